@@ -1,0 +1,173 @@
+"""The portable kernel: floating-point BLAS on integers small enough that nothing rounds.
+
+A narrow modulus needs one product. A wide one is cut into two or three limbs, and Karatsuba's
+identity makes that three or six products. Reduction waits until a sum could next lose a bit.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from . import threads, transform
+from .elementwise import Array, add, multiply, weighted_sum
+from .kernel import Blocks
+
+# Entries in a tile that stays in the second-level cache between NumPy calls.
+_TILE = 1 << 15
+# The side of the blocks given to BLAS; it bounds the temporary memory.
+_BLOCK = 2048
+_LIMB_BITS = 21
+
+
+@dataclass(frozen=True)
+class _Plan:
+    real: type[np.floating[Any]]
+    limbs: int
+    depth: int  # terms that one product may sum
+
+
+@lru_cache(maxsize=256)
+def _plan(p: int, inner: int) -> _Plan:
+    # `_remainder` is exact below 2^22 in float32 and 2^51 in float64, and a term is at most (p - 1)^2.
+    for real, bits in ((np.float32, 22), (np.float64, 51)):
+        depth = ((1 << bits) - 1) // (p - 1) ** 2
+        if depth >= min(inner, 256):
+            return _Plan(real, 1, depth)
+    # Limbs and their differences are below 2^21 in size, so 2^11 of their products stay below 2^53.
+    return _Plan(np.float64, -(-(p - 1).bit_length() // _LIMB_BITS) or 1, 1 << 11)
+
+
+def _remainder(sums: Array, p: int) -> Array:
+    """Overwrite non-negative whole floats with their remainders mod p.
+
+    The reciprocal is raised by one step, so the quotient never falls short. It overshoots by less
+    than 2 eps in relative terms, which is less than 1 / p while the sums are below 1 / (2 eps).
+    """
+    reciprocal = sums.dtype.type(1 / p)
+    if float(reciprocal) * p <= 1:
+        reciprocal = np.nextafter(reciprocal, sums.dtype.type(1))
+    quotient = sums * reciprocal
+    np.floor(quotient, out=quotient)
+    quotient *= p
+    sums -= quotient
+    return sums
+
+
+def _row_tiles(shape: tuple[int, ...]) -> list[slice]:
+    return threads.spans(shape[0], _TILE // shape[1])
+
+
+def _limb_difference(x: Array, i: int, j: int) -> Array:
+    """Limb i of x, less limb j if that is another, as float64."""
+    plane = np.empty(x.shape)
+    for rows in _row_tiles(x.shape):
+        whole = x[rows].astype(np.int64, copy=False)
+        limb = (whole >> (_LIMB_BITS * i)) & ((1 << _LIMB_BITS) - 1)
+        if j != i:
+            limb -= (whole >> (_LIMB_BITS * j)) & ((1 << _LIMB_BITS) - 1)
+        plane[rows] = limb
+    return plane
+
+
+def _block_product(a: Array, b: Array, p: int, plan: _Plan, out: Array, accumulate: bool) -> None:
+    def store(rows: slice, residues: Array, onto: bool) -> None:
+        if onto:
+            residues = add(out[rows].astype(np.int64), residues.astype(np.int64, copy=False), p)
+        out[rows] = residues
+
+    if plan.limbs == 1:
+        sums = a.astype(plan.real, copy=False) @ b.astype(plan.real, copy=False)
+        for rows in _row_tiles(out.shape):
+            store(rows, _remainder(sums[rows], p), accumulate)
+        return
+    # With X = 2^21: ab = sum_i a_i b_i X^i (1 + X + ...) - sum_{i<j} (a_i - a_j)(b_i - b_j) X^(i+j).
+    powers = [1 << (_LIMB_BITS * i) for i in range(plan.limbs)]
+    for i, j in itertools.combinations_with_replacement(range(plan.limbs), 2):
+        weight = powers[i] * (sum(powers) if i == j else -powers[j])
+        sums = _limb_difference(a, i, j) @ _limb_difference(b, i, j)
+        for rows in _row_tiles(out.shape):
+            whole = sums[rows].astype(np.int64)
+            halves = [(whole & 0xFFFFFFFF, weight % p), (whole >> 32, (weight << 32) % p)]
+            store(rows, weighted_sum(halves, p), accumulate or j > 0)
+
+
+def combine_by_products(
+    matmul: Callable[[Array, Array, int, Array], None],
+    weights: Array,
+    blocks: Blocks,
+    p: int,
+    outs: Blocks,
+    entries: int,
+) -> None:
+    """`Kernel.combine` as one matrix product for each tile of so many entries."""
+    for tile in threads.tiles(blocks[0].shape, entries):
+        stacked = np.stack([block[tile] for block in blocks])
+        mixed = np.empty((len(outs), *stacked.shape[1:]), outs[0].dtype)
+        matmul(weights, stacked.reshape(len(blocks), -1), p, mixed.reshape(len(outs), -1))
+        for out, piece in zip(outs, mixed, strict=True):
+            out[tile] = piece
+
+
+class BlasKernel:
+    """See `Kernel`."""
+
+    name = "blas"
+
+    def cost(self, p: int) -> float:
+        plan = _plan(p, _BLOCK)
+        return (0.55 if plan.real is np.float32 else 1.1) * plan.limbs * (plan.limbs + 1) / 2
+
+    def reduce(self, values: Array, p: int, out: Array, scale: tuple[Array, Array] | None) -> None:
+        wide = np.uint64 if values.dtype == np.uint64 else np.int64
+        for tile in threads.tiles(values.shape, _TILE):
+            piece = values[tile]
+            if int(piece.min()) < 0 or int(piece.max()) >= p:
+                piece = piece.astype(wide, copy=False)
+                piece = piece - piece // p * p  # if the product wraps, the difference wraps back
+            if scale is not None:
+                picks, factors = scale
+                piece = multiply(piece.astype(np.int64, copy=False), factors.take(picks[tile]), p)
+            out[tile] = piece
+
+    def matmul(self, a: Array, b: Array, p: int, out: Array) -> None:
+        (height, inner), width = a.shape, b.shape[1]
+        plan = _plan(p, inner)
+        row_step, inner_step, column_step = _BLOCK, min(plan.depth, _BLOCK), _BLOCK
+        # A thin product is bound by memory, so its large operand is converted one cached tile at a time.
+        if width <= 32:
+            inner_step = min(plan.depth, inner, _TILE)
+            row_step = 2 * _TILE // inner_step
+        elif height <= 32:
+            inner_step = min(plan.depth, inner, 64)
+            column_step = 2 * _TILE // max(inner_step, height)
+        workers = threads.worth(height * width * (inner + 50) * self.cost(p) / 30 + a.size + b.size)
+        row_spans = threads.even_spans(height, max(-(-height // row_step), workers if height > 32 else 1))
+
+        def compute(piece: tuple[slice, slice]) -> None:
+            rows, columns = piece
+            for terms in threads.spans(inner, inner_step):
+                _block_product(a[rows, terms], b[terms, columns], p, plan, out[piece], terms.start > 0)
+
+        with threads.serial_blas:
+            pieces = list(itertools.product(row_spans, threads.spans(width, column_step)))
+            threads.for_each(compute, pieces, workers)
+
+    def combine(self, weights: Array, blocks: Blocks, p: int, outs: Blocks) -> None:
+        entries = max(4 * _TILE // (len(blocks) + len(outs)), 1024)
+        with threads.serial_blas:
+            combine_by_products(self.matmul, weights, blocks, p, outs, entries)
+
+    def convolve(self, a: Array, b: Array, p: int, out: Array) -> None:
+        out[0] = transform.convolve(a[0], b[0], p)
+
+    def prefers_transform(self, p: int, points: int) -> bool:
+        return False
+
+    def interpolate(self, values: Blocks, fill: Array, places: Array, p: int, outs: Blocks) -> None:
+        raise NotImplementedError("the BLAS kernel interpolates by the dense product")

@@ -1,0 +1,65 @@
+"""Entry-by-entry arithmetic on residues, in NumPy and without 128-bit integers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+MODULUS_LIMIT = 1 << 63
+
+# Below this many entries, Python's integers beat the dozen NumPy calls of the wide product.
+_FEW = 96
+
+
+def narrowest(p: int) -> np.dtype[Any]:
+    """The smallest unsigned type that holds every residue mod p."""
+    return np.min_scalar_type(p - 1)
+
+
+def weighted_sum(terms: Iterable[tuple[Array, Array | int]], p: int) -> Array:
+    """The sum of small * weight over (small, weight), mod p, as int64.
+
+    The smalls are int64 with magnitudes that sum to at most 2^40, in at most 64 terms; the
+    weights are residues. The sum over p is then below 2^40, and float64 estimates it to within
+    70 roundings of 2^-13 each. Taking that many p from the sum leaves a value in (-p, p), which
+    int64 arithmetic gets right although its steps wrap.
+    """
+    wrapped: Any = 0
+    quotient: Any = 0.0
+    for small, weight in terms:
+        wrapped = wrapped + small * weight
+        quotient = quotient + small * (weight / p)
+    remainder: Array = wrapped - np.rint(quotient).astype(np.int64) * p
+    remainder += (remainder >> 63) & p
+    return remainder
+
+
+def multiply(x: Array, y: Array | int, p: int) -> Array:
+    """x * y mod p, broadcast; all are int64 residues."""
+    product: Array
+    if p <= 1 << 31:
+        product = x * y  # below 2^62
+        return product - product // p * p  # NumPy vectorises // by a constant, but not %
+    if max(x.size, np.size(y)) <= _FEW:
+        product = x.astype(object) * y % p
+        return product.astype(np.int64)
+    high = weighted_sum([(x >> 32, y)], p)
+    return weighted_sum(
+        [(x & 0xFFFFFFFF, y), (high & 0xFFFFFFFF, (1 << 32) % p), (high >> 32, (1 << 64) % p)], p
+    )
+
+
+def subtract(x: Array | int, y: Array | int, p: int) -> Array:
+    """x - y mod p, broadcast; all are int64 residues."""
+    difference: Array = np.subtract(x, y)
+    return difference + ((difference >> 63) & p)
+
+
+def add(x: Array | int, y: Array | int, p: int) -> Array:
+    """x + y mod p. Going by way of p - y keeps clear of 2^63."""
+    return subtract(x, p - y, p)

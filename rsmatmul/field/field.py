@@ -1,0 +1,190 @@
+"""Arithmetic mod p on arrays."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import whole_number
+from . import dispatch, elementwise, threads
+from .elementwise import MODULUS_LIMIT, Array
+from .kernel import Blocks
+from .primes import is_prime
+
+
+def prime_field(modulus: object) -> Field:
+    """The field that a caller asked for, or the reason that there is none."""
+    p = whole_number("modulus", modulus, least=2)
+    if p >= MODULUS_LIMIT or not is_prime(p):
+        raise ValueError(
+            f"the modulus of a code must be a prime below 2^63, not {p}; matmul takes any modulus"
+        )
+    return Field(p)
+
+
+def _has_plain_rows(x: Array) -> bool:
+    contiguous = x.shape[-1] == 1 or x.strides[-1] == x.itemsize
+    return contiguous and x.dtype.isnative and x.flags.aligned
+
+
+def _plain(x: Array) -> Array:
+    return x if _has_plain_rows(x) else np.array(x, x.dtype.newbyteorder("="), order="C")
+
+
+@dataclass(frozen=True)
+class Field:
+    """The integers mod p. Inverses need p to be prime; the rest works for any p below 2^63.
+
+    The entry-by-entry methods take and give int64. The matrix methods take residues of any
+    integer type, and give `dtype` unless they are handed an output.
+    """
+
+    p: int
+
+    @cached_property
+    def dtype(self) -> np.dtype[Any]:
+        """The narrowest type that holds a residue."""
+        return elementwise.narrowest(self.p)
+
+    def add(self, x: Array | int, y: Array | int) -> Array:
+        return elementwise.add(x, y, self.p)
+
+    def subtract(self, x: Array | int, y: Array | int) -> Array:
+        return elementwise.subtract(x, y, self.p)
+
+    def multiply(self, x: Array, y: Array | int) -> Array:
+        return elementwise.multiply(x, y, self.p)
+
+    def inverse(self, x: Array) -> Array:
+        """The inverse of every entry, at three products each: 1/a = b/(ab) and 1/b = a/(ab)."""
+        flat = x.ravel()
+        if len(flat) <= 32:
+            return np.array([pow(value, -1, self.p) for value in flat.tolist()], np.int64).reshape(x.shape)
+        pairs = np.append(flat, np.ones(len(flat) % 2, np.int64)).reshape(2, -1)
+        inverses = self.multiply(pairs[::-1], self.inverse(self.multiply(pairs[0], pairs[1])))
+        return inverses.ravel()[: len(flat)].reshape(x.shape)
+
+    def powers(self, x: Array, count: int) -> Array:
+        """The Vandermonde matrix: entry (i, j) is x[i] ** j, for j below `count`."""
+        table = np.ones((len(x), 1), np.int64)
+        step = x[:, None]
+        while table.shape[1] < count:
+            table = np.hstack([table, self.multiply(table[:, : count - table.shape[1]], step)])
+            step = self.multiply(step, step)
+        return table[:, :count]
+
+    def sum(self, x: Array) -> Array:
+        """The sum along the first axis."""
+        return self._fold(self.add, x, 0)
+
+    def product(self, x: Array) -> Array:
+        """The product along the first axis."""
+        return self._fold(self.multiply, x, 1)
+
+    @staticmethod
+    def _fold(operation: Callable[[Array, Array], Array], x: Array, neutral: int) -> Array:
+        while len(x) > 1:
+            half = len(x) // 2
+            x = np.concatenate([operation(x[:half], x[half : 2 * half]), x[2 * half :]])
+        return x[0] if len(x) else np.full(x.shape[1:], neutral, np.int64)
+
+    def secret(self, *shape: int) -> Array:
+        """Exactly uniform residues from the operating system's entropy."""
+        count, word = math.prod(shape), np.dtype(f"u{min(2 * self.dtype.itemsize, 8)}")
+        # Words past the last whole multiple of p would favour the small residues.
+        largest = (1 << 8 * word.itemsize) // self.p * self.p - 1
+        words = np.empty(0, word)
+        while len(words) < count:
+            drawn = np.frombuffer(os.urandom((count - len(words) + 8) * word.itemsize), word)
+            words = np.concatenate([words, drawn[drawn <= largest]])
+        return self.reduce(words[None, :count]).reshape(shape)
+
+    def holds(self, x: Array) -> bool:
+        """Whether every entry of an integer array is a residue."""
+        return x.size == 0 or (int(x.max()) < self.p and (x.dtype.kind == "u" or int(x.min()) >= 0))
+
+    def elements(self, values: ArrayLike) -> Array:
+        """Python integers of any size, in nested lists, as int64 residues."""
+        return np.asarray(np.array(values, object) % self.p).astype(np.int64)
+
+    def reduce(self, x: Array, out: Array | None = None, scale: tuple[Array, Array] | None = None) -> Array:
+        """The residues of an integer matrix in any layout. For `scale`, see `Kernel.reduce`."""
+        result = np.empty(x.shape, self.dtype) if out is None else out
+        if x.dtype == object:
+            result[...] = x % self.p
+            return result
+        if x.size == 0:
+            return result
+        kernel = dispatch.current()
+        values = x.view(np.uint8) if x.dtype == bool else x
+
+        def convert(piece: tuple[slice, slice]) -> None:
+            part = scale and (_plain(scale[0][piece]), scale[1])
+            kernel.reduce(_plain(values[piece]), self.p, result[piece], part)
+
+        workers = threads.worth(x.size / 2)
+        if _has_plain_rows(values):
+            pieces = threads.tiles(x.shape, -(-x.size // workers))
+        else:  # square pieces, so that a transposition stays in cache
+            height = max(256, (1 << 16) // x.shape[1])
+            width = max(256, (1 << 16) // x.shape[0])
+            pieces = [(i, j) for i in threads.spans(len(x), height) for j in threads.spans(x.shape[1], width)]
+        threads.for_each(convert, pieces, workers)
+        return result
+
+    def matmul(self, a: Array, b: Array, out: Array | None = None) -> Array:
+        """a @ b."""
+        result = np.empty((len(a), b.shape[1]), self.dtype) if out is None else out
+        if a.size and b.size:
+            dispatch.current().matmul(_plain(a), _plain(b), self.p, result)
+        else:
+            result[...] = 0
+        return result
+
+    def small_matmul(self, a: Array, b: Array) -> Array:
+        """a @ b as int64, ready for the entry-by-entry methods."""
+        return self.matmul(a, b, np.empty((len(a), b.shape[1]), np.int64))
+
+    def combine(self, weights: Array, blocks: Blocks, outs: Blocks) -> None:
+        """outs[j] = the sum over i of weights[j, i] * blocks[i], in one pass over the blocks."""
+        kernel, plain_weights = dispatch.current(), _plain(weights)
+        self._by_pieces(lambda ins, parts: kernel.combine(plain_weights, ins, self.p, parts), blocks, outs)
+
+    def interpolate_at_roots(self, values: Blocks, fill: Array, places: Array, outs: Blocks) -> None:
+        """See `Kernel.interpolate`."""
+        kernel = dispatch.current()
+        self._by_pieces(lambda ins, parts: kernel.interpolate(ins, fill, places, self.p, parts), values, outs)
+
+    @staticmethod
+    def _by_pieces(run: Callable[[Blocks, Blocks], None], blocks: Blocks, outs: Blocks) -> None:
+        if len(outs) == 0 or outs[0].size == 0:
+            return
+        shape = outs[0].shape
+        if shape[1] < 64 and not outs[0].flags.c_contiguous:
+            # Rows this short would leave the vectors mostly empty; contiguous blocks count as one row.
+            contiguous = np.empty((len(outs), *shape), outs[0].dtype)
+            Field._by_pieces(run, blocks, contiguous)
+            for out, values in zip(outs, contiguous, strict=True):
+                out[...] = values
+            return
+        workers = threads.worth(outs[0].size * (len(blocks) + len(outs)) / 3)
+        if workers == 1:
+            run(blocks, outs)
+            return
+        pieces = threads.tiles(
+            shape, -(-shape[0] // workers) * shape[1] if shape[0] > 1 else -(-shape[1] // workers)
+        )
+        threads.for_each(lambda at: run([x[at] for x in blocks], [x[at] for x in outs]), pieces, workers)
+
+    def convolve(self, a: Array, b: Array, out: Array | None = None) -> Array:
+        """The full convolution of one-row matrices. `transform.can_convolve` must hold."""
+        result = np.empty((1, a.size + b.size - 1), self.dtype) if out is None else out
+        dispatch.current().convolve(_plain(a), _plain(b), self.p, result)
+        return result

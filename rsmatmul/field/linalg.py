@@ -1,0 +1,44 @@
+"""Gaussian elimination over a prime field, for small matrices."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .elementwise import Array
+from .field import Field
+
+
+def row_reduce(field: Field, matrix: Array) -> tuple[Array, list[int]]:
+    """The reduced row echelon form, and the column of each pivot."""
+    rows = matrix.astype(np.int64)
+    pivots: list[int] = []
+    for column in range(rows.shape[1]):
+        rank = len(pivots)
+        if rank == len(rows):
+            break
+        candidates = np.flatnonzero(rows[rank:, column])
+        if len(candidates) == 0:
+            continue
+        rows[[rank, rank + candidates[0]]] = rows[[rank + candidates[0], rank]]
+        rest = rows[:, column:]
+        pivot_row = field.multiply(rest[rank], pow(int(rest[rank, 0]), -1, field.p))
+        rest[...] = field.subtract(rest, field.small_matmul(rest[:, :1], pivot_row[None]))
+        rest[rank] = pivot_row
+        pivots.append(column)
+    return rows, pivots
+
+
+def null_space(field: Field, matrix: Array) -> Array:
+    """A basis, as rows, of the vectors x with matrix @ x = 0."""
+    rows, pivots = row_reduce(field, matrix)
+    free = np.setdiff1d(np.arange(matrix.shape[1]), pivots)
+    basis = np.zeros((len(free), matrix.shape[1]), np.int64)
+    basis[np.arange(len(free)), free] = 1
+    basis[:, pivots] = field.subtract(0, rows[: len(pivots), free].T)
+    return basis
+
+
+def invert(field: Field, matrix: Array) -> Array:
+    """The inverse of a square matrix that has one."""
+    rows, _ = row_reduce(field, np.hstack([matrix, np.eye(len(matrix), dtype=np.int64)]))
+    return rows[:, len(matrix) :]

@@ -1,0 +1,161 @@
+"""The kernels that run the C loops in `c/`. This file picks the loop and shares out the work."""
+
+from __future__ import annotations
+
+import itertools
+from functools import lru_cache
+
+import numpy as np
+
+from . import _native, planes, threads, transform
+from .blas import combine_by_products
+from .elementwise import Array, add, multiply
+from .kernel import Blocks
+
+# Bytes of packed planes for each operand at one time.
+_PACKED_BYTES = 96 << 20
+# The long transform stops at blocks of this many coefficients; see c/transform.h.
+_LEAF = 8
+
+
+@lru_cache(maxsize=16)
+def _centred_roots(p: int, length: int) -> Array:
+    """The roots and their inverses, as floats in [-p/2, p/2]."""
+    both = np.stack([transform.roots(p, length), transform.roots(p, length, inverse=True)])
+    return np.where(both > p // 2, both - p, both).astype(np.float64)
+
+
+def _find(x: Array, value: int, most: int) -> tuple[Array, Array] | None:
+    """The rows and columns at which x holds the value, or None if there are more than `most`."""
+    if value > np.iinfo(x.dtype).max:
+        return np.empty(0, np.intp), np.empty(0, np.intp)
+    hits = x == value
+    if np.count_nonzero(hits) > most:
+        return None
+    rows, columns = np.divmod(np.flatnonzero(hits), x.shape[1])
+    return rows, columns
+
+
+class NativeKernel:
+    """See `Kernel`."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self._isa, self._tile_rows, self._tile_columns, has_bytes = _native.instruction_sets()[name]
+        self._lane_widths = (1, 2) if has_bytes else (2,)
+
+    def cost(self, p: int) -> float:
+        # An 8-bit multiply-add takes an eighth of a float64 one; see docs/performance.md.
+        return planes.cheapest(p, 2048, self._lane_widths).cost(2048) / 2048 / 7.5
+
+    def reduce(self, values: Array, p: int, out: Array, scale: tuple[Array, Array] | None) -> None:
+        _native.reduce(self._isa, p, values, out, *(scale or (None, None)))
+
+    def matmul(self, a: Array, b: Array, p: int, out: Array) -> None:
+        (height, inner), width = a.shape, b.shape[1]
+        if not self._is_thin(p, height, inner, width):
+            self._packed_product(a, b, p, out)
+        elif width < 32 and inner >= width:
+            columns = np.ascontiguousarray(b.T)
+            parts = threads.even_spans(height, threads.worth(a.size * (width + 4) / 20))
+            threads.for_each(lambda i: _native.dots(self._isa, p, a[i], columns, out[i]), parts, len(parts))
+        else:
+            parts = threads.even_spans(width, threads.worth((b.size * (height + 4) + 8 * out.size) / 20), 64)
+            threads.for_each(
+                lambda j: _native.combine(self._isa, p, a, b[:, None, j], out[:, None, j]), parts, len(parts)
+            )
+
+    @staticmethod
+    def _is_thin(p: int, height: int, inner: int, width: int) -> bool:
+        """Whether packing would cost more than the dot-product instructions save."""
+        return min(height, width) <= (12 if p < 1 << 17 else 24) or inner <= 24
+
+    def _packed_product(self, a: Array, b: Array, p: int, out: Array) -> None:
+        plan = planes.cheapest(p, a.shape[1], self._lane_widths)
+        # Mending a misfit costs a row or a column of the output, so it pays only while they are rare.
+        in_a = plan.a.misfit and _find(a, plan.a.misfit[0], a.size >> 13)
+        in_b = plan.b.misfit and _find(b, plan.b.misfit[0], b.size >> 13)
+        if (plan.a.misfit and not in_a) or (plan.b.misfit and not in_b):
+            self._run(planes.cheapest(p, a.shape[1], self._lane_widths, misfits=False), a, b, p, out)
+            return
+        self._run(plan, a, b, p, out)
+        # With a = a' + e and b = b' + f, where a' and b' were packed: ab = a'b' + e b + a' f.
+        if plan.a.misfit and in_a:
+            for row, term in zip(*in_a, strict=True):
+                lost = multiply(b[term].astype(np.int64), plan.a.misfit[1], p)
+                out[row] = add(out[row].astype(np.int64), lost, p)
+        if plan.b.misfit and in_b:
+            for term, column in zip(*in_b, strict=True):
+                packed = a[:, term].astype(np.int64)
+                if plan.a.misfit:
+                    packed[packed == plan.a.misfit[0]] = (plan.a.misfit[0] - plan.a.misfit[1]) % p
+                out[:, column] = add(
+                    out[:, column].astype(np.int64), multiply(packed, plan.b.misfit[1], p), p
+                )
+
+    def _run(self, plan: planes.Plan, a: Array, b: Array, p: int, out: Array) -> None:
+        (height, inner), width = a.shape, b.shape[1]
+        workers = threads.worth(height * width * plan.cost(inner) / 200)
+        for terms in threads.even_spans(inner, -(-inner // plan.depth)):
+            words = -(-(terms.stop - terms.start) * plan.lane_bytes // 4)
+            lines = _PACKED_BYTES // (4 * words * len(plan.b.planes))
+            for columns in threads.even_spans(width, -(-width // lines), self._tile_columns):
+                self._panel(
+                    plan, a[:, terms], b[terms, columns], p, out[:, columns], terms.start > 0, workers
+                )
+
+    def _panel(
+        self, plan: planes.Plan, a: Array, b: Array, p: int, out: Array, onto: bool, workers: int
+    ) -> None:
+        """Pack all of b, then let each thread pack and multiply one band of a after another."""
+        isa, lanes, tile = self._isa, plan.lane_bytes, self._tile_columns
+        words = -(-a.shape[1] * lanes // 4)
+        packed = _aligned((-(-b.shape[1] // tile), len(plan.b.planes) * words * tile))
+
+        def pack(columns: slice) -> None:
+            panels = packed[columns.start // tile : -(-columns.stop // tile)]
+            _native.pack(isa, p, lanes, plan.b.top, plan.b.planes, b[:, columns], panels)
+
+        def multiply_band(piece: tuple[slice, slice]) -> None:
+            rows, columns = piece
+            panels = packed[columns.start // tile : -(-columns.stop // tile)]
+            side = (plan.a.top, plan.a.planes, a[rows])
+            fold = (plan.products, plan.residue_range, out[piece], onto)
+            _native.multiply(isa, p, lanes, *side, len(plan.b.planes), panels, *fold)
+
+        threads.for_each(pack, threads.even_spans(b.shape[1], workers, tile), workers)
+        bands = threads.even_spans(
+            len(a), max(-(-len(a) // 384), min(4 * workers, len(a) // 96)), self._tile_rows
+        )
+        strips = threads.even_spans(b.shape[1], workers // len(bands), tile)
+        threads.for_each(multiply_band, list(itertools.product(bands, strips)), workers)
+
+    def combine(self, weights: Array, blocks: Blocks, p: int, outs: Blocks) -> None:
+        if min(weights.shape) <= 48:
+            _native.combine(self._isa, p, weights, blocks, outs)
+        else:
+            combine_by_products(self.matmul, weights, blocks, p, outs, 4096)
+
+    def convolve(self, a: Array, b: Array, p: int, out: Array) -> None:
+        leaves = max(transform.padded_length(out.shape[1]) // _LEAF, 1)
+        scratch = _aligned((2, 2 * leaves * _LEAF)).view(np.float64)
+        _native.convolve(self._isa, p, _centred_roots(p, leaves), pow(leaves, -1, p), a, b, scratch, out)
+
+    def prefers_transform(self, p: int, points: int) -> bool:
+        return p < transform.PRIME_LIMIT and points >= (48 if p < 1 << 23 else 16)
+
+    def interpolate(self, values: Blocks, fill: Array, places: Array, p: int, outs: Blocks) -> None:
+        roots = _centred_roots(p, transform.padded_length(len(outs)))
+        _native.interpolate(self._isa, p, roots, fill, places[None], values, outs)
+
+
+def _aligned(shape: tuple[int, int]) -> Array:
+    """An empty int32 matrix that starts on a cache line."""
+    spare = np.empty(shape[0] * shape[1] + 16, np.int32)
+    start = -spare.ctypes.data % 64 // 4
+    return spare[start : start + shape[0] * shape[1]].reshape(shape)
+
+
+def kernels() -> list[NativeKernel]:
+    """The native kernels that this CPU can run, fastest first."""
+    return [NativeKernel(name) for name in _native.instruction_sets()]

@@ -1,0 +1,136 @@
+"""How a product mod p becomes a few products of 8-bit or 16-bit matrices.
+
+Each operand is turned into planes of small integers, pairs of planes are multiplied with 32-bit
+sums, and the sums are folded back with weights mod p. There are two ways to make planes:
+
+- digits: x = x0 + 256 x1, and every digit of a meets every digit of b. Best for p up to 2^16;
+- residues: x mod m for coprime small m, and like meets like. The Chinese remainder theorem then
+  gives the integer sum. The count grows with the bits of p, not with their square.
+
+A plan is data that `c/product.h` carries out. All its overflow bounds are derived here.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from .elementwise import Array
+
+_SUM_LIMIT = (1 << 31) - 1
+# Bytes of one packed row: with more, a block of b would leave the second-level cache.
+_ROW_BYTES = 4096
+# Folding one sum back costs as much as about this many 8-bit multiply-adds.
+_FOLD_COST = 64
+
+
+@dataclass(frozen=True)
+class Side:
+    """How one operand is packed. Residues above `top` stand for x - p.
+
+    Each row of `planes` is (w0, w1, bias, m, low). With x = x0 + 2^32 x1, the plane's entry is
+    low + (floor(w0 x0 + w1 x1 + bias) mod m).
+    """
+
+    top: int
+    planes: Array
+    # A residue that the planes cannot hold, and what the true value exceeds the packed one by.
+    misfit: tuple[int, int] | None = None
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Each row of `products` is (plane of a, plane of b, m or 0, weight)."""
+
+    lane_bytes: int
+    depth: int  # terms that one 32-bit sum may take
+    a: Side
+    b: Side
+    products: Array
+    residue_range: int  # the product of all m, mod p; 0 for digits
+
+    def cost(self, inner: int) -> float:
+        """The work for one entry, in 8-bit multiply-adds."""
+        return len(self.products) * (self.lane_bytes * inner + _FOLD_COST * -(-inner // self.depth))
+
+
+def _depth(lane_bytes: int, largest_term: int) -> int:
+    return min(_SUM_LIMIT // largest_term, _ROW_BYTES // lane_bytes)
+
+
+def _digit_side(p: int, bits: int, count: int, signed: bool) -> tuple[Side, int] | None:
+    """`count` digits of `bits` bits and their largest magnitude, if they can hold residues mod p."""
+    base = 1 << bits
+    if p > base**count + 1:
+        return None
+    low = -(base // 2) if signed else 0
+    # Adding `bias` makes signed digits plain ones: they hold -bias .. base^count - bias - 1.
+    bias = -low * sum(base**i for i in range(count))
+    top = min(base**count - bias - 1, p - 1) if signed else p - 1
+    planes = [(1 / base**i, 0, bias / base**i, base, low) for i in range(count)]
+    # p = 65537 has one residue too many. It wraps by 2^16 = -1 (mod p), which the caller mends.
+    misfit = None if p <= base**count else (top + 1, 1) if signed else (p - 1, p - 1)
+    return Side(top, np.array(planes, np.float64), misfit), -low if signed else base - 1
+
+
+def _digit_plans(p: int, lane_bytes: int) -> Iterator[Plan]:
+    # (bits, count) for a and for b. The 8-bit instruction takes a unsigned and b signed.
+    layouts = [((8, 1), (8, 1)), ((8, 2), (8, 2))] if lane_bytes == 1 else [((16, 1), (8, 2))]
+    if lane_bytes == 2:
+        bits = max((p - 1).bit_length(), 2)
+        layouts += [((bits, 1), (bits, 1))] * (bits <= 13) + [((16, 1), (9, 2))]
+        layouts += [((-(-bits // 2), 2),) * 2] * (bits <= 26)
+    for (a_bits, a_count), (b_bits, b_count) in layouts:
+        a = _digit_side(p, a_bits, a_count, signed=lane_bytes == 2)
+        b = _digit_side(p, b_bits, b_count, signed=True)
+        if a and b:
+            pairs = itertools.product(range(a_count), range(b_count))
+            products = [(i, j, 0, pow(2, a_bits * i + b_bits * j, p)) for i, j in pairs]
+            yield Plan(lane_bytes, _depth(lane_bytes, a[1] * b[1]), a[0], b[0], np.array(products), 0)
+
+
+def _residue_plans(p: int, lane_bytes: int) -> Iterator[Plan]:
+    # Residues of b lie in [-m/2, m/2); those of a too, or in [0, m) for the 8-bit instruction.
+    largest, largest_term = (256, 255 * 128) if lane_bytes == 1 else (4096, 2048 * 2048)
+    most = _depth(lane_bytes, largest_term)
+    moduli: list[int] = []
+    for candidate in range(largest, 1, -1):
+        if any(math.gcd(candidate, m) > 1 for m in moduli):
+            continue
+        moduli.append(candidate)
+        whole = math.prod(moduli)
+        # Centred operands give |sum| <= depth (p // 2)^2. The fold finds the multiple of `whole`
+        # by rounding an estimate good to 2^-40, so the sum must stay clear of whole / 2.
+        depth = min(whole * 499 // 1000 // (p // 2) ** 2, most)
+        if depth == 0:
+            continue
+        a_planes, b_planes = [], []
+        for m in moduli:
+            # Carrying (whole / m)^-1 in a's planes saves the fold a multiplication.
+            factor = pow(whole // m, -1, m)
+            a_low = 0 if lane_bytes == 1 else -(m // 2)
+            a_planes.append((factor, (factor << 32) % m, -a_low, m, a_low))
+            b_planes.append((1, (1 << 32) % m, m // 2, m, -(m // 2)))
+        a, b = (Side(p // 2, np.array(planes, np.float64)) for planes in (a_planes, b_planes))
+        products = np.array([(t, t, m, whole // m % p) for t, m in enumerate(moduli)])
+        yield Plan(lane_bytes, depth, a, b, products, whole % p)
+        if depth == most:
+            return
+
+
+@lru_cache(maxsize=256)
+def _plans(p: int, lane_widths: tuple[int, ...]) -> list[Plan]:
+    makers = itertools.product((_digit_plans, _residue_plans), lane_widths)
+    return [plan for make, lane_bytes in makers for plan in make(p, lane_bytes)]
+
+
+@lru_cache(maxsize=1024)
+def cheapest(p: int, inner: int, lane_widths: tuple[int, ...], misfits: bool = True) -> Plan:
+    """The plan with the least work; `misfits` admits those that leave one residue to be mended."""
+    plans = (plan for plan in _plans(p, lane_widths) if misfits or not (plan.a.misfit or plan.b.misfit))
+    return min(plans, key=lambda plan: plan.cost(inner))

@@ -1,0 +1,37 @@
+import os
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+from rsmatmul.field import dispatch
+
+_COMMON = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
+settings.register_profile("quick", max_examples=60, derandomize=True, **_COMMON)
+settings.register_profile("thorough", max_examples=2000, **_COMMON)
+settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(2017)
+
+
+@pytest.fixture(params=list(dispatch.available()))
+def kernel(request, monkeypatch):
+    """Runs the test once on every kernel that this machine has."""
+    monkeypatch.setenv(dispatch.VARIABLE, request.param)
+    return dispatch.current()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    report = yield
+    if report.skipped and os.environ.get("CI") and item.get_closest_marker("cluster"):
+        report.outcome = "failed"
+        report.longrepr = f"MPI and Dask tests may not be skipped in CI: {report.longrepr}"
+    return report
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "cluster: needs MPI or Dask; skipping it is a failure in CI")
