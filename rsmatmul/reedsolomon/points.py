@@ -1,0 +1,127 @@
+"""A code's evaluation points, and the linear maps between values and coefficients.
+
+Everything comes from the barycentric form f(x) = l(x) sum_i w_i f(x_i) / (x - x_i), where l is
+the product of all (x - x_i). So set-up is at most quadratic in the number of points.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from ..field import dispatch, threads, transform
+from ..field.elementwise import Array
+from ..field.field import Field
+from ..field.kernel import Blocks
+from .polynomials import vanishing
+
+# Decoding holds a square matrix with this side.
+MAX_POINTS = 8192
+
+
+def default_points(field: Field, count: int) -> tuple[int, ...]:
+    """Roots of unity where the field has enough, since they decode by transform; else 0, 1, 2..."""
+    if transform.has_roots(field.p, count):
+        return tuple(transform.roots(field.p, transform.padded_length(count))[:count].tolist())
+    return tuple(range(count))
+
+
+def check_count(field: Field, count: int) -> None:
+    """Refuse a code that is too long."""
+    if count > MAX_POINTS:
+        raise ValueError(f"a code has at most {MAX_POINTS} points, not {count}")
+    if count > field.p:
+        raise ValueError(
+            f"{count} distinct points do not exist mod {field.p}; use a prime of at least {count}"
+        )
+
+
+class Points:
+    """Distinct elements of a prime field. Subsets are given as sequences of positions."""
+
+    def __init__(self, field: Field, values: Sequence[int]) -> None:
+        check_count(field, len(values))
+        seen: dict[int, int] = {}
+        for value in values:
+            if value % field.p in seen:
+                raise ValueError(
+                    f"points must be distinct mod {field.p}, but {seen[value % field.p]} and {value} are the same"
+                )
+            seen[value % field.p] = value
+        self.field = field
+        self.x = np.array(list(seen), np.int64)
+        self._are_roots = transform.has_roots(field.p, len(seen)) and tuple(seen) == default_points(
+            field, len(seen)
+        )
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def _differences(self, targets: Sequence[int], sources: Sequence[int]) -> Array:
+        """Entry (s, t) is x[t] - x[s], or 1 where those are the same point."""
+        differences = self.field.subtract(self.x[list(targets)], self.x[list(sources), None])
+        return np.maximum(differences, 1)
+
+    @cached_property
+    def _all_weights(self) -> Array:
+        everyone = range(len(self))
+        products = [
+            self.field.product(self._differences(everyone[part], everyone))
+            for part in threads.spans(len(self), 64)
+        ]
+        return self.field.inverse(np.concatenate(products))
+
+    def _weights(self, subset: Sequence[int]) -> Array:
+        """The barycentric weights of a subset: those of the whole set, with the others divided out."""
+        others = sorted(set(range(len(self))).difference(subset))
+        return self.field.multiply(
+            self._all_weights[list(subset)], self.field.product(self._differences(subset, others))
+        )
+
+    def extrapolation(self, subset: Sequence[int], targets: Sequence[int]) -> Array:
+        """The matrix from a polynomial's values on `subset` to those on `targets`, which lie outside it."""
+        field, differences = self.field, self._differences(targets, subset)
+        ratios = field.multiply(field.inverse(differences), field.product(differences))
+        return np.ascontiguousarray(field.multiply(ratios.T, self._weights(subset)))
+
+    def parity_checks(self, subset: Sequence[int], k: int) -> Array:
+        """Rows that give zero on the values over `subset` of just the polynomials of degree below k."""
+        predicted = self.field.subtract(0, self.extrapolation(subset[:k], subset[k:]))
+        return np.hstack([predicted, np.eye(len(subset) - k, dtype=np.int64)])
+
+    def interpolation(self, subset: Sequence[int]) -> Array:
+        """The inverse Vandermonde matrix: from values on `subset` to coefficients."""
+        make = _remembered_interpolation if len(subset) <= 64 else _interpolation
+        return make(self, tuple(subset))
+
+    def interpolate(self, words: Mapping[int, Array], k: int, degrees: Sequence[int], outs: Blocks) -> None:
+        """Write the coefficients of the given degrees, from the first k positions of codewords."""
+        subset = sorted(words)[:k]
+        values = [words[position] for position in subset]
+        absent = sorted(set(range(k)).difference(subset))
+        # Each absent root is filled in by a dense row, so the transform pays only while they are few.
+        suits = self._are_roots and len(degrees) == k and len(absent) <= k // 8
+        if suits and dispatch.current().prefers_transform(self.field.p, k):
+            by_degree = [outs[i] for i in np.argsort(degrees)]
+            self.field.interpolate_at_roots(
+                values, self.extrapolation(subset, absent), np.array(subset), by_degree
+            )
+        else:
+            self.field.combine(self.interpolation(subset)[list(degrees)], values, outs)
+
+
+def _interpolation(points: Points, subset: tuple[int, ...]) -> Array:
+    # Column i is w_i l(x) / (x - x_i); the synthetic division runs for all i at once.
+    field, x, weights = points.field, points.x[list(subset)], points._weights(subset)
+    matrix = np.empty((len(x), len(x)), field.dtype)
+    quotients = np.zeros(len(x), np.int64)
+    for degree, coefficient in reversed(list(enumerate(vanishing(field, x)[1:].tolist()))):
+        quotients = field.add(field.multiply(quotients, x), coefficient)
+        matrix[degree] = field.multiply(quotients, weights)
+    matrix.flags.writeable = False
+    return matrix
+
+
+_remembered_interpolation = lru_cache(maxsize=512)(_interpolation)
