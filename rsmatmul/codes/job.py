@@ -1,0 +1,74 @@
+"""A coded job: the operands' blocks in every lane, and the workers' shares, made on demand."""
+
+from __future__ import annotations
+
+import itertools
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..field.elementwise import Array, narrowest
+from ..field.field import Field
+from .operation import Operand, Operation
+from .schemes.base import Scheme, weights
+
+# Shares encoded ahead of their use, for each operand. Small ones then share a pass over the blocks.
+_BATCH_BYTES = 24 << 20
+
+
+@dataclass(frozen=True)
+class Lane:
+    """The job over one prime."""
+
+    field: Field
+    left: Operand
+    right: Operand
+
+
+class Encoder:
+    """Hands out one operand's shares in one lane, to any thread, and keeps none that it has handed out."""
+
+    def __init__(self, field: Field, rows: Array, operand: Operand, lanes: int) -> None:
+        self._field, self._rows, self._blocks = field, rows, operand.blocks
+        self._batch = _BATCH_BYTES // (lanes * operand.blocks[0].nbytes)
+        self._lock = threading.Lock()
+        self._ready: dict[int, Array] = {}
+        self._unmade = dict.fromkeys(range(len(rows)))
+
+    def share(self, worker: int) -> Array:
+        with self._lock:
+            if worker in self._unmade and not self._ready and self._batch > 1:
+                del self._unmade[worker]
+                batch = [worker, *itertools.islice(self._unmade, self._batch - 1)]
+                self._ready = dict(zip(batch, self._encode(batch), strict=True))
+                for made in batch[1:]:
+                    del self._unmade[made]
+            self._unmade.pop(worker, None)
+            if worker in self._ready:
+                return self._ready.pop(worker)
+        return self._encode([worker])[0]
+
+    def _encode(self, workers: list[int]) -> list[Array]:
+        shares = [np.empty_like(self._blocks[0]) for _ in workers]
+        self._field.combine(self._rows[workers], self._blocks, shares)
+        return shares
+
+
+class Job:
+    """See the package's description."""
+
+    def __init__(self, scheme: Scheme, operation: Operation, lanes: Sequence[Lane]) -> None:
+        self.scheme, self.operation, self.lanes = scheme, operation, lanes
+        self.moduli = tuple(lane.field.p for lane in lanes)
+        height, width = operation.result_shape(operation.left.block, operation.right.block)
+        #: A result has the lanes one below the other.
+        self.result_shape = len(lanes) * height, width
+        self.result_dtype = narrowest(max(self.moduli))
+        self.lefts = [Encoder(x.field, weights(scheme, x.field)[0], x.left, len(lanes)) for x in lanes]
+        self.rights = [Encoder(x.field, weights(scheme, x.field)[1], x.right, len(lanes)) for x in lanes]
+
+    def by_lane(self, result: Array) -> Array:
+        """A view of a result with the lane as its first axis."""
+        return result.reshape(len(self.lanes), -1, result.shape[1])

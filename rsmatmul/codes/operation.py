@@ -1,0 +1,108 @@
+"""What a job computes, apart from how it is coded."""
+
+from __future__ import annotations
+
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol, TypeAlias
+
+import numpy as np
+
+from ..field.elementwise import Array
+from ..field.field import Field
+from ..field.kernel import Blocks
+from .schemes.base import Scheme
+
+Shape: TypeAlias = tuple[int, int]
+Window: TypeAlias = tuple[slice, slice]
+# Writes the residues of a window of an operand into an array of the window's shape.
+Source: TypeAlias = Callable[[Field, Window, Array], object]
+
+_tokens = itertools.count()
+
+
+@dataclass(frozen=True)
+class Cut:
+    """An operand's shape, and the grid of equal blocks that covers it. Past its edges they hold zeros."""
+
+    whole: Shape
+    grid: Shape
+    block: Shape
+
+    @classmethod
+    def evenly(cls, whole: Shape, grid: Shape) -> Cut:
+        """The smallest blocks that do. They are never empty, so nothing downstream has that case."""
+        return cls(whole, grid, (max(-(-whole[0] // grid[0]), 1), max(-(-whole[1] // grid[1]), 1)))
+
+    def blocks(self, field: Field, source: Source) -> Array:
+        """The residues, block after block."""
+        (rows, columns), (height, width) = self.whole, self.block
+        padded = self.grid[0] * height != rows or self.grid[1] * width != columns
+        blocks = (np.zeros if padded else np.empty)((*self.grid, height, width), field.dtype)
+        for i, top in enumerate(range(0, rows, height)):
+            for j, left in enumerate(range(0, columns, width)):
+                window = slice(top, top + height), slice(left, left + width)
+                source(field, window, blocks[i, j, : rows - top, : columns - left])
+        return blocks.reshape(-1, height, width)
+
+
+class Operand:
+    """The blocks of one operand over one field. A stored operand outlives its jobs."""
+
+    def __init__(self, blocks: Array) -> None:
+        self.blocks = blocks
+        #: The name under which workers keep their shares of it.
+        self.token = next(_tokens)
+        #: The secret half of a check and what it gave, kept so that later jobs need no pass over the blocks.
+        self.sketch: tuple[Array | None, Array] | None = None
+
+
+class Probe(Protocol):
+    """A secret linear map under which a wrong block goes unnoticed with probability at most 2^-64."""
+
+    #: pairs[j, k] is the fingerprint of A_j times B_k, found without that product.
+    pairs: Array
+
+    def fingerprint(self, block: Array) -> Array:
+        """A short int64 vector."""
+
+
+class Operation(ABC):
+    """The shapes of a job's blocks, the work on them, and their way back into one result."""
+
+    overlapping: ClassVar[bool]
+    left: Cut
+    right: Cut
+
+    @abstractmethod
+    def __init__(self, left: Shape, right: Shape, scheme: Scheme) -> None: ...
+
+    @staticmethod
+    @abstractmethod
+    def as_matrices(a: Array, b: Array) -> tuple[Array, Array, tuple[int, ...]]:
+        """Two-dimensional views of the caller's operands, and the shape of their result."""
+
+    @staticmethod
+    @abstractmethod
+    def result_shape(left: Sequence[int], right: Sequence[int]) -> Shape:
+        """The shape of `multiply`'s result."""
+
+    @staticmethod
+    @abstractmethod
+    def multiply(field: Field, a: Array, b: Array, out: Array | None = None) -> Array:
+        """A worker's task. Row i of the result depends only on row i of `a`."""
+
+    @staticmethod
+    @abstractmethod
+    def suspect_rows(field: Field, a: Array, b: Array, result: Array) -> Array:
+        """A mask that covers, most likely, the rows in which a wrong result is wrong."""
+
+    @abstractmethod
+    def probe(self, field: Field, left: Operand, right: Operand) -> Probe:
+        """Draw the secrets and pass over the operands."""
+
+    @abstractmethod
+    def canvas(self, field: Field, dtype: np.dtype[Any]) -> tuple[Blocks, Callable[[], Array]]:
+        """Room for the scheme's outputs, and a function that then gives the whole result in `dtype`."""

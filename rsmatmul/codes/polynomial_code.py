@@ -1,0 +1,175 @@
+"""The polynomial code for people who bring their own transport."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import overload
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import whole_number
+from ..field.elementwise import Array
+from ..field.field import Field, prime_field
+from ..field.inputs import as_integers
+from ..reedsolomon.code import Decoded
+from ..reedsolomon.points import check_count
+from .acceptance import Acceptance, Rule
+from .job import Job, Lane
+from .matrix_product import MatrixProduct
+from .operation import Cut, Operand
+from .schemes.polynomial import Polynomial
+
+
+class PolynomialCode:
+    """The (alpha, beta) polynomial code for an m x n split on `workers` workers, mod a prime.
+
+    `beta` defaults to m, which gives the least threshold, mn. `inner` splits the inner dimension.
+
+    >>> code = PolynomialCode(m=2, n=2, workers=6, modulus=65537)
+    >>> job = code.encode([[1, 2], [3, 4]], [[5, 6], [7, 8]])
+    >>> job.decode({i: job.tasks[i]() for i in (0, 2, 3, 5)}).value.tolist()
+    [[19, 22], [43, 50]]
+    """
+
+    def __init__(
+        self,
+        m: int,
+        n: int,
+        workers: int,
+        modulus: int,
+        points: Iterable[int] | None = None,
+        *,
+        alpha: int = 1,
+        beta: int | None = None,
+        inner: int = 1,
+    ) -> None:
+        m, n, workers = whole_number("m", m, 1), whole_number("n", n, 1), whole_number("workers", workers, 1)
+        self._field = prime_field(modulus)
+        check_count(self._field, workers)
+        chosen = None if points is None else tuple(whole_number("a point", point) for point in points)
+        if chosen is not None and len(chosen) != workers:
+            raise ValueError(
+                f"each worker needs one point, but there are {workers} workers and {len(chosen)} points"
+            )
+        exponents = whole_number("alpha", alpha, 0), whole_number("beta", m if beta is None else beta, 0)
+        self._scheme = Polynomial(m, n, workers, whole_number("inner", inner, 1), False, exponents, chosen)
+        self._points = self._scheme.points(self._field)
+
+    @property
+    def m(self) -> int:
+        """The number of row blocks of a."""
+        return self._scheme.m
+
+    @property
+    def n(self) -> int:
+        """The number of column blocks of b."""
+        return self._scheme.n
+
+    @property
+    def workers(self) -> int:
+        """The number of workers, N."""
+        return self._scheme.workers
+
+    @property
+    def modulus(self) -> int:
+        """The prime."""
+        return self._field.p
+
+    @property
+    def points(self) -> tuple[int, ...]:
+        """Each worker's evaluation point."""
+        return tuple(self._points.x.tolist())
+
+    @property
+    def threshold(self) -> int:
+        """Any this many correct results give the product."""
+        return self._scheme.threshold
+
+    @property
+    def detects(self) -> int:
+        """The most wrong results that the code alone can detect."""
+        return self.workers - self.threshold
+
+    @property
+    def corrects(self) -> int:
+        """The most wrong results that the code alone can correct."""
+        return self.detects // 2
+
+    def __repr__(self) -> str:
+        return (
+            f"<PolynomialCode {self.m} x {self.n} mod {self.modulus}: any {self.threshold} of {self.workers}>"
+        )
+
+    def encode(self, a: ArrayLike, b: ArrayLike) -> EncodedJob:
+        """The job for a @ b. It keeps the operands' residues, so later changes to them do not reach it."""
+        left, right, shape = MatrixProduct.as_matrices(as_integers("a", a), as_integers("b", b))
+        operation = MatrixProduct(left.shape, right.shape, self._scheme)
+        field = self._field
+        lane = Lane(field, _operand(field, operation.left, left), _operand(field, operation.right, right))
+        return EncodedJob(Job(self._scheme, operation, [lane]), shape)
+
+
+def _operand(field: Field, cut: Cut, values: Array) -> Operand:
+    return Operand(cut.blocks(field, lambda field, window, out: field.reduce(values[window], out)))
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """A worker's shares of the operands. Calling it gives the worker's result."""
+
+    a: Array
+    b: Array
+    modulus: int
+
+    def __call__(self) -> Array:
+        return Field(self.modulus).matmul(self.a, self.b)
+
+
+class _Tasks(Sequence[Task]):
+    def __init__(self, job: Job) -> None:
+        self._job = job
+
+    def __len__(self) -> int:
+        return self._job.scheme.workers
+
+    @overload
+    def __getitem__(self, index: int) -> Task: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Task]: ...
+    def __getitem__(self, index: int | slice) -> Task | list[Task]:
+        if isinstance(index, slice):
+            return [self[worker] for worker in range(len(self))[index]]
+        job, worker = self._job, range(len(self))[index]
+        return Task(job.lefts[0].share(worker), job.rights[0].share(worker), job.moduli[0])
+
+
+class EncodedJob:
+    """One product under a `PolynomialCode`. `tasks[i]` is worker i's task, built when it is asked for."""
+
+    def __init__(self, job: Job, shape: tuple[int, ...]) -> None:
+        self._job, self._shape = job, shape
+        self.tasks: Sequence[Task] = _Tasks(job)
+
+    def decode(
+        self,
+        results: Mapping[int, object] | Iterable[tuple[int, object]],
+        verify: bool = True,
+        faults: int | None = None,
+        decoder: str = "gao",
+    ) -> Decoded:
+        """The product from results by worker index, and the workers that are wrong. All are examined."""
+        given: dict[int, object] = {}
+        for index, result in results.items() if isinstance(results, Mapping) else results:
+            worker = whole_number("a worker's index", index)
+            if not 0 <= worker < len(self.tasks):
+                raise ValueError(f"a worker's index must be from 0 to {len(self.tasks) - 1}, not {worker}")
+            if worker in given:
+                raise ValueError(f"worker {worker} has two results; give one")
+            given[worker] = result
+        acceptance = Acceptance(self._job, Rule(verify, faults, decoder, audit=True), given)
+        for worker, result in given.items():
+            acceptance.answer(worker, result)
+        (value,) = acceptance.confirm(acceptance.decode(np.dtype(np.int64)))
+        return Decoded(value.reshape(self._shape)[()], acceptance.report().faulty)

@@ -1,0 +1,181 @@
+"""What every scheme provides.
+
+All schemes are linear: worker i gets sum_j left[i, j] A_j and sum_k right[i, k] B_k. Blocks are
+numbered row by row, m x inner of them for a and inner x n for b.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import ClassVar
+
+import numpy as np
+
+from ...field.elementwise import Array
+from ...field.field import Field
+from ...field.kernel import Blocks
+from ...field.linalg import null_space
+from ...reedsolomon.points import Points, default_points
+
+
+@dataclass(frozen=True)
+class Group:
+    """Workers whose results form a Reed-Solomon word with k coefficients, at positions 0, 1, ..."""
+
+    members: range
+    k: int
+    outputs: Sequence[int]  # the blocks of the product that it yields,
+    degrees: Sequence[int]  # and the coefficient that each of them is
+
+    def among(self, results: Mapping[int, Array]) -> dict[int, Array]:
+        """The members' results, by position."""
+        return {
+            position: results[worker] for position, worker in enumerate(self.members) if worker in results
+        }
+
+
+@lru_cache(maxsize=512)
+def points_of(field: Field, values: tuple[int, ...] | int) -> Points:
+    """The given points, or so many default ones. They are remembered with their barycentric weights."""
+    return Points(field, default_points(field, values) if isinstance(values, int) else values)
+
+
+@dataclass(frozen=True)
+class Scheme(ABC):
+    """A split and a number of workers. Nothing here depends on the data."""
+
+    name: ClassVar[str]
+    m: int
+    n: int
+    workers: int
+    inner: int = 1
+    overlapping: bool = False  # for a convolution: blocks (j, k) with equal j + k are only needed as a sum
+
+    def __post_init__(self) -> None:
+        if self.inner > 1 and self.name != "polynomial":
+            raise ValueError(
+                f"the {self.name} scheme cannot split the inner dimension; use scheme='polynomial'"
+            )
+        if self.workers < self.fewest:
+            raise ValueError(
+                f"the {self.name} scheme needs at least {self.fewest} workers for the split {self.m} x {self.n}"
+                f"{f' with inner={self.inner}' if self.inner > 1 else ''}, but has {self.workers}; "
+                "add workers or use a smaller split"
+            )
+
+    @classmethod
+    def usual_workers(cls, m: int, n: int, inner: int, overlapping: bool) -> int:
+        """How many workers to use when nobody says."""
+        return m * n + 2
+
+    @classmethod
+    def usable_workers(cls, m: int, n: int, available: int) -> int:
+        """How many of the available workers the scheme has a task for."""
+        return available
+
+    @property
+    def fewest(self) -> int:
+        """The fewest results that can be enough."""
+        return self.m * self.n
+
+    @property
+    @abstractmethod
+    def threshold(self) -> int:
+        """Any this many results are enough."""
+
+    @property
+    @abstractmethod
+    def point_count(self) -> int:
+        """How many distinct elements the field must have."""
+
+    @property
+    def groups(self) -> Sequence[Group]:
+        """The Reed-Solomon words among the results. Without any, the code alone checks nothing."""
+        return ()
+
+    @cached_property
+    def outputs(self) -> list[tuple[int, int]]:
+        """The (block row, block column) of each block that `recover` writes."""
+        return [(j, k) for j in range(self.m) for k in range(self.n)]
+
+    def terms(self, output: int) -> list[tuple[int, int]]:
+        """The pairs (block of a, block of b) whose products sum to an output."""
+        j, k = self.outputs[output]
+        return [(j * self.inner + step, step * self.n + k) for step in range(self.inner)]
+
+    def points(self, field: Field) -> Points:
+        """The evaluation points."""
+        return points_of(field, self.point_count)
+
+    @abstractmethod
+    def make_weights(self, field: Field) -> tuple[Array, Array]:
+        """The matrices `left` and `right`; `weights` remembers them."""
+
+    @abstractmethod
+    def decodable(self, field: Field, workers: Collection[int]) -> bool:
+        """Whether these workers' results determine the product."""
+
+    @abstractmethod
+    def recover(self, field: Field, results: Mapping[int, Array], outs: Blocks) -> None:
+        """Write the outputs from correct, decodable results."""
+
+    def generator(self, field: Field) -> Array:
+        """Row i gives worker i's result as a combination of all products A_j B_k."""
+        return pair_weights(field, *weights(self, field))
+
+    def decoy(self, field: Field, liars: Collection[int]) -> Array:
+        """A codeword that is zero for as many of the first honest workers as can be, but not for all liars."""
+        candidates = self.generator(field).T
+        for worker in sorted(set(range(self.workers)).difference(liars)):
+            narrowed = field.small_matmul(null_space(field, candidates[:, [worker]].T), candidates)
+            if narrowed[:, list(liars)].any():
+                candidates = narrowed
+        word: Array = candidates[np.count_nonzero(candidates[:, list(liars)], axis=1).argmax()]
+        return word
+
+
+@lru_cache(maxsize=512)
+def weights(scheme: Scheme, field: Field) -> tuple[Array, Array]:
+    """The scheme's `left` and `right` over a field."""
+    return scheme.make_weights(field)
+
+
+def pair_weights(field: Field, left: Array, right: Array) -> Array:
+    """Row by row, every weight on the left times every weight on the right."""
+    return field.multiply(left[:, :, None], right[:, None, :]).reshape(len(left), -1)
+
+
+@dataclass(frozen=True)
+class Grouped(Scheme):
+    """A scheme whose results fall into separate Reed-Solomon words. The first is the longest."""
+
+    @property
+    def threshold(self) -> int:
+        # The worst order leaves one group a result short until everyone else has answered.
+        return max(self.workers - len(group.members) + group.k for group in self.groups)
+
+    @property
+    def point_count(self) -> int:
+        return len(self.groups[0].members)
+
+    def decodable(self, field: Field, workers: Collection[int]) -> bool:
+        return len(workers) >= self.threshold or (
+            len(workers) >= self.fewest
+            and all(sum(member in workers for member in group.members) >= group.k for group in self.groups)
+        )
+
+    def recover(self, field: Field, results: Mapping[int, Array], outs: Blocks) -> None:
+        for group in self.groups:
+            targets = [outs[output] for output in group.outputs]
+            self.points(field).interpolate(group.among(results), group.k, group.degrees, targets)
+
+    def decoy(self, field: Field, liars: Collection[int]) -> Array:
+        points, word = self.points(field), np.zeros(self.workers, np.int64)
+        for group in self.groups:
+            honest = [position for position, worker in enumerate(group.members) if worker not in liars]
+            gaps = field.subtract(points.x[: len(group.members)], points.x[honest[: group.k - 1], None])
+            word[group.members] = field.product(gaps)
+        return word

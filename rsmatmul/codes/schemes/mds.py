@@ -1,0 +1,30 @@
+"""The one-dimensional MDS code: only a is coded, and each block of b has its own group of workers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...field.elementwise import Array
+from ...field.field import Field
+from .base import Group, Grouped
+
+
+@dataclass(frozen=True)
+class Mds(Grouped):
+    name = "mds"
+
+    @classmethod
+    def usual_workers(cls, m: int, n: int, inner: int, overlapping: bool) -> int:
+        return (m + 2) * n
+
+    @cached_property
+    def groups(self) -> list[Group]:
+        m, n = self.m, self.n
+        return [Group(range(k, self.workers, n), m, range(k, m * n, n), range(m)) for k in range(n)]
+
+    def make_weights(self, field: Field) -> tuple[Array, Array]:
+        position, column = np.divmod(np.arange(self.workers), self.n)
+        return field.powers(self.points(field).x, self.m)[position], np.eye(self.n, dtype=np.int64)[column]

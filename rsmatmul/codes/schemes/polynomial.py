@@ -1,0 +1,81 @@
+"""Polynomial codes (Yu, Maddah-Ali and Avestimehr, 2017).
+
+Worker i gets sum_j A_j x_i^(j alpha) and sum_k B_k x_i^(k beta). Its result is the value at x_i of
+a polynomial with A_j B_k as the coefficient of x^(j alpha + k beta).
+
+- (1, m) keeps all mn products apart with the least degree, mn - 1.
+- (1, 1) lets those with equal j + k add up, which is what a convolution needs.
+- With the inner dimension split too (the entangled code), every exponent above is stretched by
+  `inner`, and part s of a and of b get s and inner - 1 - s on top. Matching parts meet at
+  inner - 1, and there they sum to the block of the product.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from ...field.elementwise import Array
+from ...field.field import Field
+from ...reedsolomon.points import Points
+from .base import Group, Grouped, points_of
+
+
+@dataclass(frozen=True)
+class Polynomial(Grouped):
+    name = "polynomial"
+    exponents: tuple[int, int] | None = None  # (alpha, beta)
+    chosen_points: tuple[int, ...] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        seen: dict[int, tuple[int, int]] = {}
+        for block in self.outputs if self.exponents else ():
+            other = seen.setdefault(self._degree(*block), block)
+            if other != block:
+                raise ValueError(
+                    f"with (alpha, beta) = {self._alpha_beta}, blocks {other} and {block} both get "
+                    f"x^{self._degree(*block)} and cannot be told apart; use (1, {self.m})"
+                )
+
+    @classmethod
+    def usual_workers(cls, m: int, n: int, inner: int, overlapping: bool) -> int:
+        return (m + n - 1 if overlapping else inner * m * n + inner - 1) + 2
+
+    @property
+    def _alpha_beta(self) -> tuple[int, int]:
+        return self.exponents or (1, 1 if self.overlapping else self.m)
+
+    def _degree(self, j: int, k: int) -> int:
+        alpha, beta = self._alpha_beta
+        return (j * alpha + k * beta) * self.inner + self.inner - 1
+
+    @property
+    def fewest(self) -> int:
+        return self._degree(self.m - 1, self.n - 1) + self.inner
+
+    @cached_property
+    def outputs(self) -> list[tuple[int, int]]:
+        if self.overlapping:
+            return [(total, 0) for total in range(self.m + self.n - 1)]
+        return super().outputs
+
+    def terms(self, output: int) -> list[tuple[int, int]]:
+        if self.overlapping:
+            return [(j, output - j) for j in range(self.m) if 0 <= output - j < self.n]
+        return super().terms(output)
+
+    @cached_property
+    def groups(self) -> list[Group]:
+        degrees = [self._degree(*block) for block in self.outputs]
+        return [Group(range(self.workers), self.fewest, range(len(degrees)), degrees)]
+
+    def points(self, field: Field) -> Points:
+        return points_of(field, self.chosen_points or self.workers)
+
+    def make_weights(self, field: Field) -> tuple[Array, Array]:
+        (alpha, beta), inner = self._alpha_beta, self.inner
+        left = [j * alpha * inner + s for j in range(self.m) for s in range(inner)]
+        right = [k * beta * inner + inner - 1 - s for s in range(inner) for k in range(self.n)]
+        powers = field.powers(self.points(field).x, self.fewest)
+        return powers.take(left, axis=1), powers.take(right, axis=1)

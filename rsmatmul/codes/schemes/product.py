@@ -1,0 +1,91 @@
+"""The product code: workers on a square grid, with an MDS code down each column and along each row.
+
+Worker (r, c) gets share r of a and share c of b. The codes are systematic, so the corner of the
+grid is the product itself. The decoder peels: any column with m results or row with n is
+completed, which may let others be.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...field.elementwise import Array
+from ...field.field import Field
+from ...field.kernel import Blocks
+from .base import Scheme
+
+
+@dataclass(frozen=True)
+class Product(Scheme):
+    name = "product"
+
+    def __post_init__(self) -> None:
+        if self.side**2 != self.workers or self.side < max(self.m, self.n):
+            raise ValueError(
+                f"the product scheme needs a square grid of at least {max(self.m, self.n) ** 2} workers for "
+                f"the split {self.m} x {self.n}, but has {self.workers}"
+            )
+        super().__post_init__()
+
+    @classmethod
+    def usual_workers(cls, m: int, n: int, inner: int, overlapping: bool) -> int:
+        return (max(m, n) + 1) ** 2
+
+    @classmethod
+    def usable_workers(cls, m: int, n: int, available: int) -> int:
+        return math.isqrt(available) ** 2 if available >= max(m, n) ** 2 else available
+
+    @property
+    def side(self) -> int:
+        return math.isqrt(self.workers)
+
+    @property
+    def threshold(self) -> int:
+        # Peeling stops only at a hole of at least side - m + 1 rows by side - n + 1 columns.
+        return self.workers - (self.side - self.m + 1) * (self.side - self.n + 1) + 1
+
+    @property
+    def point_count(self) -> int:
+        return self.side
+
+    def make_weights(self, field: Field) -> tuple[Array, Array]:
+        def systematic(k: int) -> Array:
+            parity = self.points(field).extrapolation(range(k), range(k, self.side))
+            return np.vstack([np.eye(k, dtype=np.int64), parity])
+
+        row, column = np.divmod(np.arange(self.workers), self.side)
+        return systematic(self.m)[row], systematic(self.n)[column]
+
+    def _peel(self, known: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """Complete lines of the grid until none can be. Yields (workers on the line, sources, targets)."""
+        grid = np.arange(self.workers).reshape(self.side, self.side)
+        lines = [(line, self.n) for line in grid] + [(line, self.m) for line in grid.T]
+        before = -1
+        while before < (before := np.count_nonzero(known)):
+            for line, k in lines:
+                present = known[line]
+                if k <= np.count_nonzero(present) < self.side:
+                    yield line, np.flatnonzero(present)[:k], np.flatnonzero(~present)
+                    known[line] = True
+
+    def _known(self, workers: Collection[int]) -> Array:
+        return np.isin(np.arange(self.workers), list(workers))
+
+    def decodable(self, field: Field, workers: Collection[int]) -> bool:
+        known = self._known(workers)
+        for _ in self._peel(known):
+            pass
+        return bool(known.all())
+
+    def recover(self, field: Field, results: Mapping[int, Array], outs: Blocks) -> None:
+        # Peel on recipes, each cell as a combination of the results, so that the data is read once.
+        recipes = np.zeros((self.workers, len(results)), np.int64)
+        recipes[list(results), range(len(results))] = 1
+        for line, sources, targets in self._peel(self._known(results)):
+            step = self.points(field).extrapolation(sources.tolist(), targets.tolist())
+            recipes[line[targets]] = field.small_matmul(step, recipes[line[sources]])
+        field.combine(recipes[[j * self.side + k for j, k in self.outputs]], list(results.values()), outs)

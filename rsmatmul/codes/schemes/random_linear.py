@@ -1,0 +1,50 @@
+"""The random linear code: any mn results are enough unless their combinations happen to be dependent."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...field.elementwise import Array
+from ...field.field import Field
+from ...field.kernel import Blocks
+from ...field.linalg import invert, row_reduce
+from .base import Scheme, pair_weights
+
+
+@dataclass(frozen=True)
+class RandomLinear(Scheme):
+    name = "random"
+
+    @property
+    def threshold(self) -> int:
+        return self.fewest
+
+    @property
+    def point_count(self) -> int:
+        return 2
+
+    def make_weights(self, field: Field) -> tuple[Array, Array]:
+        # The weights are no secret, and a fixed seed makes runs repeatable.
+        rng = np.random.default_rng([field.p, self.m, self.n, self.workers])
+        while True:
+            left, right = (rng.integers(0, field.p, (self.workers, count)) for count in (self.m, self.n))
+            # In a tiny field a row of zeros is likely, and it would waste its worker.
+            for side in (left, right):
+                side[~side.any(axis=1), 0] = 1
+            if len(row_reduce(field, pair_weights(field, left, right).T)[1]) == self.fewest:
+                return left, right
+
+    def _independent(self, field: Field, workers: list[int]) -> list[int]:
+        return [workers[column] for column in row_reduce(field, self.generator(field)[workers].T)[1]]
+
+    def decodable(self, field: Field, workers: Collection[int]) -> bool:
+        return len(workers) >= self.fewest and len(self._independent(field, list(workers))) == self.fewest
+
+    def recover(self, field: Field, results: Mapping[int, Array], outs: Blocks) -> None:
+        chosen = self._independent(field, list(results))
+        field.combine(
+            invert(field, self.generator(field)[chosen]), [results[worker] for worker in chosen], outs
+        )
