@@ -1,0 +1,156 @@
+"""Ways for a worker to misbehave, for demos and tests: `matmul(..., inject={worker: adversary})`.
+
+Any picklable callable from result to result serves too, and so does a tuple of several.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+
+import numpy as np
+
+from .clusters.work import Conduct
+from .codes.job import Job
+from .codes.schemes.base import Scheme
+from .errors import whole_number
+from .field.elementwise import Array
+from .field.field import Field
+
+__all__ = ["BitFlip", "Collude", "Crash", "Delay", "Garbage", "Hang", "Malformed"]
+
+
+class _Adversary(ABC):
+    @abstractmethod
+    def _apply(self, conduct: Conduct, job: Job, worker: int, colluders: frozenset[int]) -> Conduct:
+        """The worker's conduct with this added."""
+
+
+@dataclass(frozen=True)
+class Delay(_Adversary):
+    """Answers correctly, but no sooner than `seconds` after getting its task."""
+
+    seconds: float
+
+    def __post_init__(self) -> None:
+        if not self.seconds >= 0:
+            raise ValueError(f"a delay must be zero or more seconds, not {self.seconds}")
+
+    def _apply(self, conduct: Conduct, job: Job, worker: int, colluders: frozenset[int]) -> Conduct:
+        return replace(conduct, delay=conduct.delay + self.seconds)
+
+
+@dataclass(frozen=True)
+class Hang(_Adversary):
+    """Never answers this job."""
+
+    def _apply(self, conduct: Conduct, job: Job, worker: int, colluders: frozenset[int]) -> Conduct:
+        return replace(conduct, delay=math.inf)
+
+
+@dataclass(frozen=True)
+class Crash(_Adversary):
+    """Dies by SIGKILL where the worker is a process of a cluster. On threads and executors it raises."""
+
+    def _apply(self, conduct: Conduct, job: Job, worker: int, colluders: frozenset[int]) -> Conduct:
+        return replace(conduct, crashes=True)
+
+
+@dataclass(frozen=True)
+class BitFlip(_Adversary):
+    """Flips one bit of one entry. Each worker picks another entry, as far as there are enough."""
+
+    def _apply(self, conduct: Conduct, job: Job, worker: int, colluders: frozenset[int]) -> Conduct:
+        size, count = math.prod(job.result_shape), job.scheme.workers
+        index = worker * size // count if size >= count else worker % size
+        return conduct.then(partial(_flip, index))
+
+
+def _flip(index: int, result: Array) -> Array:
+    # Clearing a set bit, or making 0 into 1, stays in the field, so only a real check can see it.
+    value = int(result.flat[index])
+    result.flat[index] = value & (value - 1) if value else 1
+    return result
+
+
+@dataclass(frozen=True)
+class Garbage(_Adversary):
+    """Answers with random field elements, all of them wrong."""
+
+    def _apply(self, conduct: Conduct, job: Job, worker: int, colluders: frozenset[int]) -> Conduct:
+        return conduct.then(partial(_scramble, job.moduli))
+
+
+def _scramble(moduli: tuple[int, ...], result: Array) -> Array:
+    rng = np.random.default_rng()
+    for p, lane in zip(moduli, np.split(result, len(moduli)), strict=True):
+        lane[...] = Field(p).add(lane.astype(np.int64), rng.integers(1, p, lane.shape))
+    return result
+
+
+@dataclass(frozen=True)
+class Malformed(_Adversary):
+    """Answers with an array of the wrong shape."""
+
+    def _apply(self, conduct: Conduct, job: Job, worker: int, colluders: frozenset[int]) -> Conduct:
+        return conduct.then(partial(np.delete, obj=-1, axis=1))
+
+
+@dataclass(frozen=True)
+class Collude(_Adversary):
+    """All who get this answer from one wrong polynomial.
+
+    It agrees with the true one at the first K - 1 honest workers, which is as many as it can. So t
+    colluders show a decoder t + K - 1 results that agree.
+    """
+
+    def _apply(self, conduct: Conduct, job: Job, worker: int, colluders: frozenset[int]) -> Conduct:
+        offsets = [int(_decoy(job.scheme, lane.field, colluders)[worker]) for lane in job.lanes]
+        return conduct.then(partial(_shift, job.moduli, offsets))
+
+
+@lru_cache(maxsize=256)
+def _decoy(scheme: Scheme, field: Field, colluders: frozenset[int]) -> Array:
+    return scheme.decoy(field, colluders)
+
+
+def _shift(moduli: tuple[int, ...], offsets: list[int], result: Array) -> Array:
+    for p, offset, lane in zip(moduli, offsets, np.split(result, len(moduli)), strict=True):
+        lane[...] = Field(p).add(lane.astype(np.int64), offset)
+    return result
+
+
+def parse_inject(inject: Mapping[int, object] | None, workers: int) -> dict[int, tuple[object, ...]]:
+    """The `inject` argument, checked, with a tuple for each worker."""
+    if inject is not None and not isinstance(inject, Mapping):
+        raise TypeError(f"inject must map worker indices to adversaries, not be a {type(inject).__name__}")
+    parsed = {}
+    for index, given in (inject or {}).items():
+        worker = whole_number("a key of inject", index)
+        if not 0 <= worker < workers:
+            raise ValueError(f"inject names worker {worker}, but the workers are 0 to {workers - 1}")
+        parsed[worker] = tuple(given) if isinstance(given, tuple | list) else (given,)
+        for one in parsed[worker]:
+            if isinstance(one, type) or not (isinstance(one, _Adversary) or callable(one)):
+                raise TypeError(
+                    f"inject[{worker}] must be an adversary, such as BitFlip(), or a function; got {one!r}"
+                )
+    return parsed
+
+
+def plan_conducts(parsed: Mapping[int, tuple[object, ...]], job: Job) -> dict[int, Conduct]:
+    """What each of those workers does in this job."""
+    colluders = frozenset(worker for worker, given in parsed.items() if Collude() in given)
+    planned = {}
+    for worker, given in parsed.items():
+        conduct = Conduct()
+        for one in given:
+            if isinstance(one, _Adversary):
+                conduct = one._apply(conduct, job, worker, colluders)
+            elif callable(one):
+                conduct = replace(conduct.then(one), may_block=True)
+        planned[worker] = conduct
+    return planned

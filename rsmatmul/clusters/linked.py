@@ -1,0 +1,220 @@
+"""The master's side of transports with one link to each worker process.
+
+A link has at most one order outstanding, and every order gets exactly one reply. That is what
+keeps a late answer out of the next job and bounds the memory held for a slow worker: while it is
+behind it is sent nothing, and it joins whichever job is running when its reply comes in.
+"""
+
+from __future__ import annotations
+
+import itertools
+import threading
+import time
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Collection, Sequence
+
+from ..field.elementwise import Array
+from .base import Arrival, Session, Transport
+from .wire import Envelope, Layout, LinkLost, Outcome, ProtocolBroken
+from .work import Work
+
+
+class Link(ABC):
+    """The master's end of the connection to one worker. Nothing here blocks; any step may raise LinkLost."""
+
+    def __init__(self, address: str) -> None:
+        self.address = address
+        self.job: int | None = None  # the order that is outstanding
+        self.expected: Layout | None = None  # and the result that it may bring
+        self.abandoned_at: float | None = None
+        self.held: set[int] = set()
+        self.lost: LinkLost | None = None
+
+    @abstractmethod
+    def send(self, envelope: bytes, arrays: list[Array]) -> None:
+        """Start sending an order to the idle worker."""
+
+    @abstractmethod
+    def cancel(self) -> None:
+        """Tell the worker that the outstanding order is no longer needed."""
+
+    @abstractmethod
+    def receive(self, job: int) -> tuple[Outcome, str, Array | None] | None:
+        """The reply to the outstanding order, once it is all here."""
+
+
+class Linked(Transport):
+    links: Sequence[Link]
+
+    def __init__(self) -> None:
+        self.turn = threading.Lock()  # one job at a time
+        self.job_numbers = itertools.count(1)
+        self._forgotten: set[int] = set()
+
+    @property
+    def size(self) -> int:
+        return len(self.links)
+
+    @abstractmethod
+    def with_news(self, timeout: float, quiet_for: float) -> Collection[int]:
+        """Wait at most so long, and give the links that may have something to receive."""
+
+    def retire(self, index: int) -> None:
+        """Stop listening to a lost worker. It may be called twice."""
+
+    def replace(self, index: int) -> bool:
+        """Put a new worker in the place of a lost one, if this transport can."""
+        return False
+
+    def start(self, work: Work) -> Session:
+        if work.workers > self.size:
+            raise ValueError(
+                f"the job is for {work.workers} workers, but the cluster has {self.size}; lower workers="
+            )
+        conducts = _pickled_conducts(work)
+        self.turn.acquire()
+        try:
+            return _LinkedSession(self, work, conducts)
+        except BaseException:
+            self.turn.release()
+            raise
+
+    def post(
+        self, link: Link, job: int, work: Work | None = None, worker: int = 0, conduct: bytes = b""
+    ) -> None:
+        """Send an idle worker its order, if there is one, and the list of shares that it may drop."""
+        forget = tuple(link.held & self._forgotten.copy())
+        envelope, arrays = Envelope(job, forget), list[Array]()
+        if work is not None:
+            envelope, arrays = Envelope.around(job, forget, work.order(worker, link.held), conduct)
+        link.held = link.held.difference(forget).union(work.tokens if work else ())
+        link.job, link.abandoned_at = job, None if work else time.monotonic()
+        link.expected = Layout(work.result_shape, work.result_dtype) if work else None
+        link.send(envelope.dumps(), arrays)
+
+    def forget(self, tokens: Collection[int]) -> None:
+        self._forgotten.update(tokens)
+        # During a job, the next orders carry the news instead.
+        if self.turn.acquire(blocking=False):
+            try:
+                self._tell_forgotten()
+            finally:
+                self.turn.release()
+
+    def _tell_forgotten(self) -> None:
+        for link in self.links:
+            if link.lost is None and not link.held.isdisjoint(self._forgotten):
+                try:
+                    if link.job is None or link.receive(link.job) is not None:
+                        self.post(link, next(self.job_numbers))
+                except LinkLost as lost:
+                    link.lost = lost
+        self._forgotten -= self._forgotten.difference(*(link.held for link in self.links))
+
+
+def _pickled_conducts(work: Work) -> dict[int, bytes]:
+    if not work.conducts:
+        return {}
+    import cloudpickle  # by value, so that functions from a REPL or a notebook travel
+
+    pickled = {}
+    for worker, conduct in work.conducts.items():
+        try:
+            pickled[worker] = cloudpickle.dumps(conduct)
+        except Exception as error:
+            raise TypeError(
+                f"inject[{worker}] must be picklable to reach its worker, but: {error}"
+            ) from error
+    return pickled
+
+
+class _LinkedSession(Session):
+    def __init__(self, transport: Linked, work: Work, conducts: dict[int, bytes]) -> None:
+        self._transport, self._work, self._conducts = transport, work, conducts
+        self._job = next(transport.job_numbers)
+        self._unsent = dict.fromkeys(work.sequence())
+        self._replaced: set[int] = set()
+        self._arrivals: deque[Arrival] = deque()
+        self._addresses = {worker: transport.links[worker].address for worker in range(work.workers)}
+        self._last_event = time.monotonic()
+        for worker, link in enumerate(transport.links):
+            if link.lost is not None:
+                self._lose(worker, link.lost)
+
+    def addresses(self) -> dict[int, str]:
+        return self._addresses
+
+    def poll(self, timeout: float, wanted: int) -> Arrival | None:
+        deadline, links = time.monotonic() + timeout, self._transport.links
+        while not self._arrivals:
+            idle = next((worker for worker in self._unsent if links[worker].job is None), None)
+            self.busy, now = idle is not None, time.monotonic()
+            wait = 0 if self.busy else max(deadline - now, 0)
+            for worker in self._transport.with_news(wait, now - self._last_event):
+                self._hear(worker)
+            if idle in self._unsent and links[idle].job is None and not self._arrivals:
+                self._dispatch(idle)
+            if not self._arrivals and time.monotonic() >= deadline:
+                return None
+        return self._arrivals.popleft()
+
+    def _dispatch(self, worker: int) -> None:
+        link = self._transport.links[worker]
+        del self._unsent[worker]
+        self._addresses[worker] = link.address
+        try:
+            self._transport.post(link, self._job, self._work, worker, self._conducts.get(worker, b""))
+        except LinkLost as lost:
+            self._lose(worker, lost)
+        self._last_event = time.monotonic()
+
+    def _hear(self, worker: int) -> None:
+        link = self._transport.links[worker]
+        try:
+            reply = link.receive(-1 if link.job is None else link.job)
+        except LinkLost as lost:
+            self._lose(worker, lost)
+            return
+        if reply is None:
+            return
+        (outcome, text, result), job = reply, link.job
+        link.job, link.abandoned_at, self._last_event = None, None, time.monotonic()
+        if outcome is Outcome.RAISED:
+            link.held.clear()  # it may have failed before it kept them
+        if job != self._job:
+            return
+        if outcome is Outcome.RESULT:
+            self._arrivals.append(Arrival(worker, "answered", result))
+        elif outcome is Outcome.MALFORMED:
+            self._arrivals.append(Arrival(worker, "faulty", reason=text))
+        else:
+            what = f"raised {text}" if outcome is Outcome.RAISED else "gave up"
+            self._arrivals.append(Arrival(worker, "missing", reason=f"{link.address} {what}"))
+
+    def _lose(self, worker: int, lost: LinkLost) -> None:
+        link = self._transport.links[worker]
+        in_this_job = link.job == self._job
+        link.lost = lost
+        self._transport.retire(worker)
+        # One new worker in each job, or one that cannot start would be replaced for ever.
+        replaced = worker not in self._replaced and self._transport.replace(worker)
+        self._replaced.add(worker)
+        if in_this_job or (worker in self._unsent and not replaced):
+            self._unsent.pop(worker, None)
+            lied = in_this_job and isinstance(lost, ProtocolBroken)
+            self._arrivals.append(
+                Arrival(worker, "faulty" if lied else "missing", reason=f"{link.address} {lost}")
+            )
+
+    def close(self) -> None:
+        try:
+            for link in self._transport.links:
+                if link.job == self._job and link.lost is None:
+                    link.abandoned_at = time.monotonic()
+                    try:
+                        link.cancel()
+                    except LinkLost as lost:
+                        link.lost = lost
+        finally:
+            self._transport.turn.release()

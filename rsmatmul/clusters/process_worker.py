@@ -1,0 +1,77 @@
+"""The child's side of `ProcessCluster`."""
+
+from __future__ import annotations
+
+import mmap
+import os
+import pickle
+import select
+import socket
+import struct
+from contextlib import suppress
+
+import numpy as np
+
+from ..field.elementwise import Array
+from .serve import serve
+from .wire import Envelope, Outcome, pack_header, raw
+
+# The master's only message: the length of the envelope at the start of the inbox, or 0 to cancel.
+NOTICE = struct.Struct("<Q")
+
+
+def aligned(offset: int) -> int:
+    """Where the next array starts in an inbox."""
+    return -(-offset // 64) * 64
+
+
+def write_at(descriptor: int, data: bytes | Array, offset: int) -> None:
+    """Write all of it; one call moves at most 2 GiB."""
+    view = memoryview(data)  # type: ignore[arg-type]
+    while len(view):
+        written = os.pwrite(descriptor, view, offset)
+        view, offset = view[written:], offset + written
+
+
+class _Channel:
+    def __init__(self, control: int, inbox: int, outbox: int) -> None:
+        self._control, self._inbox, self._outbox = socket.socket(fileno=control), inbox, outbox
+        self._notices = select.poll()
+        self._notices.register(control, select.POLLIN)
+        self._mapped: mmap.mmap | None = None
+
+    def receive(self) -> tuple[Envelope, list[Array]] | None:
+        length = 0
+        while not length:
+            notice = self._control.recv(NOTICE.size, socket.MSG_WAITALL)
+            if len(notice) < NOTICE.size:
+                return None
+            (length,) = NOTICE.unpack(notice)
+        size = os.fstat(self._inbox).st_size
+        if self._mapped is None or len(self._mapped) != size:
+            self._mapped = mmap.mmap(self._inbox, size, prot=mmap.PROT_READ)
+        envelope: Envelope = pickle.loads(self._mapped[:length])
+        kept = len(envelope.order.tokens) if envelope.order else 0
+        arrays, offset = [], aligned(length)
+        for index, layout in enumerate(envelope.layouts):
+            if layout is not None:
+                array = np.ndarray(layout.shape, layout.dtype, self._mapped, offset)
+                arrays.append(array.copy() if index < kept else array)
+                offset = aligned(offset + layout.nbytes)
+        return envelope, arrays
+
+    def abandoned(self, wait: float) -> bool:
+        return bool(self._notices.poll(None if wait > 1e6 else 1000 * wait))
+
+    def reply(self, header: bytes, result: Array | None) -> None:
+        if result is not None:
+            write_at(self._outbox, raw(result), 0)
+        self._control.sendall(header)
+
+
+def main(control: int, inbox: int, outbox: int) -> None:
+    """Say hello, and serve until the master closes its end."""
+    channel = _Channel(control, inbox, outbox)
+    with suppress(ConnectionError):
+        channel.reply(pack_header(0, Outcome.DONE), None)
+        serve(channel)

@@ -1,0 +1,206 @@
+"""Workers as child processes on this machine.
+
+Each child has an inbox and an outbox in shared memory. They have no names, so they vanish with
+their last user. The master copies a result out before it looks at it, so a worker cannot change
+what was checked, and it never maps them, so a worker that truncates one cannot crash it.
+
+Children are fresh interpreters that never import `__main__`, so scripts need no guard.
+"""
+
+from __future__ import annotations
+
+import os
+import selectors
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Collection
+from contextlib import suppress
+
+from ..field import threads
+from ..field.elementwise import Array
+from .linked import Link, Linked
+from .process_worker import NOTICE, aligned, write_at
+from .wire import HEADER_BYTES, LinkLost, Outcome, ProtocolBroken, raw, unpack_header
+
+_BOOT = (
+    "import sys; sys.path[:] = sys.argv[4:]; "
+    "from rsmatmul.clusters.process_worker import main; main(*map(int, sys.argv[1:4]))"
+)
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+# Seconds between looks for stopped children, which close no socket.
+_INSPECTION = 0.05
+# Seconds for which a child may go on with an abandoned order before it is replaced.
+_PATIENCE = 5.0
+# Seconds for which a new cluster waits for its children. Later ones join when they are ready.
+_STARTUP = 30.0
+
+
+def _shared_memory() -> int:
+    if hasattr(os, "memfd_create"):
+        return os.memfd_create("rsmatmul")
+    with tempfile.TemporaryFile() as file:
+        return os.dup(file.fileno())
+
+
+def _kill_when_closed(lifeline: int, pid: int) -> None:
+    """Have Linux send SIGKILL when the pipe's other end closes: it reaches a child that is stuck or stopped."""
+    import fcntl
+
+    if hasattr(fcntl, "F_SETSIG"):
+        fcntl.fcntl(lifeline, fcntl.F_SETOWN, pid)
+        fcntl.fcntl(lifeline, fcntl.F_SETSIG, signal.SIGKILL)
+        fcntl.fcntl(lifeline, fcntl.F_SETFL, os.O_ASYNC)
+
+
+class _Child(Link):
+    def __init__(self, thread_share: int) -> None:
+        self.control, theirs = socket.socketpair()
+        self._inbox, self._outbox = _shared_memory(), _shared_memory()
+        lifeline, self._lifeline = os.pipe()
+        try:
+            descriptors = theirs.fileno(), self._inbox, self._outbox
+            self.process = subprocess.Popen(
+                [sys.executable, "-c", _BOOT, *map(str, descriptors), *map(str, sys.path)],
+                stdin=subprocess.DEVNULL,
+                pass_fds=(*descriptors, lifeline),
+                env=os.environ | dict.fromkeys(_THREAD_VARIABLES, str(thread_share)),
+                start_new_session=True,  # Ctrl-C is for the master
+            )
+            _kill_when_closed(lifeline, self.process.pid)
+        finally:
+            theirs.close()
+            os.close(lifeline)
+        super().__init__(f"process {self.process.pid}")
+        self.control.setblocking(False)
+        self.job = 0  # its hello is the reply to this
+        self._header = b""
+
+    def _notify(self, length: int) -> None:
+        try:
+            self.control.send(NOTICE.pack(length), getattr(socket, "MSG_NOSIGNAL", 0))
+        except OSError as error:
+            raise LinkLost("died") from error
+
+    def send(self, envelope: bytes, arrays: list[Array]) -> None:
+        offset = 0
+        for data in (envelope, *map(raw, arrays)):
+            write_at(self._inbox, data, offset)
+            offset = aligned(offset + len(data))
+        self._notify(len(envelope))
+
+    def cancel(self) -> None:
+        self._notify(0)
+
+    def receive(self, job: int) -> tuple[Outcome, str, Array | None] | None:
+        try:
+            piece = self.control.recv(HEADER_BYTES - len(self._header))
+        except BlockingIOError:
+            self._inspect()
+            return None
+        except OSError:
+            piece = b""
+        if not piece:
+            raise LinkLost("died")
+        self._header += piece
+        if len(self._header) < HEADER_BYTES:
+            return None
+        header, self._header = self._header, b""
+        outcome, text = unpack_header(header, job)
+        if outcome is not Outcome.RESULT or self.expected is None or self.abandoned_at is not None:
+            return outcome, text, None
+        result = self.expected.empty()
+        view, offset = memoryview(raw(result)), 0  # type: ignore[arg-type]
+        while offset < len(view):
+            if not (count := os.preadv(self._outbox, [view[offset:]], offset)):
+                raise ProtocolBroken("announced a result that it did not write")
+            offset += count
+        return outcome, text, result
+
+    def _inspect(self) -> None:
+        if self.process.poll() is not None:
+            raise LinkLost("died")
+        if hasattr(os, "waitid"):
+            with suppress(ChildProcessError):
+                if os.waitid(os.P_PID, self.process.pid, os.WSTOPPED | os.WNOHANG | os.WNOWAIT):
+                    raise LinkLost("was stopped")
+        if self.abandoned_at is not None and time.monotonic() > self.abandoned_at + _PATIENCE:
+            raise LinkLost("is stuck in an earlier job")
+
+    def end(self) -> None:
+        """Kill the child, without waiting for it to go, and free what it used."""
+        self.process.kill()
+        self.control.close()
+        for descriptor in (self._inbox, self._outbox, self._lifeline):
+            os.close(descriptor)
+
+
+class Processes(Linked):
+    links: list[_Child]
+
+    def __init__(self, size: int) -> None:
+        if os.name != "posix":
+            raise OSError(
+                "ProcessCluster needs a POSIX system; pass a ProcessPoolExecutor as cluster= instead"
+            )
+        super().__init__()
+        self.links, self._dying = [], list[subprocess.Popen[bytes]]()
+        self._thread_share, self._owner = max(threads.budget() // size, 1), os.getpid()
+        self._selector = selectors.DefaultSelector()
+        self._inspected_at = time.monotonic()
+        try:
+            for index in range(size):
+                self.links.append(self._spawn(index))
+            self._await_hellos()
+        except BaseException:
+            self.close()
+            raise
+
+    def _spawn(self, index: int) -> _Child:
+        child = _Child(self._thread_share)
+        self._selector.register(child.control, selectors.EVENT_READ, index)
+        return child
+
+    def _await_hellos(self) -> None:
+        deadline = time.monotonic() + _STARTUP
+        while any(child.job == 0 for child in self.links) and time.monotonic() < deadline:
+            for index in self.with_news(_INSPECTION, 0):
+                try:
+                    if self.links[index].receive(0) is not None:
+                        self.links[index].job = None
+                except LinkLost as lost:
+                    raise OSError(
+                        f"worker {index} {lost} while starting; its error output says why"
+                    ) from None
+
+    def with_news(self, timeout: float, quiet_for: float) -> Collection[int]:
+        ready = [key.data for key, _ in self._selector.select(min(timeout, _INSPECTION))]
+        if time.monotonic() < self._inspected_at + _INSPECTION:
+            return ready
+        self._inspected_at = time.monotonic()
+        self._dying = [process for process in self._dying if process.poll() is None]
+        return [index for index, child in enumerate(self.links) if child.lost is None]
+
+    def retire(self, index: int) -> None:
+        child = self.links[index]
+        if child.control.fileno() >= 0:
+            self._selector.unregister(child.control)
+            child.end()
+            self._dying.append(child.process)
+
+    def replace(self, index: int) -> bool:
+        self.links[index] = self._spawn(index)
+        return True
+
+    def close(self) -> None:
+        if os.getpid() != self._owner:  # a forked copy of the master must leave the children alone
+            return
+        for index in range(len(self.links)):
+            self.retire(index)
+        while self._dying:
+            self._dying.pop().wait()
+        self.links = []
+        self._selector.close()

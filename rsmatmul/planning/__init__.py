@@ -1,0 +1,1 @@
+"""Choosing a configuration, and simulating one. Nothing here runs a job."""

@@ -1,0 +1,115 @@
+"""A rough model of a job's cost, and the split that it favours.
+
+The master sends shares one after another down one link, and receives results the same way. A
+worker takes its nominal time plus an exponential delay, whose mean is `tail` times that.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from ..codes.schemes import Polynomial, Scheme
+from ..field.elementwise import Array
+
+# What one core does in a second, measured roughly: multiply-adds for each byte of an entry, and
+# bytes that the master converts, encodes, checks or decodes.
+BYTE_RATE = 2e11
+MASTER_RATE = 4e9
+BANDWIDTH = 1.25e9  # 10 Gbit/s
+TAIL = 0.25
+
+
+def default_spare(workers: int) -> int:
+    """How many stragglers, and also how many liars, to allow for when nobody says."""
+    return max(workers // 6, 1)
+
+
+def expected_order_statistic(k: Any, n: Any) -> Any:
+    """The mean of the k-th smallest of n unit exponentials, H(n) - H(n - k)."""
+    harmonic = np.concatenate([[0], np.cumsum(1 / np.arange(1, np.max(n) + 1))])
+    return harmonic[n] - harmonic[n - k]
+
+
+@dataclass(frozen=True)
+class Model:
+    """The product of a rows x terms and a terms x columns matrix. Splits may be arrays of candidates."""
+
+    rows: int
+    terms: int
+    columns: int
+    inner: int = 1
+    entry_bytes: int = 8
+    rate: float | None = None  # multiply-adds a second, on a worker
+    bandwidth: float = BANDWIDTH
+    tail: float = TAIL
+
+    def _block(self, m: Any, n: Any) -> tuple[Any, float, Any]:
+        return (
+            np.ceil(max(self.rows, 1) / m),
+            np.ceil(max(self.terms, 1) / self.inner),
+            np.ceil(max(self.columns, 1) / n),
+        )
+
+    def share_bytes(self, m: Any, n: Any) -> Any:
+        height, depth, width = self._block(m, n)
+        return (height + width) * depth * self.entry_bytes
+
+    def result_bytes(self, m: Any, n: Any) -> Any:
+        height, _, width = self._block(m, n)
+        return height * width * self.entry_bytes
+
+    def worker_seconds(self, m: Any, n: Any) -> Any:
+        height, depth, width = self._block(m, n)
+        return height * depth * width / (self.rate or BYTE_RATE / self.entry_bytes)
+
+    def seconds(self, m: Any, n: Any, sent: Any, needed: Any, answering: Any, coded: bool = True) -> Any:
+        """The expected time of a job that sends so many shares and needs so many of those that answer."""
+        traffic = sent * self.share_bytes(m, n) + needed * self.result_bytes(m, n)
+        waiting = self.worker_seconds(m, n) * (1 + self.tail * expected_order_statistic(needed, answering))
+        return traffic / self.bandwidth + waiting + coded * traffic / MASTER_RATE
+
+
+def splits_up_to(product: int) -> tuple[Array, Array]:
+    """Every (m, n) with m n at most so much."""
+    counts = product // np.arange(1, product + 1)
+    m = np.repeat(np.arange(1, product + 1), counts)
+    return m, np.arange(len(m)) - np.repeat(np.cumsum(counts) - counts, counts) + 1
+
+
+def ranked_splits(
+    model: Model, workers: int, spare: int, memory: float | None = None
+) -> list[tuple[int, int]]:
+    """The polynomial code's splits that leave `spare` workers over and fit in memory, fastest first."""
+    m, n = splits_up_to(max((workers - spare + 1) // model.inner - 1, 0))
+    if memory is not None:
+        fits = model.share_bytes(m, n) + model.result_bytes(m, n) <= memory
+        m, n = m[fits], n[fits]
+    needed = model.inner * m * n + model.inner - 1
+    order = np.argsort(model.seconds(m, n, workers, needed, max(workers - spare, 1)), kind="stable")
+    return list(zip(m[order].tolist(), n[order].tolist(), strict=True))
+
+
+@lru_cache(maxsize=256)
+def fit_split(
+    kind: type[Scheme], model: Model, workers: int, faults: int, overlapping: bool
+) -> tuple[int, int]:
+    """The split for a call that names none. It keeps as many of the usual spare workers as there is room for."""
+    # The other schemes pay so dearly for each spare worker that they get just one.
+    usual = 2 * default_spare(workers) if kind is Polynomial else 1
+    for spare in range(min(max(usual, 2 * faults), workers - 1), -1, -1):
+        if overlapping and kind is Polynomial:
+            count = workers - spare + 1  # m + n
+            m = min(range(1, count), key=lambda m: max(model.rows / m, model.columns / (count - m)))
+            return min(m, model.rows), min(count - m, model.columns)
+        for m, n in ranked_splits(model, workers, spare):
+            try:
+                scheme = kind(m, n, kind.usable_workers(m, n, workers), model.inner)
+            except ValueError:
+                continue
+            if scheme.workers - scheme.threshold >= spare:
+                return m, n
+    return 1, 1

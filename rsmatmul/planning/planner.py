@@ -1,0 +1,137 @@
+"""Which split to use, what it will cost, and whether coding is worth it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+from ..errors import positive_number, whole_number
+from .model import BANDWIDTH, TAIL, Model, default_spare, ranked_splits, splits_up_to
+
+MAX_WORKERS = 10_000
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A configuration for the polynomial code, with estimates from a rough model."""
+
+    split: tuple[int, int]
+    workers: int
+    threshold: int
+    stragglers: int
+    liars: int
+    bytes_per_worker: int
+    bytes_sent: int
+    bytes_received: int
+    expected_seconds: float
+    uncoded_seconds: float
+    alone_seconds: float
+
+    @property
+    def pays(self) -> bool:
+        """Whether the coded job should beat both the uncoded one and a single machine."""
+        return self.expected_seconds < min(self.uncoded_seconds, self.alone_seconds)
+
+    @property
+    def verdict(self) -> str:
+        """That, in a sentence."""
+        if self.pays:
+            return "Coding pays: it should beat both the uncoded job and one machine."
+        rival = "one machine alone" if self.alone_seconds <= self.uncoded_seconds else "the uncoded job"
+        return f"Coding will not pay in time: {rival} should be faster. Use it only to survive dead or lying workers."
+
+    def to_dict(self) -> dict[str, Any]:
+        """The plan in JSON's own types."""
+        return asdict(self) | {"split": list(self.split), "pays": self.pays, "verdict": self.verdict}
+
+    def __str__(self) -> str:
+        return (
+            f"split {self.split[0]} x {self.split[1]}: any {self.threshold} of {self.workers} workers, "
+            f"with room for {self.stragglers} straggling and {self.liars} lying\n"
+            f"memory  {self.bytes_per_worker / 1e6:,.2f} MB on each worker\n"
+            f"traffic {self.bytes_sent / 1e6:,.2f} MB sent, {self.bytes_received / 1e6:,.2f} MB received\n"
+            f"time    {self.expected_seconds:.3g} s coded, {self.uncoded_seconds:.3g} s uncoded, "
+            f"{self.alone_seconds:.3g} s on one machine\n{self.verdict}"
+        )
+
+
+def _dimensions(a_shape: Sequence[int], b_shape: Sequence[int]) -> tuple[int, int, int]:
+    a, b = ([whole_number("a dimension", size, least=0) for size in shape] for shape in (a_shape, b_shape))
+    if not (1 <= len(a) <= 2 and 1 <= len(b) <= 2 and a[-1] == b[0]):
+        raise ValueError(f"matrices of shapes {tuple(a)} and {tuple(b)} have no product")
+    return math.prod(a[:-1]), b[0], math.prod(b[1:])
+
+
+def plan(
+    a_shape: Sequence[int],
+    b_shape: Sequence[int],
+    workers: int,
+    *,
+    stragglers: int | None = None,
+    liars: int | None = None,
+    memory: float | None = None,
+    modulus: int | None = None,
+    verify: bool = True,
+    rate: float | None = None,
+    bandwidth: float = BANDWIDTH,
+    tail: float = TAIL,
+) -> Plan:
+    """The fastest split of a product that survives so many stragglers and liars.
+
+    Both default to a sixth of the workers, and at least one. `memory` is the bytes that a worker may
+    use for its shares and result. `rate` is a worker's multiply-adds a second, `bandwidth` the
+    master's bytes a second, and `tail` a worker's mean delay as a fraction of its nominal time.
+
+    >>> plan((4000, 4000), (4000, 4000), workers=17, stragglers=1, liars=0, modulus=65537).split
+    (4, 4)
+    """
+    workers = whole_number("workers", workers, least=1)
+    if workers > MAX_WORKERS:
+        raise ValueError(f"the planner takes at most {MAX_WORKERS} workers, not {workers}")
+    liar_cost = 1 if verify else 2  # by the code alone, each liar takes two spare results
+    room = workers - 1 - (0 if liars is None else liar_cost * whole_number("liars", liars, least=0))
+    stragglers = max(min(default_spare(workers), room), 0) if stragglers is None else stragglers
+    room = workers - 1 - whole_number("stragglers", stragglers, least=0)
+    liars = max(min(default_spare(workers), room // liar_cost), 0) if liars is None else liars
+    spare = stragglers + liar_cost * liars
+    if spare >= workers:
+        raise ValueError(
+            f"{stragglers} stragglers and {liars} liars take at least {spare + 1} workers, not {workers}"
+        )
+    bits = 64 if modulus is None else (whole_number("modulus", modulus, least=2) - 1).bit_length()
+    model = Model(
+        *_dimensions(a_shape, b_shape),
+        entry_bytes=1 << (-(-bits // 8) - 1).bit_length(),
+        rate=None if rate is None else positive_number("rate", rate),
+        bandwidth=positive_number("bandwidth", bandwidth),
+        tail=positive_number("tail", tail, or_zero=True),
+    )
+    splits = ranked_splits(
+        model, workers, spare, None if memory is None else positive_number("memory", memory)
+    )
+    if not splits:
+        m, n = splits_up_to(workers - spare)
+        least = (model.share_bytes(m, n) + model.result_bytes(m, n)).min()
+        raise ValueError(
+            f"with {spare} of {workers} workers spare, each needs at least {least:,.0f} bytes, but memory={memory}; "
+            "add workers or memory"
+        )
+    m, n = splits[0]
+    plain_m, plain_n = splits_up_to(workers)
+    plain = plain_m * plain_n
+    needed = m * n + (0 if verify else liars)
+    return Plan(
+        (m, n),
+        workers,
+        m * n,
+        stragglers,
+        liars,
+        bytes_per_worker=int(model.share_bytes(m, n) + model.result_bytes(m, n)),
+        bytes_sent=int(workers * model.share_bytes(m, n)),
+        bytes_received=int(needed * model.result_bytes(m, n)),
+        expected_seconds=float(model.seconds(m, n, workers, needed, workers - stragglers - liars)),
+        uncoded_seconds=float(model.seconds(plain_m, plain_n, plain, plain, plain, coded=False).min()),
+        alone_seconds=float(replace(model, bandwidth=math.inf).seconds(1, 1, 0, 1, 1, coded=False)),
+    )

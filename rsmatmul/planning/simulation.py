@@ -1,0 +1,143 @@
+"""Latency distributions by simulation.
+
+Shares leave the master one after another. Each worker then takes a random time, results queue on
+the master's link in the order that they finish, and decoding starts at the first moment that the
+scheme allows.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..codes.schemes import Product, Scheme, make_scheme
+from ..errors import positive_number, whole_number
+from ..field.elementwise import Array
+from ..field.threads import spans
+from .planner import MAX_WORKERS
+
+MAX_TRIALS = 10_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """One scheme's latency in every trial, in seconds."""
+
+    scheme: str
+    workers: int
+    threshold: int
+    latencies: Array
+
+    @property
+    def mean(self) -> float:
+        """The mean latency."""
+        return float(self.latencies.mean())
+
+    def quantile(self, fraction: float) -> float:
+        """The latency that this fraction of the trials stayed within."""
+        return float(np.quantile(self.latencies, fraction, method="inverted_cdf"))
+
+    def miss_probability(self, deadline: float) -> float:
+        """The fraction of the trials that took longer."""
+        return float(np.mean(self.latencies > deadline))
+
+    def __str__(self) -> str:
+        return (
+            f"{self.scheme}, any {self.threshold} of {self.workers}: mean {self.mean:.4g} s, "
+            f"median {self.quantile(0.5):.4g} s, 99th percentile {self.quantile(0.99):.4g} s"
+        )
+
+
+def _kth_smallest(times: Array, k: int, axis: int) -> Array:
+    return np.partition(times, k - 1, axis).take([k - 1], axis)
+
+
+def _decodable_at(scheme: Scheme, arrivals: Array) -> Array:
+    """For each trial (a row of arrival times), when the product can first be decoded."""
+    if isinstance(scheme, Product):
+        # A cell is known when it arrives, or when enough of its row or of its column is known.
+        known = arrivals.reshape(-1, scheme.side, scheme.side)
+        while True:
+            sooner = np.minimum(known, _kth_smallest(known, scheme.m, 1))
+            sooner = np.minimum(sooner, _kth_smallest(sooner, scheme.n, 2))
+            if np.array_equal(sooner, known):
+                return np.asarray(known.max(axis=(1, 2)))
+            known = sooner
+    # Dependent random combinations are too rare, in a large field, to count.
+    groups = [(group.members, group.k) for group in scheme.groups] or [(range(scheme.workers), scheme.fewest)]
+    ready = [_kth_smallest(arrivals[:, who.start :: who.step], k, 1) for who, k in groups]
+    return np.asarray(np.hstack(ready).max(axis=1))
+
+
+def _through_one_link(finishes: Array, each: float) -> Array:
+    """When results arrive, if each takes the link for so long and they are served as they finish."""
+    order = np.argsort(finishes, axis=1)
+    turns = np.arange(finishes.shape[1]) * each
+    served = np.maximum.accumulate(np.take_along_axis(finishes, order, 1) - turns, axis=1) + turns + each
+    arrivals = np.empty_like(finishes)
+    np.put_along_axis(arrivals, order, served, 1)
+    return arrivals
+
+
+def simulate(
+    split: tuple[int, int],
+    workers: int,
+    *,
+    scheme: str = "polynomial",
+    shift: float = 1.0,
+    tail: float = 0.25,
+    times: ArrayLike | None = None,
+    share_bytes: float = 0,
+    result_bytes: float = 0,
+    bandwidth: float = math.inf,
+    decode_seconds: float = 0,
+    trials: int = 10_000,
+    seed: int = 0,
+) -> Simulation:
+    """A scheme's latency over many trials. The same seed gives the same trials.
+
+    A worker takes `shift` seconds plus an exponential delay of mean `tail * shift`, or else a time
+    drawn from the measured `times`. Its shares and its result cross the master's link at
+    `bandwidth` bytes a second. Schemes that decode then take `decode_seconds`.
+
+    >>> coded, plain = (simulate((4, 4), 20, scheme=name) for name in ("polynomial", "uncoded"))
+    >>> coded.quantile(0.99) < plain.quantile(0.99)
+    True
+    """
+    workers, trials = whole_number("workers", workers, least=1), whole_number("trials", trials, least=1)
+    if workers > MAX_WORKERS or trials > MAX_TRIALS:
+        raise ValueError(
+            f"the limits are {MAX_WORKERS} workers and {MAX_TRIALS} trials; got {workers} and {trials}"
+        )
+    layout = make_scheme(scheme, split, workers)
+    amounts: dict[str, Any] = {"shift": shift, "tail": tail, "decode_seconds": decode_seconds}
+    for name, amount in (amounts | {"share_bytes": share_bytes, "result_bytes": result_bytes}).items():
+        positive_number(name, amount, or_zero=True)
+    positive_number("bandwidth", bandwidth)
+    measured = None if times is None else np.asarray(times, np.float64).ravel()
+    if measured is not None and not (measured.size and (measured >= 0).all()):
+        raise ValueError(
+            "times must be one or more durations in seconds, none negative; infinity is a dead worker"
+        )
+
+    rng = np.random.default_rng(whole_number("seed", seed, least=0))
+    starts = np.arange(1, layout.workers + 1) * (share_bytes / bandwidth)
+    latencies = np.empty(trials)
+    for batch in spans(trials, (1 << 20) // layout.workers):
+        shape = batch.stop - batch.start, layout.workers
+        service = (
+            shift * (1 + tail * rng.standard_exponential(shape))
+            if measured is None
+            else rng.choice(measured, shape)
+        )
+        arrivals = starts + service
+        if result_bytes / bandwidth:
+            arrivals = _through_one_link(arrivals, result_bytes / bandwidth)
+        latencies[batch] = _decodable_at(layout, arrivals)
+    if any(group.k > 1 for group in layout.groups) or not layout.groups:
+        latencies += decode_seconds
+    return Simulation(scheme, layout.workers, layout.threshold, latencies)
