@@ -135,9 +135,7 @@ def parse_inject(inject: Mapping[int, object] | None, workers: int) -> dict[int,
         parsed[worker] = tuple(given) if isinstance(given, tuple | list) else (given,)
         for one in parsed[worker]:
             if isinstance(one, type) or not (isinstance(one, _Adversary) or callable(one)):
-                raise TypeError(
-                    f"inject[{worker}] must be an adversary, such as BitFlip(), or a function; got {one!r}"
-                )
+                raise TypeError(f"inject[{worker}] must be an adversary, such as BitFlip(), or a function; got {one!r}")
     return parsed
 
 

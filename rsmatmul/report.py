@@ -28,9 +28,7 @@ class Progress:
 
     def __str__(self) -> str:
         reason = f": {printable(self.reason)}" if self.reason else ""
-        return (
-            f"[{self.heard}/{self.workers}] {self.seconds:.3f} s  worker {self.worker} {self.status}{reason}"
-        )
+        return f"[{self.heard}/{self.workers}] {self.seconds:.3f} s  worker {self.worker} {self.status}{reason}"
 
 
 @dataclass(frozen=True)
@@ -80,8 +78,7 @@ class Report:
         inner = f", inner {self.inner}" if self.inner > 1 else ""
         lines = [
             f"{self.scheme} scheme, split {self.split[0]} x {self.split[1]}{inner}, "
-            f"{self.threshold} of {self.workers} workers needed: "
-            + ("verified" if self.verified else "not verified"),
+            f"{self.threshold} of {self.workers} workers needed: " + ("verified" if self.verified else "not verified"),
             f"  used     {_runs(self.used)}",
         ]
         for label, group in (("faulty", self.faulty), ("missing", self.missing)):

@@ -79,9 +79,7 @@ def test_combine(kernel, p, counts, rows, columns, seed):
     blocks = residues(rng, p, counts[1], rows, columns).astype(field.dtype)
     outs = np.zeros((counts[0], rows, columns + 1), [field.dtype, np.int64][seed % 2])
     field.combine(weights, list(blocks), list(outs[:, :, :-1]))
-    assert_same(
-        outs[:, :, :-1].reshape(counts[0], -1), flint_product(weights, blocks.reshape(counts[1], -1), p)
-    )
+    assert_same(outs[:, :, :-1].reshape(counts[0], -1), flint_product(weights, blocks.reshape(counts[1], -1), p))
     assert not outs[:, :, -1].any()
 
 

@@ -22,9 +22,7 @@ from .operands import factors
 from .options import Coding, Keywords, RunKeywords, Running, StoreKeywords
 
 
-def _run(
-    kind: type[Operation], a: ArrayLike, b: ArrayLike, keywords: Mapping[str, Any]
-) -> tuple[Any, Report]:
+def _run(kind: type[Operation], a: ArrayLike, b: ArrayLike, keywords: Mapping[str, Any]) -> tuple[Any, Report]:
     store, run = (
         {key: keywords[key] for key in group.__annotations__ if key in keywords}
         for group in (StoreKeywords, RunKeywords)
@@ -33,9 +31,7 @@ def _run(
     transport = transport_for(keywords.get("cluster"))
     (rows, terms), columns = left.values.shape, right.values.shape[1]
     sizes = (terms, 1, columns) if kind.overlapping else (rows, terms, columns)
-    coding = Coding.checked(
-        sizes, transport.size, overlapping=kind.overlapping, faults=run.get("faults"), **store
-    )
+    coding = Coding.checked(sizes, transport.size, overlapping=kind.overlapping, faults=run.get("faults"), **store)
     return Call(coding, Running.checked(coding.scheme, **run), transport).run(kind, left, right, shape)
 
 
@@ -134,9 +130,7 @@ def modmatmul(a: ArrayLike, b: ArrayLike, modulus: int, threads: int | None = No
     left, right, shape = MatrixProduct.as_matrices(as_integers("a", a), as_integers("b", b))
     field = Field(p)
     with thread_budget.limited(None if threads is None else whole_number("threads", threads, least=1)):
-        product: Array = field.small_matmul(_residues(field, left), _residues(field, right)).reshape(shape)[
-            ()
-        ]
+        product: Array = field.small_matmul(_residues(field, left), _residues(field, right)).reshape(shape)[()]
     return product
 
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..clusters.base import Transport
 from ..clusters.threads import Threads
-from ..errors import positive_number, whole_number
+from ..errors import import_extra, positive_number, whole_number
 from .options import StoreKeywords
 from .stored import StoredOperand
 
@@ -94,15 +94,16 @@ class MPICluster(Cluster):
         self._comm, self._grace = comm, positive_number("grace", grace)
 
     def __enter__(self) -> Self | None:  # type: ignore[override]
+        import_extra("mpi4py.MPI", "mpi", "MPICluster")
         from ..clusters.mpi import join
 
         self._transport = join(self._comm, self._grace)
         return None if self._transport is None else self
 
     def __exit__(self, kind: object, error: BaseException | None, trace: TracebackType | None) -> None:
-        from ..clusters.mpi_ending import note_exception
+        from ..clusters.mpi_ending import note_exit
 
-        note_exception(error)
+        note_exit(error)
         self.close()
 
 

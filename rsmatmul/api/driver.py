@@ -89,9 +89,7 @@ class Call:
             while acceptance.verdict is Verdict.WAITING:
                 remaining = deadline - time.monotonic()
                 with self._stage("wait"):
-                    arrival = (
-                        session.poll(min(remaining, _LULL), acceptance.wanted) if remaining > 0 else None
-                    )
+                    arrival = session.poll(min(remaining, _LULL), acceptance.wanted) if remaining > 0 else None
                 with self._stage(checking):
                     if arrival is not None:
                         self._record(arrival, acceptance)

@@ -45,7 +45,7 @@ class StoredOperand:
         left, right, _ = factors(MatrixProduct, values, np.zeros(values.shape[-1:], values.dtype))
         left.field_class = right.field_class = field_class(a)
         self.shape: tuple[int, ...] = left.shape
-        self._coding = coding = Coding.checked((*left.values.shape, 1), transport.size, **keywords)
+        self._coding = coding = Coding.checked((len(left.values), len(right.values), 1), transport.size, **keywords)
         dtype = np.dtype(object) if values.dtype.kind in "biu" and not left.field_class else None
         embedding = embed(left, right, coding.modulus, coding.precision if dtype is None else None, dtype)
         operation = MatrixProduct(left.values.shape, right.values.shape, coding.scheme)

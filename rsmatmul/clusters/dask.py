@@ -89,13 +89,9 @@ class _DaskSession(QueuedSession):
 
         held = self._held[worker, address]
         with self._turn(address):
-            order = self.work.order(
-                worker, {token for token, kept in held.items() if kept.status == "finished"}
-            )
+            order = self.work.order(worker, {token for token, kept in held.items() if kept.status == "finished"})
             if order.tokens:
-                held.update(
-                    {t: scatter(x) for t, x in zip(order.tokens, order.lefts, strict=True) if x is not None}
-                )
+                held.update({t: scatter(x) for t, x in zip(order.tokens, order.lefts, strict=True) if x is not None})
                 order = replace(order, lefts=(None,) * len(order.lefts))
             arguments = (
                 scatter(order),
@@ -103,9 +99,7 @@ class _DaskSession(QueuedSession):
                 self.work.conduct(worker),
                 _identity(),
             )
-        return self._client.submit(
-            _serve, *arguments, workers=[address], allow_other_workers=False, pure=False
-        )
+        return self._client.submit(_serve, *arguments, workers=[address], allow_other_workers=False, pure=False)
 
     def _attend(self, worker: int) -> None:
         from distributed import wait
@@ -141,9 +135,7 @@ class OnDask(Transport):
         """Each worker's address. While shares are stored, the dead keep their places until newcomers take them."""
         alive = set(self._client.nthreads())
         if not alive:
-            raise ValueError(
-                "the Dask cluster has no workers; start some, or call client.wait_for_workers first"
-            )
+            raise ValueError("the Dask cluster has no workers; start some, or call client.wait_for_workers first")
         new = sorted(alive.difference(self._addresses))
         places = [old if old in alive or not new else new.pop(0) for old in self._addresses] + new
         for key in [key for key in list(self._held) if key[1] not in alive]:

@@ -26,9 +26,7 @@ class _ExecutorSession(QueuedSession):
     def launch(self, wanted: int) -> bool:
         worker = self.due.popleft()
         try:
-            future = self._executor.submit(
-                _serve, self.work.order(worker), self.work.conduct(worker), self._share
-            )
+            future = self._executor.submit(_serve, self.work.order(worker), self.work.conduct(worker), self._share)
         except BrokenExecutor as error:
             self.news.put(Arrival.raised(worker, error))
         else:
@@ -38,9 +36,7 @@ class _ExecutorSession(QueuedSession):
 
     def _done(self, worker: int, future: Future[object]) -> None:
         error = CancelledError("by the executor") if future.cancelled() else future.exception()
-        self.news.put(
-            Arrival(worker, "answered", future.result()) if error is None else Arrival.raised(worker, error)
-        )
+        self.news.put(Arrival(worker, "answered", future.result()) if error is None else Arrival.raised(worker, error))
 
     def close(self) -> None:
         while self._futures:

@@ -69,9 +69,7 @@ class Linked(Transport):
 
     def start(self, work: Work) -> Session:
         if work.workers > self.size:
-            raise ValueError(
-                f"the job is for {work.workers} workers, but the cluster has {self.size}; lower workers="
-            )
+            raise ValueError(f"the job is for {work.workers} workers, but the cluster has {self.size}; lower workers=")
         conducts = _pickled_conducts(work)
         self.turn.acquire()
         try:
@@ -80,9 +78,7 @@ class Linked(Transport):
             self.turn.release()
             raise
 
-    def post(
-        self, link: Link, job: int, work: Work | None = None, worker: int = 0, conduct: bytes = b""
-    ) -> None:
+    def post(self, link: Link, job: int, work: Work | None = None, worker: int = 0, conduct: bytes = b"") -> None:
         """Send an idle worker its order, if there is one, and the list of shares that it may drop."""
         forget = tuple(link.held & self._forgotten.copy())
         envelope, arrays = Envelope(job, forget), list[Array]()
@@ -123,9 +119,7 @@ def _pickled_conducts(work: Work) -> dict[int, bytes]:
         try:
             pickled[worker] = cloudpickle.dumps(conduct)
         except Exception as error:
-            raise TypeError(
-                f"inject[{worker}] must be picklable to reach its worker, but: {error}"
-            ) from error
+            raise TypeError(f"inject[{worker}] must be picklable to reach its worker, but: {error}") from error
     return pickled
 
 
@@ -203,9 +197,7 @@ class _LinkedSession(Session):
         if in_this_job or (worker in self._unsent and not replaced):
             self._unsent.pop(worker, None)
             lied = in_this_job and isinstance(lost, ProtocolBroken)
-            self._arrivals.append(
-                Arrival(worker, "faulty" if lied else "missing", reason=f"{link.address} {lost}")
-            )
+            self._arrivals.append(Arrival(worker, "faulty" if lied else "missing", reason=f"{link.address} {lost}"))
 
     def close(self) -> None:
         try:

@@ -86,8 +86,9 @@ class _Child(Link):
             raise LinkLost("died") from error
 
     def send(self, envelope: bytes, arrays: list[Array]) -> None:
-        offset = 0
-        for data in (envelope, *map(raw, arrays)):
+        write_at(self._inbox, envelope, 0)
+        offset = aligned(len(envelope))
+        for data in map(raw, arrays):
             write_at(self._inbox, data, offset)
             offset = aligned(offset + len(data))
         self._notify(len(envelope))
@@ -143,9 +144,7 @@ class Processes(Linked):
 
     def __init__(self, size: int) -> None:
         if os.name != "posix":
-            raise OSError(
-                "ProcessCluster needs a POSIX system; pass a ProcessPoolExecutor as cluster= instead"
-            )
+            raise OSError("ProcessCluster needs a POSIX system; pass a ProcessPoolExecutor as cluster= instead")
         super().__init__()
         self.links, self._dying = [], list[subprocess.Popen[bytes]]()
         self._thread_share, self._owner = max(threads.budget() // size, 1), os.getpid()
@@ -172,9 +171,7 @@ class Processes(Linked):
                     if self.links[index].receive(0) is not None:
                         self.links[index].job = None
                 except LinkLost as lost:
-                    raise OSError(
-                        f"worker {index} {lost} while starting; its error output says why"
-                    ) from None
+                    raise OSError(f"worker {index} {lost} while starting; its error output says why") from None
 
     def with_news(self, timeout: float, quiet_for: float) -> Collection[int]:
         ready = [key.data for key, _ in self._selector.select(min(timeout, _INSPECTION))]

@@ -30,9 +30,7 @@ class _ThreadSession(QueuedSession):
             worker = self.due.popleft()
             self._computing[worker], self.busy = free // count, True
             arguments = worker, self._held[worker], free // count
-            threading.Thread(
-                target=self._serve, args=arguments, name=f"rsmatmul-{worker}", daemon=True
-            ).start()
+            threading.Thread(target=self._serve, args=arguments, name=f"rsmatmul-{worker}", daemon=True).start()
         return False
 
     def finished(self, worker: int) -> None:

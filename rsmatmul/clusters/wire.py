@@ -83,9 +83,7 @@ class Envelope:
     conduct: bytes = b""
 
     @classmethod
-    def around(
-        cls, job: int, forget: tuple[int, ...], order: Order, conduct: bytes
-    ) -> tuple[Envelope, list[Array]]:
+    def around(cls, job: int, forget: tuple[int, ...], order: Order, conduct: bytes) -> tuple[Envelope, list[Array]]:
         """The envelope for an order, and the arrays to send after it."""
         shares = (*order.lefts, *order.rights)
         layouts = tuple(None if x is None else Layout(x.shape, x.dtype) for x in shares)
@@ -97,9 +95,7 @@ class Envelope:
         following = iter(arrays)
         shares = [None if layout is None else next(following) for layout in self.layouts]
         lanes = len(order.moduli)
-        return replace(
-            order, lefts=tuple(shares[:lanes]), rights=tuple(x for x in shares[lanes:] if x is not None)
-        )
+        return replace(order, lefts=tuple(shares[:lanes]), rights=tuple(x for x in shares[lanes:] if x is not None))
 
     def dumps(self) -> bytes:
         return pickle.dumps(self, pickle.HIGHEST_PROTOCOL)

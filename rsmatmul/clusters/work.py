@@ -67,9 +67,7 @@ class Order:
         """Put the shares that are to be kept with those that the worker holds."""
         held.update({token: x for token, x in zip(self.tokens, self.lefts, strict=False) if x is not None})
 
-    def compute(
-        self, held: MutableMapping[int, Array], abandoned: Callable[[], bool] = lambda: False
-    ) -> Array:
+    def compute(self, held: MutableMapping[int, Array], abandoned: Callable[[], bool] = lambda: False) -> Array:
         """The result, one lane below the other. Once it is abandoned, nobody reads it, so it is left unfinished."""
         self.keep(held)
         lefts = [held[self.tokens[lane]] if x is None else x for lane, x in enumerate(self.lefts)]
@@ -106,9 +104,7 @@ class Work:
     def of(cls, job: Job, tokens: tuple[int, ...], conducts: Mapping[int, Conduct]) -> Work:
         """All of a job."""
         shares = job.moduli, job.lefts, job.rights, tokens
-        return cls(
-            job.scheme.workers, type(job.operation), *shares, job.result_shape, job.result_dtype, conducts
-        )
+        return cls(job.scheme.workers, type(job.operation), *shares, job.result_shape, job.result_dtype, conducts)
 
     def only_storing(self) -> Work:
         """Just the sending of the lefts, for the workers to keep."""

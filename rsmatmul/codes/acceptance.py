@@ -62,9 +62,7 @@ class Acceptance:
         self.verdict = Verdict.WAITING
         self.pending = set(range(scheme.workers) if expected is None else expected)
         self.faulty: dict[int, str] = {}
-        self._missing = {
-            worker: "no result given" for worker in range(scheme.workers) if worker not in self.pending
-        }
+        self._missing = {worker: "no result given" for worker in range(scheme.workers) if worker not in self.pending}
         self._good: dict[int, Array] = {}
         self._repairable: dict[int, Array] = {}
         self._repaired: dict[int, Array] = {}
@@ -74,9 +72,7 @@ class Acceptance:
             spare = min(self._count(group, self.pending) - group.k for group in scheme.groups)
             self._faults = max(-(-spare // 2), 0)
         by_code = self._faults > 0 or not rule.verify
-        self._agreements = [
-            Agreement(job, group, self._faults, rule.decoder) for group in scheme.groups if by_code
-        ]
+        self._agreements = [Agreement(job, group, self._faults, rule.decoder) for group in scheme.groups if by_code]
         #: Long steps ask this whether they may go on.
         self.keep_going: Callable[[], bool] = lambda: True
         self._settle(setback=True)
@@ -99,20 +95,11 @@ class Acceptance:
         """A worker sent something. The array is kept, so nobody may change it afterwards."""
         self._hear(worker)
         job = self._job
-        if (
-            not isinstance(result, np.ndarray)
-            or result.dtype.kind not in "iu"
-            or result.shape != job.result_shape
-        ):
+        if not isinstance(result, np.ndarray) or result.dtype.kind not in "iu" or result.shape != job.result_shape:
             self.faulty[worker] = f"sent {describe(result)}, not integers of shape {job.result_shape}"
-        elif not all(
-            lane.field.holds(x) for lane, x in zip(job.lanes, job.by_lane(np.asarray(result)), strict=True)
-        ):
+        elif not all(lane.field.holds(x) for lane, x in zip(job.lanes, job.by_lane(np.asarray(result)), strict=True)):
             self.faulty[worker] = "sent values outside the field"
-            parts = [
-                lane.field.reduce(x)
-                for lane, x in zip(job.lanes, job.by_lane(np.asarray(result)), strict=True)
-            ]
+            parts = [lane.field.reduce(x) for lane, x in zip(job.lanes, job.by_lane(np.asarray(result)), strict=True)]
             self._repairable[worker] = np.concatenate(parts, dtype=job.result_dtype)
         elif self._passes(worker, plain := np.ascontiguousarray(result, job.result_dtype)):
             self._good[worker] = plain
@@ -136,12 +123,7 @@ class Acceptance:
 
     def lull(self) -> None:
         """Nothing is arriving: prepare the checks, and try to repair wrong results instead of waiting."""
-        if (
-            self._verifiers
-            and self.verdict is Verdict.WAITING
-            and not self._rule.audit
-            and self._try_repair()
-        ):
+        if self._verifiers and self.verdict is Verdict.WAITING and not self._rule.audit and self._try_repair():
             self.verdict = Verdict.ACCEPTED
 
     def _hear(self, worker: int) -> None:
@@ -166,12 +148,8 @@ class Acceptance:
         if self.verdict is not Verdict.WAITING or (self._rule.audit and self.pending):
             return
         if self._agreements:
-            verdicts = {
-                rule.review(self._good, self._count(rule.group, self.pending)) for rule in self._agreements
-            }
-            self.verdict = next(
-                v for v in (Verdict.FAILED, Verdict.WAITING, Verdict.ACCEPTED) if v in verdicts
-            )
+            verdicts = {rule.review(self._good, self._count(rule.group, self.pending)) for rule in self._agreements}
+            self.verdict = next(v for v in (Verdict.FAILED, Verdict.WAITING, Verdict.ACCEPTED) if v in verdicts)
             if self.verdict is Verdict.ACCEPTED:
                 for worker in (worker for rule in self._agreements for worker in rule.wrong):
                     self.faulty[worker] = "disagrees with the accepted polynomial"
@@ -216,9 +194,7 @@ class Acceptance:
         if not self._can_repair():
             return False
         for group in self._short_groups(self._good.keys() | self.pending) if recheck else ():
-            radius = (
-                self._count(group, self._good.keys() | self._repairable.keys() | self.pending) - group.k
-            ) // 2
+            radius = (self._count(group, self._good.keys() | self._repairable.keys() | self.pending) - group.k) // 2
             if radius < 1 or is_hopeless(self._job, self._repairable, group.members, radius):
                 return False
         return True
@@ -271,9 +247,7 @@ class Acceptance:
         rule = f"{needed} results{' that agree' if self._faults else ''}"
         rule += "" if scheme.threshold == scheme.fewest else " that cover every block"
         present = set(range(scheme.workers)).difference(self._missing)
-        if not self._decodable(present) or any(
-            self._count(x.group, present) < x.needed for x in self._agreements
-        ):
+        if not self._decodable(present) or any(self._count(x.group, present) < x.needed for x in self._agreements):
             first = min(self._missing)
             why = (self._missing[first].splitlines() or [""])[0]
             return NotEnoughResults(
@@ -281,9 +255,7 @@ class Acceptance:
                 f"(worker {first}: {printable(why)}); add workers, use a smaller split or allow more time",
                 report,
             )
-        found = (
-            f"workers {list(report.faulty)} are wrong" if self.faulty else "the results contradict each other"
-        )
+        found = f"workers {list(report.faulty)} are wrong" if self.faulty else "the results contradict each other"
         remedy = "add workers" if self._rule.verify else "add workers, or use verify=True"
         return CorruptionDetected(
             f"the product needs {rule} out of {scheme.workers}, but {found} and {len(self._missing)} are "

@@ -53,9 +53,7 @@ class Agreement:
         searching = count <= _SEARCHED_RESULTS
         if not may_succeed and not (may_fail and (searching or radius >= bearable)):
             return Verdict.WAITING
-        lanes = [
-            {i: self._job.by_lane(x)[lane] for i, x in words.items()} for lane in range(len(self._job.lanes))
-        ]
+        lanes = [{i: self._job.by_lane(x)[lane] for i, x in words.items()} for lane in range(len(self._job.lanes))]
         if count != self._examined:
             self._locate(lanes, radius)
         if self._located is not None and count - len(self._located) >= self.needed:

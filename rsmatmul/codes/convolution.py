@@ -61,9 +61,7 @@ class Convolution(Operation):
     def as_matrices(a: Array, b: Array) -> tuple[Array, Array, tuple[int, ...]]:
         for name, operand in (("a", a), ("b", b)):
             if operand.ndim > 1 or operand.size == 0:
-                raise ValueError(
-                    f"{name} must be a vector that is not empty, but its shape is {operand.shape}"
-                )
+                raise ValueError(f"{name} must be a vector that is not empty, but its shape is {operand.shape}")
         return np.atleast_2d(a), np.atleast_2d(b), (a.size + b.size - 1,)
 
     @staticmethod
@@ -82,9 +80,7 @@ class Convolution(Operation):
         return Evaluation(field, left, right)
 
     def canvas(self, field: Field, dtype: np.dtype[Any]) -> tuple[Blocks, Callable[[], Array]]:
-        blocks = np.empty(
-            (len(self._outputs), *self.result_shape(self.left.block, self.right.block)), np.int64
-        )
+        blocks = np.empty((len(self._outputs), *self.result_shape(self.left.block, self.right.block)), np.int64)
 
         def overlap_and_add() -> Array:
             whole = np.zeros(self.result_shape(self.left.whole, self.right.whole), np.int64)

@@ -44,9 +44,7 @@ class Freivalds:
     def fingerprint(self, block: Array) -> Array:
         if self._v is not None:
             block = self._field.matmul(block, self._v)
-        return (
-            block.astype(np.int64) if self._u is None else self._field.small_matmul(self._u, block)
-        ).ravel()
+        return (block.astype(np.int64) if self._u is None else self._field.small_matmul(self._u, block)).ravel()
 
 
 class MatrixProduct(Operation):
@@ -63,9 +61,7 @@ class MatrixProduct(Operation):
             if operand.ndim not in (1, 2):
                 raise ValueError(f"{name} must be a matrix or a vector, but its shape is {operand.shape}")
         if a.shape[-1] != b.shape[0]:
-            raise ValueError(
-                f"a must have as many columns as b has rows, but their shapes are {a.shape} and {b.shape}"
-            )
+            raise ValueError(f"a must have as many columns as b has rows, but their shapes are {a.shape} and {b.shape}")
         return np.atleast_2d(a), b[:, None] if b.ndim == 1 else b, a.shape[:-1] + b.shape[1:]
 
     @staticmethod
@@ -90,9 +86,7 @@ class MatrixProduct(Operation):
         height, width = self.result_shape(self.left.block, self.right.block)
         rows, columns = self.result_shape(self.left.whole, self.right.whole)
         # Without padding, the outputs are written straight into the result.
-        grid = np.empty(
-            (m, height, n, width), dtype if (m * height, n * width) == (rows, columns) else field.dtype
-        )
+        grid = np.empty((m, height, n, width), dtype if (m * height, n * width) == (rows, columns) else field.dtype)
 
         def finish() -> Array:
             return np.ascontiguousarray(grid.reshape(m * height, -1)[:rows, :columns], dtype)

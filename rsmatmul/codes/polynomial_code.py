@@ -50,9 +50,7 @@ class PolynomialCode:
         check_count(self._field, workers)
         chosen = None if points is None else tuple(whole_number("a point", point) for point in points)
         if chosen is not None and len(chosen) != workers:
-            raise ValueError(
-                f"each worker needs one point, but there are {workers} workers and {len(chosen)} points"
-            )
+            raise ValueError(f"each worker needs one point, but there are {workers} workers and {len(chosen)} points")
         exponents = whole_number("alpha", alpha, 0), whole_number("beta", m if beta is None else beta, 0)
         self._scheme = Polynomial(m, n, workers, whole_number("inner", inner, 1), False, exponents, chosen)
         self._points = self._scheme.points(self._field)
@@ -98,9 +96,7 @@ class PolynomialCode:
         return self.detects // 2
 
     def __repr__(self) -> str:
-        return (
-            f"<PolynomialCode {self.m} x {self.n} mod {self.modulus}: any {self.threshold} of {self.workers}>"
-        )
+        return f"<PolynomialCode {self.m} x {self.n} mod {self.modulus}: any {self.threshold} of {self.workers}>"
 
     def encode(self, a: ArrayLike, b: ArrayLike) -> EncodedJob:
         """The job for a @ b. It keeps the operands' residues, so later changes to them do not reach it."""

@@ -59,9 +59,7 @@ def is_hopeless(job: Job, wrong: Mapping[int, Array], members: Collection[int], 
         rows = np.flatnonzero(votes > radius)
         rows = rows[np.argsort(-votes[rows], kind="stable")[:_SAMPLED_ROWS]]
         if len(rows):
-            misses = [
-                job.operation.multiply(lane.field, a[rows], b) != c[rows] for a, b, c in map(case, suspects)
-            ]
+            misses = [job.operation.multiply(lane.field, a[rows], b) != c[rows] for a, b, c in map(case, suspects)]
             if np.sum(misses, axis=0).max() > radius:
                 return True
     return False

@@ -44,20 +44,20 @@ def multiply(x: Array, y: Array | int, p: int) -> Array:
     product: Array
     if p <= 1 << 31:
         product = x * y  # below 2^62
-        return product - product // p * p  # NumPy vectorises // by a constant, but not %
+        product -= product // p * p  # NumPy vectorises // by a constant, but not %
+        return product
     if max(x.size, np.size(y)) <= _FEW:
         product = x.astype(object) * y % p
         return product.astype(np.int64)
     high = weighted_sum([(x >> 32, y)], p)
-    return weighted_sum(
-        [(x & 0xFFFFFFFF, y), (high & 0xFFFFFFFF, (1 << 32) % p), (high >> 32, (1 << 64) % p)], p
-    )
+    return weighted_sum([(x & 0xFFFFFFFF, y), (high & 0xFFFFFFFF, (1 << 32) % p), (high >> 32, (1 << 64) % p)], p)
 
 
 def subtract(x: Array | int, y: Array | int, p: int) -> Array:
     """x - y mod p, broadcast; all are int64 residues."""
     difference: Array = np.subtract(x, y)
-    return difference + ((difference >> 63) & p)
+    difference += (difference >> 63) & p
+    return difference
 
 
 def add(x: Array | int, y: Array | int, p: int) -> Array:

@@ -23,9 +23,7 @@ def prime_field(modulus: object) -> Field:
     """The field that a caller asked for, or the reason that there is none."""
     p = whole_number("modulus", modulus, least=2)
     if p >= MODULUS_LIMIT or not is_prime(p):
-        raise ValueError(
-            f"the modulus of a code must be a prime below 2^63, not {p}; matmul takes any modulus"
-        )
+        raise ValueError(f"the modulus of a code must be a prime below 2^63, not {p}; matmul takes any modulus")
     return Field(p)
 
 
@@ -178,9 +176,7 @@ class Field:
         if workers == 1:
             run(blocks, outs)
             return
-        pieces = threads.tiles(
-            shape, -(-shape[0] // workers) * shape[1] if shape[0] > 1 else -(-shape[1] // workers)
-        )
+        pieces = threads.tiles(shape, -(-shape[0] // workers) * shape[1] if shape[0] > 1 else -(-shape[1] // workers))
         threads.for_each(lambda at: run([x[at] for x in blocks], [x[at] for x in outs]), pieces, workers)
 
     def convolve(self, a: Array, b: Array, out: Array | None = None) -> Array:

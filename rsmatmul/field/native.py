@@ -89,9 +89,7 @@ class NativeKernel:
                 packed = a[:, term].astype(np.int64)
                 if plan.a.misfit:
                     packed[packed == plan.a.misfit[0]] = (plan.a.misfit[0] - plan.a.misfit[1]) % p
-                out[:, column] = add(
-                    out[:, column].astype(np.int64), multiply(packed, plan.b.misfit[1], p), p
-                )
+                out[:, column] = add(out[:, column].astype(np.int64), multiply(packed, plan.b.misfit[1], p), p)
 
     def _run(self, plan: planes.Plan, a: Array, b: Array, p: int, out: Array) -> None:
         (height, inner), width = a.shape, b.shape[1]
@@ -100,13 +98,9 @@ class NativeKernel:
             words = -(-(terms.stop - terms.start) * plan.lane_bytes // 4)
             lines = _PACKED_BYTES // (4 * words * len(plan.b.planes))
             for columns in threads.even_spans(width, -(-width // lines), self._tile_columns):
-                self._panel(
-                    plan, a[:, terms], b[terms, columns], p, out[:, columns], terms.start > 0, workers
-                )
+                self._panel(plan, a[:, terms], b[terms, columns], p, out[:, columns], terms.start > 0, workers)
 
-    def _panel(
-        self, plan: planes.Plan, a: Array, b: Array, p: int, out: Array, onto: bool, workers: int
-    ) -> None:
+    def _panel(self, plan: planes.Plan, a: Array, b: Array, p: int, out: Array, onto: bool, workers: int) -> None:
         """Pack all of b, then let each thread pack and multiply one band of a after another."""
         isa, lanes, tile = self._isa, plan.lane_bytes, self._tile_columns
         words = -(-a.shape[1] * lanes // 4)
@@ -119,14 +113,11 @@ class NativeKernel:
         def multiply_band(piece: tuple[slice, slice]) -> None:
             rows, columns = piece
             panels = packed[columns.start // tile : -(-columns.stop // tile)]
-            side = (plan.a.top, plan.a.planes, a[rows])
-            fold = (plan.products, plan.residue_range, out[piece], onto)
-            _native.multiply(isa, p, lanes, *side, len(plan.b.planes), panels, *fold)
+            operands = plan.a.top, plan.a.planes, a[rows], len(plan.b.planes), panels
+            _native.multiply(isa, p, lanes, *operands, plan.products, plan.residue_range, out[piece], onto)
 
         threads.for_each(pack, threads.even_spans(b.shape[1], workers, tile), workers)
-        bands = threads.even_spans(
-            len(a), max(-(-len(a) // 384), min(4 * workers, len(a) // 96)), self._tile_rows
-        )
+        bands = threads.even_spans(len(a), max(-(-len(a) // 384), min(4 * workers, len(a) // 96)), self._tile_rows)
         strips = threads.even_spans(b.shape[1], workers // len(bands), tile)
         threads.for_each(multiply_band, list(itertools.product(bands, strips)), workers)
 

@@ -24,9 +24,7 @@ T = TypeVar("T")
 class Factor:
     """One operand as a matrix, and what has been worked out about it. A stored one serves many products."""
 
-    def __init__(
-        self, name: str, values: Array, axis: int, shape: tuple[int, ...], field_class: Any = None
-    ) -> None:
+    def __init__(self, name: str, values: Array, axis: int, shape: tuple[int, ...], field_class: Any = None) -> None:
         self.name, self.values = name, values
         self.axis = axis  # the inner dimension
         self.shape = shape  # as the caller gave it
@@ -95,8 +93,7 @@ class Embedding(ABC):
             for j, norm in enumerate(right_norms):
                 by_degree[i + j] += part.norm * norm
         return max(
-            sum(abs(weight) * size for weight, size in zip(row, by_degree, strict=True))
-            for row in self.relation
+            sum(abs(weight) * size for weight, size in zip(row, by_degree, strict=True)) for row in self.relation
         )
 
     def lanes(self, a: Factor, b: Factor, operation: Operation, moduli: Sequence[int]) -> list[Lane]:

@@ -41,9 +41,7 @@ def _powers_of_x(irreducible: list[int], p: int) -> list[list[int]]:
     columns = [[1] + [0] * (degree - 1)]
     for _ in range(2 * degree - 2):
         *lower, top = columns[-1]
-        columns.append(
-            [(shifted - top * c) % p for shifted, c in zip([0, *lower], irreducible, strict=False)]
-        )
+        columns.append([(shifted - top * c) % p for shifted, c in zip([0, *lower], irreducible, strict=False)])
     return [[c - p if c > p // 2 else c for c in row] for row in zip(*columns, strict=True)]
 
 
@@ -57,9 +55,7 @@ class FiniteField(Embedding):
         self.modulus, degree = int(field.characteristic), int(field.degree)
         for factor in (a, b):
             if factor.field_class is not field and (factor.field_class or degree > 1):
-                raise TypeError(
-                    f"a and b must be over the same field, but {factor.name} is not over {field.name}"
-                )
+                raise TypeError(f"a and b must be over the same field, but {factor.name} is not over {field.name}")
         if modulus is not None and (modulus != self.modulus or degree > 1):
             raise ValueError(f"modulus={modulus} contradicts the operands' field, {field.name}; leave it out")
         self.left, self.right = (x.remember(field, partial(_digits, x, self.modulus, degree)) for x in (a, b))

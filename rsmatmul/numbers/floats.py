@@ -72,7 +72,7 @@ class _Splitter:
 
     def __init__(self, values: Array, axis: int) -> None:
         self._values, self._axis = values, axis
-        self._real = np.dtype(np.float64 if values.itemsize == 8 else np.float32)
+        self._real: np.dtype[Any] = np.dtype(np.float64 if values.itemsize == 8 else np.float32)
         self._windows = cached_tiles(values) if values.size else []
         self._mantissas = np.empty(values.shape, f"i{self._real.itemsize}")
         self._exponents = np.empty(values.shape, np.int16)
@@ -130,9 +130,7 @@ class _Splitter:
         terms = self._values.shape[self._axis]
         picks = self._exponents.view(np.uint16)
         norm = math.ceil(_longest(squares, tops - bases, terms))
-        return _Mantissas(self._mantissas, picks, int(picks.max(initial=0)), norm), _longest(
-            squares, tops, terms
-        )
+        return _Mantissas(self._mantissas, picks, int(picks.max(initial=0)), norm), _longest(squares, tops, terms)
 
 
 def _longest(squares: Array, exponents: Array, terms: int) -> Fraction:
@@ -190,15 +188,11 @@ class Floats(Embedding):
         parts = [x.to_floats(self._a.exponents, self._b.exponents, info.dtype) for x in outputs]
         largest = max(float(max(part.max(initial=0), -part.min(initial=0))) for part in parts)
         if math.isinf(largest):
-            raise OverflowError(
-                f"an entry of the result is too large for {self._dtype.name}; scale the operands down"
-            )
+            raise OverflowError(f"an entry of the result is too large for {self._dtype.name}; scale the operands down")
         # Rounding moves a part by half a unit at most. With a = a' + e and b = b' + f, where a' and b'
         # were multiplied, ab - a'b' = e b' + a' f + e f, and a line's absolute sum is at most
         # sqrt(terms) times its norm.
-        rounding = Fraction(largest) * Fraction(float(info.eps)) / 2 + Fraction(
-            float(info.smallest_subnormal)
-        )
+        rounding = Fraction(largest) * Fraction(float(info.eps)) / 2 + Fraction(float(info.smallest_subnormal))
         a, b, root = self._a, self._b, math.isqrt(self._terms) + 1
         narrowing = (a.slack * b.norm + a.norm * b.slack) * root + a.slack * b.slack * self._terms
         # A complex entry has two parts, each the sum of up to two real products.

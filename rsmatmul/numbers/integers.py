@@ -21,9 +21,7 @@ def integer_part(factor: Factor) -> Whole:
 
 
 def _overflow(dtype: np.dtype[Any]) -> OverflowError:
-    return OverflowError(
-        f"an entry of the result does not fit {dtype.name}; pass dtype=object for Python integers"
-    )
+    return OverflowError(f"an entry of the result does not fit {dtype.name}; pass dtype=object for Python integers")
 
 
 def as_dtype(values: Array, dtype: np.dtype[Any]) -> Array:
@@ -42,12 +40,7 @@ class Integers(Embedding):
         self.left, self.right, self._dtype = [integer_part(a)], [integer_part(b)], dtype
         x, y = self.left[0], self.right[0]
         may_overflow = dtype.kind != "O" and self.bound > np.iinfo(dtype).max
-        if (
-            may_overflow
-            and a.axis != b.axis
-            and isinstance(x, MachineIntegers)
-            and isinstance(y, MachineIntegers)
-        ):
+        if may_overflow and a.axis != b.axis and isinstance(x, MachineIntegers) and isinstance(y, MachineIntegers):
             # The entry of the longest row and column is the likeliest to overflow, and cheap to try.
             row, column = x.values[x.line_squares.argmax()], y.values[:, y.line_squares.argmax()]
             as_dtype(np.array([row.astype(object) @ column.astype(object)], object), dtype)
@@ -70,11 +63,7 @@ class Reduced:
         values, modulus = self._values, self._modulus
         if values.dtype == object:
             values = values % modulus
-        elif (
-            values.size
-            and max(-int(values.min()), int(values.max())) > modulus // 2
-            and modulus < MODULUS_LIMIT
-        ):
+        elif values.size and max(-int(values.min()), int(values.max())) > modulus // 2 and modulus < MODULUS_LIMIT:
             values = Field(modulus).reduce(values, np.empty(values.shape, np.int64))
         else:
             return whole(values, self._axis)
@@ -98,9 +87,7 @@ class Modular(Embedding):
 
     def __init__(self, a: Factor, b: Factor, modulus: int, dtype: np.dtype[Any]) -> None:
         if dtype.kind != "O" and modulus - 1 > np.iinfo(dtype).max:
-            raise OverflowError(
-                f"residues mod {modulus} do not fit {dtype.name}; pass dtype=object or a wider type"
-            )
+            raise OverflowError(f"residues mod {modulus} do not fit {dtype.name}; pass dtype=object or a wider type")
         self.modulus, self._dtype = modulus, dtype
         self.left, self.right = (
             [x.remember(("mod", modulus), partial(Reduced, x.values, x.axis, modulus))] for x in (a, b)

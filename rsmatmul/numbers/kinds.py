@@ -13,9 +13,7 @@ from .floats import Floats
 from .integers import Integers, Modular
 
 
-def embed(
-    a: Factor, b: Factor, modulus: int | None, precision: int | None, dtype: np.dtype[Any] | None
-) -> Embedding:
+def embed(a: Factor, b: Factor, modulus: int | None, precision: int | None, dtype: np.dtype[Any] | None) -> Embedding:
     """The embedding that the operands and keywords ask for, or the reason that they conflict."""
     types = [x.values.dtype for x in (a, b)]
     inexact = [x for x in (a, b) if x.values.dtype.kind in "fc"]
@@ -34,9 +32,7 @@ def embed(
         natural = np.result_type(*(np.float64 if kind.kind == "O" else kind for kind in types))
         dtype = natural if dtype is None else dtype
         if dtype.kind not in ("c" if natural.kind == "c" else "fc") or dtype.char in "gG":
-            raise TypeError(
-                f"dtype={dtype} cannot hold the product of {types[0]} and {types[1]}; use {natural}"
-            )
+            raise TypeError(f"dtype={dtype} cannot hold the product of {types[0]} and {types[1]}; use {natural}")
         return Floats(a, b, precision, dtype)
     if dtype is None:
         large = any(kind.kind == "O" for kind in types) or (modulus or 0) > MODULUS_LIMIT

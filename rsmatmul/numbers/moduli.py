@@ -56,16 +56,10 @@ class Demands:
 
     def _allows(self, p: int) -> bool:
         """Whether the job can run over GF(p) itself."""
-        if (
-            p >= MODULUS_LIMIT
-            or p < max(self.scheme.point_count, self.embedding.point_count)
-            or not is_prime(p)
-        ):
+        if p >= MODULUS_LIMIT or p < max(self.scheme.point_count, self.embedding.point_count) or not is_prime(p):
             return False
         length = self._result_entries
-        return not self.operation.overlapping or (
-            transform.can_convolve(p, length) and p > FIELD_MARGIN * length
-        )
+        return not self.operation.overlapping or (transform.can_convolve(p, length) and p > FIELD_MARGIN * length)
 
     def _cheapest(self, needed: int, stored: tuple[int, ...]) -> tuple[int, ...]:
         """Primes whose product is at least `needed`. Those that the workers have shares for come first."""
@@ -82,18 +76,14 @@ class Demands:
                 families = families[-1:]
         choices = [primes for family in families if (primes := _enough(family, needed))]
         if not choices:
-            raise ValueError(
-                f"a result of {needed.bit_length()} bits is too large for vectors this long; split them"
-            )
+            raise ValueError(f"a result of {needed.bit_length()} bits is too large for vectors this long; split them")
         return min(choices, key=self._cost)
 
     def _cost(self, primes: tuple[int, ...]) -> float:
         (height, inner), (_, width) = self.operation.left.block, self.operation.right.block
         entries = height * inner + inner * width + 2 * height * width
         product = height * inner * width * dispatch.current().cost(primes[0]) * _FLOAT64_MULTIPLY_ADD
-        return len(primes) * (
-            product + entries * narrowest(primes[0]).itemsize * _PER_BYTE + _PER_LANE_AND_WORKER
-        )
+        return len(primes) * (product + entries * narrowest(primes[0]).itemsize * _PER_BYTE + _PER_LANE_AND_WORKER)
 
 
 def _enough(family: Iterable[int], needed: int) -> tuple[int, ...]:

@@ -7,6 +7,7 @@ product from the bytes of the r_i to the 32-bit limbs of x.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -34,7 +35,7 @@ def range_needed(bound: int) -> int:
 
 def _carry(limbs: Array) -> Array:
     """Bring all limbs but the last, which keeps the sign, into [0, 2^32)."""
-    for low, high in zip(limbs, limbs[1:], strict=False):
+    for low, high in itertools.pairwise(limbs):
         high += low >> 32
         low &= _LIMB_MASK
     return limbs
@@ -56,19 +57,13 @@ class Remainders:
     def _small(self) -> Array:
         """The values as int64, when M is below 2^63."""
         size, whole = self._flat[0].size, self._range
-        values = (
-            self._flat[0].astype(np.int64, copy=False)
-            if len(self._moduli) == 1
-            else np.empty((1, size), np.int64)
-        )
+        values = self._flat[0].astype(np.int64, copy=False) if len(self._moduli) == 1 else np.empty((1, size), np.int64)
         weights, alike = np.array([self._idempotents]), np.result_type(*self._flat)
 
         def join(tile: slice) -> None:
             part = values[:, tile]
             if len(self._moduli) > 1:
-                Field(whole).combine(
-                    weights, [x[:, tile].astype(alike, copy=False) for x in self._flat], [part]
-                )
+                Field(whole).combine(weights, [x[:, tile].astype(alike, copy=False) for x in self._flat], [part])
             part -= ((whole // 2 - part) >> 63) & whole
 
         threads.for_each(join, threads.spans(size, 1 << 15), threads.worth(2 * size))
@@ -118,9 +113,7 @@ class Remainders:
 
         def convert(limbs: Array, tile: slice) -> Array:
             raw, step = _carry(limbs).T.astype("<u4").tobytes(), 4 * len(limbs)
-            values = (
-                int.from_bytes(raw[i : i + step], "little", signed=True) for i in range(0, len(raw), step)
-            )
+            values = (int.from_bytes(raw[i : i + step], "little", signed=True) for i in range(0, len(raw), step))
             return np.fromiter(values, object, limbs.shape[1])
 
         return self._by_limbs(object, convert)
@@ -166,7 +159,7 @@ class Remainders:
 
         def convert(limbs: Array, tile: slice) -> Array:
             sign = _carry(limbs.copy())[-1] | 1  # the spare limb is 0 or -1
-            return np.copysign(_round(_carry(limbs * sign), exponents[tile], dtype), sign.astype(dtype))
+            return np.asarray(np.copysign(_round(_carry(limbs * sign), exponents[tile], dtype), sign.astype(dtype)))
 
         return self._by_limbs(dtype, convert)
 
@@ -183,9 +176,7 @@ def _round(limbs: Array, exponents: Array, dtype: np.dtype[Any]) -> Array:
     length = np.frexp(high.astype(np.float64))[1].astype(np.int64)
     tail = (middle << 30) | (low >> 2)
     leading = (high << (62 - length)) | (tail >> length)
-    lower_limbs = nonzero.sum(axis=0, dtype=np.int16) > (high != 0).astype(np.int16) + (middle != 0) + (
-        low != 0
-    )
+    lower_limbs = nonzero.sum(axis=0, dtype=np.int16) > (high != 0).astype(np.int16) + (middle != 0) + (low != 0)
     leading |= ((tail & ((1 << length) - 1)) | (low & 3) | lower_limbs) != 0
     scale = exponents + 32 * top + length - 62
     # Drop the bits that the type has no room for: more of them where the value is subnormal.
@@ -194,4 +185,4 @@ def _round(limbs: Array, exponents: Array, dtype: np.dtype[Any]) -> Array:
     shift = np.minimum(dropped, 63)
     kept = (leading + ((1 << (shift - 1)) - 1) + ((leading >> shift) & 1)) >> shift
     with np.errstate(over="ignore"):
-        return np.ldexp(kept.astype(np.float64), (scale + dropped).astype(np.int32)).astype(dtype, copy=False)
+        return np.asarray(np.ldexp(kept.astype(np.float64), (scale + dropped).astype(np.int32)), dtype)

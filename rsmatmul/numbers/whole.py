@@ -59,9 +59,7 @@ class MachineIntegers:
             return np.asarray(np.einsum("ij,ij->i" if axis else "ij,ij->j", tile, tile))
 
         sums = np.zeros(values.shape[1 - axis])
-        for window, part in zip(
-            windows, threads.map_each(of_tile, windows, threads.worth(values.size)), strict=True
-        ):
+        for window, part in zip(windows, threads.map_each(of_tile, windows, threads.worth(values.size)), strict=True):
             sums[window[1 - axis]] += part
         return sums
 

@@ -62,14 +62,24 @@ class Model:
         height, _, width = self._block(m, n)
         return height * width * self.entry_bytes
 
+    def worker_bytes(self, m: Any, n: Any) -> Any:
+        return self.share_bytes(m, n) + self.result_bytes(m, n)
+
     def worker_seconds(self, m: Any, n: Any) -> Any:
         height, depth, width = self._block(m, n)
         return height * depth * width / (self.rate or BYTE_RATE / self.entry_bytes)
 
-    def seconds(self, m: Any, n: Any, sent: Any, needed: Any, answering: Any, coded: bool = True) -> Any:
-        """The expected time of a job that sends so many shares and needs so many of those that answer."""
+    def seconds(
+        self, m: Any, n: Any, sent: Any, needed: Any, answering: Any, coded: bool = True, slowest: float = 0
+    ) -> Any:
+        """The expected time of a job that sends so many shares and needs so many of those that answer.
+
+        `slowest` is the time, in nominal worker times, of a straggler that it cannot do without.
+        """
         traffic = sent * self.share_bytes(m, n) + needed * self.result_bytes(m, n)
-        waiting = self.worker_seconds(m, n) * (1 + self.tail * expected_order_statistic(needed, answering))
+        waiting = self.worker_seconds(m, n) * np.maximum(
+            1 + self.tail * expected_order_statistic(needed, answering), slowest
+        )
         return traffic / self.bandwidth + waiting + coded * traffic / MASTER_RATE
 
 
@@ -80,13 +90,11 @@ def splits_up_to(product: int) -> tuple[Array, Array]:
     return m, np.arange(len(m)) - np.repeat(np.cumsum(counts) - counts, counts) + 1
 
 
-def ranked_splits(
-    model: Model, workers: int, spare: int, memory: float | None = None
-) -> list[tuple[int, int]]:
+def ranked_splits(model: Model, workers: int, spare: int, memory: float | None = None) -> list[tuple[int, int]]:
     """The polynomial code's splits that leave `spare` workers over and fit in memory, fastest first."""
     m, n = splits_up_to(max((workers - spare + 1) // model.inner - 1, 0))
     if memory is not None:
-        fits = model.share_bytes(m, n) + model.result_bytes(m, n) <= memory
+        fits = model.worker_bytes(m, n) <= memory
         m, n = m[fits], n[fits]
     needed = model.inner * m * n + model.inner - 1
     order = np.argsort(model.seconds(m, n, workers, needed, max(workers - spare, 1)), kind="stable")
@@ -94,9 +102,7 @@ def ranked_splits(
 
 
 @lru_cache(maxsize=256)
-def fit_split(
-    kind: type[Scheme], model: Model, workers: int, faults: int, overlapping: bool
-) -> tuple[int, int]:
+def fit_split(kind: type[Scheme], model: Model, workers: int, faults: int, overlapping: bool) -> tuple[int, int]:
     """The split for a call that names none. It keeps as many of the usual spare workers as there is room for."""
     # The other schemes pay so dearly for each spare worker that they get just one.
     usual = 2 * default_spare(workers) if kind is Polynomial else 1

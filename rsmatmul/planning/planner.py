@@ -77,12 +77,14 @@ def plan(
     rate: float | None = None,
     bandwidth: float = BANDWIDTH,
     tail: float = TAIL,
+    slowdown: float = 2.0,
 ) -> Plan:
     """The fastest split of a product that survives so many stragglers and liars.
 
     Both default to a sixth of the workers, and at least one. `memory` is the bytes that a worker may
     use for its shares and result. `rate` is a worker's multiply-adds a second, `bandwidth` the
     master's bytes a second, and `tail` a worker's mean delay as a fraction of its nominal time.
+    A straggler takes `slowdown` times as long, and the uncoded job must wait for it.
 
     >>> plan((4000, 4000), (4000, 4000), workers=17, stragglers=1, liars=0, modulus=65537).split
     (4, 4)
@@ -97,9 +99,7 @@ def plan(
     liars = max(min(default_spare(workers), room // liar_cost), 0) if liars is None else liars
     spare = stragglers + liar_cost * liars
     if spare >= workers:
-        raise ValueError(
-            f"{stragglers} stragglers and {liars} liars take at least {spare + 1} workers, not {workers}"
-        )
+        raise ValueError(f"{stragglers} stragglers and {liars} liars take at least {spare + 1} workers, not {workers}")
     bits = 64 if modulus is None else (whole_number("modulus", modulus, least=2) - 1).bit_length()
     model = Model(
         *_dimensions(a_shape, b_shape),
@@ -108,12 +108,9 @@ def plan(
         bandwidth=positive_number("bandwidth", bandwidth),
         tail=positive_number("tail", tail, or_zero=True),
     )
-    splits = ranked_splits(
-        model, workers, spare, None if memory is None else positive_number("memory", memory)
-    )
+    splits = ranked_splits(model, workers, spare, None if memory is None else positive_number("memory", memory))
     if not splits:
-        m, n = splits_up_to(workers - spare)
-        least = (model.share_bytes(m, n) + model.result_bytes(m, n)).min()
+        least = model.worker_bytes(*splits_up_to(workers - spare)).min()
         raise ValueError(
             f"with {spare} of {workers} workers spare, each needs at least {least:,.0f} bytes, but memory={memory}; "
             "add workers or memory"
@@ -121,6 +118,8 @@ def plan(
     m, n = splits[0]
     plain_m, plain_n = splits_up_to(workers)
     plain = plain_m * plain_n
+    floor = positive_number("slowdown", slowdown) * (1 + model.tail) if stragglers else 0
+    uncoded = model.seconds(plain_m, plain_n, plain, plain, plain, coded=False, slowest=floor)
     needed = m * n + (0 if verify else liars)
     return Plan(
         (m, n),
@@ -128,10 +127,10 @@ def plan(
         m * n,
         stragglers,
         liars,
-        bytes_per_worker=int(model.share_bytes(m, n) + model.result_bytes(m, n)),
+        bytes_per_worker=int(model.worker_bytes(m, n)),
         bytes_sent=int(workers * model.share_bytes(m, n)),
         bytes_received=int(needed * model.result_bytes(m, n)),
         expected_seconds=float(model.seconds(m, n, workers, needed, workers - stragglers - liars)),
-        uncoded_seconds=float(model.seconds(plain_m, plain_n, plain, plain, plain, coded=False).min()),
+        uncoded_seconds=float(uncoded.min()),
         alone_seconds=float(replace(model, bandwidth=math.inf).seconds(1, 1, 0, 1, 1, coded=False)),
     )

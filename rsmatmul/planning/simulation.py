@@ -110,9 +110,7 @@ def simulate(
     """
     workers, trials = whole_number("workers", workers, least=1), whole_number("trials", trials, least=1)
     if workers > MAX_WORKERS or trials > MAX_TRIALS:
-        raise ValueError(
-            f"the limits are {MAX_WORKERS} workers and {MAX_TRIALS} trials; got {workers} and {trials}"
-        )
+        raise ValueError(f"the limits are {MAX_WORKERS} workers and {MAX_TRIALS} trials; got {workers} and {trials}")
     layout = make_scheme(scheme, split, workers)
     amounts: dict[str, Any] = {"shift": shift, "tail": tail, "decode_seconds": decode_seconds}
     for name, amount in (amounts | {"share_bytes": share_bytes, "result_bytes": result_bytes}).items():
@@ -120,9 +118,7 @@ def simulate(
     positive_number("bandwidth", bandwidth)
     measured = None if times is None else np.asarray(times, np.float64).ravel()
     if measured is not None and not (measured.size and (measured >= 0).all()):
-        raise ValueError(
-            "times must be one or more durations in seconds, none negative; infinity is a dead worker"
-        )
+        raise ValueError("times must be one or more durations in seconds, none negative; infinity is a dead worker")
 
     rng = np.random.default_rng(whole_number("seed", seed, least=0))
     starts = np.arange(1, layout.workers + 1) * (share_bytes / bandwidth)
@@ -130,9 +126,7 @@ def simulate(
     for batch in spans(trials, (1 << 20) // layout.workers):
         shape = batch.stop - batch.start, layout.workers
         service = (
-            shift * (1 + tail * rng.standard_exponential(shape))
-            if measured is None
-            else rng.choice(measured, shape)
+            shift * (1 + tail * rng.standard_exponential(shape)) if measured is None else rng.choice(measured, shape)
         )
         arrivals = starts + service
         if result_bytes / bandwidth:

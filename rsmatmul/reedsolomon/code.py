@@ -66,9 +66,7 @@ class ReedSolomon:
         """The codeword of k coefficients, lowest degree first."""
         field = self._points.field
         columns, shape = self._columns("coefficients", coefficients, self.k)
-        return field.small_matmul(field.powers(self._points.x, self.k), columns).reshape(
-            len(self._points), *shape
-        )
+        return field.small_matmul(field.powers(self._points.x, self.k), columns).reshape(len(self._points), *shape)
 
     def detect(self, word: ArrayLike, erasures: Iterable[int] = ()) -> bool:
         """Whether the word, or any of the words, is no codeword."""
@@ -113,6 +111,4 @@ class ReedSolomon:
 
     def _report(self, words: dict[int, Array]) -> Report:
         erased = tuple(i for i in range(len(self._points)) if i not in words)
-        return Report(
-            tuple(words), (), erased, False, self.k, dict.fromkeys(erased, "erased"), moduli=(self.modulus,)
-        )
+        return Report(tuple(words), (), erased, False, self.k, dict.fromkeys(erased, "erased"), moduli=(self.modulus,))

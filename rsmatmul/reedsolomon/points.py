@@ -33,9 +33,7 @@ def check_count(field: Field, count: int) -> None:
     if count > MAX_POINTS:
         raise ValueError(f"a code has at most {MAX_POINTS} points, not {count}")
     if count > field.p:
-        raise ValueError(
-            f"{count} distinct points do not exist mod {field.p}; use a prime of at least {count}"
-        )
+        raise ValueError(f"{count} distinct points do not exist mod {field.p}; use a prime of at least {count}")
 
 
 class Points:
@@ -52,9 +50,7 @@ class Points:
             seen[value % field.p] = value
         self.field = field
         self.x = np.array(list(seen), np.int64)
-        self._are_roots = transform.has_roots(field.p, len(seen)) and tuple(seen) == default_points(
-            field, len(seen)
-        )
+        self._are_roots = transform.has_roots(field.p, len(seen)) and tuple(seen) == default_points(field, len(seen))
 
     def __len__(self) -> int:
         return len(self.x)
@@ -68,8 +64,7 @@ class Points:
     def _all_weights(self) -> Array:
         everyone = range(len(self))
         products = [
-            self.field.product(self._differences(everyone[part], everyone))
-            for part in threads.spans(len(self), 64)
+            self.field.product(self._differences(everyone[part], everyone)) for part in threads.spans(len(self), 64)
         ]
         return self.field.inverse(np.concatenate(products))
 
@@ -105,9 +100,7 @@ class Points:
         suits = self._are_roots and len(degrees) == k and len(absent) <= k // 8
         if suits and dispatch.current().prefers_transform(self.field.p, k):
             by_degree = [outs[i] for i in np.argsort(degrees)]
-            self.field.interpolate_at_roots(
-                values, self.extrapolation(subset, absent), np.array(subset), by_degree
-            )
+            self.field.interpolate_at_roots(values, self.extrapolation(subset, absent), np.array(subset), by_degree)
         else:
             self.field.combine(self.interpolation(subset)[list(degrees)], values, outs)
 

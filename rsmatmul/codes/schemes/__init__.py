@@ -19,9 +19,7 @@ SCHEMES: dict[str, type[Scheme]] = {
 }
 
 
-def make_scheme(
-    name: str, split: Any, available: int | None, inner: int = 1, overlapping: bool = False
-) -> Scheme:
+def make_scheme(name: str, split: Any, available: int | None, inner: int = 1, overlapping: bool = False) -> Scheme:
     """The named scheme on as many of the available workers as it can use, or on its usual number."""
     check_choice("scheme", name, SCHEMES)
     if isinstance(split, str) or not hasattr(split, "__len__") or len(split) != 2:
@@ -29,8 +27,6 @@ def make_scheme(
     m, n = (whole_number("each part of split", part, least=1) for part in split)
     kind = SCHEMES[name]
     workers = (
-        kind.usual_workers(m, n, inner, overlapping)
-        if available is None
-        else kind.usable_workers(m, n, available)
+        kind.usual_workers(m, n, inner, overlapping) if available is None else kind.usable_workers(m, n, available)
     )
     return kind(m, n, workers, inner, overlapping)

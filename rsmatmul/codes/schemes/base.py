@@ -32,9 +32,7 @@ class Group:
 
     def among(self, results: Mapping[int, Array]) -> dict[int, Array]:
         """The members' results, by position."""
-        return {
-            position: results[worker] for position, worker in enumerate(self.members) if worker in results
-        }
+        return {position: results[worker] for position, worker in enumerate(self.members) if worker in results}
 
 
 @lru_cache(maxsize=512)
@@ -56,9 +54,7 @@ class Scheme(ABC):
 
     def __post_init__(self) -> None:
         if self.inner > 1 and self.name != "polynomial":
-            raise ValueError(
-                f"the {self.name} scheme cannot split the inner dimension; use scheme='polynomial'"
-            )
+            raise ValueError(f"the {self.name} scheme cannot split the inner dimension; use scheme='polynomial'")
         if self.workers < self.fewest:
             raise ValueError(
                 f"the {self.name} scheme needs at least {self.fewest} workers for the split {self.m} x {self.n}"

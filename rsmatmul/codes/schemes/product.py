@@ -64,13 +64,14 @@ class Product(Scheme):
         """Complete lines of the grid until none can be. Yields (workers on the line, sources, targets)."""
         grid = np.arange(self.workers).reshape(self.side, self.side)
         lines = [(line, self.n) for line in grid] + [(line, self.m) for line in grid.T]
-        before = -1
-        while before < (before := np.count_nonzero(known)):
+        advancing = True
+        while advancing:
+            advancing = False
             for line, k in lines:
                 present = known[line]
                 if k <= np.count_nonzero(present) < self.side:
                     yield line, np.flatnonzero(present)[:k], np.flatnonzero(~present)
-                    known[line] = True
+                    known[line] = advancing = True
 
     def _known(self, workers: Collection[int]) -> Array:
         return np.isin(np.arange(self.workers), list(workers))

@@ -45,6 +45,4 @@ class RandomLinear(Scheme):
 
     def recover(self, field: Field, results: Mapping[int, Array], outs: Blocks) -> None:
         chosen = self._independent(field, list(results))
-        field.combine(
-            invert(field, self.generator(field)[chosen]), [results[worker] for worker in chosen], outs
-        )
+        field.combine(invert(field, self.generator(field)[chosen]), [results[worker] for worker in chosen], outs)

@@ -25,9 +25,7 @@ class Replication(Grouped):
 
     @cached_property
     def groups(self) -> list[Group]:
-        return [
-            Group(range(block, self.workers, self.fewest), 1, [block], [0]) for block in range(self.fewest)
-        ]
+        return [Group(range(block, self.workers, self.fewest), 1, [block], [0]) for block in range(self.fewest)]
 
     def make_weights(self, field: Field) -> tuple[Array, Array]:
         row, column = np.divmod(np.arange(self.workers) % self.fewest, self.n)

@@ -1,0 +1,1 @@
+"""The `rsmatmul` command: its subcommands, matrix files and terminal output."""

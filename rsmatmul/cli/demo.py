@@ -1,0 +1,182 @@
+"""`rsmatmul demo`: real jobs with misbehaving workers, each beside an unprotected run."""
+
+from __future__ import annotations
+
+import argparse
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..adversary import BitFlip, Collude, Crash, Delay, Hang
+from ..api.calls import matmul
+from ..api.clusters import ProcessCluster
+from ..errors import DecodingError, NotEnoughResults
+from ..report import Report, printable
+from . import arguments, plots
+
+_WORKERS, _SPLIT, _MODULUS, _SIZE = 8, (2, 2), 65537, 200
+_SPARE = _WORKERS - _SPLIT[0] * _SPLIT[1]
+_PATIENCE = 1.0  # seconds for which the unprotected run waits
+_STYLES = {"used": "green", "faulty": "bold red", "missing": "yellow"}
+
+
+@dataclass(frozen=True)
+class _Scenario:
+    story: str
+    inject: dict[int, object]
+    verify: bool = True
+    processes: bool = False
+    show_code_alone_failing: bool = False
+
+
+_SCENARIOS = {
+    "mixed": _Scenario(
+        "Worker 0 hangs, and workers 1 to 3 collude on one wrong answer.",
+        {0: Hang(), 1: Collude(), 2: Collude(), 3: Collude()},
+    ),
+    "stragglers": _Scenario(
+        "Three workers are slow, by up to five seconds.", {0: Delay(0.5), 2: Delay(0.8), 5: Delay(5)}
+    ),
+    "bitflips": _Scenario("Two workers each have one flipped bit in their result.", {1: BitFlip(), 3: BitFlip()}),
+    "colluders": _Scenario(
+        "Two workers collude. That is within the code's radius, so it corrects them without the inputs.",
+        {1: Collude(), 3: Collude()},
+        verify=False,
+    ),
+    "past-radius": _Scenario(
+        "Three workers collude, one more than the code alone can correct.",
+        {0: Collude(), 1: Collude(), 2: Collude()},
+        show_code_alone_failing=True,
+    ),
+    "killed": _Scenario("The workers are processes, and two die by SIGKILL.", {0: Crash(), 3: Crash()}, processes=True),
+}
+
+
+def add_commands(commands: arguments.Commands) -> None:
+    parser = commands.add_parser("demo", help="watch workers stall, lie and die")
+    parser.add_argument("scenario", nargs="?", choices=_SCENARIOS, default="mixed", help="default: %(default)s")
+    parser.add_argument("--plot", metavar="FILE", help="draw the timeline, and a map of outcomes from real runs")
+    parser.set_defaults(run=_run)
+
+
+class _Stage:
+    """The demo's product, and ways to run it."""
+
+    def __init__(self, size: int, cluster: Any = None) -> None:
+        self._a, self._b = np.random.default_rng(0).integers(0, _MODULUS, (2, size, size))
+        # NumPy's integer loops share nothing with this library, and size * modulus^2 fits int64.
+        self._truth = self._a @ self._b % _MODULUS
+        self._cluster = cluster
+
+    def run(self, **keywords: Any) -> tuple[int, Report]:
+        """How many entries are wrong, and the report."""
+        keywords = {
+            "modulus": _MODULUS,
+            "split": _SPLIT,
+            "workers": _WORKERS,
+            "cluster": self._cluster,
+        } | keywords
+        product, report = matmul(self._a, self._b, return_report=True, **keywords)
+        return int(np.count_nonzero(product != self._truth)), report
+
+    def outcome(self, **keywords: Any) -> str:
+        try:
+            return "wrong product" if self.run(**keywords)[0] else "exact"
+        except DecodingError as error:
+            return "too few results" if isinstance(error, NotEnoughResults) else "corruption detected"
+
+    def describe(self, **keywords: Any) -> str:
+        try:
+            wrong, report = self.run(**keywords)
+        except DecodingError as error:
+            reasons = [f"worker {w}: {why}" for w, why in error.report.reasons.items() if why != "not waited for"]
+            return f"no product; it raises {type(error).__name__}" + (f" ({reasons[0]})" if reasons else "")
+        blamed = sorted(set(report.faulty).difference(keywords["inject"]))
+        accusation = f", and it blames the honest workers {blamed}" if blamed else ""
+        return _verdict(wrong, report) + (f", with no error raised{accusation}" if wrong else "")
+
+
+def _verdict(wrong: int, report: Report) -> str:
+    found = f"WRONG in {wrong:,} of {_SIZE**2:,} entries" if wrong else f"exact in all {_SIZE**2:,} entries"
+    return f"{found}, after {1e3 * report.times['total']:.0f} ms"
+
+
+def _label(misbehaviour: object) -> str:
+    if isinstance(misbehaviour, Delay):
+        return f"delay {misbehaviour.seconds:g} s"
+    return "honest" if misbehaviour is None else type(misbehaviour).__name__.lower()
+
+
+def _table(report: Report, labels: list[str]) -> Any:
+    from rich import box
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table("worker", "does", "heard at", "verdict", "why", box=box.SIMPLE_HEAD)
+    for worker, label in enumerate(labels):
+        heard = f"{1e3 * report.arrivals[worker]:.1f} ms" if worker in report.arrivals else "-"
+        status = report.status(worker)
+        table.add_row(
+            str(worker),
+            label,
+            heard,
+            Text(status, _STYLES[status]),
+            printable(report.reasons.get(worker, "")),
+        )
+    return table
+
+
+def _outcome_maps() -> dict[str, dict[tuple[int, int], str]]:
+    stage = _Stage(8)
+    cases = {
+        (silent, liars): {w: Collude() if w < liars else Crash() for w in range(liars + silent)}
+        for silent in range(_WORKERS + 1)
+        for liars in range(_WORKERS + 1 - silent)
+    }
+    return {
+        title: {case: stage.outcome(inject=inject, verify=verify) for case, inject in cases.items()}
+        for title, verify in (("By the code alone", False), ("With verification (default)", True))
+    }
+
+
+def _run(options: argparse.Namespace) -> int:
+    from rich.console import Console
+
+    plots.check(options.plot)
+    scenario, console = _SCENARIOS[options.scenario], Console(markup=False, highlight=False, emoji=False)
+    inject, needed = scenario.inject, _WORKERS - _SPARE
+    labels = [_label(inject.get(worker)) for worker in range(_WORKERS)]
+    console.print(
+        f"A {_SIZE} x {_SIZE} product mod {_MODULUS}: any {needed} correct results of {_WORKERS} give it.",
+        style="bold",
+    )
+    console.print(f"{scenario.story}\n")
+    with ProcessCluster(_WORKERS) if scenario.processes else nullcontext() as cluster:
+        stage = _Stage(_SIZE, cluster)
+        # A death takes a moment to be noticed, so that scenario hears everyone out.
+        wrong, report = stage.run(
+            inject=inject,
+            verify=scenario.verify,
+            audit=scenario.processes,
+            progress=lambda event: print(f"  {event}"),
+        )
+        plain = {worker: misbehaviour for worker, misbehaviour in inject.items() if worker < needed}
+        rows = {"Unprotected": stage.describe(inject=plain, scheme="uncoded", verify=False, timeout=_PATIENCE)}
+        if any(isinstance(misbehaviour, Hang) for misbehaviour in plain.values()):
+            liars = {worker: kind for worker, kind in plain.items() if not isinstance(kind, Hang)}
+            rows["  with no hang"] = stage.describe(inject=liars, scheme="uncoded", verify=False)
+        if scenario.show_code_alone_failing:
+            rows["Plain decoding"] = stage.describe(inject=inject, verify=False, audit=True)
+            rows["Detection only"] = stage.describe(inject=inject, verify=False, faults=_SPARE)
+    console.print(_table(report, labels))
+    console.print("Compared with NumPy's own integer product:")
+    for name, text in rows.items():
+        console.print(f"  {name:<16}{text}", soft_wrap=True)
+    caught = f"; liars caught: {', '.join(map(str, report.faulty))}" if report.faulty else ""
+    name = "Verified" if scenario.verify else "Code alone"
+    console.print(f"  {name:<16}{_verdict(wrong, report)}{caught}", style="bold", soft_wrap=True)
+    if options.plot:
+        plots.demo(options.plot, report, labels, _outcome_maps())
+    return int(wrong > 0)

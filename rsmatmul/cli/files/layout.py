@@ -1,0 +1,161 @@
+"""Where the numbers are in a table: its delimiter, title, header and index column."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from .cells import is_number, quote
+from .decoding import Line, Note
+from .marks import is_marked_number
+
+# What programs write for a number that is missing. It is bad data, and never a label.
+NO_VALUE = re.compile(r"[-+]?(nan|inf|infinity)|na|n/a|null|none|#(n/a|[a-z]+[!?]|div/0!)|#{3,}", re.IGNORECASE)
+_INDEX_NAME = re.compile(r"unnamed: 0|index|idx|id|row|rows|row[._]?names?|no\.?|nr\.?", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the user said about a text file. None leaves it to be worked out."""
+
+    header: bool | None = None
+    index: bool | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+
+
+def split(line: Line, delimiter: str) -> list[str]:
+    """A line's cells. The delimiter " " stands for any run of white space."""
+    text = line.text
+    if '"' not in text:
+        cells = text.split(None if delimiter == " " else delimiter)
+    else:
+        try:
+            text = " ".join(text.split()) if delimiter == " " else text
+            cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error as error:
+            raise ValueError(f"line {line.number} cannot be read: {error}") from None
+    return [cell.strip() for cell in cells]
+
+
+def _is_numeric(cell: str) -> bool:
+    return is_number(cell) or is_marked_number(cell)
+
+
+def _is_label(cell: str) -> bool:
+    return bool(cell) and not _is_numeric(cell) and not NO_VALUE.fullmatch(cell)
+
+
+def _is_word(cell: str) -> bool:
+    """A label that could not be a mistyped number."""
+    return _is_label(cell) and not re.fullmatch(r"[-+.]?[0-9][-+.,0-9]*\S?[.,0-9]*", cell)
+
+
+def find_delimiter(lines: Sequence[Line]) -> str:
+    """The delimiter under which the most of some late lines read as numbers."""
+    sample = [Line(line.number, line.text[:2000]) for line in lines[-5:]]
+    unquoted = [re.sub('"[^"]*"', "", line.text).strip(" ") for line in sample]
+    candidates = [mark for mark in "\t;|, " if any(mark in text for text in unquoted)]
+
+    def score(delimiter: str) -> float:
+        rows = [[cell for cell in split(line, delimiter) if cell] for line in sample]
+        # The first cell may be a label.
+        return sum(len(row) > 1 and (sum(map(_is_numeric, row[1:])) / len(row[1:])) for row in rows)
+
+    scores = {delimiter: score(delimiter) for delimiter in candidates}
+    best = max(scores, key=scores.__getitem__, default=",")
+    if best == " " and any(mark in scores for mark in "\t;|") and "\t" not in scores:
+        best = next(iter(scores))
+    return best if scores.get(best) else next((mark for mark in candidates if mark != " "), ",")
+
+
+def _counts_up(cells: Sequence[str], starts: Sequence[int] = (0, 1)) -> bool:
+    return any(all(cell == str(start + i) for i, cell in enumerate(cells)) for start in starts)
+
+
+def find_body(lines: list[Line], delimiter: str, hints: Hints, note: Note) -> tuple[list[Line], bool]:
+    """The lines that hold the matrix, and whether each starts with a label."""
+    width = len(split(lines[-1], delimiter))
+    header: list[str] | None = None
+    start = 0
+    for line in lines if hints.header is not False else ():
+        cells = split(line, delimiter)
+        filled = [cell for cell in cells if cell]
+        is_title = bool(filled) and _is_word(filled[0]) and (len(filled) == 1 or len(cells) != width)
+        is_header = any(map(_is_word, filled)) and all(map(_is_label, filled))
+        if not (is_header or (is_title and not all(map(_is_numeric, filled[1:])))):
+            break
+        note(f"skipped line {line.number}, a title or header: {quote(line.text.strip())}")
+        header, start = (
+            cells if len(filled) >= width - 1 and (len(filled) > 1 or len(cells) == width) else None,
+            start + 1,
+        )
+    body = lines[start:]
+    if header is None and len(body) > 1 and _has_numeric_header(body, delimiter, hints, note):
+        header = split(body[0], delimiter)
+        note(f"skipped line {body[0].number}, a header: {quote(body[0].text.strip())}")
+        body = body[1:]
+    if not body:
+        raise ValueError(f"it has no rows of numbers; line {lines[-1].number} is {quote(lines[-1].text)}")
+    indexed = _has_index(body, header, delimiter, note) if hints.index is None else hints.index
+    if indexed:
+        note("skipped the first column, which holds row labels")
+    return body, indexed
+
+
+def _first_column(body: Sequence[Line], delimiter: str) -> list[str]:
+    return [(split(Line(line.number, line.text[:400].lstrip(" ")), delimiter) or [""])[0] for line in body]
+
+
+def _has_numeric_header(body: list[Line], delimiter: str, hints: Hints, note: Note) -> bool:
+    """Whether the first line, though it has numbers, names the columns."""
+    if hints.header is not None:
+        return hints.header
+    first, second = split(body[0], delimiter), split(body[1], delimiter)
+    place = f"line {body[0].number}"
+    # pandas leaves the corner blank and numbers the columns; separated by spaces, the corner vanishes.
+    if (first[0] == "" and len(first) > 1 and _counts_up(first[1:], [0])) or (
+        len(first) == len(second) - 1 and _counts_up(first, [0])
+    ):
+        column = _first_column(body[1:], delimiter)
+        if _counts_up(column) or all(map(_is_label, column)):
+            return True
+    if _is_label(first[0]) and len(first) > 1:
+        labels = _first_column(body, delimiter)
+        alike = len({re.sub("[0-9]+", "", label) for label in labels}) == 1 or len(set(map(len, labels))) == 1
+        if not alike and all(map(_is_label, labels)):
+            raise ValueError(f"{place} may be a header or a labelled row; say which with --header yes or --header no")
+    if len(first) == len(second) > 1 and _counts_up(first, [0]):
+        doubt = f"{place} counts from 0, like the header that pandas writes"
+        plausible = len(first) in (2, len(body)) or _counts_up(second, [len(first)])
+        if not plausible or not all(re.fullmatch("-?[0-9]+", cell) for cell in second):
+            raise ValueError(f"{doubt}; say whether it is one with --header yes or --header no")
+        note(f"{doubt}, but was read as data; --header yes skips it, and --header no settles it")
+    return False
+
+
+def _has_index(body: list[Line], header: list[str] | None, delimiter: str, note: Note) -> bool:
+    column, width = _first_column(body, delimiter), len(split(body[0], delimiter))
+    if width == 1:
+        return False
+    if all(map(_is_label, column)) and (len(column) > 1 or header is not None):
+        return True
+    # pandas and R leave the index's name blank; R's write.table leaves it out.
+    if (
+        header is not None
+        and any(column)
+        and ((header[0] == "" and len(header) == width) or (len(header) == width - 1 and _counts_up(column)))
+    ):
+        return True
+    if _counts_up(column):
+        if header is not None and _INDEX_NAME.fullmatch(header[0]):
+            return True
+        if len(column) > 2:
+            note(
+                "the first column counts up, like an index, but was read as data; "
+                "--index yes skips it, and --index no settles it"
+            )
+    return False

@@ -1,0 +1,40 @@
+"""`rsmatmul info`: what this installation runs on."""
+
+from __future__ import annotations
+
+import argparse
+import platform
+from importlib.util import find_spec
+
+import numpy as np
+
+from .. import __version__
+from ..field import dispatch, threads
+from . import arguments
+from .launch import find_mpiexec
+
+_EXTRAS = {"mpi": "mpi4py", "dask": "distributed", "galois": "galois", "plot": "matplotlib"}
+
+
+def add_commands(commands: arguments.Commands) -> None:
+    commands.add_parser("info", help="show the kernel, threads and extras in use").set_defaults(run=_run)
+
+
+def _run(options: argparse.Namespace) -> int:
+    libraries = [library.info() for library in threads.blas_libraries()]
+    blas = ", ".join(
+        f"{x['internal_api']} {x['version']} ({x.get('architecture', 'kernel unknown')})" for x in libraries
+    )
+    built = "" if find_spec("rsmatmul.field._native") else "; the native kernels were not built"
+    facts = {
+        "rsmatmul": f"{__version__} on Python {platform.python_version()}, NumPy {np.__version__}",
+        "kernel": dispatch.current().name,
+        "available": f"{', '.join(dispatch.available())} (force one with {dispatch.VARIABLE}){built}",
+        "BLAS": blas or "unknown",
+        "threads": threads.budget(),
+        "extras": ", ".join(f"{extra} {'yes' if find_spec(module) else 'no'}" for extra, module in _EXTRAS.items()),
+        "mpiexec": find_mpiexec() or "not found",
+    }
+    for name, fact in facts.items():
+        print(f"{name:<10}{fact}")
+    return 0

@@ -1,0 +1,62 @@
+"""The command's entry point: parsing, and turning errors into messages and exit statuses."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import signal
+import sys
+from collections.abc import Sequence
+
+from .. import __version__
+from ..errors import DecodingError
+from . import demo, info, launch, planning, products
+from .terminal import say
+
+BAD_INPUT = 2
+DECODING_FAILED = 3
+
+
+def _parse(words: list[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="rsmatmul",
+        description="Exact matrix products on workers that may be slow, dead or lying.",
+        epilog=f"Exit status: 0 done, {BAD_INPUT} bad input, {DECODING_FAILED} the workers' results were not enough.",
+    )
+    parser.add_argument("--version", action="version", version=f"rsmatmul {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for module in (products, demo, planning, launch, info):
+        module.add_commands(commands)
+    if words[:1] != ["launch"]:
+        return parser.parse_args(words or ["--help"], argparse.Namespace(words=words))
+    ours, script = launch.split_script(words)
+    options, passed_on = parser.parse_known_args(ours)
+    options.script, options.passed_on = script, passed_on
+    return options
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and give its exit status."""
+    sys.set_int_max_str_digits(0)  # integers of any size are read and written
+    options = _parse(list(sys.argv[1:] if arguments is None else arguments))
+    # As an exception, so that workers are ended and temporary files removed.
+    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    try:
+        status: int = options.run(options)
+        sys.stdout.flush()
+    except DecodingError as error:
+        say(f"rsmatmul: {error}\n{error.report}")
+        return DECODING_FAILED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 128 + signal.SIGPIPE
+    except OSError as error:
+        say(f"rsmatmul: {error.filename}: {error.strerror}" if error.filename else f"rsmatmul: {error}")
+        return BAD_INPUT
+    except (ValueError, TypeError, OverflowError, ImportError, MemoryError) as error:
+        say(f"rsmatmul: {str(error) or 'out of memory'}")
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        say("rsmatmul: interrupted")
+        return 128 + signal.SIGINT
+    return status

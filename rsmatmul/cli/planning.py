@@ -1,0 +1,109 @@
+"""`rsmatmul plan` and `rsmatmul simulate`."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import math
+
+from ..codes.schemes import SCHEMES
+from ..planning import model
+from ..planning.planner import plan
+from ..planning.simulation import simulate
+from . import arguments, plots
+from .files.layout import Hints
+from .files.reading import read_matrix
+from .terminal import say
+
+
+def add_commands(commands: arguments.Commands) -> None:
+    parser = commands.add_parser("plan", help="choose a split, and see whether coding pays")
+    parser.set_defaults(run=_plan)
+    parser.add_argument("a_shape", type=arguments.dimensions, metavar="A_SHAPE", help="such as 4000x4000")
+    parser.add_argument("b_shape", type=arguments.dimensions, metavar="B_SHAPE", help="likewise")
+    parser.add_argument("--workers", type=arguments.count, metavar="N", required=True)
+    parser.add_argument("--stragglers", type=int, metavar="S", help="to survive (default: a sixth of the workers)")
+    parser.add_argument("--liars", type=int, metavar="L", help="likewise")
+    parser.add_argument("--memory", type=arguments.size, metavar="BYTES", help="on each worker, such as 500MB")
+    parser.add_argument("--modulus", type=arguments.modulus, metavar="P", help="default: 64-bit results")
+    parser.add_argument("--no-verify", dest="verify", action="store_false", help="rely on the code alone")
+    parser.add_argument("--rate", type=float, metavar="R", help="a worker's multiply-adds a second")
+    parser.add_argument(
+        "--bandwidth",
+        type=arguments.size,
+        default=model.BANDWIDTH,
+        metavar="BYTES",
+        help="the master's, a second (default: 1.25GB)",
+    )
+    parser.add_argument(
+        "--tail", type=float, default=model.TAIL, help="mean delay over nominal time (default: %(default)s)"
+    )
+    parser.add_argument("--slowdown", type=float, default=2.0, help="of a straggler (default: %(default)s)")
+    parser.add_argument("--json", action="store_true", help="print JSON")
+
+    parser = commands.add_parser("simulate", help="compare the schemes' latencies by simulation")
+    parser.set_defaults(run=_simulate)
+    parser.add_argument("--split", type=arguments.split, default=(4, 4), metavar="MxN", help="default: 4x4")
+    parser.add_argument("--workers", type=arguments.count, default=36, metavar="N", help="default: %(default)s")
+    parser.add_argument("--scheme", choices=SCHEMES, action="append", help="may be repeated (default: all that fit)")
+    parser.add_argument(
+        "--shift",
+        type=arguments.seconds,
+        default=1.0,
+        metavar="SECONDS",
+        help="a worker's nominal time (default: 1)",
+    )
+    parser.add_argument(
+        "--tail", type=float, default=model.TAIL, help="mean delay over nominal time (default: %(default)s)"
+    )
+    parser.add_argument("--times", metavar="FILE", help="measured worker times to draw from instead")
+    parser.add_argument("--share-bytes", type=arguments.size, default=0, metavar="BYTES", help="sent to each worker")
+    parser.add_argument("--result-bytes", type=arguments.size, default=0, metavar="BYTES", help="sent back by each")
+    parser.add_argument(
+        "--bandwidth",
+        type=arguments.size,
+        default=model.BANDWIDTH,
+        metavar="BYTES",
+        help="the master's, a second (default: 1.25GB)",
+    )
+    parser.add_argument(
+        "--decode-seconds",
+        type=arguments.seconds,
+        default=0,
+        metavar="SECONDS",
+        help="the master's time to decode",
+    )
+    parser.add_argument("--deadline", type=arguments.seconds, metavar="SECONDS", help="show the chance of missing it")
+    parser.add_argument("--trials", type=arguments.count, default=10_000, help="default: %(default)s")
+    parser.add_argument("--seed", type=int, default=0, help="default: %(default)s")
+    parser.add_argument("--plot", metavar="FILE", help="draw the latency CCDFs")
+    parser.add_argument("--plot-thresholds", metavar="FILE", help="draw threshold against workers, for m = n = 10")
+
+
+def _plan(options: argparse.Namespace) -> int:
+    names = ("stragglers", "liars", "memory", "modulus", "verify", "rate", "bandwidth", "tail", "slowdown")
+    chosen = plan(options.a_shape, options.b_shape, options.workers, **{name: getattr(options, name) for name in names})
+    print(json.dumps(chosen.to_dict(), indent=2) if options.json else chosen)
+    return 0
+
+
+def _simulate(options: argparse.Namespace) -> int:
+    plots.check(options.plot)
+    plots.check(options.plot_thresholds)
+    names = ("shift", "tail", "share_bytes", "result_bytes", "bandwidth", "decode_seconds", "trials", "seed")
+    keywords = {name: getattr(options, name) for name in names}
+    if options.times is not None:
+        keywords["times"] = read_matrix(options.times, Hints(), say)
+    fitting = [name for name in SCHEMES if name != "product" or math.isqrt(options.workers) >= max(options.split)]
+    runs = [simulate(options.split, options.workers, scheme=name, **keywords) for name in options.scheme or fitting]
+    missed = "" if options.deadline is None else f"  over {options.deadline:g} s"
+    print(f"{'scheme':<12}{'workers':>8}{'threshold':>10}{'mean, s':>10}{'median':>10}{'99%':>10}{missed}")
+    for run in runs:
+        figures = "".join(f"{x:>10.4g}" for x in (run.mean, run.quantile(0.5), run.quantile(0.99)))
+        chance = "" if options.deadline is None else f"{run.miss_probability(options.deadline):>{len(missed)}.2%}"
+        print(f"{run.scheme:<12}{run.workers:>8}{run.threshold:>10}{figures}{chance}")
+    if options.plot:
+        plots.latencies(options.plot, {run.scheme: run.latencies for run in runs}, "Simulated latency")
+    if options.plot_thresholds:
+        plots.thresholds(options.plot_thresholds)
+    return 0

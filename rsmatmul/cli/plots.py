@@ -1,0 +1,115 @@
+"""The figures. matplotlib is imported only when one is asked for."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..codes.schemes import make_scheme
+from ..errors import import_extra
+from ..field.elementwise import Array
+from ..report import Report
+from .files.atomic import check_writable, replacing
+
+_FORMATS = (".png", ".svg", ".pdf")
+# From Okabe and Ito's palette, which colour-blind readers can tell apart.
+_BLUE, _ORANGE, _RED, _GREY = "#0072B2", "#E69F00", "#D55E00", "#BBBBBB"
+_STATUSES = {"used": _BLUE, "faulty": _RED, "missing": _GREY}
+_OUTCOMES = {
+    "exact": _BLUE,
+    "too few results": _GREY,
+    "corruption detected": _ORANGE,
+    "wrong product": "#000000",
+}
+
+
+def check(path: str | None) -> None:
+    """Refuse now a figure that could not be written later."""
+    if path is not None:
+        if Path(path).suffix.lower() not in _FORMATS:
+            raise ValueError(f"a figure's name must end in {', '.join(_FORMATS)}; got {path}")
+        import_extra("matplotlib", "plot", "a figure")
+        check_writable(path)
+
+
+@contextmanager
+def _figure(path: str, width: float, height: float) -> Iterator[Any]:
+    figure = import_extra("matplotlib.figure", "plot", "a figure").Figure((width, height), layout="constrained")
+    yield figure
+    with replacing(path) as file:
+        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=110)
+
+
+def _legend(axes: Any, colours: Mapping[str, str], **placing: Any) -> None:
+    from matplotlib.patches import Patch
+
+    axes.legend(
+        handles=[Patch(color=colour, label=name) for name, colour in colours.items()],
+        frameon=False,
+        **placing,
+    )
+
+
+def latencies(path: str, samples: Mapping[str, Array], title: str) -> None:
+    """The fraction of runs that take longer than each time."""
+    with _figure(path, 7, 4.2) as figure:
+        axes = figure.subplots()
+        for index, (name, sample) in enumerate(samples.items()):
+            ordered = np.sort(sample)
+            axes.step(
+                ordered,
+                1 - np.arange(len(ordered)) / len(ordered),
+                label=name,
+                linestyle="--" if index > 4 else "-",
+            )
+        axes.set(
+            xlabel="latency t, seconds",
+            ylabel="fraction of runs that take t or longer",
+            yscale="log",
+            title=title,
+        )
+        axes.grid(alpha=0.3)
+        axes.legend()
+
+
+def thresholds(path: str) -> None:
+    """How many results each scheme needs in the worst case, as workers are added."""
+    with _figure(path, 7, 4.2) as figure:
+        axes, counts = figure.subplots(), [side**2 for side in range(10, 31)]
+        for name in ("mds", "product", "polynomial"):
+            axes.plot(counts, [make_scheme(name, (10, 10), count).threshold for count in counts], ".-", label=name)
+        axes.set(xlabel="workers, N", ylabel="results needed", ylim=0, title="Recovery threshold, m = n = 10")
+        axes.grid(alpha=0.3)
+        axes.legend()
+
+
+def demo(path: str, report: Report, labels: Sequence[str], maps: Mapping[str, Mapping[tuple[int, int], str]]) -> None:
+    """One job's timeline, beside maps of the outcome by (silent workers, liars)."""
+    with _figure(path, 12, 4) as figure:
+        timeline, *panels = figure.subplots(1, 1 + len(maps), width_ratios=[1.4] + [1] * len(maps))
+        end = 1e3 * report.times["total"]
+        for worker in range(report.workers):
+            start = 1e3 * report.dispatches.get(worker, 0)
+            stop = 1e3 * report.arrivals[worker] if worker in report.arrivals else end
+            timeline.barh(worker, stop - start, left=start, color=_STATUSES[report.status(worker)], height=0.6)
+        timeline.axvline(end, color="black", linestyle=":")
+        timeline.set_yticks(range(report.workers), [f"{worker} {label}" for worker, label in enumerate(labels)])
+        timeline.set(xlabel="milliseconds; the dotted line is the return", title="One job", xlim=0)
+        timeline.invert_yaxis()
+        _legend(timeline, _STATUSES, loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=3)
+        for axes, (title, outcomes) in zip(panels, maps.items(), strict=True):
+            for (silent, liars), outcome in outcomes.items():
+                axes.bar(silent, 0.92, 0.92, liars - 0.46, color=_OUTCOMES[outcome])
+            ticks = range(report.workers + 1)
+            axes.set(
+                xlabel="workers that never answer",
+                ylabel="colluding liars",
+                title=title,
+                xticks=ticks,
+                yticks=ticks,
+            )
+        _legend(figure, _OUTCOMES, loc="lower right", ncols=4)

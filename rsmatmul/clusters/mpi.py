@@ -1,0 +1,190 @@
+"""Workers as MPI ranks: joining the cluster, and rank 0's end of the links.
+
+Rank 0 only ever starts requests and tests them. It cancels none, since cancelling a send can hang,
+and it keeps every buffer until its request completes, since MPI may still be using it.
+"""
+
+from __future__ import annotations
+
+import os
+import pickle
+import struct
+import sys
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from threadpoolctl import threadpool_limits
+
+from ..field import threads
+from ..field.elementwise import Array
+from . import mpi_ending
+from .linked import Link, Linked
+from .mpi_messages import FAREWELL, Tag, pause, pieces, wait_until
+from .mpi_worker import serve_rank_zero
+from .wire import HEADER_BYTES, LinkLost, Outcome, ProtocolBroken, unpack_header
+
+_IDENTITY = struct.Struct("<Q120s")  # process id and host name
+
+
+class _Rank(Link):
+    def __init__(self, comm: MPI.Intracomm, rank: int, identity: bytes) -> None:
+        self.pid, name = _IDENTITY.unpack(identity)
+        self.host = name.rstrip(b"\0").decode(errors="replace")
+        super().__init__(f"rank {rank} on {self.host}")
+        self._comm, self._rank = comm, rank
+        self._sends: list[tuple[MPI.Request, Any]] = []
+        self._receives: list[tuple[MPI.Request, Any]] = []
+        self._header = bytearray(HEADER_BYTES)
+        self._reply: tuple[Outcome, str, Array | None] | None = None
+
+    def post(self, tag: Tag, *buffers: Any) -> None:
+        """Start sending messages."""
+        try:
+            for buffer in buffers:
+                self._sends.append((self._comm.Isend(buffer, self._rank, tag), buffer))
+        except MPI.Exception as error:
+            raise LinkLost("died") from error
+
+    def send(self, envelope: bytes, arrays: list[Array]) -> None:
+        self.post(Tag.ORDER, envelope)
+        self.post(Tag.SHARE, *(piece for array in arrays for piece in pieces(array)))
+
+    def cancel(self) -> None:
+        self.post(Tag.CANCEL, b"")
+
+    def _prune_sends(self) -> None:
+        self._sends = [(request, buffer) for request, buffer in self._sends if not request.Test()]
+
+    def has_sent_all(self) -> bool:
+        """Whether nothing more will leave for this rank."""
+        try:
+            self._prune_sends()
+        except MPI.Exception:
+            return True
+        return not self._sends
+
+    def receive(self, job: int) -> tuple[Outcome, str, Array | None] | None:
+        try:
+            self._prune_sends()
+            if self._reply is None:
+                if not self._received(Tag.HEADER, [self._header]):
+                    return None
+                outcome, text = unpack_header(bytes(self._header), job)
+                if outcome is Outcome.RESULT and self.expected is None:
+                    raise ProtocolBroken("sent a result that nobody asked for")
+                self._reply = (
+                    outcome,
+                    text,
+                    self.expected.empty() if self.expected and outcome is Outcome.RESULT else None,
+                )
+            if self._reply[2] is not None and not self._received(Tag.RESULT, pieces(self._reply[2])):
+                return None
+        except MPI.Exception as error:
+            if error.error_class == MPI.ERR_TRUNCATE:
+                raise ProtocolBroken("sent a message that is too long") from error
+            raise LinkLost("died") from error
+        reply, self._reply = self._reply, None
+        return reply
+
+    def _received(self, tag: Tag, buffers: list[Any]) -> bool:
+        """Start receiving into the buffers, unless that is under way, and say whether all are full."""
+        if not self._receives:
+            self._receives = [(self._comm.Irecv(buffer, self._rank, tag), buffer) for buffer in buffers]
+        status = MPI.Status()
+        while self._receives and self._receives[0][0].Test(status):
+            if status.count != len(self._receives.pop(0)[1]):
+                raise ProtocolBroken("sent a message that is too short")
+        return not self._receives
+
+
+class _Ranks(Linked):
+    links: list[_Rank]
+
+    def __init__(self, comm: MPI.Intracomm, identities: list[bytes], grace: float) -> None:
+        super().__init__()
+        self._comm, self._grace = comm, grace
+        self.links = [_Rank(comm, rank, identities[rank]) for rank in range(1, comm.size)]
+
+    def with_news(self, timeout: float, quiet_for: float) -> Collection[int]:
+        if timeout:
+            pause(quiet_for, timeout)
+        return [index for index, link in enumerate(self.links) if link.job is not None and link.lost is None]
+
+    def close(self) -> None:
+        """Ask every rank to leave, wait for their farewells, and then tell them how the job must end."""
+        links, self.links = self.links, []
+        staying = set(links)
+        _post_to_all(links, Tag.STOP, b"")
+
+        def all_gone() -> bool:
+            for link in [link for link in staying if link.lost is None]:
+                try:
+                    if link.receive(FAREWELL if link.job is None else link.job) is not None:
+                        if link.job is None:
+                            staying.remove(link)
+                        link.job = link.expected = None
+                except LinkLost as lost:
+                    link.lost = lost
+            return all(link.lost is not None for link in staying)
+
+        try:
+            wait_until(all_gone, self._grace)
+        finally:
+            stranded = [(link.host, link.pid) for link in staying]
+            damaged = bool(staying) or mpi_ending.exit_status(sys.exception()) != 0
+            if damaged:
+                mpi_ending.mark_damaged(stranded, links)
+            _post_to_all(links, Tag.ENDING, pickle.dumps(stranded if damaged else None))
+            wait_until(lambda: all(link.has_sent_all() for link in links if link not in staying), self._grace)
+            if not damaged:
+                self._comm.Free()
+
+
+def _post_to_all(links: list[_Rank], tag: Tag, message: bytes) -> None:
+    for link in links:
+        try:
+            link.post(tag, message)
+        except LinkLost as lost:
+            link.lost = lost
+
+
+def _thread_share(comm: MPI.Intracomm) -> int:
+    """This rank's part of the cores that it may run on, each divided among the ranks that may run there."""
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
+    sharers = np.zeros(1 << 13, np.int32)
+    sharers[cores] = 1
+    node.Allreduce(MPI.IN_PLACE, sharers)
+    node.Free()
+    return max(min(int((1 / sharers[cores]).sum() + 1e-6), threads.budget()), 1)
+
+
+def join(parent: MPI.Intracomm | None, grace: float) -> Linked | None:
+    """Called by every rank. Rank 0 gets the transport; the others serve it and then get None."""
+    parent = MPI.COMM_WORLD if parent is None else parent
+    if not isinstance(parent, MPI.Intracomm) or not parent:
+        raise TypeError(f"comm must be an mpi4py intracommunicator, not {parent!r}")
+    if parent.size < 2:
+        raise ValueError(
+            "an MPICluster needs a master and workers, but has 1 rank; use: rsmatmul launch -n 7 script.py"
+        )
+    mpi_ending.check_intact()
+    comm, duplicated = parent.Idup()
+    wait_until(duplicated.Test)
+    comm.Set_errhandler(MPI.ERRORS_RETURN)
+    share = _thread_share(comm)
+    identities = bytearray(_IDENTITY.size * comm.size if comm.rank == 0 else 0)
+    comm.Gather(_IDENTITY.pack(os.getpid(), MPI.Get_processor_name().encode()), identities or None)
+    mpi_ending.watch(comm.rank == 0)
+    if comm.rank == 0:
+        size = _IDENTITY.size
+        return _Ranks(comm, [bytes(identities[i : i + size]) for i in range(0, len(identities), size)], grace)
+    with mpi_ending.fatal_errors(), threadpool_limits(share), threads.limited(share):
+        stranded = serve_rank_zero(comm)
+    if stranded is None:
+        comm.Free()
+    else:
+        mpi_ending.mark_damaged(stranded)
+    return None

@@ -1,0 +1,56 @@
+"""A worker rank's end of its link."""
+
+from __future__ import annotations
+
+import pickle
+from functools import partial
+
+from mpi4py import MPI
+
+from ..field.elementwise import Array
+from .mpi_messages import FAREWELL, Tag, pieces, wait_until
+from .serve import serve
+from .wire import Envelope, Outcome, pack_header
+
+
+class _Channel:
+    def __init__(self, comm: MPI.Intracomm) -> None:
+        self._comm = comm
+
+    def next_message(self) -> tuple[int, bytearray]:
+        """The tag and content of whatever rank 0 sends next."""
+        status = MPI.Status()
+        wait_until(partial(self._comm.Iprobe, 0, MPI.ANY_TAG, status))
+        message = bytearray(status.count)
+        wait_until(self._comm.Irecv(message, 0, status.tag).Test)
+        return status.tag, message
+
+    def receive(self) -> tuple[Envelope, list[Array]] | None:
+        tag, message = self.next_message()
+        while tag == Tag.CANCEL:  # it may come after the reply that it was meant to stop
+            tag, message = self.next_message()
+        if tag == Tag.STOP:
+            return None
+        envelope: Envelope = pickle.loads(message)
+        arrays = [layout.empty() for layout in envelope.layouts if layout is not None]
+        requests = [self._comm.Irecv(piece, 0, Tag.SHARE) for array in arrays for piece in pieces(array)]
+        wait_until(partial(MPI.Request.Testall, requests))
+        return envelope, arrays
+
+    def abandoned(self, wait: float) -> bool:
+        # Nothing but a cancellation or the end is sent to a rank that has an order.
+        return wait_until(partial(self._comm.Iprobe, 0, MPI.ANY_TAG), wait)
+
+    def reply(self, header: bytes, result: Array | None) -> None:
+        requests = [self._comm.Isend(header, 0, Tag.HEADER)]
+        requests += [self._comm.Isend(piece, 0, Tag.RESULT) for piece in ([] if result is None else pieces(result))]
+        wait_until(partial(MPI.Request.Testall, requests))
+
+
+def serve_rank_zero(comm: MPI.Intracomm) -> list[tuple[str, int]] | None:
+    """Answer orders until the cluster is closed. If it ends damaged, give the ranks that were stranded."""
+    channel = _Channel(comm)
+    serve(channel)
+    channel.reply(pack_header(FAREWELL, Outcome.DONE), None)
+    stranded: list[tuple[str, int]] | None = pickle.loads(channel.next_message()[1])
+    return stranded
