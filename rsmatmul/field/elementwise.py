@@ -41,14 +41,12 @@ def weighted_sum(terms: Iterable[tuple[Array, Array | int]], p: int) -> Array:
 
 def multiply(x: Array, y: Array | int, p: int) -> Array:
     """x * y mod p, broadcast; all are int64 residues."""
-    product: Array
     if p <= 1 << 31:
-        product = x * y  # below 2^62
+        product: Array = x * y  # below 2^62
         product -= product // p * p  # NumPy vectorises // by a constant, but not %
         return product
     if max(x.size, np.size(y)) <= _FEW:
-        product = x.astype(object) * y % p
-        return product.astype(np.int64)
+        return np.asarray(x.astype(object) * y % p, np.int64)
     high = weighted_sum([(x >> 32, y)], p)
     return weighted_sum([(x & 0xFFFFFFFF, y), (high & 0xFFFFFFFF, (1 << 32) % p), (high >> 32, (1 << 64) % p)], p)
 

@@ -69,5 +69,5 @@ class FiniteField(Embedding):
         for digit in reversed(outputs[:-1]):
             values *= self.modulus
             values += digit.modulo(self.modulus).astype(kind, copy=False)
-        result: Array = self._field(values, dtype=self._dtype, copy=False)
+        result: Array = self._field(values, dtype=self._dtype)
         return result

@@ -1,0 +1,149 @@
+"""What every back end must do, on six workers. As a script, it runs scenarios on MPI ranks."""
+
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import rsmatmul as rs
+from rsmatmul.adversary import BitFlip, Collude, Crash, Delay, Garbage, Hang, Malformed
+
+from harness import Gate, freeze
+
+A, B = np.random.default_rng(5).integers(-999, 999, (2, 300, 300))  # too large for MPI to send eagerly
+TRUTH = A @ B
+
+
+def job(cluster, shift=0, **keywords):
+    keywords = {"split": (2, 2), "workers": 6} | keywords
+    product, report = rs.matmul(A + shift, B, cluster=cluster, return_report=True, **keywords)
+    assert np.array_equal(product, TRUTH + shift * B.sum(axis=0))
+    return report
+
+
+def complain(result):
+    raise RuntimeError("out of \x1b[31mluck")
+
+
+def widen(result):
+    return result.astype(np.int64)
+
+
+def overflow(result):
+    return result.astype(np.int64) - 2**60
+
+
+def every_kind_of_number(cluster, folder):
+    a, b = A[:9, :7], B[:7, :5]
+    for x, keywords in [
+        (a, {"modulus": 65537}),
+        (a.astype(object) ** 30, {}),
+        (a * 0.1, {"split": (1, 2), "inner": 2}),
+        (a * 0.3j, {"scheme": "mds"}),
+    ]:
+        assert np.array_equal(rs.matmul(x, b, cluster=cluster, workers=6, **keywords), rs.matmul(x, b, **keywords))
+    assert np.array_equal(rs.convolve(A[0], B[0], cluster=cluster, workers=6), np.convolve(A[0], B[0]))
+
+
+def liars_are_named(cluster, folder):
+    for first, second in [(BitFlip(), Garbage()), (Collude(), Collude()), (Malformed(), overflow)]:
+        report = job(cluster, inject={0: first, 2: widen, 5: second}, audit=True)
+        assert (report.faulty, report.missing) == ((0, 5), ())
+    assert job(cluster, inject={3: Garbage()}, verify=False, audit=True).faulty == (3,)
+
+
+def stragglers_are_not_waited_for(cluster, folder):
+    for worker in range(5):
+        assert job(cluster, inject={worker: Hang(), worker + 1: Delay(1000)}).missing == (worker, worker + 1)
+    assert job(cluster, workers=4, inject={2: Delay(0.05)}).arrivals[2] >= 0.05
+
+
+def an_exception_is_an_erasure(cluster, folder):
+    report = job(cluster, inject={4: complain}, audit=True)
+    assert report.missing == (4,)
+    assert "RuntimeError: out of \x1b[31mluck" in report.reasons[4]
+    assert "\x1b" not in str(report)
+
+
+def a_failed_job_leaves_the_cluster_usable(cluster, folder):
+    with pytest.raises(rs.CorruptionDetected):
+        job(cluster, inject=dict.fromkeys(range(3), Garbage()))
+    with pytest.raises(rs.NotEnoughResults):
+        job(cluster, inject=dict.fromkeys(range(3), Hang()), timeout=0.1)
+    assert job(cluster, audit=True).used == tuple(range(6))
+
+
+def a_late_answer_stays_out_of_later_jobs(cluster, folder):
+    gate = Gate(folder)
+    assert 0 in job(cluster, inject={0: gate} | dict.fromkeys(range(1, 6), gate.after)).missing
+    for shift in range(1, 4):
+        assert job(cluster, shift).faulty == ()
+    # This job cannot finish without worker 0, which is let go only once the others have answered.
+    report = job(cluster, 9, workers=4, progress=lambda event: event.heard == 3 and gate.open())
+    assert (report.used, report.faulty) == ((0, 1, 2, 3), ())
+
+
+def a_stored_operand_is_sent_once(cluster, folder):
+    for modulus in (None, 65537, 2**32):
+        with cluster.store(A, modulus=modulus, split=(4, 1)) as stored:
+            stored.matmul(B[0], audit=True)
+            for b in (B[0], B[:, :3] * 2**30):
+                product, report = stored.matmul(b, inject={1: Garbage()}, audit=True, return_report=True)
+                assert np.array_equal(product, A @ b % modulus if modulus else A @ b)
+                assert report.faulty == (1,)
+                assert report.bytes_sent == 6 * b.size * sum(np.min_scalar_type(p).itemsize for p in report.moduli)
+        with pytest.raises(ValueError, match="released"):
+            stored @ B
+
+
+def a_stored_operand_serves_any_right_side(cluster, folder):
+    a = A[:20, :10].copy()
+    stored, small = cluster.store(a), B[:10, :2]
+    original, a[...] = a.copy(), 0
+    for b in (small, small.astype(object) ** 40, small * 0.1, small * (0.1 + 1j), small):
+        assert np.array_equal(stored @ b, rs.matmul(original, b))
+    with pytest.raises(TypeError, match="store"):
+        stored.matmul(small, modulus=7)
+
+
+def a_killed_worker_is_an_erasure(cluster, folder):
+    stored = cluster.store(A, split=(4, 1))
+    report = job(cluster, inject={1: Crash()}, audit=True)
+    assert (report.missing, report.faulty) == ((1,), ())
+    for shift in range(3):
+        assert job(cluster, shift).faulty == ()
+        assert np.array_equal(stored @ B, TRUTH)
+
+
+def a_frozen_worker_holds_up_nothing(cluster, folder):
+    def leave_word_and_freeze(result):
+        (folder / "pid").write_text(str(os.getpid()))
+        (folder / "reached").touch()
+        return freeze(result)
+
+    after = Gate(folder).after
+    assert 2 in job(cluster, inject=dict.fromkeys(range(6), after) | {2: leave_word_and_freeze}).missing
+    for shift in range(20):
+        assert job(cluster, shift).faulty == ()
+
+
+ANYWHERE = [
+    every_kind_of_number,
+    liars_are_named,
+    stragglers_are_not_waited_for,
+    an_exception_is_an_erasure,
+    a_failed_job_leaves_the_cluster_usable,
+    a_late_answer_stays_out_of_later_jobs,
+]
+STORING = [a_stored_operand_is_sent_once, a_stored_operand_serves_any_right_side]
+DEADLY = [a_killed_worker_is_an_erasure, a_frozen_worker_holds_up_nothing]
+
+if __name__ == "__main__":
+    with rs.MPICluster(grace=1) as ranks:
+        if ranks is not None:
+            with tempfile.TemporaryDirectory() as scratch:
+                globals()[sys.argv[1]](ranks, Path(scratch))
+            print("passed")

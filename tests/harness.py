@@ -1,0 +1,125 @@
+"""Real clusters for the tests, and signals between their processes."""
+
+import logging
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+
+import pytest
+
+from rsmatmul.cli.launch import default_flags, find_mpiexec
+
+ROOT = Path(__file__).parent.parent
+
+
+def until(condition, seconds=60):
+    """Wait for a condition. The limit only turns a hang into a failure."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.005)
+    return value
+
+
+@dataclass
+class Gate:
+    """An adversary that says that it was reached, and then holds its result until it is opened."""
+
+    folder: Path
+
+    def __call__(self, result):
+        (self.folder / "reached").touch()
+        until((self.folder / "open").exists, 600)
+        return result
+
+    def after(self, result):
+        """An adversary that lets the gate be reached first."""
+        until((self.folder / "reached").exists)
+        return result
+
+    def open(self):
+        (self.folder / "open").touch()
+
+
+def freeze(result):
+    os.kill(os.getpid(), signal.SIGSTOP)
+    return result
+
+
+def state(pid):
+    """A process's state letter; "Z" if it is gone."""
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0]
+    except OSError:
+        return "Z"
+
+
+def resident_bytes(pid):
+    return int(Path(f"/proc/{pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+
+
+@contextmanager
+def dask_client(workers):
+    distributed = pytest.importorskip("distributed")
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
+    settings |= {"scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}, "memory_limit": 0}
+    with distributed.LocalCluster(n_workers=workers, threads_per_worker=1, **settings) as pool:
+        with distributed.Client(pool) as client:
+            yield client
+
+
+@cache
+def isolation():
+    """A command prefix for a network namespace, where one can be made: MPI launchers listen on every address."""
+    for flags in ("-n", "-rn"):
+        prefix = ["unshare", flags, "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
+        if shutil.which("unshare") and subprocess.run([*prefix, "true"], capture_output=True).returncode == 0:
+            return prefix
+    return []
+
+
+@cache
+def mpi_flags():
+    """The flags that `rsmatmul launch` would add. Skips the test if there is no MPI."""
+    if not (find_spec("mpi4py") and find_mpiexec()):
+        pytest.skip("needs mpi4py and an mpiexec")
+    return default_flags(find_mpiexec(), [])
+
+
+def has_ulfm():
+    return "ulfm" in mpi_flags()
+
+
+def run(*command, isolated=False, **keywords):
+    """Run a command to its end, with text output."""
+    command = [*(isolation() if isolated else []), *map(str, command)]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    given = keywords.pop("input", "")
+    with subprocess.Popen(command, text=True, **pipes, **keywords) as process:
+        try:
+            out, err = process.communicate(given, timeout=120)
+        finally:
+            process.terminate()
+    return subprocess.CompletedProcess(command, process.returncode, out, err)
+
+
+def rsmatmul(*arguments, **keywords):
+    return run(sys.executable, "-m", "rsmatmul", *arguments, **keywords)
+
+
+def on_mpi(launcher, ranks, *script, **keywords):
+    """Run a script under `rsmatmul launch`, or under plain mpiexec with or without fault tolerance."""
+    flags = mpi_flags()
+    if launcher == "launch":
+        return rsmatmul("launch", "-n", ranks, "--grace", 2, *script, isolated=True, **keywords)
+    if launcher == "plain":
+        flags = [flag for flag in flags if flag not in ("--with-ft", "ulfm")]
+    return run(find_mpiexec(), *flags, "-n", ranks, sys.executable, *script, isolated=True, **keywords)

@@ -1,0 +1,164 @@
+"""Scripts that `test_mpi.py` runs on every rank. Usage: mpi_trials.py TRIAL [ARGUMENT]"""
+
+import os
+import pickle
+import signal
+import sys
+import tempfile
+import threading
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+from threadpoolctl import threadpool_info
+
+import rsmatmul as rs
+from rsmatmul.clusters import mpi_messages, mpi_worker, wire
+from rsmatmul.field import threads
+
+from cluster_suite import complain, job
+from harness import Gate, state, until
+
+WORLD = MPI.COMM_WORLD
+
+
+def on_rank_zero(trial, comm=None):
+    with rs.MPICluster(comm, grace=0.5) as cluster:
+        if cluster is not None:
+            trial(cluster)
+            print("passed", flush=True)
+
+
+def strand_a_rank(cluster, how):
+    def stall(result):
+        gate.folder.joinpath("reached").touch()
+        os.kill(os.getpid(), signal.SIGSTOP) if how == "frozen" else threading.Event().wait()
+
+    with tempfile.TemporaryDirectory() as folder:
+        gate = Gate(Path(folder))
+        job(cluster, inject=dict.fromkeys(range(6), gate.after) | {0: stall})
+
+
+def ending(how):
+    stranded, _, end = how.partition(",")
+
+    def trial(cluster):
+        strand_a_rank(cluster, stranded) if stranded else job(cluster)
+        if end == "raise":
+            raise KeyError("the user's own mistake")
+        if end == "interrupt":
+            hung = dict.fromkeys(range(1, 6), rs.adversary.Hang())
+            job(cluster, inject=hung, progress=lambda event: os.kill(os.getpid(), signal.SIGINT))
+
+    on_rank_zero(trial)
+    if WORLD.rank == 0:
+        global left_open
+        left_open = open("left-open.txt", "w")  # noqa: SIM115
+        left_open.write("flushed")
+        if end == "exit":
+            sys.exit(7)
+
+
+def killed(moment):
+    """Rank 2 dies while idle, with a transfer under way in either direction, or just after one."""
+
+    def die(*ignored):
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    mpi_messages.MESSAGE_BYTES = 1 << 16
+
+    def start_replying(channel, header, result):
+        channel._comm.Send(header, 0, mpi_messages.Tag.HEADER)
+        channel._comm.Send(mpi_messages.pieces(result)[0], 0, mpi_messages.Tag.RESULT)
+        die()
+
+    reply = mpi_worker._Channel.reply
+    if WORLD.rank == 2 and moment == "receiving":
+        wire.Layout.empty = die
+    if WORLD.rank == 2 and moment in ("sending", "after"):
+        mpi_worker._Channel.reply = start_replying if moment == "sending" else lambda *all: die(reply(*all))
+
+    def trial(cluster):
+        if moment == "idle":
+            pid = cluster._transport.links[1].pid
+            os.kill(pid, signal.SIGKILL)
+            until(lambda: state(pid) == "Z")
+        for shift in range(3):
+            report = job(cluster, shift, audit=True)
+            assert report.faulty == ()
+        assert report.missing == (1,)
+        assert report.reasons[1].endswith("died")
+
+    on_rank_zero(trial)
+
+
+def thousand_jobs_past_a_frozen_rank():
+    def trial(cluster):
+        os.kill(cluster._transport.links[0].pid, signal.SIGSTOP)
+        a, sizes = np.ones((64, 64), int), []
+        tracemalloc.start()
+        for count in range(1000):
+            assert rs.matmul(a, a, cluster=cluster, split=(1, 1), workers=2, verify=False, faults=0)[0, 0] == 64
+            if count in (200, 999):
+                sizes.append(tracemalloc.get_traced_memory()[0])
+        assert sizes[1] - sizes[0] < 500_000  # one share for each job would be 50 MB
+
+    on_rank_zero(trial)
+
+
+def hostile(kind):
+    def lie(channel, header, result):
+        messages = {
+            "pickle": [pickle.dumps(result[:2])],
+            "long": [header, np.zeros(result.nbytes + 64, np.uint8)],
+            "short": [header, b"x"],
+        }[kind]
+        for tag, message in zip((mpi_messages.Tag.HEADER, mpi_messages.Tag.RESULT), messages, strict=False):
+            channel._comm.Send(message, 0, tag)
+        mpi_worker._Channel.reply = reply
+
+    reply = mpi_worker._Channel.reply
+    if WORLD.rank == 3:
+        mpi_worker._Channel.reply = lie
+
+    def trial(cluster):
+        assert job(cluster, audit=True).faulty == (2,)
+        assert job(cluster, audit=True).missing == (2,)
+
+    on_rank_zero(trial)
+
+
+def own_communicator():
+    """Rank 0 stays out, rank 1 is the master, and the user's own messages pass untouched."""
+    comm = WORLD.Split(WORLD.rank > 0)
+
+    def report_threads(result):
+        raise RuntimeError(f"threads {threads.budget()} {threadpool_info()[0]['num_threads']}")
+
+    def trial(cluster):
+        assert cluster.size == 6
+        report = job(cluster, inject={0: report_threads, 4: complain}, audit=True)
+        share = max(threads.usable_cores() // 7, 1)
+        assert f"threads {share} {share} " in report.reasons[0]
+        assert report.reasons[4].startswith(f"rank 5 on {MPI.Get_processor_name()} raised")
+
+    if WORLD.rank > 0:
+        mine = comm.isend("mine", 1, tag=1) if comm.rank == 0 else None
+        on_rank_zero(trial, comm)
+        on_rank_zero(job, comm)
+        assert mine.wait() is None if mine else comm.rank != 1 or comm.recv(tag=1) == "mine"
+
+
+def share_over_two_gibibytes():
+    def trial(cluster):
+        a = np.broadcast_to(np.arange(1 << 15, dtype=np.uint16), ((1 << 15) + 9, 1 << 15))
+        product, report = rs.matmul(a, a[0], modulus=65521, cluster=cluster, return_report=True)
+        assert report.bytes_sent > 2**31
+        assert set(product.tolist()) == {sum(x * x for x in range(1 << 15)) % 65521}
+
+    on_rank_zero(trial)
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](*sys.argv[2:])

@@ -1,0 +1,106 @@
+"""MPICluster and `rsmatmul launch`, under the real mpiexec of this environment."""
+
+import os
+import sys
+
+import pytest
+
+from rsmatmul.cli.files.limits import memory
+
+import cluster_suite as suite
+from harness import ROOT, has_ulfm, mpi_flags, on_mpi, rsmatmul, run
+
+pytestmark = pytest.mark.cluster
+
+TRIALS = ROOT / "tests" / "mpi_trials.py"
+
+
+def assert_passed(done):
+    assert (done.returncode, "passed" in done.stdout) == (0, True), done.stdout + done.stderr
+
+
+def assert_passed_if_deaths_are_survived(done):
+    """Without fault tolerance the launcher ends everything, which must at least be a failure."""
+    if has_ulfm():
+        assert_passed(done)
+    else:
+        assert (done.returncode != 0, "passed" in done.stdout) == (True, False)
+
+
+@pytest.mark.parametrize("scenario", suite.ANYWHERE + suite.STORING + suite.DEADLY)
+def test_suite(scenario):
+    done = on_mpi("launch", 7, suite.__file__, scenario.__name__)
+    (assert_passed_if_deaths_are_survived if "killed" in scenario.__name__ else assert_passed)(done)
+
+
+@pytest.mark.parametrize("moment", ["idle", "receiving", "sending", "after"])
+def test_a_rank_is_killed(moment):
+    assert_passed_if_deaths_are_survived(on_mpi("tolerant", 7, TRIALS, "killed", moment))
+
+
+@pytest.mark.parametrize("launcher", ["launch", "plain", "tolerant"])
+@pytest.mark.parametrize(
+    ("how", "status"),
+    [("", 0), ("frozen", 0), ("stuck,exit", 7), (",raise", 1), ("frozen,raise", 1), (",interrupt", 130)],
+)
+def test_the_job_ends_with_rank_zeros_status(tmp_path, launcher, how, status):
+    if launcher == "tolerant" and not has_ulfm():
+        launcher, how = "plain", how.replace("frozen", "stuck")
+    done = on_mpi(launcher, 7, TRIALS, "ending", how, cwd=tmp_path)
+    assert done.returncode == status, done.stderr
+    assert ("the user's own mistake" in done.stderr) == (status == 1)
+    if status in (0, 7):
+        assert (tmp_path / "left-open.txt").read_text() == "flushed"
+
+
+@pytest.mark.parametrize("kind", ["pickle", "long", "short"])
+def test_a_rank_that_breaks_the_protocol_is_faulty(kind):
+    assert_passed(on_mpi("launch", 7, TRIALS, "hostile", kind))
+
+
+def test_memory_for_a_frozen_rank_is_bounded():
+    assert_passed(on_mpi("launch", 3, TRIALS, "thousand_jobs_past_a_frozen_rank"))
+
+
+def test_the_users_own_communicator():
+    assert_passed(on_mpi("plain", 8, TRIALS, "own_communicator"))
+
+
+@pytest.mark.skipif(memory() < 12 << 30, reason="needs 12 GB of memory")
+def test_a_share_over_two_gibibytes():
+    assert_passed(on_mpi("launch", 2, TRIALS, "share_over_two_gibibytes"))
+
+
+@pytest.mark.parametrize("rank", [0, 2])
+def test_a_rank_that_fails_before_the_cluster_forms(tmp_path, rank):
+    script = tmp_path / "early.py"
+    script.write_text(
+        "import rsmatmul\nfrom mpi4py import MPI\n"
+        f"if MPI.COMM_WORLD.rank == {rank}: raise SystemExit(5)\nwith rsmatmul.MPICluster(): pass\n"
+    )
+    assert on_mpi("launch", 3, script).returncode == 5
+
+
+def test_flags_go_to_mpiexec_and_arguments_to_the_script(tmp_path):
+    script = tmp_path / "echo.py"
+    script.write_text("import os, sys\nprint(os.environ['COLOUR'], *sys.argv[1:])\n")
+    flags = ["-x", "COLOUR=red"] if mpi_flags() else ["-genv", "COLOUR", "red"]
+    done = on_mpi("launch", 1, *flags, script, "-n", "--help")
+    assert (done.stdout.strip(), done.stderr, done.returncode) == ("red -n --help", "", 0)
+
+
+def test_without_a_launcher_the_error_says_how_to_start():
+    mpi_flags()
+    done = run(sys.executable, "-c", "import rsmatmul\nwith rsmatmul.MPICluster(): pass", isolated=True)
+    assert "rsmatmul launch" in done.stderr
+
+
+def test_the_multiply_command_starts_its_own_ranks_or_joins_a_launcher(tmp_path):
+    mpi_flags()
+    (tmp_path / "a.csv").write_text("1,2\n3,4\n")
+    words = ["multiply", "a.csv", "a.csv", "--backend", "mpi", "-q"]
+    assert rsmatmul(*words, isolated=True, cwd=tmp_path).stdout == "7,10\n15,22\n"
+    assert on_mpi("plain", 4, "-m", "rsmatmul", *words, cwd=tmp_path).stdout == "7,10\n15,22\n"
+    assert rsmatmul(*words, "--inject", "0,1,2:garbage", isolated=True, cwd=tmp_path).returncode == 3
+    os.remove(tmp_path / "a.csv")
+    assert rsmatmul(*words, isolated=True, cwd=tmp_path).returncode == 2

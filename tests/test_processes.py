@@ -1,0 +1,158 @@
+"""What is particular to ProcessCluster."""
+
+import gc
+import os
+import signal
+import struct
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import rsmatmul as rs
+from rsmatmul.clusters import processes, wire
+
+from cluster_suite import TRUTH, A, B, job
+from harness import Gate, freeze, resident_bytes, run, state, until
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+
+
+def pids(cluster):
+    return [int(address.split()[1]) for address in job(cluster, audit=True).addresses.values()]
+
+
+def own_channel():
+    return next(thing for thing in gc.get_objects() if type(thing).__name__ == "_Channel")
+
+
+@pytest.fixture
+def cluster():
+    with rs.ProcessCluster(6) as opened:
+        yield opened
+
+
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP])
+def test_a_lost_child_is_replaced_and_gets_its_stored_share_again(cluster, number):
+    stored, before = cluster.store(A, split=(6, 1)), pids(cluster)
+    os.kill(before[3], number)
+    until(lambda: state(before[3]) in "ZT")
+    assert job(cluster, audit=True).faulty == ()
+    first, second = (stored.matmul(B, return_report=True) for _ in range(2))
+    assert np.array_equal(first[0], TRUTH)
+    assert first[1].bytes_sent > second[1].bytes_sent
+    assert [old == new for old, new in zip(before, pids(cluster), strict=True)] == [True] * 3 + [False] + [True] * 2
+    until(lambda: state(before[3]) == "Z")
+
+
+def test_a_child_stopped_in_mid_job_is_an_erasure(cluster):
+    assert "was stopped" in job(cluster, inject={0: freeze}, audit=True).reasons[0]
+
+
+def test_a_child_stuck_in_an_abandoned_job_is_replaced(cluster, tmp_path, monkeypatch):
+    monkeypatch.setattr(processes, "_PATIENCE", 0.05)
+    gate = Gate(tmp_path)
+    job(cluster, inject={0: gate} | dict.fromkeys(range(1, 6), gate.after))
+    assert 0 in job(cluster, workers=4).used
+
+
+def test_a_result_cannot_be_changed_after_it_was_checked(cluster, tmp_path):
+    def rewrite_later(result):
+        def rewrite():
+            until((tmp_path / "checked").exists)
+            os.pwrite(own_channel()._outbox, bytes(result.nbytes), 0)
+            (tmp_path / "open").touch()
+
+        threading.Thread(target=rewrite).start()
+        return result
+
+    inject = {0: rewrite_later, 1: Gate(tmp_path)}
+    job(cluster, workers=4, inject=inject, progress=lambda event: event.worker == 0 and (tmp_path / "checked").touch())
+
+
+def forge(make_header, result):
+    channel = own_channel()
+    os.ftruncate(channel._outbox, 0)
+    channel._control.sendall(make_header())
+    threading.Event().wait()
+
+
+@pytest.mark.parametrize(
+    "make_header",
+    [
+        lambda: os.urandom(wire.HEADER_BYTES),
+        lambda: wire.pack_header(99, wire.Outcome.RESULT),
+        lambda: wire.pack_header(1, wire.Outcome.RESULT),
+        lambda: struct.pack("<4sQBH1000s", b"rsmm", 1, 2, 65535, b""),
+    ],
+)
+def test_a_worker_that_breaks_the_protocol_is_faulty(cluster, make_header):
+    assert job(cluster, inject={2: partial(forge, make_header)}, audit=True).faulty == (2,)
+    assert job(cluster, audit=True).used == tuple(range(6))
+
+
+def test_releasing_frees_the_workers_memory():
+    with rs.ProcessCluster(1) as cluster:
+        stored = cluster.store(np.ones((4000, 4000), np.uint8), modulus=65537)
+        pid = int(stored.matmul(np.ones(4000, int), return_report=True)[1].addresses[0].split()[1])
+        holding = resident_bytes(pid)
+        del stored
+        until(lambda: resident_bytes(pid) < holding - 50_000_000)
+
+
+def test_jobs_from_several_threads_take_turns(cluster):
+    with ThreadPoolExecutor(3) as pool:
+        assert all(report.faulty == () for report in pool.map(partial(job, cluster), range(9)))
+
+
+def test_closing_leaves_no_process_or_descriptor():
+    descriptors = os.listdir("/proc/self/fd")
+    with rs.ProcessCluster(6) as cluster:
+        children = pids(cluster)
+        job(cluster, inject={0: rs.adversary.Crash(), 1: freeze}, audit=True)
+    assert not any(Path(f"/proc/{pid}").exists() for pid in children)
+    assert len(os.listdir("/proc/self/fd")) <= len(descriptors)
+    with pytest.raises(ValueError, match="not open"):
+        job(cluster)
+
+
+def test_nothing_outlives_a_killed_master():
+    code = """
+import time, rsmatmul as rs
+cluster = rs.ProcessCluster(4)
+report = rs.matmul([[1]], [[1]], cluster=cluster, inject={0: lambda r: time.sleep(999)}, return_report=True)[1]
+print(*(address.split()[1] for address in report.addresses.values()), flush=True)
+time.sleep(999)
+"""
+    segments = set(os.listdir("/dev/shm"))
+    with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE) as master:
+        children = list(map(int, master.stdout.readline().split()))
+        os.kill(children[1], signal.SIGSTOP)
+        master.kill()
+    assert len(children) == 4
+    until(lambda: all(state(pid) == "Z" for pid in children))
+    assert set(os.listdir("/dev/shm")) <= segments
+
+
+def test_from_an_interactive_prompt_without_closing():
+    typed = """import rsmatmul as rs
+cluster = rs.ProcessCluster(6)
+def liar(result): return result ^ 1
+
+print(rs.matmul([[2]], [[3]], cluster=cluster, inject={1: liar}, audit=True, return_report=True)[1].faulty)
+"""
+    done = run(sys.executable, "-i", input=typed)
+    assert (done.stdout.strip(), "Traceback" in done.stderr) == ("(1,)", False)
+
+
+def test_mistakes(cluster):
+    with pytest.raises(ValueError, match="has 6"):
+        job(cluster, workers=7)
+    with pytest.raises(TypeError, match="picklable"):
+        job(cluster, inject={0: threading.Lock().acquire})
+    assert job(cluster).verified
