@@ -11,7 +11,7 @@ import pytest
 import rsmatmul as rs
 from rsmatmul.adversary import BitFlip, Collude, Crash, Delay, Garbage, Hang, Malformed
 
-from harness import Gate, freeze
+from harness import Gate, complain, freeze
 
 A, B = np.random.default_rng(5).integers(-999, 999, (2, 300, 300))  # too large for MPI to send eagerly
 TRUTH = A @ B
@@ -22,10 +22,6 @@ def job(cluster, shift=0, **keywords):
     product, report = rs.matmul(A + shift, B, cluster=cluster, return_report=True, **keywords)
     assert np.array_equal(product, TRUTH + shift * B.sum(axis=0))
     return report
-
-
-def complain(result):
-    raise RuntimeError("out of \x1b[31mluck")
 
 
 def widen(result):
@@ -144,6 +140,7 @@ DEADLY = [a_killed_worker_is_an_erasure, a_frozen_worker_holds_up_nothing]
 if __name__ == "__main__":
     with rs.MPICluster(grace=1) as ranks:
         if ranks is not None:
-            with tempfile.TemporaryDirectory() as scratch:
-                globals()[sys.argv[1]](ranks, Path(scratch))
+            for name in sys.argv[1:]:
+                with tempfile.TemporaryDirectory() as scratch:
+                    globals()[name](ranks, Path(scratch))
             print("passed")

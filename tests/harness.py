@@ -13,8 +13,6 @@ from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
-import pytest
-
 from rsmatmul.cli.launch import default_flags, find_mpiexec
 
 ROOT = Path(__file__).parent.parent
@@ -49,6 +47,10 @@ class Gate:
         (self.folder / "open").touch()
 
 
+def complain(result):
+    raise RuntimeError("out of \x1b[31mluck")
+
+
 def freeze(result):
     os.kill(os.getpid(), signal.SIGSTOP)
     return result
@@ -68,12 +70,14 @@ def resident_bytes(pid):
 
 @contextmanager
 def dask_client(workers):
+    import pytest  # late, since every MPI rank imports this module
+
     distributed = pytest.importorskip("distributed")
     settings = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
     settings |= {"scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}, "memory_limit": 0}
-    with distributed.LocalCluster(n_workers=workers, threads_per_worker=1, **settings) as pool:
-        with distributed.Client(pool) as client:
-            yield client
+    pool = distributed.LocalCluster(n_workers=workers, threads_per_worker=1, **settings)
+    with pool, distributed.Client(pool) as client:
+        yield client
 
 
 @cache
@@ -90,6 +94,8 @@ def isolation():
 def mpi_flags():
     """The flags that `rsmatmul launch` would add. Skips the test if there is no MPI."""
     if not (find_spec("mpi4py") and find_mpiexec()):
+        import pytest
+
         pytest.skip("needs mpi4py and an mpiexec")
     return default_flags(find_mpiexec(), [])
 

@@ -17,10 +17,16 @@ import rsmatmul as rs
 from rsmatmul.clusters import mpi_messages, mpi_worker, wire
 from rsmatmul.field import threads
 
-from cluster_suite import complain, job
-from harness import Gate, state, until
+from harness import Gate, complain, state, until
 
 WORLD = MPI.COMM_WORLD
+
+
+def job(cluster, shift=0, **keywords):
+    a = np.arange(300 * 300).reshape(300, 300) % 999 + shift  # too large for MPI to send eagerly
+    product, report = rs.matmul(a, a, cluster=cluster, return_report=True, **keywords)
+    assert np.array_equal(product, a.astype(float) @ a)
+    return report
 
 
 def on_rank_zero(trial, comm=None):
@@ -37,7 +43,7 @@ def strand_a_rank(cluster, how):
 
     with tempfile.TemporaryDirectory() as folder:
         gate = Gate(Path(folder))
-        job(cluster, inject=dict.fromkeys(range(6), gate.after) | {0: stall})
+        job(cluster, inject=dict.fromkeys(range(cluster.size), gate.after) | {0: stall})
 
 
 def ending(how):
@@ -48,8 +54,8 @@ def ending(how):
         if end == "raise":
             raise KeyError("the user's own mistake")
         if end == "interrupt":
-            hung = dict.fromkeys(range(1, 6), rs.adversary.Hang())
-            job(cluster, inject=hung, progress=lambda event: os.kill(os.getpid(), signal.SIGINT))
+            hung = dict.fromkeys(range(1, cluster.size), rs.adversary.Hang())
+            job(cluster, inject=hung, audit=True, progress=lambda event: os.kill(os.getpid(), signal.SIGINT))
 
     on_rank_zero(trial)
     if WORLD.rank == 0:

@@ -214,7 +214,8 @@ with concurrent.futures.ThreadPoolExecutor(1) as pool:
 def test_importing_loads_nothing_heavy_and_starts_nothing():
     code = """
 import sys, threading, rsmatmul
-print(threading.active_count(), sorted({"galois", "mpi4py", "distributed", "rich", "matplotlib", "scipy"} & set(sys.modules)))
+heavy = {"galois", "mpi4py", "distributed", "rich", "matplotlib", "scipy"}
+print(threading.active_count(), sorted(heavy & set(sys.modules)))
 """
     assert python(code).strip() == "1 []"
 

@@ -27,15 +27,20 @@ def assert_passed_if_deaths_are_survived(done):
         assert (done.returncode != 0, "passed" in done.stdout) == (True, False)
 
 
-@pytest.mark.parametrize("scenario", suite.ANYWHERE + suite.STORING + suite.DEADLY)
-def test_suite(scenario):
-    done = on_mpi("launch", 7, suite.__file__, scenario.__name__)
-    (assert_passed_if_deaths_are_survived if "killed" in scenario.__name__ else assert_passed)(done)
+def test_suite():
+    scenarios = [*suite.ANYWHERE, *suite.STORING, suite.a_frozen_worker_holds_up_nothing]
+    assert_passed(on_mpi("launch", 7, suite.__file__, *(scenario.__name__ for scenario in scenarios)))
+
+
+def test_suite_with_a_death():
+    assert_passed_if_deaths_are_survived(
+        on_mpi("launch", 7, suite.__file__, suite.a_killed_worker_is_an_erasure.__name__)
+    )
 
 
 @pytest.mark.parametrize("moment", ["idle", "receiving", "sending", "after"])
 def test_a_rank_is_killed(moment):
-    assert_passed_if_deaths_are_survived(on_mpi("tolerant", 7, TRIALS, "killed", moment))
+    assert_passed_if_deaths_are_survived(on_mpi("tolerant", 4, TRIALS, "killed", moment))
 
 
 @pytest.mark.parametrize("launcher", ["launch", "plain", "tolerant"])
@@ -44,9 +49,7 @@ def test_a_rank_is_killed(moment):
     [("", 0), ("frozen", 0), ("stuck,exit", 7), (",raise", 1), ("frozen,raise", 1), (",interrupt", 130)],
 )
 def test_the_job_ends_with_rank_zeros_status(tmp_path, launcher, how, status):
-    if launcher == "tolerant" and not has_ulfm():
-        launcher, how = "plain", how.replace("frozen", "stuck")
-    done = on_mpi(launcher, 7, TRIALS, "ending", how, cwd=tmp_path)
+    done = on_mpi(launcher, 4, TRIALS, "ending", how, cwd=tmp_path)
     assert done.returncode == status, done.stderr
     assert ("the user's own mistake" in done.stderr) == (status == 1)
     if status in (0, 7):
@@ -55,7 +58,7 @@ def test_the_job_ends_with_rank_zeros_status(tmp_path, launcher, how, status):
 
 @pytest.mark.parametrize("kind", ["pickle", "long", "short"])
 def test_a_rank_that_breaks_the_protocol_is_faulty(kind):
-    assert_passed(on_mpi("launch", 7, TRIALS, "hostile", kind))
+    assert_passed(on_mpi("launch", 4, TRIALS, "hostile", kind))
 
 
 def test_memory_for_a_frozen_rank_is_bounded():

@@ -1,7 +1,7 @@
 """What `rsmatmul launch` runs on every rank: the user's script, and then a word to the launcher.
 
 The word is a line on standard error, since that is the one channel that reaches the launcher from
-any host. Usage: python -m rsmatmul.cli.rank TOKEN (SCRIPT | -m MODULE) [ARGUMENT ...]
+any host. Its arguments are TOKEN (SCRIPT | -m MODULE) [ARGUMENT ...].
 """
 
 from __future__ import annotations
@@ -11,9 +11,11 @@ import os
 import runpy
 import sys
 import traceback
+from pathlib import Path
 
 from ..clusters import mpi_ending
 
+BOOT = "__import__('rsmatmul.cli.rank').cli.rank.main()"
 RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK")
 _OUR_FILES = (__file__, runpy.run_path.__code__.co_filename)  # left out of the user's traceback
 
@@ -30,7 +32,10 @@ def _run(arguments: list[str]) -> None:
     else:
         sys.argv = arguments
         sys.path.insert(0, os.path.dirname(os.path.abspath(arguments[0])))
-        runpy.run_path(arguments[0], run_name="__main__")
+        # In the real __main__, whose variables Python keeps, and then clears, as it would for any script.
+        namespace = vars(sys.modules["__main__"])
+        namespace["__file__"] = arguments[0]
+        exec(compile(Path(arguments[0]).read_bytes(), arguments[0], "exec", dont_inherit=True), namespace)
 
 
 def main() -> None:
@@ -56,7 +61,3 @@ def main() -> None:
             trace = trace.tb_next
         traceback.print_exception(type(error), error, trace)
         sys.exit(status)
-
-
-if __name__ == "__main__":
-    main()

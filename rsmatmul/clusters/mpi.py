@@ -35,7 +35,8 @@ class _Rank(Link):
         super().__init__(f"rank {rank} on {self.host}")
         self._comm, self._rank = comm, rank
         self._sends: list[tuple[MPI.Request, Any]] = []
-        self._receives: list[tuple[MPI.Request, Any]] = []
+        self._receiving = MPI.Request()  # null, and so false, unless a message is on its way in
+        self._unfilled: list[Array] = []
         self._header = bytearray(HEADER_BYTES)
         self._reply: tuple[Outcome, str, Array | None] | None = None
 
@@ -69,34 +70,33 @@ class _Rank(Link):
         try:
             self._prune_sends()
             if self._reply is None:
-                if not self._received(Tag.HEADER, [self._header]):
+                if not self._fill(Tag.HEADER, self._header):
                     return None
                 outcome, text = unpack_header(bytes(self._header), job)
                 if outcome is Outcome.RESULT and self.expected is None:
                     raise ProtocolBroken("sent a result that nobody asked for")
-                self._reply = (
-                    outcome,
-                    text,
-                    self.expected.empty() if self.expected and outcome is Outcome.RESULT else None,
-                )
-            if self._reply[2] is not None and not self._received(Tag.RESULT, pieces(self._reply[2])):
-                return None
+                result = self.expected.empty() if self.expected and outcome is Outcome.RESULT else None
+                self._reply, self._unfilled = (outcome, text, result), [] if result is None else pieces(result)
+            while self._unfilled:
+                if not self._fill(Tag.RESULT, self._unfilled[0]):
+                    return None
+                del self._unfilled[0]
         except MPI.Exception as error:
-            if error.error_class == MPI.ERR_TRUNCATE:
-                raise ProtocolBroken("sent a message that is too long") from error
             raise LinkLost("died") from error
         reply, self._reply = self._reply, None
         return reply
 
-    def _received(self, tag: Tag, buffers: list[Any]) -> bool:
-        """Start receiving into the buffers, unless that is under way, and say whether all are full."""
-        if not self._receives:
-            self._receives = [(self._comm.Irecv(buffer, self._rank, tag), buffer) for buffer in buffers]
-        status = MPI.Status()
-        while self._receives and self._receives[0][0].Test(status):
-            if status.count != len(self._receives.pop(0)[1]):
-                raise ProtocolBroken("sent a message that is too short")
-        return not self._receives
+    def _fill(self, tag: Tag, buffer: Any) -> bool:
+        """Take one step towards receiving a message into the buffer, and say whether it is there."""
+        if not self._receiving:
+            # The size is checked first: Open MPI can write past a buffer that is too small for its message.
+            status = MPI.Status()
+            if not self._comm.Iprobe(self._rank, tag, status):
+                return False
+            if status.count != len(buffer):
+                raise ProtocolBroken(f"sent {status.count} bytes where {len(buffer)} were due")
+            self._receiving = self._comm.Irecv(buffer, self._rank, tag)
+        return self._receiving.Test()
 
 
 class _Ranks(Linked):
