@@ -18,6 +18,7 @@ from ..codes.agreement import Verdict
 from ..codes.job import Job
 from ..codes.operation import Operation
 from ..errors import DecodingError
+from ..field.elementwise import Array
 from ..numbers.embedding import Factor
 from ..numbers.kinds import embed
 from ..numbers.moduli import Demands
@@ -37,9 +38,10 @@ class Call:
         self._coding, self._running, self._transport = coding, running, transport
         self._began = time.monotonic()
         self._times = dict.fromkeys(("convert", "encode", "wait", "verify", "decode"), 0.0)
+        self._dispatches: dict[int, float] = {}
         self._arrivals: dict[int, float] = {}
         self._addresses: dict[int, str] = {}
-        self._bytes_received = 0
+        self._bytes_sent = self._bytes_received = 0
 
     @contextmanager
     def _stage(self, name: str) -> Iterator[None]:
@@ -63,23 +65,26 @@ class Call:
             operation = kind(a.values.shape, b.values.shape, coding.scheme)
             embedding = embed(a, b, coding.modulus, coding.precision, running.dtype)
             moduli = Demands(coding.scheme, operation, embedding).moduli(stored)
-            lanes = embedding.lanes(a, b, operation, moduli)
-            job = Job(coding.scheme, operation, lanes)
-        tokens = tuple(lane.left.token for lane in lanes) if stored else ()
-        work = Work.of(job, tokens, plan_conducts(running.inject, job))
-        acceptance = Acceptance(job, running.rule)
-        self._gather(work, acceptance)
+            job = Job(coding.scheme, operation, embedding.lanes(a, b, operation, moduli))
+        products, report = self._products(job, keep_lefts=a.is_stored)
+        with self._stage("convert"):
+            value = embedding.restore(moduli, products).reshape(shape)[()]
+        return value, replace(self._timed(report), error_bound=embedding.error_bound)
+
+    def _products(self, job: Job, keep_lefts: bool) -> tuple[list[Array], Report]:
+        """The product in every lane."""
+        tokens = tuple(lane.left.token for lane in job.lanes) if keep_lefts else ()
+        acceptance = Acceptance(job, self._running.rule)
+        self._gather(Work.of(job, tokens, plan_conducts(self._running.inject, job)), acceptance)
+        job.drop_inputs()
         try:
             with self._stage("decode"):
                 # A single lane is decoded straight into the array that the caller gets.
-                canvases = acceptance.decode(np.dtype(np.int64) if len(lanes) == 1 else None)
+                canvases = acceptance.decode(np.dtype(np.int64) if len(job.moduli) == 1 else None)
             with self._stage("verify"):
-                products = acceptance.confirm(canvases)
+                return acceptance.confirm(canvases), acceptance.report()
         except DecodingError as error:
-            raise type(error)(str(error), self._complete(error.report, work)) from None
-        with self._stage("convert"):
-            value = embedding.restore(moduli, products).reshape(shape)[()]
-        return value, replace(self._complete(acceptance.report(), work), error_bound=embedding.error_bound)
+            raise type(error)(str(error), self._timed(error.report)) from None
 
     def _gather(self, work: Work, acceptance: Acceptance) -> None:
         deadline = self._began + self._running.timeout
@@ -97,7 +102,10 @@ class Call:
                         acceptance.lose(acceptance.pending, f"no answer within {self._running.timeout:g} s")
                     elif not session.busy:
                         acceptance.lull()
-            self._addresses = session.addresses()
+            self._addresses, self._bytes_sent = session.addresses(), work.bytes_sent
+        self._dispatches = {worker: at - self._began for worker, at in sorted(work.dispatched_at.copy().items())}
+        # Shares were encoded while the master polled.
+        self._times |= {"encode": work.encode_seconds, "wait": max(self._times["wait"] - work.encode_seconds, 0.0)}
 
     def _record(self, arrival: Arrival, acceptance: Acceptance) -> None:
         worker = arrival.worker
@@ -115,16 +123,14 @@ class Call:
             heard, workers = len(self._arrivals), self._coding.scheme.workers
             self._running.progress(Progress(worker, status, reason, seconds, heard, workers))
 
-    def _complete(self, report: Report, work: Work) -> Report:
-        # Shares are encoded while the master polls.
-        shares = {"encode": work.encode_seconds, "wait": max(self._times["wait"] - work.encode_seconds, 0.0)}
+    def _timed(self, report: Report) -> Report:
         return replace(
             report,
             moduli=tuple(dict.fromkeys(report.moduli)),
-            times=self._times | shares | {"total": time.monotonic() - self._began},
-            dispatches={worker: at - self._began for worker, at in sorted(work.dispatched_at.copy().items())},
+            times=self._times | {"total": time.monotonic() - self._began},
+            dispatches=self._dispatches,
             arrivals=self._arrivals,
             addresses=self._addresses,
-            bytes_sent=work.bytes_sent,
+            bytes_sent=self._bytes_sent,
             bytes_received=self._bytes_received,
         )

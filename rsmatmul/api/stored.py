@@ -44,6 +44,7 @@ class StoredOperand:
         # A vector of the same kind stands in for the `b` to come.
         left, right, _ = factors(MatrixProduct, values, np.zeros(values.shape[-1:], values.dtype))
         left.field_class = right.field_class = field_class(a)
+        left.is_stored = True
         self.shape: tuple[int, ...] = left.shape
         self._coding = coding = Coding.checked((len(left.values), len(right.values), 1), transport.size, **keywords)
         dtype = np.dtype(object) if values.dtype.kind in "biu" and not left.field_class else None

@@ -16,6 +16,7 @@ import numpy as np
 
 from ..errors import CorruptionDetected, DecodingError, NotEnoughResults, check_choice, whole_number
 from ..field.elementwise import Array
+from ..field.field import Field
 from ..field.kernel import Blocks
 from ..reedsolomon.locate import DECODERS
 from ..report import Report, printable
@@ -142,7 +143,7 @@ class Acceptance:
         return sum(member in workers for member in group.members)
 
     def _decodable(self, workers: Collection[int]) -> bool:
-        return all(self._job.scheme.decodable(lane.field, workers) for lane in self._job.lanes)
+        return all(self._job.scheme.decodable(Field(p), workers) for p in set(self._job.moduli))
 
     def _settle(self, setback: bool) -> None:
         if self.verdict is not Verdict.WAITING or (self._rule.audit and self.pending):
@@ -207,10 +208,10 @@ class Acceptance:
             raise self._failure()
         job, canvases = self._job, []
         self._repairable.clear()
-        for index, lane in enumerate(job.lanes):
-            canvases.append(job.operation.canvas(lane.field, dtype or lane.field.dtype))
+        for index, field in enumerate(map(Field, job.moduli)):
+            canvases.append(job.operation.canvas(field, dtype or field.dtype))
             results = {worker: job.by_lane(x)[index] for worker, x in (self._good | self._repaired).items()}
-            job.scheme.recover(lane.field, results, canvases[-1][0])
+            job.scheme.recover(field, results, canvases[-1][0])
         return canvases
 
     def confirm(self, canvases: list[tuple[Blocks, Callable[[], Array]]]) -> list[Array]:

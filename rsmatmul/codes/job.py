@@ -7,10 +7,9 @@ import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from ..field.elementwise import Array, narrowest
 from ..field.field import Field
+from ..field.recycling import Recycler
 from .operation import Operand, Operation
 from .schemes.base import Scheme, weights
 
@@ -33,6 +32,7 @@ class Encoder:
     def __init__(self, field: Field, rows: Array, operand: Operand, lanes: int) -> None:
         self._field, self._rows, self._blocks = field, rows, operand.blocks
         self._batch = _BATCH_BYTES // (lanes * operand.blocks[0].nbytes)
+        self._memory = Recycler()
         self._lock = threading.Lock()
         self._ready: dict[int, Array] = {}
         self._unmade = dict.fromkeys(range(len(rows)))
@@ -51,7 +51,7 @@ class Encoder:
         return self._encode([worker])[0]
 
     def _encode(self, workers: list[int]) -> list[Array]:
-        shares = [np.empty_like(self._blocks[0]) for _ in workers]
+        shares = [self._memory.empty(self._blocks.shape[1:], self._blocks.dtype) for _ in workers]
         self._field.combine(self._rows[workers], self._blocks, shares)
         return shares
 
@@ -66,9 +66,17 @@ class Job:
         #: A result has the lanes one below the other.
         self.result_shape = len(lanes) * height, width
         self.result_dtype = narrowest(max(self.moduli))
-        self.lefts = [Encoder(x.field, weights(scheme, x.field)[0], x.left, len(lanes)) for x in lanes]
-        self.rights = [Encoder(x.field, weights(scheme, x.field)[1], x.right, len(lanes)) for x in lanes]
+        self.lefts: Sequence[Encoder] = [
+            Encoder(x.field, weights(scheme, x.field)[0], x.left, len(lanes)) for x in lanes
+        ]
+        self.rights: Sequence[Encoder] = [
+            Encoder(x.field, weights(scheme, x.field)[1], x.right, len(lanes)) for x in lanes
+        ]
+
+    def drop_inputs(self) -> None:
+        """Let go of the operands, so that the output can take their memory. No more shares can be made."""
+        self.lanes, self.lefts, self.rights = (), (), ()
 
     def by_lane(self, result: Array) -> Array:
         """A view of a result with the lane as its first axis."""
-        return result.reshape(len(self.lanes), -1, result.shape[1])
+        return result.reshape(len(self.moduli), -1, result.shape[1])

@@ -11,11 +11,14 @@ from . import _native, planes, threads, transform
 from .blas import combine_by_products
 from .elementwise import Array, add, multiply
 from .kernel import Blocks
+from .recycling import Recycler
 
 # Bytes of packed planes for each operand at one time.
 _PACKED_BYTES = 96 << 20
 # The long transform stops at blocks of this many coefficients; see c/transform.h.
 _LEAF = 8
+
+_scratch = Recycler(largest=32 << 20)
 
 
 @lru_cache(maxsize=16)
@@ -29,11 +32,13 @@ def _find(x: Array, value: int, most: int) -> tuple[Array, Array] | None:
     """The rows and columns at which x holds the value, or None if there are more than `most`."""
     if value > np.iinfo(x.dtype).max:
         return np.empty(0, np.intp), np.empty(0, np.intp)
-    hits = x == value
-    if np.count_nonzero(hits) > most:
-        return None
-    rows, columns = np.divmod(np.flatnonzero(hits), x.shape[1])
-    return rows, columns
+    bands = threads.spans(len(x), (1 << 18) // x.shape[1])  # so that the mask stays in cache
+
+    def search(band: slice) -> Array:
+        return np.flatnonzero(x[band] == value)[: most + 1] + band.start * x.shape[1]
+
+    hits = np.concatenate(threads.map_each(search, bands, threads.worth(x.size / 4)))
+    return None if len(hits) > most else (hits // x.shape[1], hits % x.shape[1])
 
 
 class NativeKernel:
@@ -55,6 +60,10 @@ class NativeKernel:
         (height, inner), width = a.shape, b.shape[1]
         if not self._is_thin(p, height, inner, width):
             self._packed_product(a, b, p, out)
+        elif max(inner, width) < 24 and height > 256:  # rows this short would leave the vectors empty
+            turned = np.empty((width, 1, height), out.dtype)
+            _native.combine(self._isa, p, np.ascontiguousarray(b.T), np.ascontiguousarray(a.T)[:, None], turned)
+            out[...] = turned[:, 0].T
         elif width < 32 and inner >= width:
             columns = np.ascontiguousarray(b.T)
             parts = threads.even_spans(height, threads.worth(a.size * (width + 4) / 20))
@@ -68,7 +77,9 @@ class NativeKernel:
     @staticmethod
     def _is_thin(p: int, height: int, inner: int, width: int) -> bool:
         """Whether packing would cost more than the dot-product instructions save."""
-        return min(height, width) <= (12 if p < 1 << 17 else 24) or inner <= 24
+        narrow = p < 1 << 17
+        small = height * inner * width <= (1 << 19 if narrow else 1 << 17)
+        return small or inner <= 24 or min(height, width) <= (12 if narrow else 24)
 
     def _packed_product(self, a: Array, b: Array, p: int, out: Array) -> None:
         plan = planes.cheapest(p, a.shape[1], self._lane_widths)
@@ -104,7 +115,7 @@ class NativeKernel:
         """Pack all of b, then let each thread pack and multiply one band of a after another."""
         isa, lanes, tile = self._isa, plan.lane_bytes, self._tile_columns
         words = -(-a.shape[1] * lanes // 4)
-        packed = _aligned((-(-b.shape[1] // tile), len(plan.b.planes) * words * tile))
+        packed = _scratch.empty((-(-b.shape[1] // tile), len(plan.b.planes) * words * tile), np.dtype(np.int32))
 
         def pack(columns: slice) -> None:
             panels = packed[columns.start // tile : -(-columns.stop // tile)]
@@ -129,7 +140,7 @@ class NativeKernel:
 
     def convolve(self, a: Array, b: Array, p: int, out: Array) -> None:
         leaves = max(transform.padded_length(out.shape[1]) // _LEAF, 1)
-        scratch = _aligned((2, 2 * leaves * _LEAF)).view(np.float64)
+        scratch = _scratch.empty((2, leaves * _LEAF), np.dtype(np.float64))
         _native.convolve(self._isa, p, _centred_roots(p, leaves), pow(leaves, -1, p), a, b, scratch, out)
 
     def prefers_transform(self, p: int, points: int) -> bool:
@@ -138,13 +149,6 @@ class NativeKernel:
     def interpolate(self, values: Blocks, fill: Array, places: Array, p: int, outs: Blocks) -> None:
         roots = _centred_roots(p, transform.padded_length(len(outs)))
         _native.interpolate(self._isa, p, roots, fill, places[None], values, outs)
-
-
-def _aligned(shape: tuple[int, int]) -> Array:
-    """An empty int32 matrix that starts on a cache line."""
-    spare = np.empty(shape[0] * shape[1] + 16, np.int32)
-    start = -spare.ctypes.data % 64 // 4
-    return spare[start : start + shape[0] * shape[1]].reshape(shape)
 
 
 def kernels() -> list[NativeKernel]:

@@ -29,6 +29,7 @@ class Factor:
         self.axis = axis  # the inner dimension
         self.shape = shape  # as the caller gave it
         self.field_class = field_class  # its galois.FieldArray subclass, if it had one
+        self.is_stored = False  # then its blocks are kept too
         self.tokens: set[int] = set()  # of every operand made from it
         self._known: dict[Hashable, Any] = {}
 
@@ -45,7 +46,7 @@ class Factor:
         def coefficients() -> list[Array]:
             return [cut.blocks(field, part.residues) for part in parts]
 
-        at_points: list[Operand] = self.remember((*parts, field), list)
+        at_points: list[Operand] = self.remember((*parts, field), list) if self.is_stored else []
         if len(parts) == 1:  # a constant is the same everywhere
             at_points += (at_points[:1] or [Operand(coefficients()[0])]) * (count - len(at_points))
         elif len(at_points) < count:

@@ -23,7 +23,7 @@ from ..field.field import Field
 from .embedding import Embedding, Factor
 from .integers import integer_part
 from .remainders import Remainders
-from .whole import Whole, cached_tiles, norm_bound
+from .whole import Whole, cached_tiles, line_squares, norm_bound
 
 # The widest exact product. Two operands that each span 1 to the smallest float64 need about 2200 bits.
 MAX_BITS = 2560
@@ -34,14 +34,17 @@ _BELOW = 64  # a mantissa may end in zeros, so its exponent may lie this far bel
 
 @dataclass(frozen=True, eq=False)
 class _Mantissas:
-    """The integers mantissa * 2^(pick - _BELOW)."""
+    """The integers mantissa * 2^(pick - _BELOW), or without picks the mantissas themselves."""
 
     mantissas: Array
-    picks: Array
-    widest_pick: int
     norm: int
+    picks: Array | None = None
+    widest_pick: int = 0
 
     def residues(self, field: Field, window: Window, out: Array) -> None:
+        if self.picks is None:
+            field.reduce(self.mantissas[window], out)
+            return
         factors = field.multiply(field.powers(np.array([2]), self.widest_pick + 1), pow(2, -_BELOW, field.p))
         field.reduce(self.mantissas[window], out, (self.picks[window], factors[0]))
 
@@ -117,31 +120,40 @@ class _Splitter:
 
     def finish(self, bases: Array, tops: Array) -> tuple[_Mantissas, Fraction]:
         """The integers over 2^base, and a bound on the norms before that. No entry exceeds 2^top."""
+        widths = tops - bases
+        # Integers that fit int64 are made once, here, which saves every prime a multiplication.
+        plain = np.empty(self._values.shape, np.int64) if widths.max(initial=0) < 63 else None
 
         def of_tile(window: Window) -> Array:
             mantissa, exponent = self._mantissas[window], self._exponents[window].astype(np.int32)
-            # A square that underflows is below 2^-1022 of the line's largest; `norm_bound` has room for it.
+            # A square that underflows is below 2^-1022; see `_longest`.
             with np.errstate(under="ignore"):
                 tile = np.ldexp(mantissa.astype(np.float64), exponent - self._spread(tops, window))
-            self._exponents[window] = np.where(mantissa, exponent + (_BELOW - self._spread(bases, window)), 0)
-            return np.asarray(np.einsum("ij,ij->i" if self._axis else "ij,ij->j", tile, tile))
+            if plain is None:
+                self._exponents[window] = np.where(mantissa, exponent + (_BELOW - self._spread(bases, window)), 0)
+            else:
+                plain[window] = tile * 2.0 ** self._spread(widths, window)
+            return line_squares(tile, self._axis)
 
-        squares = self._along_lines(of_tile, np.add, 0.0)
-        terms = self._values.shape[self._axis]
+        squares, terms = self._along_lines(of_tile, np.add, 0.0), self._values.shape[self._axis]
+        norm, scaled_norm = math.ceil(_longest(squares, widths, terms)), _longest(squares, tops, terms)
+        if plain is not None:
+            return _Mantissas(plain, norm), scaled_norm
         picks = self._exponents.view(np.uint16)
-        norm = math.ceil(_longest(squares, tops - bases, terms))
-        return _Mantissas(self._mantissas, picks, int(picks.max(initial=0)), norm), _longest(squares, tops, terms)
+        return _Mantissas(self._mantissas, norm, picks, int(picks.max())), scaled_norm
 
 
 def _longest(squares: Array, exponents: Array, terms: int) -> Fraction:
     """At least the largest sqrt(squares) * 2^exponent."""
-    if not squares.any():
+    if not len(squares):
         return Fraction(0)
-    top = int(exponents[squares > 0].max())
-    with np.errstate(under="ignore"):
-        largest = float(np.ldexp(squares, 2 * (exponents - top)).max())
-    # A part may be tiny beside the other part of its line, which sets the exponent; the floor covers its underflow.
-    return norm_bound(max(largest, 2.0**-900), terms) * Fraction(2) ** top
+    # A line's largest entry was scaled to about 1, but that may be in its other part. So this one may
+    # have underflowed, by less than 2^-1022 for each term, which the floor makes up for.
+    sizes = np.log2(np.maximum(squares, 2.0**-900)) / 2 + exponents
+    line = int(sizes.argmax())
+    # The logarithms are good to 2^-40, so no other line is longer by more than this factor.
+    longest = norm_bound(max(squares[line], 2.0**-900), terms) * (1 + Fraction(1, 1 << 30))
+    return longest * Fraction(2) ** int(exponents[line])
 
 
 def _scale(factor: Factor, precision: int | None) -> _Scaled:

@@ -35,6 +35,11 @@ def norm_bound(sum_of_squares: float, terms: int) -> Fraction:
     return Fraction(math.sqrt(sum_of_squares)) * (1 + Fraction(terms + 8, 1 << 53))
 
 
+def line_squares(tile: Array, axis: int) -> Array:
+    """The sums of squares along an axis."""
+    return np.asarray(np.einsum("ij,ij->i" if axis else "ij,ij->j", tile, tile))
+
+
 def cached_tiles(x: Array) -> list[Window]:
     """Windows of x that stay in cache and follow its layout in memory."""
     if abs(x.strides[0]) < abs(x.strides[1]):
@@ -55,8 +60,7 @@ class MachineIntegers:
         windows = cached_tiles(values) if values.size else []
 
         def of_tile(window: Window) -> Array:
-            tile = values[window].astype(np.float64)
-            return np.asarray(np.einsum("ij,ij->i" if axis else "ij,ij->j", tile, tile))
+            return line_squares(values[window].astype(np.float64), axis)
 
         sums = np.zeros(values.shape[1 - axis])
         for window, part in zip(windows, threads.map_each(of_tile, windows, threads.worth(values.size)), strict=True):

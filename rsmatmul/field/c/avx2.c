@@ -23,9 +23,11 @@ INLINE floats round_floats(floats x) { return _mm256_round_ps(x, _MM_FROUND_TO_N
 INLINE doubles to_doubles(longs x) { return (doubles)(x + (longs)all(ROUNDER)) - ROUNDER; }
 INLINE longs nearest_longs(doubles x) { return (longs)(x + ROUNDER) - (longs)all(ROUNDER); }
 INLINE doubles load_sums(const int32_t *at) { return _mm256_cvtepi32_pd(_mm_loadu_si128((const void *)at)); }
-INLINE half_ints to_half_ints(doubles x) { return (half_ints)_mm256_cvttpd_epi32(x); }
 INLINE double total(doubles x) { return (x[0] + x[2]) + (x[1] + x[3]); }
-INLINE doubles gather(const double *table, longs at) { return _mm256_i64gather_pd(table, (__m256i)at, 8); }
+
+INLINE ints join_as_ints(doubles a, doubles b) {
+    return (ints)_mm256_set_m128i(_mm256_cvttpd_epi32(b), _mm256_cvttpd_epi32(a));
+}
 
 INLINE doubles add_halves(floats x) {
     return _mm256_cvtps_pd(_mm256_castps256_ps128(x)) + _mm256_cvtps_pd(_mm256_extractf128_ps(x, 1));
@@ -60,12 +62,19 @@ INLINE void store_longs(void *at, int width, longs x) {
     memcpy(at, &narrow, 4 * width);
 }
 
-INLINE floats load_bytes(const void *at) { return _mm256_cvtepi32_ps(_mm256_cvtepu8_epi32(_mm_loadl_epi64(at))); }
+INLINE ints load_ints(const void *at, int width) {
+    return (ints)(width == 1   ? _mm256_cvtepu8_epi32(_mm_loadl_epi64(at))
+                  : width == 2 ? _mm256_cvtepu16_epi32(_mm_loadu_si128(at))
+                               : _mm256_loadu_si256(at));
+}
 
-INLINE void store_bytes(void *at, floats x) {
-    __m256i whole = _mm256_cvttps_epi32(x);
-    __m128i shorts = _mm_packus_epi32(_mm256_castsi256_si128(whole), _mm256_extracti128_si256(whole, 1));
-    _mm_storel_epi64(at, _mm_packus_epi16(shorts, shorts));
+INLINE void store_ints(void *at, int width, ints x) {
+    __m256i low = (__m256i)(x & (width == 1 ? 0xFF : 0xFFFF));
+    __m128i shorts = _mm_packus_epi32(_mm256_castsi256_si128(low), _mm256_extracti128_si256(low, 1));
+    if (width == 1)
+        _mm_storel_epi64(at, _mm_packus_epi16(shorts, shorts));
+    else
+        _mm_storeu_si128(at, shorts);
 }
 
 /* 16-bit lanes only: AVX2's 8-bit product saturates. As assembly, so that all sums stay in registers. */
@@ -77,6 +86,7 @@ INLINE ints dot_accumulate(ints sums, ints a, ints b, int lane_bytes) {
 }
 
 #include "modular.h"
+#include "packing.h"
 #include "product.h"
 #include "thin.h"
 #include "transform.h"

@@ -23,9 +23,11 @@ INLINE floats round_floats(floats x) { return _mm512_roundscale_ps(x, _MM_FROUND
 INLINE doubles to_doubles(longs x) { return _mm512_cvtepi64_pd((__m512i)x); }
 INLINE longs nearest_longs(doubles x) { return (longs)_mm512_cvtpd_epi64(x); }
 INLINE doubles load_sums(const int32_t *at) { return _mm512_cvtepi32_pd(_mm256_loadu_si256((const void *)at)); }
-INLINE half_ints to_half_ints(doubles x) { return (half_ints)_mm512_cvttpd_epi32(x); }
 INLINE double total(doubles x) { return _mm512_reduce_add_pd(x); }
-INLINE doubles gather(const double *table, longs at) { return _mm512_i64gather_pd((__m512i)at, table, 8); }
+
+INLINE ints join_as_ints(doubles a, doubles b) {
+    return (ints)_mm512_inserti64x4(_mm512_castsi256_si512(_mm512_cvttpd_epi32(a)), _mm512_cvttpd_epi32(b), 1);
+}
 
 INLINE doubles add_halves(floats x) {
     return _mm512_cvtps_pd(_mm512_castps512_ps256(x)) + _mm512_cvtps_pd(_mm512_extractf32x8_ps(x, 1));
@@ -55,8 +57,18 @@ INLINE void store_longs(void *at, int width, longs x) {
         _mm512_storeu_si512(at, (__m512i)x);
 }
 
-INLINE floats load_bytes(const void *at) { return _mm512_cvtepi32_ps(_mm512_cvtepu8_epi32(_mm_loadu_si128(at))); }
-INLINE void store_bytes(void *at, floats x) { _mm_storeu_si128(at, _mm512_cvtepi32_epi8(_mm512_cvttps_epi32(x))); }
+INLINE ints load_ints(const void *at, int width) {
+    return (ints)(width == 1   ? _mm512_cvtepu8_epi32(_mm_loadu_si128(at))
+                  : width == 2 ? _mm512_cvtepu16_epi32(_mm256_loadu_si256(at))
+                               : _mm512_loadu_si512(at));
+}
+
+INLINE void store_ints(void *at, int width, ints x) {
+    if (width == 1)
+        _mm_storeu_si128(at, _mm512_cvtepi32_epi8((__m512i)x));
+    else
+        _mm256_storeu_si256(at, _mm512_cvtepi32_epi16((__m512i)x));
+}
 
 /* Written as assembly because GCC copies the accumulator around each of these intrinsics. */
 INLINE ints dot_accumulate(ints sums, ints a, ints b, int lane_bytes) {
@@ -68,6 +80,7 @@ INLINE ints dot_accumulate(ints sums, ints a, ints b, int lane_bytes) {
 }
 
 #include "modular.h"
+#include "packing.h"
 #include "product.h"
 #include "thin.h"
 #include "transform.h"

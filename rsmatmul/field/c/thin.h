@@ -109,11 +109,9 @@ INLINE void mix_strip(const mixing *job, char *const *ins, char *const *outs, pt
     UNROLL for (int j = 0; j < height; j++) {
         UNROLL for (int v = 0; v < STRIP_VECTORS; v++) {
             char *to = outs[first + j] + (column + v * lanes) * out_width;
-            if (mode == IN_FLOATS) { /* below 2^21, so the quotient is off by less than 1 / (4p) */
+            if (mode == IN_FLOATS) { /* 32 terms are below 2^20 */
                 floats sum = accumulate ? sums[j][v].narrow + load_bytes(to) : sums[j][v].narrow;
-                floats modulus = (float)p - (floats){0};
-                floats x = fused_floats(round_floats(sum * (float)reciprocal), -modulus, sum);
-                store_bytes(to, x + (floats)((x < 0) & (ints)modulus));
+                store_bytes(to, float_residues(sum, p, reciprocal));
                 continue;
             }
             longs x = mode == IN_DOUBLES ? lift(nearest_longs(shrink(sums[j][v].wide.quotient, p, reciprocal)), p)

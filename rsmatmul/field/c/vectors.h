@@ -11,7 +11,7 @@ typedef float floats __attribute__((vector_size(VECTOR_BYTES), aligned(4)));
 typedef int64_t longs __attribute__((vector_size(VECTOR_BYTES), aligned(8)));
 typedef uint64_t words __attribute__((vector_size(VECTOR_BYTES), aligned(8))); /* these may wrap */
 typedef int32_t ints __attribute__((vector_size(VECTOR_BYTES), aligned(4)));
-typedef uint32_t half_ints __attribute__((vector_size(VECTOR_BYTES / 2), aligned(4)));
+typedef uint32_t int_bits __attribute__((vector_size(VECTOR_BYTES), aligned(4)));
 
 enum { LANES = VECTOR_BYTES / 8, TILE_COLUMNS = TILE_VECTORS * VECTOR_BYTES / 4 };
 

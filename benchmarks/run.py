@@ -1,0 +1,27 @@
+"""Run the benchmarks: python benchmarks/run.py [NAME ...]. Without names, all but the long ones."""
+
+import importlib
+import sys
+
+from threadpoolctl import threadpool_limits
+
+from common import describe_machine
+
+MODULES = {
+    "kernel": ["products", "threads", "shapes"],
+    "jobs": ["paper", "scale", "decoding", "floats"],
+    "others": ["convolution", "fields", "text", "start_up"],
+    "clusters": ["overhead", "pacing", "chaos"],
+}
+LONG = {"scale", "chaos"}
+
+if __name__ == "__main__":
+    homes = {name: module for module, names in MODULES.items() for name in names}
+    chosen = sys.argv[1:] or [name for name in homes if name not in LONG]
+    if not set(chosen) <= homes.keys():
+        sys.exit(f"choose from: {' '.join(homes)}")
+    describe_machine()
+    for name in chosen:
+        benchmark = getattr(importlib.import_module(homes[name]), name)
+        with threadpool_limits(1):
+            benchmark()

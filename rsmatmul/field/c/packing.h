@@ -1,0 +1,134 @@
+/* Planes, and the layouts in which the microkernel reads them.
+ *
+ * A word is 32 bits: four 8-bit or two 16-bit entries that follow each other along the inner
+ * dimension. A plane of a is its rows of words. A panel of b is TILE_COLUMNS columns, plane after
+ * plane, each a run of rows of words. Past the edges both hold planes of zero, which are zero.
+ */
+
+enum { INT_LANES = 2 * LANES };
+
+/* A plane, ready for use. If the modulus is a power of two and p is small, it is a digit:
+ * low + ((x + bias) >> shift & mask). */
+typedef struct {
+    plane real;
+    double reciprocal;
+    int32_t bias, shift, mask, low;
+} recipe;
+
+/* Fills in the recipes, and says whether all are digits that 32-bit lanes can make. */
+static bool prepare_recipes(int64_t p, const packing *how, int width, recipe *recipes) {
+    bool digits = p < 1 << 30 && width < 8;
+    for (ptrdiff_t t = 0; t < how->count; t++) {
+        plane real = how->planes[t];
+        recipes[t] = (recipe){real, 1 / real.modulus};
+        int64_t modulus = real.modulus, divisor = 1 / real.low_weight;
+        digits = digits && real.high_weight == 0 && __builtin_popcountll(modulus) == 1 && divisor > 0;
+        if (digits)
+            recipes[t] = (recipe){real, 1 / real.modulus, real.bias * divisor, __builtin_ctzll(divisor), modulus - 1, real.low};
+    }
+    return digits;
+}
+
+/* INT_LANES entries, each x or x - p. For digits they are `whole`; otherwise low + 2^32 high, with both
+ * at most 2^31 in size. */
+typedef struct {
+    ints whole;
+    doubles low[2], high[2];
+} entries;
+
+INLINE entries load_entries(const matrix *m, ptrdiff_t row, ptrdiff_t column, int64_t top, int64_t p, bool digits) {
+    int64_t padded[INT_LANES];
+    const char *at = (const char *)padded;
+    if (__builtin_expect(row < m->rows && column + INT_LANES <= m->columns, 1)) {
+        at = entry(m, row, column);
+    } else {
+        memset(padded, 0, sizeof padded);
+        if (row < m->rows && column < m->columns)
+            memcpy(padded, entry(m, row, column), (m->columns - column) * m->width);
+    }
+    entries loaded = {0};
+    if (digits) {
+        ints x = load_ints(at, m->width);
+        loaded.whole = x - ((x > (int32_t)top) & (int32_t)p);
+        return loaded;
+    }
+    UNROLL for (int half = 0; half < 2; half++) {
+        longs x = load_longs(at + half * LANES * m->width, m->width, false);
+        x -= (x > top) & p;
+        longs low = (longs)(((words)x + 0x80000000u) & 0xFFFFFFFFu) - 0x80000000;
+        loaded.low[half] = to_doubles(low);
+        loaded.high[half] = to_doubles((x - low) >> 32);
+    }
+    return loaded;
+}
+
+/* The weights are below 2^13, so the sum is below 2^46 and exact. Adding a half before dividing
+ * puts the quotient 1/(2m) from any integer, far more than its error of 2^-6 / m. */
+INLINE ints plane_of(const entries *x, const recipe *how, bool digits) {
+    if (digits)
+        return (((x->whole + how->bias) >> how->shift) & how->mask) + how->low;
+    doubles values[2];
+    UNROLL for (int half = 0; half < 2; half++) {
+        doubles sum = fused(x->high[half], all(how->real.high_weight), all(how->real.bias));
+        sum = round_down(fused(x->low[half], all(how->real.low_weight), sum));
+        doubles quotient = round_down(fused(sum, all(how->reciprocal), all(0.5 * how->reciprocal)));
+        values[half] = fused(quotient, all(-how->real.modulus), sum + how->real.low);
+    }
+    return join_as_ints(values[0], values[1]);
+}
+
+INLINE void pack_b_as(int64_t p, packing how, const recipe *recipes, matrix b, matrix panels, int lane_bytes,
+                      bool digits) {
+    const int group = 4 / lane_bytes;
+    const ptrdiff_t depth = (b.rows + group - 1) / group;
+    for (ptrdiff_t word = 0; word < depth; word++) {
+        for (ptrdiff_t column = 0; column < panels.rows * TILE_COLUMNS; column += INT_LANES) {
+            entries x[4];
+            UNROLL for (int g = 0; g < group; g++) x[g] = load_entries(&b, word * group + g, column, how.top, p, digits);
+            for (ptrdiff_t t = 0; t < how.count; t++) {
+                int_bits packed = {0};
+                UNROLL for (int g = 0; g < group; g++) {
+                    ints values = plane_of(&x[g], &recipes[t], digits) & (lane_bytes == 1 ? 0xFF : 0xFFFF);
+                    packed |= (int_bits)values << (8 * lane_bytes * g);
+                }
+                ptrdiff_t place = (t * depth + word) * TILE_COLUMNS + column % TILE_COLUMNS;
+                *(int_bits *)entry(&panels, column / TILE_COLUMNS, place) = packed;
+            }
+        }
+    }
+}
+
+static int pack(int64_t p, const packing *how, const matrix *b, const matrix *panels) {
+    recipe recipes[MAX_PRODUCTS];
+    bool digits = prepare_recipes(p, how, b->width, recipes);
+    if (how->lane_bytes == 1 && digits)
+        pack_b_as(p, *how, recipes, *b, *panels, 1, true);
+    else if (how->lane_bytes == 1)
+        pack_b_as(p, *how, recipes, *b, *panels, 1, false);
+    else if (digits)
+        pack_b_as(p, *how, recipes, *b, *panels, 2, true);
+    else
+        pack_b_as(p, *how, recipes, *b, *panels, 2, false);
+    return 0;
+}
+
+INLINE void pack_a_as(int64_t p, packing how, const recipe *recipes, matrix a, char *packed, ptrdiff_t rows,
+                      ptrdiff_t stride, bool digits) {
+    for (ptrdiff_t row = 0; row < rows; row++) {
+        for (ptrdiff_t column = 0; column < a.columns; column += INT_LANES) {
+            entries x = load_entries(&a, row, column, how.top, p, digits);
+            for (ptrdiff_t t = 0; t < how.count; t++)
+                store_ints(packed + (t * rows + row) * stride + column * how.lane_bytes, how.lane_bytes,
+                           plane_of(&x, &recipes[t], digits));
+        }
+    }
+}
+
+/* Plane t of row i goes to packed + (t * rows + i) * stride, for `rows` rows of whole vectors. */
+static void pack_a(int64_t p, const packing *how, const matrix *a, char *packed, ptrdiff_t rows, ptrdiff_t stride) {
+    recipe recipes[MAX_PRODUCTS];
+    if (prepare_recipes(p, how, a->width, recipes))
+        pack_a_as(p, *how, recipes, *a, packed, rows, stride, true);
+    else
+        pack_a_as(p, *how, recipes, *a, packed, rows, stride, false);
+}

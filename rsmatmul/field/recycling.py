@@ -1,0 +1,44 @@
+"""Reuse of large temporary arrays.
+
+Fresh memory must be faulted in and zeroed, which was a sixth of a large job's time.
+"""
+
+from __future__ import annotations
+
+import math
+import weakref
+from collections import deque
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from .elementwise import Array
+
+# The C library reuses smaller blocks by itself.
+_SMALLEST = 1 << 18
+_LINE = 64
+
+
+class Recycler:
+    """Hands out arrays, and keeps the memory of the last two that were dropped, up to `largest` bytes each."""
+
+    def __init__(self, largest: float = math.inf) -> None:
+        self._largest = largest
+        self._spare: deque[Array] = deque(maxlen=2)
+
+    def empty(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+        """An array with any content. A large one starts on a cache line."""
+        size = math.prod(shape) * dtype.itemsize
+        if size < _SMALLEST:
+            return np.empty(shape, dtype)
+        memory = None
+        with suppress(IndexError):
+            memory = self._spare.pop()
+        if memory is None or len(memory) < size + _LINE:
+            memory = np.empty(size + _LINE, np.uint8)
+        # Every view of this array keeps it alive, since NumPy does not look through the memoryview.
+        owner = np.frombuffer(memory.data, dtype, math.prod(shape), -memory.ctypes.data % _LINE)
+        if size <= self._largest:
+            weakref.finalize(owner, self._spare.append, memory).atexit = False
+        return owner.reshape(shape)
