@@ -12,6 +12,7 @@ setup(
             depends=sorted(glob("rsmatmul/field/c/*.h")),
             # The exactness proofs count every rounding, so the compiler may not fuse any.
             extra_compile_args=["-O3", "-std=gnu11", "-ffp-contract=off", "-fvisibility=hidden"],
+            libraries=["m"],
             py_limited_api=True,
             optional=True,
         )

@@ -5,7 +5,6 @@ import subprocess
 import tempfile
 from functools import partial
 from pathlib import Path
-from unittest import mock
 
 import flint
 import galois
@@ -28,9 +27,14 @@ MODULI = {
 
 
 def on_kernel(name, work):
+    kernel = dispatch.available()[name]
+
     def forced():
-        with mock.patch.dict(os.environ, {dispatch.VARIABLE: name}):
+        usual, dispatch.current = dispatch.current, lambda: kernel
+        try:
             return work()
+        finally:
+            dispatch.current = usual
 
     return forced
 

@@ -21,7 +21,9 @@ def rng():
 def kernel(request, monkeypatch):
     """Runs the test once on every kernel that this machine has."""
     monkeypatch.setenv(dispatch.VARIABLE, request.param)
-    return dispatch.current()
+    dispatch.current.cache_clear()
+    yield dispatch.current()
+    dispatch.current.cache_clear()
 
 
 @pytest.hookimpl(wrapper=True)

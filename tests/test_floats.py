@@ -109,13 +109,15 @@ def kernel_matrix():
         (np.triu(kernel_matrix()), np.tril(kernel_matrix()) * 1j),
     ],
 )
-def test_hard_cases(a, b):
+def test_hard_cases(kernel, a, b):
     assert_correctly_rounded(rs.matmul(a, b), exact(a, b))
 
 
-def test_more_entries_than_one_tile(rng):
+def test_more_entries_than_one_tile(kernel, rng):
     a, b = rng.integers(-(2**20), 2**20, (2, 400, 400)) * 2.0 ** rng.integers(-300, 300, (2, 400, 1))
     assert np.array_equal(rs.matmul(a, b.T), a @ b.T)  # float64 is exact on these
+    long = rng.integers(-99, 99, 100_000) / 8
+    assert np.array_equal(rs.convolve(long, long[:50]), np.convolve(long, long[:50]))
 
 
 def test_less_precision_takes_fewer_bytes(rng):

@@ -7,6 +7,7 @@ behind it is sent nothing, and it joins whichever job is running when its reply 
 
 from __future__ import annotations
 
+import importlib
 import itertools
 import threading
 import time
@@ -110,14 +111,11 @@ class Linked(Transport):
 
 
 def _pickled_conducts(work: Work) -> dict[int, bytes]:
-    if not work.conducts:
-        return {}
-    import cloudpickle  # by value, so that functions from a REPL or a notebook travel
-
     pickled = {}
     for worker, conduct in work.conducts.items():
         try:
-            pickled[worker] = cloudpickle.dumps(conduct)
+            # cloudpickle sends the caller's functions by value, so those from a REPL or a notebook travel.
+            pickled[worker] = importlib.import_module("cloudpickle" if conduct.may_block else "pickle").dumps(conduct)
         except Exception as error:
             raise TypeError(f"inject[{worker}] must be picklable to reach its worker, but: {error}") from error
     return pickled

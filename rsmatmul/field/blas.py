@@ -17,6 +17,7 @@ import numpy as np
 from . import threads, transform
 from .elementwise import Array, add, multiply, weighted_sum
 from .kernel import Blocks
+from .limbs import round_limbs
 
 # Entries in a tile that stays in the second-level cache between NumPy calls.
 _TILE = 1 << 15
@@ -165,6 +166,9 @@ class BlasKernel:
 
     def convolve(self, a: Array, b: Array, p: int, out: Array) -> None:
         out[0] = transform.convolve(a[0], b[0], p)
+
+    def round_limbs(self, limbs: Array, exponents: Array, out: Array) -> None:
+        round_limbs(limbs, exponents, out)
 
     def prefers_transform(self, p: int, points: int) -> bool:
         return False

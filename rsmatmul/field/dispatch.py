@@ -24,8 +24,9 @@ def available() -> dict[str, Kernel]:
     return {kernel.name: kernel for kernel in [*found, BlasKernel()]}
 
 
+@cache
 def current() -> Kernel:
-    """The kernel to use now."""
+    """The kernel to use. The variable is read once."""
     kernels = available()
     name = os.environ.get(VARIABLE) or next(iter(kernels))
     if name not in kernels:

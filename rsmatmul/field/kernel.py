@@ -40,6 +40,12 @@ class Kernel(Protocol):
     def convolve(self, a: Array, b: Array, p: int, out: Array) -> None:
         """out = the full convolution of one-row matrices; `transform.can_convolve` holds for p."""
 
+    def round_limbs(self, limbs: Array, exponents: Array, out: Array) -> None:
+        """out = wide integers times 2^exponents, to the nearest float, with ties to even.
+
+        The integers are float64 columns as in `limbs.py`, and the exponents are int32.
+        """
+
     def prefers_transform(self, p: int, points: int) -> bool:
         """Whether `interpolate` beats the dense product for so many roots of unity."""
 

@@ -35,7 +35,7 @@ def _find(x: Array, value: int, most: int) -> tuple[Array, Array] | None:
     bands = threads.spans(len(x), (1 << 18) // x.shape[1])  # so that the mask stays in cache
 
     def search(band: slice) -> Array:
-        return np.flatnonzero(x[band] == value)[: most + 1] + band.start * x.shape[1]
+        return np.asarray(np.flatnonzero(x[band] == value)[: most + 1] + band.start * x.shape[1])
 
     hits = np.concatenate(threads.map_each(search, bands, threads.worth(x.size / 4)))
     return None if len(hits) > most else (hits // x.shape[1], hits % x.shape[1])
@@ -63,16 +63,16 @@ class NativeKernel:
         elif max(inner, width) < 24 and height > 256:  # rows this short would leave the vectors empty
             turned = np.empty((width, 1, height), out.dtype)
             _native.combine(self._isa, p, np.ascontiguousarray(b.T), np.ascontiguousarray(a.T)[:, None], turned)
-            out[...] = turned[:, 0].T
+            for column, values in enumerate(turned[:, 0]):
+                out[:, column] = values
         elif width < 32 and inner >= width:
             columns = np.ascontiguousarray(b.T)
-            parts = threads.even_spans(height, threads.worth(a.size * (width + 4) / 20))
-            threads.for_each(lambda i: _native.dots(self._isa, p, a[i], columns, out[i]), parts, len(parts))
-        else:
-            parts = threads.even_spans(width, threads.worth((b.size * (height + 4) + 8 * out.size) / 20), 64)
-            threads.for_each(
-                lambda j: _native.combine(self._isa, p, a, b[:, None, j], out[:, None, j]), parts, len(parts)
+            threads.split(
+                lambda i: _native.dots(self._isa, p, a[i], columns, out[i]), height, a.size * (width + 4) / 20
             )
+        else:
+            ins, outs, nanoseconds = b[:, None], out[:, None], (b.size * (height + 4) + 8 * out.size) / 20
+            threads.split(lambda j: _native.combine(self._isa, p, a, ins[..., j], outs[..., j]), width, nanoseconds)
 
     @staticmethod
     def _is_thin(p: int, height: int, inner: int, width: int) -> bool:
@@ -142,6 +142,12 @@ class NativeKernel:
         leaves = max(transform.padded_length(out.shape[1]) // _LEAF, 1)
         scratch = _scratch.empty((2, leaves * _LEAF), np.dtype(np.float64))
         _native.convolve(self._isa, p, _centred_roots(p, leaves), pow(leaves, -1, p), a, b, scratch, out)
+
+    def round_limbs(self, limbs: Array, exponents: Array, out: Array) -> None:
+        info, rounded = np.finfo(out.dtype), np.empty(len(out))
+        _native.round_limbs(limbs, exponents, info.nmant + 1, info.minexp - info.nmant, rounded)
+        with np.errstate(over="ignore"):
+            out[...] = rounded
 
     def prefers_transform(self, p: int, points: int) -> bool:
         return p < transform.PRIME_LIMIT and points >= (48 if p < 1 << 23 else 16)

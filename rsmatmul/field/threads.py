@@ -107,11 +107,23 @@ def even_spans(length: int, parts: int, multiple: int = 1) -> list[slice]:
 def tiles(shape: tuple[int, ...], entries: int) -> list[tuple[slice, slice]]:
     """Cover a matrix with pieces of about so many entries, in whole rows where they fit."""
     rows, columns = shape
+    if rows * columns <= entries:
+        return [(slice(0, rows), slice(0, columns))]
     return list(itertools.product(spans(rows, entries // columns), spans(columns, entries)))
+
+
+def split(work: Callable[[slice], object], length: int, nanoseconds: float) -> None:
+    """Call `work` on slices of range(length), one for each thread that so much work is worth."""
+    if (count := worth(nanoseconds)) == 1:
+        work(slice(None))
+    else:
+        for_each(work, even_spans(length, count), count)
 
 
 def map_each(work: Callable[[T], R], items: Sequence[T], threads: int) -> list[R]:
     """As `for_each`, with the results in order."""
+    if threads <= 1:
+        return [work(item) for item in items]
     results: dict[int, R] = {}
     for_each(lambda index: results.__setitem__(index, work(items[index])), range(len(items)), threads)
     return [results[index] for index in range(len(items))]

@@ -152,7 +152,7 @@ def _longest(squares: Array, exponents: Array, terms: int) -> Fraction:
     sizes = np.log2(np.maximum(squares, 2.0**-900)) / 2 + exponents
     line = int(sizes.argmax())
     # The logarithms are good to 2^-40, so no other line is longer by more than this factor.
-    longest = norm_bound(max(squares[line], 2.0**-900), terms) * (1 + Fraction(1, 1 << 30))
+    longest = Fraction(norm_bound(max(squares[line], 2.0**-900), terms) * (1 + 2.0**-30))
     return longest * Fraction(2) ** int(exponents[line])
 
 

@@ -7,7 +7,6 @@ product from the bytes of the r_i to the 32-bit limbs of x.
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -15,14 +14,14 @@ from typing import Any
 
 import numpy as np
 
-from ..field import threads
+from ..field import dispatch, threads
 from ..field.elementwise import MODULUS_LIMIT, Array, narrowest
 from ..field.field import Field
+from ..field.limbs import LIMB_MASK, carry
 
 # A byte times a limb is below 2^40, so this many terms are below 2^52, and the quotient below 2^20.
 _MOST_BYTES = 1 << 12
 _TILE_LIMBS = 1 << 16
-_LIMB_MASK = 0xFFFFFFFF
 
 
 def range_needed(bound: int) -> int:
@@ -31,14 +30,6 @@ def range_needed(bound: int) -> int:
     The multiple of M is found by rounding an estimate that is good to 2^-20, so x must stay clear of M / 2.
     """
     return 2 * bound + bound // 256 + 1
-
-
-def _carry(limbs: Array) -> Array:
-    """Bring all limbs but the last, which keeps the sign, into [0, 2^32)."""
-    for low, high in itertools.pairwise(limbs):
-        high += low >> 32
-        low &= _LIMB_MASK
-    return limbs
 
 
 class Remainders:
@@ -70,7 +61,7 @@ class Remainders:
         return values.reshape(self.shape)
 
     def _by_limbs(self, dtype: Any, convert: Callable[[Array, slice], Array]) -> Array:
-        """Apply `convert` to tiles of uncarried limbs, lowest first, with a spare limb on top."""
+        """Apply `convert` to tiles of limbs as `field/limbs.py` describes them."""
         whole, size = self._range, self._flat[0].size
         count = max(whole.bit_length() // 32 + 2, 3)
         units = [
@@ -93,7 +84,7 @@ class Remainders:
                 )
                 row += width
             np.rint(ratios @ digits[:-1], out=digits[-1])
-            result[tile] = convert((table @ digits).astype(np.int64), tile)
+            result[tile] = convert(table @ digits, tile)
 
         with threads.serial_blas:
             tiles = threads.spans(size, max(_TILE_LIMBS // count, 512))
@@ -112,7 +103,7 @@ class Remainders:
             return np.asarray(total % whole - whole // 2).reshape(self.shape)
 
         def convert(limbs: Array, tile: slice) -> Array:
-            raw, step = _carry(limbs).T.astype("<u4").tobytes(), 4 * len(limbs)
+            raw, step = carry(limbs.astype(np.int64)).T.astype("<u4").tobytes(), 4 * len(limbs)
             values = (int.from_bytes(raw[i : i + step], "little", signed=True) for i in range(0, len(raw), step))
             return np.fromiter(values, object, limbs.shape[1])
 
@@ -124,9 +115,9 @@ class Remainders:
             return self._small()
 
         def convert(limbs: Array, tile: slice) -> Array:
-            _carry(limbs)
+            limbs = carry(limbs.astype(np.int64))
             values: Array = limbs[0] | (limbs[1] << 32)
-            if ((limbs[2:] ^ (values >> 63)) & _LIMB_MASK).any():
+            if ((limbs[2:] ^ (values >> 63)) & LIMB_MASK).any():
                 raise OverflowError
             return values
 
@@ -149,40 +140,18 @@ class Remainders:
 
         def convert(limbs: Array, tile: slice) -> Array:
             weights = field.powers(np.array([(1 << 32) % modulus]), len(limbs))
-            return field.matmul(weights, field.reduce(limbs)).ravel()
+            return field.matmul(weights, field.reduce(limbs.astype(np.int64))).ravel()
 
         return self._by_limbs(np.int64, convert)
 
     def to_floats(self, row_exponents: Array, column_exponents: Array, dtype: np.dtype[Any]) -> Array:
         """Each entry times 2 to the power of its row's and its column's exponent, rounded to nearest."""
-        exponents = (row_exponents[:, None] + column_exponents).ravel()
+        exponents = np.add(row_exponents[:, None], column_exponents, out=np.empty(self.shape, np.int32)).ravel()
+        kernel = dispatch.current()
 
         def convert(limbs: Array, tile: slice) -> Array:
-            sign = _carry(limbs.copy())[-1] | 1  # the spare limb is 0 or -1
-            return np.asarray(np.copysign(_round(_carry(limbs * sign), exponents[tile], dtype), sign.astype(dtype)))
+            rounded = np.empty(limbs.shape[1], dtype)
+            kernel.round_limbs(limbs, exponents[tile], rounded)
+            return rounded
 
         return self._by_limbs(dtype, convert)
-
-
-def _round(limbs: Array, exponents: Array, dtype: np.dtype[Any]) -> Array:
-    """Non-negative integers in carried limbs, times 2^exponents, to the nearest float with ties to even."""
-    count, size = limbs.shape
-    nonzero = limbs != 0
-    top = (nonzero * np.arange(count, dtype=np.int16)[:, None]).max(axis=0).astype(np.intp)
-    padded = np.concatenate([np.zeros(2 * size, np.int64), limbs.ravel()])
-    at = top * size + np.arange(size)
-    low, middle, high = padded[at], padded[at + size], padded[at + 2 * size]
-    # Gather the leading 62 bits, and set the last of them if anything is lost below.
-    length = np.frexp(high.astype(np.float64))[1].astype(np.int64)
-    tail = (middle << 30) | (low >> 2)
-    leading = (high << (62 - length)) | (tail >> length)
-    lower_limbs = nonzero.sum(axis=0, dtype=np.int16) > (high != 0).astype(np.int16) + (middle != 0) + (low != 0)
-    leading |= ((tail & ((1 << length) - 1)) | (low & 3) | lower_limbs) != 0
-    scale = exponents + 32 * top + length - 62
-    # Drop the bits that the type has no room for: more of them where the value is subnormal.
-    info = np.finfo(dtype)
-    dropped = np.maximum(61 - info.nmant, info.minexp - info.nmant - scale)
-    shift = np.minimum(dropped, 63)
-    kept = (leading + ((1 << (shift - 1)) - 1) + ((leading >> shift) & 1)) >> shift
-    with np.errstate(over="ignore"):
-        return np.asarray(np.ldexp(kept.astype(np.float64), (scale + dropped).astype(np.int32)), dtype)

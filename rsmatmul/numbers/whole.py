@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from fractions import Fraction
 from functools import cached_property
 from typing import Protocol
 
@@ -30,9 +29,9 @@ class Whole(Protocol):
         """Write a window of the matrix mod p."""
 
 
-def norm_bound(sum_of_squares: float, terms: int) -> Fraction:
+def norm_bound(sum_of_squares: float, terms: int) -> float:
     """At least the root of a sum that float64 gave. Each of its roundings is at most 2^-53 of it."""
-    return Fraction(math.sqrt(sum_of_squares)) * (1 + Fraction(terms + 8, 1 << 53))
+    return math.sqrt(sum_of_squares) * (1 + (terms + 16) / 2**53)
 
 
 def line_squares(tile: Array, axis: int) -> Array:

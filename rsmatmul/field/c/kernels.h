@@ -46,7 +46,7 @@ typedef struct {
     int64_t a_plane, b_plane, modulus, weight;
 } plane_product;
 
-enum { MAX_PRODUCTS = 32, LEAF = 8 };
+enum { MAX_PRODUCTS = 32, MAX_LIMBS = 256, LEAF = 8 };
 
 typedef struct {
     const plane_product *products;
@@ -88,5 +88,8 @@ typedef struct {
 } kernel_table;
 
 extern const kernel_table avx512_kernels, avx2_kernels;
+
+/* See Kernel.round_limbs in ../kernel.py. The format has `digits` bits, and steps of at least 2^least_exponent. */
+int round_limbs(const matrix *limbs, const int32_t *exponents, int digits, int least_exponent, double *out);
 
 #endif

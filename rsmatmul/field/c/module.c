@@ -279,6 +279,20 @@ static PyObject *py_interpolate(PyObject *module, PyObject *args) {
     return RUN(&c, k->interpolate(p, &roots, &fill, (const int64_t *)places.data, ins, outs));
 }
 
+static PyObject *py_round_limbs(PyObject *module, PyObject *args) {
+    int digits, least_exponent;
+    PyObject *o[3];
+    if (!PyArg_ParseTuple(args, "OOiiO", &o[0], &o[1], &digits, &least_exponent, &o[2]))
+        return NULL;
+    call c = {0};
+    matrix limbs = take_matrix(&c, o[0], false), exponents = take_matrix(&c, o[1], false);
+    matrix out = take_matrix(&c, o[2], true);
+    require(&c, limbs.width == 8 && limbs.rows > 0 && limbs.rows <= MAX_LIMBS && digits > 0 && digits <= 53);
+    require(&c, exponents.width == 4 && out.width == 8 && same_shape(&exponents, &out) && out.rows == 1 &&
+                    out.columns == limbs.columns);
+    return RUN(&c, round_limbs(&limbs, (const int32_t *)exponents.data, digits, least_exponent, (double *)out.data));
+}
+
 static PyObject *py_instruction_sets(PyObject *module, PyObject *unused) {
     PyObject *sets = PyDict_New();
     for (int isa = 0; sets && isa < usable_count; isa++) {
@@ -300,6 +314,7 @@ static PyMethodDef methods[] = {
     {"multiply", py_multiply, METH_VARARGS, NULL},
     {"convolve", py_convolve, METH_VARARGS, NULL},
     {"interpolate", py_interpolate, METH_VARARGS, NULL},
+    {"round_limbs", py_round_limbs, METH_VARARGS, NULL},
     {0},
 };
 
