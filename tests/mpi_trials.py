@@ -83,7 +83,9 @@ def killed(moment):
     if WORLD.rank == 2 and moment == "receiving":
         wire.Layout.empty = die
     if WORLD.rank == 2 and moment in ("sending", "after"):
-        mpi_worker._Channel.reply = start_replying if moment == "sending" else lambda *all: die(reply(*all))
+        mpi_worker._Channel.reply = (
+            start_replying if moment == "sending" else lambda own, *sent: die(reply(own, *sent), own.flush())
+        )
 
     def trial(cluster):
         if moment == "idle":

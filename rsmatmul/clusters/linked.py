@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import importlib
 import itertools
+import pickle
 import threading
 import time
 from abc import ABC, abstractmethod
@@ -19,6 +20,9 @@ from ..field.elementwise import Array
 from .base import Arrival, Session, Transport
 from .wire import Envelope, Layout, LinkLost, Outcome, ProtocolBroken
 from .work import Work
+
+# Seconds for which orders go out one after another before the master listens again.
+_BURST = 1e-3
 
 
 class Link(ABC):
@@ -35,6 +39,14 @@ class Link(ABC):
     @abstractmethod
     def send(self, envelope: bytes, arrays: list[Array]) -> None:
         """Start sending an order to the idle worker."""
+
+    def is_sending_much(self) -> bool:
+        """Whether enough is still on its way to be worth watching, for its memory and for the report."""
+        return False
+
+    def has_sent_all(self) -> bool:
+        """Whether nothing more will leave for this worker."""
+        return True
 
     @abstractmethod
     def cancel(self) -> None:
@@ -87,8 +99,8 @@ class Linked(Transport):
             envelope, arrays = Envelope.around(job, forget, work.order(worker, link.held), conduct)
         link.held = link.held.difference(forget).union(work.tokens if work else ())
         link.job, link.abandoned_at = job, None if work else time.monotonic()
-        link.expected = Layout(work.result_shape, work.result_dtype) if work else None
-        link.send(envelope.dumps(), arrays)
+        link.expected = Layout(work.result_shape, work.result_dtype.str) if work else None
+        link.send(pickle.dumps(envelope), arrays)
 
     def forget(self, tokens: Collection[int]) -> None:
         self._forgotten.update(tokens)
@@ -126,10 +138,11 @@ class _LinkedSession(Session):
         self._transport, self._work, self._conducts = transport, work, conducts
         self._job = next(transport.job_numbers)
         self._unsent = dict.fromkeys(work.sequence())
+        self._in_transit: set[int] = set()
         self._replaced: set[int] = set()
         self._arrivals: deque[Arrival] = deque()
         self._addresses = {worker: transport.links[worker].address for worker in range(work.workers)}
-        self._last_event = time.monotonic()
+        self._last_event = self._listened_at = time.monotonic()
         for worker, link in enumerate(transport.links):
             if link.lost is not None:
                 self._lose(worker, link.lost)
@@ -142,9 +155,11 @@ class _LinkedSession(Session):
         while not self._arrivals:
             idle = next((worker for worker in self._unsent if links[worker].job is None), None)
             self.busy, now = idle is not None, time.monotonic()
-            wait = 0 if self.busy else max(deadline - now, 0)
-            for worker in self._transport.with_news(wait, now - self._last_event):
-                self._hear(worker)
+            if not self.busy or now > self._listened_at + _BURST:
+                wait = 0 if self.busy else max(deadline - now, 0)
+                for worker in self._transport.with_news(wait, now - self._last_event):
+                    self._hear(worker)
+                self._listened_at = time.monotonic()
             if idle in self._unsent and links[idle].job is None and not self._arrivals:
                 self._dispatch(idle)
             if not self._arrivals and time.monotonic() >= deadline:
@@ -159,10 +174,16 @@ class _LinkedSession(Session):
             self._transport.post(link, self._job, self._work, worker, self._conducts.get(worker, b""))
         except LinkLost as lost:
             self._lose(worker, lost)
+        else:
+            if link.is_sending_much():
+                self._in_transit.add(worker)
         self._last_event = time.monotonic()
 
     def _hear(self, worker: int) -> None:
         link = self._transport.links[worker]
+        if worker in self._in_transit and link.has_sent_all():
+            self._in_transit.remove(worker)
+            self._work.dispatched_at[worker] = time.monotonic()
         try:
             reply = link.receive(-1 if link.job is None else link.job)
         except LinkLost as lost:
@@ -172,8 +193,6 @@ class _LinkedSession(Session):
             return
         (outcome, text, result), job = reply, link.job
         link.job, link.abandoned_at, self._last_event = None, None, time.monotonic()
-        if outcome is Outcome.RAISED:
-            link.held.clear()  # it may have failed before it kept them
         if job != self._job:
             return
         if outcome is Outcome.RESULT:

@@ -55,20 +55,19 @@ class _Rank(Link):
     def cancel(self) -> None:
         self.post(Tag.CANCEL, b"")
 
-    def _prune_sends(self) -> None:
-        self._sends = [(request, buffer) for request, buffer in self._sends if not request.Test()]
+    def is_sending_much(self) -> bool:
+        return sum(len(buffer) for _, buffer in self._sends) > 1 << 20
 
     def has_sent_all(self) -> bool:
-        """Whether nothing more will leave for this rank."""
         try:
-            self._prune_sends()
+            while self._sends and self._sends[0][0].Test():
+                del self._sends[0]
         except MPI.Exception:
             return True
         return not self._sends
 
     def receive(self, job: int) -> tuple[Outcome, str, Array | None] | None:
         try:
-            self._prune_sends()
             if self._reply is None:
                 if not self._fill(Tag.HEADER, self._header):
                     return None
@@ -83,6 +82,7 @@ class _Rank(Link):
                 del self._unfilled[0]
         except MPI.Exception as error:
             raise LinkLost("died") from error
+        self.has_sent_all()  # a worker that has replied has its shares, so this frees them
         reply, self._reply = self._reply, None
         return reply
 

@@ -35,10 +35,10 @@ def pieces(array: Array) -> list[Array]:
 def pause(quiet_for: float, at_most: float = float("inf")) -> None:
     """Sleep between polls, since MPI's own waits spin a core.
 
-    The pause grows with the silence, so it adds a small fraction to any wait: up to 1 ms while
+    The pause grows with the silence, so it adds a small fraction to any wait: 0.15 to 1 ms while
     jobs follow each other closely, and up to 5 ms after a long time.
     """
-    time.sleep(max(min(quiet_for / 8, max(1e-3, quiet_for / 200), 5e-3, at_most), 0))
+    time.sleep(max(min(max(quiet_for / 8, 1.5e-4), max(1e-3, quiet_for / 200), 5e-3, at_most), 0))
 
 
 def wait_until(condition: Callable[[], object], timeout: float = float("inf")) -> bool:

@@ -16,11 +16,18 @@ from .wire import Envelope, Outcome, pack_header
 class _Channel:
     def __init__(self, comm: MPI.Intracomm) -> None:
         self._comm = comm
+        self._sends: list[MPI.Request] = []  # mpi4py keeps each one's buffer alive
 
     def next_message(self) -> tuple[int, bytearray]:
         """The tag and content of whatever rank 0 sends next."""
         status = MPI.Status()
-        wait_until(partial(self._comm.Iprobe, 0, MPI.ANY_TAG, status))
+
+        def has_come() -> bool:
+            if self._sends and MPI.Request.Testall(self._sends):
+                self._sends.clear()
+            return self._comm.Iprobe(0, MPI.ANY_TAG, status)
+
+        wait_until(has_come)
         message = bytearray(status.count)
         wait_until(self._comm.Irecv(message, 0, status.tag).Test)
         return status.tag, message
@@ -42,9 +49,12 @@ class _Channel:
         return wait_until(partial(self._comm.Iprobe, 0, MPI.ANY_TAG), wait)
 
     def reply(self, header: bytes, result: Array | None) -> None:
-        requests = [self._comm.Isend(header, 0, Tag.HEADER)]
-        requests += [self._comm.Isend(piece, 0, Tag.RESULT) for piece in ([] if result is None else pieces(result))]
-        wait_until(partial(MPI.Request.Testall, requests))
+        self._sends.append(self._comm.Isend(header, 0, Tag.HEADER))
+        self._sends += [self._comm.Isend(piece, 0, Tag.RESULT) for piece in ([] if result is None else pieces(result))]
+
+    def flush(self) -> None:
+        """Wait until every reply has left."""
+        wait_until(partial(MPI.Request.Testall, self._sends))
 
 
 def serve_rank_zero(comm: MPI.Intracomm) -> list[tuple[str, int]] | None:
@@ -52,5 +62,6 @@ def serve_rank_zero(comm: MPI.Intracomm) -> list[tuple[str, int]] | None:
     channel = _Channel(comm)
     serve(channel)
     channel.reply(pack_header(FAREWELL, Outcome.DONE), None)
+    channel.flush()
     stranded: list[tuple[str, int]] | None = pickle.loads(channel.next_message()[1])
     return stranded

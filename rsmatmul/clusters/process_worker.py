@@ -51,12 +51,11 @@ class _Channel:
         if self._mapped is None or len(self._mapped) != size:
             self._mapped = mmap.mmap(self._inbox, size, prot=mmap.PROT_READ)
         envelope: Envelope = pickle.loads(self._mapped[:length])
-        kept = len(envelope.order.tokens) if envelope.order else 0
         arrays, offset = [], aligned(length)
         for index, layout in enumerate(envelope.layouts):
             if layout is not None:
                 array = np.ndarray(layout.shape, layout.dtype, self._mapped, offset)
-                arrays.append(array.copy() if index < kept else array)
+                arrays.append(array.copy() if index < len(envelope.tokens) else array)
                 offset = aligned(offset + layout.nbytes)
         return envelope, arrays
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import pickle
 import time
 import traceback
@@ -51,14 +52,13 @@ def _carry_out(
     began = time.monotonic()
     for token in envelope.forget:
         held.pop(token, None)
-    if envelope.order is None:
+    if (order := envelope.order(arrays)) is None:
         return Outcome.DONE, "", None
-    order = envelope.fill(envelope.order, arrays)
     order.keep(held)
     conduct = pickle.loads(envelope.conduct) if envelope.conduct else HONEST
     if conduct.crashes and not conduct.delay:
         die()
-    if channel.abandoned(conduct.delay if conduct.delay == float("inf") else 0):
+    if channel.abandoned(math.inf if conduct.delay == math.inf else 0):
         return Outcome.DONE, "", None
     true = order.compute(held, lambda: channel.abandoned(0))
     if channel.abandoned(max(began + conduct.delay - time.monotonic(), 0)):

@@ -8,15 +8,14 @@ master knew before it asked.
 from __future__ import annotations
 
 import math
-import pickle
 import struct
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from ..codes.operation import Operation
 from ..field.elementwise import Array
 from .work import Order
 
@@ -57,28 +56,28 @@ def unpack_header(raw: bytes, job: int) -> tuple[Outcome, str]:
     return Outcome(outcome), text[:length].decode(errors="replace")
 
 
-@dataclass(frozen=True)
-class Layout:
+class Layout(NamedTuple):
     """An array's shape and type."""
 
     shape: tuple[int, ...]
-    dtype: np.dtype[Any]
+    dtype: str
 
     @property
     def nbytes(self) -> int:
-        return math.prod(self.shape) * self.dtype.itemsize
+        return math.prod(self.shape) * np.dtype(self.dtype).itemsize
 
     def empty(self) -> Array:
         return np.empty(self.shape, self.dtype)
 
 
-@dataclass(frozen=True)
-class Envelope:
-    """An order without its arrays, which follow it. Without an order it only says what to forget."""
+class Envelope(NamedTuple):
+    """An order without its arrays, which follow it. Without an operation it only says what to forget."""
 
     job: int
     forget: tuple[int, ...]
-    order: Order | None = None
+    operation: type[Operation] | None = None
+    moduli: tuple[int, ...] = ()
+    tokens: tuple[int, ...] = ()
     layouts: tuple[Layout | None, ...] = ()  # of the lefts, then of the rights
     conduct: bytes = b""
 
@@ -86,19 +85,17 @@ class Envelope:
     def around(cls, job: int, forget: tuple[int, ...], order: Order, conduct: bytes) -> tuple[Envelope, list[Array]]:
         """The envelope for an order, and the arrays to send after it."""
         shares = (*order.lefts, *order.rights)
-        layouts = tuple(None if x is None else Layout(x.shape, x.dtype) for x in shares)
-        hollow = replace(order, lefts=(), rights=())
-        return cls(job, forget, hollow, layouts, conduct), [x for x in shares if x is not None]
+        layouts = tuple(None if x is None else Layout(x.shape, x.dtype.str) for x in shares)
+        envelope = cls(job, forget, order.operation, order.moduli, order.tokens, layouts, conduct)
+        return envelope, [x for x in shares if x is not None]
 
-    def fill(self, order: Order, arrays: Sequence[Array]) -> Order:
-        """The order with the arrays that followed it."""
-        following = iter(arrays)
-        shares = [None if layout is None else next(following) for layout in self.layouts]
-        lanes = len(order.moduli)
-        return replace(order, lefts=tuple(shares[:lanes]), rights=tuple(x for x in shares[lanes:] if x is not None))
-
-    def dumps(self) -> bytes:
-        return pickle.dumps(self, pickle.HIGHEST_PROTOCOL)
+    def order(self, arrays: Sequence[Array]) -> Order | None:
+        """The order, given the arrays that followed."""
+        if self.operation is None:
+            return None
+        following, lanes = iter(arrays), len(self.moduli)
+        lefts = tuple(None if layout is None else next(following) for layout in self.layouts[:lanes])
+        return Order(self.operation, self.moduli, lefts, tuple(following), self.tokens)
 
 
 def raw(array: Array) -> Array:
