@@ -155,6 +155,7 @@ def _run(options: argparse.Namespace) -> int:
     console.print(f"{scenario.story}\n")
     with ProcessCluster(_WORKERS) if scenario.processes else nullcontext() as cluster:
         stage = _Stage(_SIZE, cluster)
+        stage.run(audit=True)  # so that the times below leave out what happens only once
         # A death takes a moment to be noticed, so that scenario hears everyone out.
         wrong, report = stage.run(
             inject=inject,

@@ -49,7 +49,7 @@ def _is_label(cell: str) -> bool:
     return bool(cell) and not _is_numeric(cell) and not NO_VALUE.fullmatch(cell)
 
 
-def _is_word(cell: str) -> bool:
+def is_word(cell: str) -> bool:
     """A label that could not be a mistyped number."""
     return _is_label(cell) and not re.fullmatch(r"[-+.]?[0-9][-+.,0-9]*\S?[.,0-9]*", cell)
 
@@ -57,7 +57,7 @@ def _is_word(cell: str) -> bool:
 def find_delimiter(lines: Sequence[Line]) -> str:
     """The delimiter under which the most of some late lines read as numbers."""
     sample = [Line(line.number, line.text[:2000]) for line in lines[-5:]]
-    unquoted = [re.sub('"[^"]*"', "", line.text).strip(" ") for line in sample]
+    unquoted = [re.sub('"[^"]*"', "x", line.text).strip(" ") for line in sample]
     candidates = [mark for mark in "\t;|, " if any(mark in text for text in unquoted)]
 
     def score(delimiter: str) -> float:
@@ -76,16 +76,16 @@ def _counts_up(cells: Sequence[str], starts: Sequence[int] = (0, 1)) -> bool:
     return any(all(cell == str(start + i) for i, cell in enumerate(cells)) for start in starts)
 
 
-def find_body(lines: list[Line], delimiter: str, hints: Hints, note: Note) -> tuple[list[Line], bool]:
-    """The lines that hold the matrix, and whether each starts with a label."""
+def find_body(lines: list[Line], delimiter: str, hints: Hints, note: Note) -> tuple[list[Line], list[str] | None, bool]:
+    """The lines that hold the matrix, its header if it has one, and whether each line starts with a label."""
     width = len(split(lines[-1], delimiter))
     header: list[str] | None = None
     start = 0
     for line in lines if hints.header is not False else ():
         cells = split(line, delimiter)
         filled = [cell for cell in cells if cell]
-        is_title = bool(filled) and _is_word(filled[0]) and (len(filled) == 1 or len(cells) != width)
-        is_header = any(map(_is_word, filled)) and all(map(_is_label, filled))
+        is_title = bool(filled) and is_word(filled[0]) and (len(filled) == 1 or len(cells) != width)
+        is_header = any(map(is_word, filled)) and all(map(_is_label, filled))
         if not (is_header or (is_title and not all(map(_is_numeric, filled[1:])))):
             break
         note(f"skipped line {line.number}, a title or header: {quote(line.text.strip())}")
@@ -103,7 +103,7 @@ def find_body(lines: list[Line], delimiter: str, hints: Hints, note: Note) -> tu
     indexed = _has_index(body, header, delimiter, note) if hints.index is None else hints.index
     if indexed:
         note("skipped the first column, which holds row labels")
-    return body, indexed
+    return body, header, indexed
 
 
 def _first_column(body: Sequence[Line], delimiter: str) -> list[str]:

@@ -7,9 +7,9 @@ import re
 from ...field.elementwise import Array
 from . import cells, marks
 from .decoding import Line, Note
-from .layout import NO_VALUE, Hints, find_body, find_delimiter, split
+from .layout import NO_VALUE, Hints, find_body, find_delimiter, is_word, split
 
-_COMMENT = re.compile(r'\s*"?(#|%|//)')
+_COMMENT = re.compile(r'\s*"?(#|%|//|```)')
 _EMPTY_ROW = re.compile(r'[\s,;|"]*')
 
 
@@ -42,39 +42,56 @@ def read_table(lines: list[Line], hints: Hints, note: Note) -> Array:
     if delimiter is None:
         found = find_delimiter(lines)
         delimiter = _settle_comma(lines, hints) if found == "," else found
-    body, indexed = find_body(lines, delimiter, hints, note)
+    body, header, indexed = find_body(lines, delimiter, hints, note)
     if not indexed and hints.decimal != "," and (delimiter != ";" or hints.decimal):
         quick = cells.parse_quickly([line.text for line in body], None if delimiter == " " else delimiter)
         if quick is not None:
             return quick
+    rows = _rows(body, delimiter)
+    columns = _filled_columns(rows, header, int(indexed), note)
+    rows = [row[columns] for row in rows]
+
+    def place(i: int, j: int) -> str:
+        return f"line {body[i].number}, column {columns.start + j + 1}"
+
+    marks.normalise(rows, hints.decimal, delimiter, place, note)
+    if header is None and hints.header is None and len(rows) > 1 and (word := next(filter(is_word, rows[0]), None)):
+        raise ValueError(
+            f"{place(0, rows[0].index(word))} is {cells.quote(word)}, not a number; "
+            "if that line is a header, say --header yes"
+        )
+    return cells.parse(rows, place)
+
+
+def _rows(body: list[Line], delimiter: str) -> list[list[str]]:
     rows = [split(line, delimiter) for line in body]
     for line, row in zip(body, rows, strict=True):
         if line.text.count('"') % 2:
             raise ValueError(f"line {line.number} has a quotation mark that is not closed; is the file truncated?")
         if len(row) != len(rows[0]):
-            raise ValueError(f"line {line.number} has {len(row)} cells, but line {body[0].number} has {len(rows[0])}")
-    first, last = int(indexed), len(rows[0])
-    # Spreadsheets pad tables with columns that are empty throughout. One row alone cannot show that.
-    while len(rows) > 1 and last - first > 1 and not any(row[last - 1] for row in rows):
-        last -= 1
-    while len(rows) > 1 and last - first > 1 and not any(row[first] for row in rows):
-        first += 1
-    if empty := first - indexed + len(rows[0]) - last:
-        note(f"skipped {empty} empty column{'s' * (empty > 1)} at the edge")
-    if first >= last:
+            count = f"{len(row)} cell{'s' * (len(row) != 1)}"
+            raise ValueError(f"line {line.number} has {count}, but line {body[0].number} has {len(rows[0])}")
+    return rows
+
+
+def _filled_columns(rows: list[list[str]], header: list[str] | None, first: int, note: Note) -> slice:
+    """The columns from `first`, less the padding that spreadsheets leave at the edges."""
+
+    def is_padding(column: int) -> bool:
+        # One row alone cannot show that a column is empty throughout, and a named column is meant to have values.
+        named = header is not None and len(header) == len(rows[0]) and header[column]
+        return len(rows) > 1 and not named and not any(row[column] for row in rows)
+
+    start, stop = first, len(rows[0])
+    if start >= stop:
         raise ValueError("it has no columns but the index")
-    rows = [row[first:last] for row in rows]
-
-    def place(i: int, j: int) -> str:
-        return f"line {body[i].number}, column {first + j + 1}"
-
-    marks.normalise(rows, hints.decimal, delimiter, place, note)
-    try:
-        return cells.parse(rows, place)
-    except ValueError as error:
-        if str(error).startswith(f"line {body[0].number},") and len(body) > 1 and hints.header is None:
-            raise ValueError(f"{error}; if that line is a header, say --header yes") from None
-        raise
+    while stop - start > 1 and is_padding(stop - 1):
+        stop -= 1
+    while stop - start > 1 and is_padding(start):
+        start += 1
+    if empty := start - first + len(rows[0]) - stop:
+        note(f"skipped {empty} empty column{'s' * (empty > 1)} at the edge")
+    return slice(start, stop)
 
 
 def _settle_comma(lines: list[Line], hints: Hints) -> str:

@@ -1,0 +1,57 @@
+"""Imports point down the floors, without cycles, and nothing is exported by accident."""
+
+import ast
+import graphlib
+import importlib.util
+import types
+
+import rsmatmul as rs
+
+from harness import ROOT
+
+FLOORS = [
+    {"errors", "report"},
+    {"field"},
+    {"reedsolomon"},
+    {"codes"},
+    {"numbers"},
+    {"clusters", "adversary"},
+    {"api", "planning"},
+    {"__init__"},
+    {"cli", "__main__"},
+]
+MODULES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "rsmatmul").rglob("*.py")}
+
+
+def imports_of(module):
+    """The package's own modules that it imports, late imports included."""
+    names = []
+    for node in ast.walk(ast.parse(MODULES[module].read_text())):
+        if isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            base = importlib.util.resolve_name("." * node.level + (node.module or ""), module.rpartition(".")[0])
+            whole = [f"{base}.{alias.name}" for alias in node.names]
+            names += [name if name in MODULES or name.endswith("._native") else base for name in whole]
+    found = {name if name in MODULES else f"{name}.__init__" for name in names}
+    return found & MODULES.keys()
+
+
+def floor(module):
+    return next(height for height, names in enumerate(FLOORS) if module.split(".")[1] in names)
+
+
+def test_imports_point_down():
+    edges = [(module, other) for module in MODULES for other in imports_of(module)]
+    assert ("rsmatmul.api.driver", "rsmatmul.codes.job") in edges
+    assert [(module, other) for module, other in edges if floor(other) > floor(module)] == []
+
+
+def test_there_are_no_cycles():
+    order = graphlib.TopologicalSorter({module: imports_of(module) for module in MODULES}).static_order()
+    assert set(order) == set(MODULES)
+
+
+def test_only_the_listed_names_are_exported():
+    visible = {name for name, thing in vars(rs).items() if name[0] != "_" and not isinstance(thing, types.ModuleType)}
+    assert visible | {"adversary"} == set(rs.__all__)
