@@ -33,8 +33,8 @@ class CorruptionDetected(DecodingError):
 
 def whole_number(name: str, value: Any, least: int | None = None) -> int:
     """An argument as an int, or the error that names it."""
-    if isinstance(value, bool) or not hasattr(value, "__index__"):
-        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if isinstance(value, bool) or not hasattr(value, "__index__") or getattr(value, "shape", None):
+        raise TypeError(f"{name} must be an integer, not {value!r:.60}")
     number = operator.index(value)
     if least is not None and number < least:
         raise ValueError(f"{name} must be at least {least}, not {number}")

@@ -55,7 +55,13 @@ def ending(how):
             raise KeyError("the user's own mistake")
         if end == "interrupt":
             hung = dict.fromkeys(range(1, cluster.size), rs.adversary.Hang())
-            job(cluster, inject=hung, audit=True, progress=lambda event: os.kill(os.getpid(), signal.SIGINT))
+            job(
+                cluster,
+                inject=hung,
+                audit=True,
+                timeout=600,
+                progress=lambda event: os.kill(os.getpid(), signal.SIGINT),
+            )
 
     on_rank_zero(trial)
     if WORLD.rank == 0:

@@ -75,6 +75,8 @@ def test_convolve_and_large_integers(command, tmp_path):
     ]
     status, _, err = command("convolve row.txt column.txt -o c.npy")
     assert (status, "write it as .csv" in err) == (2, True)
+    assert command("convolve row.txt column.txt -o c.npy --dtype float64")[0] == 0
+    assert np.load("c.npy")[1] == float(9007199254740993 * 4096 + 1)
 
 
 def test_standard_input():
@@ -98,6 +100,8 @@ def test_failed_decoding_has_its_own_status_and_keeps_the_old_output(command, tm
         ("multiply nothing.csv b.npy --report .", "directory"),
         ("multiply a.csv b.npy -o c.xlsx", "must end in"),
         ("multiply a.csv b.npy -o c.csv --report c.csv", "its own"),
+        ("multiply a.csv b.npy --report a.csv", "its own"),
+        ("multiply - b.npy --backend mpi", "regular files"),
         ("multiply a.csv b.npy --split 4", "4x4"),
         ("multiply a.csv b.npy --split 4x4 --workers 3", "16 workers"),
         ("multiply a.csv b.npy --inject 0:sulk", "bitflip"),

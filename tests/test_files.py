@@ -69,6 +69,10 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(read, table, delimiter,
         ("    0  1  2\n0   5 -2  3\n1  40  7  6\n", WHOLE),
         ('"","V1","V2","V3"\n"1",5,-2,3\n"2",40,7,6\n', WHOLE),  # R
         ('"V1" "V2" "V3"\n"1" 5 -2 3\n"2" 40 7 6\n', WHOLE),
+        ('"a" "b" "c"\n"7" 5 -2 3\n"12" 40 7 6\n', WHOLE),
+        ('"2020","2021","2022"\n5,-2,3\n40,7,6\n', WHOLE),
+        ("2020-01-01,5,-2,3\n2020-01-02,40,7,6\n", WHOLE),
+        ("a b c\n-----\n5 -2 3\n40 7 6\n", WHOLE),
         ("id,a,b,c\n1,5,-2,3\n2,40,7,6\n", WHOLE),
         ("r1,5,-2,3\nr2,40,7,6\n", WHOLE),
         ("Totals,,\n,,\na,b,c\n5,\u22122,3\n40,7,6\n,,\n", WHOLE),
@@ -98,6 +102,8 @@ def test_forms(read, text, expected):
         ("0,1\n0.5,2\n", "--header", {"header": True}, [[0.5, 2]]),
         ("0,1,2\n7,7,7\n", "--header", {"header": False}, [[0, 1, 2], [7, 7, 7]]),
         ("country,2020\nPeru,5\n", "--header", {"header": True}, [[5]]),
+        (",2020,2021\n0,5,7\n", "--header", {"header": True}, [[5, 7]]),
+        ("a,b\n7,1,2\n3,4,5\n", "--index", {"index": True}, [[1, 2], [4, 5]]),
         ("1,234\t5\n", "--decimal", {"decimal": "."}, [[1234, 5]]),
         ("1.234;5\n", "--decimal", {"decimal": ","}, [[1234, 5]]),
         ("1,05\n2,5\n", "--decimal comma", {"decimal": ","}, [[1.05], [2.5]]),
@@ -114,6 +120,10 @@ def test_a_likely_reading_is_never_silent(read):
     assert read("1,9\n2,9\n3,9\n").shape == (3, 2)
     assert "--index" in read.notes[0]
     assert read("1,9\n2,9\n3,9\n", index=True).shape == (3, 1)
+    assert read("wert\n1,5\n7,25\n").shape == (2, 2)
+    assert "--decimal comma" in read.notes[0]
+    assert read("0\n0.5\n").shape == (2, 1)
+    assert "--header" in read.notes[0]
     assert read("0,1\n1,0\n").shape == (2, 2)
     assert "--header" in read.notes[0]
 
@@ -132,6 +142,9 @@ MARKET = "%%MatrixMarket matrix "
         ("1,x\n3,4\n", "line 1, column 2 is 'x'"),
         ("NA,NA\n3,4\n", "line 1, column 1 is 'NA'"),
         ("1,2\n#N/A,4\n", "line 2, column 1"),
+        ("10%,3\n20%,4\n", "line 1, column 1"),
+        ("(5),(7)\n4,8\n", "line 1, column 1"),
+        (",a,a\n,1,2\n0,5,7\n", "second header"),
         ("1O\n2\n", "line 1, column 1"),
         ("1.5,nan\n", "column 2 is 'nan'"),
         ("1.5,1e999\n", "too large"),
@@ -219,7 +232,7 @@ def test_bad_numpy_files(read):
 
 
 def test_a_stream_that_expands_without_end_is_refused(read, monkeypatch):
-    monkeypatch.setattr(reading, "memory", lambda: 4000)
+    monkeypatch.setattr(reading, "installed_memory", lambda: 4000)
     with pytest.raises(ValueError, match="memory"):
         read(gzip.compress(b"1\n" * 1000))
 

@@ -145,3 +145,21 @@ def test_refusals():
     assert rs.matmul(wide, wide.T, precision=60)[0, 0] == 1e150 * 1e150
     with pytest.raises(OverflowError, match="float32"):
         rs.matmul(np.float32([[1e30]]), np.float32([[1e30]]))
+
+
+def test_complex_products_that_meet_their_bound():
+    for value in (float(int(2 ** (step / 4))) for step in range(0, 200, 3)):
+        a = np.array([[complex(value, value)]])
+        assert_correctly_rounded(rs.matmul(a, a.conj()), exact(a, a.conj()))
+        assert_correctly_rounded(rs.matmul(a.imag * 1j, a.imag * 1j), exact(a.imag * 1j, a.imag * 1j))
+
+
+@pytest.mark.parametrize("unit", [1, 1 + 0.3j])
+def test_scales_that_cancel_along_the_inner_dimension_are_balanced(rng, unit):
+    scales = np.logspace(-280, 280, 7)
+    a, b = rng.standard_normal((3, 7)) * scales * unit, rng.standard_normal((7, 3)) / scales[:, None]
+    product, report = rs.matmul(a, b, return_report=True)
+    assert_correctly_rounded(product, exact(a, b))
+    assert len(report.moduli) < 4
+    a[0, -1] = 1e-20 / 3  # balancing this column would push it below the smallest float
+    assert_correctly_rounded(rs.matmul(a, b), exact(a, b))

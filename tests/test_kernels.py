@@ -63,6 +63,17 @@ def test_product_across_blocks_and_threads(kernel, rng, p):
     assert_same(flint_product(product, probe, p), flint_product(a, flint_product(b, probe, p), p))
 
 
+@pytest.mark.parametrize("bits", range(18, 29))
+def test_large_sums_with_busy_low_bits(kernel, rng, bits):
+    """Equal terms can sum exactly past a bound; terms that are only nearly extreme cannot."""
+    p = 2**bits - 3
+    for rows, terms, columns in [(3, 32, 50), (3, 2048, 3), (30, 2048, 30)]:
+        for top, other in itertools.product([p - 1, p // 2], [p // 2, 2 ** (bits - 1) - 2 ** (bits // 2 - 1)]):
+            a, b = top - rng.integers(0, 9, (rows, terms)), other - rng.integers(0, 9, (terms, columns))
+            assert_same(Field(p).matmul(a, b), flint_product(a, b, p))
+            assert_same(Field(p).matmul(b.T, a.T), flint_product(b.T, a.T, p))
+
+
 def test_the_residue_that_two_digits_cannot_hold(kernel, rng):
     p = 65537
     a, b = rng.integers(0, 30000, (200, 300)), rng.integers(0, 30000, (300, 200))
@@ -94,12 +105,13 @@ def test_reduce_takes_the_whole_range_of_every_type(kernel, rng, dtype):
         assert_same(Field(p).reduce(values.T[::-1]), values.T[::-1].astype(object) % p)
 
 
-@given(p=primes.filter(lambda p: p < 2**50), seed=seeds)
-def test_reduce_with_factors(kernel, p, seed):
-    rng = np.random.default_rng(seed)
-    values, factors = rng.integers(-(2**63), 2**63, (3, 21)), residues(rng, p, 50)
+@pytest.mark.parametrize("bits", [32, 64])
+def test_reduce_with_factors(kernel, rng, bits):
+    values = rng.integers(-(2 ** (bits - 1)), 2 ** (bits - 1), (3, 1100), f"i{bits // 8}")
     picks = rng.integers(0, 50, values.shape, np.uint16)
-    assert_same(Field(p).reduce(values, scale=(picks, factors)), values.astype(object) * factors[picks] % p)
+    for p in (p for p in PRIMES if p < 2**50):
+        factors = residues(rng, p, 50)
+        assert_same(Field(p).reduce(values, scale=(picks, factors)), values.astype(object) * factors[picks] % p)
 
 
 @given(p=st.sampled_from(TRANSFORM_PRIMES[1:]), lengths=st.tuples(sizes, sizes), seed=seeds)
@@ -121,9 +133,10 @@ def test_transform_primes_are_what_they_claim():
     assert TRANSFORM_PRIMES[-1] > 0.999 * transform.PRIME_LIMIT
 
 
-@given(p=moduli, seed=seeds, count=st.sampled_from([1, 5, 200]))
-def test_entry_by_entry_arithmetic(p, seed, count):
-    x, y = residues(np.random.default_rng(seed), p, 2, count)
+@pytest.mark.parametrize("p", [*PRIMES, 2**31, 2**63 - 1])
+@pytest.mark.parametrize("count", [1, 5, 200])
+def test_entry_by_entry_arithmetic(rng, p, count):
+    x, y = residues(rng, p, 2, count)
     field, big_x, big_y = Field(p), x.astype(object), y.astype(object)
     assert_same(field.add(x, y), (big_x + big_y) % p)
     assert_same(field.subtract(x, y), (big_x - big_y) % p)

@@ -5,7 +5,9 @@ import pickle
 import subprocess
 import sys
 import threading
+import time
 import tracemalloc
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -16,6 +18,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import rsmatmul as rs
 from rsmatmul.adversary import BitFlip, Collude, Crash, Delay, Garbage, Hang, Malformed
 from rsmatmul.clusters.work import Order
+from rsmatmul.field.field import Field
 
 from support import assert_same, exact_product, seeds
 
@@ -283,6 +286,8 @@ def test_the_report_reads_well_and_keeps_a_workers_text_harmless(capsys):
         ({"precision": 20}, ValueError, "floats"),
         ({"inject": {6: Hang()}}, ValueError, "0 to 5"),
         ({"inject": {0: Hang}}, TypeError, "adversary"),
+        ({"inject": {0: Hang()}, "audit": True}, ValueError, "needs a timeout"),
+        ({"a": list(np.ma.masked_less(A, 0))}, TypeError, "masked"),
         ({"cluster": "mpi"}, TypeError, "Executor"),
     ],
 )
@@ -290,3 +295,38 @@ def test_mistakes_are_named_before_any_work(monkeypatch, keywords, error, words)
     monkeypatch.delattr(Order, "compute")
     with pytest.raises(error, match=words):
         rs.matmul(**{"a": A, "b": B} | keywords)
+
+
+@pytest.mark.parametrize("p", [7, 251, 65537, 2**61 - 1])
+def test_the_secrets_are_enough_for_the_stated_chance(monkeypatch, p):
+    drawn, secret = [], Field.secret
+    monkeypatch.setattr(Field, "secret", lambda self, *shape: drawn.append(shape) or secret(self, *shape))
+    rs.matmul(np.ones((60, 2), int), np.ones((2, 60), int), modulus=p)
+    (left, _), (_, right) = drawn
+    assert Fraction(1, p**left) + Fraction(1, p**right) <= Fraction(1, 2**64)
+    drawn.clear()
+    (prime,) = rs.convolve([1] * 1000, [1] * 1000, modulus=65537, return_report=True)[1].moduli
+    assert Fraction(998, prime) ** drawn[0][0] <= Fraction(1, 2**64)
+
+
+def test_a_long_repair_gives_way_to_honest_results(monkeypatch):
+    repairing = threading.Event()
+
+    def endless_repair(job, group, results, decoder, keep_going):
+        repairing.set()
+        while keep_going():
+            time.sleep(0.001)
+
+    def late(result):
+        repairing.wait()
+        return result
+
+    monkeypatch.setattr("rsmatmul.codes.acceptance.repair", endless_repair)
+    inject = dict.fromkeys(range(4), BitFlip()) | {6: late, 7: late}
+    assert rs.matmul(A, B, inject=inject, **EIGHT)[1].used == (4, 5, 6, 7)
+
+
+def test_a_result_that_cannot_fit_in_memory_is_refused():
+    column = np.ones((3_000_000, 1), np.int8)
+    with pytest.raises(MemoryError, match="3000000 x 3000000"):
+        rs.matmul(column, column.T)

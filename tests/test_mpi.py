@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from rsmatmul.cli.files.limits import memory
+from rsmatmul.field.memory import installed_memory
 
 import cluster_suite as suite
 from harness import ROOT, has_ulfm, mpi_flags, on_mpi, rsmatmul, run
@@ -69,7 +69,7 @@ def test_the_users_own_communicator():
     assert_passed(on_mpi("plain", 8, TRIALS, "own_communicator"))
 
 
-@pytest.mark.skipif(memory() < 12 << 30, reason="needs 12 GB of memory")
+@pytest.mark.skipif(installed_memory() < 12 << 30, reason="needs 12 GB of memory")
 def test_a_share_over_two_gibibytes():
     assert_passed(on_mpi("launch", 2, TRIALS, "share_over_two_gibibytes"))
 

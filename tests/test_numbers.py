@@ -1,7 +1,13 @@
 """Integers of every size, any modulus, and galois's fields."""
 
+import threading
+from collections import deque
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
 import galois
 import numpy as np
+import pandas
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -9,6 +15,7 @@ from hypothesis.extra import numpy as arrays
 
 import rsmatmul as rs
 from rsmatmul.adversary import Garbage
+from rsmatmul.codes.operation import Cut
 
 from support import assert_same, exact_convolution, exact_product
 
@@ -161,3 +168,33 @@ def test_convolution_refuses_what_does_not_apply():
     ]:
         with pytest.raises(error):
             rs.convolve(*arguments, **keywords)
+
+
+def test_other_containers_do_not_pass_through_floats():
+    assert rs.matmul(range(2**63 - 1, 2**63 + 1), [-1, 1]) == 1
+    assert rs.matmul(deque([2**63 + 1, -(2**63)]), [1, 1]) == 1
+    assert rs.matmul(pandas.DataFrame({"x": [2**53 + 1], "y": np.uint64([2**53])}), [1, -1])[0] == 1
+    with pytest.raises(TypeError, match="lose their field"):
+        rs.matmul([galois.GF(7, compile="python-calculate")([3])], [[5]])
+
+
+@pytest.mark.parametrize("modulus", [None, 65537])
+def test_any_byte_but_zero_is_true(modulus):
+    assert rs.matmul(np.uint8([[255, 0, 2]]).view(bool), [1, 2, 3], modulus=modulus)[0] == 4
+
+
+def test_threads_that_share_a_stored_operand_build_its_blocks_one_at_a_time(monkeypatch):
+    entered, blocks = threading.Barrier(2), Cut.blocks
+
+    def meet_if_both_get_in(self, field, source):
+        if self.whole == (3, 2):
+            with suppress(threading.BrokenBarrierError):
+                entered.wait(0.3)
+        return blocks(self, field, source)
+
+    a, wide = np.arange(6).reshape(3, 2) * (1 + 2j), np.array([2.0**200, 1])
+    with rs.ThreadCluster(4) as cluster, ThreadPoolExecutor(2) as pool:
+        stored = cluster.store(a)
+        monkeypatch.setattr(Cut, "blocks", meet_if_both_get_in)
+        list(pool.map(stored.matmul, [wide, wide]))
+        assert_same(stored @ (wide * (1 + 1j)), rs.matmul(a, wide * (1 + 1j)))

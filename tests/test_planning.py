@@ -23,7 +23,7 @@ def test_the_default_split_is_the_planners(shape, workers):
     assert (chosen.split, chosen.threshold, chosen.bytes_sent) == (report.split, report.threshold, report.bytes_sent)
 
 
-@given(workers=st.integers(20, 10_000), stragglers=st.integers(0, 6), liars=st.integers(0, 6), verify=st.booleans())
+@given(workers=st.integers(20, 8192), stragglers=st.integers(0, 6), liars=st.integers(0, 6), verify=st.booleans())
 def test_a_plan_survives_what_it_was_asked_to(workers, stragglers, liars, verify):
     chosen = rs.plan(BIG, BIG, workers, stragglers=stragglers, liars=liars, verify=verify)
     assert chosen.threshold == math.prod(chosen.split) <= workers - stragglers - liars * (2 - verify)

@@ -156,3 +156,67 @@ def test_mistakes(cluster):
     with pytest.raises(TypeError, match="picklable"):
         job(cluster, inject={0: threading.Lock().acquire})
     assert job(cluster).verified
+
+
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP])
+def test_a_child_lost_between_jobs_costs_the_next_job_nothing(cluster, number):
+    first = pids(cluster)[0]
+    os.kill(first, number)
+    until(lambda: os.waitid(os.P_PID, first, os.WEXITED | os.WSTOPPED | os.WNOHANG | os.WNOWAIT))
+    assert job(cluster, workers=4).used == (0, 1, 2, 3)
+
+
+def test_ctrl_c_in_mid_message_leaves_the_link_whole(cluster, monkeypatch):
+    before, notify = pids(cluster), processes._Child._notify
+
+    def interrupted(self, length):
+        monkeypatch.undo()
+        signal.raise_signal(signal.SIGINT)
+        notify(self, length)
+
+    monkeypatch.setattr(processes._Child, "_notify", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        job(cluster)
+    assert pids(cluster) == before
+
+
+def test_a_queued_job_keeps_its_timeout_and_closing_ends_a_running_one(cluster, tmp_path):
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(job, cluster, inject={0: Gate(tmp_path)}, audit=True)
+        until((tmp_path / "reached").exists)
+        with pytest.raises(rs.NotEnoughResults, match="not even sent"):
+            job(cluster, timeout=0.05)
+        cluster.close()
+        with pytest.raises(ValueError, match="closed while"):
+            running.result()
+
+
+def test_a_callback_cannot_start_a_job_on_the_same_cluster(cluster):
+    with pytest.raises(RuntimeError, match="one job at a time"):
+        job(cluster, progress=lambda event: job(cluster))
+    assert job(cluster).verified
+
+
+def test_a_fork_is_refused_and_disturbs_nothing():
+    code = """
+import os, rsmatmul as rs
+with rs.ProcessCluster(2) as cluster:
+    if os.fork() == 0:
+        try:
+            rs.matmul([[1]], [[1]], cluster=cluster)
+        except ValueError as error:
+            print(error, flush=True)
+        raise SystemExit
+    os.wait()
+    print(rs.matmul([[1]], [[1]], cluster=cluster, audit=True, return_report=True)[1].used)
+"""
+    refusal, used = run(sys.executable, "-c", code).stdout.splitlines()
+    assert (refusal.endswith("this is a fork"), used) == (True, "(0, 1)")
+
+
+def test_shared_memory_shrinks_after_a_large_job():
+    with rs.ProcessCluster(1) as cluster:
+        inbox = cluster._transport.links[0]._inbox
+        for size in (3000, 3):
+            rs.matmul(np.ones((size, size), np.uint8), np.ones(size, int), modulus=65537, cluster=cluster)
+            assert 4 * size**2 < os.fstat(inbox).st_size < 5 * size**2 + 1000

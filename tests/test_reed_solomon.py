@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import rsmatmul as rs
 from rsmatmul.field import dispatch
 from rsmatmul.field.field import Field
+from rsmatmul.reedsolomon.locate import locate_shared
 from rsmatmul.reedsolomon.points import Points, default_points
 
 from support import assert_same, evaluate, primes, seeds
@@ -186,3 +187,20 @@ def test_a_thousand_positions(rng, decoder):
 def test_mistakes_are_named(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+def test_the_collaborative_decoder_is_not_misled_by_dependent_errors(rng):
+    code, message = rs.ReedSolomon(range(10), 3, 65537), rng.integers(0, 65537, (3, 12))
+    word = code.encode(message)
+    word[[1, 2]] += 1
+    word[7] = rng.integers(0, 65537, 12)
+    decoded = code.decode(word, decoder="collaborative")
+    assert_same(decoded.value, message)
+    assert decoded.faulty == (1, 2, 7)
+
+
+def test_shared_positions_are_located_only_within_the_radius(monkeypatch):
+    """Word by word, each error found would use up one spare position, and the last could be miscorrected."""
+    monkeypatch.setattr(Field, "secret", lambda self, *shape: np.zeros(shape, self.dtype))
+    words = {position: np.array([[position == 0, position == 1, position == 2]], np.uint8) for position in range(8)}
+    assert locate_shared(Points(Field(251), range(8)), 4, words, "gao") is None

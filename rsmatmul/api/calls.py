@@ -19,7 +19,7 @@ from ..report import Progress, Report
 from .clusters import transport_for
 from .driver import Call
 from .operands import factors
-from .options import Coding, Keywords, RunKeywords, Running, StoreKeywords
+from .options import Coding, Keywords, RunKeywords, Running, StoreKeywords, refuse_unknown
 
 
 def _run(kind: type[Operation], a: ArrayLike, b: ArrayLike, keywords: Mapping[str, Any]) -> tuple[Any, Report]:
@@ -110,8 +110,7 @@ def convolve(a: ArrayLike, b: ArrayLike, *, return_report: bool = False, **keywo
     >>> convolve([1, 2, 3], [1, 1]).tolist()
     [1, 3, 5, 3]
     """
-    if unknown := keywords.keys() - Keywords.__annotations__.keys():
-        raise TypeError(f"convolve() got an unexpected keyword argument {min(unknown)!r}")
+    refuse_unknown("convolve", keywords, Keywords)
     outcome = _run(Convolution, a, b, keywords)
     return outcome if return_report else outcome[0]
 

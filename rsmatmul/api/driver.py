@@ -15,7 +15,7 @@ from ..clusters.base import Arrival, Transport
 from ..clusters.work import Work
 from ..codes.acceptance import Acceptance
 from ..codes.agreement import Verdict
-from ..codes.job import Job
+from ..codes.job import Job, check_memory
 from ..codes.operation import Operation
 from ..errors import DecodingError
 from ..field.elementwise import Array
@@ -65,6 +65,7 @@ class Call:
             operation = kind(a.values.shape, b.values.shape, coding.scheme)
             embedding = embed(a, b, coding.modulus, coding.precision, running.dtype)
             moduli = Demands(coding.scheme, operation, embedding).moduli(stored)
+            check_memory(coding.scheme, operation, moduli * embedding.point_count)
             job = Job(coding.scheme, operation, embedding.lanes(a, b, operation, moduli))
         products, report = self._products(job, keep_lefts=a.is_stored)
         with self._stage("convert"):
@@ -88,20 +89,35 @@ class Call:
 
     def _gather(self, work: Work, acceptance: Acceptance) -> None:
         deadline = self._began + self._running.timeout
-        acceptance.keep_going = lambda: time.monotonic() < deadline + _OVERTIME
         checking = "verify" if self._running.rule.verify else "decode"
+        unread: list[Arrival] = []
         with closing(self._transport.start(work)) as session:
+
+            def keep_going() -> bool:
+                """A long repair gives way to any arrival, which may make it needless."""
+                if acceptance.pending and not unread and (arrival := session.poll(0, acceptance.wanted)):
+                    unread.append(arrival)
+                return not unread and time.monotonic() < deadline + _OVERTIME
+
+            acceptance.keep_going = keep_going
             while acceptance.verdict is Verdict.WAITING:
                 remaining = deadline - time.monotonic()
                 with self._stage("wait"):
-                    arrival = session.poll(min(remaining, _LULL), acceptance.wanted) if remaining > 0 else None
+                    if (
+                        not unread
+                        and remaining > 0
+                        and (arrival := session.poll(min(remaining, _LULL), acceptance.wanted))
+                    ):
+                        unread.append(arrival)
                 with self._stage(checking):
-                    if arrival is not None:
-                        self._record(arrival, acceptance)
+                    if unread:
+                        self._record(unread.pop(), acceptance)
                     elif remaining <= 0:
-                        acceptance.lose(acceptance.pending, f"no answer within {self._running.timeout:g} s")
+                        what = "no answer" if work.dispatched_at or work.conducts else "its task was not even sent"
+                        acceptance.lose(acceptance.pending, f"{what} within {self._running.timeout:g} s")
                     elif not session.busy:
                         acceptance.lull()
+            acceptance.keep_going = bool  # the closure would tie it to itself, and so hold its arrays
             self._addresses, self._bytes_sent = session.addresses(), work.bytes_sent
         self._dispatches = {worker: at - self._began for worker, at in sorted(work.dispatched_at.copy().items())}
         # Shares were encoded while the master polled.

@@ -11,7 +11,7 @@ from typing import Any, TypedDict
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..adversary import parse_inject
+from ..adversary import Hang, parse_inject
 from ..codes.acceptance import Rule
 from ..codes.schemes import SCHEMES, Scheme, make_scheme
 from ..errors import check_choice, positive_number, whole_number
@@ -48,6 +48,12 @@ class Keywords(StoreKeywords, RunKeywords, total=False):
     """All but `return_report`, which decides the type of the result."""
 
     cluster: Any
+
+
+def refuse_unknown(function: str, keywords: Mapping[str, object], known: type) -> None:
+    """Raise as Python would for a keyword that the TypedDict `known` lacks."""
+    if unknown := keywords.keys() - known.__annotations__.keys():
+        raise TypeError(f"{function}() got an unexpected keyword argument {min(unknown)!r}")
 
 
 @dataclass(frozen=True)
@@ -117,10 +123,13 @@ class Running:
         rule.check(scheme)
         if not (progress is None or isinstance(progress, bool) or callable(progress)):
             raise TypeError(f"progress must be True or a function, not {progress!r}")
+        parsed = parse_inject(inject, scheme.workers)
+        if audit and timeout is None and any(Hang() in given for given in parsed.values()):
+            raise ValueError("audit=True waits for every worker, so with an injected Hang() it needs a timeout")
         return cls(
             rule,
             math.inf if timeout is None else positive_number("timeout", timeout),
-            parse_inject(inject, scheme.workers),
+            parsed,
             None if dtype is None else np.dtype(dtype),
             _print_progress if progress is True else progress or None,
         )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import weakref
 from collections.abc import Callable
 from contextlib import closing
-from typing import Any, Literal, Unpack, overload
+from typing import Any, Literal, NoReturn, Unpack, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,7 +22,7 @@ from ..numbers.moduli import Demands
 from ..report import Report
 from .driver import Call
 from .operands import factors
-from .options import Coding, RunKeywords, Running, StoreKeywords
+from .options import Coding, RunKeywords, Running, StoreKeywords, refuse_unknown
 
 # Seconds of silence after which `store` stops waiting. Whoever is left gets its share with the first product.
 _QUIET = 1.0
@@ -39,6 +39,7 @@ class StoredOperand:
     def __init__(
         self, open_transport: Callable[[], Transport], a: ArrayLike, **keywords: Unpack[StoreKeywords]
     ) -> None:
+        refuse_unknown("store", keywords, StoreKeywords)
         self._open_transport, transport = open_transport, open_transport()
         values = np.array(as_numbers("a", a))
         # A vector of the same kind stands in for the `b` to come.
@@ -47,7 +48,7 @@ class StoredOperand:
         left.is_stored = True
         self.shape: tuple[int, ...] = left.shape
         self._coding = coding = Coding.checked((len(left.values), len(right.values), 1), transport.size, **keywords)
-        dtype = np.dtype(object) if values.dtype.kind in "biu" and not left.field_class else None
+        dtype = np.dtype(object) if values.dtype.kind not in "fc" and not left.field_class else None
         embedding = embed(left, right, coding.modulus, coding.precision if dtype is None else None, dtype)
         operation = MatrixProduct(left.values.shape, right.values.shape, coding.scheme)
         self._moduli = Demands(coding.scheme, operation, embedding).moduli(to_store=True)
@@ -76,11 +77,15 @@ class StoredOperand:
             raise ValueError("this stored operand was released; store it again")
         if settled := keywords.keys() & {*StoreKeywords.__annotations__, "cluster"}:
             raise TypeError(f"{min(settled)}= decides what the workers hold, so it belongs to store()")
+        refuse_unknown("matmul", keywords, RunKeywords)
         call = Call(self._coding, Running.checked(self._coding.scheme, **keywords), self._open_transport())
         # Only the shape of the stand-in is read.
         _, right, shape = factors(MatrixProduct, np.broadcast_to(0, self.shape), b)
         value, report = call.run(MatrixProduct, left, right, shape, self._moduli)
         return (value, report) if return_report else value
+
+    def __array__(self, *arguments: object, **keywords: object) -> NoReturn:
+        raise TypeError("a stored operand is no array; use stored @ b or stored.matmul(b)")
 
     def __matmul__(self, b: ArrayLike) -> Any:
         return self.matmul(b)

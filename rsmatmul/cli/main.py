@@ -45,7 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         status: int = options.run(options)
         sys.stdout.flush()
     except DecodingError as error:
-        say(f"rsmatmul: {error}\n{error.report}")
+        say(f"rsmatmul: {error}" + ("" if getattr(options, "quiet", False) else f"\n{error.report}"))
         return DECODING_FAILED
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

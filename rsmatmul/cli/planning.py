@@ -16,18 +16,7 @@ from .files.reading import read_matrix
 from .terminal import say
 
 
-def add_commands(commands: arguments.Commands) -> None:
-    parser = commands.add_parser("plan", help="choose a split, and see whether coding pays")
-    parser.set_defaults(run=_plan)
-    parser.add_argument("a_shape", type=arguments.dimensions, metavar="A_SHAPE", help="such as 4000x4000")
-    parser.add_argument("b_shape", type=arguments.dimensions, metavar="B_SHAPE", help="likewise")
-    parser.add_argument("--workers", type=arguments.count, metavar="N", required=True)
-    parser.add_argument("--stragglers", type=int, metavar="S", help="to survive (default: a sixth of the workers)")
-    parser.add_argument("--liars", type=int, metavar="L", help="likewise")
-    parser.add_argument("--memory", type=arguments.size, metavar="BYTES", help="on each worker, such as 500MB")
-    parser.add_argument("--modulus", type=arguments.modulus, metavar="P", help="default: 64-bit results")
-    parser.add_argument("--no-verify", dest="verify", action="store_false", help="rely on the code alone")
-    parser.add_argument("--rate", type=float, metavar="R", help="a worker's multiply-adds a second")
+def _add_model_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--bandwidth",
         type=arguments.size,
@@ -38,11 +27,27 @@ def add_commands(commands: arguments.Commands) -> None:
     parser.add_argument(
         "--tail", type=float, default=model.TAIL, help="mean delay over nominal time (default: %(default)s)"
     )
+
+
+def add_commands(commands: arguments.Commands) -> None:
+    parser = commands.add_parser("plan", help="choose a split, and see whether coding pays")
+    parser.set_defaults(run=_plan)
+    _add_model_flags(parser)
+    parser.add_argument("a_shape", type=arguments.dimensions, metavar="A_SHAPE", help="such as 4000x4000")
+    parser.add_argument("b_shape", type=arguments.dimensions, metavar="B_SHAPE", help="likewise")
+    parser.add_argument("--workers", type=arguments.count, metavar="N", required=True)
+    parser.add_argument("--stragglers", type=int, metavar="S", help="to survive (default: a sixth of the workers)")
+    parser.add_argument("--liars", type=int, metavar="L", help="likewise")
+    parser.add_argument("--memory", type=arguments.size, metavar="BYTES", help="on each worker, such as 500MB")
+    parser.add_argument("--modulus", type=arguments.modulus, metavar="P", help="default: 64-bit results")
+    parser.add_argument("--no-verify", dest="verify", action="store_false", help="rely on the code alone")
+    parser.add_argument("--rate", type=float, metavar="R", help="a worker's multiply-adds a second")
     parser.add_argument("--slowdown", type=float, default=2.0, help="of a straggler (default: %(default)s)")
     parser.add_argument("--json", action="store_true", help="print JSON")
 
     parser = commands.add_parser("simulate", help="compare the schemes' latencies by simulation")
     parser.set_defaults(run=_simulate)
+    _add_model_flags(parser)
     parser.add_argument("--split", type=arguments.split, default=(4, 4), metavar="MxN", help="default: 4x4")
     parser.add_argument("--workers", type=arguments.count, default=36, metavar="N", help="default: %(default)s")
     parser.add_argument("--scheme", choices=SCHEMES, action="append", help="may be repeated (default: all that fit)")
@@ -53,19 +58,9 @@ def add_commands(commands: arguments.Commands) -> None:
         metavar="SECONDS",
         help="a worker's nominal time (default: 1)",
     )
-    parser.add_argument(
-        "--tail", type=float, default=model.TAIL, help="mean delay over nominal time (default: %(default)s)"
-    )
     parser.add_argument("--times", metavar="FILE", help="measured worker times to draw from instead")
     parser.add_argument("--share-bytes", type=arguments.size, default=0, metavar="BYTES", help="sent to each worker")
     parser.add_argument("--result-bytes", type=arguments.size, default=0, metavar="BYTES", help="sent back by each")
-    parser.add_argument(
-        "--bandwidth",
-        type=arguments.size,
-        default=model.BANDWIDTH,
-        metavar="BYTES",
-        help="the master's, a second (default: 1.25GB)",
-    )
     parser.add_argument(
         "--decode-seconds",
         type=arguments.seconds,

@@ -44,6 +44,7 @@ _LIBRARY_FLAGS = (
     "timeout",
     "audit",
 )
+_DTYPES = sorted({np.dtype(code).name for code in np.typecodes["AllInteger"] + "efdFD"})
 _ANSWERS = {"yes": True, "no": False, "auto": None}
 
 
@@ -89,6 +90,7 @@ def add_commands(commands: arguments.Commands) -> None:
 def _add_job_flags(group: Any, with_inner: bool) -> None:
     group.add_argument("--modulus", type=arguments.modulus, metavar="P", help="work mod P, such as 65537 or 2^61-1")
     group.add_argument("--precision", type=arguments.count, metavar="BITS", help="keep so many bits of floats")
+    group.add_argument("--dtype", choices=_DTYPES, metavar="TYPE", help="of the result, such as float64 or int32")
     group.add_argument("--split", type=arguments.split, metavar="MxN", help="default: 2x2, or fitted to the workers")
     if with_inner:
         group.add_argument(
@@ -140,7 +142,8 @@ def _run(options: argparse.Namespace) -> int:
         targets = [path for path in (options.output, options.report) if path not in (None, "-")]
         for path in targets:
             check_writable(path)
-        if len(set(map(os.path.realpath, targets))) < len(targets) or options.report == "-":
+        others = [os.path.realpath(path) for path in (options.a, options.b, options.output) if path]
+        if options.report and (options.report == "-" or os.path.realpath(options.report) in others):
             raise ValueError("--report needs a file of its own")
         if ranks is not None:
             return _compute(options, *_read(options), ranks)
@@ -150,6 +153,9 @@ def _run(options: argparse.Namespace) -> int:
             or make_scheme(options.scheme, options.split or (2, 2), None, options.inner, options.convolve).workers
         )
         if options.backend == "mpi":
+            for path in (options.a, options.b):
+                if path == "-" or (os.path.exists(path) and not os.path.isfile(path)):
+                    raise ValueError(f"MPI ranks can read only regular files, not {path}; save it to one first")
             return launch(workers + 1, ["-m", "rsmatmul", *options.words])
         operands = _read(options)
         with local_cluster(options.backend, workers) as cluster:
@@ -175,8 +181,10 @@ def _read(options: argparse.Namespace) -> tuple[Array, Array]:
     return operands[0], operands[1]
 
 
-def _result_type(options: argparse.Namespace, a: Array, b: Array) -> type | None:
+def _result_type(options: argparse.Namespace, a: Array, b: Array) -> Any:
     """Text holds integers of any size, so ask for those if int64 might not do."""
+    if options.dtype:
+        return options.dtype
     if (
         options.modulus
         or {a.dtype.kind, b.dtype.kind} & {"f", "c"}
@@ -208,7 +216,10 @@ def _compute(options: argparse.Namespace, a: Array, b: Array, cluster: Any) -> i
         raise
     except OverflowError as error:
         if "dtype=object" in str(error):
-            raise OverflowError("the result has integers past 64 bits; write it as .csv, .txt or .mtx") from None
+            raise OverflowError(
+                f"the result does not fit {options.dtype or 'int64'}; write it as .csv, .txt or .mtx, which hold "
+                "any integer, or round it with --dtype float64"
+            ) from None
         raise
     write_matrix(options.output, np.asarray(result))
     _write_report(options.report, report)

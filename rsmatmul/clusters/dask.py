@@ -12,6 +12,7 @@ import socket
 import threading
 from collections import defaultdict
 from collections.abc import Collection, Iterator
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -116,6 +117,8 @@ class _DaskSession(QueuedSession):
                 break
         except _Abandoned:
             pass
+        except CancelledError:
+            self.news.put(Arrival(worker, "missing", reason=f"{self._addresses[worker]} died, or lost its shares"))
         except BaseException as error:
             self.news.put(Arrival.raised(worker, error))
         finally:
@@ -133,6 +136,8 @@ class OnDask(Transport):
 
     def _refresh(self) -> list[str]:
         """Each worker's address. While shares are stored, the dead keep their places until newcomers take them."""
+        if self._client.status != "running":
+            raise ValueError(f"the Dask client is {self._client.status}, not running")
         alive = set(self._client.nthreads())
         if not alive:
             raise ValueError("the Dask cluster has no workers; start some, or call client.wait_for_workers first")

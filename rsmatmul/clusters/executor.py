@@ -39,6 +39,7 @@ class _ExecutorSession(QueuedSession):
         self.news.put(Arrival(worker, "answered", future.result()) if error is None else Arrival.raised(worker, error))
 
     def close(self) -> None:
+        super().close()
         while self._futures:
             self._futures.pop().cancel()
 

@@ -10,11 +10,14 @@ from __future__ import annotations
 import importlib
 import itertools
 import pickle
+import signal
 import threading
 import time
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
 
 from ..field.elementwise import Array
 from .base import Arrival, Session, Transport
@@ -23,6 +26,8 @@ from .work import Work
 
 # Seconds for which orders go out one after another before the master listens again.
 _BURST = 1e-3
+# Seconds for which closing waits for another thread's job to notice.
+_CLOSING = 5.0
 
 
 class Link(ABC):
@@ -62,6 +67,8 @@ class Linked(Transport):
 
     def __init__(self) -> None:
         self.turn = threading.Lock()  # one job at a time
+        self.holder: int | None = None  # the thread whose job has the turn
+        self.unusable: str | None = None  # why no job can run any more
         self.job_numbers = itertools.count(1)
         self._forgotten: set[int] = set()
 
@@ -73,6 +80,25 @@ class Linked(Transport):
     def with_news(self, timeout: float, quiet_for: float) -> Collection[int]:
         """Wait at most so long, and give the links that may have something to receive."""
 
+    def suspects(self) -> Collection[int]:
+        """The links to look at before a job starts, for workers that were lost since the last."""
+        return ()
+
+    @abstractmethod
+    def shut_down(self) -> None:
+        """End the workers. No job is running."""
+
+    def close(self) -> None:
+        if self.unusable is None:
+            self.unusable = "the cluster was closed"
+            # A job on another thread sees that at its next poll.
+            taken = self.holder != threading.get_ident() and self.turn.acquire(timeout=_CLOSING)
+            try:
+                self.shut_down()
+            finally:
+                if taken:
+                    self.turn.release()
+
     def retire(self, index: int) -> None:
         """Stop listening to a lost worker. It may be called twice."""
 
@@ -81,15 +107,13 @@ class Linked(Transport):
         return False
 
     def start(self, work: Work) -> Session:
+        if self.unusable:
+            raise ValueError(self.unusable)
+        if self.holder == threading.get_ident():
+            raise RuntimeError("a cluster runs one job at a time, so a progress callback cannot start another on it")
         if work.workers > self.size:
             raise ValueError(f"the job is for {work.workers} workers, but the cluster has {self.size}; lower workers=")
-        conducts = _pickled_conducts(work)
-        self.turn.acquire()
-        try:
-            return _LinkedSession(self, work, conducts)
-        except BaseException:
-            self.turn.release()
-            raise
+        return _LinkedSession(self, work, _pickled_conducts(work))
 
     def post(self, link: Link, job: int, work: Work | None = None, worker: int = 0, conduct: bytes = b"") -> None:
         """Send an idle worker its order, if there is one, and the list of shares that it may drop."""
@@ -104,22 +128,41 @@ class Linked(Transport):
 
     def forget(self, tokens: Collection[int]) -> None:
         self._forgotten.update(tokens)
-        # During a job, the next orders carry the news instead.
-        if self.turn.acquire(blocking=False):
+        # A running job passes the news on when it ends.
+        if not self.unusable and self.turn.acquire(blocking=False):
             try:
-                self._tell_forgotten()
+                self.tell_forgotten()
             finally:
                 self.turn.release()
 
-    def _tell_forgotten(self) -> None:
-        for link in self.links:
-            if link.lost is None and not link.held.isdisjoint(self._forgotten):
+    def tell_forgotten(self) -> None:
+        """Tell the idle workers what they may drop. The caller has the turn."""
+        forgotten = self._forgotten.copy()
+        for link in self.links if forgotten else ():
+            if link.lost is None and not link.held.isdisjoint(forgotten):
                 try:
                     if link.job is None or link.receive(link.job) is not None:
                         self.post(link, next(self.job_numbers))
                 except LinkLost as lost:
                     link.lost = lost
-        self._forgotten -= self._forgotten.difference(*(link.held for link in self.links))
+        self._forgotten -= forgotten.difference(*(link.held for link in self.links))
+
+
+@contextmanager
+def _interrupts_deferred() -> Iterator[None]:
+    """Hold Ctrl-C until the block ends. In mid-message it would leave a link waiting for a reply for ever."""
+    handler = signal.getsignal(signal.SIGINT) if threading.current_thread() is threading.main_thread() else None
+    if not callable(handler):
+        yield
+        return
+    caught: list[Any] = []
+    signal.signal(signal.SIGINT, lambda *arguments: caught.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if caught:
+            handler(*caught[0])
 
 
 def _pickled_conducts(work: Work) -> dict[int, bytes]:
@@ -143,16 +186,32 @@ class _LinkedSession(Session):
         self._arrivals: deque[Arrival] = deque()
         self._addresses = {worker: transport.links[worker].address for worker in range(work.workers)}
         self._last_event = self._listened_at = time.monotonic()
-        for worker, link in enumerate(transport.links):
-            if link.lost is not None:
-                self._lose(worker, link.lost)
+        self._has_turn = False
+
+    def _take_turn(self, timeout: float) -> bool:
+        transport = self._transport
+        self._has_turn = transport.turn.acquire(timeout=timeout)
+        if self._has_turn and not transport.unusable:
+            transport.holder = threading.get_ident()
+            for worker, link in enumerate(transport.links):
+                if link.lost is not None:
+                    self._lose(worker, link.lost)
+            for worker in transport.suspects():
+                self._hear(worker)
+        return self._has_turn
 
     def addresses(self) -> dict[int, str]:
         return self._addresses
 
     def poll(self, timeout: float, wanted: int) -> Arrival | None:
+        with _interrupts_deferred():
+            return self._poll(timeout) if self._has_turn or self._take_turn(timeout) else None
+
+    def _poll(self, timeout: float) -> Arrival | None:
         deadline, links = time.monotonic() + timeout, self._transport.links
         while not self._arrivals:
+            if self._transport.unusable:
+                raise ValueError(f"{self._transport.unusable} while this job was running")
             idle = next((worker for worker in self._unsent if links[worker].job is None), None)
             self.busy, now = idle is not None, time.monotonic()
             if not self.busy or now > self._listened_at + _BURST:
@@ -216,14 +275,21 @@ class _LinkedSession(Session):
             lied = in_this_job and isinstance(lost, ProtocolBroken)
             self._arrivals.append(Arrival(worker, "faulty" if lied else "missing", reason=f"{link.address} {lost}"))
 
+    def _abandon(self) -> None:
+        for link in self._transport.links:
+            if link.job == self._job and link.lost is None:
+                link.abandoned_at = time.monotonic()
+                try:
+                    link.cancel()
+                except LinkLost as lost:
+                    link.lost = lost
+        self._transport.tell_forgotten()
+
     def close(self) -> None:
-        try:
-            for link in self._transport.links:
-                if link.job == self._job and link.lost is None:
-                    link.abandoned_at = time.monotonic()
-                    try:
-                        link.cancel()
-                    except LinkLost as lost:
-                        link.lost = lost
-        finally:
-            self._transport.turn.release()
+        if self._has_turn:
+            with _interrupts_deferred():
+                try:
+                    self._abandon()
+                finally:
+                    self._transport.holder = None
+                    self._transport.turn.release()

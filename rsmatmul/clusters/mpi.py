@@ -112,7 +112,7 @@ class _Ranks(Linked):
             pause(quiet_for, timeout)
         return [index for index, link in enumerate(self.links) if link.job is not None and link.lost is None]
 
-    def close(self) -> None:
+    def shut_down(self) -> None:
         """Ask every rank to leave, wait for their farewells, and then tell them how the job must end."""
         links, self.links = self.links, []
         staying = set(links)

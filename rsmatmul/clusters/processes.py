@@ -17,8 +17,10 @@ import subprocess
 import sys
 import tempfile
 import time
+import weakref
 from collections.abc import Collection
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from functools import partial
 
 from ..field import threads
 from ..field.elementwise import Array
@@ -58,22 +60,26 @@ def _kill_when_closed(lifeline: int, pid: int) -> None:
 
 class _Child(Link):
     def __init__(self, thread_share: int) -> None:
-        self.control, theirs = socket.socketpair()
-        self._inbox, self._outbox = _shared_memory(), _shared_memory()
-        lifeline, self._lifeline = os.pipe()
-        try:
-            descriptors = theirs.fileno(), self._inbox, self._outbox
+        with ExitStack() as ours, ExitStack() as theirs:
+            self.control, their_control = socket.socketpair()
+            ours.enter_context(self.control)
+            theirs.enter_context(their_control)
+            ours.callback(os.close, inbox := _shared_memory())
+            ours.callback(os.close, outbox := _shared_memory())
+            their_lifeline, lifeline = os.pipe()
+            ours.callback(os.close, lifeline)
+            theirs.callback(os.close, their_lifeline)
+            descriptors = their_control.fileno(), inbox, outbox
             self.process = subprocess.Popen(
                 [sys.executable, "-c", _BOOT, *map(str, descriptors), *map(str, sys.path)],
                 stdin=subprocess.DEVNULL,
-                pass_fds=(*descriptors, lifeline),
+                pass_fds=(*descriptors, their_lifeline),
                 env=os.environ | dict.fromkeys(_THREAD_VARIABLES, str(thread_share)),
                 start_new_session=True,  # Ctrl-C is for the master
             )
-            _kill_when_closed(lifeline, self.process.pid)
-        finally:
-            theirs.close()
-            os.close(lifeline)
+            _kill_when_closed(their_lifeline, self.process.pid)
+            self.descriptors = ours.pop_all()
+        self._inbox, self._outbox, self._box_bytes = inbox, outbox, 0
         super().__init__(f"process {self.process.pid}")
         self.control.setblocking(False)
         self.job = 0  # its hello is the reply to this
@@ -86,6 +92,12 @@ class _Child(Link):
             raise LinkLost("died") from error
 
     def send(self, envelope: bytes, arrays: list[Array]) -> None:
+        needed = len(envelope) + sum(array.nbytes for array in arrays) + (self.expected.nbytes if self.expected else 0)
+        if self._box_bytes > max(4 * needed, 1 << 24):  # give back what a much larger job took
+            os.ftruncate(self._inbox, 0)
+            os.ftruncate(self._outbox, 0)
+            self._box_bytes = 0
+        self._box_bytes = max(self._box_bytes, needed)
         write_at(self._inbox, envelope, 0)
         offset = aligned(len(envelope))
         for data in map(raw, arrays):
@@ -131,13 +143,6 @@ class _Child(Link):
         if self.abandoned_at is not None and time.monotonic() > self.abandoned_at + _PATIENCE:
             raise LinkLost("is stuck in an earlier job")
 
-    def end(self) -> None:
-        """Kill the child, without waiting for it to go, and free what it used."""
-        self.process.kill()
-        self.control.close()
-        for descriptor in (self._inbox, self._outbox, self._lifeline):
-            os.close(descriptor)
-
 
 class Processes(Linked):
     links: list[_Child]
@@ -147,7 +152,8 @@ class Processes(Linked):
             raise OSError("ProcessCluster needs a POSIX system; pass a ProcessPoolExecutor as cluster= instead")
         super().__init__()
         self.links, self._dying = [], list[subprocess.Popen[bytes]]()
-        self._thread_share, self._owner = max(threads.budget() // size, 1), os.getpid()
+        self._thread_share = max(threads.budget() // size, 1)
+        os.register_at_fork(after_in_child=partial(_disown, weakref.ref(self)))
         self._selector = selectors.DefaultSelector()
         self._inspected_at = time.monotonic()
         try:
@@ -179,25 +185,38 @@ class Processes(Linked):
             return ready
         self._inspected_at = time.monotonic()
         self._dying = [process for process in self._dying if process.poll() is None]
+        return self.suspects()
+
+    def suspects(self) -> Collection[int]:
         return [index for index, child in enumerate(self.links) if child.lost is None]
 
     def retire(self, index: int) -> None:
         child = self.links[index]
         if child.control.fileno() >= 0:
             self._selector.unregister(child.control)
-            child.end()
+            child.process.kill()
+            child.descriptors.close()
             self._dying.append(child.process)
 
     def replace(self, index: int) -> bool:
-        self.links[index] = self._spawn(index)
+        try:
+            self.links[index] = self._spawn(index)
+        except OSError:  # out of processes or descriptors; the next job tries again
+            return False
         return True
 
-    def close(self) -> None:
-        if os.getpid() != self._owner:  # a forked copy of the master must leave the children alone
-            return
+    def shut_down(self) -> None:
         for index in range(len(self.links)):
             self.retire(index)
         while self._dying:
             self._dying.pop().wait()
         self.links = []
         self._selector.close()
+
+
+def _disown(reference: weakref.ref[Processes]) -> None:
+    """In a forked copy of the master: let go of the children, so that they neither hear it nor outlive the master."""
+    if (processes := reference()) is not None:
+        processes.unusable = "a ProcessCluster belongs to the process that made it, and this is a fork"
+        for child in processes.links:
+            child.descriptors.close()

@@ -10,7 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..codes.acceptance import describe
+from ..codes.job import OUT_OF_RANGE, malformation
 from ..field.elementwise import Array
 from .wire import Envelope, Outcome, pack_header
 from .work import HONEST, die
@@ -66,9 +66,9 @@ def _carry_out(
     if conduct.crashes:
         die()
     sent = conduct.tamper(true)
-    if not isinstance(sent, np.ndarray) or sent.dtype.kind not in "iu" or sent.shape != true.shape:
-        return Outcome.MALFORMED, f"sent {describe(sent)}, not integers of shape {true.shape}", None
+    if reason := malformation(sent, true.shape):
+        return Outcome.MALFORMED, reason, None
     result = np.ascontiguousarray(sent, true.dtype)
     if result.dtype != sent.dtype and not np.array_equal(result, sent):
-        return Outcome.MALFORMED, "sent values outside the field", None
+        return Outcome.MALFORMED, OUT_OF_RANGE, None
     return Outcome.RESULT, "", result

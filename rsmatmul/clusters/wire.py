@@ -48,8 +48,6 @@ def pack_header(job: int, outcome: Outcome, text: str = "") -> bytes:
 
 def unpack_header(raw: bytes, job: int) -> tuple[Outcome, str]:
     """The outcome and text of the reply to `job`."""
-    if len(raw) != HEADER_BYTES:
-        raise ProtocolBroken(f"sent a header of {len(raw)} bytes")
     magic, answered, outcome, length, text = _HEADER.unpack(raw)
     if magic != _MAGIC or answered != job or outcome not in list(Outcome) or length > _TEXT_BYTES:
         raise ProtocolBroken("sent a header that does not answer its order")

@@ -21,8 +21,8 @@ from ..field.kernel import Blocks
 from ..reedsolomon.locate import DECODERS
 from ..report import Report, printable
 from .agreement import Agreement, Verdict
-from .job import Job
-from .repair import is_hopeless, repair
+from .job import OUT_OF_RANGE, Job, malformation
+from .repair import Damage, repair
 from .schemes.base import Group, Scheme
 from .verification import Verifier
 
@@ -68,6 +68,8 @@ class Acceptance:
         self._repairable: dict[int, Array] = {}
         self._repaired: dict[int, Array] = {}
         self._repair_tried_with = 0
+        self._damage = Damage(job)
+        self._whole_results_may_do = True
         self._faults = rule.faults or 0
         if rule.faults is None and not rule.verify:
             spare = min(self._count(group, self.pending) - group.k for group in scheme.groups)
@@ -96,18 +98,24 @@ class Acceptance:
         """A worker sent something. The array is kept, so nobody may change it afterwards."""
         self._hear(worker)
         job = self._job
-        if not isinstance(result, np.ndarray) or result.dtype.kind not in "iu" or result.shape != job.result_shape:
-            self.faulty[worker] = f"sent {describe(result)}, not integers of shape {job.result_shape}"
-        elif not all(lane.field.holds(x) for lane, x in zip(job.lanes, job.by_lane(np.asarray(result)), strict=True)):
-            self.faulty[worker] = "sent values outside the field"
-            parts = [lane.field.reduce(x) for lane, x in zip(job.lanes, job.by_lane(np.asarray(result)), strict=True)]
-            self._repairable[worker] = np.concatenate(parts, dtype=job.result_dtype)
+        if reason := malformation(result, job.result_shape):
+            self.faulty[worker] = reason
+        else:
+            self._examine(worker, np.asarray(result))
+        self._settle(setback=worker in self.faulty)
+
+    def _examine(self, worker: int, result: Array) -> None:
+        job = self._job
+        lanes = [(lane.field, values) for lane, values in zip(job.lanes, job.by_lane(result), strict=True)]
+        if not all(field.holds(values) for field, values in lanes):
+            self.faulty[worker] = OUT_OF_RANGE
+            reduced = [field.reduce(values) for field, values in lanes]
+            self._repairable[worker] = np.concatenate(reduced, dtype=job.result_dtype)
         elif self._passes(worker, plain := np.ascontiguousarray(result, job.result_dtype)):
             self._good[worker] = plain
         else:
             self.faulty[worker] = "failed the check against the inputs"
             self._repairable[worker] = plain
-        self._settle(setback=worker in self.faulty)
 
     def accuse(self, worker: int, reason: str) -> None:
         """A worker sent something that its transport could not take as a result."""
@@ -157,7 +165,11 @@ class Acceptance:
                     del self._good[worker]
         elif self._decodable(self._good):
             self.verdict = Verdict.ACCEPTED
-        elif not self._decodable(self._good.keys() | self.pending):
+        else:
+            if setback or self._rule.audit:
+                self._whole_results_may_do = self._decodable(self._good.keys() | self.pending)
+            if self._whole_results_may_do:
+                return
             if self._try_repair():
                 self.verdict = Verdict.ACCEPTED
             elif not self.pending or not self._may_repair_later(recheck=setback):
@@ -176,13 +188,13 @@ class Acceptance:
             return False
         if any(self._count(group, held) < group.k + 2 for group in short):
             return False
-        self._repair_tried_with = len(held)
         mended: dict[int, Array] = {}
         for group in short:
             results = repair(self._job, group, held, self._rule.decoder, self.keep_going) or {}
             lacking = group.k - self._count(group, self._good)
             chosen = [worker for worker in results if worker not in self._good][:lacking]
             if not chosen or not all(self._passes(worker, results[worker]) for worker in chosen):
+                self._repair_tried_with = len(held) if self.keep_going() else 0  # if it was cut short, try again
                 return False
             mended |= {worker: results[worker] for worker in chosen}
         self._repaired = mended
@@ -196,7 +208,7 @@ class Acceptance:
             return False
         for group in self._short_groups(self._good.keys() | self.pending) if recheck else ():
             radius = (self._count(group, self._good.keys() | self._repairable.keys() | self.pending) - group.k) // 2
-            if radius < 1 or is_hopeless(self._job, self._repairable, group.members, radius):
+            if radius < 1 or self._damage.is_hopeless(self._repairable, group.members, radius):
                 return False
         return True
 
@@ -246,7 +258,8 @@ class Acceptance:
         scheme, report = self._job.scheme, self.report()
         needed = sum(rule.needed for rule in self._agreements) or scheme.fewest
         rule = f"{needed} results{' that agree' if self._faults else ''}"
-        rule += "" if scheme.threshold == scheme.fewest else " that cover every block"
+        if not scheme.groups or scheme.threshold > scheme.fewest:
+            rule += " that together determine every block"
         present = set(range(scheme.workers)).difference(self._missing)
         if not self._decodable(present) or any(self._count(x.group, present) < x.needed for x in self._agreements):
             first = min(self._missing)
@@ -256,17 +269,13 @@ class Acceptance:
                 f"(worker {first}: {printable(why)}); add workers, use a smaller split or allow more time",
                 report,
             )
-        found = f"workers {list(report.faulty)} are wrong" if self.faulty else "the results contradict each other"
+        found = "the results contradict each other"
+        if self.faulty:
+            first = min(self.faulty)
+            found = f"workers {list(report.faulty)} are wrong (worker {first} {printable(self.faulty[first])})"
         remedy = "add workers" if self._rule.verify else "add workers, or use verify=True"
         return CorruptionDetected(
             f"the product needs {rule} out of {scheme.workers}, but {found} and {len(self._missing)} are "
             f"missing; {remedy}",
             report,
         )
-
-
-def describe(thing: object) -> str:
-    """What a malformed result is, in words."""
-    if isinstance(thing, np.ndarray):
-        return f"{thing.dtype.name} of shape {thing.shape}"
-    return f"a {type(thing).__name__}"

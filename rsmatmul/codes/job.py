@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import itertools
+import math
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..field.elementwise import Array, narrowest
 from ..field.field import Field
-from ..field.recycling import Recycler
+from ..field.memory import Recycler, installed_memory
 from .operation import Operand, Operation
 from .schemes.base import Scheme, weights
 
@@ -54,6 +57,32 @@ class Encoder:
         shares = [self._memory.empty(self._blocks.shape[1:], self._blocks.dtype) for _ in workers]
         self._field.combine(self._rows[workers], self._blocks, shares)
         return shares
+
+
+def check_memory(scheme: Scheme, operation: Operation, moduli: Sequence[int]) -> None:
+    """Refuse a job whose lanes have these moduli if the master could not hold even its least needs."""
+    operands = sum(math.prod(cut.grid) * math.prod(cut.block) for cut in (operation.left, operation.right))
+    results = scheme.fewest * math.prod(operation.result_shape(operation.left.block, operation.right.block))
+    rows, columns = operation.result_shape(operation.left.whole, operation.right.whole)
+    entry_bytes = sum(narrowest(p).itemsize for p in moduli)
+    needed = max(entry_bytes * (operands + results), entry_bytes * results + 8 * rows * columns)
+    if needed > installed_memory():
+        raise MemoryError(
+            f"a {rows} x {columns} result at {entry_bytes} bytes of residues an entry needs at least "
+            f"{needed // 10**6:,} MB, but there are {installed_memory() // 10**6:,} MB; compute it in bands of rows"
+        )
+
+
+def malformation(result: object, shape: tuple[int, ...]) -> str | None:
+    """Why this cannot be a result of that shape, if it cannot."""
+    if not isinstance(result, np.ndarray):
+        return f"sent a {type(result).__name__}, not an integer array of shape {shape}"
+    if result.dtype.kind not in "iu" or result.shape != shape:
+        return f"sent {result.dtype.name} of shape {result.shape}, not integers of shape {shape}"
+    return None
+
+
+OUT_OF_RANGE = "sent values outside the field"
 
 
 class Job:

@@ -157,6 +157,8 @@ class EncodedJob:
     ) -> Decoded:
         """The product from results by worker index, and the workers that are wrong. All are examined."""
         given: dict[int, object] = {}
+        if isinstance(results, list | tuple) and any(isinstance(item, np.ndarray) for item in results):
+            raise TypeError("results must say which worker each is from; pass a dict from worker to result")
         for index, result in results.items() if isinstance(results, Mapping) else results:
             worker = whole_number("a worker's index", index)
             if not 0 <= worker < len(self.tasks):

@@ -6,11 +6,13 @@ trusted for that: they must pass verification like any other.
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping
 
 import numpy as np
 
 from ..field.elementwise import Array
+from ..field.field import Field
 from ..reedsolomon.locate import correct_each
 from .job import Job
 from .schemes.base import Group
@@ -37,29 +39,41 @@ def repair(
     return repaired
 
 
-def is_hopeless(job: Job, wrong: Mapping[int, Array], members: Collection[int], radius: int) -> bool:
-    """Whether some entry is seen to be wrong in more than `radius` of the members' results.
+class Damage:
+    """Where wrong results are wrong, as far as the master has looked. It looks at nothing twice."""
 
-    The master recomputes the few rows that are wrong in the most results. That spares a job the
-    wait for workers whose answers could not save it.
-    """
-    suspects = [worker for worker in wrong if worker in members]
-    if len(suspects) <= radius:
-        return False
-    for index, lane in enumerate(job.lanes):
+    def __init__(self, job: Job) -> None:
+        self._job = job
+        self._suspect_rows: dict[tuple[int, int], Array] = {}  # by (lane, worker)
+        self._misses: dict[tuple[int, int], dict[int, Array]] = defaultdict(dict)  # then by row
 
-        def case(worker: int, index: int = index) -> tuple[Array, Array, Array]:
-            return (
-                job.lefts[index].share(worker),
-                job.rights[index].share(worker),
-                job.by_lane(wrong[worker])[index],
-            )
+    def is_hopeless(self, wrong: Mapping[int, Array], members: Collection[int], radius: int) -> bool:
+        """Whether some entry is seen to be wrong in more than `radius` of the members' results.
 
-        votes = np.sum([job.operation.suspect_rows(lane.field, *case(worker)) for worker in suspects], axis=0)
-        rows = np.flatnonzero(votes > radius)
-        rows = rows[np.argsort(-votes[rows], kind="stable")[:_SAMPLED_ROWS]]
-        if len(rows):
-            misses = [job.operation.multiply(lane.field, a[rows], b) != c[rows] for a, b, c in map(case, suspects)]
-            if np.sum(misses, axis=0).max() > radius:
+        The master recomputes the few rows that are wrong in the most results. That spares a job the
+        wait for workers whose answers could not save it.
+        """
+        suspects = {worker: self._job.by_lane(x) for worker, x in wrong.items() if worker in members}
+        for lane in range(len(self._job.lanes)) if len(suspects) > radius else ():
+            votes = np.sum([self._rows_of(lane, worker, x[lane]) for worker, x in suspects.items()], axis=0)
+            rows = [row for row in np.argsort(-votes, kind="stable")[:_SAMPLED_ROWS].tolist() if votes[row] > radius]
+            misses = [self._misses_of(lane, worker, x[lane], rows) for worker, x in suspects.items()]
+            if rows and np.sum(misses, axis=0).max() > radius:
                 return True
-    return False
+        return False
+
+    def _shares(self, lane: int, worker: int) -> tuple[Field, Array, Array]:
+        job = self._job
+        return job.lanes[lane].field, job.lefts[lane].share(worker), job.rights[lane].share(worker)
+
+    def _rows_of(self, lane: int, worker: int, result: Array) -> Array:
+        if (lane, worker) not in self._suspect_rows:
+            self._suspect_rows[lane, worker] = self._job.operation.suspect_rows(*self._shares(lane, worker), result)
+        return self._suspect_rows[lane, worker]
+
+    def _misses_of(self, lane: int, worker: int, result: Array, rows: list[int]) -> list[Array]:
+        known = self._misses[lane, worker]
+        if new := [row for row in rows if row not in known and self._suspect_rows[lane, worker][row]]:
+            field, a, b = self._shares(lane, worker)
+            known.update(zip(new, self._job.operation.multiply(field, a[new], b) != result[new], strict=True))
+        return [known.get(row, np.zeros(result.shape[1], bool)) for row in rows]

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..field.elementwise import Array
 from ..field.kernel import Blocks
+from ..field.threads import spans
 from .job import Job, Lane
 from .schemes.base import weights
 
@@ -22,9 +23,12 @@ class Verifier:
         self._scheme, self._field = job.scheme, field
         self._probe = job.operation.probe(field, lane.left, lane.right)
         left, right = weights(job.scheme, field)
-        pairs = self._probe.pairs
-        halfway = field.small_matmul(left, pairs.reshape(len(pairs), -1)).reshape(len(left), *pairs.shape[1:])
-        self._expected = field.sum(field.multiply(halfway, right[:, :, None]).swapaxes(0, 1))
+        pairs = self._probe.pairs = np.ascontiguousarray(self._probe.pairs)
+        expected = []
+        for workers in spans(len(left), (1 << 18) // pairs[0].size):
+            halfway = field.small_matmul(left[workers], pairs.reshape(len(pairs), -1)).reshape(-1, *pairs.shape[1:])
+            expected.append(field.sum(field.multiply(halfway, right[workers, :, None]).swapaxes(0, 1)))
+        self._expected = np.concatenate(expected)
 
     def passes(self, worker: int, result: Array) -> bool:
         """Whether a result is the worker's true one."""

@@ -121,14 +121,14 @@ class Field:
         if x.size == 0:
             return result
         kernel = dispatch.current()
-        values = x.view(np.uint8) if x.dtype == bool else x
 
         def convert(piece: tuple[slice, slice]) -> None:
             part = scale and (_plain(scale[0][piece]), scale[1])
-            kernel.reduce(_plain(values[piece]), self.p, result[piece], part)
+            values = x[piece].astype(np.uint8) if x.dtype == bool else x[piece]  # any byte but 0 is True
+            kernel.reduce(_plain(values), self.p, result[piece], part)
 
         workers = threads.worth(x.size / 2)
-        if _has_plain_rows(values):
+        if _has_plain_rows(x) and x.dtype != bool:
             pieces = threads.tiles(x.shape, -(-x.size // workers))
         else:  # square pieces, so that a transposition stays in cache
             height = max(256, (1 << 16) // x.shape[1])

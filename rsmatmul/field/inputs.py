@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,12 @@ def as_numbers(name: str, data: Any) -> Array:
 
     Arrays are not copied. Lists of integers give int64 if all fit, and Python integers if not.
     """
+    is_list = isinstance(data, Sequence)
+    rows = data if is_list and len(data) and isinstance(data[0], np.ndarray) else ()
+    if any(hasattr(type(row), "characteristic") for row in rows):
+        raise TypeError(f"{name} is a list of FieldArrays, which would lose their field; make it one FieldArray")
     masked = sys.modules.get("numpy.ma")
-    if masked and masked.is_masked(data):
+    if masked and any(map(masked.is_masked, (data, *rows))):
         raise TypeError(f"{name} has masked entries, which have no value; pass {name}.filled(0)")
     if hasattr(data, "toarray"):
         raise TypeError(f"{name} is sparse, and coded shares are dense; pass {name}.toarray()")
@@ -25,12 +30,12 @@ def as_numbers(name: str, data: Any) -> Array:
         array = np.asarray(data)
     except ValueError as error:
         raise ValueError(f"{name} is not rectangular: its rows differ in length") from error
-    is_list = isinstance(data, list | tuple)
     if is_list and array.size == 0:
         return array.astype(np.int64)
-    # NumPy rounds a list's large integers to floats if it also holds floats or negative numbers.
-    if is_list and array.dtype.kind in "ufc" and np.abs(array).max() >= np.float64(2**53):
-        exact = _from_objects(name, np.array(data, object))
+    # NumPy rounds the large integers of a list or a table to floats, if it also holds floats or negative numbers.
+    is_table = hasattr(data, "columns") and hasattr(data, "astype") and array.size > 0
+    if (is_list or is_table) and array.dtype.kind in "ufc" and np.abs(array).max() >= np.float64(2**53):
+        exact = _from_objects(name, np.array(data.astype(object) if is_table else data, object))
         return exact if exact.dtype == object else array
     if array.dtype == object:
         return _from_objects(name, array)

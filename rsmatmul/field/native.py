@@ -11,7 +11,7 @@ from . import _native, planes, threads, transform
 from .blas import combine_by_products
 from .elementwise import Array, add, multiply
 from .kernel import Blocks
-from .recycling import Recycler
+from .memory import Recycler
 
 # Bytes of packed planes for each operand at one time.
 _PACKED_BYTES = 96 << 20

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
@@ -29,15 +30,17 @@ class Factor:
         self.axis = axis  # the inner dimension
         self.shape = shape  # as the caller gave it
         self.field_class = field_class  # its galois.FieldArray subclass, if it had one
+        self.lock = threading.RLock()  # several threads may multiply by a stored one
         self.is_stored = False  # then its blocks are kept too
         self.tokens: set[int] = set()  # of every operand made from it
         self._known: dict[Hashable, Any] = {}
 
     def remember(self, key: Hashable, work_out: Callable[[], T]) -> T:
         """`work_out()`, computed once for each key."""
-        if key not in self._known:
-            self._known[key] = work_out()
-        known: T = self._known[key]
+        with self.lock:
+            if key not in self._known:
+                self._known[key] = work_out()
+            known: T = self._known[key]
         return known
 
     def operands(self, parts: Sequence[Whole], cut: Cut, field: Field, count: int) -> list[Operand]:
@@ -101,7 +104,8 @@ class Embedding(ABC):
         """The job's lanes: the points of the first prime, then those of the next."""
         lanes = []
         for field in map(Field, moduli):
-            lefts = a.operands(self.left, operation.left, field, self.point_count)
+            with a.lock:
+                lefts = a.operands(self.left, operation.left, field, self.point_count)
             rights = b.operands(self.right, operation.right, field, self.point_count)
             lanes += [Lane(field, left, right) for left, right in zip(lefts, rights, strict=True)]
         return lanes

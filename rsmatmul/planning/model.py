@@ -105,7 +105,7 @@ def ranked_splits(model: Model, workers: int, spare: int, memory: float | None =
 def fit_split(kind: type[Scheme], model: Model, workers: int, faults: int, overlapping: bool) -> tuple[int, int]:
     """The split for a call that names none. It keeps as many of the usual spare workers as there is room for."""
     # The other schemes pay so dearly for each spare worker that they get just one.
-    usual = 2 * default_spare(workers) if kind is Polynomial else 1
+    usual = 2 * default_spare(workers) if kind.name in ("polynomial", "random") else 1
     for spare in range(min(max(usual, 2 * faults), workers - 1), -1, -1):
         if overlapping and kind is Polynomial:
             count = workers - spare + 1  # m + n

@@ -8,9 +8,8 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from ..errors import positive_number, whole_number
+from ..reedsolomon.points import MAX_POINTS
 from .model import BANDWIDTH, TAIL, Model, default_spare, ranked_splits, splits_up_to
-
-MAX_WORKERS = 10_000
 
 
 @dataclass(frozen=True)
@@ -58,7 +57,7 @@ class Plan:
 
 
 def _dimensions(a_shape: Sequence[int], b_shape: Sequence[int]) -> tuple[int, int, int]:
-    a, b = ([whole_number("a dimension", size, least=0) for size in shape] for shape in (a_shape, b_shape))
+    a, b = ([whole_number("each part of a shape", size, least=0) for size in shape] for shape in (a_shape, b_shape))
     if not (1 <= len(a) <= 2 and 1 <= len(b) <= 2 and a[-1] == b[0]):
         raise ValueError(f"matrices of shapes {tuple(a)} and {tuple(b)} have no product")
     return math.prod(a[:-1]), b[0], math.prod(b[1:])
@@ -90,8 +89,8 @@ def plan(
     (4, 4)
     """
     workers = whole_number("workers", workers, least=1)
-    if workers > MAX_WORKERS:
-        raise ValueError(f"the planner takes at most {MAX_WORKERS} workers, not {workers}")
+    if workers > MAX_POINTS:
+        raise ValueError(f"a job has at most {MAX_POINTS} workers, not {workers}")
     liar_cost = 1 if verify else 2  # by the code alone, each liar takes two spare results
     room = workers - 1 - (0 if liars is None else liar_cost * whole_number("liars", liars, least=0))
     stragglers = max(min(default_spare(workers), room), 0) if stragglers is None else stragglers
@@ -113,7 +112,7 @@ def plan(
         least = model.worker_bytes(*splits_up_to(workers - spare)).min()
         raise ValueError(
             f"with {spare} of {workers} workers spare, each needs at least {least:,.0f} bytes, but memory={memory}; "
-            "add workers or memory"
+            "add workers or memory, or for a long inner dimension use matmul's inner="
         )
     m, n = splits[0]
     plain_m, plain_n = splits_up_to(workers)

@@ -18,8 +18,8 @@ from ..codes.schemes import Product, Scheme, make_scheme
 from ..errors import positive_number, whole_number
 from ..field.elementwise import Array
 from ..field.threads import spans
-from .planner import MAX_WORKERS
 
+MAX_WORKERS = 10_000
 MAX_TRIALS = 10_000_000
 
 

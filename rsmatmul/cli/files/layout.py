@@ -51,7 +51,13 @@ def _is_label(cell: str) -> bool:
 
 def is_word(cell: str) -> bool:
     """A label that could not be a mistyped number."""
-    return _is_label(cell) and not re.fullmatch(r"[-+.]?[0-9][-+.,0-9]*\S?[.,0-9]*", cell)
+    mistyped = re.fullmatch(r"[-+.]?[0-9][-+.,0-9]*\S?[.,0-9]*", cell)
+    return _is_label(cell) and not mistyped and any(map(str.isalpha, cell))
+
+
+def _is_name(cell: str) -> bool:
+    """A word or a date; not 10% or $1.50, which are data that cannot be read."""
+    return is_word(cell) or bool(re.match(r"[0-9]{1,4}([-/.])[0-9]{1,2}\1[0-9]{1,4}", cell))
 
 
 def find_delimiter(lines: Sequence[Line]) -> str:
@@ -84,9 +90,10 @@ def find_body(lines: list[Line], delimiter: str, hints: Hints, note: Note) -> tu
     for line in lines if hints.header is not False else ():
         cells = split(line, delimiter)
         filled = [cell for cell in cells if cell]
+        is_rule = bool(re.fullmatch(r"[-=*_~ ]{3,}", line.text))
         is_title = bool(filled) and is_word(filled[0]) and (len(filled) == 1 or len(cells) != width)
         is_header = any(map(is_word, filled)) and all(map(_is_label, filled))
-        if not (is_header or (is_title and not all(map(_is_numeric, filled[1:])))):
+        if not (is_header or is_rule or (is_title and not all(map(_is_numeric, filled[1:])))):
             break
         note(f"skipped line {line.number}, a title or header: {quote(line.text.strip())}")
         header, start = (
@@ -102,6 +109,10 @@ def find_body(lines: list[Line], delimiter: str, hints: Hints, note: Note) -> tu
         raise ValueError(f"it has no rows of numbers; line {lines[-1].number} is {quote(lines[-1].text)}")
     indexed = _has_index(body, header, delimiter, note) if hints.index is None else hints.index
     if indexed:
+        if hints.index is None and not _first_column(body[:1], delimiter)[0]:
+            raise ValueError(
+                f"line {body[0].number} has no row label, like a second header; remove it, or say --index yes"
+            )
         note("skipped the first column, which holds row labels")
     return body, header, indexed
 
@@ -110,52 +121,58 @@ def _first_column(body: Sequence[Line], delimiter: str) -> list[str]:
     return [(split(Line(line.number, line.text[:400].lstrip(" ")), delimiter) or [""])[0] for line in body]
 
 
+def _is_quoted(line: Line) -> bool:
+    return line.text.lstrip().startswith('"')
+
+
 def _has_numeric_header(body: list[Line], delimiter: str, hints: Hints, note: Note) -> bool:
     """Whether the first line, though it has numbers, names the columns."""
     if hints.header is not None:
         return hints.header
     first, second = split(body[0], delimiter), split(body[1], delimiter)
-    place = f"line {body[0].number}"
-    # pandas leaves the corner blank and numbers the columns; separated by spaces, the corner vanishes.
-    if (first[0] == "" and len(first) > 1 and _counts_up(first[1:], [0])) or (
-        len(first) == len(second) - 1 and _counts_up(first, [0])
-    ):
+    place, ask = f"line {body[0].number}", "say whether it is one with --header yes or --header no"
+    # R quotes names and not numbers. A spreadsheet quotes just the cells that hold a delimiter.
+    all_quoted = body[0].text.count('"') == 2 * len(first) and not any("," in cell for cell in first)
+    if all_quoted and all(line.text.count('"') <= 2 * (len(second) > 1) for line in body[1:3]):
+        return True
+    # pandas leaves the corner blank; separated by spaces, the corner vanishes.
+    names = first[1:] if first[0] == "" else first if len(first) == len(second) - 1 else []
+    if names:
         column = _first_column(body[1:], delimiter)
-        if _counts_up(column) or all(map(_is_label, column)):
+        if (_counts_up(column) or all(map(_is_label, column))) and _counts_up(names, [0]):
             return True
+        if first[0] == "" and any(column) and all(names):
+            raise ValueError(f"{place}, column 1 is empty, like the corner of a header; {ask}")
     if _is_label(first[0]) and len(first) > 1:
         labels = _first_column(body, delimiter)
         alike = len({re.sub("[0-9]+", "", label) for label in labels}) == 1 or len(set(map(len, labels))) == 1
-        if not alike and all(map(_is_label, labels)):
-            raise ValueError(f"{place} may be a header or a labelled row; say which with --header yes or --header no")
-    if len(first) == len(second) > 1 and _counts_up(first, [0]):
+        if not alike and all(map(_is_name, labels)):
+            raise ValueError(f"{place} may be a header or a labelled row; {ask}")
+    if len(first) == len(second) and _counts_up(first, [0]):
         doubt = f"{place} counts from 0, like the header that pandas writes"
         plausible = len(first) in (2, len(body)) or _counts_up(second, [len(first)])
-        if not plausible or not all(re.fullmatch("-?[0-9]+", cell) for cell in second):
-            raise ValueError(f"{doubt}; say whether it is one with --header yes or --header no")
+        if len(first) > 1 and not (plausible and all(re.fullmatch("-?[0-9]+", cell) for cell in second)):
+            raise ValueError(f"{doubt}; {ask}")
         note(f"{doubt}, but was read as data; --header yes skips it, and --header no settles it")
     return False
 
 
 def _has_index(body: list[Line], header: list[str] | None, delimiter: str, note: Note) -> bool:
     column, width = _first_column(body, delimiter), len(split(body[0], delimiter))
-    if width == 1:
+    if width == 1 or not any(column):
         return False
-    if all(map(_is_label, column)) and (len(column) > 1 or header is not None):
+    if all(map(_is_name, column)) and (len(column) > 1 or header is not None):
         return True
-    # pandas and R leave the index's name blank; R's write.table leaves it out.
-    if (
-        header is not None
-        and any(column)
-        and ((header[0] == "" and len(header) == width) or (len(header) == width - 1 and _counts_up(column)))
-    ):
+    # pandas and R leave the index's name blank. R's write.table leaves it out, but then so would a title.
+    if header is not None and header[0] == "" and len(header) == width:
         return True
-    if _counts_up(column):
-        if header is not None and _INDEX_NAME.fullmatch(header[0]):
-            return True
-        if len(column) > 2:
-            note(
-                "the first column counts up, like an index, but was read as data; "
-                "--index yes skips it, and --index no settles it"
-            )
+    marked = header is not None and (len(header) == width - 1 or bool(_INDEX_NAME.fullmatch(header[0])))
+    if marked and (_counts_up(column) or (_is_quoted(body[0]) and body[0].text.count('"') == 2)):
+        return True
+    if marked and delimiter != " " and width > 2:
+        raise ValueError(
+            "its header suggests that the first column is an index; say whether with --index yes or --index no"
+        )
+    if (marked and width > 2) or (len(column) > 2 and _counts_up(column)):
+        note("the first column may be an index, but was read as data; --index yes skips it, and --index no settles it")
     return False

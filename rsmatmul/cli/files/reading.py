@@ -11,9 +11,9 @@ from typing import BinaryIO
 
 from ...field.elementwise import Array
 from ...field.inputs import as_numbers
+from ...field.memory import installed_memory
 from .decoding import Note, decode_lines
 from .layout import Hints
-from .limits import memory
 from .matrix_market import BANNER, read_matrix_market
 from .numpy_formats import NPY_MAGIC, ZIP_MAGIC, map_npy, read_npy, read_npz
 from .table import read_table
@@ -65,7 +65,7 @@ def _read(path: str, hints: Hints, note: Note) -> Array:
 
 def _bounded(stream: io.BufferedIOBase | BinaryIO) -> bytes:
     """All of a stream, unless it would crowd out the matrix that it holds."""
-    pieces, room = [], memory() // 4
+    pieces, room = [], installed_memory() // 4
     while piece := stream.read(1 << 26):
         pieces.append(piece)
         if (room := room - len(piece)) < 0:

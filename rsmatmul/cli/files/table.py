@@ -41,7 +41,7 @@ def read_table(lines: list[Line], hints: Hints, note: Note) -> Array:
         raise ValueError("it has no rows of numbers")
     if delimiter is None:
         found = find_delimiter(lines)
-        delimiter = _settle_comma(lines, hints) if found == "," else found
+        delimiter = _settle_comma(lines, hints, note) if found == "," else found
     body, header, indexed = find_body(lines, delimiter, hints, note)
     if not indexed and hints.decimal != "," and (delimiter != ";" or hints.decimal):
         quick = cells.parse_quickly([line.text for line in body], None if delimiter == " " else delimiter)
@@ -94,7 +94,7 @@ def _filled_columns(rows: list[list[str]], header: list[str] | None, first: int,
     return slice(start, stop)
 
 
-def _settle_comma(lines: list[Line], hints: Hints) -> str:
+def _settle_comma(lines: list[Line], hints: Hints, note: Note) -> str:
     """Lines such as 1,5 are two cells or one. They are two, unless the user or a leading zero says otherwise."""
     texts = [line.text.strip() for line in lines[1:] or lines]
     if not all(re.fullmatch(r"[-+]?[0-9]+(,[0-9]+)?", text) for text in texts):
@@ -106,4 +106,6 @@ def _settle_comma(lines: list[Line], hints: Hints) -> str:
         raise ValueError(
             f"{cells.quote(padded)} may be two cells or one number; say which with --delimiter , or --decimal comma"
         )
+    if hints.decimal is None and "," in texts[-1] and "," not in lines[0].text and is_word(lines[0].text.strip()):
+        note("read commas as separating two columns; if they are decimal marks in one, say --decimal comma")
     return ","

@@ -15,10 +15,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from ...field.elementwise import Array
 from ...field.field import Field
 from ...reedsolomon.points import Points
-from .base import Group, Grouped, points_of
+from .base import Group, Grouped, pair_weights, points_of
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,13 @@ class Polynomial(Grouped):
 
     def make_weights(self, field: Field) -> tuple[Array, Array]:
         (alpha, beta), inner = self._alpha_beta, self.inner
-        left = [j * alpha * inner + s for j in range(self.m) for s in range(inner)]
-        right = [k * beta * inner + inner - 1 - s for s in range(inner) for k in range(self.n)]
-        powers = field.powers(self.points(field).x, self.fewest)
-        return powers.take(left, axis=1), powers.take(right, axis=1)
+        x = self.points(field).x.tolist()
+
+        def powers(step: int, count: int) -> Array:
+            return field.powers(np.array([pow(point, step, field.p) for point in x]), count)
+
+        parts = powers(1, inner)
+        return (
+            pair_weights(field, powers(alpha * inner, self.m), parts),
+            pair_weights(field, parts[:, ::-1], powers(beta * inner, self.n)),
+        )

@@ -1,4 +1,4 @@
-"""Reuse of large temporary arrays.
+"""How much memory there is, and the reuse of large temporary arrays.
 
 Fresh memory must be faulted in and zeroed, which was a sixth of a large job's time.
 """
@@ -6,9 +6,12 @@ Fresh memory must be faulted in and zeroed, which was a sixth of a large job's t
 from __future__ import annotations
 
 import math
+import os
 import weakref
 from collections import deque
 from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,6 +21,17 @@ from .elementwise import Array
 # The C library reuses smaller blocks by itself.
 _SMALLEST = 1 << 18
 _LINE = 64
+
+
+@cache
+def installed_memory() -> int:
+    """The bytes of memory that this machine, or this container, has."""
+    limits = [1 << 40]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with suppress(ValueError, OSError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
 
 
 class Recycler:
