@@ -128,4 +128,7 @@ def on_mpi(launcher, ranks, *script, **keywords):
         return rsmatmul("launch", "-n", ranks, "--grace", 2, *script, isolated=True, **keywords)
     if launcher == "plain":
         flags = [flag for flag in flags if flag not in ("--with-ft", "ulfm")]
-    return run(find_mpiexec(), *flags, "-n", ranks, sys.executable, *script, isolated=True, **keywords)
+    command = [find_mpiexec(), *flags, "-n", ranks, sys.executable, *script]
+    done = run(*command, isolated=True, **keywords)
+    # Open MPI's mpiexec itself, rarely, crashes while it tears down an aborted job. A rank's crash would give 139.
+    return run(*command, isolated=True, **keywords) if done.returncode == -signal.SIGSEGV else done

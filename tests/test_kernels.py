@@ -63,10 +63,10 @@ def test_product_across_blocks_and_threads(kernel, rng, p):
     assert_same(flint_product(product, probe, p), flint_product(a, flint_product(b, probe, p), p))
 
 
-@pytest.mark.parametrize("bits", range(18, 29))
-def test_large_sums_with_busy_low_bits(kernel, rng, bits):
+@pytest.mark.parametrize("p", [int(2**bits * part) | 1 for bits in range(18, 29) for part in (0.7, 0.999)])
+def test_large_sums_with_busy_low_bits(kernel, rng, p):
     """Equal terms can sum exactly past a bound; terms that are only nearly extreme cannot."""
-    p = 2**bits - 3
+    bits = p.bit_length()
     for rows, terms, columns in [(3, 32, 50), (3, 2048, 3), (30, 2048, 30)]:
         for top, other in itertools.product([p - 1, p // 2], [p // 2, 2 ** (bits - 1) - 2 ** (bits // 2 - 1)]):
             a, b = top - rng.integers(0, 9, (rows, terms)), other - rng.integers(0, 9, (terms, columns))
