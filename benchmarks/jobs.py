@@ -26,12 +26,12 @@ def stage_shares(report):
 
 
 def peak_bytes(work):
-    """NumPy's allocations at their peak, less the result. The C loops add under 16 MB of scratch."""
+    """NumPy's allocations at their peak, with the output but not the inputs. The C loops' scratch is not seen."""
     tracemalloc.start()
-    result = work()
+    work()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return peak - result.nbytes
+    return peak
 
 
 def paper():
@@ -59,7 +59,7 @@ def paper():
         print(f"stages, {name}: {stage_shares(report)}")
         checking = report.times["verify"]
         show(f"verification adds, per cent, {name}", 100 * checking / (report.times["total"] - checking), 8)
-        show(f"peak memory beyond inputs and output, MB, {name}", peak_bytes(work) / 1e6, 400)
+        show(f"peak memory beyond the inputs, MB, {name}", peak_bytes(work) / 1e6, 400)
 
         def with_threads(count, work=work):
             with threadpool_limits(count):

@@ -144,7 +144,6 @@ def pair_weights(field: Field, left: Array, right: Array) -> Array:
     return field.multiply(left[:, :, None], right[:, None, :]).reshape(len(left), -1)
 
 
-@dataclass(frozen=True)
 class Grouped(Scheme):
     """A scheme whose results fall into separate Reed-Solomon words. The first is the longest."""
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +11,6 @@ from ...field.field import Field
 from .base import Group, Grouped
 
 
-@dataclass(frozen=True)
 class Mds(Grouped):
     name = "mds"
 

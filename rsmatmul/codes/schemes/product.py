@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,7 +18,6 @@ from ...field.kernel import Blocks
 from .base import Scheme
 
 
-@dataclass(frozen=True)
 class Product(Scheme):
     name = "product"
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,7 +13,6 @@ from ...field.linalg import invert, row_reduce
 from .base import Scheme, pair_weights
 
 
-@dataclass(frozen=True)
 class RandomLinear(Scheme):
     name = "random"
 

@@ -5,7 +5,6 @@ Copies of a block are the values of a constant polynomial, so Reed-Solomon decod
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +14,6 @@ from ...field.field import Field
 from .base import Group, Grouped
 
 
-@dataclass(frozen=True)
 class Replication(Grouped):
     name = "replication"
 
@@ -32,7 +30,6 @@ class Replication(Grouped):
         return np.eye(self.m, dtype=np.int64)[row], np.eye(self.n, dtype=np.int64)[column]
 
 
-@dataclass(frozen=True)
 class Uncoded(Replication):
     name = "uncoded"
 
