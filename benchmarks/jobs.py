@@ -8,6 +8,8 @@ from threadpoolctl import threadpool_limits
 
 import rsmatmul as rs
 from rsmatmul.field import dispatch
+from rsmatmul.field.field import Field
+from rsmatmul.reedsolomon.points import Points, default_points
 
 from common import float64_product, heading, race, rng, seconds, show
 
@@ -66,7 +68,7 @@ def paper():
                 work()
 
         times = race({count: partial(with_threads, count) for count in (1, 2)})
-        show(f"speed on two threads over one, {name}", times[1] / times[2], at_least=1.7)
+        show(f"speed on two threads over one, {name}", times[1] / times[2], at_least=target(1.7, None))
 
 
 def scale():
@@ -134,3 +136,19 @@ def polynomial_code_on_reals(a, b, m):
     rights = np.tensordot(powers[:, ::m], np.split(b, m, axis=1), 1)
     blocks = np.linalg.solve(powers, (lefts @ rights).reshape(m * m, -1)).reshape(m, m, len(a) // m, -1)
     return blocks.transpose(1, 2, 0, 3).reshape(len(a), -1)
+
+
+def crossover():
+    heading("Interpolating 2^22 entries with one root absent: the transform's time over the dense product's")
+    for p in (65537, 998244353):
+        field = Field(p)
+        for k in (16, 32, 48, 64, 128, 256):
+            points = Points(field, default_points(field, k + 1))
+            values, subset = field.secret(k, 1, (1 << 22) // k), list(range(1, k + 1))
+            out, fill = np.empty_like(values), points.extrapolation(subset, [0])
+            ways = {"dense": partial(field.combine, points.interpolation(subset), values, out)}
+            if dispatch.current().name != "blas":
+                times = race(
+                    ways | {"transform": partial(field.interpolate_at_roots, values, fill, np.array(subset), out)}
+                )
+                show(f"p = {p}, K = {k}", times["transform"] / times["dense"])

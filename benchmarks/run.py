@@ -9,7 +9,7 @@ from common import describe_machine
 
 MODULES = {
     "kernel": ["products", "threads", "shapes"],
-    "jobs": ["paper", "scale", "decoding", "floats"],
+    "jobs": ["paper", "scale", "decoding", "crossover", "floats"],
     "others": ["convolution", "fields", "text", "start_up"],
     "clusters": ["overhead", "pacing", "chaos"],
 }

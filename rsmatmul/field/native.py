@@ -150,7 +150,7 @@ class NativeKernel:
             out[...] = rounded
 
     def prefers_transform(self, p: int, points: int) -> bool:
-        return p < transform.PRIME_LIMIT and points >= (48 if p < 1 << 23 else 16)
+        return p < transform.PRIME_LIMIT and points >= (48 if p < 1 << 23 else 24)  # see the crossover benchmark
 
     def interpolate(self, values: Blocks, fill: Array, places: Array, p: int, outs: Blocks) -> None:
         roots = _centred_roots(p, transform.padded_length(len(outs)))
