@@ -72,7 +72,7 @@ class Acceptance:
         self._whole_results_may_do = True
         self._faults = rule.faults or 0
         if rule.faults is None and not rule.verify:
-            spare = min(self._count(group, self.pending) - group.k for group in scheme.groups)
+            spare = min(group.count(self.pending) - group.k for group in scheme.groups)
             self._faults = max(-(-spare // 2), 0)
         by_code = self._faults > 0 or not rule.verify
         self._agreements = [Agreement(job, group, self._faults, rule.decoder) for group in scheme.groups if by_code]
@@ -146,10 +146,6 @@ class Acceptance:
 
     # ---- The verdict ----
 
-    @staticmethod
-    def _count(group: Group, workers: Collection[int]) -> int:
-        return sum(member in workers for member in group.members)
-
     def _decodable(self, workers: Collection[int]) -> bool:
         return all(self._job.scheme.decodable(Field(p), workers) for p in set(self._job.moduli))
 
@@ -157,7 +153,7 @@ class Acceptance:
         if self.verdict is not Verdict.WAITING or (self._rule.audit and self.pending):
             return
         if self._agreements:
-            verdicts = {rule.review(self._good, self._count(rule.group, self.pending)) for rule in self._agreements}
+            verdicts = {rule.review(self._good, rule.group.count(self.pending)) for rule in self._agreements}
             self.verdict = next(v for v in (Verdict.FAILED, Verdict.WAITING, Verdict.ACCEPTED) if v in verdicts)
             if self.verdict is Verdict.ACCEPTED:
                 for worker in (worker for rule in self._agreements for worker in rule.wrong):
@@ -176,7 +172,7 @@ class Acceptance:
                 self.verdict = Verdict.FAILED
 
     def _short_groups(self, workers: Collection[int]) -> list[Group]:
-        return [group for group in self._job.scheme.groups if self._count(group, workers) < group.k]
+        return [group for group in self._job.scheme.groups if group.count(workers) < group.k]
 
     def _can_repair(self) -> bool:
         # A stated `faults` asks for whole results that agree, which repaired ones are not.
@@ -186,12 +182,12 @@ class Acceptance:
         held, short = self._good | self._repairable, self._short_groups(self._good)
         if not self._can_repair() or len(held) == self._repair_tried_with:
             return False
-        if any(self._count(group, held) < group.k + 2 for group in short):
+        if any(group.count(held) < group.k + 2 for group in short):
             return False
         mended: dict[int, Array] = {}
         for group in short:
             results = repair(self._job, group, held, self._rule.decoder, self.keep_going) or {}
-            lacking = group.k - self._count(group, self._good)
+            lacking = group.k - group.count(self._good)
             chosen = [worker for worker in results if worker not in self._good][:lacking]
             if not chosen or not all(self._passes(worker, results[worker]) for worker in chosen):
                 self._repair_tried_with = len(held) if self.keep_going() else 0  # if it was cut short, try again
@@ -207,7 +203,7 @@ class Acceptance:
         if not self._can_repair():
             return False
         for group in self._short_groups(self._good.keys() | self.pending) if recheck else ():
-            radius = (self._count(group, self._good.keys() | self._repairable.keys() | self.pending) - group.k) // 2
+            radius = (group.count(self._good.keys() | self._repairable.keys() | self.pending) - group.k) // 2
             if radius < 1 or self._damage.is_hopeless(self._repairable, group.members, radius):
                 return False
         return True
@@ -261,7 +257,7 @@ class Acceptance:
         if not scheme.groups or scheme.threshold > scheme.fewest:
             rule += " that together determine every block"
         present = set(range(scheme.workers)).difference(self._missing)
-        if not self._decodable(present) or any(self._count(x.group, present) < x.needed for x in self._agreements):
+        if not self._decodable(present) or any(x.group.count(present) < x.needed for x in self._agreements):
             first = min(self._missing)
             why = (self._missing[first].splitlines() or [""])[0]
             return NotEnoughResults(

@@ -13,9 +13,9 @@ import numpy as np
 
 from ..codes.job import Lane
 from ..codes.operation import Cut, Operand, Operation
+from ..codes.schemes.base import points_of
 from ..field.elementwise import Array
 from ..field.field import Field
-from ..reedsolomon.points import Points
 from .remainders import Remainders
 from .whole import Whole
 
@@ -30,14 +30,14 @@ class Factor:
         self.axis = axis  # the inner dimension
         self.shape = shape  # as the caller gave it
         self.field_class = field_class  # its galois.FieldArray subclass, if it had one
-        self.lock = threading.RLock()  # several threads may multiply by a stored one
+        self._lock = threading.RLock()  # several threads may multiply by a stored one
         self.is_stored = False  # then its blocks are kept too
         self.tokens: set[int] = set()  # of every operand made from it
         self._known: dict[Hashable, Any] = {}
 
     def remember(self, key: Hashable, work_out: Callable[[], T]) -> T:
         """`work_out()`, computed once for each key."""
-        with self.lock:
+        with self._lock:
             if key not in self._known:
                 self._known[key] = work_out()
             known: T = self._known[key]
@@ -49,17 +49,18 @@ class Factor:
         def coefficients() -> list[Array]:
             return [cut.blocks(field, part.residues) for part in parts]
 
-        at_points: list[Operand] = self.remember((*parts, field), list) if self.is_stored else []
-        if len(parts) == 1:  # a constant is the same everywhere
-            at_points += (at_points[:1] or [Operand(coefficients()[0])]) * (count - len(at_points))
-        elif len(at_points) < count:
-            blocks = coefficients()
-            values = [np.empty_like(blocks[0]) for _ in range(len(at_points), count)]
-            weights = field.powers(np.arange(len(at_points), count), len(parts))
-            field.combine(weights, [x.reshape(1, -1) for x in blocks], [x.reshape(1, -1) for x in values])
-            at_points += map(Operand, values)
-        self.tokens.update(operand.token for operand in at_points)
-        return at_points[:count]
+        with self._lock:
+            at_points: list[Operand] = self.remember((*parts, field), list) if self.is_stored else []
+            if len(parts) == 1:  # a constant is the same everywhere
+                at_points += (at_points[:1] or [Operand(coefficients()[0])]) * (count - len(at_points))
+            elif len(at_points) < count:
+                blocks = coefficients()
+                values = [np.empty_like(blocks[0]) for _ in range(len(at_points), count)]
+                weights = field.powers(np.arange(len(at_points), count), len(parts))
+                field.combine(weights, [x.reshape(1, -1) for x in blocks], [x.reshape(1, -1) for x in values])
+                at_points += map(Operand, values)
+            self.tokens.update(operand.token for operand in at_points)
+            return at_points[:count]
 
 
 class Embedding(ABC):
@@ -104,8 +105,7 @@ class Embedding(ABC):
         """The job's lanes: the points of the first prime, then those of the next."""
         lanes = []
         for field in map(Field, moduli):
-            with a.lock:
-                lefts = a.operands(self.left, operation.left, field, self.point_count)
+            lefts = a.operands(self.left, operation.left, field, self.point_count)
             rights = b.operands(self.right, operation.right, field, self.point_count)
             lanes += [Lane(field, left, right) for left, right in zip(lefts, rights, strict=True)]
         return lanes
@@ -118,9 +118,8 @@ class Embedding(ABC):
             values = lanes[index * count : (index + 1) * count]
             if count > 1:
                 field = Field(p)
-                weights = field.matmul(
-                    field.elements(self.relation), Points(field, range(count)).interpolation(range(count))
-                )
+                interpolation = points_of(field, tuple(range(count))).interpolation(range(count))
+                weights = field.matmul(field.elements(self.relation), interpolation)
                 mixed = [np.empty_like(values[0]) for _ in self.relation]
                 field.combine(weights, values, mixed)
                 values = mixed

@@ -30,6 +30,10 @@ class Group:
     outputs: Sequence[int]  # the blocks of the product that it yields,
     degrees: Sequence[int]  # and the coefficient that each of them is
 
+    def count(self, workers: Collection[int]) -> int:
+        """How many of these workers are members."""
+        return sum(member in workers for member in self.members)
+
     def among(self, results: Mapping[int, Array]) -> dict[int, Array]:
         """The members' results, by position."""
         return {position: results[worker] for position, worker in enumerate(self.members) if worker in results}
@@ -158,8 +162,7 @@ class Grouped(Scheme):
 
     def decodable(self, field: Field, workers: Collection[int]) -> bool:
         return len(workers) >= self.threshold or (
-            len(workers) >= self.fewest
-            and all(sum(member in workers for member in group.members) >= group.k for group in self.groups)
+            len(workers) >= self.fewest and all(group.count(workers) >= group.k for group in self.groups)
         )
 
     def recover(self, field: Field, results: Mapping[int, Array], outs: Blocks) -> None:
