@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-BUILD_INPUTS := pyproject.toml setup.py $(wildcard rsmatmul/field/c/*)
+BUILD_INPUTS := pyproject.toml setup.py $(shell find rsmatmul -name "*.[ch]")
 
 .PHONY: demo test lint sanitize bench clean
 
@@ -25,7 +25,7 @@ bench: $(VENV)/.test
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python benchmarks/run.py $(ARGS)
 
 clean:
-	rm -rf $(VENV) build dist *.egg-info rsmatmul/field/*.so
+	rm -rf $(VENV) build dist *.egg-info $(shell find rsmatmul -name "*.so")
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'

@@ -10,7 +10,7 @@ import numpy as np
 from threadpoolctl import threadpool_info
 
 import rsmatmul as rs
-from rsmatmul.field import dispatch
+from rsmatmul.field.kernels import dispatch
 
 rng = np.random.default_rng(0)
 

@@ -7,8 +7,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import rsmatmul as rs
-from rsmatmul.field import dispatch
 from rsmatmul.field.field import Field
+from rsmatmul.field.kernels import dispatch
 from rsmatmul.reedsolomon.points import Points, default_points
 
 from common import float64_product, heading, race, rng, seconds, show

@@ -11,7 +11,7 @@ import galois
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import rsmatmul as rs
-from rsmatmul.field import dispatch, planes
+from rsmatmul.field.kernels import dispatch, planes
 
 from common import float64_product, heading, race, rng, seconds, show
 

@@ -13,10 +13,10 @@ from functools import lru_cache, partial
 
 import numpy as np
 
+from .arguments import whole_number
 from .clusters.work import Conduct
 from .codes.job import Job
 from .codes.schemes.base import Scheme
-from .errors import whole_number
 from .field.elementwise import Array
 from .field.field import Field
 

@@ -10,8 +10,8 @@ import rsmatmul as rs
 from harness import ROOT
 
 FLOORS = [
-    {"errors", "report"},
-    {"field"},
+    {"arguments", "errors", "report"},
+    {"field", "operands"},
     {"reedsolomon"},
     {"codes"},
     {"numbers"},

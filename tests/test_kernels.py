@@ -8,8 +8,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rsmatmul.field import planes, threads, transform
+from rsmatmul.field import transform
 from rsmatmul.field.field import Field
+from rsmatmul.field.kernels import planes
+from rsmatmul.field.machine import threads
 from rsmatmul.field.primes import is_prime
 
 from support import PRIMES, assert_same, exact_convolution, exact_product, primes, residues, seeds

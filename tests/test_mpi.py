@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from rsmatmul.field.memory import installed_memory
+from rsmatmul.field.machine.memory import installed_memory
 
 import cluster_suite as suite
 from harness import ROOT, has_ulfm, mpi_flags, on_mpi, rsmatmul, run

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rsmatmul as rs
-from rsmatmul.field import dispatch
 from rsmatmul.field.field import Field
+from rsmatmul.field.kernels import dispatch
 from rsmatmul.reedsolomon.locate import locate_shared
 from rsmatmul.reedsolomon.points import Points, default_points
 

@@ -7,14 +7,14 @@ from typing import Any, Literal, Unpack, overload
 
 from numpy.typing import ArrayLike, DTypeLike
 
+from ..arguments import whole_number
 from ..codes.convolution import Convolution
 from ..codes.matrix_product import MatrixProduct
 from ..codes.operation import Operation
-from ..errors import whole_number
-from ..field import threads as thread_budget
 from ..field.elementwise import MODULUS_LIMIT, Array
 from ..field.field import Field
-from ..field.inputs import as_integers
+from ..field.machine import threads as thread_budget
+from ..operands.door import as_integers
 from ..report import Progress, Report
 from .clusters import transport_for
 from .driver import Call

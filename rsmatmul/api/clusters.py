@@ -9,9 +9,9 @@ from typing import Any, Self, Unpack
 
 from numpy.typing import ArrayLike
 
+from ..arguments import import_extra, positive_number, whole_number
 from ..clusters.base import Transport
 from ..clusters.threads import Threads
-from ..errors import import_extra, positive_number, whole_number
 from .options import StoreKeywords
 from .stored import StoredOperand
 
@@ -64,7 +64,7 @@ class ProcessCluster(Cluster):
     """Worker processes on this machine. One that dies or is stopped is an erasure, and is replaced."""
 
     def __init__(self, workers: int) -> None:
-        from ..clusters.processes import Processes
+        from ..clusters.processes.master import Processes
 
         transport = Processes(whole_number("workers", workers, least=1))
         super().__init__(transport)
@@ -95,13 +95,13 @@ class MPICluster(Cluster):
 
     def __enter__(self) -> Self | None:  # type: ignore[override]
         import_extra("mpi4py.MPI", "mpi", "MPICluster")
-        from ..clusters.mpi import join
+        from ..clusters.mpi.master import join
 
         self._transport = join(self._comm, self._grace)
         return None if self._transport is None else self
 
     def __exit__(self, kind: object, error: BaseException | None, trace: TracebackType | None) -> None:
-        from ..clusters.mpi_ending import note_exit
+        from ..clusters.mpi.ending import note_exit
 
         note_exit(error)
         self.close()

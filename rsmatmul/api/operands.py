@@ -5,9 +5,9 @@ from __future__ import annotations
 from numpy.typing import ArrayLike
 
 from ..codes.operation import Operation
-from ..field.inputs import as_numbers
 from ..numbers.embedding import Factor
 from ..numbers.finite_fields import field_class
+from ..operands.door import as_numbers
 
 
 def factors(kind: type[Operation], a: ArrayLike, b: ArrayLike) -> tuple[Factor, Factor, tuple[int, ...]]:

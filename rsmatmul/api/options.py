@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..adversary import Hang, parse_inject
+from ..arguments import check_choice, positive_number, whole_number
 from ..codes.acceptance import Rule
 from ..codes.schemes import SCHEMES, Scheme, make_scheme
-from ..errors import check_choice, positive_number, whole_number
 from ..planning.model import Model, fit_split
 from ..reedsolomon.points import MAX_POINTS
 from ..report import Progress

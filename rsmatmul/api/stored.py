@@ -14,11 +14,11 @@ from ..clusters.base import Transport
 from ..clusters.work import Work
 from ..codes.job import Job
 from ..codes.matrix_product import MatrixProduct
-from ..field.inputs import as_numbers
 from ..numbers.embedding import Factor
 from ..numbers.finite_fields import field_class
 from ..numbers.kinds import embed
 from ..numbers.moduli import Demands
+from ..operands.door import as_numbers
 from ..report import Report
 from .driver import Call
 from .operands import factors

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from ..api.clusters import ProcessCluster
-from ..errors import import_extra
+from ..arguments import import_extra
 
 BACKENDS = ("threads", "processes", "mpi", "dask")
 

@@ -9,7 +9,8 @@ from importlib.util import find_spec
 import numpy as np
 
 from .. import __version__
-from ..field import dispatch, threads
+from ..field.kernels import dispatch
+from ..field.machine import threads
 from . import arguments
 from .launch import find_mpiexec
 
@@ -25,7 +26,7 @@ def _run(options: argparse.Namespace) -> int:
     blas = ", ".join(
         f"{x['internal_api']} {x['version']} ({x.get('architecture', 'kernel unknown')})" for x in libraries
     )
-    built = "" if find_spec("rsmatmul.field._native") else "; the native kernels were not built"
+    built = "" if find_spec("rsmatmul.field.kernels._native") else "; the native kernels were not built"
     facts = {
         "rsmatmul": f"{__version__} on Python {platform.python_version()}, NumPy {np.__version__}",
         "kernel": dispatch.current().name,

@@ -17,7 +17,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
-from ..errors import import_extra
+from ..arguments import import_extra
 from . import arguments
 from .rank import BOOT
 

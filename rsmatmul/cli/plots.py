@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from ..arguments import import_extra
 from ..codes.schemes import make_scheme
-from ..errors import import_extra
 from ..field.elementwise import Array
 from ..report import Report
 from .files.atomic import check_writable, replacing

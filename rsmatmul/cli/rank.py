@@ -13,7 +13,7 @@ import sys
 import traceback
 from pathlib import Path
 
-from ..clusters import mpi_ending
+from ..clusters.mpi import ending
 
 BOOT = "__import__('rsmatmul.cli.rank').cli.rank.main()"
 RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK")
@@ -44,18 +44,18 @@ def main() -> None:
     @atexit.register  # registered first, so it runs after the script's own handlers
     def announce() -> None:
         # A worker that fails before it joins a cluster would leave the others waiting for it.
-        if launcher_rank() == 0 or (status and not mpi_ending.has_joined()):
+        if launcher_rank() == 0 or (status and not ending.has_joined()):
             os.write(2, f"{token} {launcher_rank()} {status}\n".encode())
 
     try:
         _run(sys.argv[2:])
     except SystemExit as error:
-        status = mpi_ending.exit_status(error)
-        mpi_ending.note_exit(error)
+        status = ending.exit_status(error)
+        ending.note_exit(error)
         raise
     except BaseException as error:
-        status = mpi_ending.exit_status(error)
-        mpi_ending.note_exit(SystemExit(status))
+        status = ending.exit_status(error)
+        ending.note_exit(SystemExit(status))
         trace = error.__traceback__
         while trace is not None and trace.tb_frame.f_code.co_filename in _OUR_FILES:
             trace = trace.tb_next

@@ -17,8 +17,8 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-from ..field import threads
 from ..field.elementwise import Array
+from ..field.machine import threads
 from .base import Arrival, Session, Transport
 from .queued import QueuedSession
 from .work import Conduct, Order, Work, die

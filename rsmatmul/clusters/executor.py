@@ -5,7 +5,7 @@ from __future__ import annotations
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from functools import partial
 
-from ..field import threads
+from ..field.machine import threads
 from .base import Arrival, Session, Transport
 from .queued import QueuedSession
 from .work import Conduct, Order, Work

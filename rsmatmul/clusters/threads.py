@@ -10,8 +10,8 @@ import threading
 from collections import defaultdict
 from collections.abc import Collection
 
-from ..field import threads
 from ..field.elementwise import Array
+from ..field.machine import threads
 from .base import Arrival, Session, Transport
 from .queued import QueuedSession
 from .work import Work

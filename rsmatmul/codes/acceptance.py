@@ -14,10 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import CorruptionDetected, DecodingError, NotEnoughResults, check_choice, whole_number
+from ..arguments import check_choice, whole_number
+from ..errors import CorruptionDetected, DecodingError, NotEnoughResults
 from ..field.elementwise import Array
 from ..field.field import Field
-from ..field.kernel import Blocks
+from ..field.kernels.contract import Blocks
 from ..reedsolomon.locate import DECODERS
 from ..report import Report, printable
 from .agreement import Agreement, Verdict

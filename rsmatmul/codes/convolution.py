@@ -10,7 +10,7 @@ import numpy as np
 
 from ..field.elementwise import Array
 from ..field.field import Field
-from ..field.kernel import Blocks
+from ..field.kernels.contract import Blocks
 from .operation import Cut, Operand, Operation, Shape
 from .schemes.base import Scheme
 

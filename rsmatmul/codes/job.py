@@ -12,7 +12,7 @@ import numpy as np
 
 from ..field.elementwise import Array, narrowest
 from ..field.field import Field
-from ..field.memory import Recycler, installed_memory
+from ..field.machine.memory import Recycler, installed_memory
 from .operation import Operand, Operation
 from .schemes.base import Scheme, weights
 

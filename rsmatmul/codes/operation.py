@@ -12,7 +12,7 @@ import numpy as np
 
 from ..field.elementwise import Array
 from ..field.field import Field
-from ..field.kernel import Blocks
+from ..field.kernels.contract import Blocks
 from .schemes.base import Scheme
 
 Shape: TypeAlias = tuple[int, int]

@@ -9,10 +9,10 @@ from typing import overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import whole_number
+from ..arguments import whole_number
 from ..field.elementwise import Array
 from ..field.field import Field, prime_field
-from ..field.inputs import as_integers
+from ..operands.door import as_integers
 from ..reedsolomon.code import Decoded
 from ..reedsolomon.points import check_count
 from .acceptance import Acceptance, Rule

@@ -9,8 +9,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..field.elementwise import Array
-from ..field.kernel import Blocks
-from ..field.threads import spans
+from ..field.kernels.contract import Blocks
+from ..field.machine.threads import spans
 from .job import Job, Lane
 from .schemes.base import weights
 

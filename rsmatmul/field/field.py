@@ -12,10 +12,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import whole_number
-from . import dispatch, elementwise, threads
+from ..arguments import whole_number
+from . import elementwise
 from .elementwise import MODULUS_LIMIT, Array
-from .kernel import Blocks
+from .kernels import dispatch
+from .kernels.contract import Blocks
+from .machine import threads
 from .primes import is_prime
 
 

@@ -13,8 +13,9 @@ from dataclasses import dataclass
 from ..codes.convolution import FIELD_MARGIN
 from ..codes.operation import Operation
 from ..codes.schemes.base import Scheme
-from ..field import dispatch, transform
+from ..field import transform
 from ..field.elementwise import MODULUS_LIMIT, narrowest
+from ..field.kernels import dispatch
 from ..field.primes import is_prime, odd_primes
 from .embedding import Embedding
 from .remainders import range_needed

@@ -14,10 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from ..field import dispatch, threads
 from ..field.elementwise import MODULUS_LIMIT, Array, narrowest
 from ..field.field import Field
+from ..field.kernels import dispatch
 from ..field.limbs import LIMB_MASK, carry
+from ..field.machine import threads
 
 # A byte times a limb is below 2^40, so this many terms are below 2^52, and the quotient below 2^20.
 _MOST_BYTES = 1 << 12

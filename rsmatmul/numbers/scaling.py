@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from ..codes.operation import Window
-from ..field import threads
 from ..field.elementwise import Array
 from ..field.field import Field
+from ..field.machine import threads
 from .embedding import Factor
 from .integers import integer_part
 from .whole import Whole, cached_tiles, line_squares, norm_bound

@@ -9,10 +9,10 @@ from typing import Protocol
 import numpy as np
 
 from ..codes.operation import Window
-from ..field import threads
 from ..field.elementwise import Array
 from ..field.field import Field
-from ..field.threads import tiles
+from ..field.machine import threads
+from ..field.machine.threads import tiles
 
 
 class Whole(Protocol):

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from ..errors import positive_number, whole_number
+from ..arguments import positive_number, whole_number
 from ..reedsolomon.points import MAX_POINTS
 from .model import BANDWIDTH, TAIL, Model, default_spare, ranked_splits, splits_up_to
 

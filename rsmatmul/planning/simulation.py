@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..arguments import positive_number, whole_number
 from ..codes.schemes import Product, Scheme, make_scheme
-from ..errors import positive_number, whole_number
 from ..field.elementwise import Array
-from ..field.threads import spans
+from ..field.machine.threads import spans
 
 MAX_WORKERS = 10_000
 MAX_TRIALS = 10_000_000

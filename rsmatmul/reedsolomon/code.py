@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import CorruptionDetected, NotEnoughResults, check_choice, whole_number
+from ..arguments import check_choice, whole_number
+from ..errors import CorruptionDetected, NotEnoughResults
 from ..field.elementwise import Array
 from ..field.field import prime_field
-from ..field.inputs import as_integers
+from ..operands.door import as_integers
 from ..report import Report
 from .locate import DECODERS, correct_each, is_consistent, locate_shared
 from .points import Points

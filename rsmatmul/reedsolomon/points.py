@@ -11,10 +11,12 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from ..field import dispatch, threads, transform
+from ..field import transform
 from ..field.elementwise import Array
 from ..field.field import Field
-from ..field.kernel import Blocks
+from ..field.kernels import dispatch
+from ..field.kernels.contract import Blocks
+from ..field.machine import threads
 from .polynomials import vanishing
 
 # Decoding holds a square matrix with this side.

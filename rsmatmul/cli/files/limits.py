@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from ...field.memory import installed_memory
+from ...field.machine.memory import installed_memory
 
 
 def check_fits(shape: Sequence[int], entry_bytes: int) -> None:

@@ -10,8 +10,8 @@ import zlib
 from typing import BinaryIO
 
 from ...field.elementwise import Array
-from ...field.inputs import as_numbers
-from ...field.memory import installed_memory
+from ...field.machine.memory import installed_memory
+from ...operands.door import as_numbers
 from .decoding import Note, decode_lines
 from .layout import Hints
 from .matrix_market import BANNER, read_matrix_market

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ...errors import check_choice, whole_number
+from ...arguments import check_choice, whole_number
 from .base import Scheme
 from .mds import Mds
 from .polynomial import Polynomial

@@ -16,7 +16,7 @@ import numpy as np
 
 from ...field.elementwise import Array
 from ...field.field import Field
-from ...field.kernel import Blocks
+from ...field.kernels.contract import Blocks
 from ...field.linalg import null_space
 from ...reedsolomon.points import Points, default_points
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...field.elementwise import Array
 from ...field.field import Field
-from ...field.kernel import Blocks
+from ...field.kernels.contract import Blocks
 from ...field.linalg import invert, row_reduce
 from .base import Scheme, pair_weights
 

@@ -1,5 +1,5 @@
-from .elementwise import Array
-from .kernel import Blocks
+from ..elementwise import Array
+from .contract import Blocks
 
 def instruction_sets() -> dict[str, tuple[int, int, int, bool]]: ...
 def reduce(isa: int, p: int, values: Array, out: Array, picks: Array | None, factors: Array | None, /) -> None: ...

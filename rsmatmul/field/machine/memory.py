@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from .elementwise import Array
+from ..elementwise import Array
 
 # The C library reuses smaller blocks by itself.
 _SMALLEST = 1 << 18

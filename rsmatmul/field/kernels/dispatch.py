@@ -6,7 +6,7 @@ import os
 from functools import cache
 
 from .blas import BlasKernel
-from .kernel import Kernel
+from .contract import Kernel
 
 VARIABLE = "RSMATMUL_KERNEL"
 

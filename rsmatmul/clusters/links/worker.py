@@ -10,10 +10,10 @@ from typing import Protocol
 
 import numpy as np
 
-from ..codes.job import OUT_OF_RANGE, malformation
-from ..field.elementwise import Array
+from ...codes.job import OUT_OF_RANGE, malformation
+from ...field.elementwise import Array
+from ..work import HONEST, die
 from .wire import Envelope, Outcome, pack_header
-from .work import HONEST, die
 
 
 class Channel(Protocol):

@@ -14,10 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from . import threads, transform
-from .elementwise import Array, add, multiply, weighted_sum
-from .kernel import Blocks
-from .limbs import round_limbs
+from .. import transform
+from ..elementwise import Array, add, multiply, weighted_sum
+from ..limbs import round_limbs
+from ..machine import threads
+from .contract import Blocks
 
 # Entries in a tile that stays in the second-level cache between NumPy calls.
 _TILE = 1 << 15

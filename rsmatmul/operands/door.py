@@ -9,7 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from .elementwise import Array
+from ..field.elementwise import Array
+from .operand import Operand
+
+
+def admit(name: str, data: Any) -> Operand:
+    """What an operand is, or the reason that it is none."""
+    array = as_numbers(name, data)
+    galois = sys.modules.get("galois")
+    field_class = type(data) if galois is not None and isinstance(data, galois.FieldArray) else None
+    return Operand(name, array, array.shape, array.dtype, field_class)
+
+
+def admit_pair(a: Any, b: Any, contracted: bool = True) -> tuple[Operand, Operand]:
+    """Both operands of a call. They are `contracted` in a matrix product, and not in a convolution."""
+    return admit("a", a), admit("b", b)
 
 
 def as_numbers(name: str, data: Any) -> Array:

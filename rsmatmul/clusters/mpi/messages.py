@@ -6,9 +6,9 @@ import time
 from collections.abc import Callable
 from enum import IntEnum
 
-from ..field.elementwise import Array
-from ..field.threads import spans
-from .wire import raw
+from ...field.elementwise import Array
+from ...field.machine.threads import spans
+from ..links.wire import raw
 
 # MPI counts are 32-bit, so a larger array travels as several messages.
 MESSAGE_BYTES = 1 << 30

@@ -17,13 +17,13 @@ import numpy as np
 from mpi4py import MPI
 from threadpoolctl import threadpool_limits
 
-from ..field import threads
-from ..field.elementwise import Array
-from . import mpi_ending
-from .linked import Link, Linked
-from .mpi_messages import FAREWELL, Tag, pause, pieces, wait_until
-from .mpi_worker import serve_rank_zero
-from .wire import HEADER_BYTES, LinkLost, Outcome, ProtocolBroken, unpack_header
+from ...field.elementwise import Array
+from ...field.machine import threads
+from ..links.master import Link, Linked
+from ..links.wire import HEADER_BYTES, LinkLost, Outcome, ProtocolBroken, unpack_header
+from . import ending
+from .messages import FAREWELL, Tag, pause, pieces, wait_until
+from .worker import serve_rank_zero
 
 _IDENTITY = struct.Struct("<Q120s")  # process id and host name
 
@@ -133,9 +133,9 @@ class _Ranks(Linked):
             wait_until(all_gone, self._grace)
         finally:
             stranded = [(link.host, link.pid) for link in staying]
-            damaged = bool(staying) or mpi_ending.exit_status(sys.exception()) != 0
+            damaged = bool(staying) or ending.exit_status(sys.exception()) != 0
             if damaged:
-                mpi_ending.mark_damaged(stranded, links)
+                ending.mark_damaged(stranded, links)
             _post_to_all(links, Tag.ENDING, pickle.dumps(stranded if damaged else None))
             wait_until(lambda: all(link.has_sent_all() for link in links if link not in staying), self._grace)
             if not damaged:
@@ -170,21 +170,21 @@ def join(parent: MPI.Intracomm | None, grace: float) -> Linked | None:
         raise ValueError(
             "an MPICluster needs a master and workers, but has 1 rank; use: rsmatmul launch -n 7 script.py"
         )
-    mpi_ending.check_intact()
+    ending.check_intact()
     comm, duplicated = parent.Idup()
     wait_until(duplicated.Test)
     comm.Set_errhandler(MPI.ERRORS_RETURN)
     share = _thread_share(comm)
     identities = bytearray(_IDENTITY.size * comm.size if comm.rank == 0 else 0)
     comm.Gather(_IDENTITY.pack(os.getpid(), MPI.Get_processor_name().encode()), identities or None)
-    mpi_ending.watch(comm.rank == 0)
+    ending.watch(comm.rank == 0)
     if comm.rank == 0:
         size = _IDENTITY.size
         return _Ranks(comm, [bytes(identities[i : i + size]) for i in range(0, len(identities), size)], grace)
-    with mpi_ending.fatal_errors(), threadpool_limits(share), threads.limited(share):
+    with ending.fatal_errors(), threadpool_limits(share), threads.limited(share):
         stranded = serve_rank_zero(comm)
     if stranded is None:
         comm.Free()
     else:
-        mpi_ending.mark_damaged(stranded)
+        ending.mark_damaged(stranded)
     return None

@@ -1,98 +1,9 @@
 /* The Python binding: it checks shapes, releases the GIL and calls a loop. See kernels.h. */
-#define Py_LIMITED_API 0x030B0000
-#include <Python.h>
-
-#include <stdlib.h>
-#include <string.h>
-
+#include "../binding.h"
 #include "kernels.h"
 
 static const kernel_table *usable[2];
 static int usable_count;
-
-/* The buffers and memory that one call holds. After a failure, later steps do nothing. */
-typedef struct held {
-    struct held *next;
-    Py_buffer view;
-    matrix *matrices;
-} held;
-
-typedef struct {
-    held *first;
-    bool failed;
-} call;
-
-static void require(call *c, bool condition) {
-    if (!condition && !c->failed) {
-        PyErr_SetString(PyExc_ValueError, "arguments do not meet the native kernel's contract");
-        c->failed = true;
-    }
-}
-
-static held *hold(call *c, Py_ssize_t matrices) {
-    held *h = c->failed ? NULL : calloc(1, sizeof(held) + matrices * sizeof(matrix));
-    if (h) {
-        *h = (held){.next = c->first, .matrices = (matrix *)(h + 1)};
-        c->first = h;
-    } else if (!c->failed) {
-        PyErr_NoMemory();
-        c->failed = true;
-    }
-    return h;
-}
-
-static const Py_buffer *view_of(call *c, PyObject *object, bool writable) {
-    held *h = hold(c, 0);
-    if (h && PyObject_GetBuffer(object, &h->view, writable ? PyBUF_RECORDS : PyBUF_RECORDS_RO) < 0)
-        c->failed = true;
-    return c->failed ? NULL : &h->view;
-}
-
-/* The last two axes of a buffer. A vector counts as one row. */
-static matrix last_axes(call *c, const Py_buffer *view) {
-    int last = view->ndim - 1;
-    matrix m = {view->buf, 1, view->shape[last], 0, view->itemsize, strpbrk(view->format, "bhilq") != NULL};
-    if (last > 0) {
-        m.rows = view->shape[last - 1];
-        m.stride = view->strides[last - 1];
-    }
-    require(c, m.columns <= 1 || view->strides[last] == m.width);
-    require(c, m.width == 1 || m.width == 2 || m.width == 4 || m.width == 8);
-    return m;
-}
-
-static matrix take_matrix(call *c, PyObject *object, bool writable) {
-    const Py_buffer *view = view_of(c, object, writable);
-    require(c, view && (view->ndim == 1 || view->ndim == 2));
-    return c->failed ? (matrix){0} : last_axes(c, view);
-}
-
-static bool same_shape(const matrix *a, const matrix *b) { return a->rows == b->rows && a->columns == b->columns; }
-static bool is_dense(const matrix *m) { return m->rows <= 1 || m->stride == m->columns * m->width; }
-
-/* From a three-dimensional array, or from a sequence of matrices. */
-static blocks take_blocks(call *c, PyObject *object, bool writable) {
-    Py_ssize_t count = c->failed ? 0 : PyObject_Length(object);
-    require(c, count > 0);
-    held *h = hold(c, count);
-    const Py_buffer *view = PyObject_CheckBuffer(object) ? view_of(c, object, writable) : NULL;
-    require(c, !view || view->ndim == 3);
-    for (Py_ssize_t i = 0; i < count && !c->failed; i++) {
-        if (view && i > 0) {
-            h->matrices[i] = h->matrices[0];
-            h->matrices[i].data += i * view->strides[0];
-        } else if (view) {
-            h->matrices[0] = last_axes(c, view);
-        } else {
-            PyObject *item = PySequence_GetItem(object, i);
-            c->failed = !item;
-            h->matrices[i] = take_matrix(c, item, writable);
-            Py_XDECREF(item);
-        }
-        require(c, same_shape(&h->matrices[i], h->matrices) && h->matrices[i].width == h->matrices->width);
-    }
-    return c->failed ? (blocks){0} : (blocks){h->matrices, count};
-}
 
 /* Inputs and outputs have one shape. If all are dense, they become one long row each. */
 static void match_blocks(call *c, blocks ins, blocks outs) {
@@ -134,30 +45,6 @@ static root_table take_roots(call *c, PyObject *object, long long p) {
     require(c, p < 1LL << 49 && m.rows == 2 && m.width == 8 && __builtin_popcountll(m.columns) == 1);
     return c->failed ? (root_table){0} : (root_table){(double *)m.data, (double *)(m.data + m.stride), m.columns};
 }
-
-static PyObject *finish(call *c, int status) {
-    while (c->first) {
-        held *h = c->first;
-        c->first = h->next;
-        if (h->view.obj)
-            PyBuffer_Release(&h->view);
-        free(h);
-    }
-    if (c->failed)
-        return NULL;
-    return status < 0 ? PyErr_NoMemory() : Py_NewRef(Py_None);
-}
-
-/* Runs a loop without the GIL, unless the arguments were refused. */
-#define RUN(c, loop)                                                                                         \
-    ({                                                                                                       \
-        int status = 0;                                                                                      \
-        if (!(c)->failed) {                                                                                  \
-            Py_BEGIN_ALLOW_THREADS status = (loop);                                                          \
-            Py_END_ALLOW_THREADS                                                                             \
-        }                                                                                                    \
-        finish(c, status);                                                                                   \
-    })
 
 static PyObject *py_reduce(PyObject *module, PyObject *args) {
     int isa;

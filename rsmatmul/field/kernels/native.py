@@ -7,11 +7,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from . import _native, planes, threads, transform
+from .. import transform
+from ..elementwise import Array, add, multiply
+from ..machine import threads
+from ..machine.memory import Recycler
+from . import _native, planes
 from .blas import combine_by_products
-from .elementwise import Array, add, multiply
-from .kernel import Blocks
-from .memory import Recycler
+from .contract import Blocks
 
 # Bytes of packed planes for each operand at one time.
 _PACKED_BYTES = 96 << 20

@@ -12,9 +12,9 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..field.elementwise import Array
-from .serve import serve
-from .wire import Envelope, Outcome, pack_header, raw
+from ...field.elementwise import Array
+from ..links.wire import Envelope, Outcome, pack_header, raw
+from ..links.worker import serve
 
 # The master's only message: the length of the envelope at the start of the inbox, or 0 to cancel.
 NOTICE = struct.Struct("<Q")

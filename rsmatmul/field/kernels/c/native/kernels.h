@@ -3,34 +3,18 @@
  * The loops are written once, on the vector operations that avx512.c and avx2.c each define, and
  * are compiled once for each. They hold no lock and touch no Python object. Unless a comment says
  * otherwise, entries are residues in [0, p) with 2 <= p < 2^63, and outputs overlap no input.
- * Each returns 0, or -1 if it ran out of memory. ../blas.py is the portable reference.
+ * Each returns 0, or -1 if it ran out of memory. blas.py is the portable reference.
  */
 #ifndef RSMATMUL_KERNELS_H
 #define RSMATMUL_KERNELS_H
 
-#include <stdbool.h>
-#include <stddef.h>
-#include <stdint.h>
+#include "../matrix.h"
 
 #if !defined(__x86_64__) || !defined(__GNUC__)
 #error "the native kernels need x86-64 and GCC or Clang; the BLAS kernel serves elsewhere"
 #endif
 
-/* A matrix with contiguous rows that lie `stride` bytes apart. */
-typedef struct {
-    char *data;
-    ptrdiff_t rows, columns, stride;
-    int width; /* bytes in an entry */
-    bool is_signed;
-} matrix;
-
-/* `count` matrices of one shape and width. */
-typedef struct {
-    matrix *at;
-    ptrdiff_t count;
-} blocks;
-
-/* These three mirror Side and Plan in ../planes.py, which derives their bounds. */
+/* These three mirror Side and Plan in planes.py, which derives their bounds. */
 typedef struct {
     double low_weight, high_weight, bias, modulus, low;
 } plane;
@@ -82,14 +66,14 @@ typedef struct {
      * `scale` is the inverse of roots->count, and p < 2^49. */
     int (*convolve)(int64_t p, const root_table *roots, int64_t scale, const matrix *a, const matrix *b,
                     double *scratch, const matrix *out);
-    /* See Kernel.interpolate in ../kernel.py; p < 2^49. */
+    /* See Kernel.interpolate in contract.py; p < 2^49. */
     int (*interpolate)(int64_t p, const root_table *roots, const matrix *fill, const int64_t *places,
                        blocks ins, blocks outs);
 } kernel_table;
 
 extern const kernel_table avx512_kernels, avx2_kernels;
 
-/* See Kernel.round_limbs in ../kernel.py. The format has `digits` bits, and steps of at least 2^least_exponent. */
+/* See Kernel.round_limbs in contract.py. The format has `digits` bits, and steps of at least 2^least_exponent. */
 int round_limbs(const matrix *limbs, const int32_t *exponents, int digits, int least_exponent, double *out);
 
 #endif

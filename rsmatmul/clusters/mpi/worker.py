@@ -7,10 +7,10 @@ from functools import partial
 
 from mpi4py import MPI
 
-from ..field.elementwise import Array
-from .mpi_messages import FAREWELL, Tag, pieces, wait_until
-from .serve import serve
-from .wire import Envelope, Outcome, pack_header
+from ...field.elementwise import Array
+from ..links.wire import Envelope, Outcome, pack_header
+from ..links.worker import serve
+from .messages import FAREWELL, Tag, pieces, wait_until
 
 
 class _Channel:

@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..codes.operation import Operation
-from ..field.elementwise import Array
-from .work import Order
+from ...codes.operation import Operation
+from ...field.elementwise import Array
+from ..work import Order
 
 _MAGIC = b"rsmm"
 _TEXT_BYTES = 1000

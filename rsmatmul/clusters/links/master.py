@@ -19,10 +19,10 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from ..field.elementwise import Array
-from .base import Arrival, Session, Transport
+from ...field.elementwise import Array
+from ..base import Arrival, Session, Transport
+from ..work import Work
 from .wire import Envelope, Layout, LinkLost, Outcome, ProtocolBroken
-from .work import Work
 
 # Seconds for which orders go out one after another before the master listens again.
 _BURST = 1e-3

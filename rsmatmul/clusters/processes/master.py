@@ -22,15 +22,15 @@ from collections.abc import Collection
 from contextlib import ExitStack, suppress
 from functools import partial
 
-from ..field import threads
-from ..field.elementwise import Array
-from .linked import Link, Linked
-from .process_worker import NOTICE, aligned, write_at
-from .wire import HEADER_BYTES, LinkLost, Outcome, ProtocolBroken, raw, unpack_header
+from ...field.elementwise import Array
+from ...field.machine import threads
+from ..links.master import Link, Linked
+from ..links.wire import HEADER_BYTES, LinkLost, Outcome, ProtocolBroken, raw, unpack_header
+from .worker import NOTICE, aligned, write_at
 
 _BOOT = (
     "import sys; sys.path[:] = sys.argv[4:]; "
-    "from rsmatmul.clusters.process_worker import main; main(*map(int, sys.argv[1:4]))"
+    "from rsmatmul.clusters.processes.worker import main; main(*map(int, sys.argv[1:4]))"
 )
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 # Seconds between looks for stopped children, which close no socket.

@@ -20,7 +20,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from .elementwise import Array
+from ..elementwise import Array
 
 _SUM_LIMIT = (1 << 31) - 1
 # Bytes of one packed row: with more, a block of b would leave the second-level cache.

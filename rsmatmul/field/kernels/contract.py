@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Protocol, TypeAlias
 
-from .elementwise import Array
+from ..elementwise import Array
 
 # Matrices of one shape and type: a list of them, or a three-dimensional array.
 Blocks: TypeAlias = Sequence[Array] | Array

@@ -1,0 +1,1 @@
+"""What this process may use, and the state that it must find and leave: threads, memory, floating point."""
