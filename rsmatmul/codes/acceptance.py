@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from ..errors import CorruptionDetected, DecodingError, NotEnoughResults
 from ..field.elementwise import Array
 from ..field.field import Field
 from ..field.kernels.contract import Blocks
+from ..lazy import lazy
 from ..reedsolomon.locate import DECODERS
 from ..report import Report, printable
 from .agreement import Agreement, Verdict
@@ -81,7 +81,7 @@ class Acceptance:
         self.keep_going: Callable[[], bool] = lambda: True
         self._settle(setback=True)
 
-    @cached_property
+    @lazy
     def _verifiers(self) -> list[Verifier]:
         return [Verifier(self._job, lane) for lane in self._job.lanes if self._rule.verify]
 

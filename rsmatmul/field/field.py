@@ -6,13 +6,13 @@ import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arguments import whole_number
+from ..lazy import lazy
 from . import elementwise
 from .elementwise import MODULUS_LIMIT, Array
 from .kernels import dispatch
@@ -48,7 +48,7 @@ class Field:
 
     p: int
 
-    @cached_property
+    @lazy
     def dtype(self) -> np.dtype[Any]:
         """The narrowest type that holds a residue."""
         return elementwise.narrowest(self.p)

@@ -6,7 +6,6 @@ import math
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
-from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,6 +15,7 @@ from ..codes.operation import Cut, Operand, Operation
 from ..codes.schemes.base import points_of
 from ..field.elementwise import Array
 from ..field.field import Field
+from ..lazy import lazy
 from .remainders import Remainders
 from .whole import Whole
 
@@ -82,7 +82,7 @@ class Embedding(ABC):
         """The lanes for each prime: one more than the degree of the product."""
         return len(self.left) + len(self.right) - 1
 
-    @cached_property
+    @lazy
     def bound(self) -> int:
         """At least the size of every entry of every output."""
         return self._bound_with([part.norm for part in self.right])

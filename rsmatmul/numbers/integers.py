@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from ..codes.operation import Window
 from ..field.elementwise import MODULUS_LIMIT, Array
 from ..field.field import Field
+from ..lazy import lazy
 from .embedding import Embedding, Factor
 from .remainders import Remainders
 from .whole import MachineIntegers, Whole, whole
@@ -58,7 +59,7 @@ class Reduced:
     def __init__(self, values: Array, axis: int, modulus: int) -> None:
         self._values, self._axis, self._modulus = values, axis, modulus
 
-    @cached_property
+    @lazy
     def _smallest(self) -> Whole:
         values, modulus = self._values, self._modulus
         if values.dtype == object:

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from ..field.field import Field
 from ..field.kernels import dispatch
 from ..field.limbs import LIMB_MASK, carry
 from ..field.machine import threads
+from ..lazy import lazy
 
 # A byte times a limb is below 2^40, so this many terms are below 2^52, and the quotient below 2^20.
 _MOST_BYTES = 1 << 12
@@ -42,7 +42,7 @@ class Remainders:
         self._range = math.prod(moduli)
         self._widths = [narrowest(p).itemsize for p in moduli]
 
-    @cached_property
+    @lazy
     def _idempotents(self) -> list[int]:
         return [(rest := self._range // p) * pow(rest, -1, p) for p in self._moduli]
 

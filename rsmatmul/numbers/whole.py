@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -13,6 +12,7 @@ from ..field.elementwise import Array
 from ..field.field import Field
 from ..field.machine import threads
 from ..field.machine.threads import tiles
+from ..lazy import lazy
 
 
 class Whole(Protocol):
@@ -52,7 +52,7 @@ class MachineIntegers:
     def __init__(self, values: Array, axis: int) -> None:
         self.values, self._axis = values, axis
 
-    @cached_property
+    @lazy
     def line_squares(self) -> Array:
         """Each line's sum of squares, in float64."""
         values, axis = self.values, self._axis
@@ -66,7 +66,7 @@ class MachineIntegers:
             sums[window[1 - axis]] += part
         return sums
 
-    @cached_property
+    @lazy
     def norm(self) -> int:
         return math.ceil(norm_bound(self.line_squares.max(initial=0), self.values.shape[self._axis]))
 

@@ -7,7 +7,7 @@ the product of all (x - x_i). So set-up is at most quadratic in the number of po
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from ..field.field import Field
 from ..field.kernels import dispatch
 from ..field.kernels.contract import Blocks
 from ..field.machine import threads
+from ..lazy import lazy
 from .polynomials import vanishing
 
 # Decoding holds a square matrix with this side.
@@ -62,7 +63,7 @@ class Points:
         differences = self.field.subtract(self.x[list(targets)], self.x[list(sources), None])
         return np.maximum(differences, 1)
 
-    @cached_property
+    @lazy
     def _all_weights(self) -> Array:
         everyone = range(len(self))
         products = [

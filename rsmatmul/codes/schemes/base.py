@@ -9,7 +9,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import ClassVar
 
 import numpy as np
@@ -18,6 +18,7 @@ from ...field.elementwise import Array
 from ...field.field import Field
 from ...field.kernels.contract import Blocks
 from ...field.linalg import null_space
+from ...lazy import lazy
 from ...reedsolomon.points import Points, default_points
 
 
@@ -96,7 +97,7 @@ class Scheme(ABC):
         """The Reed-Solomon words among the results. Without any, the code alone checks nothing."""
         return ()
 
-    @cached_property
+    @lazy
     def outputs(self) -> list[tuple[int, int]]:
         """The (block row, block column) of each block that `recover` writes."""
         return [(j, k) for j in range(self.m) for k in range(self.n)]

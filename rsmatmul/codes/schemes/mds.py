@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from ...field.elementwise import Array
 from ...field.field import Field
+from ...lazy import lazy
 from .base import Group, Grouped
 
 
@@ -18,7 +17,7 @@ class Mds(Grouped):
     def usual_workers(cls, m: int, n: int, inner: int, overlapping: bool) -> int:
         return (m + 2) * n
 
-    @cached_property
+    @lazy
     def groups(self) -> list[Group]:
         m, n = self.m, self.n
         return [Group(range(k, self.workers, n), m, range(k, m * n, n), range(m)) for k in range(n)]

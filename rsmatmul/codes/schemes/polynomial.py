@@ -13,12 +13,12 @@ a polynomial with A_j B_k as the coefficient of x^(j alpha + k beta).
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from ...field.elementwise import Array
 from ...field.field import Field
+from ...lazy import lazy
 from ...reedsolomon.points import Points
 from .base import Group, Grouped, pair_weights, points_of
 
@@ -56,7 +56,7 @@ class Polynomial(Grouped):
     def fewest(self) -> int:
         return self._degree(self.m - 1, self.n - 1) + self.inner
 
-    @cached_property
+    @lazy
     def outputs(self) -> list[tuple[int, int]]:
         if self.overlapping:
             return [(total, 0) for total in range(self.m + self.n - 1)]
@@ -67,7 +67,7 @@ class Polynomial(Grouped):
             return [(j, output - j) for j in range(self.m) if 0 <= output - j < self.n]
         return super().terms(output)
 
-    @cached_property
+    @lazy
     def groups(self) -> list[Group]:
         degrees = [self._degree(*block) for block in self.outputs]
         return [Group(range(self.workers), self.fewest, range(len(degrees)), degrees)]

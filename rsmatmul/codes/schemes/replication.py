@@ -5,12 +5,11 @@ Copies of a block are the values of a constant polynomial, so Reed-Solomon decod
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from ...field.elementwise import Array
 from ...field.field import Field
+from ...lazy import lazy
 from .base import Group, Grouped
 
 
@@ -21,7 +20,7 @@ class Replication(Grouped):
     def usual_workers(cls, m: int, n: int, inner: int, overlapping: bool) -> int:
         return cls.usable_workers(m, n, 3 * m * n)
 
-    @cached_property
+    @lazy
     def groups(self) -> list[Group]:
         return [Group(range(block, self.workers, self.fewest), 1, [block], [0]) for block in range(self.fewest)]
 
