@@ -17,15 +17,17 @@ from ..arguments import check_choice, whole_number
 from ..errors import CorruptionDetected, DecodingError, NotEnoughResults
 from ..field.elementwise import Array
 from ..field.field import Field
-from ..field.kernels.contract import Blocks
 from ..lazy import lazy
 from ..reedsolomon.locate import DECODERS
 from ..report import Report, printable
 from .agreement import Agreement, Verdict
 from .job import OUT_OF_RANGE, Job, malformation
+from .operation import Canvas
 from .repair import Damage, repair
 from .schemes.base import Group, Scheme
 from .verification import Verifier
+
+FAILED_THE_CHECK = "failed the check against the inputs"
 
 
 @dataclass(frozen=True)
@@ -55,16 +57,32 @@ class Rule:
 
 
 class Acceptance:
-    """Each expected worker is reported once, to `answer`, `accuse` or `lose`."""
+    """Knows shares, and not who computes them. Each is reported to `answer`, `accuse` or `lose`.
 
-    def __init__(self, job: Job, rule: Rule, expected: Collection[int] | None = None) -> None:
+    That closes the share. But with `second_tries`, a share that failed stays pending until it is
+    answered rightly or given up. A long repair asks `keep_going` whether it may go on, and tells it
+    whether any share is still pending.
+    """
+
+    def __init__(
+        self,
+        job: Job,
+        rule: Rule,
+        expected: Collection[int] | None = None,
+        *,
+        second_tries: bool = False,
+        keep_going: Callable[[bool], bool] = lambda pending: True,
+    ) -> None:
         scheme = job.scheme
         rule.check(scheme)
         self._job, self._rule = job, rule
+        self._second_tries = second_tries
+        self._may_go_on = keep_going
         self.verdict = Verdict.WAITING
         self.pending = set(range(scheme.workers) if expected is None else expected)
+        #: Why each share's first try was wrong, as long as no later one was right.
         self.faulty: dict[int, str] = {}
-        self._missing = {worker: "no result given" for worker in range(scheme.workers) if worker not in self.pending}
+        self._missing = {share: "no result given" for share in range(scheme.workers) if share not in self.pending}
         self._good: dict[int, Array] = {}
         self._repairable: dict[int, Array] = {}
         self._repaired: dict[int, Array] = {}
@@ -77,89 +95,118 @@ class Acceptance:
             self._faults = max(-(-spare // 2), 0)
         by_code = self._faults > 0 or not rule.verify
         self._agreements = [Agreement(job, group, self._faults, rule.decoder) for group in scheme.groups if by_code]
-        #: Long steps ask this whether they may go on.
-        self.keep_going: Callable[[], bool] = lambda: True
         self._settle(setback=True)
 
     @lazy
-    def _verifiers(self) -> list[Verifier]:
-        return [Verifier(self._job, lane) for lane in self._job.lanes if self._rule.verify]
+    def _verifier(self) -> Verifier | None:
+        job = self._job
+        return Verifier(job.scheme, job.lanes, job.probe()) if self._rule.verify else None
 
     @property
     def wanted(self) -> int:
         """How many more results it takes at the least."""
         if self._rule.audit:
-            return len(self.pending)
-        needed = sum(rule.needed + rule.fewest_wrong for rule in self._agreements) or self._job.scheme.fewest
-        return max(needed - len(self._good), 1)
+            return max(len(self.pending), 1)
+        needed = sum(agreement.needed + agreement.fewest_wrong for agreement in self._agreements)
+        return max((needed or self._job.scheme.fewest) - len(self._good), 1)
+
+    def lacking(self, expected: Collection[int], candidates: Collection[int]) -> list[int]:
+        """The first of the candidate shares that would be needed, were all the expected ones to be right."""
+        have = self._good.keys() | expected
+        chosen: list[int] = []
+        for group in self._job.scheme.groups:
+            shortfall = group.k + self._faults - group.count(have)
+            chosen += [share for share in candidates if share in group.members][: max(shortfall, 0)]
+        if not self._job.scheme.groups:
+            for share in candidates:
+                if self._decodable(have.union(chosen)):
+                    break
+                chosen.append(share)
+        return chosen
 
     # ---- Arrivals ----
 
-    def answer(self, worker: int, result: object) -> None:
-        """A worker sent something. The array is kept, so nobody may change it afterwards."""
-        self._hear(worker)
-        job = self._job
-        if reason := malformation(result, job.result_shape):
-            self.faulty[worker] = reason
+    def answer(self, share: int, result: object) -> str | None:
+        """Something came for a share; gives why it is wrong, if it is. The array is kept, so nobody may change it."""
+        self._expect(share)
+        residues, flaw = self.examine(share, result)
+        if flaw is None and residues is not None:
+            self._good[share] = residues
+            for earlier in (self.faulty, self._missing, self._repairable):
+                earlier.pop(share, None)
+            self.pending.remove(share)
+            self._settle(setback=False)
         else:
-            self._examine(worker, np.asarray(result))
-        self._settle(setback=worker in self.faulty)
+            if residues is not None:
+                self._repairable.setdefault(share, residues)
+            self._fail([share], self.faulty, flaw or "")
+        return flaw
 
-    def _examine(self, worker: int, result: Array) -> None:
+    def examine(self, share: int, result: object) -> tuple[Array | None, str | None]:
+        """A result as residues, if it has the shape for that, and why it is wrong, if it is. Nothing changes."""
         job = self._job
-        lanes = [(lane.field, values) for lane, values in zip(job.lanes, job.by_lane(result), strict=True)]
-        if not all(field.holds(values) for field, values in lanes):
-            self.faulty[worker] = OUT_OF_RANGE
-            reduced = [field.reduce(values) for field, values in lanes]
-            self._repairable[worker] = np.concatenate(reduced, dtype=job.result_dtype)
-        elif self._passes(worker, plain := np.ascontiguousarray(result, job.result_dtype)):
-            self._good[worker] = plain
-        else:
-            self.faulty[worker] = "failed the check against the inputs"
-            self._repairable[worker] = plain
+        if flaw := malformation(result, job.result_shape):
+            return None, flaw
+        array = np.asarray(result)
+        if not job.lanes.holds(job.by_lane(array)):
+            reduced = [field.reduce(lane) for field, lane in zip(job.lanes.fields, job.by_lane(array), strict=True)]
+            return np.concatenate(reduced, dtype=job.lanes.dtype), OUT_OF_RANGE
+        residues = np.ascontiguousarray(array, job.lanes.dtype)
+        return residues, None if self._passes(share, residues) else FAILED_THE_CHECK
 
-    def accuse(self, worker: int, reason: str) -> None:
-        """A worker sent something that its transport could not take as a result."""
-        self._hear(worker)
-        self.faulty[worker] = reason
-        self._settle(setback=True)
+    def accuse(self, share: int, reason: str) -> None:
+        """What came for a share was nothing that its transport could take as a result."""
+        self._expect(share)
+        self._fail([share], self.faulty, reason)
 
-    def lose(self, workers: Collection[int], reason: str) -> None:
-        """These workers will not answer."""
-        for worker in list(workers):
-            self._hear(worker)
-            self._missing[worker] = reason
+    def lose(self, shares: Collection[int], reason: str) -> None:
+        """No answer will come for these."""
+        for share in shares:
+            self._expect(share)
+        self._fail(list(shares), self._missing, reason)
+
+    def give_up(self, shares: Collection[int]) -> None:
+        """These shares failed, and get no more tries."""
+        self.pending.difference_update(list(shares))
         self._settle(setback=True)
 
     def lull(self) -> None:
-        """Nothing is arriving: prepare the checks, and try to repair wrong results instead of waiting."""
-        if self._verifiers and self.verdict is Verdict.WAITING and not self._rule.audit and self._try_repair():
+        """Nothing is arriving: prepare the check, and try to repair wrong results instead of waiting."""
+        if self.verdict is Verdict.WAITING and self._verifier and not self._rule.audit and self._try_repair():
             self.verdict = Verdict.ACCEPTED
 
-    def _hear(self, worker: int) -> None:
-        if worker not in self.pending:
-            raise ValueError(f"worker {worker} is not expected: a worker is heard only once")
-        self.pending.remove(worker)
+    def _expect(self, share: int) -> None:
+        if share not in self.pending:
+            raise ValueError(f"share {share} is not expected: a share is answered only once")
 
-    def _passes(self, worker: int, result: Array) -> bool:
-        lanes = self._job.by_lane(result)
-        return all(verifier.passes(worker, lanes[index]) for index, verifier in enumerate(self._verifiers))
+    def _fail(self, shares: list[int], reasons: dict[int, str], reason: str) -> None:
+        for share in shares:
+            if share not in self.faulty and share not in self._missing:
+                reasons[share] = reason
+        if not self._second_tries:
+            self.give_up(shares)
+
+    def _passes(self, share: int, result: Array) -> bool:
+        return self._verifier is None or self._verifier.passes(share, self._job.by_lane(result))
+
+    def _keep_going(self) -> bool:
+        return self._may_go_on(bool(self.pending))
 
     # ---- The verdict ----
 
-    def _decodable(self, workers: Collection[int]) -> bool:
-        return all(self._job.scheme.decodable(Field(p), workers) for p in set(self._job.moduli))
+    def _decodable(self, shares: Collection[int]) -> bool:
+        scheme = self._job.scheme
+        if len(shares) < scheme.fewest:
+            return False
+        # Only a scheme without groups can be decodable over one prime and not over another.
+        primes = self._job.lanes.moduli[:1] if scheme.groups else set(self._job.lanes.moduli)
+        return all(scheme.decodable(Field(p), shares) for p in primes)
 
     def _settle(self, setback: bool) -> None:
         if self.verdict is not Verdict.WAITING or (self._rule.audit and self.pending):
             return
         if self._agreements:
-            verdicts = {rule.review(self._good, rule.group.count(self.pending)) for rule in self._agreements}
-            self.verdict = next(v for v in (Verdict.FAILED, Verdict.WAITING, Verdict.ACCEPTED) if v in verdicts)
-            if self.verdict is Verdict.ACCEPTED:
-                for worker in (worker for rule in self._agreements for worker in rule.wrong):
-                    self.faulty[worker] = "disagrees with the accepted polynomial"
-                    del self._good[worker]
+            self._settle_by_agreement()
         elif self._decodable(self._good):
             self.verdict = Verdict.ACCEPTED
         else:
@@ -172,107 +219,124 @@ class Acceptance:
             elif not self.pending or not self._may_repair_later(recheck=setback):
                 self.verdict = Verdict.FAILED
 
-    def _short_groups(self, workers: Collection[int]) -> list[Group]:
-        return [group for group in self._job.scheme.groups if group.count(workers) < group.k]
+    def _settle_by_agreement(self) -> None:
+        verdicts = {agreement.review(self._good, agreement.group.count(self.pending)) for agreement in self._agreements}
+        if Verdict.FAILED in verdicts:
+            self.verdict = Verdict.FAILED
+        elif Verdict.WAITING not in verdicts:
+            self.verdict = Verdict.ACCEPTED
+            for agreement in self._agreements:
+                for share in agreement.wrong:
+                    self.faulty[share] = "disagrees with the accepted polynomial"
+                    del self._good[share]
+
+    def _short_groups(self, shares: Collection[int]) -> list[Group]:
+        return [group for group in self._job.scheme.groups if group.count(shares) < group.k]
 
     def _can_repair(self) -> bool:
         # A stated `faults` asks for whole results that agree, which repaired ones are not.
         return bool(self._repairable and self._job.scheme.groups and self._rule.verify and not self._faults)
 
     def _try_repair(self) -> bool:
-        held, short = self._good | self._repairable, self._short_groups(self._good)
+        held = self._good | self._repairable
         if not self._can_repair() or len(held) == self._repair_tried_with:
             return False
+        short = self._short_groups(self._good)
         if any(group.count(held) < group.k + 2 for group in short):
             return False
         mended: dict[int, Array] = {}
         for group in short:
-            results = repair(self._job, group, held, self._rule.decoder, self.keep_going) or {}
+            results = repair(self._job, group, held, self._rule.decoder, self._keep_going) or {}
             lacking = group.k - group.count(self._good)
-            chosen = [worker for worker in results if worker not in self._good][:lacking]
-            if not chosen or not all(self._passes(worker, results[worker]) for worker in chosen):
-                self._repair_tried_with = len(held) if self.keep_going() else 0  # if it was cut short, try again
+            chosen = [share for share in results if share not in self._good][:lacking]
+            if not chosen or not all(self._passes(share, results[share]) for share in chosen):
+                self._repair_tried_with = len(held) if self._keep_going() else 0  # if it was cut short, try again
                 return False
-            mended |= {worker: results[worker] for worker in chosen}
+            mended |= {share: results[share] for share in chosen}
         self._repaired = mended
-        for worker in mended:
-            self.faulty[worker] += "; corrected entry by entry"
+        for share in mended.keys() & self.faulty.keys():
+            self.faulty[share] += "; corrected entry by entry"
         return True
 
     def _may_repair_later(self, recheck: bool) -> bool:
         """Whether repair may yet work. An honest arrival changes nothing here, so it is not rechecked."""
         if not self._can_repair():
             return False
-        for group in self._short_groups(self._good.keys() | self.pending) if recheck else ():
-            radius = (group.count(self._good.keys() | self._repairable.keys() | self.pending) - group.k) // 2
-            if radius < 1 or self._damage.is_hopeless(self._repairable, group.members, radius):
+        if not recheck:
+            return True
+        # A share that is pending may yet be answered rightly, whatever came for it before.
+        wrong = {share: result for share, result in self._repairable.items() if share not in self.pending}
+        for group in self._short_groups(self._good.keys() | self.pending):
+            radius = (group.count(self._good.keys() | wrong.keys() | self.pending) - group.k) // 2
+            if radius < 1 or self._damage.is_hopeless(wrong, group.members, radius):
                 return False
         return True
 
     # ---- The outcome ----
 
-    def decode(self, dtype: np.dtype[Any] | None = None) -> list[tuple[Blocks, Callable[[], Array]]]:
-        """Every lane's filled canvas. Raises unless the results were accepted."""
+    def decode(self, dtype: np.dtype[Any] | None = None) -> Canvas:
+        """The filled canvas. Raises unless the results were accepted."""
         if self.verdict is not Verdict.ACCEPTED:
-            raise self._failure()
-        job, canvases = self._job, []
+            raise self.failure()
         self._repairable.clear()
-        for index, field in enumerate(map(Field, job.moduli)):
-            canvases.append(job.operation.canvas(field, dtype or field.dtype))
-            results = {worker: job.by_lane(x)[index] for worker, x in (self._good | self._repaired).items()}
-            job.scheme.recover(field, results, canvases[-1][0])
-        return canvases
+        return self._job.recover(self._good | self._repaired, dtype)
 
-    def confirm(self, canvases: list[tuple[Blocks, Callable[[], Array]]]) -> list[Array]:
-        """Every lane's product, once it has passed the check that covers the master's own arithmetic."""
-        if not all(verifier.confirms(canvases[index][0]) for index, verifier in enumerate(self._verifiers)):
+    def confirm(self, canvas: Canvas) -> Array:
+        """The product in every lane, once it has passed the check that covers the master's own arithmetic."""
+        if self._verifier is not None and not self._verifier.confirms(canvas.outputs):
             self.verdict = Verdict.FAILED
             raise CorruptionDetected(
                 "the decoded product fails the check against the inputs although the results passed it, "
                 "so this machine's memory or arithmetic is at fault; run the job again",
                 self.report(),
             )
-        return [finish() for _, finish in canvases]
+        return canvas.assemble()
+
+    @property
+    def verifies(self) -> bool:
+        """Whether a product that is accepted has passed a check."""
+        return bool(self._rule.verify) or self._faults > 0
 
     def report(self) -> Report:
-        """Who did what so far. When the code alone fails it accuses nobody, since it cannot know."""
+        """What became of each share so far. When the code alone fails it accuses nobody, since it cannot know."""
         scheme = self._job.scheme
-        missing = self._missing | dict.fromkeys(self.pending, "not waited for")
+        missing = dict.fromkeys(self.pending - self.faulty.keys(), "not waited for") | self._missing
         return Report(
             used=tuple(sorted(self._good)),
             faulty=tuple(sorted(self.faulty)),
             missing=tuple(sorted(missing)),
-            verified=self.verdict is Verdict.ACCEPTED and (bool(self._rule.verify) or self._faults > 0),
+            verified=self.verdict is Verdict.ACCEPTED and self.verifies,
             threshold=scheme.threshold,
             reasons=dict(sorted((missing | self.faulty).items())),
             scheme=scheme.name,
             split=(scheme.m, scheme.n),
             inner=scheme.inner,
-            moduli=self._job.moduli,
+            moduli=self._job.lanes.moduli,
         )
 
-    def _failure(self) -> DecodingError:
+    def failure(self, remedy: str = "") -> DecodingError:
+        """Why the results are not enough. It names each share by its first worker, who has the same number."""
         scheme, report = self._job.scheme, self.report()
-        needed = sum(rule.needed for rule in self._agreements) or scheme.fewest
-        rule = f"{needed} results{' that agree' if self._faults else ''}"
+        needed = sum(agreement.needed for agreement in self._agreements) or scheme.fewest
+        demand = f"{needed} results{' that agree' if self._faults else ''}"
         if not scheme.groups or scheme.threshold > scheme.fewest:
-            rule += " that together determine every block"
+            demand += " that together determine every block"
         present = set(range(scheme.workers)).difference(self._missing)
         if not self._decodable(present) or any(x.group.count(present) < x.needed for x in self._agreements):
             first = min(self._missing)
             why = (self._missing[first].splitlines() or [""])[0]
             return NotEnoughResults(
-                f"the product needs {rule}, but {len(self._missing)} of {scheme.workers} workers are missing "
-                f"(worker {first}: {printable(why)}); add workers, use a smaller split or allow more time",
+                f"the product needs {demand}, but {len(self._missing)} of {scheme.workers} workers are missing "
+                f"(worker {first}: {printable(why)}); add workers, use a smaller split or allow more time{remedy}",
                 report,
             )
         found = "the results contradict each other"
         if self.faulty:
             first = min(self.faulty)
             found = f"workers {list(report.faulty)} are wrong (worker {first} {printable(self.faulty[first])})"
-        remedy = "add workers" if self._rule.verify else "add workers, or use verify=True"
+        advice = "add workers" if self._rule.verify else "add workers, or use verify=True"
         return CorruptionDetected(
-            f"the product needs {rule} out of {scheme.workers}, but {found} and {len(self._missing)} are "
-            f"missing; {remedy}",
+            f"the product needs {demand} out of {scheme.workers}, but {found} and {len(self._missing)} are "
+            f"missing; {advice}{remedy}",
             report,
         )

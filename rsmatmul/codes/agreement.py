@@ -25,7 +25,7 @@ class Verdict(Enum):
 
 
 class Agreement:
-    """The rule for one group. It decodes only when the outcome could depend on it."""
+    """The agreement of one group. It decodes only when the outcome could depend on it."""
 
     def __init__(self, job: Job, group: Group, faults: int, decoder: str) -> None:
         self._job, self.group, self._decoder = job, group, decoder
@@ -36,7 +36,7 @@ class Agreement:
 
     @property
     def wrong(self) -> list[int]:
-        """The workers that disagree with the accepted polynomial."""
+        """The shares that disagree with the accepted polynomial."""
         return [self.group.members[position] for position in self._located or ()]
 
     def review(self, results: Mapping[int, Array], pending: int) -> Verdict:
@@ -61,8 +61,8 @@ class Agreement:
         if self.fewest_wrong > bearable or not pending:
             return Verdict.FAILED
         if self._most_wrong > bearable and searching:
-            for lane, lane_words in zip(self._job.lanes, lanes, strict=True):
-                if not Syndromes(self._job.scheme.points(lane.field), k, lane_words).could_agree(bearable):
+            for field, lane_words in zip(self._job.lanes.fields, lanes, strict=True):
+                if not Syndromes(self._job.scheme.points(field), k, lane_words).could_agree(bearable):
                     return Verdict.FAILED
         return Verdict.WAITING
 
@@ -71,8 +71,8 @@ class Agreement:
         reach = max(radius, count - k - 1) if self._decoder == "collaborative" else radius
         self._examined = count
         wrong: frozenset[int] = frozenset()
-        for lane, words in zip(self._job.lanes, lanes if count > k else (), strict=False):
-            found = locate_shared(self._job.scheme.points(lane.field), k, words, self._decoder)
+        for field, words in zip(self._job.lanes.fields, lanes if count > k else (), strict=False):
+            found = locate_shared(self._job.scheme.points(field), k, words, self._decoder)
             if found is None or len(wrong := wrong | found) > reach:
                 self._located, self._most_wrong = None, count - k
                 self.fewest_wrong = max(self.fewest_wrong, radius + 1)

@@ -1,76 +1,19 @@
-"""A coded job: the operands' blocks in every lane, and the workers' shares, made on demand."""
+"""A job: the coded product of one window of each operand."""
 
 from __future__ import annotations
 
-import itertools
-import math
-import threading
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..field.elementwise import Array, narrowest
-from ..field.field import Field
-from ..field.machine.memory import Recycler, installed_memory
-from .operation import Operand, Operation
-from .schemes.base import Scheme, weights
+from ..field.elementwise import Array
+from ..field.lanes import Lanes
+from .encoding import Encoder
+from .operation import Canvas, Operation, Probe, Shape, Window
+from .schemes.base import Scheme
 
-# Shares encoded ahead of their use, for each operand. Small ones then share a pass over the blocks.
-_BATCH_BYTES = 24 << 20
-
-
-@dataclass(frozen=True)
-class Lane:
-    """The job over one prime."""
-
-    field: Field
-    left: Operand
-    right: Operand
-
-
-class Encoder:
-    """Hands out one operand's shares in one lane, to any thread, and keeps none that it has handed out."""
-
-    def __init__(self, field: Field, rows: Array, operand: Operand, lanes: int) -> None:
-        self._field, self._rows, self._blocks = field, rows, operand.blocks
-        self._batch = _BATCH_BYTES // (lanes * operand.blocks[0].nbytes)
-        self._memory = Recycler()
-        self._lock = threading.Lock()
-        self._ready: dict[int, Array] = {}
-        self._unmade = dict.fromkeys(range(len(rows)))
-
-    def share(self, worker: int) -> Array:
-        with self._lock:
-            if worker in self._unmade and not self._ready and self._batch > 1:
-                del self._unmade[worker]
-                batch = [worker, *itertools.islice(self._unmade, self._batch - 1)]
-                self._ready = dict(zip(batch, self._encode(batch), strict=True))
-                for made in batch[1:]:
-                    del self._unmade[made]
-            self._unmade.pop(worker, None)
-            if worker in self._ready:
-                return self._ready.pop(worker)
-        return self._encode([worker])[0]
-
-    def _encode(self, workers: list[int]) -> list[Array]:
-        shares = [self._memory.empty(self._blocks.shape[1:], self._blocks.dtype) for _ in workers]
-        self._field.combine(self._rows[workers], self._blocks, shares)
-        return shares
-
-
-def check_memory(scheme: Scheme, operation: Operation, moduli: Sequence[int]) -> None:
-    """Refuse a job whose lanes have these moduli if the master could not hold even its least needs."""
-    operands = sum(math.prod(cut.grid) * math.prod(cut.block) for cut in (operation.left, operation.right))
-    results = scheme.fewest * math.prod(operation.result_shape(operation.left.block, operation.right.block))
-    rows, columns = operation.result_shape(operation.left.whole, operation.right.whole)
-    entry_bytes = sum(narrowest(p).itemsize for p in moduli)
-    needed = max(entry_bytes * (operands + results), entry_bytes * results + 8 * rows * columns)
-    if needed > installed_memory():
-        raise MemoryError(
-            f"a {rows} x {columns} result at {entry_bytes} bytes of residues an entry needs at least "
-            f"{needed // 10**6:,} MB, but there are {installed_memory() // 10**6:,} MB; compute it in bands of rows"
-        )
+OUT_OF_RANGE = "sent values outside the field"
 
 
 def malformation(result: object, shape: tuple[int, ...]) -> str | None:
@@ -82,30 +25,55 @@ def malformation(result: object, shape: tuple[int, ...]) -> str | None:
     return None
 
 
-OUT_OF_RANGE = "sent values outside the field"
+class Place(NamedTuple):
+    """Among several masters: where this one's fragments lie in a share, and its band in a result."""
+
+    shapes: tuple[Shape, Shape]  # of a whole share of a, and of b
+    windows: tuple[Window, Window]
+    band: slice
 
 
 class Job:
-    """See the package's description."""
+    """With a `place`, the encoders make fragments and `operation` describes the product of the band."""
 
-    def __init__(self, scheme: Scheme, operation: Operation, lanes: Sequence[Lane]) -> None:
-        self.scheme, self.operation, self.lanes = scheme, operation, lanes
-        self.moduli = tuple(lane.field.p for lane in lanes)
+    def __init__(
+        self,
+        scheme: Scheme,
+        operation: Operation,
+        lanes: Lanes,
+        encoders: tuple[Encoder, ...],
+        place: Place | None = None,
+    ) -> None:
+        self.scheme = scheme
+        self.operation = operation
+        self.lanes = lanes
+        #: Of a and of b. With a's alone, the job only has the workers keep their shares.
+        self.encoders = encoders
+        self.place = place
+        #: Several masters make the probe together, and put it here.
+        self.shared_probe: Probe | None = None
         height, width = operation.result_shape(operation.left.block, operation.right.block)
         #: A result has the lanes one below the other.
         self.result_shape = len(lanes) * height, width
-        self.result_dtype = narrowest(max(self.moduli))
-        self.lefts: Sequence[Encoder] = [
-            Encoder(x.field, weights(scheme, x.field)[0], x.left, len(lanes)) for x in lanes
-        ]
-        self.rights: Sequence[Encoder] = [
-            Encoder(x.field, weights(scheme, x.field)[1], x.right, len(lanes)) for x in lanes
-        ]
+        #: The same before a worker cuts it into bands.
+        self.whole_result_shape = self.result_shape if place is None else (len(lanes) * place.shapes[0][0], width)
+
+    def probe(self) -> Probe:
+        """Secrets for checking this job's results."""
+        return self.shared_probe or self.operation.probe(self.lanes, *self.encoders)
 
     def drop_inputs(self) -> None:
-        """Let go of the operands, so that the output can take their memory. No more shares can be made."""
-        self.lanes, self.lefts, self.rights = (), (), ()
+        """Let go of the blocks, so that the output can take their memory. No more shares can be made."""
+        self.encoders = ()
 
     def by_lane(self, result: Array) -> Array:
         """A view of a result with the lane as its first axis."""
-        return result.reshape(len(self.moduli), -1, result.shape[1])
+        return result.reshape(len(self.lanes), -1, result.shape[1])
+
+    def recover(self, results: Mapping[int, Array], dtype: np.dtype[Any] | None = None) -> Canvas:
+        """The scheme's outputs, from correct results by share that are enough."""
+        canvas = self.operation.canvas(self.lanes, dtype or self.lanes.dtype)
+        for lane, field in enumerate(self.lanes.fields):
+            words = {share: self.by_lane(result)[lane] for share, result in results.items()}
+            self.scheme.recover(field, words, [output[lane] for output in canvas.outputs])
+        return canvas

@@ -2,49 +2,75 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..field.elementwise import Array
 from ..field.field import Field
-from ..field.kernels.contract import Blocks
-from .operation import Cut, Operand, Operation, Shape
+from ..field.lanes import Lanes
+from .encoding import Encoder
+from .operation import Canvas, Cut, Operation, Shape
 from .schemes.base import Scheme
 
 
-def _rounds(field: Field) -> int:
-    """How many secret vectors each side needs.
+def rounds(p: int) -> int:
+    """How many secret vectors each side needs, mod p or any larger prime.
 
     For E != 0 and uniform U and V with that many rows and columns, E V = 0 has probability at most
     p^-rounds, and otherwise U E V = 0 has the same. So p^rounds >= 2^65 makes their sum at most 2^-64.
     """
-    return next(rounds for rounds in range(1, 66) if field.p**rounds >= 1 << 65)
+    return next(count for count in range(1, 66) if p**count >= 1 << 65)
 
 
+def draw_u(lanes: Lanes, height: int) -> Array | None:
+    """The secret U for blocks of this height. A side too short to gain from one is kept whole, shown as None."""
+    count = rounds(min(lanes.moduli))
+    return lanes.secret(count, height) if height > count else None
+
+
+def draw_v(lanes: Lanes, width: int) -> Array | None:
+    """The secret V, likewise."""
+    count = rounds(min(lanes.moduli))
+    return lanes.secret(width, count) if width > count else None
+
+
+def left_sketch(lanes: Lanes, u: Array | None, blocks: Array) -> Array:
+    """U A_j for every block, with the axes (lane, block, round, term)."""
+    return np.stack([block if u is None else lanes.matmul(u, block) for block in blocks], axis=1)
+
+
+def right_sketch(lanes: Lanes, blocks: Array, v: Array | None) -> Array:
+    """B_k V for every block, with the axes (lane, term, block, round)."""
+    return np.stack([block if v is None else lanes.matmul(block, v) for block in blocks], axis=2)
+
+
+def pair_fingerprints(lanes: Lanes, left: Array, right: Array) -> Array:
+    """`Probe.pairs` from the two sketches."""
+    count, left_blocks, height, terms = left.shape
+    _, _, right_blocks, width = right.shape
+    products = lanes.matmul(left.reshape(count, -1, terms), right.reshape(count, terms, -1))
+    by_blocks = products.reshape(count, left_blocks, height, right_blocks, width).swapaxes(2, 3)
+    return by_blocks.reshape(count, left_blocks, right_blocks, -1)
+
+
+@dataclass
 class Freivalds:
-    """The fingerprint U C V. A side too short to gain from it is kept whole, shown as None."""
+    """The fingerprint U C V."""
 
-    def __init__(self, field: Field, left: Operand, right: Operand) -> None:
-        rounds = _rounds(field)
-        (count, inner, width), height = right.blocks.shape, left.blocks.shape[1]
-        if left.sketch is None:
-            u = field.secret(rounds, height) if height > rounds else None
-            rows = left.blocks if u is None else np.array([field.matmul(u, block) for block in left.blocks])
-            left.sketch = u, rows.reshape(-1, inner)
-        self._field = field
-        self._u, rows = left.sketch
-        self._v = field.secret(width, rounds) if width > rounds else None
-        columns = right.blocks if self._v is None else field.matmul(right.blocks.reshape(-1, width), self._v)
-        products = field.small_matmul(rows, np.hstack(list(columns.reshape(count, inner, -1))))
-        by_blocks = products.reshape(len(left.blocks), min(height, rounds), count, -1).swapaxes(1, 2)
-        self.pairs = by_blocks.reshape(len(left.blocks), count, -1)
+    lanes: Lanes
+    u: Array | None
+    v: Array | None
+    pairs: Array
 
     def fingerprint(self, block: Array) -> Array:
-        if self._v is not None:
-            block = self._field.matmul(block, self._v)
-        return (block.astype(np.int64) if self._u is None else self._field.small_matmul(self._u, block)).ravel()
+        if self.v is not None:
+            block = self.lanes.matmul(block, self.v)
+        if self.u is not None:
+            block = self.lanes.matmul(self.u, block)
+        return block.reshape(len(block), -1)
 
 
 class MatrixProduct(Operation):
@@ -69,26 +95,36 @@ class MatrixProduct(Operation):
         return left[0], right[1]
 
     @staticmethod
-    def multiply(field: Field, a: Array, b: Array, out: Array | None = None) -> Array:
-        return field.matmul(a, b, out)
+    def multiply(lanes: Lanes, a: Array, b: Array, out: Array | None = None) -> Array:
+        return lanes.matmul(a, b, out)
 
     @staticmethod
     def suspect_rows(field: Field, a: Array, b: Array, result: Array) -> Array:
-        v = field.secret(b.shape[1], _rounds(field))
+        v = field.secret(b.shape[1], rounds(field.p))
         differs: Array = field.matmul(result, v) != field.matmul(a, field.matmul(b, v))
         return np.asarray(differs.any(axis=1))
 
-    def probe(self, field: Field, left: Operand, right: Operand) -> Freivalds:
-        return Freivalds(field, left, right)
+    def probe(self, lanes: Lanes, left: Encoder, right: Encoder) -> Freivalds:
+        if left.sketch is None:
+            u = draw_u(left.lanes, self.left.block[0])
+            left.sketch = u, left_sketch(left.lanes, u, left.blocks)
+        if right.sketch is None:
+            v = draw_v(lanes, self.right.block[1])
+            right.sketch = v, right_sketch(lanes, right.blocks, v)
+        u, rows = left.sketch
+        v, columns = right.sketch
+        used = slice(len(lanes))  # a stored operand may have more lanes than this job needs
+        return Freivalds(lanes, None if u is None else u[used], v, pair_fingerprints(lanes, rows[used], columns))
 
-    def canvas(self, field: Field, dtype: np.dtype[Any]) -> tuple[Blocks, Callable[[], Array]]:
+    def canvas(self, lanes: Lanes, dtype: np.dtype[Any]) -> Canvas:
         m, n = self.left.grid[0], self.right.grid[1]
         height, width = self.result_shape(self.left.block, self.right.block)
         rows, columns = self.result_shape(self.left.whole, self.right.whole)
         # Without padding, the outputs are written straight into the result.
-        grid = np.empty((m, height, n, width), dtype if (m * height, n * width) == (rows, columns) else field.dtype)
+        is_padded = (m * height, n * width) != (rows, columns)
+        grid = np.empty((len(lanes), m, height, n, width), lanes.dtype if is_padded else dtype)
 
-        def finish() -> Array:
-            return np.ascontiguousarray(grid.reshape(m * height, -1)[:rows, :columns], dtype)
+        def assemble() -> Array:
+            return grid.reshape(len(lanes), m * height, n * width)[:, :rows, :columns]
 
-        return [grid[j, :, k] for j, k in self._outputs], finish
+        return Canvas([grid[:, j, :, k] for j, k in self._outputs], assemble)

@@ -2,25 +2,24 @@
 
 from __future__ import annotations
 
-import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
 from ..field.elementwise import Array
 from ..field.field import Field
 from ..field.kernels.contract import Blocks
+from ..field.lanes import Lanes
+from .encoding import Encoder
 from .schemes.base import Scheme
 
 Shape: TypeAlias = tuple[int, int]
 Window: TypeAlias = tuple[slice, slice]
 # Writes the residues of a window of an operand into an array of the window's shape.
 Source: TypeAlias = Callable[[Field, Window, Array], object]
-
-_tokens = itertools.count()
 
 
 @dataclass(frozen=True)
@@ -48,25 +47,21 @@ class Cut:
         return blocks.reshape(-1, height, width)
 
 
-class Operand:
-    """The blocks of one operand over one field. A stored operand outlives its jobs."""
-
-    def __init__(self, blocks: Array) -> None:
-        self.blocks = blocks
-        #: The name under which workers keep their shares of it.
-        self.token = next(_tokens)
-        #: The secret half of a check and what it gave, kept so that later jobs need no pass over the blocks.
-        self.sketch: tuple[Array | None, Array] | None = None
-
-
 class Probe(Protocol):
     """A secret linear map under which a wrong block goes unnoticed with probability at most 2^-64."""
 
-    #: pairs[j, k] is the fingerprint of A_j times B_k, found without that product.
+    #: pairs[lane, j, k] is the fingerprint of A_j times B_k, found without that product.
     pairs: Array
 
     def fingerprint(self, block: Array) -> Array:
-        """A short int64 vector."""
+        """A short vector for each lane of a block."""
+
+
+class Canvas(NamedTuple):
+    """Room for a scheme's outputs, each with the lane as its first axis, and how they become one result."""
+
+    outputs: Blocks
+    assemble: Callable[[], Array]
 
 
 class Operation(ABC):
@@ -87,22 +82,22 @@ class Operation(ABC):
     @staticmethod
     @abstractmethod
     def result_shape(left: Sequence[int], right: Sequence[int]) -> Shape:
-        """The shape of `multiply`'s result."""
+        """The shape of one lane of `multiply`'s result."""
 
     @staticmethod
     @abstractmethod
-    def multiply(field: Field, a: Array, b: Array, out: Array | None = None) -> Array:
-        """A worker's task. Row i of the result depends only on row i of `a`."""
+    def multiply(lanes: Lanes, a: Array, b: Array, out: Array | None = None) -> Array:
+        """A worker's product, in every lane. Row i of the result depends only on row i of `a`."""
 
     @staticmethod
     @abstractmethod
     def suspect_rows(field: Field, a: Array, b: Array, result: Array) -> Array:
-        """A mask that covers, most likely, the rows in which a wrong result is wrong."""
+        """A mask that covers, most likely, the rows in which one lane of a wrong result is wrong."""
 
     @abstractmethod
-    def probe(self, field: Field, left: Operand, right: Operand) -> Probe:
-        """Draw the secrets and pass over the operands."""
+    def probe(self, lanes: Lanes, left: Encoder, right: Encoder) -> Probe:
+        """Draw the secrets and pass over the blocks. An encoder may have more lanes than these, after them."""
 
     @abstractmethod
-    def canvas(self, field: Field, dtype: np.dtype[Any]) -> tuple[Blocks, Callable[[], Array]]:
-        """Room for the scheme's outputs, and a function that then gives the whole result in `dtype`."""
+    def canvas(self, lanes: Lanes, dtype: np.dtype[Any]) -> Canvas:
+        """Room for the outputs. The result has the type `dtype` where that saves a copy, else the lanes' own."""

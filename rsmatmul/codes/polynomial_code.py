@@ -12,13 +12,15 @@ from numpy.typing import ArrayLike
 from ..arguments import whole_number
 from ..field.elementwise import Array
 from ..field.field import Field, prime_field
+from ..field.lanes import Lanes
 from ..operands.door import as_integers
 from ..reedsolomon.code import Decoded
 from ..reedsolomon.points import check_count
 from .acceptance import Acceptance, Rule
-from .job import Job, Lane
+from .encoding import Encoder
+from .job import Job
 from .matrix_product import MatrixProduct
-from .operation import Cut, Operand
+from .operation import Cut
 from .schemes.polynomial import Polynomial
 
 
@@ -102,13 +104,18 @@ class PolynomialCode:
         """The job for a @ b. It keeps the operands' residues, so later changes to them do not reach it."""
         left, right, shape = MatrixProduct.as_matrices(as_integers("a", a), as_integers("b", b))
         operation = MatrixProduct(left.shape, right.shape, self._scheme)
-        field = self._field
-        lane = Lane(field, _operand(field, operation.left, left), _operand(field, operation.right, right))
-        return EncodedJob(Job(self._scheme, operation, [lane]), shape)
+        lanes = Lanes([self._field.p])
+        left_blocks = _blocks(self._field, operation.left, left)
+        right_blocks = _blocks(self._field, operation.right, right)
+        encoders = (
+            Encoder(self._scheme, 0, lanes, lambda: left_blocks),
+            Encoder(self._scheme, 1, lanes, lambda: right_blocks),
+        )
+        return EncodedJob(Job(self._scheme, operation, lanes, encoders), shape)
 
 
-def _operand(field: Field, cut: Cut, values: Array) -> Operand:
-    return Operand(cut.blocks(field, lambda field, window, out: field.reduce(values[window], out)))
+def _blocks(field: Field, cut: Cut, values: Array) -> Array:
+    return cut.blocks(field, lambda field, window, out: field.reduce(values[window], out))[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +145,8 @@ class _Tasks(Sequence[Task]):
         if isinstance(index, slice):
             return [self[worker] for worker in range(len(self))[index]]
         job, worker = self._job, range(len(self))[index]
-        return Task(job.lefts[0].share(worker), job.rights[0].share(worker), job.moduli[0])
+        left, right = (encoder.share(worker)[0] for encoder in job.encoders)
+        return Task(left, right, job.lanes.moduli[0])
 
 
 class EncodedJob:
@@ -170,4 +178,5 @@ class EncodedJob:
         for worker, result in given.items():
             acceptance.answer(worker, result)
         (value,) = acceptance.confirm(acceptance.decode(np.dtype(np.int64)))
+        value = np.ascontiguousarray(value, np.int64)
         return Decoded(value.reshape(self._shape)[()], acceptance.report().faulty)

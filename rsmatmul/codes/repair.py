@@ -13,6 +13,7 @@ import numpy as np
 
 from ..field.elementwise import Array
 from ..field.field import Field
+from ..field.lanes import Lanes
 from ..reedsolomon.locate import correct_each
 from .job import Job
 from .schemes.base import Group
@@ -25,17 +26,17 @@ def repair(
     job: Job, group: Group, results: Mapping[int, Array], decoder: str, keep_going: Callable[[], bool]
 ) -> dict[int, Array] | None:
     """The group's results with every entry decoded by itself, or None if one cannot be."""
-    repaired = {worker: results[worker] for worker in group.members if worker in results}
-    for index, lane in enumerate(job.lanes):
+    repaired = {share: results[share] for share in group.members if share in results}
+    for index, field in enumerate(job.lanes.fields):
         words = {position: job.by_lane(result)[index] for position, result in group.among(results).items()}
-        corrected = correct_each(job.scheme.points(lane.field), group.k, words, decoder, keep_going)
+        corrected = correct_each(job.scheme.points(field), group.k, words, decoder, keep_going)
         if corrected is None:
             return None
         for position, values in corrected.items():
-            worker = group.members[position]
-            if repaired[worker] is results[worker]:
-                repaired[worker] = results[worker].copy()
-            job.by_lane(repaired[worker])[index] = values
+            share = group.members[position]
+            if repaired[share] is results[share]:
+                repaired[share] = results[share].copy()
+            job.by_lane(repaired[share])[index] = values
     return repaired
 
 
@@ -44,7 +45,7 @@ class Damage:
 
     def __init__(self, job: Job) -> None:
         self._job = job
-        self._suspect_rows: dict[tuple[int, int], Array] = {}  # by (lane, worker)
+        self._suspect_rows: dict[tuple[int, int], Array] = {}  # by (lane, share)
         self._misses: dict[tuple[int, int], dict[int, Array]] = defaultdict(dict)  # then by row
 
     def is_hopeless(self, wrong: Mapping[int, Array], members: Collection[int], radius: int) -> bool:
@@ -53,27 +54,31 @@ class Damage:
         The master recomputes the few rows that are wrong in the most results. That spares a job the
         wait for workers whose answers could not save it.
         """
-        suspects = {worker: self._job.by_lane(x) for worker, x in wrong.items() if worker in members}
+        if self._job.place is not None:  # among several masters, none has a whole share to recompute from
+            return False
+        suspects = {share: self._job.by_lane(x) for share, x in wrong.items() if share in members}
         for lane in range(len(self._job.lanes)) if len(suspects) > radius else ():
-            votes = np.sum([self._rows_of(lane, worker, x[lane]) for worker, x in suspects.items()], axis=0)
+            votes = np.sum([self._rows_of(lane, share, x[lane]) for share, x in suspects.items()], axis=0)
             rows = [row for row in np.argsort(-votes, kind="stable")[:_SAMPLED_ROWS].tolist() if votes[row] > radius]
-            misses = [self._misses_of(lane, worker, x[lane], rows) for worker, x in suspects.items()]
+            misses = [self._misses_of(lane, share, x[lane], rows) for share, x in suspects.items()]
             if rows and np.sum(misses, axis=0).max() > radius:
                 return True
         return False
 
-    def _shares(self, lane: int, worker: int) -> tuple[Field, Array, Array]:
+    def _shares(self, lane: int, share: int) -> tuple[Field, Array, Array]:
         job = self._job
-        return job.lanes[lane].field, job.lefts[lane].share(worker), job.rights[lane].share(worker)
+        left, right = (encoder.share(share)[lane] for encoder in job.encoders)
+        return Field(job.lanes.moduli[lane]), left, right
 
-    def _rows_of(self, lane: int, worker: int, result: Array) -> Array:
-        if (lane, worker) not in self._suspect_rows:
-            self._suspect_rows[lane, worker] = self._job.operation.suspect_rows(*self._shares(lane, worker), result)
-        return self._suspect_rows[lane, worker]
+    def _rows_of(self, lane: int, share: int, result: Array) -> Array:
+        if (lane, share) not in self._suspect_rows:
+            self._suspect_rows[lane, share] = self._job.operation.suspect_rows(*self._shares(lane, share), result)
+        return self._suspect_rows[lane, share]
 
-    def _misses_of(self, lane: int, worker: int, result: Array, rows: list[int]) -> list[Array]:
-        known = self._misses[lane, worker]
-        if new := [row for row in rows if row not in known and self._suspect_rows[lane, worker][row]]:
-            field, a, b = self._shares(lane, worker)
-            known.update(zip(new, self._job.operation.multiply(field, a[new], b) != result[new], strict=True))
+    def _misses_of(self, lane: int, share: int, result: Array, rows: list[int]) -> list[Array]:
+        known = self._misses[lane, share]
+        if new := [row for row in rows if row not in known and self._suspect_rows[lane, share][row]]:
+            field, a, b = self._shares(lane, share)
+            (true,) = self._job.operation.multiply(Lanes([field.p]), a[None, new], b[None])
+            known.update(zip(new, true != result[new], strict=True))
         return [known.get(row, np.zeros(result.shape[1], bool)) for row in rows]

@@ -1,7 +1,7 @@
 """Checking results, and the decoded product, against the inputs.
 
 A fingerprint is linear, and so is every scheme. So the fingerprints of all products A_j B_k, which
-take one pass over the inputs, give the one that each worker's result must have.
+take one pass over the inputs, give the one that each share's result must have.
 """
 
 from __future__ import annotations
@@ -10,35 +10,41 @@ import numpy as np
 
 from ..field.elementwise import Array
 from ..field.kernels.contract import Blocks
-from ..field.machine.threads import spans
-from .job import Job, Lane
-from .schemes.base import weights
+from ..field.lanes import Lanes
+from .encoding import lane_weights
+from .operation import Probe
+from .schemes.base import Scheme
 
 
 class Verifier:
-    """The check in one lane. Its secrets are never part of a task."""
+    """The check of one job. Its secrets are never part of a task."""
 
-    def __init__(self, job: Job, lane: Lane) -> None:
-        field = lane.field
-        self._scheme, self._field = job.scheme, field
-        self._probe = job.operation.probe(field, lane.left, lane.right)
-        left, right = weights(job.scheme, field)
-        pairs = self._probe.pairs = np.ascontiguousarray(self._probe.pairs)
-        expected = []
-        for workers in spans(len(left), (1 << 18) // pairs[0].size):
-            halfway = field.small_matmul(left[workers], pairs.reshape(len(pairs), -1)).reshape(-1, *pairs.shape[1:])
-            expected.append(field.sum(field.multiply(halfway, right[workers, :, None]).swapaxes(0, 1)))
-        self._expected = np.concatenate(expected)
+    def __init__(self, scheme: Scheme, lanes: Lanes, probe: Probe) -> None:
+        self._scheme, self._lanes, self._probe = scheme, lanes, probe
+        self._pairs = np.ascontiguousarray(probe.pairs, lanes.dtype)
 
-    def passes(self, worker: int, result: Array) -> bool:
-        """Whether a result is the worker's true one."""
-        return np.array_equal(self._probe.fingerprint(result), self._expected[worker])
+    def of_share(self, share: int) -> Array:
+        """The fingerprint of a share's true result."""
+        lanes = self._lanes
+        count, left_blocks, right_blocks, _ = self._pairs.shape
+        left = lane_weights(self._scheme, lanes.moduli, 0)[:, share : share + 1]
+        right = lane_weights(self._scheme, lanes.moduli, 1)[:, share : share + 1]
+        halfway = lanes.matmul(left, self._pairs.reshape(count, left_blocks, -1))
+        return lanes.matmul(right, halfway.reshape(count, right_blocks, -1))[:, 0]
+
+    def of_output(self, output: int) -> Array:
+        """The fingerprint of a true block of the product."""
+        first, *others = self._scheme.terms(output)
+        total = self._pairs[:, first[0], first[1], None].copy()
+        for j, k in others:
+            self._lanes.add_to(total, self._pairs[:, j, k, None])
+        return total[:, 0]
+
+    def passes(self, share: int, result: Array) -> bool:
+        """Whether a result, with the lane as its first axis, is the share's true one."""
+        return np.array_equal(self._probe.fingerprint(result), self.of_share(share))
 
     def confirms(self, outputs: Blocks) -> bool:
         """Whether the decoded blocks are the true ones."""
-        for index, block in enumerate(outputs):
-            lefts, rights = zip(*self._scheme.terms(index), strict=True)
-            expected = self._field.sum(self._probe.pairs[lefts, rights])
-            if not np.array_equal(self._probe.fingerprint(block), expected):
-                return False
-        return True
+        fingerprints = map(self._probe.fingerprint, outputs)
+        return all(np.array_equal(found, self.of_output(index)) for index, found in enumerate(fingerprints))
