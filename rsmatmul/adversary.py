@@ -14,7 +14,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from .arguments import whole_number
-from .clusters.work import Conduct
+from .clusters.conduct import Conduct
 from .codes.job import Job
 from .codes.schemes.base import Scheme
 from .field.elementwise import Array
@@ -64,7 +64,7 @@ class BitFlip(_Adversary):
     """Flips one bit of one entry. Each worker picks another entry, as far as there are enough."""
 
     def _apply(self, conduct: Conduct, job: Job, worker: int, colluders: frozenset[int]) -> Conduct:
-        size, count = math.prod(job.result_shape), job.scheme.workers
+        size, count = math.prod(job.whole_result_shape), job.scheme.workers
         index = worker * size // count if size >= count else worker % size
         return conduct.then(partial(_flip, index))
 
@@ -81,7 +81,7 @@ class Garbage(_Adversary):
     """Answers with random field elements, all of them wrong."""
 
     def _apply(self, conduct: Conduct, job: Job, worker: int, colluders: frozenset[int]) -> Conduct:
-        return conduct.then(partial(_scramble, job.moduli))
+        return conduct.then(partial(_scramble, job.lanes.moduli))
 
 
 def _scramble(moduli: tuple[int, ...], result: Array) -> Array:
@@ -108,8 +108,8 @@ class Collude(_Adversary):
     """
 
     def _apply(self, conduct: Conduct, job: Job, worker: int, colluders: frozenset[int]) -> Conduct:
-        offsets = [int(_decoy(job.scheme, lane.field, colluders)[worker]) for lane in job.lanes]
-        return conduct.then(partial(_shift, job.moduli, offsets))
+        offsets = [int(_decoy(job.scheme, field, colluders)[worker]) for field in job.lanes.fields]
+        return conduct.then(partial(_shift, job.lanes.moduli, offsets))
 
 
 @lru_cache(maxsize=256)

@@ -1,4 +1,4 @@
-"""What happened in a job, as plain data."""
+"""What happened in a call, as plain data."""
 
 from __future__ import annotations
 
@@ -25,15 +25,21 @@ class Progress:
     seconds: float
     heard: int
     workers: int
+    tiles_done: int = 0
+    tiles: int = 1
+    seconds_left: float | None = None
 
     def __str__(self) -> str:
         reason = f": {printable(self.reason)}" if self.reason else ""
-        return f"[{self.heard}/{self.workers}] {self.seconds:.3f} s  worker {self.worker} {self.status}{reason}"
+        line = f"[{self.heard}/{self.workers}] {self.seconds:.3f} s  worker {self.worker} {self.status}{reason}"
+        if self.tiles > 1:
+            line += f"; {self.tiles_done} of {self.tiles} tiles done"
+        return line if self.seconds_left is None else f"{line}, {self.seconds_left:.0f} s left"
 
 
 @dataclass(frozen=True)
 class Report:
-    """Who did what in one job. Each worker is in exactly one of `used`, `faulty` and `missing`."""
+    """Who did what in one call. Each worker is in exactly one of `used`, `faulty` and `missing`."""
 
     used: tuple[int, ...]
     faulty: tuple[int, ...]
@@ -52,6 +58,9 @@ class Report:
     addresses: dict[int, str] = field(default_factory=dict)
     bytes_sent: int = 0
     bytes_received: int = 0
+    tiles: int = 1
+    tiles_resumed: int = 0
+    second_tries: int = 0
 
     @property
     def workers(self) -> int:
@@ -87,6 +96,11 @@ class Report:
                 by_reason.setdefault(self.reasons.get(worker, ""), []).append(worker)
             rows = [f"{_runs(tuple(who))}: {printable(why)}" for why, who in by_reason.items()]
             lines += [f"  {label:<8} {row}" for row in rows or ["none"]]
+        if self.second_tries:
+            lines.append(f"  retried  {self.second_tries} shares")
+        if self.tiles > 1 or self.tiles_resumed:
+            resumed = f", {self.tiles_resumed} of them from the checkpoint" if self.tiles_resumed else ""
+            lines.append(f"  tiles    {self.tiles}{resumed}")
         if self.error_bound:
             lines.append(f"  error    at most {self.error_bound:.3g} in any entry")
         if self.times:

@@ -10,7 +10,7 @@ import rsmatmul as rs
 from harness import ROOT
 
 FLOORS = [
-    {"arguments", "errors", "lazy", "report"},
+    {"arguments", "errors", "health", "lazy", "report"},
     {"field", "operands"},
     {"reedsolomon"},
     {"codes"},

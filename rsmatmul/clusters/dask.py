@@ -11,7 +11,7 @@ import os
 import socket
 import threading
 from collections import defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import replace
@@ -19,9 +19,10 @@ from typing import Any
 
 from ..field.elementwise import Array
 from ..field.machine import threads
-from .base import Arrival, Session, Transport
+from .base import Arrival, Assignment, Session, Transport, Withdrawn
+from .conduct import Conduct, die
 from .queued import QueuedSession
-from .work import Conduct, Order, Work, die
+from .task import Task
 
 _PATIENCE = 0.05  # seconds between looks at whether the job is over
 
@@ -34,48 +35,45 @@ def _identity() -> tuple[str, int]:
     return socket.gethostname(), os.getpid()
 
 
-def _serve(order: Order, stored: list[Array], conduct: Conduct, master: tuple[str, int]) -> object:
+def _serve(task: Task, kept: dict[int, Array], conduct: Conduct, master: tuple[str, int]) -> object:
     if conduct.crashes and _identity() != master:
         die()
     with threads.limited(1):  # Dask gives a task one thread
-        return conduct.tamper(order.compute(dict(zip(order.tokens, stored, strict=True))))
-
-
-class _Abandoned(Exception):
-    pass
+        return conduct.tamper(task.completed(kept).compute())
 
 
 class _DaskSession(QueuedSession):
     def __init__(
-        self,
-        work: Work,
-        client: Any,
-        addresses: list[str],
-        alive: set[str],
-        held: defaultdict[Any, dict[int, Any]],
+        self, client: Any, addresses: list[str], alive: set[str], kept: defaultdict[Any, dict[int, Any]]
     ) -> None:
-        super().__init__(work)
-        self._client, self._alive, self._held = client, alive, held
-        self._addresses = {worker: addresses[worker % len(addresses)] for worker in range(work.workers)}
+        super().__init__()
+        self._client, self._alive, self._kept = client, alive, kept
+        self._places = addresses
+        self._addresses: dict[int, str] = {}
 
     def addresses(self) -> dict[int, str]:
         return self._addresses
 
+    def submit(self, assignments: Sequence[Assignment]) -> None:
+        for assignment in assignments:
+            self._addresses[assignment.worker] = self._places[assignment.worker % len(self._places)]
+        super().submit(assignments)
+
     def launch(self, wanted: int) -> bool:
-        worker = self.due.popleft()
-        if self._addresses[worker] in self._alive:
-            threading.Thread(target=self._attend, args=(worker,), daemon=True).start()
+        assignment = self.due.popleft()
+        if self._addresses[assignment.worker] in self._alive:
+            threading.Thread(target=self._attend, args=(assignment,), daemon=True).start()
         else:
-            self.news.put(Arrival(worker, "missing", reason="has left the Dask cluster"))
+            self.news.put(Arrival(assignment, "missing", reason="has left the Dask cluster"))
         return True
 
     @contextmanager
-    def _turn(self, address: str) -> Iterator[None]:
+    def _turn(self, assignment: Assignment, address: str) -> Iterator[None]:
         with _sent:
-            while address in _sending and not self.closed:
+            while address in _sending and self.is_wanted(assignment):
                 _sent.wait(_PATIENCE)
-            if self.closed:
-                raise _Abandoned
+            if not self.is_wanted(assignment):
+                raise Withdrawn
             _sending.add(address)
         try:
             yield
@@ -84,43 +82,43 @@ class _DaskSession(QueuedSession):
                 _sending.discard(address)
                 _sent.notify_all()
 
-    def _submit(self, worker: int, address: str) -> Any:
+    def _submit(self, assignment: Assignment, address: str) -> Any:
         def scatter(thing: object) -> Any:
             return self._client.scatter([thing], workers=[address], hash=False)[0]
 
-        held = self._held[worker, address]
-        with self._turn(address):
-            order = self.work.order(worker, {token for token, kept in held.items() if kept.status == "finished"})
-            if order.tokens:
-                held.update({t: scatter(x) for t, x in zip(order.tokens, order.lefts, strict=True) if x is not None})
-                order = replace(order, lefts=(None,) * len(order.lefts))
-            arguments = (
-                scatter(order),
-                [held[t] for t in order.tokens],
-                self.work.conduct(worker),
-                _identity(),
-            )
+        kept = self._kept[assignment.worker, address]
+        with self._turn(assignment, address):
+            there = {token: future for token, future in kept.copy().items() if future.status == "finished"}
+            task = assignment.task(there)
+            futures, travelling = {}, []
+            for share, token in zip(task.shares, task.tokens, strict=True):
+                travelling.append(share if token is None else None)
+                if token is not None:
+                    futures[token] = there[token] if share is None else scatter(share)
+            if self.is_wanted(assignment):  # else it may have been forgotten already, and would stay for ever
+                kept.update(futures)
+            arguments = scatter(replace(task, shares=tuple(travelling))), futures, assignment.conduct, _identity()
         return self._client.submit(_serve, *arguments, workers=[address], allow_other_workers=False, pure=False)
 
-    def _attend(self, worker: int) -> None:
+    def _attend(self, assignment: Assignment) -> None:
         from distributed import wait
 
-        future = None
+        future, address = None, self._addresses[assignment.worker]
         try:
-            future = self._submit(worker, self._addresses[worker])
-            while not self.closed:
+            future = self._submit(assignment, address)
+            while self.is_wanted(assignment):
                 try:
                     wait([future], timeout=_PATIENCE)
                 except TimeoutError:
                     continue
-                self.news.put(Arrival(worker, "answered", future.result()))
+                self.news.put(Arrival(assignment, "answered", future.result()))
                 break
-        except _Abandoned:
+        except Withdrawn:
             pass
         except CancelledError:
-            self.news.put(Arrival(worker, "missing", reason=f"{self._addresses[worker]} died, or lost its shares"))
+            self.news.put(Arrival(assignment, "missing", reason=f"{address} died, or lost its shares"))
         except BaseException as error:
-            self.news.put(Arrival.raised(worker, error))
+            self.news.put(Arrival.raised(assignment, error))
         finally:
             if future is not None:
                 future.release()
@@ -128,11 +126,12 @@ class _DaskSession(QueuedSession):
 
 class OnDask(Transport):
     def __init__(self, client: Any) -> None:
+        super().__init__()
         self._client = client
         self._addresses: list[str] = []
         self._alive: set[str] = set()
         # (worker, address) -> token -> the future of the share that lies there
-        self._held: defaultdict[Any, dict[int, Any]] = defaultdict(dict)
+        self._kept: defaultdict[Any, dict[int, Any]] = defaultdict(dict)
 
     def _refresh(self) -> list[str]:
         """Each worker's address. While shares are stored, the dead keep their places until newcomers take them."""
@@ -143,9 +142,9 @@ class OnDask(Transport):
             raise ValueError("the Dask cluster has no workers; start some, or call client.wait_for_workers first")
         new = sorted(alive.difference(self._addresses))
         places = [old if old in alive or not new else new.pop(0) for old in self._addresses] + new
-        for key in [key for key in list(self._held) if key[1] not in alive]:
-            del self._held[key]
-        storing = any(self._held.values())
+        for key in [key for key in list(self._kept) if key[1] not in alive]:
+            del self._kept[key]
+        storing = any(self._kept.values())
         self._addresses = [address for address in places if storing or address in alive]
         self._alive = alive
         return self._addresses
@@ -154,13 +153,16 @@ class OnDask(Transport):
     def size(self) -> int:
         return len(self._refresh())
 
-    def start(self, work: Work) -> Session:
-        return _DaskSession(work, self._client, self._refresh(), self._alive, self._held)
+    def tasks_in_memory(self, workers: int) -> int:
+        return 3 * workers  # those of two jobs, and Dask's copies of those that travel
+
+    def open(self) -> Session:
+        return _DaskSession(self._client, self._refresh(), self._alive, self._kept)
 
     def forget(self, tokens: Collection[int]) -> None:
-        for shares in list(self._held.values()):
+        for shares in list(self._kept.values()):
             for token in tokens:
                 shares.pop(token, None)  # Dask frees data when its last future goes
 
     def close(self) -> None:
-        self._held.clear()
+        self._kept.clear()

@@ -2,51 +2,71 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from functools import partial
 
 from ..field.machine import threads
-from .base import Arrival, Session, Transport
+from .base import Arrival, Assignment, Session, Transport
+from .conduct import Conduct
 from .queued import QueuedSession
-from .work import Conduct, Order, Work
+from .task import Task
 
 
-def _serve(order: Order, conduct: Conduct, share: int) -> object:
-    with threads.limited(share):
-        return conduct.tamper(order.compute({}))
+def _serve(task: Task, conduct: Conduct, budget: int) -> object:
+    with threads.limited(budget):
+        return conduct.tamper(task.compute())
 
 
 class _ExecutorSession(QueuedSession):
-    def __init__(self, work: Work, executor: Executor) -> None:
-        super().__init__(work)
+    def __init__(self, executor: Executor) -> None:
+        super().__init__()
         self._executor = executor
-        self._futures: list[Future[object]] = []
-        self._share = max(threads.budget() // work.workers, 1)
+        self._futures: dict[Assignment, Future[object]] = {}
 
     def launch(self, wanted: int) -> bool:
-        worker = self.due.popleft()
+        assignment = self.due.popleft()
+        budget = max(threads.budget() // assignment.job.scheme.workers, 1)
         try:
-            future = self._executor.submit(_serve, self.work.order(worker), self.work.conduct(worker), self._share)
+            future = self._executor.submit(_serve, assignment.task(), assignment.conduct, budget)
         except BrokenExecutor as error:
-            self.news.put(Arrival.raised(worker, error))
+            self.news.put(Arrival.raised(assignment, error))
         else:
-            self._futures.append(future)
-            future.add_done_callback(partial(self._done, worker))
+            self._futures[assignment] = future
+            future.add_done_callback(partial(self._done, assignment))
         return True
 
-    def _done(self, worker: int, future: Future[object]) -> None:
+    def _done(self, assignment: Assignment, future: Future[object]) -> None:
+        if assignment.withdrawn:
+            return
         error = CancelledError("by the executor") if future.cancelled() else future.exception()
-        self.news.put(Arrival(worker, "answered", future.result()) if error is None else Arrival.raised(worker, error))
+        if error is None:
+            self.news.put(Arrival(assignment, "answered", future.result()))
+        else:
+            self.news.put(Arrival.raised(assignment, error))
+
+    def finished(self, assignment: Assignment) -> None:
+        self._futures.pop(assignment, None)
+
+    def withdraw(self, assignments: Sequence[Assignment]) -> None:
+        super().withdraw(assignments)
+        for assignment in assignments:
+            if future := self._futures.pop(assignment, None):
+                future.cancel()
 
     def close(self) -> None:
-        super().close()
-        while self._futures:
-            self._futures.pop().cancel()
+        self.withdraw(list(self._futures))
 
 
 class OnExecutor(Transport):
+    can_keep = False
+
     def __init__(self, executor: Executor) -> None:
+        super().__init__()
         self._executor = executor
 
-    def start(self, work: Work) -> Session:
-        return _ExecutorSession(work, self._executor)
+    def tasks_in_memory(self, workers: int) -> int:
+        return 3 * workers  # those of two jobs, and the pickles or the scratch of those that run
+
+    def open(self) -> Session:
+        return _ExecutorSession(self._executor)

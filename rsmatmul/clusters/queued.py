@@ -6,52 +6,72 @@ So neither takes a core or a thread of someone else's pool, and neither outlives
 
 from __future__ import annotations
 
+import math
 import queue
 import time
 from abc import abstractmethod
 from collections import deque
+from collections.abc import Sequence
 
-from .base import Arrival, Session
-from .work import Work
+from .base import Arrival, Assignment, Session
 
 
 class QueuedSession(Session):
-    def __init__(self, work: Work) -> None:
-        self.work, self.closed = work, False
-        #: Arrivals from any thread. A plain worker index says that it has stopped computing.
-        self.news: queue.SimpleQueue[Arrival | int] = queue.SimpleQueue()
-        #: Workers whose time has come and that are not started yet.
-        self.due: deque[int] = deque()
-        self._began = time.monotonic()
-        self._later = deque(sorted(work.sequence(), key=lambda worker: work.conduct(worker).delay))
+    def __init__(self) -> None:
+        super().__init__()
+        #: Arrivals from any thread. A bare assignment says that its worker has stopped computing.
+        self.news: queue.SimpleQueue[Arrival | Assignment] = queue.SimpleQueue()
+        #: Assignments whose time has come and that are not started yet.
+        self.due: deque[Assignment] = deque()
+        self._later: deque[tuple[float, Assignment]] = deque()
 
     @abstractmethod
     def launch(self, wanted: int) -> bool:
         """Start some of `due`, without waiting. True if it is worth calling again at once."""
 
-    def finished(self, worker: int) -> None:
-        """A worker no longer computes."""
+    def finished(self, assignment: Assignment) -> None:
+        """Its worker no longer computes."""
+
+    def is_wanted(self, assignment: Assignment) -> bool:
+        """Whether anyone still waits for it. Any thread may ask."""
+        return self.lease.locked() and not assignment.withdrawn
+
+    def submit(self, assignments: Sequence[Assignment]) -> None:
+        now = time.monotonic()
+        starts = [(now + assignment.conduct.delay, assignment) for assignment in assignments]
+        self._later = deque(sorted([*self._later, *starts], key=lambda start: start[0]))
+
+    def _release_those_due(self) -> float:
+        """Gives the time at which the next will be."""
+        now = time.monotonic()
+        while self._later and self._later[0][0] <= now:
+            self.due.append(self._later.popleft()[1])
+        return self._later[0][0] if self._later else math.inf
+
+    def push(self) -> None:
+        self._release_those_due()
+        while self.due and self.launch(len(self.due)):
+            pass
 
     def poll(self, timeout: float, wanted: int) -> Arrival | None:
         deadline = time.monotonic() + timeout
         while True:
-            now = time.monotonic()
-            while self._later and self._next_start() <= now:
-                self.due.append(self._later.popleft())
+            wake = min(deadline, self._release_those_due())
             again = bool(self.due) and self.news.empty() and self.launch(wanted)
-            wake = min(deadline, self._next_start()) if self._later else deadline
             try:
                 item = self.news.get(timeout=0 if again else max(wake - time.monotonic(), 0))
             except queue.Empty:
                 if time.monotonic() >= deadline:
                     return None
                 continue
-            self.finished(item if isinstance(item, int) else item.worker)
             if isinstance(item, Arrival):
+                self.finished(item.assignment)
                 return item
+            self.finished(item)
 
-    def _next_start(self) -> float:
-        return self._began + self.work.conduct(self._later[0]).delay
-
-    def close(self) -> None:
-        self.closed = True
+    def withdraw(self, assignments: Sequence[Assignment]) -> None:
+        super().withdraw(assignments)
+        for assignment in self.due:
+            assignment.asked = not assignment.withdrawn
+        self.due = deque(assignment for assignment in self.due if not assignment.withdrawn)
+        self._later = deque(start for start in self._later if not start[1].withdrawn)

@@ -6,65 +6,91 @@ started than the job still needs. They are daemons: one that hangs holds up noth
 
 from __future__ import annotations
 
-import threading
 from collections import defaultdict
 from collections.abc import Collection
 
 from ..field.elementwise import Array
 from ..field.machine import threads
-from .base import Arrival, Session, Transport
+from .base import Arrival, Assignment, Session, Transport
+from .conduct import HONEST
 from .queued import QueuedSession
-from .work import Work
+
+# Multiply-adds, in all lanes, of a task that is over before a thread has started and reported back.
+_SMALL_TASK = 1 << 26
+
+
+def _is_small(assignment: Assignment) -> bool:
+    operation = assignment.job.operation
+    height, terms = operation.left.block
+    return len(assignment.job.lanes) * height * terms * operation.right.block[1] <= _SMALL_TASK
 
 
 class _ThreadSession(QueuedSession):
-    def __init__(self, work: Work, held: defaultdict[int, dict[int, Array]]) -> None:
-        super().__init__(work)
-        self._held, self._budget = held, threads.budget()
-        self._computing: dict[int, int] = {}  # worker -> its threads
+    def __init__(self, kept: defaultdict[int, dict[int, Array]]) -> None:
+        super().__init__()
+        self._kept = kept
+        self._budget = threads.budget()
+        self._computing: dict[Assignment, int] = {}  # and its threads
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._computing)
 
     def launch(self, wanted: int) -> bool:
         free = self._budget - sum(self._computing.values())
-        count = min(free, wanted - len(self._computing), len(self.due))
+        count = min(free, wanted - sum(not other.withdrawn for other in self._computing), len(self.due))
         for _ in range(count):
-            worker = self.due.popleft()
-            self._computing[worker], self.busy = free // count, True
-            arguments = worker, self._held[worker], free // count
-            threading.Thread(target=self._serve, args=arguments, name=f"rsmatmul-{worker}", daemon=True).start()
+            assignment = self.due.popleft()
+            self._computing[assignment] = free // count
+            # An exception on the caller's thread is the caller's own: it may come from a signal handler.
+            runs_here = _is_small(assignment) and assignment.conduct == HONEST
+            if runs_here or not self._start_thread(assignment, free // count):
+                self._serve(assignment, free // count)
         return False
 
-    def finished(self, worker: int) -> None:
-        self._computing.pop(worker, None)
-        self.busy = bool(self._computing)
+    def _start_thread(self, assignment: Assignment, budget: int) -> bool:
+        def serve() -> None:
+            try:
+                self._serve(assignment, budget)
+            except BaseException as error:
+                self.news.put(Arrival.raised(assignment, error))
 
-    def _serve(self, worker: int, held: dict[int, Array], share: int) -> None:
-        conduct = self.work.conduct(worker)
-        try:
-            with threads.limited(share):
-                result = self.work.order(worker, held).compute(held, lambda: self.closed)
-            if conduct.may_block:
-                self.news.put(worker)
-            self.news.put(Arrival(worker, "answered", conduct.tamper(result)))
-        except BaseException as error:
-            self.news.put(Arrival.raised(worker, error))
+        return threads.start(serve) is not None
+
+    def finished(self, assignment: Assignment) -> None:
+        self._computing.pop(assignment, None)
+
+    def _serve(self, assignment: Assignment, budget: int) -> None:
+        kept = self._kept[assignment.worker]
+        with threads.limited(budget):
+            result = assignment.task(kept).completed(kept).compute(lambda: not self.is_wanted(assignment))
+        if assignment.conduct.may_block:
+            self.news.put(assignment)
+        self.news.put(Arrival(assignment, "answered", assignment.conduct.tamper(result)))
 
 
 class Threads(Transport):
+    is_remote = False
+
     def __init__(self, size: int | None = None) -> None:
+        super().__init__()
         self._size = size
-        self._held: defaultdict[int, dict[int, Array]] = defaultdict(dict)
+        self._kept: defaultdict[int, dict[int, Array]] = defaultdict(dict)
 
     @property
     def size(self) -> int | None:
         return self._size
 
-    def start(self, work: Work) -> Session:
-        return _ThreadSession(work, self._held)
+    def tasks_in_memory(self, workers: int) -> int:
+        return min(workers, threads.budget())
+
+    def open(self) -> Session:
+        return _ThreadSession(self._kept)
 
     def forget(self, tokens: Collection[int]) -> None:
-        for shares in list(self._held.values()):
+        for shares in list(self._kept.values()):
             for token in tokens:
                 shares.pop(token, None)
 
     def close(self) -> None:
-        self._held.clear()
+        self._kept.clear()

@@ -170,9 +170,13 @@ class Acceptance:
         self.pending.difference_update(list(shares))
         self._settle(setback=True)
 
+    def prepare(self) -> None:
+        """Make the pass over the inputs now, which the first result would otherwise wait for."""
+        _ = self._verifier
+
     def lull(self) -> None:
-        """Nothing is arriving: prepare the check, and try to repair wrong results instead of waiting."""
-        if self.verdict is Verdict.WAITING and self._verifier and not self._rule.audit and self._try_repair():
+        """Nothing is arriving: try to repair wrong results instead of waiting."""
+        if self.verdict is Verdict.WAITING and not self._rule.audit and self._try_repair():
             self.verdict = Verdict.ACCEPTED
 
     def _expect(self, share: int) -> None:

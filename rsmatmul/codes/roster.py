@@ -9,16 +9,15 @@ from __future__ import annotations
 import statistics
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple, TypeAlias
+from typing import NamedTuple
 
+from ..health import Outcome
 from .acceptance import Acceptance
 
 #: A worker is far behind once it has taken this many times as long as the median of those that answered rightly,
 BEHIND_FACTOR = 3.0
 #: and at least this many seconds, since shorter waits say nothing about a worker.
 BEHIND_SECONDS = 0.05
-
-Outcome: TypeAlias = Literal["right", "wrong", "late", "dead"]
 
 
 class Try(NamedTuple):

@@ -1,6 +1,6 @@
 """The messages between the master and workers in other processes.
 
-Workers trust the master, so an order is a pickle followed by raw arrays. The master trusts no
+Workers trust the master, so an envelope is a pickle followed by raw arrays. The master trusts no
 worker, so a reply is a header of fixed size and then, if it says so, a raw result whose size the
 master knew before it asked.
 """
@@ -10,17 +10,18 @@ from __future__ import annotations
 import math
 import struct
 from collections.abc import Sequence
+from dataclasses import replace
 from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
-from ...codes.operation import Operation
 from ...field.elementwise import Array
-from ..work import Order
+from ..task import Task
 
 _MAGIC = b"rsmm"
 _TEXT_BYTES = 1000
+_TAIL_BYTES = 250  # an error's text ends with its place
 _HEADER = struct.Struct(f"<4sQBH{_TEXT_BYTES}s")
 HEADER_BYTES = _HEADER.size
 
@@ -40,17 +41,20 @@ class ProtocolBroken(LinkLost):
     """The worker sent what no honest one would."""
 
 
-def pack_header(job: int, outcome: Outcome, text: str = "") -> bytes:
-    """A reply's header. Long text is cut."""
-    encoded = text.encode(errors="replace")[:_TEXT_BYTES]
-    return _HEADER.pack(_MAGIC, job, outcome, len(encoded), encoded)
+def pack_header(serial: int, outcome: Outcome, text: str = "") -> bytes:
+    """A reply's header. Long text loses its middle, and says so."""
+    encoded = text.encode(errors="replace")
+    if len(encoded) > _TEXT_BYTES:
+        mark = f" [cut from {len(encoded)} bytes] ".encode()
+        encoded = encoded[: _TEXT_BYTES - _TAIL_BYTES - len(mark)] + mark + encoded[-_TAIL_BYTES:]
+    return _HEADER.pack(_MAGIC, serial, outcome, len(encoded), encoded)
 
 
-def unpack_header(raw: bytes, job: int) -> tuple[Outcome, str]:
-    """The outcome and text of the reply to `job`."""
+def unpack_header(raw: bytes, serial: int) -> tuple[Outcome, str]:
+    """The outcome and text of the reply to the envelope with that serial number."""
     magic, answered, outcome, length, text = _HEADER.unpack(raw)
-    if magic != _MAGIC or answered != job or outcome not in list(Outcome) or length > _TEXT_BYTES:
-        raise ProtocolBroken("sent a header that does not answer its order")
+    if magic != _MAGIC or answered != serial or outcome not in list(Outcome) or length > _TEXT_BYTES:
+        raise ProtocolBroken("sent a header that does not answer its task")
     return Outcome(outcome), text[:length].decode(errors="replace")
 
 
@@ -69,31 +73,27 @@ class Layout(NamedTuple):
 
 
 class Envelope(NamedTuple):
-    """An order without its arrays, which follow it. Without an operation it only says what to forget."""
+    """A task without its shares, which follow it. Without a task it only says what to forget."""
 
-    job: int
+    serial: int  # counts the envelopes on one link
     forget: tuple[int, ...]
-    operation: type[Operation] | None = None
-    moduli: tuple[int, ...] = ()
-    tokens: tuple[int, ...] = ()
-    layouts: tuple[Layout | None, ...] = ()  # of the lefts, then of the rights
+    task: Task | None = None
+    layouts: tuple[Layout | None, ...] = ()
     conduct: bytes = b""
+    name: tuple[int, int] = (0, 0)  # the job and the share: fragments with one name belong together
 
-    @classmethod
-    def around(cls, job: int, forget: tuple[int, ...], order: Order, conduct: bytes) -> tuple[Envelope, list[Array]]:
-        """The envelope for an order, and the arrays to send after it."""
-        shares = (*order.lefts, *order.rights)
-        layouts = tuple(None if x is None else Layout(x.shape, x.dtype.str) for x in shares)
-        envelope = cls(job, forget, order.operation, order.moduli, order.tokens, layouts, conduct)
-        return envelope, [x for x in shares if x is not None]
+    def around(self, task: Task) -> tuple[Envelope, list[Array]]:
+        """This with a task, and the arrays to send after it."""
+        layouts = tuple(None if share is None else Layout(share.shape, share.dtype.str) for share in task.shares)
+        envelope = self._replace(task=replace(task, shares=()), layouts=layouts)
+        return envelope, [share for share in task.shares if share is not None]
 
-    def order(self, arrays: Sequence[Array]) -> Order | None:
-        """The order, given the arrays that followed."""
-        if self.operation is None:
+    def opened(self, arrays: Sequence[Array]) -> Task | None:
+        """The task, given the arrays that followed."""
+        if self.task is None:
             return None
-        following, lanes = iter(arrays), len(self.moduli)
-        lefts = tuple(None if layout is None else next(following) for layout in self.layouts[:lanes])
-        return Order(self.operation, self.moduli, lefts, tuple(following), self.tokens)
+        following = iter(arrays)
+        return replace(self.task, shares=tuple(layout and next(following) for layout in self.layouts))
 
 
 def raw(array: Array) -> Array:

@@ -1,90 +1,107 @@
-"""Workers as MPI ranks: joining the cluster, and rank 0's end of the links.
+"""A master rank's end of the links.
 
-Rank 0 only ever starts requests and tests them. It cancels none, since cancelling a send can hang,
-and it keeps every buffer until its request completes, since MPI may still be using it.
+A master only ever starts requests and tests them. It cancels none, since cancelling a send can hang.
 """
 
 from __future__ import annotations
 
-import os
 import pickle
-import struct
+import queue
 import sys
+from collections import deque
 from collections.abc import Collection
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
 
-import numpy as np
 from mpi4py import MPI
-from threadpoolctl import threadpool_limits
 
 from ...field.elementwise import Array
-from ...field.machine import threads
-from ..links.master import Link, Linked
+from ..base import MasterGone, Session
+from ..links.link import Link, Reply
+from ..links.session import LinkedSession
+from ..links.transport import Linked
 from ..links.wire import HEADER_BYTES, LinkLost, Outcome, ProtocolBroken, unpack_header
 from . import ending
-from .messages import FAREWELL, Tag, pause, pieces, wait_until
-from .worker import serve_rank_zero
+from .messages import FAREWELL, Doorbell, Outbox, Pace, Tag, pieces
+from .notes import Notes
 
-_IDENTITY = struct.Struct("<Q120s")  # process id and host name
+
+class Identity(NamedTuple):
+    """Where a rank runs."""
+
+    host: str
+    pid: int
+
+
+class _Parting(NamedTuple):
+    """What each master tells the others, once it has seen the workers off."""
+
+    stranded: list[Identity]
+    failed: bool
 
 
 class _Rank(Link):
-    def __init__(self, comm: MPI.Intracomm, rank: int, identity: bytes) -> None:
-        self.pid, name = _IDENTITY.unpack(identity)
-        self.host = name.rstrip(b"\0").decode(errors="replace")
-        super().__init__(f"rank {rank} on {self.host}")
-        self._comm, self._rank = comm, rank
-        self._sends: list[tuple[MPI.Request, Any]] = []
+    def __init__(self, comm: MPI.Intracomm, rank: int, identity: Identity, pace: Pace) -> None:
+        super().__init__(f"rank {rank} on {identity.host}")
+        self.identity = identity
+        self._comm, self._rank, self._pace = comm, rank, pace
+        self._outbox = Outbox(comm, rank, pace)
         self._receiving = MPI.Request()  # null, and so false, unless a message is on its way in
-        self._unfilled: list[Array] = []
+        self._unfilled: deque[Array] = deque()
         self._header = bytearray(HEADER_BYTES)
-        self._reply: tuple[Outcome, str, Array | None] | None = None
+        self._reply: Reply | None = None
 
-    def post(self, tag: Tag, *buffers: Any) -> None:
+    @property
+    def is_moving_data(self) -> bool:
+        """Whether a message is half way, in either direction."""
+        return bool(self._receiving) or not self._outbox.has_sent_all()
+
+    def tell(self, tag: Tag, *buffers: Any) -> None:
         """Start sending messages."""
         try:
-            for buffer in buffers:
-                self._sends.append((self._comm.Isend(buffer, self._rank, tag), buffer))
+            self._outbox.post(tag, buffers)
         except MPI.Exception as error:
             raise LinkLost("died") from error
 
     def send(self, envelope: bytes, arrays: list[Array]) -> None:
-        self.post(Tag.ORDER, envelope)
-        self.post(Tag.SHARE, *(piece for array in arrays for piece in pieces(array)))
+        self.tell(Tag.ENVELOPE, envelope)
+        self.tell(Tag.SHARE, *(piece for array in arrays for piece in pieces(array)))
 
     def cancel(self) -> None:
-        self.post(Tag.CANCEL, b"")
+        self.tell(Tag.CANCEL, b"")
 
     def is_sending_much(self) -> bool:
-        return sum(len(buffer) for _, buffer in self._sends) > 1 << 20
+        return self._outbox.size > 1 << 16
 
     def has_sent_all(self) -> bool:
-        try:
-            while self._sends and self._sends[0][0].Test():
-                del self._sends[0]
-        except MPI.Exception:
-            return True
-        return not self._sends
+        return self._outbox.has_sent_all()
 
-    def receive(self, job: int) -> tuple[Outcome, str, Array | None] | None:
+    def receive(self, serial: int) -> Reply | None:
         try:
             if self._reply is None:
                 if not self._fill(Tag.HEADER, self._header):
                     return None
-                outcome, text = unpack_header(bytes(self._header), job)
-                if outcome is Outcome.RESULT and self.expected is None:
-                    raise ProtocolBroken("sent a result that nobody asked for")
-                result = self.expected.empty() if self.expected and outcome is Outcome.RESULT else None
-                self._reply, self._unfilled = (outcome, text, result), [] if result is None else pieces(result)
+                self._expect(*unpack_header(bytes(self._header), serial))
             while self._unfilled:
                 if not self._fill(Tag.RESULT, self._unfilled[0]):
                     return None
-                del self._unfilled[0]
+                self._pace.moved(len(self._unfilled.popleft()))
         except MPI.Exception as error:
             raise LinkLost("died") from error
         self.has_sent_all()  # a worker that has replied has its shares, so this frees them
         reply, self._reply = self._reply, None
         return reply
+
+    def _expect(self, outcome: Outcome, text: str) -> None:
+        """Make room for the result, if the header announces one."""
+        result = None
+        if outcome is Outcome.RESULT:
+            if self.expected is None:
+                raise ProtocolBroken("sent a result that nobody asked for")
+            result = self.expected.empty()
+            self._unfilled.extend(pieces(result))
+            self._pace.moved(result.nbytes)
+        self._reply = Reply(outcome, text, result)
 
     def _fill(self, tag: Tag, buffer: Any) -> bool:
         """Take one step towards receiving a message into the buffer, and say whether it is there."""
@@ -98,93 +115,146 @@ class _Rank(Link):
             self._receiving = self._comm.Irecv(buffer, self._rank, tag)
         return self._receiving.Test()
 
+    def has_left(self) -> bool:
+        """Take a step towards the worker's farewell, and say whether it has come."""
+        if self.awaits_reply and self.listen() is None:
+            return False
+        self.expected = None
+        return self.receive(FAREWELL) is not None
 
-class _Ranks(Linked):
+
+class Ranks(Linked):
+    """The first ranks of `comm` are the masters, who also make up `among_masters`. The others are the workers."""
+
     links: list[_Rank]
 
-    def __init__(self, comm: MPI.Intracomm, identities: list[bytes], grace: float) -> None:
+    def __init__(
+        self, comm: MPI.Intracomm, among_masters: MPI.Intracomm, identities: list[Identity], grace: float
+    ) -> None:
         super().__init__()
-        self._comm, self._grace = comm, grace
-        self.links = [_Rank(comm, rank, identities[rank]) for rank in range(1, comm.size)]
+        self.masters, self.master = among_masters.size, among_masters.rank
+        self.allows_threads = MPI.Query_thread() == MPI.THREAD_MULTIPLE
+        #: The user's own, so that their messages and the notes never meet.
+        self.users_comm = among_masters.Dup()
+        self._comm, self._among_masters = comm, among_masters
+        self._identities, self._grace = identities, grace
+        self._pace = Pace(self.masters)
+        self._doorbell = Doorbell(comm)
+        self._wakes: queue.SimpleQueue[None] = queue.SimpleQueue()
+        self._notes = Notes(among_masters, self._pace, self._deliver)
+        self._gone: set[int] = set()
+        self._partings: dict[int, _Parting] = {}
+        self.links = [_Rank(comm, rank, identities[rank], self._pace) for rank in range(self.masters, comm.size)]
+
+    def open(self) -> Session:
+        return LinkedSession(self)
+
+    def _deliver(self, master: int, note: object) -> None:
+        if isinstance(note, _Parting):
+            self._partings[master] = note
+            return
+        if isinstance(note, MasterGone):
+            self._gone.add(master)
+        self.notes.put((master, note))
+
+    def wake(self) -> None:
+        if self._wakes.empty():
+            self._wakes.put(None)
 
     def with_news(self, timeout: float, quiet_for: float) -> Collection[int]:
-        if timeout:
-            pause(quiet_for, timeout)
-        return [index for index, link in enumerate(self.links) if link.job is not None and link.lost is None]
+        if timeout and (pause := self._pace.pause(quiet_for)):
+            with suppress(queue.Empty):
+                self._wakes.get(timeout=min(pause, timeout))
+        if self.masters > 1:
+            self._notes.step()
+        awaited = {worker: link for worker, link in enumerate(self.links) if link.awaits_reply and link.lost is None}
+        has_rung = self._doorbell.may_have_rung()
+        return [worker for worker, link in awaited.items() if link.is_moving_data or has_rung or link.is_sending_much()]
+
+    def send_note(self, master: int, note: object) -> None:
+        self._notes.send(master, note)
+
+    def flush_notes(self) -> None:
+        def have_left() -> bool:
+            self._notes.step()  # another master may be waiting here for the same
+            return self._notes.has_sent_all()
+
+        if self.masters > 1:
+            self._pace.wait_until(have_left, self._grace)
 
     def shut_down(self) -> None:
-        """Ask every rank to leave, wait for their farewells, and then tell them how the job must end."""
+        """Ask every worker to leave, wait for their farewells, and then tell them how the job must end."""
         links, self.links = self.links, []
+        error = sys.exception()
+        failed = ending.exit_status(error) != 0
+        self._tell_masters(MasterGone(f"left the cluster{f' with {error!r}' if failed else ''}"))
+        _tell_all(links, Tag.STOP, b"")
         staying = set(links)
-        _post_to_all(links, Tag.STOP, b"")
-
-        def all_gone() -> bool:
-            for link in [link for link in staying if link.lost is None]:
-                try:
-                    if link.receive(FAREWELL if link.job is None else link.job) is not None:
-                        if link.job is None:
-                            staying.remove(link)
-                        link.job = link.expected = None
-                except LinkLost as lost:
-                    link.lost = lost
-            return all(link.lost is not None for link in staying)
-
+        stranded = [link.identity for link in links]
         try:
-            wait_until(all_gone, self._grace)
+            self._await_masters(failed)
+            self._pace.wait_until(lambda: _have_left(staying), self._grace)
+            stranded, failed = self._agree(_Parting([link.identity for link in staying], failed))
         finally:
-            stranded = [(link.host, link.pid) for link in staying]
-            damaged = bool(staying) or ending.exit_status(sys.exception()) != 0
+            damaged = bool(stranded) or failed
             if damaged:
-                ending.mark_damaged(stranded, links)
-            _post_to_all(links, Tag.ENDING, pickle.dumps(stranded if damaged else None))
-            wait_until(lambda: all(link.has_sent_all() for link in links if link not in staying), self._grace)
+                ending.mark_damaged([(host, pid) for host, pid in stranded], (links, self._notes))
+            if self.master == 0:
+                _tell_all(links, Tag.ENDING, pickle.dumps([tuple(rank) for rank in stranded] if damaged else None))
+            left = [link for link in links if link not in staying]
+            self._pace.wait_until(lambda: all(link.has_sent_all() for link in left), self._grace)
+            self.flush_notes()
             if not damaged:
                 self._comm.Free()
+                self._among_masters.Free()
+
+    def _tell_masters(self, note: object) -> None:
+        for master in range(self.masters):
+            if master != self.master:
+                self._notes.send(master, note)
+
+    def _await_masters(self, failed: bool) -> None:
+        """The workers leave only once every master has. Another may have much to do first, unless this one failed."""
+
+        def have_gone() -> bool:
+            self._notes.step()
+            return len(self._gone) == self.masters - 1
+
+        if self.masters > 1:
+            self._pace.wait_until(have_gone, self._grace if failed else float("inf"))
+
+    def _agree(self, own: _Parting) -> _Parting:
+        """What all masters have seen, so that they end the job in the same way."""
+        self._tell_masters(own)
+        others = set(range(self.masters)) - {self.master}
+
+        def have_parted() -> bool:
+            self._notes.step()
+            return self._gone - self._notes.dead <= self._partings.keys()
+
+        if others:
+            self._pace.wait_until(have_parted, 2 * self._grace)
+        partings = [own, *self._partings.values()]
+        stranded = {rank for parting in partings for rank in parting.stranded}
+        stranded |= {self._identities[master] for master in self._notes.dead}
+        failed = any(parting.failed for parting in partings) or self._partings.keys() != others
+        return _Parting(sorted(stranded), failed)
 
 
-def _post_to_all(links: list[_Rank], tag: Tag, message: bytes) -> None:
+def _tell_all(links: list[_Rank], tag: Tag, message: bytes) -> None:
     for link in links:
         try:
-            link.post(tag, message)
+            link.tell(tag, message)
         except LinkLost as lost:
             link.lost = lost
 
 
-def _thread_share(comm: MPI.Intracomm) -> int:
-    """This rank's part of the cores that it may run on, each divided among the ranks that may run there."""
-    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
-    sharers = np.zeros(1 << 13, np.int32)
-    sharers[cores] = 1
-    node.Allreduce(MPI.IN_PLACE, sharers)
-    node.Free()
-    return max(min(int((1 / sharers[cores]).sum() + 1e-6), threads.budget()), 1)
-
-
-def join(parent: MPI.Intracomm | None, grace: float) -> Linked | None:
-    """Called by every rank. Rank 0 gets the transport; the others serve it and then get None."""
-    parent = MPI.COMM_WORLD if parent is None else parent
-    if not isinstance(parent, MPI.Intracomm) or not parent:
-        raise TypeError(f"comm must be an mpi4py intracommunicator, not {parent!r}")
-    if parent.size < 2:
-        raise ValueError(
-            "an MPICluster needs a master and workers, but has 1 rank; use: rsmatmul launch -n 7 script.py"
-        )
-    ending.check_intact()
-    comm, duplicated = parent.Idup()
-    wait_until(duplicated.Test)
-    comm.Set_errhandler(MPI.ERRORS_RETURN)
-    share = _thread_share(comm)
-    identities = bytearray(_IDENTITY.size * comm.size if comm.rank == 0 else 0)
-    comm.Gather(_IDENTITY.pack(os.getpid(), MPI.Get_processor_name().encode()), identities or None)
-    ending.watch(comm.rank == 0)
-    if comm.rank == 0:
-        size = _IDENTITY.size
-        return _Ranks(comm, [bytes(identities[i : i + size]) for i in range(0, len(identities), size)], grace)
-    with ending.fatal_errors(), threadpool_limits(share), threads.limited(share):
-        stranded = serve_rank_zero(comm)
-    if stranded is None:
-        comm.Free()
-    else:
-        ending.mark_damaged(stranded)
-    return None
+def _have_left(staying: set[_Rank]) -> bool:
+    """Take out the workers whose farewell has come, and say whether no other can."""
+    for link in [link for link in staying if link.lost is None]:
+        try:
+            if link.has_left():
+                staying.remove(link)
+        except LinkLost as lost:
+            link.lost = lost
+    return all(link.lost is not None for link in staying)

@@ -9,6 +9,7 @@ Children are fresh interpreters that never import `__main__`, so scripts need no
 
 from __future__ import annotations
 
+import errno
 import os
 import selectors
 import signal
@@ -24,7 +25,10 @@ from functools import partial
 
 from ...field.elementwise import Array
 from ...field.machine import threads
-from ..links.master import Link, Linked
+from ..base import Session
+from ..links.link import Link, Reply
+from ..links.session import LinkedSession
+from ..links.transport import Linked
 from ..links.wire import HEADER_BYTES, LinkLost, Outcome, ProtocolBroken, raw, unpack_header
 from .worker import NOTICE, aligned, write_at
 
@@ -35,7 +39,7 @@ _BOOT = (
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 # Seconds between looks for stopped children, which close no socket.
 _INSPECTION = 0.05
-# Seconds for which a child may go on with an abandoned order before it is replaced.
+# Seconds for which a child may go on with an abandoned task before it is replaced.
 _PATIENCE = 5.0
 # Seconds for which a new cluster waits for its children. Later ones join when they are ready.
 _STARTUP = 30.0
@@ -58,8 +62,13 @@ def _kill_when_closed(lifeline: int, pid: int) -> None:
         fcntl.fcntl(lifeline, fcntl.F_SETFL, os.O_ASYNC)
 
 
+def _explained(error: OSError, needed: int) -> str:
+    cause = "the limit on a file's size (ulimit -f) forbids that" if error.errno == errno.EFBIG else error.strerror
+    return f"a worker's task and result take {needed:,} bytes of shared memory, but {cause}; lower memory="
+
+
 class _Child(Link):
-    def __init__(self, thread_share: int) -> None:
+    def __init__(self, thread_budget: int) -> None:
         with ExitStack() as ours, ExitStack() as theirs:
             self.control, their_control = socket.socketpair()
             ours.enter_context(self.control)
@@ -74,7 +83,7 @@ class _Child(Link):
                 [sys.executable, "-c", _BOOT, *map(str, descriptors), *map(str, sys.path)],
                 stdin=subprocess.DEVNULL,
                 pass_fds=(*descriptors, their_lifeline),
-                env=os.environ | dict.fromkeys(_THREAD_VARIABLES, str(thread_share)),
+                env=os.environ | dict.fromkeys(_THREAD_VARIABLES, str(thread_budget)),
                 start_new_session=True,  # Ctrl-C is for the master
             )
             _kill_when_closed(their_lifeline, self.process.pid)
@@ -82,7 +91,7 @@ class _Child(Link):
         self._inbox, self._outbox, self._box_bytes = inbox, outbox, 0
         super().__init__(f"process {self.process.pid}")
         self.control.setblocking(False)
-        self.job = 0  # its hello is the reply to this
+        self.awaits_reply = True  # its hello, which answers the serial number 0
         self._header = b""
 
     def _notify(self, length: int) -> None:
@@ -98,17 +107,25 @@ class _Child(Link):
             os.ftruncate(self._outbox, 0)
             self._box_bytes = 0
         self._box_bytes = max(self._box_bytes, needed)
+        try:
+            self._fill_inbox(envelope, arrays)
+        except OSError as error:
+            self.awaits_reply = False
+            self.lost = LinkLost("could not be sent its task")  # what it is thought to keep never reached it
+            raise OSError(error.errno, _explained(error, needed)) from None
+        self._notify(len(envelope))
+
+    def _fill_inbox(self, envelope: bytes, arrays: list[Array]) -> None:
         write_at(self._inbox, envelope, 0)
         offset = aligned(len(envelope))
         for data in map(raw, arrays):
             write_at(self._inbox, data, offset)
             offset = aligned(offset + len(data))
-        self._notify(len(envelope))
 
     def cancel(self) -> None:
         self._notify(0)
 
-    def receive(self, job: int) -> tuple[Outcome, str, Array | None] | None:
+    def receive(self, serial: int) -> Reply | None:
         try:
             piece = self.control.recv(HEADER_BYTES - len(self._header))
         except BlockingIOError:
@@ -122,16 +139,16 @@ class _Child(Link):
         if len(self._header) < HEADER_BYTES:
             return None
         header, self._header = self._header, b""
-        outcome, text = unpack_header(header, job)
+        outcome, text = unpack_header(header, serial)
         if outcome is not Outcome.RESULT or self.expected is None or self.abandoned_at is not None:
-            return outcome, text, None
+            return Reply(outcome, text, None)
         result = self.expected.empty()
         view, offset = memoryview(raw(result)), 0  # type: ignore[arg-type]
         while offset < len(view):
             if not (count := os.preadv(self._outbox, [view[offset:]], offset)):
                 raise ProtocolBroken("announced a result that it did not write")
             offset += count
-        return outcome, text, result
+        return Reply(outcome, text, result)
 
     def _inspect(self) -> None:
         if self.process.poll() is not None:
@@ -152,9 +169,12 @@ class Processes(Linked):
             raise OSError("ProcessCluster needs a POSIX system; pass a ProcessPoolExecutor as cluster= instead")
         super().__init__()
         self.links, self._dying = [], list[subprocess.Popen[bytes]]()
-        self._thread_share = max(threads.budget() // size, 1)
+        self._thread_budget = max(threads.budget() // size, 1)
         os.register_at_fork(after_in_child=partial(_disown, weakref.ref(self)))
         self._selector = selectors.DefaultSelector()
+        self._bell, self._ear = socket.socketpair()
+        self._bell.setblocking(False)
+        self._selector.register(self._ear, selectors.EVENT_READ)
         self._inspected_at = time.monotonic()
         try:
             for index in range(size):
@@ -165,27 +185,36 @@ class Processes(Linked):
             raise
 
     def _spawn(self, index: int) -> _Child:
-        child = _Child(self._thread_share)
+        child = _Child(self._thread_budget)
         self._selector.register(child.control, selectors.EVENT_READ, index)
         return child
 
     def _await_hellos(self) -> None:
         deadline = time.monotonic() + _STARTUP
-        while any(child.job == 0 for child in self.links) and time.monotonic() < deadline:
+        while any(child.awaits_reply for child in self.links) and time.monotonic() < deadline:
             for index in self.with_news(_INSPECTION, 0):
                 try:
-                    if self.links[index].receive(0) is not None:
-                        self.links[index].job = None
+                    self.links[index].listen()
                 except LinkLost as lost:
                     raise OSError(f"worker {index} {lost} while starting; its error output says why") from None
 
     def with_news(self, timeout: float, quiet_for: float) -> Collection[int]:
         ready = [key.data for key, _ in self._selector.select(min(timeout, _INSPECTION))]
+        if None in ready:
+            ready.remove(None)
+            self._ear.recv(4096)
         if time.monotonic() < self._inspected_at + _INSPECTION:
             return ready
         self._inspected_at = time.monotonic()
         self._dying = [process for process in self._dying if process.poll() is None]
         return self.suspects()
+
+    def wake(self) -> None:
+        with suppress(OSError):  # it is ringing already, or the cluster is closed
+            self._bell.send(b"!")
+
+    def open(self) -> Session:
+        return LinkedSession(self)
 
     def suspects(self) -> Collection[int]:
         return [index for index, child in enumerate(self.links) if child.lost is None]
@@ -212,6 +241,8 @@ class Processes(Linked):
             self._dying.pop().wait()
         self.links = []
         self._selector.close()
+        self._bell.close()
+        self._ear.close()
 
 
 def _disown(reference: weakref.ref[Processes]) -> None:

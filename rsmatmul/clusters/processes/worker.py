@@ -14,7 +14,7 @@ import numpy as np
 
 from ...field.elementwise import Array
 from ..links.wire import Envelope, Outcome, pack_header, raw
-from ..links.worker import serve
+from ..links.worker import Message, serve
 
 # The master's only message: the length of the envelope at the start of the inbox, or 0 to cancel.
 NOTICE = struct.Struct("<Q")
@@ -34,35 +34,37 @@ def write_at(descriptor: int, data: bytes | Array, offset: int) -> None:
 
 
 class _Channel:
+    masters = 1
+
     def __init__(self, control: int, inbox: int, outbox: int) -> None:
         self._control, self._inbox, self._outbox = socket.socket(fileno=control), inbox, outbox
         self._notices = select.poll()
         self._notices.register(control, select.POLLIN)
         self._mapped: mmap.mmap | None = None
 
-    def receive(self) -> tuple[Envelope, list[Array]] | None:
-        length = 0
-        while not length:
-            notice = self._control.recv(NOTICE.size, socket.MSG_WAITALL)
-            if len(notice) < NOTICE.size:
-                return None
-            (length,) = NOTICE.unpack(notice)
+    def receive(self) -> Message | None:
+        notice = self._control.recv(NOTICE.size, socket.MSG_WAITALL)
+        if len(notice) < NOTICE.size:
+            return None
+        (length,) = NOTICE.unpack(notice)
+        if not length:
+            return Message(0)
         size = os.fstat(self._inbox).st_size
         if self._mapped is None or len(self._mapped) != size:
             self._mapped = mmap.mmap(self._inbox, size, prot=mmap.PROT_READ)
         envelope: Envelope = pickle.loads(self._mapped[:length])
         arrays, offset = [], aligned(length)
-        for index, layout in enumerate(envelope.layouts):
+        for layout, token in zip(envelope.layouts, envelope.task.tokens if envelope.task else (), strict=True):
             if layout is not None:
                 array = np.ndarray(layout.shape, layout.dtype, self._mapped, offset)
-                arrays.append(array.copy() if index < len(envelope.tokens) else array)
+                arrays.append(array if token is None else array.copy())
                 offset = aligned(offset + layout.nbytes)
-        return envelope, arrays
+        return Message(0, envelope, tuple(arrays))
 
     def abandoned(self, wait: float) -> bool:
         return bool(self._notices.poll(None if wait > 1e6 else 1000 * wait))
 
-    def reply(self, header: bytes, result: Array | None) -> None:
+    def reply(self, master: int, header: bytes, result: Array | None) -> None:
         if result is not None:
             write_at(self._outbox, raw(result), 0)
         self._control.sendall(header)
@@ -72,5 +74,5 @@ def main(control: int, inbox: int, outbox: int) -> None:
     """Say hello, and serve until the master closes its end."""
     channel = _Channel(control, inbox, outbox)
     with suppress(ConnectionError):
-        channel.reply(pack_header(0, Outcome.DONE), None)
+        channel.reply(0, pack_header(0, Outcome.DONE), None)
         serve(channel)

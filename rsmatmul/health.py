@@ -1,0 +1,64 @@
+"""Each worker's record over a cluster's jobs, as plain data."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Literal, TypeAlias, get_args
+
+#: What became of a task. A worker that raised counts as dead, and one that had not answered when its job ended as late.
+Outcome: TypeAlias = Literal["right", "wrong", "late", "dead"]
+
+
+@dataclass(frozen=True)
+class WorkerHealth:
+    """Where a worker last ran, and how many of its tasks ended in each way."""
+
+    address: str
+    right: int
+    wrong: int
+    late: int
+    dead: int
+
+
+class Health(Mapping[int, WorkerHealth]):
+    """The record of each worker, at the moment when it was asked for."""
+
+    def __init__(self, records: Mapping[int, WorkerHealth]) -> None:
+        self._records = dict(records)
+
+    def __getitem__(self, worker: int) -> WorkerHealth:
+        return self._records[worker]
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._records)
+
+    def __len__(self) -> int:
+        return len(self._records)
+
+    def __repr__(self) -> str:
+        return f"Health({self._records})"
+
+
+class HealthLog:
+    """The running counts. Calls on several threads may add to them."""
+
+    def __init__(self) -> None:
+        self._counts: Counter[tuple[int, Outcome]] = Counter()
+        self._addresses: dict[int, str] = {}
+
+    def add(self, counts: Counter[tuple[int, Outcome]], addresses: Mapping[int, str]) -> None:
+        """Take in one call's counts by worker and outcome."""
+        self._counts.update(list(counts.elements()))  # from a list this is one step, so it needs no lock
+        self._addresses.update(addresses)
+
+    def snapshot(self, size: int) -> Health:
+        """The records of a cluster of this size, and of any other worker that was ever asked."""
+        counts = self._counts.copy()
+        workers = sorted({*range(size), *(worker for worker, _ in counts)})
+        records = {}
+        for worker in workers:
+            tally = (counts[worker, outcome] for outcome in get_args(Outcome))
+            records[worker] = WorkerHealth(self._addresses.get(worker, ""), *tally)
+        return Health(records)

@@ -1,0 +1,83 @@
+"""Digests of lines, which show that an operand has changed between two readings.
+
+A line's digest is a weighted sum of its entries' bits mod a prime, where each weight depends only
+on the position. So the digests of windows add up to that of the line, however it was cut and in
+whatever order it lies in memory. It guards against accidents, not against an adversary: a change
+that was not made to fit the weights goes unseen with probability about 2^-61.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..field.elementwise import Array
+from ..field.field import Field
+from ..field.machine.threads import spans
+
+# Checkpoints hold digests, so the prime and the weights are part of their format.
+_FIELD = Field(2**61 - 31)
+# Terms that get their weights at one time.
+_TERMS = 1 << 12
+#: The most that `line_digests` allocates for each of those terms, and for each line.
+BYTES_PER_TERM = 160
+BYTES_PER_LINE = 160
+
+
+def scratch_bytes(lines: int, terms: int) -> int:
+    """The most that `line_digests` allocates for machine numbers."""
+    return BYTES_PER_TERM * min(terms, _TERMS) + BYTES_PER_LINE * lines
+
+
+def _weights(positions: Array) -> Array:
+    """Residues that look random: the positions under the SplitMix64 generator's mixing function."""
+    x = (positions.astype(np.uint64) + 1) * np.uint64(0x9E3779B97F4A7C15)
+    x = (x ^ (x >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> 27)) * np.uint64(0x94D049BB133111EB)
+    return np.asarray((x ^ (x >> 31)) >> 4)  # below 2^60, and so below the prime
+
+
+def _words(values: Array) -> Array:
+    """A matrix with contiguous rows as unsigned words of at most 32 bits, those of an entry side by side."""
+    return values.view(f"u{min(values.itemsize, 4)}")
+
+
+def _of_matrix(lines: Array, first: int) -> Array:
+    count = max(lines.itemsize // 4, 1)  # words in an entry
+    weights = _weights(np.arange(first * count, (first + lines.shape[1]) * count))
+    if lines.strides[1] == lines.itemsize or lines.strides[0] != lines.itemsize:
+        rows = lines if lines.strides[1] == lines.itemsize else np.ascontiguousarray(lines)
+        return _FIELD.small_matmul(_words(rows), weights[:, None])[:, 0]
+    # The lines are columns in memory. Word i of each entry must meet its own weights, and no others.
+    products = _FIELD.small_matmul(weights.reshape(-1, count).T, _words(lines.T))
+    return _FIELD.sum(np.array([products[word, word::count] for word in range(count)]))
+
+
+def line_digests(values: Array, axis: int, first: int) -> Array:
+    """For a window (stack, ., .) whose terms run along `axis` from the position `first`: a digest for each line."""
+    by_lines = values if axis == 2 else values.swapaxes(1, 2)
+    stack, count, terms = by_lines.shape
+    digests = np.zeros(stack * count, np.int64)
+    for some in spans(terms if digests.size else 0, _TERMS):
+        lines = by_lines[:, :, some].reshape(stack * count, -1)
+        if lines.dtype == object:
+            lines = (lines % _FIELD.p).astype(np.uint64)
+        native = lines.astype(lines.dtype.newbyteorder("="), copy=False)
+        digests = add(digests, _of_matrix(native, first + some.start))
+    return digests.reshape(stack, count)
+
+
+def add(x: Array, y: Array) -> Array:
+    """The digests of two windows of the same lines, as one."""
+    return _FIELD.add(x, y)
+
+
+def total(digests: Array, first_lines: Array) -> int:
+    """One number for many lines. Row i of `digests` starts at the operand's line first_lines[i]. Totals add up."""
+    positions = first_lines[:, None] + np.arange(digests.shape[1])
+    weights = _weights(positions.reshape(-1, 1))
+    return int(_FIELD.small_matmul(digests.reshape(1, -1), weights)[0, 0])
+
+
+def sum_of_totals(totals: list[int]) -> int:
+    """The total of all those lines together."""
+    return sum(totals) % _FIELD.p

@@ -1,0 +1,250 @@
+"""Cutting a product into jobs that fit a memory budget.
+
+The bound is worked out before the first job starts. Of the tilings that keep it, the one that
+repeats the least work is taken: each cut of the rows handles b once more, each cut of the columns
+a, and each cut of the terms decodes the result once more.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..codes.schemes import Scheme
+
+# Rough costs in nanoseconds; only their ratios matter. For an entry that is read and surveyed,
+_READING = 2.0
+# for a byte of residues that is made, that is encoded and packed, and that is checked and decoded,
+_CONVERTING = 0.3
+_HANDLING = 0.5
+_DECODING = 0.8
+# and for a job.
+_JOB = 1.5e6
+
+# Python's own objects: for a job, and for each of its shares.
+_JOB_BYTES = 16_000
+_SHARE_BYTES = 2_000
+
+
+class Sizes(NamedTuple):
+    """The extent of a product, or of one job of it. While a tiling is sought, they are arrays of candidates."""
+
+    stack: Any
+    rows: Any
+    terms: Any
+    columns: Any
+
+
+class Region(NamedTuple):
+    """A box of the result."""
+
+    stack: range
+    rows: range
+    columns: range
+
+    @property
+    def entries(self) -> int:
+        return len(self.stack) * len(self.rows) * len(self.columns)
+
+    def cut(self, sizes: Sizes) -> Iterator[Region]:
+        """Its tiles, row after row."""
+        for stack in cut(self.stack, sizes.stack):
+            for rows in cut(self.rows, sizes.rows):
+                for columns in cut(self.columns, sizes.columns):
+                    yield Region(stack, rows, columns)
+
+    def count(self, sizes: Sizes) -> int:
+        """How many tiles that gives."""
+        steps = sizes.stack, sizes.rows, sizes.columns
+        return math.prod(-(-len(span) // step) for span, step in zip(self, steps, strict=True))
+
+    def meet(self, other: Region) -> Region:
+        """What both cover. It may be empty."""
+        return Region(*(range(max(x.start, y.start), min(x.stop, y.stop)) for x, y in zip(self, other, strict=True)))
+
+    def without(self, other: Region) -> list[Region]:
+        """Boxes that cover the rest of this one."""
+        common = self.meet(other)
+        if not common.entries:
+            return [self]
+        boxes = []
+        for axis, (span, middle) in enumerate(zip(self, common, strict=True)):
+            for outside in (range(span.start, middle.start), range(middle.stop, span.stop)):
+                boxes.append(Region(*common[:axis], outside, *self[axis + 1 :]))
+        return [box for box in boxes if box.entries]
+
+
+def cut(span: range, size: int) -> Iterator[range]:
+    """Consecutive pieces of that size. An empty span gives one empty piece, since an empty sum is still a job."""
+    for start in range(0, max(len(span), 1), size):
+        yield span[start : start + size]
+
+
+def merged(regions: list[Region]) -> list[Region]:
+    """The same entries in fewer boxes: neighbours that make a box together are joined."""
+    for axis in (2, 1, 0):
+        joined: list[Region] = []
+        for region in sorted(regions, key=lambda region: _order_for_joining(region, axis)):
+            last = joined[-1] if joined else None
+            if last and last[axis].stop == region[axis].start and _others(last, axis) == _others(region, axis):
+                span = range(last[axis].start, region[axis].stop)
+                joined[-1] = Region(*last[:axis], span, *last[axis + 1 :])
+            else:
+                joined.append(region)
+        regions = joined
+    return regions
+
+
+def _others(region: Region, axis: int) -> list[tuple[int, int]]:
+    return [(span.start, span.stop) for other, span in enumerate(region) if other != axis]
+
+
+def _order_for_joining(region: Region, axis: int) -> tuple[list[tuple[int, int]], int]:
+    return _others(region, axis), region[axis].start
+
+
+class Reach(NamedTuple):
+    """What one master handles of a tile, as multiples of the tile's sizes. With one master, all are 1."""
+
+    a_rows: float = 1
+    a_terms: float = 1
+    b_terms: float = 1
+    b_columns: float = 1
+    band: float = 1
+    all_terms: float = 1
+    all_columns: float = 1
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """What a master allocates for the jobs of one tiling, in bytes."""
+
+    scheme: Scheme
+    entry_bytes: int  # the residues of one entry, in all its lanes
+    rounds: int  # secret vectors on each side of the check
+    jobs_at_once: int
+    tasks_at_once: int
+    batch_bytes: int  # of shares that each encoder makes ahead
+    window_bytes: tuple[float, float]  # for an entry of a, and of b, while its window is converted
+    value_bytes: float  # for an entry of a tile, while it is restored and written
+    reach: Reach
+    #: What the kernels, the readers and the writer take for a job of given sizes. It is slow to ask.
+    scratch: Callable[[Sizes], int]
+
+    def arrays(self, job: Sizes, terms_are_cut: Any) -> Any:
+        """All but the scratch."""
+        scheme, reach = self.scheme, self.reach
+        m, n, inner = scheme.m, scheme.n, scheme.inner
+        a_height, a_depth = _block(job.rows * reach.a_rows, m), _block(job.terms * reach.a_terms, inner)
+        b_depth, b_width = _block(job.terms * reach.b_terms, inner), _block(job.columns * reach.b_columns, n)
+        height, width = _block(job.rows * reach.band, m), _block(job.columns * reach.all_columns, n)
+        entry_bytes = job.stack * self.entry_bytes
+
+        a_share, b_share = entry_bytes * a_height * a_depth, entry_bytes * b_depth * b_width
+        result = entry_bytes * height * width
+        residues = inner * (m * a_share + n * b_share)
+        batches = _least(scheme.workers * a_share, self.batch_bytes) + _least(
+            scheme.workers * b_share, self.batch_bytes
+        )
+        # U A and B V, each twice while it is put together; U, V and a block times V; and the pairs' fingerprints.
+        sketched = m * _least(a_height, self.rounds) + n * _least(width, self.rounds)
+        sketches = 2 * entry_bytes * sketched * job.terms * reach.all_terms
+        secrets = 4 * entry_bytes * self.rounds * (a_height + width)
+        pairs = 3 * entry_bytes * m * n * inner**2 * _least(height, self.rounds) * _least(width, self.rounds)
+        objects = _JOB_BYTES + _SHARE_BYTES * scheme.workers
+        one_job = residues + batches + sketches + secrets + pairs + scheme.workers * result + objects
+        travelling = self.tasks_at_once * (a_share + b_share)
+
+        # The master does one of these two at a time.
+        a_window = self.window_bytes[0] * job.stack * m * a_height * inner * a_depth
+        b_window = self.window_bytes[1] * job.stack * inner * b_depth * n * b_width
+        canvas = m * n * result
+        finishing = canvas + self.value_bytes * job.stack * m * height * n * width
+        running_sum = terms_are_cut * canvas
+        return self.jobs_at_once * one_job + travelling + running_sum + _most(_most(a_window, b_window), finishing)
+
+    def bytes(self, job: Sizes, whole: Sizes) -> int:
+        """The bound for jobs of one size."""
+        return math.ceil(self.arrays(job, job.terms < whole.terms)) + self.scratch(job)
+
+
+def _block(length: Any, parts: int) -> Any:
+    return _most(-(-length // parts), 1)
+
+
+# These two serve plain numbers too, many times faster than NumPy's own.
+def _least(x: Any, y: Any) -> Any:
+    return (x + y - abs(x - y)) / 2
+
+
+def _most(x: Any, y: Any) -> Any:
+    return (x + y + abs(x - y)) / 2
+
+
+def _candidates(length: int, blocks: int, chunk: int) -> list[int]:
+    """Sizes that cut a length into nearly equal pieces: whole chunks of its storage if it can, and whole blocks."""
+    sizes, count = {max(length, 1)}, 1
+    while count < length:
+        count = max(count + 1, round(count * 1.25))
+        size = -(-length // count)
+        step = chunk if size >= chunk > 1 else blocks
+        sizes.add(min(-(-size // step) * step, length))
+    return sorted(sizes)
+
+
+def _nanoseconds(footprint: Footprint, job: Sizes, whole: Sizes) -> Any:
+    stacks, row_cuts, term_cuts, column_cuts = (np.ceil(max(x, 1) / y) for x, y in zip(whole, job, strict=True))
+    a, b = whole.rows * whole.terms, whole.terms * whole.columns
+    # A window is read only once for jobs that follow each other.
+    a_readings = np.where(term_cuts > 1, column_cuts, 1)
+    b_readings = np.where(term_cuts * column_cuts > 1, row_cuts, 1)
+    entry_bytes = footprint.entry_bytes
+    converting = (a * a_readings + b * b_readings) * (_READING + _CONVERTING * entry_bytes)
+    handling = (a * column_cuts + b * row_cuts) * _HANDLING * entry_bytes
+    decoding = whole.rows * whole.columns * term_cuts * _DECODING * entry_bytes
+    return whole.stack * (converting + handling + decoding) + _JOB * stacks * row_cuts * term_cuts * column_cuts
+
+
+def best_tiling(
+    footprint: Footprint,
+    whole: Sizes,
+    budget: int,
+    chunks: Sizes,
+    most_entries: float = math.inf,
+    fixed: Sizes | None = None,
+) -> Sizes | None:
+    """The sizes of the fastest jobs that fit the budget, or None if none do.
+
+    `chunks` has the storage's own sizes. A tile has at most `most_entries`. Those sizes of `fixed`
+    that are not None are kept.
+    """
+    scheme = footprint.scheme
+    blocks = 1, scheme.m, scheme.inner, scheme.n
+    choices = [
+        _candidates(length, parts, chunk) if size is None else [size]
+        for length, parts, chunk, size in zip(whole, blocks, chunks, fixed or (None,) * 4, strict=True)
+    ]
+    # Matrices of a stack go together only if they are whole.
+    stacks = [(count, *(sizes[-1] for sizes in choices[1:])) for count in choices[0]]
+    single = (itertools.product([1], [rows], *choices[2:]) for rows in choices[1])
+    best, least_time = None, math.inf
+    for candidates in itertools.chain(
+        [stacks], single
+    ):  # a few at a time, so that the search itself takes little memory
+        group = np.array(list(candidates), float)
+        jobs = Sizes(*group.T)
+        fits = footprint.arrays(jobs, jobs.terms < whole.terms) <= budget
+        fits &= jobs.stack * jobs.rows * jobs.columns <= most_entries
+        times = np.where(fits, _nanoseconds(footprint, jobs, whole), math.inf)
+        for index in np.argsort(times, kind="stable"):
+            if times[index] >= least_time:
+                break
+            job = Sizes(*map(int, group[index]))
+            if footprint.bytes(job, whole) <= budget:
+                best, least_time = job, times[index]
+    return best
