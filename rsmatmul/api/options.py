@@ -2,26 +2,27 @@
 
 from __future__ import annotations
 
-import math
-import sys
+import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from typing import Any, TypedDict
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from ..adversary import Hang, parse_inject
-from ..arguments import check_choice, positive_number, whole_number
+from ..arguments import byte_count, check_choice, flag, positive_number, whole_number
 from ..codes.acceptance import Rule
 from ..codes.schemes import SCHEMES, Scheme, make_scheme
 from ..planning.model import Model, fit_split
 from ..reedsolomon.points import MAX_POINTS
 from ..report import Progress
 
+NAN_POLICIES = ("raise", "propagate")
+
 
 class StoreKeywords(TypedDict, total=False):
-    """Those that decide what the shares are."""
+    """Those that decide what the shares are, and the budget."""
 
     modulus: int | None
     split: tuple[int, int] | None
@@ -29,19 +30,25 @@ class StoreKeywords(TypedDict, total=False):
     scheme: str
     inner: int
     precision: int | None
+    nan_policy: str
+    memory: float | str | None
 
 
 class RunKeywords(TypedDict, total=False):
-    """Those that decide how one job is run."""
+    """Those that decide how one product is run."""
 
     verify: bool
     faults: int | None
     decoder: str
     timeout: float | None
     audit: bool
+    retries: int
     inject: Mapping[int, Any] | None
     dtype: DTypeLike | None
     progress: Callable[[Progress], object] | bool | None
+    out: Any
+    memory: float | str | None
+    checkpoint: str | os.PathLike[str] | None
 
 
 class Keywords(StoreKeywords, RunKeywords, total=False):
@@ -57,83 +64,104 @@ def refuse_unknown(function: str, keywords: Mapping[str, object], known: type) -
 
 
 @dataclass(frozen=True)
-class Coding:
-    """See `StoreKeywords`."""
+class Options:
+    """The keywords but for `cluster`. Their defaults stand here alone, and `matmul` says what they mean."""
 
-    scheme: Scheme
-    modulus: int | None
-    precision: int | None
+    modulus: int | None = None
+    split: tuple[int, int] | None = None
+    workers: int | None = None
+    verify: bool = True
+    faults: int | None = None
+    decoder: str = "gao"
+    timeout: float | None = None
+    audit: bool = False
+    retries: int = 0
+    inject: Mapping[int, Any] | None = None
+    scheme: str = "polynomial"
+    inner: int = 1
+    precision: int | None = None
+    dtype: Any = None
+    nan_policy: str = "raise"
+    out: Any = None
+    memory: Any = None
+    checkpoint: Any = None
+    progress: Callable[[Progress], object] | bool | None = None
 
-    @classmethod
-    def checked(
-        cls,
-        sizes: tuple[int, int, int],
-        cluster_size: int | None,
-        *,
-        overlapping: bool = False,
-        faults: int | None = None,
-        modulus: int | None = None,
-        split: tuple[int, int] | None = None,
-        workers: int | None = None,
-        scheme: str = "polynomial",
-        inner: int = 1,
-        precision: int | None = None,
-    ) -> Coding:
-        check_choice("scheme", scheme, SCHEMES)
-        inner = whole_number("inner", inner, least=1)
-        available = cluster_size if workers is None else whole_number("workers", workers, least=1)
+    def checked(self) -> Options:
+        """The same in plain types, or the error that names the first bad one."""
+        check_choice("scheme", self.scheme, SCHEMES)
+        check_choice("nan_policy", self.nan_policy, NAN_POLICIES)
+        if not (self.progress is None or isinstance(self.progress, bool) or callable(self.progress)):
+            raise TypeError(f"progress must be True or a function, not {self.progress!r}")
+        checked = replace(
+            self,
+            modulus=_unless_none(whole_number, "modulus", self.modulus, 2),
+            workers=_unless_none(whole_number, "workers", self.workers, 1),
+            faults=_unless_none(whole_number, "faults", self.faults, 0),
+            precision=_unless_none(whole_number, "precision", self.precision, 1),
+            timeout=_unless_none(positive_number, "timeout", self.timeout),
+            memory=_unless_none(byte_count, "memory", self.memory),
+            checkpoint=_unless_none(_path, "checkpoint", self.checkpoint),
+            verify=Options.verify if self.verify is None else flag("verify", self.verify),
+            audit=Options.audit if self.audit is None else flag("audit", self.audit),
+            retries=whole_number("retries", self.retries, 0),
+            inner=whole_number("inner", self.inner, 1),
+            dtype=None if self.dtype is None else np.dtype(self.dtype),
+        )
+        if checked.retries and not checked.verify:
+            raise ValueError("retries= needs verify=True, which tells the workers that answered rightly")
+        if checked.checkpoint is not None and checked.out is None:
+            raise ValueError("checkpoint= needs out=, such as a memory map or a Zarr array, to keep the finished tiles")
+        return checked
+
+    @property
+    def rule(self) -> Rule:
+        """When a job's results are accepted."""
+        return Rule(self.verify, self.faults, self.decoder, self.audit)
+
+    def scheme_for(self, sizes: tuple[int, int, int], cluster_size: int | None, overlapping: bool = False) -> Scheme:
+        """The scheme for a product of so many rows, terms and columns."""
+        available = cluster_size if self.workers is None else self.workers
+        split = self.split
         if split is None and available is not None and available <= MAX_POINTS:
-            spare = whole_number("faults", faults or 0, least=0)
-            split = fit_split(SCHEMES[scheme], Model(*sizes, inner), available, spare, overlapping)
-        layout = make_scheme(scheme, (2, 2) if split is None else split, available, inner, overlapping)
-        if layout.workers > MAX_POINTS:
-            raise ValueError(f"a job has at most {MAX_POINTS} workers, not {layout.workers}")
-        return cls(
-            layout,
-            None if modulus is None else whole_number("modulus", modulus, least=2),
-            None if precision is None else whole_number("precision", precision, least=1),
-        )
+            model = Model(*sizes, self.inner)
+            split = fit_split(SCHEMES[self.scheme], model, available, self.faults or 0, overlapping)
+        scheme = make_scheme(self.scheme, (2, 2) if split is None else split, available, self.inner, overlapping)
+        if scheme.workers > MAX_POINTS:
+            raise ValueError(f"a job has at most {MAX_POINTS} workers, not {scheme.workers}")
+        return scheme
 
-
-@dataclass(frozen=True)
-class Running:
-    """See `RunKeywords`."""
-
-    rule: Rule
-    timeout: float
-    inject: dict[int, tuple[object, ...]]
-    dtype: np.dtype[Any] | None
-    progress: Callable[[Progress], object] | None
-
-    @classmethod
-    def checked(
-        cls,
-        scheme: Scheme,
-        *,
-        verify: bool = True,
-        faults: int | None = None,
-        decoder: str = "gao",
-        timeout: float | None = None,
-        audit: bool = False,
-        inject: Mapping[int, Any] | None = None,
-        dtype: DTypeLike | None = None,
-        progress: Callable[[Progress], object] | bool | None = None,
-    ) -> Running:
-        rule = Rule(verify, faults, decoder, audit)
-        rule.check(scheme)
-        if not (progress is None or isinstance(progress, bool) or callable(progress)):
-            raise TypeError(f"progress must be True or a function, not {progress!r}")
-        parsed = parse_inject(inject, scheme.workers)
-        if audit and timeout is None and any(Hang() in given for given in parsed.values()):
+    def adversaries(self, scheme: Scheme) -> dict[int, tuple[object, ...]]:
+        """`inject`, with a tuple for each worker."""
+        parsed = parse_inject(self.inject, scheme.workers)
+        if self.audit and self.timeout is None and any(Hang() in given for given in parsed.values()):
             raise ValueError("audit=True waits for every worker, so with an injected Hang() it needs a timeout")
-        return cls(
-            rule,
-            math.inf if timeout is None else positive_number("timeout", timeout),
-            parsed,
-            None if dtype is None else np.dtype(dtype),
-            _print_progress if progress is True else progress or None,
-        )
+        return parsed
+
+    def shared(self) -> dict[str, object]:
+        """What several masters must agree on, in a form that can be compared."""
+        own = {"out", "progress", "inject", "checkpoint", "split"}
+        settings = {field.name: getattr(self, field.name) for field in fields(self) if field.name not in own}
+        return settings | {
+            "dtype": str(self.dtype),
+            "split": None if self.split is None else tuple(np.ravel(self.split).tolist()),
+            "checkpoint": "a path" if self.checkpoint else None,
+            "inject": {worker: [*map(_named, given)] for worker, given in parse_inject(self.inject, MAX_POINTS).items()},
+        }
 
 
-def _print_progress(event: Progress) -> None:
-    print(event, file=sys.stderr)
+def _named(adversary: object) -> str:
+    """A function's repr holds its address, which differs from one process to the next."""
+    return getattr(adversary, "__name__", type(adversary).__name__) if callable(adversary) else repr(adversary)
+
+
+def _unless_none(check: Callable[..., Any], name: str, value: object, *limits: int) -> Any:
+    return None if value is None else check(name, value, *limits)
+
+
+def _path(name: str, value: Any) -> str:
+    if not isinstance(value, str | bytes | os.PathLike):
+        raise TypeError(f"{name} must be a path, not a {type(value).__name__}")
+    if not os.fspath(value):
+        raise ValueError(f"{name} must be a path that is not empty")
+    return os.path.abspath(os.fsdecode(value))

@@ -1,0 +1,176 @@
+"""The list of a call's finished tiles, from which a second call goes on.
+
+It is a text file of JSON objects, one to a line. The first says which product it is for. Each of
+the others is a tile: its box, its error bound, and a seal over both and over the tile's entries.
+A tile counts as done only if `out` still holds entries that fit its seal. So nothing depends on
+the order in which the two files reach the disk, and a torn line or tile is simply computed again.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+
+from ...field.elementwise import Array
+from ...operands import digest
+from ...planning.tiling import Region, cut
+from .destination import Destination
+
+FORMAT = "rsmatmul checkpoint"
+VERSION = 1
+#: With a checkpoint, a tile has at most this many entries, so that a kill costs little whatever the budget.
+MOST_ENTRIES = 1 << 22
+
+_OPENING = json.dumps({"format": FORMAT})[:-1].encode()
+_LONGEST_LINE = 1 << 16
+
+
+class Finished(NamedTuple):
+    """A tile that `out` holds."""
+
+    tile: Region
+    error_bound: float
+
+
+class Checkpoint:
+    """Open it with `resume`, and `close` it whatever happens."""
+
+    def __init__(self, path: str, destination: Destination, room: int) -> None:
+        self._path, self._destination = path, destination
+        self._room = room  # bytes of `out` that may be read at one time
+        self._file = _open_alone(path)
+        try:
+            self._header = self._read_header()
+        except BaseException:
+            self._file.close()
+            raise
+
+    def _read_header(self) -> dict[str, Any] | None:
+        """None if the file is new, or if its first line was never finished."""
+        self._file.seek(0)
+        line = self._file.readline(_LONGEST_LINE)
+        if not _OPENING.startswith(line[: len(_OPENING)]):
+            raise ValueError(f"{self._path} exists, and is no checkpoint; name another path")
+        if not line.endswith(b"\n"):
+            return None
+        try:
+            header: dict[str, Any] = json.loads(line)
+            version, _ = header["version"], dict(header["product"])
+        except (ValueError, KeyError, TypeError):
+            raise ValueError(f"the checkpoint {self._path} is damaged; remove it to start again") from None
+        if version != VERSION:
+            raise ValueError(
+                f"the checkpoint {self._path} has format version {version!r:.20}, and this release reads {VERSION}; "
+                "use the release that wrote it, or remove it to start again"
+            )
+        return header
+
+    def resume(self, product: Mapping[str, str], whole: Region) -> list[Finished]:
+        """The tiles that are done. `product` has all that decides the result, and must be what it was before."""
+        if self._header is None:
+            self._file.truncate(0)
+            self._append({"format": FORMAT, "version": VERSION, "product": dict(product)})
+            return []
+        for name, value in product.items():
+            before = self._header["product"].get(name)
+            if before != value:
+                change = "have changed" if name.endswith("entries") else f"was {before!s:.80}, and is now {value:.80}"
+                raise ValueError(
+                    f"the checkpoint {self._path} is of another product: {name} {change}; "
+                    "call as before, or remove it to start again"
+                )
+        finished = {record.tile: record for record, seal in self._records(whole) if self._fits(record, seal)}
+        self._file.write(b"\n")  # in case the last line is torn
+        return list(finished.values())
+
+    def _records(self, whole: Region) -> Iterator[tuple[Finished, str]]:
+        while line := self._file.readline(_LONGEST_LINE):
+            with suppress(ValueError, KeyError, TypeError, OverflowError, RecursionError):
+                record = json.loads(line)
+                tile = Region(*(range(start, stop) for start, stop in record["tile"]))
+                if tile.meet(whole) == tile:
+                    yield Finished(tile, float(record["error_bound"])), record["seal"]
+
+    def _fits(self, finished: Finished, seal: object) -> bool:
+        """Whether `out` holds what was sealed."""
+        try:
+            return seal == _seal(finished, self._digests_in_out(finished.tile))
+        except MemoryError:
+            raise
+        except Exception:  # each storage format has its own errors for a damaged chunk
+            return False
+
+    def _digests_in_out(self, tile: Region) -> Iterator[Array]:
+        entries = max(self._room // 64, 1)  # of up to 16 bytes, as read, converted and digested
+        for box in self._destination.boxes(tile):
+            for slab in _slabs(box, entries):
+                digests = np.zeros((len(slab.stack), len(slab.rows)), np.int64)
+                for columns in cut(slab.columns, entries):
+                    values = self._destination.read(slab._replace(columns=columns))
+                    digests = digest.add(digests, digest.line_digests(values, 2, columns.start))
+                yield digests
+
+    def add(self, finished: Finished, values: Array) -> None:
+        """Note a tile that was just written with these values."""
+        self._destination.flush()
+        parts = self._destination.parts(finished.tile, values)
+        seal = _seal(finished, (digest.line_digests(part, 2, box.columns.start) for box, part in parts))
+        self._append({"tile": _spans(finished.tile), "error_bound": finished.error_bound, "seal": seal})
+
+    def _append(self, record: Mapping[str, object]) -> None:
+        self._file.write(json.dumps(record).encode() + b"\n")
+        self._file.flush()
+        os.fsync(self._file.fileno())
+
+    def remove(self) -> None:
+        """The product is whole."""
+        with suppress(FileNotFoundError):
+            os.unlink(self._path)
+
+    def close(self) -> None:
+        """Let go of the file. One that never got its first line is of no use to anyone."""
+        if os.fstat(self._file.fileno()).st_size == 0:
+            self.remove()
+        self._file.close()
+
+
+def _seal(finished: Finished, digests: Iterable[Array]) -> str:
+    seal = hashlib.blake2b(json.dumps([_spans(finished.tile), finished.error_bound]).encode(), digest_size=16)
+    for some in digests:
+        seal.update(some.astype("<i8").tobytes())
+    return seal.hexdigest()
+
+
+def _spans(tile: Region) -> list[list[int]]:
+    return [[span.start, span.stop] for span in tile]
+
+
+def _slabs(box: Region, entries: int) -> Iterator[Region]:
+    """Pieces of a box in whole rows, in the order of its rows."""
+    rows_at_once = max(entries // max(len(box.columns), 1), 1)
+    for stack in cut(box.stack, max(rows_at_once // max(len(box.rows), 1), 1)):
+        for rows in cut(box.rows, rows_at_once):
+            yield Region(stack, rows, box.columns)
+
+
+def _open_alone(path: str) -> BinaryIO:
+    """For reading and appending, unless another call has it open."""
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise ValueError(f"checkpoint= must name a regular file, and {path} is none")
+    file = open(path, "a+b")  # noqa: SIM115
+    try:
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        file.close()
+        raise ValueError(f"the checkpoint {path} is in use by a call that is still running") from None
+    except (ImportError, OSError):  # not every system, nor every network file system, has locks
+        pass
+    return file

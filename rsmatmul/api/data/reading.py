@@ -1,0 +1,292 @@
+"""Reading an operand: all its terms for some lines, first to survey them and then a window at a time.
+
+If one job will do, the window is read once and held. Otherwise it is streamed, and read more than
+once. Then each reading is a copy with digests, and a difference between two readings is an error.
+"""
+
+from __future__ import annotations
+
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ...codes.encoding import Side
+from ...field.elementwise import Array
+from ...numbers.kinds import Factor, Kind, NotFinite, Survey
+from ...operands import digest
+from ...operands.operand import Operand
+from ...planning.tiling import Region, cut
+from ..masters.peers import Peers
+from .axes import Axis, Holding
+from .shapes import Matrices, as_slice
+
+# The bytes of a window that is surveyed: enough to outweigh the calls, and few enough to stay in cache.
+SURVEY_BYTES = 4 << 20
+
+
+@dataclass
+class Source:
+    """What this master holds of one operand."""
+
+    side: Side
+    axis: int  # of the terms, in a window with the axes (stack, rows, columns)
+    operand: Operand
+    matrices: Matrices
+    holding: Holding
+    blocks: tuple[int, int]  # into how many its lines are cut, and its terms
+    #: Whether nothing else can reach it, so that it cannot change.
+    is_private: bool = False
+    #: The digest of all terms of each range of lines that was surveyed, by (stack, lines).
+    totals: dict[tuple[range, range], int] = field(default_factory=dict)
+
+    @property
+    def all_terms(self) -> range:
+        return range(self.holding.terms.length)
+
+    @property
+    def chunks(self) -> tuple[int, int]:
+        """The lines and the terms that its storage keeps together."""
+        rows, columns = self.matrices.pair(self.operand.chunks)
+        return (rows, columns) if self.axis == 2 else (columns, rows)
+
+    def reading_bytes(self, stack: int, lines: int, terms: int) -> int:
+        """What the operand takes to give a window of that size, beside the window."""
+        rows, columns = (lines, terms) if self.axis == 2 else (terms, lines)
+        return self.operand.reading_bytes(self.matrices.window_shape(stack, rows, columns))
+
+    def read(self, stack: range, lines: range, terms: range) -> Array:
+        """By the operand's own positions. It may be a view of the caller's memory."""
+        box = Region(stack, lines, terms) if self.axis == 2 else Region(stack, terms, lines)
+        return self.matrices.read(self.operand.read, box, self.operand.dtype)
+
+    def copy(self, stack: range, lines: range, terms: range) -> tuple[Array, Array | None]:
+        """The same where nothing else can change it, and its lines' digests if something could."""
+        values = self.read(stack, lines, terms)
+        if self.is_private:
+            return values, None
+        values = np.array(values, values.dtype.newbyteorder("="))
+        return values, digest.line_digests(values, self.axis, terms.start)
+
+    def survey(self, factor: Factor, stack: range, lines: range, terms: range) -> Survey:
+        """That of a factor taken from there, or the error that says where it is not finite."""
+        try:
+            return factor.survey
+        except NotFinite as error:
+            first = (lines.start, terms.start) if self.axis == 2 else (terms.start, lines.start)
+            matrix, row, column = np.add((stack.start, *first), error.index).tolist()
+            raise ValueError(
+                f"{self.operand.name}{self.matrices.position(matrix, row, column)} is {error.value}, and only finite "
+                "numbers have an exact product; replace it, for instance with numpy.nan_to_num, or pass "
+                'nan_policy="propagate"'
+            ) from None
+
+    def changed(self) -> ValueError:
+        """The error for two readings that differ."""
+        name = self.operand.name
+        return ValueError(f"{name} changed while it was read; multiply a copy, or keep others from writing to {name}")
+
+
+class Taken(NamedTuple):
+    """A window, in the order of its blocks, and its lines' digests if they are to be confirmed."""
+
+    factor: Factor
+    digests: Array | None = None
+
+
+class Reading(ABC):
+    """Some lines of an operand, in some matrices of the stack."""
+
+    survey: Survey | None
+
+    def __init__(self, source: Source, kind: Kind, stack: range, lines: range) -> None:
+        self.source, self._kind = source, kind
+        self.stack, self.lines = stack, lines
+
+    @abstractmethod
+    def take(self, stack: range, lines: range, terms: range) -> Taken:
+        """This master's part of a window."""
+
+    def confirm(self, stack: range, lines: range, digests: Array | None) -> None:  # noqa: B027
+        """Raise unless these digests, added up over all terms, are those of the lines that were surveyed."""
+
+    def _matrices(self, stack: range) -> slice:
+        return slice(stack.start - self.stack.start, stack.stop - self.stack.start)
+
+    def survey_of(self, stack: range, lines: range, axis: Axis) -> Survey | None:
+        """That of some lines in the segments that `axis` means, in their own order."""
+        if self.survey is None or (stack == self.stack and lines == self.lines and len(axis.sizes) == 1):
+            return self.survey
+        return self.survey.select(self._matrices(stack), axis.whole().within(lines, self.lines, axis.meant))
+
+    def survey_of_window(self, stack: range, lines: range) -> Survey | None:
+        """That of the lines that `take` gives. Padding is all zeros, so any line's facts will do for it."""
+        axis, blocks = self.source.holding.lines, self.source.blocks[0]
+        if self.survey is None or axis.is_plain:
+            return self.survey_of(stack, lines, axis)
+        places = np.zeros(axis.padded_count(lines, blocks), np.intp)
+        places[axis.slots(lines, blocks)] = axis.whole().within(lines, self.lines, axis.meant)
+        return self.survey.select(self._matrices(stack), places)
+
+
+class Held(Reading):
+    """Read once, by the one master, for one job."""
+
+    def __init__(self, source: Source, kind: Kind, stack: range, lines: range, surveyed: bool) -> None:
+        super().__init__(source, kind, stack, lines)
+        values = source.read(stack, lines, source.all_terms)
+        self.factor = kind.take(source.side, values, source.axis, private=source.is_private)
+        self.survey = source.survey(self.factor, stack, lines, source.all_terms) if surveyed else None
+
+    def take(self, stack: range, lines: range, terms: range) -> Taken:
+        return Taken(self.factor)
+
+
+class Streamed(Reading):
+    """Read in windows of about `room` bytes. `shifts` scale all the terms, in the order of the whole operand."""
+
+    def __init__(
+        self,
+        source: Source,
+        kind: Kind,
+        stack: range,
+        lines: range,
+        surveyed: bool,
+        peers: Peers,
+        room: int,
+        shifts: Array | None = None,
+    ) -> None:
+        super().__init__(source, kind, stack, lines)
+        self._peers, self._room = peers, room
+        own_terms = source.holding.terms
+        self._own_terms = range(own_terms.count(source.all_terms))
+        first = sum(own_terms.sizes[: own_terms.meant.start])
+        self._shifts = None if shifts is None else shifts[:, first : first + len(self._own_terms)]
+        self._digests: Array | None = None
+        self.survey = self._pass_over(by_lines=True, surveyed=surveyed)
+
+    def survey_by_term(self) -> Survey:
+        """The survey that the terms would have as lines."""
+        survey = self._pass_over(by_lines=False, surveyed=True)
+        assert survey is not None
+        return survey
+
+    @property
+    def total(self) -> int:
+        """The digest of all that this master holds of these lines."""
+        return self.source.totals[self.stack, self.lines]
+
+    def _window_sizes(self) -> tuple[int, int, int]:
+        """The matrices, lines and terms of a window: long where the operand's entries lie side by side."""
+        source = self.source
+        entry_bytes = 2 * source.operand.dtype.itemsize + self._kind.taking_bytes(source.side, True)
+        entries = max(int(self._room / entry_bytes), 1)
+        lengths = [max(source.holding.lines.count(self.lines), 1), max(len(self._own_terms), 1)]
+        if entries >= lengths[0] * lengths[1]:
+            return entries // (lengths[0] * lengths[1]), *lengths  # type: ignore[return-value]
+        array = source.operand.array
+        rows_are_contiguous = array is None or array.ndim < 2 or abs(array.strides[-1]) <= abs(array.strides[-2])
+        long = int(rows_are_contiguous == (source.axis == 2))
+        sizes, chunks = [0, 0], source.chunks
+        sizes[long] = _in_whole_chunks(entries // min(chunks[1 - long], lengths[1 - long]), chunks[long], lengths[long])
+        sizes[1 - long] = _in_whole_chunks(entries // sizes[long], chunks[1 - long], lengths[1 - long])
+        if sizes[0] * sizes[1] > entries:  # a chunk is larger than the room
+            sizes[1 - long] = max(entries // sizes[long], 1)
+        return 1, sizes[0], sizes[1]
+
+    def _pass_over(self, by_lines: bool, surveyed: bool) -> Survey | None:
+        """Read all that this master holds of these lines, note its digests, and survey it with the other masters."""
+        source = self.source
+        if source.is_private and not surveyed:
+            return None
+        matrices, line_count, term_count = self._window_sizes()
+        line_spans = [some for piece in source.holding.lines.pieces(self.lines) for some in cut(piece, line_count)]
+        digests = np.zeros((len(self.stack), sum(map(len, line_spans))), np.int64)
+        total, surveys = 0, []
+        for stack in cut(self.stack, matrices):
+            across, start = None, 0
+            for lines in line_spans:
+                own_digests = digests[self._matrices(stack), start : start + len(lines)]
+                windows = self._surveys(stack, lines, term_count, own_digests, by_lines if surveyed else None)
+                along = _combined(windows, side_by_side=not by_lines)
+                across = along if across is None else _combined(iter([across, along]), side_by_side=by_lines)
+                if own_digests.size and not source.is_private:
+                    first_lines = np.array(stack) * source.matrices.rows * source.matrices.columns + lines.start
+                    total = digest.sum_of_totals([total, digest.total(own_digests, first_lines)])
+                start += len(lines)
+            surveys.append(across)
+        if source.totals.setdefault((self.stack, self.lines), total) != total:
+            raise source.changed()
+        self._digests = digests
+        if not surveyed:
+            return None
+        everyones = self._peers.exchange(Survey.joined(surveys, 0))
+        holds_all_lines = len(source.holding.lines.meant) == len(source.holding.lines.sizes)
+        return _combined(iter(everyones), side_by_side=by_lines != holds_all_lines)
+
+    def _surveys(
+        self, stack: range, lines: range, term_count: int, digests: Array, by_lines: bool | None
+    ) -> Iterator[Survey | None]:
+        source = self.source
+        for terms in cut(self._own_terms, term_count):
+            values, found = source.copy(stack, lines, terms)
+            if found is not None:
+                digests[...] = digest.add(digests, found)
+            if by_lines is None:
+                yield None
+                continue
+            shifts = None if self._shifts is None else self._shifts[self._matrices(stack), as_slice(terms)]
+            axis = source.axis if by_lines else 3 - source.axis
+            factor = self._kind.take(source.side, values, axis, private=True, shifts=shifts)
+            yield source.survey(factor, stack, lines, terms)
+
+    def take(self, stack: range, lines: range, terms: range) -> Taken:
+        source = self.source
+        line_axis, term_axis = source.holding
+        values, digests = self._gather(stack, line_axis.pieces(lines), term_axis.pieces(terms))
+        values = line_axis.arranged(values, 3 - source.axis, lines, source.blocks[0])
+        values = term_axis.arranged(values, source.axis, terms, source.blocks[1])
+        shifts = None
+        if self._shifts is not None:
+            shifts = self._shifts[self._matrices(stack)][:, term_axis.within(terms, source.all_terms)]
+            shifts = term_axis.arranged(shifts, 1, terms, source.blocks[1])
+        return Taken(self._kind.take(source.side, values, source.axis, private=True, shifts=shifts), digests)
+
+    def _gather(self, stack: range, line_pieces: list[range], term_pieces: list[range]) -> tuple[Array, Array | None]:
+        """The pieces side by side, and their lines' digests."""
+        source = self.source
+        rows, digests = [], []
+        for lines in line_pieces:
+            copies = [source.copy(stack, lines, terms) for terms in term_pieces]
+            rows.append(_side_by_side([values for values, _ in copies], source.axis))
+            if not source.is_private:
+                digests.append(functools.reduce(digest.add, [found for _, found in copies if found is not None]))
+        return _side_by_side(rows, 3 - source.axis), _side_by_side(digests, 1) if digests else None
+
+    def confirm(self, stack: range, lines: range, digests: Array | None) -> None:
+        if digests is not None and self._digests is not None:
+            surveyed = self._digests[self._matrices(stack)][:, self.source.holding.lines.within(lines, self.lines)]
+            if not np.array_equal(digests, surveyed):
+                raise self.source.changed()
+
+
+def _in_whole_chunks(size: int, chunk: int, length: int) -> int:
+    return length if size >= length else max(size // chunk * chunk if size >= chunk else size, 1)
+
+
+def _side_by_side(arrays: list[Array], axis: int) -> Array:
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis)
+
+
+def _combined(surveys: Iterator[Survey | None], side_by_side: bool) -> Survey | None:
+    """One survey from those of further lines, or else of further terms of the same lines."""
+    present = (survey for survey in surveys if survey is not None)
+    first = next(present, None)
+    if first is None:
+        return None
+    if side_by_side:
+        return Survey.joined([first, *present], 1)
+    return functools.reduce(lambda total, survey: total.merged(survey), present, first)

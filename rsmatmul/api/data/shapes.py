@@ -1,0 +1,128 @@
+"""The shapes of a call, and arrays of any number of axes seen as stacks of matrices."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from ...field.elementwise import Array
+from ...planning.tiling import Region
+
+Shape: TypeAlias = tuple[int, ...]
+
+
+def as_slice(span: range) -> slice:
+    """The same positions."""
+    return slice(span.start, span.stop)
+
+
+class Matrices(NamedTuple):
+    """How an array is a stack of matrices. A vector has no axis for its rows, or none for its columns."""
+
+    shape: Shape
+    stack: Shape  # that of the call, to which the array's own leading axes are broadcast
+    has_rows: bool = True
+    has_columns: bool = True
+
+    @property
+    def _leading(self) -> Shape:
+        return self.shape[: len(self.shape) - self.has_rows - self.has_columns]
+
+    @property
+    def rows(self) -> int:
+        return self.shape[len(self._leading)] if self.has_rows else 1
+
+    @property
+    def columns(self) -> int:
+        return self.shape[-1] if self.has_columns else 1
+
+    def pair(self, per_axis: Shape | None) -> tuple[int, int]:
+        """Of something that is given for each axis, that for the rows and for the columns; 1 where there is none."""
+        like = Matrices(per_axis or (1,) * len(self.shape), (), self.has_rows, self.has_columns)
+        return like.rows, like.columns
+
+    def window_shape(self, stack: int, rows: int, columns: int) -> Shape:
+        """The shape of the largest window that is asked of the array for so many matrices of that size."""
+        leading = [1] * len(self._leading)
+        if leading:
+            leading[-1] = min(stack, self._leading[-1])
+        return (*leading, *[rows] * self.has_rows, *[columns] * self.has_columns)
+
+    def windows(self, box: Region) -> Iterator[tuple[slice, tuple[slice, ...]]]:
+        """For each run of matrices along the last stack axis: its place in the box, and the array's own window."""
+        matrix = (as_slice(box.rows),) * self.has_rows + (as_slice(box.columns),) * self.has_columns
+        if math.prod(self._leading) == 1:
+            yield slice(None), (slice(0, 1),) * len(self._leading) + matrix
+            return
+        start = box.stack.start
+        while start < box.stack.stop:
+            index = [int(position) for position in np.unravel_index(start, self.stack)]
+            count = min(box.stack.stop - start, self.stack[-1] - index[-1])
+            runs = [slice(position, position + 1) for position in index[:-1]] + [slice(index[-1], index[-1] + count)]
+            own_runs = zip(runs[-len(self._leading) :], self._leading, strict=True)
+            leading = tuple(slice(0, 1) if size == 1 else run for run, size in own_runs)
+            yield slice(start - box.stack.start, start - box.stack.start + count), leading + matrix
+            start += count
+
+    def read(self, read_window: Callable[[tuple[slice, ...]], Array], box: Region, dtype: np.dtype[np.generic]) -> Array:
+        """A box of the stack, with three axes. It is a view of what was read, where one window covers it."""
+        shape = len(box.stack), len(box.rows), len(box.columns)
+        if not box.entries:
+            return np.empty(shape, dtype)
+        windows = list(self.windows(box))
+        if len(windows) == 1:
+            values = read_window(windows[0][1]).reshape(-1, *shape[1:])
+            return values if values.shape == shape else np.broadcast_to(values, shape)
+        values = np.empty(shape, dtype)
+        for place, window in windows:
+            values[place] = read_window(window).reshape(-1, *shape[1:])
+        return values
+
+    def position(self, matrix: int, row: int, column: int) -> list[int]:
+        """The array's own index of an entry."""
+        box = Region(range(matrix, matrix + 1), range(row, row + 1), range(column, column + 1))
+        return [span.start for span in next(self.windows(box))[1]]
+
+
+class Shapes(NamedTuple):
+    """The operands and the result of a call."""
+
+    a: Matrices
+    b: Matrices
+    result: Matrices
+
+    @property
+    def stack(self) -> int:
+        return math.prod(self.result.stack)
+
+
+def product_shapes(a: Shape, b: Shape) -> Shapes:
+    """As `numpy.matmul` reads them."""
+    for name, shape in (("a", a), ("b", b)):
+        if not shape:
+            raise ValueError(f"{name} must be a matrix or a vector, or a stack of matrices, but its shape is ()")
+    if a[-1] != b[max(len(b) - 2, 0)]:
+        raise ValueError(f"a must have as many columns as b has rows, but their shapes are {a} and {b}")
+    try:
+        stack = np.broadcast_shapes(a[:-2], b[:-2]) if a[:-2] != b[:-2] else a[:-2]
+    except ValueError:
+        raise ValueError(f"the stacks of a and b cannot be broadcast together: their shapes are {a} and {b}") from None
+    has_rows, has_columns = len(a) > 1, len(b) > 1
+    result = stack + a[-2:-1] + b[-1:] * has_columns
+    return Shapes(
+        Matrices(a, stack, has_rows=has_rows),
+        Matrices(b, stack, has_columns=has_columns),
+        Matrices(result, stack, has_rows, has_columns),
+    )
+
+
+def convolution_shapes(a: Shape, b: Shape) -> Shapes:
+    """Each vector is one row."""
+    for name, shape in (("a", a), ("b", b)):
+        if len(shape) > 1 or 0 in shape:
+            raise ValueError(f"{name} must be a vector that is not empty, but its shape is {shape}")
+    result = (math.prod(a) + math.prod(b) - 1,)
+    return Shapes(*(Matrices(shape, (), has_rows=False, has_columns=bool(shape)) for shape in (a, b, result)))
