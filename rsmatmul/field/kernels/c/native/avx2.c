@@ -1,91 +1,14 @@
-/* Vector operations and the microkernel for AVX2 with FMA. */
+/* The loops, compiled for AVX2 with FMA. */
 #include "kernels.h"
 
-#include <immintrin.h>
-#include <stdlib.h>
-#include <string.h>
+#if HAS_X86
+#include "../avx2.h"
+#include "../modular.h"
 
-#ifdef __clang__
-#pragma clang attribute push(__attribute__((target("avx2,fma"))), apply_to = function)
-#else
-#pragma GCC target("avx2,fma")
-#endif
+enum { TILE_ROWS = 6, TILE_VECTORS = 2, TILE_COLUMNS = TILE_VECTORS * INT_SLOTS };
 
-enum { VECTOR_BYTES = 32, REGISTERS = 16, TILE_ROWS = 6, TILE_VECTORS = 2 };
+#include "reduce.h"
 
-#include "vectors.h"
-
-INLINE doubles fused(doubles a, doubles b, doubles c) { return _mm256_fmadd_pd(a, b, c); }
-INLINE floats fused_floats(floats a, floats b, floats c) { return _mm256_fmadd_ps(a, b, c); }
-INLINE doubles round_down(doubles x) { return _mm256_floor_pd(x); }
-INLINE floats round_floats(floats x) { return _mm256_round_ps(x, _MM_FROUND_TO_NEAREST_INT); }
-/* AVX2 cannot convert 64-bit integers, but below 2^51 they can be read off the mantissa. */
-INLINE doubles to_doubles(longs x) { return (doubles)(x + (longs)all(ROUNDER)) - ROUNDER; }
-INLINE longs nearest_longs(doubles x) { return (longs)(x + ROUNDER) - (longs)all(ROUNDER); }
-INLINE doubles load_sums(const int32_t *at) { return _mm256_cvtepi32_pd(_mm_loadu_si128((const void *)at)); }
-INLINE double total(doubles x) { return (x[0] + x[2]) + (x[1] + x[3]); }
-
-INLINE ints join_as_ints(doubles a, doubles b) {
-    return (ints)_mm256_set_m128i(_mm256_cvttpd_epi32(b), _mm256_cvttpd_epi32(a));
-}
-
-INLINE doubles add_halves(floats x) {
-    return _mm256_cvtps_pd(_mm256_castps256_ps128(x)) + _mm256_cvtps_pd(_mm256_extractf128_ps(x, 1));
-}
-
-INLINE longs load_longs(const void *at, int width, bool is_signed) {
-    if (width == 8)
-        return (longs)_mm256_loadu_si256(at);
-    if (width == 4)
-        return (longs)(is_signed ? _mm256_cvtepi32_epi64(_mm_loadu_si128(at))
-                                 : _mm256_cvtepu32_epi64(_mm_loadu_si128(at)));
-    if (width == 2)
-        return (longs)(is_signed ? _mm256_cvtepi16_epi64(_mm_loadl_epi64(at))
-                                 : _mm256_cvtepu16_epi64(_mm_loadl_epi64(at)));
-    int32_t four;
-    memcpy(&four, at, 4);
-    return (longs)(is_signed ? _mm256_cvtepi8_epi64(_mm_cvtsi32_si128(four))
-                             : _mm256_cvtepu8_epi64(_mm_cvtsi32_si128(four)));
-}
-
-INLINE void store_longs(void *at, int width, longs x) {
-    if (width == 8) {
-        _mm256_storeu_si256(at, (__m256i)x);
-        return;
-    }
-    __m256i even = _mm256_setr_epi32(0, 2, 4, 6, 0, 2, 4, 6);
-    __m128i narrow = _mm256_castsi256_si128(_mm256_permutevar8x32_epi32((__m256i)x, even));
-    if (width <= 2)
-        narrow = _mm_packus_epi32(narrow, narrow);
-    if (width == 1)
-        narrow = _mm_packus_epi16(narrow, narrow);
-    memcpy(at, &narrow, 4 * width);
-}
-
-INLINE ints load_ints(const void *at, int width) {
-    return (ints)(width == 1   ? _mm256_cvtepu8_epi32(_mm_loadl_epi64(at))
-                  : width == 2 ? _mm256_cvtepu16_epi32(_mm_loadu_si128(at))
-                               : _mm256_loadu_si256(at));
-}
-
-INLINE void store_ints(void *at, int width, ints x) {
-    __m256i low = (__m256i)(x & (width == 1 ? 0xFF : 0xFFFF));
-    __m128i shorts = _mm_packus_epi32(_mm256_castsi256_si128(low), _mm256_extracti128_si256(low, 1));
-    if (width == 1)
-        _mm_storel_epi64(at, _mm_packus_epi16(shorts, shorts));
-    else
-        _mm_storeu_si128(at, shorts);
-}
-
-/* 16-bit lanes only: AVX2's 8-bit product saturates. As assembly, so that all sums stay in registers. */
-INLINE ints dot_accumulate(ints sums, ints a, ints b, int lane_bytes) {
-    (void)lane_bytes;
-    ints pairs;
-    __asm__("vpmaddwd %3, %2, %1\n\tvpaddd %1, %0, %0" : "+x"(sums), "=&x"(pairs) : "x"(a), "x"(b));
-    return sums;
-}
-
-#include "modular.h"
 #include "packing.h"
 #include "product.h"
 #include "thin.h"
@@ -95,6 +18,5 @@ const kernel_table avx2_kernels = {
     "avx2", TILE_ROWS, TILE_COLUMNS, false, reduce, combine, dots, pack, multiply, convolve, interpolate,
 };
 
-#ifdef __clang__
-#pragma clang attribute pop
+END_OF_INSTRUCTION_SET
 #endif

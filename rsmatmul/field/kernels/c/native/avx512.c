@@ -1,85 +1,14 @@
-/* Vector operations and the microkernel for AVX-512 with VNNI. */
+/* The loops, compiled for AVX-512 with VNNI. */
 #include "kernels.h"
 
-#include <immintrin.h>
-#include <stdlib.h>
-#include <string.h>
+#if HAS_X86
+#include "../avx512.h"
+#include "../modular.h"
 
-#ifdef __clang__
-#pragma clang attribute push(__attribute__((target("avx512f,avx512dq,avx512bw,avx512vl,avx512vnni,fma"))), \
-                             apply_to = function)
-#else
-#pragma GCC target("avx512f,avx512dq,avx512bw,avx512vl,avx512vnni,fma")
-#endif
+enum { TILE_ROWS = 6, TILE_VECTORS = 4, TILE_COLUMNS = TILE_VECTORS * INT_SLOTS };
 
-enum { VECTOR_BYTES = 64, REGISTERS = 32, TILE_ROWS = 6, TILE_VECTORS = 4 };
+#include "reduce.h"
 
-#include "vectors.h"
-
-INLINE doubles fused(doubles a, doubles b, doubles c) { return _mm512_fmadd_pd(a, b, c); }
-INLINE floats fused_floats(floats a, floats b, floats c) { return _mm512_fmadd_ps(a, b, c); }
-INLINE doubles round_down(doubles x) { return _mm512_roundscale_pd(x, _MM_FROUND_TO_NEG_INF); }
-INLINE floats round_floats(floats x) { return _mm512_roundscale_ps(x, _MM_FROUND_TO_NEAREST_INT); }
-INLINE doubles to_doubles(longs x) { return _mm512_cvtepi64_pd((__m512i)x); }
-INLINE longs nearest_longs(doubles x) { return (longs)_mm512_cvtpd_epi64(x); }
-INLINE doubles load_sums(const int32_t *at) { return _mm512_cvtepi32_pd(_mm256_loadu_si256((const void *)at)); }
-INLINE double total(doubles x) { return _mm512_reduce_add_pd(x); }
-
-INLINE ints join_as_ints(doubles a, doubles b) {
-    return (ints)_mm512_inserti64x4(_mm512_castsi256_si512(_mm512_cvttpd_epi32(a)), _mm512_cvttpd_epi32(b), 1);
-}
-
-INLINE doubles add_halves(floats x) {
-    return _mm512_cvtps_pd(_mm512_castps512_ps256(x)) + _mm512_cvtps_pd(_mm512_extractf32x8_ps(x, 1));
-}
-
-INLINE longs load_longs(const void *at, int width, bool is_signed) {
-    if (width == 1)
-        return (longs)(is_signed ? _mm512_cvtepi8_epi64(_mm_loadl_epi64(at))
-                                 : _mm512_cvtepu8_epi64(_mm_loadl_epi64(at)));
-    if (width == 2)
-        return (longs)(is_signed ? _mm512_cvtepi16_epi64(_mm_loadu_si128(at))
-                                 : _mm512_cvtepu16_epi64(_mm_loadu_si128(at)));
-    if (width == 4)
-        return (longs)(is_signed ? _mm512_cvtepi32_epi64(_mm256_loadu_si256(at))
-                                 : _mm512_cvtepu32_epi64(_mm256_loadu_si256(at)));
-    return (longs)_mm512_loadu_si512(at);
-}
-
-INLINE void store_longs(void *at, int width, longs x) {
-    if (width == 1)
-        _mm_storel_epi64(at, _mm512_cvtepi64_epi8((__m512i)x));
-    else if (width == 2)
-        _mm_storeu_si128(at, _mm512_cvtepi64_epi16((__m512i)x));
-    else if (width == 4)
-        _mm256_storeu_si256(at, _mm512_cvtepi64_epi32((__m512i)x));
-    else
-        _mm512_storeu_si512(at, (__m512i)x);
-}
-
-INLINE ints load_ints(const void *at, int width) {
-    return (ints)(width == 1   ? _mm512_cvtepu8_epi32(_mm_loadu_si128(at))
-                  : width == 2 ? _mm512_cvtepu16_epi32(_mm256_loadu_si256(at))
-                               : _mm512_loadu_si512(at));
-}
-
-INLINE void store_ints(void *at, int width, ints x) {
-    if (width == 1)
-        _mm_storeu_si128(at, _mm512_cvtepi32_epi8((__m512i)x));
-    else
-        _mm256_storeu_si256(at, _mm512_cvtepi32_epi16((__m512i)x));
-}
-
-/* Written as assembly because GCC copies the accumulator around each of these intrinsics. */
-INLINE ints dot_accumulate(ints sums, ints a, ints b, int lane_bytes) {
-    if (lane_bytes == 1)
-        __asm__("vpdpbusd %2, %1, %0" : "+v"(sums) : "v"(a), "v"(b));
-    else
-        __asm__("vpdpwssd %2, %1, %0" : "+v"(sums) : "v"(a), "v"(b));
-    return sums;
-}
-
-#include "modular.h"
 #include "packing.h"
 #include "product.h"
 #include "thin.h"
@@ -89,6 +18,5 @@ const kernel_table avx512_kernels = {
     "avx512-vnni", TILE_ROWS, TILE_COLUMNS, true, reduce, combine, dots, pack, multiply, convolve, interpolate,
 };
 
-#ifdef __clang__
-#pragma clang attribute pop
+END_OF_INSTRUCTION_SET
 #endif

@@ -8,11 +8,8 @@
 #ifndef RSMATMUL_KERNELS_H
 #define RSMATMUL_KERNELS_H
 
+#include "../instruction_sets.h"
 #include "../matrix.h"
-
-#if !defined(__x86_64__) || !defined(__GNUC__)
-#error "the native kernels need x86-64 and GCC or Clang; the BLAS kernel serves elsewhere"
-#endif
 
 /* These three mirror Side and Plan in planes.py, which derives their bounds. */
 typedef struct {
@@ -71,7 +68,8 @@ typedef struct {
                        blocks ins, blocks outs);
 } kernel_table;
 
-extern const kernel_table avx512_kernels, avx2_kernels;
+#define DECLARE_KERNELS(name) extern const kernel_table name##_kernels;
+FOR_EACH_INSTRUCTION_SET(DECLARE_KERNELS)
 
 /* See Kernel.round_limbs in contract.py. The format has `digits` bits, and steps of at least 2^least_exponent. */
 int round_limbs(const matrix *limbs, const int32_t *exponents, int digits, int least_exponent, double *out);

@@ -2,7 +2,7 @@
 #include "../binding.h"
 #include "kernels.h"
 
-static const kernel_table *usable[2];
+static const kernel_table *usable[MOST_INSTRUCTION_SETS];
 static int usable_count;
 
 /* Inputs and outputs have one shape. If all are dense, they become one long row each. */
@@ -207,13 +207,12 @@ static PyMethodDef methods[] = {
 
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_native", .m_methods = methods};
 
+#define LIST_IF_USABLE(name)                                                                                 \
+    if (runs_##name())                                                                                       \
+        usable[usable_count++] = &name##_kernels;
+
 PyMODINIT_FUNC PyInit__native(void) {
-    __builtin_cpu_init();
     usable_count = 0;
-    if (__builtin_cpu_supports("avx512vnni") && __builtin_cpu_supports("avx512dq") &&
-        __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl"))
-        usable[usable_count++] = &avx512_kernels;
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-        usable[usable_count++] = &avx2_kernels;
+    FOR_EACH_INSTRUCTION_SET(LIST_IF_USABLE)
     return PyModuleDef_Init(&definition);
 }

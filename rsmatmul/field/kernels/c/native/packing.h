@@ -5,8 +5,6 @@
  * plane, each a run of rows of words. Past the edges both hold planes of zero, which are zero.
  */
 
-enum { INT_LANES = 2 * LANES };
-
 /* A plane, ready for use. If the modulus is a power of two and p is small, it is a digit:
  * low + ((x + bias) >> shift & mask). */
 typedef struct {
@@ -29,7 +27,7 @@ static bool prepare_recipes(int64_t p, const packing *how, int width, recipe *re
     return digits;
 }
 
-/* INT_LANES entries, each x or x - p. For digits they are `whole`; otherwise low + 2^32 high, with both
+/* INT_SLOTS entries, each x or x - p. For digits they are `whole`; otherwise low + 2^32 high, with both
  * at most 2^31 in size. */
 typedef struct {
     ints whole;
@@ -37,9 +35,9 @@ typedef struct {
 } entries;
 
 INLINE entries load_entries(const matrix *m, ptrdiff_t row, ptrdiff_t column, int64_t top, int64_t p, bool digits) {
-    int64_t padded[INT_LANES];
+    int64_t padded[INT_SLOTS];
     const char *at = (const char *)padded;
-    if (__builtin_expect(row < m->rows && column + INT_LANES <= m->columns, 1)) {
+    if (__builtin_expect(row < m->rows && column + INT_SLOTS <= m->columns, 1)) {
         at = entry(m, row, column);
     } else {
         memset(padded, 0, sizeof padded);
@@ -53,7 +51,7 @@ INLINE entries load_entries(const matrix *m, ptrdiff_t row, ptrdiff_t column, in
         return loaded;
     }
     UNROLL for (int half = 0; half < 2; half++) {
-        longs x = load_longs(at + half * LANES * m->width, m->width, false);
+        longs x = load_longs(at + half * SLOTS * m->width, m->width, false);
         x -= (x > top) & p;
         longs low = (longs)(((words)x + 0x80000000u) & 0xFFFFFFFFu) - 0x80000000;
         loaded.low[half] = to_doubles(low);
@@ -82,7 +80,7 @@ INLINE void pack_b_as(int64_t p, packing how, const recipe *recipes, matrix b, m
     const int group = 4 / lane_bytes;
     const ptrdiff_t depth = (b.rows + group - 1) / group;
     for (ptrdiff_t word = 0; word < depth; word++) {
-        for (ptrdiff_t column = 0; column < panels.rows * TILE_COLUMNS; column += INT_LANES) {
+        for (ptrdiff_t column = 0; column < panels.rows * TILE_COLUMNS; column += INT_SLOTS) {
             entries x[4];
             UNROLL for (int g = 0; g < group; g++) x[g] = load_entries(&b, word * group + g, column, how.top, p, digits);
             for (ptrdiff_t t = 0; t < how.count; t++) {
@@ -115,7 +113,7 @@ static int pack(int64_t p, const packing *how, const matrix *b, const matrix *pa
 INLINE void pack_a_as(int64_t p, packing how, const recipe *recipes, matrix a, char *packed, ptrdiff_t rows,
                       ptrdiff_t stride, bool digits) {
     for (ptrdiff_t row = 0; row < rows; row++) {
-        for (ptrdiff_t column = 0; column < a.columns; column += INT_LANES) {
+        for (ptrdiff_t column = 0; column < a.columns; column += INT_SLOTS) {
             entries x = load_entries(&a, row, column, how.top, p, digits);
             for (ptrdiff_t t = 0; t < how.count; t++)
                 store_ints(packed + (t * rows + row) * stride + column * how.lane_bytes, how.lane_bytes,

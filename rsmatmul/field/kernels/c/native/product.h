@@ -44,7 +44,7 @@ INLINE void fold_row(int64_t p, const folding *fold, const fold_term *terms, con
     const wide_factor range = factor_of(-fold->residue_range, p);
     const bool in_doubles = !residues && p < (1 << 20) / fold->count; /* then the whole sum is below 2^51 */
     const double reciprocal = 1.0 / p;
-    for (ptrdiff_t i = 0; i < count; i += LANES) {
+    for (ptrdiff_t i = 0; i < count; i += SLOTS) {
         wide_sum sum = {0};
         doubles laps = {0};
         for (ptrdiff_t t = 0; t < fold->count; t++) {

@@ -29,7 +29,7 @@ typedef struct {
     wide_sum wide; /* IN_DOUBLES keeps its sum in the quotient */
 } running_sum;
 
-INLINE int lanes_of(arithmetic mode) { return mode == IN_FLOATS ? 2 * LANES : LANES; }
+INLINE int lanes_of(arithmetic mode) { return mode == IN_FLOATS ? INT_SLOTS : SLOTS; }
 
 INLINE operand load_operand(const char *at, int width, arithmetic mode) {
     operand x = {0};
@@ -224,12 +224,12 @@ static void prepare_columns(int64_t p, const matrix *columns, ptrdiff_t start, p
     const int lanes = lanes_of(mode);
     wide_factor shift = factor_of(shifted(1, p), p), twice = factor_of(shifted(shift.value + (shift.value < 0) * p, p), p);
     for (ptrdiff_t j = 0; j < columns->rows; j++) {
-        for (ptrdiff_t k = 0; k < round_up(count, lanes); k += LANES) {
+        for (ptrdiff_t k = 0; k < round_up(count, lanes); k += SLOTS) {
             char *slot = prepared + (k / lanes * columns->rows + j) * column_bytes(mode);
             longs x = k < count ? load_some(entry(columns, j, start + k), columns->width, false, count - k) : (longs){0};
             longs small = x - ((x > p / 2) & p);
             if (mode == IN_FLOATS) {
-                for (int lane = 0; lane < LANES; lane++)
+                for (int lane = 0; lane < SLOTS; lane++)
                     ((float *)slot)[k % lanes + lane] = small[lane];
             } else if (mode == IN_DOUBLES) {
                 *(doubles *)slot = to_doubles(small);
@@ -299,7 +299,7 @@ INLINE void dot_tile(const dotting *job, const char *const *rows, const char *co
             double real = total(mode == IN_FLOATS ? add_halves(sums[r][j].narrow) : sums[r][j].wide.quotient);
             uint64_t wrapped = mode == IN_HALVES ? 0 : (int64_t)real;
             if (mode == IN_HALVES)
-                UNROLL for (int lane = 0; lane < LANES; lane++) wrapped += sums[r][j].wide.wrapped[lane];
+                UNROLL for (int lane = 0; lane < SLOTS; lane++) wrapped += sums[r][j].wide.wrapped[lane];
             int64_t quotient = (mode == IN_HALVES ? real : real * reciprocal) + ROUNDER - ROUNDER;
             int64_t x = wrapped - (uint64_t)quotient * p;
             x += (x >> 63) & p;

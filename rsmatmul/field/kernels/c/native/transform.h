@@ -91,8 +91,8 @@ static void backward(const transform *shared, doubles *x, ptrdiff_t rows, ptrdif
 /* ---- Convolution ---- */
 
 static void load_padded(const matrix *from, doubles *to, ptrdiff_t length) {
-    for (ptrdiff_t i = 0; i < length; i += LANES)
-        to[i / LANES] = i < from->columns
+    for (ptrdiff_t i = 0; i < length; i += SLOTS)
+        to[i / SLOTS] = i < from->columns
                             ? to_doubles(load_some(entry(from, 0, i), from->width, false, from->columns - i))
                             : all(0);
 }
@@ -107,7 +107,7 @@ static void multiply_leaves(const transform *shared, double *x, const double *y,
         double windows[BATCH][2 * LEAF];
         int height = least(BATCH, rows - top);
         for (int i = 0; i < height; i++) {
-            for (int k = 0; k < LEAF; k += LANES) {
+            for (int k = 0; k < LEAF; k += SLOTS) {
                 doubles values = *(const doubles *)(y + (top + i) * LEAF + k);
                 *(doubles *)(windows[i] + k) = tidy(t, times(t, values, all(t->roots[top + i])));
                 *(doubles *)(windows[i] + LEAF + k) = tidy(t, values);
@@ -115,18 +115,18 @@ static void multiply_leaves(const transform *shared, double *x, const double *y,
         }
         for (int i = 0; i < height; i++) {
             double *row = x + (top + i) * LEAF;
-            doubles sums[LEAF / LANES] = {0};
+            doubles sums[LEAF / SLOTS] = {0};
             UNROLL for (int power = 0; power < LEAF; power++)
-                UNROLL for (int k = 0; k < LEAF; k += LANES)
-                    sums[k / LANES] += times(t, all(row[power]), *(const doubles *)(windows[i] + LEAF - power + k));
-            UNROLL for (int k = 0; k < LEAF; k += LANES) *(doubles *)(row + k) = tidy(t, sums[k / LANES]);
+                UNROLL for (int k = 0; k < LEAF; k += SLOTS)
+                    sums[k / SLOTS] += times(t, all(row[power]), *(const doubles *)(windows[i] + LEAF - power + k));
+            UNROLL for (int k = 0; k < LEAF; k += SLOTS) *(doubles *)(row + k) = tidy(t, sums[k / SLOTS]);
         }
     }
 }
 
 static int convolve(int64_t p, const root_table *roots, int64_t scale, const matrix *a, const matrix *b,
                     double *scratch, const matrix *out) {
-    const transform t = {p, 1.0 / p, roots->forward, roots->inverse, LEAF / LANES};
+    const transform t = {p, 1.0 / p, roots->forward, roots->inverse, LEAF / SLOTS};
     ptrdiff_t rows = roots->count;
     double *x = scratch, *y = scratch + rows * LEAF;
     load_padded(a, (doubles *)x, rows * LEAF);
@@ -135,7 +135,7 @@ static int convolve(int64_t p, const root_table *roots, int64_t scale, const mat
     forward(&t, (doubles *)y, rows, 0);
     multiply_leaves(&t, x, y, rows);
     backward(&t, (doubles *)x, rows, 0);
-    for (ptrdiff_t i = 0; i < out->columns; i += LANES) {
+    for (ptrdiff_t i = 0; i < out->columns; i += SLOTS) {
         doubles scaled = times(&t, *(doubles *)(x + i), all(centred(scale, p)));
         store_some(entry(out, 0, i), out->width, to_residues(&t, scaled), out->columns - i);
     }
@@ -185,7 +185,7 @@ static void backward_truncated(const transform *shared, doubles *x, ptrdiff_t ro
     }
 }
 
-enum { WORD_VECTORS = 4 * 8 / LANES, WORDS = WORD_VECTORS * LANES }; /* words transformed together */
+enum { WORD_VECTORS = 4 * 8 / SLOTS, WORDS = WORD_VECTORS * SLOTS }; /* words transformed together */
 
 /* to = the sum over i of weights[i] * row places[i] of x. */
 static void fill_row(const transform *shared, doubles *to, const double *weights, const doubles *x,
@@ -236,8 +236,8 @@ static int interpolate(int64_t p, const root_table *roots, const matrix *fill, c
                 const char *from = entry(&ins.at[i], row, left);
                 for (int line = 0; line < WORDS * in_width; line += 64)
                     __builtin_prefetch((const char *)((uintptr_t)from + WORDS * in_width + line), 0, 2);
-                for (int k = 0; k < WORDS; k += LANES)
-                    x[rows[i] * WORD_VECTORS + k / LANES] =
+                for (int k = 0; k < WORDS; k += SLOTS)
+                    x[rows[i] * WORD_VECTORS + k / SLOTS] =
                         k < words_here ? to_doubles(load_some(from + k * in_width, in_width, false, words_here - k))
                                        : all(0);
             }
@@ -247,8 +247,8 @@ static int interpolate(int64_t p, const root_table *roots, const matrix *fill, c
             backward_truncated(&t, x, length, count, 0);
             for (ptrdiff_t j = 0; j < count; j++) {
                 char *to = entry(&outs.at[j], row, left);
-                for (int k = 0; k < words_here; k += LANES)
-                    store_some(to + k * out_width, out_width, to_residues(&t, x[j * WORD_VECTORS + k / LANES]),
+                for (int k = 0; k < words_here; k += SLOTS)
+                    store_some(to + k * out_width, out_width, to_residues(&t, x[j * WORD_VECTORS + k / SLOTS]),
                                words_here - k);
             }
         }

@@ -1,0 +1,57 @@
+/* Vector types for the including file's VECTOR_BYTES. A slot is the place of one number in a vector.
+ *
+ * INLINE functions take widths and modes as plain arguments. Their callers pass constants, and
+ * the compiler makes one specialised loop for each.
+ */
+#define INLINE static inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 16")
+
+typedef double doubles __attribute__((vector_size(VECTOR_BYTES), aligned(8)));
+typedef float floats __attribute__((vector_size(VECTOR_BYTES), aligned(4)));
+typedef int64_t longs __attribute__((vector_size(VECTOR_BYTES), aligned(8)));
+typedef uint64_t words __attribute__((vector_size(VECTOR_BYTES), aligned(8))); /* these may wrap */
+typedef int32_t ints __attribute__((vector_size(VECTOR_BYTES), aligned(4)));
+typedef uint32_t int_bits __attribute__((vector_size(VECTOR_BYTES), aligned(4)));
+
+enum { SLOTS = VECTOR_BYTES / 8, INT_SLOTS = VECTOR_BYTES / 4, CACHE_LINE = 64 };
+
+_Static_assert(VECTOR_BYTES >= 32 && CACHE_LINE % VECTOR_BYTES == 0, "whole vectors must fill a cache line");
+_Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "narrow elements are packed from the low end of a word");
+
+/* A file that includes an instruction set's header ends with this. */
+#ifdef __clang__
+#define END_OF_INSTRUCTION_SET _Pragma("clang attribute pop")
+#else
+#define END_OF_INSTRUCTION_SET
+#endif
+
+/* Adding this to a double below 2^51 in size rounds it to an integer. */
+static const double ROUNDER = 0x1.8p52;
+
+INLINE doubles all(double x) { return x - (doubles){0}; }
+INLINE ptrdiff_t least(ptrdiff_t a, ptrdiff_t b) { return a < b ? a : b; }
+INLINE ptrdiff_t round_up(ptrdiff_t x, ptrdiff_t step) { return (x + step - 1) / step * step; }
+INLINE void *allocate(size_t bytes) { return aligned_alloc(64, round_up(bytes + 1, 64)); }
+
+INLINE char *entry(const matrix *m, ptrdiff_t row, ptrdiff_t column) {
+    return m->data + row * m->stride + column * m->width;
+}
+
+/* What each instruction set defines. A width is in bytes, and memory need not be aligned. */
+INLINE doubles fused(doubles a, doubles b, doubles c); /* a b + c, rounded once */
+INLINE floats fused_floats(floats a, floats b, floats c);
+INLINE doubles round_down(doubles x);
+INLINE floats round_floats(floats x);          /* to the nearest integer */
+INLINE doubles to_doubles(longs x);            /* for |x| < 2^51 */
+INLINE longs nearest_longs(doubles x);         /* for |x| < 2^51 */
+INLINE doubles load_sums(const int32_t *at);   /* SLOTS of them */
+INLINE double total(doubles x);                /* the sum of the slots */
+INLINE ints join_as_ints(doubles a, doubles b); /* the whole numbers of a, then those of b */
+INLINE doubles add_halves(floats x);
+INLINE longs load_longs(const void *at, int width, bool is_signed);
+INLINE void store_longs(void *at, int width, longs x); /* x fits the unsigned type of that width */
+INLINE ints load_ints(const void *at, int width);      /* unsigned; the width is 1, 2 or 4 */
+INLINE void store_ints(void *at, int width, ints x);   /* the low bytes; the width is 1 or 2 */
+/* Each slot of `sums` gains the dot product of that slot of a and b, read as two signed 16-bit elements or,
+ * if HAS_BYTE_PRODUCTS, as four 8-bit ones that are unsigned in a and signed in b. */
+INLINE ints dot_accumulate(ints sums, ints a, ints b, int element_bytes);
