@@ -1,4 +1,4 @@
-"""`galois.FieldArray` in and out, over any finite field.
+"""`galois.FieldArray` over any finite field.
 
 An element of GF(p^d) is a polynomial over GF(p), and galois stores its coefficients as the digits
 of an integer in base p. So the product is a product of polynomials with matrices mod p for
@@ -7,67 +7,98 @@ coefficients, reduced by the field's own irreducible polynomial. Workers never n
 
 from __future__ import annotations
 
+import importlib
 import sys
-from functools import partial
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from ..field.elementwise import MODULUS_LIMIT, Array
-from .embedding import Embedding, Factor
-from .integers import Reduced
-from .remainders import Remainders
-from .whole import Whole
+from ..field.kernels.conversion.basis import Basis
+from ..lazy import lazy
+from . import remainders
+from .factor import Factor, readable
+from .integers import Modular
+from .polynomials import Relation
 
 
-def field_class(data: object) -> Any:
-    """The FieldArray subclass of an operand, or None. Whoever has one has imported galois."""
-    galois = sys.modules.get("galois")
-    return type(data) if galois is not None and isinstance(data, galois.FieldArray) else None
-
-
-def _digits(factor: Factor, p: int, degree: int) -> list[Whole]:
-    rest, parts = factor.values, []
-    for _ in range(degree - 1):
-        quotient = rest // p
-        parts.append(rest - quotient * p)
-        rest = quotient
-    return [Reduced(part, factor.axis, p) for part in (*parts, rest)]
-
-
-def _powers_of_x(irreducible: list[int], p: int) -> list[list[int]]:
+@lru_cache(maxsize=16)
+def _powers_of_x(irreducible: int, p: int, degree: int) -> Relation:
     """Entry (i, e) is the coefficient of x^i in x^e, reduced and centred, for e up to 2d - 2."""
-    degree = len(irreducible) - 1
+    lower_terms = [irreducible // p**i % p for i in range(degree)]
     columns = [[1] + [0] * (degree - 1)]
     for _ in range(2 * degree - 2):
         *lower, top = columns[-1]
-        columns.append([(shifted - top * c) % p for shifted, c in zip([0, *lower], irreducible, strict=False)])
-    return [[c - p if c > p // 2 else c for c in row] for row in zip(*columns, strict=True)]
+        times_x = [0, *lower]
+        columns.append([(c - top * term) % p for c, term in zip(times_x, lower_terms, strict=True)])
+    return tuple(tuple(c - p if c > p // 2 else c for c in row) for row in zip(*columns, strict=True))
 
 
-class FiniteField(Embedding):
+class _Digits(Factor):
+    """Its parts are the digits of each entry in base p."""
+
+    def __init__(self, side: int, values: Array, axis: int, private: bool, p: int, degree: int) -> None:
+        super().__init__(side, values, axis, private)
+        rest, self._digits = self.values.copy(), []
+        for _ in range(degree - 1):
+            self._digits.append(readable(rest % p))
+            rest //= p
+        self._digits.append(readable(rest))
+
+    @property
+    def parts(self) -> Sequence[Array]:
+        return self._digits
+
+    @property
+    def parts_may_change(self) -> bool:
+        return False
+
+
+class FiniteField(Modular):
     """The product in the operands' field. A prime field also takes plain integers as one operand."""
 
-    modulus: int
+    def __init__(self, types: tuple[np.dtype[Any], np.dtype[Any]], dtype: np.dtype[Any], field_class: Any) -> None:
+        super().__init__(types, dtype, int(field_class.characteristic))
+        self.field_class = field_class
+        self._degree = degree = int(field_class.degree)
+        self._irreducible = int(field_class.irreducible_poly) if degree > 1 else None
+        self._primitive = int(field_class.primitive_element)
+        self.parts = (degree, degree)
+        if self._irreducible is not None:
+            self.relation = _powers_of_x(self._irreducible, self.modulus, degree)
 
-    def __init__(self, a: Factor, b: Factor, modulus: int | None) -> None:
-        self._field = field = a.field_class or b.field_class
-        self.modulus, degree = int(field.characteristic), int(field.degree)
-        for factor in (a, b):
-            if factor.field_class is not field and (factor.field_class or degree > 1):
-                raise TypeError(f"a and b must be over the same field, but {factor.name} is not over {field.name}")
-        if modulus is not None and (modulus != self.modulus or degree > 1):
-            raise ValueError(f"modulus={modulus} contradicts the operands' field, {field.name}; leave it out")
-        self.left, self.right = (x.remember(field, partial(_digits, x, self.modulus, degree)) for x in (a, b))
-        if degree > 1:
-            self.relation = _powers_of_x([int(c) for c in field.irreducible_poly.coeffs[::-1]], self.modulus)
-        self._dtype = (a if a.field_class else b).values.dtype
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "field_class"}
 
-    def finish(self, outputs: list[Remainders]) -> Array:
-        kind = np.int64 if self._field.order < MODULUS_LIMIT else object
-        values = outputs[-1].modulo(self.modulus).astype(kind, copy=False)
-        for digit in reversed(outputs[:-1]):
-            values *= self.modulus
-            values += digit.modulo(self.modulus).astype(kind, copy=False)
-        result: Array = self._field(values, dtype=self._dtype)
-        return result
+    @lazy
+    def field_class(self) -> Any:
+        """A pickle leaves the class out, so that loading it needs no galois."""
+        keywords = {"irreducible_poly": self._irreducible, "primitive_element": self._primitive, "verify": False}
+        return importlib.import_module("galois").GF(self.modulus, self._degree, **keywords)
+
+    def take(self, side: int, values: Array, axis: int, *, private: bool, shifts: Array | None = None) -> Factor:
+        if self._degree == 1:
+            return super().take(side, values, axis, private=private)
+        return _Digits(side, values, axis, private, self.modulus, self._degree)
+
+    def taking_bytes(self, side: int, private: bool) -> int:
+        if self._degree == 1:
+            return super().taking_bytes(side, private)
+        if self.types[side] != object:
+            return (self._degree + 1) * self.types[side].itemsize
+        digit = 8 if self.modulus < MODULUS_LIMIT else sys.getsizeof(self.modulus) + 32
+        return self._degree * digit + 3 * (sys.getsizeof(self.modulus**self._degree) + 32)
+
+    def write(self, outputs: Array, basis: Basis, out: Array) -> None:
+        if self._degree == 1:
+            super().write(outputs, basis, out)
+            return
+        digit = np.empty(out.shape, np.int64 if self.modulus**self._degree < MODULUS_LIMIT else object)
+        total = np.zeros_like(digit)
+        for residues in outputs[::-1]:
+            remainders.write_modulo(residues, basis, self.modulus, digit)
+            total *= self.modulus
+            total += digit
+        out[...] = total

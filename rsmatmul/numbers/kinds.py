@@ -7,36 +7,77 @@ from typing import Any
 import numpy as np
 
 from ..field.elementwise import MODULUS_LIMIT
-from .embedding import Embedding, Factor
+from ..operands.operand import Operand
+from .embedding import Kind
 from .finite_fields import FiniteField
-from .floats import Floats
+from .floats import Floats, NotFinite
 from .integers import Integers, Modular
 
+__all__ = ["Kind", "NotFinite", "kind_of"]
 
-def embed(a: Factor, b: Factor, modulus: int | None, precision: int | None, dtype: np.dtype[Any] | None) -> Embedding:
-    """The embedding that the operands and keywords ask for, or the reason that they conflict."""
-    types = [x.values.dtype for x in (a, b)]
-    inexact = [x for x in (a, b) if x.values.dtype.kind in "fc"]
+
+def shown(number: int) -> str:
+    return str(number) if number.bit_length() < 200 else f"an integer of {number.bit_length()} bits"
+
+
+def kind_of(
+    a: Operand,
+    b: Operand,
+    *,
+    modulus: int | None,
+    precision: int | None,
+    dtype: np.dtype[Any] | None,
+    nan_policy: str = "raise",
+) -> Kind:
+    """The kind that the operands and keywords ask for, or the reason that they conflict."""
+    types = a.dtype, b.dtype
+    inexact = [x for x in (a, b) if x.dtype.kind in "fc"]
     in_field = a.field_class or b.field_class
     if inexact and (modulus is not None or in_field):
-        raise TypeError(
-            f"arithmetic with a modulus needs integers, but {inexact[0].name} is {inexact[0].values.dtype}; convert it"
-        )
+        name, found = inexact[0].name, inexact[0].dtype
+        raise TypeError(f"arithmetic with a modulus needs integers, but {name} is {found}; convert it")
     if precision is not None and not inexact:
         raise ValueError("precision= applies to floats, and integer products are always exact; leave it out")
     if in_field:
         if dtype is not None:
             raise ValueError("the product of FieldArrays comes back in their field; leave out dtype=")
-        return FiniteField(a, b, modulus)
+        return _finite_field(a, b, modulus)
     if inexact or (modulus is None and dtype is not None and dtype.kind in "fc"):
-        natural = np.result_type(*(np.float64 if kind.kind == "O" else kind for kind in types))
-        dtype = natural if dtype is None else dtype
-        if dtype.kind not in ("c" if natural.kind == "c" else "fc") or dtype.char in "gG":
-            raise TypeError(f"dtype={dtype} cannot hold the product of {types[0]} and {types[1]}; use {natural}")
-        return Floats(a, b, precision, dtype)
+        return Floats(types, _float_type(types, dtype), precision, nan_policy == "propagate")
+    dtype = _integer_type(types, modulus, dtype)
+    return Integers(types, dtype) if modulus is None else Modular(types, dtype, modulus)
+
+
+def _float_type(types: tuple[np.dtype[Any], np.dtype[Any]], dtype: np.dtype[Any] | None) -> np.dtype[Any]:
+    natural = np.result_type(*(np.float64 if kind.kind == "O" else kind for kind in types))
+    dtype = natural if dtype is None else dtype
+    allowed = "c" if natural.kind == "c" else "fc"
+    if dtype.kind not in allowed or dtype.char in "gG":
+        raise TypeError(f"dtype={dtype} cannot hold the product of {types[0]} and {types[1]}; use {natural}")
+    return dtype
+
+
+def _integer_type(types: tuple[np.dtype[Any], ...], modulus: int | None, dtype: np.dtype[Any] | None) -> np.dtype[Any]:
     if dtype is None:
         large = any(kind.kind == "O" for kind in types) or (modulus or 0) > MODULUS_LIMIT
-        dtype = np.dtype(object if large else np.int64)
+        return np.dtype(object if large else np.int64)
     if dtype.kind not in "iuO":
         raise TypeError(f"dtype={dtype} cannot hold this product; use an integer type or object")
-    return Integers(a, b, dtype) if modulus is None else Modular(a, b, modulus, dtype)
+    if modulus is not None and dtype.kind != "O" and modulus - 1 > np.iinfo(dtype).max:
+        raise OverflowError(f"residues mod {shown(modulus)} do not fit {dtype.name}; pass dtype=object or a wider type")
+    return dtype
+
+
+def _finite_field(a: Operand, b: Operand, modulus: int | None) -> FiniteField:
+    first, other = (a, b) if a.field_class else (b, a)
+    field, theirs = first.field_class, other.field_class
+    if theirs is not field and (theirs or field.degree > 1):
+        reason = f"{other.name} is not over {field.name}"
+        if theirs and theirs.order == field.order:
+            same_polynomial = int(theirs.irreducible_poly) == int(field.irreducible_poly)
+            what = "primitive_element" if same_polynomial or field.degree == 1 else "irreducible_poly"
+            reason = f"their fields {field.name} have {what} {getattr(field, what)} and {getattr(theirs, what)}"
+        raise TypeError(f"a and b must be over the same field, but {reason}")
+    if modulus is not None and (modulus != field.characteristic or field.degree > 1):
+        raise ValueError(f"modulus={shown(modulus)} contradicts the operands' field, {field.name}; leave it out")
+    return FiniteField((a.dtype, b.dtype), first.dtype, field)

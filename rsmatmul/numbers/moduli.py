@@ -7,8 +7,8 @@ priced for the job at hand, and the cheapest wins. The result does not depend on
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 
 from ..codes.convolution import FIELD_MARGIN
 from ..codes.operation import Operation
@@ -16,9 +16,8 @@ from ..codes.schemes.base import Scheme
 from ..field import transform
 from ..field.elementwise import MODULUS_LIMIT, narrowest
 from ..field.kernels import dispatch
+from ..field.kernels.conversion.basis import MARGIN_BITS
 from ..field.primes import is_prime, odd_primes
-from .embedding import Embedding
-from .remainders import range_needed
 
 # Families are the primes below these: the widths just past which some kernel needs more work.
 _CEILINGS = (1 << 8, 1 << 11, 1 << 16, 1 << 21, 1 << 31, 1 << 42, transform.PRIME_LIMIT)
@@ -31,68 +30,58 @@ _PER_LANE_AND_WORKER = 70_000  # the calls
 
 @dataclass(frozen=True)
 class Demands:
-    """What a job asks of its primes."""
+    """What a typical job asks of its primes."""
 
     scheme: Scheme
     operation: Operation
-    embedding: Embedding
-
-    @property
-    def _least(self) -> int:
-        return max(self.scheme.point_count, self.embedding.point_count, 3)
 
     @property
     def _result_entries(self) -> int:
         return math.prod(self.operation.result_shape(self.operation.left.block, self.operation.right.block))
 
-    def moduli(self, stored: tuple[int, ...] = (), to_store: bool = False) -> tuple[int, ...]:
-        """The primes for this product, or with `to_store` for the products that are likely to follow."""
-        embedding = self.embedding
-        if embedding.modulus is not None and self._allows(embedding.modulus):
-            return (embedding.modulus,)
-        terms = self.operation.left.whole[1]
-        return self._cheapest(
-            range_needed(embedding.bound_for_any_right(terms) if to_store else embedding.bound), stored
-        )
-
-    def _allows(self, p: int) -> bool:
-        """Whether the job can run over GF(p) itself."""
-        if p >= MODULUS_LIMIT or p < max(self.scheme.point_count, self.embedding.point_count) or not is_prime(p):
+    def allows(self, p: int, points: int) -> bool:
+        """Whether the job can run over GF(p) itself, with so many points for each prime."""
+        if p >= MODULUS_LIMIT or p < max(self.scheme.point_count, points) or not is_prime(p):
             return False
         length = self._result_entries
         return not self.operation.overlapping or (transform.can_convolve(p, length) and p > FIELD_MARGIN * length)
 
-    def _cheapest(self, needed: int, stored: tuple[int, ...]) -> tuple[int, ...]:
-        """Primes whose product is at least `needed`. Those that the workers have shares for come first."""
+    def primes(self, bits: float, points: int, preferred: tuple[int, ...] = ()) -> tuple[int, ...]:
+        """The cheapest primes for integers of at most 2^bits in size. The family of `preferred` goes first."""
+        # Rounding up lets calls on like data share one search.
+        needed = math.ceil(8 * (max(bits, 0) + MARGIN_BITS)) / 8
+        least = max(self.scheme.point_count, points, 3)
+        ceilings: tuple[int, ...] = _CEILINGS
         if self.operation.overlapping:
             step = max(transform.padded_length(self._result_entries), 1 << 20)
-            families = [odd_primes(transform.PRIME_LIMIT, FIELD_MARGIN * step, step)]
+            least = FIELD_MARGIN * step
         else:
             # Many workers decode far faster at roots of unity.
-            step = transform.padded_length(self.scheme.point_count) if self.scheme.fewest >= 256 else 2
-            families = [odd_primes(ceiling, self._least, max(step, 2)) for ceiling in _CEILINGS]
-            if stored and (more := _enough(odd_primes(stored[0] + 1, self._least, max(step, 2)), needed)):
-                return more
-            if needed.bit_length() > 1 << 14:  # only the widest family has enough primes, or is worth listing
-                families = families[-1:]
-        choices = [primes for family in families if (primes := _enough(family, needed))]
+            step = max(transform.padded_length(self.scheme.point_count), 2) if self.scheme.fewest >= 256 else 2
+        if preferred and (more := _enough(preferred[0] + 1, least, step, needed)):
+            return more
+        if self.operation.overlapping or needed > 1 << 14:  # only the widest family will do, or is worth listing
+            ceilings = ceilings[-1:]
+        choices = [primes for ceiling in ceilings if (primes := _enough(ceiling, least, step, needed))]
         if not choices:
-            raise ValueError(f"a result of {needed.bit_length()} bits is too large for vectors this long; split them")
-        return min(choices, key=self._cost)
+            raise ValueError(f"a result of {math.ceil(needed)} bits is too large for vectors this long; split them")
+        return min(choices, key=self.cost)
 
-    def _cost(self, primes: tuple[int, ...]) -> float:
+    def cost(self, primes: tuple[int, ...]) -> float:
+        """The rough time of one task over these primes."""
         (height, inner), (_, width) = self.operation.left.block, self.operation.right.block
         entries = height * inner + inner * width + 2 * height * width
         product = height * inner * width * dispatch.current().cost(primes[0]) * _FLOAT64_MULTIPLY_ADD
         return len(primes) * (product + entries * narrowest(primes[0]).itemsize * _PER_BYTE + _PER_LANE_AND_WORKER)
 
 
-def _enough(family: Iterable[int], needed: int) -> tuple[int, ...]:
-    """The first primes of a family that reach `needed`, or none if it runs out."""
+@lru_cache(maxsize=512)
+def _enough(ceiling: int, least: int, step: int, bits: float) -> tuple[int, ...]:
+    """The first primes of a family whose product reaches 2^bits, or none if it runs out."""
     primes, product = [], 1
-    for p in family:
+    for p in odd_primes(ceiling, least, step):
         primes.append(p)
         product *= p
-        if product >= needed:
+        if math.log2(product) >= bits:
             return tuple(primes)
     return ()

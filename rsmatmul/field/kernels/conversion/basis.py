@@ -1,0 +1,82 @@
+"""The tables for Chinese remaindering.
+
+With M the product of the primes, x = sum_i r_i E_i (mod M), where E_i is 1 mod the i-th prime and 0
+mod the others. Each r_i is cut into 16-bit digits d_j, so that x = sum_j d_j U_j - q M with
+0 <= U_j < M. The sum is taken for each 32-bit limb of the U_j, and q is the integer nearest to
+sum_j d_j U_j / M, which float64 estimates.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from ....lazy import lazy
+from ...elementwise import Array
+
+DIGIT_BITS = 16
+# With so many digits, the sum for q is below 2^28, and its 2^13 roundings move it by less than 2^-12.
+MOST_DIGITS = 1 << 12
+# So M must exceed 2 |x| (1 + 2^-11), which this many bits more than x has do.
+MARGIN_BITS = 1.001
+
+
+class Basis:
+    """For integers that `MARGIN_BITS` keeps clear of M / 2."""
+
+    def __init__(self, primes: tuple[int, ...]) -> None:
+        self.primes = primes
+        self.range = math.prod(primes)
+        self.digits_per_prime = -(-(max(primes) - 1).bit_length() // DIGIT_BITS)
+        self.digits = len(primes) * self.digits_per_prime
+        #: Enough for x in two's complement, since 2 |x| < M.
+        self.limbs = -(-self.range.bit_length() // 32)
+
+    def idempotent(self, p: int) -> int:
+        rest = self.range // p
+        return rest * pow(rest, -1, p)
+
+    @lazy
+    def _units(self) -> list[int]:
+        shifts = range(0, DIGIT_BITS * self.digits_per_prime, DIGIT_BITS)
+        return [
+            (idempotent << shift) % self.range for idempotent in map(self.idempotent, self.primes) for shift in shifts
+        ]
+
+    @lazy
+    def table(self) -> Array:
+        """Row j is U_j / M and then the limbs of U_j. The last row is 0 and the limbs of -M, mod 2^(32 limbs)."""
+        return self._table(1 << 32 * self.limbs, self.limbs)
+
+    def table_modulo(self, modulus: int) -> Array:
+        """The same with the two limbs of each number mod `modulus`."""
+        return _table_modulo(self, modulus)
+
+    def _table(self, modulus: int, limbs: int) -> Array:
+        numbers = [number % modulus for number in [*self._units, -self.range]]
+        table = np.zeros((self.digits + 1, limbs + 1))
+        table[:-1, 0] = [unit / self.range for unit in self._units]
+        table[:, 1:] = as_limbs(numbers, limbs)
+        return table
+
+
+def as_limbs(numbers: Sequence[int], count: int) -> Array:
+    """Numbers that are not negative, as rows of `count` limbs."""
+    raw = b"".join(number.to_bytes(4 * count, "little") for number in numbers)
+    return np.frombuffer(raw, "<u4").reshape(-1, count)
+
+
+@lru_cache(maxsize=8)
+def _table_modulo(basis: Basis, modulus: int) -> Array:
+    return basis._table(modulus, 2)
+
+
+_small_basis = lru_cache(maxsize=32)(Basis)
+
+
+def basis_of(primes: tuple[int, ...]) -> Basis:
+    """Small tables are kept for later calls."""
+    return _small_basis(primes) if len(primes) <= 64 else Basis(primes)

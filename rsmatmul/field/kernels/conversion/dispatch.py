@@ -1,0 +1,18 @@
+"""Which converter runs: the one that goes with the current kernel."""
+
+from __future__ import annotations
+
+from functools import cache
+
+from .. import dispatch
+from .contract import Converter
+from .reference import Reference
+
+
+@cache
+def _for_kernel(name: str) -> Converter:
+    return Reference()
+
+
+def converter() -> Converter:
+    return _for_kernel(dispatch.current().name)

@@ -1,0 +1,182 @@
+"""The converter in NumPy, which runs anywhere."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from ...elementwise import MODULUS_LIMIT, Array, multiply
+from ...field import Field
+from ...limbs import LIMB_MASK, Rounding, carry
+from ...machine import threads
+from .basis import DIGIT_BITS, Basis, as_limbs
+from .contract import LARGEST, SQUARES, SUM_EXPONENT, SUM_LIMBS, UNIT, Doubt
+
+# A digit times a limb is below 2^48, so float64 sums this many exactly.
+_EXACT_DIGITS = 32
+
+
+def _snapshot(values: Array) -> Array:
+    if values.dtype.kind == "b":
+        return values.astype(np.uint8)  # any byte but 0 is True
+    return np.array(values, np.float64 if values.dtype.kind == "f" else values.dtype, order="C")
+
+
+def _split(values: Array) -> tuple[Array, Array]:
+    """float64 as int64 mantissas, and the exponents of their last places."""
+    fractions, exponents = np.frexp(values)
+    return (fractions * 2.0**53).astype(np.int64), exponents - 53
+
+
+def _measure(values: Array, axis: int, facts: Array) -> None:
+    sizes = np.abs(values.astype(np.float64, copy=False))
+    np.maximum(facts[LARGEST], sizes.max(axis), out=facts[LARGEST])
+    facts[SQUARES] += np.einsum("sij,sij->si" if axis == 2 else "sij,sij->sj", sizes, sizes)
+    if values.dtype.kind == "f":
+        mantissas, exponents = _split(sizes)
+        units = np.ldexp((mantissas & -mantissas).astype(np.float64), exponents)
+        units[mantissas == 0] = np.inf
+        np.minimum(facts[UNIT], units.min(axis), out=facts[UNIT])
+
+
+def _integers(values: Array, exponents: Array, bits: int) -> tuple[Array, Array | None]:
+    """The integers nearest to values / 2^exponents, as int64 and the shifts to the left that they still need."""
+    if bits < 63:
+        return np.rint(np.ldexp(values, -exponents)).astype(np.int64), None
+    shifts = np.clip(np.frexp(values)[1] - 53 - exponents, 0, bits)
+    return np.rint(np.ldexp(values, -exponents - shifts)).astype(np.int64), shifts
+
+
+@lru_cache(maxsize=256)
+def _powers_of_two(p: int, count: int) -> Array:
+    return np.asarray(Field(p).powers(np.array([2]), count)[0])
+
+
+def _sums(residues: Array, basis: Basis, table: Array) -> Array:
+    """Each integer by the table, as limbs below 2^61 that are not yet carried."""
+    flat = residues.reshape(len(residues), 1, -1)
+    if basis.digits_per_prime > 1:
+        shifts = DIGIT_BITS * np.arange(basis.digits_per_prime, dtype=flat.dtype)
+        flat = (flat >> shifts[:, None]).astype(np.uint16)
+    digits = flat.reshape(basis.digits, -1).astype(np.float64)
+    with threads.serial_blas:
+        quotients = np.rint(table[:-1, 0] @ digits).astype(np.int64)
+        limbs: Array = table[-1, 1:, None].astype(np.int64) * quotients
+        for span in threads.spans(basis.digits, _EXACT_DIGITS):
+            limbs += (table[span, 1:].T @ digits[span]).astype(np.int64)
+    return limbs
+
+
+def _signed_limbs(residues: Array, basis: Basis) -> Array:
+    """Each integer as carried limbs, of which the last keeps the sign."""
+    limbs = carry(_sums(residues, basis, basis.table))
+    limbs[-1] = limbs[-1].astype(np.int32)
+    return limbs
+
+
+class Reference:
+    """See `Converter`."""
+
+    piece_entries = 1 << 14
+
+    def scratch_bytes(self, basis: Basis) -> int:
+        return 128 * self.piece_entries + 512 * len(basis.primes) * basis.limbs  # a piece, and the powers of two
+
+    def joining_bytes(self, basis: Basis) -> int:
+        return 12 * basis.digits + 32 * basis.limbs + 128
+
+    def measure(self, values: Array, axis: int, facts: Array) -> None:
+        with np.errstate(all="ignore"):
+            _measure(_snapshot(values), axis, facts)
+
+    def residues(
+        self,
+        values: Array,
+        axis: int,
+        exponents: Array | None,
+        bits: int,
+        primes: tuple[int, ...],
+        out: Array,
+        facts: Array | None,
+    ) -> None:
+        values, shifts = _snapshot(values), None
+        with np.errstate(all="ignore"):
+            if facts is not None:
+                _measure(values, axis, facts)
+            if exponents is not None:
+                values, shifts = _integers(values, np.expand_dims(exponents, axis), bits)
+        reduced = np.empty(values.shape, out.dtype if shifts is None else np.int64)
+        for p, lane in zip(primes, out, strict=True):
+            Field(p).reduce(values.reshape(1, -1), reduced.reshape(1, -1))
+            if shifts is None:
+                lane[...] = reduced
+            else:
+                lane[...] = multiply(reduced, _powers_of_two(p, 1 << bits.bit_length()).take(shifts), p)
+
+    def to_floats(
+        self,
+        residues: Array,
+        basis: Basis,
+        exponents: tuple[Array, Array],
+        info: np.finfo[Any],
+        out: Array,
+        doubt: Doubt | None,
+    ) -> float:
+        both = exponents[0][:, :, None] + exponents[1][:, None, :]
+        rounding = Rounding(_signed_limbs(residues, basis), both.ravel(), info)
+        floats = rounding.floats.reshape(out.shape)
+        if doubt is not None:
+            rows, columns = doubt.rows[..., None], doubt.columns[:, :, None]
+            errors = rows[0] * columns[1] + rows[1] * columns[0]
+            doubt.flags[...] = (errors > 0) & (errors >= rounding.leeway.reshape(out.shape))
+            floats[doubt.flags] = 0
+        with np.errstate(all="ignore"):
+            out[...] = floats
+        return float(np.abs(floats).max())
+
+    def to_words(self, residues: Array, basis: Basis, out: Array) -> bool:
+        limbs = _signed_limbs(residues, basis)
+        signs = limbs[-1] >> 63
+        words = limbs[0] if len(limbs) == 1 else limbs[0] | (limbs[1] << 32)
+        out.view(np.int64)[...] = words.reshape(out.shape)
+        expected = words >> 63 if out.dtype.kind == "i" else 0
+        return bool((signs == expected).all()) and not ((limbs[2:] ^ signs) & LIMB_MASK).any()
+
+    def modulo(self, residues: Array, basis: Basis, modulus: int, out: Array) -> None:
+        low, high = _sums(residues, basis, basis.table_modulo(modulus))
+        # The number is below 2^29 times the modulus, so the estimate leaves less than the modulus in size.
+        quotients = np.rint((high * 2.0**32 + low) / float(modulus)).astype(np.int64)
+        low -= quotients * (modulus & LIMB_MASK)
+        high -= quotients * (modulus >> 32)
+        high += low >> 32
+        wrapped = (modulus + MODULUS_LIMIT) % (1 << 64) - MODULUS_LIMIT
+        words = ((high << 32) | (low & LIMB_MASK)) + ((high >> 63) & wrapped)
+        out.view(np.int64)[...] = words.reshape(out.shape)
+
+    def to_limbs(self, residues: Array, basis: Basis) -> Array:
+        return _signed_limbs(residues, basis).T.astype(np.uint32, order="C")
+
+    def add_products(self, a: Array, b: Array, places: Array, sign: int, sums: Array) -> None:
+        for (matrix, row, column), limbs in zip(places, sums, strict=True):
+            total = 0
+            for terms in threads.spans(a.shape[2], 1 << 12):
+                left, left_exponents = _exactly(a[matrix, row, terms])
+                right, right_exponents = _exactly(b[matrix, terms, column])
+                shifts = left_exponents + right_exponents - SUM_EXPONENT
+                total += ((left * right) << shifts.astype(object)).sum()
+            limbs += as_limbs([sign * total % (1 << 32 * SUM_LIMBS)], SUM_LIMBS)[0]
+        carry(sums.T)
+        sums[:, -1] = sums[:, -1].astype(np.int32)
+
+
+def _exactly(line: Array) -> tuple[Array, Array]:
+    """Python integers, and their exponents of at least -1074."""
+    line = _snapshot(line)
+    if line.dtype.kind != "f":
+        return line.astype(object), np.zeros(len(line), np.int32)
+    with np.errstate(all="ignore"):
+        mantissas, exponents = _split(line)
+    lifts = np.maximum(-1074 - exponents, 0)
+    return (mantissas >> lifts).astype(object), exponents + lifts

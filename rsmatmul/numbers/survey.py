@@ -1,0 +1,153 @@
+"""What is known about each line of an operand."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..field.elementwise import Array
+from ..field.kernels.conversion.contract import LARGEST, SQUARES, UNIT, no_facts
+from ..field.machine import threads
+from .pieces import MOST_LINES, Piece, lines_of
+
+# A fourth row of facts, under nan_policy="propagate". The other rows then cover the finite entries.
+MARK = 3
+HAS_NAN, HAS_INFINITY = 1, 2
+
+# While a line's largest entry is within this factor of 1, its squares neither overflow nor lose 2^-100 by underflow.
+_SQUARABLE = 2.0**450
+
+
+def _add(facts: Array, more: Array) -> None:
+    with np.errstate(all="ignore"):
+        np.maximum(facts[LARGEST], more[LARGEST], out=facts[LARGEST])
+        np.minimum(facts[UNIT], more[UNIT], out=facts[UNIT])
+        facts[SQUARES] += more[SQUARES]
+        np.maximum(facts[MARK:], more[MARK:], out=facts[MARK:])
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Facts for each (stack, line), over all parts of its entries. They take 24 bytes a line, or 32 with marks."""
+
+    facts: Array
+    #: At least the real numbers in a line: its terms times their parts.
+    length: int
+    #: Python integers past int64 are left out of the facts. They are below 2 to this power.
+    big_bits: int = 0
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(stack, lines)"""
+        return self.facts.shape[1], self.facts.shape[2]
+
+    @property
+    def nbytes(self) -> int:
+        return self.facts.nbytes
+
+    def merged(self, other: Survey) -> Survey:
+        """With more terms of the same lines."""
+        facts = self.facts.copy()
+        _add(facts, other.facts)
+        return Survey(facts, self.length + other.length, max(self.big_bits, other.big_bits))
+
+    def select(self, stack: slice, lines: slice | Array) -> Survey:
+        return Survey(self.facts[:, stack, lines], self.length, self.big_bits)
+
+    @staticmethod
+    def joined(surveys: Sequence[Survey], axis: int) -> Survey:
+        """Side by side along the stack (0) or the lines (1)."""
+        facts = np.concatenate([survey.facts for survey in surveys], axis + 1)
+        return Survey(facts, max(survey.length for survey in surveys), max(survey.big_bits for survey in surveys))
+
+    def chunks(self) -> Iterator[Survey]:
+        """All lines, a few at a time, so that what is worked out for each takes little memory."""
+        stack, lines = self.shape
+        if 0 < stack * lines <= MOST_LINES:
+            yield self
+        elif stack * lines:
+            for matrices, span in threads.tiles(self.shape, MOST_LINES):
+                yield self.select(matrices, span)
+
+    @property
+    def tops(self) -> Array:
+        """Each line's entries are below 2 to this power. It is 0 for a line of zeros."""
+        return np.asarray(np.frexp(self.facts[LARGEST])[1])
+
+    @property
+    def lows(self) -> Array:
+        """The exponent of each line's lowest set bit. It is 0 for a line of zeros, and for integers."""
+        units = self.facts[UNIT]
+        return np.asarray(np.frexp(np.where(units == np.inf, 1.0, units))[1] - 1)
+
+    @property
+    def marks(self) -> Array | None:
+        return self.facts[MARK] if len(self.facts) > MARK else None
+
+    @property
+    def worst_mark(self) -> int:
+        return 0 if self.marks is None else int(self.marks.max(initial=0))
+
+    @property
+    def _drift(self) -> float:
+        """Twice the most, relatively, by which the roundings move a sum of squares."""
+        return (self.length + 4) * 2.0**-51
+
+    @property
+    def log_norms(self) -> Array:
+        """At least log2 of each line's Euclidean norm, also of a line that this survey `covers`.
+
+        By Cauchy-Schwarz, the product of two norms bounds every entry of a product or a convolution.
+        """
+        largest = self.facts[LARGEST]
+        log_root = math.log2(max(self.length, 1)) / 2
+        with np.errstate(all="ignore"):
+            logs = np.log2(self.facts[SQUARES]) / 2
+            extreme = (largest > _SQUARABLE) | (largest < 1 / _SQUARABLE)
+            if extreme.any():
+                logs[extreme] = np.log2(largest[extreme]) + log_root
+        if self.big_bits:
+            logs = np.maximum(logs, max(self.big_bits, 64) + log_root)
+        # The constant allows for the roundings of the logarithms, here and in their sums.
+        return np.asarray(logs + (2 * self._drift + 2.0**-16))
+
+    def covers(self, other: Survey) -> bool:
+        """Whether the bounds that follow from this survey hold for the lines of the other."""
+        with np.errstate(all="ignore"):
+            for mine, theirs in zip(self.chunks(), other.chunks(), strict=True):
+                fits = theirs.facts[LARGEST] <= mine.facts[LARGEST]
+                fits &= theirs.facts[UNIT] >= mine.facts[UNIT]
+                fits &= theirs.facts[SQUARES] <= mine.facts[SQUARES] * (1 + self._drift) + 2.0**-1000
+                if not fits.all():
+                    return False
+        return other.big_bits <= self.big_bits
+
+
+def gather(facts: Array, axis: int, all_pieces: list[Piece], work: Callable[[Piece, Array], None], count: int) -> None:
+    """Let `work` add each piece to the facts of its lines, on `count` threads. The sums do not depend on `count`."""
+    if len(all_pieces) <= 4:
+        for piece in all_pieces:
+            work(piece, facts[:, *lines_of(piece, axis)])
+        return
+    # Pieces that add to the same facts run in turn. Where lines are few, copies of the facts let more run at once.
+    copies = [facts] + [no_facts(*facts.shape[1:]) for _ in range(min(4 * MOST_LINES // facts[0].size, 15))]
+    sharing: dict[tuple[int, int], list[Piece]] = {}
+    for piece in all_pieces:
+        matrices, lines = lines_of(piece, axis)
+        sharing.setdefault((matrices.start, lines.start), []).append(piece)
+    runs = [
+        (copy, group[span])
+        for group in sharing.values()
+        for copy, span in zip(copies, threads.even_spans(len(group), len(copies)), strict=False)
+    ]
+
+    def in_turn(run: tuple[Array, list[Piece]]) -> None:
+        for piece in run[1]:
+            work(piece, run[0][:, *lines_of(piece, axis)])
+
+    threads.for_each(in_turn, runs, count)
+    for copy in copies[1:]:
+        _add(facts, copy)
