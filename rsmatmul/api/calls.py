@@ -2,75 +2,68 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, Unpack, overload
 
+import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from ..arguments import whole_number
+from ..arguments import shown, whole_number
 from ..codes.convolution import Convolution
 from ..codes.matrix_product import MatrixProduct
-from ..codes.operation import Operation
 from ..field.elementwise import MODULUS_LIMIT, Array
 from ..field.field import Field
+from ..field.machine import floating
 from ..field.machine import threads as thread_budget
-from ..operands.door import as_integers
+from ..operands.door import admit_pair, integer_pair
 from ..report import Progress, Report
 from .clusters import transport_for
-from .driver import Call
-from .operands import factors
-from .options import Coding, Keywords, RunKeywords, Running, StoreKeywords, refuse_unknown
-
-
-def _run(kind: type[Operation], a: ArrayLike, b: ArrayLike, keywords: Mapping[str, Any]) -> tuple[Any, Report]:
-    store, run = (
-        {key: keywords[key] for key in group.__annotations__ if key in keywords}
-        for group in (StoreKeywords, RunKeywords)
-    )
-    left, right, shape = factors(kind, a, b)
-    transport = transport_for(keywords.get("cluster"))
-    (rows, terms), columns = left.values.shape, right.values.shape[1]
-    sizes = (terms, 1, columns) if kind.overlapping else (rows, terms, columns)
-    coding = Coding.checked(sizes, transport.size, overlapping=kind.overlapping, faults=run.get("faults"), **store)
-    return Call(coding, Running.checked(coding.scheme, **run), transport).run(kind, left, right, shape)
+from .data.shapes import convolution_shapes, product_shapes
+from .driver import compute
+from .options import Keywords, Options, refuse_unknown
+from .setting import kind_for
 
 
 @overload
-def matmul(
-    a: ArrayLike, b: ArrayLike, *, return_report: Literal[False] = False, **keywords: Unpack[Keywords]
-) -> Any: ...
+def matmul(a: Any, b: Any, *, return_report: Literal[False] = False, **keywords: Unpack[Keywords]) -> Any: ...
 @overload
+def matmul(a: Any, b: Any, *, return_report: Literal[True], **keywords: Unpack[Keywords]) -> tuple[Any, Report]: ...
 def matmul(
-    a: ArrayLike, b: ArrayLike, *, return_report: Literal[True], **keywords: Unpack[Keywords]
-) -> tuple[Any, Report]: ...
-def matmul(
-    a: ArrayLike,
-    b: ArrayLike,
+    a: Any,
+    b: Any,
     *,
-    modulus: int | None = None,
-    split: tuple[int, int] | None = None,
-    workers: int | None = None,
+    modulus: int | None = Options.modulus,
+    split: tuple[int, int] | None = Options.split,
+    workers: int | None = Options.workers,
     cluster: Any = None,
-    verify: bool = True,
-    faults: int | None = None,
-    decoder: str = "gao",
-    timeout: float | None = None,
-    audit: bool = False,
-    inject: Mapping[int, Any] | None = None,
-    scheme: str = "polynomial",
-    inner: int = 1,
-    precision: int | None = None,
-    dtype: DTypeLike | None = None,
-    progress: Callable[[Progress], object] | bool | None = None,
+    verify: bool = Options.verify,
+    faults: int | None = Options.faults,
+    decoder: str = Options.decoder,
+    timeout: float | None = Options.timeout,
+    audit: bool = Options.audit,
+    retries: int = Options.retries,
+    inject: Mapping[int, Any] | None = Options.inject,
+    scheme: str = Options.scheme,
+    inner: int = Options.inner,
+    precision: int | None = Options.precision,
+    dtype: DTypeLike | None = Options.dtype,
+    nan_policy: str = Options.nan_policy,
+    out: Any = Options.out,
+    memory: float | str | None = Options.memory,
+    checkpoint: str | os.PathLike[str] | None = Options.checkpoint,
+    progress: Callable[[Progress], object] | bool | None = Options.progress,
     return_report: bool = False,
 ) -> Any:
     """The exact product a @ b, from workers that may be slow, dead or lying; or a `DecodingError`.
 
+    The operands are vectors, matrices or stacks of matrices, as for `numpy.matmul`. They may lie on disk.
+
     Args:
         modulus: Give the product mod this number. Without it, integers are exact and floats are
             correctly rounded.
-        split: (m, n), the row blocks of a and the column blocks of b. The default is (2, 2), or
-            one fitted to the workers given.
+        split: (m, n), the row blocks of a and the column blocks of b. The default is fitted to the
+            shapes and the workers.
         workers: N. The default is the cluster's size, or else two more than the threshold.
         cluster: One of this package's clusters, an Executor or a Dask Client. The default is threads.
         verify: Check every result, and the product, against the inputs.
@@ -79,31 +72,53 @@ def matmul(
         decoder: "gao", "berlekamp-welch" or "collaborative".
         timeout: Seconds after which workers that have not answered are missing.
         audit: Hear every worker, until the timeout, so that every liar is named.
+        retries: How many more times each share may be given to another worker.
         inject: Misbehaviour by worker index; see `rsmatmul.adversary`.
         scheme: "polynomial", "uncoded", "replication", "mds", "product" or "random".
         inner: Split the inner dimension into this many parts too.
         precision: Keep this many bits of each row of a and column of b, if they are floats.
         dtype: The result's type. `object` gives Python integers.
-        progress: A function that gets a `Progress` for each worker heard, or True to print them.
+        nan_policy: "raise" refuses NaN and infinity in the operands, and "propagate" passes them on.
+        out: Where the result goes: anything of its shape that takes slice assignment. It is returned.
+        memory: The most that this process allocates for the call, in bytes or as in "2GB".
+        checkpoint: A path. With `out`, a second call goes on where the first stopped.
+        progress: A function that gets a `Progress` for each worker heard, or True for a bar.
         return_report: Return (product, report).
 
     >>> matmul([[1, 2], [3, 4]], [[5, 6], [7, 8]]).tolist()
     [[19, 22], [43, 50]]
     """
-    outcome = _run(MatrixProduct, a, b, dict(locals()))
-    return outcome if return_report else outcome[0]
+    options = Options(
+        modulus=modulus,
+        split=split,
+        workers=workers,
+        verify=verify,
+        faults=faults,
+        decoder=decoder,
+        timeout=timeout,
+        audit=audit,
+        retries=retries,
+        inject=inject,
+        scheme=scheme,
+        inner=inner,
+        precision=precision,
+        dtype=dtype,
+        nan_policy=nan_policy,
+        out=out,
+        memory=memory,
+        checkpoint=checkpoint,
+        progress=progress,
+    )
+    product, report = compute(MatrixProduct, a, b, lambda: options, transport_for(cluster))
+    return (product, report) if return_report else product
 
 
 @overload
-def convolve(
-    a: ArrayLike, b: ArrayLike, *, return_report: Literal[False] = False, **keywords: Unpack[Keywords]
-) -> Any: ...
+def convolve(a: Any, b: Any, *, return_report: Literal[False] = False, **keywords: Unpack[Keywords]) -> Any: ...
 @overload
-def convolve(
-    a: ArrayLike, b: ArrayLike, *, return_report: Literal[True], **keywords: Unpack[Keywords]
-) -> tuple[Any, Report]: ...
-def convolve(a: ArrayLike, b: ArrayLike, *, return_report: bool = False, **keywords: Unpack[Keywords]) -> Any:
-    """The full convolution of two vectors. It takes `matmul`'s keywords, but for `inner`.
+def convolve(a: Any, b: Any, *, return_report: Literal[True], **keywords: Unpack[Keywords]) -> tuple[Any, Report]: ...
+def convolve(a: Any, b: Any, *, return_report: bool = False, **keywords: Unpack[Keywords]) -> Any:
+    """The full convolution of two vectors. It takes `matmul`'s keywords, but for `inner` and `checkpoint`.
 
     With `split=(m, n)`, any m + n - 1 results are enough.
 
@@ -111,8 +126,19 @@ def convolve(a: ArrayLike, b: ArrayLike, *, return_report: bool = False, **keywo
     [1, 3, 5, 3]
     """
     refuse_unknown("convolve", keywords, Keywords)
-    outcome = _run(Convolution, a, b, keywords)
-    return outcome if return_report else outcome[0]
+    settings: dict[str, Any] = dict(keywords)
+    transport = transport_for(settings.pop("cluster", None))
+    result, report = compute(Convolution, a, b, lambda: Options(**settings), transport)
+    return (result, report) if return_report else result
+
+
+def describe(a: Any, b: Any, convolution: bool = False, **keywords: Any) -> tuple[tuple[int, ...], np.dtype[Any]]:
+    """The shape and the type of a call's result, or the error that the call would raise for them. Nothing is read."""
+    keywords.pop("cluster", None)
+    options = Options(**keywords | {"checkpoint": None}).checked()
+    left, right = admit_pair(a, b, contracted=not convolution)
+    shapes = (convolution_shapes if convolution else product_shapes)(left.shape, right.shape)
+    return shapes.result.shape, kind_for(left, right, options).dtype
 
 
 def modmatmul(a: ArrayLike, b: ArrayLike, modulus: int, threads: int | None = None) -> Array:
@@ -125,14 +151,12 @@ def modmatmul(a: ArrayLike, b: ArrayLike, modulus: int, threads: int | None = No
     """
     p = whole_number("modulus", modulus, least=2)
     if p >= MODULUS_LIMIT:
-        raise ValueError(f"modmatmul takes a modulus below 2^63, not {p}; matmul takes any")
-    left, right, shape = MatrixProduct.as_matrices(as_integers("a", a), as_integers("b", b))
+        raise ValueError(f"modmatmul takes a modulus below 2^63, not {shown(p)}; matmul takes any")
+    left, right, shape = MatrixProduct.as_matrices(*integer_pair(a, b))
     field = Field(p)
-    with thread_budget.limited(None if threads is None else whole_number("threads", threads, least=1)):
-        product: Array = field.small_matmul(_residues(field, left), _residues(field, right)).reshape(shape)[()]
-    return product
-
-
-def _residues(field: Field, x: Array) -> Array:
-    usable = x.dtype == field.dtype and x.flags.c_contiguous and field.holds(x)
-    return x if usable else field.reduce(x)
+    limit = None if threads is None else whole_number("threads", threads, least=1)
+    with floating.standard(subnormals=False), thread_budget.limited(limit):
+        # The residues are made afresh, so each entry is read once even if another thread changes it.
+        product: Array = field.small_matmul(field.reduce(left), field.reduce(right))
+    result: Array = product.reshape(shape)[()]
+    return result

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import sys
 import weakref
+from collections import Counter
 from types import TracebackType
 from typing import Any, Self, Unpack
-
-from numpy.typing import ArrayLike
 
 from ..arguments import import_extra, positive_number, whole_number
 from ..clusters.base import Transport
 from ..clusters.threads import Threads
+from ..health import Health, HealthLog
+from .masters.parts import Part
 from .options import StoreKeywords
 from .stored import StoredOperand
 
@@ -21,6 +22,7 @@ class Cluster:
 
     def __init__(self, transport: Transport | None) -> None:
         self._transport = transport
+        self._health: tuple[HealthLog, int] = HealthLog(), 0  # as it was at closing
 
     def _open_transport(self) -> Transport:
         if self._transport is None:
@@ -32,11 +34,19 @@ class Cluster:
         """The number of workers."""
         return self._open_transport().size or 0
 
-    def store(self, a: ArrayLike, **keywords: Unpack[StoreKeywords]) -> StoredOperand:
+    @property
+    def health(self) -> Health:
+        """For each worker, its address and how often it was right, wrong, late or dead. It outlasts the cluster."""
+        if self._transport is None:
+            return self._health[0].snapshot(self._health[1])
+        self._transport.health.add(Counter(), self._transport.addresses())
+        return self._transport.health.snapshot(self.size)
+
+    def store(self, a: Any, **keywords: Unpack[StoreKeywords]) -> StoredOperand:
         """Leave the coded shares of `a` on the workers, for many products `a @ b`.
 
-        It takes `matmul`'s keywords modulus, split, workers, scheme, inner and precision. The
-        default split suits a `b` with few columns.
+        It takes `matmul`'s keywords modulus, split, workers, scheme, inner, precision, nan_policy
+        and memory. The default split suits a `b` with few columns.
         """
         return StoredOperand(self._open_transport, a, **keywords)
 
@@ -44,6 +54,8 @@ class Cluster:
         """End the workers. Leaving the with block does this."""
         transport, self._transport = self._transport, None
         if transport is not None:
+            self._health = transport.health, len(transport.addresses())
+            transport.health.add(Counter(), transport.addresses())
             transport.close()
 
     def __enter__(self) -> Self:
@@ -83,22 +95,38 @@ class DaskCluster(Cluster):
 
 
 class MPICluster(Cluster):
-    """The other ranks of an MPI communicator, COMM_WORLD by default. Worker i is rank i + 1.
+    """The ranks of an MPI communicator, COMM_WORLD by default. The first `masters` of them are masters.
 
-    Every rank enters the with block. Rank 0 gets the cluster; the others serve it, and get None once
-    it is closed. Closing waits at most `grace` seconds for ranks that do not respond.
+    Every rank enters the with block. The masters get the cluster. Worker i is rank `masters` + i: it
+    serves them, and gets None once they have all closed it. Closing waits at most `grace` seconds for
+    ranks that do not respond.
     """
 
-    def __init__(self, comm: Any = None, grace: float = 5.0) -> None:
+    def __init__(self, comm: Any = None, grace: float = 5.0, *, masters: int = 1) -> None:
         super().__init__(None)
         self._comm, self._grace = comm, positive_number("grace", grace)
+        self._master_count = whole_number("masters", masters, least=1)
 
     def __enter__(self) -> Self | None:  # type: ignore[override]
         import_extra("mpi4py.MPI", "mpi", "MPICluster")
-        from ..clusters.mpi.master import join
+        from ..clusters.mpi.joining import join
 
-        self._transport = join(self._comm, self._grace)
-        return None if self._transport is None else self
+        self._transport = ranks = join(self._comm, self._grace, self._master_count)
+        if ranks is None:
+            return None
+        self._masters = ranks.users_comm
+        return self
+
+    @property
+    def masters(self) -> Any:
+        """An mpi4py communicator of the masters, for the caller's own collectives."""
+        self._open_transport()
+        return self._masters
+
+    def part(self, data: Any, axis: int = 0) -> Part:
+        """This master's rows of an operand, or with `axis=1` its columns. Parts lie in the order of the ranks."""
+        self._open_transport()
+        return Part(data, axis)
 
     def __exit__(self, kind: object, error: BaseException | None, trace: TracebackType | None) -> None:
         from ..clusters.mpi.ending import note_exit

@@ -26,7 +26,7 @@ from .options import Options
 # Seconds of silence after which the master puts its idle time to use.
 _LULL = 0.05
 # Seconds past the timeout that a repair of results already in hand may take, or another master.
-_OVERTIME = 1.0
+OVERTIME = 1.0
 # Seconds of silence after which storing stops waiting. Whoever is left gets its share with the first product.
 _QUIET = 1.0
 
@@ -61,7 +61,6 @@ class Dispatcher:
         self._options, self._adversaries = options, adversaries
         self._ledger, self._progress = ledger, progress
         self._deadline = ledger.began + (options.timeout or math.inf)
-        peers.deadline = self._deadline + _OVERTIME
         self._standing = Standing()
         self._jobs = 0
         self._flights: list[Flight] = []
@@ -77,7 +76,7 @@ class Dispatcher:
         """Give every share to its first worker. Those that misbehave go first: that is the hard case."""
         number, options = self._next_number(), self._options
         self._unread[number] = deque()
-        keep_going = partial(_may_keep_repairing, self._session, self._unread, number, self._deadline + _OVERTIME)
+        keep_going = partial(_may_keep_repairing, self._session, self._unread, number, self._deadline + OVERTIME)
         acceptance = Acceptance(job, options.rule, second_tries=options.retries > 0, keep_going=keep_going)
         roster = Roster(acceptance, options.retries, self._standing, time.monotonic())
         flight = Flight(job, number, roster, plan_conducts(self._adversaries, job))
@@ -95,6 +94,10 @@ class Dispatcher:
             conduct = flight.conducts.get(worker, HONEST)
             flight.assignments[Try(share, worker)] = Assignment(flight.job, flight.number, share, worker, conduct)
         self._session.submit([flight.assignments[attempt] for attempt in tries])
+
+    def push(self) -> None:
+        """Have the jobs go on while the master does other work."""
+        self._session.push()
 
     def gather(self, flight: Flight) -> Acceptance:
         """Wait until the job's results are enough for every master, or raise."""
@@ -206,12 +209,15 @@ class Dispatcher:
     def store(self, job: Job) -> None:
         """Have the workers keep their shares of a job that has only a's."""
         number = self._next_number()
+        self._peers.exchange(None)  # so that the silence below is the workers', and not a slower master's
         assignments = [Assignment(job, number, worker, worker) for worker in range(job.scheme.workers)]
         self._session.submit(assignments)
         unheard = set(assignments)
         while unheard and ((arrival := self._session.poll(_QUIET, len(unheard))) or self._session.busy):
             unheard.discard(arrival and arrival.assignment)  # type: ignore[arg-type]
+        self._peers.exchange(None)  # a worker answers only once it has every master's fragment
         self._session.withdraw(assignments)
+        job.drop_inputs()
 
 
 def _file(arrival: Arrival | None, unread: dict[int, deque[Arrival]]) -> None:

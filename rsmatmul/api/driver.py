@@ -1,152 +1,210 @@
-"""The one loop that runs a job, for every transport, scheme and kind of number."""
+"""The one driver: it takes a call from its operands to its result, on any back end and any number of masters.
+
+A call is cut into sections, each of which is surveyed and gets its own primes; nearly always there
+is one. A section is cut into tiles, and a tile's terms into jobs. If the budget allows, there is one
+of each.
+"""
 
 from __future__ import annotations
 
-import time
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
-from dataclasses import replace
-from typing import Any
+import math
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from typing import Any, TypeVar
 
-import numpy as np
-
-from ..adversary import plan_conducts
-from ..clusters.base import Arrival, Transport
-from ..clusters.work import Work
-from ..codes.acceptance import Acceptance
-from ..codes.agreement import Verdict
-from ..codes.job import Job, check_memory
+from ..clusters.base import Session, Transport
 from ..codes.operation import Operation
+from ..display.progress import progress_callback
 from ..errors import DecodingError
 from ..field.elementwise import Array
-from ..numbers.embedding import Factor
-from ..numbers.kinds import embed
+from ..field.machine import floating, threads
+from ..numbers.embedding import Embedding
 from ..numbers.moduli import Demands
+from ..planning.tiling import Region, Sizes, cut, merged
 from ..report import Progress, Report
-from .options import Coding, Running
+from .data.checkpoint import Checkpoint, Finished, Lasting, checkpoint_path
+from .data.kept import Kept
+from .data.reading import Held, Reading, Streamed
+from .dispatcher import OVERTIME, Dispatcher
+from .ledger import Ledger
+from .masters.peers import Peers
+from .options import Options
+from .pipeline import Pipeline
+from .resuming import product_identity
+from .setting import Setting, settle
+from .sizing import Sizing, Tiling
+from .surveying import Surveyor
 
-# Seconds of silence after which the master puts its idle time to use.
-_LULL = 0.05
-# Seconds past the timeout that a repair of results already in hand may take.
-_OVERTIME = 1.0
+T = TypeVar("T")
+
+
+def in_session(transport: Transport, work: Callable[[Session, Peers], T]) -> T:
+    """Do a call's work. If it raises on one master, it raises on all."""
+    session = transport.open()
+    try:
+        with session.lease:
+            session.start()
+            peers = Peers(transport, session)
+            with peers.all_or_none():
+                return work(session, peers)
+    finally:
+        session.close()
+
+
+def compute(
+    operation: type[Operation], a: Any, b: Any, keywords: Callable[[], Options], transport: Transport, kept: Kept | None = None
+) -> tuple[Any, Report]:
+    """The result and its report. `keywords` is called where its errors reach every master."""
+    ledger = Ledger()
+
+    def work(session: Session, peers: Peers) -> tuple[Any, Report]:
+        options = keywords().checked()
+        peers.deadline = ledger.began + (options.timeout or math.inf) + OVERTIME
+        with progress_callback(options.progress) as progress:
+            callback = progress and floating.as_caller(progress)
+            setting = settle(operation, a, b, options, transport, peers, kept)
+            with floating.standard(subnormals=setting.kind.dtype.kind in "fc"):
+                return Call(setting, session, ledger, callback).run()
+
+    return in_session(transport, work)
 
 
 class Call:
-    """One call from start to end, with its accounts."""
+    """One call from its first reading to its report."""
 
-    def __init__(self, coding: Coding, running: Running, transport: Transport) -> None:
-        self._coding, self._running, self._transport = coding, running, transport
-        self._began = time.monotonic()
-        self._times = dict.fromkeys(("convert", "encode", "wait", "verify", "decode"), 0.0)
-        self._dispatches: dict[int, float] = {}
-        self._arrivals: dict[int, float] = {}
-        self._addresses: dict[int, str] = {}
-        self._bytes_sent = self._bytes_received = 0
+    def __init__(
+        self, setting: Setting, session: Session, ledger: Ledger, progress: Callable[[Progress], object] | None = None, only_stores: bool = False
+    ) -> None:
+        options, scheme = setting.options, setting.scheme
+        options.rule.check(scheme)
+        adversaries = options.adversaries(scheme)
+        setting.transport.check(scheme.workers, [(worker, one) for worker in adversaries for one in adversaries[worker]])
+        self._setting, self._session, self._ledger = setting, session, ledger
+        self._sizing = Sizing(setting, only_stores)
+        self._surveyor = Surveyor(setting, self._sizing, ledger)
+        self._dispatcher = Dispatcher(session, setting.peers, options, adversaries, ledger, progress)
+        self._checkpoint: Checkpoint | None = None
 
-    @contextmanager
-    def _stage(self, name: str) -> Iterator[None]:
-        start = time.monotonic()
+    def run(self) -> tuple[Any, Report]:
+        """The result and its report, or the error."""
+        setting, ledger = self._setting, self._ledger
         try:
-            yield
-        finally:
-            self._times[name] += time.monotonic() - start
-
-    def run(
-        self,
-        kind: type[Operation],
-        a: Factor,
-        b: Factor,
-        shape: tuple[int, ...],
-        stored: tuple[int, ...] = (),
-    ) -> tuple[Any, Report]:
-        """The result and its report. If `a` is stored, `stored` has the primes that it was stored over."""
-        coding, running = self._coding, self._running
-        with self._stage("convert"):
-            operation = kind(a.values.shape, b.values.shape, coding.scheme)
-            embedding = embed(a, b, coding.modulus, coding.precision, running.dtype)
-            moduli = Demands(coding.scheme, operation, embedding).moduli(stored)
-            check_memory(coding.scheme, operation, moduli * embedding.point_count)
-            job = Job(coding.scheme, operation, embedding.lanes(a, b, operation, moduli))
-        products, report = self._products(job, keep_lefts=a.is_stored)
-        with self._stage("convert"):
-            value = embedding.restore(moduli, products).reshape(shape)[()]
-        return value, replace(self._timed(report), error_bound=embedding.error_bound)
-
-    def _products(self, job: Job, keep_lefts: bool) -> tuple[list[Array], Report]:
-        """The product in every lane."""
-        tokens = tuple(lane.left.token for lane in job.lanes) if keep_lefts else ()
-        acceptance = Acceptance(job, self._running.rule)
-        self._gather(Work.of(job, tokens, plan_conducts(self._running.inject, job)), acceptance)
-        job.drop_inputs()
-        try:
-            with self._stage("decode"):
-                # A single lane is decoded straight into the array that the caller gets.
-                canvases = acceptance.decode(np.dtype(np.int64) if len(job.moduli) == 1 else None)
-            with self._stage("verify"):
-                return acceptance.confirm(canvases), acceptance.report()
+            with threads.limited(self._sizing.threads(threads.budget())), ExitStack() as stack:
+                if (path := setting.options.checkpoint) is not None:
+                    own_path = checkpoint_path(path, setting.peers.rank, setting.peers.count)
+                    self._checkpoint = Checkpoint(own_path, setting.destination, self._sizing.survey_room)
+                    stack.callback(self._checkpoint.close)
+                if setting.whole.entries:
+                    self._compute_all()
+                setting.destination.flush()
+                result = setting.destination.result() if setting.options.out is None else setting.options.out
+                # After this, every master returns.
+                for findings in setting.peers.exchange(ledger.findings()) if setting.peers.others else ():
+                    ledger.add_findings(*findings)
+                if self._checkpoint is not None and not isinstance(path, Lasting):
+                    self._checkpoint.remove()
         except DecodingError as error:
-            raise type(error)(str(error), self._timed(error.report)) from None
+            failure = type(error)(str(error), self._report(verified=False))
+            raise failure from None
+        finally:
+            setting.transport.health.add(ledger.outcomes, self._session.addresses())
+        return result, self._report(verified=setting.options.rule.verifies(setting.scheme))
 
-    def _gather(self, work: Work, acceptance: Acceptance) -> None:
-        deadline = self._began + self._running.timeout
-        checking = "verify" if self._running.rule.verify else "decode"
-        unread: list[Arrival] = []
-        with closing(self._transport.start(work)) as session:
+    def _report(self, verified: bool) -> Report:
+        return self._ledger.report(self._setting.scheme, verified, self._session.addresses())
 
-            def keep_going() -> bool:
-                """A long repair gives way to any arrival, which may make it needless."""
-                if acceptance.pending and not unread and (arrival := session.poll(0, acceptance.wanted)):
-                    unread.append(arrival)
-                return not unread and time.monotonic() < deadline + _OVERTIME
+    def _compute_all(self) -> None:
+        setting, ledger = self._setting, self._ledger
+        sizes = self._sizing.section_sizes()
+        done = merged(self._resume(sizes))
+        ledger.work_left = (setting.whole.entries - sum(box.entries for box in done)) * max(len(setting.terms), 1)
+        for section in setting.whole.cut(sizes):
+            regions = [section]
+            for box in done:
+                regions = [rest for region in regions for rest in region.without(box)]
+            self._compute(section, regions)
 
-            acceptance.keep_going = keep_going
-            while acceptance.verdict is Verdict.WAITING:
-                remaining = deadline - time.monotonic()
-                with self._stage("wait"):
-                    if (
-                        not unread
-                        and remaining > 0
-                        and (arrival := session.poll(min(remaining, _LULL), acceptance.wanted))
-                    ):
-                        unread.append(arrival)
-                with self._stage(checking):
-                    if unread:
-                        self._record(unread.pop(), acceptance)
-                    elif remaining <= 0:
-                        what = "no answer" if work.dispatched_at or work.conducts else "its task was not even sent"
-                        acceptance.lose(acceptance.pending, f"{what} within {self._running.timeout:g} s")
-                    elif not session.busy:
-                        acceptance.lull()
-            acceptance.keep_going = bool  # the closure would tie it to itself, and so hold its arrays
-            self._addresses, self._bytes_sent = session.addresses(), work.bytes_sent
-        self._dispatches = {worker: at - self._began for worker, at in sorted(work.dispatched_at.copy().items())}
-        # Shares were encoded while the master polled.
-        self._times |= {"encode": work.encode_seconds, "wait": max(self._times["wait"] - work.encode_seconds, 0.0)}
+    def _resume(self, section_sizes: Sizes) -> list[Region]:
+        """The tiles that every master has from an earlier call."""
+        setting, ledger = self._setting, self._ledger
+        if self._checkpoint is None:
+            return []
+        product = product_identity(setting, self._surveyor.digests(section_sizes))
+        own = self._checkpoint.resume(product, setting.whole)
+        everyones = setting.peers.exchange({finished.tile for finished in own})
+        common = [finished for finished in own if all(finished.tile in tiles for tiles in everyones)]
+        ledger.tiles = ledger.tiles_done = ledger.tiles_resumed = len(common)
+        ledger.error_bound = max((finished.error_bound for finished in common), default=0.0)
+        return [finished.tile for finished in common]
 
-    def _record(self, arrival: Arrival, acceptance: Acceptance) -> None:
-        worker = arrival.worker
-        self._arrivals[worker] = seconds = time.monotonic() - self._began
-        if arrival.kind == "answered":
-            self._bytes_received += arrival.result.nbytes if isinstance(arrival.result, np.ndarray) else 0
-            acceptance.answer(worker, arrival.result)
-        elif arrival.kind == "faulty":
-            acceptance.accuse(worker, arrival.reason)
-        else:
-            acceptance.lose([worker], arrival.reason)
-        if self._running.progress is not None:
-            status = "faulty" if worker in acceptance.faulty else arrival.kind
-            reason = acceptance.faulty.get(worker, arrival.reason)
-            heard, workers = len(self._arrivals), self._coding.scheme.workers
-            self._running.progress(Progress(worker, status, reason, seconds, heard, workers))
+    def _compute(self, section: Region, regions: list[Region]) -> None:
+        """Floats are tried on their leading bits first. Tiles that those leave undecided get a second round."""
+        setting, ledger = self._setting, self._ledger
+        # Settling a rounding takes a row of a and a column of b in one place, and stored shares cannot be narrowed.
+        exact = setting.peers.count > 1 or setting.kept is not None
+        while regions:
+            readings, embedding, tiling = self._prepare(section, exact)
+            self._expect(regions, tiling)
+            pipeline = Pipeline(setting, readings, embedding, tiling, self._dispatcher, ledger, self._deliver)
+            pipeline.run(tile for region in regions for tile in region.cut(tiling.sizes))
+            regions, exact = merged(pipeline.undecided), True
+            ledger.work_left += sum(region.entries for region in regions) * max(len(setting.terms), 1)
 
-    def _timed(self, report: Report) -> Report:
-        return replace(
-            report,
-            moduli=tuple(dict.fromkeys(report.moduli)),
-            times=self._times | {"total": time.monotonic() - self._began},
-            dispatches=self._dispatches,
-            arrivals=self._arrivals,
-            addresses=self._addresses,
-            bytes_sent=self._bytes_sent,
-            bytes_received=self._bytes_received,
-        )
+    def _expect(self, regions: list[Region], tiling: Tiling) -> None:
+        """Count the tiles to come. Later sections are taken to have as many for their work as this one."""
+        ledger = self._ledger
+        count = sum(region.count(tiling.sizes) for region in regions)
+        work = sum(region.entries for region in regions) * max(len(self._setting.terms), 1)
+        ledger.tiles = ledger.tiles_done + -(-count * ledger.work_left // work)
+        ledger.begin_jobs()
+
+    def _prepare(
+        self, section: Region, exact: bool
+    ) -> tuple[tuple[Reading, Reading], Embedding, Tiling]:
+        setting, sizing, surveyor = self._setting, self._sizing, self._surveyor
+        if (held := surveyor.held(section)) is not None:
+            embedding = surveyor.embed(section, held, exact, sizing.only_stores)
+            if tiling := sizing.one_job(embedding, section, is_held=True):
+                if setting.kept is None:
+                    embedding.refuse_early(held[0].factor, held[1].factor)
+                return held, embedding, tiling
+            del held
+        readings = surveyor.streamed(section)
+        embedding = surveyor.embed(section, readings, exact, sizing.only_stores)
+        tiling = sizing.tiling(embedding, section)
+        # The choice of primes depends on the processor, so all masters take master 0's, and the smallest jobs.
+        everyones = setting.peers.exchange((embedding, tiling))
+        sizes = Sizes(*map(min, zip(*(tiling.sizes for _, tiling in everyones), strict=True)))
+        jobs_at_once = max(tiling.jobs_at_once for _, tiling in everyones)
+        return readings, everyones[0][0], Tiling(sizes, jobs_at_once, tiling.batch_bytes)
+
+    def _deliver(self, tile: Region, values: Array, error_bound: float) -> None:
+        self._setting.destination.write(tile, values)
+        if self._checkpoint is not None:
+            self._checkpoint.add(Finished(tile, error_bound), values)
+        self._ledger.error_bound = max(self._ledger.error_bound, error_bound)
+        self._ledger.tiles_done += 1
+
+    def store(self) -> None:
+        """Leave the shares of a on the workers. The setting's b only stands in for those to come."""
+        setting, kept = self._setting, self._setting.kept
+        assert kept is not None
+        sizes = self._sizing.section_sizes() if setting.whole.entries else None
+        kept.scheme = setting.scheme
+        if sizes is None:
+            return
+        if sizes.rows < len(setting.whole.rows):
+            kept.section_rows, setting.sources[0].surveys = sizes.rows, None
+        with threads.limited(self._sizing.threads(threads.budget())):
+            for section in setting.whole.cut(sizes):
+                readings, embedding, tiling = self._prepare(section, exact=True)
+                if not kept.primes:
+                    kept.primes, whole = embedding.primes, setting.sizes(section)
+                    rows = tiling.sizes.rows if tiling.sizes.rows < whole.rows else None
+                    kept.window = rows, tiling.sizes.terms if tiling.sizes.terms < whole.terms else None
+                kept.lanes = max(kept.lanes, len(embedding.moduli))
+                if kept.is_one_window or setting.transport.is_remote:
+                    tiling = tiling._replace(sizes=kept.sizes(setting.sizes(section))._replace(columns=1))
+                    pipeline = Pipeline(setting, readings, embedding, tiling, self._dispatcher, self._ledger, self._deliver)
+                    pipeline.store(section.cut(tiling.sizes))
+        setting.peers.exchange(None)

@@ -164,4 +164,4 @@ def _path(name: str, value: Any) -> str:
         raise TypeError(f"{name} must be a path, not a {type(value).__name__}")
     if not os.fspath(value):
         raise ValueError(f"{name} must be a path that is not empty")
-    return os.path.abspath(os.fsdecode(value))
+    return value if isinstance(value, str) else os.fsdecode(value)

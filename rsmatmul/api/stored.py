@@ -2,30 +2,34 @@
 
 from __future__ import annotations
 
+import math
+import tempfile
 import weakref
 from collections.abc import Callable
-from contextlib import closing
+from dataclasses import replace
 from typing import Any, Literal, NoReturn, Unpack, overload
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from ..clusters.base import Transport
-from ..clusters.work import Work
-from ..codes.job import Job
+from ..clusters.base import Session, Transport
 from ..codes.matrix_product import MatrixProduct
-from ..numbers.embedding import Factor
-from ..numbers.finite_fields import field_class
-from ..numbers.kinds import embed
-from ..numbers.moduli import Demands
-from ..operands.door import as_numbers
+from ..field.elementwise import Array
+from ..field.machine import floating, threads
+from ..operands.door import admit
+from ..operands.operand import Operand
 from ..report import Report
-from .driver import Call
-from .operands import factors
-from .options import Coding, RunKeywords, Running, StoreKeywords, refuse_unknown
+from .data.budget import Budget
+from .data.kept import Kept
+from .data.reading import SURVEY_BYTES
+from .driver import Call, compute, in_session
+from .ledger import Ledger
+from .masters.parts import Part
+from .masters.peers import Peers
+from .options import Options, RunKeywords, StoreKeywords, refuse_unknown
+from .setting import settle
 
-# Seconds of silence after which `store` stops waiting. Whoever is left gets its share with the first product.
-_QUIET = 1.0
+# The master's copy stays in memory if it takes at most this part of the budget.
+_COPY_PART = 1 / 4
 
 
 class StoredOperand:
@@ -36,63 +40,52 @@ class StoredOperand:
 
     __array_ufunc__ = None  # so that `array @ stored` is an error, not an array of objects
 
-    def __init__(
-        self, open_transport: Callable[[], Transport], a: ArrayLike, **keywords: Unpack[StoreKeywords]
-    ) -> None:
-        refuse_unknown("store", keywords, StoreKeywords)
+    def __init__(self, open_transport: Callable[[], Transport], a: Any, **keywords: Unpack[StoreKeywords]) -> None:
         self._open_transport, transport = open_transport, open_transport()
-        values = np.array(as_numbers("a", a))
-        # A vector of the same kind stands in for the `b` to come.
-        left, right, _ = factors(MatrixProduct, values, np.zeros(values.shape[-1:], values.dtype))
-        left.field_class = right.field_class = field_class(a)
-        left.is_stored = True
-        self.shape: tuple[int, ...] = left.shape
-        self._coding = coding = Coding.checked((len(left.values), len(right.values), 1), transport.size, **keywords)
-        dtype = np.dtype(object) if values.dtype.kind not in "fc" and not left.field_class else None
-        embedding = embed(left, right, coding.modulus, coding.precision if dtype is None else None, dtype)
-        operation = MatrixProduct(left.values.shape, right.values.shape, coding.scheme)
-        self._moduli = Demands(coding.scheme, operation, embedding).moduli(to_store=True)
-        job = Job(coding.scheme, operation, embedding.lanes(left, right, operation, self._moduli))
-        self._factor: Factor | None = left
-        self._release = weakref.finalize(self, transport.forget, left.tokens)
+        self._keywords = keywords
+        kept = Kept()
+        self._release = weakref.finalize(self, transport.forget, kept.tokens)
         self._release.atexit = False
-        work = Work.of(job, tuple(lane.left.token for lane in job.lanes), {}).only_storing()
-        with closing(transport.start(work)) as session:
-            unheard = work.workers
-            while unheard and ((arrival := session.poll(_QUIET, unheard)) is not None or session.busy):
-                unheard -= arrival is not None
+
+        def store(session: Session, peers: Peers) -> tuple[Part, Kept]:
+            refuse_unknown("store", keywords, StoreKeywords)
+            return _store(a, Options(**keywords).checked(), transport, session, peers, kept), kept
+
+        self._stored: tuple[Part, Kept] | None = in_session(transport, store)
+        #: With several masters, that of this one's part.
+        self.shape: tuple[int, ...] = self._stored[0].admitted("a")[0].shape
 
     @overload
-    def matmul(
-        self, b: ArrayLike, *, return_report: Literal[False] = False, **keywords: Unpack[RunKeywords]
-    ) -> Any: ...
+    def matmul(self, b: Any, *, return_report: Literal[False] = False, **keywords: Unpack[RunKeywords]) -> Any: ...
     @overload
-    def matmul(
-        self, b: ArrayLike, *, return_report: Literal[True], **keywords: Unpack[RunKeywords]
-    ) -> tuple[Any, Report]: ...
-    def matmul(self, b: ArrayLike, *, return_report: bool = False, **keywords: Unpack[RunKeywords]) -> Any:
+    def matmul(self, b: Any, *, return_report: Literal[True], **keywords: Unpack[RunKeywords]) -> tuple[Any, Report]: ...
+    def matmul(self, b: Any, *, return_report: bool = False, **keywords: Unpack[RunKeywords]) -> Any:
         """`a @ b`, with those keywords of `rsmatmul.matmul` that `store` did not settle."""
-        left = self._factor
-        if left is None:
-            raise ValueError("this stored operand was released; store it again")
-        if settled := keywords.keys() & {*StoreKeywords.__annotations__, "cluster"}:
-            raise TypeError(f"{min(settled)}= decides what the workers hold, so it belongs to store()")
-        refuse_unknown("matmul", keywords, RunKeywords)
-        call = Call(self._coding, Running.checked(self._coding.scheme, **keywords), self._open_transport())
-        # Only the shape of the stand-in is read.
-        _, right, shape = factors(MatrixProduct, np.broadcast_to(0, self.shape), b)
-        value, report = call.run(MatrixProduct, left, right, shape, self._moduli)
-        return (value, report) if return_report else value
+        stored = self._stored
+        if stored is None and self._open_transport().masters == 1:
+            raise _released()
+
+        def options() -> Options:
+            if stored is None:
+                raise _released()
+            if settled := keywords.keys() & {*StoreKeywords.__annotations__, "cluster"} - {"memory"}:
+                raise TypeError(f"{min(settled)}= decides what the workers hold, so it belongs to store()")
+            refuse_unknown("matmul", keywords, RunKeywords)
+            return Options(**{**self._keywords, **keywords})
+
+        a, kept = stored or (None, None)
+        product, report = compute(MatrixProduct, a, b, options, self._open_transport(), kept)
+        return (product, report) if return_report else product
 
     def __array__(self, *arguments: object, **keywords: object) -> NoReturn:
         raise TypeError("a stored operand is no array; use stored @ b or stored.matmul(b)")
 
-    def __matmul__(self, b: ArrayLike) -> Any:
+    def __matmul__(self, b: Any) -> Any:
         return self.matmul(b)
 
     def release(self) -> None:
         """Free the shares on the workers and the master's copy. Garbage collection does the same."""
-        self._factor = None
+        self._stored = None
         self._release()
 
     def __enter__(self) -> StoredOperand:
@@ -102,5 +95,59 @@ class StoredOperand:
         self.release()
 
     def __repr__(self) -> str:
-        state = "released" if self._factor is None else f"on {self._coding.scheme.workers} workers"
-        return f"<StoredOperand of shape {self.shape}, {state}>"
+        scheme = self._stored and self._stored[1].scheme
+        return f"<StoredOperand of shape {self.shape}, {f'on {scheme.workers} workers' if scheme else 'released'}>"
+
+
+def _released() -> ValueError:
+    return ValueError("this stored operand was released; store it again")
+
+
+def _store(a: Any, options: Options, transport: Transport, session: Session, peers: Peers, kept: Kept) -> Part:
+    """Send the shares, and give the master's copy."""
+    if peers.count > 1 and not isinstance(a, Part):
+        raise TypeError("with several masters, a must be this master's part: pass cluster.part(its rows)")
+    operand, axis = a.admitted("a") if isinstance(a, Part) else (admit("a", a), 0)
+    if operand.ndim not in (1, 2):
+        raise ValueError(f"a stored operand must be a matrix or a vector, but its shape is {operand.shape}")
+    values, in_memory = _private_copy(operand, Budget(options.memory, operand.shape))
+    copy = Part(operand.with_values(values), axis)
+    is_float = operand.dtype.kind in "fc"
+    options = replace(
+        options,
+        dtype=None if is_float or operand.field_class else np.dtype(object),  # so that nothing is refused as too large
+        precision=options.precision if is_float else None,
+        memory=options.memory and options.memory - in_memory,
+    )
+    with floating.standard(subnormals=is_float):
+        setting = settle(MatrixProduct, copy, _stand_in(operand, axis, peers), options, transport, peers, kept)
+        Call(setting, session, Ledger(), only_stores=True).store()
+    return copy
+
+
+def _stand_in(operand: Operand, axis: int, peers: Peers) -> Part:
+    """This master's part of a vector of zeros of the same kind, for the `b` to come."""
+    terms = operand.shape[-1]
+    if axis == 0:
+        terms = terms // peers.count + (peers.rank < terms % peers.count)
+    zeros = np.broadcast_to(np.zeros((), operand.dtype), (terms,))
+    return Part(Operand.plain("b", zeros, operand.field_class), 0)
+
+
+def _private_copy(operand: Operand, budget: Budget) -> tuple[Array, int]:
+    """The values where nothing else can reach them, and the memory that they take: none in a temporary file."""
+    dtype = operand.dtype.newbyteorder("=")
+    size = math.prod(operand.shape) * dtype.itemsize
+    matrix = (1, *operand.shape)[-2:]
+    entries = max(budget.part(_COPY_PART, SURVEY_BYTES) // (2 * dtype.itemsize), 1)
+    windows = [window[-operand.ndim :] for window in threads.tiles(matrix, entries)] if size else []
+    if dtype.kind == "O" or budget.allows(size / _COPY_PART):
+        values = np.empty(operand.shape, dtype)
+        for window in windows:
+            values[window] = operand.read(window)
+        return values, size
+    with tempfile.TemporaryFile(prefix="rsmatmul-") as file:
+        for window in windows:  # they follow each other in the file, and a full disk raises here
+            file.write(np.ascontiguousarray(operand.read(window), dtype).data)
+        file.flush()
+        return np.asarray(np.memmap(file, dtype, "r", shape=operand.shape)), 0

@@ -141,6 +141,10 @@ class Transport(ABC):
         """How many workers there are, if that is known."""
         return None
 
+    def addresses(self) -> dict[int, str]:
+        """Where each worker runs at present."""
+        return {}
+
     def tasks_in_memory(self, workers: int) -> int:
         """The most tasks, each with its result, that take this process's memory on their way at one time."""
         return workers

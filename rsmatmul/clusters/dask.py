@@ -18,7 +18,7 @@ from dataclasses import replace
 from typing import Any
 
 from ..field.elementwise import Array
-from ..field.machine import threads
+from ..field.machine import floating, threads
 from .base import Arrival, Assignment, Session, Transport, Withdrawn
 from .conduct import Conduct, die
 from .queued import QueuedSession
@@ -89,7 +89,8 @@ class _DaskSession(QueuedSession):
         kept = self._kept[assignment.worker, address]
         with self._turn(assignment, address):
             there = {token: future for token, future in kept.copy().items() if future.status == "finished"}
-            task = assignment.task(there)
+            with floating.standard(subnormals=False):
+                task = assignment.task(there)
             futures, travelling = {}, []
             for share, token in zip(task.shares, task.tokens, strict=True):
                 travelling.append(share if token is None else None)
@@ -152,6 +153,9 @@ class OnDask(Transport):
     @property
     def size(self) -> int:
         return len(self._refresh())
+
+    def addresses(self) -> dict[int, str]:
+        return dict(enumerate(self._addresses))
 
     def tasks_in_memory(self, workers: int) -> int:
         return 3 * workers  # those of two jobs, and Dask's copies of those that travel

@@ -46,14 +46,15 @@ class Task:
     def joined(tasks: Sequence[Task]) -> Task:
         """The task whose fragments these are."""
         first = tasks[0]
-        if first.place is None:
+        if first.place is None or len(first.shares) == 1:
             return first
         lanes = Lanes(first.moduli)
         shares = [np.empty((len(lanes), *shape), lanes.dtype) for shape in first.place.shapes]
         for task in tasks:
             assert task.place is not None
-            for share, (rows, columns), fragment in zip(shares, task.place.windows, task.shares, strict=True):
-                share[:, rows, columns] = fragment
+            fragments = [fragment for fragment in task.shares if fragment is not None]
+            for share, (rows, columns), fragment in zip(shares, task.place.windows, fragments, strict=True):
+                share[:, rows, columns] = fragment[: len(lanes)]  # a stored one may have more lanes
         return Task(first.operation, first.moduli, tuple(shares), (None, None))
 
     def compute(self, abandoned: Callable[[], bool] = lambda: False) -> Array:
@@ -65,7 +66,7 @@ class Task:
         lanes = Lanes(self.moduli)
         result = np.empty((len(lanes), height, width), lanes.dtype)
         lanes_at_once = _STRETCH * threads.budget() // (height * a.shape[2] * width)
-        with floating.standard():
+        with floating.standard(subnormals=False):
             for some in threads.spans(len(lanes), lanes_at_once):
                 if some.start and abandoned():
                     break

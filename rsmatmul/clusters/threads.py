@@ -10,7 +10,7 @@ from collections import defaultdict
 from collections.abc import Collection
 
 from ..field.elementwise import Array
-from ..field.machine import threads
+from ..field.machine import floating, threads
 from .base import Arrival, Assignment, Session, Transport
 from .conduct import HONEST
 from .queued import QueuedSession
@@ -55,14 +55,18 @@ class _ThreadSession(QueuedSession):
             except BaseException as error:
                 self.news.put(Arrival.raised(assignment, error))
 
-        return threads.start(serve) is not None
+        try:
+            threads.start(serve, name="rsmatmul-worker")
+        except threads.NoThreadError:
+            return False
+        return True
 
     def finished(self, assignment: Assignment) -> None:
         self._computing.pop(assignment, None)
 
     def _serve(self, assignment: Assignment, budget: int) -> None:
         kept = self._kept[assignment.worker]
-        with threads.limited(budget):
+        with threads.limited(budget), floating.standard(subnormals=False):
             result = assignment.task(kept).completed(kept).compute(lambda: not self.is_wanted(assignment))
         if assignment.conduct.may_block:
             self.news.put(assignment)
@@ -80,6 +84,9 @@ class Threads(Transport):
     @property
     def size(self) -> int | None:
         return self._size
+
+    def addresses(self) -> dict[int, str]:
+        return dict.fromkeys(range(self._size or 0), "a thread of this process")
 
     def tasks_in_memory(self, workers: int) -> int:
         return min(workers, threads.budget())

@@ -27,6 +27,7 @@ from .repair import Damage, repair
 from .schemes.base import Group, Scheme
 from .verification import Verifier
 
+_DECODED = np.empty((0, 0), np.uint8)
 FAILED_THE_CHECK = "failed the check against the inputs"
 
 
@@ -38,6 +39,11 @@ class Rule:
     faults: int | None = None
     decoder: str = "gao"
     audit: bool = False
+
+    def verifies(self, scheme: Scheme) -> bool:
+        """Whether a product that is accepted from all of a scheme's workers has passed a check."""
+        has_spare = all(len(group.members) > group.k for group in scheme.groups)
+        return self.verify or (has_spare if self.faults is None else self.faults > 0)
 
     def check(self, scheme: Scheme) -> None:
         """Refuse what the scheme cannot serve."""
@@ -283,7 +289,10 @@ class Acceptance:
         if self.verdict is not Verdict.ACCEPTED:
             raise self.failure()
         self._repairable.clear()
-        return self._job.recover(self._good | self._repaired, dtype)
+        canvas = self._job.recover(self._good | self._repaired, dtype)
+        # Only the shares' numbers matter from here on, and the result needs their memory.
+        self._good, self._repaired = dict.fromkeys(self._good, _DECODED), {}
+        return canvas
 
     def confirm(self, canvas: Canvas) -> Array:
         """The product in every lane, once it has passed the check that covers the master's own arithmetic."""
@@ -296,11 +305,6 @@ class Acceptance:
             )
         return canvas.assemble()
 
-    @property
-    def verifies(self) -> bool:
-        """Whether a product that is accepted has passed a check."""
-        return bool(self._rule.verify) or self._faults > 0
-
     def report(self) -> Report:
         """What became of each share so far. When the code alone fails it accuses nobody, since it cannot know."""
         scheme = self._job.scheme
@@ -309,7 +313,7 @@ class Acceptance:
             used=tuple(sorted(self._good)),
             faulty=tuple(sorted(self.faulty)),
             missing=tuple(sorted(missing)),
-            verified=self.verdict is Verdict.ACCEPTED and self.verifies,
+            verified=self.verdict is Verdict.ACCEPTED and (self._rule.verify or self._faults > 0),
             threshold=scheme.threshold,
             reasons=dict(sorted((missing | self.faulty).items())),
             scheme=scheme.name,

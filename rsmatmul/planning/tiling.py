@@ -135,6 +135,8 @@ class Footprint:
     reach: Reach
     #: What the kernels, the readers and the writer take for a job of given sizes. It is slow to ask.
     scratch: Callable[[Sizes], int]
+    #: Whether a job whose terms are not cut holds on to its windows as they were read, to settle roundings from.
+    keeps_windows: bool = False
 
     def arrays(self, job: Sizes, terms_are_cut: Any) -> Any:
         """All but the scratch."""
@@ -166,7 +168,10 @@ class Footprint:
         canvas = m * n * result
         finishing = canvas + self.value_bytes * job.stack * m * height * n * width
         running_sum = terms_are_cut * canvas
-        return self.jobs_at_once * one_job + travelling + running_sum + _most(_most(a_window, b_window), finishing)
+        windows_kept = self.keeps_windows * (1 - terms_are_cut)
+        one_job = one_job + windows_kept * (a_window + b_window)
+        passing = _most((1 - windows_kept) * _most(a_window, b_window), finishing)
+        return self.jobs_at_once * one_job + travelling + running_sum + passing
 
     def bytes(self, job: Sizes, whole: Sizes) -> int:
         """The bound for jobs of one size."""
@@ -235,7 +240,7 @@ def best_tiling(
     best, least_time = None, math.inf
     for candidates in itertools.chain(
         [stacks], single
-    ):  # a few at a time, so that the search itself takes little memory
+    ):  # a few at a time, to keep the search itself small
         group = np.array(list(candidates), float)
         jobs = Sizes(*group.T)
         fits = footprint.arrays(jobs, jobs.terms < whole.terms) <= budget

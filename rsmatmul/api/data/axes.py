@@ -64,6 +64,20 @@ class Axis(NamedTuple):
             start += size
         return pieces
 
+    def runs(self, span: range) -> list[range]:
+        """The same positions, with neighbouring pieces joined."""
+        runs = self.pieces(span)[:1]
+        for piece in self.pieces(span)[1:]:
+            if piece.start == runs[-1].stop:
+                runs[-1] = range(runs[-1].start, piece.stop)
+            else:
+                runs.append(piece)
+        return runs
+
+    def order(self, span: range, blocks: int) -> tuple[range, ...]:
+        """Equal for two axes only if they put the same positions in the same order."""
+        return tuple(self.runs(span) if blocks == 1 and all(self.pieces(span)) else self.pieces(span))
+
     def count(self, span: range) -> int:
         """How many positions those are."""
         return sum(map(len, self.pieces(span)))
@@ -92,7 +106,7 @@ class Axis(NamedTuple):
 
     def arranged(self, values: Array, axis: int, span: range, blocks: int) -> Array:
         """An array with this axis in the order of the blocks, and zeros for padding."""
-        if self.is_plain:
+        if self.is_plain or (blocks == 1 and all(self.pieces(span))):
             return values
         shape = list(values.shape)
         shape[axis] = self.padded_count(span, blocks)

@@ -31,6 +31,17 @@ _OPENING = json.dumps({"format": FORMAT})[:-1].encode()
 _LONGEST_LINE = 1 << 16
 
 
+class Lasting(str):
+    """A checkpoint's path that stays when the call succeeds, for a caller who has more to do with `out`."""
+
+    __slots__ = ()
+
+
+def checkpoint_path(path: str, master: int, masters: int) -> str:
+    """Each master has a file of its own."""
+    return path if masters == 1 else f"{path}.{master}"
+
+
 class Finished(NamedTuple):
     """A tile that `out` holds."""
 
@@ -42,7 +53,7 @@ class Checkpoint:
     """Open it with `resume`, and `close` it whatever happens."""
 
     def __init__(self, path: str, destination: Destination, room: int) -> None:
-        self._path, self._destination = path, destination
+        self._path, self._destination = os.path.abspath(path), destination
         self._room = room  # bytes of `out` that may be read at one time
         self._file = _open_alone(path)
         try:

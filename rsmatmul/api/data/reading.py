@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -16,7 +16,10 @@ import numpy as np
 
 from ...codes.encoding import Side
 from ...field.elementwise import Array
-from ...numbers.kinds import Factor, Kind, NotFinite, Survey
+from ...lazy import lazy
+from ...numbers.factor import Factor
+from ...numbers.kinds import Kind, NotFinite
+from ...numbers.survey import Survey
 from ...operands import digest
 from ...operands.operand import Operand
 from ...planning.tiling import Region, cut
@@ -40,6 +43,8 @@ class Source:
     blocks: tuple[int, int]  # into how many its lines are cut, and its terms
     #: Whether nothing else can reach it, so that it cannot change.
     is_private: bool = False
+    #: Where the surveys of a private operand are remembered, if they are.
+    surveys: dict[Hashable, Survey] | None = None
     #: The digest of all terms of each range of lines that was surveyed, by (stack, lines).
     totals: dict[tuple[range, range], int] = field(default_factory=dict)
 
@@ -113,6 +118,15 @@ class Reading(ABC):
     def confirm(self, stack: range, lines: range, digests: Array | None) -> None:  # noqa: B027
         """Raise unless these digests, added up over all terms, are those of the lines that were surveyed."""
 
+    def _remembered(self, survey: Callable[[], Survey | None]) -> Survey | None:
+        """That of a stored operand is made once for each kind of number."""
+        surveys, key = self.source.surveys, (type(self._kind), self.stack, self.lines)
+        if surveys is None or not self.source.is_private:
+            return survey()
+        if key not in surveys and (found := survey()) is not None:
+            surveys[key] = found
+        return surveys.get(key)
+
     def _matrices(self, stack: range) -> slice:
         return slice(stack.start - self.stack.start, stack.stop - self.stack.start)
 
@@ -137,9 +151,15 @@ class Held(Reading):
 
     def __init__(self, source: Source, kind: Kind, stack: range, lines: range, surveyed: bool) -> None:
         super().__init__(source, kind, stack, lines)
-        values = source.read(stack, lines, source.all_terms)
-        self.factor = kind.take(source.side, values, source.axis, private=source.is_private)
-        self.survey = source.survey(self.factor, stack, lines, source.all_terms) if surveyed else None
+        self.survey = None
+        if surveyed:
+            self.survey = self._remembered(lambda: source.survey(self.factor, stack, lines, source.all_terms))
+
+    @lazy
+    def factor(self) -> Factor:
+        source = self.source
+        values = source.read(self.stack, self.lines, source.all_terms)
+        return self._kind.take(source.side, values, source.axis, private=source.is_private)
 
     def take(self, stack: range, lines: range, terms: range) -> Taken:
         return Taken(self.factor)
@@ -166,11 +186,17 @@ class Streamed(Reading):
         first = sum(own_terms.sizes[: own_terms.meant.start])
         self._shifts = None if shifts is None else shifts[:, first : first + len(self._own_terms)]
         self._digests: Array | None = None
-        self.survey = self._pass_over(by_lines=True, surveyed=surveyed)
+        own = self._remembered(lambda: self._pass_over(by_lines=True, surveyed=surveyed))
+        self.survey = self._with_other_masters(own, by_lines=True) if surveyed else None
 
     def survey_by_term(self) -> Survey:
         """The survey that the terms would have as lines."""
-        survey = self._pass_over(by_lines=False, surveyed=True)
+        return self._with_other_masters(self._pass_over(by_lines=False, surveyed=True), by_lines=False)
+
+    def _with_other_masters(self, own: Survey | None, by_lines: bool) -> Survey:
+        lines = self.source.holding.lines
+        holds_all_lines = len(lines.meant) == len(lines.sizes)
+        survey = _combined(iter(self._peers.exchange(own)), side_by_side=by_lines != holds_all_lines)
         assert survey is not None
         return survey
 
@@ -198,12 +224,12 @@ class Streamed(Reading):
         return 1, sizes[0], sizes[1]
 
     def _pass_over(self, by_lines: bool, surveyed: bool) -> Survey | None:
-        """Read all that this master holds of these lines, note its digests, and survey it with the other masters."""
+        """Read all that this master holds of these lines, note its digests, and survey it."""
         source = self.source
         if source.is_private and not surveyed:
             return None
         matrices, line_count, term_count = self._window_sizes()
-        line_spans = [some for piece in source.holding.lines.pieces(self.lines) for some in cut(piece, line_count)]
+        line_spans = [some for piece in source.holding.lines.runs(self.lines) for some in cut(piece, line_count)]
         digests = np.zeros((len(self.stack), sum(map(len, line_spans))), np.int64)
         total, surveys = 0, []
         for stack in cut(self.stack, matrices):
@@ -218,14 +244,10 @@ class Streamed(Reading):
                     total = digest.sum_of_totals([total, digest.total(own_digests, first_lines)])
                 start += len(lines)
             surveys.append(across)
-        if source.totals.setdefault((self.stack, self.lines), total) != total:
+        if not source.is_private and source.totals.setdefault((self.stack, self.lines), total) != total:
             raise source.changed()
         self._digests = digests
-        if not surveyed:
-            return None
-        everyones = self._peers.exchange(Survey.joined(surveys, 0))
-        holds_all_lines = len(source.holding.lines.meant) == len(source.holding.lines.sizes)
-        return _combined(iter(everyones), side_by_side=by_lines != holds_all_lines)
+        return Survey.joined([survey for survey in surveys if survey is not None], 0) if surveyed else None
 
     def _surveys(
         self, stack: range, lines: range, term_count: int, digests: Array, by_lines: bool | None
@@ -246,7 +268,7 @@ class Streamed(Reading):
     def take(self, stack: range, lines: range, terms: range) -> Taken:
         source = self.source
         line_axis, term_axis = source.holding
-        values, digests = self._gather(stack, line_axis.pieces(lines), term_axis.pieces(terms))
+        values, digests = self._gather(stack, line_axis.runs(lines), term_axis.runs(terms))
         values = line_axis.arranged(values, 3 - source.axis, lines, source.blocks[0])
         values = term_axis.arranged(values, source.axis, terms, source.blocks[1])
         shifts = None
@@ -288,5 +310,6 @@ def _combined(surveys: Iterator[Survey | None], side_by_side: bool) -> Survey | 
     if first is None:
         return None
     if side_by_side:
-        return Survey.joined([first, *present], 1)
-    return functools.reduce(lambda total, survey: total.merged(survey), present, first)
+        rest = list(present)
+        return Survey.joined([first, *rest], 1) if rest else first
+    return functools.reduce(Survey.merged, present, first)

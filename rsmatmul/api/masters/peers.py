@@ -7,12 +7,12 @@ and a topic. Nothing here waits without also listening for another master's fail
 from __future__ import annotations
 
 import math
-import pickle
 import time
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
+from weakref import WeakKeyDictionary
 
 from ...clusters.base import MasterGone, Session, Transport
 from ...errors import DecodingError, NotEnoughResults
@@ -31,7 +31,7 @@ class _Note(NamedTuple):
     content: Any
 
 
-class Mailbox:
+class _Mailbox:
     """The notes that one master has not dealt with yet. It lasts as long as the cluster."""
 
     def __init__(self) -> None:
@@ -40,16 +40,19 @@ class Mailbox:
         self.gone: dict[int, str] = {}
 
 
+_mailboxes: WeakKeyDictionary[Transport, _Mailbox] = WeakKeyDictionary()
+
+
 class Peers:
     """The masters of one call, as one of them sees them."""
 
-    def __init__(self, transport: Transport, session: Session, mailbox: Mailbox | None = None) -> None:
+    def __init__(self, transport: Transport, session: Session) -> None:
         self.count, self.rank = transport.masters, transport.master
         self.others = [master for master in range(self.count) if master != self.rank]
         #: The time after which a master that is silent ends the call.
         self.deadline = math.inf
         self._session = session
-        self._mailbox = mailbox = mailbox or Mailbox()
+        self._mailbox = mailbox = _mailboxes.setdefault(transport, _Mailbox()) if self.others else _Mailbox()
         self._exchanges = 0
         self._heard_of_failure = False
         self.call = mailbox.calls = mailbox.calls + 1

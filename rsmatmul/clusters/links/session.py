@@ -34,7 +34,7 @@ class LinkedSession(Session):
         super().__init__()
         transport.claim(self.lease)
         self._transport = transport
-        self._addresses = {worker: link.address for worker, link in enumerate(transport.links)}
+        self._addresses = transport.addresses()
         self._thread: threading.Thread | None = None
         # From the caller to the links' thread,
         self._submitted: deque[Assignment] = deque()
@@ -62,7 +62,8 @@ class LinkedSession(Session):
 
     def start(self) -> None:
         if self._transport.allows_threads:
-            self._thread = threads.start(self._run)
+            with suppress(threads.NoThreadError):
+                self._thread = threads.start(self._run, threads.budget(), name="rsmatmul-links")
 
     def submit(self, assignments: Sequence[Assignment]) -> None:
         self._submitted.extend(assignments)
@@ -108,10 +109,10 @@ class LinkedSession(Session):
 
     # ---- The links' side ----
 
-    def _run(self) -> None:
+    def _run(self, budget: int) -> None:
         try:
             try:
-                with floating.standard():
+                with floating.standard(subnormals=False), threads.limited(budget):
                     while self.lease.locked():
                         self._step(_PATIENCE)
             finally:

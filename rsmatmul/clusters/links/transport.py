@@ -37,6 +37,9 @@ class Linked(Transport):
     def size(self) -> int:
         return len(self.links)
 
+    def addresses(self) -> dict[int, str]:
+        return {worker: link.address for worker, link in enumerate(self.links)}
+
     @abstractmethod
     def with_news(self, timeout: float, quiet_for: float) -> Collection[int]:
         """Wait at most so long, or until `wake`, and give the links that may have something to receive."""

@@ -1,0 +1,29 @@
+"""What a checkpoint must have in common with the call that goes on from it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from .masters.parts import Description
+from .setting import Setting
+
+
+def product_identity(setting: Setting, digests: Iterable[int]) -> dict[str, str]:
+    """All that decides the result, or what the report may claim of it. Workers, schemes and budgets do not."""
+    options = setting.options
+    identity = {
+        "modulus=": "None" if options.modulus is None else hex(options.modulus),
+        "precision=": str(options.precision),
+        "nan_policy=": options.nan_policy,
+        "verify=": str(options.verify),
+        "faults=": "any" if options.verify else str(options.faults),
+        "the result's type": setting.kind.dtype.name,
+    }
+    for source in setting.sources:
+        name = source.operand.name
+        identity[f"the shape of {name}"] = str(source.operand.shape)
+        identity[f"the type of {name}"] = Description.of(source.operand, 0).number_type
+        identity[f"the cut of {name} among the masters"] = str([list(axis.sizes) for axis in source.holding])
+    for source, found in zip(setting.sources, digests, strict=True):
+        identity[f"{source.operand.name}'s entries"] = hex(found)
+    return identity

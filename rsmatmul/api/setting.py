@@ -1,0 +1,153 @@
+"""What is settled about a call before any of its data is read."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from ..clusters.base import Transport
+from ..codes.operation import Operation
+from ..codes.schemes import Scheme
+from ..field.machine import floating
+from ..numbers.kinds import Kind, kind_of
+from ..operands.door import admit, admit_pair
+from ..operands.operand import Operand
+from ..operands.output import Output, declared_dtype
+from ..planning.tiling import Region, Sizes
+from ..report import Progress
+from .data.axes import Axis, Holding, Layout
+from .data.destination import Destination
+from .data.kept import Kept
+from .data.reading import Source
+from .data.shapes import Matrices, Shapes, convolution_shapes, product_shapes
+from .masters.parts import Description, Part, agree_on_layout
+from .masters.peers import Peers
+from .options import Options
+
+
+@dataclass
+class Setting:
+    """The same on every master, but for the sources and the destination, which are each one's own."""
+
+    operation: type[Operation]
+    options: Options
+    transport: Transport
+    peers: Peers
+    scheme: Scheme
+    kind: Kind
+    sources: tuple[Source, Source]
+    destination: Destination
+    #: Every master's, by rank.
+    layouts: list[Layout]
+    #: The whole result, by the positions of each axis's longest segment.
+    whole: Region
+    #: If a is a stored operand.
+    kept: Kept | None = None
+
+    @property
+    def layout(self) -> Layout:
+        return self.layouts[self.peers.rank]
+
+    @property
+    def terms(self) -> range:
+        return self.sources[0].all_terms
+
+    def sizes(self, region: Region) -> Sizes:
+        """Those of one job for all of a region."""
+        return Sizes(len(region.stack), len(region.rows), len(self.terms), len(region.columns))
+
+    def operation_for(self, tile: Region, terms: range) -> Operation:
+        """The product of this master's band of a tile."""
+        if self.operation.overlapping:
+            left, right = (source.matrices.columns for source in self.sources)
+            return self.operation((1, left), (1, right), self.scheme)
+        layout = self.layout
+        depth = layout.a.terms.whole().padded_count(terms, self.scheme.inner)
+        width = layout.b.lines.whole().padded_count(tile.columns, self.scheme.n)
+        return self.operation((layout.band.count(tile.rows), depth), (depth, width), self.scheme)
+
+
+def settle(
+    operation: type[Operation], a: Any, b: Any, options: Options, transport: Transport, peers: Peers, kept: Kept | None
+) -> Setting:
+    """Check everything that can be checked from shapes, types and keywords."""
+    if operation.overlapping:
+        left, right, shapes, layouts = _vectors(a, b, options, peers)
+    elif peers.count > 1:
+        left, right, shapes, layouts = _parts(a, b, options, peers)
+    else:
+        left, right, shapes, layouts = _matrices(a, b, options)
+    layout = layouts[peers.rank]
+    columns = Axis.of(shapes.result.columns) if operation.overlapping else layout.b.lines.whole()
+    scheme = (kept and kept.scheme) or _scheme(operation, shapes, layout, options, transport)
+    kind = kind_for(left, right, options)
+    sources = (
+        Source(0, 2, left, shapes.a, layout.a, (scheme.m, scheme.inner)),
+        Source(1, 2 if operation.overlapping else 1, right, shapes.b, layout.b, (scheme.n, scheme.inner)),
+    )
+    if kept is not None:
+        sources[0].is_private = True
+        sources[0].surveys = kept.surveys if kept.section_rows is None else None
+    output = None if options.out is None else Output(options.out, shapes.result.shape, kind.dtype, (left, right))
+    destination = Destination(shapes.result, layout.band, columns, kind, output)
+    whole = Region(range(shapes.stack), range(layout.band.length), range(columns.length))
+    return Setting(operation, options, transport, peers, scheme, kind, sources, destination, layouts, whole, kept)
+
+
+def kind_for(left: Operand, right: Operand, options: Options) -> Kind:
+    """The result has the type of `out`, unless `dtype` or a finite field decides."""
+    dtype = options.dtype
+    if dtype is None and options.out is not None and not (left.field_class or right.field_class):
+        dtype = declared_dtype(options.out)
+    return kind_of(
+        left, right, modulus=options.modulus, precision=options.precision, dtype=dtype, nan_policy=options.nan_policy
+    )
+
+
+def _scheme(
+    operation: type[Operation], shapes: Shapes, layout: Layout, options: Options, transport: Transport
+) -> Scheme:
+    if operation.overlapping:
+        return options.scheme_for((shapes.a.columns, 1, shapes.b.columns), transport.size, overlapping=True)
+    sizes = sum(layout.band.sizes), sum(layout.a.terms.sizes), sum(layout.b.lines.sizes)
+    return options.scheme_for(sizes, transport.size)
+
+
+def _whole_operand(name: str, data: Any) -> Any:
+    """With one master, a part is all there is."""
+    return data.admitted(name)[0] if isinstance(data, Part) else data
+
+
+def _matrices(a: Any, b: Any, options: Options) -> tuple[Operand, Operand, Shapes, list[Layout]]:
+    left, right = admit_pair(_whole_operand("a", a), _whole_operand("b", b))
+    shapes = product_shapes(left.shape, right.shape)
+    return left, right, shapes, [Layout.alone(shapes.a.rows, shapes.a.columns, shapes.b.columns)]
+
+
+def _vectors(a: Any, b: Any, options: Options, peers: Peers) -> tuple[Operand, Operand, Shapes, list[Layout]]:
+    if peers.count > 1:
+        raise ValueError("convolve needs a cluster with one master; leave out masters=")
+    if options.checkpoint is not None:
+        raise ValueError("a convolution is one job, and has no tiles to resume from; leave out checkpoint=")
+    left, right = admit_pair(_whole_operand("a", a), _whole_operand("b", b), contracted=False)
+    shapes = convolution_shapes(left.shape, right.shape)
+    holdings = (Holding(Axis.of(1), Axis.of(vector.columns)) for vector in shapes[:2])
+    return left, right, shapes, [Layout(*holdings, Axis.of(1))]  # type: ignore[call-arg]
+
+
+def _parts(a: Any, b: Any, options: Options, peers: Peers) -> tuple[Operand, Operand, Shapes, list[Layout]]:
+    for name, data in (("a", a), ("b", b)):
+        if not isinstance(data, Part):
+            raise TypeError(f"with several masters, {name} must be this master's part: pass cluster.part(its rows)")
+    (left, left_axis), (right, right_axis) = a.admitted("a"), b.admitted("b")
+    layouts = agree_on_layout(peers, Description.of(left, left_axis), Description.of(right, right_axis), options.shared())
+    own = layouts[peers.rank]
+    result = (own.band.sizes[peers.rank], *[sum(own.b.lines.sizes)] * (right.ndim - 1))
+    has_columns = right.ndim == 2
+    shapes = Shapes(
+        Matrices(left.shape, ()),
+        Matrices(right.shape, (), has_columns=has_columns),
+        Matrices(result, (), has_columns=has_columns),
+    )
+    return left, right, shapes, layouts
