@@ -3,37 +3,100 @@
 from __future__ import annotations
 
 import importlib
+import math
 import operator
+import re
+import reprlib
 from collections.abc import Collection
+from fractions import Fraction
 from numbers import Real
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
+_LONGEST_SHOWN = 60  # characters
+_SIZE = re.compile(r"(\d{1,30}\.?\d{0,30}|\.\d{1,30})(e[+-]?\d{1,2})? *(?:([kmgtp])(i?))?b?", re.IGNORECASE | re.ASCII)
+
+
+class _Brief(reprlib.Repr):
+    def __init__(self) -> None:
+        super().__init__()
+        self.maxstring = self.maxother = _LONGEST_SHOWN
+
+    def repr_int(self, number: int, level: int) -> str:
+        if abs(number) < 10**_LONGEST_SHOWN:
+            return str(number)
+        # Python refuses to write out very long integers, since that takes quadratic time.
+        return f"{'a negative' if number < 0 else 'a'} number of {number.bit_length():,} bits"
+
+
+def shown(value: object) -> str:
+    """A number, or any other value, as short text for a message."""
+    if isinstance(value, np.number):
+        return str(value)
+    if isinstance(value, int) and not isinstance(value, bool):
+        value = int(value)
+    return _Brief().repr(value)
+
 
 def whole_number(name: str, value: Any, least: int | None = None) -> int:
     """An argument as an int, or the error that names it."""
-    if isinstance(value, bool) or not hasattr(value, "__index__") or getattr(value, "shape", None):
-        raise TypeError(f"{name} must be an integer, not {value!r:.60}")
+    if isinstance(value, bool | np.bool_) or not hasattr(value, "__index__") or getattr(value, "shape", None):
+        raise TypeError(f"{name} must be an integer, not {shown(value)}")
     number = operator.index(value)
     if least is not None and number < least:
-        raise ValueError(f"{name} must be at least {least}, not {number}")
+        raise ValueError(f"{name} must be at least {least}, not {shown(number)}")
     return number
 
 
 def positive_number(name: str, value: Any, or_zero: bool = False) -> float:
     """An argument as a float above zero, or the error that names it."""
     if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{name} must be a number, not {value!r}")
-    number = float(value)
+        raise TypeError(f"{name} must be a number, not {shown(value)}")
+    try:
+        number = float(value)
+    except OverflowError:
+        number = -math.inf if value < 0 else math.inf
     if not (number > 0 or (or_zero and number == 0)):
-        raise ValueError(f"{name} must be {'zero or more' if or_zero else 'above zero'}, not {value}")
+        raise ValueError(f"{name} must be {'zero or more' if or_zero else 'above zero'}, not {shown(value)}")
     return number
+
+
+def byte_count(name: str, value: Any) -> int:
+    """A number of bytes, or text such as "2GB" (powers of 1000) or "512MiB" (powers of 1024), as an int."""
+    expected = f"{name} must be a number of bytes or a size such as '2GB' or '512MiB', not {shown(value)}"
+    if isinstance(value, str):
+        size = _SIZE.fullmatch(value.strip())
+        if size is None:
+            raise ValueError(expected)
+        digits, exponent, prefix, binary = size.groups("")
+        power = "kmgtp".index(prefix.lower()) + 1 if prefix else 0
+        count = int(Fraction(digits + exponent) * (1024 if binary else 1000) ** power)
+    elif isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(expected)
+    elif value != value or value in (math.inf, -math.inf):
+        raise ValueError(expected)
+    else:
+        count = operator.index(math.floor(value))
+    if count < 1:
+        raise ValueError(f"{name} must be at least one byte, not {shown(value)}")
+    return count
+
+
+def flag(name: str, value: Any) -> bool:
+    """An argument as a bool. An integer counts as it does in an `if`; None and text such as "no" are refused."""
+    is_array = isinstance(value, np.ndarray) and value.ndim == 0
+    scalar = value[()] if is_array else value
+    if not isinstance(scalar, int | np.integer | np.bool_) and not (isinstance(scalar, Real) and scalar in (0, 1)):
+        raise TypeError(f"{name} must be True or False, not {shown(value)}")
+    return bool(scalar)
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     """Refuse an argument that is none of `choices`."""
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
+        raise ValueError(f"{name} must be one of {', '.join(choices)}; got {shown(value)}")
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import __version__
 from ..field.kernels import dispatch
-from ..field.machine import threads
+from ..field.machine import blas, threads
 from . import arguments
 from .launch import find_mpiexec
 
@@ -22,8 +22,8 @@ def add_commands(commands: arguments.Commands) -> None:
 
 
 def _run(options: argparse.Namespace) -> int:
-    libraries = [library.info() for library in threads.blas_libraries()]
-    blas = ", ".join(
+    libraries = [library.info() for library in blas.libraries()]
+    described = ", ".join(
         f"{x['internal_api']} {x['version']} ({x.get('architecture', 'kernel unknown')})" for x in libraries
     )
     built = "" if find_spec("rsmatmul.field.kernels._native") else "; the native kernels were not built"
@@ -31,7 +31,7 @@ def _run(options: argparse.Namespace) -> int:
         "rsmatmul": f"{__version__} on Python {platform.python_version()}, NumPy {np.__version__}",
         "kernel": dispatch.current().name,
         "available": f"{', '.join(dispatch.available())} (force one with {dispatch.VARIABLE}){built}",
-        "BLAS": blas or "unknown",
+        "BLAS": described or "unknown",
         "threads": threads.budget(),
         "extras": ", ".join(f"{extra} {'yes' if find_spec(module) else 'no'}" for extra, module in _EXTRAS.items()),
         "mpiexec": find_mpiexec() or "not found",

@@ -6,32 +6,35 @@ Fresh memory must be faulted in and zeroed, which was a sixth of a large job's t
 from __future__ import annotations
 
 import math
-import os
+import sys
 import weakref
 from collections import deque
 from contextlib import suppress
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..elementwise import Array
+from .limits import memory_limits
 
 # The C library reuses smaller blocks by itself.
 _SMALLEST = 1 << 18
 _LINE = 64
 
 
-@cache
-def installed_memory() -> int:
-    """The bytes of memory that this machine, or this container, has."""
-    limits = [1 << 40]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)
+def usable_memory() -> int:
+    """The most bytes that this process may use, by the tightest of its limits."""
+    return min((limit.allowed for limit in memory_limits()), default=sys.maxsize)
+
+
+def free_memory() -> int:
+    """The bytes that this process may still allocate now."""
+    room = min((limit.allowed - limit.taken for limit in memory_limits()), default=sys.maxsize)
+    return max(room, 0)
+
+
+installed_memory = cache(usable_memory)
 
 
 class Recycler:

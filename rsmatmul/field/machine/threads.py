@@ -2,24 +2,28 @@
 
 The budget is the number of threads that NumPy's BLAS may use, so `OMP_NUM_THREADS` and
 `threadpoolctl.threadpool_limits` govern this library too. Work is split among Python threads
-that call single-threaded kernels, and a thread that was given a share hands on only that share.
+that call single-threaded kernels, and a thread that was given part of the budget hands on only that part.
 """
 
 from __future__ import annotations
 
+import _thread
 import itertools
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections import deque
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar, copy_context
-from functools import cache
-from typing import Any, TypeVar
+from functools import partial
+from typing import Generic, TypeVar
+
+from . import blas, floating, scope
 
 T = TypeVar("T")
 R = TypeVar("R")
 
-_share: ContextVar[int | None] = ContextVar("thread share", default=None)
+_limit: ContextVar[int | None] = ContextVar("thread budget", default=None)
 
 
 def usable_cores() -> int:
@@ -29,62 +33,37 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
-@cache
-def blas_libraries() -> list[Any]:
-    """threadpoolctl's handles on the loaded BLAS libraries. Finding them takes milliseconds."""
-    from threadpoolctl import ThreadpoolController
-
-    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
-
-
-class _SerialBlas:
-    """Holds BLAS to one thread while any of our threads is inside; the setting is process-wide."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._inside = 0
-        self._outside_settings: list[int] = []
-
-    def user_setting(self) -> int | None:
-        with self._lock:
-            return min(self._outside_settings if self._inside else self._settings(), default=None)
-
-    @staticmethod
-    def _settings() -> list[int]:
-        return [library.num_threads for library in blas_libraries()]
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._inside:
-                self._outside_settings = self._settings()
-                for library in blas_libraries():
-                    library.set_num_threads(1)
-            self._inside += 1
-
-    def __exit__(self, *exception: object) -> None:
-        with self._lock:
-            self._inside -= 1
-            if not self._inside:
-                for library, setting in zip(blas_libraries(), self._outside_settings, strict=True):
-                    library.set_num_threads(setting)
-
-
-serial_blas = _SerialBlas()
+serial_blas = nullcontext()  # being replaced by blas.serial_product
 
 
 def budget() -> int:
     """How many threads the calling thread may keep busy."""
-    return _share.get() or min(serial_blas.user_setting() or usable_cores(), usable_cores())
+    if limit := _limit.get():
+        return limit
+    cores = usable_cores()
+    return min(blas.allowed_threads() or cores, cores)
 
 
-@contextmanager
-def limited(threads: int | None) -> Iterator[None]:
-    """Set the calling thread's budget; None leaves it as it is."""
-    token = _share.set(threads or _share.get())
+def limited(threads: int | None) -> AbstractContextManager[None]:
+    """Set the calling thread's budget inside a `with` block; None leaves it as it is."""
+    return scope.setting(_limit, threads or _limit.get())
+
+
+class NoThreadError(OSError):
+    """The system would not start another thread."""
+
+
+def start(function: Callable[..., object], *arguments: object, name: str) -> threading.Thread:
+    """Start a daemon thread, or say why there can be none."""
+    thread = threading.Thread(target=function, args=arguments, name=name, daemon=True)
     try:
-        yield
-    finally:
-        _share.reset(token)
+        thread.start()
+    except (RuntimeError, MemoryError) as error:
+        raise NoThreadError(
+            f"the system would not start another thread ({name}) beside this process's {threading.active_count()}. "
+            "Use fewer workers, or raise the limit on memory (ulimit -v) or on threads (ulimit -u, pids.max)"
+        ) from error
+    return thread
 
 
 def worth(nanoseconds: float) -> int:
@@ -130,34 +109,71 @@ def map_each(work: Callable[[T], R], items: Sequence[T], threads: int) -> list[R
 
 
 def for_each(work: Callable[[T], object], items: Sequence[T], threads: int) -> None:
-    """Call `work` on every item, on this thread and up to `threads - 1` others."""
+    """Call `work` on every item, on this thread and up to `threads - 1` helpers.
+
+    However it ends, no helper is still at work afterwards.
+    """
     if threads <= 1 or len(items) <= 1:
         for item in items:
             work(item)
         return
-    waiting = list(reversed(items))
-    failures: list[BaseException] = []
+    team = _Team(work, items, budget_of_each=max(1, threads // len(items)))
+    try:
+        team.start_helpers(min(threads, len(items)) - 1)
+        team.drain()
+    finally:
+        try:
+            team.stop()
+        finally:
+            team.stop()  # an exception from a signal handler may have cut the first try short
+    if team.failures:
+        raise team.failures[0]
 
-    def drain() -> None:
-        with limited(max(1, threads // len(items))):
-            while not failures:
+
+class _Team(Generic[T]):
+    """Threads that take items from one queue.
+
+    The helpers are not `threading.Thread`s, whose `start` and `join` are left in a broken state by an exception
+    from a signal handler. Each holds a lock while it works, and one that starts late finds the queue empty.
+    """
+
+    def __init__(self, work: Callable[[T], object], items: Sequence[T], budget_of_each: int) -> None:
+        self._waiting = deque(partial(work, item) for item in items)
+        self._budget = budget_of_each
+        self._at_work: list[threading.Lock] = []
+        self.failures: list[BaseException] = []
+
+    def start_helpers(self, count: int) -> None:
+        for _ in range(count):
+            at_work = threading.Lock()
+            self._at_work.append(at_work)
+            try:
+                _thread.start_new_thread(copy_context().run, (self._help, at_work))
+            except (RuntimeError, MemoryError):
+                return  # the system allows no more, so those that there are do all the work
+
+    def _help(self, at_work: threading.Lock) -> None:
+        with at_work:
+            try:
+                # The caller has already refused a loss of subnormal numbers, if that matters to its work.
+                with floating.standard(subnormals=False):
+                    self.drain()
+            except BaseException as failure:
+                self.failures.append(failure)
+                self._waiting.clear()
+
+    def drain(self) -> None:
+        with limited(self._budget):
+            while True:
                 try:
-                    item = waiting.pop()
+                    step = self._waiting.popleft()
                 except IndexError:
                     return
-                try:
-                    work(item)
-                except BaseException as failure:
-                    failures.append(failure)
+                step()
 
-    helpers = [
-        threading.Thread(target=copy_context().run, args=(drain,), daemon=True)
-        for _ in range(min(threads, len(items)) - 1)
-    ]
-    for helper in helpers:
-        helper.start()
-    drain()
-    for helper in helpers:
-        helper.join()
-    if failures:
-        raise failures[0]
+    def stop(self) -> None:
+        """Drop the items that nobody has taken, and wait for those that were taken."""
+        self._waiting.clear()
+        for at_work in self._at_work:
+            with at_work:
+                pass

@@ -1,0 +1,95 @@
+"""The floating-point environment that every proof of exactness assumes.
+
+A thread may round in another direction, or treat subnormal numbers as zero: merely loading a library
+that was built with -ffast-math does that. And `numpy.seterr`, or a filter of warnings, may turn an
+overflow that we expect into an exception. So every entry to the library, and every thread that
+computes for it, works inside `standard()`.
+
+BLAS's own threads keep the environment in which they were started. That is harmless for sums and
+products of whole numbers that fit the significand, since no mode changes those.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from contextvars import Context, ContextVar
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+
+from . import scope
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def _numpy_error_state() -> tuple[ContextVar[Any], Any]:
+    """The context variable in which NumPy keeps `seterr`'s settings, and its value for ignoring everything."""
+    context = Context()
+    context.run(np.seterr, all="ignore")
+    ((variable, value),) = context.items()
+    return variable, value
+
+
+_ERROR_STATE, _IGNORE_ALL = _numpy_error_state()
+
+
+def standard(subnormals: bool = True) -> AbstractContextManager[None]:
+    """Round to nearest, keep subnormal numbers, and neither trap nor warn. The caller's state returns afterwards.
+
+    Without the C extension the processor's state cannot be changed, so a harmful one is refused.
+    Work on integers alone passes `subnormals=False`, since it does not matter to it how those are treated.
+    """
+    if scope.DEFAULT_ENVIRONMENT is None:
+        _refuse_harmful_state(subnormals)
+    return scope.setting(_ERROR_STATE, _IGNORE_ALL, scope.DEFAULT_ENVIRONMENT)
+
+
+def as_caller(function: Callable[P, R]) -> Callable[P, R]:
+    """A user's callback, made to run in the environment of this moment. Call this before entering `standard()`."""
+    error_state = _ERROR_STATE.get()
+    environment = scope.environment()
+
+    def call(*arguments: P.args, **keywords: P.kwargs) -> R:
+        with scope.setting(_ERROR_STATE, error_state, environment):
+            return function(*arguments, **keywords)
+
+    return call
+
+
+def _refuse_harmful_state(subnormals: bool) -> None:
+    state = _directed_rounding()
+    if state is None and subnormals:
+        state = _loss_of_subnormals()
+    if state is not None:
+        raise FloatingPointError(
+            f"this thread's floating-point environment has {state}, which would make results wrong. "
+            "rsmatmul sets that aside by itself if it is installed from a wheel or with a C compiler"
+        )
+
+
+def _directed_rounding() -> str | None:
+    # Three quarters of the gap above 1. To nearest, both sums move away from zero.
+    step = math.ldexp(3, -54)
+    rounds_up = 1 + step > 1
+    rounds_down = -1 - step < -1
+    if rounds_up and rounds_down:
+        return None
+    direction = "upward" if rounds_up else "downward" if rounds_down else "toward zero"
+    return f"the rounding mode '{direction}' (see fesetround)"
+
+
+def _loss_of_subnormals() -> str | None:
+    # Subnormal numbers are made from bits and compared as bits, since arithmetic on them is what is in doubt.
+    subnormal = np.uint64(1).view(np.float64).item()
+    smallest_normal = math.ldexp(1, -1022)
+    states = []
+    if np.float64(smallest_normal / 2).view(np.uint64) == 0:
+        states.append("flush-to-zero")
+    if subnormal * math.ldexp(1, 100) == 0:
+        states.append("denormals-are-zero")
+    if not states:
+        return None
+    return f"{' and '.join(states)} on (loading a library built with -ffast-math does that)"

@@ -1,0 +1,120 @@
+"""The limits on this process's memory: the machine's, its control groups', and `ulimit`'s.
+
+Nothing is cached, since a limit can be changed and a process can be moved to another group.
+"""
+
+from __future__ import annotations
+
+import os
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
+from typing import NamedTuple
+
+PROC = Path("/proc")
+
+
+class Limit(NamedTuple):
+    """So many bytes are allowed, and so many of them are taken. Page cache is not taken: the system drops it."""
+
+    allowed: int
+    taken: int
+
+
+def memory_limits() -> list[Limit]:
+    """Every limit that can be found."""
+    return [*_machine(), *_control_groups(), *_resource_limits()]
+
+
+def _text(path: Path) -> str:
+    """A file's text, which is empty if there is no such file here."""
+    try:
+        return os.fsdecode(path.read_bytes())
+    except OSError:
+        return ""
+
+
+def _number(path: Path) -> int | None:
+    text = _text(path).strip()
+    return int(text) if text.isdecimal() else None  # a group without a limit says "max"
+
+
+def _table(path: Path) -> dict[str, int]:
+    """Lines such as `MemTotal: 16 kB` or `active_file 4096`, in bytes."""
+    lines = re.findall(r"^(\w+):?[ \t]+(\d+)( kB)?$", _text(path), re.MULTILINE)
+    return {name: int(count) * (1024 if unit else 1) for name, count, unit in lines}
+
+
+def _machine() -> Iterator[Limit]:
+    facts = _table(PROC / "meminfo")
+    if "MemAvailable" in facts:
+        yield Limit(facts["MemTotal"], facts["MemTotal"] - facts["MemAvailable"])
+        return
+    with suppress(AttributeError, ValueError, OSError):
+        yield Limit(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), 0)
+
+
+def _resource_limits() -> Iterator[Limit]:
+    if sys.platform == "win32":
+        return
+    import resource
+
+    for kind, usage in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
+        allowed, _ = resource.getrlimit(kind)
+        if allowed != resource.RLIM_INFINITY:
+            yield Limit(allowed, _table(PROC / "self/status").get(usage, 0))
+
+
+def _control_groups() -> Iterator[Limit]:
+    for folder in _group_folders("cgroup2", controller=""):
+        # Above memory.high a process is not killed, but slowed to a crawl.
+        allowed = [_number(folder / "memory.max"), _number(folder / "memory.high")]
+        if allowed != [None, None]:
+            facts = _table(folder / "memory.stat")
+            cache = facts.get("active_file", 0) + facts.get("inactive_file", 0)
+            yield _group_limit(allowed, _number(folder / "memory.current"), cache)
+    for folder in _group_folders("cgroup", controller="memory"):
+        facts = _table(folder / "memory.stat")
+        # The second also counts the groups above a container's own, which it cannot see.
+        allowed = [_number(folder / "memory.limit_in_bytes"), facts.get("hierarchical_memory_limit")]
+        if allowed != [None, None]:
+            cache = facts.get("total_active_file", 0) + facts.get("total_inactive_file", 0)
+            yield _group_limit(allowed, _number(folder / "memory.usage_in_bytes"), cache)
+
+
+def _group_limit(allowed: list[int | None], usage: int | None, cache: int) -> Limit:
+    least = min(count for count in allowed if count is not None)
+    return Limit(least, max((usage or 0) - cache, 0))
+
+
+def _group_folders(file_system: str, controller: str) -> Iterator[Path]:
+    """The folders of this process's group and of all groups above it. Version 2 has no name for its controller."""
+    group = _own_group(controller)
+    if group is None:
+        return
+    for root, mount_point in _mounts(file_system, controller):
+        # A container may mount its own group as the top, and still be told the group's full name.
+        inner = group.relative_to(root) if group.is_relative_to(root) else PurePosixPath()
+        for level in (inner, *inner.parents):
+            yield mount_point / level
+
+
+def _own_group(controller: str) -> PurePosixPath | None:
+    for controllers, group in re.findall(r"^\d+:([^:\n]*):(.*)$", _text(PROC / "self/cgroup"), re.MULTILINE):
+        if controller in controllers.split(","):
+            return PurePosixPath(group)
+    return None
+
+
+def _mounts(file_system: str, controller: str) -> Iterator[tuple[str, Path]]:
+    """Which group is mounted, and where. The format is in proc_pid_mountinfo(5)."""
+    pattern = rf"^\S+ \S+ \S+ (\S+) (\S+) .* - {file_system} \S+ (\S+)$"
+    for root, mount_point, options in re.findall(pattern, _text(PROC / "self/mountinfo"), re.MULTILINE):
+        if not controller or controller in options.split(","):
+            yield _unescaped(root), Path(_unescaped(mount_point))
+
+
+def _unescaped(path: str) -> str:
+    return re.sub(r"\\([0-7]{3})", lambda escape: chr(int(escape[1], 8)), path)
