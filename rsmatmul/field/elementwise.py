@@ -21,6 +21,17 @@ def narrowest(p: int) -> np.dtype[Any]:
     return np.min_scalar_type(p - 1)
 
 
+def has_plain_rows(x: Array) -> bool:
+    """Whether the kernels can read this array as it is."""
+    contiguous = x.shape[-1] == 1 or x.strides[-1] == x.itemsize
+    return contiguous and x.dtype.isnative and x.flags.aligned
+
+
+def with_plain_rows(x: Array) -> Array:
+    """The array, or a copy that the kernels can read."""
+    return x if has_plain_rows(x) else np.array(x, x.dtype.newbyteorder("="), order="C")
+
+
 def weighted_sum(terms: Iterable[tuple[Array, Array | int]], p: int) -> Array:
     """The sum of small * weight over (small, weight), mod p, as int64.
 

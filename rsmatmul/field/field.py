@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -14,9 +13,10 @@ from numpy.typing import ArrayLike
 from ..arguments import whole_number
 from ..lazy import lazy
 from . import elementwise
-from .elementwise import MODULUS_LIMIT, Array
-from .kernels import dispatch
-from .kernels.contract import Blocks
+from .elementwise import MODULUS_LIMIT, Array, has_plain_rows, with_plain_rows
+from .entropy import uniform_residues
+from .kernels import dispatch, pieces
+from .kernels.contract import Blocks, Moduli
 from .machine import threads
 from .primes import is_prime
 
@@ -27,15 +27,6 @@ def prime_field(modulus: object) -> Field:
     if p >= MODULUS_LIMIT or not is_prime(p):
         raise ValueError(f"the modulus of a code must be a prime below 2^63, not {p}; matmul takes any modulus")
     return Field(p)
-
-
-def _has_plain_rows(x: Array) -> bool:
-    contiguous = x.shape[-1] == 1 or x.strides[-1] == x.itemsize
-    return contiguous and x.dtype.isnative and x.flags.aligned
-
-
-def _plain(x: Array) -> Array:
-    return x if _has_plain_rows(x) else np.array(x, x.dtype.newbyteorder("="), order="C")
 
 
 @dataclass(frozen=True)
@@ -52,6 +43,10 @@ class Field:
     def dtype(self) -> np.dtype[Any]:
         """The narrowest type that holds a residue."""
         return elementwise.narrowest(self.p)
+
+    @lazy
+    def _one_lane(self) -> Moduli:
+        return Moduli([self.p])
 
     def add(self, x: Array | int, y: Array | int) -> Array:
         return elementwise.add(x, y, self.p)
@@ -97,14 +92,7 @@ class Field:
 
     def secret(self, *shape: int) -> Array:
         """Exactly uniform residues from the operating system's entropy."""
-        count, word = math.prod(shape), np.dtype(f"u{min(2 * self.dtype.itemsize, 8)}")
-        # Words past the last whole multiple of p would favour the small residues.
-        largest = (1 << 8 * word.itemsize) // self.p * self.p - 1
-        words = np.empty(0, word)
-        while len(words) < count:
-            drawn = np.frombuffer(os.urandom((count - len(words) + 8) * word.itemsize), word)
-            words = np.concatenate([words, drawn[drawn <= largest]])
-        return self.reduce(words[None, :count]).reshape(shape)
+        return uniform_residues([self.p], math.prod(shape)).reshape(shape)
 
     def holds(self, x: Array) -> bool:
         """Whether every entry of an integer array is a residue."""
@@ -125,25 +113,25 @@ class Field:
         kernel = dispatch.current()
 
         def convert(piece: tuple[slice, slice]) -> None:
-            part = scale and (_plain(scale[0][piece]), scale[1])
+            part = scale and (with_plain_rows(scale[0][piece]), scale[1])
             values = x[piece].astype(np.uint8) if x.dtype == bool else x[piece]  # any byte but 0 is True
-            kernel.reduce(_plain(values), self.p, result[piece], part)
+            kernel.reduce(with_plain_rows(values), self.p, result[piece], part)
 
         workers = threads.worth(x.size / 2)
-        if _has_plain_rows(x) and x.dtype != bool:
-            pieces = threads.tiles(x.shape, -(-x.size // workers))
+        if has_plain_rows(x) and x.dtype != bool:
+            tiles = threads.tiles(x.shape, -(-x.size // workers))
         else:  # square pieces, so that a transposition stays in cache
             height = max(256, (1 << 16) // x.shape[1])
             width = max(256, (1 << 16) // x.shape[0])
-            pieces = [(i, j) for i in threads.spans(len(x), height) for j in threads.spans(x.shape[1], width)]
-        threads.for_each(convert, pieces, workers)
+            tiles = [(i, j) for i in threads.spans(len(x), height) for j in threads.spans(x.shape[1], width)]
+        threads.for_each(convert, tiles, workers)
         return result
 
     def matmul(self, a: Array, b: Array, out: Array | None = None) -> Array:
         """a @ b."""
         result = np.empty((len(a), b.shape[1]), self.dtype) if out is None else out
         if a.size and b.size:
-            dispatch.current().matmul(_plain(a), _plain(b), self.p, result)
+            dispatch.current().matmul(with_plain_rows(a)[None], with_plain_rows(b)[None], self._one_lane, result[None])
         else:
             result[...] = 0
         return result
@@ -154,35 +142,35 @@ class Field:
 
     def combine(self, weights: Array, blocks: Blocks, outs: Blocks) -> None:
         """outs[j] = the sum over i of weights[j, i] * blocks[i], in one pass over the blocks."""
-        kernel, plain_weights = dispatch.current(), _plain(weights)
-        self._by_pieces(lambda ins, parts: kernel.combine(plain_weights, ins, self.p, parts), blocks, outs)
+        ins, results = [block[None] for block in blocks], [out[None] for out in outs]
+        pieces.combine_on_threads(dispatch.current(), with_plain_rows(weights)[None], ins, self._one_lane, results)
 
     def interpolate_at_roots(self, values: Blocks, fill: Array, places: Array, outs: Blocks) -> None:
         """See `Kernel.interpolate`."""
-        kernel = dispatch.current()
-        self._by_pieces(lambda ins, parts: kernel.interpolate(ins, fill, places, self.p, parts), values, outs)
-
-    @staticmethod
-    def _by_pieces(run: Callable[[Blocks, Blocks], None], blocks: Blocks, outs: Blocks) -> None:
-        if len(outs) == 0 or outs[0].size == 0:
-            return
         shape = outs[0].shape
+        if outs[0].size == 0:
+            return
         if shape[1] < 64 and not outs[0].flags.c_contiguous:
             # Rows this short would leave the vectors mostly empty; contiguous blocks count as one row.
             contiguous = np.empty((len(outs), *shape), outs[0].dtype)
-            Field._by_pieces(run, blocks, contiguous)
-            for out, values in zip(outs, contiguous, strict=True):
-                out[...] = values
+            self.interpolate_at_roots(values, fill, places, contiguous)
+            for out, block in zip(outs, contiguous, strict=True):
+                out[...] = block
             return
-        workers = threads.worth(outs[0].size * (len(blocks) + len(outs)) / 3)
+        kernel = dispatch.current()
+        workers = threads.worth(outs[0].size * (len(values) + len(outs)) / 3)
         if workers == 1:
-            run(blocks, outs)
+            kernel.interpolate(values, fill, places, self.p, outs)
             return
-        pieces = threads.tiles(shape, -(-shape[0] // workers) * shape[1] if shape[0] > 1 else -(-shape[1] // workers))
-        threads.for_each(lambda at: run([x[at] for x in blocks], [x[at] for x in outs]), pieces, workers)
+
+        def compute(piece: pieces.Piece) -> None:
+            at = piece[1:]
+            kernel.interpolate([x[at] for x in values], fill, places, self.p, [x[at] for x in outs])
+
+        threads.for_each(compute, pieces.shared_out((1, *shape), workers, cut_columns=False), workers)
 
     def convolve(self, a: Array, b: Array, out: Array | None = None) -> Array:
         """The full convolution of one-row matrices. `transform.can_convolve` must hold."""
         result = np.empty((1, a.size + b.size - 1), self.dtype) if out is None else out
-        dispatch.current().convolve(_plain(a), _plain(b), self.p, result)
+        dispatch.current().convolve(with_plain_rows(a), with_plain_rows(b), self.p, result)
         return result

@@ -1,55 +1,98 @@
 """Arithmetic over all the primes of a job at once.
 
-Every array here has the lane as its first axis, and lane i holds residues mod `moduli[i]`. Lanes may share a prime.
+Every array here has the lane as its first axis, and lane i holds residues mod `moduli[i]`. Lanes may share a prime,
+and there may be thousands, so the arithmetic does nothing in Python for each lane.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .elementwise import Array, narrowest
+from ..lazy import lazy
+from .elementwise import Array, narrowest, with_plain_rows
+from .entropy import uniform_residues
 from .field import Field
-from .kernels.contract import Blocks
+from .kernels import dispatch, pieces
+from .kernels.contract import Blocks, Moduli
+from .machine import threads
+
+# For the Python objects of one thread's calls, and for each lane the arrays of moduli and of weights.
+_CALL_BYTES, _LANE_BYTES = 64 << 10, 128
 
 
 class Lanes:
-    """The prime of each lane. Outputs have the type `dtype` unless they are handed in."""
+    """The prime of each lane. Outputs have the type `dtype` unless they are handed in.
+
+    Inputs may be views with any strides, but those without contiguous rows are copied. Outputs and
+    blocks need contiguous rows.
+    """
 
     def __init__(self, moduli: Sequence[int]) -> None:
         self.moduli = tuple(moduli)
-        self.dtype = narrowest(max(self.moduli))
+        self._moduli = Moduli(self.moduli)
+        #: The distinct moduli, from the least.
+        self.primes = self._moduli.distinct
+        self.dtype = narrowest(self.primes[-1])
 
     def __len__(self) -> int:
         return len(self.moduli)
 
     @property
     def fields(self) -> list[Field]:
-        """Each lane by itself."""
+        """Each lane by itself, for the rare work that goes lane by lane."""
         return [Field(p) for p in self.moduli]
+
+    @lazy
+    def _prime_of_lane(self) -> Array:
+        return np.searchsorted(self.primes, self._moduli.each)
+
+    def by_prime(self, make: Callable[[int], Array]) -> Array:
+        """The residues `make(p)` in each lane. They are made once for each prime."""
+        return np.array([make(p) for p in self.primes], self.dtype)[self._prime_of_lane]
 
     def holds(self, x: Array) -> bool:
         """Whether every entry of an integer array is a residue of its lane."""
-        return all(field.holds(lane) for field, lane in zip(self.fields, x, strict=True))
+        if x.size == 0:
+            return True
+        if x.dtype.kind != "u" and x.min() < 0:
+            return False
+        largest = x.max(axis=tuple(range(1, x.ndim)))
+        return bool((largest.astype(np.uint64) < self._moduli.each.view(np.uint64)).all())
 
     def secret(self, *shape: int) -> Array:
-        """Exactly uniform residues from the operating system's entropy, of this shape in each lane."""
-        return np.array([field.secret(*shape) for field in self.fields], self.dtype)
+        """Exactly uniform residues from the operating system's entropy, of this shape in each lane.
+
+        Lanes with the same prime get the same ones.
+        """
+        by_prime = uniform_residues(self.primes, math.prod(shape))
+        return by_prime[self._prime_of_lane].reshape(len(self), *shape)
 
     def matmul(self, a: Array, b: Array, out: Array | None = None) -> Array:
         """out[i] = a[i] @ b[i]."""
         result = np.empty((len(self), a.shape[1], b.shape[2]), self.dtype) if out is None else out
-        for lane, field in enumerate(self.fields):
-            field.matmul(a[lane], b[lane], result[lane])
+        if a.size and b.size:
+            dispatch.current().matmul(with_plain_rows(a), with_plain_rows(b), self._moduli, result)
+        else:
+            result[...] = 0
         return result
 
     def combine(self, weights: Array, blocks: Blocks, outs: Blocks) -> None:
-        """outs[j][lane] = the sum over i of weights[lane, j, i] * blocks[i][lane]."""
-        for lane, field in enumerate(self.fields):
-            field.combine(weights[lane], [block[lane] for block in blocks], [out[lane] for out in outs])
+        """outs[j][lane] = the sum over i of weights[lane, j, i] * blocks[i][lane], in one pass over the blocks."""
+        pieces.combine_on_threads(dispatch.current(), with_plain_rows(weights), blocks, self._moduli, outs)
 
     def add_to(self, total: Array, x: Array) -> None:
-        """total += x."""
-        for lane, field in enumerate(self.fields):
-            total[lane] = field.add(total[lane].astype(np.int64), x[lane].astype(np.int64))
+        """total += x. Both have three axes."""
+        term = with_plain_rows(x.astype(total.dtype, copy=False))
+        self.combine(np.ones((len(self), 1, 2), self.dtype), [total, term], [total])
+
+    def scratch_bytes(self, height: int, inner: int, width: int, blocks: int = 64) -> int:
+        """The most that one call allocates beside its arguments and its result, with the caller's thread budget.
+
+        That is for `matmul` with no side longer than these, and for `combine` with at most so many
+        inputs and outputs together. The arrays are of the type `dtype` and have contiguous rows.
+        """
+        one_thread = dispatch.current().scratch_bytes(self._moduli, height, inner, width, blocks)
+        return threads.budget() * (one_thread + _CALL_BYTES + 256 * blocks + _LANE_BYTES * len(self))

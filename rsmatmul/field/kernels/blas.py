@@ -7,7 +7,7 @@ identity makes that three or six products. Reduction waits until a sum could nex
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -18,7 +18,8 @@ from .. import transform
 from ..elementwise import Array, add, multiply, weighted_sum
 from ..limbs import round_limbs
 from ..machine import threads
-from .contract import Blocks
+from .contract import Blocks, Moduli
+from .pieces import combine_by_products
 
 # Entries in a tile that stays in the second-level cache between NumPy calls.
 _TILE = 1 << 15
@@ -62,7 +63,7 @@ def _remainder(sums: Array, p: int) -> Array:
 
 
 def _row_tiles(shape: tuple[int, ...]) -> list[slice]:
-    return threads.spans(shape[0], _TILE // shape[1])
+    return threads.spans(shape[0], _TILE // math.prod(shape[1:]))
 
 
 def _limb_difference(x: Array, i: int, j: int) -> Array:
@@ -99,21 +100,25 @@ def _block_product(a: Array, b: Array, p: int, plan: _Plan, out: Array, accumula
             store(rows, weighted_sum(halves, p), accumulate or j > 0)
 
 
-def combine_by_products(
-    matmul: Callable[[Array, Array, int, Array], None],
-    weights: Array,
-    blocks: Blocks,
-    p: int,
-    outs: Blocks,
-    entries: int,
-) -> None:
-    """`Kernel.combine` as one matrix product for each tile of so many entries."""
-    for tile in threads.tiles(blocks[0].shape, entries):
-        stacked = np.stack([block[tile] for block in blocks])
-        mixed = np.empty((len(outs), *stacked.shape[1:]), outs[0].dtype)
-        matmul(weights, stacked.reshape(len(blocks), -1), p, mixed.reshape(len(outs), -1))
-        for out, piece in zip(outs, mixed, strict=True):
-            out[tile] = piece
+def _small_products(a: Array, b: Array, p: int, lanes: Array, out: Array) -> None:
+    """Many lanes of one modulus at a time, so that none has NumPy calls of its own."""
+    (_, height, inner), width = a.shape, b.shape[2]
+    plan = _plan(p, inner)
+    for span in threads.spans(len(lanes), _TILE // _largest_matrix(height, inner, width)):
+        some = lanes[span]
+        left, right = a[some], b[some]
+        products = np.empty((len(some), height, width), out.dtype)
+        for terms in threads.spans(inner, plan.depth):
+            _block_product(left[:, :, terms], right[:, terms], p, plan, products, terms.start > 0)
+        out[some] = products
+
+
+def _largest_matrix(height: int, inner: int, width: int) -> int:
+    return max(height * inner, inner * width, height * width)
+
+
+def _combined_entries(blocks: int) -> int:
+    return max(4 * _TILE // blocks, 1024)
 
 
 class BlasKernel:
@@ -137,7 +142,16 @@ class BlasKernel:
                 piece = multiply(piece.astype(np.int64, copy=False), factors.take(picks[tile]), p)
             out[tile] = piece
 
-    def matmul(self, a: Array, b: Array, p: int, out: Array) -> None:
+    def matmul(self, a: Array, b: Array, moduli: Moduli, out: Array) -> None:
+        with threads.serial_blas:
+            if len(a) > len(moduli.distinct) and _largest_matrix(*a.shape[1:], b.shape[2]) <= _TILE // 2:
+                for p in moduli.distinct:
+                    _small_products(a, b, p, np.flatnonzero(moduli.each == p), out)
+            else:
+                for lane, p in enumerate(moduli.each.tolist()):
+                    self._one_product(a[lane], b[lane], p, out[lane])
+
+    def _one_product(self, a: Array, b: Array, p: int, out: Array) -> None:
         (height, inner), width = a.shape, b.shape[1]
         plan = _plan(p, inner)
         row_step, inner_step, column_step = _BLOCK, min(plan.depth, _BLOCK), _BLOCK
@@ -156,14 +170,23 @@ class BlasKernel:
             for terms in threads.spans(inner, inner_step):
                 _block_product(a[rows, terms], b[terms, columns], p, plan, out[piece], terms.start > 0)
 
-        with threads.serial_blas:
-            pieces = list(itertools.product(row_spans, threads.spans(width, column_step)))
-            threads.for_each(compute, pieces, workers)
+        pieces = list(itertools.product(row_spans, threads.spans(width, column_step)))
+        threads.for_each(compute, pieces, workers)
 
-    def combine(self, weights: Array, blocks: Blocks, p: int, outs: Blocks) -> None:
-        entries = max(4 * _TILE // (len(blocks) + len(outs)), 1024)
+    def combine(self, weights: Array, blocks: Blocks, moduli: Moduli, outs: Blocks) -> None:
         with threads.serial_blas:
-            combine_by_products(self.matmul, weights, blocks, p, outs, entries)
+            combine_by_products(self.matmul, weights, blocks, moduli, outs, _combined_entries(len(blocks) + len(outs)))
+
+    def scratch_bytes(self, moduli: Moduli, height: int, inner: int, width: int, blocks: int) -> int:
+        def product(height: int, inner: int, width: int) -> int:
+            # As floats: a block of each operand, its sums, and the sums before those.
+            sizes = height * inner, inner * width, height * width, height * width
+            return sum(8 * min(size, _BLOCK**2) for size in sizes)
+
+        entries = _combined_entries(blocks)
+        combination = 16 * blocks * entries + product(blocks, blocks, entries) // 2 + 8 * blocks**2
+        temporaries = 12 * 8 * 2 * _TILE  # a dozen, of one tile or one long row each
+        return max(product(height, inner, width), combination) + temporaries
 
     def convolve(self, a: Array, b: Array, p: int, out: Array) -> None:
         out[0] = transform.convolve(a[0], b[0], p)

@@ -1,14 +1,30 @@
-"""The contract between `Field` and its kernels."""
+"""The contract between `Field` and `Lanes` on one side, and the kernels on the other."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from typing import Protocol, TypeAlias
 
+import numpy as np
+
 from ..elementwise import Array
 
-# Matrices of one shape and type: a list of them, or a three-dimensional array.
+# Arrays of one shape and type: a list of them, or one array with another axis in front.
 Blocks: TypeAlias = Sequence[Array] | Array
+
+
+class Moduli:
+    """The modulus of each lane."""
+
+    def __init__(self, values: Sequence[int]) -> None:
+        self.each = np.array(values, np.int64)
+        self.distinct = sorted(set(values))
+        self.largest = self.distinct[-1]
+
+    def of(self, lanes: slice) -> Moduli:
+        """Those of some lanes."""
+        some = self.each[lanes]
+        return self if len(some) == len(self.each) else Moduli(some.tolist())
 
 
 class Kernel(Protocol):
@@ -16,7 +32,8 @@ class Kernel(Protocol):
 
     Matrices are not empty, have native byte order, and have contiguous rows. Their entries are
     residues in any integer type that holds them. Outputs overlap no input. The modulus p is
-    below 2^63 and need not be prime. Only `matmul` uses more than the calling thread.
+    below 2^63 and need not be prime. Where a method takes `Moduli`, every array is a stack of
+    matrices, one for each lane. Only `matmul` uses more than the calling thread.
     """
 
     name: str
@@ -31,11 +48,17 @@ class Kernel(Protocol):
         p < 2^50, picks is uint16 in the shape of values, and factors are int64 residues.
         """
 
-    def matmul(self, a: Array, b: Array, p: int, out: Array) -> None:
-        """out = a @ b mod p."""
+    def matmul(self, a: Array, b: Array, moduli: Moduli, out: Array) -> None:
+        """out = a @ b."""
 
-    def combine(self, weights: Array, blocks: Blocks, p: int, outs: Blocks) -> None:
-        """outs[j] = the sum over i of weights[j, i] * blocks[i], mod p, in one pass."""
+    def combine(self, weights: Array, blocks: Blocks, moduli: Moduli, outs: Blocks) -> None:
+        """outs[j] = the sum over i of weights[:, j, i] * blocks[i], in one pass.
+
+        Where two blocks make one output, it may be one of them.
+        """
+
+    def scratch_bytes(self, moduli: Moduli, height: int, inner: int, width: int, blocks: int) -> int:
+        """The most that one thread allocates in a product no larger than this, or to combine so many blocks."""
 
     def convolve(self, a: Array, b: Array, p: int, out: Array) -> None:
         """out = the full convolution of one-row matrices; `transform.can_convolve` holds for p."""

@@ -2,25 +2,32 @@
 
 from __future__ import annotations
 
-import itertools
 from functools import lru_cache
 
 import numpy as np
 
 from .. import transform
-from ..elementwise import Array, add, multiply
+from ..elementwise import Array
 from ..machine import threads
 from ..machine.memory import Recycler
-from . import _native, planes
-from .blas import combine_by_products
-from .contract import Blocks
+from . import _native, pieces, planes
+from .contract import Blocks, Moduli
 
-# Bytes of packed planes for each operand at one time.
-_PACKED_BYTES = 96 << 20
-# The long transform stops at blocks of this many coefficients; see c/transform.h.
+# What every loop needs: SCRATCH_BYTES of c/native/kernels.h, and a cache line to align it.
+_LEAST_SCRATCH = (640 << 10) + 64
+# The packed product's room for each byte of an entry's planes. With less, a would be packed too many times.
+_ROOM_PER_PLANE = 7 << 18
+# Python heeds a signal only between calls into C, so none should take much longer than this.
+_LONGEST_NANOSECONDS = 1e9
+# With more inputs and more outputs than this, a combination is faster as a packed product, of so many columns.
+_FEW_BLOCKS, _COMBINED_ENTRIES = 48, 4096
+# The long transform stops at blocks of this many coefficients; see c/native/transform.h.
 _LEAF = 8
 
-_scratch = Recycler(largest=32 << 20)
+# What users call an instruction set, where that is not its name in C.
+_NAMES = {"avx512": "avx512-vnni"}
+
+_transform_scratch = Recycler(largest=32 << 20)
 
 
 @lru_cache(maxsize=16)
@@ -30,119 +37,89 @@ def _centred_roots(p: int, length: int) -> Array:
     return np.where(both > p // 2, both - p, both).astype(np.float64)
 
 
-def _find(x: Array, value: int, most: int) -> tuple[Array, Array] | None:
-    """The rows and columns at which x holds the value, or None if there are more than `most`."""
-    if value > np.iinfo(x.dtype).max:
-        return np.empty(0, np.intp), np.empty(0, np.intp)
-    bands = threads.spans(len(x), (1 << 18) // x.shape[1])  # so that the mask stays in cache
-
-    def search(band: slice) -> Array:
-        return np.asarray(np.flatnonzero(x[band] == value)[: most + 1] + band.start * x.shape[1])
-
-    hits = np.concatenate(threads.map_each(search, bands, threads.worth(x.size / 4)))
-    return None if len(hits) > most else (hits // x.shape[1], hits % x.shape[1])
-
-
 class NativeKernel:
     """See `Kernel`."""
 
     def __init__(self, name: str) -> None:
-        self.name = name
-        self._isa, self._tile_rows, self._tile_columns, has_bytes = _native.instruction_sets()[name]
-        self._lane_widths = (1, 2) if has_bytes else (2,)
+        self.name = _NAMES.get(name, name)
+        self._isa, self._has_byte_products = _native.instruction_sets()[name]
+        self._element_widths = (1, 2) if self._has_byte_products else (2,)
 
     def cost(self, p: int) -> float:
         # An 8-bit multiply-add takes an eighth of a float64 one; see docs/performance.md.
-        return planes.cheapest(p, 2048, self._lane_widths).cost(2048) / 2048 / 7.5
+        return planes.cheapest(p, 2048, self._element_widths).cost(2048) / 2048 / 7.5
 
     def reduce(self, values: Array, p: int, out: Array, scale: tuple[Array, Array] | None) -> None:
         _native.reduce(self._isa, p, values, out, *(scale or (None, None)))
 
-    def matmul(self, a: Array, b: Array, p: int, out: Array) -> None:
-        (height, inner), width = a.shape, b.shape[1]
-        if not self._is_thin(p, height, inner, width):
-            self._packed_product(a, b, p, out)
-        elif max(inner, width) < 24 and height > 256:  # rows this short would leave the vectors empty
-            turned = np.empty((width, 1, height), out.dtype)
-            _native.combine(self._isa, p, np.ascontiguousarray(b.T), np.ascontiguousarray(a.T)[:, None], turned)
-            for column, values in enumerate(turned[:, 0]):
-                out[:, column] = values
-        elif width < 32 and inner >= width:
-            columns = np.ascontiguousarray(b.T)
-            threads.split(
-                lambda i: _native.dots(self._isa, p, a[i], columns, out[i]), height, a.size * (width + 4) / 20
-            )
+    def matmul(self, a: Array, b: Array, moduli: Moduli, out: Array) -> None:
+        (lanes, height, inner), width = a.shape, b.shape[2]
+        are_bytes = moduli.largest <= 256 and a.itemsize == b.itemsize == 1
+        if (are_bytes and self._has_byte_products) or self._is_thin(moduli.largest, height, inner, width):
+            multiply = self._multiply_directly
+            per_term = 0.005 if are_bytes else 0.025 * a.itemsize
         else:
-            ins, outs, nanoseconds = b[:, None], out[:, None], (b.size * (height + 4) + 8 * out.size) / 20
-            threads.split(lambda j: _native.combine(self._isa, p, a, ins[..., j], outs[..., j]), width, nanoseconds)
+            multiply = self._multiply_packed
+            per_term = 0.04 * self.cost(moduli.largest)
+        nanoseconds = lanes * height * inner * width * per_term + (a.nbytes + b.nbytes + out.nbytes) / 12
+        workers = threads.worth(nanoseconds)
+        parts = workers * (1 + int(nanoseconds / workers / _LONGEST_NANOSECONDS))
+        if parts == 1:
+            multiply(a, b, moduli, out)
+            return
+
+        def compute(piece: pieces.Piece) -> None:
+            some, rows, columns = piece
+            multiply(a[some, rows], b[some, :, columns], moduli.of(some), out[piece])
+
+        threads.for_each(compute, pieces.shared_out(out.shape, parts), workers)
 
     @staticmethod
     def _is_thin(p: int, height: int, inner: int, width: int) -> bool:
-        """Whether packing would cost more than the dot-product instructions save."""
+        """Whether making planes would cost more than the dot-product instructions save."""
         narrow = p < 1 << 17
-        small = height * inner * width <= (1 << 19 if narrow else 1 << 17)
+        small = height * inner * width <= (1 << 14 if narrow else 1 << 17)
         return small or inner <= 24 or min(height, width) <= (12 if narrow else 24)
 
-    def _packed_product(self, a: Array, b: Array, p: int, out: Array) -> None:
-        plan = planes.cheapest(p, a.shape[1], self._lane_widths)
-        # Mending a misfit costs a row or a column of the output, so it pays only while they are rare.
-        in_a = plan.a.misfit and _find(a, plan.a.misfit[0], a.size >> 13)
-        in_b = plan.b.misfit and _find(b, plan.b.misfit[0], b.size >> 13)
-        if (plan.a.misfit and not in_a) or (plan.b.misfit and not in_b):
-            self._run(planes.cheapest(p, a.shape[1], self._lane_widths, misfits=False), a, b, p, out)
-            return
-        self._run(plan, a, b, p, out)
-        # With a = a' + e and b = b' + f, where a' and b' were packed: ab = a'b' + e b + a' f.
-        if plan.a.misfit and in_a:
-            for row, term in zip(*in_a, strict=True):
-                lost = multiply(b[term].astype(np.int64), plan.a.misfit[1], p)
-                out[row] = add(out[row].astype(np.int64), lost, p)
-        if plan.b.misfit and in_b:
-            for term, column in zip(*in_b, strict=True):
-                packed = a[:, term].astype(np.int64)
-                if plan.a.misfit:
-                    packed[packed == plan.a.misfit[0]] = (plan.a.misfit[0] - plan.a.misfit[1]) % p
-                out[:, column] = add(out[:, column].astype(np.int64), multiply(packed, plan.b.misfit[1], p), p)
+    def _multiply_directly(self, a: Array, b: Array, moduli: Moduli, out: Array) -> None:
+        _native.multiply(self._isa, moduli.each, a, b, out, np.empty(_LEAST_SCRATCH, np.uint8))
 
-    def _run(self, plan: planes.Plan, a: Array, b: Array, p: int, out: Array) -> None:
-        (height, inner), width = a.shape, b.shape[1]
-        workers = threads.worth(height * width * plan.cost(inner) / 200)
-        for terms in threads.even_spans(inner, -(-inner // plan.depth)):
-            words = -(-(terms.stop - terms.start) * plan.lane_bytes // 4)
-            lines = _PACKED_BYTES // (4 * words * len(plan.b.planes))
-            for columns in threads.even_spans(width, -(-width // lines), self._tile_columns):
-                self._panel(plan, a[:, terms], b[terms, columns], p, out[:, columns], terms.start > 0, workers)
+    def _multiply_packed(self, a: Array, b: Array, moduli: Moduli, out: Array) -> None:
+        (_, height, inner), width = a.shape, b.shape[2]
+        scratch = np.empty(self._packed_room(moduli.largest, height, inner, width), np.uint8)
+        for p in moduli.distinct:
+            plan = planes.cheapest(p, inner, self._element_widths)
+            without_misfits = planes.cheapest(p, inner, self._element_widths, misfits=False)
+            _native.multiply_packed(self._isa, moduli.each, a, b, out, scratch, p, plan, without_misfits)
 
-    def _panel(self, plan: planes.Plan, a: Array, b: Array, p: int, out: Array, onto: bool, workers: int) -> None:
-        """Pack all of b, then let each thread pack and multiply one band of a after another."""
-        isa, lanes, tile = self._isa, plan.lane_bytes, self._tile_columns
-        words = -(-a.shape[1] * lanes // 4)
-        packed = _scratch.empty((-(-b.shape[1] // tile), len(plan.b.planes) * words * tile), np.dtype(np.int32))
+    def _packed_room(self, p: int, height: int, inner: int, width: int) -> int:
+        """The C loop fits its blocks to any room. This much makes it fast, and it never falls as a side grows."""
+        entry_bytes = planes.cheapest(p, 4096, self._element_widths).packed_bytes
+        rows, columns = min(height + 6, 96), width + 64
+        everything = (inner + 128) * (rows + columns) + 4 * rows * min(columns, 256)
+        return _LEAST_SCRATCH + entry_bytes * min(everything, _ROOM_PER_PLANE)
 
-        def pack(columns: slice) -> None:
-            panels = packed[columns.start // tile : -(-columns.stop // tile)]
-            _native.pack(isa, p, lanes, plan.b.top, plan.b.planes, b[:, columns], panels)
-
-        def multiply_band(piece: tuple[slice, slice]) -> None:
-            rows, columns = piece
-            panels = packed[columns.start // tile : -(-columns.stop // tile)]
-            operands = plan.a.top, plan.a.planes, a[rows], len(plan.b.planes), panels
-            _native.multiply(isa, p, lanes, *operands, plan.products, plan.residue_range, out[piece], onto)
-
-        threads.for_each(pack, threads.even_spans(b.shape[1], workers, tile), workers)
-        bands = threads.even_spans(len(a), max(-(-len(a) // 384), min(4 * workers, len(a) // 96)), self._tile_rows)
-        strips = threads.even_spans(b.shape[1], workers // len(bands), tile)
-        threads.for_each(multiply_band, list(itertools.product(bands, strips)), workers)
-
-    def combine(self, weights: Array, blocks: Blocks, p: int, outs: Blocks) -> None:
-        if min(weights.shape) <= 48:
-            _native.combine(self._isa, p, weights, blocks, outs)
+    def combine(self, weights: Array, blocks: Blocks, moduli: Moduli, outs: Blocks) -> None:
+        if min(weights.shape[1:]) <= _FEW_BLOCKS:
+            _native.combine(self._isa, moduli.each, weights, blocks, outs, np.empty(_LEAST_SCRATCH, np.uint8))
         else:
-            combine_by_products(self.matmul, weights, blocks, p, outs, 4096)
+            pieces.combine_by_products(self.matmul, weights, blocks, moduli, outs, _COMBINED_ENTRIES)
+
+    def scratch_bytes(self, moduli: Moduli, height: int, inner: int, width: int, blocks: int) -> int:
+        def product(height: int, inner: int, width: int) -> int:
+            if moduli.largest <= 256 and self._has_byte_products:
+                return _LEAST_SCRATCH
+            # A piece may have only the smaller moduli.
+            return max(self._packed_room(p, height, inner, width) for p in moduli.distinct)
+
+        combination = 0
+        if blocks > 2 * _FEW_BLOCKS:  # each piece's inputs and outputs, while the last one's are still held
+            combination = 2 * 8 * blocks * _COMBINED_ENTRIES + product(blocks, blocks, _COMBINED_ENTRIES)
+        return max(product(height, inner, width), combination)
 
     def convolve(self, a: Array, b: Array, p: int, out: Array) -> None:
         leaves = max(transform.padded_length(out.shape[1]) // _LEAF, 1)
-        scratch = _scratch.empty((2, leaves * _LEAF), np.dtype(np.float64))
+        scratch = _transform_scratch.empty((2, leaves * _LEAF), np.dtype(np.float64))
         _native.convolve(self._isa, p, _centred_roots(p, leaves), pow(leaves, -1, p), a, b, scratch, out)
 
     def round_limbs(self, limbs: Array, exponents: Array, out: Array) -> None:

@@ -7,7 +7,7 @@ sums, and the sums are folded back with weights mod p. There are two ways to mak
 - residues: x mod m for coprime small m, and like meets like. The Chinese remainder theorem then
   gives the integer sum. The count grows with the bits of p, not with their square.
 
-A plan is data that `c/product.h` carries out. All its overflow bounds are derived here.
+A plan is data that `c/native/packed.h` carries out. All its overflow bounds are derived here.
 """
 
 from __future__ import annotations
@@ -15,8 +15,8 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,8 +29,7 @@ _ROW_BYTES = 4096
 _FOLD_COST = 64
 
 
-@dataclass(frozen=True)
-class Side:
+class Side(NamedTuple):
     """How one operand is packed. Residues above `top` stand for x - p.
 
     Each row of `planes` is (w0, w1, bias, m, low). With x = x0 + 2^32 x1, the plane's entry is
@@ -39,15 +38,14 @@ class Side:
 
     top: int
     planes: Array
-    # A residue that the planes cannot hold, and what the true value exceeds the packed one by.
-    misfit: tuple[int, int] | None = None
+    misfit: int = 0  # a residue that the planes cannot hold,
+    loss: int = 0  # and what it exceeds its packed value by: 0 where every residue fits
 
 
-@dataclass(frozen=True)
-class Plan:
+class Plan(NamedTuple):
     """Each row of `products` is (plane of a, plane of b, m or 0, weight)."""
 
-    lane_bytes: int
+    element_bytes: int
     depth: int  # terms that one 32-bit sum may take
     a: Side
     b: Side
@@ -56,11 +54,17 @@ class Plan:
 
     def cost(self, inner: int) -> float:
         """The work for one entry, in 8-bit multiply-adds."""
-        return len(self.products) * (self.lane_bytes * inner + _FOLD_COST * -(-inner // self.depth))
+        folds = -(-inner // self.depth)
+        return len(self.products) * (self.element_bytes * inner + _FOLD_COST * folds)
+
+    @property
+    def packed_bytes(self) -> int:
+        """The bytes that the planes of one entry take, in the operand that has more."""
+        return self.element_bytes * max(len(self.a.planes), len(self.b.planes))
 
 
-def _depth(lane_bytes: int, largest_term: int) -> int:
-    return min(_SUM_LIMIT // largest_term, _ROW_BYTES // lane_bytes)
+def _depth(element_bytes: int, largest_term: int) -> int:
+    return min(_SUM_LIMIT // largest_term, _ROW_BYTES // element_bytes)
 
 
 def _digit_side(p: int, bits: int, count: int, signed: bool) -> tuple[Side, int] | None:
@@ -73,31 +77,47 @@ def _digit_side(p: int, bits: int, count: int, signed: bool) -> tuple[Side, int]
     bias = -low * sum(base**i for i in range(count))
     top = min(base**count - bias - 1, p - 1) if signed else p - 1
     planes = [(1 / base**i, 0, bias / base**i, base, low) for i in range(count)]
-    # p = 65537 has one residue too many. It wraps by 2^16 = -1 (mod p), which the caller mends.
-    misfit = None if p <= base**count else (top + 1, 1) if signed else (p - 1, p - 1)
-    return Side(top, np.array(planes, np.float64), misfit), -low if signed else base - 1
+    side = Side(top, np.array(planes, np.float64))
+    # p = 65537 has one residue too many. It wraps by 2^16 = -1 (mod p), which c/native/misfits.h mends.
+    if p > base**count:
+        side = side._replace(misfit=top + 1, loss=1) if signed else side._replace(misfit=p - 1, loss=p - 1)
+    largest_digit = -low if signed else base - 1
+    return side, largest_digit
 
 
-def _digit_plans(p: int, lane_bytes: int) -> Iterator[Plan]:
-    # (bits, count) for a and for b. The 8-bit instruction takes a unsigned and b signed.
-    layouts = [((8, 1), (8, 1)), ((8, 2), (8, 2))] if lane_bytes == 1 else [((16, 1), (8, 2))]
-    if lane_bytes == 2:
-        bits = max((p - 1).bit_length(), 2)
-        layouts += [((bits, 1), (bits, 1))] * (bits <= 13) + [((16, 1), (9, 2))]
-        layouts += [((-(-bits // 2), 2),) * 2] * (bits <= 26)
-    for (a_bits, a_count), (b_bits, b_count) in layouts:
-        a = _digit_side(p, a_bits, a_count, signed=lane_bytes == 2)
-        b = _digit_side(p, b_bits, b_count, signed=True)
-        if a and b:
-            pairs = itertools.product(range(a_count), range(b_count))
-            products = [(i, j, 0, pow(2, a_bits * i + b_bits * j, p)) for i, j in pairs]
-            yield Plan(lane_bytes, _depth(lane_bytes, a[1] * b[1]), a[0], b[0], np.array(products), 0)
+def _digit_layouts(p: int, element_bytes: int) -> Iterator[tuple[tuple[int, int], tuple[int, int]]]:
+    """The (bits, count) of a's digits and of b's that are worth a try."""
+    if element_bytes == 1:
+        yield (8, 1), (8, 1)
+        yield (8, 2), (8, 2)
+        return
+    bits = max((p - 1).bit_length(), 2)
+    yield (16, 1), (8, 2)
+    if bits <= 13:
+        yield (bits, 1), (bits, 1)
+    yield (16, 1), (9, 2)
+    if bits <= 26:
+        half = -(-bits // 2)
+        yield (half, 2), (half, 2)
 
 
-def _residue_plans(p: int, lane_bytes: int) -> Iterator[Plan]:
+def _digit_plans(p: int, element_bytes: int) -> Iterator[Plan]:
+    for (a_bits, a_count), (b_bits, b_count) in _digit_layouts(p, element_bytes):
+        left = _digit_side(p, a_bits, a_count, signed=element_bytes == 2)  # the 8-bit instruction takes a unsigned
+        right = _digit_side(p, b_bits, b_count, signed=True)
+        if left is None or right is None:
+            continue
+        (a, largest_in_a), (b, largest_in_b) = left, right
+        pairs = itertools.product(range(a_count), range(b_count))
+        products = [(i, j, 0, pow(2, a_bits * i + b_bits * j, p)) for i, j in pairs]
+        depth = _depth(element_bytes, largest_in_a * largest_in_b)
+        yield Plan(element_bytes, depth, a, b, np.array(products), 0)
+
+
+def _residue_plans(p: int, element_bytes: int) -> Iterator[Plan]:
     # Residues of b lie in [-m/2, m/2); those of a too, or in [0, m) for the 8-bit instruction.
-    largest, largest_term = (256, 255 * 128) if lane_bytes == 1 else (4096, 2048 * 2048)
-    most = _depth(lane_bytes, largest_term)
+    largest, largest_term = (256, 255 * 128) if element_bytes == 1 else (4096, 2048 * 2048)
+    most = _depth(element_bytes, largest_term)
     moduli: list[int] = []
     for candidate in range(largest, 1, -1):
         if any(math.gcd(candidate, m) > 1 for m in moduli):
@@ -113,24 +133,24 @@ def _residue_plans(p: int, lane_bytes: int) -> Iterator[Plan]:
         for m in moduli:
             # Carrying (whole / m)^-1 in a's planes saves the fold a multiplication.
             factor = pow(whole // m, -1, m)
-            a_low = 0 if lane_bytes == 1 else -(m // 2)
+            a_low = 0 if element_bytes == 1 else -(m // 2)
             a_planes.append((factor, (factor << 32) % m, -a_low, m, a_low))
             b_planes.append((1, (1 << 32) % m, m // 2, m, -(m // 2)))
         a, b = (Side(p // 2, np.array(planes, np.float64)) for planes in (a_planes, b_planes))
         products = np.array([(t, t, m, whole // m % p) for t, m in enumerate(moduli)])
-        yield Plan(lane_bytes, depth, a, b, products, whole % p)
+        yield Plan(element_bytes, depth, a, b, products, whole % p)
         if depth == most:
             return
 
 
 @lru_cache(maxsize=256)
-def _plans(p: int, lane_widths: tuple[int, ...]) -> list[Plan]:
-    makers = itertools.product((_digit_plans, _residue_plans), lane_widths)
-    return [plan for make, lane_bytes in makers for plan in make(p, lane_bytes)]
+def _plans(p: int, element_widths: tuple[int, ...]) -> list[Plan]:
+    makers = itertools.product((_digit_plans, _residue_plans), element_widths)
+    return [plan for make, element_bytes in makers for plan in make(p, element_bytes)]
 
 
 @lru_cache(maxsize=1024)
-def cheapest(p: int, inner: int, lane_widths: tuple[int, ...], misfits: bool = True) -> Plan:
+def cheapest(p: int, inner: int, element_widths: tuple[int, ...], misfits: bool = True) -> Plan:
     """The plan with the least work; `misfits` admits those that leave one residue to be mended."""
-    plans = (plan for plan in _plans(p, lane_widths) if misfits or not (plan.a.misfit or plan.b.misfit))
+    plans = (plan for plan in _plans(p, element_widths) if misfits or not (plan.a.loss or plan.b.loss))
     return min(plans, key=lambda plan: plan.cost(inner))

@@ -13,6 +13,8 @@
 
 enum { VECTOR_BYTES = 32, REGISTERS = 16, HAS_BYTE_PRODUCTS = false };
 
+#define IN_THIS_SET(name) avx2_##name
+
 #include "vectors.h"
 
 INLINE doubles fused(doubles a, doubles b, doubles c) { return _mm256_fmadd_pd(a, b, c); }
@@ -77,10 +79,55 @@ INLINE void store_ints(void *at, int width, ints x) {
         _mm_storeu_si128(at, shorts);
 }
 
-/* 16-bit elements only: AVX2's 8-bit product saturates. As assembly, so that all sums stay in registers. */
-INLINE ints dot_accumulate(ints sums, ints a, ints b, int element_bytes) {
-    (void)element_bytes;
+/* As assembly, so that all sums stay in registers. */
+INLINE ints dot_shorts(ints sums, ints a, ints b) {
     ints pairs;
     __asm__("vpmaddwd %3, %2, %1\n\tvpaddd %1, %0, %0" : "+x"(sums), "=&x"(pairs) : "x"(a), "x"(b));
     return sums;
+}
+
+INLINE ints dot_accumulate(ints sums, ints a, ints b, int element_bytes) {
+    if (element_bytes == 2)
+        return dot_shorts(sums, a, b);
+    /* AVX2's own 8-bit product saturates, so the even and the odd bytes are widened. */
+    ints even_b = (ints)_mm256_srai_epi16(_mm256_slli_epi16((__m256i)b, 8), 8);
+    sums = dot_shorts(sums, a & 0x00FF00FF, even_b);
+    return dot_shorts(sums, (ints)_mm256_srli_epi16((__m256i)a, 8), (ints)_mm256_srai_epi16((__m256i)b, 8));
+}
+
+INLINE bytes load_some_bytes(const void *at, ptrdiff_t count) {
+    if (__builtin_expect(count >= VECTOR_BYTES, 1))
+        return *(const bytes *)at;
+    bytes padded = {0};
+    memcpy(&padded, at, count);
+    return padded;
+}
+
+INLINE void store_some_bytes(void *at, bytes x, ptrdiff_t count) {
+    if (__builtin_expect(count >= VECTOR_BYTES, 1)) {
+        *(bytes *)at = x;
+        return;
+    }
+    bytes copy = x;
+    memcpy(at, &copy, count);
+}
+
+/* Unpacking and packing stay within each 128 bits, which the permutations make up for. */
+INLINE void interleave(const bytes rows[4], ints columns[4]) {
+    __m256i x[4];
+    UNROLL for (int i = 0; i < 4; i++)
+        x[i] = _mm256_permutevar8x32_epi32((__m256i)rows[i], _mm256_setr_epi32(0, 2, 4, 6, 1, 3, 5, 7));
+    __m256i low01 = _mm256_unpacklo_epi8(x[0], x[1]), high01 = _mm256_unpackhi_epi8(x[0], x[1]);
+    __m256i low23 = _mm256_unpacklo_epi8(x[2], x[3]), high23 = _mm256_unpackhi_epi8(x[2], x[3]);
+    columns[0] = (ints)_mm256_unpacklo_epi16(low01, low23);
+    columns[1] = (ints)_mm256_unpackhi_epi16(low01, low23);
+    columns[2] = (ints)_mm256_unpacklo_epi16(high01, high23);
+    columns[3] = (ints)_mm256_unpackhi_epi16(high01, high23);
+}
+
+INLINE bytes join_as_bytes(const ints x[4]) {
+    __m256i first = _mm256_packus_epi32((__m256i)x[0], (__m256i)x[1]);
+    __m256i second = _mm256_packus_epi32((__m256i)x[2], (__m256i)x[3]);
+    __m256i order = _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7);
+    return (bytes)_mm256_permutevar8x32_epi32(_mm256_packus_epi16(first, second), order);
 }

@@ -14,6 +14,8 @@
 
 enum { VECTOR_BYTES = 64, REGISTERS = 32, HAS_BYTE_PRODUCTS = true };
 
+#define IN_THIS_SET(name) avx512_##name
+
 #include "vectors.h"
 
 INLINE doubles fused(doubles a, doubles b, doubles c) { return _mm512_fmadd_pd(a, b, c); }
@@ -77,4 +79,39 @@ INLINE ints dot_accumulate(ints sums, ints a, ints b, int element_bytes) {
     else
         __asm__("vpdpwssd %2, %1, %0" : "+v"(sums) : "v"(a), "v"(b));
     return sums;
+}
+
+INLINE bytes load_some_bytes(const void *at, ptrdiff_t count) {
+    if (count >= VECTOR_BYTES)
+        return *(const bytes *)at;
+    return (bytes)_mm512_maskz_loadu_epi8(((uint64_t)1 << count) - 1, at);
+}
+
+INLINE void store_some_bytes(void *at, bytes x, ptrdiff_t count) {
+    if (count >= VECTOR_BYTES)
+        *(bytes *)at = x;
+    else
+        _mm512_mask_storeu_epi8(at, ((uint64_t)1 << count) - 1, (__m512i)x);
+}
+
+/* Unpacking and packing stay within each 128 bits. Transposing the slots as a 4 x 4 matrix makes up for that. */
+INLINE __m512i transpose_slots(__m512i x) {
+    return _mm512_permutexvar_epi32(_mm512_setr_epi32(0, 4, 8, 12, 1, 5, 9, 13, 2, 6, 10, 14, 3, 7, 11, 15), x);
+}
+
+INLINE void interleave(const bytes rows[4], ints columns[4]) {
+    __m512i x[4];
+    UNROLL for (int i = 0; i < 4; i++) x[i] = transpose_slots((__m512i)rows[i]);
+    __m512i low01 = _mm512_unpacklo_epi8(x[0], x[1]), high01 = _mm512_unpackhi_epi8(x[0], x[1]);
+    __m512i low23 = _mm512_unpacklo_epi8(x[2], x[3]), high23 = _mm512_unpackhi_epi8(x[2], x[3]);
+    columns[0] = (ints)_mm512_unpacklo_epi16(low01, low23);
+    columns[1] = (ints)_mm512_unpackhi_epi16(low01, low23);
+    columns[2] = (ints)_mm512_unpacklo_epi16(high01, high23);
+    columns[3] = (ints)_mm512_unpackhi_epi16(high01, high23);
+}
+
+INLINE bytes join_as_bytes(const ints x[4]) {
+    __m512i first = _mm512_packus_epi32((__m512i)x[0], (__m512i)x[1]);
+    __m512i second = _mm512_packus_epi32((__m512i)x[2], (__m512i)x[3]);
+    return (bytes)transpose_slots(_mm512_packus_epi16(first, second));
 }

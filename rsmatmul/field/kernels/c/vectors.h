@@ -12,6 +12,8 @@ typedef int64_t longs __attribute__((vector_size(VECTOR_BYTES), aligned(8)));
 typedef uint64_t words __attribute__((vector_size(VECTOR_BYTES), aligned(8))); /* these may wrap */
 typedef int32_t ints __attribute__((vector_size(VECTOR_BYTES), aligned(4)));
 typedef uint32_t int_bits __attribute__((vector_size(VECTOR_BYTES), aligned(4)));
+typedef uint8_t bytes __attribute__((vector_size(VECTOR_BYTES), aligned(1)));
+typedef int8_t signed_bytes __attribute__((vector_size(VECTOR_BYTES), aligned(1)));
 
 enum { SLOTS = VECTOR_BYTES / 8, INT_SLOTS = VECTOR_BYTES / 4, CACHE_LINE = 64 };
 
@@ -31,10 +33,15 @@ static const double ROUNDER = 0x1.8p52;
 INLINE doubles all(double x) { return x - (doubles){0}; }
 INLINE ptrdiff_t least(ptrdiff_t a, ptrdiff_t b) { return a < b ? a : b; }
 INLINE ptrdiff_t round_up(ptrdiff_t x, ptrdiff_t step) { return (x + step - 1) / step * step; }
-INLINE void *allocate(size_t bytes) { return aligned_alloc(64, round_up(bytes + 1, 64)); }
+INLINE void *allocate(size_t size) { return aligned_alloc(CACHE_LINE, round_up(size + 1, CACHE_LINE)); }
 
 INLINE char *entry(const matrix *m, ptrdiff_t row, ptrdiff_t column) {
     return m->data + row * m->stride + column * m->width;
+}
+
+/* Asks the second-level cache for the memory at an offset, which may lie outside the array. */
+INLINE void prefetch(const void *at, ptrdiff_t offset) {
+    __builtin_prefetch((const char *)((uintptr_t)at + offset), 0, 2);
 }
 
 /* What each instruction set defines. A width is in bytes, and memory need not be aligned. */
@@ -52,6 +59,12 @@ INLINE longs load_longs(const void *at, int width, bool is_signed);
 INLINE void store_longs(void *at, int width, longs x); /* x fits the unsigned type of that width */
 INLINE ints load_ints(const void *at, int width);      /* unsigned; the width is 1, 2 or 4 */
 INLINE void store_ints(void *at, int width, ints x);   /* the low bytes; the width is 1 or 2 */
-/* Each slot of `sums` gains the dot product of that slot of a and b, read as two signed 16-bit elements or,
- * if HAS_BYTE_PRODUCTS, as four 8-bit ones that are unsigned in a and signed in b. */
+/* Each slot of `sums` gains the dot product of that slot of a and b, read as two signed 16-bit elements or
+ * as four 8-bit ones, unsigned in a and signed in b. The latter is one instruction only if HAS_BYTE_PRODUCTS. */
 INLINE ints dot_accumulate(ints sums, ints a, ints b, int element_bytes);
+/* These two touch at most `count` bytes, which is positive. The load gives zeros for the rest. */
+INLINE bytes load_some_bytes(const void *at, ptrdiff_t count);
+INLINE void store_some_bytes(void *at, bytes x, ptrdiff_t count);
+/* Slot s of columns[v] gets byte v * INT_SLOTS + s of each of the four rows. */
+INLINE void interleave(const bytes rows[4], ints columns[4]);
+INLINE bytes join_as_bytes(const ints x[4]); /* the slots of x[0], then of x[1] and so on, each in [0, 255] */

@@ -1,9 +1,9 @@
 /* The contract between the Python binding and the loops.
  *
- * The loops are written once, on the vector operations that avx512.c and avx2.c each define, and
- * are compiled once for each. They hold no lock and touch no Python object. Unless a comment says
- * otherwise, entries are residues in [0, p) with 2 <= p < 2^63, and outputs overlap no input.
- * Each returns 0, or -1 if it ran out of memory. blas.py is the portable reference.
+ * The loops are written once, on the operations of ../vectors.h, and SET_PART.c compiles PART.h for one
+ * instruction set. Each works on one lane, holds no lock and touches no Python object. Unless a comment says
+ * otherwise, matrices are not empty, their entries are residues in [0, p) with 2 <= p < 2^63, and outputs overlap
+ * no input. Each returns 0, or -1 if it ran out of memory. ../../blas.py is the portable reference.
  */
 #ifndef RSMATMUL_KERNELS_H
 #define RSMATMUL_KERNELS_H
@@ -11,30 +11,34 @@
 #include "../instruction_sets.h"
 #include "../matrix.h"
 
-/* These three mirror Side and Plan in planes.py, which derives their bounds. */
+/* Products and combinations allocate nothing. They are given scratch: at least so much, starting on a cache line. */
+enum { SCRATCH_BYTES = 640 << 10 };
+
+enum { MAX_PRODUCTS = 32, MAX_DEPTH_BYTES = 4096, MAX_BYTE_INPUTS = 256, MAX_LIMBS = 256, LEAF = 8 };
+
+/* These four mirror Side and Plan in planes.py, which derives their bounds. */
 typedef struct {
     double low_weight, high_weight, bias, modulus, low;
 } plane;
 
 typedef struct {
-    int lane_bytes;
-    int64_t top;
+    int64_t top, misfit, loss; /* the loss is 0 where every residue fits */
     const plane *planes;
     ptrdiff_t count;
-} packing;
+} side;
 
 typedef struct {
     int64_t a_plane, b_plane, modulus, weight;
 } plane_product;
 
-enum { MAX_PRODUCTS = 32, MAX_LIMBS = 256, LEAF = 8 };
-
 typedef struct {
+    int element_bytes;
+    ptrdiff_t depth;
+    side a, b;
     const plane_product *products;
-    ptrdiff_t count, b_planes;
+    ptrdiff_t count;
     int64_t residue_range;
-    bool accumulate;
-} folding;
+} plan;
 
 /* Roots of unity by bit-reversed exponent, and their inverses, in [-p/2, p/2]. */
 typedef struct {
@@ -42,34 +46,38 @@ typedef struct {
     ptrdiff_t count;
 } root_table;
 
-typedef struct {
-    const char *name;
-    int tile_rows, tile_columns;
-    bool has_byte_lanes;
+/* out = values mod p, for any integers. With picks, times factors[pick], and p < 2^50. */
+typedef int reduce_loop(int64_t p, const matrix *values, const matrix *out, const matrix *picks, const matrix *factors);
 
-    /* out = values mod p, for any integers. With picks, times factors[pick], and p < 2^50. */
-    int (*reduce)(int64_t p, const matrix *values, const matrix *out, const matrix *picks,
-                  const matrix *factors);
-    /* outs[j] = sum over i of weights[j][i] * ins[i]. */
-    int (*combine)(int64_t p, const matrix *weights, blocks ins, blocks outs);
-    /* out = a times the transpose of `columns`. */
-    int (*dots)(int64_t p, const matrix *a, const matrix *columns, const matrix *out);
-    /* Row t of `panels` gets the planes of columns t * tile_columns onward. */
-    int (*pack)(int64_t p, const packing *how, const matrix *b, const matrix *panels);
-    /* out = a times the packed b, or out plus that. */
-    int (*multiply)(int64_t p, const packing *how, const matrix *a, const matrix *panels,
-                    const folding *fold, const matrix *out);
-    /* out = the convolution of the rows a and b. `scratch` has 2 * LEAF * roots->count entries,
-     * `scale` is the inverse of roots->count, and p < 2^49. */
-    int (*convolve)(int64_t p, const root_table *roots, int64_t scale, const matrix *a, const matrix *b,
-                    double *scratch, const matrix *out);
-    /* See Kernel.interpolate in contract.py; p < 2^49. */
-    int (*interpolate)(int64_t p, const root_table *roots, const matrix *fill, const int64_t *places,
-                       blocks ins, blocks outs);
-} kernel_table;
+/* out = a b. The thin loop takes any operands. The byte loop needs p <= 256, and a and b of width 1. */
+typedef int product_loop(int64_t p, const matrix *a, const matrix *b, const matrix *out, char *scratch);
 
-#define DECLARE_KERNELS(name) extern const kernel_table name##_kernels;
-FOR_EACH_INSTRUCTION_SET(DECLARE_KERNELS)
+/* The same by plans[0], or by plans[1], which has no misfits, if a or b has many. The scratch has `room` bytes. */
+typedef int packed_loop(int64_t p, const plan plans[2], const matrix *a, const matrix *b, const matrix *out,
+                        char *scratch, ptrdiff_t room);
+
+/* outs[j] = the sum over i of weights[j][i] * ins[i]. If there is one output and there are two inputs, it may be
+ * one of them. The byte loop needs p <= 256, and at most MAX_BYTE_INPUTS inputs of width 1. */
+typedef int combine_loop(int64_t p, const matrix *weights, blocks ins, blocks outs, char *scratch);
+
+/* out = the convolution of the rows a and b. `scratch` has 2 * LEAF * roots->count entries, `scale` is the inverse
+ * of roots->count, and p < 2^49. */
+typedef int convolve_loop(int64_t p, const root_table *roots, int64_t scale, const matrix *a, const matrix *b,
+                          double *scratch, const matrix *out);
+
+/* See Kernel.interpolate in contract.py; p < 2^49. */
+typedef int interpolate_loop(int64_t p, const root_table *roots, const matrix *fill, const int64_t *places, blocks ins,
+                             blocks outs);
+
+#define DECLARE_LOOPS(set)                                                                                   \
+    extern const bool set##_has_byte_products;                                                               \
+    reduce_loop set##_reduce;                                                                                \
+    product_loop set##_thin_product, set##_byte_product;                                                     \
+    packed_loop set##_packed_product;                                                                        \
+    combine_loop set##_combine, set##_byte_combine;                                                          \
+    convolve_loop set##_convolve;                                                                            \
+    interpolate_loop set##_interpolate;
+FOR_EACH_INSTRUCTION_SET(DECLARE_LOOPS)
 
 /* See Kernel.round_limbs in contract.py. The format has `digits` bits, and steps of at least 2^least_exponent. */
 int round_limbs(const matrix *limbs, const int32_t *exponents, int digits, int least_exponent, double *out);

@@ -1,9 +1,4 @@
-/* Planes, and the layouts in which the microkernel reads them.
- *
- * A word is 32 bits: four 8-bit or two 16-bit entries that follow each other along the inner
- * dimension. A plane of a is its rows of words. A panel of b is TILE_COLUMNS columns, plane after
- * plane, each a run of rows of words. Past the edges both hold planes of zero, which are zero.
- */
+/* Packing: from residues to planes, in the layouts that microkernel.h reads. Past the edges they hold zeros. */
 
 /* A plane, ready for use. If the modulus is a power of two and p is small, it is a digit:
  * low + ((x + bias) >> shift & mask). */
@@ -13,16 +8,20 @@ typedef struct {
     int32_t bias, shift, mask, low;
 } recipe;
 
-/* Fills in the recipes, and says whether all are digits that 32-bit lanes can make. */
-static bool prepare_recipes(int64_t p, const packing *how, int width, recipe *recipes) {
+/* Fills in the recipes, and says whether all are digits that 32-bit slots can make. */
+static bool prepare_recipes(int64_t p, const side *how, int width, recipe *recipes) {
     bool digits = p < 1 << 30 && width < 8;
     for (ptrdiff_t t = 0; t < how->count; t++) {
         plane real = how->planes[t];
-        recipes[t] = (recipe){real, 1 / real.modulus};
+        recipes[t] = (recipe){.real = real, .reciprocal = 1 / real.modulus};
         int64_t modulus = real.modulus, divisor = 1 / real.low_weight;
         digits = digits && real.high_weight == 0 && __builtin_popcountll(modulus) == 1 && divisor > 0;
-        if (digits)
-            recipes[t] = (recipe){real, 1 / real.modulus, real.bias * divisor, __builtin_ctzll(divisor), modulus - 1, real.low};
+        if (digits) {
+            recipes[t].bias = real.bias * divisor;
+            recipes[t].shift = __builtin_ctzll(divisor);
+            recipes[t].mask = modulus - 1;
+            recipes[t].low = real.low;
+        }
     }
     return digits;
 }
@@ -75,58 +74,60 @@ INLINE ints plane_of(const entries *x, const recipe *how, bool digits) {
     return join_as_ints(values[0], values[1]);
 }
 
-INLINE void pack_b_as(int64_t p, packing how, const recipe *recipes, matrix b, matrix panels, int lane_bytes,
+INLINE void pack_b_as(int64_t p, side how, const recipe *recipes, matrix b, int32_t *panels, int element_bytes,
                       bool digits) {
-    const int group = 4 / lane_bytes;
-    const ptrdiff_t depth = (b.rows + group - 1) / group;
+    const int group = 4 / element_bytes;
+    const ptrdiff_t depth = (b.rows + group - 1) / group, columns = round_up(b.columns, TILE_COLUMNS);
     for (ptrdiff_t word = 0; word < depth; word++) {
-        for (ptrdiff_t column = 0; column < panels.rows * TILE_COLUMNS; column += INT_SLOTS) {
+        for (ptrdiff_t column = 0; column < columns; column += INT_SLOTS) {
             entries x[4];
             UNROLL for (int g = 0; g < group; g++) x[g] = load_entries(&b, word * group + g, column, how.top, p, digits);
+            int32_t *panel = panels + column / TILE_COLUMNS * how.count * depth * TILE_COLUMNS;
             for (ptrdiff_t t = 0; t < how.count; t++) {
                 int_bits packed = {0};
                 UNROLL for (int g = 0; g < group; g++) {
-                    ints values = plane_of(&x[g], &recipes[t], digits) & (lane_bytes == 1 ? 0xFF : 0xFFFF);
-                    packed |= (int_bits)values << (8 * lane_bytes * g);
+                    ints values = plane_of(&x[g], &recipes[t], digits) & (element_bytes == 1 ? 0xFF : 0xFFFF);
+                    packed |= (int_bits)values << (8 * element_bytes * g);
                 }
-                ptrdiff_t place = (t * depth + word) * TILE_COLUMNS + column % TILE_COLUMNS;
-                *(int_bits *)entry(&panels, column / TILE_COLUMNS, place) = packed;
+                *(int_bits *)(panel + (t * depth + word) * TILE_COLUMNS + column % TILE_COLUMNS) = packed;
             }
         }
     }
 }
 
-static int pack(int64_t p, const packing *how, const matrix *b, const matrix *panels) {
+/* Every TILE_COLUMNS columns of b become one panel for each plane, and these follow each other. */
+static void pack_b(int64_t p, const side *how, int element_bytes, const matrix *b, int32_t *panels) {
     recipe recipes[MAX_PRODUCTS];
     bool digits = prepare_recipes(p, how, b->width, recipes);
-    if (how->lane_bytes == 1 && digits)
-        pack_b_as(p, *how, recipes, *b, *panels, 1, true);
-    else if (how->lane_bytes == 1)
-        pack_b_as(p, *how, recipes, *b, *panels, 1, false);
+    if (HAS_BYTE_PRODUCTS && element_bytes == 1 && digits)
+        pack_b_as(p, *how, recipes, *b, panels, 1, true);
+    else if (HAS_BYTE_PRODUCTS && element_bytes == 1)
+        pack_b_as(p, *how, recipes, *b, panels, 1, false);
     else if (digits)
-        pack_b_as(p, *how, recipes, *b, *panels, 2, true);
+        pack_b_as(p, *how, recipes, *b, panels, 2, true);
     else
-        pack_b_as(p, *how, recipes, *b, *panels, 2, false);
-    return 0;
+        pack_b_as(p, *how, recipes, *b, panels, 2, false);
 }
 
-INLINE void pack_a_as(int64_t p, packing how, const recipe *recipes, matrix a, char *packed, ptrdiff_t rows,
-                      ptrdiff_t stride, bool digits) {
+INLINE void pack_a_as(int64_t p, side how, const recipe *recipes, matrix a, char *packed, ptrdiff_t stride,
+                      int element_bytes, bool digits) {
+    const ptrdiff_t rows = round_up(a.rows, TILE_ROWS);
     for (ptrdiff_t row = 0; row < rows; row++) {
         for (ptrdiff_t column = 0; column < a.columns; column += INT_SLOTS) {
+            prefetch(a.data, (row + 1) * a.stride + column * a.width);
             entries x = load_entries(&a, row, column, how.top, p, digits);
+            char *to = packed + row * stride + column * element_bytes;
             for (ptrdiff_t t = 0; t < how.count; t++)
-                store_ints(packed + (t * rows + row) * stride + column * how.lane_bytes, how.lane_bytes,
-                           plane_of(&x, &recipes[t], digits));
+                store_ints(to + t * rows * stride, element_bytes, plane_of(&x, &recipes[t], digits));
         }
     }
 }
 
-/* Plane t of row i goes to packed + (t * rows + i) * stride, for `rows` rows of whole vectors. */
-static void pack_a(int64_t p, const packing *how, const matrix *a, char *packed, ptrdiff_t rows, ptrdiff_t stride) {
+/* The planes of a follow each other. Each has whole tiles of rows, which lie `stride` bytes apart. */
+static void pack_a(int64_t p, const side *how, int element_bytes, const matrix *a, char *packed, ptrdiff_t stride) {
     recipe recipes[MAX_PRODUCTS];
     if (prepare_recipes(p, how, a->width, recipes))
-        pack_a_as(p, *how, recipes, *a, packed, rows, stride, true);
+        pack_a_as(p, *how, recipes, *a, packed, stride, element_bytes, true);
     else
-        pack_a_as(p, *how, recipes, *a, packed, rows, stride, false);
+        pack_a_as(p, *how, recipes, *a, packed, stride, element_bytes, false);
 }

@@ -1,4 +1,5 @@
 /* Integers to residues. */
+#include "../modular.h"
 
 /* `factors`, if given, has one for each entry and is padded to a whole vector. */
 INLINE void reduce_run(int64_t p, const char *values, int width, bool is_signed, char *out, int out_width,
@@ -41,7 +42,8 @@ static ptrdiff_t reduce_bytes(int64_t p, const char *values, bool is_signed, cha
     return i;
 }
 
-static int reduce(int64_t p, const matrix *values, const matrix *out, const matrix *picks, const matrix *factors) {
+int IN_THIS_SET(reduce)(int64_t p, const matrix *values, const matrix *out, const matrix *picks,
+                        const matrix *factors) {
     enum { STRETCH = 1024 };
     const ptrdiff_t factor_count = picks ? factors->columns : 0;
     double *table = allocate(factor_count * sizeof(double)), picked[STRETCH] = {0};

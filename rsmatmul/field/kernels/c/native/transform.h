@@ -1,4 +1,4 @@
-/* The number-theoretic transform in doubles, for p < 2^49. ../transform.py describes its order.
+/* The number-theoretic transform in doubles, for p < 2^49. field/transform.py describes its order.
  *
  * It runs down the rows of a matrix, so every butterfly is a whole vector with one twiddle. For
  * interpolation the columns are separate words. For a long convolution a row is LEAF coefficients,
@@ -6,6 +6,9 @@
  *
  * Values stay within 2p of zero, so the sum or difference of two is below 2^51.
  */
+#include "../modular.h"
+
+_Static_assert(LEAF % SLOTS == 0, "a leaf must be whole vectors");
 
 typedef struct {
     double p, reciprocal;
@@ -124,8 +127,8 @@ static void multiply_leaves(const transform *shared, double *x, const double *y,
     }
 }
 
-static int convolve(int64_t p, const root_table *roots, int64_t scale, const matrix *a, const matrix *b,
-                    double *scratch, const matrix *out) {
+int IN_THIS_SET(convolve)(int64_t p, const root_table *roots, int64_t scale, const matrix *a, const matrix *b,
+                          double *scratch, const matrix *out) {
     const transform t = {p, 1.0 / p, roots->forward, roots->inverse, LEAF / SLOTS};
     ptrdiff_t rows = roots->count;
     double *x = scratch, *y = scratch + rows * LEAF;
@@ -201,8 +204,8 @@ static void fill_row(const transform *shared, doubles *to, const double *weights
     UNROLL for (int v = 0; v < WORD_VECTORS; v++) to[v] = tidy(t, sums[v]);
 }
 
-static int interpolate(int64_t p, const root_table *roots, const matrix *fill, const int64_t *places, blocks ins,
-                       blocks outs) {
+int IN_THIS_SET(interpolate)(int64_t p, const root_table *roots, const matrix *fill, const int64_t *places,
+                             blocks ins, blocks outs) {
     const transform t = {p, 1.0 / p, roots->forward, roots->inverse, WORD_VECTORS};
     ptrdiff_t count = ins.count, length = roots->count, gaps = 0, spares = 0;
     /* Rows below `length` are the transform's; the values that stand in for absent roots come after. */

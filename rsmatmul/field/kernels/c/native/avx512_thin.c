@@ -1,0 +1,8 @@
+#include "kernels.h"
+
+#if HAS_X86
+#include "../avx512.h"
+
+#include "thin.h"
+END_OF_INSTRUCTION_SET
+#endif

@@ -1,0 +1,65 @@
+/* Residues that fit a byte, mod p <= 256: to the signed form that dot products need, and back from their sums.
+ *
+ * One factor of a term is at most 255 and the other at most 128 in size, so a term is below 2^15.
+ */
+
+/* A sum of so many terms is below 2^20, or below 2^27. */
+enum { SHORT_SUM = 32, LONG_SUM = 4096 };
+
+typedef struct {
+    int32_t p;
+    int32_t high_weight; /* 2^16 mod p */
+    int32_t offset;      /* the least multiple of p from 2^20 on */
+    float reciprocal;
+} byte_modulus;
+
+INLINE byte_modulus byte_modulus_of(int32_t p) {
+    return (byte_modulus){p, (1 << 16) % p, ((1 << 20) + p - 1) / p * p, 1.0f / p};
+}
+
+/* Residues from 128 on become x - p, which is from -128 on. */
+INLINE bytes to_signed(bytes x, int32_t p) { return x - ((bytes)((signed_bytes)x < 0) & (uint8_t)p); }
+
+/* The residues of sums. A long one is first brought below 2^11 2^8 + 2^16 < 2^20 in size.
+ *
+ * With the offset, x is in [0, 2^21 + 256). Then (x + 1/2) / p is at least 1 / (2p) from any integer, and its two
+ * roundings move it by about 1 / (4p) at most. So cutting off its fraction gives the true quotient.
+ */
+INLINE ints residues_of_sums(ints x, byte_modulus m, bool is_long) {
+    if (is_long)
+        x = (x >> 16) * m.high_weight + (x & 0xFFFF);
+    x += m.offset;
+    const floats reciprocal = m.reciprocal - (floats){0};
+    const floats quotient = fused_floats(__builtin_convertvector(x, floats), reciprocal, reciprocal / 2);
+    return x - __builtin_convertvector(quotient, ints) * m.p;
+}
+
+/* The residues of the first `vectors` sums, side by side. */
+INLINE bytes fold_to_bytes(const ints sums[4], int vectors, byte_modulus m, bool is_long) {
+    ints residues[4] = {0};
+    UNROLL for (int v = 0; v < vectors; v++) residues[v] = residues_of_sums(sums[v], m, is_long);
+    return join_as_bytes(residues);
+}
+
+static __attribute__((noinline)) void put_widened(char *to, int width, bytes x, ptrdiff_t count, int64_t p,
+                                                  bool accumulate) {
+    for (ptrdiff_t i = 0; i < least(count, VECTOR_BYTES); i += SLOTS) {
+        longs wide = load_longs((const char *)&x + i, 1, false);
+        if (accumulate)
+            wide = add_residues(wide, load_some(to + i * width, width, false, count - i), p);
+        store_some(to + i * width, width, wide, count - i);
+    }
+}
+
+/* Writes at most `count` residues as entries of that width, or adds them to those that are there. */
+INLINE void put_residues(char *to, int width, bytes x, ptrdiff_t count, int32_t p, bool accumulate) {
+    if (width > 1) {
+        put_widened(to, width, x, count, p, accumulate);
+        return;
+    }
+    if (accumulate) { /* x - (p - y) stays within a byte, and needs p back where it is negative */
+        const bytes lacking = (uint8_t)p - load_some_bytes(to, count);
+        x = x - lacking + ((bytes)(x < lacking) & (uint8_t)p);
+    }
+    store_some_bytes(to, x, count);
+}

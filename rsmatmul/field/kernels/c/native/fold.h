@@ -1,0 +1,75 @@
+/* The fold: from the sums of the planes' products back to residues. */
+
+typedef struct {
+    wide_factor weight;
+    double real_weight, modulus, reciprocal;
+} fold_term;
+
+/* A plan's products, ready for use. */
+typedef struct {
+    int64_t p;
+    fold_term terms[MAX_PRODUCTS];
+    ptrdiff_t count;
+    wide_factor range;
+} folding;
+
+static void prepare_folding(folding *fold, int64_t p, const plan *how) {
+    fold->p = p;
+    fold->count = how->count;
+    fold->range = factor_of(-how->residue_range, p);
+    for (ptrdiff_t t = 0; t < how->count; t++) {
+        const int64_t weight = how->products[t].weight;
+        const double m = how->products[t].modulus;
+        fold->terms[t] = (fold_term){factor_of(weight, p), weight, m, m ? 1 / m : 0};
+    }
+}
+
+/* One row of the output from its sums, which lie `spacing` apart for the products.
+ *
+ * Digits: the value is the sum of weight * sum. Residues: with y = sum mod m, it is the sum of
+ * y * weight, less the whole range times the nearest integer to the sum of y / m. There are at
+ * most 32 terms below 2^31, so the wide quotient is below 2^36 and good to 2^-11.
+ */
+INLINE void fold_row(const folding *fold, const int32_t *sums, ptrdiff_t spacing, char *out, int width,
+                     ptrdiff_t count, bool accumulate, bool residues) {
+    const int64_t p = fold->p;
+    const fold_term *terms = fold->terms;
+    const ptrdiff_t products = fold->count;
+    const wide_factor range = fold->range;
+    const bool in_doubles = !residues && p < (1 << 20) / products; /* then the whole sum is below 2^51 */
+    const double reciprocal = 1.0 / p;
+    for (ptrdiff_t i = 0; i < count; i += SLOTS) {
+        wide_sum sum = {0};
+        doubles laps = {0};
+        for (ptrdiff_t t = 0; t < products; t++) {
+            doubles y = load_sums(sums + t * spacing + i);
+            if (residues) {
+                y = shrink(y, terms[t].modulus, terms[t].reciprocal);
+                laps = fused(y, all(terms[t].reciprocal), laps);
+            }
+            if (in_doubles)
+                sum.quotient = fused(y, all(terms[t].real_weight), sum.quotient);
+            else
+                sum = wide_add(sum, nearest_longs(y), y, terms[t].weight);
+        }
+        if (residues) {
+            longs whole_laps = nearest_longs(laps);
+            sum = wide_add(sum, whole_laps, to_doubles(whole_laps), range);
+        }
+        longs x = in_doubles ? lift(nearest_longs(shrink(sum.quotient, p, reciprocal)), p) : wide_residues(sum, p);
+        if (accumulate)
+            x = add_residues(x, load_some(out + i * width, width, false, count - i), p);
+        store_some(out + i * width, width, x, count - i);
+    }
+}
+
+/* Row i of `out` from the sums at i * stride. With `accumulate` they are added to it. */
+static void fold_block(const folding *fold, const int32_t *sums, ptrdiff_t stride, ptrdiff_t spacing, matrix out,
+                       bool accumulate) {
+    for (ptrdiff_t i = 0; i < out.rows; i++) {
+        if (fold->terms[0].modulus)
+            fold_row(fold, sums + i * stride, spacing, entry(&out, i, 0), out.width, out.columns, accumulate, true);
+        else
+            fold_row(fold, sums + i * stride, spacing, entry(&out, i, 0), out.width, out.columns, accumulate, false);
+    }
+}

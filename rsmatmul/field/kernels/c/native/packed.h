@@ -1,0 +1,120 @@
+/* The loop nest of the packed product, which carries out a plan of planes.py.
+ *
+ * From the outside in: a stretch of the inner dimension; as many columns of b as the scratch holds, which are
+ * packed; a few rows of a, which are packed; a block of columns whose sums are folded together; the tiles.
+ */
+#include "../modular.h"
+#include "microkernel.h"
+
+#include "fold.h"
+#include "misfits.h"
+#include "packing.h"
+
+const bool IN_THIS_SET(has_byte_products) = HAS_BYTE_PRODUCTS;
+
+static __attribute__((noinline)) void tile_product(const char *a, ptrdiff_t stride, const int32_t *panel,
+                                                   ptrdiff_t depth, int32_t *out, ptrdiff_t out_stride,
+                                                   int element_bytes) {
+    ints sums[TILE_ROWS][MOST_VECTORS];
+    if (HAS_BYTE_PRODUCTS && element_bytes == 1)
+        microkernel(sums, a, stride, (const ints *)panel, depth, TILE_ROWS, TILE_VECTORS, UNSIGNED_BYTES_IN_A);
+    else
+        microkernel(sums, a, stride, (const ints *)panel, depth, TILE_ROWS, TILE_VECTORS, SHORTS);
+    UNROLL for (int row = 0; row < TILE_ROWS; row++)
+        UNROLL for (int v = 0; v < TILE_VECTORS; v++) ((ints *)(out + row * out_stride))[v] = sums[row][v];
+}
+
+/* One plane of a block of b should fill at most BLOCK_BYTES of the second-level cache. */
+enum { BLOCK_BYTES = 256 << 10, BLOCK_ROWS = 96, BLOCK_COLUMNS = 256 };
+
+_Static_assert(BLOCK_ROWS % TILE_ROWS == 0 && BLOCK_COLUMNS % TILE_COLUMNS == 0, "a block must be whole tiles");
+
+/* How much is packed at one time, and where it lies in the scratch. */
+typedef struct {
+    ptrdiff_t terms, rows, columns, block_columns;
+    ptrdiff_t stride;  /* bytes between the packed rows of a */
+    ptrdiff_t spacing; /* entries between the sums of two products */
+    char *packed_a;
+    int32_t *sums, *panels;
+} blocking;
+
+/* For stretches of at most `longest` terms. It has no columns if the scratch is too small for that. */
+static blocking blocking_for(const plan *how, const matrix *a, const matrix *b, ptrdiff_t longest, char *scratch,
+                             ptrdiff_t room) {
+    blocking cut = {.terms = even_part(a->columns, longest, 1), .rows = even_part(a->rows, BLOCK_ROWS, TILE_ROWS)};
+    const ptrdiff_t row_bytes = round_up(cut.terms * how->element_bytes, 4);
+    const ptrdiff_t cached_columns = least(BLOCK_BYTES / row_bytes, BLOCK_COLUMNS);
+    cut.block_columns = round_up(least(cached_columns, b->columns), TILE_COLUMNS);
+    cut.stride = stride_for(row_bytes);
+    cut.spacing = cut.rows * cut.block_columns + CACHE_LINE / sizeof(int32_t);
+    const ptrdiff_t a_bytes = how->a.count * cut.rows * cut.stride;
+    const ptrdiff_t sums_bytes = how->count * cut.spacing * sizeof(int32_t);
+    const ptrdiff_t panels = (room - a_bytes - sums_bytes) / (how->b.count * row_bytes * TILE_COLUMNS);
+    if (panels > 0) {
+        cut.columns = even_part(b->columns, panels * TILE_COLUMNS, TILE_COLUMNS);
+        cut.packed_a = scratch;
+        cut.sums = (int32_t *)(scratch + a_bytes);
+        cut.panels = (int32_t *)(scratch + a_bytes + sums_bytes);
+    }
+    return cut;
+}
+
+/* Each run of columns packs a again, and each stretch folds again. This weighs one against the other. */
+static blocking best_blocking(const plan *how, const matrix *a, const matrix *b, char *scratch, ptrdiff_t room) {
+    blocking cut = blocking_for(how, a, b, how->depth, scratch, room);
+    while (cut.terms > 1 && cut.columns < least(b->columns, cut.terms / 8 + 1))
+        cut = blocking_for(how, a, b, (cut.terms + 1) / 2, scratch, room);
+    return cut;
+}
+
+/* The packed rows times the packed columns, over `terms` terms. */
+static void multiply_packed(const plan *how, const blocking *cut, const folding *fold, ptrdiff_t terms,
+                            const matrix *out, bool accumulate) {
+    const ptrdiff_t depth = (terms * how->element_bytes + 3) / 4, rows = round_up(out->rows, TILE_ROWS);
+    for (ptrdiff_t left = 0; left < out->columns; left += cut->block_columns) {
+        const matrix block = part_of(out, 0, out->rows, left, cut->block_columns);
+        for (ptrdiff_t t = 0; t < how->count; t++) {
+            const char *a_plane = cut->packed_a + how->products[t].a_plane * rows * cut->stride;
+            const int32_t *b_plane = cut->panels + how->products[t].b_plane * depth * TILE_COLUMNS;
+            for (ptrdiff_t i = 0; i < block.rows; i += TILE_ROWS) {
+                for (ptrdiff_t j = 0; j < block.columns; j += TILE_COLUMNS) {
+                    const int32_t *panel = b_plane + (left + j) * how->b.count * depth;
+                    int32_t *sums = cut->sums + t * cut->spacing + i * cut->block_columns + j;
+                    tile_product(a_plane + i * cut->stride, cut->stride, panel, depth, sums, cut->block_columns,
+                                 how->element_bytes);
+                }
+            }
+        }
+        fold_block(fold, cut->sums, cut->block_columns, cut->spacing, block, accumulate);
+    }
+}
+
+_Static_assert(2 * sizeof(misfits) < SCRATCH_BYTES, "the misfits must leave room for the planes");
+
+int IN_THIS_SET(packed_product)(int64_t p, const plan plans[2], const matrix *a, const matrix *b, const matrix *out,
+                                char *scratch, ptrdiff_t room) {
+    misfits *in_a = (misfits *)scratch, *in_b = in_a + 1;
+    const ptrdiff_t taken = round_up(2 * sizeof(misfits), CACHE_LINE);
+    const bool are_few = find_misfits(&plans[0].a, a, in_a) && find_misfits(&plans[0].b, b, in_b);
+    const plan *how = &plans[are_few ? 0 : 1];
+    const blocking cut = best_blocking(how, a, b, scratch + taken, room - taken);
+    if (!cut.columns)
+        return -1;
+    folding fold;
+    prepare_folding(&fold, p, how);
+    for (ptrdiff_t start = 0; start < a->columns; start += cut.terms) {
+        for (ptrdiff_t left = 0; left < b->columns; left += cut.columns) {
+            const matrix columns = part_of(b, start, cut.terms, left, cut.columns);
+            pack_b(p, &how->b, how->element_bytes, &columns, cut.panels);
+            for (ptrdiff_t top = 0; top < a->rows; top += cut.rows) {
+                const matrix rows = part_of(a, top, cut.rows, start, cut.terms);
+                const matrix part = part_of(out, top, cut.rows, left, cut.columns);
+                pack_a(p, &how->a, how->element_bytes, &rows, cut.packed_a, cut.stride);
+                multiply_packed(how, &cut, &fold, rows.columns, &part, start > 0);
+            }
+        }
+    }
+    if (are_few)
+        mend(p, how, a, in_a, b, in_b, out);
+    return 0;
+}

@@ -1,0 +1,79 @@
+"""Cutting a stack of matrices into pieces, for threads or to bound the memory."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from ..elementwise import Array
+from ..machine import threads
+from .contract import Blocks, Kernel, Moduli
+
+#: Some lanes, rows and columns.
+Piece: TypeAlias = tuple[slice, slice, slice]
+
+# A piece starts at a multiple of this many columns, so that only a row's last vector is ragged.
+_COLUMN_STEP = 64
+
+
+def shared_out(shape: tuple[int, ...], parts: int, cut_columns: bool = True) -> list[Piece]:
+    """Pieces that so many threads can share evenly. Whole lanes are best, since they repeat no packing."""
+    lanes, height, width = shape
+    if lanes >= 4 * parts:
+        # Spare pieces let a thread that runs faster take more.
+        return [(some, slice(0, height), slice(0, width)) for some in threads.even_spans(lanes, 8 * parts)]
+    cuts = parts // math.gcd(lanes, parts)
+    # Each piece reads its rows of one operand and its columns of the other, so the squarest reads least.
+    choices = [count for count in range(1, cuts + 1) if cuts % count == 0]
+    down = min(choices, key=lambda count: height / count + width * count / cuts)
+    if not cut_columns and height >= 4 * cuts:
+        down = cuts
+    rows = threads.even_spans(height, down)
+    columns = threads.even_spans(width, cuts // down, _COLUMN_STEP)
+    return list(itertools.product(threads.spans(lanes, 1), rows, columns))
+
+
+def no_larger_than(shape: tuple[int, ...], entries: int) -> list[Piece]:
+    """Pieces of at most so many entries, in whole lanes where they fit."""
+    lanes = threads.spans(shape[0], entries // (shape[1] * shape[2]))
+    return [(some, *tile) for some in lanes for tile in threads.tiles(shape[1:], entries)]
+
+
+def combine_on_threads(kernel: Kernel, weights: Array, blocks: Blocks, moduli: Moduli, outs: Blocks) -> None:
+    """`Kernel.combine` on as many threads as it is worth. The outputs may be empty."""
+    if len(outs) == 0 or outs[0].size == 0:
+        return
+    workers = threads.worth(blocks[0].nbytes * (len(blocks) + len(outs)) / 12)
+    if workers == 1:
+        kernel.combine(weights, blocks, moduli, outs)
+        return
+
+    def compute(piece: Piece) -> None:
+        lanes = piece[0]
+        kernel.combine(weights[lanes], [x[piece] for x in blocks], moduli.of(lanes), [x[piece] for x in outs])
+
+    threads.for_each(compute, shared_out(outs[0].shape, workers, cut_columns=False), workers)
+
+
+def combine_by_products(
+    matmul: Callable[[Array, Array, Moduli, Array], None],
+    weights: Array,
+    blocks: Blocks,
+    moduli: Moduli,
+    outs: Blocks,
+    entries: int,
+) -> None:
+    """`Kernel.combine` as one matrix product for each piece of so many entries."""
+    for piece in no_larger_than(blocks[0].shape, entries):
+        lanes = piece[0]
+        stacked = np.stack([block[piece] for block in blocks], axis=1)
+        count = len(stacked)
+        mixed = np.empty((count, len(outs), *stacked.shape[2:]), outs[0].dtype)
+        rows, mixed_rows = stacked.reshape(count, len(blocks), -1), mixed.reshape(count, len(outs), -1)
+        matmul(weights[lanes], rows, moduli.of(lanes), mixed_rows)
+        for index, out in enumerate(outs):
+            out[piece] = mixed[:, index]
