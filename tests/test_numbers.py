@@ -174,8 +174,6 @@ def test_other_containers_do_not_pass_through_floats():
     assert rs.matmul(range(2**63 - 1, 2**63 + 1), [-1, 1]) == 1
     assert rs.matmul(deque([2**63 + 1, -(2**63)]), [1, 1]) == 1
     assert rs.matmul(pandas.DataFrame({"x": [2**53 + 1], "y": np.uint64([2**53])}), [1, -1])[0] == 1
-    with pytest.raises(TypeError, match="lose their field"):
-        rs.matmul([galois.GF(7, compile="python-calculate")([3])], [[5]])
 
 
 @pytest.mark.parametrize("modulus", [None, 65537])

@@ -1,86 +1,98 @@
-"""Callers' data as arrays, without the silent losses of `numpy.asarray`."""
+"""The one place that decides what an operand is, without the silent losses of `numpy.asarray`."""
 
 from __future__ import annotations
 
-import numbers
-import sys
-from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..field.elementwise import Array
+from .dask_arrays import from_dask
+from .entries import PLAIN_TYPES, from_array
+from .labels import align, labels_of
+from .libraries import is_dask_array, is_instance, is_pandas, is_scipy_sparse, is_xarray
+from .nested import from_list, from_objects, from_table, is_list, is_table, refuse_nulls
 from .operand import Operand
+from .sliced import from_sliceable, is_sliceable, numpy_type
+from .sparse import from_sparse
+from .tensors import from_tensor, is_tensor
+
+__all__ = ["admit", "admit_pair", "align", "as_integers", "as_numbers"]
 
 
 def admit(name: str, data: Any) -> Operand:
-    """What an operand is, or the reason that it is none."""
-    array = as_numbers(name, data)
-    galois = sys.modules.get("galois")
-    field_class = type(data) if galois is not None and isinstance(data, galois.FieldArray) else None
-    return Operand(name, array, array.shape, array.dtype, field_class)
+    """What an operand is, or the reason that it is none. Arrays are not copied, and stores are not read."""
+    if type(data) is np.ndarray and data.dtype in PLAIN_TYPES:
+        return Operand(name, data, data.shape, data.dtype)
+    if isinstance(data, Operand):
+        return data if data.name == name else replace(data, name=name)
+    if is_instance(data, "dask.dataframe", "DataFrame", "Series"):
+        data = data.compute()  # its length is unknown until then
+    operand = _unlabelled(name, data)
+    labels = labels_of(data)
+    return operand if labels is None else replace(operand, labels=labels)
 
 
 def admit_pair(a: Any, b: Any, contracted: bool = True) -> tuple[Operand, Operand]:
     """Both operands of a call. They are `contracted` in a matrix product, and not in a convolution."""
-    return admit("a", a), admit("b", b)
+    left, right = admit("a", a), admit("b", b)
+    return align(left, right) if contracted else (left, right)
 
 
 def as_numbers(name: str, data: Any) -> Array:
-    """A plain array of booleans, integers, floats or complex numbers; object means Python ints.
-
-    Arrays are not copied. Lists of integers give int64 if all fit, and Python integers if not.
-    """
-    is_list = isinstance(data, Sequence)
-    rows = data if is_list and len(data) and isinstance(data[0], np.ndarray) else ()
-    if any(hasattr(type(row), "characteristic") for row in rows):
-        raise TypeError(f"{name} is a list of FieldArrays, which would lose their field; make it one FieldArray")
-    masked = sys.modules.get("numpy.ma")
-    if masked and any(map(masked.is_masked, (data, *rows))):
-        raise TypeError(f"{name} has masked entries, which have no value; pass {name}.filled(0)")
-    if hasattr(data, "toarray"):
-        raise TypeError(f"{name} is sparse, and coded shares are dense; pass {name}.toarray()")
-    try:
-        array = np.asarray(data)
-    except ValueError as error:
-        raise ValueError(f"{name} is not rectangular: its rows differ in length") from error
-    if is_list and array.size == 0:
-        return array.astype(np.int64)
-    # NumPy rounds the large integers of a list or a table to floats, if it also holds floats or negative numbers.
-    is_table = hasattr(data, "columns") and hasattr(data, "astype") and array.size > 0
-    if (is_list or is_table) and array.dtype.kind in "ufc" and np.abs(array).max() >= np.float64(2**53):
-        exact = _from_objects(name, np.array(data.astype(object) if is_table else data, object))
-        return exact if exact.dtype == object else array
-    if array.dtype == object:
-        return _from_objects(name, array)
-    if array.dtype.kind not in "biufc" or array.dtype.char in "gG":
-        raise TypeError(f"{name} must hold integers, or floats of at most 64 bits, not {array.dtype}")
-    return array
+    """A whole operand as a plain array of booleans, integers, floats or complex numbers; object means Python ints."""
+    return admit(name, data).read_all()
 
 
 def as_integers(name: str, data: Any) -> Array:
     """As `as_numbers`, for places where only integers make sense."""
-    array = as_numbers(name, data)
-    if array.dtype.kind in "fc":
-        raise TypeError(f"arithmetic with a modulus needs integers, but {name} is {array.dtype}; convert it")
-    if getattr(type(data), "degree", 1) != 1:
+    operand = admit(name, data)
+    if operand.dtype.kind in "fc":
+        raise TypeError(f"arithmetic with a modulus needs integers, but {name} is {operand.dtype}; convert it")
+    if operand.field_class is not None and operand.field_class.degree != 1:
         raise TypeError(f"{name} is over an extension field, whose elements are no residues; use matmul")
-    return array
+    return operand.read_all()
 
 
-def _from_objects(name: str, array: Array) -> Array:
-    kinds = set(map(type, array.flat))
-    if kinds <= {int}:
-        return array
-    whole = (numbers.Integral, np.bool_)
-    if all(issubclass(kind, whole) for kind in kinds):
-        return np.array([int(value) for value in array.flat], object).reshape(array.shape)
-    for position, value in np.ndenumerate(array):
-        if not isinstance(value, (*whole, float, complex, np.float32, np.float16, np.complex64)):
-            raise TypeError(f"{name}{list(position)} is a {type(value).__name__}, not an integer or a float")
-        if isinstance(value, whole) and not (abs(int(value)) < 2**1023 and float(value) == int(value)):
-            raise ValueError(
-                f"{name} mixes floats with an integer that no float holds, at {list(position)}; "
-                "make all its entries integers, or round that one"
-            )
-    return array.astype(complex if any(issubclass(kind, complex | np.complex64) for kind in kinds) else float)
+def _unlabelled(name: str, data: Any) -> Operand:
+    if isinstance(data, np.ndarray):
+        return from_objects(name, data, admit) if data.dtype == object else from_array(name, data)
+    if is_scipy_sparse(data):
+        return from_sparse(name, data)
+    if is_table(data):
+        return from_table(name, data, admit)
+    if is_instance(data, "xarray", "Dataset"):
+        raise TypeError(f"{name} is an xarray Dataset; pass one of its variables, or {name}.to_dataarray()")
+    if is_xarray(data):
+        return _from_xarray(name, getattr(data, "variable", data))
+    if is_dask_array(data):
+        return _from_dask(name, data)
+    if is_list(data):
+        return from_list(name, data, admit)
+    refuse_nulls(name, data)
+    if is_tensor(data):
+        return from_tensor(name, data)
+    if is_sliceable(data) and data.shape and numpy_type(data) != np.dtype(object) and not is_pandas(data):
+        return from_sliceable(name, data)
+    array = np.asanyarray(data)
+    if array.dtype == object and array.ndim == 0 and array.item() is data and not isinstance(data, int):
+        raise TypeError(f"{name} is a {type(data).__name__}, not an array or a list of numbers")
+    return _unlabelled(name, array)
+
+
+def _from_xarray(name: str, variable: Any) -> Operand:
+    # Asking for `.data` would load a variable that xarray has left in its file.
+    in_a_file = not getattr(variable, "_in_memory", True) and variable.chunks is None
+    if in_a_file and variable.dtype != object:
+        return from_sliceable(name, variable)
+    return _unlabelled(name, variable.data)
+
+
+def _from_dask(name: str, array: Any) -> Operand:
+    operand = from_dask(name, array)
+    if operand.dtype != object:
+        return operand
+    # Only the objects themselves tell whether they are integers or floats.
+    in_memory = from_objects(name, operand.read_all(), admit)
+    return replace(in_memory, field_class=in_memory.field_class or operand.field_class)

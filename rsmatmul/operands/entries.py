@@ -1,0 +1,112 @@
+"""What an operand's entries may be, and arrays in memory as operands."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ..field.elementwise import Array
+from .libraries import is_field_class, is_instance
+from .operand import Operand, Source
+from .windows import Shape, Window
+
+PLAIN_TYPES = frozenset(np.dtype(code) for code in "?bBhHiIlLqQefdFD")
+WHOLE_SCALARS = (numbers.Integral, np.bool_)
+REAL_SCALARS = (float, np.float32, np.float16)
+COMPLEX_SCALARS = (complex, np.complex64)
+
+
+def plain_type(name: str, stored: np.dtype[Any]) -> np.dtype[Any]:
+    """The type of NumPy's own, in this machine's byte order, that holds every value of a stored type."""
+    narrow = narrow_type(stored)
+    if narrow is not None:
+        if "int" in narrow:
+            return np.dtype(np.int8)  # they have at most 4 bits
+        return np.dtype(np.complex64 if "complex" in narrow else np.float32)
+    if stored.kind in "biufc":
+        native = np.dtype(stored.char)
+        if native in PLAIN_TYPES:
+            return native
+    raise TypeError(f"{name} must hold integers, or floats of at most 64 bits, not {stored}")
+
+
+def narrow_type(stored: np.dtype[Any]) -> str | None:
+    """The name of a type from the package ml_dtypes, such as bfloat16; None for any other."""
+    return stored.name if stored.type.__module__ == "ml_dtypes" else None
+
+
+def masked_error(name: str, remedy: str) -> TypeError:
+    return TypeError(f"{name} has masked entries, which have no value; fill them first, as with {remedy}")
+
+
+def from_array(name: str, data: Array) -> Operand:
+    """An array of any subclass of ndarray, and of any type but `object`. It is not copied."""
+    array = unmasked(name, data)
+    dtype = plain_type(name, array.dtype)
+    source = array if dtype == array.dtype else _Converted(array, dtype)
+    return Operand(name, source, array.shape, dtype, field_under(data), narrow_type=narrow_type(array.dtype))
+
+
+def unmasked(name: str, data: Array) -> Array:
+    """A plain view of an array that hides no entry."""
+    # astropy's masked arrays are no subclass of NumPy's, but have the same attribute.
+    mask = getattr(data, "mask", None)
+    if isinstance(mask, np.ndarray | np.bool_) and mask.dtype == bool and mask.any():
+        raise masked_error(name, ".filled(0)")
+    return np.asarray(data)
+
+
+def field_under(data: Any) -> Any:
+    """The field of an array, which may lie under a mask."""
+    unmasked_class = data.baseclass if is_instance(data, "numpy.ma", "MaskedArray") else type(data)
+    return unmasked_class if is_field_class(unmasked_class) else None
+
+
+def from_scalars(name: str, array: Array) -> Array:
+    """An array of objects as Python integers if all are whole, or else as floats that hold them exactly."""
+    kinds = set(map(type, array.flat))
+    if kinds <= {int}:
+        return array
+    if all(_is_whole(kind) for kind in kinds):
+        return np.array([int(value) for value in array.flat], object).reshape(array.shape)
+    for position, value in np.ndenumerate(array):
+        if _is_whole(type(value)):
+            _refuse_if_no_float_holds(name, position, int(value))
+        elif not isinstance(value, (*REAL_SCALARS, *COMPLEX_SCALARS)):
+            raise TypeError(f"{name}{list(position)} is a {type(value).__name__}, not an integer or a float")
+    is_complex = any(issubclass(kind, COMPLEX_SCALARS) for kind in kinds)
+    return array.astype(complex if is_complex else float)
+
+
+def _is_whole(kind: type) -> bool:
+    # NumPy counts its time spans among the integers.
+    return issubclass(kind, WHOLE_SCALARS) and not issubclass(kind, np.timedelta64)
+
+
+def _refuse_if_no_float_holds(name: str, position: Shape, value: int) -> None:
+    if value.bit_length() > 1023 or float(value) != value:
+        raise ValueError(
+            f"{name} mixes floats with an integer that no float holds, at {list(position)}; "
+            "make all its entries integers, or round that one"
+        )
+
+
+class _Converted(Source):
+    """An array in the other byte order, or of a narrow type."""
+
+    def __init__(self, array: Array, dtype: np.dtype[Any]) -> None:
+        self._array = array
+        self.shape = array.shape
+        self.dtype = dtype
+
+    def read(self, window: Window) -> Array:
+        return np.asarray(self._array[window]).astype(self.dtype)
+
+    def reading_bytes(self, shape: Shape) -> int:
+        return 0
+
+    def holders(self) -> Iterable[Any]:
+        return [self._array]

@@ -1,0 +1,129 @@
+"""Operands from pandas and xarray, whose labels say which entries belong together."""
+
+from __future__ import annotations
+
+import math
+import sys
+import warnings
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..field.elementwise import Array
+from .libraries import is_instance
+from .operand import Operand, Source
+from .windows import Shape, Window, shape_of
+
+
+def labels_of(data: Any) -> tuple[Any, ...] | None:
+    """For each axis, a pandas Index or None."""
+    if is_instance(data, "pandas", "DataFrame", "Series"):
+        return tuple(data.axes)
+    if is_instance(data, "xarray", "DataArray"):
+        return tuple(data.indexes.get(dimension) for dimension in data.dims)
+    return None
+
+
+def align(a: Operand, b: Operand) -> tuple[Operand, Operand]:
+    """The operands of a @ b, with b's inner axis in the order of a's labels. `a` is never changed."""
+    if a.labels and b.labels:
+        b = ordered_like(a, a.ndim - 1, b, max(0, b.ndim - 2))
+    return a, b
+
+
+def ordered_like(model: Operand, model_axis: int, operand: Operand, axis: int) -> Operand:
+    """An operand with one axis in the order of the model's labels, if it has the same ones."""
+    wanted = model.labels[model_axis] if model.labels else None
+    given = operand.labels[axis] if operand.labels else None
+    # Lengths that differ are the caller's to refuse, with both shapes.
+    if wanted is None or given is None or len(wanted) != len(given) or wanted.equals(given):
+        return operand
+    names = f"axis {model_axis} of {model.name} and axis {axis} of {operand.name}"
+    order = _positions(wanted.unique(), given.unique())
+    if order is None:
+        if not _is_default(wanted) and not _is_default(given):
+            _warn(f"{names} have different labels, so they are matched by position; pass .to_numpy() to say so")
+        return operand
+    if len(order) < len(given):
+        raise ValueError(
+            f"{names} have the same labels in another order, but some of them twice, so they cannot be aligned; "
+            "make the labels unique, or pass .to_numpy() to go by position"
+        )
+    labels = _with(operand.labels or (), axis, wanted)
+    return replace(operand, source=_Reordered(operand, axis, order), labels=labels)
+
+
+def _positions(wanted: Any, given: Any) -> Array | None:
+    """Where each wanted label is among the given ones, if both are the same set. Neither has duplicates."""
+    if len(wanted) != len(given):
+        return None
+    # As objects, labels match only if they are equal: pandas would also find a number in an interval.
+    wanted, given = (labels.to_flat_index().astype(object) for labels in (wanted, given))
+    positions: Array = given.get_indexer(wanted)
+    return positions if np.all(positions >= 0) else None
+
+
+def _is_default(labels: Any) -> bool:
+    """Whether they are the 0, 1, 2, ... that pandas gives an axis without labels."""
+    return is_instance(labels, "pandas", "RangeIndex") and labels.start == 0 and labels.step == 1
+
+
+def _warn(message: str) -> None:
+    """Warn at the first line outside this package: Python shows a warning only once for each line."""
+    package = __name__.partition(".")[0]
+    frame = sys._getframe()
+    level = 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] == package:
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, stacklevel=level)
+
+
+def _with(by_axis: tuple[Any, ...], axis: int, value: Any) -> tuple[Any, ...]:
+    return (*by_axis[:axis], value, *by_axis[axis + 1 :])
+
+
+class _Reordered(Source):
+    """Entry i along the axis is the original's entry `order[i]`."""
+
+    def __init__(self, original: Operand, axis: int, order: Array) -> None:
+        self._original = original
+        self._axis = axis
+        self._order = order
+        self.shape = original.shape
+        self.dtype = original.dtype
+        self.chunks = original.chunks
+
+    def read(self, window: Window) -> Array:
+        axis = self._axis
+        wanted = self._order[window[axis]]
+        if self._original.array is not None:
+            return np.asarray(self._original.array[_with(window, axis, wanted)])
+        # The wanted entries lie anywhere. Read them in stretches that are no longer than the window.
+        values = np.empty(shape_of(window), self.dtype)
+        everything = (slice(None),) * len(window)
+        places = np.argsort(wanted)
+        ascending = wanted[places]
+        first = 0
+        while first < len(wanted):
+            start = int(ascending[first])
+            last = int(np.searchsorted(ascending, start + len(wanted)))
+            stop = int(ascending[last - 1]) + 1
+            stretch = self._original.read(_with(window, axis, slice(start, stop)))
+            selected = stretch[_with(everything, axis, ascending[first:last] - start)]
+            values[_with(everything, axis, places[first:last])] = selected
+            del stretch, selected
+            first = last
+        return values
+
+    def reading_bytes(self, shape: Shape) -> int:
+        indices = 4 * np.dtype(np.intp).itemsize * shape[self._axis]
+        if self._original.array is not None:
+            return indices
+        selected = math.prod(shape) * self.dtype.itemsize
+        return self._original.window_bytes(shape) + selected + indices
+
+    def holders(self) -> Iterable[Any]:
+        return self._original.holders()

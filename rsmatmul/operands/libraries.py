@@ -1,0 +1,42 @@
+"""Recognising other libraries' objects without importing them: whoever holds one has imported its library."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+
+def is_instance(data: Any, module: str, *classes: str) -> bool:
+    """Whether `data` is of one of these classes of a module."""
+    loaded = sys.modules.get(module)
+    if loaded is None:
+        return False
+    return any(isinstance(data, getattr(loaded, name, ())) for name in classes)
+
+
+def is_field_class(kind: type) -> bool:
+    return issubclass(kind, getattr(sys.modules.get("galois"), "FieldArray", ()))
+
+
+def is_scipy_sparse(data: Any) -> bool:
+    return is_instance(data, "scipy.sparse", "sparray", "spmatrix")
+
+
+def is_dask_array(data: Any) -> bool:
+    return is_instance(data, "dask.array", "Array")
+
+
+def is_zarr(data: Any) -> bool:
+    return is_instance(data, "zarr", "Array")
+
+
+def is_hdf5(data: Any) -> bool:
+    return is_instance(data, "h5py", "Dataset")
+
+
+def is_xarray(data: Any) -> bool:
+    return is_instance(data, "xarray", "DataArray", "Variable")
+
+
+def is_pandas(data: Any) -> bool:
+    return is_instance(data, "pandas", "DataFrame", "Series", "Index")

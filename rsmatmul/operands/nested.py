@@ -1,0 +1,166 @@
+"""Lists, tables and arrays of objects: operands whose parts each have a type of their own.
+
+NumPy would find one type for them all, and on the way drop masks and fields, and turn integers into floats.
+So every part passes the door first, and NumPy's choice is checked against what the parts were.
+"""
+
+from __future__ import annotations
+
+import array as buffers
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..field.elementwise import Array
+from .entries import field_under, from_array, from_scalars, masked_error, unmasked
+from .libraries import is_instance
+from .operand import Operand
+
+Admit = Callable[[str, Any], Operand]
+
+MOST_AXES = 64  # NumPy's own limit; it also stops a list that contains itself
+FLOAT_LIMIT = np.float64(2**53)  # every smaller integer is a float64
+_KIND_OF_SCALAR = {bool: "b", int: "i", float: "f", complex: "c"} | {
+    np.dtype(code).type: np.dtype(code).kind for code in "?bBhHiIlLqQefdFD"
+}
+_TEXT_AND_BUFFERS = (str, bytes, bytearray, memoryview, buffers.array)
+
+
+def is_list(data: Any) -> bool:
+    """Whether NumPy would go through it item by item."""
+    if isinstance(data, list | tuple):
+        return True
+    if isinstance(data, (*_TEXT_AND_BUFFERS, Mapping)) or hasattr(data, "shape") or hasattr(data, "__array__"):
+        return False
+    return hasattr(data, "__len__") and hasattr(data, "__getitem__")
+
+
+def from_list(name: str, data: Any, admit: Admit) -> Operand:
+    """Integers give int64, or Python integers if they are too large."""
+    parts = _Parts(name, admit)
+    plain = parts.plain(data)
+    try:
+        array = np.asarray(plain)
+    except ValueError as error:
+        raise ValueError(f"{name} is not rectangular: its rows differ in length") from error
+    if array.size == 0:
+        array = array.astype(np.int64)
+    array = _without_rounding(name, array, parts.kinds, lambda: np.array(plain, object))
+    return _operand(name, array, parts.field_class())
+
+
+def from_objects(name: str, data: Array, admit: Admit) -> Operand:
+    """An array of the type `object`. Its items may be arrays without axes, as a field's elements are."""
+    array = unmasked(name, data)
+    if set(map(type, array.flat)) <= {int}:
+        return Operand(name, array, array.shape, array.dtype, field_under(data))
+    parts = _Parts(name, admit)
+    items = np.fromiter(parts.plain(array.ravel().tolist()), object, array.size)
+    return _operand(name, items.reshape(array.shape), parts.field_class())
+
+
+def is_table(data: Any) -> bool:
+    """Whether it is a table of pandas, Polars or Arrow."""
+    return (
+        is_instance(data, "pandas", "DataFrame")
+        or is_instance(data, "polars", "DataFrame")
+        or is_instance(data, "pyarrow", "Table", "RecordBatch")
+    )
+
+
+def from_table(name: str, table: Any, admit: Admit) -> Operand:
+    """A table, whose columns may differ in type."""
+    if is_instance(table, "pandas", "DataFrame"):
+        types = set(table.dtypes)
+        if len(types) <= 1 and all(isinstance(kind, np.dtype) for kind in types):
+            return admit(name, np.asarray(table))
+        columns = [column for _, column in table.items()]
+    else:
+        columns = table.get_columns() if hasattr(table, "get_columns") else table.columns
+    for column in columns:
+        refuse_nulls(name, column)
+    array = np.asarray(table)
+    if array.dtype.kind in "fc":
+        arrays = [np.asarray(column) for column in columns]
+        kinds: set[str] = {column.dtype.kind for column in arrays}
+        array = _without_rounding(name, array, kinds, lambda: np.array(arrays, object).T)
+    return admit(name, array)
+
+
+def refuse_nulls(name: str, column: Any) -> None:
+    """Refuse a column of pandas, Polars or Arrow that has missing values. NumPy would get floats and NaN."""
+    if hasattr(column, "isna"):
+        has_a_mask = not isinstance(getattr(column, "dtype", None), np.dtype)
+        if has_a_mask and np.any(column.isna()):
+            raise masked_error(name, ".fillna(0)")
+    nulls = getattr(column, "null_count", 0)
+    if nulls() if callable(nulls) else nulls:
+        raise masked_error(name, ".fill_null(0)")
+
+
+def _without_rounding(name: str, array: Array, kinds: set[str], as_objects: Callable[[], Array]) -> Array:
+    """NumPy's `array` of parts of these kinds, made again from the parts where it may have rounded an integer."""
+    if array.dtype.kind not in "ufc" or kinds.isdisjoint("iu"):
+        return array
+    all_whole = kinds <= set("biu")
+    if np.any(np.abs(array) >= FLOAT_LIMIT):
+        exact = from_scalars(name, as_objects())
+        return exact if all_whole else array
+    return array.astype(np.int64) if all_whole and array.dtype.kind == "f" else array
+
+
+def _operand(name: str, array: Array, field_class: Any) -> Operand:
+    if array.dtype == object:
+        array = from_scalars(name, array)
+    if array.dtype != object:
+        array = from_array(name, array).read_all()
+    return Operand(name, array, array.shape, array.dtype, field_class)
+
+
+class _Parts:
+    """A walk through nested lists, which notes the kinds of number and the fields that it meets."""
+
+    def __init__(self, name: str, admit: Admit) -> None:
+        self._name = name
+        self._admit = admit
+        self.kinds: set[str] = set()
+        self._fields: set[Any] = set()  # None stands for ordinary numbers
+
+    def plain(self, items: Any, depth: int = 1) -> Any:
+        """The same nested lists, with plain arrays in place of all other arrays."""
+        if depth > MOST_AXES:
+            raise ValueError(f"{self._name} is nested more than {MOST_AXES} deep")
+        types = set(map(type, items))
+        if types <= _KIND_OF_SCALAR.keys():
+            for kind in types:
+                self._note(_KIND_OF_SCALAR[kind], None)
+            return items
+        return [self._plain_item(item, depth) for item in items]
+
+    def _plain_item(self, item: Any, depth: int) -> Any:
+        if type(item) in _KIND_OF_SCALAR:
+            self._note(_KIND_OF_SCALAR[type(item)], None)
+            return item
+        if is_list(item):
+            return self.plain(item, depth + 1)
+        if is_instance(item, "pandas.api.typing", "NAType"):
+            raise masked_error(self._name, ".fillna(0)")
+        if isinstance(item, int | float | complex) or hasattr(item, "shape") or hasattr(item, "__array__"):
+            part = self._admit(self._name, item)
+            self._note(part.dtype.kind, part.field_class)
+            values = part.read_all()
+            return values if part.ndim else values[()]
+        self._note("O", None)
+        return item
+
+    def _note(self, kind: str, field_class: Any) -> None:
+        self.kinds.add(kind)
+        self._fields.add(field_class)
+
+    def field_class(self) -> Any:
+        """The one field of all parts, or None."""
+        if len(self._fields) > 1:
+            others = "ordinary numbers" if None in self._fields else "those of another"
+            raise TypeError(f"{self._name} mixes elements of a finite field with {others}; make it one FieldArray")
+        return next(iter(self._fields), None)

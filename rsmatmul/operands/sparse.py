@@ -1,0 +1,204 @@
+"""SciPy's sparse arrays as operands: a window is made dense when it is read.
+
+Each format yields its stored entries in short runs, and one loop adds them into the window. SciPy's own slicing is
+missing from some formats, copies every stored entry in others, and lets a sum of duplicates wrap round.
+"""
+
+from __future__ import annotations
+
+import bisect
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from ..field.elementwise import Array
+from ..lazy import lazy
+from .entries import plain_type
+from .operand import Operand, Source
+from .windows import Shape, Window, shape_of, whole
+
+Run = tuple[tuple[Array, ...], Array]  # the coordinates, by axis, and the values of some stored entries
+
+RUN_LENGTH = 2**14
+# For each entry of a run: its coordinates and its value, before and after selection, or a dictionary's item in lists.
+BYTES_PER_ENTRY = 160
+MAY_HAVE_DUPLICATES = ("coo", "csr", "csc", "bsr")
+
+
+def from_sparse(name: str, matrix: Any) -> Operand:
+    source = Sparse(name, matrix)
+    return Operand(name, source, source.shape, source.dtype)
+
+
+class Sparse(Source):
+    """Duplicates are added: integers exactly, floats in the order stored, and booleans by `or`, as SciPy does."""
+
+    def __init__(self, name: str, matrix: Any) -> None:
+        self._name = name
+        self._matrix = matrix
+        self.shape = tuple(map(int, matrix.shape))
+        self.dtype = plain_type(name, matrix.dtype)
+        if matrix.format in MAY_HAVE_DUPLICATES:
+            self._refuse_stray_entries()
+            if self.dtype.kind in "iu":
+                self.dtype = self._type_of_sums()
+
+    def read(self, window: Window) -> Array:
+        shape = shape_of(window)
+        dense = np.zeros(shape, self.dtype)
+        for coordinates, values in self._runs(window):
+            inside = np.ones(len(values), bool)
+            for indices, span in zip(coordinates, window, strict=True):
+                inside &= (span.start <= indices) & (indices < span.stop)
+            within = [indices[inside] - span.start for indices, span in zip(coordinates, window, strict=True)]
+            # A partial sum of integers may wrap round. The whole sum fits the type, so it comes out right.
+            np.add.at(dense.reshape(-1), np.ravel_multi_index(within, shape), values[inside].astype(self.dtype))
+        return dense
+
+    def read_in_own_type(self) -> Array:
+        """All of it, in the matrix's own type if that holds the sums."""
+        exact = self.read(whole(self.shape))
+        if exact.dtype == object or exact.dtype == self._matrix.dtype:
+            return exact
+        narrow = exact.astype(self._matrix.dtype)
+        return narrow if np.array_equal(narrow, exact) else exact
+
+    def reading_bytes(self, shape: Shape) -> int:
+        # A run is never shorter than a block, or than the window's part of a diagonal or of a row of lists.
+        longest_run = RUN_LENGTH
+        if self._matrix.format == "bsr":
+            longest_run = max(RUN_LENGTH, self._matrix.blocksize[0] * self._matrix.blocksize[1])
+        elif self._matrix.format in ("dia", "lil"):
+            longest_run = shape[-1]
+        return int(longest_run * BYTES_PER_ENTRY) + 4096
+
+    def holders(self) -> Iterable[Any]:
+        arrays = [getattr(self._matrix, part, None) for part in ("data", "indices", "indptr", "offsets")]
+        return [*arrays, *getattr(self._matrix, "coords", ())]
+
+    def _refuse_stray_entries(self) -> None:
+        """An entry outside the shape would be in no window, and be lost without a word."""
+        matrix = self._matrix
+        if matrix.format == "coo":
+            pairs = list(zip(matrix.coords, self.shape, strict=True))
+        else:
+            length = self.shape[0] if matrix.format == "csc" else self.shape[-1]
+            block_width = matrix.blocksize[1] if matrix.format == "bsr" else 1
+            pairs = [(matrix.indices[: matrix.indptr[-1]], length // block_width)]
+            if np.any(matrix.indptr[1:] < matrix.indptr[:-1]):
+                raise ValueError(f"{self._name} is a damaged sparse array: its index pointers decrease")
+        if any(len(indices) and (indices.min() < 0 or indices.max() >= length) for indices, length in pairs):
+            raise ValueError(f"{self._name} is a damaged sparse array: it has entries outside its shape {self.shape}")
+
+    def _type_of_sums(self) -> np.dtype[Any]:
+        """A type that holds every entry of an integer matrix, once its duplicates are added."""
+        stored = self._matrix.data
+        if stored.size == 0 or self._matrix.has_canonical_format:
+            return self.dtype
+        lowest, highest = min(0, int(stored.min())), max(0, int(stored.max()))
+        if max(-lowest, highest) * stored.size < 2**63:
+            return np.dtype(np.int64)
+        for total in self._sums_of_duplicates():
+            lowest, highest = min(lowest, total), max(highest, total)
+        for candidate in (np.int64, np.uint64):
+            if np.iinfo(candidate).min <= lowest and highest <= np.iinfo(candidate).max:
+                return np.dtype(candidate)
+        return np.dtype(object)
+
+    def _sums_of_duplicates(self) -> Iterator[int]:
+        """It sorts the stored entries, so it takes a few times their memory, for a moment."""
+        entries = self._matrix.tocoo(copy=False)
+        order = np.lexsort(entries.coords)
+        repeats = np.ones(len(order) - 1, bool)
+        for indices in entries.coords:
+            ordered = indices[order]
+            repeats &= ordered[1:] == ordered[:-1]
+        edges = np.flatnonzero(np.diff(repeats, prepend=False, append=False))
+        for first, last in edges.reshape(-1, 2):
+            yield sum(entries.data[order[first : last + 1]].tolist())
+
+    def _runs(self, window: Window) -> Iterator[Run]:
+        """The stored entries in the window, and perhaps others."""
+        matrix = self._matrix
+        match matrix.format:
+            case "coo":
+                return self._coordinate_runs(window)
+            case "csr" if len(window) == 1:
+                return (((columns,), values) for _, columns, values in _compressed(matrix, slice(0, 1)))
+            case "csr":
+                return (((rows, columns), values) for rows, columns, values in _compressed(matrix, window[0]))
+            case "csc":
+                return (((rows, columns), values) for columns, rows, values in _compressed(matrix, window[1]))
+            case "bsr":
+                return _block_runs(matrix, window[0])
+            case "dia":
+                return _diagonal_runs(matrix, *window)
+            case "lil":
+                return _list_runs(matrix, *window)
+            case "dok":
+                return _dictionary_runs(matrix)
+        raise TypeError(f"{self._name} has the unknown sparse format {matrix.format!r}; pass {self._name}.tocsr()")
+
+    def _coordinate_runs(self, window: Window) -> Iterator[Run]:
+        for run, box in self._boxes:
+            if all(own.start < span.stop and span.start < own.stop for own, span in zip(box, window, strict=True)):
+                yield tuple(indices[run].astype(np.intp) for indices in self._matrix.coords), self._matrix.data[run]
+
+    @lazy
+    def _boxes(self) -> list[tuple[slice, Window]]:
+        """Each run of coordinates, and the window round it. Where they are sorted, a reader skips most runs."""
+        boxes = []
+        for start in range(0, len(self._matrix.data), RUN_LENGTH):
+            run = slice(start, start + RUN_LENGTH)
+            box = tuple(slice(int(indices[run].min()), int(indices[run].max()) + 1) for indices in self._matrix.coords)
+            boxes.append((run, box))
+        return boxes
+
+
+def _compressed(matrix: Any, lines: slice, run_length: int = RUN_LENGTH) -> Iterator[tuple[Array, Array, Array]]:
+    """For some lines along the compressed axis: the line of each entry, its place in the line, and its value."""
+    pointers = matrix.indptr[lines.start : lines.stop + 1]
+    end = int(pointers[-1])
+    for start in range(int(pointers[0]), end, run_length):
+        stop = min(start + run_length, end)
+        positions = np.arange(start, stop, dtype=pointers.dtype)
+        line = lines.start + np.searchsorted(pointers, positions, side="right") - 1
+        yield line, matrix.indices[start:stop].astype(np.intp), matrix.data[start:stop]
+
+
+def _block_runs(matrix: Any, rows: slice) -> Iterator[Run]:
+    height, width = matrix.blocksize
+    block_rows = slice(rows.start // height, (rows.stop + height - 1) // height)
+    blocks_in_a_run = max(1, RUN_LENGTH // (height * width))
+    for block_row, block_column, blocks in _compressed(matrix, block_rows, blocks_in_a_run):
+        block, row, column = np.indices(blocks.shape).reshape(3, -1)
+        yield (block_row[block] * height + row, block_column[block] * width + column), blocks.reshape(-1)
+
+
+def _diagonal_runs(matrix: Any, rows: slice, columns: slice) -> Iterator[Run]:
+    """`data[k, j]` is the entry in column j and row j - offsets[k]."""
+    for diagonal, offset in zip(matrix.data, map(int, matrix.offsets), strict=True):
+        start = max(columns.start, rows.start + offset)
+        stop = min(columns.stop, rows.stop + offset, len(diagonal))
+        if start < stop:
+            column = np.arange(start, stop)
+            yield (column - offset, column), diagonal[start:stop]
+
+
+def _list_runs(matrix: Any, rows: slice, columns: slice) -> Iterator[Run]:
+    for row in range(rows.start, rows.stop):
+        stored_columns = matrix.rows[row]
+        first = bisect.bisect_left(stored_columns, columns.start)
+        last = bisect.bisect_left(stored_columns, columns.stop)
+        if first < last:
+            coordinates = np.full(last - first, row), np.array(stored_columns[first:last])
+            yield coordinates, np.array(matrix.data[row][first:last], matrix.dtype)
+
+
+def _dictionary_runs(matrix: Any) -> Iterator[Run]:
+    keys, values = iter(matrix.keys()), iter(matrix.values())
+    while some_keys := list(itertools.islice(keys, RUN_LENGTH)):
+        coordinates = np.array(some_keys, np.intp).reshape(len(some_keys), -1)
+        yield tuple(coordinates.T), np.fromiter(values, matrix.dtype, len(some_keys))
