@@ -82,7 +82,7 @@ def killed(moment):
 
     mpi_messages.MESSAGE_BYTES = 1 << 16
 
-    def start_replying(channel, header, result):
+    def start_replying(channel, master, header, result):
         channel._comm.Send(header, 0, mpi_messages.Tag.HEADER)
         channel._comm.Send(mpi_messages.pieces(result)[0], 0, mpi_messages.Tag.RESULT)
         die()
@@ -124,7 +124,7 @@ def thousand_jobs_past_a_frozen_rank():
 
 
 def hostile(kind):
-    def lie(channel, header, result):
+    def lie(channel, master, header, result):
         messages = {
             "pickle": [pickle.dumps(result[:2])],
             "long": [header, np.zeros(result.nbytes + 64, np.uint8)],

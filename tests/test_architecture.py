@@ -10,7 +10,7 @@ import rsmatmul as rs
 from harness import ROOT
 
 FLOORS = [
-    {"arguments", "errors", "health", "lazy", "report"},
+    {"arguments", "display", "errors", "health", "lazy", "report"},
     {"field", "operands"},
     {"reedsolomon"},
     {"codes"},
@@ -43,7 +43,7 @@ def floor(module):
 
 def test_imports_point_down():
     edges = [(module, other) for module in MODULES for other in imports_of(module)]
-    assert ("rsmatmul.api.driver", "rsmatmul.codes.job") in edges
+    assert ("rsmatmul.api.pipeline", "rsmatmul.codes.job") in edges
     assert [(module, other) for module, other in edges if floor(other) > floor(module)] == []
 
 

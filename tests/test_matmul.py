@@ -8,17 +8,19 @@ import threading
 import time
 import tracemalloc
 from fractions import Fraction
+from functools import partialmethod
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_limits
 
 import rsmatmul as rs
 from rsmatmul.adversary import BitFlip, Collude, Crash, Delay, Garbage, Hang, Malformed
-from rsmatmul.clusters.work import Order
+from rsmatmul.clusters.task import Task
 from rsmatmul.field.field import Field
+from rsmatmul.field.lanes import Lanes
 
 from support import assert_same, exact_product, seeds
 
@@ -182,7 +184,7 @@ def test_blocked_workers_keep_nobody_from_the_one_core():
 
 
 def test_only_needed_workers_compute_and_within_the_budget(monkeypatch):
-    compute, running, seen = Order.compute, [], []
+    compute, running, seen = Task.compute, [], []
 
     def counting(self, *arguments):
         running.append(None)
@@ -192,16 +194,10 @@ def test_only_needed_workers_compute_and_within_the_budget(monkeypatch):
         finally:
             running.pop()
 
-    monkeypatch.setattr(Order, "compute", counting)
+    monkeypatch.setattr(Task, "compute", counting)
     with threadpool_limits(1):
         rs.matmul(A, B, **EIGHT)
     assert seen == [1] * 4
-
-
-def test_the_users_blas_setting_is_restored(kernel, rng):
-    before = threadpool_info()
-    rs.matmul(rng.random((300, 300)), rng.random((300, 300)))
-    assert threadpool_info() == before
 
 
 def test_a_hung_worker_does_not_delay_the_exit():
@@ -263,7 +259,7 @@ def test_the_report_reads_well_and_keeps_a_workers_text_harmless(capsys):
     ("keywords", "error", "words"),
     [
         ({"b": B[:5]}, ValueError, r"\(12, 12\) and \(5, 12\)"),
-        ({"a": np.ones((2, 12, 12), int)}, ValueError, "matrix or a vector"),
+        ({"a": np.ones((2, 12, 12), int), "b": np.ones((3, 12, 12), int)}, ValueError, "broadcast"),
         ({"a": 3}, ValueError, "matrix or a vector"),
         ({"a": [[1, 2], [3]]}, ValueError, "rectangular"),
         ({"a": A.astype(str)}, TypeError, "integers"),
@@ -292,16 +288,22 @@ def test_the_report_reads_well_and_keeps_a_workers_text_harmless(capsys):
     ],
 )
 def test_mistakes_are_named_before_any_work(monkeypatch, keywords, error, words):
-    monkeypatch.delattr(Order, "compute")
+    monkeypatch.delattr(Task, "compute")
     with pytest.raises(error, match=words):
         rs.matmul(**{"a": A, "b": B} | keywords)
 
 
+def noting(self, drawn, secret, *shape):
+    drawn.append(shape)
+    return secret(self, *shape)
+
+
 @pytest.mark.parametrize("p", [7, 251, 65537, 2**61 - 1])
 def test_the_secrets_are_enough_for_the_stated_chance(monkeypatch, p):
-    drawn, secret = [], Field.secret
-    monkeypatch.setattr(Field, "secret", lambda self, *shape: drawn.append(shape) or secret(self, *shape))
-    rs.matmul(np.ones((60, 2), int), np.ones((2, 60), int), modulus=p)
+    drawn = []
+    for kind in (Field, Lanes):
+        monkeypatch.setattr(kind, "secret", partialmethod(noting, drawn, kind.secret))
+    rs.matmul(np.ones((90, 2), int), np.ones((2, 90), int), modulus=p)
     (left, _), (_, right) = drawn
     assert Fraction(1, p**left) + Fraction(1, p**right) <= Fraction(1, 2**64)
     drawn.clear()

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, Literal, Unpack, overload
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import DTypeLike
 
 from ..arguments import shown, whole_number
 from ..codes.convolution import Convolution
@@ -16,7 +16,7 @@ from ..field.elementwise import MODULUS_LIMIT, Array
 from ..field.field import Field
 from ..field.machine import floating
 from ..field.machine import threads as thread_budget
-from ..operands.door import admit_pair, integer_pair
+from ..operands.door import admit_pair, as_integers
 from ..report import Progress, Report
 from .clusters import transport_for
 from .data.shapes import convolution_shapes, product_shapes
@@ -135,13 +135,14 @@ def convolve(a: Any, b: Any, *, return_report: bool = False, **keywords: Unpack[
 def describe(a: Any, b: Any, convolution: bool = False, **keywords: Any) -> tuple[tuple[int, ...], np.dtype[Any]]:
     """The shape and the type of a call's result, or the error that the call would raise for them. Nothing is read."""
     keywords.pop("cluster", None)
-    options = Options(**keywords | {"checkpoint": None}).checked()
+    keywords.pop("checkpoint", None)
+    options = Options(**keywords).checked()
     left, right = admit_pair(a, b, contracted=not convolution)
     shapes = (convolution_shapes if convolution else product_shapes)(left.shape, right.shape)
     return shapes.result.shape, kind_for(left, right, options).dtype
 
 
-def modmatmul(a: ArrayLike, b: ArrayLike, modulus: int, threads: int | None = None) -> Array:
+def modmatmul(a: Any, b: Any, modulus: int, threads: int | None = None) -> Array:
     """a @ b mod a number below 2^63, as int64: a worker's kernel by itself, with no coding or checks.
 
     `threads` defaults to the number that NumPy's BLAS may use.
@@ -152,7 +153,8 @@ def modmatmul(a: ArrayLike, b: ArrayLike, modulus: int, threads: int | None = No
     p = whole_number("modulus", modulus, least=2)
     if p >= MODULUS_LIMIT:
         raise ValueError(f"modmatmul takes a modulus below 2^63, not {shown(p)}; matmul takes any")
-    left, right, shape = MatrixProduct.as_matrices(*integer_pair(a, b))
+    a, b = admit_pair(a, b)
+    left, right, shape = MatrixProduct.as_matrices(as_integers("a", a), as_integers("b", b))
     field = Field(p)
     limit = None if threads is None else whole_number("threads", threads, least=1)
     with floating.standard(subnormals=False), thread_budget.limited(limit):

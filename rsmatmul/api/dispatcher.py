@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Literal
 
 import numpy as np
 
@@ -30,7 +31,11 @@ OVERTIME = 1.0
 # Seconds of silence after which storing stops waiting. Whoever is left gets its share with the first product.
 _QUIET = 1.0
 
-_STATUS = {"right": "answered", "wrong": "faulty", "dead": "missing"}
+_STATUS: dict[str, Literal["answered", "faulty", "missing"]] = {
+    "right": "answered",
+    "wrong": "faulty",
+    "dead": "missing",
+}
 
 
 @dataclass(eq=False)
@@ -180,7 +185,7 @@ class Dispatcher:
             self.show_progress()
             status = _STATUS[finding.outcome]
             heard, workers = len(flight.heard), flight.job.scheme.workers
-            self._held_back = Progress(attempt.worker, status, finding.reason, seconds, heard, workers)  # type: ignore[arg-type]
+            self._held_back = Progress(attempt.worker, status, finding.reason, seconds, heard, workers)
             # The arrival that ends a job is told once its tile is written, so that the last one says that all are.
             if roster.acceptance.verdict is Verdict.WAITING:
                 self.show_progress()

@@ -8,7 +8,7 @@ of each.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any, TypeVar
 
@@ -19,12 +19,11 @@ from ..errors import DecodingError
 from ..field.elementwise import Array
 from ..field.machine import floating, threads
 from ..numbers.embedding import Embedding
-from ..numbers.moduli import Demands
-from ..planning.tiling import Region, Sizes, cut, merged
+from ..planning.tiling import Region, Sizes, merged
 from ..report import Progress, Report
 from .data.checkpoint import Checkpoint, Finished, Lasting, checkpoint_path
 from .data.kept import Kept
-from .data.reading import Held, Reading, Streamed
+from .data.reading import Reading
 from .dispatcher import OVERTIME, Dispatcher
 from .ledger import Ledger
 from .masters.peers import Peers
@@ -52,7 +51,12 @@ def in_session(transport: Transport, work: Callable[[Session, Peers], T]) -> T:
 
 
 def compute(
-    operation: type[Operation], a: Any, b: Any, keywords: Callable[[], Options], transport: Transport, kept: Kept | None = None
+    operation: type[Operation],
+    a: Any,
+    b: Any,
+    keywords: Callable[[], Options],
+    transport: Transport,
+    kept: Kept | None = None,
 ) -> tuple[Any, Report]:
     """The result and its report. `keywords` is called where its errors reach every master."""
     ledger = Ledger()
@@ -73,12 +77,19 @@ class Call:
     """One call from its first reading to its report."""
 
     def __init__(
-        self, setting: Setting, session: Session, ledger: Ledger, progress: Callable[[Progress], object] | None = None, only_stores: bool = False
+        self,
+        setting: Setting,
+        session: Session,
+        ledger: Ledger,
+        progress: Callable[[Progress], object] | None = None,
+        only_stores: bool = False,
     ) -> None:
         options, scheme = setting.options, setting.scheme
         options.rule.check(scheme)
         adversaries = options.adversaries(scheme)
-        setting.transport.check(scheme.workers, [(worker, one) for worker in adversaries for one in adversaries[worker]])
+        setting.transport.check(
+            scheme.workers, [(worker, one) for worker in adversaries for one in adversaries[worker]]
+        )
         self._setting, self._session, self._ledger = setting, session, ledger
         self._sizing = Sizing(setting, only_stores)
         self._surveyor = Surveyor(setting, self._sizing, ledger)
@@ -158,9 +169,7 @@ class Call:
         ledger.tiles = ledger.tiles_done + -(-count * ledger.work_left // work)
         ledger.begin_jobs()
 
-    def _prepare(
-        self, section: Region, exact: bool
-    ) -> tuple[tuple[Reading, Reading], Embedding, Tiling]:
+    def _prepare(self, section: Region, exact: bool) -> tuple[tuple[Reading, Reading], Embedding, Tiling]:
         setting, sizing, surveyor = self._setting, self._sizing, self._surveyor
         if (held := surveyor.held(section)) is not None:
             embedding = surveyor.embed(section, held, exact, sizing.only_stores)
@@ -205,6 +214,8 @@ class Call:
                 kept.lanes = max(kept.lanes, len(embedding.moduli))
                 if kept.is_one_window or setting.transport.is_remote:
                     tiling = tiling._replace(sizes=kept.sizes(setting.sizes(section))._replace(columns=1))
-                    pipeline = Pipeline(setting, readings, embedding, tiling, self._dispatcher, self._ledger, self._deliver)
+                    pipeline = Pipeline(
+                        setting, readings, embedding, tiling, self._dispatcher, self._ledger, self._deliver
+                    )
                     pipeline.store(section.cut(tiling.sizes))
         setting.peers.exchange(None)

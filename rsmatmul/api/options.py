@@ -119,6 +119,14 @@ class Options:
         """When a job's results are accepted."""
         return Rule(self.verify, self.faults, self.decoder, self.audit)
 
+    @property
+    def leaves_workers_open(self) -> bool:
+        """Whether nothing that was asked for depends on the split or on the number of workers."""
+        if self.inject or self.split is not None:
+            return False
+        names = "workers", "scheme", "inner", "verify", "faults", "audit"
+        return all(getattr(self, name) == getattr(Options, name) for name in names)
+
     def scheme_for(self, sizes: tuple[int, int, int], cluster_size: int | None, overlapping: bool = False) -> Scheme:
         """The scheme for a product of so many rows, terms and columns."""
         available = cluster_size if self.workers is None else self.workers
@@ -146,7 +154,9 @@ class Options:
             "dtype": str(self.dtype),
             "split": None if self.split is None else tuple(np.ravel(self.split).tolist()),
             "checkpoint": "a path" if self.checkpoint else None,
-            "inject": {worker: [*map(_named, given)] for worker, given in parse_inject(self.inject, MAX_POINTS).items()},
+            "inject": {
+                worker: [*map(_named, given)] for worker, given in parse_inject(self.inject, MAX_POINTS).items()
+            },
         }
 
 

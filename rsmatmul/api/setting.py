@@ -2,26 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ..clusters.base import Transport
 from ..codes.operation import Operation
 from ..codes.schemes import Scheme
-from ..field.machine import floating
 from ..numbers.kinds import Kind, kind_of
-from ..operands.door import admit, admit_pair
+from ..operands.door import admit_pair
 from ..operands.operand import Operand
 from ..operands.output import Output, declared_dtype
+from ..planning.model import DEFAULT_WORKERS, split_for_threads
 from ..planning.tiling import Region, Sizes
-from ..report import Progress
 from .data.axes import Axis, Holding, Layout
 from .data.destination import Destination
 from .data.kept import Kept
 from .data.reading import Source
 from .data.shapes import Matrices, Shapes, convolution_shapes, product_shapes
-from .masters.parts import Description, Part, agree_on_layout
+from .masters.parts import Description, Part, agree_on_layout, refuse_other_order
 from .masters.peers import Peers
 from .options import Options
 
@@ -111,6 +109,8 @@ def _scheme(
     if operation.overlapping:
         return options.scheme_for((shapes.a.columns, 1, shapes.b.columns), transport.size, overlapping=True)
     sizes = sum(layout.band.sizes), sum(layout.a.terms.sizes), sum(layout.b.lines.sizes)
+    if transport.size is None and not transport.is_remote and options.leaves_workers_open:
+        return replace(options, split=split_for_threads(*sizes), workers=DEFAULT_WORKERS).scheme_for(sizes, None)
     return options.scheme_for(sizes, transport.size)
 
 
@@ -121,7 +121,7 @@ def _whole_operand(name: str, data: Any) -> Any:
 
 def _matrices(a: Any, b: Any, options: Options) -> tuple[Operand, Operand, Shapes, list[Layout]]:
     left, right = admit_pair(_whole_operand("a", a), _whole_operand("b", b))
-    shapes = product_shapes(left.shape, right.shape)
+    shapes = product_shapes(left.shape, right.shape).folded()
     return left, right, shapes, [Layout.alone(shapes.a.rows, shapes.a.columns, shapes.b.columns)]
 
 
@@ -132,8 +132,9 @@ def _vectors(a: Any, b: Any, options: Options, peers: Peers) -> tuple[Operand, O
         raise ValueError("a convolution is one job, and has no tiles to resume from; leave out checkpoint=")
     left, right = admit_pair(_whole_operand("a", a), _whole_operand("b", b), contracted=False)
     shapes = convolution_shapes(left.shape, right.shape)
-    holdings = (Holding(Axis.of(1), Axis.of(vector.columns)) for vector in shapes[:2])
-    return left, right, shapes, [Layout(*holdings, Axis.of(1))]  # type: ignore[call-arg]
+    one_line = Axis.of(1)
+    a_holding, b_holding = (Holding(one_line, Axis.of(vector.columns)) for vector in shapes[:2])
+    return left, right, shapes, [Layout(a_holding, b_holding, one_line)]
 
 
 def _parts(a: Any, b: Any, options: Options, peers: Peers) -> tuple[Operand, Operand, Shapes, list[Layout]]:
@@ -141,7 +142,11 @@ def _parts(a: Any, b: Any, options: Options, peers: Peers) -> tuple[Operand, Ope
         if not isinstance(data, Part):
             raise TypeError(f"with several masters, {name} must be this master's part: pass cluster.part(its rows)")
     (left, left_axis), (right, right_axis) = a.admitted("a"), b.admitted("b")
-    layouts = agree_on_layout(peers, Description.of(left, left_axis), Description.of(right, right_axis), options.shared())
+    layouts = agree_on_layout(
+        peers, Description.of(left, left_axis), Description.of(right, right_axis), options.shared()
+    )
+    if left.labels and right.labels:
+        refuse_other_order(peers, left, left_axis, right, right_axis)
     own = layouts[peers.rank]
     result = (own.band.sizes[peers.rank], *[sum(own.b.lines.sizes)] * (right.ndim - 1))
     has_columns = right.ndim == 2

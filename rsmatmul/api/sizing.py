@@ -16,6 +16,7 @@ from ..planning.tiling import Footprint, Reach, Region, Sizes, best_tiling
 from .data import checkpoint
 from .data.budget import Budget
 from .data.reading import SURVEY_BYTES, Source
+from .data.shapes import Folded
 from .setting import Setting
 
 # A line's survey and digest, and the copies that are made while they are joined and selected.
@@ -88,6 +89,8 @@ class Sizing:
             return True
         if setting.peers.count > 1 or setting.options.checkpoint is not None or section != setting.whole:
             return False
+        if setting.kept is not None and not setting.kept.is_one_window:
+            return False
         entries = sum(math.prod(shape) for shape in self._window_shapes(setting.sizes(section)))
         reading = self._held_bytes(section) + sum(self._reading_bytes(setting.sizes(section)))
         return self.budget.allows(reading + entries)  # no residue takes less than a byte
@@ -108,16 +111,14 @@ class Sizing:
     def _held_bytes(self, section: Region) -> int:
         setting, total = self._setting, 0
         for source, shape in zip(setting.sources, self._window_shapes(setting.sizes(section)), strict=True):
-            is_view = source.operand.array is not None and len(source.matrices.stack) <= 1
-            own = 0 if is_view else source.operand.dtype.itemsize
+            own = source.copies_in_reading * source.operand.dtype.itemsize
             total += math.prod(shape) * (own + setting.kind.taking_bytes(source.side, source.is_private))
         return total
 
     def _streamed_entry_bytes(self, source: Source) -> int:
         """The window as it is read, its private copy, and another of that if it has to be arranged."""
-        is_view = source.operand.array is not None and len(source.matrices.stack) <= 1
         is_plain = all(axis.is_plain for axis in source.holding)
-        copies = (not is_view or len(source.matrices.stack) > 0) + (not source.is_private) + (not is_plain)
+        copies = source.copies_in_reading + (not source.is_private) + (not is_plain)
         return copies * source.operand.dtype.itemsize + self._setting.kind.taking_bytes(source.side, True)
 
     def _footprint(self, embedding: Embedding, jobs_at_once: int, is_held: bool) -> Footprint:
@@ -126,9 +127,13 @@ class Sizing:
         a_bytes, b_bytes = (0 if is_held else self._streamed_entry_bytes(source) for source in setting.sources)
         tasks = scheme.workers if self.only_stores else setting.transport.tasks_in_memory(scheme.workers)
         reach = Reach(
-            *(axis.reach for axis in (*layout.a, layout.b.terms, layout.b.lines, layout.band)),
-            layout.a.terms.whole().reach,
-            layout.b.lines.whole().reach,
+            a_rows=layout.a.lines.reach,
+            a_terms=layout.a.terms.reach,
+            b_terms=layout.b.terms.reach,
+            b_columns=layout.b.lines.reach,
+            band=layout.band.reach,
+            all_terms=layout.a.terms.whole().reach,
+            all_columns=layout.b.lines.whole().reach,
         )
         entry_bytes = lanes * narrowest(max(embedding.primes)).itemsize
         reordering = 0 if layout.b.lines.whole().is_plain else entry_bytes
@@ -161,7 +166,6 @@ class Sizing:
         windows = list(self._window_shapes(job))
         rows = math.ceil(job.rows * setting.layout.band.reach)
         columns = math.ceil(job.columns * setting.layout.b.lines.whole().reach)
-        entries = max(job.stack * rows * columns, *map(math.prod, windows))
         lanes = Lanes(embedding.moduli * job.stack)
         # The check multiplies the sketches of all blocks at once, so they bound the sides too.
         sketched = scheme.inner * rounds(min(embedding.primes))
@@ -169,7 +173,7 @@ class Sizing:
         width = max(-(-columns // scheme.n), min(columns, scheme.n * sketched))
         longest = max(windows[0][2], windows[1][2], height, width)
         kernels = lanes.scratch_bytes(height, longest, width, scheme.workers + scheme.fewest)
-        converting = embedding.scratch_bytes(entries)
+        converting = embedding.scratch_bytes
         digests = 0 if is_held else max(digest.scratch_bytes(stack * lines, terms) for stack, lines, terms in windows)
         moving = max(*self._reading_bytes(job), setting.destination.writing_bytes(job.stack, rows, columns))
         # Another thread encodes for remote workers while this one converts.
@@ -189,7 +193,9 @@ class Sizing:
         needed = footprint.bytes(sizes, sizes) + self._lines_bytes(section)
         if is_held:
             needed += self._held_bytes(section)
-        if setting.destination.takes_as_it_is(section):  # it has its room already
+        if setting.destination.takes_as_it_is(section) and not isinstance(
+            setting.destination.matrices, Folded
+        ):  # it has its room already
             needed -= self._result_entries * embedding.value_bytes
         return Tiling(sizes, 1, footprint.batch_bytes) if self.budget.allows(needed) else None
 
@@ -200,7 +206,7 @@ class Sizing:
         tasks = setting.transport.tasks_in_memory(scheme.workers)
         blocks = scheme.m + scheme.n + 2 * scheme.workers + tasks + 2 * len(scheme.outputs)
         needed = length * (blocks * 8 * len(embedding.moduli) + tasks * _TRANSFORM_BYTES)
-        needed += self._held_bytes(section) + embedding.scratch_bytes(section.entries)
+        needed += self._held_bytes(section) + embedding.scratch_bytes
         if not self.budget.allows(needed):
             raise self.budget.refusal(needed, "a convolution is not cut into tiles, and this one")
         return Tiling(sizes, 1, BATCH_BYTES if setting.options.memory is None else 0)
@@ -212,9 +218,10 @@ class Sizing:
         """The fastest tiling of a section that fits, or the error that says what the smallest would take."""
         setting, only_stores = self._setting, self.only_stores
         most_entries = math.inf if setting.options.checkpoint is None else checkpoint.MOST_ENTRIES
-        if section.entries <= most_entries and not (setting.kept and setting.kept.window != (None, None)):
-            if whole_job := self.one_job(embedding, section, is_held=False):
-                return whole_job
+        is_stored_in_windows = setting.kept is not None and setting.kept.window != (None, None)
+        may_be_one_job = section.entries <= most_entries and not is_stored_in_windows
+        if may_be_one_job and (whole_job := self.one_job(embedding, section, is_held=False)):
+            return whole_job
         self._reserve(embedding)
         whole = setting.sizes(section)
         room = self.budget.working - self._lines_bytes(section)

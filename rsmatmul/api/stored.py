@@ -58,7 +58,9 @@ class StoredOperand:
     @overload
     def matmul(self, b: Any, *, return_report: Literal[False] = False, **keywords: Unpack[RunKeywords]) -> Any: ...
     @overload
-    def matmul(self, b: Any, *, return_report: Literal[True], **keywords: Unpack[RunKeywords]) -> tuple[Any, Report]: ...
+    def matmul(
+        self, b: Any, *, return_report: Literal[True], **keywords: Unpack[RunKeywords]
+    ) -> tuple[Any, Report]: ...
     def matmul(self, b: Any, *, return_report: bool = False, **keywords: Unpack[RunKeywords]) -> Any:
         """`a @ b`, with those keywords of `rsmatmul.matmul` that `store` did not settle."""
         stored = self._stored
@@ -71,7 +73,8 @@ class StoredOperand:
             if settled := keywords.keys() & {*StoreKeywords.__annotations__, "cluster"} - {"memory"}:
                 raise TypeError(f"{min(settled)}= decides what the workers hold, so it belongs to store()")
             refuse_unknown("matmul", keywords, RunKeywords)
-            return Options(**{**self._keywords, **keywords})
+            settings: dict[str, Any] = {**self._keywords, **keywords}
+            return Options(**settings)
 
         a, kept = stored or (None, None)
         product, report = compute(MatrixProduct, a, b, options, self._open_transport(), kept)
@@ -111,7 +114,7 @@ def _store(a: Any, options: Options, transport: Transport, session: Session, pee
     if operand.ndim not in (1, 2):
         raise ValueError(f"a stored operand must be a matrix or a vector, but its shape is {operand.shape}")
     values, in_memory = _private_copy(operand, Budget(options.memory, operand.shape))
-    copy = Part(operand.with_values(values), axis)
+    copy = Part(replace(operand, source=values), axis)
     is_float = operand.dtype.kind in "fc"
     options = replace(
         options,
@@ -131,12 +134,12 @@ def _stand_in(operand: Operand, axis: int, peers: Peers) -> Part:
     if axis == 0:
         terms = terms // peers.count + (peers.rank < terms % peers.count)
     zeros = np.broadcast_to(np.zeros((), operand.dtype), (terms,))
-    return Part(Operand.plain("b", zeros, operand.field_class), 0)
+    return Part(Operand("b", zeros, zeros.shape, zeros.dtype, operand.field_class), 0)
 
 
 def _private_copy(operand: Operand, budget: Budget) -> tuple[Array, int]:
     """The values where nothing else can reach them, and the memory that they take: none in a temporary file."""
-    dtype = operand.dtype.newbyteorder("=")
+    dtype = operand.dtype
     size = math.prod(operand.shape) * dtype.itemsize
     matrix = (1, *operand.shape)[-2:]
     entries = max(budget.part(_COPY_PART, SURVEY_BYTES) // (2 * dtype.itemsize), 1)

@@ -43,7 +43,10 @@ class Surveyor:
         """Both operands surveyed a window at a time, and balanced if that narrows their product."""
         self._held, self._has_streamed = None, True
         with self._ledger.stage("convert"):
-            left, right = self._reading(0, section.stack, section.rows), self._reading(1, section.stack, section.columns)
+            left, right = (
+                self._reading(0, section.stack, section.rows),
+                self._reading(1, section.stack, section.columns),
+            )
             return self._balanced(left, right) if self._wants_balance(left, right) else (left, right)
 
     def _reading(self, side: int, stack: range, lines: range) -> Streamed:
@@ -68,7 +71,7 @@ class Surveyor:
     def _balanced(self, left: Streamed, right: Streamed) -> tuple[Streamed, Streamed]:
         setting, kind = self._setting, self._setting.kind
         terms = len(left.stack) * sum(setting.layout.a.terms.sizes)
-        if not setting.peers.exchange(self._sizing.has_room_for_lines(2 * terms)) == [True] * setting.peers.count:
+        if not all(setting.peers.exchange(self._sizing.has_room_for_lines(2 * terms))):
             return left, right
         shifts = setting.peers.from_first(kind.shifts(left.survey_by_term(), right.survey_by_term()))
         if shifts is None:

@@ -133,6 +133,8 @@ class Embedding(ABC):
 
     #: Whether its one prime is the modulus. Then it takes None for surveys.
     is_direct = False
+    #: Whether `restore` never leaves an entry unsettled.
+    is_exact = True
 
     def __init__(self, kind: Kind, primes: tuple[int, ...]) -> None:
         self.kind, self.primes = kind, primes

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ..field.elementwise import Array
-from ..field.kernels.conversion.basis import MOST_DIGITS, Basis
+from ..field.kernels.conversion.basis import Basis
 from ..field.kernels.conversion.contract import LARGEST
 from ..field.kernels.conversion.dispatch import converter
 from .embedding import Embedding, Kind, Restored, usual_norm

@@ -56,13 +56,13 @@ def line_digests(values: Array, axis: int, first: int) -> Array:
     """For a window (stack, ., .) whose terms run along `axis` from the position `first`: a digest for each line."""
     by_lines = values if axis == 2 else values.swapaxes(1, 2)
     stack, count, terms = by_lines.shape
+    native = by_lines.dtype.newbyteorder("=")
     digests = np.zeros(stack * count, np.int64)
     for some in spans(terms if digests.size else 0, _TERMS):
-        lines = by_lines[:, :, some].reshape(stack * count, -1)
+        lines = by_lines[:, :, some].reshape(stack * count, -1).astype(native, copy=False)
         if lines.dtype == object:
             lines = (lines % _FIELD.p).astype(np.uint64)
-        native = lines.astype(lines.dtype.newbyteorder("="), copy=False)
-        digests = add(digests, _of_matrix(native, first + some.start))
+        digests = add(digests, _of_matrix(lines, first + some.start))
     return digests.reshape(stack, count)
 
 

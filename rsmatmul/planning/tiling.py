@@ -75,7 +75,7 @@ class Region(NamedTuple):
         boxes = []
         for axis, (span, middle) in enumerate(zip(self, common, strict=True)):
             for outside in (range(span.start, middle.start), range(middle.stop, span.stop)):
-                boxes.append(Region(*common[:axis], outside, *self[axis + 1 :]))
+                boxes.append(Region._make((*common[:axis], outside, *self[axis + 1 :])))
         return [box for box in boxes if box.entries]
 
 
@@ -93,7 +93,7 @@ def merged(regions: list[Region]) -> list[Region]:
             last = joined[-1] if joined else None
             if last and last[axis].stop == region[axis].start and _others(last, axis) == _others(region, axis):
                 span = range(last[axis].start, region[axis].stop)
-                joined[-1] = Region(*last[:axis], span, *last[axis + 1 :])
+                joined[-1] = Region._make((*last[:axis], span, *last[axis + 1 :]))
             else:
                 joined.append(region)
         regions = joined
@@ -175,7 +175,7 @@ class Footprint:
 
     def bytes(self, job: Sizes, whole: Sizes) -> int:
         """The bound for jobs of one size."""
-        return math.ceil(self.arrays(job, job.terms < whole.terms)) + self.scratch(job)
+        return int(self.arrays(job, job.terms < whole.terms)) + self.scratch(job)
 
 
 def _block(length: Any, parts: int) -> Any:
@@ -238,9 +238,7 @@ def best_tiling(
     stacks = [(count, *(sizes[-1] for sizes in choices[1:])) for count in choices[0]]
     single = (itertools.product([1], [rows], *choices[2:]) for rows in choices[1])
     best, least_time = None, math.inf
-    for candidates in itertools.chain(
-        [stacks], single
-    ):  # a few at a time, to keep the search itself small
+    for candidates in itertools.chain([stacks], single):  # a few at a time, to keep the search itself small
         group = np.array(list(candidates), float)
         jobs = Sizes(*group.T)
         fits = footprint.arrays(jobs, jobs.terms < whole.terms) <= budget

@@ -12,7 +12,7 @@ from ...numbers.kinds import Kind
 from ...operands.output import Output
 from ...planning.tiling import Region
 from .axes import Axis
-from .shapes import Matrices, as_slice
+from .shapes import Matrices
 
 
 class Destination:
@@ -59,22 +59,18 @@ class Destination:
     def write(self, tile: Region, values: Array) -> None:
         """Put a tile in its place."""
         if self.takes_as_it_is(tile):
-            self._made = np.ascontiguousarray(values)
+            self._made = self.matrices.as_array(values)
             return
         for box, part in self.parts(tile, values):
             if box.entries:
-                self._write_box(box, part)
+                self.matrices.write(self._output.write if self._output else self._write_own, box, part)
 
-    def _write_box(self, box: Region, values: Array) -> None:
-        if self._output is None:
-            self._array()[tuple(map(as_slice, box))] = values
-            return
-        for place, window in self.matrices.windows(box):
-            self._output.write(window, values[place].reshape([span.stop - span.start for span in window]))
+    def _write_own(self, window: tuple[slice, ...], values: Array) -> None:
+        self._array()[(*window, ...)] = values
 
     def _array(self) -> Array:
         if self._made is None:
-            self._made = np.empty(self._shape, self._kind.dtype)
+            self._made = np.empty(self.matrices.shape, self._kind.dtype)
         return self._made
 
     def read(self, box: Region) -> Array:
@@ -89,6 +85,6 @@ class Destination:
 
     def result(self) -> Any:
         """The array that the call made, as the caller gets it."""
-        values = self._array().reshape(self.matrices.shape)
+        values = self._array()
         field_class = self._kind.field_class
         return (values if field_class is None else field_class(values, dtype=values.dtype, copy=False))[()]

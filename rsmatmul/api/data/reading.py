@@ -58,6 +58,11 @@ class Source:
         rows, columns = self.matrices.pair(self.operand.chunks)
         return (rows, columns) if self.axis == 2 else (columns, rows)
 
+    @property
+    def copies_in_reading(self) -> int:
+        """How many arrays of a window's size `read` may hold at one time."""
+        return (self.operand.array is None) + 2 * (not self.matrices.gives_views)
+
     def reading_bytes(self, stack: int, lines: int, terms: int) -> int:
         """What the operand takes to give a window of that size, beside the window."""
         rows, columns = (lines, terms) if self.axis == 2 else (terms, lines)
@@ -73,7 +78,7 @@ class Source:
         values = self.read(stack, lines, terms)
         if self.is_private:
             return values, None
-        values = np.array(values, values.dtype.newbyteorder("="))
+        values = np.array(values)
         return values, digest.line_digests(values, self.axis, terms.start)
 
     def survey(self, factor: Factor, stack: range, lines: range, terms: range) -> Survey:
@@ -142,7 +147,7 @@ class Reading(ABC):
         if self.survey is None or axis.is_plain:
             return self.survey_of(stack, lines, axis)
         places = np.zeros(axis.padded_count(lines, blocks), np.intp)
-        places[axis.slots(lines, blocks)] = axis.whole().within(lines, self.lines, axis.meant)
+        places[axis.slots(lines, blocks)] = np.r_[axis.whole().within(lines, self.lines, axis.meant)]
         return self.survey.select(self._matrices(stack), places)
 
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeAlias
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -19,7 +20,8 @@ def as_slice(span: range) -> slice:
     return slice(span.start, span.stop)
 
 
-class Matrices(NamedTuple):
+@dataclass(frozen=True)
+class Matrices:
     """How an array is a stack of matrices. A vector has no axis for its rows, or none for its columns."""
 
     shape: Shape
@@ -38,6 +40,11 @@ class Matrices(NamedTuple):
     @property
     def columns(self) -> int:
         return self.shape[-1] if self.has_columns else 1
+
+    @property
+    def gives_views(self) -> bool:
+        """Whether `read` gives views of an array in memory, whatever the box."""
+        return len(self._leading) <= 1
 
     def pair(self, per_axis: Shape | None) -> tuple[int, int]:
         """Of something that is given for each axis, that for the rows and for the columns; 1 where there is none."""
@@ -67,7 +74,7 @@ class Matrices(NamedTuple):
             yield slice(start - box.stack.start, start - box.stack.start + count), leading + matrix
             start += count
 
-    def read(self, read_window: Callable[[tuple[slice, ...]], Array], box: Region, dtype: np.dtype[np.generic]) -> Array:
+    def read(self, read_window: Callable[[tuple[slice, ...]], Array], box: Region, dtype: np.dtype[Any]) -> Array:
         """A box of the stack, with three axes. It is a view of what was read, where one window covers it."""
         shape = len(box.stack), len(box.rows), len(box.columns)
         if not box.entries:
@@ -81,10 +88,94 @@ class Matrices(NamedTuple):
             values[place] = read_window(window).reshape(-1, *shape[1:])
         return values
 
+    def write(self, write_window: Callable[[tuple[slice, ...], Array], None], box: Region, values: Array) -> None:
+        """The reverse of `read`."""
+        for place, window in self.windows(box):
+            write_window(window, values[place].reshape([span.stop - span.start for span in window]))
+
+    def as_array(self, values: Array) -> Array:
+        """The whole stack in the array's own shape."""
+        return np.ascontiguousarray(values).reshape(self.shape)
+
     def position(self, matrix: int, row: int, column: int) -> list[int]:
         """The array's own index of an entry."""
         box = Region(range(matrix, matrix + 1), range(row, row + 1), range(column, column + 1))
         return [span.start for span in next(self.windows(box))[1]]
+
+
+@dataclass(frozen=True)
+class Folded(Matrices):
+    """A stack as one matrix, with its matrices one below the other (`axis` 1) or side by side (`axis` 2)."""
+
+    axis: int = 1
+
+    @property
+    def _plain(self) -> Matrices:
+        return Matrices(self.shape, self._leading, self.has_rows, self.has_columns)
+
+    @property
+    def _step(self) -> int:
+        """The lines of one matrix."""
+        return self._plain.rows if self.axis == 1 else self._plain.columns
+
+    @property
+    def rows(self) -> int:
+        return self._plain.rows * (math.prod(self._leading) if self.axis == 1 else 1)
+
+    @property
+    def columns(self) -> int:
+        return self._plain.columns * (math.prod(self._leading) if self.axis == 2 else 1)
+
+    @property
+    def gives_views(self) -> bool:
+        return False
+
+    def window_shape(self, stack: int, rows: int, columns: int) -> Shape:
+        plain = self._plain
+        matrices = max((rows if self.axis == 1 else columns) // max(self._step, 1), 1)
+        return plain.window_shape(matrices, min(rows, plain.rows), min(columns, plain.columns))
+
+    def _boxes(self, box: Region) -> Iterator[Region]:
+        """Those of the stack: the end of one matrix, some whole ones, and the start of the next."""
+        start, stop, step = box[self.axis].start, box[self.axis].stop, self._step
+        while start < stop:
+            matrix, first = divmod(start, step)
+            count = max((stop - start) // step, 1) if first == 0 else 1
+            lines = range(first, min(step, first + stop - start))
+            stack = range(matrix, matrix + count)
+            yield Region(stack, lines, box.columns) if self.axis == 1 else Region(stack, box.rows, lines)
+            start += count * len(lines)
+
+    def read(self, read_window: Callable[[tuple[slice, ...]], Array], box: Region, dtype: np.dtype[Any]) -> Array:
+        if not box.entries:
+            return np.empty(tuple(map(len, box)), dtype)
+        parts = [self._plain.read(read_window, some, dtype) for some in self._boxes(box)]
+        if self.axis == 1:
+            parts = [part.reshape(1, -1, len(box.columns)) for part in parts]
+        else:
+            parts = [part.swapaxes(0, 1).reshape(1, len(box.rows), -1) for part in parts]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, self.axis)
+
+    def _unfolded(self, values: Array, matrices: int) -> Array:
+        if self.axis == 1:
+            return values.reshape(matrices, -1, values.shape[2])
+        return values.reshape(values.shape[1], matrices, -1).swapaxes(0, 1)
+
+    def write(self, write_window: Callable[[tuple[slice, ...], Array], None], box: Region, values: Array) -> None:
+        start = 0
+        for some in self._boxes(box):
+            lines = slice(start, start + len(some.stack) * len(some[self.axis]))
+            part = values[:, lines] if self.axis == 1 else values[:, :, lines]
+            self._plain.write(write_window, some, self._unfolded(part, len(some.stack)))
+            start = lines.stop
+
+    def as_array(self, values: Array) -> Array:
+        return self._plain.as_array(self._unfolded(values, math.prod(self._leading)))
+
+    def position(self, matrix: int, row: int, column: int) -> list[int]:
+        if self.axis == 1:
+            return self._plain.position(*divmod(row, self._step), column)
+        return self._plain.position(column // self._step, row, column % self._step)
 
 
 class Shapes(NamedTuple):
@@ -97,6 +188,21 @@ class Shapes(NamedTuple):
     @property
     def stack(self) -> int:
         return math.prod(self.result.stack)
+
+    def folded(self) -> Shapes:
+        """A stack times one matrix is one product of two matrices, and that one is then converted only once."""
+        a, b, result = self
+        if self.stack <= 1:
+            return self
+        if math.prod(b.shape[:-2]) == 1:
+            return Shapes(_fold(a, 1), replace(b, stack=()), _fold(result, 1))
+        if math.prod(a.shape[:-2]) == 1:
+            return Shapes(replace(a, stack=()), _fold(b, 2), _fold(result, 2))
+        return self
+
+
+def _fold(matrices: Matrices, axis: int) -> Folded:
+    return Folded(matrices.shape, (), matrices.has_rows, matrices.has_columns, axis)
 
 
 def product_shapes(a: Shape, b: Shape) -> Shapes:

@@ -5,8 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, NamedTuple, NoReturn
 
+import numpy as np
+
 from ...arguments import whole_number
-from ...operands.door import admit
+from ...operands.door import admit, align
 from ...operands.operand import Operand
 from ..data.axes import Axis, Holding, Layout, common_segments
 from ..data.shapes import Shape
@@ -36,7 +38,9 @@ class Part:
         operand = admit(name, self._data)
         axis = whole_number("axis", self.axis)
         if operand.ndim not in (1, 2):
-            raise ValueError(f"a part must be of a matrix or a vector, but that of {name} has the shape {operand.shape}")
+            raise ValueError(
+                f"a part must be of a matrix or a vector, but that of {name} has the shape {operand.shape}"
+            )
         if not -operand.ndim <= axis < operand.ndim:
             raise ValueError(f"{name} cannot be cut along axis {axis}: its part has the shape {operand.shape}")
         axis %= operand.ndim
@@ -55,18 +59,23 @@ class Description(NamedTuple):
     shape: Shape
     axis: int
     number_type: str
+    has_labels: bool
 
     @classmethod
     def of(cls, operand: Operand, axis: int) -> Description:
         field = operand.field_class
         number_type = f"{field.name} mod {field.irreducible_poly}" if field else operand.dtype.name
-        return cls(operand.shape, axis, number_type)
+        return cls(operand.shape, axis, number_type, operand.labels is not None)
 
     @property
     def common(self) -> dict[str, object]:
         """What is the same in all parts of an operand."""
         uncut = tuple("*" if axis == self.axis else size for axis, size in enumerate(self.shape))
-        return {"shape and cut": str(uncut).replace("'", ""), "type": self.number_type}
+        return {
+            "shape and cut": str(uncut).replace("'", ""),
+            "type": self.number_type,
+            "having labels": self.has_labels,
+        }
 
 
 def agree_on_layout(peers: Peers, a: Description, b: Description, keywords: dict[str, object]) -> list[Layout]:
@@ -80,11 +89,32 @@ def agree_on_layout(peers: Peers, a: Description, b: Description, keywords: dict
         for what in first:
             if theirs[what] != first[what]:
                 raise ValueError(
-                    f"the masters disagree on {what}: master 0 has {first[what]}, but master {master} has {theirs[what]}"
+                    f"the masters disagree on {what}: master 0 has {first[what]}, "
+                    f"but master {master} has {theirs[what]}"
                 )
     if len(a.shape) == 1:
         raise ValueError("the result is cut by the rows of a, so a must be a matrix; for a vector, compute b.T @ a")
     return _layouts(a, b, [sizes[1] for sizes in everyones], [sizes[2] for sizes in everyones])
+
+
+def refuse_other_order(peers: Peers, a: Operand, a_axis: int, b: Operand, b_axis: int) -> None:
+    """Labels along the terms are compared over all masters. Aligning them would move data between masters."""
+    everyones: list[tuple[Any, Any]] = peers.exchange((a.labels and a.labels[-1], b.labels and b.labels[0]))
+    stand_ins = []
+    for side, (operand, terms_are_cut) in enumerate(((a, a_axis == 1), (b, b_axis == 0))):
+        first, *others = (labels[side] for labels in everyones)
+        if any(labels is None for labels in (first, *others)):
+            return
+        if not terms_are_cut and not all(first.equals(labels) for labels in others):
+            raise ValueError(f"the parts of {operand.name} have different labels along the inner dimension")
+        labels = first.append(others) if terms_are_cut else first
+        zeros = np.broadcast_to(0, len(labels))
+        stand_ins.append(Operand(operand.name, zeros, zeros.shape, zeros.dtype, labels=(labels,)))
+    if align(*stand_ins)[1] is not stand_ins[1]:
+        raise ValueError(
+            "a and b have the same labels along the inner dimension in another order, and parts cannot be aligned; "
+            "reindex b before it is cut, or pass .to_numpy() to go by position"
+        )
 
 
 def _layouts(a: Description, b: Description, a_sizes: list[int], b_sizes: list[int]) -> list[Layout]:
@@ -94,7 +124,8 @@ def _layouts(a: Description, b: Description, a_sizes: list[int], b_sizes: list[i
     b_terms = b_sizes if b_by_rows else [b.shape[0]]
     if sum(a_terms) != sum(b_terms):
         raise ValueError(
-            f"a must have as many columns as b has rows, but over all masters they have {sum(a_terms)} and {sum(b_terms)}"
+            "a must have as many columns as b has rows, "
+            f"but over all masters they have {sum(a_terms)} and {sum(b_terms)}"
         )
     term_sizes, a_runs, b_runs = common_segments(a_terms, b_terms)
     terms = Axis.of(*term_sizes)

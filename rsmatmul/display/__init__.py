@@ -1,0 +1,1 @@
+"""How plain data is shown to people."""
