@@ -1,7 +1,6 @@
-"""What `rsmatmul launch` runs on every rank: the user's script, and then a word to the launcher.
+"""What `rsmatmul launch` runs on every rank: the user's script, and then a notice to the launcher.
 
-The word is a line on standard error, since that is the one channel that reaches the launcher from
-any host. Its arguments are TOKEN (SCRIPT | -m MODULE) [ARGUMENT ...].
+Its arguments are PIPE (SCRIPT | -m MODULE) [ARGUMENT ...].
 """
 
 from __future__ import annotations
@@ -11,18 +10,45 @@ import os
 import runpy
 import sys
 import traceback
+from collections.abc import Mapping
 from pathlib import Path
 
 from ..clusters.mpi import ending
+from . import notices
 
 BOOT = "__import__('rsmatmul.cli.rank').cli.rank.main()"
-RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK")
 _OUR_FILES = (__file__, runpy.run_path.__code__.co_filename)  # left out of the user's traceback
+
+# For each kind of launcher, the variables that hold the rank, that prove a launcher, and that hold the job's size.
+_LAUNCHERS = [
+    ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_SIZE"),  # Open MPI
+    ("PMI_RANK", "PMI_SIZE", "PMI_SIZE"),  # MPICH, and srun --mpi=pmi2
+    ("PMI_ID", "PMI_PORT", "PMI_SIZE"),  # MPICH with -pmi-port, which gives no size
+    ("PMIX_RANK", "PMIX_NAMESPACE", "SLURM_STEP_NUM_TASKS"),  # srun --mpi=pmix
+]
+
+
+def _rank_and_size() -> tuple[int | None, str | None]:
+    for rank, proof, size in _LAUNCHERS:
+        if os.environ.get(rank, "").isdecimal() and proof in os.environ:
+            return int(os.environ[rank]), os.environ.get(size)
+    return None, None
 
 
 def launcher_rank() -> int | None:
-    """This process's rank, if an MPI launcher started it."""
-    return next((int(os.environ[name]) for name in RANK_VARIABLES if name in os.environ), None)
+    """This process's rank, if an MPI launcher started it beside others.
+
+    A rank variable alone proves nothing: every command in a shell from `srun --pty` inherits one.
+    """
+    rank, size = _rank_and_size()
+    return None if size == "1" else rank
+
+
+def without_rank_variables(environment: Mapping[str, str]) -> dict[str, str]:
+    """The environment for a new job, whose ranks must not take another job's variables for their own."""
+    inherited = ("OMPI_COMM_WORLD_", "PMIX_RANK", "PMIX_NAMESPACE", "PMIX_SERVER_URI")
+    inherited_from_pmi = ("PMI_RANK", "PMI_SIZE", "PMI_FD", "PMI_ID", "PMI_PORT")
+    return {name: value for name, value in environment.items() if not name.startswith(inherited + inherited_from_pmi)}
 
 
 def _run(arguments: list[str]) -> None:
@@ -39,13 +65,18 @@ def _run(arguments: list[str]) -> None:
 
 
 def main() -> None:
-    token, status = sys.argv[1], 0
+    pipe, status = sys.argv[1], 0
+    rank, _ = _rank_and_size()
+    process = os.getpid()
 
     @atexit.register  # registered first, so it runs after the script's own handlers
     def announce() -> None:
+        if rank is None or os.getpid() != process:  # a fork of a rank does not speak for it
+            return
         # A worker that fails before it joins a cluster would leave the others waiting for it.
-        if launcher_rank() == 0 or (status and not ending.has_joined()):
-            os.write(2, f"{token} {launcher_rank()} {status}\n".encode())
+        failed_early = status and not ending.has_joined()
+        if rank == 0 or ending.master_count() or failed_early:
+            notices.send(pipe, notices.Notice(rank, status, ending.master_count()))
 
     try:
         _run(sys.argv[2:])

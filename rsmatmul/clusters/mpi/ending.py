@@ -2,7 +2,8 @@
 
 MPI_Finalize waits for every rank, so a damaged job must end some other way.
 
-- Without fault tolerance, rank 0 aborts the job with its own exit status.
+- Without fault tolerance, a master aborts the job with its own exit status. One that ended well
+  first waits for the other masters, which may still have results to save.
 - Under Open MPI's ULFM, an abort ends only its caller, and finalising with dead ranks hangs at
   times. But a rank may simply exit. So all do that, after killing the stranded ranks on their host.
 
@@ -15,18 +16,23 @@ import atexit
 import os
 import signal
 import sys
+import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from functools import cache
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 
 @dataclass
 class _State:
     joined: bool = False
+    master_count: int = 0
+    master_groups: list[MPI.Intracomm] = field(default_factory=list)
     damaged: bool = False
     status: int = 0
     stranded: list[tuple[str, int]] = field(default_factory=list)  # host and process id
@@ -54,17 +60,33 @@ def has_joined() -> bool:
     return _state.joined
 
 
+def master_count() -> int:
+    """How many masters there were in the largest cluster of which this rank was one; 0 if it never was."""
+    return _state.master_count
+
+
 def check_intact() -> None:
     """Refuse to start a collective call that a missing rank would hang."""
     if _state.stranded:
         raise RuntimeError("an earlier MPICluster lost ranks, so no other can be formed; run all jobs on one cluster")
 
 
-@cache
-def watch(is_master: bool) -> None:
-    """Have this process decide at exit how to leave the job."""
-    _state.joined = True
-    atexit.register(_end, is_master)
+def watch(is_master: bool, masters: MPI.Intracomm | None = None) -> None:
+    """Have this process decide at exit how to leave the job. Several masters all pass their communicator."""
+    if not _state.joined:
+        _state.joined = True
+        atexit.register(_end, os.getpid())
+    if not is_master:
+        return
+    _state.master_count = max(_state.master_count, masters.size if masters else 1)
+    if masters and masters.size > 1 and not _is_known(masters):
+        _state.master_groups.append(masters.Dup())
+
+
+def _is_known(masters: MPI.Intracomm) -> bool:
+    from mpi4py import MPI
+
+    return any(masters.Compare(group) != MPI.UNEQUAL for group in _state.master_groups)
 
 
 def mark_damaged(stranded: list[tuple[str, int]], buffers: object = None) -> None:
@@ -90,23 +112,41 @@ class _ExitWhenDropped:
         self._exit(self._status)
 
 
-def _end(is_master: bool) -> None:
+class _MeetWhenDropped:
+    def __init__(self, groups: list[MPI.Intracomm]) -> None:
+        self._groups = groups
+        self._sleep = time.sleep
+
+    def __del__(self) -> None:
+        for group in self._groups:
+            meeting = group.Ibarrier()
+            while not meeting.Test():
+                self._sleep(0.01)
+
+
+def _as_last_step(dropped: object) -> None:
+    # Python clears `sys` after every other module, and mpi4py finalises or aborts after that.
+    vars(sys)["rsmatmul_exit"] = dropped
+
+
+def _end(process: int) -> None:
     from mpi4py import MPI
     from mpi4py.run import set_abort_status
 
-    if MPI.Is_finalized():
+    if MPI.Is_finalized() or os.getpid() != process:
         return
     status = exit_status(getattr(sys, "last_value", None)) or _state.status
     if os.environ.get("OMPI_MCA_mpi_ft_enable", "0").lower() in ("0", "false"):  # noqa: SIM112
-        if is_master and (status or _state.stranded):
+        if _state.master_count and (status or _state.stranded):
             set_abort_status(status or 256)  # mpi4py reads 0 as "do not abort"; 256 is the same status
+        if not status:
+            _as_last_step(_MeetWhenDropped(_state.master_groups))
     elif _state.damaged:
         for host, pid in _state.stranded:
             if host == MPI.Get_processor_name() and _is_sibling(pid):
                 with suppress(OSError):
                     os.kill(pid, signal.SIGKILL)
-        # Python clears `sys` after every other module, and mpi4py finalises after that.
-        vars(sys)["rsmatmul_exit"] = _ExitWhenDropped(status)
+        _as_last_step(_ExitWhenDropped(status))
 
 
 def _is_sibling(pid: int) -> bool:
