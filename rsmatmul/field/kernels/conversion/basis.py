@@ -23,6 +23,9 @@ MOST_DIGITS = 1 << 12
 # So M must exceed 2 |x| (1 + 2^-11), which this many bits more than x has do.
 MARGIN_BITS = 1.001
 
+# The C loops take so many columns of a table at a time, so zeros pad it to a multiple.
+_TABLE_STEP = 3
+
 
 class Basis:
     """For integers that `MARGIN_BITS` keeps clear of M / 2."""
@@ -57,9 +60,9 @@ class Basis:
 
     def _table(self, modulus: int, limbs: int) -> Array:
         numbers = [number % modulus for number in [*self._units, -self.range]]
-        table = np.zeros((self.digits + 1, limbs + 1))
+        table = np.zeros((self.digits + 1, (limbs // _TABLE_STEP + 1) * _TABLE_STEP))
         table[:-1, 0] = [unit / self.range for unit in self._units]
-        table[:, 1:] = as_limbs(numbers, limbs)
+        table[:, 1 : 1 + limbs] = as_limbs(numbers, limbs)
         return table
 
 

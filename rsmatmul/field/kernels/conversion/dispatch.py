@@ -11,7 +11,11 @@ from .reference import Reference
 
 @cache
 def _for_kernel(name: str) -> Converter:
-    return Reference()
+    try:
+        from . import native
+    except ImportError:  # installed without a compiler
+        return Reference()
+    return native.converters().get(name) or Reference()
 
 
 def converter() -> Converter:

@@ -71,7 +71,7 @@ def _sums(residues: Array, basis: Basis, table: Array) -> Array:
 
 def _signed_limbs(residues: Array, basis: Basis) -> Array:
     """Each integer as carried limbs, of which the last keeps the sign."""
-    limbs = carry(_sums(residues, basis, basis.table))
+    limbs = carry(_sums(residues, basis, basis.table[:, : 1 + basis.limbs]))
     limbs[-1] = limbs[-1].astype(np.int32)
     return limbs
 
@@ -145,7 +145,7 @@ class Reference:
         return bool((signs == expected).all()) and not ((limbs[2:] ^ signs) & LIMB_MASK).any()
 
     def modulo(self, residues: Array, basis: Basis, modulus: int, out: Array) -> None:
-        low, high = _sums(residues, basis, basis.table_modulo(modulus))
+        low, high = _sums(residues, basis, basis.table_modulo(modulus)[:, :3])
         # The number is below 2^29 times the modulus, so the estimate leaves less than the modulus in size.
         quotients = np.rint((high * 2.0**32 + low) / float(modulus)).astype(np.int64)
         low -= quotients * (modulus & LIMB_MASK)

@@ -1,0 +1,81 @@
+"""The converters that run the C loops in `c/conversion/`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ...elementwise import Array
+from .. import _conversion
+from .basis import Basis
+from .contract import Doubt
+
+
+class Native:
+    """See `Converter`."""
+
+    piece_entries = 1 << 19
+
+    def __init__(self, isa: int) -> None:
+        self._isa = isa
+
+    def scratch_bytes(self, basis: Basis) -> int:
+        buffers = 1 << 17
+        weights = (64 + 66 * 16) * len(basis.primes)  # for the widest floats
+        return buffers + weights + 512 * basis.digits + 256 * basis.limbs
+
+    def joining_bytes(self, basis: Basis) -> int:
+        return 0
+
+    def measure(self, values: Array, axis: int, facts: Array) -> None:
+        _, height, width = values.shape
+        if width == 1 or (height > 1 and abs(values.strides[1]) < abs(values.strides[2])):
+            values, axis = values.swapaxes(1, 2), 3 - axis  # the loop follows the rows
+        _conversion.measure(self._isa, values, axis, facts)
+
+    def residues(
+        self,
+        values: Array,
+        axis: int,
+        exponents: Array | None,
+        bits: int,
+        primes: tuple[int, ...],
+        out: Array,
+        facts: Array | None,
+    ) -> None:
+        _conversion.residues(self._isa, values, axis, exponents, bits, np.array(primes, np.int64), out, facts)
+
+    def to_floats(
+        self,
+        residues: Array,
+        basis: Basis,
+        exponents: tuple[Array, Array],
+        info: np.finfo[Any],
+        out: Array,
+        doubt: Doubt | None,
+    ) -> float:
+        digits, least_exponent = info.nmant + 1, info.minexp - info.nmant
+        errors = (None, None, None) if doubt is None else (doubt.rows, doubt.columns, doubt.flags)
+        return _conversion.to_floats(
+            self._isa, residues, basis.table, basis.limbs, out, exponents, digits, least_exponent, errors
+        )
+
+    def to_words(self, residues: Array, basis: Basis, out: Array) -> bool:
+        return _conversion.to_words(self._isa, residues, basis.table, basis.limbs, out)
+
+    def modulo(self, residues: Array, basis: Basis, modulus: int, out: Array) -> None:
+        _conversion.modulo(self._isa, residues, basis.table_modulo(modulus), modulus % (1 << 64), out)
+
+    def to_limbs(self, residues: Array, basis: Basis) -> Array:
+        limbs = np.empty((residues[0].size, basis.limbs), np.uint32)
+        _conversion.to_limbs(self._isa, residues, basis.table, basis.limbs, limbs)
+        return limbs
+
+    def add_products(self, a: Array, b: Array, places: Array, sign: int, sums: Array) -> None:
+        _conversion.add_products(a, b, places, sign, sums)
+
+
+def converters() -> dict[str, Native]:
+    """Those that this CPU can run, by the name of their kernel."""
+    return {name: Native(isa) for isa, name in enumerate(_conversion.instruction_sets())}
