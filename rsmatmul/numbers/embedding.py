@@ -8,29 +8,23 @@ from __future__ import annotations
 import math
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
 from ..codes.operation import Cut
-from ..field.elementwise import Array, narrowest
-from ..field.kernels.conversion.basis import MOST_DIGITS, Basis, basis_of
-from ..field.kernels.conversion.contract import LARGEST, no_facts
-from ..field.kernels.conversion.dispatch import converter
-from ..field.machine import threads
-from . import big_integers, polynomials
-from .factor import Factor, copy_bytes
+from ..field.elementwise import Array
+from .factor import Factor
+from .lane_set import LaneSet
 from .moduli import Demands
-from .pieces import Piece, lines_of, pieces
-from .polynomials import Relation
-from .survey import Survey, gather
+from .polynomials import REAL
+from .scaling import INTEGERS, Scaling
+from .survey import Survey
 
-T = TypeVar("T")
-
-# What the copies of one piece may take, and all else that a thread works out for its lines.
-_PIECE_BYTES = 1 << 20
+# Of a and of b.
+Types: TypeAlias = tuple[np.dtype[Any], np.dtype[Any]]
 
 
 class Kind(ABC):
@@ -38,29 +32,27 @@ class Kind(ABC):
 
     #: The result's galois class, if it has one.
     field_class: Any = None
-    #: The parts of an entry of a, and of b.
-    parts = (1, 1)
-    relation: Relation = ((1,),)
+    polynomials = REAL
+    #: How a and b become integers.
+    scalings = INTEGERS, INTEGERS
     #: The outputs are wanted mod this, or else exactly.
     modulus: int | None = None
 
-    def __init__(self, types: tuple[np.dtype[Any], np.dtype[Any]], dtype: np.dtype[Any]) -> None:
+    def __init__(self, types: Types, dtype: np.dtype[Any]) -> None:
         self.types = types
         #: The result's type.
         self.dtype = dtype
 
-    @property
-    def points(self) -> int:
-        """The lanes for each prime: one more than the degree of the product."""
-        return sum(self.parts) - 1
-
     def take(self, side: int, values: Array, axis: int, *, private: bool, shifts: Array | None = None) -> Factor:
-        """A window of a (side 0) or b, with terms along `axis`. Unless it is `private`, it may change at any time."""
+        """A window of a (side 0) or b, with terms along `axis`.
+
+        Unless it is `private`, it may change at any time. It must then hold all terms of its lines.
+        """
         return Factor(side, values, axis, private)
 
     def taking_bytes(self, side: int, private: bool) -> int:
         """The most that a factor holds for an entry of its window."""
-        return copy_bytes(self.types[side])
+        return 8 if self.types[side].kind == "O" else 0
 
     def direct(self, demands: Demands) -> Embedding | None:
         """An embedding that needs no survey, if there is one."""
@@ -84,7 +76,7 @@ class Kind(ABC):
 
     def width(self, left: Survey, right: Survey) -> float:
         """At least log2 of every entry of the integer product."""
-        return widest_norm(left) + widest_norm(right)
+        return self.scalings[0].width(left) + self.scalings[1].width(right)
 
     def wants_balance(self, left: Survey, right: Survey) -> bool:
         """Whether it is worth surveying the operands by term, to ask for `shifts`."""
@@ -95,21 +87,12 @@ class Kind(ABC):
         return None
 
 
-def widest_norm(survey: Survey) -> float:
-    """At least log2 of the norm of every line, and at least 0."""
-    return max((float(chunk.log_norms.max(initial=0)) for chunk in survey.chunks()), default=0.0)
-
-
-def usual_norm(bits: float, length: int) -> float:
-    """log2 of the norm of a line whose entries are all 2^bits, with room for the slack of a survey."""
-    return bits + math.log2(length + 1) / 2 + 0.01
-
-
 class Unsettled(Protocol):
     """Entries of a tile whose rounding its lanes did not decide."""
 
-    #: If not, the tile is to be computed again with an exact embedding.
-    few: bool
+    @property
+    def few(self) -> bool:
+        """If not, the tile is to be computed again with an exact embedding."""
 
     def add(self, left: Factor, right: Factor) -> None:
         """Take in one window of terms."""
@@ -136,15 +119,20 @@ class Embedding(ABC):
 
     def __init__(self, kind: Kind, primes: tuple[int, ...]) -> None:
         self.kind, self.primes = kind, primes
+        self._lanes = LaneSet(primes, kind.polynomials)
 
     @property
     def moduli(self) -> tuple[int, ...]:
-        """The prime of each lane of one matrix: the points of the first prime, then those of the next."""
-        return tuple(p for p in self.primes for _ in range(self.kind.points))
+        """The prime of each lane of one matrix. With a stack, each is repeated for every matrix."""
+        return self._lanes.moduli
 
     def key(self, side: int) -> Hashable:
         """Equal for embeddings that give this side the same residues, in the lanes that both have."""
-        return self.primes[0], self.kind.points, self.kind.parts[side], self.kind.modulus, self.is_direct
+        return self._key(side, INTEGERS)
+
+    def _key(self, side: int, scaling: Scaling) -> Hashable:
+        polynomials = self.kind.polynomials
+        return self.primes[0], polynomials.points, polynomials.parts[side], self.kind.modulus, scaling
 
     @property
     def restoring_bytes(self) -> int:
@@ -154,19 +142,26 @@ class Embedding(ABC):
     @property
     def value_bytes(self) -> int:
         """The most that an entry of the result takes."""
-        if self.kind.dtype != object:
-            return self.kind.dtype.itemsize
-        largest = self.kind.modulus ** len(self.kind.relation) if self.kind.modulus else math.prod(self.primes)
+        kind = self.kind
+        if kind.dtype != object:
+            return kind.dtype.itemsize
+        largest = kind.modulus ** len(kind.polynomials.relation) if kind.modulus else math.prod(self.primes)
         return 8 + sys.getsizeof(largest) + 24  # the pointer, the object, spare digits and alignment
 
+    def scratch_bytes(self, entries: int) -> int:
+        """The most that surveying, `residues` and `restore` take, on windows and tiles of at most so many entries.
+
+        It stops growing at a few MB for each thread of the budget.
+        """
+        return self._lanes.scratch_bytes(entries, self._entry_bytes)
+
     @property
-    def scratch_bytes(self) -> int:
-        """The most that surveying, `residues` and `restore` take whatever the window, on the threads of the budget."""
-        basis = basis_of(self.primes)
-        if basis.digits > MOST_DIGITS:
-            return 16 * _PIECE_BYTES
-        tables = 24 * (basis.digits + 1) * (basis.limbs + 8)
-        return tables + _PIECE_BYTES + threads.budget() * (converter().scratch_bytes(basis) + 2 * _PIECE_BYTES)
+    def _entry_bytes(self) -> int:
+        """The most that reading or writing an entry of a piece takes."""
+        samples = (
+            self.kind.take(side, np.empty((0, 0, 0), x), 2, private=True) for side, x in enumerate(self.kind.types)
+        )
+        return max(sample.reading_bytes for sample in samples)
 
     def refuse_early(self, left: Factor, right: Factor) -> None:  # noqa: B027
         """Raise now what `restore` would, if that is cheap to see. The factors are the whole operands."""
@@ -174,55 +169,13 @@ class Embedding(ABC):
     def residues(self, factor: Factor, survey: Survey | None, cut: Cut) -> Array:
         """The factor as (blocks, lanes, height, width). The survey is of its lines, with all their terms."""
         lanes = len(self.moduli) * len(factor.values)
-        blocks = np.empty((*cut.grid, lanes, *cut.block), narrowest(self.primes[0]))
+        blocks = np.empty((*cut.grid, lanes, *cut.block), self._lanes.dtype)
         _zero_padding(blocks, cut)
-        self.write_residues(factor, survey, blocks)
+        self._write_residues(factor, survey, blocks)
         return blocks.reshape(math.prod(cut.grid), lanes, *cut.block)
 
-    def write_residues(self, factor: Factor, survey: Survey | None, blocks: Array) -> None:
-        """Fill what the factor covers of (grid rows, grid columns, lanes, height, width)."""
-        shape, axis, loops = factor.values.shape, factor.axis, converter()
-        primes, points, parts = self.primes, self.kind.points, factor.parts
-        height, width = blocks.shape[3:]
-        by_point = blocks.reshape(*blocks.shape[:2], len(primes), points, shape[0], height, width)
-
-        def convert(piece: Piece, facts: Array | None = None) -> None:
-            matrices, rows, columns = piece
-            i, top = divmod(rows.start, height)
-            j, left = divmod(columns.start, width)
-            out = by_point[i, j, :, :, matrices, top : rows.stop - i * height, left : columns.stop - j * width]
-            lines = survey and survey.select(*lines_of(piece, axis))
-            exponents, bits = self._scaling(factor.side, lines)
-            for degree, part in enumerate(parts):
-                if part.dtype == object:
-                    big_integers.residues(part[piece], primes, out[:, degree])
-                else:
-                    loops.residues(part[piece], axis, exponents, bits, primes, out[:, degree], facts)
-            if points > 1:
-                polynomials.evaluate(primes, len(parts), out)
-
-        all_pieces = pieces(shape, self._piece_entries(0), (height, width))
-        count = threads.worth(factor.values.size * (1 + len(self.moduli) * blocks.itemsize / 8))
-        if survey is None or not factor.parts_may_change:
-            threads.for_each(convert, all_pieces, count)
-            return
-        # Each entry is read once for all primes, so the residues are those of one matrix. It must be within the bound.
-        seen = no_facts(*survey.shape)
-        gather(seen, axis, all_pieces, convert, count)
-        if not survey.covers(Survey(seen, survey.length)):
-            raise RuntimeError(f"{'ab'[factor.side]} changed while it was being read; pass a copy that nothing changes")
-
-    def _scaling(self, side: int, lines: Survey | None) -> tuple[Array | None, int]:
-        """The exponents of these lines if they are floats, and the bits of the integers that are multiplied."""
-        if lines is None or lines.big_bits:
-            return None, 64
-        return None, min(math.frexp(lines.facts[LARGEST].max())[1], 64)
-
-    def _piece_entries(self, entry_bytes: int) -> int:
-        """The size of a piece for which the caller holds so many bytes an entry."""
-        if self.kind.points > 1:
-            entry_bytes += 3 * len(self.moduli) * narrowest(self.primes[0]).itemsize
-        return max(min(converter().piece_entries, _PIECE_BYTES // max(entry_bytes, 1)), 1)
+    def _write_residues(self, factor: Factor, survey: Survey | None, blocks: Array) -> None:
+        self._lanes.write_residues(factor, survey, blocks)
 
     @abstractmethod
     def restore(self, products: Array, left: Survey | None, right: Survey | None, out: Array | None = None) -> Restored:
@@ -232,26 +185,6 @@ class Embedding(ABC):
         """Where the tile goes."""
         stack = len(products) // len(self.moduli)
         return np.empty((stack, *products.shape[1:]), self.kind.dtype) if out is None else out
-
-    def _join(self, products: Array, write: Callable[[Piece, Array, Basis], T], entry_bytes: int) -> list[T]:
-        """Give `write` the (outputs, primes, ...) residues of each piece. It may hold so many bytes for an entry."""
-        primes, kind, basis = self.primes, self.kind, basis_of(self.primes)
-        stack = len(products) // (len(primes) * kind.points)
-        by_point = products.reshape(len(primes), kind.points, stack, *products.shape[1:])
-        narrow = narrowest(primes[0])
-        is_plain = products.dtype == narrow and products.strides[2] == products.itemsize and products.flags.aligned
-        if not is_plain:
-            entry_bytes += len(primes) * narrow.itemsize
-        entry_bytes += converter().joining_bytes(basis)
-
-        def join(piece: Piece) -> T:
-            lanes = by_point[:, :, *piece]
-            if not is_plain:
-                lanes = lanes.astype(narrow, order="C")
-            return write(piece, polynomials.outputs(primes, kind.relation, lanes), basis)
-
-        count = 1 if kind.dtype == object else threads.worth(products.size * (1 + basis.limbs) / 32)
-        return threads.map_each(join, pieces(by_point.shape[2:], self._piece_entries(entry_bytes)), count)
 
 
 def _zero_padding(blocks: Array, cut: Cut) -> None:

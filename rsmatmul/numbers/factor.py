@@ -1,8 +1,9 @@
-"""A window of an operand, as real matrices."""
+"""A window of an operand, read a piece at a time as real matrices."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,18 +13,13 @@ from ..field.kernels.conversion.dispatch import converter
 from ..field.machine import threads
 from ..lazy import lazy
 from . import big_integers
-from .pieces import Piece, pieces
+from .pieces import Piece, piece_entries, pieces
 from .survey import Survey, gather
 
 
-def is_readable(dtype: np.dtype[np.generic]) -> bool:
+def is_readable(dtype: np.dtype[Any]) -> bool:
     """Whether the converters read this type, or the parts of it, in place."""
     return dtype.isnative and dtype.char not in "Oe"
-
-
-def copy_bytes(dtype: np.dtype[np.generic]) -> int:
-    """What `readable` takes for an entry."""
-    return 0 if is_readable(dtype) else max(dtype.itemsize, 4)
 
 
 def readable(values: Array) -> Array:
@@ -35,28 +31,37 @@ def readable(values: Array) -> Array:
     return values.astype(np.float32 if values.dtype.char == "e" else values.dtype.newbyteorder("="))
 
 
+def changed(side: int) -> ValueError:
+    return ValueError(f"{'ab'[side]} changed while it was being read; pass a copy that no other thread writes to")
+
+
 class Factor:
     """(stack, height, width) values whose terms lie along `axis`. Side 0 is of a, and side 1 of b."""
 
+    #: How many arrays `parts` gives.
+    part_count = 1
+
     def __init__(self, side: int, values: Array, axis: int, private: bool) -> None:
-        self.side, self.axis = side, axis
-        self.values = readable(values)
-        #: If not, another thread may change the values between two readings.
-        self.private = private or self.values is not values
+        if values.dtype == object:
+            values, private = readable(values), True
+        self.side, self.values, self.axis = side, values, axis
+        #: If not, the values may differ from those that were surveyed.
+        self.private = private
+        self._is_held = private
+
+    def parts(self, piece: Piece) -> Sequence[Array]:
+        """The coefficients of the polynomial that stands for each entry. They may be views of the values."""
+        return [readable(self.values[piece])]
 
     @property
-    def parts(self) -> Sequence[Array]:
-        """The coefficients of the polynomial that stands for each entry."""
-        return [self.values]
+    def reading_bytes(self) -> int:
+        """The most that `parts` takes for an entry."""
+        return 0 if is_readable(self.values.dtype) else 16
 
-    @property
-    def parts_may_change(self) -> bool:
-        return not self.private
-
-    def make_private(self) -> None:
-        """From now on, read a copy."""
-        if not self.private:
-            self.values, self.private = self.values.copy("K"), True
+    def hold_still(self) -> None:
+        """Make all later readings agree with each other."""
+        if not self._is_held:
+            self.values, self._is_held = self.values.copy("K"), True
 
     @lazy
     def survey(self) -> Survey:
@@ -64,13 +69,16 @@ class Factor:
 
     def _survey(self) -> Survey:
         shape, axis, loops = self.values.shape, self.axis, converter()
-        machine_parts = [part for part in self.parts if part.dtype != object]
-        big_bits = max((big_integers.widest(part) for part in self.parts if part.dtype == object), default=0)
+        big_bits = [0]
 
         def measure(piece: Piece, facts: Array) -> None:
-            for part in machine_parts:
-                loops.measure(part[piece], axis, facts)
+            for part in self.parts(piece):
+                if part.dtype == object:
+                    big_bits.append(big_integers.widest(part))
+                else:
+                    loops.measure(part, axis, facts)
 
         facts = no_facts(shape[0], shape[3 - axis])
-        gather(facts, axis, pieces(shape, loops.piece_entries), measure, threads.worth(self.values.size / 2))
-        return Survey(facts, shape[axis] * len(self.parts), big_bits)
+        all_pieces = pieces(shape, piece_entries(self.reading_bytes), axis)
+        gather(facts, axis, all_pieces, measure, threads.worth(self.values.size / 3))
+        return Survey(facts, shape[axis] * self.part_count, max(big_bits))

@@ -19,9 +19,11 @@ from ..field.elementwise import MODULUS_LIMIT, Array
 from ..field.kernels.conversion.basis import Basis
 from ..lazy import lazy
 from . import remainders
+from .embedding import Types
 from .factor import Factor, readable
-from .integers import Modular
-from .polynomials import Relation
+from .modular import Modular
+from .pieces import Piece
+from .polynomials import Polynomials, Relation
 
 
 @lru_cache(maxsize=16)
@@ -41,33 +43,33 @@ class _Digits(Factor):
 
     def __init__(self, side: int, values: Array, axis: int, private: bool, p: int, degree: int) -> None:
         super().__init__(side, values, axis, private)
-        rest, self._digits = self.values.copy(), []
-        for _ in range(degree - 1):
-            self._digits.append(readable(rest % p))
-            rest //= p
-        self._digits.append(readable(rest))
+        self._p, self.part_count = p, degree
+        self._digit_bytes = sys.getsizeof(p**degree) + 32 if values.dtype == object else values.itemsize
 
     @property
-    def parts(self) -> Sequence[Array]:
-        return self._digits
+    def reading_bytes(self) -> int:
+        return (self.part_count + 3) * self._digit_bytes
 
-    @property
-    def parts_may_change(self) -> bool:
-        return False
+    def parts(self, piece: Piece) -> Sequence[Array]:
+        rest, digits = self.values[piece].copy(), []
+        for _ in range(self.part_count - 1):
+            quotient = rest // self._p
+            digits.append(readable(rest - quotient * self._p))
+            rest = quotient
+        return [*digits, readable(rest)]
 
 
 class FiniteField(Modular):
     """The product in the operands' field. A prime field also takes plain integers as one operand."""
 
-    def __init__(self, types: tuple[np.dtype[Any], np.dtype[Any]], dtype: np.dtype[Any], field_class: Any) -> None:
+    def __init__(self, types: Types, dtype: np.dtype[Any], field_class: Any) -> None:
         super().__init__(types, dtype, int(field_class.characteristic))
         self.field_class = field_class
         self._degree = degree = int(field_class.degree)
         self._irreducible = int(field_class.irreducible_poly) if degree > 1 else None
         self._primitive = int(field_class.primitive_element)
-        self.parts = (degree, degree)
         if self._irreducible is not None:
-            self.relation = _powers_of_x(self._irreducible, self.modulus, degree)
+            self.polynomials = Polynomials((degree, degree), _powers_of_x(self._irreducible, self.modulus, degree))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "field_class"}
@@ -82,14 +84,6 @@ class FiniteField(Modular):
         if self._degree == 1:
             return super().take(side, values, axis, private=private)
         return _Digits(side, values, axis, private, self.modulus, self._degree)
-
-    def taking_bytes(self, side: int, private: bool) -> int:
-        if self._degree == 1:
-            return super().taking_bytes(side, private)
-        if self.types[side] != object:
-            return (self._degree + 1) * self.types[side].itemsize
-        digit = 8 if self.modulus < MODULUS_LIMIT else sys.getsizeof(self.modulus) + 32
-        return self._degree * digit + 3 * (sys.getsizeof(self.modulus**self._degree) + 32)
 
     def write(self, outputs: Array, basis: Basis, out: Array) -> None:
         if self._degree == 1:

@@ -2,89 +2,78 @@
 
 A float is an integer times a power of two. So each row of a and each column of b is an integer
 vector times one power of two, that of its lowest set bit. The integers are multiplied exactly and
-the result is rounded once. How wide they are, and so the number of primes, comes from the data;
-`precision` narrows them by rounding each line first.
+the result is rounded once. How wide they are, and so the number of primes, comes from the data.
+`precision` narrows them by cutting each line first. Without it, wide lines may be cut too, but then
+`settling` makes sure of the same bits as the exact product's.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..field.elementwise import Array
-from ..field.kernels.conversion.basis import MOST_DIGITS, Basis
-from ..field.kernels.conversion.contract import LARGEST
+from ..field.kernels.conversion.basis import Basis
+from ..field.kernels.conversion.contract import Doubt
 from ..field.kernels.conversion.dispatch import converter
-from .embedding import Embedding, Kind, Restored, usual_norm
-from .factor import Factor
+from . import infinities, settling
+from .embedding import Embedding, Kind, Restored, Types
+from .factor import Factor, is_readable
+from .float_factor import SHIFTING_BYTES, FloatFactor, MarkedFactor
+from .infinities import Infinities
 from .moduli import Demands
-from .pieces import Piece, pieces
-from .scaling import ALL_BITS, Scaling, balancing_shifts
+from .pieces import Piece
+from .polynomials import Polynomials
+from .scaling import ALL_BITS, INTEGERS, Scaling, balancing_shifts, usual_width
 from .survey import Survey
 
-MAX_BITS = 2600
+# The widest exact product. Two operands that each span 1 to the smallest float64 need about 2200 bits.
+MAX_BITS = 2624
+# With `precision`, only Python integers can come near this.
+_MAX_BITS_WITH_PRECISION = 1 << 15
+# Past this, it is worth a pass over the operands to try balancing them.
 _ORDINARY_BITS = 320
+# Most lines of floats are narrower.
 _USUAL_BITS = 96
+# Leading bits are tried only at this share of the exact product's cost, which bounds the loss if they fail.
+_WORTH_TRYING = 0.5
+
+# A complex number is a polynomial in i, with i^2 = -1. By the number of complex operands:
 _RELATIONS = (((1,),), ((1, 0), (0, 1)), ((1, 0, -1), (0, 1, 0)))
-
-
-class NotFinite(ValueError):
-    """NaN or infinity at `index` of a window of a (side 0) or b."""
-
-    def __init__(self, side: int, index: tuple[int, int, int], value: Any) -> None:
-        super().__init__(side, index, value)
-        self.side, self.index, self.value = side, index, value
-
-    def __str__(self) -> str:
-        return f"{'ab'[self.side]} holds {self.value}, and only finite numbers have an exact product"
-
-
-class FloatFactor(Factor):
-    @property
-    def parts(self) -> Sequence[Array]:
-        return [self.values.real, self.values.imag] if self.values.dtype.kind == "c" else [self.values]
-
-    def _survey(self) -> Survey:
-        survey = super()._survey()
-        if not np.isfinite(survey.facts[LARGEST]).all():
-            for piece in pieces(self.values.shape, 1 << 15):
-                values = self.values[piece].copy()
-                for at in np.argwhere(~np.isfinite(values))[:1]:
-                    s, i, j = (int(offset + span.start) for offset, span in zip(at, piece, strict=True))
-                    raise NotFinite(self.side, (s, i, j), values[*at])
-            raise RuntimeError("changed")
-        return survey
 
 
 class Floats(Kind):
     """The product of floats, or of floats and integers, correctly rounded to `dtype`."""
 
-    def __init__(
-        self, types: tuple[np.dtype[Any], np.dtype[Any]], dtype: np.dtype[Any], precision: int | None, propagates: bool
-    ) -> None:
+    def __init__(self, types: Types, dtype: np.dtype[Any], precision: int | None, propagates: bool) -> None:
         super().__init__(types, dtype)
         self.precision, self.propagates = precision, propagates
-        self.parts = 1 + (types[0].kind == "c"), 1 + (types[1].kind == "c")
-        self.relation = _RELATIONS[self.points - 1]
-        kept = min(precision or ALL_BITS, ALL_BITS)
-        self.scalings = tuple(Scaling(True, kept) if x.kind in "fc" else Scaling(False) for x in types)
+        left, right = (int(x.kind == "c") for x in types)
+        self.polynomials = Polynomials((1 + left, 1 + right), _RELATIONS[left + right])
+        self.scalings = self._keeping(min(precision or ALL_BITS, ALL_BITS))
+
+    def _keeping(self, bits: int) -> tuple[Scaling, Scaling]:
+        left, right = (Scaling(True, bits) if x.kind in "fc" else INTEGERS for x in self.types)
+        return left, right
+
+    @property
+    def info(self) -> np.finfo[Any]:
+        return np.finfo(self.dtype.type)
 
     def take(self, side: int, values: Array, axis: int, *, private: bool, shifts: Array | None = None) -> Factor:
-        if shifts is not None:
-            values, private = values.astype(np.result_type(values, np.float64)), True
-            with np.errstate(all="ignore"):
-                for part in FloatFactor(side, values, axis, True).parts:
-                    np.ldexp(part, np.expand_dims(-shifts if side else shifts, 3 - axis), out=part)
-        return FloatFactor(side, values, axis, private)
+        return (MarkedFactor if self.propagates else FloatFactor)(side, values, axis, private, shifts)
 
-    def width(self, left: Survey, right: Survey) -> float:
-        return self.scalings[0].width(left) + self.scalings[1].width(right)
+    def taking_bytes(self, side: int, private: bool) -> int:
+        may_hold_still = not private and (self.propagates or self.precision is None)
+        return self.types[side].itemsize if may_hold_still else super().taking_bytes(side, private)
 
     def wants_balance(self, left: Survey, right: Survey) -> bool:
-        movable = self.precision is None and all(scaling.is_float for scaling in self.scalings)
+        # `precision` is about the lines as they were given.
+        movable = self.precision is None and INTEGERS not in self.scalings
         return movable and self.width(left, right) > _ORDINARY_BITS
 
     def shifts(self, a_by_term: Survey, b_by_term: Survey) -> Array | None:
@@ -101,58 +90,158 @@ class Floats(Kind):
         for_any_right: bool = False,
     ) -> Embedding:
         bits = self.width(left, right)
+        self._check_width(bits)
+        if for_any_right:
+            bits = self.scalings[0].width(left) + usual_width(_USUAL_BITS, left.length)
+        choose = partial(demands.primes, points=self.polynomials.points)
+        has_lanes = self.propagates and infinities.needs_lanes(left, right, demands)
+        # The lanes of the infinities take the first of the same primes.
+        least = infinities.bits_needed(left, right) if has_lanes else 0
+        primes, scalings = choose(max(bits, least), preferred=preferred), self.scalings
+        may_cut = not (exact or for_any_right or demands.operation.overlapping) and self.precision is None
+        if may_cut and (leading := self._leading_bits(left, right, bits)):
+            narrow = leading[0].width(left) + leading[1].width(right)
+            fewer = choose(max(narrow, least), preferred=preferred)
+            if demands.cost(fewer) <= _WORTH_TRYING * demands.cost(primes):
+                primes, scalings = fewer, leading
+        special = Infinities(choose(least, preferred=primes), self.polynomials, left, right) if has_lanes else None
+        return FloatEmbedding(self, primes, scalings, special)
+
+    def _check_width(self, bits: float) -> None:
         if self.precision is None and bits > MAX_BITS:
             raise ValueError(
                 f"the magnitudes along the inner dimension span so much that the exact product takes "
                 f"{math.ceil(bits)} bits, and the limit is {MAX_BITS}; pass precision= to keep fewer "
                 "bits of each row of a and column of b, and then mind report.error_bound"
             )
-        if for_any_right:
-            bits = self.scalings[0].width(left) + usual_norm(_USUAL_BITS, left.length)
-        return FloatEmbedding(self, demands.primes(bits, self.points, preferred))
+        if bits > _MAX_BITS_WITH_PRECISION:
+            raise ValueError(
+                f"the integers are so large that the product takes {math.ceil(bits)} bits, and the limit beside "
+                f"floats is {_MAX_BITS_WITH_PRECISION}; make both operands integers, or scale these down"
+            )
+
+    def _leading_bits(self, left: Survey, right: Survey, bits: float) -> tuple[Scaling, Scaling] | None:
+        """Scalings that are likely to decide nearly every entry, if they could save much."""
+        kept = settling.bits_to_keep(self.info, left.length)
+        if bits < 2.5 * kept or left.big_bits or right.big_bits or settling.looks_hopeless(left, right):
+            return None
+        return self._keeping(kept)
 
 
 class FloatEmbedding(Embedding):
+    """The lanes of the finite entries, and then any of the infinities."""
+
     kind: Floats
 
-    def key(self, side: int) -> Hashable:
-        return super().key(side), self.kind.scalings[side]
+    def __init__(
+        self, kind: Floats, primes: tuple[int, ...], scalings: tuple[Scaling, Scaling], special: Infinities | None
+    ) -> None:
+        super().__init__(kind, primes)
+        self._scalings, self._special = scalings, special
+        self._leaves_doubt = scalings != kind.scalings
 
-    def _scaling(self, side: int, lines: Survey | None) -> tuple[Array | None, int]:
-        scaling = self.kind.scalings[side]
-        if lines is None or not scaling.is_float:
-            return super()._scaling(side, lines)
-        exponents = scaling.exponents(lines)
-        return exponents, int((lines.tops - exponents).max()) + 1
+    @property
+    def moduli(self) -> tuple[int, ...]:
+        return super().moduli + (self._special.moduli if self._special else ())
+
+    def key(self, side: int) -> Hashable:
+        key = self._key(side, self._scalings[side])
+        return (key, self.primes, self._special.key) if self._special else key
+
+    @property
+    def restoring_bytes(self) -> int:
+        outputs = len(self.kind.polynomials.relation)
+        doubt = settling.FLAG_BYTES + outputs * settling.SUM_BYTES if self._leaves_doubt else 0
+        return doubt + (self._special.restoring_bytes if self._special else self.kind.propagates)
+
+    @property
+    def _entry_bytes(self) -> int:
+        return super()._entry_bytes + SHIFTING_BYTES  # which also covers indicators and rounding
+
+    def _write_residues(self, factor: Factor, survey: Survey | None, blocks: Array) -> None:
+        if self._leaves_doubt:
+            factor.hold_still()  # settling reads it again
+        finite = len(self._lanes.moduli) * len(factor.values)
+        self._lanes.write_residues(factor, survey, blocks[:, :, :finite], self._scalings[factor.side])
+        if self._special:
+            self._special.write_residues(factor, blocks[:, :, finite:])
 
     def restore(self, products: Array, left: Survey | None, right: Survey | None, out: Array | None = None) -> Restored:
-        assert left is not None and right is not None
-        values, kind = self._room(products, out), self.kind
-        info = np.finfo(kind.dtype.newbyteorder("="))
+        if left is None or right is None:
+            raise TypeError("floats are restored with the surveys of their lines")
+        values, outputs = self._room(products, out), len(self.kind.polynomials.relation)
+        restored, finite = Restored(values), len(self._lanes.moduli) * len(values)
+        flags = np.zeros(values.shape, bool) if self._leaves_doubt else None
+        write = partial(self._write, left, right, values, flags)
+        largest = self._lanes.join(products[:finite], write, 0 if is_readable(values.dtype) else 8)
+        record = partial(self._record, restored, self._cutting_error(left, right))
+        record(max(largest, default=0.0))
+        if self._special:
+            special: Array | None = self._special.write_entries(products[finite:], values)
+        else:
+            special = infinities.write_nans(left, right, outputs, values)
+        if flags is not None and special is not None:
+            flags &= ~special
+        if flags is not None and flags.any():
+            restored.unsettled = settling.Settling(flags, values, outputs, self.kind.info, record)
+        return restored
 
-        def write(piece: Piece, outputs: Array, basis: Basis) -> float:
-            rows = kind.scalings[0].exponents(left.select(piece[0], piece[1]))
-            columns = kind.scalings[1].exponents(
-                right.select(piece[0], piece[2] if right.shape[1] > 1 else slice(None))
-            )
-            tile = values[piece]
-            columns = np.broadcast_to(columns, tile.shape[::2])
-            tile[...] = 0
-            largest = 0.0
-            for residues, part in zip(outputs, (tile.real, tile.imag)):
-                floats = np.empty(tile.shape)
-                largest = max(largest, converter().to_floats(residues, basis, (rows, columns), info, floats, None))
+    def _write(
+        self,
+        left: Survey,
+        right: Survey,
+        values: Array,
+        flags: Array | None,
+        piece: Piece,
+        outputs: Array,
+        basis: Basis,
+    ) -> float:
+        """Round one piece. Gives its largest magnitude."""
+        matrices, tile = piece[0], values[piece]
+        rows = left.select(matrices, piece[1])
+        # All entries of a convolution come from one line.
+        columns = right.select(matrices, piece[2] if right.shape[1] > 1 else np.zeros(tile.shape[2], np.intp))
+        exponents = self._scalings[0].exponents(rows), self._scalings[1].exponents(columns)
+        doubt = None
+        if flags is not None:
+            bounds = settling.errors(self._scalings[0], rows), settling.errors(self._scalings[1], columns)
+            doubt = Doubt(*bounds, np.empty(tile.shape, bool))
+        if tile.dtype.kind == "c" and len(outputs) == 1:
+            tile.imag = 0
+        largest = 0.0
+        for index, residues in enumerate(outputs):
+            part = tile.imag if index else tile.real
+            floats = part if is_readable(part.dtype) else np.empty(tile.shape)
+            largest = max(largest, converter().to_floats(residues, basis, exponents, self.kind.info, floats, doubt))
+            if floats is not part:
                 with np.errstate(all="ignore"):
                     part[...] = floats
-            return largest
+            if flags is not None and doubt is not None:
+                flags[piece] |= doubt.flags
+        return largest
 
-        largest = max(self._join(products, write, 8), default=0.0)
-        if largest > float(info.max):
-            raise OverflowError(f"an entry of the result is too large for {kind.dtype.name}; scale the operands down")
-        bound = largest * float(info.eps) / 2 + float(info.smallest_subnormal)
-        if kind.precision is not None:
-            e, f = kind.scalings[0].log_slack(left), kind.scalings[1].log_slack(right)
-            a, b = (float(x.log_norms.max(initial=-np.inf)) for x in (left, right))
-            root = math.log2(min(left.length, right.length) + 1) / 2
-            bound += sum(2.0**x if x < 1023 else math.inf for x in (e + b + root, a + f + root, e + f + 2 * root))
-        return Restored(values, math.nextafter(bound * (1.5 if kind.points > 1 else 1), math.inf))
+    def _cutting_error(self, left: Survey, right: Survey) -> float:
+        """The most by which `precision` moves a part of an entry.
+
+        With a = a' + e and b = b' + f, where a' and b' were multiplied, ab - a'b' = e b + a f - e f.
+        A line's absolute sum is at most the root of its length times its norm.
+        """
+        if self.kind.precision is None:
+            return 0.0
+        e, f = self._scalings[0].log_slack(left), self._scalings[1].log_slack(right)
+        a, b = INTEGERS.width(left), INTEGERS.width(right)
+        root = math.log2(min(left.length, right.length) + 1) / 2
+        logs = e + b + root, a + f + root, e + f + 2 * root
+        return sum(math.nextafter(2.0**log, math.inf) if log < 1023 else math.inf for log in logs if log > -math.inf)
+
+    def _record(self, restored: Restored, cutting_error: float, largest: float) -> None:
+        """Allow for parts of this magnitude."""
+        info = self.kind.info
+        if largest > float(info.max) and not self.kind.propagates:
+            name = self.kind.dtype.name
+            raise OverflowError(f"an entry of the result is too large for {name}; scale the operands down")
+        rounding_error = min(largest, float(info.max)) * float(info.eps) / 2 + float(info.smallest_subnormal)
+        bound = math.nextafter(rounding_error + cutting_error, math.inf)
+        if self.kind.polynomials.points > 1:
+            bound *= 1.5  # more than the root of 2, for two parts
+        restored.error_bound = max(restored.error_bound, bound)

@@ -6,18 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from ..arguments import shown
 from ..field.elementwise import MODULUS_LIMIT
 from ..operands.operand import Operand
-from .embedding import Kind
+from .embedding import Kind, Types
 from .finite_fields import FiniteField
-from .floats import Floats, NotFinite
-from .integers import Integers, Modular
+from .float_factor import NotFinite
+from .floats import Floats
+from .integers import Integers
+from .modular import Modular
 
 __all__ = ["Kind", "NotFinite", "kind_of"]
-
-
-def shown(number: int) -> str:
-    return str(number) if number.bit_length() < 200 else f"an integer of {number.bit_length()} bits"
 
 
 def kind_of(
@@ -48,7 +47,7 @@ def kind_of(
     return Integers(types, dtype) if modulus is None else Modular(types, dtype, modulus)
 
 
-def _float_type(types: tuple[np.dtype[Any], np.dtype[Any]], dtype: np.dtype[Any] | None) -> np.dtype[Any]:
+def _float_type(types: Types, dtype: np.dtype[Any] | None) -> np.dtype[Any]:
     natural = np.result_type(*(np.float64 if kind.kind == "O" else kind for kind in types))
     dtype = natural if dtype is None else dtype
     allowed = "c" if natural.kind == "c" else "fc"
@@ -57,7 +56,7 @@ def _float_type(types: tuple[np.dtype[Any], np.dtype[Any]], dtype: np.dtype[Any]
     return dtype
 
 
-def _integer_type(types: tuple[np.dtype[Any], ...], modulus: int | None, dtype: np.dtype[Any] | None) -> np.dtype[Any]:
+def _integer_type(types: Types, modulus: int | None, dtype: np.dtype[Any] | None) -> np.dtype[Any]:
     if dtype is None:
         large = any(kind.kind == "O" for kind in types) or (modulus or 0) > MODULUS_LIMIT
         return np.dtype(object if large else np.int64)

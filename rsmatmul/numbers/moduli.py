@@ -25,7 +25,7 @@ _CEILINGS = (1 << 8, 1 << 11, 1 << 16, 1 << 21, 1 << 31, 1 << 42, transform.PRIM
 # Rough costs in nanoseconds. Only their ratios matter.
 _FLOAT64_MULTIPLY_ADD = 0.04
 _PER_BYTE = 0.6  # reducing, encoding, checking and decoding it
-_PER_LANE_AND_WORKER = 70_000  # the calls
+_PER_LANE_AND_WORKER = 2_000  # the calls
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,26 @@ import itertools
 from collections.abc import Sequence
 from typing import TypeAlias
 
+from ..field.kernels.conversion.dispatch import converter
 from ..field.machine import threads
 
 Piece: TypeAlias = tuple[slice, slice, slice]
 
-# The most rows, or columns, in a piece, over all its matrices. What is worked out for each line then stays small.
 MOST_LINES = 1 << 13
+# What is worked out for each line of a piece, at most.
+LINE_BYTES = 128
+# What the copies of one piece may take.
+PIECE_BYTES = 1 << 20
+
+
+def most_lines(window_entries: int) -> int:
+    """The lines in a piece, over all its matrices. Small windows have fewer, so as to need little memory."""
+    return min(max(window_entries // 8, 256), MOST_LINES)
+
+
+def piece_entries(entry_bytes: int) -> int:
+    """The size of a piece for which so many bytes an entry are held."""
+    return max(min(converter().piece_entries, PIECE_BYTES // max(entry_bytes, 1)), 1)
 
 
 def _spans(length: int, block: int, step: int) -> list[slice]:
@@ -23,15 +37,24 @@ def _spans(length: int, block: int, step: int) -> list[slice]:
     ]
 
 
-def pieces(shape: Sequence[int], entries: int, block: Sequence[int] | None = None) -> list[Piece]:
-    """Cover (stack, height, width) with pieces of at most so many entries, each within one block."""
+def pieces(shape: Sequence[int], entries: int, axis: int | None, block: Sequence[int] | None = None) -> list[Piece]:
+    """Cover (stack, height, width) with pieces of at most so many entries, each within one block.
+
+    Terms lie along `axis`. In a tile, where it is None, both rows and columns are lines.
+    """
     stack, height, width = shape
-    if not stack * height * width:
+    size = stack * height * width
+    if not size:
         return []
     block_height, block_width = block or (height, width)
-    columns = min(block_width, MOST_LINES, entries)
-    rows = min(block_height, MOST_LINES, entries // columns)
-    matrices = min(entries // (rows * columns), MOST_LINES // max(rows, columns))
+    lines = most_lines(size)
+    # Several rows, so that a transposed window is read in whole cache lines.
+    columns = min(width, block_width, max(entries // min(height, 16), 1), width if axis == 2 else lines)
+    rows = min(height, block_height, entries // columns, height if axis == 1 else lines)
+    lines_in_each = rows if axis == 2 else columns if axis == 1 else max(rows, columns)
+    matrices = min(entries // (rows * columns), lines // lines_in_each)
+    if matrices >= stack and (rows, columns) == (height, width):
+        return [(slice(0, stack), slice(0, height), slice(0, width))]
     spans = threads.spans(stack, matrices), _spans(height, block_height, rows), _spans(width, block_width, columns)
     return list(itertools.product(*spans))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import TypeAlias
 
@@ -12,8 +13,38 @@ from ..field.elementwise import Array
 from ..field.field import Field
 from ..field.lanes import Lanes
 
-# Output i is the sum over d of relation[i][d] times the product's coefficient of degree d.
 Relation: TypeAlias = tuple[tuple[int, ...], ...]
+
+
+@dataclass(frozen=True)
+class Polynomials:
+    """How a kind of number is multiplied."""
+
+    #: The coefficients of an entry of a, and of b.
+    parts: tuple[int, int]
+    #: Output i is the sum over d of relation[i][d] times the product's coefficient of degree d.
+    relation: Relation
+
+    @property
+    def points(self) -> int:
+        """One more than the degree of the product."""
+        return len(self.relation[0])
+
+    def evaluate(self, primes: tuple[int, ...], parts: int, lanes: Array) -> None:
+        """In (primes, points, ...), replace the first `parts` coefficients by the values at all points."""
+        if parts > 1:
+            lanes[...] = _combine(primes, _evaluation(primes, self.points, parts), lanes[:, :parts])
+        elif self.points > 1:
+            lanes[:, 1:] = lanes[:, :1]
+
+    def outputs(self, primes: tuple[int, ...], lanes: Array) -> Array:
+        """From the product's (primes, points, ...) values to its (outputs, primes, ...) residues."""
+        if self.points > 1:
+            lanes = _combine(primes, _interpolation(primes, self.relation), lanes)
+        return lanes.swapaxes(0, 1)
+
+
+REAL = Polynomials((1, 1), ((1,),))
 
 
 @lru_cache(maxsize=16)
@@ -38,18 +69,3 @@ def _combine(primes: tuple[int, ...], weights: Array, values: Array) -> Array:
     outs = np.empty((len(primes), weights.shape[1], *ins.shape[2:]), lanes.dtype)
     lanes.combine(weights, ins.swapaxes(0, 1), outs.swapaxes(0, 1))
     return outs.reshape(*outs.shape[:2], *values.shape[2:])
-
-
-def evaluate(primes: tuple[int, ...], parts: int, lanes: Array) -> None:
-    """In (primes, points, ...), replace the first `parts` coefficients by the values at all points."""
-    if parts == 1:
-        lanes[:, 1:] = lanes[:, :1]
-    else:
-        lanes[...] = _combine(primes, _evaluation(primes, lanes.shape[1], parts), lanes[:, :parts])
-
-
-def outputs(primes: tuple[int, ...], relation: Relation, lanes: Array) -> Array:
-    """From the product's (primes, points, ...) values to its (outputs, primes, ...) residues."""
-    if lanes.shape[1] > 1:
-        lanes = _combine(primes, _interpolation(primes, relation), lanes)
-    return lanes.swapaxes(0, 1)

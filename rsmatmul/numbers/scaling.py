@@ -36,6 +36,8 @@ class Scaling:
 
     def log_norms(self, lines: Survey) -> Array:
         """At least log2 of the norm of each line of integers, before and after it is rounded."""
+        if not self.is_float:
+            return lines.log_norms
         logs: Array = lines.log_norms - self.exponents(lines)
         if self.kept == ALL_BITS:
             return logs
@@ -45,13 +47,21 @@ class Scaling:
         return np.where(self.cut(lines), rounded, logs)
 
     def width(self, survey: Survey) -> float:
-        """The largest of `log_norms`, and at least 0."""
-        return max((float(self.log_norms(lines).max(initial=0)) for lines in survey.chunks()), default=0.0)
+        """The largest of `log_norms`. For zeros it is minus infinity."""
+        return max((float(self.log_norms(lines).max()) for lines in survey.chunks()), default=-math.inf)
 
     def log_slack(self, survey: Survey) -> float:
         """log2 of the most by which cutting moves a number."""
         halves = (self.exponents(lines)[self.cut(lines)] - 1.0 for lines in survey.chunks())
         return max((float(half.max(initial=-np.inf)) for half in halves), default=-math.inf)
+
+
+INTEGERS = Scaling(is_float=False)
+
+
+def usual_width(bits: float, length: int) -> float:
+    """The width of a line whose integers are all 2^bits, with room for the slack of a survey."""
+    return bits + math.log2(length + 1) / 2 + 0.01
 
 
 def balancing_shifts(a: Survey, b: Survey) -> Array | None:

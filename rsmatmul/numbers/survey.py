@@ -11,7 +11,7 @@ import numpy as np
 from ..field.elementwise import Array
 from ..field.kernels.conversion.contract import LARGEST, SQUARES, UNIT, no_facts
 from ..field.machine import threads
-from .pieces import MOST_LINES, Piece, lines_of
+from .pieces import Piece, lines_of, most_lines
 
 # A fourth row of facts, under nan_policy="propagate". The other rows then cover the finite entries.
 MARK = 3
@@ -19,6 +19,10 @@ HAS_NAN, HAS_INFINITY = 1, 2
 
 # While a line's largest entry is within this factor of 1, its squares neither overflow nor lose 2^-100 by underflow.
 _SQUARABLE = 2.0**450
+
+# Entries from which `gather` uses threads, and the bytes that it may then take.
+_WORTH_THREADS = 1 << 20
+_COPIED_BYTES = 1 << 20
 
 
 def _add(facts: Array, more: Array) -> None:
@@ -66,10 +70,11 @@ class Survey:
     def chunks(self) -> Iterator[Survey]:
         """All lines, a few at a time, so that what is worked out for each takes little memory."""
         stack, lines = self.shape
-        if 0 < stack * lines <= MOST_LINES:
+        most = most_lines(stack * lines * max(self.length, 1))
+        if 0 < stack * lines <= most:
             yield self
         elif stack * lines:
-            for matrices, span in threads.tiles(self.shape, MOST_LINES):
+            for matrices, span in threads.tiles(self.shape, most):
                 yield self.select(matrices, span)
 
     @property
@@ -115,7 +120,7 @@ class Survey:
         return np.asarray(logs + (2 * self._drift + 2.0**-16))
 
     def covers(self, other: Survey) -> bool:
-        """Whether the bounds that follow from this survey hold for the lines of the other."""
+        """Whether the bounds that follow from this survey hold for the other, which is of the same lines and length."""
         with np.errstate(all="ignore"):
             for mine, theirs in zip(self.chunks(), other.chunks(), strict=True):
                 fits = theirs.facts[LARGEST] <= mine.facts[LARGEST]
@@ -126,14 +131,20 @@ class Survey:
         return other.big_bits <= self.big_bits
 
 
+def gathering_bytes(entries: int) -> int:
+    """The most that `gather` takes for a window of so many entries."""
+    return _COPIED_BYTES if entries >= _WORTH_THREADS else 0
+
+
 def gather(facts: Array, axis: int, all_pieces: list[Piece], work: Callable[[Piece, Array], None], count: int) -> None:
     """Let `work` add each piece to the facts of its lines, on `count` threads. The sums do not depend on `count`."""
-    if len(all_pieces) <= 4:
+    entries = math.prod(span.stop for span in all_pieces[-1]) if all_pieces else 0
+    if entries < _WORTH_THREADS:
         for piece in all_pieces:
             work(piece, facts[:, *lines_of(piece, axis)])
         return
     # Pieces that add to the same facts run in turn. Where lines are few, copies of the facts let more run at once.
-    copies = [facts] + [no_facts(*facts.shape[1:]) for _ in range(min(4 * MOST_LINES // facts[0].size, 15))]
+    copies = [facts] + [no_facts(*facts.shape[1:]) for _ in range(min(_COPIED_BYTES // facts.nbytes, 15))]
     sharing: dict[tuple[int, int], list[Piece]] = {}
     for piece in all_pieces:
         matrices, lines = lines_of(piece, axis)

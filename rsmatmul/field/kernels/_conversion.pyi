@@ -3,7 +3,15 @@ from ..elementwise import Array
 def instruction_sets() -> list[str]: ...
 def measure(isa: int, values: Array, axis: int, facts: Array, /) -> None: ...
 def residues(
-    isa: int, values: Array, axis: int, exponents: Array | None, bits: int, primes: Array, out: Array, facts: Array | None, /
+    isa: int,
+    values: Array,
+    axis: int,
+    exponents: Array | None,
+    bits: int,
+    primes: Array,
+    out: Array,
+    facts: Array | None,
+    /,
 ) -> None: ...
 def to_floats(
     isa: int,

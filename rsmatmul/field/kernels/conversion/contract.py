@@ -48,8 +48,8 @@ class Converter(Protocol):
     #: The entries that one call should take.
     piece_entries: int
 
-    def scratch_bytes(self, basis: Basis) -> int:
-        """The most memory that a call takes, apart from `joining_bytes`."""
+    def scratch_bytes(self, basis: Basis, entries: int) -> int:
+        """The most memory that a call on at most so many entries takes, apart from `joining_bytes`."""
 
     def joining_bytes(self, basis: Basis) -> int:
         """What a call that joins residues takes for each entry."""

@@ -20,8 +20,8 @@ class Native:
     def __init__(self, isa: int) -> None:
         self._isa = isa
 
-    def scratch_bytes(self, basis: Basis) -> int:
-        buffers = 1 << 17
+    def scratch_bytes(self, basis: Basis, entries: int) -> int:
+        buffers = 70_000
         weights = (64 + 66 * 16) * len(basis.primes)  # for the widest floats
         return buffers + weights + 512 * basis.digits + 256 * basis.limbs
 

@@ -11,6 +11,7 @@ from ...elementwise import MODULUS_LIMIT, Array, multiply
 from ...field import Field
 from ...limbs import LIMB_MASK, Rounding, carry
 from ...machine import threads
+from ...machine.blas import serial_product
 from .basis import DIGIT_BITS, Basis, as_limbs
 from .contract import LARGEST, SQUARES, SUM_EXPONENT, SUM_LIMBS, UNIT, Doubt
 
@@ -61,11 +62,10 @@ def _sums(residues: Array, basis: Basis, table: Array) -> Array:
         shifts = DIGIT_BITS * np.arange(basis.digits_per_prime, dtype=flat.dtype)
         flat = (flat >> shifts[:, None]).astype(np.uint16)
     digits = flat.reshape(basis.digits, -1).astype(np.float64)
-    with threads.serial_blas:
-        quotients = np.rint(table[:-1, 0] @ digits).astype(np.int64)
-        limbs: Array = table[-1, 1:, None].astype(np.int64) * quotients
-        for span in threads.spans(basis.digits, _EXACT_DIGITS):
-            limbs += (table[span, 1:].T @ digits[span]).astype(np.int64)
+    quotients = np.rint(serial_product(table[:-1, :1].T, digits)).astype(np.int64)
+    limbs: Array = table[-1, 1:, None].astype(np.int64) * quotients
+    for span in threads.spans(basis.digits, _EXACT_DIGITS):
+        limbs += serial_product(table[span, 1:].T, digits[span]).astype(np.int64)
     return limbs
 
 
@@ -81,8 +81,8 @@ class Reference:
 
     piece_entries = 1 << 14
 
-    def scratch_bytes(self, basis: Basis) -> int:
-        return 128 * self.piece_entries + 512 * len(basis.primes) * basis.limbs  # a piece, and the powers of two
+    def scratch_bytes(self, basis: Basis, entries: int) -> int:
+        return 128 * min(entries, self.piece_entries) + 512 * len(basis.primes) * basis.limbs  # a piece, and the powers of two
 
     def joining_bytes(self, basis: Basis) -> int:
         return 12 * basis.digits + 32 * basis.limbs + 128

@@ -1,0 +1,116 @@
+"""A window of floats, or of integers that meet floats."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..field.elementwise import Array
+from ..field.kernels.conversion.contract import LARGEST
+from .factor import Factor, changed, readable
+from .pieces import Piece, lines_of, piece_entries, pieces
+from .survey import HAS_INFINITY, HAS_NAN, Survey
+
+# What reading an entry takes when its term is shifted.
+SHIFTING_BYTES = 64
+
+
+class NotFinite(ValueError):
+    """NaN or infinity at `index` of a window of a (side 0) or of b."""
+
+    def __init__(self, side: int, index: tuple[int, int, int], value: Any) -> None:
+        super().__init__(side, index, value)
+        self.side, self.index, self.value = side, index, value
+
+    def __str__(self) -> str:
+        return f"{'ab'[self.side]} holds {self.value}, and only finite numbers have an exact product"
+
+
+def real_parts(values: Array) -> list[Array]:
+    """The real part and any imaginary one, as the converters read them."""
+    values = readable(values)
+    return [values.real, values.imag] if values.dtype.kind == "c" else [values]
+
+
+class FloatFactor(Factor):
+    """Term k is multiplied by 2^shifts[k] in a, and divided by it in b. Surveying refuses what is not finite."""
+
+    def __init__(self, side: int, values: Array, axis: int, private: bool, shifts: Array | None) -> None:
+        super().__init__(side, values, axis, private)
+        self.part_count = 2 if values.dtype.kind == "c" else 1
+        self._shifts = shifts
+
+    @property
+    def reading_bytes(self) -> int:
+        return super().reading_bytes if self._shifts is None else SHIFTING_BYTES
+
+    def parts(self, piece: Piece) -> Sequence[Array]:
+        parts = self._finite_parts(piece)
+        if self._shifts is None:
+            return parts
+        shifts = np.expand_dims(self._shifts[piece[0], piece[self.axis]].astype(np.int32), 3 - self.axis)
+        return [self._shifted(part.astype(np.float64), -shifts if self.side else shifts) for part in parts]
+
+    def _finite_parts(self, piece: Piece) -> list[Array]:
+        return real_parts(self.values[piece])
+
+    def _shifted(self, part: Array, shifts: Array) -> Array:
+        with np.errstate(all="ignore"):
+            shifted: Array = np.ldexp(part, shifts)
+            # The shifts lose no bit of the values that they were chosen for.
+            if not np.array_equal(np.ldexp(shifted, -shifts), part, equal_nan=True):
+                raise changed(self.side)
+        return shifted
+
+    def _survey(self) -> Survey:
+        survey = super()._survey()
+        if not survey.facts[LARGEST].max(initial=0) < np.inf:
+            raise self._refusal()
+        return survey
+
+    def _refusal(self) -> Exception:
+        """For the first entry that is not finite."""
+        first: NotFinite | None = None
+        for piece in pieces(self.values.shape, piece_entries(32), self.axis):
+            corner = [span.start for span in piece]
+            if first and tuple(corner) > first.index:
+                break
+            values = self.values[piece].copy()
+            at = np.unravel_index(np.argmin(np.isfinite(values)), values.shape)
+            matrix, row, column = np.add(corner, at).tolist()
+            if not np.isfinite(values[at]) and (first is None or (matrix, row, column) < first.index):
+                first = NotFinite(self.side, (matrix, row, column), values[at])
+        return first or changed(self.side)
+
+
+class MarkedFactor(FloatFactor):
+    """Its parts have zeros for what is not finite, and its survey marks those lines."""
+
+    def __init__(self, side: int, values: Array, axis: int, private: bool, shifts: Array | None) -> None:
+        super().__init__(side, values, axis, private, shifts)
+        # Parts, marks and indicators are separate readings, which must agree.
+        self.hold_still()
+        self.private = True
+        self._is_finite = True  # so far
+
+    @property
+    def reading_bytes(self) -> int:
+        return super().reading_bytes + 20
+
+    def _finite_parts(self, piece: Piece) -> list[Array]:
+        parts = super()._finite_parts(piece)
+        for index, part in enumerate(parts):
+            if part.dtype.kind == "f" and not (finite := np.isfinite(part)).all():
+                parts[index], self._is_finite = np.where(finite, part, 0), False
+        return parts
+
+    def _survey(self) -> Survey:
+        survey = super()._survey()
+        marks = np.zeros((1, *survey.shape))
+        for piece in [] if self._is_finite else pieces(self.values.shape, piece_entries(32), self.axis):
+            values, lines = self.values[piece], marks[0, *lines_of(piece, self.axis)]
+            np.maximum(lines, HAS_NAN * np.isnan(values).any(self.axis), out=lines)
+            np.maximum(lines, HAS_INFINITY * np.isinf(values).any(self.axis), out=lines)
+        return Survey(np.concatenate([survey.facts, marks]), survey.length, survey.big_bits)
