@@ -165,7 +165,7 @@ class Pipeline:
             self._tokens.add(token := new_token())
         lanes = self._lanes(step.tile)
         encoder = Encoder(setting.scheme, reading.source.side, lanes, lambda: blocks, token, self._tiling.batch_bytes)
-        may_settle = not (self._embedding.is_exact or self._terms_are_cut)
+        may_settle = self._embedding.leaves_doubt and not self._terms_are_cut
         return _Encoded(encoder, taken.digests, taken if may_settle else None)
 
     def _stored_window(self, step: _Step) -> Hashable | None:

@@ -153,7 +153,7 @@ class Sizing:
             value_bytes * (1 if setting.options.checkpoint is None else 2),
             reach,
             scratch,
-            keeps_windows=not (is_held or embedding.is_exact),
+            keeps_windows=embedding.leaves_doubt and not is_held,
         )
 
     def _default_batch(self) -> int:
@@ -173,7 +173,7 @@ class Sizing:
         width = max(-(-columns // scheme.n), min(columns, scheme.n * sketched))
         longest = max(windows[0][2], windows[1][2], height, width)
         kernels = lanes.scratch_bytes(height, longest, width, scheme.workers + scheme.fewest)
-        converting = embedding.scratch_bytes
+        converting = embedding.scratch_bytes(max(job.stack * rows * columns, *map(math.prod, windows)))
         digests = 0 if is_held else max(digest.scratch_bytes(stack * lines, terms) for stack, lines, terms in windows)
         moving = max(*self._reading_bytes(job), setting.destination.writing_bytes(job.stack, rows, columns))
         # Another thread encodes for remote workers while this one converts.
@@ -206,7 +206,7 @@ class Sizing:
         tasks = setting.transport.tasks_in_memory(scheme.workers)
         blocks = scheme.m + scheme.n + 2 * scheme.workers + tasks + 2 * len(scheme.outputs)
         needed = length * (blocks * 8 * len(embedding.moduli) + tasks * _TRANSFORM_BYTES)
-        needed += self._held_bytes(section) + embedding.scratch_bytes
+        needed += self._held_bytes(section) + embedding.scratch_bytes(section.entries)
         if not self.budget.allows(needed):
             raise self.budget.refusal(needed, "a convolution is not cut into tiles, and this one")
         return Tiling(sizes, 1, BATCH_BYTES if setting.options.memory is None else 0)

@@ -58,9 +58,11 @@ def join(parent: MPI.Intracomm | None, grace: float, masters: int) -> Ranks | No
     budget = _thread_budget(comm)
     identities = _identities(comm, masters)
     among_masters = comm.Split(0 if comm.rank < masters else MPI.UNDEFINED)
-    ending.watch(comm.rank < masters)
     if comm.rank < masters:
-        return Ranks(comm, MPI.Intracomm(among_masters), identities, grace)
+        among_masters = MPI.Intracomm(among_masters)
+        ending.watch(True, among_masters)
+        return Ranks(comm, among_masters, identities, grace)
+    ending.watch(False)
     with ending.fatal_errors(), threadpool_limits(budget), threads.limited(budget):
         stranded = serve_masters(comm, masters)
     if stranded is None:

@@ -11,6 +11,7 @@ from ...elementwise import MODULUS_LIMIT, Array, multiply
 from ...field import Field
 from ...limbs import LIMB_MASK, Rounding, carry
 from ...machine import threads
+from ...machine.blas import serial_product
 from .basis import DIGIT_BITS, Basis, as_limbs
 from .contract import LARGEST, SQUARES, SUM_EXPONENT, SUM_LIMBS, UNIT, Doubt
 
@@ -61,17 +62,16 @@ def _sums(residues: Array, basis: Basis, table: Array) -> Array:
         shifts = DIGIT_BITS * np.arange(basis.digits_per_prime, dtype=flat.dtype)
         flat = (flat >> shifts[:, None]).astype(np.uint16)
     digits = flat.reshape(basis.digits, -1).astype(np.float64)
-    with threads.serial_blas:
-        quotients = np.rint(table[:-1, 0] @ digits).astype(np.int64)
-        limbs: Array = table[-1, 1:, None].astype(np.int64) * quotients
-        for span in threads.spans(basis.digits, _EXACT_DIGITS):
-            limbs += (table[span, 1:].T @ digits[span]).astype(np.int64)
+    quotients = np.rint(serial_product(table[:-1, :1].T, digits)).astype(np.int64)
+    limbs: Array = table[-1, 1:, None].astype(np.int64) * quotients
+    for span in threads.spans(basis.digits, _EXACT_DIGITS):
+        limbs += serial_product(table[span, 1:].T, digits[span]).astype(np.int64)
     return limbs
 
 
 def _signed_limbs(residues: Array, basis: Basis) -> Array:
     """Each integer as carried limbs, of which the last keeps the sign."""
-    limbs = carry(_sums(residues, basis, basis.table))
+    limbs = carry(_sums(residues, basis, basis.table[:, : 1 + basis.limbs]))
     limbs[-1] = limbs[-1].astype(np.int32)
     return limbs
 
@@ -81,8 +81,10 @@ class Reference:
 
     piece_entries = 1 << 14
 
-    def scratch_bytes(self, basis: Basis) -> int:
-        return 128 * self.piece_entries + 512 * len(basis.primes) * basis.limbs  # a piece, and the powers of two
+    def scratch_bytes(self, basis: Basis, entries: int) -> int:
+        return (
+            128 * min(entries, self.piece_entries) + 512 * len(basis.primes) * basis.limbs
+        )  # a piece, and the powers of two
 
     def joining_bytes(self, basis: Basis) -> int:
         return 12 * basis.digits + 32 * basis.limbs + 128
@@ -145,7 +147,7 @@ class Reference:
         return bool((signs == expected).all()) and not ((limbs[2:] ^ signs) & LIMB_MASK).any()
 
     def modulo(self, residues: Array, basis: Basis, modulus: int, out: Array) -> None:
-        low, high = _sums(residues, basis, basis.table_modulo(modulus))
+        low, high = _sums(residues, basis, basis.table_modulo(modulus)[:, :3])
         # The number is below 2^29 times the modulus, so the estimate leaves less than the modulus in size.
         quotients = np.rint((high * 2.0**32 + low) / float(modulus)).astype(np.int64)
         low -= quotients * (modulus & LIMB_MASK)
