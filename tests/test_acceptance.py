@@ -37,7 +37,7 @@ class Arrivals(RuleBasedStateMachine):
     )
     def begin(self, m, spare, verify, decoder, data):
         faults = data.draw(st.none() | st.integers(0, spare))
-        self.k, self.verify = m, verify
+        self.k, self.verify, self.product = m, verify, None
         self.faults = faults if faults is not None else 0 if verify else -(-spare // 2)
         a, b = np.arange(m * 2).reshape(m, 2), np.array([[3, 1], [4, 1]])
         self.truth = exact_product(a, b, P)
@@ -85,7 +85,9 @@ class Arrivals(RuleBasedStateMachine):
             with pytest.raises(rs.DecodingError):
                 self.machine.decode()
         elif self.verify or len(liars) <= self.faults:
-            assert_same(self.machine.confirm(self.machine.decode())[0], self.truth)
+            if self.product is None:  # decoding lets go of the results
+                (self.product,) = self.machine.confirm(self.machine.decode())
+            assert_same(self.product, self.truth)
             assert set(self.machine.report().faulty) == liars | self.malformed
 
     def most_that_agree(self):
