@@ -1,16 +1,21 @@
 # Every target sets up what it needs in a local virtual environment.
 PYTHON ?= python3
 VENV ?= .venv
+DIST ?= dist
 BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile
 BUILD_INPUTS := pyproject.toml setup.py $(shell find rsmatmul -name "*.[ch]")
 
-.PHONY: demo test lint sanitize bench clean
+# Otherwise hundreds of worker processes would each compile the packages again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test lint sanitize bench wheel clean
 
 demo: $(VENV)/.base
 	$(BIN)/rsmatmul demo
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal $(ARGS)
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
@@ -18,23 +23,35 @@ lint: $(VENV)/.test
 	$(BIN)/mypy
 
 sanitize: $(VENV)/.test
-	bash .ci/sanitize $(BIN)/python
+	bash .ci/sanitize $(BIN)/python $(ARGS)
 
 # These two variables would hold NumPy to a slower BLAS kernel, and so flatter every ratio.
 bench: $(VENV)/.test
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python benchmarks/run.py $(ARGS)
 
+# An sdist, and a wheel built from it. auditwheel gives the wheel the oldest manylinux tag that its symbols allow.
+wheel: $(VENV)/.wheel
+	rm -rf $(DIST)/unchecked
+	RSMATMUL_REQUIRE_C=1 $(BIN)/python -m build --outdir $(DIST)/unchecked
+	PATH="$(abspath $(BIN)):$$PATH" auditwheel repair --wheel-dir $(DIST) $(DIST)/unchecked/*.whl
+	mv $(DIST)/unchecked/*.tar.gz $(DIST)
+	rm -r $(DIST)/unchecked
+
 clean:
-	rm -rf $(VENV) build dist *.egg-info $(shell find rsmatmul -name "*.so")
+	rm -rf $(VENV) build dist *.egg-info $(shell find rsmatmul -name "*.so" -o -name build-failure.txt)
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.base: $(BUILD_INPUTS) | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(INSTALL) --editable .
 	@touch $@
 
 $(VENV)/.test: $(BUILD_INPUTS) | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[test,lint]'
+	$(INSTALL) --editable '.[test,lint]'
 	@touch $@ $(VENV)/.base
+
+$(VENV)/.wheel: | $(BIN)/python
+	$(INSTALL) auditwheel build patchelf
+	@touch $@

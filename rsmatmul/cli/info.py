@@ -10,15 +10,28 @@ import numpy as np
 
 from .. import __version__
 from ..field.kernels import dispatch
-from ..field.machine import blas, threads
+from ..field.machine import blas, installation, memory, threads
 from . import arguments
 from .launch import find_mpiexec
 
-_EXTRAS = {"mpi": "mpi4py", "dask": "distributed", "galois": "galois", "plot": "matplotlib"}
+_EXTRAS = {
+    "mpi": "mpi4py",
+    "dask": "distributed",
+    "galois": "galois",
+    "plot": "matplotlib",
+    "sparse": "scipy",
+    "zarr": "zarr",
+}
 
 
 def add_commands(commands: arguments.Commands) -> None:
-    commands.add_parser("info", help="show the kernel, threads and extras in use").set_defaults(run=_run)
+    commands.add_parser("info", help="show the kernel, threads, memory and extras in use").set_defaults(run=_run)
+
+
+def _state_of_extensions() -> str:
+    if find_spec("rsmatmul.field.kernels._native"):
+        return installation.build_failure() or "built"
+    return installation.build_failure() or "not built, for want of a compiler at installation"
 
 
 def _run(options: argparse.Namespace) -> int:
@@ -26,13 +39,14 @@ def _run(options: argparse.Namespace) -> int:
     described = ", ".join(
         f"{x['internal_api']} {x['version']} ({x.get('architecture', 'kernel unknown')})" for x in libraries
     )
-    built = "" if find_spec("rsmatmul.field.kernels._native") else "; the native kernels were not built"
     facts = {
         "rsmatmul": f"{__version__} on Python {platform.python_version()}, NumPy {np.__version__}",
         "kernel": dispatch.current().name,
-        "available": f"{', '.join(dispatch.available())} (force one with {dispatch.VARIABLE}){built}",
+        "available": f"{', '.join(dispatch.available())} (force one with {dispatch.VARIABLE})",
+        "C code": _state_of_extensions(),
         "BLAS": described or "unknown",
         "threads": threads.budget(),
+        "memory": f"{memory.usable_memory() // 10**6:,} MB, of which {memory.free_memory() // 10**6:,} MB are free",
         "extras": ", ".join(f"{extra} {'yes' if find_spec(module) else 'no'}" for extra, module in _EXTRAS.items()),
         "mpiexec": find_mpiexec() or "not found",
     }
