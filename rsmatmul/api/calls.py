@@ -16,6 +16,7 @@ from ..field.elementwise import MODULUS_LIMIT, Array
 from ..field.field import Field
 from ..field.machine import floating
 from ..field.machine import threads as thread_budget
+from ..field.machine.installation import tell_of_build_failure
 from ..operands.door import admit_pair, as_integers
 from ..report import Progress, Report
 from .clusters import transport_for
@@ -155,6 +156,7 @@ def modmatmul(a: Any, b: Any, modulus: int, threads: int | None = None) -> Array
         raise ValueError(f"modmatmul takes a modulus below 2^63, not {shown(p)}; matmul takes any")
     a, b = admit_pair(a, b)
     left, right, shape = MatrixProduct.as_matrices(as_integers("a", a), as_integers("b", b))
+    tell_of_build_failure()
     field = Field(p)
     limit = None if threads is None else whole_number("threads", threads, least=1)
     with floating.standard(subnormals=False), thread_budget.limited(limit):

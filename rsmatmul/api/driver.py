@@ -18,6 +18,7 @@ from ..display.progress import progress_callback
 from ..errors import DecodingError
 from ..field.elementwise import Array
 from ..field.machine import floating, threads
+from ..field.machine.installation import tell_of_build_failure
 from ..numbers.embedding import Embedding
 from ..planning.tiling import Region, Sizes, merged
 from ..report import Progress, Report
@@ -39,6 +40,7 @@ T = TypeVar("T")
 
 def in_session(transport: Transport, work: Callable[[Session, Peers], T]) -> T:
     """Do a call's work. If it raises on one master, it raises on all."""
+    tell_of_build_failure()
     session = transport.open()
     try:
         with session.lease:
