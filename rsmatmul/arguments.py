@@ -11,7 +11,7 @@ from collections.abc import Collection
 from fractions import Fraction
 from numbers import Real
 from types import ModuleType
-from typing import Any
+from typing import Any, SupportsInt, cast
 
 import numpy as np
 
@@ -78,7 +78,7 @@ def byte_count(name: str, value: Any) -> int:
     elif value != value or value in (math.inf, -math.inf):
         raise ValueError(expected)
     else:
-        count = operator.index(math.floor(value))
+        count = int(cast(SupportsInt, value))
     if count < 1:
         raise ValueError(f"{name} must be at least one byte, not {shown(value)}")
     return count

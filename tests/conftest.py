@@ -7,6 +7,8 @@ from hypothesis import HealthCheck, settings
 
 from rsmatmul.field.kernels import dispatch
 
+import world
+
 # A shell starts background jobs with Ctrl-C ignored, and the processes under test would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
@@ -28,6 +30,12 @@ def kernel(request, monkeypatch):
     dispatch.current.cache_clear()
     yield dispatch.current()
     dispatch.current.cache_clear()
+
+
+@pytest.fixture(scope="session")
+def modes_library(tmp_path_factory):
+    """The path of a small C library that sets and reads the floating-point environment."""
+    return world.compile_library(tmp_path_factory.mktemp("modes") / "libmodes.so", world.MODES_SOURCE)
 
 
 @pytest.hookimpl(wrapper=True)

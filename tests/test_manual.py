@@ -11,51 +11,116 @@ import pytest
 
 import rsmatmul as rs
 
+import manual
 from harness import ROOT, mpi_flags, on_mpi, run
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+ENVIRONMENT = os.environ | {"PATH": os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"]}
 
 
 def assert_ran(done):
     assert done.returncode == 0, done.stdout + done.stderr
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
-def test_python_in_the_manual(page, tmp_path):
-    """A page's blocks are one program. A comment after a `print` is what it prints."""
-    code = "".join(block for block in blocks(page, "python") if "MPICluster" not in block)
-    done = run(sys.executable, "-c", code, cwd=tmp_path)
-    assert_ran(done)
-    for promised in re.findall(r"print\(.*\)  # (.*)", code):
-        assert promised in done.stdout.splitlines()
+def uses_dask(code):
+    return bool(re.search(r"(import|from) (rsmatmul\.)?(dask|distributed)|--backend dask", code))
 
 
-@pytest.mark.cluster
-def test_mpi_in_the_manual(tmp_path):
-    (code,) = (block for page in PAGES for block in blocks(page, "python") if "MPICluster" in block)
-    (tmp_path / "script.py").write_text(code)
-    assert_ran(on_mpi("launch", 4, tmp_path / "script.py"))
+def uses_mpi(code):
+    return bool(re.search(r"MPICluster\(|--backend mpi|rsmatmul launch", code))
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "console")], ids=lambda page: page.name)
-def test_commands_in_the_manual(page, tmp_path):
+def case(page, code, *values, suffix=""):
+    marks = [pytest.mark.cluster] if uses_dask(code) or uses_mpi(code) else []
+    return pytest.param(page, *values, id=page.name + suffix, marks=marks)
+
+
+def programs():
+    """Each block for MPI is a program by itself. The other blocks of a page are one program."""
+    for page in PAGES:
+        blocks = manual.blocks(page, "python")
+        for start, code in blocks.items():
+            if uses_mpi(code):
+                yield case(page, code, [start], suffix=f":{start}")
+        if starts := [start for start, code in blocks.items() if not uses_mpi(code)]:
+            yield case(page, manual.program(page, starts), starts)
+
+
+def ranks_for(code):
+    """As many as a comment `launch -n RANKS` says, or else the masters and four workers."""
+    if said := re.search(r"launch -n (\d+)", code):
+        return int(said[1])
+    masters = re.search(r"masters=(\d+)", code)
+    return 4 + (int(masters[1]) if masters else 1)
+
+
+def broken_promises(page, starts, folder):
+    code = manual.program(page, starts)
+    log_folder = folder / ".printed"
+    log_folder.mkdir()
+    script = [manual.__file__, page, log_folder, *starts]
+    if uses_dask(code):
+        pytest.importorskip("distributed")
+    if uses_mpi(code):
+        assert_ran(on_mpi("launch", ranks_for(code), *script, cwd=folder))
+    else:
+        assert_ran(run(sys.executable, *script, cwd=folder, isolated=uses_dask(code)))
+    printed = manual.printed(log_folder)
+    return {line: printed[line] for line, promised in manual.promises(code).items() if printed[line] != promised}
+
+
+@pytest.mark.parametrize(("page", "starts"), list(programs()))
+def test_python_in_the_manual(page, starts, tmp_path):
+    assert broken_promises(page, starts, tmp_path) == {}
+
+
+def test_an_output_counts_only_for_its_own_line(tmp_path):
+    page = tmp_path / "page.md"
+    lines = [
+        "Text",
+        "```python",
+        "print(1)  # 2",
+        "print(2)  # 1",
+        "```",
+        "More",
+        "```python",
+        "print(3,",
+        "  4)  # 3 4",
+    ]
+    page.write_text("\n".join([*lines, "if False: print(1)  # 1", "```"]))
+    assert broken_promises(page, manual.blocks(page, "python"), tmp_path) == {3: {"1"}, 4: {"2"}, 10: set()}
+
+
+def sessions():
+    for page in PAGES:
+        if session := "".join(manual.blocks(page, "console").values()):
+            yield case(page, session, session)
+
+
+@pytest.mark.parametrize(("page", "session"), list(sessions()))
+def test_commands_in_the_manual(page, session, tmp_path):
     """The lines after a command, if there are any, are its standard output."""
-    environment = os.environ | {"PATH": os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"]}
-    for step in "".join(blocks(page, "console")).split("$ ")[1:]:
+    if uses_mpi(session):
+        mpi_flags()
+    for step in re.split(r"^\$ ", session, flags=re.MULTILINE)[1:]:
         command, _, promised = step.partition("\n")
-        done = run("sh", "-c", command, cwd=tmp_path, env=environment)
+        isolated = uses_mpi(command) or uses_dask(command)
+        done = run("sh", "-c", command, cwd=tmp_path, env=ENVIRONMENT, isolated=isolated)
         assert_ran(done)
         assert done.stdout == promised or not promised
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CHANGELOG.md"], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https:)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    assert manual.broken_links(page) == []
+
+
+def test_a_link_needs_its_file_and_its_heading(tmp_path):
+    page = tmp_path / "page.md"
+    links = ["#the-out-keyword", "page.md#twice-1", "#twice-2", "page.md#a-comment", "other.md"]
+    headings = "# The `out=` keyword\n## Twice\n## Twice\n```sh\n# A comment\n```\n"
+    page.write_text(headings + " ".join(f"[link]({link})" for link in links))
+    assert manual.broken_links(page) == links[2:]
 
 
 def test_docstring_examples():
@@ -72,17 +137,15 @@ def test_the_reference_covers_every_public_name():
     assert [name for name in names if not re.search(rf"`[^`\n]*\b{name}\b", reference)] == []
 
 
-@pytest.mark.parametrize(
-    "script",
-    [
-        pytest.param(path, id=path.stem, marks=[pytest.mark.cluster] * ("dask" in path.name))
-        for path in sorted((ROOT / "examples").glob("*.py"))
-    ],
-)
-def test_examples(script):
-    if "dask" in script.name:
+@pytest.mark.parametrize("script", [case(path, path.read_text()) for path in sorted((ROOT / "examples").glob("*.py"))])
+def test_examples(script, tmp_path):
+    code = script.read_text()
+    if uses_dask(code):
         pytest.importorskip("distributed")
-    assert_ran(run(sys.executable, script))
+    if uses_mpi(code):
+        assert_ran(on_mpi("launch", ranks_for(code), script, cwd=tmp_path))
+    else:
+        assert_ran(run(sys.executable, script, cwd=tmp_path, isolated=uses_dask(code)))
 
 
 @pytest.mark.cluster

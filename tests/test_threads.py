@@ -1,0 +1,218 @@
+"""The thread budget, helper threads, and the setting of BLAS."""
+
+import _thread
+import ctypes
+import os
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_limits
+
+from rsmatmul.field.machine import blas, threads
+
+from harness import until
+from world import compile_library, interrupted_at_every_moment, python
+
+
+def blas_settings():
+    return {library.get_num_threads() for library in blas.libraries()}
+
+
+@pytest.fixture
+def three_blas_threads():
+    """Not one, which a test could not tell from a setting that was never put back."""
+    with threadpool_limits(3, user_api="blas"):
+        if blas_settings() != {3}:
+            pytest.skip("this BLAS has no threads to set")
+        yield
+
+
+class Paused:
+    """An operand whose product waits until it is released."""
+
+    def __init__(self):
+        self.reached, self.released = threading.Event(), threading.Event()
+
+    def __matmul__(self, other):
+        self.settings = blas_settings()
+        self.reached.set()
+        assert self.released.wait(60)
+
+    def start(self, pool):
+        self.product = pool.submit(blas.serial_product, self, None)
+        assert self.reached.wait(60)
+        return self
+
+    def finish(self):
+        self.released.set()
+        self.product.result()
+
+
+@pytest.mark.parametrize("order", [(0, 1), (1, 0)])
+def test_products_on_two_threads_put_blas_back_in_either_order(three_blas_threads, order):
+    with ThreadPoolExecutor(2) as pool:
+        products = [Paused().start(pool), Paused().start(pool)]
+        allowed = blas.allowed_threads()
+        for index in order:
+            products[index].finish()
+        assert [product.settings for product in products] == [{1}, {1}]
+        assert (allowed, blas_settings()) == (3, {3})
+
+
+def test_the_user_can_still_set_blas_after_another_thread_multiplied():
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(blas.serial_product, np.eye(2), np.eye(2)).result()
+        with threadpool_limits(1):
+            assert (blas_settings(), threads.budget()) == ({1}, 1)
+
+
+def test_a_setting_that_the_user_makes_during_a_product_stays(three_blas_threads):
+    with ThreadPoolExecutor(1) as pool:
+        product = Paused().start(pool)
+        with threadpool_limits(2, user_api="blas"):
+            product.finish()
+            assert blas_settings() == {2}
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_a_fork_during_a_product_has_the_users_setting(three_blas_threads):
+    with ThreadPoolExecutor(1) as pool:
+        product = Paused().start(pool)
+        child = os.fork()
+        if child == 0:
+            os._exit(max(blas_settings()))
+        product.finish()
+    assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 3
+
+
+def test_an_exception_at_any_moment_of_a_product_puts_blas_back(three_blas_threads):
+    square = np.eye(2)
+    blas.serial_product(square, square)
+    moments = interrupted_at_every_moment(lambda: blas.serial_product(square, square))
+    after = [blas_settings() for _ in moments]
+    assert len(after) > 5
+    assert after == [{3}] * len(after)
+    with threadpool_limits(2):
+        assert blas.allowed_threads() == 2
+
+
+PER_THREAD_LIBRARIES = {
+    "libmkl_rt.so": """
+        #include <string.h>
+        static __thread int own;
+        static int everyones = 4;
+        int MKL_Get_Max_Threads(void) { return own ? own : everyones; }
+        void MKL_Set_Num_Threads(int count) { everyones = count; }
+        int MKL_Set_Num_Threads_Local(int count) { int before = own; own = count; return before; }
+        void MKL_Get_Version_String(char *text, int room) { strcpy(text, "Version 1.0 "); }
+        int MKL_Set_Threading_Layer(int layer) { return 0; }
+        int read_own(void) { return MKL_Get_Max_Threads(); }
+        void write_own(int count) { own = count; }
+        int is_as_found(void) { return own == 0; }
+    """,
+    "libopenblas.so": """
+        static __thread int own = 4;
+        int openblas_get_parallel(void) { return 2; }
+        int openblas_get_num_threads(void) { return 4; }
+        void openblas_set_num_threads(int count) {}
+        int omp_get_max_threads(void) { return own; }
+        void omp_set_num_threads(int count) { own = count; }
+        int read_own(void) { return own; }
+        void write_own(int count) { own = count; }
+        int is_as_found(void) { return own == 4; }
+    """,
+}
+
+
+def check_a_setting_for_each_thread(path):
+    library = ctypes.CDLL(path)
+    assert path in [found.filepath for found in blas.libraries()]
+
+    class Probe:
+        def __matmul__(self, other):
+            return library.read_own()
+
+    with ThreadPoolExecutor(1) as pool:
+        product = Paused().start(pool)
+        library.write_own(2)
+        assert (blas.allowed_threads(), blas.serial_product(Probe(), None), library.read_own()) == (2, 1, 2)
+        product.finish()
+        assert pool.submit(library.is_as_found).result()
+
+
+@pytest.mark.parametrize("name", PER_THREAD_LIBRARIES)
+def test_a_blas_with_a_setting_for_each_thread(tmp_path, name):
+    """Stand-ins with the interface of MKL, and of OpenBLAS on OpenMP."""
+    path = compile_library(tmp_path.resolve() / name, PER_THREAD_LIBRARIES[name])
+    code = """
+import numpy, threadpoolctl, test_threads
+threadpoolctl.threadpool_limits(4)
+test_threads.check_a_setting_for_each_thread(sys.argv[1])
+"""
+    python(code, path)
+
+
+def test_an_exception_at_any_moment_leaves_no_helper_at_work():
+    at_work, taken = set(), []
+    caller = threading.get_ident()
+
+    def work(item):
+        if threading.get_ident() == caller:
+            until(lambda: taken)
+        else:
+            at_work.add(item)
+            taken.append(item)
+            time.sleep(0.002)  # only makes it likely that a helper which was left behind is seen
+            at_work.remove(item)
+
+    budget, moments = threads.budget(), 0
+    for _ in interrupted_at_every_moment(lambda: threads.for_each(work, range(3), 3)):
+        assert (at_work, threads.budget()) == (set(), budget)
+        taken.clear()
+        time.sleep(0.001)
+        assert taken == []
+        moments += 1
+    assert moments > 20
+
+
+def test_a_helpers_failure_is_raised_and_ends_the_rest():
+    caller, failed, done = threading.get_ident(), threading.Event(), []
+
+    def work(item):
+        if threading.get_ident() != caller:
+            failed.set()
+            raise KeyError(item)
+        assert failed.wait(60)
+        time.sleep(0.01)
+        done.append(item)
+
+    with pytest.raises(KeyError):
+        threads.for_each(work, range(1000), 2)
+    assert len(done) < 999
+
+
+def test_the_work_is_done_when_no_thread_can_be_started(monkeypatch):
+    def refuse(*arguments):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr(_thread, "start_new_thread", refuse)
+    assert threads.map_each(abs, [-1, -2, -3], 3) == [1, 2, 3]
+
+
+def test_a_limit_on_memory_that_leaves_no_room_for_a_stack():
+    code = """
+import resource, threading
+from rsmatmul.field.machine import threads
+threading.stack_size(1 << 30)
+resource.setrlimit(resource.RLIMIT_AS, (1 << 30, resource.getrlimit(resource.RLIMIT_AS)[1]))
+print(threads.map_each(abs, [-1, -2], 2))
+try:
+    threads.start(print, name="worker")
+except OSError as error:
+    print(error)
+"""
+    result, message = python(code, env=os.environ | {"OMP_NUM_THREADS": "1"}).splitlines()
+    assert (result, "ulimit -v" in message) == ("[1, 2]", True)
