@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from rsmatmul.field import transform
 from rsmatmul.field.field import Field
 from rsmatmul.field.kernels import planes
+from rsmatmul.field.lanes import Lanes
 from rsmatmul.field.machine import threads
 from rsmatmul.field.primes import is_prime
 
@@ -74,6 +75,28 @@ def test_large_sums_with_busy_low_bits(kernel, rng, p):
             a, b = top - rng.integers(0, 9, (rows, terms)), other - rng.integers(0, 9, (terms, columns))
             assert_same(Field(p).matmul(a, b), flint_product(a, b, p))
             assert_same(Field(p).matmul(b.T, a.T), flint_product(b.T, a.T, p))
+
+
+@pytest.mark.parametrize("p", [2**bits + step for bits in (17, 19, 21, 23, 25) for step in (9, 2 ** (bits - 2) + 1)])
+def test_the_fold_of_the_largest_digits_with_the_largest_weights(kernel, rng, monkeypatch, p):
+    """Just past a power of two, the high digits' weight is nearly p, and their sums come near 2^31."""
+    half = -(-p.bit_length() // 2)
+    plan = next(x for x in planes._digit_plans(p, 2) if len(x.products) == 4)
+    monkeypatch.setattr(planes, "cheapest", lambda *arguments, **keywords: plan)
+    largest = 2 ** (2 * half - 1) - 2 ** (half - 1) - 1
+    a, b = (largest - rng.integers(0, 2 ** (half + 2), shape) for shape in [(40, plan.depth), (plan.depth, 40)])
+    assert_same(Field(p).matmul(a, b), flint_product(a, b, p))
+
+
+@pytest.mark.parametrize("misfits", [1, 500])
+def test_misfits_in_each_lane_and_type(kernel, rng, misfits):
+    for p, dtype in [(257, np.uint16), (65537, np.uint32), (65537, np.int64)]:
+        a, b = rng.integers(0, min(p // 3, 30000), (2, 3, 40, 700)).astype(dtype)
+        for x in (a, b):
+            for value in (p - 1, p // 2, 32640 % p):
+                x[1, rng.integers(0, 40, misfits), rng.integers(0, 700, misfits)] = value
+        b = np.ascontiguousarray(b.swapaxes(1, 2))
+        assert np.array_equal(Lanes([p] * 3).matmul(a, b), a.astype(np.int64) @ b.astype(np.int64) % p)
 
 
 def test_the_residue_that_two_digits_cannot_hold(kernel, rng):

@@ -1,3 +1,4 @@
+import contextlib
 import itertools
 import pickle
 
@@ -7,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rsmatmul as rs
+from rsmatmul.codes.acceptance import Acceptance
 from rsmatmul.codes.schemes.polynomial import Polynomial
 
 from support import PRIMES, assert_same, evaluate, exact_product, residues, seeds
@@ -193,9 +195,9 @@ def test_a_wrong_result_is_caught_every_time_in_the_smallest_field():
 def test_a_slip_in_the_masters_own_arithmetic_is_caught(monkeypatch):
     recover = Polynomial.recover
 
-    def slip(self, field, results, outs):
-        recover(self, field, results, outs)
-        outs[-1][-1, -1] ^= 1
+    def slip(self, lanes, results, outs):
+        recover(self, lanes, results, outs)
+        outs[-1][0, -1, -1] ^= 1
 
     monkeypatch.setattr(Polynomial, "recover", slip)
     with pytest.raises(rs.CorruptionDetected, match="this machine"):
@@ -244,3 +246,43 @@ def test_results_under_a_wrong_or_repeated_index_are_refused():
             case.job.decode(case.results | {index: case.results[0]})
     with pytest.raises(ValueError, match="two results"):
         case.job.decode([(i, case.results[i]) for i in (0, 1, 2, 2)])
+
+
+def test_scattered_errors_that_look_like_three_liars_are_refused():
+    case = Case(rs.PolynomialCode(2, 1, 6, 65537, points=range(6)), (2, 3, 3))
+    for worker, amount, column in [(3, -2, 0), (4, -1, 0), (0, 1, 1), (1, 1, 2)]:
+        case.add(worker, amount, (0, column))
+    with pytest.raises(rs.CorruptionDetected) as caught:
+        case.check(verify=False, faults=1, decoder="collaborative")
+    assert caught.value.report.faulty == ()
+    case.check((0, 1, 3, 4), decoder="collaborative")
+
+
+@pytest.mark.parametrize("verify", [None, "no"])
+def test_verification_is_not_turned_off_by_what_is_no_flag(verify):
+    with pytest.raises(TypeError, match="verify must be True or False"):
+        Case(rs.PolynomialCode(2, 2, 6, 65537)).check(verify=verify)
+
+
+@pytest.mark.parametrize("verify", [True, False])
+def test_a_result_that_changes_once_it_is_accepted_does_not_reach_the_product(monkeypatch, verify):
+    case, decode = Case(rs.PolynomialCode(2, 2, 6, 65537)), Acceptance.decode
+    case.results = {worker: task() for worker, task in enumerate(case.job.tasks)}
+
+    def change_then_decode(self, dtype):
+        case.add(0, 1)
+        return decode(self, dtype)
+
+    monkeypatch.setattr(Acceptance, "decode", change_then_decode)
+    with pytest.raises(rs.CorruptionDetected) if verify else contextlib.nullcontext():
+        case.check(verify=verify)
+
+
+@pytest.mark.parametrize("split", [(1, 1), (2, 2)])
+def test_a_job_shares_no_memory_with_its_operands_or_its_tasks(split):
+    a = np.arange(16, dtype=np.uint8).reshape(4, 4)
+    truth, job = exact_product(a, a, 251), rs.PolynomialCode(*split, 5, 251, points=range(5)).encode(a, a)
+    a[...] = 1
+    for task in job.tasks:
+        task.a[...] = task.b[...] = 2
+    assert_same(job.decode({i: task() for i, task in enumerate(job.tasks)}).value, truth)

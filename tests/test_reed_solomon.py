@@ -204,3 +204,43 @@ def test_shared_positions_are_located_only_within_the_radius(monkeypatch):
     monkeypatch.setattr(Field, "secret", lambda self, *shape: np.zeros(shape, self.dtype))
     words = {position: np.array([[position == 0, position == 1, position == 2]], np.uint8) for position in range(8)}
     assert locate_shared(Points(Field(251), range(8)), 4, words, "gao") is None
+
+
+@pytest.mark.parametrize("decoder", DECODERS)
+def test_errors_of_their_own_that_look_shared(decoder):
+    """The first word is also three errors from a codeword that is right at positions 3 to 5."""
+    words = np.array([(0, 0, 0, -2, -1, 0), (1, 0, 0, 0, 0, 0), (0, 1, 0, 0, 0, 0)]).T
+    decoded = rs.ReedSolomon(range(6), 2, 65537).decode(words, decoder=decoder)
+    assert_same(decoded.value, np.zeros((2, 3)))
+    assert decoded.faulty == (0, 1, 3, 4)
+
+
+@given(seed=seeds, p=st.sampled_from([7, 11]), count=st.integers(3, 5))
+def test_the_collaborative_decoder_corrects_all_words_within_the_radius(seed, p, count):
+    rng, code = np.random.default_rng(seed), rs.ReedSolomon(range(6), 2, p)
+    message = rng.integers(0, p, (2, count))
+    # One word's errors are two entries of a codeword of least weight, and the others' are where it has the rest.
+    order = rng.permutation(6)
+    errors = np.zeros((6, count), np.int64)
+    errors[order[1:3], 0] = order[1:3] - order[0]
+    errors[rng.choice(order[3:], count - 1), range(1, count)] = rng.integers(1, p, count - 1)
+    assert_same(code.decode(code.encode(message) + errors, decoder="collaborative").value, message)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda huge: rs.ReedSolomon([1, 2], 1, huge),
+        lambda huge: rs.ReedSolomon([1, 2], huge, 7),
+        lambda huge: rs.ReedSolomon([huge, huge + 7], 1, 7),
+        lambda huge: rs.ReedSolomon([1, 2], 1, 7).decode([1, 1], erasures=[huge]),
+        lambda huge: rs.PolynomialCode(1, 1, 2, huge),
+        lambda huge: rs.PolynomialCode(1, 1, huge, 7),
+        lambda huge: rs.PolynomialCode(huge, 1, 2, 7),
+        lambda huge: rs.PolynomialCode(2, 2, 4, 7, alpha=huge),
+        lambda huge: rs.PolynomialCode(1, 1, 2, 7).encode([[1]], [[1]]).decode({huge: None}),
+    ],
+)
+def test_a_number_of_5000_digits_is_named_by_its_size(call):
+    with pytest.raises(ValueError, match=r"a number of [\d,]+ bits"):
+        call(10**5000)

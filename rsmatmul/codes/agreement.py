@@ -41,41 +41,66 @@ class Agreement:
 
     def review(self, results: Mapping[int, Array], pending: int) -> Verdict:
         """The verdict on the results so far, which only grow, with `pending` members yet to answer."""
-        words, k = self.group.among(results), self.group.k
-        count, radius = len(words), (len(words) - k) // 2
-        bearable = count + pending - self.needed
-        if self._decoder != "collaborative":
-            bearable = min(bearable, (count + pending - k) // 2)
+        words = self.group.among(results)
+        count, k = len(words), self.group.k
+        bearable = self._bearable(count + pending)
         if self.fewest_wrong > bearable:
             return Verdict.FAILED
+        can_search = count <= _SEARCHED_RESULTS
         may_succeed = count - self.fewest_wrong >= self.needed
-        may_fail = min(count - k, self._most_wrong + count - self._examined) > bearable
-        searching = count <= _SEARCHED_RESULTS
-        if not may_succeed and not (may_fail and (searching or radius >= bearable)):
+        unexamined = count - self._examined
+        most_wrong = min(self._most_wrong + unexamined, count - k)
+        may_fail = most_wrong > bearable
+        failure_would_show = can_search or (count - k) // 2 >= bearable
+        if not may_succeed and not (may_fail and failure_would_show):
             return Verdict.WAITING
-        lanes = [{i: self._job.by_lane(x)[lane] for i, x in words.items()} for lane in range(len(self._job.lanes))]
-        if count != self._examined:
-            self._locate(lanes, radius)
+        if unexamined:
+            self._locate(words)
         if self._located is not None and count - len(self._located) >= self.needed:
             return Verdict.ACCEPTED
         if self.fewest_wrong > bearable or not pending:
             return Verdict.FAILED
-        if self._most_wrong > bearable and searching:
-            for field, lane_words in zip(self._job.lanes.fields, lanes, strict=True):
-                if not Syndromes(self._job.scheme.points(field), k, lane_words).could_agree(bearable):
-                    return Verdict.FAILED
+        if self._most_wrong > bearable and can_search and not self._could_agree(words, bearable):
+            return Verdict.FAILED
         return Verdict.WAITING
 
-    def _locate(self, lanes: list[dict[int, Array]], radius: int) -> None:
-        count, k = len(lanes[0]), self.group.k
-        reach = max(radius, count - k - 1) if self._decoder == "collaborative" else radius
-        self._examined = count
+    def _reach(self, count: int) -> int:
+        """The most wrong results that the decoder can find among so many."""
+        spare = count - self.group.k
+        radius = spare // 2
+        return max(radius, spare - 1) if self._decoder == "collaborative" else radius
+
+    def _bearable(self, count: int) -> int:
+        """The most wrong results among so many that leave enough which agree, and can be found."""
+        return min(count - self.needed, self._reach(count))
+
+    def _could_agree(self, words: Mapping[int, Array], most_wrong: int) -> bool:
+        for field, _, prime_words in self._job.by_prime(words):
+            syndromes = Syndromes(self._job.scheme.points(field), self.group.k, prime_words)
+            if not syndromes.could_agree(most_wrong):
+                return False
+        return True
+
+    def _locate(self, words: Mapping[int, Array]) -> None:
+        spare = len(words) - self.group.k
+        past_radius = spare // 2 + 1
+        self._examined = len(words)
+        self._located = self._wrong_positions(words) if spare > 0 else frozenset()
+        if self._located is None:
+            self._most_wrong = spare
+            self.fewest_wrong = max(self.fewest_wrong, past_radius)
+        else:
+            self._most_wrong = len(self._located)
+            self.fewest_wrong = max(self.fewest_wrong, min(len(self._located), past_radius))
+
+    def _wrong_positions(self, words: Mapping[int, Array]) -> frozenset[int] | None:
+        """Those that are wrong in any lane, or None if they are past the decoder's reach."""
         wrong: frozenset[int] = frozenset()
-        for field, words in zip(self._job.lanes.fields, lanes if count > k else (), strict=False):
-            found = locate_shared(self._job.scheme.points(field), k, words, self._decoder)
-            if found is None or len(wrong := wrong | found) > reach:
-                self._located, self._most_wrong = None, count - k
-                self.fewest_wrong = max(self.fewest_wrong, radius + 1)
-                return
-        self._located, self._most_wrong = wrong, len(wrong)
-        self.fewest_wrong = max(self.fewest_wrong, min(len(wrong), radius + 1))
+        for field, _, prime_words in self._job.by_prime(words):
+            found = locate_shared(self._job.scheme.points(field), self.group.k, prime_words, self._decoder)
+            if found is None:
+                return None
+            wrong |= found
+            if len(wrong) > self._reach(len(words)):
+                return None
+        return wrong

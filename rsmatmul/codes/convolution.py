@@ -96,8 +96,8 @@ class Convolution(Operation):
         return result
 
     @staticmethod
-    def suspect_rows(field: Field, a: Array, b: Array, result: Array) -> Array:
-        return np.ones(1, bool)
+    def suspect_rows(lanes: Lanes, a: Array, b: Array, result: Array) -> Array:
+        return np.ones((len(lanes), 1), bool)
 
     def probe(self, lanes: Lanes, left: Encoder, right: Encoder) -> Evaluation:
         return Evaluation(lanes, left.blocks, right.blocks)

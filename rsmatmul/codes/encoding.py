@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import os
 import threading
 from collections.abc import Callable
 from functools import lru_cache
@@ -33,13 +34,22 @@ def new_token() -> int:
 @lru_cache(maxsize=32)
 def lane_weights(scheme: Scheme, moduli: tuple[int, ...], side: Side) -> Array:
     """Entry (lane, i, j) is the weight of block j in share i."""
-    primes, prime_of_lane = np.unique(moduli, return_inverse=True)
-    by_prime = [weights(scheme, Field(p))[side] for p in primes.tolist()]
-    return np.array(by_prime, Lanes(moduli).dtype)[prime_of_lane]
+    return Lanes(moduli).by_prime(lambda p: weights(scheme, Field(p))[side])
+
+
+@lru_cache(maxsize=32)
+def _plain_shares(scheme: Scheme, moduli: tuple[int, ...], side: Side) -> dict[int, int]:
+    """The shares that are just one of the blocks, each with that block. A side that is not split has no others."""
+    every_lane = lane_weights(scheme, moduli, side)
+    first_lane = every_lane[0]
+    is_same_everywhere = (every_lane == first_lane).all(axis=(0, 2))
+    has_one_term = np.count_nonzero(first_lane, axis=1) == 1
+    is_plain = is_same_everywhere & has_one_term & (first_lane.max(axis=1) == 1)
+    return {share: int(first_lane[share].argmax()) for share in np.flatnonzero(is_plain).tolist()}
 
 
 class Encoder:
-    """Hands out shares to any thread, and keeps none that it has handed out.
+    """Hands out shares to any thread, and keeps none that it has made and handed out.
 
     `make_blocks` gives the residues, of shape (blocks, lanes, height, width). It is called when
     they are first needed. With a `token`, workers keep their shares under that name.
@@ -59,12 +69,19 @@ class Encoder:
         #: The secret half of a check and what it gave, kept so that later jobs need no pass over the blocks.
         self.sketch: tuple[Array | None, Array] | None = None
         self._weights = lane_weights(scheme, lanes.moduli, side)
+        self._plain = _plain_shares(scheme, lanes.moduli, side)
         self._source: Callable[[], Array] | Array = make_blocks
         self._batch_bytes = batch_bytes
         self._memory = Recycler()
-        self._lock = threading.RLock()
+        self._locks: dict[int, threading.RLock] = {}
         self._ready: dict[int, Array] = {}
-        self._unmade = dict.fromkeys(range(scheme.workers))
+        # Spare shares are seldom asked for, so only the first are made ahead.
+        self._unmade = [share for share in range(scheme.fewest) if share not in self._plain]
+
+    @property
+    def _lock(self) -> threading.RLock:
+        """Each process has its own, since a fork may come while another thread holds it."""
+        return self._locks.setdefault(os.getpid(), threading.RLock())
 
     @property
     def blocks(self) -> Array:
@@ -76,21 +93,29 @@ class Encoder:
 
     def share(self, index: int) -> Array:
         """One share, of shape (lanes, height, width). Nobody may write to it."""
-        batch_size = self._batch_bytes // self.blocks[0].nbytes
+        blocks = self.blocks
+        if index in self._plain:
+            block: Array = blocks[self._plain[index]]
+            return block
+        batch_size = self._batch_bytes // blocks[0].nbytes
         with self._lock:
-            if index in self._unmade and not self._ready and batch_size > 1:
-                del self._unmade[index]
-                batch = [index, *itertools.islice(self._unmade, batch_size - 1)]
-                self._ready = dict(zip(batch, self._encode(batch), strict=True))
-                for made in batch[1:]:
-                    del self._unmade[made]
-            self._unmade.pop(index, None)
+            if index in self._unmade:
+                self._unmade.remove(index)
+                if not self._ready and batch_size > 1:
+                    batch = [index, *self._unmade[: batch_size - 1]]
+                    del self._unmade[: batch_size - 1]
+                    self._ready = dict(zip(batch, self._encode(batch), strict=True))
             if index in self._ready:
                 return self._ready.pop(index)
         return self._encode([index])[0]
 
+    def own_share(self, index: int) -> Array:
+        """A share that its taker may write to."""
+        share = self.share(index)
+        return share.copy() if index in self._plain else share
+
     def _encode(self, indices: list[int]) -> list[Array]:
         blocks = self.blocks
         shares = [self._memory.empty(blocks.shape[1:], blocks.dtype) for _ in indices]
-        self.lanes.combine(self._weights[:, indices], blocks, shares)
+        self.lanes.combine(self._weights.take(indices, axis=1), blocks, shares)
         return shares

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..field.elementwise import Array
+from ..field.field import Field
 from ..field.lanes import Lanes
 from .encoding import Encoder
 from .operation import Canvas, Operation, Probe, Shape, Window
@@ -70,10 +71,14 @@ class Job:
         """A view of a result with the lane as its first axis."""
         return result.reshape(len(self.lanes), -1, result.shape[1])
 
+    def by_prime(self, results: Mapping[int, Array]) -> Iterator[tuple[Field, slice | Array, dict[int, Array]]]:
+        """For each prime: its field, the index of its lanes, and those lanes of every result."""
+        for field, lanes in self.lanes.grouped():
+            yield field, lanes, {key: self.by_lane(result)[lanes] for key, result in results.items()}
+
     def recover(self, results: Mapping[int, Array], dtype: np.dtype[Any] | None = None) -> Canvas:
         """The scheme's outputs, from correct results by share that are enough."""
         canvas = self.operation.canvas(self.lanes, dtype or self.lanes.dtype)
-        for lane, field in enumerate(self.lanes.fields):
-            words = {share: self.by_lane(result)[lane] for share, result in results.items()}
-            self.scheme.recover(field, words, [output[lane] for output in canvas.outputs])
+        words = {share: self.by_lane(result) for share, result in results.items()}
+        self.scheme.recover(self.lanes, words, canvas.outputs)
         return canvas

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from ..field.elementwise import Array
-from ..field.field import Field
 from ..field.lanes import Lanes
 from .encoding import Encoder
 from .operation import Canvas, Cut, Operation, Shape
 from .schemes.base import Scheme
 
 
+@lru_cache(maxsize=256)
 def rounds(p: int) -> int:
     """How many secret vectors each side needs, mod p or any larger prime.
 
@@ -27,24 +28,34 @@ def rounds(p: int) -> int:
 
 def draw_u(lanes: Lanes, height: int) -> Array | None:
     """The secret U for blocks of this height. A side too short to gain from one is kept whole, shown as None."""
-    count = rounds(min(lanes.moduli))
+    count = rounds(lanes.primes[0])
     return lanes.secret(count, height) if height > count else None
 
 
 def draw_v(lanes: Lanes, width: int) -> Array | None:
     """The secret V, likewise."""
-    count = rounds(min(lanes.moduli))
+    count = rounds(lanes.primes[0])
     return lanes.secret(width, count) if width > count else None
 
 
 def left_sketch(lanes: Lanes, u: Array | None, blocks: Array) -> Array:
     """U A_j for every block, with the axes (lane, block, round, term)."""
-    return np.stack([block if u is None else lanes.matmul(u, block) for block in blocks], axis=1)
+    if u is None:
+        return blocks.swapaxes(0, 1).copy()
+    sketch = np.empty((len(lanes), len(blocks), u.shape[1], blocks.shape[3]), lanes.dtype)
+    for j, block in enumerate(blocks):
+        lanes.matmul(u, block, sketch[:, j])
+    return sketch
 
 
 def right_sketch(lanes: Lanes, blocks: Array, v: Array | None) -> Array:
     """B_k V for every block, with the axes (lane, term, block, round)."""
-    return np.stack([block if v is None else lanes.matmul(block, v) for block in blocks], axis=2)
+    if v is None:
+        return blocks.transpose(1, 2, 0, 3).copy()
+    sketch = np.empty((len(lanes), blocks.shape[2], len(blocks), v.shape[2]), lanes.dtype)
+    for k, block in enumerate(blocks):
+        lanes.matmul(block, v, sketch[:, :, k])
+    return sketch
 
 
 def pair_fingerprints(lanes: Lanes, left: Array, right: Array) -> Array:
@@ -66,10 +77,10 @@ class Freivalds:
     pairs: Array
 
     def fingerprint(self, block: Array) -> Array:
+        if self.u is not None:  # first, since short rows slow a product from the left the less
+            block = self.lanes.matmul(self.u, block)
         if self.v is not None:
             block = self.lanes.matmul(block, self.v)
-        if self.u is not None:
-            block = self.lanes.matmul(self.u, block)
         return block.reshape(len(block), -1)
 
 
@@ -99,10 +110,11 @@ class MatrixProduct(Operation):
         return lanes.matmul(a, b, out)
 
     @staticmethod
-    def suspect_rows(field: Field, a: Array, b: Array, result: Array) -> Array:
-        v = field.secret(b.shape[1], rounds(field.p))
-        differs: Array = field.matmul(result, v) != field.matmul(a, field.matmul(b, v))
-        return np.asarray(differs.any(axis=1))
+    def suspect_rows(lanes: Lanes, a: Array, b: Array, result: Array) -> Array:
+        v = lanes.secret(b.shape[2], rounds(lanes.primes[0]))
+        expected = lanes.matmul(a, lanes.matmul(b, v))
+        differs: Array = lanes.matmul(result, v) != expected
+        return np.asarray(differs.any(axis=2))
 
     def probe(self, lanes: Lanes, left: Encoder, right: Encoder) -> Freivalds:
         if left.sketch is None:

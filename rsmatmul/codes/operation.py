@@ -91,8 +91,8 @@ class Operation(ABC):
 
     @staticmethod
     @abstractmethod
-    def suspect_rows(field: Field, a: Array, b: Array, result: Array) -> Array:
-        """A mask that covers, most likely, the rows in which one lane of a wrong result is wrong."""
+    def suspect_rows(lanes: Lanes, a: Array, b: Array, result: Array) -> Array:
+        """A mask by lane and row that covers, most likely, the rows in which a result is wrong."""
 
     @abstractmethod
     def probe(self, lanes: Lanes, left: Encoder, right: Encoder) -> Probe:

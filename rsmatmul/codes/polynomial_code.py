@@ -9,10 +9,11 @@ from typing import overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arguments import whole_number
+from ..arguments import flag, shown, whole_number
 from ..field.elementwise import Array
 from ..field.field import Field, prime_field
 from ..field.lanes import Lanes
+from ..field.machine import floating
 from ..operands.door import as_integers
 from ..reedsolomon.code import Decoded
 from ..reedsolomon.points import check_count
@@ -55,7 +56,8 @@ class PolynomialCode:
             raise ValueError(f"each worker needs one point, but there are {workers} workers and {len(chosen)} points")
         exponents = whole_number("alpha", alpha, 0), whole_number("beta", m if beta is None else beta, 0)
         self._scheme = Polynomial(m, n, workers, whole_number("inner", inner, 1), False, exponents, chosen)
-        self._points = self._scheme.points(self._field)
+        with floating.standard(subnormals=False):
+            self._points = self._scheme.points(self._field)
 
     @property
     def m(self) -> int:
@@ -102,6 +104,10 @@ class PolynomialCode:
 
     def encode(self, a: ArrayLike, b: ArrayLike) -> EncodedJob:
         """The job for a @ b. It keeps the operands' residues, so later changes to them do not reach it."""
+        with floating.standard(subnormals=False):
+            return self._encode(a, b)
+
+    def _encode(self, a: ArrayLike, b: ArrayLike) -> EncodedJob:
         left, right, shape = MatrixProduct.as_matrices(as_integers("a", a), as_integers("b", b))
         operation = MatrixProduct(left.shape, right.shape, self._scheme)
         lanes = Lanes([self._field.p])
@@ -127,7 +133,8 @@ class Task:
     modulus: int
 
     def __call__(self) -> Array:
-        return Field(self.modulus).matmul(self.a, self.b)
+        with floating.standard(subnormals=False):
+            return Field(self.modulus).matmul(self.a, self.b)
 
 
 class _Tasks(Sequence[Task]):
@@ -145,7 +152,8 @@ class _Tasks(Sequence[Task]):
         if isinstance(index, slice):
             return [self[worker] for worker in range(len(self))[index]]
         job, worker = self._job, range(len(self))[index]
-        left, right = (encoder.share(worker)[0] for encoder in job.encoders)
+        with floating.standard(subnormals=False):
+            left, right = (encoder.own_share(worker)[0] for encoder in job.encoders)
         return Task(left, right, job.lanes.moduli[0])
 
 
@@ -164,19 +172,29 @@ class EncodedJob:
         decoder: str = "gao",
     ) -> Decoded:
         """The product from results by worker index, and the workers that are wrong. All are examined."""
-        given: dict[int, object] = {}
+        verify = flag("verify", verify)
+        given = self._by_worker(results)
+        if not verify and len(given) > self._job.scheme.fewest:
+            # The results are read once to see that they agree and again to decode, and must not change in between.
+            # With `verify`, the decoded product is checked itself.
+            given = {worker: x.copy() if isinstance(x, np.ndarray) else x for worker, x in given.items()}
+        with floating.standard(subnormals=False):
+            acceptance = Acceptance(self._job, Rule(verify, faults, decoder, audit=True), given)
+            for worker, result in given.items():
+                acceptance.answer(worker, result)
+            (value,) = acceptance.confirm(acceptance.decode(np.dtype(np.int64)))
+        value = np.ascontiguousarray(value, np.int64)
+        return Decoded(value.reshape(self._shape)[()], acceptance.report().faulty)
+
+    def _by_worker(self, results: Mapping[int, object] | Iterable[tuple[int, object]]) -> dict[int, object]:
         if isinstance(results, list | tuple) and any(isinstance(item, np.ndarray) for item in results):
             raise TypeError("results must say which worker each is from; pass a dict from worker to result")
+        given: dict[int, object] = {}
         for index, result in results.items() if isinstance(results, Mapping) else results:
             worker = whole_number("a worker's index", index)
             if not 0 <= worker < len(self.tasks):
-                raise ValueError(f"a worker's index must be from 0 to {len(self.tasks) - 1}, not {worker}")
+                raise ValueError(f"a worker's index must be from 0 to {len(self.tasks) - 1}, not {shown(worker)}")
             if worker in given:
                 raise ValueError(f"worker {worker} has two results; give one")
             given[worker] = result
-        acceptance = Acceptance(self._job, Rule(verify, faults, decoder, audit=True), given)
-        for worker, result in given.items():
-            acceptance.answer(worker, result)
-        (value,) = acceptance.confirm(acceptance.decode(np.dtype(np.int64)))
-        value = np.ascontiguousarray(value, np.int64)
-        return Decoded(value.reshape(self._shape)[()], acceptance.report().faulty)
+        return given

@@ -6,13 +6,12 @@ trusted for that: they must pass verification like any other.
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping
+from typing import TypeAlias
 
 import numpy as np
 
 from ..field.elementwise import Array
-from ..field.field import Field
 from ..field.lanes import Lanes
 from ..reedsolomon.locate import correct_each
 from .job import Job
@@ -21,14 +20,15 @@ from .schemes.base import Group
 # Rows of the results that `is_hopeless` recomputes.
 _SAMPLED_ROWS = 8
 
+_Row: TypeAlias = tuple[int, int]  # the lane, and the row in it
+
 
 def repair(
     job: Job, group: Group, results: Mapping[int, Array], decoder: str, keep_going: Callable[[], bool]
 ) -> dict[int, Array] | None:
     """The group's results with every entry decoded by itself, or None if one cannot be."""
     repaired = {share: results[share] for share in group.members if share in results}
-    for index, field in enumerate(job.lanes.fields):
-        words = {position: job.by_lane(result)[index] for position, result in group.among(results).items()}
+    for field, lanes, words in job.by_prime(group.among(results)):
         corrected = correct_each(job.scheme.points(field), group.k, words, decoder, keep_going)
         if corrected is None:
             return None
@@ -36,7 +36,7 @@ def repair(
             share = group.members[position]
             if repaired[share] is results[share]:
                 repaired[share] = results[share].copy()
-            job.by_lane(repaired[share])[index] = values
+            job.by_lane(repaired[share])[lanes] = values
     return repaired
 
 
@@ -45,8 +45,8 @@ class Damage:
 
     def __init__(self, job: Job) -> None:
         self._job = job
-        self._suspect_rows: dict[tuple[int, int], Array] = {}  # by (lane, share)
-        self._misses: dict[tuple[int, int], dict[int, Array]] = defaultdict(dict)  # then by row
+        self._suspect_rows: dict[int, Array] = {}  # by share
+        self._misses: dict[tuple[int, _Row], Array] = {}  # by share and row
 
     def is_hopeless(self, wrong: Mapping[int, Array], members: Collection[int], radius: int) -> bool:
         """Whether some entry is seen to be wrong in more than `radius` of the members' results.
@@ -57,28 +57,33 @@ class Damage:
         if self._job.place is not None:  # among several masters, none has a whole share to recompute from
             return False
         suspects = {share: self._job.by_lane(x) for share, x in wrong.items() if share in members}
-        for lane in range(len(self._job.lanes)) if len(suspects) > radius else ():
-            votes = np.sum([self._rows_of(lane, share, x[lane]) for share, x in suspects.items()], axis=0)
-            rows = [row for row in np.argsort(-votes, kind="stable")[:_SAMPLED_ROWS].tolist() if votes[row] > radius]
-            misses = [self._misses_of(lane, share, x[lane], rows) for share, x in suspects.items()]
-            if rows and np.sum(misses, axis=0).max() > radius:
-                return True
-        return False
+        if len(suspects) <= radius:
+            return False
+        votes = np.sum([self._rows_of(share, result) for share, result in suspects.items()], axis=0)
+        likeliest = np.argsort(-votes, axis=None, kind="stable")[:_SAMPLED_ROWS]
+        candidates = [divmod(index, votes.shape[1]) for index in likeliest.tolist()]
+        rows = [row for row in candidates if votes[row] > radius]
+        if not rows:
+            return False
+        misses = [self._misses_of(share, result, rows) for share, result in suspects.items()]
+        return bool(np.sum(misses, axis=0).max() > radius)
 
-    def _shares(self, lane: int, share: int) -> tuple[Field, Array, Array]:
+    def _rows_of(self, share: int, result: Array) -> Array:
         job = self._job
-        left, right = (encoder.share(share)[lane] for encoder in job.encoders)
-        return Field(job.lanes.moduli[lane]), left, right
+        if share not in self._suspect_rows:
+            a, b = (encoder.share(share) for encoder in job.encoders)
+            self._suspect_rows[share] = job.operation.suspect_rows(job.lanes, a, b, result)
+        return self._suspect_rows[share]
 
-    def _rows_of(self, lane: int, share: int, result: Array) -> Array:
-        if (lane, share) not in self._suspect_rows:
-            self._suspect_rows[lane, share] = self._job.operation.suspect_rows(*self._shares(lane, share), result)
-        return self._suspect_rows[lane, share]
-
-    def _misses_of(self, lane: int, share: int, result: Array, rows: list[int]) -> list[Array]:
-        known = self._misses[lane, share]
-        if new := [row for row in rows if row not in known and self._suspect_rows[lane, share][row]]:
-            field, a, b = self._shares(lane, share)
-            (true,) = self._job.operation.multiply(Lanes([field.p]), a[None, new], b[None])
-            known.update(zip(new, true != result[new], strict=True))
-        return [known.get(row, np.zeros(result.shape[1], bool)) for row in rows]
+    def _misses_of(self, share: int, result: Array, rows: list[_Row]) -> list[Array]:
+        """For each of the rows, a mask of the entries in which the result is wrong."""
+        job = self._job
+        unseen = [row for row in rows if (share, row) not in self._misses and self._suspect_rows[share][row]]
+        if unseen:
+            a, b = (encoder.share(share) for encoder in job.encoders)
+            for row in unseen:
+                lane, _ = row
+                true = job.operation.multiply(Lanes([job.lanes.moduli[lane]]), a[row][None, None], b[lane][None])
+                self._misses[share, row] = true[0, 0] != result[row]
+        nowhere = np.zeros(result.shape[2], bool)
+        return [self._misses.get((share, row), nowhere) for row in rows]

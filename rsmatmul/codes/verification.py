@@ -22,13 +22,15 @@ class Verifier:
     def __init__(self, scheme: Scheme, lanes: Lanes, probe: Probe) -> None:
         self._scheme, self._lanes, self._probe = scheme, lanes, probe
         self._pairs = np.ascontiguousarray(probe.pairs, lanes.dtype)
+        self._left_weights = lane_weights(scheme, lanes.moduli, 0)
+        self._right_weights = lane_weights(scheme, lanes.moduli, 1)
 
     def of_share(self, share: int) -> Array:
         """The fingerprint of a share's true result."""
         lanes = self._lanes
         count, left_blocks, right_blocks, _ = self._pairs.shape
-        left = lane_weights(self._scheme, lanes.moduli, 0)[:, share : share + 1]
-        right = lane_weights(self._scheme, lanes.moduli, 1)[:, share : share + 1]
+        left = self._left_weights[:, share : share + 1]
+        right = self._right_weights[:, share : share + 1]
         halfway = lanes.matmul(left, self._pairs.reshape(count, left_blocks, -1))
         return lanes.matmul(right, halfway.reshape(count, right_blocks, -1))[:, 0]
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arguments import whole_number
+from ..arguments import shown, whole_number
 from ..lazy import lazy
 from . import elementwise
 from .elementwise import MODULUS_LIMIT, Array, has_plain_rows, with_plain_rows
@@ -25,7 +25,7 @@ def prime_field(modulus: object) -> Field:
     """The field that a caller asked for, or the reason that there is none."""
     p = whole_number("modulus", modulus, least=2)
     if p >= MODULUS_LIMIT or not is_prime(p):
-        raise ValueError(f"the modulus of a code must be a prime below 2^63, not {p}; matmul takes any modulus")
+        raise ValueError(f"the modulus of a code must be a prime below 2^63, not {shown(p)}; matmul takes any modulus")
     return Field(p)
 
 

@@ -49,9 +49,30 @@ class Lanes:
     def _prime_of_lane(self) -> Array:
         return np.searchsorted(self.primes, self._moduli.each)
 
+    def spread(self, by_prime: Array) -> Array:
+        """From an array with an item for each of `primes`, to one with an item for each lane."""
+        return by_prime.take(self._prime_of_lane, axis=0)
+
     def by_prime(self, make: Callable[[int], Array]) -> Array:
         """The residues `make(p)` in each lane. They are made once for each prime."""
-        return np.array([make(p) for p in self.primes], self.dtype)[self._prime_of_lane]
+        return self.spread(np.array([make(p) for p in self.primes], self.dtype))
+
+    def grouped(self) -> list[tuple[Field, slice | Array]]:
+        """Each prime's field, and an index for its lanes: a slice if they follow each other."""
+        groups: list[tuple[Field, slice | Array]] = []
+        for p in self.primes:
+            lanes = np.flatnonzero(self._moduli.each == p)
+            first, end = int(lanes[0]), int(lanes[-1]) + 1
+            groups.append((Field(p), slice(first, end) if end - first == len(lanes) else lanes))
+        return groups
+
+    def reduce(self, x: Array) -> Array:
+        """The residues of any integers."""
+        residues = np.empty(x.shape, self.dtype)
+        for field, lanes in self.grouped():
+            values = x[lanes]
+            residues[lanes] = field.reduce(values.reshape(len(values), -1)).reshape(values.shape)
+        return residues
 
     def holds(self, x: Array) -> bool:
         """Whether every entry of an integer array is a residue of its lane."""
@@ -68,7 +89,7 @@ class Lanes:
         Lanes with the same prime get the same ones.
         """
         by_prime = uniform_residues(self.primes, math.prod(shape))
-        return by_prime[self._prime_of_lane].reshape(len(self), *shape)
+        return self.spread(by_prime).reshape(len(self), *shape)
 
     def matmul(self, a: Array, b: Array, out: Array | None = None) -> Array:
         """out[i] = a[i] @ b[i]."""

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arguments import check_choice, whole_number
+from ..arguments import check_choice, shown, whole_number
 from ..errors import CorruptionDetected, NotEnoughResults
 from ..field.elementwise import Array
 from ..field.field import prime_field
+from ..field.machine import floating
 from ..operands.door import as_integers
 from ..report import Report
 from .locate import DECODERS, correct_each, is_consistent, locate_shared
@@ -40,10 +41,12 @@ class ReedSolomon:
     """
 
     def __init__(self, points: Iterable[int], k: int, modulus: int) -> None:
-        self._points = Points(prime_field(modulus), [whole_number("a point", point) for point in points])
+        values = [whole_number("a point", point) for point in points]
+        with floating.standard(subnormals=False):
+            self._points = Points(prime_field(modulus), values)
         self._k = whole_number("k", k, least=1)
         if self._k > len(self._points):
-            raise ValueError(f"k = {k} coefficients need at least as many points, not {len(self._points)}")
+            raise ValueError(f"k = {shown(k)} coefficients need at least as many points, not {len(self._points)}")
 
     @property
     def points(self) -> tuple[int, ...]:
@@ -66,18 +69,25 @@ class ReedSolomon:
     def encode(self, coefficients: ArrayLike) -> Array:
         """The codeword of k coefficients, lowest degree first."""
         field = self._points.field
-        columns, shape = self._columns("coefficients", coefficients, self.k)
-        return field.small_matmul(field.powers(self._points.x, self.k), columns).reshape(len(self._points), *shape)
+        with floating.standard(subnormals=False):
+            columns, shape = self._columns("coefficients", coefficients, self.k)
+            codewords = field.small_matmul(field.powers(self._points.x, self.k), columns)
+        return codewords.reshape(len(self._points), *shape)
 
     def detect(self, word: ArrayLike, erasures: Iterable[int] = ()) -> bool:
         """Whether the word, or any of the words, is no codeword."""
-        words, _ = self._received(word, erasures)
-        return len(words) > self.k and not is_consistent(self._points, self.k, words)
+        with floating.standard(subnormals=False):
+            words, _ = self._received(word, erasures)
+            return len(words) > self.k and not is_consistent(self._points, self.k, words)
 
     def decode(self, word: ArrayLike, erasures: Iterable[int] = (), decoder: str = "gao") -> Decoded:
         """The coefficients and the wrong positions, if erasures + 2 errors <= N - k in each word."""
         check_choice("decoder", decoder, DECODERS)
-        words, shape = self._received(word, erasures)
+        with floating.standard(subnormals=False):
+            words, shape = self._received(word, erasures)
+            return self._decode(words, shape, decoder)
+
+    def _decode(self, words: dict[int, Array], shape: tuple[int, ...], decoder: str) -> Decoded:
         if len(words) < self.k:
             raise NotEnoughResults(
                 f"decoding needs {self.k} symbols, but {len(words)} are not erased", self._report(words)
@@ -101,12 +111,14 @@ class ReedSolomon:
         array = as_integers(name, data)
         if array.ndim not in (1, 2) or len(array) != length:
             raise ValueError(f"{name} must have shape ({length},) or ({length}, words), not {array.shape}")
-        return self._points.field.reduce(array[:, None] if array.ndim == 1 else array), array.shape[1:]
+        columns = array[:, None] if array.ndim == 1 else array
+        # This reads each entry once, so no later step can see it change.
+        return self._points.field.reduce(columns), array.shape[1:]
 
     def _received(self, word: ArrayLike, erasures: Iterable[int]) -> tuple[dict[int, Array], tuple[int, ...]]:
         erased = {whole_number("an erasure", position, least=0) for position in erasures}
         if erased and max(erased) >= len(self._points):
-            raise ValueError(f"an erasure must be a position below {len(self._points)}, not {max(erased)}")
+            raise ValueError(f"an erasure must be a position below {len(self._points)}, not {shown(max(erased))}")
         columns, shape = self._columns("word", word, len(self._points))
         return {i: row[None] for i, row in enumerate(columns) if i not in erased}, shape
 

@@ -37,7 +37,8 @@ class Syndromes:
         self._witnesses = dict(zip(subset, np.hstack(witnesses), strict=True))
         #: No explanation of the words has fewer wrong positions than this.
         self.rank = len(subset) - k - len(checks)
-        unchecked = frozenset(itertools.compress(subset, np.count_nonzero(checks, axis=0) == 0))
+        is_unchecked = np.count_nonzero(checks, axis=0) == 0
+        unchecked = frozenset(itertools.compress(subset, is_unchecked))
         #: The wrong positions, if the condition above holds.
         self.wrong = unchecked if len(checks) and len(unchecked) == self.rank else None
 

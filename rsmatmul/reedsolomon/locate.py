@@ -8,7 +8,7 @@ Randomness affects the time and never the answer.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -23,6 +23,8 @@ from .scan import Scan
 DECODERS = {"gao": gao.decode, "berlekamp-welch": berlekamp_welch.decode, "collaborative": gao.decode}
 
 _FOLD_WIDTH = 2048
+# Combining the words takes a pass over them, so this many failing words are decoded as they are first.
+_FIRST_WORDS = 3
 
 
 def _errors_in(points: Points, subset: Sequence[int], word: Array, k: int, decoder: str) -> set[int] | None:
@@ -40,12 +42,17 @@ def _compress(field: Field, words: Mapping[int, Array]) -> dict[int, Array]:
     """A few random linear combinations of the words."""
     height = next(iter(words.values())).size // _FOLD_WIDTH
     folding = field.secret(1, height)
-    folded = []
-    for values in words.values():
-        whole, rest = np.split(values.ravel(), [height * _FOLD_WIDTH])
-        head = field.matmul(folding, whole.reshape(height, -1))[0] if height else rest[:0]
-        folded.append(np.concatenate([head, rest], dtype=field.dtype, casting="unsafe"))
-    return dict(zip(words, field.matmul(np.array(folded), field.secret(len(folded[0]), 4)), strict=True))
+    folded = np.array([_folded(field, values.ravel(), folding) for values in words.values()])
+    combinations = field.matmul(folded, field.secret(folded.shape[1], 4))
+    return dict(zip(words, combinations, strict=True))
+
+
+def _folded(field: Field, values: Array, folding: Array) -> Array:
+    """The first values as rows of `_FOLD_WIDTH`, summed with the weights `folding`; then the rest as they are."""
+    height = folding.shape[1]
+    rows, rest = np.split(values, [height * _FOLD_WIDTH])
+    summed = field.matmul(folding, rows.reshape(height, -1))[0] if height else rest[:0]
+    return np.concatenate([summed, rest], dtype=field.dtype, casting="unsafe")
 
 
 def is_consistent(points: Points, k: int, words: Mapping[int, Array]) -> bool:
@@ -56,20 +63,49 @@ def is_consistent(points: Points, k: int, words: Mapping[int, Array]) -> bool:
 
 def locate_shared(points: Points, k: int, words: Mapping[int, Array], decoder: str) -> frozenset[int] | None:
     """The fewest positions without which every word is a codeword, or None past the decoder's reach."""
-    if decoder == "collaborative" and (found := Syndromes(points, k, words).wrong) is not None:
-        return found
-    trusted = sorted(words)
-    whole, checks = Scan(points.field, words), points.parity_checks(trusted, k)
-    if len(whole.failing(trusted, checks)) == 0:
+    if decoder == "collaborative":
+        found = Syndromes(points, k, words).wrong
+        if found is not None:
+            return None if _has_rival(points, k, words, found) else found
+    if len(words) <= k:
         return frozenset()
-    for scan in (Scan(points.field, _compress(points.field, words)), whole):
-        while len(failing := scan.failing(trusted, checks)):
-            errors = _errors_in(points, trusted, scan.gather(trusted, failing[:1])[:, 0], k, decoder)
-            if errors is None or 2 * (len(words) - len(trusted) + len(errors)) > len(words) - k:
+    trusted = sorted(words)
+    checks = points.parity_checks(trusted, k)
+    for scan, most_words in _scans(points.field, words):
+        for _ in range(most_words):
+            failing = scan.failing(trusted, checks)
+            if len(failing) == 0:
+                break
+            word = scan.gather(trusted, failing[:1])[:, 0]
+            errors = _errors_in(points, trusted, word, k, decoder)
+            if errors is None:
                 return None
             trusted = [position for position in trusted if position not in errors]
+            if 2 * (len(words) - len(trusted)) > len(words) - k:
+                return None
             checks = points.parity_checks(trusted, k)
     return frozenset(words).difference(trusted)
+
+
+def _scans(field: Field, words: Mapping[int, Array]) -> Iterator[tuple[Scan, int]]:
+    """Where to look for failing words, and for how many at most. Each of those costs the words a position."""
+    whole = Scan(field, words)
+    yield whole, _FIRST_WORDS
+    if not whole.is_finished:
+        yield Scan(field, _compress(field, words)), len(words)
+        yield whole, len(words)
+
+
+def _has_rival(points: Points, k: int, words: Mapping[int, Array], wrong: frozenset[int]) -> bool:
+    """Whether every word is within the radius of a codeword, and those are not what dropping `wrong` would give.
+
+    Past the radius, errors in different positions of different words can look just like errors
+    that all the words share. The nearest codewords then come first.
+    """
+    if 2 * len(wrong) <= len(words) - k:
+        return False
+    corrected = correct_each(points, k, words, "gao")
+    return corrected is not None and not wrong.issuperset(corrected)
 
 
 def correct_each(

@@ -11,6 +11,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from ..arguments import shown
 from ..field import transform
 from ..field.elementwise import Array
 from ..field.field import Field
@@ -22,6 +23,8 @@ from .polynomials import vanishing
 
 # Decoding holds a square matrix with this side.
 MAX_POINTS = 8192
+# Matrices for interpolation are cached up to this side.
+REMEMBERED_POINTS = 64
 
 
 def default_points(field: Field, count: int) -> tuple[int, ...]:
@@ -34,7 +37,7 @@ def default_points(field: Field, count: int) -> tuple[int, ...]:
 def check_count(field: Field, count: int) -> None:
     """Refuse a code that is too long."""
     if count > MAX_POINTS:
-        raise ValueError(f"a code has at most {MAX_POINTS} points, not {count}")
+        raise ValueError(f"a code has at most {MAX_POINTS} points, not {shown(count)}")
     if count > field.p:
         raise ValueError(f"{count} distinct points do not exist mod {field.p}; use a prime of at least {count}")
 
@@ -46,11 +49,12 @@ class Points:
         check_count(field, len(values))
         seen: dict[int, int] = {}
         for value in values:
-            if value % field.p in seen:
+            point = value % field.p
+            if point in seen:
                 raise ValueError(
-                    f"points must be distinct mod {field.p}, but {seen[value % field.p]} and {value} are the same"
+                    f"points must be distinct mod {field.p}, but {shown(seen[point])} and {shown(value)} are the same"
                 )
-            seen[value % field.p] = value
+            seen[point] = value
         self.field = field
         self.x = np.array(list(seen), np.int64)
         self._are_roots = transform.has_roots(field.p, len(seen)) and tuple(seen) == default_points(field, len(seen))
@@ -91,17 +95,23 @@ class Points:
 
     def interpolation(self, subset: Sequence[int]) -> Array:
         """The inverse Vandermonde matrix: from values on `subset` to coefficients."""
-        make = _remembered_interpolation if len(subset) <= 64 else _interpolation
+        make = _remembered_interpolation if len(subset) <= REMEMBERED_POINTS else _interpolation
         return make(self, tuple(subset))
+
+    def suits_transform(self, subset: Sequence[int], degrees: Sequence[int]) -> bool:
+        """Whether a transform finds these coefficients faster than the matrix of `interpolation` does."""
+        k = len(subset)
+        if not self._are_roots or len(degrees) != k or not dispatch.current().prefers_transform(self.field.p, k):
+            return False
+        # Each absent root is filled in by a dense row, so the transform pays only while they are few.
+        return sum(position >= k for position in subset) <= k // 8
 
     def interpolate(self, words: Mapping[int, Array], k: int, degrees: Sequence[int], outs: Blocks) -> None:
         """Write the coefficients of the given degrees, from the first k positions of codewords."""
         subset = sorted(words)[:k]
         values = [words[position] for position in subset]
-        absent = sorted(set(range(k)).difference(subset))
-        # Each absent root is filled in by a dense row, so the transform pays only while they are few.
-        suits = self._are_roots and len(degrees) == k and len(absent) <= k // 8
-        if suits and dispatch.current().prefers_transform(self.field.p, k):
+        if self.suits_transform(subset, degrees):
+            absent = sorted(set(range(k)).difference(subset))
             by_degree = [outs[i] for i in np.argsort(degrees)]
             self.field.interpolate_at_roots(values, self.extrapolation(subset, absent), np.array(subset), by_degree)
         else:
@@ -113,8 +123,9 @@ def _interpolation(points: Points, subset: tuple[int, ...]) -> Array:
     field, x, weights = points.field, points.x[list(subset)], points._weights(subset)
     matrix = np.empty((len(x), len(x)), field.dtype)
     quotients = np.zeros(len(x), np.int64)
-    for degree, coefficient in reversed(list(enumerate(vanishing(field, x)[1:].tolist()))):
-        quotients = field.add(field.multiply(quotients, x), coefficient)
+    coefficients = vanishing(field, x).tolist()
+    for degree in reversed(range(len(x))):
+        quotients = field.add(field.multiply(quotients, x), coefficients[degree + 1])
         matrix[degree] = field.multiply(quotients, weights)
     matrix.flags.writeable = False
     return matrix

@@ -22,9 +22,14 @@ class Scan:
         self._count = next(iter(words.values())).size
         self._start = self._tile_end = 0
 
+    @property
+    def is_finished(self) -> bool:
+        """Whether every word has been passed."""
+        return self._start >= self._count
+
     def failing(self, subset: Sequence[int], checks: Array) -> Array:
         """The indices of the failing words in the first tile that has any; empty at the end."""
-        while self._start < self._count and len(checks):
+        while not self.is_finished and len(checks):
             self._tile_end = min(self._start + max(4096, (1 << 18) // len(checks)), self._count)
             tile = slice(self._start, self._tile_end)
             syndromes = np.empty((len(checks), 1, tile.stop - tile.start), self._field.dtype)

@@ -14,12 +14,16 @@ from typing import ClassVar
 
 import numpy as np
 
+from ...arguments import shown
 from ...field.elementwise import Array
 from ...field.field import Field
 from ...field.kernels.contract import Blocks
+from ...field.lanes import Lanes
 from ...field.linalg import null_space
 from ...lazy import lazy
-from ...reedsolomon.points import Points, default_points
+from ...reedsolomon.points import REMEMBERED_POINTS, Points, default_points
+
+_MOST_TRANSFORMED_LANES = 32
 
 
 @dataclass(frozen=True)
@@ -61,10 +65,12 @@ class Scheme(ABC):
         if self.inner > 1 and self.name != "polynomial":
             raise ValueError(f"the {self.name} scheme cannot split the inner dimension; use scheme='polynomial'")
         if self.workers < self.fewest:
+            split = f"{shown(self.m)} x {shown(self.n)}"
+            if self.inner > 1:
+                split += f" with inner={shown(self.inner)}"
             raise ValueError(
-                f"the {self.name} scheme needs at least {self.fewest} workers for the split {self.m} x {self.n}"
-                f"{f' with inner={self.inner}' if self.inner > 1 else ''}, but has {self.workers}; "
-                "add workers or use a smaller split"
+                f"the {self.name} scheme needs at least {shown(self.fewest)} workers for the split {split}, "
+                f"but has {shown(self.workers)}; add workers or use a smaller split"
             )
 
     @classmethod
@@ -120,8 +126,8 @@ class Scheme(ABC):
         """Whether these workers' results determine the product."""
 
     @abstractmethod
-    def recover(self, field: Field, results: Mapping[int, Array], outs: Blocks) -> None:
-        """Write the outputs from correct, decodable results."""
+    def recover(self, lanes: Lanes, results: Mapping[int, Array], outs: Blocks) -> None:
+        """Write the outputs from correct, decodable results. All have the lane as their first axis."""
 
     def generator(self, field: Field) -> Array:
         """Row i gives worker i's result as a combination of all products A_j B_k."""
@@ -166,10 +172,23 @@ class Grouped(Scheme):
             len(workers) >= self.fewest and all(group.count(workers) >= group.k for group in self.groups)
         )
 
-    def recover(self, field: Field, results: Mapping[int, Array], outs: Blocks) -> None:
+    def recover(self, lanes: Lanes, results: Mapping[int, Array], outs: Blocks) -> None:
         for group in self.groups:
             targets = [outs[output] for output in group.outputs]
-            self.points(field).interpolate(group.among(results), group.k, group.degrees, targets)
+            self._interpolate(lanes, group, group.among(results), targets)
+
+    def _interpolate(self, lanes: Lanes, group: Group, words: Mapping[int, Array], outs: Blocks) -> None:
+        subset = tuple(sorted(words)[: group.k])
+        # The transform takes one lane at a time, which suits all jobs but those with many lanes to a prime.
+        are_few = len(lanes) <= _MOST_TRANSFORMED_LANES
+        if are_few and self.points(Field(lanes.primes[0])).suits_transform(subset, group.degrees):
+            for lane, field in enumerate(lanes.fields):
+                lane_words = {position: words[position][lane] for position in subset}
+                self.points(field).interpolate(lane_words, group.k, group.degrees, [out[lane] for out in outs])
+            return
+        make = _remembered_decoding if group.k <= REMEMBERED_POINTS else _decoding
+        by_prime = make(self, tuple(lanes.primes), subset, tuple(group.degrees))
+        lanes.combine(lanes.spread(by_prime), [words[position] for position in subset], outs)
 
     def decoy(self, field: Field, liars: Collection[int]) -> Array:
         points, word = self.points(field), np.zeros(self.workers, np.int64)
@@ -178,3 +197,11 @@ class Grouped(Scheme):
             gaps = field.subtract(points.x[: len(group.members)], points.x[honest[: group.k - 1], None])
             word[group.members] = field.product(gaps)
         return word
+
+
+def _decoding(scheme: Scheme, primes: tuple[int, ...], subset: tuple[int, ...], degrees: tuple[int, ...]) -> Array:
+    """For each prime, the matrix from a polynomial's values on `subset` to its coefficients of these degrees."""
+    return np.array([scheme.points(Field(p)).interpolation(subset)[list(degrees)] for p in primes])
+
+
+_remembered_decoding = lru_cache(maxsize=64)(_decoding)

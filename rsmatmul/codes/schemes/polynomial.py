@@ -16,6 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...arguments import shown
 from ...field.elementwise import Array
 from ...field.field import Field
 from ...lazy import lazy
@@ -36,8 +37,8 @@ class Polynomial(Grouped):
             other = seen.setdefault(self._degree(*block), block)
             if other != block:
                 raise ValueError(
-                    f"with (alpha, beta) = {self._alpha_beta}, blocks {other} and {block} both get "
-                    f"x^{self._degree(*block)} and cannot be told apart; use (1, {self.m})"
+                    f"with (alpha, beta) = {shown(self._alpha_beta)}, blocks {other} and {block} both get "
+                    f"x^{shown(self._degree(*block))} and cannot be told apart; use (1, {self.m})"
                 )
 
     @classmethod

@@ -12,9 +12,11 @@ from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 
+from ...arguments import shown
 from ...field.elementwise import Array
 from ...field.field import Field
 from ...field.kernels.contract import Blocks
+from ...field.lanes import Lanes
 from .base import Scheme
 
 
@@ -24,8 +26,8 @@ class Product(Scheme):
     def __post_init__(self) -> None:
         if self.side**2 != self.workers or self.side < max(self.m, self.n):
             raise ValueError(
-                f"the product scheme needs a square grid of at least {max(self.m, self.n) ** 2} workers for "
-                f"the split {self.m} x {self.n}, but has {self.workers}"
+                f"the product scheme needs a square grid of at least {shown(max(self.m, self.n) ** 2)} workers for "
+                f"the split {shown(self.m)} x {shown(self.n)}, but has {shown(self.workers)}"
             )
         super().__post_init__()
 
@@ -80,11 +82,15 @@ class Product(Scheme):
             pass
         return bool(known.all())
 
-    def recover(self, field: Field, results: Mapping[int, Array], outs: Blocks) -> None:
-        # Peel on recipes, each cell as a combination of the results, so that the data is read once.
-        recipes = np.zeros((self.workers, len(results)), np.int64)
-        recipes[list(results), range(len(results))] = 1
-        for line, sources, targets in self._peel(self._known(results)):
+    def recover(self, lanes: Lanes, results: Mapping[int, Array], outs: Blocks) -> None:
+        recipes = lanes.by_prime(lambda p: self._recipes(Field(p), list(results)))
+        lanes.combine(recipes, list(results.values()), outs)
+
+    def _recipes(self, field: Field, workers: list[int]) -> Array:
+        """Each output as a combination of the results. Peeling these, and not the data, reads the data once."""
+        recipes = np.zeros((self.workers, len(workers)), np.int64)
+        recipes[workers, range(len(workers))] = 1
+        for line, sources, targets in self._peel(self._known(workers)):
             step = self.points(field).extrapolation(sources.tolist(), targets.tolist())
             recipes[line[targets]] = field.small_matmul(step, recipes[line[sources]])
-        field.combine(recipes[[j * self.side + k for j, k in self.outputs]], list(results.values()), outs)
+        return recipes[[j * self.side + k for j, k in self.outputs]]

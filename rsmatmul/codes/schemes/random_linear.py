@@ -9,6 +9,7 @@ import numpy as np
 from ...field.elementwise import Array
 from ...field.field import Field
 from ...field.kernels.contract import Blocks
+from ...field.lanes import Lanes
 from ...field.linalg import invert, row_reduce
 from .base import Scheme, pair_weights
 
@@ -36,11 +37,20 @@ class RandomLinear(Scheme):
                 return left, right
 
     def _independent(self, field: Field, workers: list[int]) -> list[int]:
-        return [workers[column] for column in row_reduce(field, self.generator(field)[workers].T)[1]]
+        """The places in `workers` of the first whose results are independent."""
+        _, pivots = row_reduce(field, self.generator(field)[workers].T)
+        return pivots
 
     def decodable(self, field: Field, workers: Collection[int]) -> bool:
         return len(workers) >= self.fewest and len(self._independent(field, list(workers))) == self.fewest
 
-    def recover(self, field: Field, results: Mapping[int, Array], outs: Blocks) -> None:
-        chosen = self._independent(field, list(results))
-        field.combine(invert(field, self.generator(field)[chosen]), [results[worker] for worker in chosen], outs)
+    def recover(self, lanes: Lanes, results: Mapping[int, Array], outs: Blocks) -> None:
+        recipes = lanes.by_prime(lambda p: self._recipes(Field(p), list(results)))
+        lanes.combine(recipes, list(results.values()), outs)
+
+    def _recipes(self, field: Field, workers: list[int]) -> Array:
+        """Each output as a combination of the results. Which of them it needs depends on the prime."""
+        chosen = self._independent(field, workers)
+        recipes = np.zeros((self.fewest, len(workers)), np.int64)
+        recipes[:, chosen] = invert(field, self.generator(field)[workers][chosen])
+        return recipes

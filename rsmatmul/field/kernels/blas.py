@@ -18,6 +18,7 @@ from .. import transform
 from ..elementwise import Array, add, multiply, weighted_sum
 from ..limbs import round_limbs
 from ..machine import threads
+from ..machine.blas import serial_product
 from .contract import Blocks, Moduli
 from .pieces import combine_by_products
 
@@ -85,7 +86,7 @@ def _block_product(a: Array, b: Array, p: int, plan: _Plan, out: Array, accumula
         out[rows] = residues
 
     if plan.limbs == 1:
-        sums = a.astype(plan.real, copy=False) @ b.astype(plan.real, copy=False)
+        sums = serial_product(a.astype(plan.real, copy=False), b.astype(plan.real, copy=False))
         for rows in _row_tiles(out.shape):
             store(rows, _remainder(sums[rows], p), accumulate)
         return
@@ -93,7 +94,7 @@ def _block_product(a: Array, b: Array, p: int, plan: _Plan, out: Array, accumula
     powers = [1 << (_LIMB_BITS * i) for i in range(plan.limbs)]
     for i, j in itertools.combinations_with_replacement(range(plan.limbs), 2):
         weight = powers[i] * (sum(powers) if i == j else -powers[j])
-        sums = _limb_difference(a, i, j) @ _limb_difference(b, i, j)
+        sums = serial_product(_limb_difference(a, i, j), _limb_difference(b, i, j))
         for rows in _row_tiles(out.shape):
             whole = sums[rows].astype(np.int64)
             halves = [(whole & 0xFFFFFFFF, weight % p), (whole >> 32, (weight << 32) % p)]
@@ -133,7 +134,7 @@ class BlasKernel:
     def reduce(self, values: Array, p: int, out: Array, scale: tuple[Array, Array] | None) -> None:
         wide = np.uint64 if values.dtype == np.uint64 else np.int64
         for tile in threads.tiles(values.shape, _TILE):
-            piece = values[tile]
+            piece = values[tile].copy()  # the caller's array may change between two looks
             if int(piece.min()) < 0 or int(piece.max()) >= p:
                 piece = piece.astype(wide, copy=False)
                 piece = piece - piece // p * p  # if the product wraps, the difference wraps back
@@ -143,13 +144,13 @@ class BlasKernel:
             out[tile] = piece
 
     def matmul(self, a: Array, b: Array, moduli: Moduli, out: Array) -> None:
-        with threads.serial_blas:
-            if len(a) > len(moduli.distinct) and _largest_matrix(*a.shape[1:], b.shape[2]) <= _TILE // 2:
-                for p in moduli.distinct:
-                    _small_products(a, b, p, np.flatnonzero(moduli.each == p), out)
-            else:
-                for lane, p in enumerate(moduli.each.tolist()):
-                    self._one_product(a[lane], b[lane], p, out[lane])
+        (lanes, height, inner), width = a.shape, b.shape[2]
+        if lanes > len(moduli.distinct) and _largest_matrix(height, inner, width) <= _TILE // 2:
+            for p in moduli.distinct:
+                _small_products(a, b, p, np.flatnonzero(moduli.each == p), out)
+        else:
+            for lane, p in enumerate(moduli.each.tolist()):
+                self._one_product(a[lane], b[lane], p, out[lane])
 
     def _one_product(self, a: Array, b: Array, p: int, out: Array) -> None:
         (height, inner), width = a.shape, b.shape[1]
@@ -174,8 +175,7 @@ class BlasKernel:
         threads.for_each(compute, pieces, workers)
 
     def combine(self, weights: Array, blocks: Blocks, moduli: Moduli, outs: Blocks) -> None:
-        with threads.serial_blas:
-            combine_by_products(self.matmul, weights, blocks, moduli, outs, _combined_entries(len(blocks) + len(outs)))
+        combine_by_products(self.matmul, weights, blocks, moduli, outs, _combined_entries(len(blocks) + len(outs)))
 
     def scratch_bytes(self, moduli: Moduli, height: int, inner: int, width: int, blocks: int) -> int:
         def product(height: int, inner: int, width: int) -> int:
