@@ -51,7 +51,7 @@ def test_products_of_views(kernel, moduli, shape, seed, wide):
 
 @pytest.mark.parametrize("out_type", [np.uint8, np.uint16, np.int64])
 @pytest.mark.parametrize(
-    "shape", [(40, 4500, 600), (10, 700, 2100), (5, 140_000, 1), (9, 70_000, 3), (3000, 5, 3), (7, 300, 2)]
+    "shape", [(40, 4500, 600), (14, 4300, 1100), (5, 140_000, 1), (9, 70_000, 3), (3000, 5, 3), (7, 300, 2)]
 )
 def test_byte_products_across_blocks(kernel, rng, shape, out_type):
     lanes = Lanes([251, 256])
@@ -203,7 +203,7 @@ def test_the_scratch_stays_within_its_bound(kernel, moduli, budget):
             assert peak_of(lambda: lanes.combine(weights, blocks, outs)) <= lanes.scratch_bytes(1, 1, 1, 2 * count)  # noqa: B023
 
 
-@pytest.mark.parametrize(("p", "most"), [(251, 3e6), (65537, 9e6), (2**61 - 1, 45e6)])
+@pytest.mark.parametrize(("p", "most"), [(251, 3e6), (65537, 10e6), (2**61 - 1, 55e6)])
 def test_native_scratch_does_not_grow_with_the_product(kernel, p, most):
     if kernel.name == "blas":
         pytest.skip("its blocks are large, so that BLAS is fast")

@@ -16,7 +16,7 @@ from .contract import Blocks, Moduli
 # What every loop needs: SCRATCH_BYTES of c/native/kernels.h, and a cache line to align it.
 _LEAST_SCRATCH = (640 << 10) + 64
 # The packed product's room for each byte of an entry's planes. With less, a would be packed too many times.
-_ROOM_PER_PLANE = 7 << 18
+_ROOM_PER_PLANE = 2 << 20
 # Python heeds a signal only between calls into C, so none should take much longer than this.
 _LONGEST_NANOSECONDS = 1e9
 # With more inputs and more outputs than this, a combination is faster as a packed product, of so many columns.

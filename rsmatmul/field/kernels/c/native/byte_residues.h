@@ -40,26 +40,3 @@ INLINE bytes fold_to_bytes(const ints sums[4], int vectors, byte_modulus m, bool
     UNROLL for (int v = 0; v < vectors; v++) residues[v] = residues_of_sums(sums[v], m, is_long);
     return join_as_bytes(residues);
 }
-
-static __attribute__((noinline)) void put_widened(char *to, int width, bytes x, ptrdiff_t count, int64_t p,
-                                                  bool accumulate) {
-    for (ptrdiff_t i = 0; i < least(count, VECTOR_BYTES); i += SLOTS) {
-        longs wide = load_longs((const char *)&x + i, 1, false);
-        if (accumulate)
-            wide = add_residues(wide, load_some(to + i * width, width, false, count - i), p);
-        store_some(to + i * width, width, wide, count - i);
-    }
-}
-
-/* Writes at most `count` residues as entries of that width, or adds them to those that are there. */
-INLINE void put_residues(char *to, int width, bytes x, ptrdiff_t count, int32_t p, bool accumulate) {
-    if (width > 1) {
-        put_widened(to, width, x, count, p, accumulate);
-        return;
-    }
-    if (accumulate) { /* x - (p - y) stays within a byte, and needs p back where it is negative */
-        const bytes lacking = (uint8_t)p - load_some_bytes(to, count);
-        x = x - lacking + ((bytes)(x < lacking) & (uint8_t)p);
-    }
-    store_some_bytes(to, x, count);
-}

@@ -15,6 +15,12 @@ _Static_assert(TILE_VECTORS <= MOST_VECTORS, "a tile must fit the array of sums"
 
 typedef enum { SHORTS, UNSIGNED_BYTES_IN_A, UNSIGNED_BYTES_IN_B } elements; /* the other operand is signed */
 
+INLINE ints word_everywhere(const char *at) {
+    int32_t word;
+    memcpy(&word, at, 4);
+    return word + (ints){0};
+}
+
 INLINE void microkernel(ints sums[][MOST_VECTORS], const char *a, ptrdiff_t stride, const ints *b, ptrdiff_t depth,
                         int rows, int vectors, elements kind) {
     UNROLL for (int row = 0; row < rows; row++)
@@ -24,9 +30,7 @@ INLINE void microkernel(ints sums[][MOST_VECTORS], const char *a, ptrdiff_t stri
         ints panel[MOST_VECTORS];
         UNROLL for (int v = 0; v < vectors; v++) panel[v] = b[v];
         UNROLL for (int row = 0; row < rows; row++) {
-            int32_t one_word;
-            memcpy(&one_word, a + row * stride + 4 * word, 4);
-            const ints everywhere = one_word + (ints){0};
+            const ints everywhere = word_everywhere(a + row * stride + 4 * word);
             UNROLL for (int v = 0; v < vectors; v++) {
                 if (kind == UNSIGNED_BYTES_IN_B)
                     sums[row][v] = dot_accumulate(sums[row][v], panel[v], everywhere, 1);

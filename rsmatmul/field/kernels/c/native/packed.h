@@ -4,6 +4,7 @@
  * packed; a few rows of a, which are packed; a block of columns whose sums are folded together; the tiles.
  */
 #include "../modular.h"
+#include "byte_residues.h"
 #include "microkernel.h"
 
 #include "fold.h"

@@ -1,39 +1,63 @@
 /* Packing: from residues to planes, in the layouts that microkernel.h reads. Past the edges they hold zeros. */
 
-/* A plane, ready for use. If the modulus is a power of two and p is small, it is a digit:
- * low + ((x + bias) >> shift & mask). */
+/* The cheapest way to make all of a side's planes. */
+typedef enum {
+    BY_SHIFTS,  /* p is small and they are digits: low + ((x + bias) >> shift & mask) */
+    BY_BYTES,   /* they are residues mod at most 256: a dot product of the bytes of x, and a short fold */
+    BY_DOUBLES, /* any planes */
+} method;
+
+/* A plane, ready for use. Each method has its own members. */
 typedef struct {
     plane real;
     double reciprocal;
-    int32_t bias, shift, mask, low;
+    int32_t bias, low;
+    int32_t shift, mask;
+    int32_t byte_weights[2];
+    byte_modulus modulus;
 } recipe;
 
-/* Fills in the recipes, and says whether all are digits that 32-bit slots can make. */
-static bool prepare_recipes(int64_t p, const side *how, int width, recipe *recipes) {
-    bool digits = p < 1 << 30 && width < 8;
+static method method_for(int64_t p, const side *how, int width, int element_bytes) {
+    bool are_digits = p < 1 << 30 && width < 8, are_byte_residues = HAS_BYTE_PRODUCTS && element_bytes == 1;
     for (ptrdiff_t t = 0; t < how->count; t++) {
-        plane real = how->planes[t];
-        recipes[t] = (recipe){.real = real, .reciprocal = 1 / real.modulus};
-        int64_t modulus = real.modulus, divisor = 1 / real.low_weight;
-        digits = digits && real.high_weight == 0 && __builtin_popcountll(modulus) == 1 && divisor > 0;
-        if (digits) {
-            recipes[t].bias = real.bias * divisor;
-            recipes[t].shift = __builtin_ctzll(divisor);
-            recipes[t].mask = modulus - 1;
-            recipes[t].low = real.low;
-        }
+        const plane real = how->planes[t];
+        const bool divides = real.low_weight <= 1 && real.high_weight == 0;
+        are_digits &= divides && __builtin_popcountll(real.modulus) == 1;
+        are_byte_residues &= real.low_weight >= 1;
     }
-    return digits;
+    return are_digits ? BY_SHIFTS : are_byte_residues ? BY_BYTES : BY_DOUBLES;
 }
 
-/* INT_SLOTS entries, each x or x - p. For digits they are `whole`; otherwise low + 2^32 high, with both
- * at most 2^31 in size. */
+static recipe recipe_for(plane real, method way) {
+    recipe made = {.real = real, .reciprocal = 1 / real.modulus, .low = real.low};
+    const int32_t m = real.modulus;
+    if (way == BY_SHIFTS) {
+        const int64_t divisor = 1 / real.low_weight;
+        made.bias = real.bias * divisor;
+        made.shift = __builtin_ctzll(divisor);
+        made.mask = m - 1;
+    } else if (way == BY_BYTES) { /* the bytes are those of x + 2^63, which is not negative */
+        int8_t weights[8];
+        int32_t weight = real.low_weight;
+        for (int i = 0; i < 8; i++) {
+            weight = i ? weight * 256 % m : weight;
+            weights[i] = weight < 128 ? weight : weight - m;
+        }
+        memcpy(made.byte_weights, weights, 8);
+        made.bias = real.bias - 128 * weight;
+        made.modulus = byte_modulus_of(m);
+    }
+    return made;
+}
+
+/* INT_SLOTS entries, each x or x - p. BY_SHIFTS has them `whole`, and BY_BYTES has the `halves` of x + 2^63.
+ * BY_DOUBLES has them as low + 2^32 high, with both at most 2^31 in size. */
 typedef struct {
-    ints whole;
+    ints whole, halves[2];
     doubles low[2], high[2];
 } entries;
 
-INLINE entries load_entries(const matrix *m, ptrdiff_t row, ptrdiff_t column, int64_t top, int64_t p, bool digits) {
+INLINE entries load_entries(const matrix *m, ptrdiff_t row, ptrdiff_t column, int64_t top, int64_t p, method way) {
     int64_t padded[INT_SLOTS];
     const char *at = (const char *)padded;
     if (__builtin_expect(row < m->rows && column + INT_SLOTS <= m->columns, 1)) {
@@ -44,7 +68,7 @@ INLINE entries load_entries(const matrix *m, ptrdiff_t row, ptrdiff_t column, in
             memcpy(padded, entry(m, row, column), (m->columns - column) * m->width);
     }
     entries loaded = {0};
-    if (digits) {
+    if (way == BY_SHIFTS) {
         ints x = load_ints(at, m->width);
         loaded.whole = x - ((x > (int32_t)top) & (int32_t)p);
         return loaded;
@@ -54,16 +78,26 @@ INLINE entries load_entries(const matrix *m, ptrdiff_t row, ptrdiff_t column, in
         x -= (x > top) & p;
         longs low = (longs)(((words)x + 0x80000000u) & 0xFFFFFFFFu) - 0x80000000;
         loaded.low[half] = to_doubles(low);
-        loaded.high[half] = to_doubles((x - low) >> 32);
+        loaded.high[half] = to_doubles(way == BY_BYTES ? x >> 32 : (x - low) >> 32);
+    }
+    if (way == BY_BYTES) {
+        loaded.halves[0] = join_as_ints(loaded.low[0], loaded.low[1]);
+        loaded.halves[1] = join_as_ints(loaded.high[0], loaded.high[1]) ^ INT32_MIN;
     }
     return loaded;
 }
 
-/* The weights are below 2^13, so the sum is below 2^46 and exact. Adding a half before dividing
- * puts the quotient 1/(2m) from any integer, far more than its error of 2^-6 / m. */
-INLINE ints plane_of(const entries *x, const recipe *how, bool digits) {
-    if (digits)
+INLINE ints plane_of(const entries *x, const recipe *how, method way) {
+    if (way == BY_SHIFTS)
         return (((x->whole + how->bias) >> how->shift) & how->mask) + how->low;
+    if (way == BY_BYTES) { /* eight terms, and a bias no larger than one more */
+        ints sum = how->bias + (ints){0};
+        UNROLL for (int half = 0; half < 2; half++)
+            sum = dot_accumulate(sum, x->halves[half], how->byte_weights[half] + (ints){0}, 1);
+        return residues_of_sums(sum, how->modulus, false) + how->low;
+    }
+    /* The weights are below 2^13, so the sum is below 2^46 and exact. Adding a half before dividing
+     * puts the quotient 1/(2m) from any integer, far more than its error of 2^-6 / m. */
     doubles values[2];
     UNROLL for (int half = 0; half < 2; half++) {
         doubles sum = fused(x->high[half], all(how->real.high_weight), all(how->real.bias));
@@ -75,18 +109,18 @@ INLINE ints plane_of(const entries *x, const recipe *how, bool digits) {
 }
 
 INLINE void pack_b_as(int64_t p, side how, const recipe *recipes, matrix b, int32_t *panels, int element_bytes,
-                      bool digits) {
+                      method way) {
     const int group = 4 / element_bytes;
     const ptrdiff_t depth = (b.rows + group - 1) / group, columns = round_up(b.columns, TILE_COLUMNS);
     for (ptrdiff_t word = 0; word < depth; word++) {
         for (ptrdiff_t column = 0; column < columns; column += INT_SLOTS) {
             entries x[4];
-            UNROLL for (int g = 0; g < group; g++) x[g] = load_entries(&b, word * group + g, column, how.top, p, digits);
+            UNROLL for (int g = 0; g < group; g++) x[g] = load_entries(&b, word * group + g, column, how.top, p, way);
             int32_t *panel = panels + column / TILE_COLUMNS * how.count * depth * TILE_COLUMNS;
             for (ptrdiff_t t = 0; t < how.count; t++) {
                 int_bits packed = {0};
                 UNROLL for (int g = 0; g < group; g++) {
-                    ints values = plane_of(&x[g], &recipes[t], digits) & (element_bytes == 1 ? 0xFF : 0xFFFF);
+                    ints values = plane_of(&x[g], &recipes[t], way) & (element_bytes == 1 ? 0xFF : 0xFFFF);
                     packed |= (int_bits)values << (8 * element_bytes * g);
                 }
                 *(int_bits *)(panel + (t * depth + word) * TILE_COLUMNS + column % TILE_COLUMNS) = packed;
@@ -97,37 +131,47 @@ INLINE void pack_b_as(int64_t p, side how, const recipe *recipes, matrix b, int3
 
 /* Every TILE_COLUMNS columns of b become one panel for each plane, and these follow each other. */
 static void pack_b(int64_t p, const side *how, int element_bytes, const matrix *b, int32_t *panels) {
+    const method way = method_for(p, how, b->width, element_bytes);
     recipe recipes[MAX_PRODUCTS];
-    bool digits = prepare_recipes(p, how, b->width, recipes);
-    if (HAS_BYTE_PRODUCTS && element_bytes == 1 && digits)
-        pack_b_as(p, *how, recipes, *b, panels, 1, true);
-    else if (HAS_BYTE_PRODUCTS && element_bytes == 1)
-        pack_b_as(p, *how, recipes, *b, panels, 1, false);
-    else if (digits)
-        pack_b_as(p, *how, recipes, *b, panels, 2, true);
+    for (ptrdiff_t t = 0; t < how->count; t++)
+        recipes[t] = recipe_for(how->planes[t], way);
+    const bool are_bytes = HAS_BYTE_PRODUCTS && element_bytes == 1;
+    if (are_bytes && way == BY_SHIFTS)
+        pack_b_as(p, *how, recipes, *b, panels, 1, BY_SHIFTS);
+    else if (are_bytes && way == BY_BYTES)
+        pack_b_as(p, *how, recipes, *b, panels, 1, BY_BYTES);
+    else if (are_bytes)
+        pack_b_as(p, *how, recipes, *b, panels, 1, BY_DOUBLES);
+    else if (way == BY_SHIFTS)
+        pack_b_as(p, *how, recipes, *b, panels, 2, BY_SHIFTS);
     else
-        pack_b_as(p, *how, recipes, *b, panels, 2, false);
+        pack_b_as(p, *how, recipes, *b, panels, 2, BY_DOUBLES);
 }
 
 INLINE void pack_a_as(int64_t p, side how, const recipe *recipes, matrix a, char *packed, ptrdiff_t stride,
-                      int element_bytes, bool digits) {
+                      int element_bytes, method way) {
     const ptrdiff_t rows = round_up(a.rows, TILE_ROWS);
     for (ptrdiff_t row = 0; row < rows; row++) {
         for (ptrdiff_t column = 0; column < a.columns; column += INT_SLOTS) {
             prefetch(a.data, (row + 1) * a.stride + column * a.width);
-            entries x = load_entries(&a, row, column, how.top, p, digits);
+            entries x = load_entries(&a, row, column, how.top, p, way);
             char *to = packed + row * stride + column * element_bytes;
             for (ptrdiff_t t = 0; t < how.count; t++)
-                store_ints(to + t * rows * stride, element_bytes, plane_of(&x, &recipes[t], digits));
+                store_ints(to + t * rows * stride, element_bytes, plane_of(&x, &recipes[t], way));
         }
     }
 }
 
 /* The planes of a follow each other. Each has whole tiles of rows, which lie `stride` bytes apart. */
 static void pack_a(int64_t p, const side *how, int element_bytes, const matrix *a, char *packed, ptrdiff_t stride) {
+    const method way = method_for(p, how, a->width, element_bytes);
     recipe recipes[MAX_PRODUCTS];
-    if (prepare_recipes(p, how, a->width, recipes))
-        pack_a_as(p, *how, recipes, *a, packed, stride, element_bytes, true);
+    for (ptrdiff_t t = 0; t < how->count; t++)
+        recipes[t] = recipe_for(how->planes[t], way);
+    if (way == BY_SHIFTS)
+        pack_a_as(p, *how, recipes, *a, packed, stride, element_bytes, BY_SHIFTS);
+    else if (HAS_BYTE_PRODUCTS && way == BY_BYTES)
+        pack_a_as(p, *how, recipes, *a, packed, stride, 1, BY_BYTES);
     else
-        pack_a_as(p, *how, recipes, *a, packed, stride, element_bytes, false);
+        pack_a_as(p, *how, recipes, *a, packed, stride, element_bytes, BY_DOUBLES);
 }

@@ -1,9 +1,20 @@
 /* Transposing small matrices. */
 
+INLINE void copy_strided(char *to, ptrdiff_t to_step, const char *from, ptrdiff_t step, ptrdiff_t count, int width) {
+#pragma GCC unroll 8
+    for (ptrdiff_t i = 0; i < count; i++)
+        memcpy(to + i * to_step, from + i * step, width);
+}
+
+/* The inner loop runs along the longer side. */
 INLINE void transpose_as(matrix from, matrix to, int width) {
-    for (ptrdiff_t row = 0; row < to.rows; row++)
-        for (ptrdiff_t column = 0; column < to.columns; column++)
-            memcpy(to.data + row * to.stride + column * width, from.data + column * from.stride + row * width, width);
+    if (to.columns >= to.rows) {
+        for (ptrdiff_t row = 0; row < to.rows; row++)
+            copy_strided(entry(&to, row, 0), width, entry(&from, 0, row), from.stride, to.columns, width);
+    } else {
+        for (ptrdiff_t row = 0; row < from.rows; row++)
+            copy_strided(entry(&to, 0, row), to.stride, entry(&from, row, 0), width, from.columns, width);
+    }
 }
 
 /* Both have one width. */
