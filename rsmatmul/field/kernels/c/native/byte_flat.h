@@ -1,10 +1,11 @@
 /* A few rows of bytes times a wide b, as in a check.
  *
  * Storing the panels would take as long as using them. So a few words of a panel stay in registers,
- * and it is the sums that are in memory, where they fit the first-level cache.
+ * and it is the sums that are in memory, where they stay cached.
  */
 
-enum { FLAT_ROWS = 14, FLAT_WORDS = REGISTERS / 8, FLAT_TERMS = 4 * FLAT_WORDS, FLAT_PANELS = 512 / PANEL_COLUMNS };
+enum { FLAT_ROWS = 14, FLAT_WORDS = REGISTERS / 8, FLAT_TERMS = 4 * FLAT_WORDS, FLAT_PANELS = 4096 / PANEL_COLUMNS };
+enum { FLAT_AHEAD = 256 };
 
 typedef struct {
     ints sums[FLAT_PANELS][FLAT_ROWS][4];
@@ -17,11 +18,13 @@ _Static_assert(VECTOR_BYTES % FLAT_TERMS == 0, "the zeros after a row of a must 
 /* The sums of one panel gain the terms from `start` on. `from` has the rows of b for them. */
 INLINE void flat_step(flat_scratch *room, int height, const char *const *from, matrix b, ptrdiff_t start, int panel) {
     const ptrdiff_t left = panel * PANEL_COLUMNS;
+    /* A little further along the rows, and from their end on, along the next rows. */
+    const ptrdiff_t ahead = left + FLAT_AHEAD < b.columns ? FLAT_AHEAD : FLAT_TERMS * b.stride + FLAT_AHEAD - b.columns;
     ints words[FLAT_WORDS][4];
     UNROLL for (int word = 0; word < FLAT_WORDS; word++) {
         bytes rows[4];
         UNROLL for (int i = 0; i < 4; i++) {
-            prefetch(from[4 * word + i], left + 2 * FLAT_TERMS * b.stride);
+            prefetch(from[4 * word + i], left + ahead);
             rows[i] = load_some_bytes(from[4 * word + i] + left, b.columns - left);
         }
         interleave(rows, words[word]);

@@ -45,9 +45,10 @@ typedef struct {
 } packed_block;
 
 INLINE void tile(const packed_block *block, const matrix *out, ptrdiff_t left, int rows, int vectors) {
-    UNROLL for (int row = 0; row < rows; row++)
-        for (int line = 0; line < out->width * vectors * INT_SLOTS; line += CACHE_LINE)
-            prefetch(entry(out, row, left), line);
+    if (block->depth >= 64) /* then there is time to fetch the output meanwhile */
+        for (int row = 0; row < rows; row++)
+            for (int line = 0; line < out->width * vectors * INT_SLOTS; line += CACHE_LINE)
+                prefetch(entry(out, row, left), line);
     ints sums[TALLEST][MOST_VECTORS];
     const ints *panel = block->panels + left / INT_SLOTS * block->depth;
     microkernel(sums, block->packed_rows, block->stride, panel, block->depth, rows, vectors, UNSIGNED_BYTES_IN_B);
