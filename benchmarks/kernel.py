@@ -1,4 +1,4 @@
-"""The worker's kernel: large products beside the peers, threads, and awkward shapes."""
+"""The worker's kernel: large products beside the peers, threads, awkward shapes, and a job's stages."""
 
 import os
 import subprocess
@@ -8,10 +8,12 @@ from pathlib import Path
 
 import flint
 import galois
+import numpy as np
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import rsmatmul as rs
 from rsmatmul.field.kernels import dispatch, planes
+from rsmatmul.field.lanes import Lanes
 
 from common import float64_product, heading, race, rng, seconds, show
 
@@ -75,7 +77,7 @@ def products():
                 note = f"NumPy took {unit:.3f} s" if kernel == "blas" else ""
                 if kernel == "avx512-vnni" and "8-bit" in peaks:
                     plan = planes.cheapest(p, SIZE, (1, 2))
-                    least = len(plan.products) * plan.lane_bytes * SIZE**3 / peaks["8-bit"]
+                    least = len(plan.products) * plan.element_bytes * SIZE**3 / peaks["8-bit"]
                     note = f"{len(plan.products)} products at {least / taken:.0%} of the instruction peak"
                 target = {"avx512-vnni": native_target, "blas": blas_target}.get(kernel)
                 show(f"p = {name}: {kernel}", taken / unit, target, note=note)
@@ -117,3 +119,24 @@ def shapes():
             ratios[name] = times[dispatch.current().name] / times["blas"]
         worst = max(ratios, key=ratios.get)
         show(f"({rows} x {terms})({terms} x {columns})", ratios[worst], 1, note=f"p = {worst}")
+
+
+def stages():
+    heading("A job's stages on 21 byte-sized primes, 1024^3 split 2 x 2, one thread, over NumPy's float64 product")
+    lanes = Lanes([p for p in range(139, 252) if flint.fmpz(p).is_prime()])
+    blocks, shares, results = (
+        rng.integers(0, 139, (count, len(lanes), 512, width), np.uint8)
+        for count, width in [(2, 1024), (4, 1024), (4, 512)]
+    )
+    right, outputs = np.ascontiguousarray(shares[0].swapaxes(1, 2)), results.copy()
+    weights, u, v = lanes.secret(4, 4), lanes.secret(9, 512), lanes.secret(512, 9)
+    work = {
+        "encoding both operands": lambda: [lanes.combine(weights[:, :, :2], blocks, shares) for _ in range(2)],
+        "the workers' products": lambda: [lanes.matmul(x, right, out) for x, out in zip(shares, results, strict=True)],
+        "the check's pass over the operands": lambda: [(lanes.matmul(u, x), lanes.matmul(right, v)) for x in blocks],
+        "checking results and outputs": lambda: [lanes.matmul(lanes.matmul(u, x), v) for x in (*results, *outputs)],
+        "decoding": lambda: lanes.combine(weights, results, outputs),
+    }
+    times = race({"numpy": float64_product(1024), **work})
+    for name in work:
+        show(name, times[name] / times["numpy"])

@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 from common import describe_machine
 
 MODULES = {
-    "kernel": ["products", "threads", "shapes"],
+    "kernel": ["products", "threads", "shapes", "stages"],
     "jobs": ["paper", "scale", "decoding", "crossover", "floats"],
     "others": ["convolution", "fields", "text", "start_up"],
     "clusters": ["overhead", "pacing", "chaos"],

@@ -1,6 +1,8 @@
 import contextlib
+import ctypes
 import itertools
 import pickle
+import platform
 
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from hypothesis import strategies as st
 import rsmatmul as rs
 from rsmatmul.codes.acceptance import Acceptance
 from rsmatmul.codes.schemes.polynomial import Polynomial
+from rsmatmul.field.machine import scope
 
 from support import PRIMES, assert_same, evaluate, exact_product, residues, seeds
 
@@ -286,3 +289,27 @@ def test_a_job_shares_no_memory_with_its_operands_or_its_tasks(split):
     for task in job.tasks:
         task.a[...] = task.b[...] = 2
     assert_same(job.decode({i: task() for i, task in enumerate(job.tasks)}).value, truth)
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="the numbers of the modes are those of x86-64")
+@pytest.mark.skipif(scope.DEFAULT_ENVIRONMENT is None, reason="without C, another mode is refused")
+@pytest.mark.parametrize("mode", [0x400, 0x800, 0xC00], ids=["downward", "upward", "toward zero"])
+@pytest.mark.parametrize("p", [257, 2**61 - 1])
+def test_the_public_codes_ignore_the_rounding_mode(kernel, rng, mode, p):
+    a, b = rng.integers(0, p, (2, 40, 40))
+    libc = ctypes.CDLL(None)
+    libc.fesetround(mode)
+    try:
+        job = rs.PolynomialCode(2, 2, 6, p, points=rng.permutation(200)[:6].tolist()).encode(a, b)
+        product = job.decode({i: task() for i, task in enumerate(job.tasks)})
+        code = rs.ReedSolomon(range(120), 40, p)
+        words = code.encode(a)
+        is_wrong = code.detect(words)
+        words[3] = 0
+        decoded = code.decode(words)
+        assert libc.fegetround() == mode
+    finally:
+        libc.fesetround(0)
+    assert_same(product.value, exact_product(a, b, p))
+    assert_same(decoded.value, a)
+    assert (product.faulty, is_wrong, decoded.faulty) == ((), False, (3,))
