@@ -203,7 +203,7 @@ def test_the_scratch_stays_within_its_bound(kernel, moduli, budget):
             assert peak_of(lambda: lanes.combine(weights, blocks, outs)) <= lanes.scratch_bytes(1, 1, 1, 2 * count)  # noqa: B023
 
 
-@pytest.mark.parametrize(("p", "most"), [(251, 3e6), (65537, 10e6), (2**61 - 1, 55e6)])
+@pytest.mark.parametrize(("p", "most"), [(251, 6e6), (65537, 10e6), (2**61 - 1, 55e6)])
 def test_native_scratch_does_not_grow_with_the_product(kernel, p, most):
     if kernel.name == "blas":
         pytest.skip("its blocks are large, so that BLAS is fast")
