@@ -130,15 +130,6 @@ def test_reduce_takes_the_whole_range_of_every_type(kernel, rng, dtype):
         assert_same(Field(p).reduce(values.T[::-1]), values.T[::-1].astype(object) % p)
 
 
-@pytest.mark.parametrize("bits", [32, 64])
-def test_reduce_with_factors(kernel, rng, bits):
-    values = rng.integers(-(2 ** (bits - 1)), 2 ** (bits - 1), (3, 1100), f"i{bits // 8}")
-    picks = rng.integers(0, 50, values.shape, np.uint16)
-    for p in (p for p in PRIMES if p < 2**50):
-        factors = residues(rng, p, 50)
-        assert_same(Field(p).reduce(values, scale=(picks, factors)), values.astype(object) * factors[picks] % p)
-
-
 @given(p=st.sampled_from(TRANSFORM_PRIMES[1:]), lengths=st.tuples(sizes, sizes), seed=seeds)
 def test_convolve(kernel, p, lengths, seed):
     a, b = (residues(np.random.default_rng(seed), p, 1, length) for length in lengths)

@@ -18,8 +18,6 @@ from .schemes.base import Scheme
 
 Shape: TypeAlias = tuple[int, int]
 Window: TypeAlias = tuple[slice, slice]
-# Writes the residues of a window of an operand into an array of the window's shape.
-Source: TypeAlias = Callable[[Field, Window, Array], object]
 
 
 @dataclass(frozen=True)
@@ -35,15 +33,15 @@ class Cut:
         """The smallest blocks that do. They are never empty, so nothing downstream has that case."""
         return cls(whole, grid, (max(-(-whole[0] // grid[0]), 1), max(-(-whole[1] // grid[1]), 1)))
 
-    def blocks(self, field: Field, source: Source) -> Array:
-        """The residues, block after block."""
+    def blocks(self, field: Field, values: Array) -> Array:
+        """The residues of a whole operand, block after block. Each entry is read once."""
         (rows, columns), (height, width) = self.whole, self.block
         padded = self.grid[0] * height != rows or self.grid[1] * width != columns
         blocks = (np.zeros if padded else np.empty)((*self.grid, height, width), field.dtype)
         for i, top in enumerate(range(0, rows, height)):
             for j, left in enumerate(range(0, columns, width)):
                 window = slice(top, top + height), slice(left, left + width)
-                source(field, window, blocks[i, j, : rows - top, : columns - left])
+                field.reduce(values[window], blocks[i, j, : rows - top, : columns - left])
         return blocks.reshape(-1, height, width)
 
 

@@ -21,7 +21,6 @@ from .acceptance import Acceptance, Rule
 from .encoding import Encoder
 from .job import Job
 from .matrix_product import MatrixProduct
-from .operation import Cut
 from .schemes.polynomial import Polynomial
 
 
@@ -111,17 +110,13 @@ class PolynomialCode:
         left, right, shape = MatrixProduct.as_matrices(as_integers("a", a), as_integers("b", b))
         operation = MatrixProduct(left.shape, right.shape, self._scheme)
         lanes = Lanes([self._field.p])
-        left_blocks = _blocks(self._field, operation.left, left)
-        right_blocks = _blocks(self._field, operation.right, right)
+        left_blocks = operation.left.blocks(self._field, left)[:, None]
+        right_blocks = operation.right.blocks(self._field, right)[:, None]
         encoders = (
             Encoder(self._scheme, 0, lanes, lambda: left_blocks),
             Encoder(self._scheme, 1, lanes, lambda: right_blocks),
         )
         return EncodedJob(Job(self._scheme, operation, lanes, encoders), shape)
-
-
-def _blocks(field: Field, cut: Cut, values: Array) -> Array:
-    return cut.blocks(field, lambda field, window, out: field.reduce(values[window], out))[:, None]
 
 
 @dataclass(frozen=True, eq=False)

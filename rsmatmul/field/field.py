@@ -102,8 +102,8 @@ class Field:
         """Python integers of any size, in nested lists, as int64 residues."""
         return np.asarray(np.array(values, object) % self.p).astype(np.int64)
 
-    def reduce(self, x: Array, out: Array | None = None, scale: tuple[Array, Array] | None = None) -> Array:
-        """The residues of an integer matrix in any layout. For `scale`, see `Kernel.reduce`."""
+    def reduce(self, x: Array, out: Array | None = None) -> Array:
+        """The residues of an integer matrix in any layout."""
         result = np.empty(x.shape, self.dtype) if out is None else out
         if x.dtype == object:
             result[...] = x % self.p
@@ -113,9 +113,8 @@ class Field:
         kernel = dispatch.current()
 
         def convert(piece: tuple[slice, slice]) -> None:
-            part = scale and (with_plain_rows(scale[0][piece]), scale[1])
             values = x[piece].astype(np.uint8) if x.dtype == bool else x[piece]  # any byte but 0 is True
-            kernel.reduce(with_plain_rows(values), self.p, result[piece], part)
+            kernel.reduce(with_plain_rows(values), self.p, result[piece])
 
         workers = threads.worth(x.size / 2)
         if has_plain_rows(x) and x.dtype != bool:

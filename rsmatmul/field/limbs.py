@@ -20,12 +20,6 @@ def carry(limbs: Array) -> Array:
     return limbs
 
 
-def round_limbs(limbs: Array, exponents: Array, out: Array) -> None:
-    """See `Kernel.round_limbs`."""
-    with np.errstate(all="ignore"):
-        out[...] = Rounding(carry(limbs.astype(np.int64)), exponents, np.finfo(out.dtype)).floats
-
-
 def _leading_bits(limbs: Array) -> tuple[Array, Array]:
     """The first 62 bits of magnitudes, the last of them set if anything is lost below; and that bit's position."""
     count, size = limbs.shape

@@ -15,8 +15,7 @@ from typing import Any
 import numpy as np
 
 from .. import transform
-from ..elementwise import Array, add, multiply, weighted_sum
-from ..limbs import round_limbs
+from ..elementwise import Array, add, weighted_sum
 from ..machine import threads
 from ..machine.blas import serial_product
 from .contract import Blocks, Moduli
@@ -131,16 +130,13 @@ class BlasKernel:
         plan = _plan(p, _BLOCK)
         return (0.55 if plan.real is np.float32 else 1.1) * plan.limbs * (plan.limbs + 1) / 2
 
-    def reduce(self, values: Array, p: int, out: Array, scale: tuple[Array, Array] | None) -> None:
+    def reduce(self, values: Array, p: int, out: Array) -> None:
         wide = np.uint64 if values.dtype == np.uint64 else np.int64
         for tile in threads.tiles(values.shape, _TILE):
             piece = values[tile].copy()  # the caller's array may change between two looks
             if int(piece.min()) < 0 or int(piece.max()) >= p:
                 piece = piece.astype(wide, copy=False)
                 piece = piece - piece // p * p  # if the product wraps, the difference wraps back
-            if scale is not None:
-                picks, factors = scale
-                piece = multiply(piece.astype(np.int64, copy=False), factors.take(picks[tile]), p)
             out[tile] = piece
 
     def matmul(self, a: Array, b: Array, moduli: Moduli, out: Array) -> None:
@@ -190,9 +186,6 @@ class BlasKernel:
 
     def convolve(self, a: Array, b: Array, p: int, out: Array) -> None:
         out[0] = transform.convolve(a[0], b[0], p)
-
-    def round_limbs(self, limbs: Array, exponents: Array, out: Array) -> None:
-        round_limbs(limbs, exponents, out)
 
     def prefers_transform(self, p: int, points: int) -> bool:
         return False

@@ -41,12 +41,8 @@ class Kernel(Protocol):
     def cost(self, p: int) -> float:
         """The time of a large product mod p, as a rough multiple of a float64 product's."""
 
-    def reduce(self, values: Array, p: int, out: Array, scale: tuple[Array, Array] | None) -> None:
-        """out = values mod p, for integers of any sign.
-
-        With scale = (picks, factors), each entry is first multiplied by factors[pick]. Then
-        p < 2^50, picks is uint16 in the shape of values, and factors are int64 residues.
-        """
+    def reduce(self, values: Array, p: int, out: Array) -> None:
+        """out = values mod p, for integers of any sign. An entry that changes meanwhile gives one of its values."""
 
     def matmul(self, a: Array, b: Array, moduli: Moduli, out: Array) -> None:
         """out = a @ b."""
@@ -62,12 +58,6 @@ class Kernel(Protocol):
 
     def convolve(self, a: Array, b: Array, p: int, out: Array) -> None:
         """out = the full convolution of one-row matrices; `transform.can_convolve` holds for p."""
-
-    def round_limbs(self, limbs: Array, exponents: Array, out: Array) -> None:
-        """out = wide integers times 2^exponents, to the nearest float, with ties to even.
-
-        The integers are float64 columns as in `limbs.py`, and the exponents are int32.
-        """
 
     def prefers_transform(self, p: int, points: int) -> bool:
         """Whether `interpolate` beats the dense product for so many roots of unity."""

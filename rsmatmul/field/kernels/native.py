@@ -49,8 +49,8 @@ class NativeKernel:
         # An 8-bit multiply-add takes an eighth of a float64 one; see docs/performance.md.
         return planes.cheapest(p, 2048, self._element_widths).cost(2048) / 2048 / 7.5
 
-    def reduce(self, values: Array, p: int, out: Array, scale: tuple[Array, Array] | None) -> None:
-        _native.reduce(self._isa, p, values, out, *(scale or (None, None)))
+    def reduce(self, values: Array, p: int, out: Array) -> None:
+        _native.reduce(self._isa, p, values, out)
 
     def matmul(self, a: Array, b: Array, moduli: Moduli, out: Array) -> None:
         (lanes, height, inner), width = a.shape, b.shape[2]
@@ -121,12 +121,6 @@ class NativeKernel:
         leaves = max(transform.padded_length(out.shape[1]) // _LEAF, 1)
         scratch = _transform_scratch.empty((2, leaves * _LEAF), np.dtype(np.float64))
         _native.convolve(self._isa, p, _centred_roots(p, leaves), pow(leaves, -1, p), a, b, scratch, out)
-
-    def round_limbs(self, limbs: Array, exponents: Array, out: Array) -> None:
-        info, rounded = np.finfo(out.dtype), np.empty(len(out))
-        _native.round_limbs(limbs, exponents, info.nmant + 1, info.minexp - info.nmant, rounded)
-        with np.errstate(over="ignore"):
-            out[...] = rounded
 
     def prefers_transform(self, p: int, points: int) -> bool:
         return p < transform.PRIME_LIMIT and points >= (48 if p < 1 << 23 else 24)  # see the crossover benchmark

@@ -31,10 +31,6 @@ INLINE ints join_as_ints(doubles a, doubles b) {
     return (ints)_mm256_set_m128i(_mm256_cvttpd_epi32(b), _mm256_cvttpd_epi32(a));
 }
 
-INLINE doubles add_halves(floats x) {
-    return _mm256_cvtps_pd(_mm256_castps256_ps128(x)) + _mm256_cvtps_pd(_mm256_extractf128_ps(x, 1));
-}
-
 INLINE longs load_longs(const void *at, int width, bool is_signed) {
     if (width == 8)
         return (longs)_mm256_loadu_si256(at);

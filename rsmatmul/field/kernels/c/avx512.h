@@ -31,10 +31,6 @@ INLINE ints join_as_ints(doubles a, doubles b) {
     return (ints)_mm512_inserti64x4(_mm512_castsi256_si512(_mm512_cvttpd_epi32(a)), _mm512_cvttpd_epi32(b), 1);
 }
 
-INLINE doubles add_halves(floats x) {
-    return _mm512_cvtps_pd(_mm512_castps512_ps256(x)) + _mm512_cvtps_pd(_mm512_extractf32x8_ps(x, 1));
-}
-
 INLINE longs load_longs(const void *at, int width, bool is_signed) {
     if (width == 1)
         return (longs)(is_signed ? _mm512_cvtepi8_epi64(_mm_loadl_epi64(at))

@@ -54,7 +54,6 @@ INLINE longs nearest_longs(doubles x);         /* for |x| < 2^51 */
 INLINE doubles load_sums(const int32_t *at);   /* SLOTS of them */
 INLINE double total(doubles x);                /* the sum of the slots */
 INLINE ints join_as_ints(doubles a, doubles b); /* the whole numbers of a, then those of b */
-INLINE doubles add_halves(floats x);
 INLINE longs load_longs(const void *at, int width, bool is_signed);
 INLINE void store_longs(void *at, int width, longs x); /* x fits the unsigned type of that width */
 INLINE ints load_ints(const void *at, int width);      /* unsigned; the width is 1, 2 or 4 */

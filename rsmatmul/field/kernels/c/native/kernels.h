@@ -14,7 +14,7 @@
 /* Products and combinations allocate nothing. They are given scratch: at least so much, starting on a cache line. */
 enum { SCRATCH_BYTES = 640 << 10 };
 
-enum { MAX_PRODUCTS = 32, MAX_DEPTH_BYTES = 4096, MAX_BYTE_INPUTS = 256, MAX_LIMBS = 256, LEAF = 8 };
+enum { MAX_PRODUCTS = 32, MAX_DEPTH_BYTES = 4096, MAX_BYTE_INPUTS = 256, LEAF = 8 };
 
 /* These four mirror Side and Plan in planes.py, which derives their bounds. */
 typedef struct {
@@ -46,8 +46,8 @@ typedef struct {
     ptrdiff_t count;
 } root_table;
 
-/* out = values mod p, for any integers. With picks, times factors[pick], and p < 2^50. */
-typedef int reduce_loop(int64_t p, const matrix *values, const matrix *out, const matrix *picks, const matrix *factors);
+/* out = values mod p, for any integers. */
+typedef int reduce_loop(int64_t p, const matrix *values, const matrix *out);
 
 /* out = a b. The thin loop takes any operands. The byte loop needs p <= 256, and a and b of width 1. */
 typedef int product_loop(int64_t p, const matrix *a, const matrix *b, const matrix *out, char *scratch);
@@ -78,8 +78,5 @@ typedef int interpolate_loop(int64_t p, const root_table *roots, const matrix *f
     convolve_loop set##_convolve;                                                                            \
     interpolate_loop set##_interpolate;
 FOR_EACH_INSTRUCTION_SET(DECLARE_LOOPS)
-
-/* See Kernel.round_limbs in contract.py. The format has `digits` bits, and steps of at least 2^least_exponent. */
-int round_limbs(const matrix *limbs, const int32_t *exponents, int digits, int least_exponent, double *out);
 
 #endif

@@ -82,21 +82,14 @@ static root_table take_roots(call *c, PyObject *object, long long p) {
 static PyObject *py_reduce(PyObject *module, PyObject *args) {
     int isa;
     long long p;
-    PyObject *o[4];
-    if (!PyArg_ParseTuple(args, "iLOOOO", &isa, &p, &o[0], &o[1], &o[2], &o[3]))
+    PyObject *o[2];
+    if (!PyArg_ParseTuple(args, "iLOO", &isa, &p, &o[0], &o[1]))
         return NULL;
     call c = {0};
     const kernel_table *k = take_kernels(&c, isa, p);
-    matrix values = take_matrix(&c, o[0], false), out = take_matrix(&c, o[1], true), picks = {0}, factors = {0};
-    require(&c, same_shape(&values, &out));
-    if (o[2] != Py_None) {
-        picks = take_matrix(&c, o[2], false);
-        factors = take_matrix(&c, o[3], false);
-        require(&c, same_shape(&values, &picks) && picks.width == 2 && factors.columns > 0 && p < 1LL << 50);
-    } else if (!c.failed) {
-        match_blocks(&c, (blocks){&values, 1}, (blocks){&out, 1});
-    }
-    return RUN(&c, k->reduce(p, &values, &out, picks.data ? &picks : NULL, &factors));
+    matrix values = take_matrix(&c, o[0], false), out = take_matrix(&c, o[1], true);
+    match_blocks(&c, (blocks){&values, 1}, (blocks){&out, 1});
+    return RUN(&c, k->reduce(p, &values, &out));
 }
 
 /* ---- Products ---- */
@@ -306,20 +299,6 @@ static PyObject *py_interpolate(PyObject *module, PyObject *args) {
     return RUN(&c, k->interpolate(p, &roots, &fill, (const int64_t *)places.data, ins, outs));
 }
 
-static PyObject *py_round_limbs(PyObject *module, PyObject *args) {
-    int digits, least_exponent;
-    PyObject *o[3];
-    if (!PyArg_ParseTuple(args, "OOiiO", &o[0], &o[1], &digits, &least_exponent, &o[2]))
-        return NULL;
-    call c = {0};
-    matrix limbs = take_matrix(&c, o[0], false), exponents = take_matrix(&c, o[1], false);
-    matrix out = take_matrix(&c, o[2], true);
-    require(&c, limbs.width == 8 && limbs.rows > 0 && limbs.rows <= MAX_LIMBS && digits > 0 && digits <= 53);
-    require(&c, exponents.width == 4 && out.width == 8 && same_shape(&exponents, &out) && out.rows == 1 &&
-                    out.columns == limbs.columns);
-    return RUN(&c, round_limbs(&limbs, (const int32_t *)exponents.data, digits, least_exponent, (double *)out.data));
-}
-
 static PyObject *py_instruction_sets(PyObject *module, PyObject *unused) {
     PyObject *sets = PyDict_New();
     for (int isa = 0; sets && isa < usable_count; isa++) {
@@ -340,7 +319,6 @@ static PyMethodDef methods[] = {
     {"multiply_packed", py_multiply_packed, METH_VARARGS, NULL},
     {"convolve", py_convolve, METH_VARARGS, NULL},
     {"interpolate", py_interpolate, METH_VARARGS, NULL},
-    {"round_limbs", py_round_limbs, METH_VARARGS, NULL},
     {0},
 };
 
