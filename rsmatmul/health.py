@@ -4,8 +4,11 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, fields
 from typing import Literal, TypeAlias, get_args
+
+from .display.table import MOST_ROWS, Table, Tabular
+from .display.words import counted, runs
 
 #: What became of a task. A worker that raised counts as dead, and one that had not answered when its job ended as late.
 Outcome: TypeAlias = Literal["right", "wrong", "late", "dead"]
@@ -22,7 +25,7 @@ class WorkerHealth:
     dead: int
 
 
-class Health(Mapping[int, WorkerHealth]):
+class Health(Tabular, Mapping[int, WorkerHealth]):
     """The record of each worker, at the moment when it was asked for."""
 
     def __init__(self, records: Mapping[int, WorkerHealth]) -> None:
@@ -37,8 +40,23 @@ class Health(Mapping[int, WorkerHealth]):
     def __len__(self) -> int:
         return len(self._records)
 
-    def __repr__(self) -> str:
-        return f"Health({self._records})"
+    def _table(self) -> Table:
+        rows = [(worker, *astuple(record)) for worker, record in self.items()]
+        if len(rows) > MOST_ROWS:  # those that the table has room for should be those that an operator looks for
+            rows.sort(key=lambda row: _trouble(self[row[0]]), reverse=True)
+        header = ["worker", *(column.name for column in fields(WorkerHealth))]
+        return Table(f"The tasks of {counted(len(self), 'worker')}", rows, header)
+
+    def summary(self) -> list[tuple[str, str]]:
+        """Rows for a cluster's table."""
+        wrong = [worker for worker, record in self.items() if record.wrong]
+        dead = [worker for worker, record in self.items() if record.dead]
+        totals = [f"{sum(getattr(record, name) for record in self.values()):,} {name}" for name in get_args(Outcome)]
+        return [("tasks", ", ".join(totals)), ("ever wrong", runs(wrong)), ("ever dead", runs(dead))]
+
+
+def _trouble(record: WorkerHealth) -> tuple[int, int, int]:
+    return record.wrong, record.dead, record.late
 
 
 class HealthLog:

@@ -5,14 +5,15 @@ from __future__ import annotations
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
+from .display import timeline
+from .display.table import Table, Tabular
+from .display.words import counted, duration, printable, runs, size
+
+__all__ = ["Progress", "Report", "printable"]
+
 FORMAT_VERSION = 1
 
 Status = Literal["used", "faulty", "missing"]
-
-
-def printable(text: str) -> str:
-    """Escape control characters, so that a worker's text cannot steer a terminal."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 @dataclass(frozen=True)
@@ -34,11 +35,11 @@ class Progress:
         line = f"[{self.heard}/{self.workers}] {self.seconds:.3f} s  worker {self.worker} {self.status}{reason}"
         if self.tiles > 1:
             line += f"; {self.tiles_done} of {self.tiles} tiles done"
-        return line if self.seconds_left is None else f"{line}, {self.seconds_left:.0f} s left"
+        return line if not self.seconds_left else f"{line}, {duration(self.seconds_left)} left"
 
 
-@dataclass(frozen=True)
-class Report:
+@dataclass(frozen=True, repr=False)
+class Report(Tabular):
     """Who did what in one call. Each worker is in exactly one of `used`, `faulty` and `missing`."""
 
     used: tuple[int, ...]
@@ -83,37 +84,43 @@ class Report:
                 plain[name] = list(value) if isinstance(value, tuple) else value
         return plain
 
-    def __str__(self) -> str:
-        inner = f", inner {self.inner}" if self.inner > 1 else ""
-        lines = [
-            f"{self.scheme} scheme, split {self.split[0]} x {self.split[1]}{inner}, "
-            f"{self.threshold} of {self.workers} workers needed: " + ("verified" if self.verified else "not verified"),
-            f"  used     {_runs(self.used)}",
+    def plot(self, ax: Any = None) -> Any:
+        """Draw when each worker got its task and was heard, on new Matplotlib axes or on `ax`, and return them."""
+        axes = timeline.new_axes(self.workers) if ax is None else ax
+        statuses = dict.fromkeys(self.used, "used") | dict.fromkeys(self.faulty, "faulty")
+        spans = [
+            timeline.Span(statuses.get(worker, "missing"), self.dispatches.get(worker), self.arrivals.get(worker))
+            for worker in range(self.workers)
         ]
-        for label, group in (("faulty", self.faulty), ("missing", self.missing)):
-            by_reason: dict[str, list[int]] = {}
-            for worker in group:
-                by_reason.setdefault(self.reasons.get(worker, ""), []).append(worker)
-            rows = [f"{_runs(tuple(who))}: {printable(why)}" for why, who in by_reason.items()]
-            lines += [f"  {label:<8} {row}" for row in rows or ["none"]]
+        total = self.times.get("total", max(self.arrivals.values(), default=0.0))
+        timeline.draw(axes, spans, total, self._configuration())
+        return axes
+
+    def _configuration(self) -> str:
+        inner = f", inner {self.inner}" if self.inner > 1 else ""
+        split = f"split {self.split[0]} x {self.split[1]}{inner}"
+        return f"{self.scheme} scheme, {split}, {self.threshold} of {self.workers} workers needed"
+
+    def _table(self) -> Table:
+        rows = [("used", runs(self.used))]
+        rows += [("faulty", who) for who in self._by_reason(self.faulty)]
+        rows += [("missing", who) for who in self._by_reason(self.missing)]
         if self.second_tries:
-            lines.append(f"  retried  {self.second_tries} shares")
+            rows.append(("retried", counted(self.second_tries, "share")))
         if self.tiles > 1 or self.tiles_resumed:
             resumed = f", {self.tiles_resumed} of them from the checkpoint" if self.tiles_resumed else ""
-            lines.append(f"  tiles    {self.tiles}{resumed}")
+            rows.append(("tiles", f"{self.tiles}{resumed}"))
         if self.error_bound:
-            lines.append(f"  error    at most {self.error_bound:.3g} in any entry")
+            rows.append(("error", f"at most {self.error_bound:.3g} in any entry"))
         if self.times:
-            stages = ", ".join(f"{stage} {1e3 * seconds:.1f}" for stage, seconds in self.times.items())
-            lines.append(f"  time, ms {stages}")
-            lines.append(f"  bytes    {self.bytes_sent:,} sent, {self.bytes_received:,} received")
-        return "\n".join(lines)
+            rows.append(("time", ", ".join(f"{stage} {duration(seconds)}" for stage, seconds in self.times.items())))
+            rows.append(("traffic", f"{size(self.bytes_sent)} sent, {size(self.bytes_received)} received"))
+        verified = "verified" if self.verified else "not verified"
+        return Table(f"{self._configuration()}: {verified}", rows)
 
-
-def _runs(workers: tuple[int, ...]) -> str:
-    """Write (0, 1, 2, 5) as "0-2, 5"."""
-    members = set(workers)
-    firsts = [w for w in workers if w - 1 not in members]
-    lasts = [w for w in workers if w + 1 not in members]
-    runs = (str(a) if a == b else f"{a}-{b}" for a, b in zip(firsts, lasts, strict=True))
-    return ", ".join(runs) or "none"
+    def _by_reason(self, group: tuple[int, ...]) -> list[str]:
+        """Such as "0-2, 5: timed out", for each reason."""
+        workers: dict[str, list[int]] = {}
+        for worker in group:
+            workers.setdefault(self.reasons.get(worker, ""), []).append(worker)
+        return [f"{runs(who)}: {why}" for why, who in workers.items()] or ["none"]

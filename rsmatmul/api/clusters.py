@@ -11,13 +11,15 @@ from typing import Any, Self, Unpack
 from ..arguments import import_extra, positive_number, whole_number
 from ..clusters.base import Transport
 from ..clusters.threads import Threads
+from ..display.table import Table, Tabular
+from ..display.words import counted
 from ..health import Health, HealthLog
 from .masters.parts import Part
 from .options import StoreKeywords
 from .stored import StoredOperand
 
 
-class Cluster:
+class Cluster(Tabular):
     """Workers that serve many jobs. Pass one to `matmul` as `cluster=`."""
 
     def __init__(self, transport: Transport | None) -> None:
@@ -57,6 +59,12 @@ class Cluster:
             self._health = transport.health, len(transport.addresses())
             transport.health.add(Counter(), transport.addresses())
             transport.close()
+
+    def _table(self) -> Table:
+        name = type(self).__name__
+        title = f"{name}, not open" if self._transport is None else f"{name} of {counted(self.size, 'worker')}"
+        health = self.health
+        return Table(title, health.summary() if health else ())
 
     def __enter__(self) -> Self:
         return self

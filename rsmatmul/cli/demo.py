@@ -12,8 +12,9 @@ import numpy as np
 from ..adversary import BitFlip, Collude, Crash, Delay, Hang
 from ..api.calls import matmul
 from ..api.clusters import ProcessCluster
+from ..display.words import printable
 from ..errors import DecodingError, NotEnoughResults
-from ..report import Report, printable
+from ..report import Report
 from . import arguments, plots
 
 _WORKERS, _SPLIT, _MODULUS, _SIZE = 8, (2, 2), 65537, 200

@@ -11,18 +11,16 @@ import numpy as np
 
 from ..arguments import import_extra
 from ..codes.schemes import make_scheme
+from ..display.timeline import BLUE, GREY, ORANGE, legend
 from ..field.elementwise import Array
 from ..report import Report
 from .files.atomic import check_writable, replacing
 
 _FORMATS = (".png", ".svg", ".pdf")
-# From Okabe and Ito's palette, which colour-blind readers can tell apart.
-_BLUE, _ORANGE, _RED, _GREY = "#0072B2", "#E69F00", "#D55E00", "#BBBBBB"
-_STATUSES = {"used": _BLUE, "faulty": _RED, "missing": _GREY}
 _OUTCOMES = {
-    "exact": _BLUE,
-    "too few results": _GREY,
-    "corruption detected": _ORANGE,
+    "exact": BLUE,
+    "too few results": GREY,
+    "corruption detected": ORANGE,
     "wrong product": "#000000",
 }
 
@@ -42,16 +40,6 @@ def _figure(path: str, width: float, height: float) -> Iterator[Any]:
     yield figure
     with replacing(path) as file:
         figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=110)
-
-
-def _legend(axes: Any, colours: Mapping[str, str], **placing: Any) -> None:
-    from matplotlib.patches import Patch
-
-    axes.legend(
-        handles=[Patch(color=colour, label=name) for name, colour in colours.items()],
-        frameon=False,
-        **placing,
-    )
 
 
 def latencies(path: str, samples: Mapping[str, Array], title: str) -> None:
@@ -90,17 +78,10 @@ def thresholds(path: str) -> None:
 def demo(path: str, report: Report, labels: Sequence[str], maps: Mapping[str, Mapping[tuple[int, int], str]]) -> None:
     """One job's timeline, beside maps of the outcome by (silent workers, liars)."""
     with _figure(path, 12, 4) as figure:
-        timeline, *panels = figure.subplots(1, 1 + len(maps), width_ratios=[1.4] + [1] * len(maps))
-        end = 1e3 * report.times["total"]
-        for worker in range(report.workers):
-            start = 1e3 * report.dispatches.get(worker, 0)
-            stop = 1e3 * report.arrivals[worker] if worker in report.arrivals else end
-            timeline.barh(worker, stop - start, left=start, color=_STATUSES[report.status(worker)], height=0.6)
-        timeline.axvline(end, color="black", linestyle=":")
-        timeline.set_yticks(range(report.workers), [f"{worker} {label}" for worker, label in enumerate(labels)])
-        timeline.set(xlabel="milliseconds; the dotted line is the return", title="One job", xlim=0)
-        timeline.invert_yaxis()
-        _legend(timeline, _STATUSES, loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=3)
+        job, *panels = figure.subplots(1, 1 + len(maps), width_ratios=[1.4] + [1] * len(maps))
+        report.plot(job)
+        job.set_yticks(range(report.workers), [f"{worker} {label}" for worker, label in enumerate(labels)])
+        job.set(title="One job", ylabel="")
         for axes, (title, outcomes) in zip(panels, maps.items(), strict=True):
             for (silent, liars), outcome in outcomes.items():
                 axes.bar(silent, 0.92, 0.92, liars - 0.46, color=_OUTCOMES[outcome])
@@ -112,4 +93,4 @@ def demo(path: str, report: Report, labels: Sequence[str], maps: Mapping[str, Ma
                 xticks=ticks,
                 yticks=ticks,
             )
-        _legend(figure, _OUTCOMES, loc="lower right", ncols=4)
+        legend(figure, _OUTCOMES, loc="outside lower right", ncols=4)

@@ -14,12 +14,13 @@ from typing import Any
 import numpy as np
 
 from ..arguments import check_choice, whole_number
+from ..display.words import printable
 from ..errors import CorruptionDetected, DecodingError, NotEnoughResults
 from ..field.elementwise import Array
 from ..field.field import Field
 from ..lazy import lazy
 from ..reedsolomon.locate import DECODERS
-from ..report import Report, printable
+from ..report import Report
 from .agreement import Agreement, Verdict
 from .job import OUT_OF_RANGE, Job, malformation
 from .operation import Canvas

@@ -8,12 +8,14 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from ..arguments import positive_number, whole_number
+from ..display.table import Table, Tabular
+from ..display.words import duration, size
 from ..reedsolomon.points import MAX_POINTS
 from .model import BANDWIDTH, TAIL, Model, default_spare, ranked_splits, splits_up_to
 
 
-@dataclass(frozen=True)
-class Plan:
+@dataclass(frozen=True, repr=False)
+class Plan(Tabular):
     """A configuration for the polynomial code, with estimates from a rough model."""
 
     split: tuple[int, int]
@@ -45,19 +47,20 @@ class Plan:
         """The plan in JSON's own types."""
         return asdict(self) | {"split": list(self.split), "pays": self.pays, "verdict": self.verdict}
 
-    def __str__(self) -> str:
-        return (
-            f"split {self.split[0]} x {self.split[1]}: any {self.threshold} of {self.workers} workers, "
-            f"with room for {self.stragglers} straggling and {self.liars} lying\n"
-            f"memory  {self.bytes_per_worker / 1e6:,.2f} MB on each worker\n"
-            f"traffic {self.bytes_sent / 1e6:,.2f} MB sent, {self.bytes_received / 1e6:,.2f} MB received\n"
-            f"time    {self.expected_seconds:.3g} s coded, {self.uncoded_seconds:.3g} s uncoded, "
-            f"{self.alone_seconds:.3g} s on one machine\n{self.verdict}"
-        )
+    def _table(self) -> Table:
+        code = f"split {self.split[0]} x {self.split[1]}: any {self.threshold} of {self.workers} workers"
+        coded, uncoded, alone = map(duration, (self.expected_seconds, self.uncoded_seconds, self.alone_seconds))
+        rows = [
+            ("memory", f"{size(self.bytes_per_worker)} on each worker"),
+            ("traffic", f"{size(self.bytes_sent)} sent, {size(self.bytes_received)} received"),
+            ("time", f"{coded} coded, {uncoded} uncoded, {alone} on one machine"),
+            ("verdict", self.verdict),
+        ]
+        return Table(f"{code}, with room for {self.stragglers} straggling and {self.liars} lying", rows)
 
 
 def _dimensions(a_shape: Sequence[int], b_shape: Sequence[int]) -> tuple[int, int, int]:
-    a, b = ([whole_number("each part of a shape", size, least=0) for size in shape] for shape in (a_shape, b_shape))
+    a, b = ([whole_number("each part of a shape", length, least=0) for length in shape] for shape in (a_shape, b_shape))
     if not (1 <= len(a) <= 2 and 1 <= len(b) <= 2 and a[-1] == b[0]):
         raise ValueError(f"matrices of shapes {tuple(a)} and {tuple(b)} have no product")
     return math.prod(a[:-1]), b[0], math.prod(b[1:])

@@ -16,6 +16,8 @@ from numpy.typing import ArrayLike
 
 from ..arguments import positive_number, whole_number
 from ..codes.schemes import Product, Scheme, make_scheme
+from ..display.table import Table, Tabular
+from ..display.words import counted, duration
 from ..field.elementwise import Array
 from ..field.machine.threads import spans
 
@@ -23,8 +25,8 @@ MAX_WORKERS = 10_000
 MAX_TRIALS = 10_000_000
 
 
-@dataclass(frozen=True, eq=False)
-class Simulation:
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation(Tabular):
     """One scheme's latency in every trial, in seconds."""
 
     scheme: str
@@ -50,6 +52,11 @@ class Simulation:
             f"{self.scheme}, any {self.threshold} of {self.workers}: mean {self.mean:.4g} s, "
             f"median {self.quantile(0.5):.4g} s, 99th percentile {self.quantile(0.99):.4g} s"
         )
+
+    def _table(self) -> Table:
+        title = f"{self.scheme}, any {self.threshold} of {self.workers}: {counted(len(self.latencies), 'trial')}"
+        latencies = [self.mean, *map(self.quantile, (0.5, 0.9, 0.99, 1))]
+        return Table(title, [list(map(duration, latencies))], ["mean", "median", "90%", "99%", "longest"])
 
 
 def _kth_smallest(times: Array, k: int, axis: int) -> Array:

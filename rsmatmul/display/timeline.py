@@ -1,0 +1,62 @@
+"""The timeline of a call: a bar for each worker, from its first task to its last answer."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from ..arguments import import_extra
+
+# From Okabe and Ito's palette, which colour-blind readers can tell apart.
+BLUE, ORANGE, RED, GREY = "#0072B2", "#E69F00", "#D55E00", "#BBBBBB"
+_COLOURS = {"used": BLUE, "faulty": RED, "missing": GREY}
+MOST_NAMED_WORKERS = 32
+
+
+class Span(NamedTuple):
+    """One worker's part in a call, in seconds from its start. A time is None if that never happened."""
+
+    status: str
+    sent: float | None
+    heard: float | None
+
+
+def new_axes(workers: int) -> Any:
+    """Axes in a figure of pyplot's, which a notebook shows by itself and `pyplot.show()` elsewhere."""
+    pyplot = import_extra("matplotlib.pyplot", "plot", "a figure")
+    height = 1.8 + 0.2 * min(workers, MOST_NAMED_WORKERS)
+    _, axes = pyplot.subplots(figsize=(7, height), layout="constrained")
+    return axes
+
+
+def draw(axes: Any, spans: Sequence[Span], total: float, title: str) -> None:
+    """A worker that was never heard has a bar up to the end of the call."""
+    from matplotlib.collections import PolyCollection
+
+    scale, unit = (1e3, "milliseconds") if total < 2 else (1.0, "seconds")
+    end = scale * total
+    bars, colours = [], []
+    for worker, span in enumerate(spans):
+        if span.sent is None and span.heard is None:
+            continue
+        stop = end if span.heard is None else scale * span.heard
+        start = stop if span.sent is None else scale * span.sent
+        low, high = worker - 0.3, worker + 0.3
+        bars.append([(start, low), (stop, low), (stop, high), (start, high)])
+        colours.append(_COLOURS[span.status])
+    # The edge keeps a bar in sight that is too short or too thin to fill a pixel.
+    axes.add_collection(PolyCollection(bars, facecolors=colours, edgecolors=colours, linewidths=0.8))
+    axes.axvline(end, color="black", linestyle=":")
+    axes.set(xlim=(0, 1.03 * end or 1), ylim=(max(len(spans), 1) - 0.5, -0.5))
+    axes.set(title=title, xlabel=f"{unit}; the dotted line is the end of the call", ylabel="worker")
+    if len(spans) <= MOST_NAMED_WORKERS:
+        axes.set_yticks(range(len(spans)))
+    legend(axes, _COLOURS, loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def legend(axes: Any, colours: Mapping[str, str], **placing: Any) -> None:
+    """A legend of coloured patches, by name."""
+    from matplotlib.patches import Patch
+
+    patches = [Patch(color=colour, label=name) for name, colour in colours.items()]
+    axes.legend(handles=patches, frameon=False, **placing)

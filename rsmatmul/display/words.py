@@ -1,0 +1,53 @@
+"""Text, numbers and lists of numbers as people read them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+
+
+def printable(text: str) -> str:
+    """Escape control characters, so that a worker's text cannot steer a terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def runs(ascending: Iterable[int], most: int | None = None) -> str:
+    """Write (0, 1, 2, 5) as "0-2, 5". Past `most` runs it ends with an ellipsis."""
+    found: list[list[int]] = []
+    rest = []
+    for number in ascending:
+        if found and found[-1][1] == number - 1:
+            found[-1][1] = number
+        elif len(found) == most:
+            rest = ["..."]
+            break
+        else:
+            found.append([number, number])
+    written = [str(first) if first == last else f"{first}-{last}" for first, last in found]
+    return ", ".join(written + rest) or "none"
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 row" and "1,200 rows"."""
+    return f"{count:,} {noun}" + ("" if count == 1 else "s")
+
+
+def duration(seconds: float) -> str:
+    """Such as "3.2 ms", "41 s" and "2 h 05 min"."""
+    if seconds == math.inf:
+        return "for ever"
+    if seconds < 0.9995:
+        return f"{round(1e3 * seconds, 2):.3g} ms"
+    if seconds < 119.5 or not seconds < 1e9:
+        return f"{seconds:.3g} s"
+    minutes, rest = divmod(round(seconds), 60)
+    return f"{minutes} min {rest:02} s" if minutes < 60 else f"{minutes // 60} h {minutes % 60:02} min"
+
+
+def size(count: float) -> str:
+    """Bytes in powers of 1000, such as "512 B" and "1.5 GB"."""
+    for unit in ("B", "kB", "MB", "GB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:,.1f} TB"
