@@ -11,6 +11,7 @@ MODULES = {
     "kernel": ["products", "threads", "shapes", "stages"],
     "jobs": ["paper", "scale", "decoding", "crossover", "floats"],
     "others": ["convolution", "fields", "text", "start_up"],
+    "checking": ["checking"],
     "clusters": ["overhead", "pacing", "chaos"],
 }
 LONG = {"scale", "chaos"}

@@ -6,6 +6,7 @@ Only the names below, and those in `rsmatmul.adversary.__all__`, are public.
 from . import adversary
 from .api.calls import convolve, matmul, modmatmul
 from .api.clusters import DaskCluster, MPICluster, ProcessCluster, ThreadCluster
+from .checking.calls import check, repair
 from .codes.polynomial_code import PolynomialCode
 from .errors import CorruptionDetected, DecodingError, NotEnoughResults
 from .planning.planner import plan
@@ -28,9 +29,11 @@ __all__ = [
     "Report",
     "ThreadCluster",
     "adversary",
+    "check",
     "convolve",
     "matmul",
     "modmatmul",
     "plan",
+    "repair",
     "simulate",
 ]

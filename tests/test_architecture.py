@@ -16,7 +16,7 @@ FLOORS = [
     {"codes"},
     {"numbers"},
     {"clusters", "adversary"},
-    {"api", "planning"},
+    {"api", "checking", "planning"},
     {"__init__"},
     {"cli", "__main__"},
 ]

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import math
 import sys
 import warnings
-from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -13,8 +11,9 @@ import numpy as np
 
 from ..field.elementwise import Array
 from .libraries import is_instance
-from .operand import Operand, Source
-from .windows import Shape, Window, shape_of
+from .operand import Operand
+from .views import selected
+from .windows import with_item
 
 
 def labels_of(data: Any) -> tuple[Any, ...] | None:
@@ -51,8 +50,8 @@ def ordered_like(model: Operand, model_axis: int, operand: Operand, axis: int) -
             f"{names} have the same labels in another order, but some of them twice, so they cannot be aligned; "
             "make the labels unique, or pass .to_numpy() to go by position"
         )
-    labels = _with(operand.labels or (), axis, wanted)
-    return replace(operand, source=_Reordered(operand, axis, order), labels=labels)
+    labels = with_item(operand.labels or (), axis, wanted)
+    return replace(selected(operand, axis, order), labels=labels)
 
 
 def _positions(wanted: Any, given: Any) -> Array | None:
@@ -79,51 +78,3 @@ def _warn(message: str) -> None:
         frame = frame.f_back
         level += 1
     warnings.warn(message, stacklevel=level)
-
-
-def _with(by_axis: tuple[Any, ...], axis: int, value: Any) -> tuple[Any, ...]:
-    return (*by_axis[:axis], value, *by_axis[axis + 1 :])
-
-
-class _Reordered(Source):
-    """Entry i along the axis is the original's entry `order[i]`."""
-
-    def __init__(self, original: Operand, axis: int, order: Array) -> None:
-        self._original = original
-        self._axis = axis
-        self._order = order
-        self.shape = original.shape
-        self.dtype = original.dtype
-        self.chunks = original.chunks
-
-    def read(self, window: Window) -> Array:
-        axis = self._axis
-        wanted = self._order[window[axis]]
-        if self._original.array is not None:
-            return np.asarray(self._original.array[_with(window, axis, wanted)])
-        # The wanted entries lie anywhere. Read them in stretches that are no longer than the window.
-        values = np.empty(shape_of(window), self.dtype)
-        everything = (slice(None),) * len(window)
-        places = np.argsort(wanted)
-        ascending = wanted[places]
-        first = 0
-        while first < len(wanted):
-            start = int(ascending[first])
-            last = int(np.searchsorted(ascending, start + len(wanted)))
-            stop = int(ascending[last - 1]) + 1
-            stretch = self._original.read(_with(window, axis, slice(start, stop)))
-            selected = stretch[_with(everything, axis, ascending[first:last] - start)]
-            values[_with(everything, axis, places[first:last])] = selected
-            del stretch, selected
-            first = last
-        return values
-
-    def reading_bytes(self, shape: Shape) -> int:
-        indices = 4 * np.dtype(np.intp).itemsize * shape[self._axis]
-        if self._original.array is not None:
-            return indices
-        selected = math.prod(shape) * self.dtype.itemsize
-        return self._original.window_bytes(shape) + selected + indices
-
-    def holders(self) -> Iterable[Any]:
-        return self._original.holders()

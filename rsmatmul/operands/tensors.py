@@ -134,6 +134,8 @@ class _Exporter:
     def __dlpack__(self, **options: Any) -> Any:
         capsule = self._tensor.__dlpack__(**options)
         description = _description(capsule)
+        if description is not None and not description.data and 0 not in getattr(self._tensor, "shape", (0,)):
+            raise BufferError("the tensor has no memory")  # NumPy would allocate some, and leave it unset
         if description is not None and (description.type_code, description.type_bits) == (BFLOAT_CODE, 16):
             description.type_code = UNSIGNED_CODE
             self.was_bfloat16 = True

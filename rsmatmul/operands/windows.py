@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 Shape = tuple[int, ...]
 Window = tuple[slice, ...]
@@ -26,6 +27,11 @@ def shape_of(window: Window) -> Shape:
     return tuple(span.stop - span.start for span in window)
 
 
+def with_item(by_axis: tuple[Any, ...], axis: int, item: Any) -> tuple[Any, ...]:
+    """A shape or a window with the item of one axis replaced."""
+    return (*by_axis[:axis], item, *by_axis[axis + 1 :])
+
+
 def relative(part: Window, window: Window) -> Window:
     """Where a part of a window lies in the array that holds only that window."""
     pairs = zip(part, window, strict=True)
@@ -41,6 +47,24 @@ def _cut_span(span: slice, chunk: int) -> list[slice]:
     first_start = span.start - span.start % chunk
     starts = range(first_start, span.stop, chunk)
     return [slice(max(start, span.start), min(start + chunk, span.stop)) for start in starts]
+
+
+def largest_shape(shape: Shape, chunks: Shape | None, fits: Callable[[Shape], bool]) -> Shape | None:
+    """A large shape for windows that `fits`: of whole chunks if it can be, and longest along the last axis."""
+    chunks = chunks or (1,) * len(shape)
+    shape = tuple(max(1, length) for length in shape)
+    while not fits(shape):
+        several_chunks = [axis for axis, length in enumerate(shape) if length > chunks[axis]]
+        if several_chunks:
+            axis = several_chunks[0]
+            half = max(1, shape[axis] // chunks[axis] // 2) * chunks[axis]
+        elif max(shape) > 1:
+            axis = shape.index(max(shape))
+            half = math.ceil(shape[axis] / 2)
+        else:
+            return None
+        shape = with_item(shape, axis, half)
+    return shape
 
 
 def chunks_touched(window_shape: Shape, chunks: Shape, shape: Shape) -> int:

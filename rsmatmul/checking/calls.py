@@ -1,0 +1,77 @@
+"""`check` and `repair`."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ..field.machine import floating
+from ..field.machine.memory import free_memory
+from .claim import Claim
+from .mending import Mending, result_type
+from .verdict import Verdict
+
+
+def check(a: Any, b: Any, c: Any, modulus: int | None = None, *, memory: int | str | None = None) -> Verdict:
+    """Whether c is a @ b, whoever computed it, for the price of reading the three matrices.
+
+    Integers, residues and field elements are checked exactly, but for a chance of 2^-64. Floats pass if a
+    conventional product in c's type could have given them; `sensitivity()` says what is sure to be caught.
+
+    Args:
+        modulus: Compare mod this number.
+        memory: The most that the call allocates: bytes, or a size such as "2GB".
+
+    >>> bool(check([[1, 2], [3, 4]], [[5, 6], [7, 8]], [[19, 22], [43, 50]]))
+    True
+    >>> verdict = check([[1, 2], [3, 4]], [[5, 6], [7, 8]], [[19, 22], [42, 50]])
+    >>> bool(verdict), verdict.rows, verdict.columns
+    (False, (1,), (0,))
+    """
+    with floating.standard():
+        claim = Claim(a, b, c, modulus, memory)
+        verdict = claim.verdict()
+        if not verdict:
+            claim.refuse_overflow(verdict.indices()[0])
+        return verdict
+
+
+def repair(
+    a: Any,
+    b: Any,
+    c: Any,
+    modulus: int | None = None,
+    *,
+    out: Any = None,
+    dtype: DTypeLike | None = None,
+    memory: int | str | None = None,
+) -> Any:
+    """The product a @ b, made from c by recomputing only where its wrong rows and columns cross.
+
+    Args:
+        modulus: Give the product mod this number.
+        out: Where to write the product; it is returned. Only `out=c` changes c.
+        dtype: The type of a result of integers. `object` gives Python integers.
+        memory: The most that the call allocates beside its result: bytes, or a size such as "2GB".
+
+    >>> repair([[1, 2], [3, 4]], [[5, 6], [7, 8]], [[19, 22], [42, 50]]).tolist()
+    [[19, 22], [43, 50]]
+    """
+    with floating.standard():
+        claim = Claim(a, b, c, modulus, memory)
+        chosen_type = result_type(claim, dtype, out)
+        result = _new_result(claim, chosen_type) if out is None else out
+        Mending(claim, result, chosen_type, in_place=result is c and not claim.is_c_reordered).run()
+        return result[()] if out is None and not claim.shape else result
+
+
+def _new_result(claim: Claim, dtype: np.dtype[Any]) -> Any:
+    needed = math.prod(claim.shape) * dtype.itemsize
+    if needed > free_memory():
+        raise MemoryError(f"the result takes {needed:,} bytes, more than are free; pass out= a memory map or out=c")
+    if claim.field_class is not None:
+        return claim.field_class.Zeros(claim.shape, dtype)
+    return np.zeros(claim.shape, dtype)

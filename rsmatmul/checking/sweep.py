@@ -1,0 +1,131 @@
+"""A matrix times a few columns, reading the matrix once and within a budget of memory.
+
+An operand is read by windows, which follow its chunks. A window is multiplied by pieces, which stay in the cache.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..field.elementwise import Array
+from ..field.machine import threads
+from ..operands.operand import Operand
+from ..operands.views import part
+from ..operands.windows import Shape, Window, cut, largest_shape, whole
+
+Combine = Callable[[Array, Array], Array]
+
+# Larger windows and longer thin arrays are no faster.
+MOST_WINDOW_ENTRIES = 2**22
+MOST_THIN_BYTES = 2**28
+# Each tile of c reads its rows of a and columns of b, so very small tiles would cost a whole product.
+LEAST_LINES = 32
+NANOSECONDS_AN_ENTRY = 2
+# For the Python objects of a call.
+FIXED_BYTES = 2**15
+
+
+class Probe(ABC):
+    """A test of c = a b for one kind of number. Its *thin* arrays have a few numbers for each line of a matrix."""
+
+    #: All the thin arrays that are alive at once, for one row, one column and one term.
+    line_bytes: int
+    #: The entries of a piece, if memory allows. With 64-bit entries it fits a second-level cache.
+    piece_entries = 2**16
+
+    @abstractmethod
+    def piece_bytes(self, shape: Shape) -> int:
+        """The memory that multiplying a piece of this shape takes."""
+
+    @abstractmethod
+    def wrong_rows(self, a: Operand, b: Operand, c: Operand, sweep: Sweep) -> Findings:
+        """Test one tile c, whose sides are at most `sweep.lines` long, against its rows a and columns b."""
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What a probe saw in a tile."""
+
+    wrong: Array  # a boolean for each row
+    #: For floats, by row and by column: a lone error in entry (i, j) is seen above 2^(scales[0][i] + scales[1][j]).
+    scales: tuple[Array, Array] | None = None
+
+
+class Sweep:
+    """Past the fixed costs, a quarter of the budget is for thin arrays, a quarter for pieces, the rest for reading."""
+
+    def __init__(self, probe: Probe, budget: int, longest_side: int) -> None:
+        self._probe = probe
+        self._budget = budget
+        least_piece = probe.piece_bytes((1, 1))
+        quarter = (budget - FIXED_BYTES - least_piece) // 4
+        if quarter < LEAST_LINES * probe.line_bytes:
+            raise too_little_memory(budget, "check a product", least_piece + 4 * LEAST_LINES * probe.line_bytes)
+        #: The most lines that a thin array may have.
+        self.lines = max(1, min(longest_side, quarter // probe.line_bytes, MOST_THIN_BYTES // probe.line_bytes))
+        self._for_pieces = least_piece + quarter
+        self._for_reading = budget - FIXED_BYTES - self._for_pieces - self.lines * probe.line_bytes
+
+    def bands(self, a: Operand, b: Operand) -> Iterator[tuple[Operand, Operand]]:
+        """Some columns of a with the same rows of b, until all terms are through."""
+        for terms in threads.spans(a.shape[1], self.lines):
+            yield part(a, (slice(None), terms)), part(b, (terms, slice(None)))
+
+    def times(self, matrix: Operand, thin: Array, multiply: Combine, add: Combine = np.add) -> Array:
+        """matrix @ thin, in the arithmetic of `multiply` and `add`."""
+        total = np.zeros((matrix.shape[0], *thin.shape[1:]), thin.dtype)
+        for rows, columns in self.windows(matrix):
+            self._add_product(matrix.read((rows, columns)), thin[columns], total[rows], multiply, add)
+        return total
+
+    def windows(self, matrix: Operand) -> Iterator[Window]:
+        """The windows in which to read a matrix."""
+        most_entries = max(MOST_WINDOW_ENTRIES, math.prod(matrix.chunks or ()))
+
+        def fits(shape: Shape) -> bool:
+            return math.prod(shape) <= most_entries and matrix.window_bytes(shape) <= self._for_reading
+
+        shape = matrix.shape if matrix.array is not None else largest_shape(matrix.shape, matrix.chunks, fits)
+        if shape is None:
+            needed = self._probe.piece_bytes((1, 1)) + 2 * matrix.window_bytes((1, 1))
+            raise too_little_memory(self._budget, f"read {matrix.name}", needed)
+        return cut(whole(matrix.shape), shape) if math.prod(matrix.shape) else iter(())
+
+    def _add_product(self, values: Array, thin: Array, total: Array, multiply: Combine, add: Combine) -> None:
+        piece = self._piece_shape(values)
+        affordable = self._for_pieces // self._probe.piece_bytes(piece)
+        workers = min(affordable, threads.worth(NANOSECONDS_AN_ENTRY * values.size))
+
+        def add_rows(own_rows: slice) -> None:
+            for rows, columns in cut((own_rows, slice(0, values.shape[1])), piece):
+                total[rows] = add(total[rows], multiply(values[rows, columns], thin[columns]))
+
+        threads.for_each(add_rows, threads.even_spans(len(values), workers), workers)
+
+    def _piece_shape(self, values: Array) -> Shape:
+        """Pieces are long where the memory is contiguous, but have enough lines to repay reading the thin array."""
+        order = -1 if is_column_major(values) else 1
+        lines, length = values.shape[::order]
+        entries = self._probe.piece_entries
+        longest = entries // min(lines, 16)
+        start = min(lines, entries // min(length, longest)), min(length, longest)
+
+        def fits(shape: Shape) -> bool:
+            return self._probe.piece_bytes(shape[::order]) <= self._for_pieces
+
+        shape = largest_shape(start, start, fits) or (1, 1)
+        return shape[::order]
+
+
+def is_column_major(values: Array) -> bool:
+    return min(values.shape) > 1 and abs(values.strides[0]) < abs(values.strides[1])
+
+
+def too_little_memory(budget: int, action: str, needed: int) -> MemoryError:
+    enough = needed + 2 * FIXED_BYTES
+    return MemoryError(f"{budget:,} bytes of memory are too few to {action}; pass memory={enough} or more")
