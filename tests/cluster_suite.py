@@ -12,6 +12,7 @@ import rsmatmul as rs
 from rsmatmul.adversary import BitFlip, Collude, Crash, Delay, Garbage, Hang, Malformed
 
 from harness import Gate, complain, freeze
+from tiling_support import cut_into
 
 A, B = np.random.default_rng(5).integers(-999, 999, (2, 300, 300))  # too large for MPI to send eagerly
 TRUTH = A @ B
@@ -82,6 +83,34 @@ def a_late_answer_stays_out_of_later_jobs(cluster, folder):
     assert (report.used, report.faulty) == ((0, 1, 2, 3), ())
 
 
+def one_honest_worker_is_enough_with_retries(cluster, folder):
+    inject = {0: Hang(), 1: Garbage(), 2: complain, 3: Delay(1000), 5: Malformed()}
+    report = job(cluster, inject=inject, retries=1)
+    assert (report.used, report.second_tries) == ((4,), 3)
+    assert set(report.faulty) <= {1, 5}
+    with pytest.raises(rs.CorruptionDetected):
+        job(cluster, inject=dict.fromkeys(range(6), Garbage()), retries=1)
+
+
+def tiles_survive_the_same_troubles(cluster, folder):
+    for sizes in [(150, 300, 100), (300, 100, 150)]:
+        with cut_into(*sizes):
+            report = job(cluster, inject={0: Hang(), 1: Garbage(), 2: Hang()}, retries=1)
+        assert (report.used, report.missing[0], report.tiles > 1) == ((3, 4, 5), 0, True)
+
+
+def health_shows_the_bad_worker(cluster, folder):
+    before = cluster.health
+    report = job(cluster, inject={1: Garbage(), 2: complain}, audit=True)
+    job(cluster, workers=5, inject={0: Hang()})
+    counts = [
+        [getattr(cluster.health[worker], name) - getattr(before[worker], name) for worker in range(6)]
+        for name in ("right", "wrong", "late", "dead")
+    ]
+    assert counts == [[1, 1, 1, 2, 2, 1], [0, 1, 0, 0, 0, 0], [1, 0, 0, 0, 0, 0], [0, 0, 1, 0, 0, 0]]
+    assert all(cluster.health[worker].address == address for worker, address in report.addresses.items())
+
+
 def a_stored_operand_is_sent_once(cluster, folder):
     for modulus in (None, 65537, 2**32):
         with cluster.store(A, modulus=modulus, split=(4, 1)) as stored:
@@ -133,8 +162,10 @@ ANYWHERE = [
     an_exception_is_an_erasure,
     a_failed_job_leaves_the_cluster_usable,
     a_late_answer_stays_out_of_later_jobs,
+    one_honest_worker_is_enough_with_retries,
+    tiles_survive_the_same_troubles,
 ]
-STORING = [a_stored_operand_is_sent_once, a_stored_operand_serves_any_right_side]
+STORING = [health_shows_the_bad_worker, a_stored_operand_is_sent_once, a_stored_operand_serves_any_right_side]
 DEADLY = [a_killed_worker_is_an_erasure, a_frozen_worker_holds_up_nothing]
 
 if __name__ == "__main__":

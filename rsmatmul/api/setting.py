@@ -87,6 +87,8 @@ def settle(
     if kept is not None:
         sources[0].is_private = True
         sources[0].surveys = kept.surveys if kept.section_rows is None else None
+    if options.checkpoint is not None and not hasattr(options.out, "__getitem__"):
+        raise TypeError("with checkpoint=, finished tiles are read back from out=, so it must take slicing too")
     output = None if options.out is None else Output(options.out, shapes.result.shape, kind.dtype, (left, right))
     destination = Destination(shapes.result, layout.band, columns, kind, output)
     whole = Region(range(shapes.stack), range(layout.band.length), range(columns.length))

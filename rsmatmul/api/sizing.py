@@ -27,6 +27,8 @@ _SURVEY_PART = 1 / 4
 _BATCH_PART = 1 / 64
 # The budget that each thread should have, so that its scratch leaves room for the data.
 _THREAD_BYTES = 24 << 20
+# The products that follow a `store` need room for b and the result too.
+_STORING_MARGIN = 1.5
 # A convolution's transforms are of up to twice its length, in two arrays of float64, and BLAS's kernel copies them.
 _TRANSFORM_BYTES = 128
 
@@ -153,6 +155,7 @@ class Sizing:
             value_bytes * (1 if setting.options.checkpoint is None else 2),
             reach,
             scratch,
+            margin=_STORING_MARGIN if self.only_stores else 1,
             keeps_windows=embedding.leaves_doubt and not is_held,
         )
 
@@ -225,16 +228,13 @@ class Sizing:
         self._reserve(embedding)
         whole = setting.sizes(section)
         room = self.budget.working - self._lines_bytes(section)
-        if only_stores:  # the products that follow need room for b and the result
-            room //= 2
-        overlaps = setting.transport.is_remote and not only_stores
-        footprint = self._footprint(embedding, 2 if overlaps else 1, is_held=False)
+        footprint = self._footprint(embedding, 2 if setting.transport.is_remote else 1, is_held=False)
         wishes = [None] if only_stores or setting.kept is None else [setting.kept.sizes(whole), None]
         for fixed in wishes:
             if sizes := best_tiling(footprint, whole, room, self._chunks(), most_entries, fixed):
                 return Tiling(sizes, footprint.jobs_at_once, footprint.batch_bytes)
         smallest = footprint.bytes(Sizes(1, 1, 1, 1), whole) + self._lines_bytes(section)
-        raise self.budget.refusal(smallest * (1 + only_stores), "the smallest tile of this product")
+        raise self.budget.refusal(smallest, "the smallest tile of this product")
 
     def _chunks(self) -> Sizes:
         """Tiles follow the chunks of `out`, so that none is written twice, and else those of the operands."""

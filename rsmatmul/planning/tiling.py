@@ -135,6 +135,8 @@ class Footprint:
     reach: Reach
     #: What the kernels, the readers and the writer take for a job of given sizes. It is slow to ask.
     scratch: Callable[[Sizes], int]
+    #: The arrays are counted this many times.
+    margin: float = 1
     #: Whether a job whose terms are not cut holds on to its windows as they were read, to settle roundings from.
     keeps_windows: bool = False
 
@@ -171,7 +173,7 @@ class Footprint:
         windows_kept = self.keeps_windows * (1 - terms_are_cut)
         one_job = one_job + windows_kept * (a_window + b_window)
         passing = _most((1 - windows_kept) * _most(a_window, b_window), finishing)
-        return self.jobs_at_once * one_job + travelling + running_sum + passing
+        return self.margin * (self.jobs_at_once * one_job + travelling + running_sum + passing)
 
     def bytes(self, job: Sizes, whole: Sizes) -> int:
         """The bound for jobs of one size."""

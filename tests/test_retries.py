@@ -1,0 +1,129 @@
+"""Second tries, and the record of each worker. `cluster_suite.py` has them on every back end."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import rsmatmul as rs
+from rsmatmul.adversary import BitFlip, Collude, Crash, Garbage, Hang, Malformed
+from rsmatmul.codes.acceptance import Acceptance, Rule
+from rsmatmul.codes.agreement import Verdict
+from rsmatmul.codes.roster import Finding, Roster, Standing, Try
+
+from support import assert_same, seeds
+from tiling_support import cut_into
+
+A, B = np.random.default_rng(1).integers(-99, 99, (2, 12, 12))
+LIES = [BitFlip(), Garbage(), Malformed(), Collude()]
+SCHEMES = {"polynomial": 6, "uncoded": 4, "replication": 8, "mds": 6, "product": 9, "random": 6}
+
+
+@given(scheme=st.sampled_from(sorted(SCHEMES)), honest=st.integers(1, 3), seed=seeds)
+def test_one_honest_worker_is_enough(scheme, honest, seed):
+    rng, workers = np.random.default_rng(seed), SCHEMES[scheme]
+    troubles = [*LIES, Crash(), Hang()]
+    inject = {int(worker): troubles[rng.integers(6)] for worker in rng.permutation(workers)[honest:]}
+    keywords = {"scheme": scheme, "split": (2, 2), "workers": workers, "inject": inject}
+    product, report = rs.matmul(A, B, retries=1, return_report=True, **keywords)
+    assert_same(product, A @ B)
+    assert set(report.faulty) <= {worker for worker, trouble in inject.items() if trouble in LIES}
+    assert all(inject.get(worker, Collude()) == Collude() for worker in report.used)  # a decoy is right somewhere
+
+
+@pytest.mark.parametrize(("trouble", "error"), [(Garbage(), rs.CorruptionDetected), (Crash(), rs.NotEnoughResults)])
+def test_without_an_honest_worker_it_raises_and_without_retries_it_names_them(trouble, error):
+    with pytest.raises(error, match="retries=5 did not help"):
+        rs.matmul(A, B, retries=5, inject=dict.fromkeys(range(6), trouble))
+    with pytest.raises(error, match="pass retries=1"):
+        rs.matmul(A, B, inject=dict.fromkeys(range(3), trouble))
+
+
+def test_scattered_corruption_is_still_repaired():
+    inject = dict.fromkeys(range(6), BitFlip()) | {6: Hang(), 7: Hang()}
+    assert_same(rs.matmul(A, B, retries=1, split=(2, 2), workers=8, inject=inject), A @ B)
+
+
+def test_only_the_shares_that_are_needed_are_tried_again():
+    for failures, second_tries in [(2, 0), (3, 1), (5, 3)]:
+        inject = dict.fromkeys(range(failures), Crash())
+        assert rs.matmul(A, B, retries=1, inject=inject, return_report=True)[1].second_tries == second_tries
+
+
+def test_faults_and_audit_still_hold():
+    inject = dict.fromkeys(range(5), Garbage())
+    assert rs.matmul(A, B, retries=1, faults=2, inject=inject, return_report=True)[1].second_tries == 5
+    report = rs.matmul(A, B, retries=1, audit=True, inject=inject, return_report=True)[1]
+    assert (report.faulty, report.used) == ((0, 1, 2, 3, 4), (5,))
+
+
+def test_mistakes():
+    with pytest.raises(ValueError, match="needs verify=True"):
+        rs.matmul(A, B, retries=1, verify=False)
+    with pytest.raises(ValueError, match="at least 0"):
+        rs.matmul(A, B, retries=-1)
+    inject = dict.fromkeys(range(3), Collude())
+    assert_same(rs.matmul(A, B, verify=None, split=(2, 2), workers=8, inject=inject), A @ B)
+
+
+def test_health_counts_over_jobs_and_outlasts_the_cluster():
+    with rs.ThreadCluster(5) as cluster:
+        assert [record.right for record in cluster.health.values()] == [0] * 5
+        keywords = {"cluster": cluster, "split": (1, 1), "inject": {0: Garbage(), 1: Crash(), 2: Hang()}}
+        with cut_into(6, 12, 12):
+            rs.matmul(A, B, **keywords)
+        with pytest.raises(rs.DecodingError):
+            rs.matmul(A, B, workers=2, **keywords | {"inject": {0: Garbage(), 1: Crash()}})
+    counts = [(record.right, record.wrong, record.late, record.dead) for record in cluster.health.values()]
+    assert counts == [(0, 3, 0, 0), (0, 0, 0, 3), (0, 0, 2, 0), (2, 0, 0, 0), (0, 0, 0, 0)]
+
+
+class Timed:
+    """A roster for four shares that are all needed, on a clock that the test turns."""
+
+    def __init__(self, retries, standing=None):
+        self.job = rs.PolynomialCode(2, 2, 4, 65537).encode(A, B)
+        acceptance = Acceptance(self.job._job, Rule(), second_tries=True)
+        self.roster = Roster(acceptance, retries, standing or Standing(), 0.0)
+
+    def answer(self, share, worker, now, error=0):
+        self.roster.answer(Try(share, worker), (self.job.tasks[share]() + error) % 65537, now)
+
+    def tries(self, now):
+        return self.roster.second_tries(now, may_be_behind=True)
+
+
+def test_a_worker_is_far_behind_at_three_times_the_median():
+    timed = Timed(retries=1)
+    assert timed.tries(1000) == []
+    for worker, now in enumerate([1, 2, 4]):
+        timed.answer(worker, worker, now)
+    assert (timed.tries(5.9), timed.tries(6.1), timed.tries(1000)) == ([], [(3, 0)], [])
+    timed.answer(3, 3, 1001)  # the first try counts if it comes first
+    assert timed.roster.acceptance.verdict is Verdict.ACCEPTED
+
+
+@pytest.mark.parametrize(("retries", "verdict"), [(1, Verdict.FAILED), (2, Verdict.ACCEPTED)])
+def test_a_share_is_given_out_no_more_often_than_allowed_and_never_to_a_liar(retries, verdict):
+    timed = Timed(retries)
+    for worker in range(3):
+        timed.answer(worker, worker, 1)
+    timed.roster.fail(Try(3, 3), Finding("dead", "died"))
+    assert timed.tries(1) == [(3, 0)]
+    timed.answer(3, 0, 2, error=1)
+    for share, worker in timed.tries(2):
+        assert worker == 1
+        timed.answer(share, worker, 3)
+    assert timed.roster.acceptance.verdict is verdict
+    assert timed.roster.findings()[3, 0].outcome == "wrong"
+
+
+def test_a_worker_that_was_behind_in_the_last_job_is_not_waited_for_again():
+    standing = Standing()
+    standing.note(3, "late")
+    standing.note(1, "wrong")
+    timed = Timed(1, standing)
+    timed.answer(1, 1, 1)
+    assert timed.tries(1) == []
+    timed.answer(0, 0, 1)
+    assert timed.tries(1) == [(3, 0)]
