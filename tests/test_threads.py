@@ -178,6 +178,11 @@ def test_an_exception_at_any_moment_leaves_no_helper_at_work():
     assert moments > 20
 
 
+def test_an_exception_at_any_moment_of_a_start_is_not_replaced_and_strands_no_thread():
+    assert len(list(interrupted_at_every_moment(lambda: threads.start(int, name="brief")))) > 10
+    until(lambda: not any(thread.name == "brief" for thread in threading.enumerate()))
+
+
 def test_a_helpers_failure_is_raised_and_ends_the_rest():
     caller, failed, done = threading.get_ident(), threading.Event(), []
 
@@ -200,6 +205,18 @@ def test_the_work_is_done_when_no_thread_can_be_started(monkeypatch):
 
     monkeypatch.setattr(_thread, "start_new_thread", refuse)
     assert threads.map_each(abs, [-1, -2, -3], 3) == [1, 2, 3]
+
+
+def test_a_signal_handlers_error_is_not_taken_for_a_lack_of_threads(monkeypatch):
+    def interrupt(*arguments):
+        raise RuntimeError("time is up")
+
+    monkeypatch.setattr(_thread, "start_new_thread", interrupt)
+    monkeypatch.setattr(threading.Thread, "start", interrupt)
+    with pytest.raises(RuntimeError, match="time is up"):
+        threads.for_each(abs, [1, 2], 2)
+    with pytest.raises(RuntimeError, match="time is up"):
+        threads.start(print, name="worker")
 
 
 def test_a_limit_on_memory_that_leaves_no_room_for_a_stack():

@@ -100,6 +100,7 @@ def interrupted_at_every_moment(function, step=1):
     The moments are where Python would run a signal handler: at the start of a function, and after a call of C.
     The exception is kept during the yield, so nothing that waits for it to be freed has happened yet.
     """
+    hook = sys.unraisablehook
     for moment in itertools.count(0, step):
         moments = itertools.count()
 
@@ -109,10 +110,12 @@ def interrupted_at_every_moment(function, step=1):
 
         try:
             try:
+                sys.unraisablehook = bool  # see below
                 sys.setprofile(interrupt)
                 function()
             finally:
                 sys.setprofile(None)
+                sys.unraisablehook = hook
         except Interrupt as error:
             yield error
         else:

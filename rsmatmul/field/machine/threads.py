@@ -10,10 +10,11 @@ from __future__ import annotations
 import _thread
 import itertools
 import os
+import queue
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from contextvars import ContextVar, copy_context
 from functools import partial
 from typing import Generic, TypeVar
@@ -33,9 +34,6 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
-serial_blas = nullcontext()  # being replaced by blas.serial_product
-
-
 def budget() -> int:
     """How many threads the calling thread may keep busy."""
     if limit := _limit.get():
@@ -53,17 +51,44 @@ class NoThreadError(OSError):
     """The system would not start another thread."""
 
 
+def _is_refusal(error: RuntimeError) -> bool:
+    """Whether Python could not start a thread. Any other error comes from a signal handler, and is the caller's."""
+    return str(error).startswith(("can't start new thread", "can't create new thread"))
+
+
 def start(function: Callable[..., object], *arguments: object, name: str) -> threading.Thread:
-    """Start a daemon thread, or say why there can be none."""
+    """Start a daemon thread, or say why there can be none. If this is interrupted, the thread may still run."""
     thread = threading.Thread(target=function, args=arguments, name=name, daemon=True)
     try:
-        thread.start()
-    except (RuntimeError, MemoryError) as error:
+        _start_whole(thread)
+    except RuntimeError as error:
+        if not _is_refusal(error):
+            raise
         raise NoThreadError(
             f"the system would not start another thread ({name}) beside this process's {threading.active_count()}. "
             "Use fewer workers, or raise the limit on memory (ulimit -v) or on threads (ulimit -u, pids.max)"
         ) from error
     return thread
+
+
+def _start_whole(thread: threading.Thread) -> None:
+    """An exception from a signal handler inside `Thread.start` breaks its locks, so the main thread delegates it."""
+    if threading.get_ident() != threading.main_thread().ident:
+        thread.start()
+        return
+    outcome: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
+
+    def start_it() -> None:
+        try:
+            thread.start()
+        except BaseException as error:
+            outcome.put(error)
+        else:
+            outcome.put(None)
+
+    _thread.start_new_thread(start_it, ())
+    if (error := outcome.get()) is not None:
+        raise error
 
 
 def worth(nanoseconds: float) -> int:
@@ -149,7 +174,9 @@ class _Team(Generic[T]):
             self._at_work.append(at_work)
             try:
                 _thread.start_new_thread(copy_context().run, (self._help, at_work))
-            except (RuntimeError, MemoryError):
+            except RuntimeError as error:
+                if not _is_refusal(error):
+                    raise
                 return  # the system allows no more, so those that there are do all the work
 
     def _help(self, at_work: threading.Lock) -> None:
