@@ -1,10 +1,8 @@
-"""Convolution, galois's fields, reading text, and the import."""
+"""Convolution, galois's fields, and the import."""
 
 import subprocess
 import sys
-import tempfile
 from functools import partial
-from pathlib import Path
 
 import flint
 import galois
@@ -12,8 +10,6 @@ import numba
 import numpy as np
 
 import rsmatmul as rs
-from rsmatmul.cli.files.layout import Hints
-from rsmatmul.cli.files.reading import read_matrix
 from rsmatmul.field.field import Field
 
 from common import heading, median_race, race, rng, seconds, show
@@ -50,18 +46,6 @@ def fields():
             times = race({"galois": partial(np.matmul, a, b), "ours": partial(rs.matmul, a, b)}, 2)
             name = "GF(2^127 - 1)" if order > 2**64 else field.name
             show(f"{name}, {size}^3", times["ours"] / times["galois"], 1, note=f"galois took {times['galois']:.3f} s")
-
-
-def text():
-    heading("Reading a clean 4000 x 4000 CSV, as multiples of numpy.loadtxt")
-    with tempfile.TemporaryDirectory() as folder:
-        path = str(Path(folder, "matrix.csv"))
-        for name, form in (("integers", "%d"), ("floats", "%.17g"), ("whole numbers as savetxt writes them", "%.18e")):
-            values = rng.standard_normal((4000, 4000)) if name == "floats" else rng.integers(0, 65537, (4000, 4000))
-            np.savetxt(path, values, form, ",")
-            ours, theirs = partial(read_matrix, path, Hints(), print), partial(np.loadtxt, path, delimiter=",")
-            times = race({"ours": ours, "numpy": theirs}, 2)
-            show(name, times["ours"] / times["numpy"], 2)
 
 
 def start_up():

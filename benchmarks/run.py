@@ -10,8 +10,9 @@ from common import describe_machine
 MODULES = {
     "kernel": ["products", "threads", "shapes", "stages"],
     "jobs": ["paper", "scale", "decoding", "crossover", "floats"],
-    "others": ["convolution", "fields", "text", "start_up"],
     "checking": ["checking"],
+    "others": ["convolution", "fields", "start_up"],
+    "text": ["text"],
     "clusters": ["overhead", "pacing", "chaos"],
 }
 LONG = {"scale", "chaos"}

@@ -1,7 +1,10 @@
+import bz2
 import gzip
 import io
+import lzma
 import os
 import pickle
+import tarfile
 import zipfile
 
 import numpy as np
@@ -13,7 +16,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 from rsmatmul.cli.files import atomic, reading
-from rsmatmul.cli.files.layout import Hints
+from rsmatmul.cli.files.hints import Hints
 from rsmatmul.cli.files.writing import write_matrix
 
 from support import assert_same
@@ -164,6 +167,18 @@ MARKET = "%%MatrixMarket matrix "
         (MARKET + "coordinate real symmetric\n2 2 2\n1 2 1\n2 1 1\n", "both triangles"),
         (MARKET + "coordinate real general\n9999999 9999999 0\n", "memory"),
         (MARKET + "coordinate real general\n", "ends before"),
+        (MARKET + "coordinate real skew-symmetric\n2 2 2\n2 1 1\n2 2 5\n", "line 4 .* diagonal"),
+        (MARKET + "coordinate complex hermitian\n2 2 1\n1 1 1 1\n", "line 3 .* diagonal"),
+        (MARKET + "coordinate real general\n2 2 1\n1.5 1 1\n", "line 3 does not hold"),
+        (MARKET[1:] + "coordinate integer general\n2 2 1\n1 1 5\n", "%%MatrixMarket"),
+        (bz2.compress(b"1,2\n" * 99)[:-9], "truncated"),
+        (lzma.compress(b"1,2\n" * 99)[:-9], "truncated"),
+        (b"MATLAB 5.0 MAT-file, Platform", "MATLAB"),
+        (b"\x89HDF\r\n\x1a\n\0", "HDF5"),
+        (gzip.compress(b"PAR1\x15\x04"), "Parquet"),
+        (gzip.compress(tarfile.TarInfo("m.csv").tobuf()), "tar archive"),
+        (b"7z\xbc\xaf\x27\x1c", "archive"),
+        (b"PK\5\6" + bytes(18), "zip archive"),
         (MARKET + "array pattern general\n1 1\n", "banner"),
     ],
 )
@@ -189,7 +204,18 @@ def test_matrix_market_as_scipy_writes_it(read, rng, sparse, symmetry, scale):
     x = {"general": x[:3], "symmetric": x + x.T, "skew-symmetric": x - x.T, "hermitian": x + x.conj().T}[symmetry]
     saved = io.BytesIO()
     scipy.io.mmwrite(saved, scipy.sparse.coo_array(x) if sparse else x, symmetry=symmetry)
-    assert_same(read(gzip.compress(saved.getvalue()), "m.mtx.gz"), x)
+    matrix = read(gzip.compress(saved.getvalue()), "m.mtx.gz")
+    assert_same(matrix, x)
+    assert matrix.dtype == x.dtype
+
+
+def test_a_real_matrix_market_file_holds_floats_unless_the_call_needs_integers(read):
+    for values in ([12345678901234567, 0.5], [2**40, 3]):
+        text = MARKET + "array real general\n1 2\n{}\n{}\n".format(*values)
+        matrix = read(text)
+        assert (matrix.dtype, matrix.tolist()) == (float, scipy.io.mmread(io.StringIO(text)).tolist())
+    assert read(text, integers=True).dtype == np.int64
+    assert read(MARKET + f"array integer general\n1 1\n{2**64 + 1}\n").tolist() == [[2**64 + 1]]
 
 
 def test_matrix_market_patterns_and_repeats(read):
@@ -211,6 +237,12 @@ def test_numpy_files(read, tmp_path):
     assert_same(reading.read_matrix(f"{tmp_path}/m.npz:y", Hints(), print), REAL)
 
 
+@pytest.mark.parametrize("layout", ["csr", "csc", "coo", "bsr", "dia"])
+def test_sparse_files_stay_sparse(read, layout):
+    matrix = read(saved(scipy.sparse.save_npz, scipy.sparse.coo_array(WHOLE).asformat(layout)), "m.npz")
+    assert_same(matrix.toarray(), WHOLE)
+
+
 def test_bad_numpy_files(read):
     huge = saved(np.lib.format.write_array_header_1_0, {"shape": (10**7,) * 2, "fortran_order": False, "descr": "<i8"})
     archive = io.BytesIO()
@@ -225,6 +257,8 @@ def test_bad_numpy_files(read):
         (saved(np.savez, WHOLE)[:-30], "truncated"),
         (saved(np.save, ["a"]), "integers"),
         (huge, "memory"),
+        (saved(np.savez, format="csr", shape=[1, 1], data=[1], indices=[10**9], indptr=[0, 1]), "damaged"),
+        (saved(np.savez, format="csr", shape=[1, 1], data=[1]), "damaged"),
         (archive.getvalue(), "memory"),
     ]:
         with pytest.raises(ValueError, match=words):
@@ -232,12 +266,12 @@ def test_bad_numpy_files(read):
 
 
 def test_a_stream_that_expands_without_end_is_refused(read, monkeypatch):
-    monkeypatch.setattr(reading, "installed_memory", lambda: 4000)
+    monkeypatch.setattr(reading, "usable_memory", lambda: 4000)
     with pytest.raises(ValueError, match="memory"):
         read(gzip.compress(b"1\n" * 1000))
 
 
-@pytest.mark.parametrize("name", ["c.csv", "c.tsv", "c.txt.gz", "c.mtx", "c.npy", "c.npz"])
+@pytest.mark.parametrize("name", ["c.csv", "c.tsv", "c.txt.gz", "c.csv.bz2", "c.mtx.xz", "c.mtx", "c.npy", "c.npz"])
 @given(data=st.data(), dtype=st.sampled_from(["i8", "f8", "f4", "c16"]))
 def test_what_is_written_reads_back(tmp_path, name, data, dtype):
     finite = {"allow_nan": False, "allow_infinity": False}

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import argparse
+import math
 import re
 from typing import Any, TypeAlias
+
+from .files.limits import MAX_DIGITS
 
 Commands: TypeAlias = Any  # what `add_subparsers` returns; argparse keeps its class private
 
@@ -39,7 +42,10 @@ def split(text: str) -> tuple[int, ...]:
 
 def modulus(text: str) -> int:
     """65537, or 2^61-1."""
-    if power := re.fullmatch(r"([0-9]{1,6})(?:\^|\*\*)([0-9]{1,5})([-+][0-9]+)?", text):
+    power = re.fullmatch(r"([0-9]{1,6})(?:\^|\*\*)([0-9]{1,5})([-+][0-9]+)?", text)
+    if len(text) > MAX_DIGITS or (power and math.log10(int(power[1]) or 1) * int(power[2]) > MAX_DIGITS):
+        raise argparse.ArgumentTypeError(f"the limit is {MAX_DIGITS:,} digits")
+    if power:
         return int(int(power[1]) ** int(power[2]) + int(power[3] or 0))
     return count(text)
 
@@ -51,3 +57,10 @@ def size(text: str) -> float:
         raise argparse.ArgumentTypeError(f"expected a size in bytes such as 500MB, not {text!r}")
     unit = 1024 ** list(_SUFFIXES).index(parts[2]) if parts[3] else _SUFFIXES[parts[2]]
     return float(float(parts[1]) * unit)
+
+
+def memory(text: str) -> int:
+    """A budget in whole bytes."""
+    if not 1 <= size(text) < math.inf:
+        raise argparse.ArgumentTypeError(f"expected a size of at least one byte, such as 500MB, not {text!r}")
+    return int(size(text))

@@ -10,8 +10,11 @@ from collections.abc import Sequence
 
 from .. import __version__
 from ..errors import DecodingError
+from ..field.machine import floating
 from . import demo, info, launch, planning, products
+from .files.reading import FileError
 from .terminal import say
+from .wording import in_flags
 
 BAD_INPUT = 2
 DECODING_FAILED = 3
@@ -37,15 +40,19 @@ def _parse(words: list[str]) -> argparse.Namespace:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and give its exit status."""
-    sys.set_int_max_str_digits(0)  # integers of any size are read and written
+    sys.set_int_max_str_digits(0)  # the reader has its own limit, and results of any size are written
     options = _parse(list(sys.argv[1:] if arguments is None else arguments))
     # As an exception, so that workers are ended and temporary files removed.
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     try:
-        status: int = options.run(options)
+        with floating.standard():  # reading and printing floats depend on the rounding mode
+            status: int = options.run(options)
         sys.stdout.flush()
     except DecodingError as error:
-        say(f"rsmatmul: {error}" + ("" if getattr(options, "quiet", False) else f"\n{error.report}"))
+        say(
+            f"rsmatmul: {in_flags(str(error), vars(options))}"
+            + ("" if getattr(options, "quiet", False) else f"\n{error.report}")
+        )
         return DECODING_FAILED
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -53,8 +60,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except OSError as error:
         say(f"rsmatmul: {error.filename}: {error.strerror}" if error.filename else f"rsmatmul: {error}")
         return BAD_INPUT
-    except (ValueError, TypeError, OverflowError, ImportError, MemoryError) as error:
-        say(f"rsmatmul: {str(error) or 'out of memory'}")
+    except FileError as error:
+        say(f"rsmatmul: {error}")
+        return BAD_INPUT
+    except (ValueError, TypeError, OverflowError, FloatingPointError, ImportError, MemoryError) as error:
+        say(f"rsmatmul: {in_flags(str(error), vars(options)) or 'out of memory'}")
         return BAD_INPUT
     except KeyboardInterrupt:
         say("rsmatmul: interrupted")

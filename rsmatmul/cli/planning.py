@@ -11,7 +11,7 @@ from ..planning import model
 from ..planning.planner import plan
 from ..planning.simulation import simulate
 from . import arguments, plots
-from .files.layout import Hints
+from .files.hints import Hints
 from .files.reading import read_matrix
 from .terminal import say
 

@@ -1,7 +1,8 @@
-"""Writing a file so that a failure leaves the old one whole."""
+"""Writing a file or a directory so that a failure leaves the old one whole."""
 
 from __future__ import annotations
 
+import ctypes
 import os
 import secrets
 import shutil
@@ -11,12 +12,13 @@ from pathlib import Path
 from typing import BinaryIO
 
 
-def _is_special(path: Path) -> bool:
+def is_special(path: Path) -> bool:
     """A device or a pipe, which must be written to and not replaced."""
     return path.exists() and not path.is_file()
 
 
-def _beside(target: Path) -> Path:
+def beside(target: Path) -> Path:
+    """A new name on the same file system."""
     return target.with_name(f".rsmatmul-{secrets.token_hex(6)}.part")
 
 
@@ -27,24 +29,28 @@ def check_writable(path: str) -> None:
         raise ValueError(f"cannot write {path}: it is a directory")
     if target.exists() and not os.access(target, os.W_OK):
         raise ValueError(f"cannot write {path}: it is read-only")
-    if not _is_special(target):
-        probe = _beside(target.resolve())
-        try:
-            probe.touch(exist_ok=False)
-        except OSError as error:
-            raise ValueError(f"cannot write {path}: {error.strerror}") from None
-        probe.unlink()
+    if not is_special(target):
+        check_room_beside(path)
+
+
+def check_room_beside(path: str) -> None:
+    probe = beside(Path(path).resolve())
+    try:
+        probe.touch(exist_ok=False)
+    except OSError as error:
+        raise ValueError(f"cannot write {path}: {error.strerror}") from None
+    probe.unlink()
 
 
 @contextmanager
 def replacing(path: str) -> Iterator[BinaryIO]:
     """A new file that takes the path's place once the block ends without an exception."""
-    if _is_special(Path(path)):
+    if is_special(Path(path)):
         with open(path, "wb") as file:
             yield file
         return
     target = Path(path).resolve()  # through a link, so that the link stays
-    draft = _beside(target)
+    draft = beside(target)
     try:
         with open(draft, "xb") as file:
             if target.exists():
@@ -55,3 +61,32 @@ def replacing(path: str) -> Iterator[BinaryIO]:
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def replace_directory(draft: Path, target: Path) -> None:
+    """Put the draft in the target's place, and delete what was there."""
+    for folder, _, names in os.walk(draft):
+        for name in names:
+            with open(Path(folder, name), "rb") as file:
+                os.fsync(file.fileno())
+    if not target.exists():
+        draft.rename(target)
+        return
+    shutil.copymode(target, draft)
+    if not _exchange(draft, target):
+        # A kill between these renames leaves no target, but the old one is whole under the other name.
+        old = beside(target)
+        try:
+            target.rename(old)
+            draft.rename(target)
+        finally:
+            if old.exists():
+                old.rename(draft if target.exists() else target)
+    shutil.rmtree(draft)
+
+
+def _exchange(one: Path, other: Path) -> bool:
+    """Swap two names in one step, if the system can: Linux, on local file systems."""
+    rename = getattr(ctypes.CDLL(None), "renameat2", None) if os.name == "posix" else None
+    here, exchange = -100, 2  # AT_FDCWD and RENAME_EXCHANGE
+    return rename is not None and rename(here, os.fsencode(one), here, os.fsencode(other), exchange) == 0

@@ -1,29 +1,44 @@
-"""From cells of text to numbers, with integers exact."""
+"""From cells of text to numbers, with integers exact. No pattern here can match a run of digits in two ways."""
 
 from __future__ import annotations
 
+import cmath
+import io
 import re
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from decimal import Decimal
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from ...field.elementwise import Array
+from .decoding import lines
+from .limits import MAX_DIGITS
 
-_REAL = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?"
-_INTEGER = re.compile(r"[-+]?[0-9]+")
+_REAL = r"(?:(?:[0-9]++(?:\.[0-9]*+)?|\.[0-9]++)(?:[ed][-+]?[0-9]++)?|nan|inf(?:inity)?)"
+_INTEGER = re.compile(r"[-+]?[0-9]++")
 _FLOAT = re.compile(rf"[-+]?{_REAL}")
-_COMPLEX = re.compile(rf"\(?(?:[-+]?{_REAL}(?=[-+]))?[-+]?{_REAL}[ij]\)?")
-_TRUTHS = {"true": 1, "false": 0}
+_COMPLEX = re.compile(rf"\(?([-+]?{_REAL}(?=[-+]))?([-+]?{_REAL})[ij]\)?")
+_WORDS = {"true": "1", "false": "0", "na": "nan"}
+_LONG_INTEGER = re.compile(r"(?<![.0-9])[0-9]{16,}(?![.0-9eE])")
 
 #: Gives the place of the cell in a row and column, for a message.
 Place = Callable[[int, int], str]
+#: Goes through rows of equal length, anew at each call.
+Rows = Callable[[], Iterable[list[str]]]
+
+
+class _Spelled(int):
+    """A large whole number written as a float: exact among integers, and free to round among floats."""
 
 
 def is_number(cell: str) -> bool:
-    """Whether `parse` takes this cell."""
-    return bool(_FLOAT.fullmatch(cell) or _COMPLEX.fullmatch(cell)) or cell.lower() in _TRUTHS
+    """Whether `parse` can take this cell."""
+    cell = cell.lower()
+    return bool(_FLOAT.fullmatch(cell) or _COMPLEX.fullmatch(cell)) or cell in _WORDS
 
 
 def quote(cell: str) -> str:
@@ -31,68 +46,96 @@ def quote(cell: str) -> str:
     return repr(cell if len(cell) <= 40 else f"{cell[:37]}...")
 
 
-def parse_quickly(lines: Sequence[str], delimiter: str | None) -> Array | None:
-    """Clean rows at the speed of `numpy.loadtxt`. None if they need a closer look, for whatever reason."""
-    inexact = any("." in line or "e" in line or "E" in line for line in lines)
-    try:
-        values: Array = np.loadtxt(lines, np.float64 if inexact else np.int64, None, delimiter, ndmin=2)
-    except (ValueError, OverflowError):
-        return None
-    if not inexact:
+def _load(rows: Iterable[str], delimiter: str, dtype: type) -> Array | None:
+    with warnings.catch_warnings(), suppress(ValueError, OverflowError, DeprecationWarning):
+        # Before 2.3, NumPy only warns as it takes an integer through a float, and wraps it.
+        warnings.simplefilter("error", DeprecationWarning)
+        return np.loadtxt(rows, dtype, None, None if delimiter == " " else delimiter, ndmin=2)
+    return None
+
+
+def _load_floats(text: str, delimiter: str, decimal: str) -> Array | None:
+    with suppress(ImportError):  # it is built only where there is a compiler
+        from ._decimals import read_rows
+
+        width = len(next(lines(text)).split(None if delimiter == " " else delimiter))
+        values = np.empty(min(width * text.count("\n"), len(text) // 2))
+        if (height := read_rows(text, delimiter, decimal, width, values)) > 0:
+            return values[: height * width].reshape(height, width)
+    return _load((line.replace(decimal, ".") for line in lines(text)), delimiter, np.float64)
+
+
+def parse_quickly(text: str, delimiter: str, decimal: str = ".", floats: bool = False) -> Array | None:
+    """Clean rows, without a step of Python for each cell. None if they need a closer look, for whatever reason."""
+    if not floats and (values := _load(lines(text), delimiter, np.int64)) is not None:
         return values
-    if not np.isfinite(values).all():
+    values = _load_floats(text, delimiter, decimal)
+    if values is None or not np.isfinite(largest := max(values.max(), -values.min())):
         return None
-    whole = np.array_equal(values[0], np.rint(values[0])) and np.array_equal(values, np.rint(values))
-    large = np.flatnonzero((values.max(axis=1) >= 2**53) | (values.min(axis=1) <= -(2**53)))
-    if whole:
-        return None if len(large) else values.astype(np.int64)
+    if floats:
+        return values
+    if all(np.array_equal(part, np.rint(part)) for part in (values[0], values)):
+        return values.astype(np.int64) if largest < 2**53 else None
     # A long integer among floats might have been rounded.
-    return (
-        None if any(re.search(r"(?<![.0-9])[0-9]{16,}(?![.0-9eE])", lines[row]) for row in large.tolist()) else values
-    )
+    return None if largest >= 2**53 and _LONG_INTEGER.search(text) else values
 
 
-def _value(cell: str) -> Any:
-    if _INTEGER.fullmatch(cell):
-        return int(cell)
-    if cell.lower() in _TRUTHS:
-        return _TRUTHS[cell.lower()]
-    cell = cell.lower().replace("d", "e")  # Fortran's exponent
-    if not _FLOAT.fullmatch(cell):
-        return complex(cell.replace("i", "j").strip("()"))
-    value = float(cell)
+def _value(cell: str, finite: bool, floats: bool) -> Any:
+    """A cell's number. The error's text says what the cell is instead."""
+    plain = _WORDS.get(cell.lower(), cell.lower()).replace("d", "e")  # Fortran's exponent
+    if not floats and _INTEGER.fullmatch(plain):
+        if len(plain.lstrip("+-")) > MAX_DIGITS:
+            raise ValueError(f"an integer of {len(plain.lstrip('+-')):,} digits, and the limit is {MAX_DIGITS:,}")
+        return int(plain)
+    value: Any
+    if _FLOAT.fullmatch(plain):
+        value = float(plain)
+    elif parts := _COMPLEX.fullmatch(plain):
+        value = complex(float(parts[1] or 0), float(parts[2]))
+    else:
+        raise ValueError(f"{quote(cell)}, not a number" if cell else "empty")
+    if not cmath.isfinite(value) and "n" not in plain:
+        raise ValueError(f"{quote(cell)}, which is too large for a float")
+    if not cmath.isfinite(value) and finite:
+        raise ValueError(f"{quote(cell)}, not a finite number; multiply takes those with --nan-policy propagate")
+    if floats or isinstance(value, complex) or not value.is_integer() or abs(value) > 2**64:
+        return value
+    if abs(value) < 2**53:
+        return int(value)
     # numpy.savetxt writes integers as 8.0e+00. Past 2^53 the digits, not the float, say which one.
-    if 2**53 <= abs(value) <= 2**64 and (exact := Decimal(cell)) == int(exact):
-        return _Spelled(exact)
-    return int(value) if value.is_integer() and abs(value) < 2**53 else value
+    exact = Decimal(plain)
+    return _Spelled(exact) if exact == int(exact) else value
 
 
-class _Spelled(int):
-    """A large whole number written as a float: exact among integers, and free to round among floats."""
-
-
-def parse(rows: Sequence[Sequence[str]], place: Place) -> Array:
-    """Rows of equal length as integers if all cells are whole, else as floats or complex numbers."""
-    if (quick := parse_quickly(["\x1f".join(row) or "?" for row in rows], "\x1f")) is not None:
+def parse(rows: Rows, place: Place, finite: bool, floats: bool = False) -> Array:
+    """Integers if all cells are whole and `floats` is false; else floats or complex numbers."""
+    text = io.StringIO()
+    for row in rows():
+        line = ",".join(row)
+        text.write(f"{line}\n" if line and line.count(",") < len(row) else "?\n")  # it must not vanish, or gain cells
+    if (quick := parse_quickly(text.getvalue(), ",", floats=floats)) is not None:
         return quick
-    values = np.empty((len(rows), len(rows[0])), object)
-    for i, row in enumerate(rows):
-        for j, cell in enumerate(row):
-            if not is_number(cell):
-                raise ValueError(f"{place(i, j)} is " + (f"{quote(cell)}, not a finite number" if cell else "empty"))
-        values[i] = [_value(cell) for cell in row]
+    value_of = lru_cache(1024)(lambda cell: _value(cell, finite, floats))
+
+    def each_value() -> Iterator[Any]:
+        for i, row in enumerate(rows()):
+            for j, cell in enumerate(row):
+                try:
+                    yield value_of(cell)
+                except ValueError as error:
+                    raise ValueError(f"{place(i, j)} is {error}") from None
+
+    width = len(next(iter(rows())))
+    values = np.fromiter(each_value(), object).reshape(-1, width)
     kinds = set(map(type, values.flat))
     if kinds <= {int, _Spelled}:
-        try:
+        with suppress(OverflowError):
             return values.astype(np.int64)
-        except OverflowError:
-            return np.asarray(np.frompyfunc(int, 1, 1)(values))
-    for (i, j), value in np.ndenumerate(values):
+        return np.asarray(np.frompyfunc(int, 1, 1)(values))
+    for position, value in enumerate(values.flat):
         if type(value) is int and (abs(value) >= 2**1023 or float(value) != value):
             raise ValueError(
-                f"{place(i, j)} is an integer that no float holds, but other cells are floats; "
+                f"{place(*divmod(position, width))} is an integer that no float holds, but other cells are floats; "
                 "add .0 to it to have it rounded"
             )
-        if not np.isfinite(complex(value)):
-            raise ValueError(f"{place(i, j)} is {quote(rows[i][j])}, which is too large for a float")
     return values.astype(complex if complex in kinds else float)

@@ -1,11 +1,19 @@
-"""From a file's bytes to its lines."""
+"""From a file's bytes to its text and lines.
+
+A file stays one string, since an object for each line would take many times the memory of the matrix. Every line
+has a newline before it and after it, which makes patterns simple and quick. What is skipped is blanked and not
+removed, so that lines keep their numbers.
+"""
 
 from __future__ import annotations
 
 import codecs
 import re
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Iterator
+from itertools import chain, islice
+from typing import TypeAlias
+
+from .hints import Hints
 
 Note: TypeAlias = Callable[[str], object]
 
@@ -18,12 +26,8 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 # Typographic minus signs and spaces, and characters that show as nothing.
-_PLAIN = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u3000", "--    ", "\ufeff\u200b\u200e\u200f")
-
-
-class Line(NamedTuple):
-    number: int
-    text: str
+_PLAIN = {"[\u2212\u2013]": "-", "[\u00a0\u202f\u2009\u3000]": " ", "[\ufeff\u200b\u200e\u200f]": ""}
+_GROUPING_SPACE = "[\u00a0\u202f\u2009](?<=[0-9].)(?=[0-9]{3}(?![0-9]))"
 
 
 def _guess(data: bytes) -> str:
@@ -37,27 +41,62 @@ def _guess(data: bytes) -> str:
     return "utf-16-be" if 2 * even.count(0) > len(even) > 2 * odd.count(0) else "utf-8"
 
 
-def decode_lines(data: bytes, encoding: str | None, note: Note) -> list[Line]:
-    """The lines that are not blank, with their numbers."""
-    chosen = encoding or _guess(data)
+def decode(data: bytes, hints: Hints, note: Note) -> str:
+    """The text, with plain signs, spaces and line ends."""
+    encoding = hints.encoding or _guess(data)
     try:
-        text = data.decode(chosen)
+        text = data.decode(encoding)
     except LookupError:
         raise ValueError(f"--encoding {encoding} is not a known text encoding") from None
     except UnicodeDecodeError as error:
-        if encoding or chosen != "utf-8":
-            raise ValueError(
-                f"it is not valid {chosen} at byte {error.start}; is it truncated? See --encoding"
-            ) from None
+        if hints.encoding or encoding != "utf-8":
+            raise ValueError(f"it is not valid {encoding} at byte {error.start}; is it truncated?") from None
         # Legacy code pages agree on digits and signs, so the choice can only affect labels.
         text = data.decode("cp1252", errors="replace")
         note("it is not UTF-8, and was read as Windows-1252")
     if "\0" in text:
-        raise ValueError("it is neither text nor a NumPy file; if it is text, name its --encoding")
+        raise ValueError(f"it is neither text nor a NumPy file; if it is text, say {hints.flag('encoding', 'NAME')}")
     if not text.isascii():
-        text = text.translate(_PLAIN)
-    pieces = (
-        re.split("\r\n|\r|\n", text) if "\r" in text and text.count("\r") != text.count("\r\n") else text.split("\n")
-    )
-    pieces[-1] = pieces[-1].rstrip("\x1a")  # the end-of-file mark of DOS
-    return [Line(number, piece.rstrip("\r")) for number, piece in enumerate(pieces, 1) if piece and not piece.isspace()]
+        # A space that does not break groups thousands, unless the file also has one that cannot.
+        grouped = re.sub(_GROUPING_SPACE, "\u2019", text)
+        if grouped != text and hints.delimiter != " " and not re.search("[0-9][\u00a0\u202f\u2009]+-?[0-9]", grouped):
+            note("read no-break spaces as grouping thousands")
+            text = grouped
+        for odd, plain in _PLAIN.items():
+            text = re.sub(odd, plain, text)
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return "".join(["\n", text.rstrip("\x1a"), "\n"])  # without the end-of-file mark of DOS
+
+
+def _batches(text: str) -> Iterator[list[str]]:
+    start = 0
+    while start < len(text):
+        stop = text.find("\n", start + (1 << 16)) + 1 or len(text)
+        yield text[start:stop].removesuffix("\n").split("\n")
+        start = stop
+
+
+def lines(text: str) -> Iterator[str]:
+    """The lines that are not blank."""
+    return filter(str.strip, chain.from_iterable(_batches(text)))
+
+
+def numbered(text: str) -> Iterator[tuple[int, str]]:
+    """The lines that are not blank, each after its number."""
+    return ((number, line) for number, line in enumerate(chain.from_iterable(_batches(text))) if line.strip())
+
+
+def line_of_row(text: str, row: int) -> int:
+    return next(islice(numbered(text), row, None))[0]
+
+
+def line_of(found: re.Match[str]) -> int:
+    """The number of the line on which a match starts, with that line's newline or after it."""
+    return found.string.count("\n", 0, found.start() + 1)
+
+
+def blank_through(text: str, line: int) -> str:
+    """The text with its lines blanked, up to the one of this number."""
+    top = re.match(rf"(?:\n.*){{0,{min(line, len(text))}}}", text)
+    return text.replace(top[0], "\n" * top[0].count("\n"), 1) if top else text

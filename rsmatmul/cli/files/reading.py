@@ -2,71 +2,102 @@
 
 from __future__ import annotations
 
-import gzip
+import importlib
 import io
 import os
+import re
 import sys
-import zlib
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from ...field.elementwise import Array
-from ...field.machine.memory import installed_memory
-from ...operands.door import as_numbers
-from .decoding import Note, decode_lines
-from .layout import Hints
+from ...field.machine.memory import usable_memory
+from ...operands.door import admit
+from . import brackets, foreign
+from .decoding import Note, blank_through, decode
+from .hints import Hints
 from .matrix_market import BANNER, read_matrix_market
-from .numpy_formats import NPY_MAGIC, ZIP_MAGIC, map_npy, read_npy, read_npz
-from .table import read_table
+from .npy_file import open_npy
+from .numpy_formats import NPY_MAGIC, ZIP_MAGICS, read_npy, read_npz
+from .table import COMMENT, read_table
+from .zarr_format import open_zarr
 
-_GZIP_MAGIC = b"\x1f\x8b"
+# The modules that unpack them, which a Python may have been built without.
+_COMPRESSED = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh[1-9](1AY&SY|\x17rE8P)", "lzma": rb"\xfd7zXZ\0"}
 
 
-def read_matrix(path: str, hints: Hints, note: Note) -> Array:
-    """The array in a file, in FILE.npz:NAME, or on standard input for "-"."""
+def read_matrix(path: str, hints: Hints, note: Note) -> Any:
+    """The array in a file, in FILE.npz:NAME, or on standard input for "-". Those of .npy and Zarr stay on disk."""
     shown = "standard input" if path == "-" else path
     try:
-        return as_numbers("it", _read(path, hints, lambda message: note(f"{shown}: {message}")))
+        matrix = _read(path, hints, lambda message: note(f"{shown}: {message}"))
+        admit("it", matrix.data if hasattr(matrix, "toarray") else matrix)
     except (ValueError, TypeError) as error:
-        raise ValueError(f"{shown}: {error}") from None
+        raise FileError(f"{shown}: {error}") from None
+    return matrix
 
 
-def _read(path: str, hints: Hints, note: Note) -> Array:
+class FileError(ValueError):
+    """A file cannot be read. The message quotes the file, and is to be shown as it is."""
+
+
+def _read(path: str, hints: Hints, note: Note) -> Any:
     name = None
     if ".npz:" in path and not os.path.exists(path):
         path, name = path.rsplit(":", 1)
-    if os.path.isfile(path):
-        with open(path, "rb") as file:
-            start = file.read(8)
-        if start.startswith(NPY_MAGIC):
-            return map_npy(path)
+    if os.path.isdir(path):
+        return open_zarr(path)
     if path == "-":
         data = _bounded(sys.stdin.buffer)
     else:
         with open(path, "rb") as file:
+            start = file.peek(1024)
+            foreign.refuse_binary(start)
+            if start.startswith(NPY_MAGIC) and os.path.isfile(path):
+                return open_npy(path)
             data = _bounded(file)
-    if data.startswith(_GZIP_MAGIC):
-        try:
-            data = _bounded(gzip.GzipFile(fileobj=io.BytesIO(data)))
-        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            raise ValueError(f"its gzip stream is truncated or damaged ({error})") from None
+    data = _unpacked(data)
+    foreign.refuse_binary(data)
     if data.startswith(NPY_MAGIC):
         return read_npy(io.BytesIO(data), len(data))
-    if data.startswith((ZIP_MAGIC + b"\3\4", ZIP_MAGIC + b"\5\6")):
+    if data.startswith(ZIP_MAGICS):
         return read_npz(io.BytesIO(data), name)
-    lines = decode_lines(data, hints.encoding, note)
+    text = decode(data, hints, note)
     del data
-    if lines and lines[0].text.lstrip().lower().startswith(BANNER):
-        return read_matrix_market(lines)
+    return _read_text(text, path, hints, note)
+
+
+def _read_text(text: str, path: str, hints: Hints, note: Note) -> Array:
+    if BANNER.match(text):
+        return read_matrix_market(text, hints)
     # Read as a table, the entries of a Matrix Market file would pass for a matrix of three columns.
-    if path.lower().removesuffix(".gz").endswith(".mtx") or any(BANNER[2:] in x.text[:40].lower() for x in lines[:50]):
+    if re.search(r"\.mtx(\.gz|\.bz2|\.xz)?$", path.lower()):
         raise ValueError("a Matrix Market file must start with its %%MatrixMarket banner")
-    return read_table(lines, hints, note)
+    foreign.refuse_text(text)
+    text = blank_through(text, hints.skip or 0)
+    if "[" in text or "{" in text:
+        bare = COMMENT.sub("\n", text)
+        if opening := brackets.OPENING.match(bare):
+            return brackets.read_brackets(bare, opening, hints)
+    return read_table(text, hints, note)
 
 
-def _bounded(stream: io.BufferedIOBase | BinaryIO) -> bytes:
+def _unpacked(data: bytes) -> bytes:
+    for name, magic in _COMPRESSED.items():
+        if re.match(magic, data):
+            stream = importlib.import_module(name).open(io.BytesIO(data))
+            try:
+                return _bounded(stream)
+            except (ValueError, MemoryError):
+                raise
+            except Exception as error:  # each module has its own
+                raise ValueError(f"its compressed stream is truncated or damaged ({error})") from None
+    return data
+
+
+def _bounded(stream: BinaryIO) -> bytes:
     """All of a stream, unless it would crowd out the matrix that it holds."""
-    pieces, room = [], installed_memory() // 4
-    while piece := stream.read(1 << 26):
+    pieces, room = [], usable_memory() // 4
+    while piece := stream.read(1 << 20):
         pieces.append(piece)
         if (room := room - len(piece)) < 0:
             raise ValueError("its content is larger than a quarter of this machine's memory; use .npy, which is mapped")

@@ -2,68 +2,135 @@
 
 from __future__ import annotations
 
-import gzip
+import importlib
 import os
+import shutil
 import sys
+import zipfile
 from collections.abc import Iterator
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 
-from ...field.elementwise import Array
-from .atomic import replacing
+from ...arguments import import_extra
+from .atomic import beside, check_room_beside, check_writable, is_special, replace_directory, replacing
+from .npy_file import header_bytes
+from .windows import windows
+from .zarr_format import create_zarr, fill_zarr, is_zarr_array
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
-_BINARY = (".npy", ".npz")
+_BINARY = (".npy", ".npz", ".zarr")
+_PACKERS = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma"}
 
 
-def _suffix(path: str | None) -> str:
-    if path is None or path == "-" or (os.path.exists(path) and not os.path.isfile(path) and not Path(path).suffix):
+def format_of(path: str | None) -> str:
+    """The suffix that decides the format."""
+    if path is None or path == "-" or (is_special(Path(path)) and not Path(path).suffix and not os.path.isdir(path)):
         return ".csv"  # standard output, a device or a pipe
-    return Path(path.lower().removesuffix(".gz")).suffix
+    name = Path(path.lower())
+    return name.with_suffix("").suffix if name.suffix in _PACKERS else name.suffix
 
 
 def is_binary(path: str | None) -> bool:
     """Whether the format holds only NumPy's own types."""
-    return _suffix(path) in _BINARY
+    return format_of(path) in _BINARY
 
 
-def check_format(path: str) -> None:
-    """Refuse a name that says no format."""
+def check_output(path: str | None) -> None:
+    """Raise now what writing there would raise later."""
+    if path is None or path == "-":
+        return
     known = (*_BINARY, ".mtx", *_DELIMITERS)
-    if _suffix(path) not in known or (is_binary(path) and path.lower().endswith(".gz")):
-        raise ValueError(f"the output's name must end in {', '.join(known)} (text may add .gz); got {path}")
+    if format_of(path) not in known or (is_binary(path) and Path(path.lower()).suffix in _PACKERS):
+        raise ValueError(f"the output's name must end in {', '.join(known)} (text may add .gz, .bz2, .xz); got {path}")
+    if format_of(path) != ".zarr":
+        check_writable(path)
+        return
+    import_extra("zarr", "zarr", "a Zarr array")
+    target = Path(path)
+    if target.exists() and not (target.is_dir() and (is_zarr_array(target) or not os.listdir(target))):
+        raise ValueError(f"cannot write {path}: it exists and is no Zarr array, so it is not replaced")
+    if target.exists() and not os.access(target, os.W_OK):
+        raise ValueError(f"cannot write {path}: it is read-only")
+    check_room_beside(path)
 
 
-def _table(matrix: Array, delimiter: str) -> Iterator[str]:
-    for row in matrix:
-        yield delimiter.join(map(repr, row.tolist())) + "\n"
+def check_shape(path: str | None, shape: tuple[int, ...]) -> None:
+    if len(shape) > 2 and not is_binary(path):
+        raise ValueError(f"text holds one matrix, but the result's shape is {shape}; write it with -o as .npy or .zarr")
 
 
-def _matrix_market(matrix: Array) -> Iterator[str]:
-    field = {"f": "real", "c": "complex"}.get(matrix.dtype.kind, "integer")
-    yield f"%%MatrixMarket matrix array {field} general\n{matrix.shape[0]} {matrix.shape[1]}\n"
-    for column in matrix.T:
-        yield "".join(f"{x.real!r} {x.imag!r}\n" if field == "complex" else f"{x!r}\n" for x in column.tolist())
+def _table(matrix: Any, delimiter: str) -> Iterator[str]:
+    for rows, columns in windows(matrix.shape):
+        end = "\n" if columns.stop == matrix.shape[1] else delimiter
+        yield "".join(delimiter.join(map(repr, row)) + end for row in matrix[rows, columns].tolist())
 
 
-def write_matrix(path: str | None, values: Array) -> None:
-    """Write atomically, or as CSV to standard output. In text, a vector is one column."""
-    suffix = _suffix(path)
+def _column(vector: Any) -> Iterator[str]:
+    for window in windows(vector.shape):
+        yield "".join(f"{x!r}\n" for x in np.ravel(vector[window]).tolist())
+
+
+def _matrix_market(values: Any) -> Iterator[str]:
+    field = {"f": "real", "c": "complex"}.get(values.dtype.kind, "integer")
+    rows, columns = (*values.shape, 1, 1)[:2]
+    yield f"%%MatrixMarket matrix array {field} general\n{rows} {columns}\n"
+    for window in windows(values.shape[::-1]):
+        entries = np.ravel(values[window[::-1]], "F").tolist()
+        yield "".join(f"{x.real!r} {x.imag!r}\n" if field == "complex" else f"{x!r}\n" for x in entries)
+
+
+def _write_npy(file: IO[bytes], values: Any) -> None:
+    file.write(header_bytes(values.shape, values.dtype))
+    for window in windows(values.shape):
+        file.write(np.asarray(values[window], values.dtype).tobytes())
+
+
+@contextmanager
+def replacing_zarr(path: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Iterator[Path]:
+    """A new array that takes the path's place once the block ends without an exception."""
+    target = Path(path).resolve()
+    draft = beside(target)
+    try:
+        create_zarr(draft, shape, dtype)
+        yield draft
+        check_output(path)  # something else may have been put there since the work began
+        replace_directory(draft, target)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+
+
+def write_matrix(path: str | None, values: Any) -> None:
+    """Write an array, which may be on disk: atomically, or as CSV to standard output. In text, a vector is a column."""
+    suffix = format_of(path)
+    check_shape(path, values.shape)
     if suffix in _BINARY and values.dtype == object:
-        try:
-            values = values.astype(np.int64)
-        except OverflowError:
-            raise OverflowError("the result has integers past 64 bits; write it as .csv, .txt or .mtx") from None
-    matrix = values if values.ndim == 2 else values.reshape(-1, 1)
+        values = values.astype(np.int64)
+    if path is not None and suffix == ".zarr":
+        with replacing_zarr(path, values.shape, values.dtype) as draft:
+            fill_zarr(draft, values)
+        return
     with nullcontext(sys.stdout.buffer) if path is None or path == "-" else replacing(path) as file:
         if suffix == ".npy":
-            np.save(file, values, allow_pickle=False)
+            _write_npy(file, values)
         elif suffix == ".npz":
-            np.savez(file, values)
+            with zipfile.ZipFile(file, "w") as archive, archive.open("arr_0.npy", "w", force_zip64=True) as member:
+                _write_npy(member, values)
         else:
-            lines = _matrix_market(matrix) if suffix == ".mtx" else _table(matrix, _DELIMITERS[suffix])
-            compress = path is not None and path.lower().endswith(".gz")
-            with gzip.GzipFile("", "wb", 6, file) if compress else nullcontext(file) as stream:
-                stream.writelines(line.encode() for line in lines)
+            _write_text(file, values, suffix, _PACKERS.get(Path((path or "").lower()).suffix))
+
+
+def _write_text(file: IO[bytes], values: Any, suffix: str, packer: str | None) -> None:
+    if suffix == ".mtx":
+        pieces = _matrix_market(values)
+    else:
+        pieces = _table(values, _DELIMITERS[suffix]) if len(values.shape) == 2 else _column(values)
+    stream: Any = nullcontext(file)
+    if packer == "gzip":  # without the draft's name in its header
+        stream = importlib.import_module(packer).GzipFile("", "wb", 6, file)
+    elif packer:
+        stream = importlib.import_module(packer).open(file, "wb")
+    with stream as opened:
+        opened.writelines(piece.encode() for piece in pieces)

@@ -1,0 +1,81 @@
+"""What separates the cells of a table."""
+
+from __future__ import annotations
+
+import csv
+import re
+from itertools import islice
+
+from .cells import is_number, quote
+from .decoding import Note, lines
+from .hints import Hints
+from .marks import is_marked_number
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    """A line's cells. The delimiter " " stands for any run of white space."""
+    if '"' not in line:
+        return line.split() if delimiter == " " else list(map(str.strip, line.split(delimiter)))
+    try:
+        line = " ".join(line.split()) if delimiter == " " else line
+        return list(map(str.strip, next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))))
+    except csv.Error as error:
+        raise ValueError(f"its line {quote(line)} cannot be read: {error}") from None
+
+
+def is_numeric(cell: str) -> bool:
+    return is_number(cell) or is_marked_number(cell)
+
+
+def last_lines(text: str) -> list[str]:
+    """Up to five lines from the end, where no title or header is."""
+    size = 1 << 12
+    while len(found := list(lines(text[-size:]))) < 6 and size < len(text):
+        size *= 4
+    return found[-5:]
+
+
+def find_delimiter(text: str, hints: Hints, note: Note) -> str:
+    """The delimiter under which the most cells of the last lines are numbers."""
+    sample = [re.sub("[0-9]{40,}", "1111", line[:100_000])[:2000] for line in last_lines(text)]
+    unquoted = "".join(re.sub('"[^"]*"', "x", line).strip(" ") for line in sample)
+    candidates = [mark for mark in "\t;|, " if mark in unquoted]
+
+    def score(delimiter: str) -> float:
+        rows = [[cell for cell in split(line, delimiter) if cell] for line in sample]
+        # The first cell may be a label.
+        tails = [[is_numeric(cell) and not cell.endswith(",") for cell in row[1:]] for row in rows]
+        return sum(sum(tail) / len(tail) for tail in tails if tail)
+
+    scores = {delimiter: score(delimiter) for delimiter in candidates}
+    best = max(scores, key=scores.__getitem__, default=",")
+    # Spaces may lie within cells and around them. They win over tabs only where those leave numbers unseparated.
+    has_tabs = "\t" in sample[-1].strip() and not any(
+        " " in x and all(map(is_numeric, x.split())) for x in split(sample[-1], "\t")
+    )
+    has_commas = all(", " in line for line in sample)
+    if not scores.get(best) or (best == " " and (candidates[0] in ";|" or has_tabs or has_commas)):
+        best = next((mark for mark in candidates if mark != " "), ",")
+    tied = best == "," and 0 < scores.get(" ", 0) == scores[","] and ", " not in unquoted
+    if tied and all(" " in line.strip() for line in lines(text) if "," in line):
+        raise ValueError(
+            f"its cells may be separated by commas, or by spaces beside decimal commas, as in {quote(sample[-1])}; "
+            f"say which with {hints.flag('delimiter', 'comma')} or {hints.flag('delimiter', 'space')}"
+        )
+    return _settle_comma(text, hints, note) if best == "," else best
+
+
+def _settle_comma(text: str, hints: Hints, note: Note) -> str:
+    """Lines such as 1,5 are two cells or one. They are two, unless the user or a leading zero says otherwise."""
+    first = next(lines(text))
+    rest = islice(lines(text), 1, None) if len(last_lines(text)) > 1 else [first]
+    if "," not in text or not all(map(re.compile(r"\s*[-+]?[0-9]+(,[0-9]+)?\s*").fullmatch, rest)):
+        return ","
+    if hints.decimal:
+        return ";" if hints.decimal == "," else ","
+    either = f"{hints.flag('delimiter', 'comma')} or {hints.flag('decimal', 'comma')}"
+    if padded := re.search(r"\n[ \t]*(?:[-+]?[0-9]+,0[0-9]|-0,)[0-9]*", text):
+        raise ValueError(f"{quote(padded[0].strip())} may be two cells or one number; say which with {either}")
+    if "," not in first and any(map(str.isalpha, first)):
+        note(f"read commas as separating two columns, though they may be decimal marks in one; {either} settles it")
+    return ","

@@ -1,0 +1,109 @@
+"""A .npy file, read and written a window at a time.
+
+Results are not written through a memory map. There a full disk is a SIGBUS and not an error, and two hosts that
+write one page of a shared file undo each other's work.
+"""
+
+from __future__ import annotations
+
+import errno
+import io
+import itertools
+import math
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from ...field.elementwise import Array
+from .numpy_formats import read_header
+
+
+def header_bytes(shape: tuple[int, ...], dtype: np.dtype[Any]) -> bytes:
+    header = io.BytesIO()
+    npy.write_array_header_1_0(header, {"descr": npy.dtype_to_descr(dtype), "fortran_order": False, "shape": shape})
+    return header.getvalue()
+
+
+def create_npy(path: Path, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
+    """A file of zeros. Its space is taken now, where the file system can, so that a full disk wastes no work."""
+    header = header_bytes(shape, dtype)
+    size = len(header) + math.prod(shape) * dtype.itemsize
+    with open(path, "xb") as file:
+        file.truncate(size)
+        try:
+            os.posix_fallocate(file.fileno(), 0, size)
+        except (AttributeError, OSError) as error:
+            if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
+                raise
+        file.write(header)
+
+
+def open_npy(path: str | Path) -> Any:
+    """A file's array, for reading: a memory map, unless there is no address space for one."""
+    stored = NpyFile(path)
+    with suppress(OSError):
+        return np.load(path, mmap_mode="r" if math.prod(stored.shape) else None, allow_pickle=False)
+    return stored
+
+
+class NpyFile:
+    """An array that takes integers and slices of step 1 as indices. It keeps no file open."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+        with open(path, "rb") as file:
+            self.shape, self._by_columns, self.dtype = read_header(file, os.path.getsize(path))
+            self._start = file.tell()
+        self.ndim = len(self.shape)
+
+    def __getitem__(self, key: Any) -> Array:
+        ranges, shape = self._ranges(key)
+        values = np.empty(math.prod(shape), self.dtype)
+        with open(self.path, "rb") as file:
+            for offset, run in self._runs(ranges, values):
+                file.seek(offset)
+                if file.readinto(run) != len(run):
+                    raise ValueError(f"{self.path} was truncated while it was in use")
+        return values.reshape(shape, order="F" if self._by_columns else "C")
+
+    def __setitem__(self, key: Any, values: Any) -> None:
+        ranges, shape = self._ranges(key)
+        values = np.broadcast_to(np.asarray(values, self.dtype), shape).ravel("F" if self._by_columns else "C")
+        with open(self.path, "r+b", buffering=0) as file:
+            for offset, run in self._runs(ranges, values):
+                file.seek(offset)
+                while run:
+                    run = run[file.write(run) :]
+
+    def flush(self) -> None:
+        with open(self.path, "r+b") as file:
+            os.fsync(file.fileno())
+
+    def _ranges(self, key: Any) -> tuple[list[range], tuple[int, ...]]:
+        """The indices along each axis, and the shape that NumPy would give."""
+        parts = list(key) if isinstance(key, tuple) else [key]
+        rest = parts.index(...) if ... in parts else len(parts)
+        parts = [part for part in parts if part is not ...]
+        parts[rest:rest] = [slice(None)] * (self.ndim - len(parts))
+        chosen = [range(length)[part] for length, part in zip(self.shape, parts, strict=True)]
+        if any(isinstance(x, range) and x.step != 1 for x in chosen):
+            raise IndexError("a window of a file has no gaps")
+        ranges = [x if isinstance(x, range) else range(x, x + 1) for x in chosen]
+        return ranges, tuple(len(x) for x in chosen if isinstance(x, range))
+
+    def _runs(self, ranges: list[range], values: Array) -> Iterator[tuple[int, memoryview]]:
+        """Each stretch of the window that is contiguous in the file: its offset, and its bytes in `values`."""
+        axes = list(zip(self.shape, ranges, strict=True))[:: -1 if self._by_columns else 1]
+        strides = [self.dtype.itemsize * math.prod(x for x, _ in axes[i + 1 :]) for i in range(self.ndim)]
+        last_cut = max((i for i, (length, chosen) in enumerate(axes) if len(chosen) < length), default=0)
+        offsets = [[i * stride for i in chosen] for (_, chosen), stride in zip(axes[:last_cut], strides, strict=False)]
+        first = self._start + (axes[last_cut][1].start * strides[last_cut] if axes else 0)
+        size = self.dtype.itemsize * math.prod(len(chosen) for _, chosen in axes[last_cut:])
+        data = values.view(np.uint8).data
+        for count, steps in enumerate(itertools.product(*offsets)):
+            yield first + sum(steps), data[count * size : (count + 1) * size]

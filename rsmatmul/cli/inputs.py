@@ -1,0 +1,93 @@
+"""The flags that say how to read text files, and the reading of a command's files."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .files.hints import DELIMITERS, Hints
+from .files.reading import read_matrix
+from .terminal import say
+
+_YES_OR_NO = {"yes": True, "no": False}
+
+
+def _one_of(choices: Mapping[str, object]) -> Callable[[str], object]:
+    def choose(word: str) -> object:
+        if word not in choices:
+            raise argparse.ArgumentTypeError(f"expected {', '.join(choices)} or auto; got {word!r}")
+        return choices[word]
+
+    return choose
+
+
+def _delimiter(word: str) -> object:
+    if len(word) == 1 and word not in '"\r\n':
+        return word
+    return "\t" if word == "\\t" else _one_of(DELIMITERS)(word)
+
+
+def _line_count(word: str) -> int:
+    if not re.fullmatch("[0-9]{1,15}", word):
+        raise argparse.ArgumentTypeError(f"expected a number of lines, not {word!r}")
+    return int(word)
+
+
+# Named as the fields of `Hints`.
+_FLAGS: dict[str, tuple[Callable[[str], object], str, str]] = {
+    "header": (_one_of(_YES_OR_NO), "yes|no", "whether the first row holds column names"),
+    "index": (_one_of(_YES_OR_NO), "yes|no", "whether the first column holds row labels"),
+    "comments": (_one_of(_YES_OR_NO), "yes|no", "whether lines like #a,1,2 among labelled rows are comments"),
+    "gaps": (_one_of(_YES_OR_NO), "yes|no", "whether rows of empty cells are only gaps, to be skipped"),
+    "skip": (_line_count, "LINES", "leave out so many lines at the top"),
+    "delimiter": (_delimiter, "CHAR", f"between cells; also {', '.join(DELIMITERS)}"),
+    "decimal": (_one_of({"point": ".", "comma": ","}), "point|comma", "the decimal mark"),
+    "encoding": (str, "NAME", "such as utf-16 or cp1252"),
+}
+
+
+def _for_each_file(parse: Callable[[str], object]) -> Callable[[str], list[object]]:
+    return lambda text: [
+        None if word == "auto" else parse(word) for word in ([text] if text == "," else text.split(","))
+    ]
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "text files, where their form is ambiguous",
+        "One value applies to all files. Several, as in yes,auto, apply to the files in their order.",
+    )
+    for name, (parse, metavar, meaning) in _FLAGS.items():
+        group.add_argument(f"--{name}", type=_for_each_file(parse), action="append", metavar=metavar, help=meaning)
+
+
+def _answer(options: argparse.Namespace, flag: str, file: int, files: int) -> Any:
+    """The last value that the flag was given for this file."""
+    answer = None
+    for values in getattr(options, flag) or ():
+        if len(values) not in (1, files):
+            raise ValueError(f"--{flag} takes one value, or one for each of the {files} files; got {len(values)}")
+        value = values[file % len(values)]
+        answer = answer if value is None else value
+    return answer
+
+
+def read_operands(options: argparse.Namespace, paths: Sequence[str], note: Callable[[str], object] = say) -> list[Any]:
+    """The arrays in these files. What was skipped changes the result, so it is said even with --quiet."""
+    if list(paths).count("-") > 1:
+        raise ValueError("only one file can come from standard input")
+    dtype = getattr(options, "dtype", None)
+    integers = bool(getattr(options, "modulus", None) or (dtype and np.dtype(dtype).kind in "iu"))
+    finite = getattr(options, "nan_policy", "raise") == "raise"
+    operands = []
+    for file, path in enumerate(paths):
+        same = [os.path.realpath(path) == os.path.realpath(other) for other in paths]
+        answer = "{0}" if all(same) else ",".join("{0}" if is_same else "auto" for is_same in same)
+        answers = {flag: _answer(options, flag, file, len(paths)) for flag in _FLAGS}
+        operands.append(read_matrix(path, Hints(**answers, finite=finite, integers=integers, answer=answer), note))
+    return operands

@@ -1,0 +1,67 @@
+"""The flags that stand for keywords of `matmul` and `convolve`."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from typing import Any
+
+import numpy as np
+
+from .. import adversary
+from ..codes.schemes import SCHEMES
+from ..reedsolomon.locate import DECODERS
+from . import arguments
+from .backends import BACKENDS
+
+_ADVERSARIES = {name.lower(): getattr(adversary, name) for name in adversary.__all__}
+_DTYPES = sorted({np.dtype(code).name for code in np.typecodes["AllInteger"] + "efdFD"})
+_PASSED_ON = "modulus split workers scheme inner precision verify faults decoder timeout audit dtype"
+
+
+def _injection(text: str) -> tuple[list[int], object]:
+    parts = re.fullmatch(r"([0-9]+(?:,[0-9]+)*)[:=]([a-z-]+)(?:[:=](.+))?", text.lower())
+    kind = _ADVERSARIES.get(parts[2].replace("-", "")) if parts else None
+    if parts is None or kind is None or (kind is adversary.Delay) != (parts[3] is not None):
+        raise argparse.ArgumentTypeError(
+            f"expected WORKERS:KIND, such as 0:bitflip, 1,2:collude or 3:delay=0.5, with one of "
+            f"{', '.join(_ADVERSARIES)}; got {text!r}"
+        )
+    return [int(worker) for worker in parts[1].split(",")], kind(arguments.seconds(parts[3])) if parts[3] else kind()
+
+
+def add_flags(parser: argparse.ArgumentParser, with_inner: bool) -> None:
+    group = parser.add_argument_group("the job")
+    group.add_argument("--modulus", type=arguments.modulus, metavar="P", help="work mod P, such as 65537 or 2^61-1")
+    group.add_argument("--precision", type=arguments.count, metavar="BITS", help="keep so many bits of floats")
+    group.add_argument("--dtype", choices=_DTYPES, metavar="TYPE", help="of the result, such as float64 or int32")
+    group.add_argument("--split", type=arguments.split, metavar="MxN", help="default: 2x2, or fitted to the workers")
+    if with_inner:
+        group.add_argument(
+            "--inner", type=arguments.count, metavar="K", default=1, help="split the inner dimension too"
+        )
+    group.add_argument("--workers", type=arguments.count, metavar="N", help="default: two more than the threshold")
+    group.add_argument("--backend", choices=BACKENDS, default="threads", help="default: %(default)s")
+    group.add_argument("--scheme", choices=SCHEMES, default="polynomial", help="default: %(default)s")
+    group.add_argument("--no-verify", dest="verify", action="store_false", help="rely on the code alone")
+    group.add_argument("--faults", type=int, metavar="E", help="wait until threshold + E results agree")
+    group.add_argument("--decoder", choices=DECODERS, default="gao", help="default: %(default)s")
+    group.add_argument("--timeout", type=arguments.seconds, metavar="SECONDS", help="give up on workers after this")
+    group.add_argument("--audit", action="store_true", help="hear every worker, so that every liar is named")
+    group.add_argument(
+        "--inject",
+        type=_injection,
+        action="append",
+        default=[],
+        metavar="WORKERS:KIND",
+        help="make workers misbehave, as in 0:bitflip, 1,2:collude or 3:delay=0.5; "
+        "also hang, crash, garbage, malformed",
+    )
+
+
+def keywords(options: argparse.Namespace) -> dict[str, Any]:
+    inject: dict[int, tuple[object, ...]] = {}
+    for workers, misbehaviour in options.inject:
+        for worker in workers:
+            inject[worker] = (*inject.get(worker, ()), misbehaviour)
+    return {name: getattr(options, name) for name in _PASSED_ON.split()} | {"inject": inject}

@@ -1,0 +1,30 @@
+"""The library's errors name keywords. A user of the command line needs the flags."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection
+
+# Where a flag is not the keyword's own name and value.
+_OTHERWISE = {
+    r"\b(pass |use )?dtype=object( for Python integers)?": "write it as .csv, .txt or .mtx, which hold any integer, "
+    "without --dtype",
+    r"\bverify=True": "verification (no --no-verify)",
+    r"\bverify=False": "--no-verify",
+    r"\bout=": "-o",
+}
+_KEYWORD = re.compile(r"""(?<![-\w/.])([a-z_]{2,})(?:=(['"]?)([-\w.]*\w|)\2|(?= must | names ))""")
+
+
+def in_flags(message: str, keywords: Collection[str]) -> str:
+    """The message with `name=`, `name=value` and `name must` in the words of a command that has these keywords."""
+
+    def flag(found: re.Match[str]) -> str:
+        if found[1] not in keywords:
+            return found[0]
+        name = "--" + found[1].replace("_", "-")
+        return f"{name} {found[3]}" if found[3] and found[3] != "True" else name
+
+    for pattern, words in _OTHERWISE.items():
+        message = re.sub(pattern, words, message)
+    return _KEYWORD.sub(flag, message)
