@@ -26,7 +26,7 @@ def shared_probe(job: Job, peers: Peers, bands: Sequence[slice]) -> Freivalds:
     v = peers.from_first(draw_v(lanes, width) if peers.rank == 0 else None)
     b_times_v = _b_times_v(job, peers, v)
     u = draw_u(lanes, job.place.band.stop - job.place.band.start)
-    blocks = job.encoders[0].blocks
+    blocks = job.encoders[0].blocks[:, : len(lanes)]  # a stored operand may have more
     if own_rows != slice(0, height):  # a is cut by rows, so this master has all that its band takes
         return Freivalds(lanes, u, v, pair_fingerprints(lanes, left_sketch(lanes, u, blocks), b_times_v))
     terms_of_each = [
