@@ -49,7 +49,7 @@ def pieces(shape: Sequence[int], entries: int, axis: int | None, block: Sequence
     block_height, block_width = block or (height, width)
     lines = most_lines(size)
     # Several rows, so that a transposed window is read in whole cache lines.
-    columns = min(width, block_width, max(entries // min(height, 16), 1), width if axis == 2 else lines)
+    columns = min(width, block_width, max(entries // min(height, 64), 1), width if axis == 2 else lines)
     rows = min(height, block_height, entries // columns, height if axis == 1 else lines)
     lines_in_each = rows if axis == 2 else columns if axis == 1 else max(rows, columns)
     matrices = min(entries // (rows * columns), lines // lines_in_each)

@@ -15,7 +15,7 @@ typedef struct {
 } joiner;
 
 /* Copy a patch of every prime's residues, as digits. Zeros follow, which stand for the integer 0. */
-static void read_digits(joiner *j, const box_list *residues, patch at) {
+static void read_digits(joiner *j, const box_list *residues, patch at, patch next) {
     _Alignas(CACHE_LINE) char spare[JOIN_RUN * 8];
     const box *b = &residues->first;
     const ptrdiff_t count = at.height * at.width, padded = round_up(count, JOIN_ENTRIES), width = b->width;
@@ -26,6 +26,7 @@ static void read_digits(joiner *j, const box_list *residues, patch at) {
         char *digits = j->digits + i * each * JOIN_RUN * j->digit_width, *to = width <= 2 ? digits : spare;
         for (ptrdiff_t row = 0; row < rows; row++)
             memcpy(to + row * row_bytes, from + row * b->strides[1], row_bytes);
+        prefetch_run(place(b, next.matrix, next.row, next.column) + i * residues->stride, row_bytes);
         if (padded > count)
             memset(to + count * width, 0, (padded - count) * width);
         for (ptrdiff_t n = 0; width > 2 && n < padded; n += SLOTS) {
@@ -215,7 +216,7 @@ static int join(const box_list *residues, const remainder_table *table, joining 
     ptrdiff_t done = 0;
     for (walk w = start_walk(residues->first.shape, JOIN_RUN, false); step(&w);) {
         const ptrdiff_t count = w.at.height * w.at.width;
-        read_digits(&j, residues, w.at);
+        read_digits(&j, residues, w.at, upcoming(w));
         if (how->form == AS_FLOATS)
             join_floats(&j, w.at);
         else if (how->form == AS_WORDS)

@@ -68,11 +68,23 @@ static void measure_patch(const int64_t *from, patch at, number_type type, int a
         axis == 2 ? measure_rows(from, at, UNSIGNED, facts) : measure_columns(from, at, UNSIGNED, facts);
 }
 
+/* Whether a patch is already as a buffer would hold it, with a vector's room after it inside its matrix. */
+INLINE bool is_buffer(const box *b, patch at) {
+    const char *from = place(b, at.matrix, at.row, at.column);
+    const patch whole = {at.matrix, 0, 0, b->shape[1], b->shape[2]};
+    const bool has_room = is_one_run(b, whole) && at.row + at.height + SLOTS <= whole.height;
+    return b->width == 8 && (uintptr_t)from % 8 == 0 && is_one_run(b, at) && (at.width % SLOTS == 0 || has_room);
+}
+
 static int measure(const box *values, int axis, const box *facts) {
     _Alignas(CACHE_LINE) int64_t buffer[PATCH_ENTRIES + GROUP];
     for (walk w = start_walk(values->shape, PATCH_ENTRIES, false); step(&w);) {
-        read_patch(values, w.at, buffer);
-        measure_patch(buffer, w.at, values->type, axis, facts);
+        const int64_t *from = buffer;
+        if (is_buffer(values, w.at))
+            from = (const int64_t *)entry_of(values, w.at, 0);
+        else
+            read_patch(values, w.at, buffer);
+        measure_patch(from, w.at, values->type, axis, facts);
     }
     return 0;
 }

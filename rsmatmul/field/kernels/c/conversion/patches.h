@@ -53,6 +53,38 @@ INLINE bool is_one_run(const box *b, patch at) {
     return plain_rows && (at.height == 1 || b->strides[1] == at.width * b->width);
 }
 
+/* Where a patch's entry lies, by its place in a buffer. */
+INLINE char *entry_of(const box *b, patch at, ptrdiff_t index) {
+    return place(b, at.matrix, at.row + index / at.width, at.column + index % at.width);
+}
+
+/* The patch after this one, or this one again if it is the last. */
+INLINE patch upcoming(walk w) {
+    patch current = w.at;
+    return step(&w) ? w.at : current;
+}
+
+INLINE void prefetch_run(const char *from, ptrdiff_t bytes) {
+    for (ptrdiff_t at = 0; at < bytes; at += CACHE_LINE)
+        prefetch(from, at);
+}
+
+/* Start to fetch the share of a patch that lies between two fractions of it. Rows or columns may be far apart, and
+ * the loops leave memory idle between two patches, so the CPU does not do this by itself. */
+static void prefetch_share(const box *b, patch at, ptrdiff_t first, ptrdiff_t last, ptrdiff_t whole) {
+    const char *from = place(b, at.matrix, at.row, at.column);
+    if (is_one_run(b, at)) {
+        const ptrdiff_t bytes = at.height * at.width * b->width;
+        prefetch_run(from + bytes * first / whole, bytes * (last - first) / whole);
+    } else if (is_turned(b)) {
+        for (ptrdiff_t j = at.width * first / whole; j < at.width * last / whole; j++)
+            prefetch_run(from + j * b->strides[2] + (at.height - 1) * b->strides[1], 1);
+    } else if (b->strides[2] == b->width) {
+        for (ptrdiff_t i = at.height * first / whole; i < at.height * last / whole; i++)
+            prefetch_run(from + i * b->strides[1], at.width * b->width);
+    }
+}
+
 INLINE void read_run(const char *from, ptrdiff_t count, int width, number_type type, int64_t *restrict to) {
     for (ptrdiff_t i = 0; i < count; i++)
         to[i] = read_word(from + i * width, width, type);
@@ -78,7 +110,7 @@ INLINE void read_typed(const box *b, patch at, int width, number_type type, int6
     }
 }
 
-/* The patch as words, and then a group of zeros. This is the one place where the caller's numbers are read. */
+/* The patch as words, and then a group of zeros. Each number is read once. */
 static __attribute__((noinline)) void read_patch(const box *b, patch at, int64_t *to) {
     if (b->width == 8)
         read_typed(b, at, 8, SIGNED, to);

@@ -207,15 +207,17 @@ static splitter plan_splitter(const box *values, int bits, const int64_t *primes
     return s;
 }
 
-/* Every prime's residues of the entries from `first` on, which the splitter holds. */
+/* Every prime's residues of the entries from `first` on, which the splitter holds. The next run goes to `later`. */
 static void write_run(const splitter *s, const prime_weights *weights, const box_list *out, patch at, ptrdiff_t first,
-                      ptrdiff_t count) {
+                      ptrdiff_t count, const char *later) {
     _Alignas(CACHE_LINE) char spare[LONGEST_RUN * 8];
     const box *b = &out->first;
-    const ptrdiff_t row = first / at.width, column = first % at.width;
+    const ptrdiff_t column = first % at.width;
+    char *start = entry_of(b, at, first);
     const bool together = is_one_run(b, at) || column + count <= at.width;
     for (ptrdiff_t i = 0; i < out->count; i++) {
-        char *to = place(b, at.matrix, at.row + row, at.column + column) + i * out->stride;
+        char *to = start + i * out->stride;
+        prefetch_run(later + i * out->stride, count * b->width);
         if (together && count % GROUP == 0) {
             sum_limbs(s, &weights[i], count, b->width, to);
             continue;
@@ -224,8 +226,8 @@ static void write_run(const splitter *s, const prime_weights *weights, const box
         ptrdiff_t done = together ? count : at.width - column;
         memcpy(to, spare, done * b->width);
         for (ptrdiff_t below = 1; done < count; done += at.width, below++) {
-            char *start = to + below * b->strides[1] - column * b->width;
-            memcpy(start, spare + done * b->width, least(at.width, count - done) * b->width);
+            char *row = to + below * b->strides[1] - column * b->width;
+            memcpy(row, spare + done * b->width, least(at.width, count - done) * b->width);
         }
     }
 }
@@ -254,8 +256,12 @@ static int residues(const box *values, int axis, const box *exponents, int bits,
         if (values->type == REAL)
             spread_exponents(axis == 2 ? exponents : NULL, axis == 1 ? exponents : NULL, w.at, spread);
         const ptrdiff_t entries = w.at.height * w.at.width;
+        const patch next = upcoming(w);
         for (ptrdiff_t first = 0; first < entries; first += s.run) {
             const ptrdiff_t count = least(s.run, entries - first), padded = round_up(count, GROUP);
+            prefetch_share(values, next, first, first + count, entries);
+            const char *later = first + count < entries ? entry_of(&out->first, w.at, first + count)
+                                                        : entry_of(&out->first, next, 0);
             if (values->type == REAL)
                 split_floats(s, buffer + first, spread + first, padded);
             else
@@ -263,7 +269,7 @@ static int residues(const box *values, int axis, const box *exponents, int bits,
             for (int limb = 0; s.method != BY_BYTES && limb < s.limbs; limb++)
                 for (ptrdiff_t at = limb * s.run; at < limb * s.run + padded; at += SLOTS)
                     *(doubles *)(s.reals + at) = load_sums(s.planes + at);
-            write_run(&s, weights, out, w.at, first, count);
+            write_run(&s, weights, out, w.at, first, count, later);
         }
     }
     free(buffer);

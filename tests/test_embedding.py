@@ -1,0 +1,298 @@
+"""Surveys, embeddings and settling, window by window and without workers."""
+
+import pickle
+import tracemalloc
+from fractions import Fraction
+
+import numpy as np
+import pytest
+
+from rsmatmul.codes.matrix_product import MatrixProduct
+from rsmatmul.codes.operation import Cut
+from rsmatmul.codes.schemes.polynomial import Polynomial
+from rsmatmul.field.lanes import Lanes
+from rsmatmul.field.machine import threads
+from rsmatmul.numbers.kinds import NotFinite, kind_of
+from rsmatmul.numbers.moduli import Demands
+from rsmatmul.numbers.survey import Survey
+from rsmatmul.operands.door import admit
+
+from floating_point import assert_correctly_rounded, exact
+from support import assert_same, exact_product, fractions
+
+SCHEME = Polynomial(m=1, n=1, workers=3)
+LARGE = Demands(SCHEME, MatrixProduct((1000, 1000), (1000, 1000), SCHEME))
+
+
+def kind_for(a, b, modulus=None, precision=None, dtype=None, nan_policy="raise"):
+    keywords = {"modulus": modulus, "precision": precision, "nan_policy": nan_policy}
+    return kind_of(admit("a", a), admit("b", b), dtype=dtype and np.dtype(dtype), **keywords)
+
+
+class Product:
+    """Of two stacks, as the driver goes about it. The primes are chosen as for a large job."""
+
+    def __init__(self, a, b, exact=False, preferred=(), private=False, **keywords):
+        self.kind = kind = kind_for(a, b, **keywords)
+        self.factors = kind.take(0, a, 2, private=private), kind.take(1, b, 1, private=private)
+        embedding, self.surveys = kind.direct(LARGE), (None, None)
+        if embedding is None:
+            self.surveys = tuple(factor.survey for factor in self.factors)
+            embedding = kind.embed(*self.surveys, LARGE, exact=exact, preferred=preferred)
+        self.embedding = pickle.loads(pickle.dumps(embedding))
+
+    def residues(self, side, grid=(2, 3)):
+        factor = self.factors[side]
+        blocks = self.embedding.residues(factor, self.surveys[side], Cut.evenly(factor.values.shape[1:], grid))
+        return np.block([list(row) for row in blocks.reshape(*grid, *blocks.shape[1:])])
+
+    def products(self):
+        (stack, rows, _), columns = self.factors[0].values.shape, self.factors[1].values.shape[2]
+        lanes = Lanes(np.repeat(self.embedding.moduli, stack).tolist())
+        return lanes.matmul(self.residues(0), self.residues(1, (3, 2)))[:, :rows, :columns]
+
+    def restored(self):
+        return self.embedding.restore(self.products(), *self.surveys)
+
+    def settled(self):
+        restored = self.restored()
+        assert restored.unsettled.few
+        a, b = (factor.values for factor in self.factors)
+        for terms in (slice(2), slice(2, 2), slice(2, None)):
+            left, right = self.kind.take(0, a[..., terms], 2, private=True), self.kind.take(1, b[:, terms], 1, private=True)
+            restored.unsettled.add(left, right)
+        restored.unsettled.finish()
+        return restored
+
+
+@pytest.mark.parametrize("family", [251, 2039, 65521, 2**21, 2**31, 2**42, 2**49])
+def test_every_family_of_primes_gives_the_same_stack(kernel, rng, family):
+    a, b = rng.integers(-(2**63), 2**63, (3, 5, 7)), rng.integers(0, 2**64, (3, 7, 3), np.uint64)
+    for modulus in (None, 6, 65537, 2**64, 2**64 - 2**32 + 1, 10**30):
+        product = Product(a, b, preferred=(family,), modulus=modulus, dtype=object)
+        assert modulus == 65537 or family // 2 < product.embedding.primes[0] <= family
+        assert_same(product.restored().values, exact_product(a, b, modulus))
+    a, b = a * (1e-30 + 3e-29j), rng.standard_normal((3, 7, 3)).astype(np.float16)
+    assert_correctly_rounded(Product(a, b, preferred=(family,)).restored().values, exact(a, b))
+
+
+def test_surveys_of_windows_add_up_to_that_of_the_whole(kernel, rng):
+    a = rng.integers(-99, 99, (4, 6, 10)) * 2.0 ** rng.integers(-5, 5, (4, 6, 10))
+    a[1, 2] = a[:, :, :3] = 0
+    kind = kind_for(a, a)
+
+    def survey(values):
+        return pickle.loads(pickle.dumps(kind.take(0, values, 2, private=True).survey))
+
+    merged = survey(a[..., :0]).merged(survey(a[..., :3])).merged(survey(a[..., 3:]))
+    joined = Survey.joined([survey(a[:1]), Survey.joined([survey(a[1:, :2]), survey(a[1:, 2:])], 1)], 0)
+    for other in (merged, joined):
+        assert_same(other.facts, survey(a).facts)
+        assert other.length == 10
+    assert_same(merged.select(slice(1, 3), np.array([4, 0])).facts, survey(a[1:3, [4, 0]]).facts)
+
+
+@pytest.mark.parametrize("scale", [5e-324, 1e-170, 1e-130, 1, 1e130, 1e160, 1e305])
+def test_norms_are_bounded_at_any_scale(kernel, rng, scale):
+    a = rng.integers(50, 99, (1, 3, 40)) * scale
+    logs = kind_for(a, a).take(0, a, 2, private=True).survey.log_norms
+    for log, squares in zip(logs.flat, (fractions(a) ** 2).sum(axis=2).flat, strict=True):
+        bound = Fraction(2 ** (log % 1)) * Fraction(2) ** int(log // 1)
+        assert squares <= bound**2 <= 4 * squares
+
+
+@pytest.mark.parametrize("shape", [(1, 30, 40_000), (1, 40_000, 30), (300, 64, 64)])
+@pytest.mark.parametrize("axis", [1, 2])
+def test_large_surveys_do_not_depend_on_the_threads(rng, shape, axis):
+    a, found = rng.standard_normal(shape), []
+    for count in (1, 4):
+        with threads.limited(count):
+            found.append(kind_for(a, a).take(0, a, axis, private=True).survey.facts)
+    assert np.array_equal(*found)
+    assert np.array_equal(found[0][0], abs(a).max(axis))
+    assert np.allclose(found[0][2], (a * a).sum(axis), rtol=1e-10)
+
+
+def test_the_first_entry_that_is_not_finite_is_named():
+    a = np.zeros((1, 2, 3000))
+    a[0, 1, 0], a[0, 0, 2999] = np.nan, -np.inf
+    with pytest.raises(NotFinite) as caught:
+        _ = kind_for(a, a).take(1, a, 1, private=False).survey
+    error = pickle.loads(pickle.dumps(caught.value))
+    assert (error.side, error.index, error.value) == (1, (0, 0, 2999), -np.inf)
+
+
+@pytest.mark.parametrize("side", [0, 1])
+@pytest.mark.parametrize(
+    ("dtype", "new"),
+    [(int, 101), (int, 100), (float, 101), (float, 100), (float, 0.5), (float, np.nan), (complex, 0.5j)],
+)
+def test_a_value_that_changes_past_its_survey_is_noticed(kernel, side, dtype, new):
+    """Each of these breaks just one of the facts: the largest entry, the norm, or the lowest bit."""
+    pair = np.full((2, 1, 9, 9), 99, dtype)
+    pair[:, 0, 4] = pair[:, 0, :, 4] = 100
+    pair[:, 0, 4, 4] = 1
+    product = Product(*pair)
+    pair[side, 0, 4, 4] = new
+    if new == 101:
+        pair[side, 0, 4, 3] = pair[side, 0, 3, 4] = 0
+    with pytest.raises(ValueError, match=f"{'ab'[side]} changed while"):
+        product.residues(side)
+
+
+def test_a_value_that_changes_within_its_survey_is_multiplied(kernel):
+    a, b = np.full((2, 1, 3, 3), 2**40)
+    product = Product(a, b, dtype=object)
+    a[0, 0, 0] = -5
+    assert_same(product.restored().values, exact_product(a, b))
+
+
+def test_a_value_that_changes_so_that_its_shift_loses_bits_is_noticed():
+    a = np.array([[[1e-300]]])
+    factor = kind_for(a, a).take(0, a, 2, private=False, shifts=np.int16([[-60]]))
+    with pytest.raises(ValueError, match="changed while"):
+        _ = factor.survey
+
+
+def test_equal_keys_mean_equal_residues(rng):
+    a, embeddings = rng.integers(-99, 99, (1, 4, 4)), {}
+    for left in (a, a / 8, a * 2.0**200 + 1 / 3):
+        for right in (a, a * 2**50, a / 3, a * 1j, np.where(a > 0, a, np.inf)):
+            for keywords in ({}, {"precision": 3}, {"preferred": (65521,)}):
+                if "precision" not in keywords or right.dtype.kind != "i":
+                    product = Product(left, right, exact=True, nan_policy="propagate", **keywords)
+                    embeddings.setdefault((id(left), product.embedding.key(0)), []).append(product.residues(0))
+    assert max(len({len(x) for x in group}) for group in embeddings.values()) > 1
+    for first, *others in embeddings.values():
+        for other in others:
+            assert_same(other[: len(first)], first[: len(other)])
+
+
+def wide_pair(rng, dtype="f8"):
+    """Ordinary data, but for one term that makes the lines far too wide."""
+    a, b = rng.standard_normal((2, 1, 24, 24)).astype(dtype)
+    a[..., -1] *= np.finfo(dtype).smallest_normal
+    b[:, -1] *= np.finfo(dtype).smallest_normal
+    return a[..., -6:], b[:, -6:]
+
+
+@pytest.mark.parametrize("dtype", ["f8", "f4", ">f8"])
+@pytest.mark.parametrize("far", [1, -1, 0])
+def test_a_tie_that_only_a_far_bit_breaks(kernel, rng, dtype, far):
+    (a, b), info = wide_pair(rng, dtype), np.finfo(dtype)
+    a[0, 3] = 1, info.eps / 2, 0, 0, 0, info.smallest_subnormal
+    b[0, :, 5] = 1, 1, 1, 1, 1, far * info.smallest_subnormal
+    product = Product(a, b)
+    assert len(product.embedding.primes) < len(Product(a, b, exact=True).embedding.primes)
+    values = product.settled().values
+    assert values[0, 3, 5] == (1 + info.eps if far > 0 else 1)
+    assert_correctly_rounded(values, exact(a, b))
+
+
+@pytest.mark.parametrize("turned", [False, True])
+def test_either_side_alone_may_be_the_one_that_is_cut(kernel, rng, turned):
+    a, b = wide_pair(rng)[0], rng.integers(1, 2**62, (1, 6, 24))
+    a[0, 3], b[0, :, 5] = (1, 2.0**-53, 0, 0, 0, 2.0**-900), 1
+    a, b = (b.swapaxes(1, 2), a.swapaxes(1, 2)) if turned else (a, b)
+    assert_correctly_rounded(Product(a, b).settled().values, exact(a, b))
+
+
+def test_errors_that_add_up_over_many_terms_are_allowed_for(kernel, rng):
+    """Each small term is cut to nothing, but together they carry the sum over a midpoint."""
+    a, b = rng.standard_normal((1, 16, 1000)), rng.standard_normal((1, 1000, 16))
+    a[0, 0], b[0, :, 0] = 0.98 * 2.0**-77, 1
+    a[0, 0, :4] = 1, 2.0**-53, -400 * 2.0**-76, 2.0**-1000
+    values = Product(a, b).settled().values
+    assert values[0, 0, 0] == 1 + 2.0**-52 == float(fractions(a[0, 0]).sum())
+
+
+@pytest.mark.parametrize("unit", [1, 1j, 1 + 2j])
+@pytest.mark.parametrize("left_over", [0.0, -1e-300, 1e-300, 3e-20, -1e300])
+def test_cancellation_down_to_signed_zeros_and_subnormals(kernel, rng, unit, left_over):
+    a, b = wide_pair(rng)
+    a[0, 3], b[0, :, 5] = (0.1, -0.1, 0, 0, 0, 1e-300), (0.3, 0.3, 1, 1, 1, left_over)
+    if abs(left_over) > 1:
+        a[0, 3, 5], b[0, 5, 5] = 5e-324, -1
+    a, b = a * unit, b * (1 if unit == 1 else 2 + 4j)
+    assert_correctly_rounded(Product(a, b).settled().values, exact(a, b))
+
+
+def test_a_settled_entry_may_overflow_or_raise_the_error_bound(rng):
+    a, b = wide_pair(rng)
+    a[0, 3], b[0, :, 5] = (2.0**1023, 2.0**1023 - 2.0**970, 0, 0, 0, -1), (1, 1, 0, 0, 0, 2.0**-900)
+    b[0, :2, :5] /= 16
+    b[0, :2, 6:] /= 16
+    restored = Product(a, b).settled()
+    assert restored.values[0, 3, 5] == np.finfo(float).max
+    assert restored.error_bound >= 2.0**970
+    a[0, 3, 5] = 1
+    with pytest.raises(OverflowError):
+        Product(a, b).settled()
+
+
+def test_settling_uses_the_values_that_were_multiplied(rng):
+    a, b = wide_pair(rng)
+    a[0, 3], b[0, :, 5] = (1, 2.0**-53, 0, 0, 0, 2.0**-900), 1
+    product = Product(a, b)
+    restored = product.restored()
+    a[0, 3, 0] = 0.5
+    restored.unsettled.add(*product.factors)
+    restored.unsettled.finish()
+    assert restored.values[0, 3, 5] == 1 + 2.0**-52
+
+
+def test_many_doubts_go_back_to_the_workers(rng):
+    a, b = wide_pair(rng)
+    a[..., :5], b[:, :5] = np.array([1, -1, 1, -1, 0]), 1
+    assert not Product(a, b).restored().unsettled.few
+    assert Product(a, b, exact=True).restored().unsettled is None
+
+
+def test_leading_bits_are_tried_on_a_kernel_matrix_but_not_on_its_square(rng):
+    points = 5 * rng.standard_normal((400, 3))
+    matrix = np.exp(-((points[:, None] - points) ** 2).sum(axis=2))[None]
+    for other, tried in ((rng.standard_normal(matrix.shape), True), (matrix, False)):
+        primes = [Product(matrix, other, exact=exact).embedding.primes for exact in (False, True)]
+        assert (primes[0] != primes[1]) == tried
+
+
+def peak(work):
+    """What `work` gives, and the most that it allocated."""
+    tracemalloc.start()
+    try:
+        return work(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("shape", [(1, 2, 100_000), (1, 100_000, 2), (1, 40, 40)])
+@pytest.mark.parametrize(
+    ("dtype", "keywords"),
+    [
+        ("f8", {}),
+        ("f2", {"dtype": "c8"}),
+        ("c16", {"precision": 30}),
+        ("f8", {"nan_policy": "propagate"}),
+        ("i8", {"modulus": 1000, "dtype": "u2"}),
+        ("u8", {"modulus": 2**64}),
+    ],
+)
+def test_the_stated_memory_is_enough(kernel, rng, shape, dtype, keywords):
+    if kernel.name == "avx2":
+        pytest.skip("its Python is that of the other native kernel")
+    a, b = (rng.uniform(1, 1000, size).astype(dtype) for size in (shape, (1, shape[2], 2)))
+    a[0, 0, 0] = np.inf if "nan_policy" in keywords else 1
+    with threads.limited(1):
+        product = Product(a, b, **keywords)
+        embedding, products = product.embedding, product.products()
+        scratch = embedding.scratch_bytes(a.size)
+        assert scratch < 8 << 20
+
+        def convert():
+            factor = product.kind.take(0, a, 2, private=False)
+            return embedding.residues(factor, factor.survey, Cut.evenly(shape[1:], (1, 1)))
+
+        residues, most = peak(convert)
+        assert most <= residues.nbytes + a.size * product.kind.taking_bytes(0, False) + 64 * shape[1] + scratch
+        restored, most = peak(lambda: embedding.restore(products, *product.surveys))
+        assert most <= restored.values.size * (embedding.value_bytes + embedding.restoring_bytes) + scratch
