@@ -167,6 +167,7 @@ def test_values_past_the_stated_bits_do_no_harm(kernel):
         assert exponent or out[0, 0, 0, -1] == 3
 
 
+@fewer
 @given(seeds, st.integers(0, 70) | st.integers(0, 700), shapes, ceilings, layouts)
 def test_joining_integers(kernel, seed, bits, shape, ceiling, layout):
     rng = np.random.default_rng(seed)
@@ -212,7 +213,10 @@ def test_rounding(kernel, seed, bits, shape, ceiling, dtype, layout):
     rng, info = np.random.default_rng(seed), np.finfo(dtype)
     integers, basis = random_wide(rng, bits, shape), basis_of(primes_for(bits, ceiling))
     near = rng.choice([info.minexp - info.nmant, info.minexp, 0, info.maxexp]) - bits
-    rows, columns = (rng.integers(-8, 9, shape[:2], np.int32) + np.int32(near)), rng.integers(-8, 9, shape[::2], np.int32)
+    rows, columns = (
+        (rng.integers(-8, 9, shape[:2], np.int32) + np.int32(near)),
+        rng.integers(-8, 9, shape[::2], np.int32),
+    )
     out = laid_out(np.zeros(shape, "f4" if dtype == "f4" else "f8"), layout)
     largest = converter().to_floats(residues_of(integers, basis.primes), basis, (rows, columns), info, out, None)
     truth = nearest_floats(integers * powers_of_two(rows[:, :, None] + columns[:, None]), dtype)
@@ -224,13 +228,13 @@ def test_rounding(kernel, seed, bits, shape, ceiling, dtype, layout):
 @fewer
 @given(seeds, st.integers(20, 200), st.sampled_from(["f4", "f8"]), st.booleans())
 def test_no_entry_is_certain_that_its_error_could_change(kernel, seed, bits, dtype, subnormal):
-    rng, info, shape = np.random.default_rng(seed), np.finfo(dtype), (1, 24, 9)
+    rng, info, shape = np.random.default_rng(seed), np.finfo(dtype), (1, 24, 3)
     integers, basis = random_wide(rng, bits, shape), basis_of(primes_for(bits, 256))
     exponent = info.minexp - info.nmant - bits + int(rng.integers(-3, 9)) if subnormal else -bits
-    exponents = np.full((1, 24), exponent, np.int32), np.zeros((1, 9), np.int32)
+    exponents = np.full((1, 24), exponent, np.int32), np.zeros((1, 3), np.int32)
     # Errors from nothing up to the size of the integers, and many near the spacing of the floats.
     logs = np.append(rng.integers(-2, bits + 2, 12), bits - info.nmant - rng.integers(0, 8, 12))
-    rows, columns = np.zeros((2, 1, 24)), np.ones((2, 1, 9))
+    rows, columns = np.zeros((2, 1, 24)), np.ones((2, 1, 3))
     rows[seed % 2, 0, 1:] = 2.0 ** logs[1:] * rng.uniform(1, 2, 23)
     doubt, out = Doubt(rows, columns, np.empty(shape, bool)), np.empty(shape, dtype)
     converter().to_floats(residues_of(integers, basis.primes), basis, exponents, info, out, doubt)

@@ -70,7 +70,7 @@ class Settling:
     def add(self, left: Factor, right: Factor) -> None:
         # Balancing leaves each term as it is, so the values serve as they were given.
         a, b = left.values, right.values
-        if not a.shape[2]:
+        if not (a.shape[2] and len(self._places)):
             return
         if is_readable(a.dtype) and is_readable(b.dtype):
             nanoseconds = 5 * len(self._places) * a.shape[2]
