@@ -11,6 +11,7 @@ MODULES = {
     "kernel": ["products", "threads", "shapes", "stages"],
     "jobs": ["paper", "scale", "decoding", "crossover", "floats"],
     "checking": ["checking"],
+    "everyday": ["everyday", "small"],
     "others": ["convolution", "fields", "start_up"],
     "text": ["text"],
     "clusters": ["overhead", "pacing", "chaos"],

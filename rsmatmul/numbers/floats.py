@@ -73,8 +73,11 @@ class Floats(Kind):
 
     def wants_balance(self, left: Survey, right: Survey) -> bool:
         # `precision` is about the lines as they were given.
-        movable = self.precision is None and INTEGERS not in self.scalings
-        return movable and self.width(left, right) > _ORDINARY_BITS
+        if self.precision is not None or INTEGERS in self.scalings:
+            return False
+        widths = self.scalings[0].width(left), self.scalings[1].width(right)
+        # Scales can cancel only if both operands have them.
+        return sum(widths) > _ORDINARY_BITS and min(widths) > _USUAL_BITS
 
     def shifts(self, a_by_term: Survey, b_by_term: Survey) -> Array | None:
         return balancing_shifts(a_by_term, b_by_term)
