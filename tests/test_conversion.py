@@ -249,8 +249,8 @@ def test_no_entry_is_certain_that_its_error_could_change(kernel, seed, bits, dty
     assert_same(rounded(-1)[certain], rounded(1)[certain])
     assert certain[0, 0].all()
     assert not out[doubt.flags].any()
-    far_from_midpoints = (rounded(-64) == rounded(64)) & (rows.sum(axis=0) > 2.0 ** (bits - 60))[:, :, None]
-    assert subnormal or certain[far_from_midpoints].all()
+    far_from_midpoints = (rounded(-3) == rounded(3)) & (rows.sum(axis=0) > 1)[:, :, None]
+    assert certain[far_from_midpoints].all()
 
 
 @given(seeds, st.lists(st.sampled_from(["f8", "f8", "f4", "i8", "u8", "i1", "?"]), min_size=2, max_size=2), layouts)

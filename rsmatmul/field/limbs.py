@@ -38,33 +38,20 @@ def _leading_bits(limbs: Array) -> tuple[Array, Array]:
     return leading, 32 * top + length - 62
 
 
-class Rounding:
-    """Carried integers times 2^exponents, to the nearest float that `info` describes, with ties to even."""
+def nearest_floats(limbs: Array, exponents: Array | int, info: np.finfo[Any]) -> Array:
+    """Carried integers times 2^exponents, to the nearest float that `info` describes, with ties to even.
 
-    def __init__(self, limbs: Array, exponents: Array, info: np.finfo[Any]) -> None:
-        signs = (limbs[-1] >> 63) | 1
-        self._leading, self._position = _leading_bits(carry(limbs * signs))
-        scale = exponents + self._position
-        # Drop the bits that the type has no room for: more of them where the value is subnormal.
-        dropped = np.maximum(61 - info.nmant, info.minexp - info.nmant - scale)
-        self._shift = shift = np.minimum(dropped, 63)
-        self._half = 1 << (shift - 1)
-        odd = (self._leading >> shift) & 1
-        kept = (self._leading + (self._half - 1) + odd) >> shift
-        with np.errstate(all="ignore"):
-            sizes = np.ldexp(kept.astype(np.float64), (scale + dropped).astype(np.int32))
-        #: As float64. One that overflowed is past `info.max`.
-        self.floats: Array = np.copysign(sizes, signs)
-
-    @property
-    def leeway(self) -> Array:
-        """Each integer rounds to the same float when it moves by less than this. They must be below 2^1000.
-
-        The rounding changes at the nearest midpoint of two floats, and the sign at zero. Below a power of two
-        the floats lie twice as close, so the move is also kept within a quarter of their spacing. One unit
-        allows for the bits below the leading ones, and the last factor for the conversion to float64.
-        """
-        rest = self._leading - (self._leading >> self._shift << self._shift)
-        to_midpoint = np.abs(rest - self._half)
-        units = np.minimum(np.minimum(to_midpoint, self._half >> 1), self._leading) - 1
-        return np.asarray(np.ldexp(units * (1 - 2.0**-50), self._position.astype(np.int32)))
+    They are given as float64. One that overflowed is past `info.max`.
+    """
+    signs = (limbs[-1] >> 63) | 1
+    leading, position = _leading_bits(carry(limbs * signs))
+    scale = exponents + position
+    # Drop the bits that the type has no room for: more of them where the value is subnormal.
+    dropped = np.maximum(61 - info.nmant, info.minexp - info.nmant - scale)
+    shift = np.minimum(dropped, 63)
+    just_under_half = (1 << (shift - 1)) - 1
+    odd = (leading >> shift) & 1
+    kept = (leading + just_under_half + odd) >> shift
+    with np.errstate(all="ignore"):
+        sizes = np.ldexp(kept.astype(np.float64), (scale + dropped).astype(np.int32))
+    return np.asarray(np.copysign(sizes, signs))

@@ -3,8 +3,8 @@
 Let a row and a column be A + e and B + f, where the integers A and B were multiplied. A number in a line that was cut
 moved by 1/2 at most, and one in another line not at all. The true entry less A B is e (B + f) + A f, which is at most
 max |e| times the absolute sum of B + f, plus max |f| times that of A. An absolute sum is at most the root of the
-length times the norm. Rounding is monotonic, so if no move of that size takes A B across a midpoint of two floats or
-across zero, the true entry rounds to the same bits. Each part of a complex entry is such a sum of real products.
+length times the norm. Rounding is monotonic, so if A B less that bound and A B plus it round to the same bits, the sign
+of a zero included, then so does the true entry. Each part of a complex entry is such a sum of real products.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ import numpy as np
 from ..field.elementwise import Array
 from ..field.kernels.conversion.contract import LARGEST, SQUARES, SUM_EXPONENT, SUM_LIMBS
 from ..field.kernels.conversion.dispatch import converter
-from ..field.limbs import Rounding
+from ..field.limbs import nearest_floats
 from ..field.machine import threads
 from .factor import Factor, is_readable
 from .float_factor import real_parts
@@ -87,7 +87,7 @@ class Settling:
     def finish(self) -> None:
         for part, sums in zip((self._values.real, self._values.imag), self._sums, strict=False):
             for some in threads.spans(len(sums), 128):
-                floats = Rounding(sums[some].T, np.array(SUM_EXPONENT), self._info).floats
+                floats = nearest_floats(sums[some].T, SUM_EXPONENT, self._info)
                 self._record(float(np.abs(floats).max()))
                 with np.errstate(all="ignore"):
                     part[*self._places[some].T] = floats

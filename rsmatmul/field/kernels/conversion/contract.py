@@ -29,7 +29,10 @@ def no_facts(stack: int, lines: int, rows: int = 3) -> Array:
 
 @dataclass(frozen=True)
 class Doubt:
-    """Entry (i, j) may be off by `rows[0, i] * columns[1, j] + rows[1, i] * columns[0, j]`, before it is scaled."""
+    """Entry (i, j) may be off by `rows[0, i] * columns[1, j] + rows[1, i] * columns[0, j]`, before it is scaled.
+
+    That is less than 2^30 times the product of the primes.
+    """
 
     rows: Array  # float64, (2, stack, rows)
     columns: Array  # float64, (2, stack, columns)

@@ -23,7 +23,7 @@ class Native:
     def scratch_bytes(self, basis: Basis, entries: int) -> int:
         buffers = 70_000
         weights = (64 + 66 * 16) * len(basis.primes)  # for the widest floats
-        return buffers + weights + 512 * basis.digits + 256 * basis.limbs
+        return buffers + weights + 512 * basis.digits + 512 * (basis.limbs + 4)
 
     def joining_bytes(self, basis: Basis) -> int:
         return 0

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...elementwise import MODULUS_LIMIT, Array, multiply
 from ...field import Field
-from ...limbs import LIMB_MASK, Rounding, carry
+from ...limbs import LIMB_MASK, carry, nearest_floats
 from ...machine import threads
 from ...machine.blas import serial_product
 from .basis import DIGIT_BITS, Basis, as_limbs
@@ -76,6 +76,19 @@ def _signed_limbs(residues: Array, basis: Basis) -> Array:
     return limbs
 
 
+def _ends(limbs: Array, doubt: Doubt) -> tuple[Array, Array]:
+    """The integers less, and plus, whole numbers of at least their errors."""
+    rows, columns = doubt.rows[..., None], doubt.columns[:, :, None]
+    errors = (rows[0] * columns[1] + rows[1] * columns[0]).ravel()
+    rest = np.rint(errors + (errors > 0))
+    steps = np.empty((len(limbs) + 2, len(errors)), np.int64)
+    for step in steps:
+        higher = np.floor(rest * 2.0**-32)
+        step[...], rest = rest - higher * 2.0**32, higher
+    wider = np.concatenate([limbs, np.zeros_like(steps[:2])])
+    return carry(wider - steps), carry(wider + steps)
+
+
 class Reference:
     """See `Converter`."""
 
@@ -87,7 +100,7 @@ class Reference:
         )  # a piece, and the powers of two
 
     def joining_bytes(self, basis: Basis) -> int:
-        return 12 * basis.digits + 32 * basis.limbs + 128
+        return 12 * basis.digits + 64 * basis.limbs + 256
 
     def measure(self, values: Array, axis: int, facts: Array) -> None:
         with np.errstate(all="ignore"):
@@ -126,13 +139,13 @@ class Reference:
         out: Array,
         doubt: Doubt | None,
     ) -> float:
-        both = exponents[0][:, :, None] + exponents[1][:, None, :]
-        rounding = Rounding(_signed_limbs(residues, basis), both.ravel(), info)
-        floats = rounding.floats.reshape(out.shape)
-        if doubt is not None:
-            rows, columns = doubt.rows[..., None], doubt.columns[:, :, None]
-            errors = rows[0] * columns[1] + rows[1] * columns[0]
-            doubt.flags[...] = (errors > 0) & (errors >= rounding.leeway.reshape(out.shape))
+        both = (exponents[0][:, :, None] + exponents[1][:, None, :]).ravel()
+        limbs = _signed_limbs(residues, basis)
+        if doubt is None:
+            floats = nearest_floats(limbs, both, info).reshape(out.shape)
+        else:
+            floats, upper = (nearest_floats(end, both, info).reshape(out.shape) for end in _ends(limbs, doubt))
+            doubt.flags[...] = floats.view(np.int64) != upper.view(np.int64)
             floats[doubt.flags] = 0
         with np.errstate(all="ignore"):
             out[...] = floats

@@ -26,6 +26,7 @@ INLINE ints low_limbs(longs a, longs b) {
 }
 
 #include "patches.h"
+#include "rounding.h"
 
 #include "joining.h"
 #include "measuring.h"

@@ -1,5 +1,4 @@
 /* From residues to numbers. `conversion/basis.py` has the mathematics. */
-#include "rounding.h"
 
 enum { JOIN_RUN = 256, JOIN_VECTORS = REGISTERS / 8, JOIN_ENTRIES = JOIN_VECTORS * SLOTS };
 
@@ -9,6 +8,7 @@ typedef struct {
     int digit_width; /* 1 or 2 bytes */
     char *digits;    /* JOIN_RUN of each */
     longs *sums;     /* JOIN_VECTORS for each column of the table; the first column's hold doubles */
+    longs *ends;     /* the limbs of two wider integers */
     _Alignas(CACHE_LINE) int64_t exponents[JOIN_RUN + GROUP], results[JOIN_RUN], flags[JOIN_RUN];
     double errors[JOIN_RUN];
     longs largest, misfits;
@@ -98,18 +98,24 @@ INLINE longs carry_limbs(const remainder_table *table, longs *sums) {
     return carry;
 }
 
-INLINE longs as_float(joiner *j, const longs *limbs, longs negative, ptrdiff_t at) {
+/* Rounding is monotonic, so it is certain if both ends of the error's range give the same bits. */
+static __attribute__((noinline)) longs round_if_certain(joiner *j, const longs *limbs, longs exponent, ptrdiff_t at) {
+    const ptrdiff_t count = j->table->limbs + 2;
+    longs *lower = j->ends, *upper = j->ends + count;
+    widen(limbs, JOIN_VECTORS, j->table->limbs, *(const doubles *)(j->errors + at), lower, upper);
+    longs bits = round_limbs(lower, 1, count, exponent, &j->how->rounding);
+    longs certain = bits == round_limbs(upper, 1, count, exponent, &j->how->rounding);
+    *(longs *)(j->flags + at) = certain + 1;
+    return bits & certain;
+}
+
+INLINE longs as_float(joiner *j, const longs *limbs, ptrdiff_t at) {
     const rounding_rule *rule = &j->how->rounding;
-    leading_bits leading = lead(limbs, JOIN_VECTORS, j->table->limbs, negative);
-    longs shift, size = round_leading(leading, *(const longs *)(j->exponents + at), rule, &shift);
-    longs certain = all_longs(-1);
-    if (rule->flags.data) {
-        doubles errors = *(const doubles *)(j->errors + at);
-        certain = (errors == 0) | (errors < leeway(leading, shift));
-        *(longs *)(j->flags + at) = certain + 1;
-    }
-    j->largest = larger(j->largest, size & certain);
-    return (size | (negative & INT64_MIN)) & certain;
+    longs exponent = *(const longs *)(j->exponents + at);
+    longs bits = rule->flags.data ? round_if_certain(j, limbs, exponent, at)
+                                  : round_limbs(limbs, JOIN_VECTORS, j->table->limbs, exponent, rule);
+    j->largest = larger(j->largest, bits & INT64_MAX);
+    return bits;
 }
 
 INLINE longs as_word(joiner *j, const longs *limbs, longs negative) {
@@ -150,7 +156,7 @@ INLINE void join_patch(joiner *j, joined_form form, ptrdiff_t count, ptrdiff_t d
             const longs negative = limbs[(j->table->limbs - 1) * JOIN_VECTORS] > INT32_MAX;
             longs *result = (longs *)(j->results + at);
             if (form == AS_FLOATS)
-                *result = as_float(j, limbs, negative, at);
+                *result = as_float(j, limbs, at);
             else if (form == AS_WORDS)
                 *result = as_word(j, limbs, negative);
             else if (form == AS_RESIDUES)
@@ -209,10 +215,11 @@ static void join_floats(joiner *j, patch at) {
 static int join(const box_list *residues, const remainder_table *table, joining *how) {
     joiner j = {.table = table, .how = how, .digit_width = least(residues->first.width, 2)};
     const ptrdiff_t digit_bytes = table->digits * JOIN_RUN * j.digit_width;
-    j.digits = allocate(digit_bytes + table->pitch * JOIN_VECTORS * sizeof(longs));
+    j.digits = allocate(digit_bytes + (table->pitch * JOIN_VECTORS + 2 * (table->limbs + 2)) * sizeof(longs));
     if (!j.digits)
         return -1;
     j.sums = (longs *)(j.digits + digit_bytes);
+    j.ends = j.sums + table->pitch * JOIN_VECTORS;
     ptrdiff_t done = 0;
     for (walk w = start_walk(residues->first.shape, JOIN_RUN, false); step(&w);) {
         const ptrdiff_t count = w.at.height * w.at.width;

@@ -9,6 +9,7 @@ INLINE longs multiply_limbs(longs a, longs b); /* the unsigned product of the lo
 INLINE ints low_limbs(longs a, longs b);       /* the low 32 bits of each slot of a, then of b */
 INLINE doubles unsigned_to_doubles(longs x);   /* any uint64, rounded to nearest */
 
+INLINE longs shift_either_way(longs x, longs up) { return shift_up(x, up) | shift_down(x, -up); }
 INLINE longs all_longs(int64_t x) { return x - (longs){0}; }
 INLINE ints all_ints(int32_t x) { return x - (ints){0}; }
 INLINE longs high_limb(longs x) { return (longs)((words)x >> 32); }

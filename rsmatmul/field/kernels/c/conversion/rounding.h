@@ -1,4 +1,16 @@
-/* Wide integers to floats. `field/limbs.py` is the reference, and explains the leeway. */
+/* Floats to wide integers, and wide integers to floats. `field/limbs.py` is the reference for the latter. */
+
+/* The integer nearest to |x| / 2^exponent, as a mantissa times 2^shift. Ties go to even. */
+INLINE void scale_float(longs x, longs exponent, longs *mantissa, longs *shift) {
+    longs field = (x & INFINITY_BITS) >> 52;
+    longs whole = unless_zero(field, (x & MANTISSA_MASK) | (MANTISSA_MASK + 1), x & MANTISSA_MASK);
+    longs wanted = larger(field, all_longs(1)) - 1075 - exponent;
+    *shift = larger(wanted, all_longs(0));
+    longs dropped = smaller(*shift - wanted, all_longs(60));
+    longs odd = shift_down(whole, dropped) & 1;
+    longs just_under_half = shift_up(all_longs(1), dropped) - 1; /* in halves, as is `2 * whole` */
+    *mantissa = shift_down(2 * whole + just_under_half + odd, dropped + 1);
+}
 
 /* The first 62 bits of a magnitude, the last of them set if anything is lost below; and that bit's position. */
 typedef struct {
@@ -28,13 +40,13 @@ INLINE leading_bits lead(const longs *limbs, ptrdiff_t stride, ptrdiff_t count, 
 
 INLINE doubles power_of_two(longs exponent) { return (doubles)((words)(exponent + 1023) << 52); }
 
-/* The bits of the nearest float's magnitude, as a double. `shift` is set to the leading bits that were dropped. */
-INLINE longs round_leading(leading_bits x, longs exponent, const rounding_rule *rule, longs *shift) {
+/* The bits of the nearest float's magnitude, as a double. */
+INLINE longs round_leading(leading_bits x, longs exponent, const rounding_rule *rule) {
     longs scale = exponent + x.position;
     longs dropped = larger(all_longs(62 - rule->digits), rule->least_exponent - scale);
-    *shift = smaller(dropped, all_longs(63));
-    longs odd = shift_down(x.bits, *shift) & 1;
-    longs kept = shift_down(x.bits + (shift_up(all_longs(1), *shift - 1) - 1) + odd, *shift);
+    longs shift = smaller(dropped, all_longs(63));
+    longs odd = shift_down(x.bits, shift) & 1;
+    longs kept = shift_down(x.bits + (shift_up(all_longs(1), shift - 1) - 1) + odd, shift);
     longs unit = scale + dropped;
     if (rule->digits < 53) /* 2^900 overflows the narrower types */
         return (longs)(to_doubles(kept) * power_of_two(smaller(unit, all_longs(900))));
@@ -44,9 +56,24 @@ INLINE longs round_leading(leading_bits x, longs exponent, const rounding_rule *
     return unless_zero(kept, bits, kept);
 }
 
-INLINE doubles leeway(leading_bits x, longs shift) {
-    longs half = shift_up(all_longs(1), shift - 1);
-    longs past_midpoint = x.bits - shift_up(shift_down(x.bits, shift), shift) - half;
-    longs units = smaller(smaller(larger(past_midpoint, -past_midpoint), half >> 1), x.bits) - 1;
-    return unsigned_to_doubles(larger(units, all_longs(0))) * (1 - 0x1p-50) * power_of_two(x.position);
+/* The bits of the float nearest to an integer in two's complement times 2^exponent, as a double. */
+INLINE longs round_limbs(const longs *limbs, ptrdiff_t stride, ptrdiff_t count, longs exponent,
+                         const rounding_rule *rule) {
+    longs negative = limbs[(count - 1) * stride] > INT32_MAX;
+    return round_leading(lead(limbs, stride, count, negative), exponent, rule) | (negative & INT64_MIN);
+}
+
+/* The integer less, and plus, a whole number of at least `error`. Each has two more limbs. */
+INLINE void widen(const longs *limbs, ptrdiff_t stride, ptrdiff_t count, doubles error, longs *lower, longs *upper) {
+    longs mantissa, shift, borrow = all_longs(0), carry = all_longs(0);
+    scale_float((longs)(error + 1) & (error > 0), all_longs(0), &mantissa, &shift);
+    longs sign_limb = (limbs[(count - 1) * stride] > INT32_MAX) & LIMB_MASK;
+    for (ptrdiff_t k = 0; k < count + 2; k++, shift -= 32) {
+        longs limb = k < count ? limbs[k * stride] : sign_limb, step = shift_either_way(mantissa, shift) & LIMB_MASK;
+        longs difference = limb - step + borrow, sum = limb + step + carry;
+        lower[k] = difference & LIMB_MASK;
+        upper[k] = sum & LIMB_MASK;
+        borrow = difference < 0;
+        carry = high_limb(sum);
+    }
 }

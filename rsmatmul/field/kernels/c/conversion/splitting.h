@@ -53,18 +53,6 @@ static void split_integers(splitter s, const int64_t *from, ptrdiff_t count) {
     }
 }
 
-/* The integer nearest to |x| / 2^exponent, as a mantissa times 2^shift. Ties go to even. */
-INLINE void scale_float(longs x, longs exponent, longs *mantissa, longs *shift) {
-    longs field = (x & INFINITY_BITS) >> 52;
-    longs whole = unless_zero(field, (x & MANTISSA_MASK) | (MANTISSA_MASK + 1), x & MANTISSA_MASK);
-    longs wanted = larger(field, all_longs(1)) - 1075 - exponent;
-    *shift = larger(wanted, all_longs(0));
-    longs dropped = smaller(*shift - wanted, all_longs(60));
-    longs odd = shift_down(whole, dropped) & 1;
-    longs just_under_half = shift_up(all_longs(1), dropped) - 1; /* in halves, as is `2 * whole` */
-    *mantissa = shift_down(2 * whole + just_under_half + odd, dropped + 1);
-}
-
 static void split_floats(splitter s, const int64_t *from, const int64_t *exponents, ptrdiff_t count) {
     for (ptrdiff_t at = 0; at < count; at += INT_SLOTS) {
         const longs *x = (const longs *)(from + at);
@@ -76,7 +64,7 @@ static void split_floats(splitter s, const int64_t *from, const int64_t *exponen
         for (int limb = 0; limb < s.limbs; limb++) {
             longs moved[2];
             UNROLL for (int half = 0; half < 2; half++) {
-                moved[half] = shift_up(mantissa[half], shift[half]) | shift_down(mantissa[half], -shift[half]);
+                moved[half] = shift_either_way(mantissa[half], shift[half]);
                 shift[half] -= 32;
             }
             ints bits = (ints)((int_bits)(low_limbs(moved[0], moved[1]) ^ negative) - (int_bits)carry);
