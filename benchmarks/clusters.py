@@ -21,6 +21,8 @@ from rsmatmul.cli.backends import local_cluster
 from common import heading, median_race, rng, show
 
 CHAOS_WORKERS = 10
+CHAOS_JOBS = int(os.environ.get("CHAOS_JOBS", "1000"))
+LIES = [BitFlip(), Garbage(), Malformed(), Collude()]
 
 
 def process_facts(pid):
@@ -29,8 +31,8 @@ def process_facts(pid):
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK"), int(fields[21]) * os.sysconf("SC_PAGE_SIZE")
 
 
-def on_mpi(workers, name):
-    command = [sys.executable, "-m", "rsmatmul", "launch", "-n", str(workers + 1), __file__, name]
+def on_mpi(workers, name, masters=1):
+    command = [sys.executable, "-m", "rsmatmul", "launch", "-n", str(workers + masters), __file__, name, str(masters)]
     subprocess.run(command, check=True)
 
 
@@ -78,59 +80,82 @@ def nap(seconds, result):
     return result
 
 
+def chaos_job(chance, with_retries):
+    """The troubles of one job, by worker: up to three, or with retries up to all workers but one."""
+    slow = [Hang(), Delay(chance.exponential(0.01)), partial(nap, chance.exponential(0.01))]
+    chosen = chance.permutation(CHAOS_WORKERS)[: chance.integers(CHAOS_WORKERS if with_retries else 4)]
+    return {worker: (LIES + slow)[chance.integers(7)] for worker in chosen.tolist()}
+
+
 def run_chaos(cluster, name, most_kills=None):
-    """Split 2 x 2 on ten workers. Each job has up to three troubles, and at times a death."""
-    chance, tally, sizes = np.random.default_rng(2017), Counter(), {}
-    lies = [BitFlip(), Garbage(), Malformed(), Collude()]
-    for index in range(1000):
+    """Split 2 x 2 on ten workers. Every other job has retries=1, and at times a worker dies."""
+    chance, tally, sizes, caught = np.random.default_rng(2017), Counter(), {}, Counter()
+    masters = getattr(cluster, "masters", None)
+    is_parted = masters is not None and masters.size > 1
+    killed = set()  # ranks, which nobody replaces
+    for index in range(CHAOS_JOBS):
         a, b = chance.integers(-999, 999, (2, 48, 48))
-        slow = [Hang(), Delay(chance.exponential(0.01)), partial(nap, chance.exponential(0.01))]
-        chosen = chance.permutation(CHAOS_WORKERS)[: chance.integers(4)].tolist()
-        inject = {worker: (lies + slow)[chance.integers(7)] for worker in chosen}
-        if chosen and chance.random() < (0.03 if most_kills is None else 0.006) and tally["kills"] != most_kills:
-            inject[chosen[0]] = Crash()
+        retries, modulus = index % 2, [None, 65537][index // 2 % 2]
+        inject = chaos_job(chance, retries)
+        if not inject.keys() | killed < set(range(CHAOS_WORKERS)):  # one honest worker must live
+            del inject[min(inject.keys() - killed)]
+        if inject and chance.random() < (0.03 if most_kills is None else 0.006) and tally["kills"] != most_kills:
+            inject[victim := next(iter(inject))] = Crash()
             tally["kills"] += 1
-        liars = {worker for worker, trouble in inject.items() if trouble in lies}
-        modulus = [None, 65537][index % 2]
+            killed |= {victim} if most_kills else set()
+        truth = a @ b % modulus if modulus else a @ b
+        if is_parted:
+            a, b, truth = (np.array_split(x, masters.size)[masters.rank] for x in (a, b, truth))
+            a, b = cluster.part(a), cluster.part(b)
         keywords = {"modulus": modulus, "split": (2, 2), "workers": CHAOS_WORKERS, "inject": inject, "timeout": 30}
         try:
-            product, report = rs.matmul(a, b, cluster=cluster, return_report=True, **keywords)
-            tally["wrong"] += not np.array_equal(product, a @ b % modulus if modulus else a @ b)
+            product, report = rs.matmul(a, b, cluster=cluster, retries=retries, return_report=True, **keywords)
+            tally["wrong products"] += not np.array_equal(product, truth)
         except rs.DecodingError as error:
             report = error.report
-            tally["failed"] += 1
-        tally["hung"] += report.times["total"] >= 30
-        tally["accused"] += len(set(report.faulty) - liars)
-        tally["caught"] += len(report.faulty)
-        if index in (249, 999):
-            sizes[index] = process_facts(os.getpid())[1] / 1e6
-    note = f"{tally['kills']} kills, {tally['caught']} liars caught"
-    for key, label in (
-        ("wrong", "wrong products"),
-        ("failed", "failures"),
-        ("hung", "hangs"),
-        ("accused", "honest workers accused"),
-    ):
-        show(f"{name}: {label}", tally[key], 0, note=note * (key == "wrong"))
-    show(
-        f"{name}: the master's MB after job 1000 less after job 250",
-        sizes[999] - sizes[249],
-        note=f"of {sizes[999]:.0f}",
+            tally["failures"] += 1
+        tally["hangs"] += report.times["total"] >= 30
+        tally["honest workers accused"] += sum(inject.get(worker) not in LIES for worker in report.faulty)
+        tally["second tries"] += report.second_tries
+        caught.update(report.faulty)
+        if index + 1 in (CHAOS_JOBS // 4, CHAOS_JOBS):
+            sizes[index + 1] = process_facts(os.getpid())[1] / 1e6
+    tally["workers whose health differs from the reports"] = sum(
+        record.wrong != caught[worker] for worker, record in cluster.health.items()
     )
+    if is_parted:
+        tally["wrong products"] = masters.allreduce(tally["wrong products"])
+    if not is_parted or masters.rank == 0:
+        show_chaos(name, tally, caught, sizes)
+
+
+def show_chaos(name, tally, caught, sizes):
+    print(f"{name}: {tally['kills']} kills, {caught.total()} liars caught, {tally['second tries']} second tries")
+    for label in ("wrong products", "failures", "hangs", "honest workers accused"):
+        show(f"{name}: {label}", tally[label], 0)
+    label = "workers whose health differs from the reports"
+    show(f"{name}: {label}", tally[label], 0)
+    early, late = sizes.values()
+    show(f"{name}: the master's growth in MB over the last 3/4", late - early, note=f"of {late:.0f}")
 
 
 def chaos():
-    heading("Chaos: 1,000 seeded jobs on each back end")
-    for backend in ("threads", "processes", "dask"):
-        with local_cluster(backend, CHAOS_WORKERS) as cluster:
-            run_chaos(cluster, backend)
-    on_mpi(CHAOS_WORKERS, "run_chaos")
+    heading(f"Chaos: {CHAOS_JOBS} seeded jobs on each back end")
+    with rs.ThreadCluster(CHAOS_WORKERS) as cluster:
+        run_chaos(cluster, "threads")
+    with rs.ProcessCluster(CHAOS_WORKERS) as cluster:
+        run_chaos(cluster, "processes")
+    with local_cluster("dask", CHAOS_WORKERS) as client, rs.DaskCluster(client) as cluster:
+        run_chaos(cluster, "dask")
+    for masters in (1, 3):
+        on_mpi(CHAOS_WORKERS, "run_chaos", masters)
 
 
 if __name__ == "__main__":
-    with rs.MPICluster() as ranks:
+    with rs.MPICluster(masters=int(sys.argv[2])) as ranks:
         if ranks is not None and sys.argv[1] == "run_chaos":
             # A dead rank is not replaced, and only ULFM survives one at all.
-            run_chaos(ranks, "MPI", most_kills=3 if "OMPI_MCA_mpi_ft_enable" in os.environ else 0)
+            most = 3 if "OMPI_MCA_mpi_ft_enable" in os.environ else 0
+            run_chaos(ranks, f"MPI, masters={ranks.masters.size}", most)
         elif ranks is not None:
             measure_overhead(ranks, "MPI")

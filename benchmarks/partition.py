@@ -1,4 +1,7 @@
-"""What `namespaces.sh` runs: three jobs, with the last host's cable pulled during the second."""
+"""Three jobs, with the last host's cable pulled during the second.
+
+benchmarks/namespaces.sh 4 -n 7 --host host1:1,host2:2,host3:2,host4:2 benchmarks/partition.py
+"""
 
 import subprocess
 
@@ -10,7 +13,7 @@ from rsmatmul.adversary import Delay
 
 def pull_cable(event):
     if event.heard == 1:
-        subprocess.run(["ip", "link", "set", "cable4", "down"], check=True)
+        subprocess.run(["ip", "-n", "switch", "link", "set", "cable4", "down"], check=True)
 
 
 with rs.MPICluster() as cluster:

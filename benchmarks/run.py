@@ -14,6 +14,7 @@ MODULES = {
     "everyday": ["everyday", "small"],
     "others": ["convolution", "fields", "start_up"],
     "text": ["text"],
+    "tiles": ["tiles"],
     "clusters": ["overhead", "pacing", "chaos"],
 }
 LONG = {"scale", "chaos"}

@@ -166,6 +166,39 @@ def own_communicator():
         assert mine.wait() is None if mine else comm.rank != 1 or comm.recv(tag=1) == "mine"
 
 
+def large_share_flows():
+    """The spell without sleep after a piece is made long, so that no race decides. It must have begun."""
+    pauses, pause = [], mpi_messages.Pace.pause
+
+    def counting(self, quiet_for):
+        seconds = pause(self, quiet_for)
+        pauses.append(seconds)
+        return seconds
+
+    def trial(cluster):
+        a = np.ones((1 << 13, 1 << 13), np.uint8)
+        mpi_messages.Pace.pause = counting
+        assert set(rs.matmul(a, a[0], modulus=251, cluster=cluster).tolist()) == {(1 << 13) % 251}
+        assert pauses.count(0) > 0
+        assert pauses[pauses.index(0) :] == [0] * (len(pauses) - pauses.index(0))
+
+    mpi_messages._SPIN = 600
+    on_rank_zero(trial)
+
+
+def funneled():
+    assert MPI.Query_thread() == MPI.THREAD_FUNNELED
+    with rs.MPICluster(masters=2) as cluster:
+        if cluster is not None:
+            seen = []
+            keywords = {"inject": {0: rs.adversary.Hang()}, "retries": 1, "split": (2, 1)}
+            keywords["progress"] = lambda event: seen.append(threading.active_count())
+            rows = cluster.part(np.full((3, 6), cluster.masters.rank + 1))
+            assert rs.matmul(rows, rows, cluster=cluster, **keywords)[0, 0] == 9 * (cluster.masters.rank + 1)
+            assert set(seen) == {1}
+            print("passed", flush=True)
+
+
 def share_over_two_gibibytes():
     def trial(cluster):
         a = np.broadcast_to(np.arange(1 << 15, dtype=np.uint16), ((1 << 15) + 9, 1 << 15))

@@ -1,11 +1,12 @@
 """MPICluster and `rsmatmul launch`, under the real mpiexec of this environment."""
 
 import os
+import re
 import sys
 
 import pytest
 
-from rsmatmul.field.machine.memory import installed_memory
+from rsmatmul.field.machine.memory import usable_memory
 
 import cluster_suite as suite
 from harness import ROOT, has_ulfm, mpi_flags, on_mpi, rsmatmul, run
@@ -20,11 +21,13 @@ def assert_passed(done):
 
 
 def assert_passed_if_deaths_are_survived(done):
-    """Without fault tolerance the launcher ends everything, which must at least be a failure."""
+    """Without fault tolerance the launcher ends everything, for that death and for no error of ours."""
     if has_ulfm():
         assert_passed(done)
     else:
         assert (done.returncode != 0, "passed" in done.stdout) == (True, False)
+        assert "Traceback" not in done.stderr, done.stderr
+        assert re.search(r"signal 9|[Kk]illed", done.stdout + done.stderr), done.stdout + done.stderr
 
 
 def test_suite():
@@ -65,11 +68,22 @@ def test_memory_for_a_frozen_rank_is_bounded():
     assert_passed(on_mpi("launch", 3, TRIALS, "thousand_jobs_past_a_frozen_rank"))
 
 
+def test_nobody_sleeps_while_a_large_share_flows():
+    """Without a single-copy mechanism, shared memory moves only while both ends are inside MPI."""
+    flags = ["--mca", "smsc", "^cma"] if mpi_flags() else []
+    assert_passed(on_mpi("launch", 2, *flags, TRIALS, "large_share_flows"))
+
+
+def test_an_mpi_that_allows_no_other_thread():
+    done = on_mpi("launch", 4, TRIALS, "funneled", env=os.environ | {"MPI4PY_RC_THREAD_LEVEL": "funneled"})
+    assert_passed(done)
+
+
 def test_the_users_own_communicator():
     assert_passed(on_mpi("plain", 8, TRIALS, "own_communicator"))
 
 
-@pytest.mark.skipif(installed_memory() < 12 << 30, reason="needs 12 GB of memory")
+@pytest.mark.skipif(usable_memory() < 12 << 30, reason="needs 12 GB of memory")
 def test_a_share_over_two_gibibytes():
     assert_passed(on_mpi("launch", 2, TRIALS, "share_over_two_gibibytes"))
 

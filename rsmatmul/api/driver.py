@@ -68,7 +68,8 @@ def compute(
         peers.deadline = ledger.began + (options.timeout or math.inf) + OVERTIME
         with progress_callback(options.progress) as progress:
             callback = progress and floating.as_caller(progress)
-            setting = settle(operation, a, b, options, transport, peers, kept)
+            with floating.standard(subnormals=False):  # the door may widen floats
+                setting = settle(operation, a, b, options, transport, peers, kept)
             with floating.standard(subnormals=setting.kind.dtype.kind in "fc"):
                 return Call(setting, session, ledger, callback).run()
 

@@ -127,12 +127,14 @@ class Options:
         names = "workers", "scheme", "inner", "verify", "faults", "audit"
         return all(getattr(self, name) == getattr(Options, name) for name in names)
 
-    def scheme_for(self, sizes: tuple[int, int, int], cluster_size: int | None, overlapping: bool = False) -> Scheme:
+    def scheme_for(
+        self, sizes: tuple[int, int, int], cluster_size: int | None, overlapping: bool = False, masters: int = 1
+    ) -> Scheme:
         """The scheme for a product of so many rows, terms and columns."""
         available = cluster_size if self.workers is None else self.workers
         split = self.split
         if split is None and available is not None and available <= MAX_POINTS:
-            model = Model(*sizes, self.inner)
+            model = Model(*sizes, self.inner, masters=masters)
             split = fit_split(SCHEMES[self.scheme], model, available, self.faults or 0, overlapping)
         scheme = make_scheme(self.scheme, (2, 2) if split is None else split, available, self.inner, overlapping)
         if scheme.workers > MAX_POINTS:

@@ -113,7 +113,7 @@ def _scheme(
     sizes = sum(layout.band.sizes), sum(layout.a.terms.sizes), sum(layout.b.lines.sizes)
     if transport.size is None and not transport.is_remote and options.leaves_workers_open:
         return replace(options, split=split_for_threads(*sizes), workers=DEFAULT_WORKERS).scheme_for(sizes, None)
-    return options.scheme_for(sizes, transport.size)
+    return options.scheme_for(sizes, transport.size, masters=transport.masters)
 
 
 def _whole_operand(name: str, data: Any) -> Any:

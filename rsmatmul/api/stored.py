@@ -49,7 +49,8 @@ class StoredOperand:
 
         def store(session: Session, peers: Peers) -> tuple[Part, Kept]:
             refuse_unknown("store", keywords, StoreKeywords)
-            return _store(a, Options(**keywords).checked(), transport, session, peers, kept), kept
+            with floating.standard(subnormals=False):
+                return _store(a, Options(**keywords).checked(), transport, session, peers, kept), kept
 
         self._stored: tuple[Part, Kept] | None = in_session(transport, store)
         #: With several masters, that of this one's part.

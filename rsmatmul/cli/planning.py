@@ -22,7 +22,7 @@ def _add_model_flags(parser: argparse.ArgumentParser) -> None:
         type=arguments.size,
         default=model.BANDWIDTH,
         metavar="BYTES",
-        help="the master's, a second (default: 1.25GB)",
+        help="each link's, a second (default: 1.25GB)",
     )
     parser.add_argument(
         "--tail", type=float, default=model.TAIL, help="mean delay over nominal time (default: %(default)s)"
@@ -36,6 +36,9 @@ def add_commands(commands: arguments.Commands) -> None:
     parser.add_argument("a_shape", type=arguments.dimensions, metavar="A_SHAPE", help="such as 4000x4000")
     parser.add_argument("b_shape", type=arguments.dimensions, metavar="B_SHAPE", help="likewise")
     parser.add_argument("--workers", type=arguments.count, metavar="N", required=True)
+    parser.add_argument(
+        "--masters", type=arguments.count, metavar="K", default=1, help="that hold the operands in parts"
+    )
     parser.add_argument("--stragglers", type=int, metavar="S", help="to survive (default: a sixth of the workers)")
     parser.add_argument("--liars", type=int, metavar="L", help="likewise")
     parser.add_argument("--memory", type=arguments.size, metavar="BYTES", help="on each worker, such as 500MB")
@@ -76,7 +79,7 @@ def add_commands(commands: arguments.Commands) -> None:
 
 
 def _plan(options: argparse.Namespace) -> int:
-    names = ("stragglers", "liars", "memory", "modulus", "verify", "rate", "bandwidth", "tail", "slowdown")
+    names = ("stragglers", "liars", "memory", "modulus", "verify", "rate", "bandwidth", "tail", "slowdown", "masters")
     chosen = plan(options.a_shape, options.b_shape, options.workers, **{name: getattr(options, name) for name in names})
     print(json.dumps(chosen.to_dict(), indent=2) if options.json else chosen)
     return 0

@@ -1,7 +1,7 @@
 """A rough model of a job's cost, and the split that it favours.
 
-The master sends shares one after another down one link, and receives results the same way. A
-worker takes its nominal time plus an exponential delay, whose mean is `tail` times that.
+Each master sends its fragments of the shares one after another down its own link, and receives its
+bands of the results the same way. A worker's link is as fast as a master's. A worker takes its nominal time plus an exponential delay, whose mean is `tail` times that.
 """
 
 from __future__ import annotations
@@ -21,6 +21,8 @@ BYTE_RATE = 2e11
 MASTER_RATE = 4e9
 BANDWIDTH = 1.25e9  # 10 Gbit/s
 TAIL = 0.25
+# Seconds that the masters of a call spend agreeing, for each master past the first.
+AGREEING = 0.01
 
 
 #: The workers of a call on threads that names neither them nor a split.
@@ -57,6 +59,7 @@ class Model:
     rate: float | None = None  # multiply-adds a second, on a worker
     bandwidth: float = BANDWIDTH
     tail: float = TAIL
+    masters: int = 1
 
     def _block(self, m: Any, n: Any) -> tuple[Any, float, Any]:
         return (
@@ -87,11 +90,14 @@ class Model:
 
         `slowest` is the time, in nominal worker times, of a straggler that it cannot do without.
         """
-        traffic = sent * self.share_bytes(m, n) + needed * self.result_bytes(m, n)
+        share, result = self.share_bytes(m, n), self.result_bytes(m, n)
+        traffic = (sent * share + needed * result) / self.masters
+        # However many masters there are, a whole share and a whole result cross each worker's link.
+        slowest_link = np.maximum(traffic, np.minimum(sent, 1) * (share + result))
         waiting = self.worker_seconds(m, n) * np.maximum(
             1 + self.tail * expected_order_statistic(needed, answering), slowest
         )
-        return traffic / self.bandwidth + waiting + coded * traffic / MASTER_RATE
+        return slowest_link / self.bandwidth + waiting + coded * traffic / MASTER_RATE + AGREEING * (self.masters - 1)
 
 
 def splits_up_to(product: int) -> tuple[Array, Array]:

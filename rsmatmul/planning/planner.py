@@ -29,6 +29,7 @@ class Plan(Tabular):
     expected_seconds: float
     uncoded_seconds: float
     alone_seconds: float
+    masters: int = 1
 
     @property
     def pays(self) -> bool:
@@ -50,9 +51,10 @@ class Plan(Tabular):
     def _table(self) -> Table:
         code = f"split {self.split[0]} x {self.split[1]}: any {self.threshold} of {self.workers} workers"
         coded, uncoded, alone = map(duration, (self.expected_seconds, self.uncoded_seconds, self.alone_seconds))
+        each = f", shared among {self.masters} masters" if self.masters > 1 else ""
         rows = [
             ("memory", f"{size(self.bytes_per_worker)} on each worker"),
-            ("traffic", f"{size(self.bytes_sent)} sent, {size(self.bytes_received)} received"),
+            ("traffic", f"{size(self.bytes_sent)} sent, {size(self.bytes_received)} received{each}"),
             ("time", f"{coded} coded, {uncoded} uncoded, {alone} on one machine"),
             ("verdict", self.verdict),
         ]
@@ -80,13 +82,15 @@ def plan(
     bandwidth: float = BANDWIDTH,
     tail: float = TAIL,
     slowdown: float = 2.0,
+    masters: int = 1,
 ) -> Plan:
     """The fastest split of a product that survives so many stragglers and liars.
 
     Both default to a sixth of the workers, and at least one. `memory` is the bytes that a worker may
-    use for its shares and result. `rate` is a worker's multiply-adds a second, `bandwidth` the
-    master's bytes a second, and `tail` a worker's mean delay as a fraction of its nominal time.
-    A straggler takes `slowdown` times as long, and the uncoded job must wait for it.
+    use for its shares and result. `rate` is a worker's multiply-adds a second, `bandwidth` each
+    link's bytes a second, and `tail` a worker's mean delay as a fraction of its nominal time.
+    A straggler takes `slowdown` times as long, and the uncoded job must wait for it. With several
+    `masters`, each holds an equal part of the operands and has a link of its own.
 
     >>> plan((4000, 4000), (4000, 4000), workers=17, stragglers=1, liars=0, modulus=65537).split
     (4, 4)
@@ -109,6 +113,7 @@ def plan(
         rate=None if rate is None else positive_number("rate", rate),
         bandwidth=positive_number("bandwidth", bandwidth),
         tail=positive_number("tail", tail, or_zero=True),
+        masters=whole_number("masters", masters, least=1),
     )
     splits = ranked_splits(model, workers, spare, None if memory is None else positive_number("memory", memory))
     if not splits:
@@ -134,5 +139,6 @@ def plan(
         bytes_received=int(needed * model.result_bytes(m, n)),
         expected_seconds=float(model.seconds(m, n, workers, needed, workers - stragglers - liars)),
         uncoded_seconds=float(uncoded.min()),
-        alone_seconds=float(replace(model, bandwidth=math.inf).seconds(1, 1, 0, 1, 1, coded=False)),
+        alone_seconds=float(replace(model, bandwidth=math.inf, masters=1).seconds(1, 1, 0, 1, 1, coded=False)),
+        masters=model.masters,
     )

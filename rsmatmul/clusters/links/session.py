@@ -35,7 +35,8 @@ class LinkedSession(Session):
         transport.claim(self.lease)
         self._transport = transport
         self._addresses = transport.addresses()
-        self._thread: threading.Thread | None = None
+        self._has_thread = transport.allows_threads
+        self._thread: threading.Thread | None = None  # unless an exception cut its start short
         # From the caller to the links' thread,
         self._submitted: deque[Assignment] = deque()
         self._unsent_notes: deque[tuple[int, object]] = deque()
@@ -61,9 +62,11 @@ class LinkedSession(Session):
         return self._addresses.copy()
 
     def start(self) -> None:
-        if self._transport.allows_threads:
-            with suppress(threads.NoThreadError):
+        if self._has_thread:
+            try:
                 self._thread = threads.start(self._run, threads.budget(), name="rsmatmul-links")
+            except threads.NoThreadError:
+                self._has_thread = False
 
     def submit(self, assignments: Sequence[Assignment]) -> None:
         self._submitted.extend(assignments)
@@ -84,7 +87,7 @@ class LinkedSession(Session):
         return self._take(self._transport.notes, timeout)
 
     def _take(self, items: queue.SimpleQueue[T], timeout: float) -> T | None:
-        if self._thread is None:
+        if not self._has_thread:
             deadline = time.monotonic() + timeout
             while items.empty():
                 with _interrupts_deferred():
@@ -100,11 +103,12 @@ class LinkedSession(Session):
             return None
 
     def close(self) -> None:
-        if self._thread is None:
+        if not self._has_thread:
             with _interrupts_deferred():
                 self._end()
-        else:
-            self._transport.wake()
+            return
+        self._transport.wake()
+        if self._thread is not None:
             self._thread.join()
 
     # ---- The links' side ----
