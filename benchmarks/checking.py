@@ -30,6 +30,8 @@ def checking():
         ]:
             contestants[label] = lambda call=call, operands=(left, right, c): call(*operands)
             targets[label] = at_most
+    narrow = [matrix.astype(np.float32) for matrix in cases["float64"]]
+    contestants["check, float32"] = lambda: rs.check(*narrow)
     z = cases["int64"][2]
     for label, modulus in (("65537", 65537), ("2^32, which needs 64 columns", 2**32), ("2^64, likewise", 2**64)):
         contestants[f"check mod {label}"] = lambda modulus=modulus: rs.check(x, y, z, modulus)

@@ -52,7 +52,12 @@ class Health(Tabular, Mapping[int, WorkerHealth]):
         wrong = [worker for worker, record in self.items() if record.wrong]
         dead = [worker for worker, record in self.items() if record.dead]
         totals = [f"{sum(getattr(record, name) for record in self.values()):,} {name}" for name in get_args(Outcome)]
-        return [("tasks", ", ".join(totals)), ("ever wrong", runs(wrong)), ("ever dead", runs(dead))]
+        return [("tasks", ", ".join(totals)), ("ever wrong", _named(wrong)), ("ever dead", _named(dead))]
+
+
+def _named(workers: list[int]) -> str:
+    noun = {0: "", 1: "worker "}.get(len(workers), "workers ")
+    return noun + runs(workers)
 
 
 def _trouble(record: WorkerHealth) -> tuple[int, int, int]:

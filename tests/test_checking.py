@@ -209,6 +209,18 @@ def test_the_worst_sum_passes_and_the_tolerance_is_near_it(dtype):
     assert verdict.sensitivity() < (12 if dtype == "f8" else 2.6) * k * u
 
 
+def test_narrow_floats_are_tested_in_groups_of_columns(rng):
+    """All entries are off to the same side, by nearly the worst case."""
+    k, n, u = 100, 1000, 2.0**-24
+    a, b = np.float32([[1] + [u] * (k - 1)] * 2), np.ones((k, n), np.float32)
+    c = np.ones((2, n), np.float32)
+    verdict = rs.check(a, b, c)
+    assert verdict
+    assert verdict.sensitivity() < 2.2 * 67 * k * u
+    c[1, 777] += 1.001 * verdict.sensitivity()
+    assert wrong_at(rs.check(a, b, c)) == ((1,), (777,))
+
+
 def test_fused_products_pass(rng):
     a, b = rng.standard_normal((3, 30)), rng.standard_normal((30, 2))
     c = np.zeros((3, 2))

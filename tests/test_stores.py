@@ -211,6 +211,7 @@ def test_fields_objects_and_sparse_chunks_behind_dask():
         assert (operand.field_class, operand.read_all().tolist()) == (GF7, [1, 2, 3])
     huge = admit("a", da.from_array(np.array([2**70, np.int8(1)], object), 1))
     assert [(type(value), value) for value in huge.array] == [(int, 2**70), (int, 1)]
+    assert admit("a", Store(huge.array)).array.tolist() == [2**70, 1]
     eye = da.eye(4, chunks=2, dtype=np.int8).map_blocks(sparse.csr_matrix)
     assert_same(admit("a", eye).read(np.s_[1:, :3]), np.eye(4)[1:, :3])
     with pytest.raises(ValueError, match="compute_chunk_sizes"):

@@ -62,9 +62,12 @@ class Cluster(Tabular):
 
     def _table(self) -> Table:
         name = type(self).__name__
-        title = f"{name}, not open" if self._transport is None else f"{name} of {counted(self.size, 'worker')}"
-        health = self.health
-        return Table(title, health.summary() if health else ())
+        if self._transport is None:
+            return Table(f"{name}, not open", self.health.summary() if self.health else ())
+        # `size` may ask a scheduler, which showing a cluster must not wait for.
+        known = len(self._transport.addresses())
+        title = f"{name} of {counted(known, 'worker')}" if known else name
+        return Table(title, self._transport.health.snapshot(known).summary())
 
     def __enter__(self) -> Self:
         return self

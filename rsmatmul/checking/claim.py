@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,7 @@ class Claim:
         self._lost_axes = [axis for axis, factor in enumerate((left, right)) if factor.ndim == 1]
         aligned = _aligned(left, right, given)
         self.is_c_reordered = aligned is not given
+        left, right = replace(left, labels=None), replace(right, labels=None)  # they have done their work
         self.a = with_axis(left, 0) if left.ndim == 1 else left
         self.b = with_axis(right, 1) if right.ndim == 1 else right
         self.c = self.as_matrix(aligned)
@@ -114,7 +116,8 @@ class Claim:
         else:
             return exact.for_integers(types), "exact, in the integers"
         is_complex = any(dtype.kind == "c" for dtype in types)
-        return FloatProbe(float_type, is_complex), f"{float_type.name}, summed in any order"
+        probe = FloatProbe(float_type, is_complex, self.c.shape[1], self.budget)
+        return probe, f"{float_type.name}, summed in any order"
 
     def _sweep(self) -> Sweep:
         longest_side = max(*self.a.shape, *self.b.shape)

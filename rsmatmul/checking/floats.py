@@ -20,9 +20,12 @@ most M plus the bound. With 1 + G = (1 + g) (1 + h)^2 and S the sum of w, row i 
 where L' is the least positive float64, for our own underflows. That needs only thin products. All its terms are
 positive, so rounding moves T by far less than the 1% that we add.
 
-**What is caught.** Add an error e to entry (i, j) of a right c. The first v is w itself, so r_i moves by e w_j, and
-passes T_i once |e| is above 2 T_i / w_j. Several errors in one row could cancel there. But in the other 7 columns v_j
-is uniform on [-w_j, w_j], so an error of f times that size escapes with a chance of at most f^-7.
+**What is caught.** Add an error e to entry (i, j) of a right c. With v = w or -w in each place, r_i moves by e w_j, and
+passes T_i once |e| is above 2 T_i / w_j. T adds up the tolerances of a whole row, which in float32 is far too much.
+So there the columns are dealt into groups, and each has such a v, and a T, of its own: w is 0 outside the group.
+
+Several errors in one group could cancel. But 7 more columns span all groups, with v_j uniform on [-w_j, w_j] and the
+sum of their T. An error of f times 2 T_i / w_j, for that sum, escapes them with a chance of at most f^-7.
 
 **The weights** are 1 / the size of each column of M, so that a large column does not hide a small one. They change what
 is caught, and never what passes.
@@ -43,7 +46,10 @@ from ..operands.views import part
 from ..operands.windows import Shape
 from .sweep import Findings, Probe, Sweep
 
-COLUMNS = 8
+UNIFORM_COLUMNS = 7
+# A group adds five columns to the thin products, so these keep it below a tenth of the multiply-adds of a b.
+MOST_GROUPS, LEAST_GROUP_SIZE = 32, 64
+THIN_COPIES = 8
 MARGIN = 1.01
 SAMPLE_ROWS = 32
 # Weights stay normal numbers, and so do sums of them.
@@ -79,13 +85,19 @@ OWN_TYPE = FloatType.of(np.dtype(np.float64))
 
 
 class FloatProbe(Probe):
-    """A thin array has the columns of v, and a last one that goes through the magnitudes of the entries."""
+    """A thin array has the uniform v, each group's v, and each group's w, which goes through the magnitudes."""
 
-    def __init__(self, float_type: FloatType, is_complex: bool) -> None:
+    def __init__(self, float_type: FloatType, is_complex: bool, columns: int, memory: int) -> None:
         self.float_type = float_type
         self._parts = 2 if is_complex else 1
         self._dtype = np.dtype(complex if is_complex else float)
-        self.line_bytes = 8 * (COLUMNS + 1) * self._dtype.itemsize
+        column_bytes = THIN_COPIES * self._dtype.itemsize
+        # No more groups than leave room for the lines of one full tile: narrower tiles would be groups too.
+        affordable = memory // 4 // (MOST_GROUPS * LEAST_GROUP_SIZE * column_bytes) // 2 - UNIFORM_COLUMNS
+        needed = 1 if float_type.roundoff == OWN_TYPE.roundoff else columns // LEAST_GROUP_SIZE
+        self._most_groups = max(1, min(MOST_GROUPS, needed, affordable))
+        self.line_bytes = (UNIFORM_COLUMNS + 2 * self._most_groups) * column_bytes
+        self.piece_lines = max(16, 4 * self._most_groups)
 
     def piece_bytes(self, shape: Shape) -> int:
         # A converted copy of each entry, and its magnitude with a temporary.
@@ -105,14 +117,15 @@ class FloatProbe(Probe):
             residuals, tolerances = self._residuals(a, b, c, weights, sweep)
             if np.isfinite(tolerances).all():
                 # A residual of NaN is wrong too.
-                right = np.asarray(np.all(residuals <= tolerances[:, None], axis=1))
-                row_scales = np.log2(tolerances) + math.log2(2 * MARGIN) - math.log2(shrink)
+                right = np.asarray(np.all(residuals <= tolerances, axis=1))
+                largest = tolerances[:, UNIFORM_COLUMNS:].max(axis=1)
+                row_scales = np.log2(largest) + math.log2(2 * MARGIN) - math.log2(shrink)
                 column_scales = math.log2(shrink) - np.log2(weights)
                 return Findings(~right, (row_scales, column_scales))
         raise NoTolerance
 
     def _residuals(self, a: Operand, b: Operand, c: Operand, weights: Array, sweep: Sweep) -> tuple[Array, Array]:
-        """|r| and T, above."""
+        """|r| and T, above, for each row and each v."""
         k = self._parts * a.shape[1]
         n = self._parts * b.shape[1]
         own_growth = OWN_TYPE.growth(2 * (k + n) + 8)
@@ -121,25 +134,41 @@ class FloatProbe(Probe):
         # Two for each underflow that the derivation counts: complex numbers have two parts, and L S may round down.
         least = 2 * (1 + growth) * self.float_type.least
         own_least = 2 * (1 + growth) * OWN_TYPE.least
-        least_weighted = least * float(weights.sum()) + own_least
 
-        v: Array = np.random.default_rng().uniform(-1, 1, (len(weights), COLUMNS + 1))
-        v[:, 0] = v[:, -1] = 1
-        v = (v * weights[:, None]).astype(self._dtype)
+        groups = max(1, min(self._most_groups, len(weights) // LEAST_GROUP_SIZE))
+        thin = _draw(weights, groups).astype(self._dtype, copy=False)
+        of_v, of_w = np.s_[:, :-groups], np.s_[:, -groups:]
+        least_weighted = least * thin[of_w].real.sum(axis=0) + own_least
 
-        true: Array = np.zeros((c.shape[0], COLUMNS + 1), self._dtype)
+        def multiply(values: Array, thin: Array) -> Array:
+            values = _widened(values)
+            magnitudes = of_magnitudes(values, np.ascontiguousarray(thin[of_w].real))
+            return np.hstack([_plain(values, thin[of_v]), magnitudes])
+
+        true: Array = np.zeros((c.shape[0], thin.shape[1]), self._dtype)
         for_all_rows = (2 * k + 2) * least_weighted + 4 * (k + n) * own_least
         for a_band, b_band in sweep.bands(a, b):
-            bv = sweep.times(b_band, v, _with_magnitudes)
-            magnitudes = bv[:, -1].real
-            for_all_rows += least * float(magnitudes.sum())
-            bv[:, -1] = growth * magnitudes + least_weighted + n * own_least
-            true += sweep.times(a_band, bv, _with_magnitudes)
-        claimed = sweep.times(c, np.ascontiguousarray(v[:, :-1]), _plain)
-        tolerances = MARGIN * (true[:, -1].real + for_all_rows)
+            middle = sweep.times(b_band, thin, multiply)
+            b_weighted = middle[of_w].real
+            for_all_rows += least * b_weighted.sum(axis=0)
+            middle[of_w] = growth * b_weighted + least_weighted + n * own_least
+            true += sweep.times(a_band, middle, multiply)
+        claimed = sweep.times(c, np.ascontiguousarray(thin[of_v]), _plain)
+
+        of_groups = MARGIN * (true[of_w].real + for_all_rows)
+        of_row = of_groups.sum(axis=1, keepdims=True)
         # T is at least G M w. Where M w is near overflow, a right c could make r overflow, so there is no tolerance.
-        tolerances[tolerances * (4 + 4 / growth) == np.inf] = np.inf
-        return magnitude(claimed - true[:, :-1]), tolerances
+        of_row[of_row * (4 + 4 / growth) == np.inf] = np.inf
+        return magnitude(claimed - true[of_v]), np.hstack([of_row.repeat(UNIFORM_COLUMNS, axis=1), of_groups])
+
+
+def _draw(weights: Array, groups: int) -> Array:
+    """A thin array. Column j of c is in group j mod `groups`, so that a patch of errors is spread over them."""
+    random = np.random.default_rng()
+    members = np.arange(len(weights))[:, None] % groups == np.arange(groups)
+    uniform = random.uniform(-1, 1, (len(weights), UNIFORM_COLUMNS))
+    signs = random.choice([-1, 1], (len(weights), 1))
+    return np.asarray(np.hstack([uniform, signs * members, members]) * weights[:, None])
 
 
 class NoTolerance(Exception):
@@ -177,14 +206,6 @@ def of_magnitudes(values: Array, thin: Array) -> Array:
 
 def _plain(values: Array, thin: Array) -> Array:
     return serial_product(_widened(values), thin)
-
-
-def _with_magnitudes(values: Array, thin: Array) -> Array:
-    values = _widened(values)
-    product = np.empty((len(values), COLUMNS + 1), thin.dtype)
-    product[:, -1] = of_magnitudes(values, np.ascontiguousarray(thin[:, -1].real))
-    product[:, :-1] = _plain(values, thin[:, :-1])
-    return product
 
 
 def _widened(values: Array) -> Array:

@@ -37,6 +37,8 @@ class Probe(ABC):
     line_bytes: int
     #: The entries of a piece, if memory allows. With 64-bit entries it fits a second-level cache.
     piece_entries = 2**16
+    #: The fewest lines of a piece that repay reading its part of the thin array.
+    piece_lines = 16
 
     @abstractmethod
     def piece_bytes(self, shape: Shape) -> int:
@@ -108,11 +110,11 @@ class Sweep:
         threads.for_each(add_rows, threads.even_spans(len(values), workers), workers)
 
     def _piece_shape(self, values: Array) -> Shape:
-        """Pieces are long where the memory is contiguous, but have enough lines to repay reading the thin array."""
+        """Pieces are long where the memory is contiguous."""
         order = -1 if is_column_major(values) else 1
         lines, length = values.shape[::order]
         entries = self._probe.piece_entries
-        longest = entries // min(lines, 16)
+        longest = entries // min(lines, self._probe.piece_lines)
         start = min(lines, entries // min(length, longest)), min(length, longest)
 
         def fits(shape: Shape) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -52,6 +53,16 @@ class Verdict(Tabular):
         row_scales, column_scales = self._scales
         exponent = _scale_at(row_scales, row) + _scale_at(column_scales, column)
         return _power_of_two(exponent)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The verdict in JSON's own types. A sensitivity past the largest float is None."""
+        sensitivity = self.sensitivity()
+        return {
+            "right": bool(self),
+            "rows": self._row_indices.tolist(),
+            "columns": self._column_indices.tolist(),
+            "sensitivity": sensitivity if math.isfinite(sensitivity) else None,
+        }
 
     def _table(self) -> Table:
         rows: list[tuple[str, str]] = []

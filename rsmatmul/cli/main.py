@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from .. import __version__
 from ..errors import DecodingError
 from ..field.machine import floating
-from . import demo, info, launch, planning, products
+from . import checking, demo, info, launch, planning, products
 from .files.reading import FileError
 from .terminal import say
 from .wording import in_flags
@@ -24,11 +24,12 @@ def _parse(words: list[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="rsmatmul",
         description="Exact matrix products on workers that may be slow, dead or lying.",
-        epilog=f"Exit status: 0 done, {BAD_INPUT} bad input, {DECODING_FAILED} the workers' results were not enough.",
+        epilog=f"Exit status: 0 done, {checking.WRONG_PRODUCT} check found the product wrong, {BAD_INPUT} bad input, "
+        f"{DECODING_FAILED} the workers' results were not enough.",
     )
     parser.add_argument("--version", action="version", version=f"rsmatmul {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (products, demo, planning, launch, info):
+    for module in (products, checking, demo, planning, launch, info):
         module.add_commands(commands)
     if words[:1] != ["launch"]:
         return parser.parse_args(words or ["--help"], argparse.Namespace(words=words))

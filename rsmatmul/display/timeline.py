@@ -30,11 +30,13 @@ def new_axes(workers: int) -> Any:
 
 
 def draw(axes: Any, spans: Sequence[Span], total: float, title: str) -> None:
-    """A worker that was never heard has a bar up to the end of the call."""
+    """A thin line leads up to a worker's task. One that was never heard has a bar up to the end of the call."""
     from matplotlib.collections import PolyCollection
 
     scale, unit = (1e3, "milliseconds") if total < 2 else (1.0, "seconds")
     end = scale * total
+    starts = [end if span.sent is None else scale * span.sent for span in spans]
+    axes.hlines(range(len(spans)), 0, starts, colors=[_COLOURS[span.status] for span in spans], linewidth=0.6)
     bars, colours = [], []
     for worker, span in enumerate(spans):
         if span.sent is None and span.heard is None:

@@ -17,6 +17,7 @@ from .operand import Operand
 from .sliced import from_sliceable, is_sliceable, numpy_type
 from .sparse import from_sparse
 from .tensors import from_tensor, is_tensor
+from .windows import whole
 
 __all__ = ["admit", "admit_pair", "align", "as_integers", "as_numbers"]
 
@@ -73,8 +74,10 @@ def _unlabelled(name: str, data: Any) -> Operand:
     refuse_nulls(name, data)
     if is_tensor(data):
         return from_tensor(name, data)
-    if is_sliceable(data) and data.shape and numpy_type(data) != np.dtype(object) and not is_pandas(data):
-        return from_sliceable(name, data)
+    if is_sliceable(data) and data.shape and not is_pandas(data):
+        if numpy_type(data) != np.dtype(object):
+            return from_sliceable(name, data)
+        data = data[whole(data.shape)]  # only the objects themselves tell what numbers they are
     array = np.asanyarray(data)
     if array.dtype == object and array.ndim == 0 and array.item() is data and not isinstance(data, int):
         raise TypeError(f"{name} is a {type(data).__name__}, not an array or a list of numbers")

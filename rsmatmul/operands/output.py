@@ -94,7 +94,9 @@ class Output:
     def flush(self) -> None:
         """Hand all that was written to the operating system, so that it outlives this process."""
         mapped = memory_map_under(self._target)
-        buffered = self._target if mapped is None else mapped
+        buffered: Any = self._target if mapped is None else mapped
+        if is_hdf5(buffered):
+            buffered = buffered.file  # a dataset's own flush leaves out what is needed to open the file
         if hasattr(buffered, "flush"):
             with self._writing:
                 buffered.flush()
