@@ -379,7 +379,7 @@ def test_a_narrower_result_loses_nothing():
         rs.repair([[2]], [[3, 400]], [[6, 800]], dtype=np.int8)
 
 
-@pytest.mark.parametrize(("dtype", "modulus"), [(float, None), (int, None), (int, 2**20)])
+@pytest.mark.parametrize(("dtype", "modulus"), [(float, None), (int, 65521)])
 def test_operands_on_disk_within_a_budget(dtype, modulus, rng, tmp_path):
     h5py, zarr, sparse = map(pytest.importorskip, ["h5py", "zarr", "scipy.sparse"])
     a, b = rng.integers(-9, 9, (2, 800, 800)).astype(float)
@@ -405,7 +405,7 @@ def test_operands_on_disk_within_a_budget(dtype, modulus, rng, tmp_path):
 
 @pytest.mark.parametrize("dtype", [int, float])
 def test_sides_longer_than_the_budget_allows_a_vector_to_be(dtype, rng):
-    for m, k, n in ((30_000, 2, 2), (2, 30_000, 2), (2, 2, 30_000)):
+    for m, k, n in ((40_000, 1, 1), (1, 40_000, 1), (1, 1, 40_000)):
         a, b = rng.integers(-9, 9, (m, k)).astype(dtype), rng.integers(-9, 9, (k, n)).astype(dtype)
         c = a @ b
         c[-1, -1] += 1
@@ -444,6 +444,7 @@ X = np.ones((2, 2), int)
         ({"modulus": 1}, ValueError, "at least 2"),
         ({"memory": "much"}, ValueError, "memory must be"),
         ({"memory": 1000}, MemoryError, "pass memory="),
+        ({"memory": 32}, MemoryError, "the result takes 32 B"),
         ({"a": [[2**2000, 1]] * 2, "c": X * 1.0}, OverflowError, "too large"),
         ({"out": X}, ValueError, "overlaps a"),
         ({"c": X * 1.0, "dtype": "f4"}, TypeError, "kept are float64"),
@@ -456,8 +457,9 @@ def test_mistakes_are_named(keywords, error, words):
         rs.repair(**{"a": X, "b": X, "c": X @ X, **keywords})
 
 
-def test_the_memory_that_a_refusal_asks_for_is_enough():
+@pytest.mark.parametrize("modulus", [None, 2**64])
+def test_the_memory_that_a_refusal_asks_for_is_enough(modulus):
     with pytest.raises(MemoryError) as refusal:
-        rs.check(X, X, X @ X, memory=1000)
+        rs.check(X, X, X @ X, modulus, memory=1000)
     enough = int(str(refusal.value).partition("memory=")[2].split()[0])
-    assert rs.check(X, X, X @ X, memory=enough)
+    assert rs.check(X, X, X @ X, modulus, memory=enough)

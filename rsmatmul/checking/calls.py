@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..field.machine import floating
-from ..field.machine.memory import free_memory
 from .claim import Claim
 from .mending import Mending, result_type
 from .verdict import Verdict
@@ -55,7 +54,7 @@ def repair(
         modulus: Give the product mod this number.
         out: Where to write the product; it is returned. Only `out=c` changes c.
         dtype: The type of a result of integers. `object` gives Python integers.
-        memory: The most that the call allocates beside its result: bytes, or a size such as "2GB".
+        memory: The most that the call allocates, its result included: bytes, or a size such as "2GB".
 
     >>> repair([[1, 2], [3, 4]], [[5, 6], [7, 8]], [[19, 22], [42, 50]]).tolist()
     [[19, 22], [43, 50]]
@@ -69,9 +68,7 @@ def repair(
 
 
 def _new_result(claim: Claim, dtype: np.dtype[Any]) -> Any:
-    needed = math.prod(claim.shape) * dtype.itemsize
-    if needed > free_memory():
-        raise MemoryError(f"the result takes {needed:,} bytes, more than are free; pass out= a memory map or out=c")
+    claim.reserve(math.prod(claim.shape) * dtype.itemsize)
     if claim.field_class is not None:
         return claim.field_class.Zeros(claim.shape, dtype)
     return np.zeros(claim.shape, dtype)

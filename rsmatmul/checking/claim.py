@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..arguments import byte_count, shown, whole_number
+from ..display.words import size
 from ..field.elementwise import Array
 from ..field.machine.memory import free_memory
 from ..numbers.kinds import kind_of
@@ -30,7 +31,9 @@ class Claim:
 
     def __init__(self, a: Any, b: Any, c: Any, modulus: Any, memory: Any) -> None:
         self.modulus = None if modulus is None else whole_number("modulus", modulus, least=2)
-        self.budget = free_memory() // 2 if memory is None else byte_count("memory", memory)
+        self._memory = None if memory is None else byte_count("memory", memory)
+        #: The bytes to work in.
+        self.budget = self._memory or free_memory() // 2
         left, right = admit_pair(a, b)
         given = admit("c", c)
         self.shape = _result_shape(left, right, given)
@@ -49,6 +52,17 @@ class Claim:
     @property
     def is_of_floats(self) -> bool:
         return isinstance(self._probe, FloatProbe)
+
+    def reserve(self, result_bytes: int) -> None:
+        """Leave room for a result in memory."""
+        room = self._memory or free_memory()
+        if result_bytes >= room:
+            raise MemoryError(
+                f"the result takes {size(result_bytes)}, but there is room for {size(room)}; "
+                "pass out= a memory map or a Zarr array, or out=c to repair it in place"
+            )
+        self.budget = room - result_bytes if self._memory else (room - result_bytes) // 2
+        self._probe, _ = self._choose_probe()
 
     def as_matrix(self, result: Operand) -> Operand:
         """An operand of the result's shape, with the axes that vectors lose."""

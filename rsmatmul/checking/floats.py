@@ -47,8 +47,8 @@ from ..operands.windows import Shape
 from .sweep import Findings, Probe, Sweep
 
 UNIFORM_COLUMNS = 7
-# A group adds five columns to the thin products, so these keep it below a tenth of the multiply-adds of a b.
-MOST_GROUPS, LEAST_GROUP_SIZE = 32, 64
+# A group adds five columns to the thin products. These limits keep the check at a small part of the cost of a b.
+MOST_GROUPS, LEAST_GROUP_SIZE = 16, 64
 THIN_COPIES = 8
 MARGIN = 1.01
 SAMPLE_ROWS = 32

@@ -129,5 +129,6 @@ def is_column_major(values: Array) -> bool:
 
 
 def too_little_memory(budget: int, action: str, needed: int) -> MemoryError:
-    enough = needed + 2 * FIXED_BYTES
+    # A probe may take a part of any budget, so what is needed grows a little with the budget.
+    enough = 3 * needed // 2 + 2 * FIXED_BYTES
     return MemoryError(f"{budget:,} bytes of memory are too few to {action}; pass memory={enough} or more")
