@@ -59,4 +59,4 @@ def show(label, value, at_most=None, at_least=None, note=""):
         met = value <= at_most if at_most is not None else value >= at_least
         target = f"at most {at_most}" if at_most is not None else f"at least {at_least}"
         target += "" if met else ": MISSED"
-    print(f"{label:<62}{value:>9.3g}  {target:<14}{note}".rstrip(), flush=True)
+    print(f"{label:<62}{value:>9.3g}  {target:<14} {note}".rstrip(), flush=True)

@@ -219,7 +219,7 @@ class Dispatcher:
         self._session.submit(assignments)
         unheard = set(assignments)
         while unheard and ((arrival := self._session.poll(_QUIET, len(unheard))) or self._session.busy):
-            unheard.discard(arrival and arrival.assignment)  # type: ignore[arg-type]
+            unheard.discard(arrival and arrival.assignment)
         self._peers.exchange(None)  # a worker answers only once it has every master's fragment
         self._session.withdraw(assignments)
         job.drop_inputs()

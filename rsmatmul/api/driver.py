@@ -173,22 +173,33 @@ class Call:
         ledger.begin_jobs()
 
     def _prepare(self, section: Region, exact: bool) -> tuple[tuple[Reading, Reading], Embedding, Tiling]:
+        """Hold the windows if one job will do on every master, and else stream them."""
         setting, sizing, surveyor = self._setting, self._sizing, self._surveyor
-        if (held := surveyor.held(section)) is not None:
+        held, tiling = surveyor.held(section), None
+        if held is not None:
             embedding = surveyor.embed(section, held, exact, sizing.only_stores)
-            if tiling := sizing.one_job(embedding, section, is_held=True):
-                if setting.kept is None:
-                    embedding.refuse_early(held[0].factor, held[1].factor)
-                return held, embedding, tiling
-            del held
-        readings = surveyor.streamed(section)
-        embedding = surveyor.embed(section, readings, exact, sizing.only_stores)
-        tiling = sizing.tiling(embedding, section)
-        # The choice of primes depends on the processor, so all masters take master 0's, and the smallest jobs.
-        everyones = setting.peers.exchange((embedding, tiling))
-        sizes = Sizes(*map(min, zip(*(tiling.sizes for _, tiling in everyones), strict=True)))
-        jobs_at_once = max(tiling.jobs_at_once for _, tiling in everyones)
-        return readings, everyones[0][0], Tiling(sizes, jobs_at_once, tiling.batch_bytes)
+            tiling = sizing.one_job(embedding, section, is_held=True)
+        if tiling is None:
+            held = None
+            readings = surveyor.streamed(section)
+            embedding = surveyor.embed(section, readings, exact, sizing.only_stores)
+            tiling = sizing.tiling(embedding, section)
+        own_sizes = tiling.sizes
+        embedding, tiling = self._agree(embedding, tiling)
+        if held is None:
+            return readings, embedding, tiling
+        if tiling.sizes != own_sizes:
+            return surveyor.streamed(section), embedding, tiling
+        if setting.kept is None:
+            embedding.refuse_early(held[0].factor, held[1].factor)
+        return held, embedding, tiling
+
+    def _agree(self, embedding: Embedding, tiling: Tiling) -> tuple[Embedding, Tiling]:
+        """The choice of primes depends on the processor, so all masters take master 0's, and the smallest jobs."""
+        embeddings, tilings = zip(*self._setting.peers.exchange((embedding, tiling)), strict=True)
+        sizes = Sizes(*map(min, zip(*(theirs.sizes for theirs in tilings), strict=True)))
+        jobs_at_once = max(theirs.jobs_at_once for theirs in tilings)
+        return embeddings[0], Tiling(sizes, jobs_at_once, tiling.batch_bytes)
 
     def _deliver(self, tile: Region, values: Array, error_bound: float) -> None:
         self._setting.destination.write(tile, values)

@@ -68,12 +68,11 @@ class Sizing:
         if setting.operation.overlapping:
             return setting.sizes(whole)
         stack, rows, columns = map(len, whole)
-        longest = max(rows, columns) * setting.peers.count
-        own_lines = self.budget.part(_LINES_PART, stack * longest * _LINE_BYTES) // _LINE_BYTES
-        if own_lines == stack * longest and setting.peers.count == 1:
-            lines = stack * max(rows, columns)
-        else:
-            lines = max(min(setting.peers.exchange(own_lines)) // setting.peers.count, 16)
+        needed = stack * max(self._lines(whole)) * _LINE_BYTES
+        lines = stack * max(rows, columns)
+        if not self.budget.is_surely_enough(needed / _LINES_PART):
+            room = min(setting.peers.exchange(self.budget.part(_LINES_PART, needed)))
+            lines = max(lines * room // needed, 16)
         if setting.kept is not None and setting.kept.scheme is not None:
             rows = setting.kept.section_rows or rows
         else:
@@ -89,7 +88,7 @@ class Sizing:
         setting = self._setting
         if setting.operation.overlapping:
             return True
-        if setting.peers.count > 1 or setting.options.checkpoint is not None or section != setting.whole:
+        if setting.options.checkpoint is not None or section != setting.whole:
             return False
         if setting.kept is not None and not setting.kept.is_one_window:
             return False
@@ -113,14 +112,13 @@ class Sizing:
     def _held_bytes(self, section: Region) -> int:
         setting, total = self._setting, 0
         for source, shape in zip(setting.sources, self._window_shapes(setting.sizes(section)), strict=True):
-            own = source.copies_in_reading * source.operand.dtype.itemsize
+            own = (source.copies_in_reading + source.is_arranged) * source.operand.dtype.itemsize
             total += math.prod(shape) * (own + setting.kind.taking_bytes(source.side, source.is_private))
         return total
 
     def _streamed_entry_bytes(self, source: Source) -> int:
         """The window as it is read, its private copy, and another of that if it has to be arranged."""
-        is_plain = all(axis.is_plain for axis in source.holding)
-        copies = source.copies_in_reading + (not source.is_private) + (not is_plain)
+        copies = source.copies_in_reading + (not source.is_private) + source.is_arranged
         return copies * source.operand.dtype.itemsize + self._setting.kind.taking_bytes(source.side, True)
 
     def _footprint(self, embedding: Embedding, jobs_at_once: int, is_held: bool) -> Footprint:
@@ -214,8 +212,14 @@ class Sizing:
             raise self.budget.refusal(needed, "a convolution is not cut into tiles, and this one")
         return Tiling(sizes, 1, BATCH_BYTES if setting.options.memory is None else 0)
 
+    def _lines(self, region: Region) -> tuple[int, int]:
+        """Its rows and its columns, over all masters."""
+        layout = self._setting.layout
+        return layout.band.whole().count(region.rows), layout.b.lines.whole().count(region.columns)
+
     def _lines_bytes(self, section: Region) -> int:
-        return _LINE_BYTES * self._setting.peers.count * len(section.stack) * (len(section.rows) + len(section.columns))
+        rows, columns = self._lines(section)
+        return _LINE_BYTES * len(section.stack) * (rows + columns)
 
     def tiling(self, embedding: Embedding, section: Region) -> Tiling:
         """The fastest tiling of a section that fits, or the error that says what the smallest would take."""

@@ -29,8 +29,10 @@ class Surveyor:
     def held(self, section: Region) -> tuple[Held, Held] | None:
         """Both windows read whole, unless that cannot pay."""
         setting = self._setting
-        if self._held is None and not self._has_streamed and self._sizing.may_hold(section):
-            surveyed = self._direct is None
+        surveyed = self._direct is None
+        if self._has_streamed or (surveyed and setting.peers.others):
+            return None
+        if self._held is None and self._sizing.may_hold(section):
             columns = range(1) if setting.operation.overlapping else section.columns
             with self._ledger.stage("convert"):
                 left = Held(setting.sources[0], setting.kind, section.stack, section.rows, surveyed)

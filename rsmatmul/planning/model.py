@@ -1,7 +1,8 @@
 """A rough model of a job's cost, and the split that it favours.
 
 Each master sends its fragments of the shares one after another down its own link, and receives its
-bands of the results the same way. A worker's link is as fast as a master's. A worker takes its nominal time plus an exponential delay, whose mean is `tail` times that.
+bands of the results the same way. A worker's link is as fast as a master's. A worker takes its
+nominal time plus an exponential delay, whose mean is `tail` times that.
 """
 
 from __future__ import annotations

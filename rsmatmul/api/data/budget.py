@@ -51,7 +51,11 @@ class Budget:
 
     def allows(self, size: float) -> bool:
         """Whether so much fits in the working bytes."""
-        return (self._memory is None and size <= _SMALL) or size <= self.working
+        return self.is_surely_enough(size) or size <= self.working
+
+    def is_surely_enough(self, size: float) -> bool:
+        """Whether so much fits on every master, whatever memory is free there."""
+        return self._memory is None and size <= _SMALL
 
     def part(self, fraction: float, at_most: int) -> int:
         """A fraction of the working bytes, for something that gains nothing past `at_most`."""

@@ -66,7 +66,7 @@ class Destination:
                 self.matrices.write(self._output.write if self._output else self._write_own, box, part)
 
     def _write_own(self, window: tuple[slice, ...], values: Array) -> None:
-        self._array()[(*window, ...)] = values
+        self._array()[window] = values if window else values[()]
 
     def _array(self) -> Array:
         if self._made is None:

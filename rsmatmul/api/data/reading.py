@@ -63,6 +63,11 @@ class Source:
         """How many arrays of a window's size `read` may hold at one time."""
         return (self.operand.array is None) + 2 * (not self.matrices.gives_views)
 
+    @property
+    def is_arranged(self) -> bool:
+        """Whether `arranged` may make a copy."""
+        return not all(axis.is_plain for axis in self.holding)
+
     def reading_bytes(self, stack: int, lines: int, terms: int) -> int:
         """What the operand takes to give a window of that size, beside the window."""
         rows, columns = (lines, terms) if self.axis == 2 else (terms, lines)
@@ -80,6 +85,11 @@ class Source:
             return values, None
         values = np.array(values)
         return values, digest.line_digests(values, self.axis, terms.start)
+
+    def arranged(self, values: Array, lines: range, terms: range) -> Array:
+        """This master's part of a window, in the order of its blocks."""
+        values = self.holding.lines.arranged(values, 3 - self.axis, lines, self.blocks[0])
+        return self.holding.terms.arranged(values, self.axis, terms, self.blocks[1])
 
     def survey(self, factor: Factor, stack: range, lines: range, terms: range) -> Survey:
         """That of a factor taken from there, or the error that says where it is not finite."""
@@ -152,7 +162,7 @@ class Reading(ABC):
 
 
 class Held(Reading):
-    """Read once, by the one master, for one job."""
+    """All of it, read once, for one job. Among several masters it has no survey."""
 
     def __init__(self, source: Source, kind: Kind, stack: range, lines: range, surveyed: bool) -> None:
         super().__init__(source, kind, stack, lines)
@@ -163,7 +173,9 @@ class Held(Reading):
     @lazy
     def factor(self) -> Factor:
         source = self.source
-        values = source.read(self.stack, self.lines, source.all_terms)
+        line_axis, term_axis = source.holding
+        values = source.read(self.stack, range(line_axis.count(self.lines)), range(term_axis.count(source.all_terms)))
+        values = source.arranged(values, self.lines, source.all_terms)
         return self._kind.take(source.side, values, source.axis, private=source.is_private)
 
     def take(self, stack: range, lines: range, terms: range) -> Taken:
@@ -274,8 +286,7 @@ class Streamed(Reading):
         source = self.source
         line_axis, term_axis = source.holding
         values, digests = self._gather(stack, line_axis.runs(lines), term_axis.runs(terms))
-        values = line_axis.arranged(values, 3 - source.axis, lines, source.blocks[0])
-        values = term_axis.arranged(values, source.axis, terms, source.blocks[1])
+        values = source.arranged(values, lines, terms)
         shifts = None
         if self._shifts is not None:
             shifts = self._shifts[self._matrices(stack)][:, term_axis.within(terms, source.all_terms)]

@@ -6,7 +6,7 @@ import _thread
 import queue
 import threading
 from abc import abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 
 from ..base import Transport
@@ -41,7 +41,7 @@ class Linked(Transport):
         return {worker: link.address for worker, link in enumerate(self.links)}
 
     @abstractmethod
-    def with_news(self, timeout: float, quiet_for: float) -> Collection[int]:
+    def with_news(self, timeout: float, quiet_for: float) -> Iterable[int]:
         """Wait at most so long, or until `wake`, and give the links that may have something to receive."""
 
     @abstractmethod

@@ -9,7 +9,7 @@ import pickle
 import queue
 import sys
 from collections import deque
-from collections.abc import Collection
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -54,7 +54,7 @@ class _Rank(Link):
     @property
     def is_moving_data(self) -> bool:
         """Whether a message is half way, in either direction."""
-        return bool(self._receiving) or not self._outbox.has_sent_all()
+        return self._reply is not None or bool(self._receiving) or bool(self._outbox)
 
     def tell(self, tag: Tag, *buffers: Any) -> None:
         """Start sending messages."""
@@ -77,6 +77,7 @@ class _Rank(Link):
         return self._outbox.has_sent_all()
 
     def receive(self, serial: int) -> Reply | None:
+        self.has_sent_all()
         try:
             if self._reply is None:
                 if not self._fill(Tag.HEADER, self._header):
@@ -161,15 +162,17 @@ class Ranks(Linked):
         if self._wakes.empty():
             self._wakes.put(None)
 
-    def with_news(self, timeout: float, quiet_for: float) -> Collection[int]:
+    def with_news(self, timeout: float, quiet_for: float) -> Iterator[int]:
         if timeout and (pause := self._pace.pause(quiet_for)):
             with suppress(queue.Empty):
                 self._wakes.get(timeout=min(pause, timeout))
         if self.masters > 1:
             self._notes.step()
-        awaited = {worker: link for worker, link in enumerate(self.links) if link.awaits_reply and link.lost is None}
-        has_rung = self._doorbell.may_have_rung()
-        return [worker for worker, link in awaited.items() if link.is_moving_data or has_rung or link.is_sending_much()]
+        awaited = [worker for worker, link in enumerate(self.links) if link.awaits_reply and link.lost is None]
+        yield from [worker for worker in awaited if self.links[worker].is_moving_data]
+        for rank in self._doorbell.ringing(self.masters + worker for worker in awaited):
+            if self.links[rank - self.masters].awaits_reply:
+                yield rank - self.masters
 
     def send_note(self, master: int, note: object) -> None:
         self._notes.send(master, note)

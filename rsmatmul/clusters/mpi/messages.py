@@ -6,7 +6,7 @@ import math
 import os
 import time
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from enum import IntEnum
 from typing import Any
 
@@ -113,20 +113,30 @@ class Outbox:
 
 
 class Doorbell:
-    """Tells by one call to MPI that no rank has sent anything, where asking for each would take many."""
+    """Tells which ranks have sent something, in fewer calls to MPI than asking for each would take."""
 
-    # Seconds between rounds of asking each rank all the same, which is what shows that one is dead.
+    # Seconds between rounds of asking for each rank all the same, which is what shows that one is dead.
     _ROUND = 0.05
 
     def __init__(self, comm: MPI.Intracomm) -> None:
         self._comm = comm
+        self._status = MPI.Status()
         self._round_at = 0.0
 
-    def may_have_rung(self) -> bool:
-        if time.monotonic() > self._round_at + self._ROUND:
-            self._round_at = time.monotonic()
-            return True
+    def ringing(self, ranks: Iterable[int]) -> Iterator[int]:
+        """Those of these ranks that are worth a look, each once. Take one's messages before asking for the next."""
+        unseen = dict.fromkeys(ranks)
+        if len(unseen) > 1 and time.monotonic() < self._round_at + self._ROUND:
+            while unseen and (sender := self._next_sender()) in unseen:
+                del unseen[sender]
+                yield sender
+            if not unseen or sender is None:
+                return
+        self._round_at = time.monotonic()
+        yield from unseen  # a message that stays unread hides all others
+
+    def _next_sender(self) -> int | None:
         try:
-            return self._comm.Iprobe(MPI.ANY_SOURCE, MPI.ANY_TAG)
+            return self._status.source if self._comm.Iprobe(MPI.ANY_SOURCE, MPI.ANY_TAG, self._status) else None
         except MPI.Exception:  # once any rank has died, MPI answers only for a named one
-            return True
+            return MPI.ANY_SOURCE

@@ -5,6 +5,7 @@ Masters trust each other, so notes are pickles. They travel on a communicator th
 
 from __future__ import annotations
 
+import itertools
 import pickle
 from collections.abc import Callable
 
@@ -38,8 +39,7 @@ class Notes:
     def step(self) -> None:
         """Move every note along."""
         self.has_sent_all()
-        senders = self._outboxes.keys() - self.dead if self._doorbell.may_have_rung() else set(self._receiving)
-        for master in senders:
+        for master in itertools.chain(list(self._receiving), self._doorbell.ringing(self._outboxes.keys() - self.dead)):
             try:
                 while self._receive(master):
                     pass

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import pickle
 from collections import deque
 
@@ -30,9 +31,6 @@ class _Inbox:
     @property
     def is_receiving(self) -> bool:
         return self._opening is not None
-
-    def has_mail(self) -> bool:
-        return self._comm.Iprobe(self._master, MPI.ANY_TAG)
 
     def step(self) -> Message | None:
         """The next message, once it is all here. A master that stops takes back its last envelope."""
@@ -95,18 +93,22 @@ class _Channel:
         if self._messages:
             return True
         self._has_sent_all()
-        has_rung = self.masters == 1 or self._doorbell.may_have_rung()
-        for master, inbox in enumerate(self._inboxes):
-            if inbox.is_open and (has_rung or inbox.is_receiving):
-                try:
-                    message = inbox.step()
-                except MPI.Exception:
-                    if master == 0:  # only it can say how the job ends
-                        raise
-                    inbox.is_open, message = False, Message(master)
-                if message is not None:
-                    self._messages.append(message)
+        open_masters = [master for master, inbox in enumerate(self._inboxes) if inbox.is_open]
+        receiving = [master for master in open_masters if self._inboxes[master].is_receiving]
+        for master in itertools.chain(receiving, self._doorbell.ringing(open_masters)):
+            self._listen_to(master)
         return bool(self._messages) or not any(inbox.is_open for inbox in self._inboxes)
+
+    def _listen_to(self, master: int) -> None:
+        inbox = self._inboxes[master]
+        try:
+            message = inbox.step() if inbox.is_open else None
+        except MPI.Exception:
+            if master == 0:  # only it can say how the job ends
+                raise
+            inbox.is_open, message = False, Message(master)
+        if message is not None:
+            self._messages.append(message)
 
     def abandoned(self, wait: float) -> bool:
         # Nothing but a cancellation or the end is sent to a rank that has a task.
