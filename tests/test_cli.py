@@ -108,6 +108,13 @@ def test_failed_decoding_has_its_own_status_and_keeps_the_old_output(command, tm
         ("multiply a.csv b.npy --inject 9:hang", "worker 9"),
         ("multiply a.csv b.npy --encoding klingon", "--encoding"),
         ("multiply a.csv b.npy --header no", "line 1, column 1"),
+        ("multiply a.csv b.npy --header yes,no,no", "each of the 2 files"),
+        ("multiply a.csv b.npy --modulus 999999^99999", "20,000 digits"),
+        ("multiply a.csv b.npy --memory lots", "2GB"),
+        ("multiply a.csv b.npy --checkpoint b.npy", "its own"),
+        ("multiply a.csv b.npy --masters 2", "--backend mpi"),
+        ("multiply a.csv b.npy -o c.npy --masters 2 --backend mpi", "a.csv must be .npy or Zarr"),
+        ("multiply b.npy b.npy --masters 2 --backend mpi", "-o must name"),
         ("convolve a.csv b.npy", "vector"),
         ("plan 3x4 5x6 --workers 8", "no product"),
         ("simulate --workers 3", "16 workers"),
@@ -119,6 +126,57 @@ def test_mistakes_get_a_message(command, line, words):
     status, out, err = command(line)
     assert (status, out) == (2, "")
     assert words in err
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--precision 9", "--precision applies to floats"),
+        ("--faults -1", "--faults must be at least 0"),
+        ("--retries 1 --no-verify", "--retries"),
+        ("--scheme mds --inner 2", "--scheme polynomial"),
+        ("--audit --inject 0:hang", "--audit waits"),
+        ("--modulus 1000 --dtype int8", "write it as .csv"),
+        ("--modulus 7 --dtype float32", "--dtype float32"),
+        ("--memory 1", "--memory"),
+        ("--split 2x2 --workers 4 --no-verify --faults 1", "--faults 1"),
+    ],
+)
+def test_the_librarys_errors_name_flags(command, flags, words):
+    status, _, err = command(f"multiply b.npy b.npy {flags}")
+    assert (status, words in err, "=" in err) == (2, True, False), err
+
+
+def test_a_files_own_words_are_not_taken_for_keywords(command, tmp_path):
+    (tmp_path / "a.csv").write_text("1,2\n3,split=4\n")
+    assert "'split=4'" in command("multiply a.csv b.npy")[2]
+
+
+def test_nan_policy_and_retries(command, tmp_path):
+    (tmp_path / "n.csv").write_text("inf,1\n1,2\n")
+    np.save("n.npy", [[np.nan, 1], [1, 2]])
+    for name, row in (("n.csv", "inf,inf"), ("n.npy", "nan,nan")):
+        assert "--nan-policy propagate" in command(f"multiply {name} b.npy")[2]
+        assert command(f"multiply {name} b.npy --nan-policy propagate")[1] == f"{row}\n19.0,22.0\n"
+    crashes = "multiply a.csv b.npy --split 2x2 --workers 4 --inject 0,1:crash"
+    status, _, err = command(crashes)
+    assert (status, "--retries" in err) == (3, True)
+    assert command(f"{crashes} --retries 4")[:2] == (0, PRODUCT)
+
+
+def test_a_real_matrix_market_file_gives_floats_unless_integers_are_asked_for(command, tmp_path):
+    (tmp_path / "m.mtx").write_text(f"%%MatrixMarket matrix array real general\n1 1\n{2**40}\n")
+    assert command("multiply m.mtx m.mtx -o c.npy")[0] == 0
+    assert np.load("c.npy").tolist() == [[2.0**80]]
+    assert command("multiply m.mtx m.mtx --modulus 1000")[1] == f"{2**80 % 1000}\n"
+
+
+def test_integers_have_a_limit(command, tmp_path):
+    (tmp_path / "one.csv").write_text("1")
+    (tmp_path / "long.csv").write_text("7" * 5000)
+    assert command("multiply long.csv one.csv")[1] == "7" * 5000 + "\n"
+    (tmp_path / "long.csv").write_text("7" * 10**5)
+    assert "the limit is 20,000" in command("multiply long.csv one.csv")[2]
 
 
 def test_a_files_text_cannot_steer_the_terminal(command, tmp_path):
@@ -142,7 +200,8 @@ def test_an_interruption_leaves_the_old_output(tmp_path, number):
 
 def test_a_terminal_gets_a_progress_display():
     ours, theirs = pty.openpty()
-    with subprocess.Popen(MULTIPLY, stdout=subprocess.PIPE, stderr=theirs, env=os.environ | {"TERM": "xterm"}) as job:
+    words = [*MULTIPLY, "--split", "2x2"]
+    with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=theirs, env=os.environ | {"TERM": "xterm"}) as job:
         os.close(theirs)
         shown = b""
         with suppress(OSError):

@@ -7,11 +7,10 @@ import math
 import re
 from typing import Any, TypeAlias
 
+from ..arguments import byte_count
 from .files.limits import MAX_DIGITS
 
 Commands: TypeAlias = Any  # what `add_subparsers` returns; argparse keeps its class private
-
-_SUFFIXES = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 
 
 def count(text: str) -> int:
@@ -50,17 +49,14 @@ def modulus(text: str) -> int:
     return count(text)
 
 
-def size(text: str) -> float:
-    """Bytes, as in 500MB, 1.25e9 or 2GiB."""
-    parts = re.fullmatch(r"([0-9]+\.?[0-9]*(?:e\+?[0-9]+)?) *([kmgt]?)(i?)b?", text.lower())
-    if not parts:
-        raise argparse.ArgumentTypeError(f"expected a size in bytes such as 500MB, not {text!r}")
-    unit = 1024 ** list(_SUFFIXES).index(parts[2]) if parts[3] else _SUFFIXES[parts[2]]
-    return float(float(parts[1]) * unit)
-
-
 def memory(text: str) -> int:
-    """A budget in whole bytes."""
-    if not 1 <= size(text) < math.inf:
-        raise argparse.ArgumentTypeError(f"expected a size of at least one byte, such as 500MB, not {text!r}")
-    return int(size(text))
+    """At least one byte, as in 500MB, 1.25e9 or 2GiB."""
+    try:
+        return byte_count("it", text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def size(text: str) -> float:
+    """As `memory`, or nothing."""
+    return 0.0 if re.fullmatch(r"0+\.?0* *[a-zA-Z]*", text) else float(memory(text))

@@ -17,6 +17,7 @@ from .backends import BACKENDS
 _ADVERSARIES = {name.lower(): getattr(adversary, name) for name in adversary.__all__}
 _DTYPES = sorted({np.dtype(code).name for code in np.typecodes["AllInteger"] + "efdFD"})
 _PASSED_ON = "modulus split workers scheme inner precision verify faults decoder timeout audit dtype"
+_PASSED_ON += " nan_policy memory retries"
 
 
 def _injection(text: str) -> tuple[list[int], object]:
@@ -30,16 +31,25 @@ def _injection(text: str) -> tuple[list[int], object]:
     return [int(worker) for worker in parts[1].split(",")], kind(arguments.seconds(parts[3])) if parts[3] else kind()
 
 
-def add_flags(parser: argparse.ArgumentParser, with_inner: bool) -> None:
+def add_flags(parser: argparse.ArgumentParser, is_product: bool) -> None:
+    """A convolution has fewer."""
+    parser.set_defaults(inner=1, checkpoint=None, masters=1)
     group = parser.add_argument_group("the job")
     group.add_argument("--modulus", type=arguments.modulus, metavar="P", help="work mod P, such as 65537 or 2^61-1")
     group.add_argument("--precision", type=arguments.count, metavar="BITS", help="keep so many bits of floats")
     group.add_argument("--dtype", choices=_DTYPES, metavar="TYPE", help="of the result, such as float64 or int32")
     group.add_argument("--split", type=arguments.split, metavar="MxN", help="default: 2x2, or fitted to the workers")
-    if with_inner:
+    if is_product:
+        group.add_argument("--inner", type=arguments.count, metavar="K", help="split the inner dimension too")
+        group.add_argument("--checkpoint", metavar="FILE", help="after a kill, the same command goes on from this")
         group.add_argument(
-            "--inner", type=arguments.count, metavar="K", default=1, help="split the inner dimension too"
+            "--masters", type=arguments.count, metavar="K", help="MPI ranks that each hold some rows of the files"
         )
+    group.add_argument("--memory", type=arguments.memory, metavar="BYTES", help="work in tiles within, say, 2GB")
+    group.add_argument(
+        "--nan-policy", choices=("raise", "propagate"), default="raise", help="for NaN and infinities; default: raise"
+    )
+    group.add_argument("--retries", type=int, default=0, metavar="R", help="how often a share may go to another worker")
     group.add_argument("--workers", type=arguments.count, metavar="N", help="default: two more than the threshold")
     group.add_argument("--backend", choices=BACKENDS, default="threads", help="default: %(default)s")
     group.add_argument("--scheme", choices=SCHEMES, default="polynomial", help="default: %(default)s")

@@ -50,10 +50,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             status: int = options.run(options)
         sys.stdout.flush()
     except DecodingError as error:
-        say(
-            f"rsmatmul: {in_flags(str(error), vars(options))}"
-            + ("" if getattr(options, "quiet", False) else f"\n{error.report}")
-        )
+        say(f"rsmatmul: {in_flags(str(error), vars(options))}")
+        if not getattr(options, "quiet", False):
+            say(error.report)
         return DECODING_FAILED
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

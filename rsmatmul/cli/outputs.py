@@ -11,19 +11,22 @@ import math
 import os
 import shutil
 import tempfile
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..api.data.checkpoint import checkpoint_path
 from ..field.machine.memory import usable_memory
 from .files.atomic import beside, is_special
-from .files.npy_file import NpyFile, create_npy
+from .files.npy_file import NpyFile, create_npy, open_npy
 from .files.windows import ENTRIES
 from .files.writing import check_output as check_output
 from .files.writing import check_shape, format_of, is_binary, write_matrix
+from .terminal import say
 
 
 def _target(path: str | None) -> Path | None:
@@ -47,32 +50,61 @@ def naming_a_full_disk(path: str | None) -> Iterator[None]:
 
 @contextmanager
 def draft_file(
-    path: str | None, shape: tuple[int, ...], dtype: np.dtype[Any], checkpoint: str | None
+    path: str | None, shape: tuple[int, ...], dtype: np.dtype[Any], checkpoint: str | None, masters: int = 1
 ) -> Iterator[Path]:
-    """A draft for this output. It outlives the block only while the checkpoint does, and the next run finds it."""
-    near = _target(path) or Path(checkpoint or Path(tempfile.gettempdir(), "result")).resolve()
-    draft = near.with_name(f".{near.name[:200]}.rsmatmul-draft") if checkpoint else beside(near)
-    resumed = False
-    if checkpoint and os.path.exists(checkpoint) and not draft.is_symlink():
-        with suppress(OSError, ValueError):  # if it is lost or damaged, its tiles are computed again
-            old = NpyFile(draft)
-            resumed = True
-        if resumed and (old.shape, old.dtype) != (shape, dtype):
-            raise ValueError(
-                f"{checkpoint} is the checkpoint of another product, of shape {old.shape} and type {old.dtype}; "
-                "remove it to start afresh"
-            )
-    ready = resumed
+    """A draft, which the block is to publish. After a failure it stays with the checkpoint, for the next run."""
+    draft = _draft_path(path, checkpoint)
+    records = [Path(checkpoint_path(checkpoint, master, masters)) for master in range(masters) if checkpoint]
+    has_begun = checkpoint is not None and _has_begun(checkpoint, masters)
+    resumes = has_begun and _is_usable(draft, shape, dtype, records[0])
+    is_kept = resumes
     try:
-        if not resumed:
+        if not resumes:
             draft.unlink(missing_ok=True)
             create_npy(draft, shape, dtype)
             _copy_mode(_target(path), draft)
-            ready = True
+            is_kept = True
         yield draft
+        for record in records:
+            record.unlink(missing_ok=True)
+    except ValueError:
+        is_kept = resumes or not has_begun  # else the checkpoint was refused, and the new draft has no tiles
+        raise
     finally:
-        if not (ready and checkpoint and os.path.exists(checkpoint)):
+        if is_kept and records and records[0].exists():
+            say(f"the finished tiles are kept in {draft}")
+        else:
             draft.unlink(missing_ok=True)
+
+
+def _draft_path(path: str | None, checkpoint: str | None) -> Path:
+    near = _target(path) or Path(checkpoint or Path(tempfile.gettempdir(), "result")).resolve()
+    if checkpoint is None:
+        return beside(near)
+    # Runs with different checkpoints must not share a draft. A relative path lets the folder be moved.
+    tag = zlib.crc32(os.fsencode(os.path.relpath(os.path.realpath(checkpoint), near.parent)))
+    return near.with_name(f".{near.name[:50]}.rsmatmul-{tag:08x}.draft")
+
+
+def _has_begun(checkpoint: str, masters: int) -> bool:
+    own, other = (checkpoint_path(checkpoint, 0, count) for count in (masters, 2 if masters == 1 else 1))
+    if os.path.exists(other) and not os.path.exists(own):
+        raise ValueError(f"{other} is a checkpoint for another number of masters; run as before, or remove it")
+    return os.path.exists(own)
+
+
+def _is_usable(draft: Path, shape: tuple[int, ...], dtype: np.dtype[Any], record: Path) -> bool:
+    """If the draft is lost or damaged, its tiles are computed again."""
+    try:
+        old = NpyFile(draft)
+    except (OSError, ValueError):
+        return False
+    if (old.shape, old.dtype) != (shape, dtype):
+        raise ValueError(
+            f"the checkpoint {record} is of another product, of shape {old.shape} and type {old.dtype}; "
+            "run as before, or remove it to start again"
+        )
+    return not draft.is_symlink()
 
 
 def _copy_mode(target: Path | None, draft: Path) -> None:
@@ -90,7 +122,7 @@ def publish(draft: Path, path: str | None) -> None:
         NpyFile(draft).flush()
         draft.replace(target)
     else:
-        write_matrix(path, NpyFile(draft))
+        write_matrix(path, open_npy(draft))
 
 
 @contextmanager
@@ -103,7 +135,7 @@ def result_file(
     if dtype.hasobject and is_binary(path):
         dtype = np.dtype(np.int64)
     if dtype.hasobject and checkpoint:
-        raise ValueError("--checkpoint needs a result of fixed size, but its integers may pass 64 bits; see --dtype")
+        raise ValueError("--checkpoint needs entries of at most 64 bits; if the result's are, say --dtype int64")
     entries = math.prod(shape)
     is_small = entries <= ENTRIES or (memory is None and entries * dtype.itemsize < usable_memory() // 16)
     with naming_a_full_disk(path):
@@ -115,5 +147,3 @@ def result_file(
         with draft_file(path, shape, dtype, checkpoint) as draft:
             yield NpyFile(draft)
             publish(draft, path)
-            if checkpoint:
-                Path(checkpoint).unlink(missing_ok=True)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import codecs
 import re
+import unicodedata
 from collections.abc import Callable, Iterator
 from itertools import chain, islice
 from typing import TypeAlias
@@ -62,6 +63,7 @@ def decode(data: bytes, hints: Hints, note: Note) -> str:
         if grouped != text and hints.delimiter != " " and not re.search("[0-9][\u00a0\u202f\u2009]+-?[0-9]", grouped):
             note("read no-break spaces as grouping thousands")
             text = grouped
+        text = re.sub("[\uff01-\uff5e]+", lambda wide: unicodedata.normalize("NFKC", wide[0]), text)
         for odd, plain in _PLAIN.items():
             text = re.sub(odd, plain, text)
     if "\r" in text:

@@ -93,7 +93,7 @@ class Layout:
         if self.header is None and rest and self._is_header_of_numbers(number, line, rest[0][1]):
             self.note(f"skipped line {number}, a header: {quote(line.strip())}")
             self.header, self.text = line, blank_through(self.text, number)
-        elif self.header and all(map(_is_name, cells)) and (width == 1 or not _repeats(cells[labelled:])):
+        elif self.header and all(map(_is_name, cells)) and (width == 1 or not _repeats(cells[labelled:] or cells)):
             raise ValueError(
                 f"line {number} has no numbers: {quote(line)}; "
                 f"if it is more of the header and no row, say {self.hints.flag('skip', number)}"
@@ -120,13 +120,16 @@ class Layout:
         """Whether the line is prose that cannot be a row, not even a damaged one."""
         cells = self._split(line)
         first, *others = [cell for cell in cells if cell] or [""]
+        if labelled and cells[:1] == [""] and not any(map(str.isalnum, line)):  # units such as -, under no label
+            return True
         if width == len(cells) == 1 or _is_data(first) or not (_is_name(first) or re.search(r"[^\W\d]{3}", first)):
             return False
         if labelled and self.header is not None:  # pandas prints the index's name on a line of its own, padded
             return len(cells) == 1 and len(line) == len(self.header) and self.header[0] == line[-1] == " "
         above_header = not any(map(_is_data, self._split(below)))
-        if len(cells) == width:  # padded by a spreadsheet
-            return not others and self.header is None and (above_header or not labelled)
+        if len(cells) == width:  # padded by a spreadsheet: a title, or the names of groups of columns
+            has_groups = above_header and "" in cells and all(map(_is_name, others))
+            return self.header is None and (has_groups or (not others and not labelled))
         if above_header or all(_is_name(x) or not (_is_data(x) or re.search("[0-9]", x)) for x in others):
             return True
         return not labelled and sum(map(_is_name, cells)) > 1 and not _repeats(cells)

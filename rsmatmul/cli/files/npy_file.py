@@ -52,13 +52,19 @@ def open_npy(path: str | Path) -> Any:
 
 
 class NpyFile:
-    """An array that takes integers and slices of step 1 as indices. It keeps no file open."""
+    """An array that takes integers and slices of step 1 as indices. It keeps no file open.
 
-    def __init__(self, path: str | Path) -> None:
+    With `rows`, it is only those rows of a file in row-major order.
+    """
+
+    def __init__(self, path: str | Path, rows: range | None = None) -> None:
         self.path = Path(path)
         with open(path, "rb") as file:
             self.shape, self._by_columns, self.dtype = read_header(file, os.path.getsize(path))
             self._start = file.tell()
+        if rows is not None:
+            self._start += rows.start * math.prod(self.shape[1:]) * self.dtype.itemsize
+            self.shape = (len(rows), *self.shape[1:])
         self.ndim = len(self.shape)
 
     def __getitem__(self, key: Any) -> Array:

@@ -30,7 +30,7 @@ def read_matrix(path: str, hints: Hints, note: Note) -> Any:
     shown = "standard input" if path == "-" else path
     try:
         matrix = _read(path, hints, lambda message: note(f"{shown}: {message}"))
-        admit("it", matrix.data if hasattr(matrix, "toarray") else matrix)
+        admit("it", matrix)  # so that a refusal names the file
     except (ValueError, TypeError) as error:
         raise FileError(f"{shown}: {error}") from None
     return matrix

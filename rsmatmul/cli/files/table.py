@@ -138,7 +138,7 @@ def _rows(text: str, delimiter: str) -> Iterator[list[str]]:
         row = split(line, delimiter)
         first, width = first or number, width or len(row)
         if line.count('"') % 2:
-            raise ValueError(f"line {number} has a quotation mark that is not closed; is the file truncated?")
+            raise ValueError(f"line {number} has a quotation mark that is not closed on it; is the file truncated?")
         if len(row) != width:
             if [len(split(other, delimiter)) for other in islice(lines(text), 1, 3)] == [len(row)] * 2:
                 number, row, first, width = first, split(next(lines(text)), delimiter), number, len(row)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator, Sequence
 
-#: In one window: a megabyte of float64.
-ENTRIES = 1 << 17
+#: In one window. As text, and as Python's numbers on the way to it, they take about 3 MB.
+ENTRIES = 1 << 15
 
 
 def windows(shape: Sequence[int], sizes: Sequence[int] | None = None) -> Iterator[tuple[slice, ...]]:

@@ -4,12 +4,20 @@ from __future__ import annotations
 
 import json
 import math
+from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ...arguments import import_extra
-from .windows import ENTRIES, windows
+from ...field.elementwise import Array
+from ...operands.door import admit
+from ...operands.operand import Operand, Source
+from ...operands.windows import Shape, Window
+from .windows import windows
+
+_CHUNK_ENTRIES = 1 << 17  # a megabyte of float64
 
 
 def is_zarr_array(path: Path) -> bool:
@@ -19,20 +27,44 @@ def is_zarr_array(path: Path) -> bool:
     return (path / ".zarray").is_file()
 
 
-def open_zarr(path: str) -> Any:
+def open_zarr(path: str) -> Operand:
     if not is_zarr_array(Path(path)):
         raise ValueError("it is a directory, and no Zarr array; in a Zarr group, name the array as GROUP/NAME")
     zarr = import_extra("zarr", "zarr", "a Zarr array")
     try:
-        return zarr.open_array(Path(path), mode="r")  # a string could be taken for a URL
+        array = zarr.open_array(Path(path), mode="r")  # a string could be taken for a URL
     except (KeyError, ValueError, TypeError) as error:
         raise ValueError(f"its Zarr metadata are damaged ({error})") from None
+    operand = admit("it", array)
+    return replace(operand, source=_NamingErrors(operand, path))
+
+
+class _NamingErrors(Source):
+    """Chunks are read long after the array was opened, and a codec's error names no file."""
+
+    def __init__(self, operand: Operand, path: str) -> None:
+        self._operand, self._path = operand, path
+        self.shape, self.dtype, self.chunks = operand.shape, operand.dtype, operand.chunks
+
+    def read(self, window: Window) -> Array:
+        try:
+            return self._operand.read(window)
+        except (MemoryError, OSError):
+            raise
+        except Exception as error:  # each codec has its own
+            raise ValueError(f"{self._path}: a chunk is truncated or damaged ({error})") from None
+
+    def reading_bytes(self, shape: Shape) -> int:
+        return self._operand.reading_bytes(shape)
+
+    def holders(self) -> Iterable[Any]:
+        return self._operand.holders()
 
 
 def create_zarr(path: Path, shape: tuple[int, ...], dtype: Any) -> None:
     """An array without content. Its chunks are as square as its shape allows, to be read by rows or by columns."""
     chunks = [max(1, length) for length in shape]
-    while math.prod(chunks) > ENTRIES:
+    while math.prod(chunks) > _CHUNK_ENTRIES:
         longest = chunks.index(max(chunks))
         chunks[longest] = (chunks[longest] + 1) // 2
     import_extra("zarr", "zarr", "a Zarr array").create_array(path, shape=shape, dtype=dtype, chunks=tuple(chunks))

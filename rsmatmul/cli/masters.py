@@ -1,0 +1,134 @@
+"""`multiply --masters`: each master reads its own rows of the files, and writes its own rows of one shared draft.
+
+Master 0 makes the draft, puts it in the output's place, and speaks for all.
+"""
+
+from __future__ import annotations
+
+import argparse
+import os
+import re
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..api.clusters import MPICluster, transport_for
+from ..api.driver import in_session
+from ..api.masters.peers import Peers
+from ..clusters.base import Session
+from ..display.words import printable
+from ..errors import DecodingError
+from ..operands import views
+from ..operands.operand import Operand
+from .computing import call, read_pair, result_form, tell
+from .files.npy_file import NpyFile, open_npy
+from .files.numpy_formats import NPY_MAGIC
+from .files.writing import format_of, replacing_zarr
+from .files.zarr_format import fill_zarr
+from .outputs import draft_file, naming_a_full_disk, publish
+
+T = TypeVar("T")
+
+_REPORTED = (ValueError, TypeError, OverflowError, ImportError, MemoryError, OSError, DecodingError, RuntimeError)
+
+
+def check_files_of_masters(options: argparse.Namespace) -> None:
+    """Only these formats can be read and written in rows."""
+    for path in (options.a, options.b):
+        if not os.path.isdir(path):
+            with open(path, "rb") as file:
+                if file.read(len(NPY_MAGIC)) != NPY_MAGIC:
+                    raise ValueError(f"with --masters, each reads its own rows, so {path} must be .npy or Zarr")
+    if format_of(options.output) not in (".npy", ".zarr"):
+        raise ValueError("with --masters, each writes its own rows, so -o must name a .npy file or a .zarr array")
+
+
+def compute_on_masters(options: argparse.Namespace, cluster: MPICluster, check_paths: Callable[[], None]) -> None:
+    """Every master calls this. An error on one is raised on all, so all but one keep quiet about it."""
+    master = _Master(options, cluster)
+    try:
+        master.first(check_paths)
+        master.compute()
+    except _REPORTED as error:
+        first_is_lost = re.match(r"(on master \d+: )?master 0 ", str(error))
+        if master.rank != (1 if first_is_lost else 0):
+            return
+        if isinstance(error, RuntimeError):  # a master is lost
+            raise SystemExit(f"rsmatmul: {printable(str(error))}") from None
+        raise
+
+
+class _Master:
+    def __init__(self, options: argparse.Namespace, cluster: MPICluster) -> None:
+        self._options, self._cluster = options, cluster
+        self.rank: int = cluster.masters.rank
+
+    def each(self, step: Callable[[], T]) -> list[T]:
+        """Every master's outcome of a step, once all have ended it. Unlike a barrier, this notices a dead master."""
+
+        def work(session: Session, peers: Peers) -> list[T]:
+            try:
+                outcome = [step()]
+            except Exception:
+                peers.exchange([])
+                raise
+            outcomes = peers.exchange(outcome)
+            if not all(outcomes):
+                peers.exchange(None)  # raises what the master that failed has raised
+            return [value for (value,) in outcomes]
+
+        return in_session(transport_for(self._cluster), work)
+
+    def first(self, step: Callable[[], T]) -> T:
+        """The outcome of a step that master 0 takes for all."""
+        outcomes: list[Any] = self.each(step if self.rank == 0 else lambda: None)
+        outcome: T = outcomes[0]
+        return outcome
+
+    def compute(self) -> None:
+        options = self._options
+        operands: list[Operand] = []
+
+        def open_files() -> tuple[tuple[int, ...], np.dtype[Any]]:
+            operands.extend(read_pair(options))
+            if operands[0].ndim != 2 or operands[1].ndim > 2:
+                raise ValueError("with --masters, A must be one matrix, and B one matrix or a vector")
+            return result_form(options, *operands)
+
+        shape, dtype = self.each(open_files)[0]
+        rows = self._own(shape[0])
+        a, b = self._part(operands[0], options.transpose_a), self._part(operands[1], options.transpose_b)
+        with naming_a_full_disk(options.output), ExitStack() as drafts:
+            new_draft = draft_file(options.output, shape, dtype, options.checkpoint, options.masters)
+            draft = self.first(lambda: drafts.enter_context(new_draft))
+            self.each(lambda: _check_shared(draft))
+            report = call(options, a, b, NpyFile(draft, rows), self._cluster, speaks=self.rank == 0)
+            if format_of(options.output) == ".zarr":
+                array = self.first(lambda: drafts.enter_context(replacing_zarr(options.output, shape, dtype)))
+                self.each(lambda: fill_zarr(array, open_npy(draft), rows))
+            elif self.rank == 0:
+                publish(draft, options.output)
+        if self.rank == 0:
+            tell(options, report)
+
+    def _own(self, length: int) -> range:
+        """This master's rows of so many, as `numpy.array_split` cuts them, and as the result is cut."""
+        even, longer = divmod(length, self._options.masters)
+        start = self.rank * even + min(self.rank, longer)
+        return range(start, start + even + (self.rank < longer))
+
+    def _part(self, operand: Operand, is_transposed: bool) -> Any:
+        """The rows are those of the file, which lie together on disk."""
+        stored = operand.transposed() if is_transposed else operand
+        rows = self._own(stored.shape[0])
+        window = (slice(rows.start, rows.stop), slice(None))[: stored.ndim]
+        part = self._cluster.part(views.part(stored, window))
+        return part.T if is_transposed else part
+
+
+def _check_shared(draft: Path) -> None:
+    if not draft.exists():
+        raise ValueError(f"{draft}, which master 0 made, is not there; the output must be on a shared file system")
