@@ -146,10 +146,11 @@ def test_secrets_are_uniform_in_every_lane():
 
 
 def test_words_that_would_favour_small_residues_are_drawn_again(monkeypatch):
-    # The only such word mod 3 is 65535, and the least mod 251 is 65511.
-    draws = iter([[65534, 65535, 65510, 65511], [65511, 65511], [7]])
-    monkeypatch.setattr(os, "urandom", lambda size: np.array(next(draws), np.uint16).tobytes())
-    assert_same(Lanes([3, 251]).secret(2), [[65534 % 3, 65511 % 3], [65510 % 251, 7]])
+    # The only such word mod 3 is 2^32 - 1, and the least mod 251 is 2^32 - 123.
+    top = 2**32
+    draws = iter([[top - 124, top - 123, top - 1], [top - 2], [top - 123, 8], [7]])
+    monkeypatch.setattr(os, "urandom", lambda size: np.array(next(draws), np.uint32).tobytes())
+    assert_same(Lanes([3, 251]).secret(3), [[(top - 124) % 3, (top - 123) % 3, (top - 2) % 3], [250, 7, 8]])
 
 
 def calls_in(work):
@@ -177,10 +178,10 @@ def test_a_lane_costs_no_call_of_its_own(kernel, moduli):
         assert calls_in(work) < len(lanes)
 
 
-def peak_of(work):
+def peak_of(work, *arguments):
     tracemalloc.start()
     try:
-        work()
+        work(*arguments)
         return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
@@ -189,18 +190,20 @@ def peak_of(work):
 @pytest.mark.parametrize("moduli", [[251, 241], [65537], [2**61 - 1]])
 @pytest.mark.parametrize("budget", [1, 2])
 def test_the_scratch_stays_within_its_bound(kernel, moduli, budget):
+    shapes = [(1, 400, 1100, 500), (1, 2, 10**5, 3), (1, 10**5, 2, 9), (1, 3, 4, 5), (1, 40, 50, 60)]
     with threads.limited(budget):
-        for copies, height, inner, width in [(1, 400, 1100, 500), (1, 2, 10**5, 3), (1, 10**5, 2, 9), (200, 9, 30, 40)]:
+        for copies, height, inner, width in [*shapes, (200, 9, 30, 40), (3000, 2, 2, 2)]:
             lanes = Lanes(moduli * copies)
-            a, b, out = (
-                np.ones((len(lanes), *x), lanes.dtype) for x in [(height, inner), (inner, width), (height, width)]
-            )
-            assert peak_of(lambda: lanes.matmul(a, b, out)) <= lanes.scratch_bytes(height, inner, width, blocks=1)  # noqa: B023
+            sides = (height, inner), (inner, width), (height, width)
+            a, b, out = (np.ones((len(lanes), *shape), lanes.dtype) for shape in sides)
+            bound = lanes.scratch_bytes(height, inner, width, blocks=1)
+            assert peak_of(lanes.matmul, a, b, out) <= bound
         lanes = Lanes(moduli)
-        for count, entries in [(2, 200_000), (32, 5000), (60, 9000)]:
+        for count, width in [(2, 5), (30, 5), (2, 20_000), (32, 500), (60, 900)]:
             weights = np.ones((len(lanes), count, count), lanes.dtype)
-            blocks, outs = np.ones((2, count, len(lanes), 10, entries // 10), lanes.dtype)
-            assert peak_of(lambda: lanes.combine(weights, blocks, outs)) <= lanes.scratch_bytes(1, 1, 1, 2 * count)  # noqa: B023
+            blocks, outs = np.ones((2, count, len(lanes), 10, width), lanes.dtype)
+            bound = lanes.scratch_bytes(10, width, 1, 2 * count)
+            assert peak_of(lanes.combine, weights, blocks, outs) <= bound
 
 
 @pytest.mark.parametrize(("p", "most"), [(251, 6e6), (65537, 10e6), (2**61 - 1, 55e6)])
@@ -209,3 +212,8 @@ def test_native_scratch_does_not_grow_with_the_product(kernel, p, most):
         pytest.skip("its blocks are large, so that BLAS is fast")
     with threads.limited(1):
         assert Lanes([p]).scratch_bytes(10**6, 10**6, 10**6) < most
+
+
+def test_a_small_product_needs_little_scratch(kernel):
+    with threads.limited(1):
+        assert Lanes([251, 241]).scratch_bytes(8, 8, 8, blocks=4) < 200_000

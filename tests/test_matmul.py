@@ -303,7 +303,12 @@ def test_the_secrets_are_enough_for_the_stated_chance(monkeypatch, p):
     drawn = []
     for kind in (Field, Lanes):
         monkeypatch.setattr(kind, "secret", partialmethod(noting, drawn, kind.secret))
-    rs.matmul(np.ones((90, 2), int), np.ones((2, 90), int), modulus=p)
+    a = np.ones((90, 2), int)
+    rs.matmul(a, a.T, modulus=p, split=(1, 1))
+    ((left, _),) = drawn  # without a split there is no V
+    assert p**left >= 2**64
+    drawn.clear()
+    rs.matmul(a, a.T, modulus=p, split=(2, 2))
     (left, _), (_, right) = drawn
     assert Fraction(1, p**left) + Fraction(1, p**right) <= Fraction(1, 2**64)
     drawn.clear()

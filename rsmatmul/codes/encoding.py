@@ -38,7 +38,7 @@ def lane_weights(scheme: Scheme, moduli: tuple[int, ...], side: Side) -> Array:
 
 
 @lru_cache(maxsize=32)
-def _plain_shares(scheme: Scheme, moduli: tuple[int, ...], side: Side) -> dict[int, int]:
+def plain_shares(scheme: Scheme, moduli: tuple[int, ...], side: Side) -> dict[int, int]:
     """The shares that are just one of the blocks, each with that block. A side that is not split has no others."""
     every_lane = lane_weights(scheme, moduli, side)
     first_lane = every_lane[0]
@@ -69,7 +69,7 @@ class Encoder:
         #: The secret half of a check and what it gave, kept so that later jobs need no pass over the blocks.
         self.sketch: tuple[Array | None, Array] | None = None
         self._weights = lane_weights(scheme, lanes.moduli, side)
-        self._plain = _plain_shares(scheme, lanes.moduli, side)
+        self._plain = plain_shares(scheme, lanes.moduli, side)
         self._source: Callable[[], Array] | Array = make_blocks
         self._batch_bytes = batch_bytes
         self._memory = Recycler()

@@ -69,7 +69,7 @@ def pair_fingerprints(lanes: Lanes, left: Array, right: Array) -> Array:
 
 @dataclass
 class Freivalds:
-    """The fingerprint U C V."""
+    """The fingerprint U C V. None stands for the identity."""
 
     lanes: Lanes
     u: Array | None
@@ -120,13 +120,19 @@ class MatrixProduct(Operation):
         if left.sketch is None:
             u = draw_u(left.lanes, self.left.block[0])
             left.sketch = u, left_sketch(left.lanes, u, left.blocks)
+        all_u, all_rows = left.sketch
+        used = slice(len(lanes))  # a stored operand may have more lanes than this job needs
+        u = None if all_u is None else all_u[used]
+        rows = all_rows[used]
+        if right.sketch is None and u is not None and self.left.grid == self.right.grid == (1, 1):
+            # Without a split, (U A) B is as thin a product as B V would be. So V is left out.
+            pair = lanes.matmul(rows[:, 0], right.blocks[0])
+            return Freivalds(lanes, u, None, pair.reshape(len(lanes), 1, 1, -1))
         if right.sketch is None:
             v = draw_v(lanes, self.right.block[1])
             right.sketch = v, right_sketch(lanes, right.blocks, v)
-        u, rows = left.sketch
         v, columns = right.sketch
-        used = slice(len(lanes))  # a stored operand may have more lanes than this job needs
-        return Freivalds(lanes, None if u is None else u[used], v, pair_fingerprints(lanes, rows[used], columns))
+        return Freivalds(lanes, u, v, pair_fingerprints(lanes, rows, columns))
 
     def canvas(self, lanes: Lanes, dtype: np.dtype[Any]) -> Canvas:
         m, n = self.left.grid[0], self.right.grid[1]

@@ -11,7 +11,7 @@ import numpy as np
 from ..field.elementwise import Array
 from ..field.kernels.contract import Blocks
 from ..field.lanes import Lanes
-from .encoding import lane_weights
+from .encoding import lane_weights, plain_shares
 from .operation import Probe
 from .schemes.base import Scheme
 
@@ -22,15 +22,17 @@ class Verifier:
     def __init__(self, scheme: Scheme, lanes: Lanes, probe: Probe) -> None:
         self._scheme, self._lanes, self._probe = scheme, lanes, probe
         self._pairs = np.ascontiguousarray(probe.pairs, lanes.dtype)
-        self._left_weights = lane_weights(scheme, lanes.moduli, 0)
-        self._right_weights = lane_weights(scheme, lanes.moduli, 1)
 
     def of_share(self, share: int) -> Array:
         """The fingerprint of a share's true result."""
-        lanes = self._lanes
+        scheme, lanes = self._scheme, self._lanes
+        j = plain_shares(scheme, lanes.moduli, 0).get(share)
+        k = plain_shares(scheme, lanes.moduli, 1).get(share)
+        if j is not None and k is not None:
+            return self._pairs[:, j, k]
         count, left_blocks, right_blocks, _ = self._pairs.shape
-        left = self._left_weights[:, share : share + 1]
-        right = self._right_weights[:, share : share + 1]
+        left = lane_weights(scheme, lanes.moduli, 0)[:, share : share + 1]
+        right = lane_weights(scheme, lanes.moduli, 1)[:, share : share + 1]
         halfway = lanes.matmul(left, self._pairs.reshape(count, left_blocks, -1))
         return lanes.matmul(right, halfway.reshape(count, right_blocks, -1))[:, 0]
 

@@ -9,23 +9,33 @@ from typing import Any
 import numpy as np
 
 from .elementwise import Array, narrowest
+from .kernels import dispatch
 
 
 def uniform_residues(moduli: Sequence[int], count: int) -> Array:
-    """A row of `count` residues for each modulus, in the narrowest type that holds them all."""
-    dtype = narrowest(max(moduli))
-    word = np.dtype(f"u{min(2 * dtype.itemsize, 8)}")
-    words = _random_words(len(moduli) * count, word).copy()
-    rows = words.reshape(len(moduli), count)
-    # Words past the last whole multiple of p would favour the small residues, so they are drawn again.
-    largest = np.array([(1 << 8 * word.itemsize) // p * p - 1 for p in moduli], word)
-    unfair = np.flatnonzero(rows > largest[:, None])
-    while len(unfair):
-        words[unfair] = _random_words(len(unfair), word)
-        unfair = unfair[words[unfair] > largest[unfair // count]]
-    divisors = np.array(moduli, word)[:, None]
-    rows -= rows // divisors * divisors  # NumPy vectorises // by a constant, but not %
-    return rows.astype(dtype)
+    """A row of `count` residues for each modulus, in the narrowest type that holds them all.
+
+    The entries of a row are independent. The rows are not, since entropy is slow and one draw serves them all.
+    """
+    residues = np.empty((len(moduli), 1, count), narrowest(max(moduli)))
+    if count > 0:
+        kernel = dispatch.current()
+        words = _random_words(count, np.dtype(np.uint32 if residues.itemsize == 1 else np.uint64))
+        largest = int(words.max())
+        for p, row in zip(moduli, residues, strict=True):
+            # Words past the last whole multiple of p would favour the small residues.
+            last_fair = (1 << 8 * words.itemsize) // p * p - 1
+            fair = words if largest <= last_fair else _drawn_again(words, last_fair)
+            kernel.reduce(fair[None], p, row)
+    return residues[:, 0]
+
+
+def _drawn_again(words: Array, last_fair: int) -> Array:
+    """A copy with new words for those that are too large."""
+    words = words.copy()
+    while len(unfair := np.flatnonzero(words > last_fair)):
+        words[unfair] = _random_words(len(unfair), words.dtype)
+    return words
 
 
 def _random_words(count: int, word: np.dtype[Any]) -> Array:

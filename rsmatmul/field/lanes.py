@@ -20,7 +20,7 @@ from .kernels.contract import Blocks, Moduli
 from .machine import threads
 
 # For the Python objects of one thread's calls, and for each lane the arrays of moduli and of weights.
-_CALL_BYTES, _LANE_BYTES = 64 << 10, 128
+_CALL_BYTES, _LANE_BYTES = 16 << 10, 128
 
 
 class Lanes:
@@ -86,7 +86,8 @@ class Lanes:
     def secret(self, *shape: int) -> Array:
         """Exactly uniform residues from the operating system's entropy, of this shape in each lane.
 
-        Lanes with the same prime get the same ones.
+        Lanes are not independent of each other. A check loses nothing by that: a wrong result is wrong
+        in some lane, and passes no more often than that lane does.
         """
         by_prime = uniform_residues(self.primes, math.prod(shape))
         return self.spread(by_prime).reshape(len(self), *shape)
@@ -113,7 +114,8 @@ class Lanes:
         """The most that one call allocates beside its arguments and its result, with the caller's thread budget.
 
         That is for `matmul` with no side longer than these, and for `combine` with at most so many
-        inputs and outputs together. The arrays are of the type `dtype` and have contiguous rows.
+        inputs and outputs together, none larger than a matrix of that product. The arrays
+        are of the type `dtype` and have contiguous rows.
         """
         one_thread = dispatch.current().scratch_bytes(self._moduli, height, inner, width, blocks)
         return threads.budget() * (one_thread + _CALL_BYTES + 256 * blocks + _LANE_BYTES * len(self))

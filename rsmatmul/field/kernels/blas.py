@@ -174,15 +174,24 @@ class BlasKernel:
         combine_by_products(self.matmul, weights, blocks, moduli, outs, _combined_entries(len(blocks) + len(outs)))
 
     def scratch_bytes(self, moduli: Moduli, height: int, inner: int, width: int, blocks: int) -> int:
+        lanes = len(moduli.each)
+
         def product(height: int, inner: int, width: int) -> int:
             # As floats: a block of each operand, its sums, and the sums before those.
             sizes = height * inner, inner * width, height * width, height * width
-            return sum(8 * min(size, _BLOCK**2) for size in sizes)
+            floats = sum(8 * min(size, _BLOCK**2) for size in sizes)
+            # A tile may be one long row, or many small lanes.
+            tile = min(lanes * max(sizes), 2 * _TILE)
+            return floats + 12 * 8 * tile
 
-        entries = _combined_entries(blocks)
-        combination = 16 * blocks * entries + product(blocks, blocks, entries) // 2 + 8 * blocks**2
-        temporaries = 12 * 8 * 2 * _TILE  # a dozen, of one tile or one long row each
-        return max(product(height, inner, width), combination) + temporaries
+        def combination(count: int) -> int:
+            entries = min(lanes * _largest_matrix(height, inner, width), _combined_entries(count))
+            # Each piece's inputs and outputs, while the last one's are still held.
+            return 2 * 8 * count * entries + product(count, count, entries)
+
+        # Fewer blocks are combined in longer pieces.
+        counts = {min(1 << bits, blocks) for bits in range(blocks.bit_length() + 1)}
+        return max(product(height, inner, width), *map(combination, counts))
 
     def convolve(self, a: Array, b: Array, p: int, out: Array) -> None:
         out[0] = transform.convolve(a[0], b[0], p)

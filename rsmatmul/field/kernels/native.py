@@ -13,8 +13,9 @@ from ..machine.memory import Recycler
 from . import _native, pieces, planes
 from .contract import Blocks, Moduli
 
-# What every loop needs: SCRATCH_BYTES of c/native/kernels.h, and a cache line to align it.
-_LEAST_SCRATCH = (640 << 10) + 64
+# The loops fit their blocks to their scratch. The least is LEAST_ROOM of c/native/kernels.h and a cache line to align
+# it. More than the most makes only the packed product faster.
+_LEAST_ROOM, _MOST_ROOM = (64 << 10) + 64, 576 << 10
 # The packed product's room for each byte of an entry's planes. With less, a would be packed too many times.
 _ROOM_PER_PLANE = 2 << 20
 # Python heeds a signal only between calls into C, so none should take much longer than this.
@@ -35,6 +36,15 @@ def _centred_roots(p: int, length: int) -> Array:
     """The roots and their inverses, as floats in [-p/2, p/2]."""
     both = np.stack([transform.roots(p, length), transform.roots(p, length, inverse=True)])
     return np.where(both > p // 2, both - p, both).astype(np.float64)
+
+
+def _room(entries: int) -> int:
+    """The scratch for work on matrices with so many entries in a lane."""
+    return min(_LEAST_ROOM + 8 * entries, _MOST_ROOM)
+
+
+def _entries(height: int, inner: int, width: int) -> int:
+    return height * inner + inner * width + height * width
 
 
 class NativeKernel:
@@ -82,7 +92,8 @@ class NativeKernel:
         return small or inner <= 24 or min(height, width) <= (12 if narrow else 24)
 
     def _multiply_directly(self, a: Array, b: Array, moduli: Moduli, out: Array) -> None:
-        _native.multiply(self._isa, moduli.each, a, b, out, np.empty(_LEAST_SCRATCH, np.uint8))
+        scratch = np.empty(_room((a.size + b.size + out.size) // len(a)), np.uint8)
+        _native.multiply(self._isa, moduli.each, a, b, out, scratch)
 
     def _multiply_packed(self, a: Array, b: Array, moduli: Moduli, out: Array) -> None:
         (_, height, inner), width = a.shape, b.shape[2]
@@ -96,25 +107,30 @@ class NativeKernel:
         """The C loop fits its blocks to any room. This much makes it fast, and it never falls as a side grows."""
         entry_bytes = planes.cheapest(p, 4096, self._element_widths).packed_bytes
         rows, columns = min(height + 6, 96), width + 64
-        everything = (inner + 128) * (rows + columns) + 4 * rows * min(columns, 256)
-        return _LEAST_SCRATCH + entry_bytes * min(everything, _ROOM_PER_PLANE)
+        packed = (inner + 128) * (rows + columns)
+        sums = 4 * rows * min(columns, 256)
+        # Another plan may serve, with more products. The room for four times the sums allows for that.
+        room = entry_bytes * min(packed + 4 * sums, _ROOM_PER_PLANE)
+        return _room(_entries(height, inner, width)) + room
 
     def combine(self, weights: Array, blocks: Blocks, moduli: Moduli, outs: Blocks) -> None:
         if min(weights.shape[1:]) <= _FEW_BLOCKS:
-            _native.combine(self._isa, moduli.each, weights, blocks, outs, np.empty(_LEAST_SCRATCH, np.uint8))
+            _, height, width = blocks[0].shape
+            _native.combine(self._isa, moduli.each, weights, blocks, outs, np.empty(_room(height * width), np.uint8))
         else:
             pieces.combine_by_products(self.matmul, weights, blocks, moduli, outs, _COMBINED_ENTRIES)
 
     def scratch_bytes(self, moduli: Moduli, height: int, inner: int, width: int, blocks: int) -> int:
         def product(height: int, inner: int, width: int) -> int:
             if moduli.largest <= 256 and self._has_byte_products:
-                return _LEAST_SCRATCH
+                return _room(_entries(height, inner, width))
             # A piece may have only the smaller moduli.
             return max(self._packed_room(p, height, inner, width) for p in moduli.distinct)
 
         combination = 0
         if blocks > 2 * _FEW_BLOCKS:  # each piece's inputs and outputs, while the last one's are still held
-            combination = 2 * 8 * blocks * _COMBINED_ENTRIES + product(blocks, blocks, _COMBINED_ENTRIES)
+            entries = min(len(moduli.each) * _entries(height, inner, width), _COMBINED_ENTRIES)
+            combination = 2 * 8 * blocks * entries + product(blocks, blocks, entries)
         return max(product(height, inner, width), combination)
 
     def convolve(self, a: Array, b: Array, p: int, out: Array) -> None:

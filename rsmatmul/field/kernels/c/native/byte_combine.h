@@ -2,7 +2,7 @@
 
 enum { MOST_OUTPUTS = 64 }; /* in one pass */
 
-_Static_assert(MOST_OUTPUTS * MAX_BYTE_INPUTS <= SCRATCH_BYTES, "the weights must fit");
+_Static_assert(MOST_OUTPUTS * MAX_BYTE_INPUTS <= LEAST_ROOM, "the weights must fit");
 _Static_assert((int)MAX_BYTE_INPUTS <= LONG_SUM, "the fold must take every sum");
 
 /* The inputs fill `depth` words. Past the last input, a word repeats it; the weights are zero there. */
@@ -35,7 +35,7 @@ INLINE void combine_row(byte_modulus modulus, const char *weights, blocks ins, b
     }
 }
 
-int IN_THIS_SET(byte_combine)(int64_t p, const matrix *weights, blocks ins, blocks outs, char *scratch) {
+int IN_THIS_SET(byte_combine)(int64_t p, const matrix *weights, blocks ins, blocks outs, scratch spare) {
     const byte_modulus modulus = byte_modulus_of(p);
     const ptrdiff_t depth = (ins.count + 3) / 4;
     for (ptrdiff_t first = 0; first < outs.count; first += MOST_OUTPUTS) {
@@ -43,14 +43,14 @@ int IN_THIS_SET(byte_combine)(int64_t p, const matrix *weights, blocks ins, bloc
         for (ptrdiff_t j = 0; j < some.count; j++) {
             for (ptrdiff_t i = 0; i < 4 * depth; i++) {
                 const int64_t weight = i < ins.count ? read_entry(weights, first + j, i) : 0;
-                ((int8_t *)scratch)[j * 4 * depth + i] = weight < 128 ? weight : weight - p;
+                ((int8_t *)spare.start)[j * 4 * depth + i] = weight < 128 ? weight : weight - p;
             }
         }
         for (ptrdiff_t row = 0; row < ins.at->rows; row++) {
             if (depth == 1)
-                combine_row(modulus, scratch, ins, some, row, 1, false);
+                combine_row(modulus, spare.start, ins, some, row, 1, false);
             else
-                combine_row(modulus, scratch, ins, some, row, depth, ins.count > SHORT_SUM);
+                combine_row(modulus, spare.start, ins, some, row, depth, ins.count > SHORT_SUM);
         }
     }
     return 0;

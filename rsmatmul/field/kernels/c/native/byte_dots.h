@@ -1,8 +1,8 @@
 /* Long rows of bytes times a column or two, which would leave a panel nearly empty. */
 
-enum { DOT_ROWS = 4, DOT_COLUMNS = 3, DOT_TERMS = 1 << 16 }; /* so a sum is below 2^31 */
+enum { DOT_ROWS = 4, DOT_COLUMNS = 3, DOT_TERMS = 1 << 14 }; /* so a sum is below 2^29 */
 
-_Static_assert(DOT_COLUMNS * DOT_TERMS <= SCRATCH_BYTES, "the columns must fit");
+_Static_assert(DOT_COLUMNS * DOT_TERMS <= LEAST_ROOM, "the columns must fit");
 
 /* One column of b as a row, signed, and padded with zeros to whole vectors. */
 static void pack_column(matrix b, int32_t p, char *packed) {
@@ -38,14 +38,14 @@ static void dot_rows(int32_t p, matrix a, const char *column, matrix out, bool a
     }
 }
 
-static void multiply_by_columns(int32_t p, const matrix *a, const matrix *b, const matrix *out, char *scratch) {
+static void multiply_by_columns(int32_t p, const matrix *a, const matrix *b, const matrix *out, char *columns) {
     for (ptrdiff_t start = 0; start < a->columns; start += DOT_TERMS) {
         for (ptrdiff_t j = 0; j < b->columns; j++)
-            pack_column(part_of(b, start, DOT_TERMS, j, 1), p, scratch + j * DOT_TERMS);
+            pack_column(part_of(b, start, DOT_TERMS, j, 1), p, columns + j * DOT_TERMS);
         for (ptrdiff_t top = 0; top < a->rows; top += DOT_ROWS) {
             const matrix rows = part_of(a, top, DOT_ROWS, start, DOT_TERMS);
             for (ptrdiff_t j = 0; j < b->columns; j++)
-                dot_rows(p, rows, scratch + j * DOT_TERMS, part_of(out, top, DOT_ROWS, j, 1), start > 0);
+                dot_rows(p, rows, columns + j * DOT_TERMS, part_of(out, top, DOT_ROWS, j, 1), start > 0);
         }
     }
 }

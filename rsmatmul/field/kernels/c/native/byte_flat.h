@@ -12,7 +12,6 @@ typedef struct {
     char rows[FLAT_ROWS][LONG_SUM + CACHE_LINE];
 } flat_scratch;
 
-_Static_assert(sizeof(flat_scratch) <= SCRATCH_BYTES, "the sums and the rows of a must fit");
 _Static_assert(VECTOR_BYTES % FLAT_TERMS == 0, "the zeros after a row of a must fill its last step");
 
 /* The sums of one panel gain the terms from `start` on. `from` has the rows of b for them. */

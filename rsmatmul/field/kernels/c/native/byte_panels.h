@@ -1,10 +1,10 @@
 /* The byte product for all shapes but the thinnest: the packing of b, and the loop nest round the microkernel. */
 
 /* The packed block of b should stay in the second-level cache. */
-enum { BLOCK_BYTES = 512 << 10, MOST_TERMS = 2048 };
+enum { BLOCK_BYTES = 512 << 10, MOST_TERMS = 2048, ROWS_BYTES = TALLEST * (MOST_TERMS + CACHE_LINE) };
 
 _Static_assert((int)MOST_TERMS <= LONG_SUM, "the fold must take every sum");
-_Static_assert(BLOCK_BYTES + TALLEST * (MOST_TERMS + CACHE_LINE) <= SCRATCH_BYTES, "both operands must fit");
+_Static_assert(ROWS_BYTES + MOST_TERMS / 4 * PANEL_COLUMNS <= LEAST_ROOM, "both operands must fit");
 
 INLINE int vectors_for(ptrdiff_t columns) { return columns > 2 * INT_SLOTS ? 4 : columns > INT_SLOTS ? 2 : 1; }
 
@@ -85,21 +85,21 @@ static void multiply_block(packed_block block, matrix a, matrix out) {
 }
 
 static void multiply_by_panels(byte_modulus modulus, const matrix *a, const matrix *b, const matrix *out,
-                               char *scratch) {
+                               scratch spare) {
+    const ptrdiff_t block_bytes = least(BLOCK_BYTES, spare.room - ROWS_BYTES);
     /* With few rows, much of the time goes to reading b, which is faster in longer runs of fewer rows. */
-    const ptrdiff_t terms = even_part(a->columns, a->rows <= 64 ? MOST_TERMS / 4 : MOST_TERMS, VECTOR_BYTES);
-    const ptrdiff_t panels = BLOCK_BYTES / (terms * PANEL_COLUMNS);
+    const bool is_shallow = a->rows <= 64 || block_bytes < MOST_TERMS * PANEL_COLUMNS;
+    const ptrdiff_t terms = even_part(a->columns, is_shallow ? MOST_TERMS / 4 : MOST_TERMS, VECTOR_BYTES);
+    const ptrdiff_t panels = block_bytes / (terms * PANEL_COLUMNS);
     const ptrdiff_t columns = even_part(b->columns, panels * PANEL_COLUMNS, PANEL_COLUMNS);
-    packed_block block = {.modulus = modulus,
-                          .panels = (const ints *)scratch,
-                          .packed_rows = scratch + BLOCK_BYTES,
-                          .stride = stride_for(terms)};
+    ints *packed = (ints *)(spare.start + ROWS_BYTES);
+    packed_block block = {.modulus = modulus, .panels = packed, .packed_rows = spare.start, .stride = stride_for(terms)};
     for (ptrdiff_t start = 0; start < a->columns; start += terms) {
         const matrix stretch = part_of(a, 0, a->rows, start, terms);
         block.depth = (stretch.columns + 3) / 4;
         block.accumulate = start > 0;
         for (ptrdiff_t left = 0; left < b->columns; left += columns) {
-            pack_panels(part_of(b, start, terms, left, columns), (ints *)scratch);
+            pack_panels(part_of(b, start, terms, left, columns), packed);
             multiply_block(block, stretch, part_of(out, 0, out->rows, left, columns));
         }
     }

@@ -14,14 +14,16 @@
 #include "byte_flat.h"
 #include "byte_panels.h"
 
-int IN_THIS_SET(byte_product)(int64_t p, const matrix *a, const matrix *b, const matrix *out, char *scratch) {
+int IN_THIS_SET(byte_product)(int64_t p, const matrix *a, const matrix *b, const matrix *out, scratch spare) {
     if (b->rows <= 8 && b->columns <= 8 && a->rows > 256) /* rows this short would leave the vectors empty */
-        return IN_THIS_SET(thin_product)(p, a, b, out, scratch);
-    if (b->columns <= DOT_COLUMNS && a->columns >= 128 * b->columns)
-        multiply_by_columns(p, a, b, out, scratch);
-    else if (a->rows <= FLAT_ROWS && b->rows >= 32 && b->columns > 2 * PANEL_COLUMNS)
-        multiply_flat(byte_modulus_of(p), a, b, out, (flat_scratch *)scratch);
+        return IN_THIS_SET(thin_product)(p, a, b, out, spare);
+    const bool is_narrow = b->columns <= DOT_COLUMNS && a->columns >= 128 * b->columns;
+    const bool is_flat = a->rows <= FLAT_ROWS && b->rows >= 32 && b->columns > 2 * PANEL_COLUMNS;
+    if (is_narrow)
+        multiply_by_columns(p, a, b, out, spare.start);
+    else if (is_flat && spare.room >= (ptrdiff_t)sizeof(flat_scratch))
+        multiply_flat(byte_modulus_of(p), a, b, out, (flat_scratch *)spare.start);
     else
-        multiply_by_panels(byte_modulus_of(p), a, b, out, scratch);
+        multiply_by_panels(byte_modulus_of(p), a, b, out, spare);
     return 0;
 }

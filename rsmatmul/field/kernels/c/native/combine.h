@@ -137,14 +137,25 @@ static void prepare_mixing(mixing *job, int64_t p, const matrix *weights, ptrdif
 }
 
 /* Short rows would leave the vectors mostly empty, so many of them are copied into one long row. */
-enum { SHORT_ROW = 64, STAGED_ENTRIES = 1024 };
+enum { SHORT_ROW = 64, MOST_STAGED = 1024 };
 
+/* The weights, and a row of `entries` for each input and output. */
 typedef struct {
-    mixing job;
-    int64_t ins[INPUTS][STAGED_ENTRIES], outs[OUTPUTS][STAGED_ENTRIES];
+    mixing *job;
+    int64_t *ins, *outs;
+    ptrdiff_t entries;
 } mixing_scratch;
 
-_Static_assert(sizeof(mixing_scratch) <= SCRATCH_BYTES, "the weights and the staged rows must fit");
+enum { STAGED_COLUMN_BYTES = (INPUTS + OUTPUTS) * sizeof(int64_t) };
+
+_Static_assert(sizeof(mixing) + SHORT_ROW * STAGED_COLUMN_BYTES <= LEAST_ROOM, "the weights and short rows must fit");
+
+INLINE mixing_scratch mixing_scratch_in(scratch spare) {
+    const ptrdiff_t fitting = (spare.room - sizeof(mixing)) / STAGED_COLUMN_BYTES;
+    const ptrdiff_t entries = least(fitting / SHORT_ROW * SHORT_ROW, MOST_STAGED);
+    int64_t *ins = (int64_t *)spare.start, *outs = ins + INPUTS * entries;
+    return (mixing_scratch){(mixing *)(outs + OUTPUTS * entries), ins, outs, entries};
+}
 
 INLINE matrix staged_row(int64_t *room, ptrdiff_t entries, int width) {
     return (matrix){.data = (char *)room, .rows = 1, .columns = entries, .width = width};
@@ -164,35 +175,35 @@ static void unstage(const int64_t *room, matrix part) {
         memcpy(entry(&part, row, 0), (const char *)room + row * row_bytes, row_bytes);
 }
 
-static void mix_short_rows(mixing_scratch *scratch, const matrix *ins, const matrix *outs) {
-    const mixing *job = &scratch->job;
-    const ptrdiff_t columns = ins->columns, rows = STAGED_ENTRIES / columns;
+static void mix_short_rows(const mixing_scratch *room, const matrix *ins, const matrix *outs) {
+    const mixing *job = room->job;
+    const ptrdiff_t columns = ins->columns, rows = room->entries / columns;
     for (ptrdiff_t top = 0; top < ins->rows; top += rows) {
         matrix from[INPUTS], to[OUTPUTS];
         for (int i = 0; i < job->inputs; i++)
-            from[i] = stage(part_of(&ins[i], top, rows, 0, columns), scratch->ins[i]);
+            from[i] = stage(part_of(&ins[i], top, rows, 0, columns), room->ins + i * room->entries);
         for (int j = 0; j < job->outputs; j++) {
             const matrix part = part_of(&outs[j], top, rows, 0, columns);
-            to[j] = job->accumulate ? stage(part, scratch->outs[j])
-                                    : staged_row(scratch->outs[j], part.rows * columns, part.width);
+            int64_t *row = room->outs + j * room->entries;
+            to[j] = job->accumulate ? stage(part, row) : staged_row(row, part.rows * columns, part.width);
         }
         mix_row(job, from, to, 0);
         for (int j = 0; j < job->outputs; j++)
-            unstage(scratch->outs[j], part_of(&outs[j], top, rows, 0, columns));
+            unstage(room->outs + j * room->entries, part_of(&outs[j], top, rows, 0, columns));
     }
 }
 
-int IN_THIS_SET(combine)(int64_t p, const matrix *weights, blocks ins, blocks outs, char *scratch) {
-    mixing_scratch *room = (mixing_scratch *)scratch;
+int IN_THIS_SET(combine)(int64_t p, const matrix *weights, blocks ins, blocks outs, scratch spare) {
+    const mixing_scratch room = mixing_scratch_in(spare);
     for (ptrdiff_t j = 0; j < outs.count; j += OUTPUTS) {
         for (ptrdiff_t i = 0; i < ins.count; i += INPUTS) {
-            prepare_mixing(&room->job, p, weights, j, i, ins.at->width, outs.at->width);
+            prepare_mixing(room.job, p, weights, j, i, ins.at->width, outs.at->width);
             if (ins.at->rows > 1 && ins.at->columns < SHORT_ROW) {
-                mix_short_rows(room, ins.at + i, outs.at + j);
+                mix_short_rows(&room, ins.at + i, outs.at + j);
                 continue;
             }
             for (ptrdiff_t row = 0; row < ins.at->rows; row++)
-                mix_row(&room->job, ins.at + i, outs.at + j, row);
+                mix_row(room.job, ins.at + i, outs.at + j, row);
         }
     }
     return 0;

@@ -14,24 +14,17 @@ typedef struct {
 
 INLINE ptrdiff_t column_bytes(arithmetic mode) { return mode == IN_HALVES ? sizeof(wide_column) : VECTOR_BYTES; }
 
-typedef struct {
-    char prepared[DOT_COLUMNS * TERMS_IN_DOUBLES * sizeof(double)];
-    int64_t one_column[TERMS_IN_DOUBLES];
-} dotting_scratch;
-
-_Static_assert(TERMS_IN_HALVES * sizeof(wide_column) <= TERMS_IN_DOUBLES * VECTOR_BYTES, "wide columns must fit too");
-_Static_assert(sizeof(dotting_scratch) <= SCRATCH_BYTES, "the columns must fit");
-
 /* Vector v of column j of b goes to place v * b->columns + j. */
-static void prepare_columns(int64_t p, const matrix *b, dotting_scratch *scratch, arithmetic mode) {
+static void prepare_columns(int64_t p, const matrix *b, char *prepared, arithmetic mode) {
     const int64_t shift = shifted(1, p);
     const wide_factor times_2_32 = factor_of(shift, p);
     const wide_factor times_2_64 = factor_of(shifted(shift < 0 ? shift + p : shift, p), p);
-    const matrix row = {.data = (char *)scratch->one_column, .rows = 1, .columns = b->rows, .width = b->width};
+    int64_t one_column[TERMS_IN_DOUBLES];
+    const matrix row = {.data = (char *)one_column, .rows = 1, .columns = b->rows, .width = b->width};
     for (ptrdiff_t j = 0; j < b->columns; j++) {
         transpose(part_of(b, 0, b->rows, j, 1), row);
         for (ptrdiff_t k = 0; k < row.columns; k += SLOTS) {
-            char *place = scratch->prepared + (k / SLOTS * b->columns + j) * column_bytes(mode);
+            char *place = prepared + (k / SLOTS * b->columns + j) * column_bytes(mode);
             longs x = load_some(entry(&row, 0, k), row.width, false, row.columns - k);
             longs small = x - ((x > p / 2) & p);
             if (mode == IN_DOUBLES) {
@@ -137,14 +130,15 @@ INLINE void dot_rows(const dotting *job, int width, arithmetic mode) {
 }
 
 /* out = a b, where b has at most DOT_COLUMNS columns. */
-static void multiply_by_columns(int64_t p, const matrix *a, const matrix *b, const matrix *out,
-                                dotting_scratch *scratch) {
+static void multiply_by_columns(int64_t p, const matrix *a, const matrix *b, const matrix *out, scratch spare) {
     const arithmetic mode = arithmetic_for(p, a->width, least(a->columns, TERMS_IN_DOUBLES));
-    const ptrdiff_t terms = mode == IN_HALVES ? TERMS_IN_HALVES : TERMS_IN_DOUBLES;
+    _Static_assert(DOT_COLUMNS * sizeof(wide_column) <= LEAST_ROOM, "a vector of each column must fit");
+    const ptrdiff_t fitting = spare.room / (b->columns * column_bytes(mode)) * SLOTS;
+    const ptrdiff_t terms = least(fitting, mode == IN_HALVES ? TERMS_IN_HALVES : TERMS_IN_DOUBLES);
     for (ptrdiff_t start = 0; start < a->columns; start += terms) {
         const matrix stretch = part_of(b, start, terms, 0, b->columns);
-        const dotting job = {p, scratch->prepared, b->columns, start, stretch.rows, a, out};
-        prepare_columns(p, &stretch, scratch, mode);
+        const dotting job = {p, spare.start, b->columns, start, stretch.rows, a, out};
+        prepare_columns(p, &stretch, spare.start, mode);
         if (mode == IN_HALVES && a->width == 8)
             dot_rows(&job, 8, IN_HALVES);
         else if (mode == IN_HALVES)

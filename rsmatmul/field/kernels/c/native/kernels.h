@@ -11,8 +11,14 @@
 #include "../instruction_sets.h"
 #include "../matrix.h"
 
-/* Products and combinations allocate nothing. They are given scratch: at least so much, starting on a cache line. */
-enum { SCRATCH_BYTES = 640 << 10 };
+/* Products and combinations allocate nothing. They fit their blocks to the scratch that they are given, which starts
+ * on a cache line and has at least LEAST_ROOM bytes. */
+typedef struct {
+    char *start;
+    ptrdiff_t room;
+} scratch;
+
+enum { LEAST_ROOM = 64 << 10 };
 
 enum { MAX_PRODUCTS = 32, MAX_DEPTH_BYTES = 4096, MAX_BYTE_INPUTS = 256, LEAF = 8 };
 
@@ -50,20 +56,20 @@ typedef struct {
 typedef int reduce_loop(int64_t p, const matrix *values, const matrix *out);
 
 /* out = a b. The thin loop takes any operands. The byte loop needs p <= 256, and a and b of width 1. */
-typedef int product_loop(int64_t p, const matrix *a, const matrix *b, const matrix *out, char *scratch);
+typedef int product_loop(int64_t p, const matrix *a, const matrix *b, const matrix *out, scratch spare);
 
-/* The same by plans[0], or by plans[1], which has no misfits, if a or b has many. The scratch has `room` bytes. */
+/* The same by plans[0], or by plans[1], which has no misfits, if a or b has many. */
 typedef int packed_loop(int64_t p, const plan plans[2], const matrix *a, const matrix *b, const matrix *out,
-                        char *scratch, ptrdiff_t room);
+                        scratch spare);
 
 /* outs[j] = the sum over i of weights[j][i] * ins[i]. If there is one output and there are two inputs, it may be
  * one of them. The byte loop needs p <= 256, and at most MAX_BYTE_INPUTS inputs of width 1. */
-typedef int combine_loop(int64_t p, const matrix *weights, blocks ins, blocks outs, char *scratch);
+typedef int combine_loop(int64_t p, const matrix *weights, blocks ins, blocks outs, scratch spare);
 
-/* out = the convolution of the rows a and b. `scratch` has 2 * LEAF * roots->count entries, `scale` is the inverse
+/* out = the convolution of the rows a and b. `spectra` has 2 * LEAF * roots->count entries, `scale` is the inverse
  * of roots->count, and p < 2^49. */
 typedef int convolve_loop(int64_t p, const root_table *roots, int64_t scale, const matrix *a, const matrix *b,
-                          double *scratch, const matrix *out);
+                          double *spectra, const matrix *out);
 
 /* See Kernel.interpolate in contract.py; p < 2^49. */
 typedef int interpolate_loop(int64_t p, const root_table *roots, const matrix *fill, const int64_t *places, blocks ins,

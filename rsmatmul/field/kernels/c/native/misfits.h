@@ -1,12 +1,12 @@
 /* Misfits: entries that equal the one residue which a plan's digits cannot hold. Then p is below 2^27. */
 
-enum { MOST_MISFITS = 2048 };
+typedef struct {
+    ptrdiff_t row, column;
+} place;
 
 typedef struct {
-    ptrdiff_t count;
-    struct {
-        ptrdiff_t row, column;
-    } at[MOST_MISFITS];
+    place *at;
+    ptrdiff_t count, capacity;
 } misfits;
 
 /* Whether a row of at most a few hundred entries has the value. The compiler makes vector loops of these. */
@@ -27,7 +27,7 @@ INLINE bool has_value(const matrix *run, int64_t value) {
 /* False if there are too many. Mending one costs a row or a column of the output, so it pays while they are rare. */
 static bool find_misfits(const side *how, const matrix *m, misfits *found) {
     enum { RUN = 512 };
-    const ptrdiff_t most = least(2 + (m->rows * m->columns >> 13), MOST_MISFITS);
+    const ptrdiff_t most = least(2 + (m->rows * m->columns >> 13), found->capacity);
     found->count = 0;
     for (ptrdiff_t row = 0; how->loss && row < m->rows; row++) {
         for (ptrdiff_t left = 0; left < m->columns; left += RUN) {
@@ -39,9 +39,7 @@ static bool find_misfits(const side *how, const matrix *m, misfits *found) {
                     continue;
                 if (found->count == most)
                     return false;
-                found->at[found->count].row = row;
-                found->at[found->count].column = left + i;
-                found->count++;
+                found->at[found->count++] = (place){row, left + i};
             }
         }
     }

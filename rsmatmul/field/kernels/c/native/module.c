@@ -61,15 +61,10 @@ static moduli take_moduli(call *c, PyObject *object) {
     return taken;
 }
 
-/* Room that starts on a cache line. Python allocates it, so that tracemalloc counts it. */
-typedef struct {
-    char *start;
-    ptrdiff_t room;
-} scratch;
-
+/* Python allocates it, so that tracemalloc counts it. */
 static scratch take_scratch(call *c, PyObject *object) {
     const matrix m = take_matrix(c, object, true);
-    require(c, m.rows == 1 && m.width == 1 && m.columns >= SCRATCH_BYTES + 64);
+    require(c, m.rows == 1 && m.width == 1 && m.columns >= LEAST_ROOM + 64);
     return c->failed ? (scratch){0} : (scratch){m.data + -(uintptr_t)m.data % 64, m.columns - 64};
 }
 
@@ -118,7 +113,7 @@ static int multiply_lanes(const kernel_table *k, const product *x) {
     int status = 0;
     for (ptrdiff_t lane = 0; lane < x->p.count && status == 0; lane++) {
         const matrix a = lane_of(&x->a, lane), b = lane_of(&x->b, lane), out = lane_of(&x->out, lane);
-        status = loop(x->p.each[lane], &a, &b, &out, x->spare.start);
+        status = loop(x->p.each[lane], &a, &b, &out, x->spare);
     }
     return status;
 }
@@ -177,7 +172,7 @@ static int multiply_packed_lanes(const kernel_table *k, const product *x, int64_
     for (ptrdiff_t lane = 0; lane < x->p.count && status == 0; lane++) {
         const matrix a = lane_of(&x->a, lane), b = lane_of(&x->b, lane), out = lane_of(&x->out, lane);
         if (x->p.each[lane] == p)
-            status = k->packed_product(p, plans, &a, &b, &out, x->spare.start, x->spare.room);
+            status = k->packed_product(p, plans, &a, &b, &out, x->spare);
     }
     return status;
 }
@@ -239,7 +234,7 @@ static int combine_lanes(const kernel_table *k, moduli p, const stack *weights, 
             go_to_next_lane(outs);
         }
         const matrix lane_weights = lane_of(weights, lane);
-        status = loop(p.each[lane], &lane_weights, ins.lane, outs.lane, spare.start);
+        status = loop(p.each[lane], &lane_weights, ins.lane, outs.lane, spare);
     }
     return status;
 }
@@ -273,11 +268,11 @@ static PyObject *py_convolve(PyObject *module, PyObject *args) {
     const kernel_table *k = take_kernels(&c, isa, p);
     root_table roots = take_roots(&c, o[0], p);
     matrix a = take_matrix(&c, o[1], false), b = take_matrix(&c, o[2], false);
-    matrix scratch = take_matrix(&c, o[3], true), out = take_matrix(&c, o[4], true);
+    matrix spectra = take_matrix(&c, o[3], true), out = take_matrix(&c, o[4], true);
     require(&c, a.rows == 1 && b.rows == 1 && out.rows == 1 && out.columns == a.columns + b.columns - 1);
-    require(&c, out.columns <= LEAF * roots.count && scratch.rows == 2 && scratch.columns == LEAF * roots.count &&
-                    scratch.width == 8 && is_dense(&scratch));
-    return RUN(&c, k->convolve(p, &roots, scale, &a, &b, (double *)scratch.data, &out));
+    require(&c, out.columns <= LEAF * roots.count && spectra.rows == 2 && spectra.columns == LEAF * roots.count &&
+                    spectra.width == 8 && is_dense(&spectra));
+    return RUN(&c, k->convolve(p, &roots, scale, &a, &b, (double *)spectra.data, &out));
 }
 
 static PyObject *py_interpolate(PyObject *module, PyObject *args) {

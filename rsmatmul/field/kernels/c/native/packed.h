@@ -40,8 +40,7 @@ typedef struct {
 } blocking;
 
 /* For stretches of at most `longest` terms. It has no columns if the scratch is too small for that. */
-static blocking blocking_for(const plan *how, const matrix *a, const matrix *b, ptrdiff_t longest, char *scratch,
-                             ptrdiff_t room) {
+static blocking blocking_for(const plan *how, const matrix *a, const matrix *b, ptrdiff_t longest, scratch spare) {
     blocking cut = {.terms = even_part(a->columns, longest, 1), .rows = even_part(a->rows, BLOCK_ROWS, TILE_ROWS)};
     const ptrdiff_t row_bytes = round_up(cut.terms * how->element_bytes, 4);
     const ptrdiff_t cached_columns = least(BLOCK_BYTES / row_bytes, BLOCK_COLUMNS);
@@ -50,21 +49,21 @@ static blocking blocking_for(const plan *how, const matrix *a, const matrix *b, 
     cut.spacing = cut.rows * cut.block_columns + CACHE_LINE / sizeof(int32_t);
     const ptrdiff_t a_bytes = how->a.count * cut.rows * cut.stride;
     const ptrdiff_t sums_bytes = how->count * cut.spacing * sizeof(int32_t);
-    const ptrdiff_t panels = (room - a_bytes - sums_bytes) / (how->b.count * row_bytes * TILE_COLUMNS);
+    const ptrdiff_t panels = (spare.room - a_bytes - sums_bytes) / (how->b.count * row_bytes * TILE_COLUMNS);
     if (panels > 0) {
         cut.columns = even_part(b->columns, panels * TILE_COLUMNS, TILE_COLUMNS);
-        cut.packed_a = scratch;
-        cut.sums = (int32_t *)(scratch + a_bytes);
-        cut.panels = (int32_t *)(scratch + a_bytes + sums_bytes);
+        cut.packed_a = spare.start;
+        cut.sums = (int32_t *)(spare.start + a_bytes);
+        cut.panels = (int32_t *)(spare.start + a_bytes + sums_bytes);
     }
     return cut;
 }
 
 /* Each run of columns packs a again, and each stretch folds again. This weighs one against the other. */
-static blocking best_blocking(const plan *how, const matrix *a, const matrix *b, char *scratch, ptrdiff_t room) {
-    blocking cut = blocking_for(how, a, b, how->depth, scratch, room);
+static blocking best_blocking(const plan *how, const matrix *a, const matrix *b, scratch spare) {
+    blocking cut = blocking_for(how, a, b, how->depth, spare);
     while (cut.terms > 1 && cut.columns < least(b->columns, cut.terms / 8 + 1))
-        cut = blocking_for(how, a, b, (cut.terms + 1) / 2, scratch, room);
+        cut = blocking_for(how, a, b, (cut.terms + 1) / 2, spare);
     return cut;
 }
 
@@ -90,15 +89,16 @@ static void multiply_packed(const plan *how, const blocking *cut, const folding 
     }
 }
 
-_Static_assert(2 * sizeof(misfits) < SCRATCH_BYTES, "the misfits must leave room for the planes");
-
 int IN_THIS_SET(packed_product)(int64_t p, const plan plans[2], const matrix *a, const matrix *b, const matrix *out,
-                                char *scratch, ptrdiff_t room) {
-    misfits *in_a = (misfits *)scratch, *in_b = in_a + 1;
-    const ptrdiff_t taken = round_up(2 * sizeof(misfits), CACHE_LINE);
-    const bool are_few = find_misfits(&plans[0].a, a, in_a) && find_misfits(&plans[0].b, b, in_b);
+                                scratch spare) {
+    const ptrdiff_t capacity = spare.room / 4096 * 4; /* the lists of misfits take 1/32 of the scratch */
+    misfits in_a = {.at = (place *)spare.start, .capacity = capacity};
+    misfits in_b = {.at = in_a.at + capacity, .capacity = capacity};
+    const ptrdiff_t taken = 2 * capacity * sizeof(place);
+    const scratch rest = {spare.start + taken, spare.room - taken};
+    const bool are_few = find_misfits(&plans[0].a, a, &in_a) && find_misfits(&plans[0].b, b, &in_b);
     const plan *how = &plans[are_few ? 0 : 1];
-    const blocking cut = best_blocking(how, a, b, scratch + taken, room - taken);
+    const blocking cut = best_blocking(how, a, b, rest);
     if (!cut.columns)
         return -1;
     folding fold;
@@ -116,6 +116,6 @@ int IN_THIS_SET(packed_product)(int64_t p, const plan plans[2], const matrix *a,
         }
     }
     if (are_few)
-        mend(p, how, a, in_a, b, in_b, out);
+        mend(p, how, a, &in_a, b, &in_b, out);
     return 0;
 }

@@ -22,27 +22,29 @@ static void multiply_by_rows(int64_t p, const matrix *a, const matrix *b, const 
 }
 
 /* Many short rows would leave the vectors empty, so this finds the transpose of the output. b is small. */
-static void multiply_turned(int64_t p, const matrix *a, const matrix *b, const matrix *out, mixing_scratch *scratch) {
+static void multiply_turned(int64_t p, const matrix *a, const matrix *b, const matrix *out, scratch spare) {
+    const mixing_scratch room = mixing_scratch_in(spare);
+    const ptrdiff_t stride = room.entries * sizeof(int64_t);
     int64_t weights[OUTPUTS][INPUTS];
     const matrix turned_b = {(char *)weights, b->columns, b->rows, sizeof *weights, b->width, false};
     transpose(*b, turned_b);
-    for (ptrdiff_t top = 0; top < a->rows; top += STAGED_ENTRIES) {
-        const matrix rows = part_of(a, top, STAGED_ENTRIES, 0, a->columns);
-        const matrix turned_a = {(char *)scratch->ins, a->columns, rows.rows, sizeof *scratch->ins, a->width, false};
-        const matrix turned = {(char *)scratch->outs, b->columns, rows.rows, sizeof *scratch->outs, out->width, false};
+    for (ptrdiff_t top = 0; top < a->rows; top += room.entries) {
+        const matrix rows = part_of(a, top, room.entries, 0, a->columns);
+        const matrix turned_a = {(char *)room.ins, a->columns, rows.rows, stride, a->width, false};
+        const matrix turned = {(char *)room.outs, b->columns, rows.rows, stride, out->width, false};
         transpose(rows, turned_a);
-        multiply_by_rows(p, &turned_b, &turned_a, &turned, &scratch->job);
-        transpose(turned, part_of(out, top, STAGED_ENTRIES, 0, out->columns));
+        multiply_by_rows(p, &turned_b, &turned_a, &turned, room.job);
+        transpose(turned, part_of(out, top, room.entries, 0, out->columns));
     }
 }
 
-int IN_THIS_SET(thin_product)(int64_t p, const matrix *a, const matrix *b, const matrix *out, char *scratch) {
+int IN_THIS_SET(thin_product)(int64_t p, const matrix *a, const matrix *b, const matrix *out, scratch spare) {
     _Static_assert(OUTPUTS <= INPUTS, "b must fit the weights either way");
     if (b->rows < OUTPUTS && b->columns < OUTPUTS && a->rows > 256)
-        multiply_turned(p, a, b, out, (mixing_scratch *)scratch);
+        multiply_turned(p, a, b, out, spare);
     else if (b->columns < DOT_COLUMNS && b->rows >= b->columns)
-        multiply_by_columns(p, a, b, out, (dotting_scratch *)scratch);
+        multiply_by_columns(p, a, b, out, spare);
     else
-        multiply_by_rows(p, a, b, out, (mixing *)scratch);
+        multiply_by_rows(p, a, b, out, (mixing *)spare.start);
     return 0;
 }

@@ -128,10 +128,10 @@ static void multiply_leaves(const transform *shared, double *x, const double *y,
 }
 
 int IN_THIS_SET(convolve)(int64_t p, const root_table *roots, int64_t scale, const matrix *a, const matrix *b,
-                          double *scratch, const matrix *out) {
+                          double *spectra, const matrix *out) {
     const transform t = {p, 1.0 / p, roots->forward, roots->inverse, LEAF / SLOTS};
     ptrdiff_t rows = roots->count;
-    double *x = scratch, *y = scratch + rows * LEAF;
+    double *x = spectra, *y = spectra + rows * LEAF;
     load_padded(a, (doubles *)x, rows * LEAF);
     forward(&t, (doubles *)x, rows, 0);
     load_padded(b, (doubles *)y, rows * LEAF);
