@@ -179,7 +179,11 @@ def all_raise(cluster):
         ({"a": cluster.part(A[:3, rank:])}, ValueError, "shape and cut of a.*master 1"),
         ({"a": cluster.part(A[:3] / 1 if rank else A[:3])}, ValueError, "type of a: master 0 has int64"),
         ({"b": cluster.part(B[:2])}, ValueError, "they have 23 and 6"),
-        ({"b": cluster.part("text" if rank == 2 else B[:2])}, TypeError, "must hold integers" if rank == 2 else "on master 2"),
+        (
+            {"b": cluster.part("text" if rank == 2 else B[:2])},
+            TypeError,
+            "must hold integers" if rank == 2 else "on master 2",
+        ),
         ({"a": part(cluster, with_nan)}, ValueError, r"a\[9, 4\] is nan" if rank == 2 else r"on master 2: a\[9, 4\]"),
         ({"a": part(cluster, huge)}, OverflowError, "int64" if rank == 2 else "on master 2"),
         ({"out": np.empty((11, 29), int)}, ValueError, "out= has the shape"),

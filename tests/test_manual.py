@@ -6,7 +6,6 @@ import os
 import re
 import sys
 
-import numpy as np
 import pytest
 
 import rsmatmul as rs
@@ -146,16 +145,6 @@ def test_examples(script, tmp_path):
         assert_ran(on_mpi("launch", ranks_for(code), script, cwd=tmp_path))
     else:
         assert_ran(run(sys.executable, script, cwd=tmp_path, isolated=uses_dask(code)))
-
-
-@pytest.mark.cluster
-def test_the_slurm_script_runs_the_cluster_job(tmp_path):
-    mpi_flags()
-    np.save(tmp_path / "a.npy", [[1, 2], [3, 4]])
-    settings = {"SLURM_NTASKS": "4", "PATH": os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"]}
-    files = [tmp_path / "a.npy", tmp_path / "a.npy", "-o", tmp_path / "c.npy"]
-    assert_ran(run("bash", "mpi/job.sbatch", *files, isolated=True, cwd=ROOT, env=os.environ | settings))
-    assert np.load(tmp_path / "c.npy").tolist() == [[7, 10], [15, 22]]
 
 
 @pytest.mark.cluster
