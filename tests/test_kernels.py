@@ -130,6 +130,18 @@ def test_reduce_takes_the_whole_range_of_every_type(kernel, rng, dtype):
         assert_same(Field(p).reduce(values.T[::-1]), values.T[::-1].astype(object) % p)
 
 
+def test_an_entry_that_changes_while_it_is_reduced_still_gives_a_residue(kernel):
+    entries = np.ones((1, 3), np.int64)
+
+    class Changing(np.ndarray):
+        def max(self):
+            largest = super().max()
+            entries[0, 0] = 100
+            return largest
+
+    assert Field(7).reduce(entries.view(Changing))[0, 0] in (1, 100 % 7)
+
+
 @given(p=st.sampled_from(TRANSFORM_PRIMES[1:]), lengths=st.tuples(sizes, sizes), seed=seeds)
 def test_convolve(kernel, p, lengths, seed):
     a, b = (residues(np.random.default_rng(seed), p, 1, length) for length in lengths)

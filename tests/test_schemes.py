@@ -1,4 +1,7 @@
 import itertools
+import os
+import signal
+import threading
 
 import flint
 import numpy as np
@@ -7,10 +10,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rsmatmul as rs
-from rsmatmul.adversary import Collude, Crash, Garbage, Hang
+from rsmatmul.adversary import BitFlip, Collude, Crash, Garbage, Hang
+from rsmatmul.codes.encoding import Encoder
 from rsmatmul.codes.schemes import SCHEMES, make_scheme
 from rsmatmul.codes.schemes.base import weights
 from rsmatmul.field.field import Field
+from rsmatmul.field.lanes import Lanes
 
 from support import assert_same, exact_convolution, exact_product, seeds
 
@@ -127,3 +132,53 @@ def test_the_default_split_fits_the_workers(scheme, workers):
 def test_what_a_scheme_cannot_serve_is_refused_by_name(keywords):
     with pytest.raises(ValueError, match=f"the {keywords['scheme']} scheme"):
         rs.matmul(A, B, **keywords)
+
+
+@pytest.mark.parametrize(("scheme", "workers"), [("polynomial", 6), ("product", 9), ("random", 6), ("replication", 4)])
+@pytest.mark.parametrize("split", [(1, 1), (2, 2)])
+def test_a_share_is_its_blocks_weighted_in_every_lane(rng, scheme, workers, split):
+    # Mod 2 every weight of the random scheme that is not 0 is 1, which says nothing of the other lanes.
+    code, lanes = make_scheme(scheme, split, workers), Lanes([2 if scheme == "random" else 7, 251, 251])
+    blocks = rng.integers(0, 2, (split[0], 3, 4, 5), np.uint8)
+    encoder = Encoder(code, 0, lanes, lambda: blocks)
+    for share in [*range(workers), 1]:
+        for lane, p in enumerate(lanes.moduli):
+            left, _ = weights(code, Field(p))
+            assert_same(encoder.share(share)[lane], np.tensordot(left[share], blocks[:, lane].astype(int), 1) % p)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_fork_while_another_thread_encodes_leaves_the_child_its_encoder():
+    inside, forked, parent = threading.Event(), threading.Event(), os.getpid()
+
+    def make_blocks():
+        inside.set()
+        if os.getpid() == parent:
+            forked.wait()
+        return np.ones((2, 1, 3, 3), np.uint8)
+
+    encoder = Encoder(make_scheme("polynomial", (2, 2), 6), 0, Lanes([251]), make_blocks)
+    other = threading.Thread(target=encoder.share, args=(1,))
+    other.start()
+    inside.wait()
+    if (child := os.fork()) == 0:
+        try:
+            signal.signal(signal.SIGALRM, signal.SIG_DFL)
+            signal.alarm(20)
+            os._exit(int(encoder.share(2)[0, 0, 0]))
+        finally:
+            os._exit(99)
+    forked.set()
+    other.join()
+    assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 1 + 2  # the blocks are ones, and the point is 2
+
+
+@pytest.mark.parametrize(
+    ("inject", "verify"), [({1: BitFlip(), 6: Garbage()}, False), ({i: BitFlip() for i in range(8)}, True)]
+)
+def test_the_lanes_of_a_stack_are_corrected_together(rng, inject, verify):
+    a, b = rng.integers(0, 1000, (2, 30, 12, 12))
+    keywords = {"split": (2, 2), "workers": 8, "audit": True, "return_report": True}
+    product, report = rs.matmul(a, b, inject=inject, verify=verify, **keywords)
+    assert_same(product, a @ b)
+    assert report.faulty == tuple(inject)

@@ -54,7 +54,7 @@ class Kernel(Protocol):
         """
 
     def scratch_bytes(self, moduli: Moduli, height: int, inner: int, width: int, blocks: int) -> int:
-        """The most that one thread allocates in a product no larger than this, or to combine so many of its matrices."""
+        """The most that one thread allocates; see `Lanes.scratch_bytes`."""
 
     def convolve(self, a: Array, b: Array, p: int, out: Array) -> None:
         """out = the full convolution of one-row matrices; `transform.can_convolve` holds for p."""

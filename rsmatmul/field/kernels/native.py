@@ -88,7 +88,7 @@ class NativeKernel:
     def _is_thin(p: int, height: int, inner: int, width: int) -> bool:
         """Whether making planes would cost more than the dot-product instructions save."""
         narrow = p < 1 << 17
-        small = height * inner * width <= (1 << 14 if narrow else 1 << 17)
+        small = height * inner * width <= (1 << 16 if narrow else 1 << 17)
         return small or inner <= 24 or min(height, width) <= (12 if narrow else 24)
 
     def _multiply_directly(self, a: Array, b: Array, moduli: Moduli, out: Array) -> None:
@@ -122,10 +122,11 @@ class NativeKernel:
 
     def scratch_bytes(self, moduli: Moduli, height: int, inner: int, width: int, blocks: int) -> int:
         def product(height: int, inner: int, width: int) -> int:
-            if moduli.largest <= 256 and self._has_byte_products:
-                return _room(_entries(height, inner, width))
+            are_bytes = moduli.largest <= 256 and self._has_byte_products
             # A piece may have only the smaller moduli.
-            return max(self._packed_room(p, height, inner, width) for p in moduli.distinct)
+            packed = [p for p in moduli.distinct if not are_bytes and not self._is_thin(p, height, inner, width)]
+            rooms = [self._packed_room(p, height, inner, width) for p in packed]
+            return max(rooms, default=_room(_entries(height, inner, width)))
 
         combination = 0
         if blocks > 2 * _FEW_BLOCKS:  # each piece's inputs and outputs, while the last one's are still held
