@@ -38,7 +38,8 @@ def test_memory_is_a_hard_limit():
 def test_masters_share_the_traffic_until_a_workers_link_is_the_limit():
     keywords = {"stragglers": 1, "liars": 0, "modulus": 65521, "rate": 5e8, "bandwidth": 12.5e6, "tail": 0}
     one, many, more = (rs.plan((2000, 2000), (2000, 2000), 17, masters=k, **keywords) for k in (1, 17, 34))
-    assert (one.pays, many.pays, many.split, many.masters) == (False, True, (4, 4), 17)
+    assert (many.pays, many.split, many.masters) == (True, (4, 4), 17)
+    assert many.expected_seconds / many.uncoded_seconds < 0.75 < one.expected_seconds / one.uncoded_seconds
     assert one.expected_seconds == pytest.approx(1 + (17 * 4e6 + 16 * 5e5) / 12.5e6, rel=0.01)
     assert 1 + 4.5e6 / 12.5e6 < many.expected_seconds < more.expected_seconds
     with pytest.raises(ValueError, match="masters must be at least 1"):

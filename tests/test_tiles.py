@@ -154,6 +154,20 @@ def test_what_cannot_fit_is_refused_before_any_work():
         rs.convolve(a.ravel(), a.ravel(), memory="5MB")
 
 
+@pytest.mark.parametrize("kind", ["floats", "integers"])
+def test_a_large_matrix_times_a_vector_goes_by_rows_and_reads_the_vector_once(kind):
+    class Changing(Sliced):
+        def __getitem__(self, window):
+            values = self.values[window]
+            self.values = -self.values if values.size else self.values
+            return values
+
+    a, b, _ = operands(kind, 2200, 2000, 1)
+    product, report = rs.matmul(a, Changing(b[:, 0]), return_report=True)
+    assert report.tiles == 5
+    assert_same(product[::500], true_product(a[::500], b[:, 0]))
+
+
 def test_no_operand_is_read_whole():
     a, b = (Sliced(x) for x in operands("floats", 300, 300, 300)[:2])
     rs.matmul(a, b, memory="2MB", out=np.empty((300, 300)))

@@ -130,6 +130,9 @@ class Call:
     def _compute_all(self) -> None:
         setting, ledger = self._setting, self._ledger
         sizes = self._sizing.section_sizes()
+        if rows := self._sizing.rows_for_the_cache():
+            setting.sources[1].make_private()
+            sizes = sizes._replace(rows=min(rows, sizes.rows))
         done = merged(self._resume(sizes))
         ledger.work_left = (setting.whole.entries - sum(box.entries for box in done)) * max(len(setting.terms), 1)
         for section in setting.whole.cut(sizes):
@@ -185,7 +188,8 @@ class Call:
             embedding = surveyor.embed(section, readings, exact, sizing.only_stores)
             tiling = sizing.tiling(embedding, section)
         own_sizes = tiling.sizes
-        embedding, tiling = self._agree(embedding, tiling)
+        if setting.peers.others:
+            embedding, tiling = self._agree(embedding, tiling)
         if held is None:
             return readings, embedding, tiling
         if tiling.sizes != own_sizes:

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from ..clusters.base import Transport
 from ..codes.operation import Operation
-from ..codes.schemes import Scheme
+from ..codes.schemes import Scheme, make_scheme
+from ..lazy import lazy
 from ..numbers.kinds import Kind, kind_of
 from ..operands.door import admit_pair
 from ..operands.operand import Operand
 from ..operands.output import Output, declared_dtype
-from ..planning.model import DEFAULT_WORKERS, split_for_threads
 from ..planning.tiling import Region, Sizes
 from .data.axes import Axis, Holding, Layout
 from .data.destination import Destination
@@ -22,6 +22,13 @@ from .data.shapes import Matrices, Shapes, convolution_shapes, product_shapes
 from .masters.parts import Description, Part, agree_on_layout, refuse_other_order
 from .masters.peers import Peers
 from .options import Options
+
+# Threads share one machine's cores, so a split gains them no time, and costs the encoding and the decoding.
+_UNSPLIT = make_scheme("polynomial", (1, 1), 6)
+
+
+def _is_plain_call(options: Options, transport: Transport) -> bool:
+    return transport.size is None and not transport.is_remote and options.leaves_workers_open
 
 
 @dataclass
@@ -44,10 +51,15 @@ class Setting:
     kept: Kept | None = None
 
     @property
+    def is_plain_call(self) -> bool:
+        """Whether it runs on threads, and the caller has asked for nothing that depends on how."""
+        return _is_plain_call(self.options, self.transport)
+
+    @lazy
     def layout(self) -> Layout:
         return self.layouts[self.peers.rank]
 
-    @property
+    @lazy
     def terms(self) -> range:
         return self.sources[0].all_terms
 
@@ -60,6 +72,8 @@ class Setting:
         if self.operation.overlapping:
             left, right = (source.matrices.columns for source in self.sources)
             return self.operation((1, left), (1, right), self.scheme)
+        if self.peers.count == 1:
+            return self.operation((len(tile.rows), len(terms)), (len(terms), len(tile.columns)), self.scheme)
         layout = self.layout
         depth = layout.a.terms.whole().padded_count(terms, self.scheme.inner)
         width = layout.b.lines.whole().padded_count(tile.columns, self.scheme.n)
@@ -111,8 +125,8 @@ def _scheme(
     if operation.overlapping:
         return options.scheme_for((shapes.a.columns, 1, shapes.b.columns), transport.size, overlapping=True)
     sizes = sum(layout.band.sizes), sum(layout.a.terms.sizes), sum(layout.b.lines.sizes)
-    if transport.size is None and not transport.is_remote and options.leaves_workers_open:
-        return replace(options, split=split_for_threads(*sizes), workers=DEFAULT_WORKERS).scheme_for(sizes, None)
+    if _is_plain_call(options, transport):
+        return _UNSPLIT
     return options.scheme_for(sizes, transport.size, masters=transport.masters)
 
 

@@ -27,6 +27,8 @@ _SURVEY_PART = 1 / 4
 _BATCH_PART = 1 / 64
 # The budget that each thread should have, so that its scratch leaves room for the data.
 _THREAD_BYTES = 24 << 20
+# Entries of a whose residues, in some twenty lanes, the allocator can reuse from one job to the next.
+_CACHED_ENTRIES = 1 << 20
 # The products that follow a `store` need room for b and the result too.
 _STORING_MARGIN = 1.5
 # A convolution's transforms are of up to twice its length, in two arrays of float64, and BLAS's kernel copies them.
@@ -50,6 +52,33 @@ class Sizing:
         self._result_entries = 0 if only_stores else setting.destination.own_entries
         self.budget = Budget(setting.options.memory, setting.destination.matrices.shape)
         self.budget.reserve_for_result(self._result_entries * setting.kind.dtype.itemsize)
+        a, b = (source.matrices for source in setting.sources)
+        self._entries = len(setting.whole.stack) * (a.rows * a.columns + b.rows * b.columns) + setting.whole.entries
+
+    def _is_plainly_small(self, entry_bytes: int) -> bool:
+        """Whether a crude bound shows that the whole call fits. The close one takes longer than a small product."""
+        setting = self._setting
+        if setting.peers.others or setting.kept or any(source.operand.array is None for source in setting.sources):
+            return False
+        # Each task that travels, each batch and each result is at most all of an operand, or of the product.
+        copies = 5 * setting.scheme.workers + 16
+        checks = 3 * setting.scheme.inner**2 * setting.whole.entries
+        return self.budget.is_surely_enough(entry_bytes * (self._entries * copies + checks))
+
+    def rows_for_the_cache(self) -> int | None:
+        """For a large a times a thin b: the rows of a that go together.
+
+        Such a product is bound by memory, and a third of its time would go into fresh pages for a's residues.
+        """
+        setting, (a, b) = self._setting, self._setting.sources
+        if self._entries < 4 * _CACHED_ENTRIES or not setting.is_plain_call or setting.operation.overlapping:
+            return None
+        options, whole = setting.options, setting.whole
+        if options.memory or options.checkpoint or options.progress or len(whole.stack) > 1:
+            return None
+        rows = _CACHED_ENTRIES // len(setting.terms) if setting.terms else 0
+        is_thin = len(whole.columns) <= min(rows // 8, 16) and a.operand.array is not None and a.matrices.gives_views
+        return rows if is_thin and b.matrices.gives_views else None
 
     def threads(self, available: int) -> int:
         """How many of so many threads the budget has room for."""
@@ -88,8 +117,14 @@ class Sizing:
         setting = self._setting
         if setting.operation.overlapping:
             return True
-        if setting.options.checkpoint is not None or section != setting.whole:
+        # What is held has no digests, so it must be read in no other section.
+        is_read_once = section == setting.whole or (
+            setting.sources[1].is_private and section.columns == setting.whole.columns
+        )
+        if setting.options.checkpoint is not None or not is_read_once:
             return False
+        if self._is_plainly_small(8):
+            return True
         if setting.kept is not None and not setting.kept.is_one_window:
             return False
         entries = sum(math.prod(shape) for shape in self._window_shapes(setting.sizes(section)))
@@ -190,6 +225,9 @@ class Sizing:
         sizes = Sizes(*(max(size, 1) for size in setting.sizes(section)))
         if setting.operation.overlapping:
             return self._convolution(embedding, section, sizes)
+        entry_bytes = len(embedding.moduli) * narrowest(embedding.primes[0]).itemsize
+        if self._is_plainly_small(entry_bytes):
+            return Tiling(sizes, 1, BATCH_BYTES)
         footprint = self._footprint(embedding, 1, is_held)
         needed = footprint.bytes(sizes, sizes) + self._lines_bytes(section)
         if is_held:

@@ -24,12 +24,15 @@ class Surveyor:
         self._direct = setting.kind.direct(self._whole_demands)
         self._held: tuple[Held, Held] | None = None
         self._streamed: list[Streamed | None] = [None, None]
+        self._section: Region | None = None
         self._has_streamed = False
 
     def held(self, section: Region) -> tuple[Held, Held] | None:
         """Both windows read whole, unless that cannot pay."""
         setting = self._setting
         surveyed = self._direct is None
+        if section != self._section:
+            self._section, self._held, self._has_streamed = section, None, False
         if self._has_streamed or (surveyed and setting.peers.others):
             return None
         if self._held is None and self._sizing.may_hold(section):

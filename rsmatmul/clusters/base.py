@@ -42,8 +42,8 @@ class Assignment:
         if not (encoders := job.encoders):
             raise Withdrawn
         shares = tuple(None if encoder.token in kept else encoder.share(self.share) for encoder in encoders)
-        self.sent_at = time.monotonic()
-        self.encode_seconds = self.sent_at - start
+        now = time.monotonic()
+        self.sent_at, self.encode_seconds = self.sent_at or now, now - start
         self.bytes_sent = sum(share.nbytes for share in shares if share is not None)
         tokens = tuple(encoder.token for encoder in encoders)
         return Task(type(job.operation), job.lanes.moduli, shares, tokens, job.place)

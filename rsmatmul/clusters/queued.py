@@ -38,8 +38,15 @@ class QueuedSession(Session):
 
     def submit(self, assignments: Sequence[Assignment]) -> None:
         now = time.monotonic()
-        starts = [(now + assignment.conduct.delay, assignment) for assignment in assignments]
-        self._later = deque(sorted([*self._later, *starts], key=lambda start: start[0]))
+        starts = []
+        for assignment in assignments:
+            if assignment.conduct.delay:
+                assignment.sent_at = now  # in the report, the delay is the worker's own
+                starts.append((now + assignment.conduct.delay, assignment))
+            else:
+                self.due.append(assignment)
+        if starts:
+            self._later = deque(sorted([*self._later, *starts], key=lambda start: start[0]))
 
     def _release_those_due(self) -> float:
         """Gives the time at which the next will be."""
@@ -72,6 +79,6 @@ class QueuedSession(Session):
     def withdraw(self, assignments: Sequence[Assignment]) -> None:
         super().withdraw(assignments)
         for assignment in self.due:
-            assignment.asked = not assignment.withdrawn
+            assignment.asked = not assignment.withdrawn or assignment.sent_at is not None
         self.due = deque(assignment for assignment in self.due if not assignment.withdrawn)
         self._later = deque(start for start in self._later if not start[1].withdrawn)

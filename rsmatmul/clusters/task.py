@@ -35,6 +35,8 @@ class Task:
 
     def completed(self, kept: MutableMapping[int, Array]) -> Task:
         """The task with all its shares. Those that are to be kept go into `kept`, and the absent ones come from it."""
+        if self.tokens == (None, None):
+            return self
         shares = []
         for share, token in zip(self.shares, self.tokens, strict=True):
             if token is not None:

@@ -29,7 +29,6 @@ class _ThreadSession(QueuedSession):
     def __init__(self, kept: defaultdict[int, dict[int, Array]]) -> None:
         super().__init__()
         self._kept = kept
-        self._budget = threads.budget()
         self._computing: dict[Assignment, int] = {}  # and its threads
 
     @property
@@ -37,7 +36,7 @@ class _ThreadSession(QueuedSession):
         return bool(self._computing)
 
     def launch(self, wanted: int) -> bool:
-        free = self._budget - sum(self._computing.values())
+        free = threads.budget() - sum(self._computing.values())
         count = min(free, wanted - sum(not other.withdrawn for other in self._computing), len(self.due))
         for _ in range(count):
             assignment = self.due.popleft()

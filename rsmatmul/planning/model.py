@@ -26,17 +26,6 @@ TAIL = 0.25
 AGREEING = 0.01
 
 
-#: The workers of a call on threads that names neither them nor a split.
-DEFAULT_WORKERS = 6
-# A block with a shorter side than this makes the kernels wait for memory.
-_SHORTEST_SIDE = 512
-
-
-def split_for_threads(rows: int, terms: int, columns: int) -> tuple[int, int]:
-    """Threads share one machine, so a split only lessens what a failure costs. It is made where it costs little."""
-    return (2, 2) if min(rows, terms, columns) >= 2 * _SHORTEST_SIDE else (1, 1)
-
-
 def default_spare(workers: int) -> int:
     """How many stragglers, and also how many liars, to allow for when nobody says."""
     return max(workers // 6, 1)

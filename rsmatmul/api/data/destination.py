@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -22,7 +23,7 @@ class Destination:
         self.matrices = matrices
         self._band, self._columns = band, columns
         self._kind, self._output = kind, output
-        self._shape = int(np.prod(matrices.stack)), matrices.rows, matrices.columns
+        self._shape = math.prod(matrices.stack), matrices.rows, matrices.columns
         self._made: Array | None = None
 
     @property

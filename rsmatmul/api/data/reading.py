@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +29,9 @@ from .shapes import Matrices, as_slice
 
 # The bytes of a window that is surveyed: enough to outweigh the calls, and few enough to stay in cache.
 SURVEY_BYTES = 4 << 20
+
+# Copying a window this small is cheaper than watching it for changes.
+_COPIED_ENTRIES = 1 << 13
 
 
 @dataclass
@@ -72,6 +75,11 @@ class Source:
         """What the operand takes to give a window of that size, beside the window."""
         rows, columns = (lines, terms) if self.axis == 2 else (terms, lines)
         return self.operand.reading_bytes(self.matrices.window_shape(stack, rows, columns))
+
+    def make_private(self) -> None:
+        """From now on, read a copy of all of it."""
+        self.operand = replace(self.operand, source=np.array(self.operand.read_all()))
+        self.is_private = True
 
     def read(self, stack: range, lines: range, terms: range) -> Array:
         """By the operand's own positions. It may be a view of the caller's memory."""
@@ -176,6 +184,8 @@ class Held(Reading):
         line_axis, term_axis = source.holding
         values = source.read(self.stack, range(line_axis.count(self.lines)), range(term_axis.count(source.all_terms)))
         values = source.arranged(values, self.lines, source.all_terms)
+        if values.size <= _COPIED_ENTRIES and not source.is_private:
+            return self._kind.take(source.side, np.array(values), source.axis, private=True)
         return self._kind.take(source.side, values, source.axis, private=source.is_private)
 
     def take(self, stack: range, lines: range, terms: range) -> Taken:

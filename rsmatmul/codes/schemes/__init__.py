@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any
 
 from ...arguments import check_choice, whole_number
@@ -29,4 +30,10 @@ def make_scheme(name: str, split: Any, available: int | None, inner: int = 1, ov
     workers = (
         kind.usual_workers(m, n, inner, overlapping) if available is None else kind.usable_workers(m, n, available)
     )
-    return kind(m, n, workers, inner, overlapping)
+    return _made(name, m, n, workers, inner, overlapping)
+
+
+@lru_cache(maxsize=64)
+def _made(name: str, m: int, n: int, workers: int, inner: int, overlapping: bool) -> Scheme:
+    """Calls share a scheme, and so all that it has worked out about itself."""
+    return SCHEMES[name](m, n, workers, inner, overlapping)
