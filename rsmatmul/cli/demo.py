@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..adversary import BitFlip, Collude, Crash, Delay, Hang
+from ..adversary import BitFlip, Collude, Crash, Delay, Garbage, Hang
 from ..api.calls import matmul
 from ..api.clusters import ProcessCluster
 from ..display.words import printable
@@ -28,6 +28,7 @@ class _Scenario:
     story: str
     inject: dict[int, object]
     verify: bool = True
+    retries: int = 0
     processes: bool = False
     show_code_alone_failing: bool = False
 
@@ -52,6 +53,11 @@ _SCENARIOS = {
         show_code_alone_failing=True,
     ),
     "killed": _Scenario("The workers are processes, and two die by SIGKILL.", {0: Crash(), 3: Crash()}, processes=True),
+    "last-one": _Scenario(
+        "Seven of the eight workers hang, crash or lie. With retries, the honest one takes over their shares.",
+        {0: Hang(), 1: Crash(), 2: Garbage(), 3: Collude(), 4: Collude(), 6: Hang(), 7: Crash()},
+        retries=1,
+    ),
 }
 
 
@@ -161,6 +167,7 @@ def _run(options: argparse.Namespace) -> int:
         wrong, report = stage.run(
             inject=inject,
             verify=scenario.verify,
+            retries=scenario.retries,
             audit=scenario.processes,
             progress=lambda event: print(f"  {event}"),
         )
@@ -169,6 +176,8 @@ def _run(options: argparse.Namespace) -> int:
         if any(isinstance(misbehaviour, Hang) for misbehaviour in plain.values()):
             liars = {worker: kind for worker, kind in plain.items() if not isinstance(kind, Hang)}
             rows["  with no hang"] = stage.describe(inject=liars, scheme="uncoded", verify=False)
+        if scenario.retries:
+            rows["No retries"] = stage.describe(inject=inject, timeout=_PATIENCE)
         if scenario.show_code_alone_failing:
             rows["Plain decoding"] = stage.describe(inject=inject, verify=False, audit=True)
             rows["Detection only"] = stage.describe(inject=inject, verify=False, faults=_SPARE)
@@ -177,6 +186,7 @@ def _run(options: argparse.Namespace) -> int:
     for name, text in rows.items():
         console.print(f"  {name:<16}{text}", soft_wrap=True)
     caught = f"; liars caught: {', '.join(map(str, report.faulty))}" if report.faulty else ""
+    caught += f"; {report.second_tries} shares tried again" if report.second_tries else ""
     name = "Verified" if scenario.verify else "Code alone"
     console.print(f"  {name:<16}{_verdict(wrong, report)}{caught}", style="bold", soft_wrap=True)
     if options.plot:

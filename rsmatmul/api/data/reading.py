@@ -170,7 +170,7 @@ class Reading(ABC):
 
 
 class Held(Reading):
-    """All of it, read once, for one job. Among several masters it has no survey."""
+    """Read once, for one job. Among several masters it has no survey."""
 
     def __init__(self, source: Source, kind: Kind, stack: range, lines: range, surveyed: bool) -> None:
         super().__init__(source, kind, stack, lines)
@@ -182,7 +182,8 @@ class Held(Reading):
     def factor(self) -> Factor:
         source = self.source
         line_axis, term_axis = source.holding
-        values = source.read(self.stack, range(line_axis.count(self.lines)), range(term_axis.count(source.all_terms)))
+        (lines,), (terms,) = line_axis.runs(self.lines), term_axis.runs(source.all_terms)
+        values = source.read(self.stack, lines, terms)
         values = source.arranged(values, self.lines, source.all_terms)
         if values.size <= _COPIED_ENTRIES and not source.is_private:
             return self._kind.take(source.side, np.array(values), source.axis, private=True)
