@@ -142,6 +142,9 @@ def test_one_odd_cell_or_row_never_gives_another_matrix(read, table):
         ("[ 5 -2  7]\n[14  3 22]\n", WHOLE),
         ("{{5, -2, 7}, {14, 3, 22}}", WHOLE),
         ("# m\nm = np.array([\n  [5, -2, 7,],\n  [14, 3, 22],\n])\n", WHOLE),
+        ("\uff15,-2,7\n14,3,22\n", WHOLE),
+        ("Place,Sizes,,\nk,a,b,c\n,-,-,-\nx,5,-2,7\ny,14,3,22\n", WHOLE),
+        ('"1 200";3\n', [[1200, 3]]),
         ("[m],[kg]\n5,7\n", [[5, 7]]),
     ],
 )
@@ -159,6 +162,8 @@ def test_forms(read, text, expected):
         ("k\ta\tb\nx\t1\tabout 7.5\ny\t4\t1\nz\t8\t2\n", "line 2, column 3 is 'about 7.5'"),
         ("k,a,b,c\nx,12,x\ny,4,1,9\nz,8,2,6\n", "line 2 has 3 cells, but line 3 has 4"),
         ("San Jose 5 6\nLima 7 8\nOslo 9 1\n", "line 1 has 4 cells, but line 2 has 3"),
+        ('k,a\n"Two words\nmore",5\ny,7\n', "line 3 has a quotation mark"),
+        ('"r1";110 220\n"r2";330 440\n', "a space may separate cells"),
         ("Run 1 5\nRun 2 7\n", "quote labels"),
         ("***** *****\n1.0 2.0\n", "line 1, column 1"),
         ("a,b\n?,?\n1,2\n", "line 2, column 1"),

@@ -10,10 +10,7 @@ from ..codes.schemes import SCHEMES
 from ..planning import model
 from ..planning.planner import plan
 from ..planning.simulation import simulate
-from . import arguments, plots
-from .files.hints import Hints
-from .files.reading import read_matrix
-from .terminal import say
+from . import arguments, inputs, plots
 
 
 def _add_model_flags(parser: argparse.ArgumentParser) -> None:
@@ -62,6 +59,7 @@ def add_commands(commands: arguments.Commands) -> None:
         help="a worker's nominal time (default: 1)",
     )
     parser.add_argument("--times", metavar="FILE", help="measured worker times to draw from instead")
+    inputs.add_flags(parser)
     parser.add_argument("--share-bytes", type=arguments.size, default=0, metavar="BYTES", help="sent to each worker")
     parser.add_argument("--result-bytes", type=arguments.size, default=0, metavar="BYTES", help="sent back by each")
     parser.add_argument(
@@ -91,7 +89,7 @@ def _simulate(options: argparse.Namespace) -> int:
     names = ("shift", "tail", "share_bytes", "result_bytes", "bandwidth", "decode_seconds", "trials", "seed")
     keywords = {name: getattr(options, name) for name in names}
     if options.times is not None:
-        keywords["times"] = read_matrix(options.times, Hints(), say)
+        keywords["times"] = inputs.read_operands(options, [options.times])[0]
     fitting = [name for name in SCHEMES if name != "product" or math.isqrt(options.workers) >= max(options.split)]
     runs = [simulate(options.split, options.workers, scheme=name, **keywords) for name in options.scheme or fitting]
     missed = "" if options.deadline is None else f"  over {options.deadline:g} s"

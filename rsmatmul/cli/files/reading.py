@@ -18,7 +18,8 @@ from .hints import Hints
 from .matrix_market import BANNER, read_matrix_market
 from .npy_file import open_npy
 from .numpy_formats import NPY_MAGIC, ZIP_MAGICS, read_npy, read_npz
-from .table import COMMENT, read_table
+from .tables.comments import COMMENT
+from .tables.reading import read_table
 from .zarr_format import open_zarr
 
 # The modules that unpack them, which a Python may have been built without.

@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 
-from .cells import Place, Rows, quote
-from .hints import Hints
+from ..cells import Place, Rows, quote
+from ..hints import Hints
 
 _NAMES = {".": "point", ",": "comma"}
 

@@ -6,9 +6,9 @@ import csv
 import re
 from itertools import islice
 
-from .cells import is_number, quote
-from .decoding import Note, lines
-from .hints import Hints
+from ..cells import is_number, quote
+from ..decoding import Note, lines
+from ..hints import Hints
 from .marks import is_marked_number
 
 

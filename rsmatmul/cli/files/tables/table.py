@@ -1,0 +1,37 @@
+"""A table as far as it has been understood."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from ..decoding import Note
+from ..hints import Hints
+from .delimiters import last_lines, split
+
+
+@dataclass
+class Table:
+    """Lines are blanked in `text` as they are found not to be rows."""
+
+    text: str
+    delimiter: str
+    hints: Hints
+    note: Note
+    header: str | None = None
+
+    def split(self, line: str) -> list[str]:
+        return split(line, self.delimiter)
+
+    def last_row(self) -> list[str]:
+        """It shows what a row is like, since no title or header comes last."""
+        return self.split(last_lines(self.text)[-1])
+
+    def first_cells(self) -> re.Pattern[str]:
+        """Matches the start of each line that is not blank, up to the end of its first cell."""
+        padding, ends = (r"[^\S\n]*", r"\s") if self.delimiter == " " else (" *", re.escape(self.delimiter) + r"\n")
+        return re.compile(rf'\n(?![^\S\n]*(?:\n|\Z)){padding}((?:"[^"\n]*")*[^"{ends}]*)')
+
+    def first_column(self) -> Iterator[str]:
+        return (cell[1].strip().strip('"') for cell in self.first_cells().finditer(self.text))
