@@ -132,7 +132,7 @@ def test_the_first_entry_that_is_not_finite_is_named():
 )
 def test_a_value_that_changes_past_its_survey_is_noticed(kernel, side, dtype, new):
     """Each of these breaks just one of the facts: the largest entry, the norm, or the lowest bit."""
-    pair = np.full((2, 1, 9, 9), 99, dtype)
+    pair = np.full((2, 1, 99, 99), 99, dtype)
     pair[:, 0, 4] = pair[:, 0, :, 4] = 100
     pair[:, 0, 4, 4] = 1
     product = Product(*pair)
@@ -144,7 +144,7 @@ def test_a_value_that_changes_past_its_survey_is_noticed(kernel, side, dtype, ne
 
 
 def test_a_value_that_changes_within_its_survey_is_multiplied(kernel):
-    a, b = np.full((2, 1, 3, 3), 2**40)
+    a, b = np.full((1, 2, 5000), 2**40), np.full((1, 5000, 1), 2**40)
     product = Product(a, b, dtype=object)
     a[0, 0, 0] = -5
     assert_same(product.restored().values, exact_product(a, b))
@@ -231,6 +231,7 @@ def test_a_settled_entry_may_overflow_or_raise_the_error_bound(rng):
 
 def test_settling_uses_the_values_that_were_multiplied(rng):
     a, b = planted(rng, (1, 2.0**-53, 2.0**-900), (1, 1, 1))
+    a = np.concatenate([a, rng.standard_normal((1, 400, 27))], axis=1)  # small operands are copied anyway
     product = Product(a, b)
     restored = product.restored()
     a[0, 3] = 0

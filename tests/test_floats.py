@@ -1,4 +1,4 @@
-from fractions import Fraction
+"""Floats through the public calls: correct rounding, wide data, and NaN and infinities."""
 
 import numpy as np
 import pytest
@@ -9,33 +9,8 @@ from hypothesis.extra import numpy as arrays
 import rsmatmul as rs
 from rsmatmul.adversary import Garbage, Hang
 
-from support import assert_same, fractions, seeds
-
-
-def nearest(value, dtype):
-    """A Fraction rounded to the nearest float of the type, ties to even."""
-    info = np.finfo(dtype)
-    exponent = abs(value.numerator).bit_length() - value.denominator.bit_length()
-    exponent -= abs(value) < Fraction(2) ** exponent
-    step = Fraction(2) ** (max(exponent, info.minexp) - info.nmant)
-    return round(value / step) * step
-
-
-def exact(a, b, operation=np.matmul):
-    """The real and imaginary parts, in Fractions."""
-    (ar, ai), (br, bi) = ((fractions(np.real(x)), fractions(np.imag(x))) for x in (np.asarray(a), np.asarray(b)))
-    return operation(ar, br) - operation(ai, bi), operation(ar, bi) + operation(ai, br)
-
-
-def assert_correctly_rounded(result, parts):
-    for got, truth in zip((result.real, result.imag), parts, strict=True):
-        assert got.shape == truth.shape
-        assert fractions(got).ravel().tolist() == [nearest(value, got.dtype) for value in truth.flat]
-
-
-def assert_within(bound, result, parts):
-    squares = (fractions(result.real) - parts[0]) ** 2 + (fractions(result.imag) - parts[1]) ** 2
-    assert squares.max() <= Fraction(bound) ** 2
+from floating_point import assert_correctly_rounded, assert_within, exact
+from support import assert_same, seeds
 
 
 @st.composite
@@ -163,3 +138,132 @@ def test_scales_that_cancel_along_the_inner_dimension_are_balanced(rng, unit):
     assert len(report.moduli) < 4
     a[0, -1] = 1e-20 / 3  # balancing this column would push it below the smallest float
     assert_correctly_rounded(rs.matmul(a, b), exact(a, b))
+
+
+def test_cases_at_the_edge_of_what_is_taken():
+    assert rs.matmul(np.zeros((0, 2)), [[1e100], [1e-100]]).shape == (0, 1)
+    assert_same(rs.matmul([[0.0]], [[2**3000]]), [[0]])
+    assert_same(rs.matmul([[2**2700, 1]], [[0.0], [1.0]], precision=20), [[1]])
+    wide = np.array([[1e150, 1e-300]])
+    assert rs.matmul(wide, wide.T, precision=1400)[0, 0] == 1e150 * 1e150
+    with pytest.raises(ValueError, match="make both operands integers"):
+        rs.matmul([[2**40000, 1]], [[0.0], [1.0]], precision=20)
+
+
+@pytest.mark.parametrize("dtype", [">f8", ">c8", "f2", "c16"])
+def test_every_part_of_any_result_type_is_written(dtype):
+    out = np.full((1, 2), np.nan * (1 + 1j) if "c" in dtype else np.nan, dtype)
+    rs.matmul([[0.5, 1]], [[1, 3], [2, -4]], dtype=dtype, out=out)
+    assert_same(out, [[2.5, -2.5]])
+
+
+def test_precision_rounds_each_line_to_even_and_leaves_integers_alone():
+    a = np.array([[7.5, 2.5, 1.5, -0.5, 0.51]])
+    assert_same(rs.matmul(a, np.eye(5, dtype=int) * 1001, precision=3), [[8008, 2002, 2002, 0, 1001]])
+    # Every entry rounds up, so the norm of the line as it was would be too small.
+    a = np.array([[1.0] + [0.51] * 2000])
+    assert rs.matmul(a * 1.99, a.T * 1.99, precision=1)[0, 0] == 4 * 2001
+
+
+def test_the_callers_error_state_is_not_felt():
+    with np.errstate(all="raise"):
+        assert_same(rs.matmul([[1e-300, 1e300], [0, 0]], [[1e-300], [0.0]]), [[0], [0]])
+
+
+def with_traffic(a, b, **keywords):
+    product, report = rs.matmul(a, b, return_report=True, **keywords)
+    return product, report.bytes_sent
+
+
+@pytest.mark.parametrize("memory", [None, "12MB"])
+def test_leading_bits_give_the_bits_of_the_exact_product(rng, memory):
+    points = 5 * rng.standard_normal((200, 3))
+    a, b = np.exp(-((points[:, None] - points) ** 2).sum(axis=2)), rng.standard_normal((200, 150))
+    a[7], b[:3, 9] = 0, 1
+    a[7, :3] = 1, 2.0**-53, 5e-324
+    (product, sent), (truth, all_sent) = (with_traffic(a, b, memory=memory, precision=bits) for bits in (None, 3000))
+    assert product.tobytes() == truth.tobytes()
+    assert product[7, 9] == 1 + 2.0**-52
+    assert sent < all_sent / 3
+
+
+def test_where_the_leading_bits_cancel_the_workers_do_it_again(rng):
+    half, b = rng.standard_normal((30, 20)), rng.standard_normal((20, 30))
+    a, b = np.hstack([half, -half, half * 1e-200]), np.vstack([b, b, b])
+    (product, sent), (truth, once) = (with_traffic(a, b, precision=bits) for bits in (None, 3000))
+    assert product.tobytes() == truth.tobytes()
+    assert_correctly_rounded(product[:2], exact(a[:2], b))
+    assert once < sent < 1.5 * once
+
+
+SPECIALS = [0.0, -0.0, 1.0, -1.0, 2.0, -3.0, 0.5, np.inf, -np.inf, np.nan]
+
+
+def with_specials(rng, shape, dtype):
+    """Finite entries are so small that IEEE arithmetic on them is exact."""
+    parts = rng.choice(SPECIALS[: rng.choice([7, 8, 9, 10])], (*shape, 2))
+    parts = np.where(rng.random(parts.shape) < rng.random(), parts, rng.choice([1.0, 2.0], parts.shape))
+    parts[..., 0][np.isinf(parts[..., 0]) & (rng.random() < 0.2)] = np.nan
+    if dtype == "i8":
+        return np.nan_to_num(parts[..., 0], posinf=0, neginf=0).astype(dtype)
+    return parts.view("c16")[..., 0] if dtype == "c16" else parts[..., 0].astype(dtype)
+
+
+def by_ieee(a, b, operation):
+    if not (np.iscomplexobj(a) or np.iscomplexobj(b)):
+        return [operation(a.astype(object), b.astype(object)), 0]
+    ar, ai, br, bi = (part.astype(object) for x in (a, b) for part in (x.real, x.imag))
+    return [operation(ar, br) - operation(ai, bi), operation(ar, bi) + operation(ai, br)]
+
+
+@given(seeds, st.sampled_from(["f8", "f2", "c16"]), st.sampled_from(["f8", "f4", "c16", "i8"]), st.booleans())
+def test_nan_and_infinities_go_where_ieee_arithmetic_puts_them(seed, left, right, turned):
+    rng = np.random.default_rng(seed)
+    left, right = (right, left) if turned else (left, right)
+    a, b = with_specials(rng, (2, 4, 3), left), with_specials(rng, (3, 5), right)
+    for ours, theirs, pair in ((rs.matmul, np.matmul, (a, b)), (rs.convolve, np.convolve, (a.ravel(), b[0, :2]))):
+        result, report = ours(*pair, nan_policy="propagate", inject={0: Garbage()}, return_report=True)
+        with np.errstate(invalid="ignore"):
+            truth = by_ieee(*pair, theirs)
+        for got, part in zip((result.real, result.imag), truth, strict=True):
+            np.testing.assert_array_equal(got, np.asarray(part, float))
+        assert report.error_bound < 0.1
+
+
+def test_infinities_are_counted_over_many_terms_and_tiles(rng):
+    a, b = rng.uniform(1, 2, (40, 3000)), rng.uniform(1, 2, (3000, 30))
+    finite = rs.matmul(a, b)
+    a[0], a[1], a[2, 5], b[:, 3] = np.inf, -np.inf, np.nan, np.inf
+    a[1, -1], a[4, 7] = np.inf, 0
+    with np.errstate(invalid="ignore"):
+        truth = np.where(np.isfinite(a @ b), finite, a @ b)
+    for memory in (None, "16MB"):
+        np.testing.assert_array_equal(rs.matmul(a, b, nan_policy="propagate", memory=memory), truth)
+
+
+def test_only_infinities_cost_more_lanes(rng):
+    sent = {}
+    for value in (0.0, np.nan, np.inf):
+        a = np.array([[value, 1 / 3]])
+        sent[str(value)] = with_traffic(a, a.T, nan_policy="propagate")[1]
+    assert sent["0.0"] == sent["nan"] < sent["inf"]
+
+
+def test_propagation_turns_an_overflow_into_infinity_but_only_of_the_whole_sum():
+    a = [[1e308, 1e308, -1e308], [-1e308, -1e308, 0]]
+    assert_same(rs.matmul(a, np.ones(3), nan_policy="propagate"), [1e308, -np.inf])
+
+
+def test_entries_in_doubt_are_not_settled_over_nan(rng):
+    a, b = rng.standard_normal((2, 40, 40))
+    a[:, 0] *= 1e-300
+    a[7], b[:3, 9] = 0, 1
+    a[7, :4] = 1, 2.0**-53, 5e-324, np.nan
+    assert np.isnan(rs.matmul(a, b, nan_policy="propagate")[7]).all()
+
+
+def test_a_stored_operand_meets_infinities_in_either_operand():
+    with rs.ThreadCluster(4) as cluster:
+        stored = cluster.store(np.array([[1.0, 0.0], [-2.0, 1.0]]))
+        for b, truth in (([np.inf, 1], [np.inf, -np.inf]), ([1, 1.5], [1, -0.5]), ([1, np.inf], [np.nan, np.inf])):
+            np.testing.assert_array_equal(stored.matmul(b, nan_policy="propagate"), truth)

@@ -1,5 +1,6 @@
 """Integers of every size, any modulus, and galois's fields."""
 
+import pickle
 import threading
 from collections import deque
 from concurrent.futures import ThreadPoolExecutor
@@ -16,6 +17,8 @@ from hypothesis.extra import numpy as arrays
 import rsmatmul as rs
 from rsmatmul.adversary import Garbage
 from rsmatmul.codes.operation import Cut
+from rsmatmul.numbers.kinds import kind_of
+from rsmatmul.operands.door import admit
 
 from support import assert_same, exact_convolution, exact_product
 
@@ -196,3 +199,56 @@ def test_threads_that_share_a_stored_operand_build_its_blocks_one_at_a_time(monk
         monkeypatch.setattr(Cut, "blocks", meet_if_both_get_in)
         list(pool.map(stored.matmul, [wide, wide]))
         assert_same(stored @ (wide * (1 + 1j)), rs.matmul(a, wide * (1 + 1j)))
+
+
+@pytest.mark.parametrize("modulus", [2**64, 2**64 - 2**32 + 1, 2**63 + 1, 1000])
+@pytest.mark.parametrize("dtype", [None, "u8", ">u8"])
+def test_words_mod_a_word(rng, modulus, dtype):
+    a, b = rng.integers(0, 2**64, (2, 100, 100), np.uint64)
+    product = rs.matmul(a, b[:, :3], modulus=modulus, dtype=dtype)
+    assert product.dtype == (dtype or (object if modulus > 2**63 else np.int64))
+    assert_same(product, exact_product(a, b[:, :3], modulus))
+
+
+def test_unsigned_results_in_either_byte_order():
+    for dtype in ("<u8", ">u8"):
+        assert rs.matmul([[2**62, 2**62]], [[1], [1]], dtype=dtype)[0, 0] == 2**63
+        with pytest.raises(OverflowError):
+            rs.matmul([[1]], [[-1]], dtype=dtype)
+
+
+def test_an_obvious_overflow_is_refused_before_any_work():
+    events = []
+    with pytest.raises(OverflowError):
+        rs.matmul([[1, 1], [2**62, 2**62]], [[1], [1]], progress=events.append)
+    assert events == []
+
+
+def test_many_python_integers_of_mixed_sizes(rng):
+    a = rng.integers(-99, 99, (300, 40)).astype(object)
+    a[-1] *= 3**200
+    for modulus in (None, 65537, 10**30):
+        assert_same(rs.matmul(a, a[-3:].T, modulus=modulus), exact_product(a, a[-3:].T, modulus))
+
+
+def test_a_huge_modulus_is_named_briefly():
+    seven = galois.GF(7, compile="python-calculate")([[1]])
+    for operand, keywords, error in (([[1]], {"dtype": int}, OverflowError), (seven, {}, ValueError)):
+        with pytest.raises(error, match=r"do not fit|contradicts") as caught:
+            rs.matmul(operand, operand, modulus=10**5000, **keywords)
+        assert len(str(caught.value)) < 200
+
+
+def test_fields_of_one_order_are_told_apart():
+    one, other = (galois.GF(8, irreducible_poly=x, compile="python-calculate") for x in ("x^3+x+1", "x^3+x^2+1"))
+    with pytest.raises(TypeError, match=r"x\^3 \+ x \+ 1 and x\^3 \+ x\^2 \+ 1"):
+        rs.matmul(one([[1]]), other([[1]]))
+
+
+@pytest.mark.parametrize("order", [7, 9])
+def test_a_pickled_kind_finds_its_field_again(order):
+    field = galois.GF(order, compile="python-calculate")
+    operand = admit("a", field([[1]]))
+    pickled = pickle.dumps(kind_of(operand, operand, modulus=None, precision=None, dtype=None))
+    assert b"galois" not in pickled
+    assert pickle.loads(pickled).field_class is field

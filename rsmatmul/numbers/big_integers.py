@@ -22,16 +22,34 @@ def widest(values: Array) -> int:
     return max(map(int.bit_length, values.flat), default=0)
 
 
+def _at_once(limbs: int) -> int:
+    """Enough entries to pay for each prime's powers of 2^32."""
+    return max((1 << 14) // limbs, 256)
+
+
+def scratch_bytes(entries: int, limbs: int) -> int:
+    """The most that `residues` takes for integers of at most so many limbs."""
+    return min(entries * (20 * limbs + 64), (1 << 20) + 256 * (20 * limbs + 64))
+
+
 def residues(values: Array, primes: tuple[int, ...], out: Array) -> None:
-    """Cut the integers once into 32-bit limbs, so that each prime costs one thin product."""
+    """As `Converter.residues`."""
     count = widest(values) // 32 + 1
     for matrix, lanes in zip(values, out.swapaxes(0, 1), strict=True):
-        for rows, columns in threads.tiles(matrix.shape, max((1 << 15) // count, 1)):
-            some = matrix[rows, columns]
-            raw = b"".join(value.to_bytes(4 * count, "little", signed=True) for value in some.flat)
-            limbs = np.frombuffer(raw, "<u4").reshape(-1, count)
-            for p, lane in zip(primes, lanes, strict=True):
-                lane[rows, columns] = _reduce(limbs, Field(p)).reshape(some.shape)
+        for rows, columns in threads.tiles(matrix.shape, _at_once(count)):
+            _write(matrix[rows, columns], count, primes, lanes[:, rows, columns])
+
+
+def _write(values: Array, count: int, primes: tuple[int, ...], out: Array) -> None:
+    """Many integers are cut once into `count` limbs, so that each prime costs one thin product."""
+    if len(primes) == 1 or values.size <= 32:
+        for p, lane in zip(primes, out, strict=True):
+            lane[...] = values % p
+        return
+    raw = b"".join(value.to_bytes(4 * count, "little", signed=True) for value in values.flat)
+    limbs = np.frombuffer(raw, "<u4").reshape(-1, count)
+    for p, lane in zip(primes, out, strict=True):
+        lane[...] = _reduce(limbs, Field(p)).reshape(values.shape)
 
 
 def _reduce(limbs: Array, field: Field) -> Array:

@@ -16,7 +16,7 @@ import numpy as np
 
 from ..codes.operation import Cut
 from ..field.elementwise import Array
-from .factor import Factor
+from .factor import Factor, copied_bytes
 from .lane_set import LaneSet
 from .moduli import Demands
 from .polynomials import REAL
@@ -53,6 +53,10 @@ class Kind(ABC):
     def taking_bytes(self, side: int, private: bool) -> int:
         """The most that a factor holds for an entry of its window."""
         return 8 if self.types[side].kind == "O" else 0
+
+    def reading_bytes(self, dtype: np.dtype[Any]) -> int:
+        """The most that a factor of this type takes for an entry of the piece that it reads."""
+        return self.take(0, np.empty((0, 0, 0), dtype), 2, private=True).reading_bytes
 
     def direct(self, demands: Demands) -> Embedding | None:
         """An embedding that needs no survey, if there is one."""
@@ -155,15 +159,14 @@ class Embedding(ABC):
 
         It stops growing at a few MB for each thread of the budget.
         """
-        return self._lanes.scratch_bytes(entries, self._entry_bytes)
+        types = self.kind.types
+        has_objects = types[0].kind == "O" or types[1].kind == "O"
+        return self._lanes.scratch_bytes(entries, self._entry_bytes, has_objects) + copied_bytes(entries, types)
 
     @property
     def _entry_bytes(self) -> int:
         """The most that reading or writing an entry of a piece takes."""
-        samples = (
-            self.kind.take(side, np.empty((0, 0, 0), x), 2, private=True) for side, x in enumerate(self.kind.types)
-        )
-        return max(sample.reading_bytes for sample in samples)
+        return max(map(self.kind.reading_bytes, set(self.kind.types)))
 
     def refuse_early(self, left: Factor, right: Factor) -> None:  # noqa: B027
         """Raise now what `restore` would, if that is cheap to see. The factors are the whole operands."""

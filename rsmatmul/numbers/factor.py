@@ -16,6 +16,14 @@ from . import big_integers
 from .pieces import Piece, piece_entries, pieces
 from .survey import Survey, gather
 
+# Up to here, a copy is cheaper than checking the values against their survey.
+_COPIED_ENTRIES = 1 << 13
+
+
+def copied_bytes(entries: int, types: Sequence[np.dtype[Any]]) -> int:
+    """The most that the copies of both operands take, for windows of at most so many entries."""
+    return (types[0].itemsize + types[1].itemsize) * min(entries, _COPIED_ENTRIES)
+
 
 def is_readable(dtype: np.dtype[Any]) -> bool:
     """Whether the converters read this type, or the parts of it, in place."""
@@ -65,6 +73,9 @@ class Factor:
 
     @lazy
     def survey(self) -> Survey:
+        if self.values.size <= _COPIED_ENTRIES:
+            self.hold_still()
+            self.private = True
         return self._survey()
 
     def _survey(self) -> Survey:

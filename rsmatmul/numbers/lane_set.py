@@ -43,7 +43,7 @@ class LaneSet:
     def dtype(self) -> np.dtype[np.unsignedinteger]:
         return narrowest(self.primes[0])
 
-    def scratch_bytes(self, entries: int, entry_bytes: int) -> int:
+    def scratch_bytes(self, entries: int, entry_bytes: int, has_objects: bool) -> int:
         """The most that surveying and the methods here take, on windows and tiles of at most so many entries.
 
         `entry_bytes` is the most that reading or writing one takes.
@@ -53,6 +53,7 @@ class LaneSet:
         entry_bytes += lane_bytes + self._polynomial_bytes + loops.joining_bytes(basis)
         piece = min(entries * entry_bytes, max(PIECE_BYTES, entry_bytes))
         each_thread = loops.scratch_bytes(basis, entries) + piece + LINE_BYTES * min(entries, most_lines(entries))
+        each_thread += big_integers.scratch_bytes(entries, basis.limbs) if has_objects else 0
         count = threads.worth(entries * (1 + lane_bytes * (3 + basis.limbs) / 40))
         # The tables, and the Python integers that they are made from. Past the limit, there is no table.
         tables = 32 * (basis.limbs + 8) * (basis.digits + 1 if basis.digits <= MOST_DIGITS else 8)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import TypeAlias
 
 from ..codes.convolution import FIELD_MARGIN
 from ..codes.operation import Operation
@@ -16,6 +17,7 @@ from ..codes.schemes.base import Scheme
 from ..field import transform
 from ..field.elementwise import MODULUS_LIMIT, narrowest
 from ..field.kernels import dispatch
+from ..field.kernels.contract import Kernel
 from ..field.kernels.conversion.basis import MARGIN_BITS
 from ..field.primes import is_prime, odd_primes
 
@@ -25,7 +27,10 @@ _CEILINGS = (1 << 8, 1 << 11, 1 << 16, 1 << 21, 1 << 31, 1 << 42, transform.PRIM
 # Rough costs in nanoseconds. Only their ratios matter.
 _FLOAT64_MULTIPLY_ADD = 0.04
 _PER_BYTE = 0.6  # reducing, encoding, checking and decoding it
-_PER_LANE_AND_WORKER = 2_000  # the calls
+_PER_LANE = 2_000  # the calls
+
+# Of a task: height, inner and width.
+Sides: TypeAlias = tuple[int, int, int]
 
 
 @dataclass(frozen=True)
@@ -62,17 +67,32 @@ class Demands:
             return more
         if self.operation.overlapping or needed > 1 << 14:  # only the widest family will do, or is worth listing
             ceilings = ceilings[-1:]
-        choices = [primes for ceiling in ceilings if (primes := _enough(ceiling, least, step, needed))]
-        if not choices:
-            raise ValueError(f"a result of {math.ceil(needed)} bits is too large for vectors this long; split them")
-        return min(choices, key=self.cost)
+        if primes := _cheapest(dispatch.current(), self._sides, ceilings, least, step, needed):
+            return primes
+        raise ValueError(f"a result of {math.ceil(needed)} bits is too large for vectors this long; split them")
+
+    @property
+    def _sides(self) -> Sides:
+        return (*self.operation.left.block, self.operation.right.block[1])
 
     def cost(self, primes: tuple[int, ...]) -> float:
         """The rough time of one task over these primes."""
-        (height, inner), (_, width) = self.operation.left.block, self.operation.right.block
-        entries = height * inner + inner * width + 2 * height * width
-        product = height * inner * width * dispatch.current().cost(primes[0]) * _FLOAT64_MULTIPLY_ADD
-        return len(primes) * (product + entries * narrowest(primes[0]).itemsize * _PER_BYTE + _PER_LANE_AND_WORKER)
+        return _cost(dispatch.current(), self._sides, primes)
+
+
+def _cost(kernel: Kernel, sides: Sides, primes: tuple[int, ...]) -> float:
+    height, inner, width = sides
+    entries = height * inner + inner * width + 2 * height * width
+    product = height * inner * width * kernel.cost(primes[0]) * _FLOAT64_MULTIPLY_ADD
+    return len(primes) * (product + entries * narrowest(primes[0]).itemsize * _PER_BYTE + _PER_LANE)
+
+
+@lru_cache(maxsize=256)
+def _cheapest(
+    kernel: Kernel, sides: Sides, ceilings: tuple[int, ...], least: int, step: int, bits: float
+) -> tuple[int, ...]:
+    choices = [primes for ceiling in ceilings if (primes := _enough(ceiling, least, step, bits))]
+    return min(choices, key=lambda primes: _cost(kernel, sides, primes), default=())
 
 
 @lru_cache(maxsize=512)

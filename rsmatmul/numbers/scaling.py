@@ -48,6 +48,8 @@ class Scaling:
 
     def width(self, survey: Survey) -> float:
         """The largest of `log_norms`. For zeros it is minus infinity."""
+        if not self.is_float:
+            return survey.largest_log_norm
         return max((float(self.log_norms(lines).max()) for lines in survey.chunks()), default=-math.inf)
 
     def log_slack(self, survey: Survey) -> float:

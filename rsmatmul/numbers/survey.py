@@ -102,6 +102,11 @@ class Survey:
         return (self.length + 4) * 2.0**-51
 
     @property
+    def _log_slack(self) -> float:
+        """The constant allows for the roundings of logarithms, and of their sums."""
+        return 2 * self._drift + 2.0**-16
+
+    @property
     def log_norms(self) -> Array:
         """At least log2 of each line's Euclidean norm, also of a line that this survey `covers`.
 
@@ -116,8 +121,16 @@ class Survey:
                 logs[extreme] = np.log2(largest[extreme]) + log_root
         if self.big_bits:
             logs = np.maximum(logs, max(self.big_bits, 64) + log_root)
-        # The constant allows for the roundings of the logarithms, here and in their sums.
-        return np.asarray(logs + (2 * self._drift + 2.0**-16))
+        return np.asarray(logs + self._log_slack)
+
+    @property
+    def largest_log_norm(self) -> float:
+        """The largest of `log_norms`. For zeros it is minus infinity."""
+        largest, _, squares = self.facts[:MARK].max(axis=(1, 2), initial=0).tolist()
+        # Lines whose squares underflowed are too short to matter beside such a one.
+        if _SQUARABLE**-0.5 < largest < _SQUARABLE and not self.big_bits:
+            return math.log2(squares) / 2 + self._log_slack
+        return max((float(lines.log_norms.max()) for lines in self.chunks()), default=-math.inf)
 
     def covers(self, other: Survey) -> bool:
         """Whether the bounds that follow from this survey hold for the other, which is of the same lines and length."""

@@ -28,6 +28,13 @@ INLINE ints low_limbs(longs a, longs b) {
     return (ints)_mm256_permute4x64_epi64((__m256i)interleaved, _MM_SHUFFLE(3, 1, 2, 0));
 }
 
+INLINE ints low_bytes(const ints x[4]) {
+    __m256i first = _mm256_packus_epi32((__m256i)(x[0] & 0xFF), (__m256i)(x[1] & 0xFF));
+    __m256i second = _mm256_packus_epi32((__m256i)(x[2] & 0xFF), (__m256i)(x[3] & 0xFF));
+    __m256i order = _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7);
+    return (ints)_mm256_permutevar8x32_epi32(_mm256_packus_epi16(first, second), order);
+}
+
 #include "patches.h"
 #include "rounding.h"
 

@@ -25,6 +25,13 @@ INLINE ints low_limbs(longs a, longs b) {
     return (ints)_mm512_permutex2var_epi32((__m512i)a, even, (__m512i)b);
 }
 
+INLINE ints low_bytes(const ints x[4]) {
+    __m512i first = _mm512_packus_epi32((__m512i)(x[0] & 0xFF), (__m512i)(x[1] & 0xFF));
+    __m512i second = _mm512_packus_epi32((__m512i)(x[2] & 0xFF), (__m512i)(x[3] & 0xFF));
+    __m512i order = _mm512_setr_epi32(0, 4, 8, 12, 1, 5, 9, 13, 2, 6, 10, 14, 3, 7, 11, 15);
+    return (ints)_mm512_permutexvar_epi32(order, _mm512_packus_epi16(first, second));
+}
+
 #include "patches.h"
 #include "rounding.h"
 

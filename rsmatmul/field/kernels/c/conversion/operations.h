@@ -7,6 +7,7 @@ INLINE longs shift_up(longs x, longs count);
 INLINE longs shift_down(longs x, longs count);
 INLINE longs multiply_limbs(longs a, longs b); /* the unsigned product of the low 32 bits of each */
 INLINE ints low_limbs(longs a, longs b);       /* the low 32 bits of each slot of a, then of b */
+INLINE ints low_bytes(const ints x[4]);        /* the low byte of each slot, of one vector after another */
 INLINE doubles unsigned_to_doubles(longs x);   /* any uint64, rounded to nearest */
 
 INLINE longs shift_either_way(longs x, longs up) { return shift_up(x, up) | shift_down(x, -up); }

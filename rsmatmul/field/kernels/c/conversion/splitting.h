@@ -5,7 +5,7 @@
  */
 
 enum { MOST_LIMBS = MOST_BITS / 32 + 1, LONGEST_RUN = 256 };
-enum { PLANES_PER_LIMB = HAS_BYTE_PRODUCTS ? 1 : 2, BYTE_VECTORS = GROUP / INT_SLOTS, SUM_VECTORS = 4 };
+enum { PLANES_PER_LIMB = HAS_BYTE_PRODUCTS ? 1 : 2, BYTE_VECTORS = 4, SUM_VECTORS = 4 };
 
 typedef enum { BY_BYTES, BY_DOUBLES, BY_WIDE_SUMS } method;
 
@@ -78,22 +78,26 @@ static void split_floats(splitter s, const int64_t *from, const int64_t *exponen
  * holds it, and S / p is found to within 1 / (8p). That rounds to the right q, as p is odd. The constant includes
  * -(p - 1) / 2, so S - q p + (p - 1) / 2 is the residue. Adding `rounder` leaves q + c in the low 16 bits of the
  * float, where -c p = (p - 1) / 2 mod 2^16, and the residue needs only its low bits. */
-static void sum_bytes(const splitter *s, const prime_weights *w, ptrdiff_t count, uint8_t *restrict out) {
+INLINE void sum_bytes(const splitter *s, const prime_weights *w, ptrdiff_t count, int limbs, char *restrict out) {
     const floats reciprocal = (float)w->reciprocal - (floats){0}, rounder = w->rounder - (floats){0};
     const ints minus_p = all_ints((uint16_t)-w->p), constant = all_ints(w->constant);
-    for (ptrdiff_t at = 0; at < count; at += GROUP) {
+    const int32_t *planes = s->planes, *weights = w->packed;
+    const ptrdiff_t run = s->run;
+    for (ptrdiff_t at = 0; at < count; at += BYTE_VECTORS * INT_SLOTS) {
         ints sums[BYTE_VECTORS];
         UNROLL for (int v = 0; v < BYTE_VECTORS; v++)
             sums[v] = constant;
-        for (int plane = 0; plane < s->limbs * PLANES_PER_LIMB; plane++) {
-            const ints *elements = (const ints *)(s->planes + plane * s->run + at);
+        for (int plane = 0; plane < limbs * PLANES_PER_LIMB; plane++) {
+            const ints *elements = (const ints *)(planes + plane * run + at);
             UNROLL for (int v = 0; v < BYTE_VECTORS; v++)
-                sums[v] = dot_accumulate(sums[v], elements[v], all_ints(w->packed[plane]), PLANES_PER_LIMB);
+                sums[v] = dot_accumulate(sums[v], elements[v], all_ints(weights[plane]), PLANES_PER_LIMB);
         }
         UNROLL for (int v = 0; v < BYTE_VECTORS; v++) {
             floats quotient = fused_floats(__builtin_convertvector(sums[v], floats), reciprocal, rounder);
-            store_ints(out + at + v * INT_SLOTS, 1, dot_accumulate(sums[v], (ints)quotient, minus_p, 2));
+            sums[v] = dot_accumulate(sums[v], (ints)quotient, minus_p, 2);
         }
+        ints bytes = low_bytes(sums);
+        memcpy(out + at, &bytes, sizeof bytes);
     }
 }
 
@@ -134,9 +138,11 @@ INLINE void sum_wide(const splitter *s, const prime_weights *w, ptrdiff_t count,
     }
 }
 
-static void sum_limbs(const splitter *s, const prime_weights *w, ptrdiff_t count, int width, char *out) {
-    if (s->method == BY_BYTES)
-        sum_bytes(s, w, count, (uint8_t *)out);
+INLINE void sum_limbs(const splitter *s, const prime_weights *w, ptrdiff_t count, int width, char *out) {
+    if (s->method == BY_BYTES && s->limbs <= 2)
+        s->limbs == 1 ? sum_bytes(s, w, count, 1, out) : sum_bytes(s, w, count, 2, out);
+    else if (s->method == BY_BYTES)
+        s->limbs == 3 ? sum_bytes(s, w, count, 3, out) : sum_bytes(s, w, count, s->limbs, out);
     else if (s->method == BY_DOUBLES)
         width == 2 ? sum_doubles(s, w, count, 2, out) : sum_doubles(s, w, count, width, out);
     else
@@ -203,14 +209,13 @@ static void write_run(const splitter *s, const prime_weights *weights, const box
     const ptrdiff_t column = first % at.width;
     char *start = entry_of(b, at, first);
     const bool together = is_one_run(b, at) || column + count <= at.width;
+    const bool is_direct = together && count % GROUP == 0;
     for (ptrdiff_t i = 0; i < out->count; i++) {
         char *to = start + i * out->stride;
         prefetch_run(later + i * out->stride, count * b->width);
-        if (together && count % GROUP == 0) {
-            sum_limbs(s, &weights[i], count, b->width, to);
+        sum_limbs(s, &weights[i], count, b->width, is_direct ? to : spare);
+        if (is_direct)
             continue;
-        }
-        sum_limbs(s, &weights[i], count, b->width, spare);
         ptrdiff_t done = together ? count : at.width - column;
         memcpy(to, spare, done * b->width);
         for (ptrdiff_t below = 1; done < count; done += at.width, below++) {
