@@ -157,6 +157,11 @@ def test_a_value_that_changes_so_that_its_shift_loses_bits_is_noticed():
         _ = factor.survey
 
 
+def test_the_primes_allow_for_entries_that_precision_rounds_up():
+    a = np.array([[[1.99] + [0.51] * 60_000]])
+    assert_same(Product(a, a.swapaxes(1, 2), preferred=(251,), precision=1).restored().values, [[[60_004]]])
+
+
 def test_equal_keys_mean_equal_residues(rng):
     a, embeddings = rng.integers(-99, 99, (1, 4, 4)), {}
     for left in (a, a / 8, a * 2.0**200 + 1 / 3):

@@ -245,7 +245,7 @@ def test_fields_of_one_order_are_told_apart():
         rs.matmul(one([[1]]), other([[1]]))
 
 
-@pytest.mark.parametrize("order", [7, 9])
+@pytest.mark.parametrize("order", [7, 8])
 def test_a_pickled_kind_finds_its_field_again(order):
     field = galois.GF(order, compile="python-calculate")
     operand = admit("a", field([[1]]))
