@@ -14,7 +14,7 @@ from .planning.simulation import simulate
 from .reedsolomon.code import ReedSolomon
 from .report import Progress, Report
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CorruptionDetected",
