@@ -95,6 +95,15 @@ def test_surveys_of_windows_add_up_to_that_of_the_whole(kernel, rng):
     assert_same(merged.select(slice(1, 3), np.array([4, 0])).facts, survey(a[1:3, [4, 0]]).facts)
 
 
+def test_surveys_of_chosen_lines_serve_a_stack(kernel, rng):
+    """Indexing by an array lays the facts out in another order."""
+    a, b = (np.concatenate([x, x]) for x in planted(rng, [1, 1e-300], [1, 1]))
+    product = Product(a, b)
+    truth = product.restored().values
+    product.surveys = [survey.select(slice(None), np.arange(24)) for survey in product.surveys]
+    assert_same(product.restored().values, truth)
+
+
 @pytest.mark.parametrize("scale", [5e-324, 1e-170, 1e-130, 1, 1e130, 1e160, 1e305])
 def test_norms_are_bounded_at_any_scale(kernel, rng, scale):
     a = rng.integers(50, 99, (1, 3, 40)) * scale

@@ -17,7 +17,6 @@ from ..codes.schemes.base import Scheme
 from ..field import transform
 from ..field.elementwise import MODULUS_LIMIT, narrowest
 from ..field.kernels import dispatch
-from ..field.kernels.contract import Kernel
 from ..field.kernels.conversion.basis import MARGIN_BITS
 from ..field.primes import is_prime, odd_primes
 
@@ -67,7 +66,7 @@ class Demands:
             return more
         if self.operation.overlapping or needed > 1 << 14:  # only the widest family will do, or is worth listing
             ceilings = ceilings[-1:]
-        if primes := _cheapest(dispatch.current(), self._sides, ceilings, least, step, needed):
+        if primes := _cheapest(dispatch.current().name, self._sides, ceilings, least, step, needed):
             return primes
         raise ValueError(f"a result of {math.ceil(needed)} bits is too large for vectors this long; split them")
 
@@ -77,19 +76,19 @@ class Demands:
 
     def cost(self, primes: tuple[int, ...]) -> float:
         """The rough time of one task over these primes."""
-        return _cost(dispatch.current(), self._sides, primes)
+        return _cost(dispatch.current().name, self._sides, primes)
 
 
-def _cost(kernel: Kernel, sides: Sides, primes: tuple[int, ...]) -> float:
+def _cost(kernel: str, sides: Sides, primes: tuple[int, ...]) -> float:
     height, inner, width = sides
     entries = height * inner + inner * width + 2 * height * width
-    product = height * inner * width * kernel.cost(primes[0]) * _FLOAT64_MULTIPLY_ADD
+    product = height * inner * width * dispatch.available()[kernel].cost(primes[0]) * _FLOAT64_MULTIPLY_ADD
     return len(primes) * (product + entries * narrowest(primes[0]).itemsize * _PER_BYTE + _PER_LANE)
 
 
 @lru_cache(maxsize=256)
 def _cheapest(
-    kernel: Kernel, sides: Sides, ceilings: tuple[int, ...], least: int, step: int, bits: float
+    kernel: str, sides: Sides, ceilings: tuple[int, ...], least: int, step: int, bits: float
 ) -> tuple[int, ...]:
     choices = [primes for ceiling in ceilings if (primes := _enough(ceiling, least, step, bits))]
     return min(choices, key=lambda primes: _cost(kernel, sides, primes), default=())

@@ -44,6 +44,7 @@ class Native:
         out: Array,
         facts: Array | None,
     ) -> None:
+        exponents = None if exponents is None else np.ascontiguousarray(exponents)
         _conversion.residues(self._isa, values, axis, exponents, bits, np.array(primes, np.int64), out, facts)
 
     def to_floats(
@@ -56,9 +57,20 @@ class Native:
         doubt: Doubt | None,
     ) -> float:
         digits, least_exponent = info.nmant + 1, info.minexp - info.nmant
-        errors = (None, None, None) if doubt is None else (doubt.rows, doubt.columns, doubt.flags)
+        exponents = np.ascontiguousarray(exponents[0]), np.ascontiguousarray(exponents[1])
+        errors = None
+        if doubt is not None:
+            errors = np.ascontiguousarray(doubt.rows), np.ascontiguousarray(doubt.columns), doubt.flags
         return _conversion.to_floats(
-            self._isa, residues, basis.table, basis.limbs, out, exponents, digits, least_exponent, errors
+            self._isa,
+            residues,
+            basis.table,
+            basis.limbs,
+            out,
+            exponents,
+            digits,
+            least_exponent,
+            errors or (None, None, None),
         )
 
     def to_words(self, residues: Array, basis: Basis, out: Array) -> bool:
