@@ -297,11 +297,13 @@ def test_a_job_shares_no_memory_with_its_operands_or_its_tasks(split):
 @pytest.mark.parametrize("p", [257, 2**61 - 1])
 def test_the_public_codes_ignore_the_rounding_mode(kernel, rng, mode, p):
     a, b = rng.integers(0, p, (2, 40, 40))
+    a[0] = b[0] = 0  # whole multiples of p are what another mode reduces wrongly
     libc = ctypes.CDLL(None)
     libc.fesetround(mode)
     try:
-        job = rs.PolynomialCode(2, 2, 6, p, points=rng.permutation(200)[:6].tolist()).encode(a, b)
-        product = job.decode({i: task() for i, task in enumerate(job.tasks)})
+        job = rs.PolynomialCode(2, 2, 6, p, points=range(6)).encode(a - p, b + p)
+        tasks = list(job.tasks)
+        product = job.decode({i: task() for i, task in enumerate(tasks)})
         code = rs.ReedSolomon(range(120), 40, p)
         words = code.encode(a)
         is_wrong = code.detect(words)
@@ -310,6 +312,7 @@ def test_the_public_codes_ignore_the_rounding_mode(kernel, rng, mode, p):
         assert libc.fegetround() == mode
     finally:
         libc.fesetround(0)
+    assert all(task.a.max() < p and task.b.max() < p for task in tasks)
     assert_same(product.value, exact_product(a, b, p))
     assert_same(decoded.value, a)
     assert (product.faulty, is_wrong, decoded.faulty) == ((), False, (3,))
