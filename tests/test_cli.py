@@ -225,6 +225,7 @@ def test_help_loads_nothing_heavy():
         ("bitflips", ["WRONG in 2 of", "liars caught: 1, 3"]),
         ("colluders", ["Code alone", "liars caught: 1, 3"]),
         ("past-radius", ["blames the honest workers [6, 7]", "raises CorruptionDetected", "liars caught: 0, 1, 2"]),
+        ("last-one", ["raises"]),
         ("killed", ["died", "raises NotEnoughResults"]),
     ],
 )

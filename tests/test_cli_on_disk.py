@@ -116,6 +116,9 @@ def test_text_gets_large_integers_from_files_on_disk(capsys):
     zarr.create_array("big.zarr", data=np.array([[1, 0], [0, -(2**62)]]), chunks=(1, 1))
     assert command("multiply big.zarr big.zarr -q") == 0
     assert capsys.readouterr().out == f"1,0\n0,{2**124}\n"
+    for flags in ("--checkpoint k", "--memory 100"):
+        assert command(f"multiply big.zarr big.zarr {flags}") == 2
+        assert "--dtype int64" in capsys.readouterr().err
 
 
 def test_an_input_may_be_replaced_by_the_result():
@@ -192,6 +195,24 @@ def test_the_checkpoint_lasts_until_the_output_is_in_its_place(monkeypatch):
     assert command(line) == 0
     assert report()["tiles_resumed"] == report()["tiles"] > 1
     assert_same(load("c.csv"), PRODUCT)
+
+
+def test_a_checkpoint_of_several_masters_is_not_started_afresh_by_one(capsys):
+    Path("k.0").touch()
+    assert command(f"{TILED} -o c.npy --checkpoint k") == 2
+    assert "another number of masters" in capsys.readouterr().err
+
+
+def test_runs_with_different_checkpoints_do_not_share_a_draft():
+    form = "c.npy", (1,), np.dtype(int)
+    with outputs.draft_file(*form, "one") as one, outputs.draft_file(*form, "other") as other:
+        assert one != other
+
+
+def test_a_private_output_stays_private():
+    Path("c.npy").touch(0o600)
+    assert command("multiply a.npy a.npy --transpose-a -o c.npy -q") == 0
+    assert Path("c.npy").stat().st_mode & 0o777 == 0o600
 
 
 def test_a_file_that_is_no_checkpoint_is_left_alone():

@@ -28,6 +28,8 @@ from .files.writing import check_output as check_output
 from .files.writing import check_shape, format_of, is_binary, write_matrix
 from .terminal import say
 
+_INTEGER_BYTES = 48  # of a Python integer of up to 120 bits, and the pointer to it
+
 
 def _target(path: str | None) -> Path | None:
     """The file or directory to be replaced; None for standard output, a device or a pipe."""
@@ -134,9 +136,13 @@ def result_file(
     dtype = np.dtype(dtype)
     if dtype.hasobject and is_binary(path):
         dtype = np.dtype(np.int64)
-    if dtype.hasobject and checkpoint:
-        raise ValueError("--checkpoint needs entries of at most 64 bits; if the result's are, say --dtype int64")
     entries = math.prod(shape)
+    if dtype.hasobject and (checkpoint or entries * _INTEGER_BYTES > (memory or usable_memory())):
+        obstacle = "which --checkpoint does not allow" if checkpoint else "where there is no room for it"
+        raise ValueError(
+            f"the result's integers may pass 64 bits, so it is held in memory, {obstacle}; "
+            "if they do not, say --dtype int64"
+        )
     is_small = entries <= ENTRIES or (memory is None and entries * dtype.itemsize < usable_memory() // 16)
     with naming_a_full_disk(path):
         if dtype.hasobject or (is_small and not checkpoint and format_of(path) != ".npy"):
