@@ -225,7 +225,7 @@ def test_help_loads_nothing_heavy():
         ("bitflips", ["WRONG in 2 of", "liars caught: 1, 3"]),
         ("colluders", ["Code alone", "liars caught: 1, 3"]),
         ("past-radius", ["blames the honest workers [6, 7]", "raises CorruptionDetected", "liars caught: 0, 1, 2"]),
-        ("last-one", ["raises"]),
+        ("last-one", ["No retries      no product", "tried again"]),
         ("killed", ["died", "raises NotEnoughResults"]),
     ],
 )
