@@ -166,7 +166,7 @@ def test_forms(read, text, expected):
         ('"r1";110 220\n"r2";330 440\n', "a space may separate cells"),
         ("about 25 about 92\n17 81\n44 75\n", "line 1 has 4 cells"),
         ("k,a,b\nx,1,2\n% change,5\ny,3,4\n", "line 3 may be a comment or a labelled row"),
-        ('a,b\n"1,2,3",4\n"5,6,7",8\n', "line 2, column 1"),
+        ('a,b\n4,"1,2,3"\n8,"5,6,7"\n', "line 2, column 2"),
         ("Run 1 5\nRun 2 7\n", "quote labels"),
         ("***** *****\n1.0 2.0\n", "line 1, column 1"),
         ("a,b\n?,?\n1,2\n", "line 2, column 1"),
