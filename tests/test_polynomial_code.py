@@ -267,10 +267,10 @@ def test_verification_is_not_turned_off_by_what_is_no_flag(verify):
         Case(rs.PolynomialCode(2, 2, 6, 65537)).check(verify=verify)
 
 
-@pytest.mark.parametrize("verify", [True, False])
-def test_a_result_that_changes_once_it_is_accepted_does_not_reach_the_product(monkeypatch, verify):
+@pytest.mark.parametrize(("verify", "dtype"), [(True, np.uint32), (False, np.uint32), (False, np.int64)])
+def test_a_result_that_changes_once_it_is_accepted_does_not_reach_the_product(monkeypatch, verify, dtype):
     case, decode = Case(rs.PolynomialCode(2, 2, 6, 65537)), Acceptance.decode
-    case.results = {worker: task() for worker, task in enumerate(case.job.tasks)}
+    case.results = {worker: result.astype(dtype) for worker, result in case.results.items()}
 
     def change_then_decode(self, dtype):
         case.add(0, 1)

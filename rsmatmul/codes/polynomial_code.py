@@ -14,7 +14,7 @@ from ..field.elementwise import Array
 from ..field.field import Field, prime_field
 from ..field.lanes import Lanes
 from ..field.machine import floating
-from ..operands.door import as_integers
+from ..operands.door import admit_pair, as_integers
 from ..reedsolomon.code import Decoded
 from ..reedsolomon.points import check_count
 from .acceptance import Acceptance, Rule
@@ -107,7 +107,8 @@ class PolynomialCode:
             return self._encode(a, b)
 
     def _encode(self, a: ArrayLike, b: ArrayLike) -> EncodedJob:
-        left, right, shape = MatrixProduct.as_matrices(as_integers("a", a), as_integers("b", b))
+        aligned_a, aligned_b = admit_pair(a, b)
+        left, right, shape = MatrixProduct.as_matrices(as_integers("a", aligned_a), as_integers("b", aligned_b))
         operation = MatrixProduct(left.shape, right.shape, self._scheme)
         lanes = Lanes([self._field.p])
         left_blocks = operation.left.blocks(self._field, left)[:, None]
@@ -172,7 +173,7 @@ class EncodedJob:
         if not verify and len(given) > self._job.scheme.fewest:
             # The results are read once to see that they agree and again to decode, and must not change in between.
             # With `verify`, the decoded product is checked itself.
-            given = {worker: x.copy() if isinstance(x, np.ndarray) else x for worker, x in given.items()}
+            given |= self._copies(given)
         with floating.standard(subnormals=False):
             acceptance = Acceptance(self._job, Rule(verify, faults, decoder, audit=True), given)
             for worker, result in given.items():
@@ -180,6 +181,21 @@ class EncodedJob:
             (value,) = acceptance.confirm(acceptance.decode(np.dtype(np.int64)))
         value = np.ascontiguousarray(value, np.int64)
         return Decoded(value.reshape(self._shape)[()], acceptance.report().faulty)
+
+    def _copies(self, results: Mapping[int, object]) -> dict[int, Array]:
+        """Copies of the arrays. Those of the usual form share one allocation, whose pages come far faster."""
+        shape, dtype = self._job.result_shape, self._job.lanes.dtype
+        room = np.empty((len(results), *shape), dtype)
+        copies = {}
+        for place, (worker, result) in zip(room, results.items(), strict=True):
+            if not isinstance(result, np.ndarray):
+                continue
+            if result.shape == shape and result.dtype == dtype:
+                place[...] = result
+                copies[worker] = place
+            else:
+                copies[worker] = result.copy()
+        return copies
 
     def _by_worker(self, results: Mapping[int, object] | Iterable[tuple[int, object]]) -> dict[int, object]:
         if isinstance(results, list | tuple) and any(isinstance(item, np.ndarray) for item in results):
