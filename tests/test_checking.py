@@ -206,7 +206,27 @@ def test_the_worst_sum_passes_and_the_tolerance_is_near_it(dtype):
     verdict = rs.check(a, b, c)
     assert verdict
     # In float64 the checker's own rounding counts as much as the product's.
-    assert verdict.sensitivity() < (12 if dtype == "f8" else 2.6) * k * u
+    least, most = (10, 12) if dtype == "f8" else (2, 2.6)
+    assert least < verdict.sensitivity() / (k * u) < most
+
+
+def test_inputs_may_underflow_on_their_way_into_the_type_of_c():
+    for a, b in ((6e-46, 1e30), (1e30, 6e-46)):
+        c = np.float32([[a]]) @ np.float32([[b]])
+        assert c == 0
+        assert rs.check([[a]], [[b]], c)
+
+
+def test_scales_that_cancel_between_a_and_b_do_not_blunt_the_check():
+    a, b = np.array([[1e-12, 1]] * 3), np.array([[1e12, 0], [1, 1]])
+    assert rs.check(a, b, a @ b).sensitivity() < 1e-12
+
+
+def test_errors_that_show_in_rows_and_in_no_column_list_all_columns():
+    a, b = np.ones((4000, 1)), np.ones((1, 2))
+    c = a @ b
+    c[:, 0] += 2 * rs.check(a, b, c).sensitivity()
+    assert wrong_at(rs.check(a, b, c)) == (tuple(range(4000)), (0, 1))
 
 
 def test_narrow_floats_are_tested_in_groups_of_columns(rng):
@@ -264,7 +284,8 @@ def test_real_data_with_columns_of_very_different_sizes():
 def test_errors_of_floats_that_cancel_are_caught():
     c = np.full((2, 4), 3.0)
     c[1, 1:3] += 1e-6, -1e-6
-    assert wrong_at(rs.check(np.ones((2, 3)), np.ones((3, 4)), c)) == ((1,), (1, 2))
+    for _ in range(20):  # random signs alone would miss them every other time
+        assert wrong_at(rs.check(np.ones((2, 3)), np.ones((3, 4)), c)) == ((1,), (1, 2))
 
 
 def test_a_row_that_is_just_wrong_is_repaired_though_its_column_does_not_show_it(recomputed):
@@ -275,9 +296,6 @@ def test_a_row_that_is_just_wrong_is_repaired_though_its_column_does_not_show_it
     assert wrong_at(rs.check(a, b, c)) == (tuple(range(400)), (0,))
     assert_same(rs.repair(a, b, c), a @ b)
     assert recomputed == [(400, 1), (1, 2)]
-    c[1:, 0] = 3
-    c[1:, 1] = 3 - np.float32(2**-22)  # right, and so not listed
-    assert wrong_at(rs.check(a, b, c)) == ((0,), (1,))
 
 
 def test_the_ends_of_the_range_of_floats():
@@ -408,10 +426,10 @@ def test_sides_longer_than_the_budget_allows_a_vector_to_be(dtype, rng):
     for m, k, n in ((40_000, 1, 1), (1, 40_000, 1), (1, 1, 40_000)):
         a, b = rng.integers(-9, 9, (m, k)).astype(dtype), rng.integers(-9, 9, (k, n)).astype(dtype)
         c = a @ b
-        c[-1, -1] += 1
+        c[-1, n // 2] += 1
         verdict, peak = with_peak(rs.check, a, b, c, memory="2MB")
         assert peak < 2 * 10**6
-        assert wrong_at(verdict) == ((m - 1,), (n - 1,))
+        assert wrong_at(verdict) == ((m - 1,), (n // 2,))
 
 
 def test_a_verdict_prints_and_pickles():

@@ -267,6 +267,8 @@ class Tensor:
             name = b"dltensor_versioned" if versioned else b"dltensor"
             address = address_in(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, name)
             ctypes.c_uint8.from_address(address + 32 * versioned + 20).value = self._code
+            if hasattr(self, "without_memory"):
+                ctypes.c_void_p.from_address(address + 32 * versioned).value = None
         return capsule
 
 
@@ -299,6 +301,7 @@ def test_other_narrow_types_are_widened(name, dtype):
         ({"is_conj": lambda: True}, r"a\.resolve_conj\(\)"),
         ({"layout": "torch.sparse_coo"}, r"a\.to_dense\(\)"),
         ({"get_mask": None}, "masked"),
+        ({"code": tensors.UNSIGNED_CODE, "without_memory": True, "shape": (2,)}, "cannot read"),
         ({"code": 3}, r"a\.float\(\)"),
     ],
 )
