@@ -9,7 +9,6 @@ from .display import timeline
 from .display.table import Table, Tabular
 from .display.words import counted, duration, printable, runs, size
 
-__all__ = ["Progress", "Report", "printable"]
 
 FORMAT_VERSION = 1
 

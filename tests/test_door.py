@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import rsmatmul as rs
 from rsmatmul.operands import tensors
 from rsmatmul.operands.door import admit, admit_pair, align, as_integers, as_numbers
 
@@ -74,6 +75,7 @@ def test_unsigned_integers_beside_negative_ones_stay_integers(make, large):
         ([[1, 2]], np.int64),
         ([[np.uint64(1), -2]], np.int64),
         ([2**63], object),
+        ([type("Count", (int,), {})(2**70)], object),
         ([], np.int64),
         ([True], bool),
         ([1, 2.5], np.float64),
@@ -155,6 +157,21 @@ def test_a_field_is_never_lost(data):
     assert_same(operand.read_all(), [[2, 128]])
     with pytest.raises(TypeError, match="extension field"):
         as_integers("a", data)
+
+
+def test_every_call_passes_the_door():
+    mixed, large = [[np.uint64(3000000001), -1]], [3000000001, 2]
+    in_another_order = pandas.DataFrame([[1, 2], [3, 4]], columns=["p", "q"]), pandas.Series({"q": 100, "p": 1})
+    with rs.ThreadCluster(4) as cluster:
+        for multiply in (rs.matmul, lambda a, b: cluster.store(a) @ b, lambda a, b: rs.modmatmul(a, b, 2**63 - 25)):
+            assert multiply(mixed, large).tolist() == [9000000005999999999]
+            assert multiply(*in_another_order).tolist() == [201, 403]
+            with pytest.raises(TypeError, match="masked"):
+                multiply([[1, 2], HIDDEN], [1, 1])
+    job = rs.PolynomialCode(1, 1, 1, 65537).encode(*in_another_order)
+    assert job.decode({0: job.tasks[0]()}).value.tolist() == [201, 403]
+    product = rs.matmul([[GF256(2), GF256(128)]], [[GF256(3)], [GF256(2)]])
+    assert (type(product), product.tolist()) == (GF256, [[27]])
 
 
 def test_what_is_no_operand_is_named():

@@ -139,6 +139,8 @@ class _Parts:
         return [self._plain_item(item, depth) for item in items]
 
     def _plain_item(self, item: Any, depth: int) -> Any:
+        if isinstance(item, int) and not isinstance(item, bool):
+            item = int(item)  # it may be of a subclass
         if type(item) in _KIND_OF_SCALAR:
             self._note(_KIND_OF_SCALAR[type(item)], None)
             return item
@@ -146,7 +148,7 @@ class _Parts:
             return self.plain(item, depth + 1)
         if is_instance(item, "pandas.api.typing", "NAType"):
             raise masked_error(self._name, ".fillna(0)")
-        if isinstance(item, int | float | complex) or hasattr(item, "shape") or hasattr(item, "__array__"):
+        if isinstance(item, float | complex) or hasattr(item, "shape") or hasattr(item, "__array__"):
             part = self._admit(self._name, item)
             self._note(part.dtype.kind, part.field_class)
             values = part.read_all()
