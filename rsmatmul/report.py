@@ -9,7 +9,6 @@ from .display import timeline
 from .display.table import Table, Tabular
 from .display.words import counted, duration, printable, runs, size
 
-
 FORMAT_VERSION = 1
 
 Status = Literal["used", "faulty", "missing"]
