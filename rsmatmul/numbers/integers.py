@@ -86,6 +86,7 @@ class IntegerEmbedding(Embedding):
     def _writing_bytes(self) -> int:
         """What `Integers.write` holds for an entry."""
         kind = self.kind
-        if kind.dtype == object or self._bits > 1 << 14:
+        is_by_words = kind.polynomials.points == 1 and 0 < (kind.modulus or 0) <= remainders.WORD
+        if (kind.dtype == object and not is_by_words) or self._bits > 1 << 14:
             return 3 * self.value_bytes + 4 * (int(self._bits) // 7 + 64)  # a few Python integers, and limbs
         return 0 if kind.dtype in (np.int64, np.uint64) and kind.polynomials.points == 1 else 24

@@ -13,7 +13,7 @@ from ..field.elementwise import Array
 from ..field.kernels.conversion.basis import MOST_DIGITS, Basis
 from ..field.kernels.conversion.dispatch import converter
 
-_WORD = 1 << 64
+WORD = 1 << 64
 
 
 def overflow(dtype: np.dtype[Any]) -> OverflowError:
@@ -63,7 +63,7 @@ def write_modulo(residues: Array, basis: Basis, modulus: int, out: Array) -> Non
     """Mod any number whose residues `out` holds."""
     if basis.primes == (modulus,):
         out[...] = residues[0]
-    elif modulus > _WORD or basis.digits > MOST_DIGITS:
+    elif modulus > WORD or basis.digits > MOST_DIGITS:
         out[...] = to_objects(residues, basis) % modulus
     elif out.dtype in (np.int64, np.uint64):
         converter().modulo(residues, basis, modulus, out.view(np.uint64))
