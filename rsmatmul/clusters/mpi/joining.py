@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import struct
+import sys
 
 import numpy as np
 from mpi4py import MPI
@@ -64,7 +65,11 @@ def join(parent: MPI.Intracomm | None, grace: float, masters: int) -> Ranks | No
         return Ranks(comm, among_masters, identities, grace)
     ending.watch(False)
     with ending.fatal_errors(), threadpool_limits(budget), threads.limited(budget):
-        stranded = serve_masters(comm, masters)
+        try:
+            stranded = serve_masters(comm, masters)
+        except MPI.Exception as error:  # only master 0 can say how the job ends
+            print(f"rsmatmul: rank {comm.rank} has lost master 0: {error}", file=sys.stderr, flush=True)
+            os._exit(1)
     if stranded is None:
         comm.Free()
     else:
