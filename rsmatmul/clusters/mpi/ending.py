@@ -164,6 +164,7 @@ def fatal_errors() -> Iterator[None]:
     try:
         yield
     except BaseException as error:
-        traceback.print_exc()
+        if not isinstance(error, SystemExit):  # as from a handler of SIGTERM, when a scheduler ends the job
+            traceback.print_exc()
         sys.stderr.flush()
         os._exit(exit_status(error) or 1)

@@ -10,7 +10,6 @@ import sys
 import weakref
 from collections import deque
 from contextlib import suppress
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -32,9 +31,6 @@ def free_memory() -> int:
     """The bytes that this process may still allocate now."""
     room = min((limit.allowed - limit.taken for limit in memory_limits()), default=sys.maxsize)
     return max(room, 0)
-
-
-installed_memory = cache(usable_memory)
 
 
 class Recycler:
