@@ -4,7 +4,13 @@
  * the compiler makes one specialised loop for each.
  */
 #define INLINE static inline __attribute__((always_inline))
+/* For loops whose count is a constant once they are inlined. Given a number, Clang would unroll them before that,
+ * and their arrays would then stay in memory. */
+#ifdef __clang__
+#define UNROLL _Pragma("clang loop unroll(full)")
+#else
 #define UNROLL _Pragma("GCC unroll 16")
+#endif
 
 typedef double doubles __attribute__((vector_size(VECTOR_BYTES), aligned(8)));
 typedef float floats __attribute__((vector_size(VECTOR_BYTES), aligned(4)));

@@ -93,7 +93,8 @@ static void multiply_by_panels(byte_modulus modulus, const matrix *a, const matr
     const ptrdiff_t panels = block_bytes / (terms * PANEL_COLUMNS);
     const ptrdiff_t columns = even_part(b->columns, panels * PANEL_COLUMNS, PANEL_COLUMNS);
     ints *packed = (ints *)(spare.start + ROWS_BYTES);
-    packed_block block = {.modulus = modulus, .panels = packed, .packed_rows = spare.start, .stride = stride_for(terms)};
+    packed_block block = {.modulus = modulus, .panels = packed, .packed_rows = spare.start};
+    block.stride = stride_for(terms);
     for (ptrdiff_t start = 0; start < a->columns; start += terms) {
         const matrix stretch = part_of(a, 0, a->rows, start, terms);
         block.depth = (stretch.columns + 3) / 4;

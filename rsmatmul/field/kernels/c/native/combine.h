@@ -33,7 +33,7 @@ INLINE void mix_strip(const mixing *job, char *const *ins, char *const *outs, pt
         UNROLL for (int v = 0; v < STRIP_VECTORS; v++) sums[j][v] = (wide_sum){0};
     for (int i = 0; i < job->inputs; i++) {
         const char *from = ins[i] + column * width;
-        UNROLL for (int line = 0; line < STRIP_VECTORS * SLOTS * width; line += 64)
+        for (int line = 0; line < STRIP_VECTORS * SLOTS * width; line += 64)
             __builtin_prefetch((const char *)((uintptr_t)from + 512 + line));
         operand x[STRIP_VECTORS];
         UNROLL for (int v = 0; v < STRIP_VECTORS; v++) x[v] = load_operand(from + v * SLOTS * width, width, mode);

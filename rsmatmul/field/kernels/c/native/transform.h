@@ -198,8 +198,9 @@ static void fill_row(const transform *shared, doubles *to, const double *weights
     bool exact = (double)count * t->p * t->p < 0x1p52; /* every term is below p^2 / 2 */
     for (ptrdiff_t i = 0; i < count; i++) {
         const doubles *row = x + places[i] * WORD_VECTORS;
+        const doubles weight = all(weights[i]);
         UNROLL for (int v = 0; v < WORD_VECTORS; v++)
-            sums[v] = exact ? fused(row[v], all(weights[i]), sums[v]) : tidy(t, sums[v] + times(t, row[v], all(weights[i])));
+            sums[v] = exact ? fused(row[v], weight, sums[v]) : tidy(t, sums[v] + times(t, row[v], weight));
     }
     UNROLL for (int v = 0; v < WORD_VECTORS; v++) to[v] = tidy(t, sums[v]);
 }
