@@ -158,6 +158,15 @@ def test_every_prime_of_one_byte(kernel, rng):
     assert_same(out, [values % p for p in primes])
 
 
+def test_primes_around_the_limit_of_sums_in_doubles(kernel, rng):
+    values = rng.integers(-(2**63), 2**63, (1, 1, 200))
+    for bits in range(19, 27):
+        for p in itertools.islice(odd_primes(7 * 2**bits // 5), 3):
+            _, out = room_for((p,), values.shape)
+            converter().residues(values, 2, None, 64, (p,), out, None)
+            assert_same(out[0], values % p)
+
+
 def test_values_past_the_stated_bits_do_no_harm(kernel):
     values = np.array([[[np.nan, np.inf, -1e308, 5e-324, 3.0]]])
     for primes, exponent, bits in itertools.product([(251,), (65521,), (2**61 - 1,)], [-3000, 0, 3000], [2, 70]):
@@ -223,6 +232,31 @@ def test_rounding(kernel, seed, bits, shape, ceiling, dtype, layout):
     with np.errstate(over="ignore"):
         assert out.astype(dtype).tobytes() == truth.tobytes()
     assert largest == abs(truth).max() if np.isfinite(truth).all() else largest > float(info.max)
+
+
+def rounded_by_the_converter(integers, exponent, dtype):
+    integers = np.array([[integers]], object)
+    basis, out = basis_of(primes_for(abs(integers).max().bit_length(), 256)), np.empty(integers.shape, dtype)
+    exponents = np.int32([[exponent]]), np.zeros(integers.shape[::2], np.int32)
+    converter().to_floats(residues_of(integers, basis.primes), basis, exponents, np.finfo(dtype), out, None)
+    return out.ravel().tolist()
+
+
+@pytest.mark.parametrize("top", [159, 160, 175])
+def test_any_one_bit_breaks_a_tie(kernel, top):
+    tie = 2**top + 2 ** (top - 53)
+    assert rounded_by_the_converter([tie, -tie], -top, "f8") == [1, -1]
+    for sign in (1, -1):
+        integers = [sign * (tie + 2**bit) for bit in range(top - 53)]
+        assert set(rounded_by_the_converter(integers, -top, "f8")) == {sign * (1 + 2.0**-52)}
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_rounding_at_the_edge_of_overflow(kernel, dtype):
+    info = np.finfo(dtype)
+    tie = 2**80 - 2 ** (78 - info.nmant)
+    integers = [tie - 1, tie, 2**80, 3 * 2**79, 2**81, 2**82 - 1]
+    assert rounded_by_the_converter(integers, info.maxexp - 80, dtype) == [info.max] + [math.inf] * 5
 
 
 @fewer

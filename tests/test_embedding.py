@@ -104,10 +104,12 @@ def test_surveys_of_chosen_lines_serve_a_stack(kernel, rng):
     assert_same(product.restored().values, truth)
 
 
-@pytest.mark.parametrize("scale", [5e-324, 1e-170, 1e-130, 1, 1e130, 1e160, 1e305])
+@pytest.mark.parametrize("scale", [5e-324, 1e-170, 1e-163, 1e-130, 1, 1e130, 1e160, 1e305])
 def test_norms_are_bounded_at_any_scale(kernel, rng, scale):
     a = rng.integers(50, 99, (1, 3, 40)) * scale
-    logs = kind_for(a, a).take(0, a, 2, private=True).survey.log_norms
+    survey = kind_for(a, a).take(0, a, 2, private=True).survey
+    logs = survey.log_norms
+    assert survey.largest_log_norm == pytest.approx(logs.max(), abs=1e-9)
     for log, squares in zip(logs.flat, (fractions(a) ** 2).sum(axis=2).flat, strict=True):
         bound = Fraction(2 ** (log % 1)) * Fraction(2) ** int(log // 1)
         assert squares <= bound**2 <= 4 * squares
@@ -147,7 +149,7 @@ def test_a_value_that_changes_past_its_survey_is_noticed(kernel, side, dtype, ne
     product = Product(*pair)
     pair[side, 0, 4, 4] = new
     if new == 101:
-        pair[side, 0, 4, 3] = pair[side, 0, 3, 4] = 0
+        pair[side, 0, 4, :3] = pair[side, 0, :3, 4] = 0
     with pytest.raises(ValueError, match=f"{'ab'[side]} changed while"):
         product.residues(side)
 
@@ -157,6 +159,13 @@ def test_a_value_that_changes_within_its_survey_is_multiplied(kernel):
     product = Product(a, b, dtype=object)
     a[0, 0, 0] = -5
     assert_same(product.restored().values, exact_product(a, b))
+
+
+def test_a_marked_operand_that_changes_is_multiplied_as_it_was():
+    a, b = np.ones((1, 2, 5000)), np.ones((1, 5000, 1))
+    product = Product(a, b, nan_policy="propagate")
+    a[0, 0, 0] = np.inf
+    assert_same(product.restored().values, [[[5000], [5000]]])
 
 
 def test_a_value_that_changes_so_that_its_shift_loses_bits_is_noticed():
@@ -214,6 +223,13 @@ def test_either_side_alone_may_be_the_one_that_is_cut(kernel, rng, turned):
     b = (b * 2**20).astype(np.int64)
     a, b = (b.swapaxes(1, 2), a.swapaxes(1, 2)) if turned else (a, b)
     assert_correctly_rounded(Product(a, b).settled().values, exact(a, b))
+
+
+@pytest.mark.parametrize("turn", [1, 1j])
+def test_a_tie_in_one_part_alone(rng, turn):
+    a, b = planted(rng, (1, 2.0**-53, 2.0**-900), (1, 1, 1))
+    a = (a + 1j * rng.standard_normal(a.shape)) * turn
+    assert (Product(a, b).settled().values[0, 3, 5] / turn).real == 1 + 2.0**-52
 
 
 def test_errors_that_add_up_over_many_terms_are_allowed_for(kernel, rng):

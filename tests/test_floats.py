@@ -136,7 +136,7 @@ def test_scales_that_cancel_along_the_inner_dimension_are_balanced(rng, unit):
     product, report = rs.matmul(a, b, return_report=True)
     assert_correctly_rounded(product, exact(a, b))
     assert len(report.moduli) < 4
-    a[0, -1] = 1e-20 / 3  # balancing this column would push it below the smallest float
+    a[0, -1] = 1e-40 / 3  # balancing this column would push it below the smallest float
     assert_correctly_rounded(rs.matmul(a, b), exact(a, b))
 
 
@@ -160,6 +160,21 @@ def test_every_part_of_any_result_type_is_written(dtype):
 def test_precision_rounds_each_line_to_even_and_leaves_integers_alone():
     a = np.array([[7.5, 2.5, 1.5, -0.5, 0.51]])
     assert_same(rs.matmul(a, np.eye(5, dtype=int) * 1001, precision=3), [[8008, 2002, 2002, 0, 1001]])
+
+
+@pytest.mark.parametrize("precision", [31, 32, 63])
+def test_precision_may_round_up_to_a_power_of_two(kernel, precision):
+    assert rs.matmul([1 - 2.0**-53, 2.0**-99], [1, 0], precision=precision) == (1 if precision < 53 else 1 - 2.0**-53)
+
+
+def test_the_error_bound_is_nearly_met():
+    for a, precision in (([1 + 1j, 2.0**-53 * (1 + 1j)], None), ([1] + [0.49] * 100, 1)):
+        a, b = np.array([a]), np.ones((len(a), 1), int)
+        for pair in ((a, b), (b.T, a.T)):
+            product, report = rs.matmul(*pair, precision=precision, return_report=True)
+            assert_within(report.error_bound, product, exact(*pair))
+            with pytest.raises(AssertionError):
+                assert_within(report.error_bound * 0.9, product, exact(*pair))
 
 
 def test_the_callers_error_state_is_not_felt():
