@@ -31,7 +31,7 @@ OVERTIME = 1.0
 # Seconds of silence after which storing stops waiting. Whoever is left gets its share with the first product.
 _QUIET = 1.0
 
-_STATUS: dict[str, Literal["answered", "faulty", "missing"]] = {
+STATUS: dict[str, Literal["answered", "faulty", "missing"]] = {
     "right": "answered",
     "wrong": "faulty",
     "dead": "missing",
@@ -183,7 +183,7 @@ class Dispatcher:
         flight.heard.add(attempt.worker)
         if self._progress is not None:
             self.show_progress()
-            status = _STATUS[finding.outcome]
+            status = STATUS[finding.outcome]
             heard, workers = len(flight.heard), flight.job.scheme.workers
             self._held_back = Progress(attempt.worker, status, finding.reason, seconds, heard, workers)
             # The arrival that ends a job is told once its tile is written, so that the last one says that all are.

@@ -83,11 +83,15 @@ class Ledger:
         self.reasons = self.reasons | reasons
         self.error_bound = max(self.error_bound, error_bound)
 
-    def report(self, scheme: Scheme, verified: bool, addresses: Mapping[int, str]) -> Report:
-        """A worker is faulty if it ever was wrong, else used if it ever was right, and else missing."""
+    def report(self, scheme: Scheme, verified: bool, addresses: Mapping[int, str], workers: int = 0) -> Report:
+        """A worker is faulty if it ever was wrong, else used if it ever was right, and else missing.
+
+        Without `workers`, there is one for each of the scheme's shares.
+        """
+        workers = workers or scheme.workers
         groups: dict[str, list[int]] = {"used": [], "faulty": [], "missing": []}
         reasons = {}
-        for worker in range(scheme.workers):
+        for worker in range(workers):
             if (worker, "wrong") in self.reasons:
                 groups["faulty"].append(worker)
                 reasons[worker] = self.reasons[worker, "wrong"]
@@ -114,7 +118,7 @@ class Ledger:
             times=self.times | {"wait": waiting, "total": time.monotonic() - self.began},
             dispatches=dict(sorted(self.dispatches.items())),
             arrivals=self.arrivals.copy(),
-            addresses={worker: address for worker, address in addresses.items() if worker < scheme.workers},
+            addresses={worker: address for worker, address in addresses.items() if worker < workers},
             bytes_sent=self.bytes_sent,
             bytes_received=self.bytes_received,
             tiles=self.tiles,
