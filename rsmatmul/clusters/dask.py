@@ -10,6 +10,7 @@ from __future__ import annotations
 import os
 import socket
 import threading
+import time
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import CancelledError
@@ -25,18 +26,37 @@ from .queued import QueuedSession
 from .task import Task
 
 _PATIENCE = 0.05  # seconds between looks at whether the job is over
+#: Seconds between looks at which workers the cluster has.
+CENSUS_SECONDS = 0.2
+LEFT = "has left the Dask cluster"
 
-# Addresses that a transfer is under way to. A frozen worker thus holds one share, not one for each job.
-_sending: set[str] = set()
-_sent = threading.Condition()
+# The addresses that a transfer is under way to, so that a frozen worker holds one share and not one for each job.
+# Each process has its own, since a fork may come while another thread holds the condition.
+_transfers: dict[int, tuple[set[str], threading.Condition]] = {}
 
 
-def _identity() -> tuple[str, int]:
+def check_client(client: Any) -> None:
+    """Refuse a client that this thread cannot wait for."""
+    if client.asynchronous:
+        raise TypeError(
+            "the Dask client is asynchronous, and this call would block its event loop; "
+            "make the call in another thread, as with asyncio.to_thread"
+        )
+    if client.status != "running":
+        raise ValueError(f"the Dask client is {client.status}, not running")
+
+
+def no_workers() -> ValueError:
+    return ValueError("the Dask cluster has no workers; start some, or call client.wait_for_workers first")
+
+
+def identity() -> tuple[str, int]:
+    """What tells this process from all others."""
     return socket.gethostname(), os.getpid()
 
 
 def _serve(task: Task, kept: dict[int, Array], conduct: Conduct, master: tuple[str, int]) -> object:
-    if conduct.crashes and _identity() != master:
+    if conduct.crashes and identity() != master:
         die()
     with threads.limited(1):  # Dask gives a task one thread
         return conduct.tamper(task.completed(kept).compute())
@@ -50,6 +70,8 @@ class _DaskSession(QueuedSession):
         self._client, self._alive, self._kept = client, alive, kept
         self._places = addresses
         self._addresses: dict[int, str] = {}
+        self._unheard: set[Assignment] = set()
+        self._census_at = time.monotonic()
 
     def addresses(self) -> dict[int, str]:
         return self._addresses
@@ -62,25 +84,46 @@ class _DaskSession(QueuedSession):
     def launch(self, wanted: int) -> bool:
         assignment = self.due.popleft()
         if self._addresses[assignment.worker] in self._alive:
-            threading.Thread(target=self._attend, args=(assignment,), daemon=True).start()
+            self._unheard.add(assignment)
+            threads.start(self._attend, assignment, name="rsmatmul-dask")
         else:
-            self.news.put(Arrival(assignment, "missing", reason="has left the Dask cluster"))
+            self.news.put(Arrival(assignment, "missing", reason=LEFT))
         return True
+
+    def finished(self, assignment: Assignment) -> None:
+        self._unheard.discard(assignment)
+
+    def poll(self, timeout: float, wanted: int) -> Arrival | None:
+        if self.news.empty() and time.monotonic() - self._census_at > CENSUS_SECONDS:
+            self._miss_those_that_left()
+        return super().poll(timeout, wanted)
+
+    def _miss_those_that_left(self) -> None:
+        """A retired worker hands its shares on, so its task does not fail: Dask waits for the worker to come back."""
+        self._alive, self._census_at = set(self._client.nthreads()), time.monotonic()
+        for assignment in [one for one in self._unheard if self._addresses[one.worker] not in self._alive]:
+            self._unheard.remove(assignment)
+            self.news.put(Arrival(assignment, "missing", reason=LEFT))
+
+    def withdraw(self, assignments: Sequence[Assignment]) -> None:
+        super().withdraw(assignments)
+        self._unheard.difference_update(assignments)
 
     @contextmanager
     def _turn(self, assignment: Assignment, address: str) -> Iterator[None]:
-        with _sent:
-            while address in _sending and self.is_wanted(assignment):
-                _sent.wait(_PATIENCE)
+        sending, sent = _transfers.setdefault(os.getpid(), (set(), threading.Condition()))
+        with sent:
+            while address in sending and self.is_wanted(assignment):
+                sent.wait(_PATIENCE)
             if not self.is_wanted(assignment):
                 raise Withdrawn
-            _sending.add(address)
+            sending.add(address)
         try:
             yield
         finally:
-            with _sent:
-                _sending.discard(address)
-                _sent.notify_all()
+            with sent:
+                sending.discard(address)
+                sent.notify_all()
 
     def _submit(self, assignment: Assignment, address: str) -> Any:
         def scatter(thing: object) -> Any:
@@ -98,18 +141,16 @@ class _DaskSession(QueuedSession):
                     futures[token] = there[token] if share is None else scatter(share)
             if self.is_wanted(assignment):  # else it may have been forgotten already, and would stay for ever
                 kept.update(futures)
-            arguments = scatter(replace(task, shares=tuple(travelling))), futures, assignment.conduct, _identity()
+            arguments = scatter(replace(task, shares=tuple(travelling))), futures, assignment.conduct, identity()
         return self._client.submit(_serve, *arguments, workers=[address], allow_other_workers=False, pure=False)
 
     def _attend(self, assignment: Assignment) -> None:
-        from distributed import wait
-
         future, address = None, self._addresses[assignment.worker]
         try:
             future = self._submit(assignment, address)
             while self.is_wanted(assignment):
                 try:
-                    wait([future], timeout=_PATIENCE)
+                    future.exception(timeout=_PATIENCE)  # distributed.wait would need a default client
                 except TimeoutError:
                     continue
                 self.news.put(Arrival(assignment, "answered", future.result()))
@@ -136,11 +177,10 @@ class OnDask(Transport):
 
     def _refresh(self) -> list[str]:
         """Each worker's address. While shares are stored, the dead keep their places until newcomers take them."""
-        if self._client.status != "running":
-            raise ValueError(f"the Dask client is {self._client.status}, not running")
+        check_client(self._client)
         alive = set(self._client.nthreads())
         if not alive:
-            raise ValueError("the Dask cluster has no workers; start some, or call client.wait_for_workers first")
+            raise no_workers()
         new = sorted(alive.difference(self._addresses))
         places = [old if old in alive or not new else new.pop(0) for old in self._addresses] + new
         for key in [key for key in list(self._kept) if key[1] not in alive]:
