@@ -16,8 +16,9 @@ MODULES = {
     "text": ["text"],
     "tiles": ["tiles"],
     "clusters": ["overhead", "pacing", "chaos"],
+    "on_dask": ["dask_arrays", "dask_chaos"],
 }
-LONG = {"scale", "chaos"}
+LONG = {"dask_chaos", "scale", "chaos"}
 
 if __name__ == "__main__":
     homes = {name: module for module, names in MODULES.items() for name in names}

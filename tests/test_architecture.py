@@ -17,7 +17,7 @@ FLOORS = [
     {"numbers"},
     {"clusters", "adversary"},
     {"api", "checking", "planning"},
-    {"__init__"},
+    {"__init__", "dask"},
     {"cli", "__main__"},
 ]
 MODULES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "rsmatmul").rglob("*.py")}

@@ -1,0 +1,152 @@
+"""`rsmatmul.dask.matmul`."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, closing
+from functools import partial
+from typing import Any, Literal, Unpack, overload
+
+import dask.array
+import distributed
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ..adversary import parse_inject
+from ..api.data.shapes import product_shapes
+from ..api.ledger import Ledger
+from ..api.options import Keywords, Options, StoreKeywords, refuse_unknown
+from ..api.setting import kind_for
+from ..clusters.dask import check_client
+from ..display.progress import progress_callback
+from ..field.machine import floating
+from ..field.machine.installation import tell_of_build_failure
+from ..planning.tiling import Region
+from ..report import Progress, Report
+from .crew import Crew
+from .driver import Call
+from .inputs import Input
+from .link import Link
+from .setting import Setting, scheme_for
+from .tiles import place_of
+
+DEFAULT_RETRIES = 2
+
+_ALWAYS_CHECKED = "every result is checked against the operands, and nothing is decoded from wrong ones"
+_REFUSED = {
+    "cluster": "pass the Dask client as client=",
+    "out": "the result stays on the cluster; write it with dask.array.store or to_zarr",
+    "checkpoint": "the result stays on the cluster; rsmatmul.matmul can resume a product in out=",
+    "audit": "a spare share is computed only when it is needed",
+    "verify": _ALWAYS_CHECKED,
+    "faults": _ALWAYS_CHECKED,
+    "decoder": _ALWAYS_CHECKED,
+}
+
+
+class DaskKeywords(StoreKeywords, total=False):
+    """Those of `rsmatmul.matmul` that have a meaning here."""
+
+    dtype: DTypeLike | None
+    retries: int
+    timeout: float | None
+    inject: Mapping[int, Any] | None
+    progress: Callable[[Progress], object] | bool | None
+
+
+@overload
+def matmul(
+    a: Any, b: Any, client: Any = None, *, return_report: Literal[False] = False, **keywords: Unpack[DaskKeywords]
+) -> Any: ...
+@overload
+def matmul(
+    a: Any, b: Any, client: Any = None, *, return_report: Literal[True], **keywords: Unpack[DaskKeywords]
+) -> tuple[Any, Report]: ...
+def matmul(a: Any, b: Any, client: Any = None, *, return_report: bool = False, **keywords: Unpack[DaskKeywords]) -> Any:
+    """The exact product of two Dask arrays, as a Dask array that the cluster holds; or a `DecodingError`.
+
+    Every step runs on the workers of `client`, or of the current client, and is checked by another
+    worker. The call returns once the product is there. It has the same bits as `rsmatmul.matmul`'s.
+
+    It takes that function's keywords modulus, split, scheme, inner, precision, dtype, nan_policy,
+    timeout, inject, progress and return_report, and these with a meaning of their own:
+
+    Args:
+        workers: The most Dask workers to use at one time, and the number of shares of a job.
+        retries: How many more times a share may be given to another worker. The default is 2.
+        memory: The most that each worker allocates beside the result, in bytes or as in "2GB".
+    """
+    options = _options(keywords)
+    with floating.standard(subnormals=False):
+        inputs = Input(0, _as_dask_array("a", a)), Input(1, _as_dask_array("b", b))
+    shapes = product_shapes(inputs[0].operand.shape, inputs[1].operand.shape)
+    kind = kind_for(inputs[0].operand, inputs[1].operand, options)
+    tell_of_build_failure()
+    with ExitStack() as stack:
+        for operand in inputs:
+            stack.callback(operand.close)
+        link = stack.enter_context(closing(Link(_running(client))))
+        progress = stack.enter_context(progress_callback(options.progress))
+        crew = Crew(link, Ledger(), options.workers, options.timeout)
+        scheme = scheme_for(options, shapes, len(crew.members))
+        setting = Setting(options, crew, inputs, shapes, kind, scheme, parse_inject(options.inject, len(crew.members)))
+        call = Call(setting, progress and floating.as_caller(progress))
+        with floating.standard(subnormals=kind.dtype.kind in "fc"):
+            tiles, report = call.run()
+    product = _assembled(setting, tiles)
+    return (product, report) if return_report else product
+
+
+def _options(keywords: Mapping[str, Any]) -> Options:
+    refuse_unknown("matmul", keywords, Keywords)
+    for name in keywords.keys() & _REFUSED.keys():
+        default, given = getattr(Options, name, None), keywords[name]
+        if type(given) is not type(default) or given != default:
+            raise TypeError(f"rsmatmul.dask.matmul does not take {name}=: {_REFUSED[name]}")
+    taken = {name: value for name, value in keywords.items() if name not in _REFUSED}
+    return Options(retries=taken.pop("retries", DEFAULT_RETRIES), **taken).checked()
+
+
+def _as_dask_array(name: str, data: Any) -> Any:
+    if isinstance(data, dask.array.Array):
+        return data
+    raise TypeError(
+        f"{name} must be a Dask array, not a {type(data).__name__}; "
+        "use dask.array.from_array, or rsmatmul.matmul(a, b, cluster=client)"
+    )
+
+
+def _running(client: Any) -> Any:
+    if client is None:
+        try:
+            client = distributed.get_client()
+        except ValueError:
+            raise ValueError("there is no current Dask client; make a distributed.Client, or pass client=") from None
+    if not isinstance(client, distributed.Client):
+        raise TypeError(f"client must be a distributed.Client, not a {type(client).__name__}")
+    check_client(client)
+    return client
+
+
+def _assembled(setting: Setting, tiles: Mapping[Region, distributed.Future[Any]]) -> Any:
+    """The array whose chunks are these tiles."""
+    shape, kind = setting.shapes.result.shape, setting.kind
+
+    name = f"rsmatmul-{uuid.uuid4().hex}"
+    if not tiles:
+        graph: dict[Any, Any] = {(name, *[0] * len(shape)): np.zeros(shape, kind.dtype)}
+        chunks = [(length,) for length in shape]
+    else:
+        places = [place_of(setting, region) for region in tiles]
+        stops = [sorted({span.stop for span in spans}) for spans in zip(*places, strict=True)]
+        chunks = [tuple(np.diff(along, prepend=0).tolist()) for along in stops]
+        # The tiles come in the order of the chunks.
+        indices = np.ndindex(*map(len, chunks))
+        graph = {(name, *index): future for index, future in zip(indices, tiles.values(), strict=True)}
+    plain = dask.array.Array(graph, name, tuple(chunks), kind.dtype)  # type: ignore[no-untyped-call]
+    if kind.field_class is None:
+        return plain
+    # Dask drops the class of an array that it moves, so each chunk gets it where it is used.
+    in_field = partial(kind.field_class, dtype=kind.dtype)
+    return plain.map_blocks(in_field, meta=in_field(np.zeros((0,) * len(shape), kind.dtype)), name=f"{name}-field")

@@ -1,0 +1,377 @@
+"""What runs on the workers: surveying a window, multiplying a share, and finishing a tile.
+
+Each step ends in a claim, which is small and goes to the client. A claim counts once two workers
+have made it. Large arrays stay on the workers.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import pickle
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple
+
+import cloudpickle  # type: ignore[import-untyped]
+import numpy as np
+
+from ..api.data.shapes import Shape
+from ..api.ledger import Ledger
+from ..clusters.conduct import HONEST, Conduct, die
+from ..clusters.dask import identity
+from ..clusters.task import Task
+from ..codes.encoding import Encoder
+from ..codes.job import OUT_OF_RANGE, Job, malformation
+from ..codes.matrix_product import (
+    Freivalds,
+    MatrixProduct,
+    draw_u,
+    draw_v,
+    left_sketch,
+    pair_fingerprints,
+    right_sketch,
+)
+from ..codes.schemes import Scheme
+from ..codes.verification import Verifier
+from ..field.elementwise import Array
+from ..field.lanes import Lanes
+from ..field.machine import floating, threads
+from ..numbers.embedding import Embedding, Kind
+from ..numbers.survey import Survey
+from ..operands import digest
+from .inputs import Held, Window
+
+# ---- Claims ----
+
+
+@dataclass(frozen=True)
+class Failure:
+    """A step raised. If two workers raise the same, the operands or the keywords are at fault."""
+
+    text: str
+    error: BaseException = field(compare=False)
+
+    @classmethod
+    def of(cls, error: BaseException) -> Failure:
+        text = f"raised {type(error).__name__}: {error}"
+        try:
+            return cls(text, pickle.loads(cloudpickle.dumps(error)))
+        except Exception:
+            return cls(text, RuntimeError(f"a worker {text}"))
+
+
+@dataclass(frozen=True, eq=False)
+class Surveyed:
+    """A window's survey, if one was asked for, and the digests of its lines."""
+
+    survey: Survey | None
+    digests: Array
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Surveyed) or not np.array_equal(self.digests, other.digests):
+            return False
+        mine, theirs = self.survey, other.survey
+        if mine is None or theirs is None:
+            return mine is theirs
+        if (mine.length, mine.facts.shape) != (theirs.length, theirs.facts.shape):
+            return False
+        # Two processors may add the squares in different orders. The bounds allow for that much.
+        have_same_marks = mine.marks is None or np.array_equal(mine.marks, theirs.facts[-1])
+        return have_same_marks and mine.covers(theirs) and theirs.covers(mine)
+
+    __hash__ = None  # type: ignore[assignment]
+
+
+class Expected(NamedTuple):
+    """The fingerprints that a job's results and outputs must have, and the digests of the windows they came from."""
+
+    shares: tuple[bytes, ...]
+    outputs: tuple[bytes, ...]
+    totals: tuple[int, ...]
+
+
+class Finished(NamedTuple):
+    """A tile's digest."""
+
+    total: int
+    error_bound: float
+
+
+class Spoiled(NamedTuple):
+    """Results that did not have their fingerprints when they were to be decoded, each as (job, share, worker)."""
+
+    results: frozenset[tuple[int, int, int]]
+
+
+@dataclass
+class Note:
+    """What the client hears of a try."""
+
+    claim: object
+    #: Of a share's result: its fingerprint, or why it is no result, or why there is none.
+    fingerprint: bytes | None = None
+    flaw: str | None = None
+    failure: Failure | None = None
+    times: dict[str, float] = field(default_factory=dict)
+
+
+def _shortened(fingerprint: Array) -> bytes:
+    """Small matrices are their own fingerprints, and a stack may have millions."""
+    return hashlib.sha256(np.ascontiguousarray(fingerprint, np.uint64).data).digest()[:16]
+
+
+def total_of(digests: Array) -> int:
+    """One number for the digests of a window's lines. Those of its windows of terms add up."""
+    stack, lines = digests.shape
+    return digest.total(digests, np.arange(stack) * lines)
+
+
+# ---- Steps ----
+
+
+class Step(ABC):
+    """Something that any worker can do."""
+
+    name: ClassVar[str]
+
+    @property
+    def leaves_data(self) -> bool:
+        """Whether `run` gives an array to keep."""
+        return False
+
+    @property
+    @abstractmethod
+    def seconds(self) -> float:
+        """Roughly, on one core. It lets the times of steps of different sizes be compared."""
+
+    @abstractmethod
+    def run(self, held: Held, ledger: Ledger) -> tuple[Note, Array | None]: ...
+
+
+# A byte that is read, converted, moved or decoded, and a multiply-add of bytes.
+_BYTE_SECONDS, _PRODUCT_SECONDS = 1e-9, 5e-12
+
+
+@dataclass(frozen=True)
+class Surveying(Step):
+    """Without a `kind`, only the digests are made."""
+
+    name = "survey"
+    window: Window
+    kind: Kind | None
+    by_lines: bool = True
+    shifts: Array | None = None
+
+    @property
+    def seconds(self) -> float:
+        return 8 * _BYTE_SECONDS * len(self.window.stack) * len(self.window.lines) * len(self.window.terms)
+
+    def run(self, held: Held, ledger: Ledger) -> tuple[Note, None]:
+        window, survey = self.window, None
+        with ledger.stage("convert"):
+            source = window.source(held)
+            values = source.read(window.stack, window.lines, window.terms)
+            digests = digest.line_digests(values, source.axis, window.terms.start)
+            if self.kind is not None:
+                axis = source.axis if self.by_lines else 3 - source.axis
+                factor = self.kind.take(window.side, values, axis, private=True, shifts=self.shifts)
+                survey = source.survey(factor, window.stack, window.lines, window.terms)
+        return Note(Surveyed(survey, digests)), None
+
+
+class _SeededLanes(Lanes):
+    """Its secrets follow from a seed, so that every worker draws the same ones and none has to be sent."""
+
+    def __init__(self, moduli: tuple[int, ...], seed: int) -> None:
+        super().__init__(moduli)
+        self._generator = np.random.default_rng(seed)
+
+    def secret(self, *shape: int) -> Array:
+        return self.by_prime(lambda p: self._generator.integers(0, p, shape, self.dtype))
+
+
+@dataclass(frozen=True)
+class TileFacts:
+    """What all steps of one tile share."""
+
+    scheme: Scheme
+    embedding: Embedding
+    size: tuple[int, int, int]  # matrices, rows and columns
+    surveys: tuple[Survey | None, Survey | None]
+    seed: int
+
+    @property
+    def moduli(self) -> tuple[int, ...]:
+        return tuple(np.repeat(self.embedding.moduli, self.size[0]).tolist())
+
+    @property
+    def entry_bytes(self) -> int:
+        """Of one entry in all lanes."""
+        return self.size[0] * len(self.embedding.moduli) * Lanes(self.embedding.primes).dtype.itemsize
+
+    def job(self, terms: int = 1) -> Job:
+        """The shapes of a job with so many terms. It has no data."""
+        _, rows, columns = self.size
+        return Job(self.scheme, MatrixProduct((rows, terms), (terms, columns), self.scheme), Lanes(self.moduli), ())
+
+    def secrets(self, job: Job) -> tuple[Array | None, Array | None]:
+        """U and V."""
+        lanes = _SeededLanes(job.lanes.moduli, self.seed)
+        return draw_u(lanes, job.operation.left.block[0]), draw_v(lanes, job.operation.right.block[1])
+
+
+@dataclass(frozen=True)
+class Multiplying(Step):
+    """Read, convert and sketch both windows; and with a `share`, encode it and multiply.
+
+    A window as it is stored is smaller than one share of its residues, so each worker encodes its own.
+    """
+
+    name = "multiply"
+    tile: TileFacts
+    windows: tuple[Window, Window]
+    shifts: Array | None
+    share: int | None = None
+    conduct: Conduct = HONEST
+
+    @property
+    def leaves_data(self) -> bool:
+        return self.share is not None
+
+    @property
+    def seconds(self) -> float:
+        (_, rows, columns), terms = self.tile.size, len(self.windows[0].terms)
+        products = 0 if self.share is None else rows * terms * columns / self.tile.scheme.fewest
+        return self.tile.entry_bytes * (_BYTE_SECONDS * (rows + columns) * terms + _PRODUCT_SECONDS * products)
+
+    def run(self, held: Held, ledger: Ledger) -> tuple[Note, Array | None]:
+        job = self.tile.job(len(self.windows[0].terms))
+        u, v = secrets = self.tile.secrets(job)
+        sides = [self._encode(window, job, secrets[window.side], held, ledger) for window in self.windows]
+        totals, sketches, shares = zip(*sides, strict=True)
+        del sides
+        with ledger.stage("verify"):
+            probe = Freivalds(job.lanes, u, v, pair_fingerprints(job.lanes, *sketches))
+            verifier = Verifier(job.scheme, job.lanes, probe)
+            of_shares = tuple(_shortened(verifier.of_share(share)) for share in range(job.scheme.workers))
+            of_outputs = tuple(_shortened(verifier.of_output(output)) for output in range(len(job.scheme.outputs)))
+        note = Note(Expected(of_shares, of_outputs, totals))
+        if self.share is None:
+            return note, None
+        try:
+            with ledger.stage("wait"):
+                result = self.conduct.tamper(Task(MatrixProduct, job.lanes.moduli, shares, (None, None)).compute())
+        except Exception as error:
+            return replace(note, failure=Failure.of(error)), None
+        with ledger.stage("verify"):
+            if flaw := malformation(result, job.result_shape):
+                return replace(note, flaw=flaw), None
+            if not job.lanes.holds(job.by_lane(result)):
+                return replace(note, flaw=OUT_OF_RANGE), None
+            result = np.ascontiguousarray(result, job.lanes.dtype)
+            return replace(note, fingerprint=_shortened(probe.fingerprint(job.by_lane(result)))), result
+
+    def _encode(
+        self, window: Window, job: Job, secret: Array | None, held: Held, ledger: Ledger
+    ) -> tuple[int, Array, Array | None]:
+        """A window's digest, its sketch and its share."""
+        side, embedding = window.side, self.tile.embedding
+        with ledger.stage("convert"):
+            source = window.source(held)
+            values = source.read(window.stack, window.lines, window.terms)
+            total = total_of(digest.line_digests(values, source.axis, window.terms.start))
+            factor = embedding.kind.take(side, values, source.axis, private=True, shifts=self.shifts)
+            cut = job.operation.right if side else job.operation.left
+            blocks = embedding.residues(factor, self.tile.surveys[side], cut)
+            del values, factor
+        with ledger.stage("verify"):
+            sketch = right_sketch(job.lanes, blocks, secret) if side else left_sketch(job.lanes, secret, blocks)
+        if self.share is None:
+            return total, sketch, None
+        with ledger.stage("encode"):
+            encoder = Encoder(job.scheme, side, job.lanes, lambda: blocks, batch_bytes=0)
+            # A view of one block would keep the others in memory.
+            return total, sketch, encoder.share(self.share) if len(blocks) == 1 else encoder.own_share(self.share)
+
+
+class Result(NamedTuple):
+    """A share's result, and the key under which a worker holds it."""
+
+    share: int
+    worker: int
+    key: str
+
+
+@dataclass(frozen=True)
+class Finishing(Step):
+    """Decode each job of a tile, check it, add them up, and turn the sum into numbers."""
+
+    name = "finish"
+    tile: TileFacts
+    jobs: tuple[tuple[Expected, tuple[Result, ...]], ...]
+    chunk_shape: Shape
+
+    @property
+    def leaves_data(self) -> bool:
+        return True
+
+    @property
+    def seconds(self) -> float:
+        _, rows, columns = self.tile.size
+        return 2 * _BYTE_SECONDS * (len(self.jobs) + 1) * self.tile.entry_bytes * rows * columns
+
+    def run(self, held: Held, ledger: Ledger) -> tuple[Note, Array | None]:
+        job, embedding = self.tile.job(), self.tile.embedding
+        probe = Freivalds(job.lanes, *self.tile.secrets(job), np.empty(0))
+        products = None
+        for expected, results in self.jobs:
+            with ledger.stage("decode"):
+                canvas = job.recover({result.share: held[result.key] for result in results})
+            with ledger.stage("verify"):
+                if tuple(_shortened(probe.fingerprint(output)) for output in canvas.outputs) != expected.outputs:
+                    return Note(self._spoiled(job, probe, held)), None
+            with ledger.stage("decode"):
+                if products is None:
+                    products = canvas.assemble()
+                else:
+                    job.lanes.add_to(products, canvas.assemble())
+            del canvas
+        assert products is not None
+        with ledger.stage("convert"):
+            restored = embedding.restore(products, *self.tile.surveys)
+            values = np.ascontiguousarray(restored.values).reshape(self.chunk_shape)
+        with ledger.stage("verify"):
+            total = total_of(digest.line_digests(values.reshape(self.tile.size), 2, 0))
+        return Note(Finished(total, restored.error_bound)), values
+
+    def _spoiled(self, job: Job, probe: Freivalds, held: Held) -> Spoiled:
+        """If it names no result, this worker's own decoding is wrong."""
+        return Spoiled(
+            frozenset(
+                (index, result.share, result.worker)
+                for index, (expected, results) in enumerate(self.jobs)
+                for result in results
+                if _shortened(probe.fingerprint(job.by_lane(held[result.key]))) != expected.shares[result.share]
+            )
+        )
+
+
+@dataclass(frozen=True)
+class Order:
+    """A step as the function of a Dask task. Its arguments are the values of `keys`."""
+
+    step: Step
+    keys: tuple[Any, ...]
+    threads: int
+    client: tuple[str, int]
+
+    def __call__(self, *values: Any) -> tuple[bytes, Array | None]:
+        step, ledger = self.step, Ledger()
+        if isinstance(step, Multiplying) and step.conduct.crashes and identity() != self.client:
+            die()
+        try:
+            with floating.standard(), threads.limited(self.threads):
+                note, data = step.run(dict(zip(self.keys, values, strict=True)), ledger)
+        except Exception as error:
+            note, data = Note(Failure.of(error)), None
+        return cloudpickle.dumps(replace(note, times=ledger.times)), data

@@ -1,0 +1,471 @@
+"""`rsmatmul.dask.matmul`, and a Dask client as `cluster=`, on one real cluster of four workers."""
+
+import asyncio
+import gc
+import os
+import signal
+import sys
+import threading
+from contextlib import contextmanager, nullcontext
+from fractions import Fraction
+from functools import partial
+
+import numpy as np
+import pytest
+
+import rsmatmul as rs
+from rsmatmul.adversary import BitFlip, Collude, Crash, Delay, Garbage, Hang, Malformed
+
+from harness import Gate, complain, dask_client, run, state, until
+
+pytestmark = pytest.mark.cluster
+da = pytest.importorskip("dask.array")
+distributed = pytest.importorskip("distributed")
+
+import dask_faults  # noqa: E402
+
+import rsmatmul.dask  # noqa: E402
+from rsmatmul.clusters import dask as transport  # noqa: E402
+from rsmatmul.dask.crew import Crew  # noqa: E402
+from rsmatmul.dask.sizing import Sizing  # noqa: E402
+from rsmatmul.planning.tiling import Sizes  # noqa: E402
+
+WORKERS = 4
+_rng = np.random.default_rng(11)
+A, B = _rng.integers(-999, 999, (45, 31)), _rng.integers(-999, 999, (31, 38))
+X, Y = _rng.standard_normal((26, 14)), _rng.standard_normal((14, 24))
+_fractions = np.vectorize(Fraction, otypes=[object])
+XY = (_fractions(X) @ _fractions(Y)).astype(float)
+
+
+@pytest.fixture(scope="module")
+def shared_client():
+    with dask_client(WORKERS) as client:
+        yield client
+
+
+def task_count(client):
+    return client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
+
+
+@pytest.fixture
+def client(shared_client):
+    """Every test finds four healthy workers."""
+    shared_client.wait_for_workers(WORKERS, timeout=60)
+    yield shared_client
+    until(lambda: len(shared_client.nthreads()) == WORKERS)
+    shared_client.run(dask_faults.heal)
+
+
+def addresses(client):
+    return sorted(client.nthreads())
+
+
+def lazy(array, chunks=17):
+    return da.from_array(array, chunks=chunks, name=False)
+
+
+def product(client, a=A, b=B, **keywords):
+    """The values and the report. The timeout only turns a hang into a failure."""
+    a, b = (x if isinstance(x, da.Array) else lazy(x) for x in (a, b))
+    result, report = rsmatmul.dask.matmul(a, b, client, return_report=True, **{"timeout": 60} | keywords)
+    values = result.compute(scheduler=client)
+    assert (result.shape, result.dtype) == (values.shape, values.dtype)
+    return values, report
+
+
+def assert_same_bits(found, wanted):
+    assert (found.shape, found.dtype) == (wanted.shape, wanted.dtype)
+    assert found.tolist() == wanted.tolist() if found.dtype == object else found.tobytes() == wanted.tobytes()
+
+
+@pytest.fixture
+def worker_0_goes_first(monkeypatch):
+    """So that it has a part in every step."""
+    idle = Crew.idle
+
+    def favouring(crew, excluded, rank=lambda worker: 0):
+        return idle(crew, excluded, lambda worker: (worker != 0, rank(worker)))
+
+    monkeypatch.setattr(Crew, "idle", favouring)
+
+
+def tile(monkeypatch, *sizes):
+    monkeypatch.setattr(Sizing, "job_sizes", lambda *_: Sizes(*sizes))
+
+
+@contextmanager
+def thawed_afterwards(client, worker=0):
+    address = addresses(client)[worker]
+    pid = client.run(os.getpid, workers=[address])[address]
+    try:
+        yield address, pid
+    finally:
+        if state(pid) == "T":
+            os.kill(pid, signal.SIGCONT)
+
+
+def freeze(pid):
+    os.kill(pid, signal.SIGSTOP)
+    until(lambda: state(pid) == "T")
+
+
+@contextmanager
+def retiring(client, address, folder):
+    """Retire a worker once it has reached the gate. Afterwards another takes its place."""
+
+    def retire():
+        until((folder / "reached").exists)
+        client.retire_workers([address])
+
+    thread = threading.Thread(target=retire)
+    thread.start()
+    try:
+        yield
+    finally:
+        thread.join()
+        Gate(folder).open()
+        client.cluster.scale(len(client.cluster.worker_spec) + 1)
+
+
+# ---- Numbers and shapes ----
+
+_WIDE = 2.0 ** _rng.integers(-1000, 1000, 14)
+_SPECIAL = X.copy()
+_SPECIAL[0, 0], _SPECIAL[20, 3] = np.nan, np.inf
+CASES = {
+    "booleans": (A > 0, B > 0, {}),
+    "int8": (A.astype(np.int8), B.astype(">i2"), {"dtype": np.int32}),
+    "a prime": (A, B, {"modulus": 65521, "split": (2, 2)}),
+    "any modulus": (A, B, {"modulus": 10**30}),
+    "python integers": (A.astype(object) * 10**25, B, {}),
+    "float16": (X.astype(np.float16), Y.astype(np.float32), {}),
+    "complex": (X + 1j * X[::-1], Y, {"split": (2, 1), "inner": 2}),
+    "precision": (X, Y, {"precision": 12}),
+    "balanced": (X * _WIDE, Y / _WIDE[:, None], {}),
+    "not finite": (_SPECIAL, Y, {"nan_policy": "propagate"}),
+    "matrix and vector": (A, B[:, 0], {}),
+    "vector and matrix": (X[0], Y, {}),
+    "two vectors": (A[0], B[:, 0], {}),
+    "stacks": (A[:12, :6].reshape(2, 1, 6, 6), B[:18, :5].reshape(3, 6, 5), {}),
+    "no terms": (X[:, :0], Y[:0], {}),
+    "no rows": (A[:0], B, {}),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_bits_are_those_of_matmul(client, case):
+    a, b, keywords = CASES[case]
+    found, report = product(client, a, b, **keywords)
+    assert_same_bits(np.asarray(found), np.asarray(rs.matmul(a, b, **keywords)))
+    assert (report.verified, report.faulty) == (True, ())
+
+
+@pytest.mark.parametrize("scheme", ["polynomial", "uncoded", "replication", "mds", "product", "random"])
+def test_every_scheme_survives_a_liar(client, scheme):
+    found, report = product(client, scheme=scheme, split=(2, 2), inject={2: BitFlip()})
+    assert_same_bits(found, A @ B)
+    assert (report.scheme, report.split, report.faulty) == (scheme, (2, 2), (2,))
+    assert report.addresses == dict(enumerate(addresses(client)))
+
+
+def test_a_finite_field_comes_back_as_one(client):
+    galois = pytest.importorskip("galois")
+    a, b = galois.GF2(A[:5, :4] % 2), galois.GF2(B[:4, :3] % 2)  # any other field would be compiled on each worker
+    left, right = (da.from_array(x, chunks=-1, asarray=False, name=False, meta=x[:0, :0]) for x in (a, b))
+    result = rsmatmul.dask.matmul(left, right, workers=1)
+    twice = result.map_blocks(lambda chunk: np.asarray(chunk + chunk), meta=np.empty((0, 0), np.uint8))
+    values, zeros = client.gather(client.compute([result, twice], workers=addresses(client)[:1]))
+    assert values.tolist() == (A[:5, :4] @ B[:4, :3] % 2).tolist()
+    assert not zeros.any()
+
+
+def test_tiles_and_chunks_need_not_meet(client, monkeypatch):
+    tile(monkeypatch, 1, 20, 9, 13)
+    events = []
+    a, b = lazy(X, ((1, 0, 20, 5), (3, 11))), lazy(Y.T, (5, 14)).T
+    found, report = product(client, a, b, split=(1, 2), progress=events.append)
+    assert_same_bits(found, XY)
+    assert 0 < report.error_bound < 1e-14
+    assert (report.tiles, events[-1].tiles_done, events[-1].tiles) == (4, 4, 4)
+
+
+def test_graphs_of_any_kind_are_read(client):
+    random = da.random.default_rng(1).integers(-9, 9, (20, 12), chunks=7)
+    held = client.persist(lazy(B[:12]))
+    scale = client.scatter(3, hash=False)
+    scaled = held.map_blocks(lambda chunk, factor: chunk * factor, scale, meta=B[:0, :0])
+    found, _ = product(client, random - random.max(), scaled)
+    values = random.compute(scheduler=client)
+    assert_same_bits(found, (values - values.max()) @ (3 * B[:12]))
+
+
+def test_the_result_is_an_operand_and_nothing_else_is_left(client, request):
+    gc.collect()  # earlier tests' results
+    until(lambda: task_count(client) == 0)
+    gc.disable()
+    request.addfinalizer(gc.enable)
+    square = rsmatmul.dask.matmul(lazy(A), lazy(A).T, inject={1: Hang()})
+    until(lambda: task_count(client) == 1)
+    assert_same_bits(product(client, square, square)[0], A @ A.T @ A @ A.T)
+    del square
+    until(lambda: task_count(client) == 0)
+    until(lambda: not any(client.run(lambda dask_worker: len(dask_worker.data)).values()))
+
+
+def test_an_interrupted_call_leaves_nothing(client):
+    def interrupt(event):
+        raise KeyboardInterrupt
+
+    before = task_count(client)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        product(client, split=(2, 2), progress=interrupt)
+    until(lambda: task_count(client) <= before)
+    assert caught.traceback  # which still holds the call's frames
+
+
+def test_each_step_keeps_to_the_budget(client, tmp_path):
+    zarr = pytest.importorskip("zarr")
+    values = _rng.standard_normal((400, 400))
+    zarr.create_array(tmp_path / "a", data=values, chunks=(100, 100))
+    a = da.from_zarr(tmp_path / "a")
+    product(client, a, a[:, :1])  # the imports are no part of it
+    client.run(dask_faults.record_peaks)
+    found, report = product(client, a, a, memory="8MB")
+    assert_same_bits(found, rs.matmul(values, values))
+    assert report.tiles > 1
+    assert 1e6 < max(client.run(dask_faults.highest_peak).values()) < 8e6
+
+
+# ---- Bad input ----
+
+
+@pytest.mark.parametrize(
+    ("a", "b", "keywords", "error", "words"),
+    [
+        (_SPECIAL[1:], Y, {}, ValueError, r"a\[19, 3\] is inf"),
+        (A * 2**50, B * 2**50, {}, OverflowError, "int64"),
+        (X.astype(object), Y, {}, TypeError, "has the type object but holds floats"),
+        (np.ma.masked_less(A, 0), B, {}, TypeError, "masked entries"),
+        (A, A, {}, ValueError, "as many columns"),
+        (A, B, {"memory": 1000}, MemoryError, "raise memory="),
+        (A, B, {"inject": {4: Hang()}}, ValueError, "the workers are 0 to 3"),
+        (A, B, {"out": np.empty(1)}, TypeError, "does not take out="),
+        (A, B, {"verify": False}, TypeError, "does not take verify="),
+        (A, B, {"colour": 1}, TypeError, "unexpected keyword argument 'colour'"),
+    ],
+)
+def test_bad_input_is_refused_with_its_cause(client, a, b, keywords, error, words):
+    with pytest.raises(error, match=words):
+        product(client, a, b, **keywords)
+
+
+def test_only_dask_arrays_and_clients_are_taken(client):
+    with pytest.raises(TypeError, match="a must be a Dask array"):
+        rsmatmul.dask.matmul(A, lazy(B))
+    with pytest.raises(TypeError, match=r"must be a distributed\.Client"):
+        rsmatmul.dask.matmul(lazy(A), lazy(B), "localhost")
+
+
+def test_an_operand_that_changes_after_its_survey_is_refused(client, tmp_path, monkeypatch):
+    np.save(tmp_path / "a.npy", A)
+    a = da.map_blocks(partial(np.load, tmp_path / "a.npy"), chunks=((45,), (31,)), meta=A[:0, :0])
+    monkeypatch.setattr(Sizing, "job_sizes", lambda *_: np.save(tmp_path / "a.npy", A << 20) or Sizes(1, 45, 31, 38))
+    with pytest.raises(ValueError, match="a changed while it was read"):
+        product(client, a)
+
+
+def test_an_operand_that_differs_on_every_worker_accuses_nobody(client):
+    a = lazy(A).map_blocks(lambda chunk: chunk + os.getpid(), meta=A[:0, :0])
+    with pytest.raises(rs.CorruptionDetected, match="all disagree in surveying a") as caught:
+        product(client, a)
+    assert caught.value.report.faulty == ()
+
+
+def test_rsmatmul_itself_does_not_import_dask():
+    done = run(sys.executable, "-c", "import rsmatmul, sys; print({'dask', 'distributed'} & set(sys.modules))")
+    assert done.stdout == "set()\n"
+
+
+# ---- Wrong workers ----
+
+
+@pytest.mark.parametrize("step", dask_faults.ARITHMETIC)
+def test_one_faulty_worker_is_outvoted_at_any_step(client, step, worker_0_goes_first, monkeypatch):
+    tile(monkeypatch, 1, 26, 7 if step == "adding" else 14, 24)
+    monkeypatch.setattr(Crew, "is_behind", lambda *_: False)  # so that it is heard
+    client.run(dask_faults.corrupt, step, workers=addresses(client)[:1])
+    found, report = product(client, X, Y, split=(2, 1))
+    assert_same_bits(found, XY)
+    assert report.faulty == (0,)
+
+
+@pytest.mark.parametrize("lie", [Garbage(), Malformed(), Collude(), lambda result: result + np.uint64(2**63)])
+def test_spare_shares_need_no_retries(client, lie):
+    found, report = product(client, split=(2, 1), inject={1: lie, 3: Hang()}, retries=0)
+    assert_same_bits(found, A @ B)
+    assert (report.faulty, report.second_tries) == ((1,), 0)
+    assert 3 in report.missing
+
+
+@pytest.mark.parametrize("trouble", [Hang(), Delay(600), complain])
+def test_an_uncoded_share_gets_a_second_try(client, trouble):
+    found, report = product(client, scheme="uncoded", split=(2, 1), inject={0: trouble})
+    assert_same_bits(found, A @ B)
+    assert report.second_tries >= 1
+    assert (report.status(0), report.faulty) == ("missing", ())
+
+
+@pytest.mark.parametrize(
+    ("keywords", "error", "words"),
+    [
+        ({"inject": {0: BitFlip()}, "retries": 0}, rs.CorruptionDetected, "worker 0 failed the check"),
+        ({"inject": dict.fromkeys(range(4), complain)}, rs.NotEnoughResults, "raised RuntimeError"),
+        ({"inject": dict.fromkeys(range(3), Garbage())}, rs.CorruptionDetected, r"workers \[0, 1, 2\] are wrong"),
+        ({"inject": {0: Hang()}, "retries": 0, "timeout": 0.5}, rs.NotEnoughResults, "no answer within 0.5 s"),
+    ],
+)
+def test_too_many_failures_raise(client, keywords, error, words):
+    with pytest.raises(error, match=words) as caught:
+        product(client, scheme="uncoded", split=(2, 2), **keywords)
+    assert not caught.value.report.verified
+
+
+def test_two_workers_find_a_fault_but_cannot_place_it(client):
+    client.run(dask_faults.corrupt, "rounding", workers=addresses(client)[:1])
+    with pytest.raises(rs.CorruptionDetected, match="all disagree in decoding and rounding") as caught:
+        product(client, X, Y, workers=2)
+    assert caught.value.report.faulty == ()
+
+
+def test_one_worker_alone_is_not_verified(client):
+    found, report = product(client, workers=1)
+    assert_same_bits(found, A @ B)
+    assert (report.verified, report.workers) == (False, 1)
+    client.run(dask_faults.corrupt, "decoding", workers=addresses(client)[:1])
+    with pytest.raises(rs.CorruptionDetected, match="the decoded product fails"):
+        product(client, workers=1)
+
+
+# ---- Lost workers ----
+
+
+@pytest.fixture(scope="module")
+def from_zarr(tmp_path_factory):
+    zarr, folder = pytest.importorskip("zarr"), tmp_path_factory.mktemp("zarr")
+    for name, values in (("a", A), ("b", B)):
+        zarr.create_array(folder / name, data=values, chunks=(20, 20))
+    return da.from_zarr(folder / "a"), da.from_zarr(folder / "b")
+
+
+@pytest.mark.parametrize("step", ["Surveying", "Multiplying", "Finishing"])
+@pytest.mark.parametrize("how", ["frozen", "killed", "retired"])
+def test_a_worker_may_be_lost_at_any_step(client, from_zarr, how, step, worker_0_goes_first, tmp_path, monkeypatch):
+    is_behind = Crew.is_behind
+    monkeypatch.setattr(Crew, "is_behind", lambda *given: (tmp_path / "reached").exists() and is_behind(*given))
+    with thawed_afterwards(client) as (address, _):
+        client.run(dask_faults.stop_at, step, how, tmp_path, workers=[address])
+        with retiring(client, address, tmp_path) if how == "retired" else nullcontext():
+            found, report = product(client, *from_zarr, split=(2, 1))
+    assert (tmp_path / "reached").exists()
+    assert_same_bits(found, A @ B)
+    assert report.faulty == ()
+    if how != "frozen":
+        until(lambda: address not in client.nthreads())
+
+
+def test_the_result_does_not_lie_on_a_worker_that_froze_after_its_work(client, worker_0_goes_first, monkeypatch):
+    tile(monkeypatch, 1, 15, 31, 38)
+
+    def freeze_at_the_end(event):
+        if event.tiles_done == event.tiles:
+            freeze(pid)
+            threading.Event().wait(0.02)  # so that its last answer is no longer fresh
+
+    with thawed_afterwards(client) as (address, pid):
+        result = rsmatmul.dask.matmul(lazy(A), lazy(B), progress=freeze_at_the_end)
+        assert [address] not in map(list, client.who_has(result).values())
+        assert_same_bits(np.concatenate(client.gather(list(dict(result.dask).values()))), A @ B)
+
+
+def test_a_chunk_that_only_a_lost_worker_holds_is_named_with_it(client, monkeypatch):
+    with thawed_afterwards(client) as (address, pid):
+        a = da.from_delayed(client.scatter(A, workers=[address], hash=False), A.shape, A.dtype)
+        freeze(pid)
+        with pytest.raises(rs.NotEnoughResults, match=f"Only {address} holds"):
+            product(client, a, timeout=2.5)
+        wait = Crew.wait
+        monkeypatch.setattr(Crew, "wait", lambda crew: (state(pid) == "T" and os.kill(pid, signal.SIGKILL), wait(crew)))
+        with pytest.raises(rs.NotEnoughResults, match=f"lost with {address}"):
+            product(client, a)
+
+
+def test_a_worker_that_joins_is_used(client):
+    found, report = product(client, inject={0: Crash(), 1: Hang(), 2: Hang(), 3: Hang()}, retries=9)
+    assert_same_bits(found, A @ B)
+    assert (report.used, report.reasons[0]) == ((4,), "has left the Dask cluster")
+
+
+# ---- The client ----
+
+
+def test_the_client_need_not_be_the_default_one(client):
+    script = f"""
+import dask.array as da, distributed, numpy as np, rsmatmul as rs, rsmatmul.dask
+with distributed.Client({client.scheduler.address!r}, set_as_default=False) as client:
+    print(rs.matmul([[2]], [[3]], cluster=client).item())
+    a = da.ones((1, 4), dtype=int)
+    print(client.compute(rsmatmul.dask.matmul(a, a.T, client)).result().item())
+    try:
+        rsmatmul.dask.matmul(a, a.T)
+    except ValueError as error:
+        print(error)
+"""
+    done = run(sys.executable, "-c", script)
+    assert done.stdout.startswith("6\n4\nthere is no current Dask client"), done.stderr
+
+
+def test_an_asynchronous_client_is_served_from_another_thread_only(client):
+    calls = [partial(rs.matmul, A, B), lambda cluster: product(cluster)[0]]
+
+    async def main():
+        async with distributed.Client(client.scheduler.address, asynchronous=True, set_as_default=False) as own:
+            for call in calls:
+                with pytest.raises(TypeError, match=r"asyncio\.to_thread"):
+                    call(cluster=own)
+                assert_same_bits(await asyncio.to_thread(call, cluster=own), A @ B)
+
+    asyncio.run(main())
+
+
+def test_a_needed_worker_that_is_retired_is_missed(client, tmp_path):
+    keywords = {"cluster": client, "split": (2, 2), "inject": {0: Gate(tmp_path)}, "timeout": 60}
+    with retiring(client, address := addresses(client)[0], tmp_path), pytest.raises(rs.NotEnoughResults) as caught:
+        rs.matmul(A, B, **keywords)
+    assert caught.value.report.reasons[0] == "has left the Dask cluster"
+    until(lambda: address not in client.nthreads())
+
+
+def test_a_fork_does_not_inherit_a_transfer(client, monkeypatch):
+    rs.matmul(A, B, cluster=client)
+    sending, condition = transport._transfers[os.getpid()]
+    with condition, monkeypatch.context() as child:
+        sending.update(addresses(client))
+        child.setattr(transport, "os", type("Child", (), {"getpid": staticmethod(lambda: -1)}))
+        try:
+            assert_same_bits(rs.matmul(A, B, cluster=client, timeout=30), A @ B)
+        finally:
+            sending.clear()
+
+
+def test_a_thread_that_cannot_start_is_told_of(client, monkeypatch):
+    start = threading.Thread.start
+
+    def refuse(thread):
+        if thread.name.startswith("rsmatmul"):
+            raise RuntimeError("can't start new thread")
+        start(thread)
+
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    with pytest.raises(OSError, match="ulimit"):
+        rs.matmul(A, B, cluster=client)
