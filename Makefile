@@ -30,10 +30,11 @@ bench: $(VENV)/.test
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python benchmarks/run.py $(ARGS)
 
 # An sdist, and a wheel built from it. auditwheel gives the wheel the oldest manylinux tag that its symbols allow.
-# LDSHARED keeps the folders of this machine's Python out of the wheel's search path for libraries.
+# LDSHARED keeps the folders of this machine's Python out of the wheel's search path for libraries. It also links
+# an extension that calls nothing in the C library to that library, since auditwheel refuses one without.
 wheel: $(VENV)/.wheel
 	rm -rf $(DIST)/unchecked
-	RSMATMUL_REQUIRE_C=1 LDSHARED="$(CC) -shared" $(BIN)/python -m build --outdir $(DIST)/unchecked
+	RSMATMUL_REQUIRE_C=1 LDSHARED="$(CC) -shared -Wl,--no-as-needed" $(BIN)/python -m build --outdir $(DIST)/unchecked
 	PATH="$(abspath $(BIN)):$$PATH" auditwheel repair --wheel-dir $(DIST) $(DIST)/unchecked/*.whl
 	mv $(DIST)/unchecked/*.tar.gz $(DIST)
 	rm -r $(DIST)/unchecked

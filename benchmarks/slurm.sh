@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
-# Runs mpi/job.sbatch under a real Slurm, on four hosts made of network namespaces, and disturbs it in mid-job.
+# Runs mpi/job.sbatch under a real Slurm, on five hosts made of network namespaces, and disturbs it in mid-job.
 # Needs root, iproute2, Slurm and munge (Debian: slurm-wlm), Open MPI, and python and rsmatmul on PATH.
-# Usage: slurm.sh [TRIAL ...], from: undisturbed requeued cancelled worker_killed host_lost
+# Usage: slurm.sh [TRIAL ...], from: undisturbed requeued cancelled worker_killed master_killed host_crashed host_lost
 set -euo pipefail
 if [ -z "${INSIDE:-}" ]; then
     work=$(mktemp -d)
@@ -12,7 +12,7 @@ if [ -z "${INSIDE:-}" ]; then
 fi
 work=$INSIDE
 script=$(realpath "$(dirname "$0")/../mpi/job.sbatch")
-hosts=(host1 host2 host3 host4)
+hosts=(host1 host2 host3 host4 host5) # a job takes three, and two trials each lose one
 
 make_network() {
     mount -t tmpfs none /run
@@ -86,16 +86,19 @@ last_host() { scontrol show hostnames "$(job_field NodeList)" | tail -n 1; }
 undisturbed() { :; }
 requeued() { scontrol requeue "$job"; }
 cancelled() { scancel "$job"; }
-host_lost() {
-    local host
-    host=$(last_host)
-    ip link set "to-$host" down
-    ip netns pids "$host" | xargs kill -KILL
-}
-worker_killed() {
+kill_rank() {
     for process in $(ip netns pids "$(last_host)"); do
-        if grep -qzx OMPI_COMM_WORLD_RANK=5 "/proc/$process/environ"; then kill -KILL "$process"; fi
+        if grep -qzx "OMPI_COMM_WORLD_RANK=$1" "/proc/$process/environ"; then kill -KILL "$process"; fi
     done
+}
+master_killed() { kill_rank 2; }
+worker_killed() { kill_rank 5; }
+# Its connections are closed, so MPI notices at once.
+host_crashed() { ip netns pids "$(last_host)" | xargs kill -KILL; }
+# It falls silent, so only Slurm notices.
+host_lost() {
+    ip link set "to-$(last_host)" down
+    host_crashed
 }
 
 # The workers are slowed, so that the job lasts long enough to be disturbed.
@@ -124,4 +127,4 @@ import numpy as np
 rng = np.random.default_rng(0)
 np.save('a.npy', rng.integers(0, 1000, (3000, 32)))
 np.save('b.npy', rng.integers(0, 1000, (32, 3000)))"
-for name in ${@:-undisturbed requeued cancelled worker_killed host_lost}; do trial "$name"; done
+for name in ${@:-undisturbed requeued cancelled worker_killed master_killed host_crashed host_lost}; do trial "$name"; done

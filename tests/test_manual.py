@@ -6,6 +6,7 @@ import os
 import re
 import sys
 
+import numpy as np
 import pytest
 
 import rsmatmul as rs
@@ -145,6 +146,16 @@ def test_examples(script, tmp_path):
         assert_ran(on_mpi("launch", ranks_for(code), script, cwd=tmp_path))
     else:
         assert_ran(run(sys.executable, script, cwd=tmp_path, isolated=uses_dask(code)))
+
+
+@pytest.mark.cluster
+@pytest.mark.parametrize("masters", [1, 2])
+def test_the_ready_job(tmp_path, masters):
+    a = np.arange(9).reshape(3, 3)
+    np.save(tmp_path / "a.npy", a)
+    words = ["a.npy", "a.npy", "-o", "c.npy", "--masters", masters]
+    assert_ran(on_mpi("launch", masters + 1, ROOT / "mpi" / "job.py", *words, cwd=tmp_path))
+    assert np.load(tmp_path / "c.npy").tolist() == (a @ a).tolist()
 
 
 @pytest.mark.cluster
