@@ -182,3 +182,12 @@ def test_the_lanes_of_a_stack_are_corrected_together(rng, inject, verify):
     product, report = rs.matmul(a, b, inject=inject, verify=verify, **keywords)
     assert_same(product, a @ b)
     assert report.faulty == tuple(inject)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("memory", [None, "1MB"])
+def test_without_a_split_any_one_result_gives_the_product(rng, scheme, memory):
+    a, b = rng.integers(-999, 999, (20, 3000)), rng.integers(-999, 999, (3000, 20))
+    inject = {} if scheme == "uncoded" else {0: Garbage()}
+    keywords = {"scheme": scheme, "split": (1, 1), "inject": inject, "memory": memory}
+    assert_same(rs.matmul(a, b, **keywords), a @ b)

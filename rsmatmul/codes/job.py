@@ -10,7 +10,7 @@ import numpy as np
 from ..field.elementwise import Array
 from ..field.field import Field
 from ..field.lanes import Lanes
-from .encoding import Encoder
+from .encoding import Encoder, plain_shares
 from .operation import Canvas, Operation, Probe, Shape, Window
 from .schemes.base import Scheme
 
@@ -77,8 +77,19 @@ class Job:
             yield field, lanes, {key: self.by_lane(result)[lanes] for key, result in results.items()}
 
     def recover(self, results: Mapping[int, Array], dtype: np.dtype[Any] | None = None) -> Canvas:
-        """The scheme's outputs, from correct results by share that are enough."""
-        canvas = self.operation.canvas(self.lanes, dtype or self.lanes.dtype)
+        """The scheme's outputs, from correct results by share that are enough. It may take one of those over."""
+        dtype = dtype or self.lanes.dtype
         words = {share: self.by_lane(result) for share, result in results.items()}
+        for share, word in words.items():
+            if self._is_the_product(share) and word.dtype == dtype and word.flags.writeable:
+                return Canvas([word], word.view)
+        canvas = self.operation.canvas(self.lanes, dtype)
         self.scheme.recover(self.lanes, words, canvas.outputs)
         return canvas
+
+    def _is_the_product(self, share: int) -> bool:
+        """Whether a share is the operands as they are, with no split, padding or weight."""
+        cuts = self.operation.left, self.operation.right
+        if not all(cut.grid == (1, 1) and cut.block == cut.whole for cut in cuts):
+            return False
+        return all(share in plain_shares(self.scheme, self.lanes.moduli, side) for side in (0, 1))
