@@ -160,11 +160,11 @@ def test_every_prime_of_one_byte(kernel, rng):
 
 def test_primes_around_the_limit_of_sums_in_doubles(kernel, rng):
     values = rng.integers(-(2**63), 2**63, (1, 1, 200))
-    for bits in range(19, 27):
-        for p in itertools.islice(odd_primes(7 * 2**bits // 5), 3):
-            _, out = room_for((p,), values.shape)
-            converter().residues(values, 2, None, 64, (p,), out, None)
-            assert_same(out[0], values % p)
+    for bits in np.linspace(19, 27, 60):
+        p = next(odd_primes(int(2**bits)))
+        _, out = room_for((p,), values.shape)
+        converter().residues(values, 2, None, 64, (p,), out, None)
+        assert_same(out[0], values % p)
 
 
 def test_values_past_the_stated_bits_do_no_harm(kernel):

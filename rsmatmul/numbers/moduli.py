@@ -27,6 +27,8 @@ _CEILINGS = (1 << 8, 1 << 11, 1 << 16, 1 << 21, 1 << 31, 1 << 42, transform.PRIM
 _FLOAT64_MULTIPLY_ADD = 0.04
 _PER_BYTE = 0.6  # reducing, encoding, checking and decoding it
 _PER_LANE = 2_000  # the calls
+# A thinner product, with its check, takes about as long as one of this width.
+_THINNEST = 16
 
 # Of a task: height, inner and width.
 Sides: TypeAlias = tuple[int, int, int]
@@ -82,7 +84,8 @@ class Demands:
 def _cost(kernel: str, sides: Sides, primes: tuple[int, ...]) -> float:
     height, inner, width = sides
     entries = height * inner + inner * width + 2 * height * width
-    product = height * inner * width * dispatch.available()[kernel].cost(primes[0]) * _FLOAT64_MULTIPLY_ADD
+    multiply_adds = inner * max(height, width) * max(min(height, width), _THINNEST)
+    product = multiply_adds * dispatch.available()[kernel].cost(primes[0]) * _FLOAT64_MULTIPLY_ADD
     return len(primes) * (product + entries * narrowest(primes[0]).itemsize * _PER_BYTE + _PER_LANE)
 
 

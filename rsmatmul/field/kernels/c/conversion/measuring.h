@@ -47,7 +47,8 @@ INLINE void measure_columns(const int64_t *from, patch at, number_type type, con
     double *squares = (double *)place(facts, SQUARES, at.matrix, at.column);
     for (ptrdiff_t j = 0; j < at.width; j += SLOTS) {
         ptrdiff_t count = at.width - j;
-        tally t = {load_some(largest + j, 8, true, count), all_longs(0), (doubles)load_some(squares + j, 8, true, count)};
+        tally t = {.largest = load_some(largest + j, 8, true, count)};
+        t.squares = (doubles)load_some(squares + j, 8, true, count);
         if (type == REAL)
             t.below_unit = load_some(unit + j, 8, true, count) - 1;
         for (ptrdiff_t i = 0; i < at.height; i++)

@@ -149,7 +149,9 @@ INLINE void sum_limbs(const splitter *s, const prime_weights *w, ptrdiff_t count
         width == 8 ? sum_wide(s, w, count, 8, out) : sum_wide(s, w, count, width, out);
 }
 
-INLINE int64_t times_power_of_two(int64_t x, int bits, int64_t p) { return ((unsigned __int128)x << bits) % (uint64_t)p; }
+INLINE int64_t times_power_of_two(int64_t x, int bits, int64_t p) {
+    return ((unsigned __int128)x << bits) % (uint64_t)p;
+}
 
 static void pack_byte_weights(const prime_weights *w, int limb, int64_t power) {
     uint32_t packed[2] = {0, 0};
