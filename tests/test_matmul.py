@@ -121,14 +121,14 @@ def test_trusting_everyone_is_not_called_verified():
 
 @pytest.mark.parametrize("hung", [(), (6, 7)])
 @pytest.mark.parametrize("a", [A, A * 0.1])
-def test_a_flipped_bit_in_every_result_is_repaired(a, hung):
+def test_a_flipped_bit_in_every_result_is_corrected(a, hung):
     inject = dict.fromkeys(range(8), BitFlip()) | dict.fromkeys(hung, Hang())
     product, report = rs.matmul(a, B, inject=inject, **EIGHT)
     assert_same(product, rs.matmul(a, B))
     assert (report.verified, report.used) == (True, ())
 
 
-def test_repair_spares_the_wait_for_hung_workers():
+def test_correcting_spares_the_wait_for_hung_workers():
     product, _ = rs.matmul(A, B, inject=dict.fromkeys(range(3), BitFlip()) | {6: Hang(), 7: Hang()}, **EIGHT)
     assert_same(product, A @ B)
 
@@ -316,19 +316,19 @@ def test_the_secrets_are_enough_for_the_stated_chance(monkeypatch, p):
     assert Fraction(998, prime) ** drawn[0][0] <= Fraction(1, 2**64)
 
 
-def test_a_long_repair_gives_way_to_honest_results(monkeypatch):
-    repairing = threading.Event()
+def test_a_long_correction_gives_way_to_honest_results(monkeypatch):
+    correcting = threading.Event()
 
-    def endless_repair(job, group, results, decoder, keep_going):
-        repairing.set()
+    def endless_correction(job, group, results, decoder, keep_going):
+        correcting.set()
         while keep_going():
             time.sleep(0.001)
 
     def late(result):
-        repairing.wait()
+        correcting.wait()
         return result
 
-    monkeypatch.setattr("rsmatmul.codes.acceptance.repair", endless_repair)
+    monkeypatch.setattr("rsmatmul.codes.acceptance.correct", endless_correction)
     inject = dict.fromkeys(range(4), BitFlip()) | {6: late, 7: late}
     assert rs.matmul(A, B, inject=inject, **EIGHT)[1].used == (4, 5, 6, 7)
 

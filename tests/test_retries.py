@@ -39,7 +39,7 @@ def test_without_an_honest_worker_it_raises_and_without_retries_it_names_them(tr
         rs.matmul(A, B, inject=dict.fromkeys(range(3), trouble))
 
 
-def test_scattered_corruption_is_still_repaired():
+def test_scattered_corruption_is_still_corrected():
     inject = dict.fromkeys(range(6), BitFlip()) | {6: Hang(), 7: Hang()}
     assert_same(rs.matmul(A, B, retries=1, split=(2, 2), workers=8, inject=inject), A @ B)
 

@@ -26,7 +26,7 @@ from .options import Options
 
 # Seconds of silence after which the master puts its idle time to use.
 _LULL = 0.05
-# Seconds past the timeout that a repair of results already in hand may take, or another master.
+# Seconds past the timeout that a correction of results already in hand may take, or another master.
 OVERTIME = 1.0
 # Seconds of silence after which storing stops waiting. Whoever is left gets its share with the first product.
 _QUIET = 1.0
@@ -81,7 +81,7 @@ class Dispatcher:
         """Give every share to its first worker. Those that misbehave go first: that is the hard case."""
         number, options = self._next_number(), self._options
         self._unread[number] = deque()
-        keep_going = partial(_may_keep_repairing, self._session, self._unread, number, self._deadline + OVERTIME)
+        keep_going = partial(_may_keep_correcting, self._session, self._unread, number, self._deadline + OVERTIME)
         acceptance = Acceptance(job, options.rule, second_tries=options.retries > 0, keep_going=keep_going)
         roster = Roster(acceptance, options.retries, self._standing, time.monotonic())
         flight = Flight(job, number, roster, plan_conducts(self._adversaries, job))
@@ -231,10 +231,10 @@ def _file(arrival: Arrival | None, unread: dict[int, deque[Arrival]]) -> None:
         unread[arrival.assignment.job_number].append(arrival)
 
 
-def _may_keep_repairing(
+def _may_keep_correcting(
     session: Session, unread: dict[int, deque[Arrival]], job_number: int, deadline: float, more_may_come: bool
 ) -> bool:
-    """A long repair gives way to any arrival for its job, which may make it needless."""
+    """A long correction gives way to any arrival for its job, which may make it needless."""
     if more_may_come and not unread[job_number]:
         _file(session.poll(0, 1), unread)
     return not (more_may_come and unread[job_number]) and time.monotonic() < deadline

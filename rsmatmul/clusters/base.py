@@ -51,7 +51,10 @@ class Assignment:
 
 @dataclass(frozen=True)
 class Arrival:
-    """News of an assignment: its result, or the reason that its worker is missing or faulty."""
+    """News of an assignment: its result, or the reason that its worker is missing or faulty.
+
+    The master may keep a result and write to it, so a transport never uses its memory again.
+    """
 
     assignment: Assignment
     kind: Literal["answered", "missing", "faulty"]

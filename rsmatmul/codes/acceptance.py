@@ -24,7 +24,7 @@ from ..report import Report
 from .agreement import Agreement, Verdict
 from .job import OUT_OF_RANGE, Job, malformation
 from .operation import Canvas
-from .repair import Damage, repair
+from .scattered import Damage, correct
 from .schemes.base import Group, Scheme
 from .verification import Verifier
 
@@ -67,7 +67,7 @@ class Acceptance:
     """Knows shares, and not who computes them. Each is reported to `answer`, `accuse` or `lose`.
 
     That closes the share. But with `second_tries`, a share that failed stays pending until it is
-    answered rightly or given up. A long repair asks `keep_going` whether it may go on, and tells it
+    answered rightly or given up. A long correction asks `keep_going` whether it may go on, and tells it
     whether any share is still pending.
     """
 
@@ -91,9 +91,9 @@ class Acceptance:
         self.faulty: dict[int, str] = {}
         self._missing = {share: "no result given" for share in range(scheme.workers) if share not in self.pending}
         self._good: dict[int, Array] = {}
-        self._repairable: dict[int, Array] = {}
-        self._repaired: dict[int, Array] = {}
-        self._repair_tried_with = 0
+        self._correctable: dict[int, Array] = {}
+        self._corrected: dict[int, Array] = {}
+        self._correction_tried_with = 0
         self._damage = Damage(job)
         self._whole_results_may_do = True
         self._faults = rule.faults or 0
@@ -139,13 +139,13 @@ class Acceptance:
         residues, flaw = self.examine(share, result)
         if flaw is None and residues is not None:
             self._good[share] = residues
-            for earlier in (self.faulty, self._missing, self._repairable):
+            for earlier in (self.faulty, self._missing, self._correctable):
                 earlier.pop(share, None)
             self.pending.remove(share)
             self._settle(setback=False)
         else:
             if residues is not None:
-                self._repairable.setdefault(share, residues)
+                self._correctable.setdefault(share, residues)
             self._fail([share], self.faulty, flaw or "")
         return flaw
 
@@ -182,8 +182,8 @@ class Acceptance:
         _ = self._verifier
 
     def lull(self) -> None:
-        """Nothing is arriving: try to repair wrong results instead of waiting."""
-        if self.verdict is Verdict.WAITING and not self._rule.audit and self._try_repair():
+        """Nothing is arriving: try to correct wrong results instead of waiting."""
+        if self.verdict is Verdict.WAITING and not self._rule.audit and self._try_correcting():
             self.verdict = Verdict.ACCEPTED
 
     def _expect(self, share: int) -> None:
@@ -225,9 +225,9 @@ class Acceptance:
                 self._whole_results_may_do = self._decodable(self._good.keys() | self.pending)
             if self._whole_results_may_do:
                 return
-            if self._try_repair():
+            if self._try_correcting():
                 self.verdict = Verdict.ACCEPTED
-            elif not self.pending or not self._may_repair_later(recheck=setback):
+            elif not self.pending or not self._may_correct_later(recheck=setback):
                 self.verdict = Verdict.FAILED
 
     def _settle_by_agreement(self) -> None:
@@ -244,39 +244,39 @@ class Acceptance:
     def _short_groups(self, shares: Collection[int]) -> list[Group]:
         return [group for group in self._job.scheme.groups if group.count(shares) < group.k]
 
-    def _can_repair(self) -> bool:
-        # A stated `faults` asks for whole results that agree, which repaired ones are not.
-        return bool(self._repairable and self._job.scheme.groups and self._rule.verify and not self._faults)
+    def _can_correct(self) -> bool:
+        # A stated `faults` asks for whole results that agree, which corrected ones are not.
+        return bool(self._correctable and self._job.scheme.groups and self._rule.verify and not self._faults)
 
-    def _try_repair(self) -> bool:
-        held = self._good | self._repairable
-        if not self._can_repair() or len(held) == self._repair_tried_with:
+    def _try_correcting(self) -> bool:
+        held = self._good | self._correctable
+        if not self._can_correct() or len(held) == self._correction_tried_with:
             return False
         short = self._short_groups(self._good)
         if any(group.count(held) < group.k + 2 for group in short):
             return False
         mended: dict[int, Array] = {}
         for group in short:
-            results = repair(self._job, group, held, self._rule.decoder, self._keep_going) or {}
+            results = correct(self._job, group, held, self._rule.decoder, self._keep_going) or {}
             lacking = group.k - group.count(self._good)
             chosen = [share for share in results if share not in self._good][:lacking]
             if not chosen or not all(self._passes(share, results[share]) for share in chosen):
-                self._repair_tried_with = len(held) if self._keep_going() else 0  # if it was cut short, try again
+                self._correction_tried_with = len(held) if self._keep_going() else 0  # if it was cut short, try again
                 return False
             mended |= {share: results[share] for share in chosen}
-        self._repaired = mended
+        self._corrected = mended
         for share in mended.keys() & self.faulty.keys():
             self.faulty[share] += "; corrected entry by entry"
         return True
 
-    def _may_repair_later(self, recheck: bool) -> bool:
-        """Whether repair may yet work. An honest arrival changes nothing here, so it is not rechecked."""
-        if not self._can_repair():
+    def _may_correct_later(self, recheck: bool) -> bool:
+        """Whether correcting may yet work. An honest arrival changes nothing here, so it is not rechecked."""
+        if not self._can_correct():
             return False
         if not recheck:
             return True
         # A share that is pending may yet be answered rightly, whatever came for it before.
-        wrong = {share: result for share, result in self._repairable.items() if share not in self.pending}
+        wrong = {share: result for share, result in self._correctable.items() if share not in self.pending}
         for group in self._short_groups(self._good.keys() | self.pending):
             radius = (group.count(self._good.keys() | wrong.keys() | self.pending) - group.k) // 2
             if radius < 1 or self._damage.is_hopeless(wrong, group.members, radius):
@@ -289,10 +289,10 @@ class Acceptance:
         """The filled canvas. Raises unless the results were accepted."""
         if self.verdict is not Verdict.ACCEPTED:
             raise self.failure()
-        self._repairable.clear()
-        canvas = self._job.recover(self._good | self._repaired, dtype)
+        self._correctable.clear()
+        canvas = self._job.recover(self._good | self._corrected, dtype)
         # Only the shares' numbers matter from here on, and the result needs their memory.
-        self._good, self._repaired = dict.fromkeys(self._good, _DECODED), {}
+        self._good, self._corrected = dict.fromkeys(self._good, _DECODED), {}
         return canvas
 
     def confirm(self, canvas: Canvas) -> Array:

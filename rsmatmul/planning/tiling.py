@@ -129,6 +129,7 @@ class Footprint:
     rounds: int  # secret vectors on each side of the check
     jobs_at_once: int
     tasks_at_once: int
+    tasks_are_copied: bool
     batch_bytes: int  # of shares that each encoder makes ahead
     window_bytes: tuple[float, float]  # for an entry of a, and of b, while its window is converted
     value_bytes: float  # for an entry of a tile, while it is restored and written
@@ -152,9 +153,9 @@ class Footprint:
         a_share, b_share = entry_bytes * a_height * a_depth, entry_bytes * b_depth * b_width
         result = entry_bytes * height * width
         residues = inner * (m * a_share + n * b_share)
-        batches = _least(scheme.workers * a_share, self.batch_bytes) + _least(
-            scheme.workers * b_share, self.batch_bytes
-        )
+        # A side that is not split has its one block for every share.
+        a_made, b_made = a_share * (m * inner > 1), b_share * (n * inner > 1)
+        batches = _least(scheme.fewest * a_made, self.batch_bytes) + _least(scheme.fewest * b_made, self.batch_bytes)
         # U A and B V, each twice while it is put together; U, V and a block times V; and the pairs' fingerprints.
         sketched = m * _least(a_height, self.rounds) + n * _least(width, self.rounds)
         sketches = 2 * entry_bytes * sketched * job.terms * reach.all_terms
@@ -162,7 +163,7 @@ class Footprint:
         pairs = 3 * entry_bytes * m * n * inner**2 * _least(height, self.rounds) * _least(width, self.rounds)
         objects = _JOB_BYTES + _SHARE_BYTES * scheme.workers
         one_job = residues + batches + sketches + secrets + pairs + scheme.workers * result + objects
-        travelling = self.tasks_at_once * (a_share + b_share)
+        travelling = self.tasks_at_once * (a_share + b_share if self.tasks_are_copied else a_made + b_made)
 
         # The master does one of these two at a time.
         a_window = self.window_bytes[0] * job.stack * m * a_height * inner * a_depth

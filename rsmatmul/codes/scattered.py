@@ -23,21 +23,21 @@ _SAMPLED_ROWS = 8
 _Row: TypeAlias = tuple[int, int]  # the lane, and the row in it
 
 
-def repair(
+def correct(
     job: Job, group: Group, results: Mapping[int, Array], decoder: str, keep_going: Callable[[], bool]
 ) -> dict[int, Array] | None:
     """The group's results with every entry decoded by itself, or None if one cannot be."""
-    repaired = {share: results[share] for share in group.members if share in results}
+    mended = {share: results[share] for share in group.members if share in results}
     for field, lanes, words in job.by_prime(group.among(results)):
         corrected = correct_each(job.scheme.points(field), group.k, words, decoder, keep_going)
         if corrected is None:
             return None
         for position, values in corrected.items():
             share = group.members[position]
-            if repaired[share] is results[share]:
-                repaired[share] = results[share].copy()
-            job.by_lane(repaired[share])[lanes] = values
-    return repaired
+            if mended[share] is results[share]:
+                mended[share] = results[share].copy()
+            job.by_lane(mended[share])[lanes] = values
+    return mended
 
 
 class Damage:
