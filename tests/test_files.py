@@ -181,6 +181,7 @@ MARKET = "%%MatrixMarket matrix "
         (b"PK\5\6" + bytes(18), "zip archive"),
         (MARKET + "array pattern general\n1 1\n", "banner"),
     ],
+    ids=lambda value: "bytes" if isinstance(value, bytes) else None,  # compressed ones hold the time
 )
 def test_bad_files_are_refused_with_the_place(read, content, words):
     with pytest.raises(ValueError, match=f"m.csv: .*{words}"):

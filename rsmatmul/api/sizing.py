@@ -183,12 +183,12 @@ class Sizing:
             rounds(min(embedding.primes)),
             jobs_at_once,
             tasks,
-            setting.transport.is_remote,
             self.budget.part(_BATCH_PART, BATCH_BYTES) if setting.options.memory else self._default_batch(),
             (a_bytes, b_bytes),
             value_bytes * (1 if setting.options.checkpoint is None else 2),
             reach,
             scratch,
+            tasks_are_copied=setting.transport.is_remote,
             margin=_STORING_MARGIN if self.only_stores else 1,
             keeps_windows=embedding.leaves_doubt and not is_held,
         )

@@ -129,13 +129,14 @@ class Footprint:
     rounds: int  # secret vectors on each side of the check
     jobs_at_once: int
     tasks_at_once: int
-    tasks_are_copied: bool
     batch_bytes: int  # of shares that each encoder makes ahead
     window_bytes: tuple[float, float]  # for an entry of a, and of b, while its window is converted
     value_bytes: float  # for an entry of a tile, while it is restored and written
     reach: Reach
     #: What the kernels, the readers and the writer take for a job of given sizes. It is slow to ask.
     scratch: Callable[[Sizes], int]
+    #: Whether a share that is a plain block takes memory again on its way.
+    tasks_are_copied: bool = True
     #: The arrays are counted this many times.
     margin: float = 1
     #: Whether a job whose terms are not cut holds on to its windows as they were read, to settle roundings from.
