@@ -106,6 +106,8 @@ def test_variables_inherited_from_another_job(tmp_path):
     words = ["multiply", "a.csv", "a.csv", "--backend", "mpi", "--split", "1x1", "--workers", "1", "-q"]
     done = rsmatmul(*words, isolated=True, cwd=tmp_path, env=inherited)
     assert (done.returncode, done.stdout) == (0, "7,10\n15,22\n"), done.stderr
+    foreign = "PMI_RANK" if is_open_mpi() else "OMPI_COMM_WORLD_RANK"
+    assert launch(tmp_path, 1, f"import os; print({foreign!r} in os.environ)", env=inherited).stdout == "False\n"
 
 
 @pytest.mark.cluster

@@ -3,6 +3,7 @@
 import _thread
 import ctypes
 import os
+import queue
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -156,24 +157,27 @@ test_threads.check_a_setting_for_each_thread(sys.argv[1])
 
 
 def test_an_exception_at_any_moment_leaves_no_helper_at_work():
-    at_work, taken = set(), []
+    at_work = set()
     caller = threading.get_ident()
 
-    def work(item):
-        if threading.get_ident() == caller:
-            until(lambda: taken)
-        else:
+    def call():
+        began = queue.SimpleQueue()
+
+        def work(item):
+            if threading.get_ident() == caller:
+                began.get(timeout=60)
+                return
             at_work.add(item)
-            taken.append(item)
-            time.sleep(0.002)  # only makes it likely that a helper which was left behind is seen
+            began.put(item)
+            time.sleep(0.01)  # only makes it likely that a helper which was left behind is seen
             at_work.remove(item)
 
+        threads.for_each(work, range(2), 2)
+
     budget, moments = threads.budget(), 0
-    for _ in interrupted_at_every_moment(lambda: threads.for_each(work, range(3), 3)):
+    for _ in interrupted_at_every_moment(call):
+        time.sleep(0.001)  # likewise for one that starts late
         assert (at_work, threads.budget()) == (set(), budget)
-        taken.clear()
-        time.sleep(0.001)
-        assert taken == []
         moments += 1
     assert moments > 20
 
