@@ -388,6 +388,21 @@ def test_the_result_does_not_lie_on_a_worker_that_froze_after_its_work(client, w
         assert_same_bits(np.concatenate(client.gather(list(dict(result.dask).values()))), A @ B)
 
 
+def test_a_result_that_freezes_with_its_worker_is_made_up_for_and_takes_no_thread(client, worker_0_goes_first):
+    def freeze_once_it_has_multiplied(event):
+        if event.worker == 0 and state(pid) != "T":
+            freeze(pid)
+
+    def threads_in_use():
+        return client.run(lambda dask_worker: dask_worker.state.executing_count, workers=addresses(client)[1:])
+
+    with thawed_afterwards(client) as (_, pid):
+        keywords = {"split": (2, 1), "inject": dict.fromkeys((1, 2, 3), Delay(0.2))}
+        result = rsmatmul.dask.matmul(lazy(A), lazy(B), progress=freeze_once_it_has_multiplied, **keywords)
+        until(lambda: not any(threads_in_use().values()))
+    assert_same_bits(result.compute(), A @ B)
+
+
 def test_a_chunk_that_only_a_lost_worker_holds_is_named_with_it(client, monkeypatch):
     with thawed_afterwards(client) as (address, pid):
         a = da.from_delayed(client.scatter(A, workers=[address], hash=False), A.shape, A.dtype)

@@ -33,7 +33,8 @@ class Ballot:
             self._tries_left += bool(attempt.sources) and attempt.worker in self._crew.members
             return
         if self.agreed is not None:
-            self._judge(attempt.worker, note.claim)
+            if not isinstance(note.claim, Failure):  # what it was to fetch may have been freed by now
+                self._judge(attempt.worker, note.claim)
             return
         self._claims[attempt.worker] = note.claim
         if self._votes(note.claim) >= self._crew.quorum:

@@ -24,8 +24,10 @@ from .steps import Note, Step
 _TICK = 0.02
 # What Dask adds to any step, in seconds.
 _OVERHEAD = 0.02
-# Until a step of its kind has been timed, a try is far behind after this many seconds and ten times its estimate.
-_FIRST_PATIENCE = 1.0
+# A pace is a step's time over its estimate. This one is assumed until any is known,
+_FIRST_PACE = 10.0
+# and this many times those of other steps until one of the same name has been timed.
+_UNLIKE = 3.0
 # A worker that has missed so many heartbeats is taken to be frozen, until it sends one.
 _MISSED_HEARTBEATS = 3
 # Seconds for which a call that cannot go on waits for a nanny to replace a worker that has left.
@@ -154,8 +156,10 @@ class Crew:
         if not self._takes_work(attempt.worker):
             return True
         estimate = attempt.step.seconds + _OVERHEAD
-        paces = self._paces[attempt.step.name]
-        limit = far_behind_after([pace * estimate for pace in paces]) if paces else _FIRST_PATIENCE + 10 * estimate
+        paces: Iterable[float] = self._paces[attempt.step.name]
+        if not paces:
+            paces = [_UNLIKE * pace for others in self._paces.values() for pace in others] or [_FIRST_PACE]
+        limit = far_behind_after([pace * estimate for pace in paces])
         return time.monotonic() - attempt.began > patience * limit
 
     def record(self, worker: int, finding: Finding) -> None:

@@ -23,6 +23,7 @@ from ..codes.roster import Finding
 from ..display.words import counted, printable
 from .ballot import Ballot
 from .crew import Stuck, Try
+from .fetching import Result
 from .setting import Setting
 from .steps import Expected, Multiplying, Note
 
@@ -68,9 +69,13 @@ class Shares:
     def _within_reach(self) -> list[int]:
         return sorted(share for share, holding in self._right.items() if self._crew.is_awake(holding.worker))
 
-    def enough(self) -> dict[int, Holding]:
+    def enough(self) -> tuple[Result, ...]:
         """The fewest right results that determine the product, once `advance` has said that there are such."""
-        return {share: self._right[share] for share in self._lacking((), self._within_reach())}
+        chosen = {share: self._right[share] for share in self._lacking((), self._within_reach())}
+        addresses = self._crew.addresses
+        return tuple(
+            Result(share, worker, addresses[worker], str(data.key)) for share, (worker, data) in chosen.items()
+        )
 
     def advance(self) -> bool:
         """Start what is needed. True while enough right results are within reach."""

@@ -53,7 +53,7 @@ class _WorkerFootprint(Footprint):
 
         canvas = entry_bytes * rows * columns
         values = self.value_bytes * job.stack * rows * columns
-        finishing = scheme.fewest * results + canvas + np.maximum(terms_are_cut * canvas, values)
+        finishing = scheme.fewest * result + canvas + np.maximum(terms_are_cut * canvas, values)
 
         lines = _LINE_BYTES * job.stack * (rows + columns) + 4 * entry_bytes * self.rounds * (height + width)
         return np.maximum(multiplying, finishing) + lines + self.jobs_at_once * results

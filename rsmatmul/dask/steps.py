@@ -10,7 +10,7 @@ import hashlib
 import pickle
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import cloudpickle  # type: ignore[import-untyped]
 import numpy as np
@@ -34,11 +34,13 @@ from ..codes.matrix_product import (
 from ..codes.schemes import Scheme
 from ..codes.verification import Verifier
 from ..field.elementwise import Array
+from ..field.kernels import dispatch
 from ..field.lanes import Lanes
 from ..field.machine import floating, threads
 from ..numbers.embedding import Embedding, Kind
 from ..numbers.survey import Survey
 from ..operands import digest
+from .fetching import Result, fetch
 from .inputs import Held, Window
 
 # ---- Claims ----
@@ -98,9 +100,10 @@ class Finished(NamedTuple):
 
 
 class Spoiled(NamedTuple):
-    """Results that did not have their fingerprints when they were to be decoded, each as (job, share, worker)."""
+    """A job's decoded product was wrong, and so were these results. Without any, the decoding itself was."""
 
-    results: frozenset[tuple[int, int, int]]
+    job: int
+    results: frozenset[Result]
 
 
 @dataclass
@@ -132,7 +135,10 @@ def total_of(digests: Array) -> int:
 class Step(ABC):
     """Something that any worker can do."""
 
-    name: ClassVar[str]
+    @property
+    @abstractmethod
+    def name(self) -> str:
+        """Steps of one name are timed against each other."""
 
     @property
     def leaves_data(self) -> bool:
@@ -148,19 +154,22 @@ class Step(ABC):
     def run(self, held: Held, ledger: Ledger) -> tuple[Note, Array | None]: ...
 
 
-# A byte that is read, converted, moved or decoded, and a multiply-add of bytes.
-_BYTE_SECONDS, _PRODUCT_SECONDS = 1e-9, 5e-12
+# A byte that is read, converted, moved or decoded; and a multiply-add of float64, the unit of a kernel's cost.
+_BYTE_SECONDS, _PRODUCT_SECONDS = 1e-9, 4e-11
 
 
 @dataclass(frozen=True)
 class Surveying(Step):
     """Without a `kind`, only the digests are made."""
 
-    name = "survey"
     window: Window
     kind: Kind | None
     by_lines: bool = True
     shifts: Array | None = None
+
+    @property
+    def name(self) -> str:
+        return "survey"
 
     @property
     def seconds(self) -> float:
@@ -227,12 +236,15 @@ class Multiplying(Step):
     A window as it is stored is smaller than one share of its residues, so each worker encodes its own.
     """
 
-    name = "multiply"
     tile: TileFacts
     windows: tuple[Window, Window]
     shifts: Array | None
     share: int | None = None
     conduct: Conduct = HONEST
+
+    @property
+    def name(self) -> str:
+        return "sketch" if self.share is None else "multiply"
 
     @property
     def leaves_data(self) -> bool:
@@ -242,7 +254,9 @@ class Multiplying(Step):
     def seconds(self) -> float:
         (_, rows, columns), terms = self.tile.size, len(self.windows[0].terms)
         products = 0 if self.share is None else rows * terms * columns / self.tile.scheme.fewest
-        return self.tile.entry_bytes * (_BYTE_SECONDS * (rows + columns) * terms + _PRODUCT_SECONDS * products)
+        primes, lanes = self.tile.embedding.primes, self.tile.size[0] * len(self.tile.embedding.moduli)
+        multiplying = _PRODUCT_SECONDS * dispatch.current().cost(primes[0]) * lanes * products
+        return _BYTE_SECONDS * self.tile.entry_bytes * (rows + columns) * terms + multiplying
 
     def run(self, held: Held, ledger: Ledger) -> tuple[Note, Array | None]:
         job = self.tile.job(len(self.windows[0].terms))
@@ -294,22 +308,17 @@ class Multiplying(Step):
             return total, sketch, encoder.share(self.share) if len(blocks) == 1 else encoder.own_share(self.share)
 
 
-class Result(NamedTuple):
-    """A share's result, and the key under which a worker holds it."""
-
-    share: int
-    worker: int
-    key: str
-
-
 @dataclass(frozen=True)
 class Finishing(Step):
     """Decode each job of a tile, check it, add them up, and turn the sum into numbers."""
 
-    name = "finish"
     tile: TileFacts
     jobs: tuple[tuple[Expected, tuple[Result, ...]], ...]
     chunk_shape: Shape
+
+    @property
+    def name(self) -> str:
+        return "finish"
 
     @property
     def leaves_data(self) -> bool:
@@ -324,12 +333,16 @@ class Finishing(Step):
         job, embedding = self.tile.job(), self.tile.embedding
         probe = Freivalds(job.lanes, *self.tile.secrets(job), np.empty(0))
         products = None
-        for expected, results in self.jobs:
+        for index, (expected, results) in enumerate(self.jobs):
             with ledger.stage("decode"):
-                canvas = job.recover({result.share: held[result.key] for result in results})
+                arrays = dict(zip(results, fetch(results), strict=True))
+                canvas = job.recover({result.share: array for result, array in arrays.items()})
             with ledger.stage("verify"):
                 if tuple(_shortened(probe.fingerprint(output)) for output in canvas.outputs) != expected.outputs:
-                    return Note(self._spoiled(job, probe, held)), None
+                    found = {result: _shortened(probe.fingerprint(job.by_lane(x))) for result, x in arrays.items()}
+                    spoiled = [result for result in results if found[result] != expected.shares[result.share]]
+                    return Note(Spoiled(index, frozenset(spoiled))), None
+            del arrays
             with ledger.stage("decode"):
                 if products is None:
                     products = canvas.assemble()
@@ -343,17 +356,6 @@ class Finishing(Step):
         with ledger.stage("verify"):
             total = total_of(digest.line_digests(values.reshape(self.tile.size), 2, 0))
         return Note(Finished(total, restored.error_bound)), values
-
-    def _spoiled(self, job: Job, probe: Freivalds, held: Held) -> Spoiled:
-        """If it names no result, this worker's own decoding is wrong."""
-        return Spoiled(
-            frozenset(
-                (index, result.share, result.worker)
-                for index, (expected, results) in enumerate(self.jobs)
-                for result in results
-                if _shortened(probe.fingerprint(job.by_lane(held[result.key]))) != expected.shares[result.share]
-            )
-        )
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from .crew import Stuck, Try
 from .setting import Setting
 from .shares import Holding, Shares
 from .sizing import Sizing
-from .steps import Finished, Finishing, Multiplying, Note, Result, Spoiled, TileFacts, total_of
+from .steps import Finished, Finishing, Multiplying, Note, Spoiled, TileFacts, total_of
 from .surveying import Lines, shifts_of
 
 
@@ -89,13 +89,8 @@ class Tile:
 
     def _finishing(self, worker: int) -> Try:
         self._confirm_inputs()
-        chosen = [job.enough() for job in self._jobs]
-        jobs = tuple(
-            (job.expected, tuple(Result(share, held.worker, str(held.data.key)) for share, held in results.items()))
-            for job, results in zip(self._jobs, chosen, strict=True)
-        )
+        jobs = tuple((job.expected, job.enough()) for job in self._jobs)
         step = Finishing(self._facts, jobs, windows.shape_of(place_of(self._setting, self._region)))
-        holdings = [holding for results in chosen for holding in results.values()]
         ballot = self._ballot
 
         def hear(attempt: Try, note: Note | None) -> None:
@@ -107,7 +102,7 @@ class Tile:
             else:
                 self._crew.link.release(attempt.data)
 
-        return Try(step, worker, [held.data.key for held in holdings], hear, {held.worker for held in holdings})
+        return Try(step, worker, (), hear, sources={result.worker for _, results in jobs for result in results})
 
     def _confirm_inputs(self) -> None:
         """The primes are enough only for the values that were surveyed."""
@@ -124,8 +119,8 @@ class Tile:
                 "so the memory or arithmetic of the workers that decoded it is at fault; run the job again",
                 is_corrupt=True,
             )
-        for job, share, worker in spoiled.results:
-            self._jobs[job].disown(share, worker)
+        for result in spoiled.results:
+            self._jobs[spoiled.job].disown(result.share, result.worker)
         self._crew.link.release(*(holding.data for holding, _ in self._copies))
         self._ballot, self._copies = self._new_ballot(), []
 
