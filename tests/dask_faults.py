@@ -98,6 +98,10 @@ def stop_at(step, how, folder):
     _wrap(getattr(steps, step), "run", stop)
 
 
+def narrow_the_slabs():
+    _wrap(steps, "slab_terms", lambda *_: 5)
+
+
 def record_peaks():
     """Note the most that each step allocates."""
     import tracemalloc

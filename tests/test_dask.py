@@ -190,6 +190,24 @@ def test_tiles_and_chunks_need_not_meet(client, monkeypatch):
     assert (report.tiles, events[-1].tiles_done, events[-1].tiles) == (4, 4, 4)
 
 
+@pytest.mark.parametrize("split", [(1, 1), (2, 2)])
+def test_a_window_is_converted_in_slabs(client, split):
+    client.run(dask_faults.narrow_the_slabs)
+    a, b = X * _WIDE, Y / _WIDE[:, None]
+    found, _ = product(client, a, b, split=split)
+    assert_same_bits(found, rs.matmul(a, b))
+
+
+def test_decoding_leaves_a_lone_result_as_it_was(client, monkeypatch, worker_0_goes_first):
+    """Its holder finishes the tile before the other worker is asked to."""
+    tile(monkeypatch, 1, 26, 7, 24)
+    idle = Crew.idle
+    monkeypatch.setattr(Crew, "idle", lambda crew, *given: None if crew.open else idle(crew, *given))
+    found, report = product(client, X, Y)
+    assert_same_bits(found, XY)
+    assert report.faulty == ()
+
+
 def test_graphs_of_any_kind_are_read(client):
     random = da.random.default_rng(1).integers(-9, 9, (20, 12), chunks=7)
     held = client.persist(lazy(B[:12]))

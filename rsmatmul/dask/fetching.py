@@ -44,7 +44,8 @@ def fetch(results: Sequence[Result]) -> list[Array]:
     while not concurrent.futures.wait([request], _PATIENCE).done:
         if task.state != "executing":
             request.cancel()
-    return list(request.result())
+    arrays: list[Array] = request.result()
+    return arrays
 
 
 async def _fetch_one(worker: Any, result: Result) -> Any:

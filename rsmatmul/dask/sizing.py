@@ -17,6 +17,7 @@ from ..operands import digest
 from ..operands.windows import largest_shape
 from ..planning.tiling import Footprint, Reach, Sizes, best_tiling
 from .setting import Setting
+from .steps import slab_terms
 
 # Without memory=, a step takes this part of the smallest limit that Dask has set for a worker, and at most so much.
 _DEFAULT_PART, _DEFAULT_BYTES = 0.5, 2 << 30
@@ -42,8 +43,12 @@ class _WorkerFootprint(Footprint):
         result = entry_bytes * height * width
         results = result * np.ceil(max(self.terms, 1) / job.terms)  # one from each job of a tile
 
-        a_window = (job.stack * self.window_bytes[0] + entry_bytes) * rows * terms
-        b_window = (job.stack * self.window_bytes[1] + entry_bytes) * terms * columns
+        def window(side: int, lines: Any) -> Any:
+            """As it was read; and a slab of its residues, with that slab's share."""
+            slab = terms if scheme.inner > 1 else np.minimum(slab_terms(entry_bytes * lines), terms)
+            return lines * (job.stack * self.window_bytes[side] * terms + 2 * entry_bytes * slab)
+
+        a_window, b_window = window(0, rows), window(1, columns)
         shares = entry_bytes * (height + width) * depth
         sketched_rows = scheme.m * np.minimum(height, self.rounds)
         sketched_columns = scheme.n * np.minimum(width, self.rounds)
@@ -53,7 +58,7 @@ class _WorkerFootprint(Footprint):
 
         canvas = entry_bytes * rows * columns
         values = self.value_bytes * job.stack * rows * columns
-        finishing = scheme.fewest * result + canvas + np.maximum(terms_are_cut * canvas, values)
+        finishing = (scheme.fewest + 1) * result + canvas + np.maximum(terms_are_cut * canvas, values)
 
         lines = _LINE_BYTES * job.stack * (rows + columns) + 4 * entry_bytes * self.rounds * (height + width)
         return np.maximum(multiplying, finishing) + lines + self.jobs_at_once * results

@@ -31,6 +31,7 @@ from ..codes.matrix_product import (
     pair_fingerprints,
     right_sketch,
 )
+from ..codes.operation import Cut
 from ..codes.schemes import Scheme
 from ..codes.verification import Verifier
 from ..field.elementwise import Array
@@ -156,6 +157,8 @@ class Step(ABC):
 
 # A byte that is read, converted, moved or decoded; and a multiply-add of float64, the unit of a kernel's cost.
 _BYTE_SECONDS, _PRODUCT_SECONDS = 1e-9, 4e-11
+# The residues of a slab, and the terms that keep the kernels' loops long.
+_SLAB_BYTES, _SLAB_STEP = 12 << 20, 128
 
 
 @dataclass(frozen=True)
@@ -186,6 +189,11 @@ class Surveying(Step):
                 factor = self.kind.take(window.side, values, axis, private=True, shifts=self.shifts)
                 survey = source.survey(factor, window.stack, window.lines, window.terms)
         return Note(Surveyed(survey, digests)), None
+
+
+def slab_terms(term_bytes: Any) -> Any:
+    """How many terms are converted at one time, if each takes so many bytes of residues. It serves arrays too."""
+    return np.maximum(_SLAB_BYTES // term_bytes // _SLAB_STEP, 1) * _SLAB_STEP
 
 
 class _SeededLanes(Lanes):
@@ -289,23 +297,37 @@ class Multiplying(Step):
         self, window: Window, job: Job, secret: Array | None, held: Held, ledger: Ledger
     ) -> tuple[int, Array, Array | None]:
         """A window's digest, its sketch and its share."""
-        side, embedding = window.side, self.tile.embedding
+        side, lanes = window.side, job.lanes
         with ledger.stage("convert"):
             source = window.source(held)
             values = source.read(window.stack, window.lines, window.terms)
             total = total_of(digest.line_digests(values, source.axis, window.terms.start))
-            factor = embedding.kind.take(side, values, source.axis, private=True, shifts=self.shifts)
-            cut = job.operation.right if side else job.operation.left
-            blocks = embedding.residues(factor, self.tile.surveys[side], cut)
-            del values, factor
-        with ledger.stage("verify"):
-            sketch = right_sketch(job.lanes, blocks, secret) if side else left_sketch(job.lanes, secret, blocks)
-        if self.share is None:
-            return total, sketch, None
-        with ledger.stage("encode"):
-            encoder = Encoder(job.scheme, side, job.lanes, lambda: blocks, batch_bytes=0)
-            # A view of one block would keep the others in memory.
-            return total, sketch, encoder.share(self.share) if len(blocks) == 1 else encoder.own_share(self.share)
+        whole_cut = job.operation.right if side else job.operation.left
+        share = None if self.share is None else np.empty((len(lanes), *whole_cut.block), lanes.dtype)
+        sketches = []
+        for terms in self._slabs(window):
+            slab = (slice(None),) * source.axis + (terms,)
+            with ledger.stage("convert"):
+                blocks = self._residues(side, values[slab], terms, whole_cut.grid)
+            with ledger.stage("verify"):
+                sketches.append(right_sketch(lanes, blocks, secret) if side else left_sketch(lanes, secret, blocks))
+            if share is not None and self.share is not None:
+                with ledger.stage("encode"):
+                    share[slab] = Encoder(job.scheme, side, lanes, blocks.view, batch_bytes=0).share(self.share)
+            del blocks
+        return total, np.concatenate(sketches, 1 if side else 3), share
+
+    def _slabs(self, window: Window) -> list[slice]:
+        """Spans of the terms. Residues that are made a few at a time stay in the cache, and take no fresh memory."""
+        if self.tile.scheme.inner > 1 or not window.terms:
+            return [slice(None)]
+        return threads.spans(len(window.terms), int(slab_terms(len(window.lines) * self.tile.entry_bytes)))
+
+    def _residues(self, side: int, values: Array, terms: slice, grid: tuple[int, int]) -> Array:
+        embedding = self.tile.embedding
+        shifts = None if self.shifts is None else self.shifts[:, terms]
+        factor = embedding.kind.take(side, values, 2 - side, private=True, shifts=shifts)
+        return embedding.residues(factor, self.tile.surveys[side], Cut.evenly(values.shape[1:], grid))
 
 
 @dataclass(frozen=True)
@@ -336,13 +358,15 @@ class Finishing(Step):
         for index, (expected, results) in enumerate(self.jobs):
             with ledger.stage("decode"):
                 arrays = dict(zip(results, fetch(results), strict=True))
-                canvas = job.recover({result.share: array for result, array in arrays.items()})
+                # A lone result becomes the canvas and is written to, but this worker may hold it for others.
+                words = {result.share: x.copy() if len(arrays) == 1 else x for result, x in arrays.items()}
+                canvas = job.recover(words)
             with ledger.stage("verify"):
                 if tuple(_shortened(probe.fingerprint(output)) for output in canvas.outputs) != expected.outputs:
                     found = {result: _shortened(probe.fingerprint(job.by_lane(x))) for result, x in arrays.items()}
                     spoiled = [result for result in results if found[result] != expected.shares[result.share]]
                     return Note(Spoiled(index, frozenset(spoiled))), None
-            del arrays
+            del arrays, words
             with ledger.stage("decode"):
                 if products is None:
                     products = canvas.assemble()
