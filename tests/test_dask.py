@@ -190,6 +190,20 @@ def test_tiles_and_chunks_need_not_meet(client, monkeypatch):
     assert (report.tiles, events[-1].tiles_done, events[-1].tiles) == (4, 4, 4)
 
 
+def test_a_stack_is_cut_into_tiles(client, monkeypatch):
+    tile(monkeypatch, 2, 4, 6, 5)
+    a, b, _ = CASES["stacks"]
+    found, report = product(client, lazy(a, 4), lazy(b, 2))
+    assert_same_bits(found, a @ b)
+    assert report.tiles == 8
+
+
+def test_large_jobs_are_cut_until_the_workers_are_busy(client, monkeypatch):
+    assert product(client)[1].tiles == 1
+    monkeypatch.setattr("rsmatmul.dask.sizing._SMALL_PRODUCT", 1)
+    assert product(client)[1].tiles == 2
+
+
 @pytest.mark.parametrize("split", [(1, 1), (2, 2)])
 def test_a_window_is_converted_in_slabs(client, split):
     client.run(dask_faults.narrow_the_slabs)

@@ -96,7 +96,6 @@ class Call:
     def _call_the_roll(self) -> dict[Region, Holding]:
         """For each tile, a copy whose worker answers now. A tile that has none is left out."""
         crew, since = self._crew, time.monotonic() - _JUST_NOW
-        pinged: set[int] = set()
         while True:
             chosen, awaited = {}, set[int]()
             for region, copies in self._copies.items():
@@ -107,9 +106,8 @@ class Call:
                     awaited.update(copy.worker for copy in held)
             if not awaited:
                 return chosen
-            for worker in awaited - pinged:
+            for worker in awaited:
                 crew.link.ping(crew.addresses[worker])
-            pinged |= awaited
             crew.wait()
 
     def _show(self, worker: int, finding: Finding) -> None:

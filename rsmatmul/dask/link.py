@@ -56,6 +56,7 @@ class Link:
         self._news: queue.SimpleQueue[Callable[[], Heard | str | None]] = queue.SimpleQueue()
         self._futures: dict[Any, Future[Any]] = {}
         self._requests: set[Any] = set()
+        self._pinged: set[str] = set()
 
     def census(self) -> dict[str, Member]:
         """The workers, by address."""
@@ -100,7 +101,14 @@ class Link:
     def ping(self, address: str) -> None:
         """Have `poll` give this address once its worker has shown that it is not frozen."""
         ask = partial(self._client.scheduler.broadcast, msg={"op": "ping"}, workers=[address], on_error="ignore")
-        self._request(ask, lambda answers: address if answers else None)
+
+        def read(answers: Any) -> str | None:
+            self._pinged.remove(address)
+            return address if answers else None
+
+        if address not in self._pinged:
+            self._pinged.add(address)
+            self._request(ask, read)
 
     def poll(self, timeout: float) -> Heard | str | None:
         """Wait for one piece of news. None is not always silence."""

@@ -139,7 +139,7 @@ class Sizing:
 
     def _own_shares(self) -> int:
         """How many shares of one job fall to a worker."""
-        return -(-self._setting.scheme.fewest // len(self._setting.crew.members))
+        return -(-self._setting.scheme.fewest // max(len(self._setting.crew.members), 1))
 
     def _halved(self, job: Sizes, chunks: Sizes, footprint: Footprint) -> Sizes | None:
         """With its longest side cut in two, if there are workers for twice the tasks and the job is worth it."""
