@@ -140,7 +140,7 @@ def test_a_zarr_array_is_replaced_whole_or_not_at_all(monkeypatch, can_exchange)
 
 
 def test_no_other_directory_is_replaced(capsys):
-    zarr.open_group("group.zarr").create_array("x", data=B)
+    zarr.open_group("group.zarr").create_array("x", shape=B.shape, dtype=B.dtype)[...] = B
     assert command(f"{TILED} -o group.zarr") == 2
     assert "no Zarr array" in capsys.readouterr().err
     assert_same(zarr.open_array("group.zarr/x")[...], B)
@@ -223,7 +223,11 @@ def test_a_file_that_is_no_checkpoint_is_left_alone():
 
 def test_a_limit_on_file_size_is_a_plain_error():
     done = rsmatmul(
-        *TILED.split(), "-o", "c.npy", preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (999, 999))
+        *TILED.split(),
+        "-o",
+        "c.npy",
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (999, 999)),
+        env=os.environ | {"PYTHONDONTWRITEBYTECODE": "1"},  # or Python leaves cut-off .pyc files for later tests
     )
     assert (done.returncode, done.stderr) == (2, "rsmatmul: cannot write c.npy: File too large\n")
     assert sorted(os.listdir()) == INPUTS

@@ -144,6 +144,20 @@ def test_a_fork_while_another_thread_is_in_a_call(name):
     python("import test_process; test_process.fork_during_calls()", env=os.environ | {"RSMATMUL_KERNEL": name})
 
 
+def test_a_limit_on_file_size_is_named_by_a_process_cluster():
+    code = """
+import resource, numpy as np, rsmatmul as rs
+resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
+try:
+    with rs.ProcessCluster(1) as cluster:
+        print(rs.matmul(np.ones((300, 300), int), np.ones((300, 300), int), cluster=cluster).max())
+except OSError as error:
+    print(error)
+"""
+    output = python(code, env=os.environ | {"PYTHONDONTWRITEBYTECODE": "1"})  # .pyc files would be cut off
+    assert output == "300\n" or "ulimit -f" in output
+
+
 def test_the_command_when_no_thread_can_be_started(tmp_path):
     (tmp_path / "a.csv").write_text("1,2\n3,4\n")
 

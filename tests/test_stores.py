@@ -53,7 +53,9 @@ def stored(kind, x, folder, chunks):
         return h5py.File(folder / "x.h5", "w").create_dataset("x", data=x, chunks=chunks, compression="lzf")
     if kind in ("zarr", "shards"):
         shards = tuple(2 * length for length in chunks) if kind == "shards" else None
-        return zarr.create_array(folder / "x.zarr", data=x, chunks=chunks, shards=shards)
+        store = zarr.create_array(folder / "x.zarr", shape=x.shape, dtype=x.dtype, chunks=chunks, shards=shards)
+        store[...] = x  # not data=, with which early versions of Zarr 3 write a shard's chunks over each other
+        return store
     if kind == "xarray on zarr":
         dataset = xarray.DataArray(x).to_dataset(name="x")
         dataset.to_zarr(folder / "x.zarr", encoding={"x": {"chunks": chunks}}, consolidated=False)
@@ -340,7 +342,7 @@ def test_overlap_in_zarr(tmp_path):
     lazy = stored("xarray on zarr", np.ones((4, 4)), tmp_path, (2, 2))
     (tmp_path / "link").symlink_to(tmp_path / "x.zarr")
     group = zarr.open_group(tmp_path / "link")
-    other = group.create_array("y", data=np.ones((4, 4)), dimension_names=["i", "j"])
+    other = group.create_array("y", shape=(4, 4), dtype=float, dimension_names=["i", "j"])
     again = zarr.open_array(tmp_path / "x.zarr" / "x", mode="r")
     by_url = zarr.open_array(zarr.storage.FsspecStore.from_url(f"file://{tmp_path}/x.zarr/x", read_only=True), mode="r")
     on_dask = xarray.open_zarr(tmp_path / "x.zarr", consolidated=False)["x"]

@@ -107,6 +107,9 @@ class Output:
             return 0
         # HDF5 writes only from contiguous memory, so h5py may copy the values first.
         copy = int(np.prod(shape)) * self.dtype.itemsize if is_hdf5(self._target) else 0
+        if is_zarr(self._target):
+            # To change part of a chunk, some versions of Zarr hold up to two more copies of it.
+            copy = 2 * int(np.prod(self._chunking.chunks or 0)) * self.dtype.itemsize
         return self._chunking.working_bytes(shape) + copy
 
 
