@@ -46,7 +46,7 @@ def measure_overhead(cluster, name):
         times = median_race({"none": job, "hung": partial(job, inject={0: Hang()})}, rounds)
         show(f"{name}: {size} x {size}, one worker hung over none", times["hung"] / times["none"], 1.1)
     if name == "MPI":
-        pids = [link.pid for link in cluster._transport.links]
+        pids = [link.identity.pid for link in cluster._transport.links]
         before = [process_facts(pid)[0] for pid in pids]
         time.sleep(5)
         used = [process_facts(pid)[0] - start for pid, start in zip(pids, before, strict=True)]

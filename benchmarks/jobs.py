@@ -103,20 +103,7 @@ def decoding():
 
 
 def floats():
-    heading("Floats: 2048^3, normal data, verified job, one thread, as multiples of NumPy's float64 product")
-    a, b = rng.standard_normal((2, 2048, 2048))
-    jobs = {
-        "float64": partial(rs.matmul, a, b),
-        "float32": partial(rs.matmul, a.astype(np.float32), b.astype(np.float32)),
-        "float64, precision=24": partial(rs.matmul, a, b, precision=24),
-    }
-    times = race({"numpy": float64_product(2048), **jobs}, 4)
-    for (name, work), most in zip(jobs.items(), (8, 4, None), strict=True):
-        report = work(return_report=True)[1]
-        note = f"{len(report.moduli)} primes; {stage_shares(report)}"
-        show(name, times[name] / times["numpy"], target(most, None), note=note)
-
-    print("largest error over the largest entry, 120 x 120, against integer arithmetic:")
+    heading("Floats: the largest error over the largest entry, 120 x 120, against integer arithmetic")
     whole_a, whole_b = rng.integers(-(2**52), 2**52, (2, 120, 120))
     truth = whole_a.astype(object) @ whole_b.astype(object)
     a, b = whole_a.astype(float), whole_b.astype(float)

@@ -124,6 +124,14 @@ def a_stored_operand_is_sent_once(cluster, folder):
             stored @ B
 
 
+def a_second_try_is_not_of_the_share_that_the_worker_keeps(cluster, folder):
+    with cluster.store(A, split=(4, 1), workers=4) as stored:
+        for inject in ({0: Garbage()}, {}):
+            product, report = stored.matmul(B[:, :3], inject=inject, retries=1, return_report=True)
+            assert np.array_equal(product, TRUTH[:, :3])
+            assert set(report.faulty) <= inject.keys()
+
+
 def a_stored_operand_serves_any_right_side(cluster, folder):
     a = A[:20, :10].copy()
     stored, small = cluster.store(a), B[:10, :2]
@@ -165,7 +173,12 @@ ANYWHERE = [
     one_honest_worker_is_enough_with_retries,
     tiles_survive_the_same_troubles,
 ]
-STORING = [health_shows_the_bad_worker, a_stored_operand_is_sent_once, a_stored_operand_serves_any_right_side]
+STORING = [
+    a_second_try_is_not_of_the_share_that_the_worker_keeps,
+    health_shows_the_bad_worker,
+    a_stored_operand_is_sent_once,
+    a_stored_operand_serves_any_right_side,
+]
 DEADLY = [a_killed_worker_is_an_erasure, a_frozen_worker_holds_up_nothing]
 
 if __name__ == "__main__":

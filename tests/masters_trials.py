@@ -141,6 +141,9 @@ def stored_operands(cluster):
                 assert_same(rows, piece(cluster, rs.matmul(a, right)))
             assert stored.matmul(part(cluster, b), return_report=True)[1].bytes_sent < 4 * b.size * 30
             assert_same(stored @ part(cluster, b, 1), piece(cluster, rs.matmul(a, b)))
+    both = [cluster.store(part(cluster, x)) for x in (a, -a)]
+    with pytest.raises(ValueError, match="disagree on the stored operand"):
+        both[cluster.masters.rank % 2] @ part(cluster, b)
     with cut_into(10, 20, 1), cluster.store(part(cluster, a), split=(2, 1)) as stored:
         assert_same(stored @ part(cluster, b), piece(cluster, rs.matmul(a, b)))
 
@@ -187,6 +190,7 @@ def all_raise(cluster):
         ({"a": part(cluster, with_nan)}, ValueError, r"a\[9, 4\] is nan" if rank == 2 else r"on master 2: a\[9, 4\]"),
         ({"a": part(cluster, huge)}, OverflowError, "int64" if rank == 2 else "on master 2"),
         ({"out": np.empty((11, 29), int)}, ValueError, "out= has the shape"),
+        ({"out": np.empty((10, 29), "i1") if rank else None}, ValueError, "result's type: master 0 has int64"),
         ({"progress": fail if rank == 1 else None}, (KeyError, RuntimeError), "the user's own mistake"),
         ({"inject": dict.fromkeys(range(4), Hang()), "timeout": 0.05}, rs.NotEnoughResults, "0.05 s|timeout"),
     ]:

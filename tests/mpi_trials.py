@@ -97,7 +97,7 @@ def killed(moment):
 
     def trial(cluster):
         if moment == "idle":
-            pid = cluster._transport.links[1].pid
+            pid = cluster._transport.links[1].identity.pid
             os.kill(pid, signal.SIGKILL)
             until(lambda: state(pid) == "Z")
         for shift in range(3):
@@ -111,7 +111,7 @@ def killed(moment):
 
 def thousand_jobs_past_a_frozen_rank():
     def trial(cluster):
-        os.kill(cluster._transport.links[0].pid, signal.SIGSTOP)
+        os.kill(cluster._transport.links[0].identity.pid, signal.SIGSTOP)
         a, sizes = np.ones((64, 64), int), []
         tracemalloc.start()
         for count in range(1000):

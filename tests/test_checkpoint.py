@@ -123,6 +123,7 @@ def changed_at(x, position):
         ({"b": -B}, "b's entries have changed"),
         ({"b": B.astype("f4")}, "type of b was float64, and is now float32"),
         ({"a": A[:, :4], "b": B[:4]}, "shape of a"),
+        ({"a": A[:0], "out": np.zeros((0, 6))}, "shape of a"),
         ({"precision": 20}, "precision= was None, and is now 20"),
         ({"verify": False}, "verify="),
         ({"nan_policy": "propagate"}, "nan_policy="),
@@ -136,6 +137,46 @@ def test_another_product_is_refused_and_nothing_is_lost(tmp_path, change, words)
     with pytest.raises(ValueError, match=words):
         rs.matmul(**{"a": A, "b": B, "out": out, "checkpoint": path} | change)
     assert (path.read_bytes(), out.tobytes()) == before
+
+
+@pytest.mark.parametrize("dtype", ["i1", "f4", "i8"])
+def test_the_same_entries_in_other_places_are_refused(tmp_path, rng, dtype):
+    a = rng.permutation(64).reshape(8, 8).astype(dtype)
+    out = stopped(tmp_path / "c", a, a, dtype=rs.matmul(a, a).dtype)
+    swapped = a.copy()
+    swapped[2, 3], swapped[6, 1] = a[6, 1], a[2, 3]
+    for other in (a.T, swapped):
+        with pytest.raises(ValueError, match="a's entries have changed"):
+            rs.matmul(other, a, out=out, checkpoint=tmp_path / "c")
+
+
+def test_a_fork_does_not_keep_the_checkpoint_in_use_and_another_process_does(tmp_path):
+    code = """
+import os, sys, numpy as np, rsmatmul as rs
+keywords = dict(out=np.zeros((2, 2)), checkpoint="c")
+def again():
+    try:
+        return rs.matmul(np.eye(2), np.eye(2), **keywords).trace()
+    except ValueError as error:
+        return "in use" in str(error) and "in use"
+def fork_and_die(event):
+    tried, has_tried = os.pipe()
+    if os.fork():
+        os.read(tried, 1)
+        os.kill(os.getpid(), 9)
+    print(again(), flush=True)
+    parent = os.getppid()
+    os.write(has_tried, b"!")
+    while os.getppid() == parent:
+        os.sched_yield()
+    if os.fork() == 0:  # and the first fork lives on, with the file open
+        print(again(), flush=True)
+    else:
+        os.wait()
+    os._exit(0)
+rs.matmul(np.eye(2), np.eye(2), progress=fork_and_die, **keywords)
+"""
+    assert run(sys.executable, "-c", code, cwd=tmp_path).stdout.splitlines() == ["in use", "2.0"]
 
 
 @pytest.mark.parametrize(

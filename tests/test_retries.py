@@ -118,6 +118,17 @@ def test_a_share_is_given_out_no_more_often_than_allowed_and_never_to_a_liar(ret
     assert timed.roster.findings()[3, 0].outcome == "wrong"
 
 
+def test_a_slow_worker_is_not_blamed_for_a_lie_about_its_share():
+    timed = Timed(retries=1)
+    for worker in range(3):
+        timed.answer(worker, worker, 1)
+    assert timed.tries(9) == [(3, 0)]
+    timed.answer(3, 0, 10, error=1)
+    timed.roster.time_out("no answer")
+    assert [timed.roster.findings()[3, worker].outcome for worker in (0, 3)] == ["wrong", "late"]
+    assert isinstance(timed.roster.acceptance.failure(), rs.NotEnoughResults)
+
+
 def test_a_worker_that_was_behind_in_the_last_job_is_not_waited_for_again():
     standing = Standing()
     standing.note(3, "late")

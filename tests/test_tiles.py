@@ -208,6 +208,27 @@ def test_workers_go_on_while_the_master_reads_and_writes(processes, tmp_path):
     assert_same(out.values, exact_product(a, b))
 
 
+def test_an_audit_with_a_silent_worker_leaves_time_for_every_tile():
+    class Done(Exception):
+        pass
+
+    def stop_in_the_last(event):
+        if event.tiles_done == 2 and event.heard == 4:
+            raise Done
+
+    a, b, _ = operands("floats", 6, 4, 4)
+    with cut_into(2, 4, 4), pytest.raises(Done):
+        rs.matmul(a, b, inject={1: Hang()}, audit=True, timeout=1000, progress=stop_in_the_last)
+
+
+def test_an_audit_needs_no_second_round(rng):
+    half = rng.standard_normal((100, 40)) * np.ldexp(1.0, -rng.integers(0, 200, (100, 40)))
+    a, b = np.hstack([half, half]), np.vstack([half.T, -half.T])
+    events = []
+    assert not rs.matmul(a, b, audit=True, progress=events.append).any()
+    assert len(events) == 6
+
+
 def test_one_report_and_progress_cover_all_tiles():
     a, b, _ = operands("floats", 6, 4, 4)
     lies = iter([lambda result: result, lambda result: result ^ 1])
@@ -341,6 +362,11 @@ def test_a_stored_operand_keeps_the_budget(processes, kind):
     assert peak <= budget
     assert np.array_equal(product, rs.matmul(a, b))
     assert report.bytes_sent < a.size  # and so no share of a
+
+
+def test_python_integers_that_cannot_be_stored_are_refused_by_name():
+    with rs.ThreadCluster(3) as cluster, pytest.raises(MemoryError, match="Python integers cannot go to a file"):
+        cluster.store(np.ones((400, 400), object), memory="1MB")
 
 
 def test_a_stored_operand_that_does_not_fit_its_threads_is_still_exact():

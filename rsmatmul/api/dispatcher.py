@@ -104,11 +104,15 @@ class Dispatcher:
         """Have the jobs go on while the master does other work."""
         self._session.push()
 
-    def gather(self, flight: Flight) -> Acceptance:
+    def gather(self, flight: Flight, is_last: bool) -> Acceptance:
         """Wait until the job's results are enough for every master, or raise."""
         roster, acceptance = flight.roster, flight.roster.acceptance
-        while acceptance.verdict is Verdict.WAITING or (self._options.audit and roster.open):
-            self._step(flight)
+        while acceptance.verdict is Verdict.WAITING or (acceptance.audits and roster.open):
+            is_silent = self._step(flight)
+            # The timeout is the whole call's, so an audit that waited it out would leave no time for the next job.
+            may_move_on = is_silent and acceptance.audits and self._options.timeout and not is_last
+            if may_move_on and len(roster.far_behind(time.monotonic())) == len(roster.open):
+                acceptance.end_audit()
             self._peers.refuse_if_gone(self._peers.others)
         if acceptance.verdict is Verdict.FAILED:
             self.show_progress()
@@ -129,8 +133,8 @@ class Dispatcher:
             return f"; retries={self._options.retries} did not help"
         return "; or pass retries=1 to have the others take over" if self._options.verify else ""
 
-    def _step(self, flight: Flight) -> None:
-        """Deal with one arrival, or with its absence."""
+    def _step(self, flight: Flight) -> bool:
+        """Deal with one arrival, or with its absence. True if all was silent."""
         roster, unread = flight.roster, self._unread[flight.number]
         remaining = self._deadline - time.monotonic()
         is_silent = False
@@ -151,6 +155,7 @@ class Dispatcher:
                 roster.acceptance.lull()
             if self._options.retries:
                 self._pass_on_second_tries(flight, roster.second_tries(time.monotonic(), is_silent))
+        return is_silent
 
     def _pass_on_second_tries(self, flight: Flight, wishes: list[Try]) -> None:
         """They go by way of master 0, so that every master sends its fragments to a worker in the same order."""
@@ -217,9 +222,10 @@ class Dispatcher:
         self._peers.exchange(None)  # so that the silence below is the workers', and not a slower master's
         assignments = [Assignment(job, number, worker, worker) for worker in range(job.scheme.workers)]
         self._session.submit(assignments)
-        unheard = set(assignments)
+        unheard = {assignment for assignment in assignments if assignment.worker not in self._standing.doubted}
         while unheard and ((arrival := self._session.poll(_QUIET, len(unheard))) or self._session.busy):
             unheard.discard(arrival and arrival.assignment)
+        self._standing.doubted.update(assignment.worker for assignment in unheard)  # so the next window does not wait
         self._peers.exchange(None)  # a worker answers only once it has every master's fragment
         self._session.withdraw(assignments)
         job.drop_inputs()

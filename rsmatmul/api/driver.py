@@ -110,6 +110,8 @@ class Call:
                     stack.callback(self._checkpoint.close)
                 if setting.whole.entries:
                     self._compute_all()
+                elif self._checkpoint is not None:  # it may be another product's
+                    self._checkpoint.resume(product_identity(setting, (0, 0)), setting.whole)
                 setting.destination.flush()
                 result = setting.destination.result() if setting.options.out is None else setting.options.out
                 # After this, every master returns.
@@ -158,7 +160,8 @@ class Call:
         """Floats are tried on their leading bits first. Tiles that those leave undecided get a second round."""
         setting, ledger = self._setting, self._ledger
         # Settling a rounding takes a row of a and a column of b in one place, and stored shares cannot be narrowed.
-        exact = setting.peers.count > 1 or setting.kept is not None
+        # An audit may use up the time that a second round would need.
+        exact = setting.peers.count > 1 or setting.kept is not None or setting.options.audit
         while regions:
             readings, embedding, tiling = self._prepare(section, exact)
             self._expect(regions, tiling)

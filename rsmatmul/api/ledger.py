@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 from ..clusters.base import Assignment
@@ -60,12 +60,7 @@ class Ledger:
             finding = findings[attempt]
             self.reasons.setdefault((attempt.worker, finding.outcome), finding.reason)
             self.outcomes[attempt.worker, finding.outcome] += assignment.asked
-            self.second_tries += attempt.share != attempt.worker
-        self.add_traffic(assignments.values())
-
-    def add_traffic(self, assignments: Iterable[Assignment]) -> None:
-        """Take in what was sent for these."""
-        for assignment in assignments:
+            self.second_tries += not attempt.is_first
             self.bytes_sent += assignment.bytes_sent
             self.times["encode"] += assignment.encode_seconds
             if assignment.sent_at is not None:

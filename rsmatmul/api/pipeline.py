@@ -197,7 +197,8 @@ class Pipeline:
     def _finish(self, started: _Started) -> None:
         setting, ledger = self._setting, self._ledger
         (tile, terms), taken = started.step, started.taken
-        acceptance = self._dispatcher.gather(started.flight)
+        work = tile.entries * max(len(terms), 1)
+        acceptance = self._dispatcher.gather(started.flight, is_last=work >= ledger.work_left)
         if started.last_use_of:
             setting.transport.forget(started.last_use_of)
             self._tokens.difference_update(started.last_use_of)
@@ -209,8 +210,8 @@ class Pipeline:
             products = acceptance.confirm(canvas)
         self._add(tile, products, started.digests)
         del canvas, products
-        ledger.work_done += tile.entries * max(len(terms), 1)
-        ledger.work_left -= tile.entries * max(len(terms), 1)
+        ledger.work_done += work
+        ledger.work_left -= work
         if terms.stop == len(setting.terms):
             self._finish_tile(tile, taken)
         self._dispatcher.show_progress()

@@ -87,7 +87,7 @@ def settle(
     if operation.overlapping:
         left, right, shapes, layouts = _vectors(a, b, options, peers)
     elif peers.count > 1:
-        left, right, shapes, layouts = _parts(a, b, options, peers)
+        left, right, shapes, layouts = _parts(a, b, options, peers, kept)
     else:
         left, right, shapes, layouts = _matrices(a, b, options)
     layout = layouts[peers.rank]
@@ -153,14 +153,17 @@ def _vectors(a: Any, b: Any, options: Options, peers: Peers) -> tuple[Operand, O
     return left, right, shapes, [Layout(a_holding, b_holding, one_line)]
 
 
-def _parts(a: Any, b: Any, options: Options, peers: Peers) -> tuple[Operand, Operand, Shapes, list[Layout]]:
+def _parts(
+    a: Any, b: Any, options: Options, peers: Peers, kept: Kept | None
+) -> tuple[Operand, Operand, Shapes, list[Layout]]:
     for name, data in (("a", a), ("b", b)):
         if not isinstance(data, Part):
             raise TypeError(f"with several masters, {name} must be this master's part: pass cluster.part(its rows)")
     (left, left_axis), (right, right_axis) = a.admitted("a"), b.admitted("b")
-    layouts = agree_on_layout(
-        peers, Description.of(left, left_axis), Description.of(right, right_axis), options.shared()
-    )
+    settings = {f"{name}=": value for name, value in options.shared().items()}
+    settings["the stored operand"] = "none" if kept is None else f"that of call {kept.call}"
+    settings["the result's type"] = kind_for(left, right, options).dtype.name  # out= has a say in it
+    layouts = agree_on_layout(peers, Description.of(left, left_axis), Description.of(right, right_axis), settings)
     if left.labels and right.labels:
         refuse_other_order(peers, left, left_axis, right, right_axis)
     own = layouts[peers.rank]

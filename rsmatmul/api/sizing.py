@@ -233,9 +233,8 @@ class Sizing:
         needed = footprint.bytes(sizes, sizes) + self._lines_bytes(section)
         if is_held:
             needed += self._held_bytes(section)
-        if setting.destination.takes_as_it_is(section) and not isinstance(
-            setting.destination.matrices, Folded
-        ):  # it has its room already
+        is_unfolded_by_a_copy = isinstance(setting.destination.matrices, Folded)
+        if setting.destination.takes_as_it_is(section) and not is_unfolded_by_a_copy:  # it has its room already
             needed -= self._result_entries * embedding.value_bytes
         return Tiling(sizes, 1, footprint.batch_bytes) if self.budget.allows(needed) else None
 

@@ -109,6 +109,7 @@ def _released() -> ValueError:
 
 def _store(a: Any, options: Options, transport: Transport, session: Session, peers: Peers, kept: Kept) -> Part:
     """Send the shares, and give the master's copy."""
+    kept.call = peers.call
     if peers.count > 1 and not isinstance(a, Part):
         raise TypeError("with several masters, a must be this master's part: pass cluster.part(its rows)")
     operand, axis = a.admitted("a") if isinstance(a, Part) else (admit("a", a), 0)
@@ -145,6 +146,8 @@ def _private_copy(operand: Operand, budget: Budget) -> tuple[Array, int]:
     matrix = (1, *operand.shape)[-2:]
     entries = max(budget.part(_COPY_PART, SURVEY_BYTES) // (2 * dtype.itemsize), 1)
     windows = [window[-operand.ndim :] for window in threads.tiles(matrix, entries)] if size else []
+    if dtype.kind == "O" and not budget.allows(2 * size):
+        raise budget.refusal(2 * size, "Python integers cannot go to a file, and storing these")
     if dtype.kind == "O" or budget.allows(size / _COPY_PART):
         values = np.empty(operand.shape, dtype)
         for window in windows:

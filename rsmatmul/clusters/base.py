@@ -41,11 +41,13 @@ class Assignment:
         start, job = time.monotonic(), self.job
         if not (encoders := job.encoders):
             raise Withdrawn
-        shares = tuple(None if encoder.token in kept else encoder.share(self.share) for encoder in encoders)
+        # A token names a window, and a worker keeps only its own share of that. A second try is of another's.
+        tokens = tuple(encoder.token if self.share == self.worker else None for encoder in encoders)
+        pairs = zip(encoders, tokens, strict=True)
+        shares = tuple(None if token in kept else encoder.share(self.share) for encoder, token in pairs)
         now = time.monotonic()
         self.sent_at, self.encode_seconds = self.sent_at or now, now - start
         self.bytes_sent = sum(share.nbytes for share in shares if share is not None)
-        tokens = tuple(encoder.token for encoder in encoders)
         return Task(type(job.operation), job.lanes.moduli, shares, tokens, job.place)
 
 

@@ -83,6 +83,8 @@ class Acceptance:
         scheme = job.scheme
         rule.check(scheme)
         self._job, self._rule = job, rule
+        #: While it is set, nothing is settled until every share is closed.
+        self.audits = rule.audit
         self._second_tries = second_tries
         self._may_go_on = keep_going
         self.verdict = Verdict.WAITING
@@ -112,7 +114,7 @@ class Acceptance:
     @property
     def wanted(self) -> int:
         """How many more results it takes at the least."""
-        if self._rule.audit:
+        if self.audits:
             return max(len(self.pending), 1)
         needed = sum(agreement.needed + agreement.fewest_wrong for agreement in self._agreements)
         return max((needed or self._job.scheme.fewest) - len(self._good), 1)
@@ -177,13 +179,18 @@ class Acceptance:
         self.pending.difference_update(list(shares))
         self._settle(setback=True)
 
+    def end_audit(self) -> None:
+        """From now on, settle as soon as the results allow."""
+        self.audits = False
+        self._settle(setback=True)
+
     def prepare(self) -> None:
         """Make the pass over the inputs now, which the first result would otherwise wait for."""
         _ = self._verifier
 
     def lull(self) -> None:
         """Nothing is arriving: try to correct wrong results instead of waiting."""
-        if self.verdict is Verdict.WAITING and not self._rule.audit and self._try_correcting():
+        if self.verdict is Verdict.WAITING and not self.audits and self._try_correcting():
             self.verdict = Verdict.ACCEPTED
 
     def _expect(self, share: int) -> None:
@@ -214,14 +221,14 @@ class Acceptance:
         return all(scheme.decodable(Field(p), shares) for p in primes)
 
     def _settle(self, setback: bool) -> None:
-        if self.verdict is not Verdict.WAITING or (self._rule.audit and self.pending):
+        if self.verdict is not Verdict.WAITING or (self.audits and self.pending):
             return
         if self._agreements:
             self._settle_by_agreement()
         elif self._decodable(self._good):
             self.verdict = Verdict.ACCEPTED
         else:
-            if setback or self._rule.audit:
+            if setback or self.audits:
                 self._whole_results_may_do = self._decodable(self._good.keys() | self.pending)
             if self._whole_results_may_do:
                 return

@@ -26,6 +26,10 @@ class Try(NamedTuple):
     share: int
     worker: int
 
+    @property
+    def is_first(self) -> bool:
+        return self.share == self.worker
+
 
 class Finding(NamedTuple):
     """What became of a try."""
@@ -59,7 +63,10 @@ def far_behind_after(durations: list[float]) -> float:
 
 
 class Roster:
-    """Passes what workers send on to `acceptance`, and remembers who sent it."""
+    """Passes what workers send on to `acceptance`, and remembers who sent it.
+
+    It is told of a share's failure only by the share's first worker, so that its reasons are that worker's.
+    """
 
     def __init__(self, acceptance: Acceptance, retries: int, standing: Standing, now: float) -> None:
         self.acceptance = acceptance
@@ -73,17 +80,20 @@ class Roster:
 
     def answer(self, attempt: Try, result: object, now: float) -> Finding:
         """A worker sent something."""
-        if attempt.share in self.acceptance.pending:
+        is_pending = attempt.share in self.acceptance.pending
+        if is_pending and attempt.is_first:
             flaw = self.acceptance.answer(attempt.share, result)
-        else:  # another try settled the share, but a liar is still worth naming
+        else:  # even where another try has settled the share, a liar is worth naming
             _, flaw = self.acceptance.examine(attempt.share, result)
+            if is_pending and flaw is None:
+                self.acceptance.answer(attempt.share, result)
         if flaw is None:
             self._durations.append(now - self.open[attempt])
         return self._close(attempt, Finding("right") if flaw is None else Finding("wrong", flaw))
 
     def fail(self, attempt: Try, finding: Finding) -> Finding:
         """A worker died, raised, or sent what is no result."""
-        if attempt.share in self.acceptance.pending:
+        if attempt.is_first and attempt.share in self.acceptance.pending:
             if finding.outcome == "wrong":
                 self.acceptance.accuse(attempt.share, finding.reason)
             else:
@@ -108,15 +118,17 @@ class Roster:
         if attempt not in self._findings:
             self.open.setdefault(attempt, now)
 
+    def far_behind(self, now: float) -> list[Try]:
+        """The open tries that have taken far longer than the others."""
+        patience = far_behind_after(self._durations)
+        return [attempt for attempt, began in self.open.items() if now - began > patience]
+
     def second_tries(self, now: float, may_be_behind: bool) -> list[Try]:
         """Begin the second tries that the job needs by now, and give up the shares that can have no more."""
         if not self._retries:
             return []
-        if may_be_behind:
-            patience = far_behind_after(self._durations)
-            for attempt, began in self.open.items():
-                if now - began > patience:
-                    self._standing.note(attempt.worker, "late")
+        for attempt in self.far_behind(now) if may_be_behind else ():
+            self._standing.note(attempt.worker, "late")
         pending = self.acceptance.pending
         expected = {attempt.share for attempt in self.open if attempt.worker not in self._standing.doubted}
         spent = {share for share, count in self._retried.items() if count >= self._retries}

@@ -16,6 +16,8 @@ from ..field.machine.threads import spans
 
 # Checkpoints hold digests, so the prime and the weights are part of their format.
 _FIELD = Field(2**61 - 31)
+# Lines have other weights than terms, or a matrix and its transpose would have one total.
+_FIRST_LINE = 1 << 62
 # Terms that get their weights at one time.
 _TERMS = 1 << 12
 #: The most that `line_digests` allocates for each of those terms, and for each line.
@@ -74,7 +76,7 @@ def add(x: Array, y: Array) -> Array:
 def total(digests: Array, first_lines: Array) -> int:
     """One number for many lines. Row i of `digests` starts at the operand's line first_lines[i]. Totals add up."""
     positions = first_lines[:, None] + np.arange(digests.shape[1])
-    weights = _weights(positions.reshape(-1, 1))
+    weights = _weights(positions.reshape(-1, 1) + _FIRST_LINE)
     return int(_FIELD.small_matmul(digests.reshape(1, -1), weights)[0, 0])
 
 

@@ -14,6 +14,7 @@ import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any, BinaryIO, NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -29,6 +30,8 @@ MOST_ENTRIES = 1 << 22
 
 _OPENING = json.dumps({"format": FORMAT})[:-1].encode()
 _LONGEST_LINE = 1 << 16
+
+_opened: WeakValueDictionary[tuple[int, str], BinaryIO] = WeakValueDictionary()
 
 
 class Lasting(str):
@@ -174,14 +177,20 @@ def _open_alone(path: str) -> BinaryIO:
     """For reading and appending, unless another call has it open."""
     if os.path.exists(path) and not os.path.isfile(path):
         raise ValueError(f"checkpoint= must name a regular file, and {path} is none")
-    file = open(path, "a+b")  # noqa: SIM115
+    in_use = ValueError(f"the checkpoint {path} is in use by a call that is still running")
+    # The lock is of the kind that a fork does not inherit, and so cannot keep after a kill. It holds off only
+    # other processes, and opening the file again in this one would drop it.
+    key = os.getpid(), os.path.realpath(path)
+    if key in _opened and not _opened[key].closed:
+        raise in_use
+    _opened[key] = file = open(path, "a+b")  # noqa: SIM115
     try:
         import fcntl
 
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
+        fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
         file.close()
-        raise ValueError(f"the checkpoint {path} is in use by a call that is still running") from None
+        raise in_use from None
     except (ImportError, OSError):  # not every system, nor every network file system, has locks
         pass
     return file

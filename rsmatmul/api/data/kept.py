@@ -24,6 +24,8 @@ class Kept:
     """The workers keep a share of each window. Products cut the operand into those same windows if they can."""
 
     def __init__(self) -> None:
+        #: The number of the call that stored it, which is the same on every master.
+        self.call = 0
         self.scheme: Scheme | None = None
         #: The primes that it was stored over, and their lanes.
         self.primes: tuple[int, ...] = ()

@@ -259,12 +259,13 @@ class Streamed(Reading):
         matrices, line_count, term_count = self._window_sizes()
         line_spans = [some for piece in source.holding.lines.runs(self.lines) for some in cut(piece, line_count)]
         digests = np.zeros((len(self.stack), sum(map(len, line_spans))), np.int64)
+        terms_axis = source.axis if by_lines else 3 - source.axis
         total, surveys = 0, []
         for stack in cut(self.stack, matrices):
             across, start = None, 0
             for lines in line_spans:
                 own_digests = digests[self._matrices(stack), start : start + len(lines)]
-                windows = self._surveys(stack, lines, term_count, own_digests, by_lines if surveyed else None)
+                windows = self._surveys(stack, lines, term_count, own_digests, terms_axis if surveyed else None)
                 along = _combined(windows, side_by_side=not by_lines)
                 across = along if across is None else _combined(iter([across, along]), side_by_side=by_lines)
                 if own_digests.size and not source.is_private:
@@ -278,19 +279,19 @@ class Streamed(Reading):
         return Survey.joined([survey for survey in surveys if survey is not None], 0) if surveyed else None
 
     def _surveys(
-        self, stack: range, lines: range, term_count: int, digests: Array, by_lines: bool | None
+        self, stack: range, lines: range, term_count: int, digests: Array, along: int | None
     ) -> Iterator[Survey | None]:
+        """Read these lines window by window, add to their digests, and survey each along an axis if one is given."""
         source = self.source
         for terms in cut(self._own_terms, term_count):
             values, found = source.copy(stack, lines, terms)
             if found is not None:
                 digests[...] = digest.add(digests, found)
-            if by_lines is None:
+            if along is None:
                 yield None
                 continue
             shifts = None if self._shifts is None else self._shifts[self._matrices(stack), as_slice(terms)]
-            axis = source.axis if by_lines else 3 - source.axis
-            factor = self._kind.take(source.side, values, axis, private=True, shifts=shifts)
+            factor = self._kind.take(source.side, values, along, private=True, shifts=shifts)
             yield source.survey(factor, stack, lines, terms)
 
     def take(self, stack: range, lines: range, terms: range) -> Taken:

@@ -78,12 +78,12 @@ class Description(NamedTuple):
         }
 
 
-def agree_on_layout(peers: Peers, a: Description, b: Description, keywords: dict[str, object]) -> list[Layout]:
-    """Every master's layout, or the error that says what disagrees."""
-    settings = {f"{name}=": value for name, value in keywords.items()}
+def agree_on_layout(peers: Peers, a: Description, b: Description, others: dict[str, object]) -> list[Layout]:
+    """Every master's layout, or the error that says what disagrees, among the parts or the other settings."""
+    settings: dict[str, object] = {}
     for name, part in (("a", a), ("b", b)):
         settings |= {f"the {what} of {name}": value for what, value in part.common.items()}
-    everyones = peers.exchange((settings, a.shape[a.axis], b.shape[b.axis]))
+    everyones = peers.exchange((settings | others, a.shape[a.axis], b.shape[b.axis]))
     first = everyones[0][0]
     for master, (theirs, _, _) in enumerate(everyones):
         for what in first:
