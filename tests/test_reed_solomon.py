@@ -97,7 +97,10 @@ def test_the_decoders_agree_with_galois(rng):
     for wrong in [0, 1, 2, 3, 4, 5] * 6:
         word = np.array(theirs.encode(field(rng.integers(0, 13, 6))), np.int64)[:, None]
         word = corrupt(rng, word, rng.permutation(12)[:wrong], 13)[:, 0].astype(int)
-        codeword, count = theirs.decode(field(word, dtype=np.int64), output="codeword", errors=True)
+        try:
+            codeword, count = theirs.decode(field(word), output="codeword", errors=True)
+        except OverflowError:  # galois 0.4.0 writes its -1, for a word that it cannot decode, into a uint8
+            codeword, count = None, -1
         for decoder in DECODERS[:2]:
             found = outcome(ours, word, decoder=decoder)
             assert (found is None) == (count == -1)
