@@ -35,6 +35,12 @@ def test_memory_is_a_hard_limit():
         rs.plan(BIG, BIG, 17, stragglers=1, liars=0, modulus=65537, memory=35e6)
 
 
+def test_sizes_may_be_text_and_operands_are_no_shapes():
+    assert rs.plan(BIG, BIG, 17, memory="2GB") == rs.plan(BIG, BIG, 17, memory=math.inf)
+    with pytest.raises(TypeError, match=r"a\.shape"):
+        rs.plan(np.ones((2, 2), int), np.ones((2, 2), int), 6)
+
+
 def test_masters_share_the_traffic_until_a_workers_link_is_the_limit():
     keywords = {"stragglers": 1, "liars": 0, "modulus": 65521, "rate": 5e8, "bandwidth": 12.5e6, "tail": 0}
     one, many, more = (rs.plan((2000, 2000), (2000, 2000), 17, masters=k, **keywords) for k in (1, 17, 34))

@@ -50,6 +50,11 @@ def test_only_the_shares_that_are_needed_are_tried_again():
         assert rs.matmul(A, B, retries=1, inject=inject, return_report=True)[1].second_tries == second_tries
 
 
+def test_a_spare_thread_is_told_apart_from_a_silent_one():
+    reasons = rs.matmul(A, B, inject={0: Hang()}, return_report=True)[1].reasons
+    assert reasons == {0: "not waited for", 5: "not needed"}
+
+
 def test_faults_and_audit_still_hold():
     inject = dict.fromkeys(range(5), Garbage())
     assert rs.matmul(A, B, retries=1, faults=2, inject=inject, return_report=True)[1].second_tries == 5

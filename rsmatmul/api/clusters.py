@@ -165,6 +165,7 @@ def transport_for(cluster: object) -> Transport:
 
     if not isinstance(cluster, Executor):
         raise TypeError(
-            f"cluster must be one of rsmatmul's clusters, an Executor or a Dask Client, not a {type(cluster).__name__}"
+            "cluster must be one such as rsmatmul.ProcessCluster(4), an Executor or a Dask Client, "
+            f"not a {type(cluster).__name__}"
         )
     return OnExecutor(cluster)

@@ -8,10 +8,13 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 from ..clusters.base import Assignment
-from ..codes.roster import Finding, Try
+from ..codes.roster import NOT_WAITED_FOR, Finding, Try
 from ..codes.schemes import Scheme
 from ..health import Outcome
 from ..report import Report
+
+#: Why a worker that was never started is missing.
+NOT_NEEDED = "not needed"
 
 
 class Ledger:
@@ -58,8 +61,9 @@ class Ledger:
         """Take in a job that is over."""
         for attempt, assignment in assignments.items():
             finding = findings[attempt]
-            self.reasons.setdefault((attempt.worker, finding.outcome), finding.reason)
-            self.outcomes[attempt.worker, finding.outcome] += assignment.asked
+            if assignment.asked or finding.reason != NOT_WAITED_FOR:
+                self.reasons.setdefault((attempt.worker, finding.outcome), finding.reason)
+                self.outcomes[attempt.worker, finding.outcome] += 1
             self.second_tries += not attempt.is_first
             self.bytes_sent += assignment.bytes_sent
             self.times["encode"] += assignment.encode_seconds
@@ -94,7 +98,7 @@ class Ledger:
                 groups["used"].append(worker)
             else:
                 groups["missing"].append(worker)
-                lateness = self.reasons.get((worker, "late"), "not waited for")
+                lateness = self.reasons.get((worker, "late"), NOT_NEEDED)
                 reasons[worker] = self.reasons.get((worker, "dead"), lateness)
         # Shares are encoded while the master waits.
         waiting = max(self.times["wait"] - self.times["encode"], 0.0)

@@ -26,8 +26,16 @@ def read_pair(options: argparse.Namespace) -> tuple[Operand, Operand]:
     """The operands as the flags ask for them. Those of .npy and Zarr files stay on disk."""
     a, b = inputs.read_operands(options, [options.a, options.b])
     left, right = _shaped(options, "a", a, options.transpose_a), _shaped(options, "b", b, options.transpose_b)
+    if not options.convolve and left.ndim == right.ndim == 2 and left.shape[1] != right.shape[0]:
+        raise ValueError(_mismatch(left, right))
     describe(left, right, options.convolve, **job_flags.keywords(options))  # before any worker is started
     return left, right
+
+
+def _mismatch(a: Operand, b: Operand) -> str:
+    fitting = [f"--transpose-{name}" for name, axis in (("a", 0), ("b", 1)) if a.shape[axis] == b.shape[axis]]
+    hint = f"; see {' or '.join(fitting)}" if fitting else ""
+    return f"a must have as many columns as b has rows, but their shapes are {a.shape} and {b.shape}{hint}"
 
 
 def _shaped(options: argparse.Namespace, name: str, data: Any, transpose: bool) -> Operand:

@@ -12,6 +12,8 @@ import numpy as np
 from ..adversary import BitFlip, Collude, Crash, Delay, Garbage, Hang
 from ..api.calls import matmul
 from ..api.clusters import ProcessCluster
+from ..api.ledger import NOT_NEEDED
+from ..codes.roster import NOT_WAITED_FOR
 from ..display.words import printable
 from ..errors import DecodingError, NotEnoughResults
 from ..report import Report
@@ -20,6 +22,7 @@ from . import arguments, plots
 _WORKERS, _SPLIT, _MODULUS, _SIZE = 8, (2, 2), 65537, 200
 _SPARE = _WORKERS - _SPLIT[0] * _SPLIT[1]
 _PATIENCE = 1.0  # seconds for which the unprotected run waits
+_NO_FAULT = NOT_WAITED_FOR, NOT_NEEDED
 _STYLES = {"used": "green", "faulty": "bold red", "missing": "yellow"}
 
 
@@ -98,7 +101,7 @@ class _Stage:
         try:
             wrong, report = self.run(**keywords)
         except DecodingError as error:
-            reasons = [f"worker {w}: {why}" for w, why in error.report.reasons.items() if why != "not waited for"]
+            reasons = [f"worker {w}: {why}" for w, why in error.report.reasons.items() if why not in _NO_FAULT]
             return f"no product; it raises {type(error).__name__}" + (f" ({reasons[0]})" if reasons else "")
         blamed = sorted(set(report.faulty).difference(keywords["inject"]))
         accusation = f", and it blames the honest workers {blamed}" if blamed else ""

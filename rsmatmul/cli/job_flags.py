@@ -38,7 +38,7 @@ def add_flags(parser: argparse.ArgumentParser, is_product: bool) -> None:
     group.add_argument("--modulus", type=arguments.modulus, metavar="P", help="work mod P, such as 65537 or 2^61-1")
     group.add_argument("--precision", type=arguments.count, metavar="BITS", help="keep so many bits of floats")
     group.add_argument("--dtype", choices=_DTYPES, metavar="TYPE", help="of the result, such as float64 or int32")
-    group.add_argument("--split", type=arguments.split, metavar="MxN", help="default: 2x2, or fitted to the workers")
+    group.add_argument("--split", type=arguments.split, metavar="MxN", help="default: fitted to the workers")
     if is_product:
         group.add_argument("--inner", type=arguments.count, metavar="K", help="split the inner dimension too")
         group.add_argument("--checkpoint", metavar="FILE", help="after a kill, the same command goes on from this")
@@ -50,7 +50,9 @@ def add_flags(parser: argparse.ArgumentParser, is_product: bool) -> None:
         "--nan-policy", choices=("raise", "propagate"), default="raise", help="for NaN and infinities; default: raise"
     )
     group.add_argument("--retries", type=int, default=0, metavar="R", help="how often a share may go to another worker")
-    group.add_argument("--workers", type=arguments.count, metavar="N", help="default: two more than the threshold")
+    group.add_argument(
+        "--workers", type=arguments.count, metavar="N", help="default: 6, or two more than --split needs"
+    )
     group.add_argument("--backend", choices=BACKENDS, default="threads", help="default: %(default)s")
     group.add_argument("--scheme", choices=SCHEMES, default="polynomial", help="default: %(default)s")
     group.add_argument("--no-verify", dest="verify", action="store_false", help="rely on the code alone")

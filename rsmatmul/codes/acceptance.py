@@ -337,20 +337,22 @@ class Acceptance:
         demand = f"{needed} results{' that agree' if self._faults else ''}"
         if not scheme.groups or scheme.threshold > scheme.fewest:
             demand += " that together determine every block"
+        more = "use a scheme with spare workers" if scheme.name == "uncoded" else "add workers"
         present = set(range(scheme.workers)).difference(self._missing)
         if not self._decodable(present) or any(x.group.count(present) < x.needed for x in self._agreements):
             first = min(self._missing)
             why = (self._missing[first].splitlines() or [""])[0]
             return NotEnoughResults(
                 f"the product needs {demand}, but {len(self._missing)} of {scheme.workers} workers are missing "
-                f"(worker {first}: {printable(why)}); add workers, use a smaller split or allow more time{remedy}",
+                f"(worker {first}: {printable(why)}); {more}, use a smaller split or allow more time{remedy}",
                 report,
             )
         found = "the results contradict each other"
         if self.faulty:
             first = min(self.faulty)
-            found = f"workers {list(report.faulty)} are wrong (worker {first} {printable(self.faulty[first])})"
-        advice = "add workers" if self._rule.verify else "add workers, or use verify=True"
+            who = f"workers {list(report.faulty)} are" if len(self.faulty) > 1 else f"worker {first} is"
+            found = f"{who} wrong (worker {first} {printable(self.faulty[first])})"
+        advice = more if self._rule.verify else f"{more}, or use verify=True"
         return CorruptionDetected(
             f"the product needs {demand} out of {scheme.workers}, but {found} and {len(self._missing)} are "
             f"missing; {advice}{remedy}",

@@ -19,6 +19,8 @@ BEHIND_FACTOR = 3.0
 #: and at least this many seconds, since shorter waits say nothing about a worker.
 BEHIND_SECONDS = 0.05
 
+NOT_WAITED_FOR = "not waited for"
+
 
 class Try(NamedTuple):
     """A share and a worker that is asked for it."""
@@ -161,7 +163,7 @@ class Roster:
 
     def findings(self) -> dict[Try, Finding]:
         """What became of every try, now that the job is over."""
-        findings = self._findings | dict.fromkeys(self.open, Finding("late", "not waited for"))
+        findings = self._findings | dict.fromkeys(self.open, Finding("late", NOT_WAITED_FOR))
         for share, reason in self.acceptance.faulty.items():  # the code alone finds liars only at the end
             findings[Try(share, share)] = Finding("wrong", reason)
         return findings

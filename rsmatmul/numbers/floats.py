@@ -242,7 +242,9 @@ class FloatEmbedding(Embedding):
         info = self.kind.info
         if largest > float(info.max) and not self.kind.propagates:
             name = self.kind.dtype.name
-            raise OverflowError(f"an entry of the result is too large for {name}; scale the operands down")
+            raise OverflowError(
+                f"an entry of the result is too large for {name}; scale the operands down, or widen dtype="
+            )
         rounding_error = min(largest, float(info.max)) * float(info.eps) / 2 + float(info.smallest_subnormal)
         bound = math.nextafter(rounding_error + cutting_error, math.inf)
         if self.kind.polynomials.points > 1:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import replace
 from typing import Any
 
@@ -59,6 +60,10 @@ def as_integers(name: str, data: Any) -> Array:
 def _unlabelled(name: str, data: Any) -> Operand:
     if isinstance(data, np.ndarray):
         return from_objects(name, data, admit) if data.dtype == object else from_array(name, data)
+    if isinstance(data, str | os.PathLike):
+        raise TypeError(
+            f"{name} must hold integers or floats, not text; for a file, pass numpy.load(path, mmap_mode='r')"
+        )
     if is_scipy_sparse(data):
         return from_sparse(name, data)
     if is_table(data):

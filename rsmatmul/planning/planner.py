@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from ..arguments import positive_number, whole_number
+from ..arguments import byte_count, positive_number, whole_number
 from ..display.table import Table, Tabular
 from ..display.words import duration, size
 from ..reedsolomon.points import MAX_POINTS
@@ -42,7 +42,7 @@ class Plan(Tabular):
         if self.pays:
             return "Coding pays: it should beat both the uncoded job and one machine."
         rival = "one machine alone" if self.alone_seconds <= self.uncoded_seconds else "the uncoded job"
-        return f"Coding will not pay in time: {rival} should be faster. Use it only to survive dead or lying workers."
+        return f"Coding will not pay in time: {rival} should be faster. With retries, uncoded jobs survive faults too."
 
     def to_dict(self) -> dict[str, Any]:
         """The plan in JSON's own types."""
@@ -62,6 +62,8 @@ class Plan(Tabular):
 
 
 def _dimensions(a_shape: Sequence[int], b_shape: Sequence[int]) -> tuple[int, int, int]:
+    if any(getattr(shape, "ndim", 1) > 1 for shape in (a_shape, b_shape)):
+        raise TypeError("plan takes the operands' shapes, not the operands; pass a.shape and b.shape")
     a, b = ([whole_number("each part of a shape", length, least=0) for length in shape] for shape in (a_shape, b_shape))
     if not (1 <= len(a) <= 2 and 1 <= len(b) <= 2 and a[-1] == b[0]):
         raise ValueError(f"matrices of shapes {tuple(a)} and {tuple(b)} have no product")
@@ -75,7 +77,7 @@ def plan(
     *,
     stragglers: int | None = None,
     liars: int | None = None,
-    memory: float | None = None,
+    memory: float | str | None = None,
     modulus: int | None = None,
     verify: bool = True,
     rate: float | None = None,
@@ -115,7 +117,8 @@ def plan(
         tail=positive_number("tail", tail, or_zero=True),
         masters=whole_number("masters", masters, least=1),
     )
-    splits = ranked_splits(model, workers, spare, None if memory is None else positive_number("memory", memory))
+    room_for_shares = None if memory in (None, math.inf) else byte_count("memory", memory)
+    splits = ranked_splits(model, workers, spare, room_for_shares)
     if not splits:
         least = model.worker_bytes(*splits_up_to(workers - spare)).min()
         raise ValueError(

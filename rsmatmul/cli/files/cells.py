@@ -93,7 +93,7 @@ def _value(cell: str, finite: bool, floats: bool) -> Any:
     elif parts := _COMPLEX.fullmatch(plain):
         value = complex(float(parts[1] or 0), float(parts[2]))
     else:
-        raise ValueError(f"{quote(cell)}, not a number" if cell else "empty")
+        raise ValueError(f"{quote(cell)}, not a number" if cell else "empty (write a missing number as nan)")
     if not cmath.isfinite(value) and "n" not in plain:
         raise ValueError(f"{quote(cell)}, which is too large for a float")
     if not cmath.isfinite(value) and finite:

@@ -50,7 +50,7 @@ def _read_body(table: Table) -> Array:
     text, delimiter, hints = table.text, table.delimiter, table.hints
     indexed = has_index(table)
     if indexed:
-        table.note("skipped the first column, which holds row labels")
+        table.note("skipped the first column, which holds row labels; rows are taken by position")
         if not split(next(lines(text)), delimiter)[0].isdigit() or '"' in text:
             text = table.first_cells().sub("\n0", text)  # a number in their place keeps the rows fit for loadtxt
     columns = _filled_columns(text, table, int(indexed))
