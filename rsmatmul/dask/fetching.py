@@ -38,14 +38,13 @@ def fetch(results: Sequence[Result]) -> list[Array]:
     task = worker.state.tasks[worker.get_current_task()]
 
     async def all_at_once() -> list[Array]:
-        return await asyncio.gather(*(_fetch_one(worker, result) for result in results))
+        return list(await asyncio.gather(*(_fetch_one(worker, result) for result in results)))
 
     request = asyncio.run_coroutine_threadsafe(all_at_once(), worker.loop.asyncio_loop)  # type: ignore[attr-defined]
     while not concurrent.futures.wait([request], _PATIENCE).done:
         if task.state != "executing":
             request.cancel()
-    arrays: list[Array] = request.result()
-    return arrays
+    return request.result()
 
 
 async def _fetch_one(worker: Any, result: Result) -> Any:
