@@ -51,9 +51,8 @@ def task_count(client):
 @pytest.fixture
 def client(shared_client):
     """Every test finds four healthy workers."""
-    shared_client.wait_for_workers(WORKERS, timeout=60)
     yield shared_client
-    until(lambda: len(shared_client.nthreads()) == WORKERS)
+    shared_client.wait_for_workers(WORKERS, timeout=60)
     shared_client.run(dask_faults.heal)
 
 
@@ -113,6 +112,7 @@ def freeze(pid):
 @contextmanager
 def retiring(client, address, folder):
     """Retire a worker once it has reached the gate. Afterwards another takes its place."""
+    name = client.run(lambda dask_worker: dask_worker.name, workers=[address])[address]
 
     def retire():
         until((folder / "reached").exists)
@@ -125,7 +125,9 @@ def retiring(client, address, folder):
     finally:
         thread.join()
         Gate(folder).open()
-        client.cluster.scale(len(client.cluster.worker_spec) + 1)
+        client.cluster.worker_spec.update(client.cluster.new_worker_spec())  # first, so that it gets another name
+        del client.cluster.worker_spec[name]
+        client.cluster.scale(WORKERS)
 
 
 # ---- Numbers and shapes ----
