@@ -13,6 +13,7 @@ from abc import abstractmethod
 from collections import deque
 from collections.abc import Sequence
 
+from ..field.machine.timed_queue import TimedQueue
 from .base import Arrival, Assignment, Session
 
 
@@ -20,7 +21,7 @@ class QueuedSession(Session):
     def __init__(self) -> None:
         super().__init__()
         #: Arrivals from any thread. A bare assignment says that its worker has stopped computing.
-        self.news: queue.SimpleQueue[Arrival | Assignment] = queue.SimpleQueue()
+        self.news: TimedQueue[Arrival | Assignment] = TimedQueue()
         #: Assignments whose time has come and that are not started yet.
         self.due: deque[Assignment] = deque()
         self._later: deque[tuple[float, Assignment]] = deque()

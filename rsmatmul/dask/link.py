@@ -18,6 +18,7 @@ from dask.typing import Key
 from distributed import Future
 
 from ..clusters.dask import identity
+from ..field.machine.timed_queue import TimedQueue
 from .steps import Failure, Note, Order, Step
 
 
@@ -53,7 +54,7 @@ class Link:
     def __init__(self, client: Any) -> None:
         self._client = client
         # Dask's threads put work here, and the calling thread does it.
-        self._news: queue.SimpleQueue[Callable[[], Heard | str | None]] = queue.SimpleQueue()
+        self._news: TimedQueue[Callable[[], Heard | str | None]] = TimedQueue()
         self._futures: dict[Any, Future[Any]] = {}
         self._requests: set[Any] = set()
         self._pinged: set[str] = set()

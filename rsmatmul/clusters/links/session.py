@@ -16,6 +16,7 @@ from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 from ...field.machine import floating, threads
+from ...field.machine.timed_queue import TimedQueue
 from ..base import Arrival, Assignment, Session, Withdrawn
 from .link import Reply
 from .transport import Linked
@@ -41,7 +42,7 @@ class LinkedSession(Session):
         self._submitted: deque[Assignment] = deque()
         self._unsent_notes: deque[tuple[int, object]] = deque()
         # and back. None only ends the caller's wait.
-        self._arrivals: queue.SimpleQueue[Arrival | None] = queue.SimpleQueue()
+        self._arrivals: TimedQueue[Arrival | None] = TimedQueue()
         self._failure: BaseException | None = None
         self._is_sending = False
         # The rest belongs to the links' thread.
@@ -86,7 +87,7 @@ class LinkedSession(Session):
     def next_note(self, timeout: float) -> tuple[int, object] | None:
         return self._take(self._transport.notes, timeout)
 
-    def _take(self, items: queue.SimpleQueue[T], timeout: float) -> T | None:
+    def _take(self, items: TimedQueue[T], timeout: float) -> T | None:
         if not self._has_thread:
             deadline = time.monotonic() + timeout
             while items.empty():

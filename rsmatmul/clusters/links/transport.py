@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import _thread
-import queue
 import threading
 from abc import abstractmethod
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 
+from ...field.machine.timed_queue import TimedQueue
 from ..base import Transport
 from .link import Link, pickled
 from .wire import LinkLost
@@ -29,7 +29,7 @@ class Linked(Transport):
         self.turn = _thread.allocate_lock()
         self.unusable: str | None = None  # why no call can run any more
         #: From the other masters. They outlive a session, since a master may be a call ahead.
-        self.notes: queue.SimpleQueue[tuple[int, object]] = queue.SimpleQueue()
+        self.notes: TimedQueue[tuple[int, object]] = TimedQueue()
         self.forgotten: set[int] = set()
         self._leases = threading.local()
 

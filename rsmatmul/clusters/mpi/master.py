@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 from mpi4py import MPI
 
 from ...field.elementwise import Array
+from ...field.machine.timed_queue import TimedQueue
 from ..base import MasterGone, Session
 from ..links.link import Link, Reply
 from ..links.session import LinkedSession
@@ -141,7 +142,7 @@ class Ranks(Linked):
         self._identities, self._grace = identities, grace
         self._pace = Pace(self.masters)
         self._doorbell = Doorbell(comm)
-        self._wakes: queue.SimpleQueue[None] = queue.SimpleQueue()
+        self._wakes: TimedQueue[None] = TimedQueue()
         self._notes = Notes(among_masters, self._pace, self._deliver)
         self._gone: set[int] = set()
         self._partings: dict[int, _Parting] = {}
