@@ -22,8 +22,9 @@ BYTE_RATE = 2e11
 MASTER_RATE = 4e9
 BANDWIDTH = 1.25e9  # 10 Gbit/s
 TAIL = 0.25
-# Seconds that the masters of a call spend agreeing, for each master past the first.
-AGREEING = 0.01
+# Seconds that the masters of a call spend agreeing, for each master past the first. It is fitted to
+# benchmarks/masters.py, whose hosts share two cores, so a real cluster should need less.
+AGREEING = 0.035
 
 
 def default_spare(workers: int) -> int:
@@ -82,8 +83,10 @@ class Model:
         """
         share, result = self.share_bytes(m, n), self.result_bytes(m, n)
         traffic = (sent * share + needed * result) / self.masters
+        # A link carries both ways at once, so the lighter way adds only its first or last message.
+        masters_link = np.maximum(sent * share + result, share + needed * result) / self.masters
         # However many masters there are, a whole share and a whole result cross each worker's link.
-        slowest_link = np.maximum(traffic, np.minimum(sent, 1) * (share + result))
+        slowest_link = np.minimum(sent, 1) * np.maximum(masters_link, share + result)
         waiting = self.worker_seconds(m, n) * np.maximum(
             1 + self.tail * expected_order_statistic(needed, answering), slowest
         )
