@@ -84,12 +84,15 @@ def test_a_checkpoint_that_is_cut_off_anywhere_still_gives_the_product(tmp_path)
         assert_same(rs.matmul(A, B, out=out.copy(), checkpoint=path), true_product(A, B))
 
 
-@pytest.mark.parametrize("field", ["tile", "error_bound"])
-def test_a_record_that_was_changed_is_not_believed(tmp_path, field):
+@pytest.mark.parametrize(
+    ("field", "value"),
+    [("tile", [[0, 1], [2, 4], [0, 3]]), ("tile", [[0, 1], [0, 2], [0, 10**18]]), ("error_bound", 1.0)],
+)
+def test_a_record_that_was_changed_is_not_believed(tmp_path, field, value):
     path, zeros = tmp_path / "c", np.zeros((8, 5))
     out = stopped(path, zeros, tiles=1)
     header, record = map(json.loads, path.read_text().splitlines())
-    record[field] = {"tile": [[0, 1], [2, 4], [0, 3]], "error_bound": 1.0}[field]
+    record[field] = value
     path.write_text(f"{json.dumps(header)}\n{json.dumps(record)}\n[1]\n{{}}\n")
     assert rs.matmul(zeros, B, out=out, checkpoint=path, return_report=True)[1].tiles_resumed == 0
 

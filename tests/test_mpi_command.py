@@ -70,15 +70,15 @@ def test_the_command_starts_its_masters():
 
 @pytest.mark.parametrize("fate", ["error", "killed"])
 def test_a_masters_failure_is_told_once_and_the_same_command_goes_on(fate):
-    if fate == "killed" and not has_ulfm():
-        pytest.skip("without fault tolerance, mpiexec ends all ranks")
     zarr.create_array("c.zarr", data=np.array([7]))
     words = ["multiply", "a.zarr", "b.npy", "--transpose-b", "-o", "c.zarr", "--memory", "4MB", *ON_TWO]
     words += ["--checkpoint", "k", "--report", "r.json"]
     done = on_mpi("launch", 3, "watched.py", *words, env=os.environ | {"FATE": fate})
-    told = [line for line in done.stderr.splitlines() if line.startswith("rsmatmul: ")]
-    assert (done.returncode > 0, len(told), "Traceback" in done.stderr) == (True, 1, False), done.stderr
-    assert "master 1" in told[0]
+    assert done.returncode != 0
+    if fate == "error" or has_ulfm():  # without fault tolerance, mpiexec ends all ranks before any can tell
+        told = [line for line in done.stderr.splitlines() if line.startswith("rsmatmul: ")]
+        assert (done.returncode > 0, len(told), "Traceback" in done.stderr) == (True, 1, False), done.stderr
+        assert "master 1" in told[0]
     assert zarr.open_array("c.zarr")[...].tolist() == [7]
     if fate == "killed":
         return

@@ -123,6 +123,21 @@ def test_a_share_is_given_out_no_more_often_than_allowed_and_never_to_a_liar(ret
     assert timed.roster.findings()[3, 0].outcome == "wrong"
 
 
+def test_a_worker_is_not_asked_twice_for_one_share_even_if_it_is_trusted_again():
+    standing = Standing()
+    timed = Timed(9, standing)
+    for worker in range(3):
+        timed.answer(worker, worker, 1)
+    timed.roster.fail(Try(3, 3), Finding("dead", "raised"))
+    assert timed.tries(1) == [(3, 0)]
+    timed.roster.fail(Try(3, 0), Finding("dead", "raised"))
+    for worker in (1, 2):
+        standing.note(worker, "late")
+    for worker in (0, 1):
+        standing.note(worker, "right")
+    assert timed.tries(1) == [(3, 1)]
+
+
 def test_a_slow_worker_is_not_blamed_for_a_lie_about_its_share():
     timed = Timed(retries=1)
     for worker in range(3):

@@ -19,6 +19,7 @@ from ..codes.job import Job, Place
 from ..codes.operation import Cut, Operation
 from ..field.elementwise import Array
 from ..field.lanes import Lanes
+from ..field.machine.memory import give_back_freed_memory
 from ..numbers.embedding import Embedding, Restored
 from ..operands import digest
 from ..planning.tiling import Region, cut
@@ -198,7 +199,10 @@ class Pipeline:
         setting, ledger = self._setting, self._ledger
         (tile, terms), taken = started.step, started.taken
         work = tile.entries * max(len(terms), 1)
-        acceptance = self._dispatcher.gather(started.flight, is_last=work >= ledger.work_left)
+        is_last = work >= ledger.work_left
+        acceptance = self._dispatcher.gather(started.flight, is_last)
+        if is_last and setting.peers.count > 1:
+            give_back_freed_memory()  # the links' thread made the fragments, and the result would come on top
         if started.last_use_of:
             setting.transport.forget(started.last_use_of)
             self._tokens.difference_update(started.last_use_of)

@@ -51,7 +51,7 @@ class Pace:
     """
 
     def __init__(self, masters: int = 1) -> None:
-        self._stretch = min(masters, 4)
+        self._stretch = min(masters, 12)
         self._moved_at = -math.inf
 
     def moved(self, size: int) -> None:

@@ -5,6 +5,7 @@ Fresh memory must be faulted in and zeroed, which was a sixth of a large job's t
 
 from __future__ import annotations
 
+import ctypes
 import math
 import sys
 import weakref
@@ -31,6 +32,12 @@ def free_memory() -> int:
     """The bytes that this process may still allocate now."""
     room = min((limit.allowed - limit.taken for limit in memory_limits()), default=sys.maxsize)
     return max(room, 0)
+
+
+def give_back_freed_memory() -> None:
+    """glibc keeps what one thread has freed for that thread alone, where no other can use it."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 class Recycler:
