@@ -86,7 +86,7 @@ def test_a_checkpoint_that_is_cut_off_anywhere_still_gives_the_product(tmp_path)
 
 @pytest.mark.parametrize(
     ("field", "value"),
-    [("tile", [[0, 1], [2, 4], [0, 3]]), ("tile", [[0, 1], [0, 2], [0, 10**18]]), ("error_bound", 1.0)],
+    [("tile", [[0, 1], [2, 4], [0, 3]]), ("tile", [[0, 10**18], [0, 2], [0, 3]]), ("error_bound", 1.0)],
 )
 def test_a_record_that_was_changed_is_not_believed(tmp_path, field, value):
     path, zeros = tmp_path / "c", np.zeros((8, 5))

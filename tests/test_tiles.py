@@ -264,6 +264,17 @@ def test_an_operand_that_changes_between_two_readings_is_refused(kind, section, 
         rs.matmul(a, Changing(b), **keywords)
 
 
+def test_an_operand_that_changes_between_two_sections_is_refused():
+    a, b, _ = operands("floats", 6, 4, 6)
+
+    def change(event):
+        if event.tiles_done:
+            b[0, 0] = 0.125
+
+    with cut_into(2, 2, 4, section=2), pytest.raises(ValueError, match="b changed while it was read"):
+        rs.matmul(a, Sliced(b), progress=change)
+
+
 @pytest.mark.parametrize("memory", [None, "2MB"])
 def test_an_entry_that_another_thread_flips_has_one_value_in_the_product(memory):
     a, b = np.full((200, 60), 2**20), np.full((60, 400), 2**20)
