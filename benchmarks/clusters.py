@@ -92,6 +92,7 @@ def run_chaos(cluster, name, most_kills=None):
     chance, tally, sizes, caught = np.random.default_rng(2017), Counter(), {}, Counter()
     masters = getattr(cluster, "masters", None)
     is_parted = masters is not None and masters.size > 1
+    wrong = Counter()  # tasks by worker, of which a liar can have several in one job
     killed = set()  # ranks, which nobody replaces
     for index in range(CHAOS_JOBS):
         a, b = chance.integers(-999, 999, (2, 48, 48))
@@ -118,11 +119,10 @@ def run_chaos(cluster, name, most_kills=None):
         tally["honest workers accused"] += sum(inject.get(worker) not in LIES for worker in report.faulty)
         tally["second tries"] += report.second_tries
         caught.update(report.faulty)
+        before, wrong = wrong, Counter({worker: record.wrong for worker, record in cluster.health.items()})
+        tally["jobs whose liars differ in health"] += set(wrong - before) != set(report.faulty)
         if index + 1 in (CHAOS_JOBS // 4, CHAOS_JOBS):
             sizes[index + 1] = process_facts(os.getpid())[1] / 1e6
-    tally["workers whose health differs from the reports"] = sum(
-        record.wrong != caught[worker] for worker, record in cluster.health.items()
-    )
     if is_parted:
         tally["wrong products"] = masters.allreduce(tally["wrong products"])
     if not is_parted or masters.rank == 0:
@@ -131,10 +131,8 @@ def run_chaos(cluster, name, most_kills=None):
 
 def show_chaos(name, tally, caught, sizes):
     print(f"{name}: {tally['kills']} kills, {caught.total()} liars caught, {tally['second tries']} second tries")
-    for label in ("wrong products", "failures", "hangs", "honest workers accused"):
+    for label in ("wrong products", "failures", "hangs", "honest workers accused", "jobs whose liars differ in health"):
         show(f"{name}: {label}", tally[label], 0)
-    label = "workers whose health differs from the reports"
-    show(f"{name}: {label}", tally[label], 0)
     early, late = sizes.values()
     show(f"{name}: the master's growth in MB over the last 3/4", late - early, note=f"of {late:.0f}")
 

@@ -25,6 +25,8 @@ DECODERS = {"gao": gao.decode, "berlekamp-welch": berlekamp_welch.decode, "colla
 _FOLD_WIDTH = 2048
 # Combining the words takes a pass over them, so this many failing words are decoded as they are first.
 _FIRST_WORDS = 3
+# That pays from about so many words for each position, since decoding one costs the square of their number.
+_LONG = 64
 
 
 def _errors_in(points: Points, subset: Sequence[int], word: Array, k: int, decoder: str) -> set[int] | None:
@@ -90,7 +92,8 @@ def locate_shared(points: Points, k: int, words: Mapping[int, Array], decoder: s
 def _scans(field: Field, words: Mapping[int, Array]) -> Iterator[tuple[Scan, int]]:
     """Where to look for failing words, and for how many at most. Each of those costs the words a position."""
     whole = Scan(field, words)
-    yield whole, _FIRST_WORDS
+    is_long = next(iter(words.values())).size >= _LONG * len(words)
+    yield whole, _FIRST_WORDS if is_long else 0
     if not whole.is_finished:
         yield Scan(field, _compress(field, words)), len(words)
         yield whole, len(words)
