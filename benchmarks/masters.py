@@ -9,7 +9,6 @@ slowest master. Bytes are all that a master hands to MPI, its notes to the other
 """
 
 import argparse
-import ctypes
 import gc
 import statistics
 import time
@@ -21,6 +20,7 @@ from mpi4py import MPI
 import rsmatmul as rs
 from rsmatmul.adversary import Delay
 from rsmatmul.clusters.mpi.messages import Outbox
+from rsmatmul.field.machine.memory import give_back_freed_memory
 
 from common import describe_machine, heading, show
 
@@ -51,7 +51,7 @@ def trial(cluster, a, b, scheme, slow):
     workers = SCHEMES[scheme]
     inject = dict.fromkeys(range(workers), Delay(1)) | {slow: Delay(2)}
     gc.collect()
-    ctypes.CDLL(None).malloc_trim(0)
+    give_back_freed_memory()
     Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
     quiet_barrier(cluster.masters)
     sent[0], before, start = 0, memory("VmRSS"), time.perf_counter()

@@ -136,7 +136,7 @@ class Call:
             setting.sources[1].make_private()
             sizes = sizes._replace(rows=min(rows, sizes.rows))
         done = merged(self._resume(sizes))
-        ledger.work_left = (setting.whole.entries - sum(box.entries for box in done)) * max(len(setting.terms), 1)
+        ledger.work_left = self._work([setting.whole]) - self._work(done)
         for section in setting.whole.cut(sizes):
             regions = [section]
             for box in done:
@@ -168,13 +168,17 @@ class Call:
             pipeline = Pipeline(setting, readings, embedding, tiling, self._dispatcher, ledger, self._deliver)
             pipeline.run(tile for region in regions for tile in region.cut(tiling.sizes))
             regions, exact = merged(pipeline.undecided), True
-            ledger.work_left += sum(region.entries for region in regions) * max(len(setting.terms), 1)
+            ledger.work_left += self._work(regions)
+
+    def _work(self, regions: list[Region]) -> int:
+        """Their multiply-adds. An empty sum counts as one, so that every tile is some work."""
+        return sum(region.entries for region in regions) * max(len(self._setting.terms), 1)
 
     def _expect(self, regions: list[Region], tiling: Tiling) -> None:
         """Count the tiles to come. Later sections are taken to have as many for their work as this one."""
         ledger = self._ledger
         count = sum(region.count(tiling.sizes) for region in regions)
-        work = sum(region.entries for region in regions) * max(len(self._setting.terms), 1)
+        work = self._work(regions)
         ledger.tiles = ledger.tiles_done + -(-count * ledger.work_left // work)
         ledger.begin_jobs()
 
