@@ -303,3 +303,33 @@ def test_memory_is_a_few_times_the_matrix(read, line):
         tracemalloc.stop()
     assert matrix.shape == (300_000, 1)
     assert peak < 8 * matrix.nbytes + 3e6  # the batches and the read buffer are of fixed size
+
+
+@pytest.mark.parametrize("grouper", ["\u00a0", "\u202f", "'", " "])
+def test_one_column_with_grouped_thousands_and_decimal_commas_is_not_split(read, grouper):
+    content = f"2{grouper}500,75\n13{grouper}000,10\n"
+    with pytest.raises(ValueError, match="one number"):
+        read(content)
+    assert_same(follow_advice(read, content, ["--decimal comma", "--delimiter semicolon"]), [[2500.75], [13000.1]])
+
+
+def test_one_column_with_grouping_commas_is_not_split_in_silence(read):
+    with pytest.raises(ValueError, match="several cells or one number") as refusal:
+        read("2,500.75\n13,000.10\n")
+    assert_same(read("2,500.75\n13,000.10\n", " ".join(advice(refusal.value)[1:])), [[2500.75], [13000.1]])
+    for content, words in (("2,500.75\n13,200.10\n", "group thousands"), ("2.500,75\n13.200,10\n", "decimal marks")):
+        assert read(content).shape == (2, 2)
+        assert words in read.notes[0]
+
+
+@pytest.mark.parametrize("delimiter", ["\t", " ", "|", ","])
+def test_a_point_that_may_group_thousands_among_integers_is_noted(read, delimiter):
+    content = "1 2 3\n4.000 5 6\n7 8 -9\n".replace(" ", delimiter)
+    assert read(content)[1, 0] == 4
+    (note,) = read.notes
+    assert read(content, advice(note)[0])[1, 0] == 4000
+    for plain in ("0.125", "4.0000", "4.5", "4000.000", "4.000e3"):
+        read(content.replace("4.000", plain))
+        assert read.notes == []
+    read(f"1.250{delimiter}2.500\n3.750{delimiter}5.000\n")
+    assert read.notes == []

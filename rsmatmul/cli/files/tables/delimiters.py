@@ -4,12 +4,23 @@ from __future__ import annotations
 
 import csv
 import re
+from collections.abc import Iterator
 from itertools import islice
 
 from ..cells import is_number, quote
 from ..decoding import Note, lines
 from ..hints import Hints
 from .marks import is_marked_number
+
+# A number with a decimal comma, whose thousands may be grouped. No-break spaces have become apostrophes by now.
+_MAY_BE_ONE_NUMBER = re.compile(
+    r"\s*[-+]?(?:[0-9]+|[1-9][0-9]{0,2}(?:[ '\u2019.][0-9]{3})+)(?:,[0-9]+(?:[eE][-+]?[0-9]+)?)?\s*"
+)
+# No program writes a second cell with a leading zero, a first one as -0, or grouped thousands before a delimiter.
+_HARDLY_TWO_CELLS = re.compile(
+    r"\n[ \t]*(?:[-+]?[0-9.]+,0[0-9]|-0,|[-+]?[0-9]{1,3}(?:[ '\u2019][0-9]{3}|\.[0-9]{3}\.[0-9]{3})+,)[0-9]*"
+)
+_GROUPED_BY_COMMAS = re.compile(r"\s*[-+]?[1-9][0-9]{0,2}(?:,[0-9]{3})+(?:\.[0-9]+)?\s*")
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -58,24 +69,43 @@ def find_delimiter(text: str, hints: Hints, note: Note) -> str:
         best = next((mark for mark in candidates if mark != " "), ",")
     tied = best == "," and 0 < scores.get(" ", 0) == scores[","] and ", " not in unquoted
     if tied and all(" " in line.strip() for line in lines(text) if "," in line):
+        may_be_one_column = all(map(_MAY_BE_ONE_NUMBER.fullmatch, _body(text)))
+        one_column = f", or {hints.flag('delimiter', 'semicolon')} if each line is one number" * may_be_one_column
         raise ValueError(
             f"its cells may be separated by commas, or by spaces beside decimal commas, as in {quote(sample[-1])}; "
-            f"say which with {hints.flag('delimiter', 'comma')} or {hints.flag('delimiter', 'space')}"
+            f"say which with {hints.flag('delimiter', 'comma')} or {hints.flag('delimiter', 'space')}{one_column}"
         )
     return _settle_comma(text, hints, note) if best == "," else best
 
 
+def _body(text: str) -> Iterator[str]:
+    """The lines that cannot be a header."""
+    return islice(lines(text), len(last_lines(text)) > 1, None)
+
+
+def _question_grouping_commas(text: str, hints: Hints, note: Note) -> None:
+    """Lines such as 2,500.75 are taken as two cells, unless a leading zero speaks against that."""
+    if not all(map(_GROUPED_BY_COMMAS.fullmatch, _body(text))):
+        return
+    one_number = f"{hints.flag('delimiter', 'semicolon')} {hints.flag('decimal', 'point')}"
+    either = f"{hints.flag('delimiter', 'comma')}, or {one_number} for one number"
+    if padded := re.search(r"\n.*,0[0-9]{2}.*", text):
+        raise ValueError(f"{quote(padded[0].strip())} may be several cells or one number; say which with {either}")
+    if "." in last_lines(text)[-1]:
+        note(f"read commas as separating columns, though they may group thousands in one; say {either}")
+
+
 def _settle_comma(text: str, hints: Hints, note: Note) -> str:
-    """Lines such as 1,5 are two cells or one. They are two, unless the user or a leading zero says otherwise."""
+    """Lines such as 1,5 are two cells or one. They are two, unless the user or the digits say otherwise."""
     first = next(lines(text))
-    rest = islice(lines(text), 1, None) if len(last_lines(text)) > 1 else [first]
-    if "," not in text or not all(map(re.compile(r"\s*[-+]?[0-9]+(,[0-9]+)?\s*").fullmatch, rest)):
+    if "," not in text or not all(map(_MAY_BE_ONE_NUMBER.fullmatch, _body(text))):
+        _question_grouping_commas(text, hints, note)
         return ","
     if hints.decimal:
         return ";" if hints.decimal == "," else ","
     either = f"{hints.flag('delimiter', 'comma')} or {hints.flag('decimal', 'comma')}"
-    if padded := re.search(r"\n[ \t]*(?:[-+]?[0-9]+,0[0-9]|-0,)[0-9]*", text):
-        raise ValueError(f"{quote(padded[0].strip())} may be two cells or one number; say which with {either}")
-    if "," not in first and any(map(str.isalpha, first)):
+    if suspect := _HARDLY_TWO_CELLS.search(text):
+        raise ValueError(f"{quote(suspect[0].strip())} may be two cells or one number; say which with {either}")
+    if ("," not in first and any(map(str.isalpha, first))) or re.search(r"\.[0-9]{3},[0-9]", text):
         note(f"read commas as separating two columns, though they may be decimal marks in one; {either} settles it")
     return ","

@@ -21,6 +21,9 @@ def _pattern(decimal: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {decimal: _pattern(decimal) for decimal in _NAMES}
+# Its whole part is 0, absent or too long, or it has other than three digits after it.
+_POINT_THAT_CANNOT_GROUP = re.compile(r"\.(?:(?![0-9]{3}(?![0-9eEdD]))|(?<![0-9]\.)|(?<=[^0-9]0\.)|(?<=[0-9]{4}\.))")
+_INTEGER = re.compile(r"(?<![0-9.])[0-9]++(?!\.)")
 
 
 def is_marked_number(cell: str) -> bool:
@@ -48,6 +51,16 @@ def find_decimal(rows: Rows, delimiter: str, place: Place, hints: Hints) -> str:
             f"say which the decimal mark is with {hints.flag('decimal', 'point')} or {hints.flag('decimal', 'comma')}"
         )
     return usual
+
+
+def point_that_may_group(text: str, has_index: bool) -> str | None:
+    """A number such as 4.000, if the others are integers and every point in the text could group thousands."""
+    if "." not in text or _POINT_THAT_CANNOT_GROUP.search(text):
+        return None
+    if not _INTEGER.search(re.sub(r"\n *[0-9]+", "\n", text) if has_index else text):
+        return None
+    grouped = re.search(r"[0-9]{1,3}\.[0-9]{3}", text)
+    return grouped and grouped[0]
 
 
 def unmarked(rows: Rows, decimal: str, place: Place) -> Iterator[list[str]]:

@@ -67,6 +67,9 @@ def _read_body(table: Table) -> Array:
         decimal = marks.find_decimal(rows, delimiter, place, hints)
         if decimal == ",":
             table.note("read commas as decimal marks")
+    if not hints.decimal and not has_commas and (doubtful := marks.point_that_may_group(text, indexed)):
+        remedy = hints.flag("decimal", "comma")
+        table.note(f"read the point in {doubtful} as a decimal mark; if it groups thousands, say {remedy}")
     if columns.start == indexed and (decimal == "." or (delimiter != "," and "." not in text)):
         quick = cells.parse_quickly(text, delimiter, decimal)
         if quick is not None and not (quick[:, : columns.start] % 1).any():  # the index must not make floats of all
