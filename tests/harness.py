@@ -117,15 +117,27 @@ def run(*command, isolated=False, **keywords):
     return subprocess.CompletedProcess(command, process.returncode, out, err)
 
 
+def on_a_small_disk(folder, *command):
+    """Run a command in a folder over which a file system of 1 MiB is mounted. Skips the test if there can be none."""
+    script = 'mount -t tmpfs -o size=1m none "$0" && cd "$0" && exec "$@"'
+    mounted = ["unshare", "-rm", "sh", "-c", script, folder]
+    if not shutil.which("unshare") or run(*mounted, "true").returncode:
+        import pytest
+
+        pytest.skip("needs a mount namespace")
+    return run(*mounted, *command)
+
+
 def rsmatmul(*arguments, **keywords):
     return run(sys.executable, "-m", "rsmatmul", *arguments, **keywords)
 
 
-def on_mpi(launcher, ranks, *script, **keywords):
+def on_mpi(launcher, ranks, *script, flags=(), **keywords):
     """Run a script under `rsmatmul launch`, or under plain mpiexec with or without fault tolerance."""
-    flags = mpi_flags()
+    usual_flags = mpi_flags()
     if launcher == "launch":
-        return rsmatmul("launch", "-n", ranks, "--grace", 2, *script, isolated=True, **keywords)
+        return rsmatmul("launch", "-n", ranks, "--grace", 2, *flags, *script, isolated=True, **keywords)
+    flags = [*usual_flags, *flags]
     if launcher == "plain":
         flags = [flag for flag in flags if flag not in ("--with-ft", "ulfm")]
     command = [find_mpiexec(), *flags, "-n", ranks, sys.executable, *script]

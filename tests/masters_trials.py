@@ -14,7 +14,10 @@ from mpi4py import MPI
 
 import rsmatmul as rs
 from rsmatmul.adversary import BitFlip, Collude, Crash, Delay, Garbage, Hang, Malformed
+from rsmatmul.api.clusters import transport_for
+from rsmatmul.api.driver import in_session
 from rsmatmul.clusters.links import worker as link_worker
+from rsmatmul.clusters.mpi import notes
 from rsmatmul.clusters.mpi.notes import Notes
 
 from harness import Gate, complain, freeze
@@ -267,6 +270,29 @@ def a_hostile_worker(cluster):
     """See below: worker 3 breaks the protocol with master 1 alone."""
     assert job(cluster, audit=True).faulty == (3,)
     assert job(cluster, retries=1, **FOUR).faulty == ()
+
+
+def _send_from_the_first(cluster, sizes):
+    def work(session, peers):
+        for size in sizes:
+            note = peers.from_first(b"<" + bytes(size) + b">" if peers.rank == 0 else None)
+            assert (len(note), note[:1], note[-1:]) == (size + 2, b"<", b">")
+        peers.exchange(None)
+
+    in_session(transport_for(cluster), work)
+
+
+def notes_of_every_length_in_pieces(cluster):
+    usual, notes.PIECE_BYTES = notes.PIECE_BYTES, 64
+    cluster.masters.Barrier()
+    _send_from_the_first(cluster, range(130))
+    cluster.masters.Barrier()
+    notes.PIECE_BYTES = usual
+    cluster.masters.Barrier()
+
+
+def a_huge_note(cluster):
+    _send_from_the_first(cluster, [2**31])
 
 
 def a_master_leaves(cluster):

@@ -4,7 +4,6 @@ import json
 import os
 import resource
 import signal
-import subprocess
 import sys
 import tracemalloc
 from pathlib import Path
@@ -21,7 +20,7 @@ from rsmatmul.cli.files import atomic, limits, writing
 from rsmatmul.cli.files.npy_file import NpyFile
 from rsmatmul.cli.main import main
 
-from harness import rsmatmul, run
+from harness import on_a_small_disk, rsmatmul, run
 from support import assert_same
 
 zarr = pytest.importorskip("zarr")
@@ -235,15 +234,7 @@ def test_a_limit_on_file_size_is_a_plain_error():
 
 def test_a_full_disk_is_a_plain_error():
     os.mkdir("small")
-    mounted = [
-        "unshare",
-        "-rm",
-        "sh",
-        "-c",
-        'mount -t tmpfs -o size=1m none small && "$@"; echo $? $(ls -A small)',
-        "sh",
-    ]
-    if sys.platform != "linux" or subprocess.run([*mounted, "true"], capture_output=True).stdout != b"0\n":
-        pytest.skip("needs a mount namespace")
-    done = run(*mounted, sys.executable, "-m", "rsmatmul", *TILED.split(), "-o", "small/c.npy")
+    listing_what_is_left = ["sh", "-c", 'cd .. && "$@"; echo $? $(ls -A small)', "sh"]
+    command = [sys.executable, "-m", "rsmatmul", *TILED.split(), "-o", "small/c.npy"]
+    done = on_a_small_disk("small", *listing_what_is_left, *command)
     assert (done.stdout, done.stderr) == ("2\n", "rsmatmul: cannot write small/c.npy: No space left on device\n")

@@ -23,6 +23,8 @@ def system(tmp_path, monkeypatch):
 
     monkeypatch.setattr(limits, "PROC", tmp_path / "proc")
     monkeypatch.setattr(limits, "_resource_limits", list)
+    for name in [name for name in os.environ if name.startswith("SLURM_")]:
+        monkeypatch.delenv(name)
     write({"proc/meminfo": f"MemTotal:  {4 << 30} kB\nMemFree:  1 kB\nMemAvailable:  {3 << 30} kB"})
     return write
 
@@ -53,6 +55,37 @@ def test_nested_groups_of_version_2(system):
     assert (usable_memory(), free_memory()) == (1000, 100)
     system({"the groups/slurm/job/step/memory.high": 500, "the groups/slurm/job/step/memory.current": 600})
     assert (usable_memory(), free_memory()) == (500, 0)
+
+
+def test_reclaimable_kernel_caches_are_not_taken(system):
+    system(
+        {
+            "proc/self/cgroup": "0::/",
+            "proc/self/mountinfo": "30 20 0:26 / TOP/groups rw shared:4 - cgroup2 cgroup2 rw",
+            "groups/memory.max": 1000,
+            "groups/memory.current": 900,
+            "groups/memory.stat": "anon 100\nslab_reclaimable 700\nslab_unreclaimable 100\nslab 800",
+        }
+    )
+    assert free_memory() == 800
+
+
+@pytest.mark.parametrize(
+    ("variables", "mebibytes"),
+    [
+        ({"MEM_PER_NODE": "600"}, 600),
+        ({"MEM_PER_CPU": "100", "CPUS_ON_NODE": "8", "CPUS_PER_TASK": "2"}, 800),
+        ({"MEM_PER_CPU": "100"}, 100),
+        ({"MEM_PER_GPU": "100", "GPUS_ON_NODE": "2"}, 200),
+        ({"MEM_PER_NODE": "0"}, 4 << 20),
+        ({"MEM_PER_NODE": "much"}, 4 << 20),
+    ],
+)
+def test_what_a_slurm_job_asked_for(system, monkeypatch, variables, mebibytes):
+    system({"proc/self/status": "RssAnon:\t 1024 kB\nRssFile:\t 9999 kB"})
+    for name, value in variables.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    assert (usable_memory(), free_memory()) == (mebibytes << 20, min((mebibytes - 1) << 20, 3 * TEBIBYTE))
 
 
 @pytest.mark.parametrize(("root", "folder"), [("/", "memory/docker/one/inner"), ("/docker/one", "memory/inner")])

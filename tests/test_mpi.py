@@ -59,6 +59,12 @@ def test_the_job_ends_with_rank_zeros_status(tmp_path, launcher, how, status):
         assert (tmp_path / "left-open.txt").read_text() == "flushed"
 
 
+@pytest.mark.parametrize("word", ["no", "disabled"])
+def test_fault_tolerance_that_is_switched_off_in_words(tmp_path, word):
+    flags = ["--mca", "mpi_ft_enable", word] if mpi_flags() else []
+    assert on_mpi("plain", 4, TRIALS, "ending", "frozen", flags=flags, cwd=tmp_path).returncode == 0
+
+
 @pytest.mark.parametrize("kind", ["pickle", "long", "short"])
 def test_a_rank_that_breaks_the_protocol_is_faulty(kind):
     assert_passed(on_mpi("launch", 4, TRIALS, "hostile", kind))
@@ -86,6 +92,11 @@ def test_the_users_own_communicator():
 @pytest.mark.skipif(usable_memory() < 12 << 30, reason="needs 12 GB of memory")
 def test_a_share_over_two_gibibytes():
     assert_passed(on_mpi("launch", 2, TRIALS, "share_over_two_gibibytes"))
+
+
+@pytest.mark.skipif(usable_memory() < 16 << 30, reason="needs 16 GB of memory")
+def test_a_note_over_two_gibibytes(tmp_path):
+    assert_passed(on_mpi("launch", 3, ROOT / "tests" / "masters_trials.py", 2, "a_huge_note", cwd=tmp_path))
 
 
 @pytest.mark.parametrize("rank", [0, 2])

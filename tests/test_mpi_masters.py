@@ -28,6 +28,7 @@ def test_troubles(tmp_path):
         "one_honest_worker_is_enough",
         "all_raise",
         "resuming",
+        "notes_of_every_length_in_pieces",
         "workers_are_in_no_communicator_that_carries_pickles",
         "a_frozen_worker",
     ]

@@ -20,6 +20,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from ..arguments import import_extra
+from ..field.machine.processes import descendants
 from . import arguments, notices
 from .rank import BOOT, without_rank_variables
 
@@ -95,9 +96,9 @@ def default_flags(mpiexec: str, given: Sequence[str]) -> list[str]:
     if not re.search(_ABOUT_BINDING, said):
         flags += ["--bind-to", "none"]  # the ranks divide a node's cores among themselves
     info = _output_of(str(Path(mpiexec).with_name("ompi_info")), "--parsable")
-    if "with-ft" not in said and "ft_mpi_support:yes" in info:
+    if not re.search("with-ft|mpi_ft_enable", said) and "ft_mpi_support:yes" in info:
         flags += ["--with-ft", "ulfm"]
-    if os.geteuid() == 0 and "allow-run-as-root" not in said:
+    if hasattr(os, "geteuid") and os.geteuid() == 0 and "allow-run-as-root" not in said:
         flags.append("--allow-run-as-root")
     return flags
 
@@ -110,6 +111,8 @@ def launch(
     grace: float = GRACE,
 ) -> int:
     """Run the job. Its status is that of the first master that failed, or 0."""
+    if not hasattr(os, "mkfifo"):
+        raise OSError(f"starting MPI ranks needs a POSIX system; run: mpiexec -n {ranks} python {' '.join(script)}")
     import_extra("mpi4py", "mpi", "MPI")  # not mpi4py.MPI, which would start MPI in this process
     program = find_mpiexec(mpiexec)
     if program is None:
@@ -145,7 +148,8 @@ class _Relay:
 
     def __init__(self, pipe: IO[bytes], job: subprocess.Popen[bytes]) -> None:
         self.notices: list[notices.Notice] = []
-        self._selector = selectors.PollSelector()
+        # Not the default selector, which on macOS is unreliable with named pipes.
+        self._selector: selectors.BaseSelector = getattr(selectors, "PollSelector", selectors.SelectSelector)()
         for source, target in ((pipe, sys.stderr), (job.stderr, sys.stderr), (job.stdout, sys.stdout)):
             if source is not None:
                 sieve = notices.Sieve(notices.token_of(pipe.name), self.notices)
@@ -185,19 +189,11 @@ def _wait(job: subprocess.Popen[bytes], relay: _Relay, grace: float) -> None:
             deadline = time.monotonic() + grace
 
 
-def _descendants(pid: int) -> list[int]:
-    children: list[int] = []
-    for listing in Path(f"/proc/{pid}/task").glob("*/children"):
-        with suppress(OSError):
-            children += map(int, listing.read_text().split())
-    return children + [grandchild for child in children for grandchild in _descendants(child)]
-
-
 def _end(job: subprocess.Popen[bytes]) -> None:
     """Ask mpiexec to end its ranks. It can leave a stopped one behind, so those on this host are killed too."""
     if job.poll() is not None:
         return
-    ranks = _descendants(job.pid)
+    ranks = descendants(job.pid)
     job.terminate()
     with suppress(subprocess.TimeoutExpired):
         job.wait(3)

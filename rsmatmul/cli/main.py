@@ -56,7 +56,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return DECODING_FAILED
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 128 + signal.SIGPIPE
+        return 128 + getattr(signal, "SIGPIPE", 13)  # Windows has no such signal
     except OSError as error:
         say(f"rsmatmul: {error.filename}: {error.strerror}" if error.filename else f"rsmatmul: {error}")
         return BAD_INPUT

@@ -21,8 +21,9 @@ import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
+
+from ...field.machine.processes import parent_ids
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -136,7 +137,7 @@ def _end(process: int) -> None:
     if MPI.Is_finalized() or os.getpid() != process:
         return
     status = exit_status(getattr(sys, "last_value", None)) or _state.status
-    if os.environ.get("OMPI_MCA_mpi_ft_enable", "0").lower() in ("0", "false"):  # noqa: SIM112
+    if not _is_on(os.environ.get("OMPI_MCA_mpi_ft_enable", "0")):  # noqa: SIM112
         if _state.master_count and (status or _state.stranded):
             set_abort_status(status or 256)  # mpi4py reads 0 as "do not abort"; 256 is the same status
         if not status:
@@ -149,13 +150,16 @@ def _end(process: int) -> None:
         _as_last_step(_ExitWhenDropped(status))
 
 
+def _is_on(setting: str) -> bool:
+    """Whether Open MPI reads a setting as true: it takes any integer but 0, and a few words."""
+    with suppress(ValueError):
+        return int(setting) != 0
+    return setting.strip().lower() in ("true", "t", "enabled", "yes", "y")
+
+
 def _is_sibling(pid: int) -> bool:
     """Whether the launcher that started this rank started that process. Its id is only a worker's word."""
-    try:
-        parent = int(Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[1])
-    except (OSError, ValueError):
-        return False
-    return parent == os.getppid() and pid != os.getpid()
+    return pid != os.getpid() and parent_ids().get(pid) == os.getppid()
 
 
 @contextmanager

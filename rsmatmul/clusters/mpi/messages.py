@@ -42,6 +42,13 @@ def pieces(array: Array) -> list[Array]:
     return [data[span] for span in spans(len(data), MESSAGE_BYTES)]
 
 
+def _let_others_run() -> None:
+    if hasattr(os, "sched_yield"):
+        os.sched_yield()
+    else:  # on Windows this gives up the time slice
+        time.sleep(0)
+
+
 class Pace:
     """How long a rank sleeps between polls, since MPI's own waits spin a core.
 
@@ -63,7 +70,7 @@ class Pace:
         """The seconds to sleep, or 0 to poll again at once."""
         flowed = time.monotonic() - self._moved_at
         if flowed < _SPIN:
-            os.sched_yield()
+            _let_others_run()
             return 0.0
         quiet_for = min(quiet_for, flowed)
         longest = max(1e-3 * self._stretch, min(quiet_for / 200, 5e-3))

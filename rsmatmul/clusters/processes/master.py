@@ -30,7 +30,7 @@ from ..links.link import Link, Reply
 from ..links.session import LinkedSession
 from ..links.transport import Linked
 from ..links.wire import HEADER_BYTES, LinkLost, Outcome, ProtocolBroken, raw, unpack_header
-from .worker import NOTICE, aligned, write_at
+from .worker import MOST_BYTES_AT_ONCE, NOTICE, aligned, write_at
 
 _BOOT = (
     "import sys; sys.path[:] = sys.argv[4:]; "
@@ -145,7 +145,7 @@ class _Child(Link):
         result = self.expected.empty()
         view, offset = memoryview(raw(result)), 0  # type: ignore[arg-type]
         while offset < len(view):
-            if not (count := os.preadv(self._outbox, [view[offset:]], offset)):
+            if not (count := os.preadv(self._outbox, [view[offset : offset + MOST_BYTES_AT_ONCE]], offset)):
                 raise ProtocolBroken("announced a result that it did not write")
             offset += count
         return Reply(outcome, text, result)

@@ -18,6 +18,8 @@ from ..links.worker import Message, serve
 
 # The master's only message: the length of the envelope at the start of the inbox, or 0 to cancel.
 NOTICE = struct.Struct("<Q")
+# macOS refuses one read or write of 2 GiB or more.
+MOST_BYTES_AT_ONCE = 1 << 30
 
 
 def aligned(offset: int) -> int:
@@ -26,10 +28,10 @@ def aligned(offset: int) -> int:
 
 
 def write_at(descriptor: int, data: bytes | Array, offset: int) -> None:
-    """Write all of it; one call moves at most 2 GiB."""
+    """Write all of it."""
     view = memoryview(data)  # type: ignore[arg-type]
     while len(view):
-        written = os.pwrite(descriptor, view, offset)
+        written = os.pwrite(descriptor, view[:MOST_BYTES_AT_ONCE], offset)
         view, offset = view[written:], offset + written
 
 

@@ -1,23 +1,24 @@
-"""The limits on this process's memory: the machine's, its control groups', and `ulimit`'s.
+"""The limits on this process's memory: the machine's, its control groups', Slurm's, and `ulimit`'s.
 
 Nothing is cached, since a limit can be changed and a process can be moved to another group.
 """
 
 from __future__ import annotations
 
+import ctypes
 import os
 import re
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 PROC = Path("/proc")
 
 
 class Limit(NamedTuple):
-    """So many bytes are allowed, and so many of them are taken. Page cache is not taken: the system drops it."""
+    """So many bytes are allowed, and so many of them are taken. Caches are not taken: the system drops them."""
 
     allowed: int
     taken: int
@@ -25,7 +26,7 @@ class Limit(NamedTuple):
 
 def memory_limits() -> list[Limit]:
     """Every limit that can be found."""
-    return [*_machine(), *_control_groups(), *_resource_limits()]
+    return [*_machine(), *_control_groups(), *_slurm(), *_resource_limits()]
 
 
 def _text(path: Path) -> str:
@@ -52,8 +53,46 @@ def _machine() -> Iterator[Limit]:
     if "MemAvailable" in facts:
         yield Limit(facts["MemTotal"], facts["MemTotal"] - facts["MemAvailable"])
         return
+    if hasattr(ctypes, "windll"):
+        yield from _on_windows(ctypes.windll.kernel32)
+        return
     with suppress(AttributeError, ValueError, OSError):
         yield Limit(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), 0)
+
+
+class _MemoryStatus(ctypes.Structure):
+    """Windows's MEMORYSTATUSEX."""
+
+    _fields_ = (
+        ("length", ctypes.c_uint32),
+        ("load", ctypes.c_uint32),
+        ("physical", ctypes.c_uint64),
+        ("free_physical", ctypes.c_uint64),
+        ("others", ctypes.c_uint64 * 5),
+    )
+
+
+def _on_windows(kernel32: Any) -> Iterator[Limit]:
+    status = _MemoryStatus(length=ctypes.sizeof(_MemoryStatus))
+    if kernel32.GlobalMemoryStatusEx(ctypes.byref(status)):
+        yield Limit(status.physical, status.physical - status.free_physical)
+
+
+def _slurm() -> Iterator[Limit]:
+    """What the job asked for on this node. By default Slurm sets no control group for it, yet may kill the job."""
+
+    def count(name: str) -> int:
+        value = os.environ.get(f"SLURM_{name}", "")
+        return int(value) if value.isdecimal() else 0
+
+    for mebibytes in (
+        count("MEM_PER_NODE"),
+        count("MEM_PER_CPU") * (count("CPUS_ON_NODE") or count("CPUS_PER_TASK") or 1),
+        count("MEM_PER_GPU") * (count("GPUS_ON_NODE") or 1),
+    ):
+        if mebibytes:  # 0 asks for all of the node's memory
+            status = _table(PROC / "self/status")
+            yield Limit(mebibytes << 20, status.get("RssAnon", 0) + status.get("RssShmem", 0))
 
 
 def _resource_limits() -> Iterator[Limit]:
@@ -73,7 +112,7 @@ def _control_groups() -> Iterator[Limit]:
         allowed = [_number(folder / "memory.max"), _number(folder / "memory.high")]
         if allowed != [None, None]:
             facts = _table(folder / "memory.stat")
-            cache = facts.get("active_file", 0) + facts.get("inactive_file", 0)
+            cache = sum(facts.get(kind, 0) for kind in ("active_file", "inactive_file", "slab_reclaimable"))
             yield _group_limit(allowed, _number(folder / "memory.current"), cache)
     for folder in _group_folders("cgroup", controller="memory"):
         facts = _table(folder / "memory.stat")
