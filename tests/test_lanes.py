@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from rsmatmul.field.kernels import pieces
 from rsmatmul.field.lanes import Lanes
-from rsmatmul.field.machine import threads
+from rsmatmul.field.machine import scratch, threads
 
 from support import assert_same, exact_product, primes, residues, seeds
 
@@ -188,10 +188,10 @@ def peak_of(work, *arguments):
 
 
 @pytest.mark.parametrize("moduli", [[251, 241], [65537], [2**61 - 1]])
-@pytest.mark.parametrize("budget", [1, 2])
-def test_the_scratch_stays_within_its_bound(kernel, moduli, budget):
+@pytest.mark.parametrize(("budget", "memory"), [(1, None), (2, None), (1, 3 << 20)])
+def test_the_scratch_stays_within_its_bound(kernel, moduli, budget, memory):
     shapes = [(1, 400, 1100, 500), (1, 2, 10**5, 3), (1, 10**5, 2, 9), (1, 3, 4, 5), (1, 40, 50, 60)]
-    with threads.limited(budget):
+    with threads.limited(budget), scratch.limited(memory):
         for copies, height, inner, width in [*shapes, (200, 9, 30, 40), (3000, 2, 2, 2)]:
             lanes = Lanes(moduli * copies)
             sides = (height, inner), (inner, width), (height, width)

@@ -17,7 +17,7 @@ from ..field.kernels.conversion.basis import MOST_DIGITS, Basis, basis_of
 from ..field.kernels.conversion.contract import LARGEST, no_facts
 from ..field.kernels.conversion.dispatch import converter
 from ..field.lanes import Lanes
-from ..field.machine import threads
+from ..field.machine import scratch, threads
 from ..lazy import lazy
 from . import big_integers
 from .factor import Factor, changed
@@ -51,7 +51,7 @@ class LaneSet:
         basis, loops, points = basis_of(self.primes), converter(), self.polynomials.points
         lane_bytes = len(self.moduli) * self.dtype.itemsize
         entry_bytes += lane_bytes + self._polynomial_bytes + loops.joining_bytes(basis)
-        piece = min(entries * entry_bytes, max(PIECE_BYTES, entry_bytes))
+        piece = min(entries * entry_bytes, max(scratch.fitted(PIECE_BYTES), entry_bytes))
         each_thread = loops.scratch_bytes(basis, entries) + piece + LINE_BYTES * min(entries, most_lines(entries))
         each_thread += big_integers.scratch_bytes(entries, basis.limbs) if has_objects else 0
         count = threads.worth(entries * (1 + lane_bytes * (3 + basis.limbs) / 40))

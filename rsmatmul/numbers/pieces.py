@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 from ..field.kernels.conversion.dispatch import converter
-from ..field.machine import threads
+from ..field.machine import scratch, threads
 
 Piece: TypeAlias = tuple[slice, slice, slice]
 
@@ -25,7 +25,7 @@ def most_lines(window_entries: int) -> int:
 
 def piece_entries(entry_bytes: int) -> int:
     """The size of a piece for which so many bytes an entry are held."""
-    return max(min(converter().piece_entries, PIECE_BYTES // max(entry_bytes, 1)), 1)
+    return scratch.fitted(min(converter().piece_entries, PIECE_BYTES // max(entry_bytes, 1)))
 
 
 def _spans(length: int, block: int, step: int) -> list[slice]:

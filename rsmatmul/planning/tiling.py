@@ -7,7 +7,6 @@ a, and each cut of the terms decodes the result once more.
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -78,6 +77,13 @@ class Region(NamedTuple):
                 boxes.append(Region._make((*common[:axis], outside, *self[axis + 1 :])))
         return [box for box in boxes if box.entries]
 
+    def without_any(self, others: list[Region]) -> list[Region]:
+        """Boxes that cover what none of the others covers of this one."""
+        boxes = [self]
+        for other in others:
+            boxes = [rest for box in boxes for rest in box.without(other)]
+        return boxes
+
 
 def cut(span: range, size: int) -> Iterator[range]:
     """Consecutive pieces of that size. An empty span gives one empty piece, since an empty sum is still a job."""
@@ -139,6 +145,8 @@ class Footprint:
     tasks_are_copied: bool = True
     #: The arrays are counted this many times.
     margin: float = 1
+    #: The results of one job that may be held at one time, if they are fewer than its shares.
+    results_at_once: int | None = None
     #: Whether a job whose terms are not cut holds on to its windows as they were read, to settle roundings from.
     keeps_windows: bool = False
 
@@ -163,7 +171,8 @@ class Footprint:
         secrets = 4 * entry_bytes * self.rounds * (a_height + width)
         pairs = 3 * entry_bytes * m * n * inner**2 * _least(height, self.rounds) * _least(width, self.rounds)
         objects = _JOB_BYTES + _SHARE_BYTES * scheme.workers
-        one_job = residues + batches + sketches + secrets + pairs + scheme.workers * result + objects
+        results = (self.results_at_once or scheme.workers) * result
+        one_job = residues + batches + sketches + secrets + pairs + results + objects
         travelling = self.tasks_at_once * (a_share + b_share if self.tasks_are_copied else a_made + b_made)
 
         # The master does one of these two at a time.
@@ -238,20 +247,30 @@ def best_tiling(
         _candidates(length, parts, chunk) if size is None else [size]
         for length, parts, chunk, size in zip(whole, blocks, chunks, fixed or (None,) * 4, strict=True)
     ]
-    # Matrices of a stack go together only if they are whole.
-    stacks = [(count, *(sizes[-1] for sizes in choices[1:])) for count in choices[0]]
-    single = (itertools.product([1], [rows], *choices[2:]) for rows in choices[1])
     best, least_time = None, math.inf
-    for candidates in itertools.chain([stacks], single):  # a few at a time, to keep the search itself small
-        group = np.array(list(candidates), float)
-        jobs = Sizes(*group.T)
-        fits = footprint.arrays(jobs, jobs.terms < whole.terms) <= budget
-        fits &= jobs.stack * jobs.rows * jobs.columns <= most_entries
-        times = np.where(fits, _nanoseconds(footprint, jobs, whole), math.inf)
+    for group in _groups_of_candidates(*choices):
+        jobs = Sizes(*group)
+        times = _nanoseconds(footprint, jobs, whole)
+        if times.min() >= least_time:
+            continue
+        array_bytes = footprint.arrays(jobs, jobs.terms < whole.terms)
+        may_fit = (array_bytes <= budget) & (jobs.stack * jobs.rows * jobs.columns <= most_entries)
+        times = np.where(may_fit, times, math.inf)
         for index in np.argsort(times, kind="stable"):
             if times[index] >= least_time:
                 break
-            job = Sizes(*map(int, group[index]))
-            if footprint.bytes(job, whole) <= budget:
+            job = Sizes(*map(int, group[:, index]))
+            if array_bytes[index] + footprint.scratch(job) <= budget:
                 best, least_time = job, times[index]
     return best
+
+
+def _groups_of_candidates(stacks: list[int], rows: list[int], terms: list[int], columns: list[int]) -> Iterator[Any]:
+    """Arrays with a column for each job: a few at a time, to keep the search itself small.
+
+    Large jobs come first. They are the likeliest to be fast, and once one fits, most others need no closer look.
+    """
+    # Matrices of a stack go together only if they are whole.
+    yield np.array([(count, rows[-1], terms[-1], columns[-1]) for count in stacks], float).T
+    for height in reversed(rows):
+        yield np.array(np.meshgrid([1], [height], terms, columns, indexing="ij"), float).reshape(4, -1)

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from .. import transform
-from ..elementwise import Array, add, weighted_sum
-from ..machine import threads
+from ..elementwise import Array, add, narrowest, weighted_sum
+from ..machine import scratch, threads
 from ..machine.blas import serial_product
 from .contract import Blocks, Moduli
 from .pieces import combine_by_products
@@ -62,8 +62,12 @@ def _remainder(sums: Array, p: int) -> Array:
     return sums
 
 
+def _tile() -> int:
+    return scratch.fitted(_TILE)
+
+
 def _row_tiles(shape: tuple[int, ...]) -> list[slice]:
-    return threads.spans(shape[0], _TILE // math.prod(shape[1:]))
+    return threads.spans(shape[0], _tile() // math.prod(shape[1:]))
 
 
 def _limb_difference(x: Array, i: int, j: int) -> Array:
@@ -104,7 +108,7 @@ def _small_products(a: Array, b: Array, p: int, lanes: Array, out: Array) -> Non
     """Many lanes of one modulus at a time, so that none has NumPy calls of its own."""
     (_, height, inner), width = a.shape, b.shape[2]
     plan = _plan(p, inner)
-    for span in threads.spans(len(lanes), _TILE // _largest_matrix(height, inner, width)):
+    for span in threads.spans(len(lanes), _tile() // _largest_matrix(height, inner, width)):
         some = lanes[span]
         left, right = a[some], b[some]
         products = np.empty((len(some), height, width), out.dtype)
@@ -118,7 +122,7 @@ def _largest_matrix(height: int, inner: int, width: int) -> int:
 
 
 def _combined_entries(blocks: int) -> int:
-    return max(4 * _TILE // blocks, 1024)
+    return scratch.fitted(max(4 * _TILE // blocks, 1024))
 
 
 class BlasKernel:
@@ -132,7 +136,7 @@ class BlasKernel:
 
     def reduce(self, values: Array, p: int, out: Array) -> None:
         wide = np.uint64 if values.dtype == np.uint64 else np.int64
-        for tile in threads.tiles(values.shape, _TILE):
+        for tile in threads.tiles(values.shape, _tile()):
             piece = values[tile].copy()  # the caller's array may change between two looks
             if int(piece.min()) < 0 or int(piece.max()) >= p:
                 piece = piece.astype(wide, copy=False)
@@ -141,7 +145,7 @@ class BlasKernel:
 
     def matmul(self, a: Array, b: Array, moduli: Moduli, out: Array) -> None:
         (lanes, height, inner), width = a.shape, b.shape[2]
-        if lanes > len(moduli.distinct) and _largest_matrix(height, inner, width) <= _TILE // 2:
+        if lanes > len(moduli.distinct) and _largest_matrix(height, inner, width) <= _tile() // 2:
             for p in moduli.distinct:
                 _small_products(a, b, p, np.flatnonzero(moduli.each == p), out)
         else:
@@ -154,11 +158,11 @@ class BlasKernel:
         row_step, inner_step, column_step = _BLOCK, min(plan.depth, _BLOCK), _BLOCK
         # A thin product is bound by memory, so its large operand is converted one cached tile at a time.
         if width <= 32:
-            inner_step = min(plan.depth, inner, _TILE)
-            row_step = 2 * _TILE // inner_step
+            inner_step = min(plan.depth, inner, _tile())
+            row_step = 2 * _tile() // inner_step
         elif height <= 32:
             inner_step = min(plan.depth, inner, 64)
-            column_step = 2 * _TILE // max(inner_step, height)
+            column_step = max(2 * _tile() // max(inner_step, height), 1)
         workers = threads.worth(height * width * (inner + 50) * self.cost(p) / 30 + a.size + b.size)
         row_spans = threads.even_spans(height, max(-(-height // row_step), workers if height > 32 else 1))
 
@@ -175,19 +179,26 @@ class BlasKernel:
 
     def scratch_bytes(self, moduli: Moduli, height: int, inner: int, width: int, blocks: int) -> int:
         lanes = len(moduli.each)
+        # With limbs, one product's sums are still held while the next is made, and a tile has more temporaries.
+        has_limbs = _plan(moduli.largest, _BLOCK).limbs > 1
+        sums_held, temporaries = (2, 24) if has_limbs else (1, 5)
+        # Small lanes are gathered into tiles: both operands, the products, and those again as floats.
+        temporaries += 4 * (lanes > 1)
+
+        def working_bytes(operands: int, sums: int, all_entries: int, row: int) -> int:
+            """For so many floats, and for the 64-bit temporaries of one tile, which is at least one row."""
+            tile = min(all_entries, max(_tile(), min(row, _BLOCK)))
+            return 8 * (operands + sums_held * sums + temporaries * tile)
 
         def product(height: int, inner: int, width: int) -> int:
-            # As floats: a block of each operand, its sums, and the sums before those.
-            sizes = height * inner, inner * width, height * width, height * width
-            floats = sum(8 * min(size, _BLOCK**2) for size in sizes)
-            # A tile may be one long row, or many small lanes.
-            tile = min(lanes * max(sizes), 2 * _TILE)
-            return floats + 12 * 8 * tile
+            a, b, sums = (min(size, _BLOCK**2) for size in (height * inner, inner * width, height * width))
+            return working_bytes(a + b, sums, lanes * _largest_matrix(height, inner, width), width)
 
         def combination(count: int) -> int:
             entries = min(lanes * _largest_matrix(height, inner, width), _combined_entries(count))
             # Each piece's inputs and outputs, while the last one's are still held.
-            return 2 * 8 * count * entries + product(count, count, entries)
+            held = 2 * narrowest(moduli.largest).itemsize * count * entries
+            return held + working_bytes(count**2, count * entries, count * max(entries, lanes * count), entries)
 
         # Fewer blocks are combined in longer pieces.
         counts = {min(1 << bits, blocks) for bits in range(blocks.bit_length() + 1)}

@@ -10,7 +10,7 @@ import numpy as np
 from ...elementwise import MODULUS_LIMIT, Array, multiply
 from ...field import Field
 from ...limbs import LIMB_MASK, carry, nearest_floats
-from ...machine import threads
+from ...machine import scratch, threads
 from ...machine.blas import serial_product
 from .basis import DIGIT_BITS, Basis, as_limbs
 from .contract import LARGEST, SQUARES, SUM_EXPONENT, SUM_LIMBS, UNIT, Doubt
@@ -95,9 +95,8 @@ class Reference:
     piece_entries = 1 << 14
 
     def scratch_bytes(self, basis: Basis, entries: int) -> int:
-        return (
-            128 * min(entries, self.piece_entries) + 512 * len(basis.primes) * basis.limbs
-        )  # a piece, and the powers of two
+        powers_of_two = 512 * len(basis.primes) * basis.limbs
+        return 128 * min(entries, scratch.fitted(self.piece_entries)) + powers_of_two
 
     def joining_bytes(self, basis: Basis) -> int:
         return 12 * basis.digits + 64 * basis.limbs + 256
