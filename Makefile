@@ -4,18 +4,27 @@ VENV ?= .venv
 DIST ?= dist
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile
+PYTEST := $(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
 BUILD_INPUTS := pyproject.toml setup.py $(shell find rsmatmul -name "*.[ch]")
 
 # Otherwise hundreds of worker processes would each compile the packages again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint sanitize bench wheel clean
+.PHONY: demo test test-heavy torch lint sanitize bench wheel clean
 
 demo: $(VENV)/.base
 	$(BIN)/rsmatmul demo
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal $(ARGS)
+	$(PYTEST) -m "not cluster and not heavy" $(ARGS)
+
+# The tests on MPI and Dask, and those on PyTorch once `make torch` has installed it.
+test-heavy: $(VENV)/.test
+	$(PYTEST) -m "cluster or heavy" $(ARGS)
+
+torch: $(VENV)/.test
+	$(INSTALL) torch==2.13.0
+	$(BIN)/python -c "import torch"
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
 from .report import Report
 
 
@@ -20,5 +23,22 @@ class NotEnoughResults(DecodingError):
     """Too few workers answered."""
 
 
+def timed_out_without_report(message: str) -> NotEnoughResults:
+    """The error for a wait that was for no worker's result, so that its report lists no workers."""
+    return NotEnoughResults(message, Report((), (), (), verified=False, threshold=0))
+
+
 class CorruptionDetected(DecodingError):
     """Some results are wrong, and the rest are too few to make up for them."""
+
+
+@contextmanager
+def reworded_advice(replacements: Mapping[str, str]) -> Iterator[None]:
+    """Change the advice of the block's errors, where it names a keyword that this caller cannot pass as it says."""
+    try:
+        yield
+    except (ValueError, OverflowError) as error:
+        for advice, replacement in replacements.items():
+            if len(error.args) == 1 and advice in str(error):
+                error.args = (str(error).replace(advice, replacement),)
+        raise

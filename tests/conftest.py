@@ -41,11 +41,16 @@ def modes_library(tmp_path_factory):
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item, call):
     report = yield
-    if report.skipped and os.environ.get("CI") and item.get_closest_marker("cluster"):
+    if (
+        report.skipped
+        and os.environ.get("CI")
+        and (item.get_closest_marker("cluster") or item.get_closest_marker("heavy"))
+    ):
         report.outcome = "failed"
-        report.longrepr = f"MPI and Dask tests may not be skipped in CI: {report.longrepr}"
+        report.longrepr = f"MPI, Dask and PyTorch tests may not be skipped in CI: {report.longrepr}"
     return report
 
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "cluster: needs MPI or Dask; skipping it is a failure in CI")
+    config.addinivalue_line("markers", "heavy: needs PyTorch; `make test` leaves it out, as it does those of a cluster")

@@ -181,7 +181,8 @@ def test_floats_pass_in_any_order_and_the_stated_error_is_caught(m, k, n, seed, 
 
     a, b = matrix(m, k), matrix(k, n)
     own_a, own_b = a.astype(dtype), b.astype(dtype)
-    c = own_a @ own_b if order == "blas" else summed(own_a[:, :, None] * own_b, order)
+    terms = own_a[:, :, None].astype(np.promote_types(dtype, "f4")) * own_b  # 16-bit terms are added in float32
+    c = own_a @ own_b if order == "blas" else summed(terms, order).astype(dtype)
     a, b = (a, b) if wider_inputs else (own_a, own_b)
     verdict = rs.check(a, b, c)
     assert verdict
@@ -196,7 +197,7 @@ def test_floats_pass_in_any_order_and_the_stated_error_is_caught(m, k, n, seed, 
         assert rs.check(a, b, rs.repair(a, b, c))
 
 
-@pytest.mark.parametrize("dtype", ["f2", "f4", "f8"])
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
 def test_the_worst_sum_passes_and_the_tolerance_is_near_it(dtype):
     """Each small term is lost in full, so the error is (k - 1) u."""
     k, u = 200, float(np.finfo(dtype).eps) / 2
@@ -252,7 +253,7 @@ def test_fused_products_pass(rng):
 def test_bfloat16_is_judged_as_such(rng):
     bfloat16 = pytest.importorskip("ml_dtypes").bfloat16
     a, b = rng.random((2, 8, 8)).astype(bfloat16)
-    c = summed(a[:, :, None] * b, "forward")
+    c = summed(a[:, :, None].astype(np.float32) * b, "forward").astype(bfloat16)
     assert rs.check(a, b, c)
     assert not rs.check(a, b, c.astype(np.float32))
     c[1, 2] = 99
@@ -334,9 +335,9 @@ def test_an_overflow_that_a_conventional_product_has_is_no_fault():
 
 
 def test_a_tolerance_that_allows_anything_is_refused():
-    ones = np.ones(200_000, np.float16)
+    ones = np.broadcast_to(np.float32(1), 2**31)
     with pytest.raises(ValueError, match="almost anything"):
-        rs.check(ones, ones, np.float16(0))
+        rs.check(ones, ones, np.float32(0))
 
 
 @pytest.mark.parametrize("dtype", [int, float, complex])
@@ -455,7 +456,7 @@ X = np.ones((2, 2), int)
     [
         ({"c": X[0]}, ValueError, r"shape \(2,\), but a @ b has \(2, 2\)"),
         ({"b": X[:1]}, ValueError, "inner dimensions"),
-        ({"a": X[None]}, ValueError, "one at a time"),
+        ({"a": X[None]}, ValueError, r"a @ b has \(1, 2, 2\)"),
         ({"c": np.ma.masked_equal(X, 1)}, TypeError, "c has masked"),
         ({"c": X * 2.0, "modulus": 7}, TypeError, "but c is float64"),
         ({"a": X * 2.0, "modulus": 7}, TypeError, "but a is float64"),

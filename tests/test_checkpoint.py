@@ -187,7 +187,7 @@ rs.matmul(np.eye(2), np.eye(2), progress=fork_and_die, **keywords)
     [
         (b"my thesis\n", "is no checkpoint"),
         (b"x", "is no checkpoint"),
-        (b'{"format": "rsmatmul checkpoint", "version": 2, "product": {}}\n', "version 2"),
+        (b'{"format": "rsmatmul checkpoint", "version": 3, "product": {}}\n', "version 3"),
         (b'{"format": "rsmatmul checkpoint", "versio\n', "damaged"),
     ],
 )
@@ -255,10 +255,11 @@ print(np.array_equal(c, rs.matmul(a, a)), report.tiles_resumed, os.path.exists("
     assert done.stdout.strip() == "True 3 False", done.stderr
 
 
-def test_a_checkpoint_of_format_version_1_is_resumed(tmp_path):
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_of_every_format_version_is_resumed(tmp_path, version):
     a = np.arange(16.0).reshape(4, 4) / 8
     out = np.zeros((4, 4))
     out[:2] = (a @ a)[:2]
-    shutil.copy(ROOT / "tests" / "samples" / "checkpoint-1.jsonl", tmp_path / "c")
+    shutil.copy(ROOT / "tests" / "samples" / f"checkpoint-{version}.jsonl", tmp_path / "c")
     assert rs.matmul(a, a, out=out, checkpoint=tmp_path / "c", return_report=True)[1].tiles_resumed == 1
     assert_same(out, a @ a)

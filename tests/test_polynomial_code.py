@@ -261,7 +261,7 @@ def test_scattered_errors_that_look_like_three_liars_are_refused():
     case.check((0, 1, 3, 4), decoder="collaborative")
 
 
-@pytest.mark.parametrize("verify", [None, "no"])
+@pytest.mark.parametrize("verify", ["", "no"])
 def test_verification_is_not_turned_off_by_what_is_no_flag(verify):
     with pytest.raises(TypeError, match="verify must be True or False"):
         Case(rs.PolynomialCode(2, 2, 6, 65537)).check(verify=verify)
@@ -316,3 +316,8 @@ def test_the_public_codes_ignore_the_rounding_mode(kernel, rng, mode, p):
     assert_same(product.value, exact_product(a, b, p))
     assert_same(decoded.value, a)
     assert (product.faulty, is_wrong, decoded.faulty) == ((), False, (3,))
+
+
+def test_verify_none_is_the_default_as_in_matmul():
+    job = rs.PolynomialCode(1, 1, 2, 65537).encode([[2]], [[3]])
+    assert job.decode({0: np.array([[5]]), 1: job.tasks[1]()}, verify=None).faulty == (0,)

@@ -2,9 +2,12 @@
 
 from contextlib import contextmanager
 from fractions import Fraction
+from unittest import mock
 
 import numpy as np
+import pytest
 
+from rsmatmul.api.dispatcher import Dispatcher
 from rsmatmul.api.sizing import Sizing, Tiling
 from rsmatmul.planning.tiling import Sizes
 
@@ -64,7 +67,17 @@ def lazily(values):
 
 
 @contextmanager
-def cut_into(rows, terms, columns, stack=1, section=10**9):
+def refused_before_any_work(error, words):
+    """As `pytest.raises`, and no job may have been started."""
+    with (
+        mock.patch.object(Dispatcher, "start", side_effect=AssertionError("the work had begun")),
+        pytest.raises(error, match=words),
+    ):
+        yield
+
+
+@contextmanager
+def cut_into(rows, terms, columns, stack=1, section=10**9, section_stack=10**9):
     """Every call's jobs have these sizes, and its sections so many lines, whatever its budget."""
 
     def tiling(self, embedding, region):
@@ -72,7 +85,7 @@ def cut_into(rows, terms, columns, stack=1, section=10**9):
 
     forced = {
         "may_hold": lambda self, region: False,
-        "section_sizes": lambda self: Sizes(10**9, section, None, section),
+        "section_sizes": lambda self: Sizes(section_stack, section, None, section),
         "tiling": tiling,
     }
     originals = {name: getattr(Sizing, name) for name in forced}

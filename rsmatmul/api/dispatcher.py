@@ -223,7 +223,7 @@ class Dispatcher:
         assignments = [Assignment(job, number, worker, worker) for worker in range(job.scheme.workers)]
         self._session.submit(assignments)
         unheard = {assignment for assignment in assignments if assignment.worker not in self._standing.doubted}
-        while unheard and ((arrival := self._session.poll(_QUIET, len(unheard))) or self._session.busy):
+        while unheard and ((arrival := self._session.poll(_QUIET, len(unheard))) or self._session.is_delivering()):
             unheard.discard(arrival and arrival.assignment)
         self._standing.doubted.update(assignment.worker for assignment in unheard)  # so the next window does not wait
         self._peers.exchange(None)  # a worker answers only once it has every master's fragment

@@ -15,9 +15,9 @@ from typing import Any, TypeVar
 from ..clusters.base import Session, Transport
 from ..codes.operation import Operation
 from ..display.progress import progress_callback
-from ..errors import DecodingError
+from ..errors import DecodingError, reworded_advice
 from ..field.elementwise import Array
-from ..field.machine import floating, threads
+from ..field.machine import floating, scratch, threads
 from ..field.machine.installation import tell_of_build_failure
 from ..numbers.embedding import Embedding
 from ..planning.tiling import Region, Sizes, merged
@@ -28,7 +28,7 @@ from .data.reading import Reading
 from .dispatcher import OVERTIME, Dispatcher
 from .ledger import Ledger
 from .masters.peers import Peers
-from .options import Options
+from .options import ADVICE_BESIDE_OUT, Options
 from .pipeline import Pipeline
 from .resuming import product_identity
 from .setting import Setting, settle
@@ -65,8 +65,11 @@ def compute(
 
     def work(session: Session, peers: Peers) -> tuple[Any, Report]:
         options = keywords().checked()
-        peers.deadline = ledger.began + (options.timeout or math.inf) + OVERTIME
-        with progress_callback(options.progress) as progress:
+        deadline = ledger.began + (options.timeout or math.inf)
+        peers.deadline = deadline + OVERTIME
+        session.await_workers(options.workers_to_start, deadline)
+        advice = {} if options.out is None else ADVICE_BESIDE_OUT
+        with progress_callback(options.progress) as progress, reworded_advice(advice):
             callback = progress and floating.as_caller(progress)
             with floating.standard(subnormals=False):  # the door may widen floats
                 setting = settle(operation, a, b, options, transport, peers, kept)
@@ -98,12 +101,14 @@ class Call:
         self._surveyor = Surveyor(setting, self._sizing, ledger)
         self._dispatcher = Dispatcher(session, setting.peers, options, adversaries, ledger, progress)
         self._checkpoint: Checkpoint | None = None
+        self._threads = self._sizing.threads(threads.budget())
+        self._faults = options.rule.faults_allowed(scheme)
 
     def run(self) -> tuple[Any, Report]:
         """The result and its report, or the error."""
         setting, ledger = self._setting, self._ledger
         try:
-            with threads.limited(self._sizing.threads(threads.budget())), ExitStack() as stack:
+            with threads.limited(self._threads), scratch.limited(self._sizing.scratch_budget), ExitStack() as stack:
                 if (path := setting.options.checkpoint) is not None:
                     own_path = checkpoint_path(path, setting.peers.rank, setting.peers.count)
                     self._checkpoint = Checkpoint(own_path, setting.destination, self._sizing.survey_room)
@@ -112,7 +117,8 @@ class Call:
                     self._compute_all()
                 elif self._checkpoint is not None:  # it may be another product's
                     self._checkpoint.resume(product_identity(setting, (0, 0)), setting.whole)
-                setting.destination.flush()
+                if setting.options.out is not None:
+                    setting.destination.finish(self._sizing.survey_room)
                 result = setting.destination.result() if setting.options.out is None else setting.options.out
                 # After this, every master returns.
                 for findings in setting.peers.exchange(ledger.findings()) if setting.peers.others else ():
@@ -135,26 +141,33 @@ class Call:
         if rows := self._sizing.rows_for_the_cache():
             setting.sources[1].make_private()
             sizes = sizes._replace(rows=min(rows, sizes.rows))
-        done = merged(self._resume(sizes))
+        done = self._resume(sizes)
+        if setting.whole.count(sizes) > 1 and any(setting.peers.exchange(self._sizing.is_tight)):
+            for section in setting.whole.cut(sizes):
+                self._refuse_if_too_wide(section, self._surveyor.streamed(section))
         ledger.work_left = self._work([setting.whole]) - self._work(done)
         for section in setting.whole.cut(sizes):
-            regions = [section]
-            for box in done:
-                regions = [rest for region in regions for rest in region.without(box)]
-            self._compute(section, regions)
+            self._compute(section, section.without_any(done))
 
     def _resume(self, section_sizes: Sizes) -> list[Region]:
-        """The tiles that every master has from an earlier call."""
+        """The boxes that every master has from earlier calls, under a rule as strong as this call's."""
         setting, ledger = self._setting, self._ledger
         if self._checkpoint is None:
             return []
         product = product_identity(setting, self._surveyor.digests(section_sizes))
-        own = self._checkpoint.resume(product, setting.whole)
+        own = self._checkpoint.resume(product, setting.whole, self._faults)
         everyones = setting.peers.exchange({finished.tile for finished in own})
         common = [finished for finished in own if all(finished.tile in tiles for tiles in everyones)]
+        common.sort(key=lambda finished: [(span.start, span.stop) for span in finished.tile])  # as every master does
         ledger.tiles = ledger.tiles_done = ledger.tiles_resumed = len(common)
         ledger.error_bound = max((finished.error_bound for finished in common), default=0.0)
-        return [finished.tile for finished in common]
+        # Calls with different tiles may have left some that overlap.
+        done: list[Region] = []
+        for box in merged([finished.tile for finished in common]):
+            done += box.without_any(done)
+        for box in done:
+            setting.destination.keep(box, self._sizing.survey_room)
+        return done
 
     def _compute(self, section: Region, regions: list[Region]) -> None:
         """Floats are tried on their leading bits first. Tiles that those leave undecided get a second round."""
@@ -164,11 +177,17 @@ class Call:
         exact = setting.peers.count > 1 or setting.kept is not None or setting.options.audit
         while regions:
             readings, embedding, tiling = self._prepare(section, exact)
+            if embedding.leaves_doubt and self._sizing.is_tight:
+                self._refuse_if_too_wide(section, readings)
             self._expect(regions, tiling)
             pipeline = Pipeline(setting, readings, embedding, tiling, self._dispatcher, ledger, self._deliver)
             pipeline.run(tile for region in regions for tile in region.cut(tiling.sizes))
             regions, exact = merged(pipeline.undecided), True
             ledger.work_left += self._work(regions)
+
+    def _refuse_if_too_wide(self, section: Region, readings: tuple[Reading, Reading]) -> None:
+        """Raise before any work if the budget has no room for all bits of a section's numbers."""
+        self._sizing.smallest_job(self._surveyor.embed(section, readings, exact=True, to_store=False), section)
 
     def _work(self, regions: list[Region]) -> int:
         """Their multiply-adds. An empty sum counts as one, so that every tile is some work."""
@@ -215,7 +234,7 @@ class Call:
     def _deliver(self, tile: Region, values: Array, error_bound: float) -> None:
         self._setting.destination.write(tile, values)
         if self._checkpoint is not None:
-            self._checkpoint.add(Finished(tile, error_bound), values)
+            self._checkpoint.add(Finished(tile, error_bound, self._faults), values)
         self._ledger.error_bound = max(self._ledger.error_bound, error_bound)
         self._ledger.tiles_done += 1
 
@@ -229,7 +248,7 @@ class Call:
             return
         if sizes.rows < len(setting.whole.rows):
             kept.section_rows, setting.sources[0].surveys = sizes.rows, None
-        with threads.limited(self._sizing.threads(threads.budget())):
+        with threads.limited(self._threads), scratch.limited(self._sizing.scratch_budget):
             for section in setting.whole.cut(sizes):
                 readings, embedding, tiling = self._prepare(section, exact=True)
                 if not kept.primes:

@@ -19,6 +19,8 @@ from ..reedsolomon.points import MAX_POINTS
 from ..report import Progress
 
 NAN_POLICIES = ("raise", "propagate")
+#: The type of `out` is the result's, so it cannot stay beside another `dtype`.
+ADVICE_BESIDE_OUT = {"pass dtype=object": "leave out out= and pass dtype=object", "widen dtype=": "widen out="}
 
 
 class StoreKeywords(TypedDict, total=False):
@@ -140,6 +142,13 @@ class Options:
         if scheme.workers > MAX_POINTS:
             raise ValueError(f"a job has at most {MAX_POINTS} workers, not {scheme.workers}")
         return scheme
+
+    def workers_to_start(self) -> tuple[int, int]:
+        """How many workers to ask of a cluster that starts them on demand, and how many of them to wait for."""
+        if self.workers is not None:
+            return self.workers, self.workers
+        scheme = make_scheme(self.scheme, (1, 1) if self.split is None else self.split, None, self.inner, False)
+        return scheme.workers, scheme.threshold
 
     def adversaries(self, scheme: Scheme) -> dict[int, tuple[object, ...]]:
         """`inject`, with a tuple for each worker."""

@@ -9,7 +9,10 @@ from .setting import Setting
 
 
 def product_identity(setting: Setting, digests: Iterable[int]) -> dict[str, str]:
-    """All that decides the result, or what the report may claim of it. Workers, schemes and budgets do not."""
+    """All that decides the result. Workers, schemes and budgets do not.
+
+    The workers do decide how many faults a tile is accepted against, so each tile has that number itself.
+    """
     options = setting.options
     identity = {
         "modulus=": "None" if options.modulus is None else hex(options.modulus),

@@ -31,6 +31,8 @@ _THREAD_BYTES = 24 << 20
 _CACHED_ENTRIES = 1 << 20
 # The products that follow a `store` need room for b and the result too.
 _STORING_MARGIN = 1.5
+# The tables of the most primes that floats can take, on the kernel whose tables are largest.
+_WIDEST_TABLES_BYTES = 12 << 20
 # A convolution's transforms are of up to twice its length, in two arrays of float64, and BLAS's kernel copies them.
 _TRANSFORM_BYTES = 128
 
@@ -85,6 +87,11 @@ class Sizing:
         if self._setting.options.memory is None:
             return available
         return max(min(self.budget.working // _THREAD_BYTES, available), 1)
+
+    @property
+    def scratch_budget(self) -> int | None:
+        """The budget that the kernels' pieces must be fitted to, if any."""
+        return None if self._is_plainly_small(8) else self.budget.working
 
     @property
     def survey_room(self) -> int:
@@ -190,6 +197,8 @@ class Sizing:
             scratch,
             tasks_are_copied=setting.transport.is_remote,
             margin=_STORING_MARGIN if self.only_stores else 1,
+            # Threads that are told nothing of misbehaviour compute no more shares than the product needs.
+            results_at_once=scheme.fewest if setting.is_plain_call else scheme.workers,
             keeps_windows=embedding.leaves_doubt and not is_held,
         )
 
@@ -212,9 +221,10 @@ class Sizing:
         kernels = lanes.scratch_bytes(height, longest, width, scheme.workers + scheme.fewest)
         converting = embedding.scratch_bytes(max(job.stack * rows * columns, *map(math.prod, windows)))
         digests = 0 if is_held else max(digest.scratch_bytes(stack * lines, terms) for stack, lines, terms in windows)
-        moving = max(*self._reading_bytes(job), setting.destination.writing_bytes(job.stack, rows, columns))
+        computing = kernels + converting + digests + max(self._reading_bytes(job))
+        writing = digests + setting.destination.writing_bytes(job.stack, rows, columns)
         # Another thread encodes for remote workers while this one converts.
-        return kernels * (1 + setting.transport.is_remote) + converting + digests + moving
+        return max(computing, writing) + kernels * setting.transport.is_remote
 
     def _reserve(self, embedding: Embedding) -> None:
         self.budget.reserve_for_result(self._result_entries * embedding.value_bytes)
@@ -275,8 +285,27 @@ class Sizing:
         for fixed in wishes:
             if sizes := best_tiling(footprint, whole, room, self._chunks(), most_entries, fixed):
                 return Tiling(sizes, footprint.jobs_at_once, footprint.batch_bytes)
-        smallest = footprint.bytes(Sizes(1, 1, 1, 1), whole) + self._lines_bytes(section)
-        raise self.budget.refusal(smallest, "the smallest tile of this product")
+        return Tiling(self.smallest_job(embedding, section), footprint.jobs_at_once, footprint.batch_bytes)
+
+    def smallest_job(self, embedding: Embedding, section: Region) -> Sizes:
+        """The sizes of a job with one entry in each block, or the error that says what it would take."""
+        setting, scheme, whole = self._setting, self._setting.scheme, self._setting.sizes(section)
+        self._reserve(embedding)
+        job = Sizes(*(max(min(pair), 1) for pair in zip((1, scheme.m, scheme.inner, scheme.n), whole, strict=True)))
+        footprint = self._footprint(embedding, 2 if setting.transport.is_remote else 1, is_held=False)
+        needed = footprint.bytes(job, whole) + self._lines_bytes(section)
+        if not self.budget.allows(needed):
+            raise self.budget.refusal(needed, "the smallest tile of this product")
+        return job
+
+    @property
+    def is_tight(self) -> bool:
+        """Whether it may depend on the sizes of the numbers if any tile fits at all."""
+        if self._is_plainly_small(8):
+            return False
+        one_entry = Sizes(1, 1, 1, 1)
+        chunk_bytes = max(*self._reading_bytes(one_entry), self._setting.destination.writing_bytes(1, 1, 1))
+        return not self.budget.allows(chunk_bytes + _WIDEST_TABLES_BYTES)
 
     def _chunks(self) -> Sizes:
         """Tiles follow the chunks of `out`, so that none is written twice, and else those of the operands."""

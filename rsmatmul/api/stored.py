@@ -13,6 +13,7 @@ import numpy as np
 
 from ..clusters.base import Session, Transport
 from ..codes.matrix_product import MatrixProduct
+from ..errors import reworded_advice
 from ..field.elementwise import Array
 from ..field.machine import floating, threads
 from ..operands.door import admit
@@ -30,6 +31,7 @@ from .setting import settle
 
 # The master's copy stays in memory if it takes at most this part of the budget.
 _COPY_PART = 1 / 4
+_ADVICE_AFTER_STORING = {f"pass {name}=": f"store a again with {name}=" for name in ("precision", "nan_policy")}
 
 
 class StoredOperand:
@@ -78,7 +80,13 @@ class StoredOperand:
             return Options(**settings)
 
         a, kept = stored or (None, None)
-        product, report = compute(MatrixProduct, a, b, options, self._open_transport(), kept)
+        transport = self._open_transport()
+        try:
+            with reworded_advice(_ADVICE_AFTER_STORING):
+                product, report = compute(MatrixProduct, a, b, options, transport, kept)
+        finally:
+            if kept is not None and self._stored is None:  # it was released during the call, which sent shares again
+                transport.forget(kept.tokens)
         return (product, report) if return_report else product
 
     def __array__(self, *arguments: object, **keywords: object) -> NoReturn:
@@ -115,8 +123,9 @@ def _store(a: Any, options: Options, transport: Transport, session: Session, pee
     operand, axis = a.admitted("a") if isinstance(a, Part) else (admit("a", a), 0)
     if operand.ndim not in (1, 2):
         raise ValueError(f"a stored operand must be a matrix or a vector, but its shape is {operand.shape}")
+    session.await_workers(options.workers_to_start, math.inf)
     values, in_memory = _private_copy(operand, Budget(options.memory, operand.shape))
-    copy = Part(replace(operand, source=values), axis)
+    copy = Part(replace(operand, source=values, origin=None), axis)
     is_float = operand.dtype.kind in "fc"
     options = replace(
         options,

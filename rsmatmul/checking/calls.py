@@ -8,8 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..field.machine import floating
+from ..api.options import ADVICE_BESIDE_OUT
+from ..errors import reworded_advice
+from ..field.machine import floating, scratch
 from .claim import Claim
+from .deciding import verdict_of
+from .examination import Examination
 from .mending import Mending, result_type
 from .verdict import Verdict
 
@@ -19,6 +23,7 @@ def check(a: Any, b: Any, c: Any, modulus: int | None = None, *, memory: int | s
 
     Integers, residues and field elements are checked exactly, but for a chance of 2^-64. Floats pass if a
     conventional product in c's type could have given them; `sensitivity()` says what is sure to be caught.
+    Where zeros would pass as well, and c is not near the product, the call raises `ValueError`.
 
     Args:
         modulus: Compare mod this number.
@@ -32,10 +37,10 @@ def check(a: Any, b: Any, c: Any, modulus: int | None = None, *, memory: int | s
     """
     with floating.standard():
         claim = Claim(a, b, c, modulus, memory)
-        verdict = claim.verdict()
-        if not verdict:
-            claim.refuse_overflow(verdict.indices()[0])
-        return verdict
+        with scratch.limited(claim.budget):
+            examination = Examination(claim)
+            examination.refuse_overflow()
+            return verdict_of(examination)
 
 
 def repair(
@@ -63,7 +68,8 @@ def repair(
         claim = Claim(a, b, c, modulus, memory)
         chosen_type = result_type(claim, dtype, out)
         result = _new_result(claim, chosen_type) if out is None else out
-        Mending(claim, result, chosen_type, in_place=result is c and not claim.is_c_reordered).run()
+        with scratch.limited(claim.budget), reworded_advice({} if out is None else ADVICE_BESIDE_OUT):
+            Mending(claim, result, chosen_type, in_place=result is c and not claim.is_c_reordered).run()
         return result[()] if out is None and not claim.shape else result
 
 

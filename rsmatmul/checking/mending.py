@@ -9,15 +9,18 @@ from typing import Any
 import numpy as np
 
 from ..api.calls import matmul
+from ..errors import reworded_advice
 from ..field.elementwise import MODULUS_LIMIT, Array
+from ..numbers.floats import TooWide
+from ..numbers.scaling import ALL_BITS
 from ..operands.door import admit
 from ..operands.operand import Operand
 from ..operands.output import Output, declared_dtype
 from ..operands.views import selected
 from ..operands.windows import Shape, Window, cut, largest_shape, shape_of, whole
-from .claim import Claim
+from .claim import Claim, Triple
+from .examination import Examination, rows_by_matrix
 from .sweep import MOST_WINDOW_ENTRIES, too_little_memory
-from .verdict import Verdict
 
 # For each entry of a window: its copy in the result's type, and the temporaries of reducing or narrowing it.
 ENTRY_BYTES = 40
@@ -47,6 +50,38 @@ def result_type(claim: Claim, dtype: Any, out: Any) -> np.dtype[Any]:
     return asked
 
 
+def patches(
+    claim: Claim, triple: Triple, rows: Array, columns: Array, dtype: np.dtype[Any], most_entries: float = math.inf
+) -> Iterator[tuple[Array, Array, Array]]:
+    """The exact product where these rows and columns cross, a few of each at a time and with those indices.
+
+    A quarter of the budget holds a patch, and the rest computes it.
+    """
+    side = max(1, math.isqrt(int(min(claim.budget // 4 // ENTRY_BYTES, most_entries))))
+    height = max(side, side * side // max(1, len(columns)))
+    width = max(side, side * side // max(1, min(height, len(rows))))
+    keywords = {
+        "modulus": claim.modulus,
+        "dtype": None if claim.field_class else dtype,
+        "memory": claim.budget * 3 // 4,
+    }
+    for some_rows, some_columns in cut(whole((len(rows), len(columns))), (height, width)):
+        a, b = selected(triple.a, 0, rows[some_rows]), selected(triple.b, 1, columns[some_columns])
+        yield rows[some_rows], columns[some_columns], _exact_product(a, b, keywords)
+
+
+def _exact_product(a: Operand, b: Operand, keywords: dict[str, Any]) -> Array:
+    """`matmul`, without the advice of its errors where that names keywords which the caller does not have."""
+    try:
+        with reworded_advice({"widen dtype=": "pass c in a wider type"}):
+            try:
+                return np.asarray(matmul(a, b, **keywords))
+            except TooWide:  # this precision cuts nothing off any float, and has a higher limit
+                return np.asarray(matmul(a, b, precision=ALL_BITS, **keywords))
+    except MemoryError as error:
+        raise MemoryError("there is too little memory to compute entries of a @ b again; raise memory=") from error
+
+
 class Mending:
     """Fills `out` with the product. If it is `in_place`, it holds c already."""
 
@@ -63,77 +98,77 @@ class Mending:
         if claim.field_class is not None and claim.c.field_class is None:
             self._modulus = int(claim.field_class.order)
 
-    def run(self) -> Verdict:
-        """Gives the verdict on c as it was."""
+    def run(self) -> Examination:
+        """Gives the examination of c as it was."""
         claim = self._claim
-        verdict = claim.verdict()
+        examination = Examination(claim)
+        if self._in_place:
+            self._output.keep(whole(claim.shape), claim.budget // 2)
         if not self._in_place or self._modulus is not None:
             self._copy()
-        rows, columns = verdict.indices()
-        self._recompute(rows, columns)
+        is_recomputed = np.zeros_like(examination.failing)  # for each matrix and row, in all its columns
+        for number, rows, columns in examination.crossings():
+            self._recompute(examination, number, rows, columns)
+            is_recomputed[number, rows] = len(columns) == claim.c.shape[-1]
+        self._output.finish(claim.budget // 2)
         # A narrower type may have lost a right entry, which the check then finds.
-        if not verdict or not np.can_cast(claim.c.dtype, self._dtype):
-            self._check_again()
-        self._output.flush()
-        return verdict
+        if examination.failing.any() or not np.can_cast(claim.c.dtype, self._dtype):
+            self._check_again(is_recomputed)
+        return examination
 
-    def _check_again(self) -> None:
+    def _check_again(self, is_recomputed: Array) -> None:
         """A float that is only just wrong may show in its row and not in its column. Such rows are done in full."""
-        rows, _ = self._claim.verdict(self._result()).indices()
-        if len(rows) == 0:
+        claim = self._claim
+        examination = Examination(claim, self._result())
+        left_over = examination.wrong | (examination.failing & ~is_recomputed)
+        if not left_over.any():
             return
-        self._recompute(rows, np.arange(self._claim.c.shape[1]))
-        if not self._claim.verdict(self._result(), rows):
+        for number, rows in rows_by_matrix(left_over):
+            self._recompute(examination, number, rows, np.arange(claim.c.shape[-1]))
+        self._output.finish(claim.budget // 2)
+        if (Examination(claim, self._result()).wrong & left_over).any():
             raise ValueError(
-                "the repaired product fails the check: a or b changed during the call, "
-                "or out= does not keep what is written to it, or this machine computes wrongly"
+                "the repaired product fails the check: a or b changed during the call, or this machine computes wrongly"
             )
 
     def _result(self) -> Operand:
-        return self._claim.as_matrix(admit("c", self._out))
+        return self._claim.as_matrices(admit("c", self._out))
 
     def _copy(self) -> None:
         c = self._claim.c
+        write = self._output.rewrite if self._in_place else self._output.write
         for window in self._windows(whole(c.shape), c, self._claim.budget):
             given = c.read(window)
             values = _fitted(_reduced(given, self._modulus), self._dtype)
             if values is not given or not self._in_place:
-                self._write(window, values)
+                write(*self._for_output(window, values))
             del given, values
 
-    def _recompute(self, rows: Array, columns: Array) -> None:
-        """A quarter of the budget holds a patch, and the rest computes it and then writes it."""
-        claim = self._claim
-        side = max(1, math.isqrt(claim.budget // 4 // ENTRY_BYTES))
-        height = max(side, side * side // max(1, len(columns)))
-        width = max(side, side * side // max(1, min(height, len(rows))))
-        memory = claim.budget * 3 // 4
-        dtype = None if claim.field_class else self._dtype
-        for some_rows, some_columns in cut(whole((len(rows), len(columns))), (height, width)):
-            a, b = selected(claim.a, 0, rows[some_rows]), selected(claim.b, 1, columns[some_columns])
-            patch = np.asarray(matmul(a, b, modulus=claim.modulus, dtype=dtype, memory=memory))
-            self._write_patch(rows[some_rows], columns[some_columns], patch, memory)
+    def _recompute(self, examination: Examination, number: int, rows: Array, columns: Array) -> None:
+        for patch in patches(self._claim, examination.triple(number), rows, columns, self._dtype):
+            self._write_patch(self._claim.index(number), *patch)
             del patch
 
-    def _write_patch(self, rows: Array, columns: Array, patch: Array, memory: int) -> None:
+    def _write_patch(self, index: tuple[int, ...], rows: Array, columns: Array, patch: Array) -> None:
         if self._output.array is not None:
-            matrix = self._output.array.reshape(self._claim.c.shape)  # only axes of length 1 are new: it is a view
-            matrix[np.ix_(rows, columns)] = patch
+            matrices = self._output.array.reshape(self._claim.c.shape)  # only axes of length 1 are new: it is a view
+            matrices[index][np.ix_(rows, columns)] = patch
             return
-        around = slice(int(rows[0]), int(rows[-1]) + 1), slice(int(columns[0]), int(columns[-1]) + 1)
+        corners = *((position, position) for position in index), (rows[0], rows[-1]), (columns[0], columns[-1])
+        around = tuple(slice(int(first), int(last) + 1) for first, last in corners)
         result = self._result()
-        for window in self._windows(around, result, memory):
-            own_rows, own_columns = _within(rows, window[0]), _within(columns, window[1])
+        for window in self._windows(around, result, self._claim.budget * 3 // 4):
+            own_rows, own_columns = _within(rows, window[-2]), _within(columns, window[-1])
             if patch[own_rows, own_columns].size:
-                values = np.array(result.read(window))
-                places = np.ix_(rows[own_rows] - window[0].start, columns[own_columns] - window[1].start)
-                values[places] = patch[own_rows, own_columns]
-                self._write(window, values)
+                values = np.array(result.read(window), order="C")
+                places = np.ix_(rows[own_rows] - window[-2].start, columns[own_columns] - window[-1].start)
+                values.reshape(values.shape[-2:])[places] = patch[own_rows, own_columns]
+                self._output.rewrite(*self._for_output(window, values))
                 del values
 
-    def _write(self, window: Window, values: Array) -> None:
+    def _for_output(self, window: Window, values: Array) -> tuple[Window, Array]:
         own = self._claim.without_lost_axes
-        self._output.write(own(window), values.reshape(own(shape_of(window))))
+        return own(window), values.reshape(own(shape_of(window)))
 
     def _windows(self, around: Window, matrix: Operand, memory: int) -> Iterator[Window]:
         """Windows to read from a matrix and write to the output."""
@@ -142,7 +177,7 @@ class Mending:
             writing = self._output.writing_bytes(self._claim.without_lost_axes(shape))
             return matrix.window_bytes(shape) + math.prod(shape) * ENTRY_BYTES + writing
 
-        chunks = self._output.chunks if len(self._claim.shape) == 2 else None
+        chunks = self._output.chunks if self._claim.shape == matrix.shape else None
         most_entries = max(MOST_WINDOW_ENTRIES, math.prod(chunks or ()))
 
         def fits(shape: Shape) -> bool:

@@ -56,6 +56,9 @@ class Findings:
     wrong: Array  # a boolean for each row
     #: For floats, by row and by column: a lone error in entry (i, j) is seen above 2^(scales[0][i] + scales[1][j]).
     scales: tuple[Array, Array] | None = None
+    #: For floats, the doubt of each row and the contrast of the tile, as `floats.py` defines them.
+    doubt: Array | float = 0.0
+    contrast: float = 0.0
 
 
 class Sweep:

@@ -19,10 +19,16 @@ class Verdict(Tabular):
     """True if c is the product. Otherwise every wrong entry lies in one of `rows` and one of `columns`."""
 
     def __init__(
-        self, row_indices: Array, column_indices: Array, arithmetic: str, scales: tuple[Array, Array] | None
+        self,
+        row_indices: Array,
+        column_indices: Array,
+        matrices: tuple[tuple[int, ...], ...] | None,
+        arithmetic: str,
+        scales: tuple[Array, ...] | None,
     ) -> None:
         self._row_indices = row_indices
         self._column_indices = column_indices
+        self._matrices = matrices  # None unless c is a stack
         self._arithmetic = arithmetic
         self._scales = scales
 
@@ -39,6 +45,13 @@ class Verdict(Tabular):
         """The wrong columns, in ascending order."""
         return tuple(self._column_indices.tolist())
 
+    @property
+    def matrices(self) -> tuple[tuple[int, ...], ...]:
+        """The index of each wrong matrix of a stack, in ascending order. A single matrix has the index ()."""
+        if self._matrices is None:
+            return () if self else ((),)
+        return self._matrices
+
     def indices(self) -> tuple[Array, Array]:
         """`rows` and `columns` as arrays, such as `numpy.ix_` takes."""
         return self._row_indices, self._column_indices
@@ -46,19 +59,21 @@ class Verdict(Tabular):
     def sensitivity(self, row: int | None = None, column: int | None = None) -> float:
         """The size above which a lone error in this entry is sure to be caught: 0 but for floats.
 
-        Without a row it holds for every row, and likewise without a column.
+        Without a row it holds for every row, and likewise without a column. It holds for every matrix.
         """
         if self._scales is None:
             return 0.0
         row_scales, column_scales = self._scales
-        exponent = _scale_at(row_scales, row) + _scale_at(column_scales, column)
-        return _power_of_two(exponent)
+        exponents = _scales_at(row_scales, row) + _scales_at(column_scales, column)
+        return _power_of_two(float(exponents.max(initial=-np.inf)))
 
     def to_dict(self) -> dict[str, Any]:
         """The verdict in JSON's own types. A sensitivity past the largest float is None."""
         sensitivity = self.sensitivity()
+        matrices = {} if self._matrices is None else {"matrices": [list(index) for index in self._matrices]}
         return {
             "right": bool(self),
+            **matrices,
             "rows": self._row_indices.tolist(),
             "columns": self._column_indices.tolist(),
             "sensitivity": sensitivity if math.isfinite(sensitivity) else None,
@@ -70,6 +85,9 @@ class Verdict(Tabular):
         if not self:
             where = counted(len(self._row_indices), "row"), counted(len(self._column_indices), "column")
             title = "c is NOT a @ b: it is wrong in {} and {}".format(*where)
+            if self._matrices is not None:
+                shown = [str(list(index)) for index in self._matrices[:MOST_RUNS_SHOWN]]
+                rows.append(("matrices", ", ".join(shown + ["..."] * (len(self._matrices) > len(shown)))))
             rows.append(("rows", runs(map(int, self._row_indices), MOST_RUNS_SHOWN)))
             rows.append(("columns", runs(map(int, self._column_indices), MOST_RUNS_SHOWN)))
         rows.append(("arithmetic", self._arithmetic))
@@ -79,12 +97,13 @@ class Verdict(Tabular):
     def _catches(self) -> str:
         if self._scales is None or self.sensitivity() == 0:
             return "any error, but for a chance of 2^-64"
-        least = _power_of_two(sum(float(scales.min()) for scales in self._scales))
+        least = _power_of_two(float(np.min(sum(scales.min(axis=1) for scales in self._scales))))
         return f"a lone error above {self.sensitivity():.2g} anywhere, and above {least:.2g} in the smallest entries"
 
 
-def _scale_at(scales: Array, index: int | None) -> float:
-    return float(scales.max(initial=-np.inf) if index is None else scales[index])
+def _scales_at(scales: Array, index: int | None) -> Array:
+    """For each matrix, the scale of one line, or else the largest of any."""
+    return np.asarray(scales.max(axis=1, initial=-np.inf) if index is None else scales[:, index], np.float64)
 
 
 def _power_of_two(exponent: float) -> float:

@@ -9,8 +9,9 @@ from typing import Any
 
 from ..checking.calls import check
 from ..checking.claim import Claim
+from ..checking.deciding import Undecided, verdict_of
+from ..checking.examination import Examination
 from ..checking.mending import Mending, result_type
-from ..checking.verdict import Verdict
 from ..operands.door import admit
 from ..operands.operand import Operand
 from . import arguments, inputs
@@ -86,17 +87,26 @@ def _repair(options: argparse.Namespace) -> int:
     claim = Claim(*_read(options), options.modulus, options.memory)
     dtype = result_type(claim, options.dtype, None)
     try:
-        verdict = _write_repaired(options, claim, dtype)
+        findings = _write_repaired(options, claim, dtype)
     except OverflowError:
         if options.dtype or dtype.kind not in "iu" or is_binary(options.output):
             raise
-        verdict = _write_repaired(options, claim, object)  # text holds integers of any size
-    if not options.quiet:
-        say(verdict)
-        say("nothing needed repair" if verdict else "repaired, and checked again")
+        findings = _write_repaired(options, claim, object)  # text holds integers of any size
+    for finding in findings:
+        say(finding)
     return 0
 
 
-def _write_repaired(options: argparse.Namespace, claim: Claim, dtype: Any) -> Verdict:
+def _write_repaired(options: argparse.Namespace, claim: Claim, dtype: Any) -> list[object]:
+    """Write the product, and give what is to be said of c. That is worked out before the output may replace c."""
     with result_file(options.output, claim.shape, dtype, memory=options.memory) as out:
-        return Mending(claim, out, result_type(claim, None, out), in_place=False).run()
+        examination = Mending(claim, out, result_type(claim, None, out), in_place=False).run()
+        return [] if options.quiet else _findings(examination)
+
+
+def _findings(examination: Examination) -> list[object]:
+    try:
+        verdict = verdict_of(examination)
+    except Undecided:
+        return ["some rows of c could not be told from zeros, and were computed again"]
+    return [verdict, "nothing needed repair" if verdict else "repaired, and checked again"]

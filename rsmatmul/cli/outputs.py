@@ -21,7 +21,7 @@ import numpy as np
 
 from ..api.data.checkpoint import checkpoint_path
 from ..field.machine.memory import usable_memory
-from .files.atomic import beside, is_special
+from .files.atomic import beside, is_special, replace_file
 from .files.npy_file import NpyFile, create_npy, open_npy
 from .files.windows import ENTRIES
 from .files.writing import check_output as check_output
@@ -122,7 +122,7 @@ def publish(draft: Path, path: str | None) -> None:
     target = _target(path)
     if target is not None and format_of(path) == ".npy":
         NpyFile(draft).flush()
-        draft.replace(target)
+        replace_file(draft, target)
     else:
         write_matrix(path, open_npy(draft))
 

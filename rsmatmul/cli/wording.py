@@ -7,8 +7,10 @@ from collections.abc import Collection
 
 # Where a flag is not the keyword's own name and value.
 _OTHERWISE = {
-    r"\b(pass |use )?dtype=object( for Python integers)?": "write it as .csv, .txt or .mtx, which hold any integer, "
-    "without --dtype",
+    r"\b(leave out out= and )?(pass |use )?dtype=object( for Python integers)?": (
+        "write it as .csv, .txt or .mtx, which hold any integer, without --dtype"
+    ),
+    r"\bwiden out=": "widen --dtype",
     r"\bverify=True": "verification (no --no-verify)",
     r"\bverify=False": "--no-verify",
     r"\bout=": "-o",

@@ -5,11 +5,12 @@ from __future__ import annotations
 import _thread
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Container, Sequence
+from collections.abc import Callable, Collection, Container, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from ..codes.job import Job
+from ..field.machine import scratch
 from ..health import HealthLog
 from .conduct import HONEST, Conduct
 from .task import Task
@@ -35,6 +36,8 @@ class Assignment:
     sent_at: float | None = None
     bytes_sent: int = 0
     encode_seconds: float = 0.0
+    #: The caller's budget for scratch, which holds on whatever thread of this process encodes or computes the task.
+    scratch_budget: int = field(default_factory=scratch.budget)
 
     def task(self, kept: Container[int] = ()) -> Task:
         """Encode the shares, but for those that the worker has kept."""
@@ -44,7 +47,8 @@ class Assignment:
         # A token names a window, and a worker keeps only its own share of that. A second try is of another's.
         tokens = tuple(encoder.token if self.share == self.worker else None for encoder in encoders)
         pairs = zip(encoders, tokens, strict=True)
-        shares = tuple(None if token in kept else encoder.share(self.share) for encoder, token in pairs)
+        with scratch.limited(self.scratch_budget):
+            shares = tuple(None if token in kept else encoder.share(self.share) for encoder, token in pairs)
         now = time.monotonic()
         self.sent_at, self.encode_seconds = self.sent_at or now, now - start
         self.bytes_sent = sum(share.nbytes for share in shares if share is not None)
@@ -86,8 +90,15 @@ class Session(ABC):
         """Whether work is known to be under way on this machine, so that silence is no lull."""
         return False
 
+    def is_delivering(self) -> bool:
+        """Whether a task is still on its way to a worker that is alive. Finding that out may be slow."""
+        return self.busy
+
     def start(self) -> None:  # noqa: B027
         """Begin, now that the lease is held."""
+
+    def await_workers(self, counts: Callable[[], tuple[int, int]], deadline: float) -> None:  # noqa: B027
+        """On a cluster that starts workers on demand, ask for the first of `counts`, and wait for the second."""
 
     @abstractmethod
     def submit(self, assignments: Sequence[Assignment]) -> None:

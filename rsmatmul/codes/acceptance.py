@@ -41,10 +41,17 @@ class Rule:
     decoder: str = "gao"
     audit: bool = False
 
+    def faults_allowed(self, scheme: Scheme, shares: Collection[int] | None = None) -> int:
+        """How many results past the threshold must agree, when these shares are expected, or else all."""
+        if self.faults is not None or self.verify:
+            return self.faults or 0
+        shares = range(scheme.workers) if shares is None else shares
+        spare = min(group.count(shares) - group.k for group in scheme.groups)
+        return max(-(-spare // 2), 0)
+
     def verifies(self, scheme: Scheme) -> bool:
         """Whether a product that is accepted from all of a scheme's workers has passed a check."""
-        has_spare = all(len(group.members) > group.k for group in scheme.groups)
-        return self.verify or (has_spare if self.faults is None else self.faults > 0)
+        return self.verify or self.faults_allowed(scheme) > 0
 
     def check(self, scheme: Scheme) -> None:
         """Refuse what the scheme cannot serve."""
@@ -98,10 +105,7 @@ class Acceptance:
         self._correction_tried_with = 0
         self._damage = Damage(job)
         self._whole_results_may_do = True
-        self._faults = rule.faults or 0
-        if rule.faults is None and not rule.verify:
-            spare = min(group.count(self.pending) - group.k for group in scheme.groups)
-            self._faults = max(-(-spare // 2), 0)
+        self._faults = rule.faults_allowed(scheme, self.pending)
         by_code = self._faults > 0 or not rule.verify
         self._agreements = [Agreement(job, group, self._faults, rule.decoder) for group in scheme.groups if by_code]
         self._settle(setback=True)

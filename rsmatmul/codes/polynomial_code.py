@@ -168,7 +168,7 @@ class EncodedJob:
         decoder: str = "gao",
     ) -> Decoded:
         """The product from results by worker index, and the workers that are wrong. All are examined."""
-        verify = flag("verify", verify)
+        verify = Rule.verify if verify is None else flag("verify", verify)
         given = self._by_worker(results)
         if not verify and len(given) > self._job.scheme.fewest:
             # The results are read once to see that they agree and again to decode, and must not change in between.

@@ -46,6 +46,10 @@ _WORTH_TRYING = 0.5
 _RELATIONS = (((1,),), ((1, 0), (0, 1)), ((1, 0, -1), (0, 1, 0)))
 
 
+class TooWide(ValueError):
+    """The exact product of these floats takes more than `MAX_BITS`."""
+
+
 class Floats(Kind):
     """The product of floats, or of floats and integers, correctly rounded to `dtype`."""
 
@@ -112,7 +116,7 @@ class Floats(Kind):
 
     def _check_width(self, bits: float) -> None:
         if self.precision is None and bits > MAX_BITS:
-            raise ValueError(
+            raise TooWide(
                 f"the magnitudes along the inner dimension span so much that the exact product takes "
                 f"{math.ceil(bits)} bits, and the limit is {MAX_BITS}; pass precision= to keep fewer "
                 "bits of each row of a and column of b, and then mind report.error_bound"
@@ -242,9 +246,8 @@ class FloatEmbedding(Embedding):
         info = self.kind.info
         if largest > float(info.max) and not self.kind.propagates:
             name = self.kind.dtype.name
-            raise OverflowError(
-                f"an entry of the result is too large for {name}; scale the operands down, or widen dtype="
-            )
+            widen = ", or widen dtype=" if info.bits < 64 else ""
+            raise OverflowError(f"an entry of the result is too large for {name}; scale the operands down{widen}")
         rounding_error = min(largest, float(info.max)) * float(info.eps) / 2 + float(info.smallest_subnormal)
         bound = math.nextafter(rounding_error + cutting_error, math.inf)
         if self.kind.polynomials.points > 1:

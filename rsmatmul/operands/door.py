@@ -10,13 +10,15 @@ import numpy as np
 
 from ..field.elementwise import Array
 from .dask_arrays import from_dask
-from .entries import PLAIN_TYPES, from_array
+from .entries import PLAIN_TYPES, from_array, refuse_collection
 from .labels import align, labels_of
 from .libraries import is_dask_array, is_instance, is_pandas, is_scipy_sparse, is_xarray
 from .nested import from_list, from_objects, from_table, is_list, is_table, refuse_nulls
 from .operand import Operand
-from .sliced import from_sliceable, is_sliceable, numpy_type
+from .sliced import from_sliceable, is_sliceable
 from .sparse import from_sparse
+from .stores.base import numpy_type
+from .stores.lookup import refuse_unreadable
 from .tensors import from_tensor, is_tensor
 from .windows import whole
 
@@ -31,9 +33,9 @@ def admit(name: str, data: Any) -> Operand:
         return data if data.name == name else replace(data, name=name)
     if is_instance(data, "dask.dataframe", "DataFrame", "Series"):
         data = data.compute()  # its length is unknown until then
-    operand = _unlabelled(name, data)
-    labels = labels_of(data)
-    return operand if labels is None else replace(operand, labels=labels)
+    if not isinstance(data, list | tuple | np.ndarray) and not is_pandas(data):  # a list's items are admitted in turn
+        refuse_unreadable(name, data)
+    return replace(_unlabelled(name, data), labels=labels_of(data), origin=data)
 
 
 def admit_pair(a: Any, b: Any, contracted: bool = True) -> tuple[Operand, Operand]:
@@ -74,6 +76,7 @@ def _unlabelled(name: str, data: Any) -> Operand:
         return _from_xarray(name, getattr(data, "variable", data))
     if is_dask_array(data):
         return _from_dask(name, data)
+    refuse_collection(name, data)
     if is_list(data):
         return from_list(name, data, admit)
     refuse_nulls(name, data)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..field.elementwise import Array
-from .libraries import is_field_class, is_instance
+from .libraries import declares, is_field_class, is_instance
 from .operand import Operand, Source
 from .windows import Shape, Window
 
@@ -40,6 +40,15 @@ def narrow_type(stored: np.dtype[Any]) -> str | None:
 
 def masked_error(name: str, remedy: str) -> TypeError:
     return TypeError(f"{name} has masked entries, which have no value; fill them first, as with {remedy}")
+
+
+def refuse_collection(name: str, data: Any) -> None:
+    """Refuse a file, a group or a mapping, which holds arrays by name and is none itself."""
+    has_members = declares(data, "keys") or declares(data, "variables")
+    if has_members and not declares(data, "shape"):
+        raise TypeError(
+            f"{name} is a {type(data).__name__}, not an array; pass one of the arrays in it, as with ['NAME']"
+        )
 
 
 def from_array(name: str, data: Array) -> Operand:

@@ -14,6 +14,11 @@ def is_instance(data: Any, module: str, *classes: str) -> bool:
     return any(isinstance(data, getattr(loaded, name, ())) for name in classes)
 
 
+def declares(data: Any, attribute: str) -> bool:
+    """Whether an object has an attribute, without running code of its own, which may fail or make one up."""
+    return hasattr(type(data), attribute) or attribute in getattr(data, "__dict__", ())
+
+
 def is_field_class(kind: type) -> bool:
     return issubclass(kind, getattr(sys.modules.get("galois"), "FieldArray", ()))
 

@@ -47,6 +47,7 @@ class Operand:
     field_class: Any = None  # its galois.FieldArray subclass, if it had one
     labels: tuple[Any, ...] | None = None  # for each axis, a pandas Index or None
     narrow_type: str | None = None  # such as "bfloat16", if the entries are widened from a type that NumPy lacks
+    origin: Any = None  # the caller's own object, of which the source may be a converted copy
 
     @property
     def ndim(self) -> int:
@@ -89,7 +90,8 @@ class Operand:
 
     def holders(self) -> Iterable[Any]:
         """The objects that hold the entries."""
-        return [self.source] if isinstance(self.source, np.ndarray) else self.source.holders()
+        sources = [self.source] if isinstance(self.source, np.ndarray) else self.source.holders()
+        return [self.origin, *sources]
 
     def transposed(self) -> Operand:
         """With its last two axes exchanged. Nothing is read or copied, and a vector stays as it is."""

@@ -1,71 +1,100 @@
-"""`out=`: the caller's place for a result, checked before any work is done."""
+"""`out=`: the caller's place for a result. It ends up holding the result's bits, or the call raises.
+
+What can be known is checked before any work. A store that is not known to be lossless is also read back.
+"""
 
 from __future__ import annotations
 
+import errno
+import math
+import os
+import shutil
 import threading
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from ..field.elementwise import Array
-from .entries import field_under, unmasked
-from .libraries import is_dask_array, is_hdf5, is_pandas, is_scipy_sparse, is_xarray, is_zarr
+from .entries import field_under, refuse_collection, unmasked
+from .libraries import declares, is_dask_array, is_hdf5, is_pandas, is_scipy_sparse, is_xarray, is_zarr
 from .operand import Operand
-from .overlap import memory_map_under, overlap
-from .sliced import Chunking, as_declared, numpy_type
-from .tensors import from_tensor, is_tensor
-from .windows import Shape, Window, bounded, relative, shape_of
+from .overlap import Storage
+from .read_back import ReadBack, refuse_rounding
+from .sliced import Chunking, as_declared
+from .stores.base import Store
+from .stores.lookup import refuse_unreadable, store_of, stores_under
+from .windows import Shape, Window, bounded, cut, relative, shape_of, whole
+
+# A disk with less room than this is taken to be the cause of a write that failed.
+_FULL_DISK_BYTES = 1 << 16
 
 
 def declared_dtype(out: Any) -> np.dtype[Any] | None:
     """The type that `out` asks the result to have. A FieldArray asks for a field instead, and gives None."""
     if out is None or field_under(out) is not None:
         return None
-    dtype = numpy_type(_target(out))
+    dtype = _writable_store(out).dtype
     return dtype if dtype is None or dtype.isnative else dtype.newbyteorder()
 
 
 class Output:
     """A dense, writable place of the result's shape and type, which overlaps none of `operands`.
 
-    If they are over a field, it is a FieldArray of that field, and `dtype` does not matter. Any thread may write.
+    If they are over a field, it is a FieldArray of that field, and `dtype` does not matter. Each entry is given to
+    `write` or to `keep` once, and then `finish` is called. Any thread may write.
     """
 
     def __init__(self, out: Any, shape: Shape, dtype: np.dtype[Any] | None, operands: Iterable[Operand]) -> None:
         operands = list(operands)
-        self._target = _target(out)
+        self._store = store = _writable_store(out)
         self.shape = tuple(shape)
-        if tuple(self._target.shape) != self.shape:
-            raise ValueError(f"out= has the shape {tuple(self._target.shape)}, but the result has {self.shape}")
-        _refuse_read_only(self._target)
+        if tuple(store.data.shape) != self.shape:
+            raise ValueError(f"out= has the shape {tuple(store.data.shape)}, but the result has {self.shape}")
         field_class = next((operand.field_class for operand in operands if operand.field_class), None)
         _refuse_other_numbers(out, dtype, field_class)
-        declared = numpy_type(self._target)
+        declared = store.dtype
         self.dtype: np.dtype[Any] = np.dtype(dtype) if declared is None else declared
-        self._chunking = Chunking(self._target, self.dtype.itemsize)
-        # Two tiles may share a chunk, which a store reads, changes and writes back.
-        self._writing = threading.Lock()
+        self._chunking = Chunking(store.data, self.dtype.itemsize)
+        self._storage = Storage(store.data)
         for operand in operands:
-            if self.overlaps(operand):
+            if self._storage.overlaps(operand.holders()):
                 raise ValueError(
                     f"out= overlaps {operand.name}, which would change while it is read; "
                     f"give out= a place of its own, or pass a copy of {operand.name}"
                 )
+        self._is_lossless = store.is_lossless
+        for inner in self._stores():
+            refuse_rounding(inner, self.dtype.newbyteorder("="))
+            inner.reserve_space()
+        self._read_back = None
+        if not self._is_lossless and hasattr(store.data, "__getitem__"):
+            self._read_back = ReadBack(self.shape, self.dtype.newbyteorder("="), self.chunks, self.read)
+        self._is_blank = True  # nothing was written or kept so far
+        self._is_confirmed = False
+        # For each chunk, whether it holds entries of the result.
+        grid = [-(-length // chunk) for length, chunk in zip(self.shape, self.chunks or (), strict=False)]
+        self._is_in_use = np.zeros(grid, bool)
+        # Two tiles may share a chunk, which a store reads, changes and writes back.
+        self._writing = threading.RLock()
+
+    def _stores(self) -> Iterable[Store]:
+        """The store, and those beneath it if it may hand its writes on to them."""
+        return [self._store] if self._is_lossless else stores_under([self._store.data])
 
     @property
     def array(self) -> Array | None:
         """All of it as a plain writable array in this machine's byte order, if it is one."""
-        return self._target if isinstance(self._target, np.ndarray) and self.dtype.isnative else None
+        target = self._store.data
+        return target if isinstance(target, np.ndarray) and self.dtype.isnative else None
 
     @property
     def chunks(self) -> Shape | None:
         """The shape of the chunks that it is stored in, if any. A chunk that is written in parts is written often."""
         return self._chunking.chunks
 
-    def overlaps(self, operand: Operand) -> bool:
-        """Whether a write could change the operand, as far as can be seen."""
-        return overlap(self._target, operand.holders())
+    # ---- Writing ----
 
     def write(self, window: Window, values: Array) -> None:
         """Store the values of a window: an array of the window's shape, and of the result's type."""
@@ -73,12 +102,101 @@ class Output:
         values = np.asarray(values)
         if values.shape != shape_of(window):
             raise ValueError(f"values of shape {values.shape} do not fit a window of shape {shape_of(window)}")
-        if isinstance(self._target, np.ndarray):
-            self._target[window or ...] = values
-        elif values.size:
-            with self._writing:
-                for part in self._chunking.requests(window):
-                    self._target[part] = values[relative(part, window)]
+        if not values.size:
+            return
+        with self._writing:
+            for part in self._chunking.requests(window):
+                self._write_part(part, values[relative(part, window) or ...])
+            is_first, self._is_blank, self._is_confirmed = self._is_blank, False, False
+            if self._read_back is not None:
+                self._read_back.add(window, values)
+                if (
+                    is_first
+                ):  # a store that loses values nearly always shows it at once, which saves the rest of the work
+                    self._confirm(window, self._read_back.working_bytes(values.shape))
+
+    def rewrite(self, window: Window, values: Array) -> None:
+        """Store other values in a window that was written or kept before."""
+        if self._read_back is not None:
+            self._read_back.add_stored(window, self._read_back.working_bytes(values.shape), sign=-1)
+        self.write(window, values)
+
+    def keep(self, window: Window, room: int) -> None:
+        """Take what a window holds already as a part of the result. Reading it may take `room` bytes."""
+        self._is_blank = False
+        self._is_in_use[self._chunks_in(window)] = True
+        if self._read_back is not None:
+            self._read_back.add_stored(window, room)
+
+    def _write_part(self, part: Window, values: Array) -> None:
+        try:
+            self._store.write(part, values)
+        except Exception as error:  # each library has its own errors for a full disk and for a damaged chunk
+            self._raise_if_out_of_room(error)
+            if not self._clear_damaged_chunks(part, error):
+                raise
+            self._write_part(part, values)
+        self._is_in_use[self._chunks_in(part)] = True
+
+    def _clear_damaged_chunks(self, window: Window, error: Exception) -> bool:
+        """A store must read a chunk to change a part of it, which it cannot do with one that an earlier call tore."""
+        damaged = [chunk for chunk in self._whole_chunks(window) if not self._is_readable(chunk)]
+        for chunk in damaged:
+            where = f"the chunk of out= at {[span.start for span in chunk]}"
+            if self._is_in_use[self._chunks_in(chunk)].any():
+                raise OSError(f"{where} was damaged during the call; call again") from error
+            with suppress(Exception):
+                self._store.clear(chunk)
+            if not self._is_readable(chunk):
+                raise OSError(f"{where} is damaged, and cannot be replaced ({error}); make out= anew") from error
+        return bool(damaged)
+
+    def _raise_if_out_of_room(self, error: Exception) -> None:
+        if isinstance(error, MemoryError) or getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
+            raise error
+        for place in self._storage.places:
+            if place.path and os.path.exists(place.path) and shutil.disk_usage(place.path).free < _FULL_DISK_BYTES:
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), place.path) from error
+
+    def flush(self) -> None:
+        """Hand all that was written to the operating system, so that it outlives this process."""
+        with self._writing:
+            try:
+                for store in self._stores():
+                    store.flush()
+            except Exception as error:
+                self._raise_if_out_of_room(error)
+                raise
+
+    def finish(self, room: int) -> None:
+        """Flush, and raise unless the store holds all that it was given. Reading it may take `room` bytes."""
+        if self._read_back is None or self._is_confirmed:
+            self.flush()
+        else:
+            self._confirm(whole(self.shape), room)
+
+    def _confirm(self, window: Window, room: int) -> None:
+        assert self._read_back is not None
+        self.flush()
+        for store in self._stores():
+            store.drop_cache()
+        self._read_back.confirm(window, room)
+        self._is_confirmed = shape_of(window) == self.shape
+
+    def writing_bytes(self, shape: Shape) -> int:
+        """The most memory that `write` or `read` takes for a window of this shape, beside the window's array."""
+        target = self._store.data
+        if isinstance(target, np.ndarray) or 0 in shape:
+            return 0
+        # HDF5 writes only from contiguous memory, so h5py may copy the values first.
+        copy = math.prod(shape) * self.dtype.itemsize if is_hdf5(target) else 0
+        if is_zarr(target):
+            # To change part of a chunk, some versions of Zarr hold up to two more copies of it.
+            copy = 2 * math.prod(self.chunks or [0]) * self.dtype.itemsize
+        reading_back = 0 if self._read_back is None else self._read_back.working_bytes(shape)
+        return self._chunking.working_bytes(shape) + max(copy, reading_back) + self._is_in_use.nbytes
+
+    # ---- Reading ----
 
     def read(self, window: Window) -> Array:
         """What a window holds now, in this machine's byte order. It may be a view."""
@@ -88,87 +206,71 @@ class Output:
         values = np.empty(shape_of(window), self.dtype.newbyteorder("="))
         with self._writing:
             for part in self._chunking.requests(window) if values.size else ():
-                values[relative(part, window)] = as_declared("out=", self._target[part], shape_of(part), self.dtype)
+                values[relative(part, window)] = self._read_part(part)
         return values
 
-    def flush(self) -> None:
-        """Hand all that was written to the operating system, so that it outlives this process."""
-        mapped = memory_map_under(self._target)
-        buffered: Any = self._target if mapped is None else mapped
-        if is_hdf5(buffered):
-            buffered = buffered.file  # a dataset's own flush leaves out what is needed to open the file
-        if hasattr(buffered, "flush"):
-            with self._writing:
-                buffered.flush()
+    def _read_part(self, part: Window) -> Array:
+        given = self._store.read(part)
+        # A store need not declare its type, and may give the same numbers in another.
+        stored = as_declared("out=", given, shape_of(part), None)
+        with np.errstate(all="ignore"):
+            values = stored.astype(self.dtype, copy=False)
+        if values is not stored and not np.array_equal(values, stored, equal_nan=stored.dtype.kind in "fc"):
+            raise ValueError(f"out= gave numbers that {self.dtype} does not hold")
+        return values
 
-    def writing_bytes(self, shape: Shape) -> int:
-        """The most memory that `write` or `read` takes for a window of this shape, beside the window's array."""
-        if isinstance(self._target, np.ndarray) or 0 in shape:
-            return 0
-        # HDF5 writes only from contiguous memory, so h5py may copy the values first.
-        copy = int(np.prod(shape)) * self.dtype.itemsize if is_hdf5(self._target) else 0
-        if is_zarr(self._target):
-            # To change part of a chunk, some versions of Zarr hold up to two more copies of it.
-            copy = 2 * int(np.prod(self._chunking.chunks or 0)) * self.dtype.itemsize
-        return self._chunking.working_bytes(shape) + copy
+    def is_intact(self, window: Window) -> bool:
+        """Whether all of each chunk that a window meets can be read."""
+        return all(map(self._is_readable, self._whole_chunks(window)))
+
+    def _is_readable(self, chunk: Window) -> bool:
+        try:
+            self._store.read(chunk)
+        except MemoryError:
+            raise
+        except Exception:  # each codec has its own errors
+            return False
+        return True
+
+    def _chunks_in(self, window: Window) -> Window:
+        """The window of the grid of chunks that a window of entries meets."""
+        pairs = zip(window, self.chunks or (), strict=False)
+        return tuple(slice(span.start // chunk, -(-span.stop // chunk)) for span, chunk in pairs)
+
+    def _whole_chunks(self, window: Window) -> Iterable[Window]:
+        """Each chunk that a window meets, as a window of entries."""
+        if self.chunks is None or not hasattr(self._store.data, "__getitem__"):
+            return ()
+        pairs = zip(self._chunks_in(window), self.chunks, strict=True)
+        around = tuple(slice(span.start * chunk, span.stop * chunk) for span, chunk in pairs)
+        return cut(bounded(around, self.shape), self.chunks)
 
 
-def _target(out: Any) -> Any:
-    """The object to assign slices to: a plain view of `out`, where it has one."""
+def _writable_store(out: Any) -> Store:
+    """The store to assign slices to, or the reason that `out` is no place for a result."""
     if is_xarray(out):
         if not getattr(out, "_in_memory", True):
             raise TypeError(
                 "out= is an xarray that is not in memory, so writes would not reach its file; pass the store"
             )
-        return _target(out.data)
+        return _writable_store(out.data)
     if isinstance(out, np.ndarray):
-        return unmasked("out=", out)
-    if is_scipy_sparse(out) or hasattr(out, "todense"):
+        out = unmasked("out=", out)
+    elif is_scipy_sparse(out) or declares(out, "todense"):
         raise TypeError(
             "out= is sparse, but the product is dense; pass an array, a memory map, or a Zarr or HDF5 array"
         )
-    if is_dask_array(out):
+    elif is_dask_array(out):
         raise TypeError("out= is a Dask array, which stores nothing; pass the Zarr or HDF5 array to write to")
-    if is_pandas(out):
+    elif is_pandas(out):
         raise TypeError("out= is a pandas object, which takes no slice assignment by position; pass a NumPy array")
+    refuse_unreadable("out=", out)
+    refuse_collection("out=", out)
     if not hasattr(out, "shape") or not hasattr(out, "__setitem__"):
         raise TypeError(f"out= must have a shape and take slice assignment, as an array does; not {type(out).__name__}")
-    if is_tensor(out):
-        return _view_of_tensor(out)
-    return out
-
-
-def _view_of_tensor(tensor: Any) -> Array:
-    operand = from_tensor("out", tensor)
-    if operand.array is None:
-        raise TypeError(f"out= holds {operand.narrow_type}, which no result has; pass a tensor of float32")
-    if operand.array.flags.owndata:
-        raise TypeError("out= is a tensor whose memory cannot be reached; pass one on the CPU, or a NumPy array")
-    return operand.array
-
-
-def _refuse_read_only(target: Any) -> None:
-    if isinstance(target, np.ndarray):
-        read_only = not target.flags.writeable
-        if not read_only and _repeats_entries(target):
-            raise ValueError("out= has entries that share their memory, as a broadcast array has; pass a copy")
-    elif is_hdf5(target):
-        read_only = target.file.mode == "r"
-    else:
-        read_only = is_zarr(target) and target.read_only
-    if read_only:
-        raise ValueError("out= is read-only; pass a writable array, or open its file with mode 'r+'")
-
-
-def _repeats_entries(array: Array) -> bool:
-    """Whether some stride fails to step over all that the shorter strides cover."""
-    axes = sorted((abs(stride), length) for stride, length in zip(array.strides, array.shape, strict=True))
-    covered = array.itemsize
-    for stride, length in axes:
-        if length > 1 and stride < covered:
-            return array.size > 0
-        covered += stride * (length - 1)
-    return False
+    store = store_of(out)
+    store.refuse_unwritable()
+    return store
 
 
 def _refuse_other_numbers(out: Any, dtype: np.dtype[Any] | None, field_class: Any) -> None:

@@ -14,6 +14,8 @@ from .entries import field_under, narrow_type, plain_type, unmasked
 from .libraries import is_hdf5, is_scipy_sparse, is_xarray, is_zarr
 from .operand import Operand, Source
 from .sparse import Sparse
+from .stores.base import numpy_type
+from .stores.lookup import store_of
 from .windows import Shape, Window, chunks_touched, cut, relative, shape_of
 
 # A codec holds a chunk as it is stored, as it is decoded, and once more between two filters.
@@ -29,15 +31,6 @@ def is_sliceable(data: Any) -> bool:
     shape = getattr(data, "shape", None)
     has_shape = isinstance(shape, tuple | list) and all(hasattr(length, "__index__") for length in shape)
     return has_shape and hasattr(data, "__getitem__") and numpy_type(data) is not None
-
-
-def numpy_type(data: Any) -> np.dtype[Any] | None:
-    """The dtype that an object declares, if it declares one that NumPy knows."""
-    declared = getattr(data, "dtype", None)
-    try:
-        return None if declared is None else np.dtype(declared)
-    except (TypeError, ValueError):
-        return None
 
 
 class Chunking:
@@ -81,7 +74,7 @@ def _chunks_of(store: Any, ndim: int) -> Shape | None:
         encoding = store.encoding
         chunks = encoding.get("shards") or encoding.get("chunks") or encoding.get("chunksizes")
     else:
-        chunks = getattr(store, "shards", None) or getattr(store, "chunks", None)
+        chunks = store_of(store).chunks
     if not isinstance(chunks, tuple | list) or len(chunks) != ndim:
         return None
     if not all(hasattr(length, "__index__") and length > 0 for length in chunks):
@@ -98,7 +91,7 @@ class Sliced(Source):
     def __init__(self, name: str, store: Any) -> None:
         self._name = name
         self._store = store
-        self._declared = np.dtype(store.dtype)
+        self._declared = np.dtype(store_of(store).dtype)
         self.dtype = plain_type(name, self._declared)
         self._chunking = Chunking(store, self._declared.itemsize)
         self.shape = self._chunking.shape
@@ -127,8 +120,11 @@ class Sliced(Source):
         return [self._store]
 
 
-def as_declared(name: str, part: Any, shape: Shape, dtype: np.dtype[Any], field_class: Any = None) -> Array:
-    """What a store gave for a window, as a plain array, unless it is not what the store had declared."""
+def as_declared(name: str, part: Any, shape: Shape, dtype: np.dtype[Any] | None, field_class: Any = None) -> Array:
+    """What a store gave for a window, as a plain array, unless it is not what the store had declared.
+
+    Without a `dtype`, any type will do.
+    """
     if is_xarray(part):
         part = part.data
     if is_scipy_sparse(part):
@@ -145,7 +141,7 @@ def as_declared(name: str, part: Any, shape: Shape, dtype: np.dtype[Any], field_
             f"{name} declares {_numbers_of(field_class)}, but holds {_numbers_of(found_field)}; "
             "pass one FieldArray, or a Dask array whose meta is one"
         )
-    if not np.can_cast(array.dtype, dtype, "equiv"):
+    if dtype is not None and not np.can_cast(array.dtype, dtype, "equiv"):
         raise TypeError(f"{name} declares the type {dtype}, but holds {array.dtype}; declare that, or convert it")
     return array
 

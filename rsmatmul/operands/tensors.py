@@ -31,15 +31,17 @@ def from_tensor(name: str, tensor: Any) -> Operand:
     """A tensor in the host's memory, or one that NumPy knows how to fetch."""
     _refuse_pending_work(name, tensor)
     exporter = _Exporter(tensor)
-    try:
-        array = np.from_dlpack(exporter) if _is_on_host(tensor) else None
-    except (BufferError, RuntimeError, TypeError, ValueError):
-        array = None
+    array = exporter.view()
     if array is None:
         return from_array(name, _fetched(name, tensor))
     if exporter.was_bfloat16:
         return Operand(name, _BFloat16(array), array.shape, np.dtype(np.float32), narrow_type="bfloat16")
     return from_array(name, array)
+
+
+def exported_view(tensor: Any) -> Array | None:
+    """The memory that a tensor exports, with bfloat16 as uint16; None if it exports none that NumPy can read."""
+    return _Exporter(tensor).view()
 
 
 def _refuse_pending_work(name: str, tensor: Any) -> None:
@@ -55,7 +57,8 @@ def _refuse_pending_work(name: str, tensor: Any) -> None:
         raise TypeError(f"{name} is a sparse tensor; pass {name}.to_dense(), or a SciPy sparse array")
 
 
-def _is_on_host(tensor: Any) -> bool:
+def is_on_host(tensor: Any) -> bool:
+    """Whether a tensor lies in memory that the CPU reads."""
     try:
         device, _ = tensor.__dlpack_device__()
     except (BufferError, RuntimeError, TypeError, ValueError):
@@ -71,13 +74,18 @@ def _fetched(name: str, tensor: Any) -> Array:
             return array
         except (BufferError, RuntimeError, TypeError, ValueError) as error:
             cause = error
-    if not _is_on_host(tensor):
+    if getattr(tensor, "is_meta", False):
+        raise TypeError(f"{name} is a meta tensor, which has a shape but no values; pass one on the CPU") from cause
+    if not is_on_host(tensor):
         raise TypeError(
             f"{name} is on a GPU or another device; copy it to the host first, as with {name}.cpu() or {name}.get()"
         ) from cause
+    own_type = str(getattr(tensor, "dtype", "a type"))
+    conversion = "cfloat" if "complex" in own_type else "float"
+    conversion = "dequantize" if getattr(tensor, "is_quantized", False) else conversion
     raise TypeError(
-        f"{name} is a tensor of {getattr(tensor, 'dtype', 'a type')} that NumPy cannot read; "
-        f"convert it to a plain tensor of float32 or of integers first, as with {name}.float()"
+        f"{name} is a tensor of {own_type} that NumPy cannot read; "
+        f"convert it to a type that NumPy has first, as with {name}.{conversion}()"
     ) from cause
 
 
@@ -127,6 +135,13 @@ class _Exporter:
     def __init__(self, tensor: Any) -> None:
         self._tensor = tensor
         self.was_bfloat16 = False
+
+    def view(self) -> Array | None:
+        """The exported memory, if NumPy can read it."""
+        try:
+            return np.from_dlpack(self) if is_on_host(self._tensor) else None
+        except (BufferError, RuntimeError, TypeError, ValueError):
+            return None
 
     def __dlpack_device__(self) -> Any:
         return self._tensor.__dlpack_device__()

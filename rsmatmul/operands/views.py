@@ -38,6 +38,16 @@ def with_axis(operand: Operand, axis: int) -> Operand:
     return replace(operand, source=source, shape=source.shape, labels=None)
 
 
+def matrix_at(operand: Operand, index: tuple[int, ...]) -> Operand:
+    """One matrix of a stack, at an index of the stack that it is broadcast to."""
+    leading = operand.shape[:-2]
+    if not leading:
+        return operand
+    own_index = tuple(position % length for position, length in zip(index[-len(leading) :], leading, strict=True))
+    source = _Matrix(operand, own_index) if operand.array is None else operand.array[own_index]
+    return replace(operand, source=source, shape=source.shape, labels=None)
+
+
 class _View(Source):
     def __init__(self, original: Operand, shape: Shape) -> None:
         self._original = original
@@ -60,6 +70,19 @@ class _Part(_View):
 
     def reading_bytes(self, shape: Shape) -> int:
         return self._original.reading_bytes(shape)
+
+
+class _Matrix(_View):
+    def __init__(self, original: Operand, index: tuple[int, ...]) -> None:
+        super().__init__(original, original.shape[-2:])
+        self._leading = tuple(slice(position, position + 1) for position in index)
+        self.chunks = original.chunks and original.chunks[-2:]
+
+    def read(self, window: Window) -> Array:
+        return self._original.read(self._leading + window).reshape(shape_of(window))
+
+    def reading_bytes(self, shape: Shape) -> int:
+        return self._original.reading_bytes(shape_of(self._leading) + shape)
 
 
 class _WithAxis(_View):

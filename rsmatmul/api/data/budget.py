@@ -63,10 +63,14 @@ class Budget:
 
     def refusal(self, needed: float, what: str) -> MemoryError:
         """The error for something that cannot be made to fit."""
+        remedy = "raise memory="
         if self._memory is None:
             room = f"the default budget is {in_words(self.working)}, half of what this process may still allocate"
         else:
             room = f"memory= leaves {in_words(self.working)}"
+        if self._result_bytes + needed > self._free:
+            room = f"this process may allocate only {in_words(self._free - self._result_bytes)} more"
+            remedy = "free some memory"
         beside = f" beside the result's {in_words(self._result_bytes)}" if self._result_bytes > needed / 100 else ""
-        remedy = "raise memory=, or pass out=" if beside else "raise memory="
+        remedy += ", or pass out=" if beside else ""
         return MemoryError(f"{what} takes {in_words(needed)}, but {room}{beside}; {remedy}")

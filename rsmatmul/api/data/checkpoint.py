@@ -1,9 +1,12 @@
 """The list of a call's finished tiles, from which a second call goes on.
 
 It is a text file of JSON objects, one to a line. The first says which product it is for. Each of
-the others is a tile: its box, its error bound, and a seal over both and over the tile's entries.
-A tile counts as done only if `out` still holds entries that fit its seal. So nothing depends on
-the order in which the two files reach the disk, and a torn line or tile is simply computed again.
+the others is a tile: its box, its error bound, the number of faults that it was accepted against,
+and a seal over those and over the tile's entries. A tile counts as done only if `out` still holds
+entries that fit its seal. So nothing depends on the order in which the two files reach the disk,
+and a torn line or tile is simply computed again.
+
+In version 1 a tile did not have its number of faults. Such a file is read, and added to, as it is.
 """
 
 from __future__ import annotations
@@ -19,12 +22,13 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from ...field.elementwise import Array
+from ...field.machine.files import lock, sync_folder
 from ...operands import digest
 from ...planning.tiling import Region, cut
 from .destination import Destination
 
 FORMAT = "rsmatmul checkpoint"
-VERSION = 1
+VERSION = 2
 #: With a checkpoint, a tile has at most this many entries, so that a kill costs little whatever the budget.
 MOST_ENTRIES = 1 << 22
 
@@ -50,6 +54,8 @@ class Finished(NamedTuple):
 
     tile: Region
     error_bound: float
+    #: How many results past the threshold agreed on it; None if a checkpoint of version 1 does not say.
+    faults: int | None
 
 
 class Checkpoint:
@@ -78,18 +84,22 @@ class Checkpoint:
             version, _ = header["version"], dict(header["product"])
         except (ValueError, KeyError, TypeError):
             raise ValueError(f"the checkpoint {self._path} is damaged; remove it to start again") from None
-        if version != VERSION:
+        if version not in range(1, VERSION + 1):
             raise ValueError(
-                f"the checkpoint {self._path} has format version {version!r:.20}, and this release reads {VERSION}; "
-                "use the release that wrote it, or remove it to start again"
+                f"the checkpoint {self._path} has format version {version!r:.20}, and this release reads up to "
+                f"{VERSION}; use the release that wrote it, or remove it to start again"
             )
         return header
 
-    def resume(self, product: Mapping[str, str], whole: Region) -> list[Finished]:
-        """The tiles that are done. `product` has all that decides the result, and must be what it was before."""
+    def resume(self, product: Mapping[str, str], whole: Region, faults: int = 0) -> list[Finished]:
+        """The tiles that are done, and that were accepted against at least so many faults.
+
+        `product` has all that decides the result, and must be what it was before.
+        """
         if self._header is None:
             self._file.truncate(0)
             self._append({"format": FORMAT, "version": VERSION, "product": dict(product)})
+            sync_folder(os.path.dirname(self._path))
             return []
         for name, value in product.items():
             before = self._header["product"].get(name)
@@ -99,7 +109,14 @@ class Checkpoint:
                     f"the checkpoint {self._path} is of another product: {name} {change}; "
                     "call as before, or remove it to start again"
                 )
-        finished = {record.tile: record for record, seal in self._records(whole) if self._fits(record, seal)}
+        # A number of faults in the first line held for every tile.
+        stated = product["faults="]
+        least_faults = int(stated) if stated.isdecimal() else 0
+        finished = {
+            record.tile: record
+            for record, seal in self._records(whole)
+            if max(record.faults or 0, least_faults) >= faults and self._fits(record, seal)
+        }
         self._file.write(b"\n")  # in case the last line is torn
         return list(finished.values())
 
@@ -109,12 +126,14 @@ class Checkpoint:
                 record = json.loads(line)
                 tile = Region(*(range(start, stop) for start, stop in record["tile"]))
                 if tile.meet(whole) == tile:
-                    yield Finished(tile, float(record["error_bound"])), record["seal"]
+                    faults = int(record["faults"]) if "faults" in record else None
+                    yield Finished(tile, float(record["error_bound"]), faults), record["seal"]
 
     def _fits(self, finished: Finished, seal: object) -> bool:
-        """Whether `out` holds what was sealed."""
+        """Whether `out` holds what was sealed, in chunks that will not have to be cleared for damage elsewhere."""
         try:
-            return seal == _seal(finished, self._digests_in_out(finished.tile))
+            is_as_sealed = seal == _seal(finished, self._digests_in_out(finished.tile))
+            return is_as_sealed and self._destination.is_intact(finished.tile)
         except MemoryError:
             raise
         except Exception:  # each storage format has its own errors for a damaged chunk
@@ -135,34 +154,49 @@ class Checkpoint:
         self._destination.flush()
         parts = self._destination.parts(finished.tile, values)
         seal = _seal(finished, (digest.line_digests(part, 2, box.columns.start) for box, part in parts))
-        self._append({"tile": _spans(finished.tile), "error_bound": finished.error_bound, "seal": seal})
+        self._append(_fields(finished) | {"seal": seal})
 
     def _append(self, record: Mapping[str, object]) -> None:
-        self._file.write(json.dumps(record).encode() + b"\n")
-        self._file.flush()
-        os.fsync(self._file.fileno())
+        try:
+            self._file.write(json.dumps(record).encode() + b"\n")
+            self._file.flush()
+            os.fsync(self._file.fileno())
+        except OSError as error:
+            error.filename = self._path
+            raise
 
     def remove(self) -> None:
-        """The product is whole."""
+        """Delete the file and close it. It is deleted first, so that no other call can lock it in between."""
         with suppress(FileNotFoundError):
-            os.unlink(self._path)
+            try:
+                os.unlink(self._path)
+            except PermissionError:  # Windows deletes no file that is open
+                self._close_file()
+                os.unlink(self._path)
+        self._close_file()
 
     def close(self) -> None:
         """Let go of the file. One that never got its first line is of no use to anyone."""
-        if os.fstat(self._file.fileno()).st_size == 0:
+        if not self._file.closed and os.fstat(self._file.fileno()).st_size == 0:
             self.remove()
-        self._file.close()
+        self._close_file()
+
+    def _close_file(self) -> None:
+        with suppress(OSError):  # it would write the rest of a line that `_append` has already failed on
+            self._file.close()
 
 
 def _seal(finished: Finished, digests: Iterable[Array]) -> str:
-    seal = hashlib.blake2b(json.dumps([_spans(finished.tile), finished.error_bound]).encode(), digest_size=16)
+    seal = hashlib.blake2b(json.dumps(list(_fields(finished).values())).encode(), digest_size=16)
     for some in digests:
         seal.update(some.astype("<i8").tobytes())
     return seal.hexdigest()
 
 
-def _spans(tile: Region) -> list[list[int]]:
-    return [[span.start, span.stop] for span in tile]
+def _fields(finished: Finished) -> dict[str, object]:
+    """What a tile's line says, beside its seal."""
+    fields = {"tile": [[span.start, span.stop] for span in finished.tile], "error_bound": finished.error_bound}
+    return fields if finished.faults is None else fields | {"faults": finished.faults}
 
 
 def _slabs(box: Region, entries: int) -> Iterator[Region]:
@@ -185,12 +219,8 @@ def _open_alone(path: str) -> BinaryIO:
         raise in_use
     _opened[key] = file = open(path, "a+b")  # noqa: SIM115
     try:
-        import fcntl
-
-        fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        lock(file, wait=False)
     except (BlockingIOError, PermissionError):
         file.close()
         raise in_use from None
-    except (ImportError, OSError):  # not every system, nor every network file system, has locks
-        pass
     return file

@@ -11,6 +11,7 @@ import numpy as np
 from ...field.elementwise import Array
 from ...numbers.kinds import Kind
 from ...operands.output import Output
+from ...operands.windows import Window
 from ...planning.tiling import Region
 from .axes import Axis
 from .shapes import Matrices
@@ -78,6 +79,26 @@ class Destination:
         """What `out` holds in a box, in the result's type."""
         assert self._output is not None
         return self.matrices.read(self._output.read, box, self._kind.dtype).astype(self._kind.dtype, copy=False)
+
+    def _windows_of_out(self, tile: Region) -> Iterator[Window]:
+        for box in self.boxes(tile):
+            yield from self.matrices.own_windows(box) if box.entries else ()
+
+    def is_intact(self, tile: Region) -> bool:
+        """Whether `out` can read all of each chunk that a tile meets."""
+        assert self._output is not None
+        return all(map(self._output.is_intact, self._windows_of_out(tile)))
+
+    def keep(self, tile: Region, room: int) -> None:
+        """Take a tile that `out` holds already as finished. Reading it may take `room` bytes."""
+        assert self._output is not None
+        for window in self._windows_of_out(tile):
+            self._output.keep(window, room)
+
+    def finish(self, room: int) -> None:
+        """Flush, and raise unless `out` holds every tile. Reading it may take `room` bytes."""
+        if self._output is not None:
+            self._output.finish(room)
 
     def flush(self) -> None:
         """Have what was written outlive this process."""

@@ -2,11 +2,16 @@
 
 If one job will do, the window is read once and held. Otherwise it is streamed, and read more than
 once. Then each reading is a copy with digests, and a difference between two readings is an error.
+
+Broadcasting gives a matrix several places in the stack, and it is read for each. So the digests of the
+lines are added up twice: with the weight of their own place, and with that of the matrix's next place.
+The two sums are equal if each matrix was the same in all its places, and they take no memory to speak of.
 """
 
 from __future__ import annotations
 
 import functools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field, replace
@@ -50,6 +55,9 @@ class Source:
     surveys: dict[Hashable, Survey] | None = None
     #: The digest of all terms of each range of lines that was surveyed, by (stack, lines).
     totals: dict[tuple[range, range], int] = field(default_factory=dict)
+    #: How far the two sums over those lines differ, if the operand is repeated, and how many lines they are.
+    _difference_of_sums: int = 0
+    _lines_summed: int = 0
 
     @property
     def all_terms(self) -> range:
@@ -83,8 +91,37 @@ class Source:
 
     def read(self, stack: range, lines: range, terms: range) -> Array:
         """By the operand's own positions. It may be a view of the caller's memory."""
-        box = Region(stack, lines, terms) if self.axis == 2 else Region(stack, terms, lines)
-        return self.matrices.read(self.operand.read, box, self.operand.dtype)
+        return self.matrices.read(self.operand.read, self._box(stack, lines, terms), self.operand.dtype)
+
+    def read_once(self, stack: range, lines: range, terms: range) -> Array:
+        """As `read`, for a window that has no digests. A matrix that is repeated is still read only once."""
+        if not self.matrices.is_repeated:
+            return self.read(stack, lines, terms)
+        copy = np.array(self.operand.read_all())
+        return self.matrices.read(copy.__getitem__, self._box(stack, lines, terms), self.operand.dtype)
+
+    def _box(self, stack: range, lines: range, terms: range) -> Region:
+        return Region(stack, lines, terms) if self.axis == 2 else Region(stack, terms, lines)
+
+    def sums(self, stack: range, first_line: int, digests: Array) -> tuple[int, int]:
+        """The total of some lines' digests, and their total with the weights of each matrix's next place."""
+        matrices = self.matrices
+
+        def total(places: Array) -> int:
+            return digest.total(digests, places * matrices.rows * matrices.columns + first_line)
+
+        own_total = total(np.array(stack))
+        return own_total, total(matrices.next_repeats(stack)) if matrices.is_repeated else own_total
+
+    def note_sums(self, stack: range, lines: range, total: int, total_of_next: int) -> None:
+        """Take in the `sums` of all terms of these lines, and raise if they show that the operand has changed."""
+        if (stack, lines) not in self.totals:
+            self.totals[stack, lines] = total
+            self._difference_of_sums = digest.sum_of_totals([self._difference_of_sums, total, -total_of_next])
+            self._lines_summed += len(stack) * len(lines)
+        has_all_lines = self._lines_summed == math.prod(self.matrices.stack) * self.holding.lines.length
+        if self.totals[stack, lines] != total or (has_all_lines and self._difference_of_sums):
+            raise self.changed()
 
     def copy(self, stack: range, lines: range, terms: range) -> tuple[Array, Array | None]:
         """The same where nothing else can change it, and its lines' digests if something could."""
@@ -183,7 +220,7 @@ class Held(Reading):
         source = self.source
         line_axis, term_axis = source.holding
         (lines,), (terms,) = line_axis.runs(self.lines), term_axis.runs(source.all_terms)
-        values = source.read(self.stack, lines, terms)
+        values = source.read_once(self.stack, lines, terms)
         values = source.arranged(values, self.lines, source.all_terms)
         if values.size <= _COPIED_ENTRIES and not source.is_private:
             return self._kind.take(source.side, np.array(values), source.axis, private=True)
@@ -260,7 +297,7 @@ class Streamed(Reading):
         line_spans = [some for piece in source.holding.lines.runs(self.lines) for some in cut(piece, line_count)]
         digests = np.zeros((len(self.stack), sum(map(len, line_spans))), np.int64)
         terms_axis = source.axis if by_lines else 3 - source.axis
-        total, surveys = 0, []
+        sums, surveys = [0, 0], []
         for stack in cut(self.stack, matrices):
             across, start = None, 0
             for lines in line_spans:
@@ -269,12 +306,12 @@ class Streamed(Reading):
                 along = _combined(windows, side_by_side=not by_lines)
                 across = along if across is None else _combined(iter([across, along]), side_by_side=by_lines)
                 if own_digests.size and not source.is_private:
-                    first_lines = np.array(stack) * source.matrices.rows * source.matrices.columns + lines.start
-                    total = digest.sum_of_totals([total, digest.total(own_digests, first_lines)])
+                    pairs = zip(sums, source.sums(stack, lines.start, own_digests), strict=True)
+                    sums = [digest.sum_of_totals(list(pair)) for pair in pairs]
                 start += len(lines)
             surveys.append(across)
-        if not source.is_private and source.totals.setdefault((self.stack, self.lines), total) != total:
-            raise source.changed()
+        if not source.is_private:
+            source.note_sums(self.stack, self.lines, *sums)
         self._digests = digests
         return Survey.joined([survey for survey in surveys if survey is not None], 0) if surveyed else None
 

@@ -44,7 +44,22 @@ class Matrices:
     @property
     def gives_views(self) -> bool:
         """Whether `read` gives views of an array in memory, whatever the box."""
-        return len(self._leading) <= 1
+        return len(self._leading) <= 1 and not self.is_repeated
+
+    @property
+    def is_repeated(self) -> bool:
+        """Whether broadcasting gives each of the array's matrices several places in the stack."""
+        return math.prod(self._leading) < math.prod(self.stack)
+
+    def next_repeats(self, stack: range) -> Array:
+        """For each of these places in the stack, the next place of the same matrix. After the last comes the first."""
+        index = list(np.unravel_index(np.arange(stack.start, stack.stop), self.stack))
+        own_shape = (1,) * (len(self.stack) - len(self._leading)) + self._leading
+        carry = np.ones(len(stack), np.intp)
+        for axis, (own_length, length) in enumerate(zip(own_shape, self.stack, strict=True)):
+            if own_length == 1:  # the broadcast axes count like the digits of a number
+                carry, index[axis] = np.divmod(index[axis] + carry, length)
+        return np.asarray(np.ravel_multi_index(index, self.stack))
 
     def pair(self, per_axis: Shape | None) -> tuple[int, int]:
         """Of something that is given for each axis, that for the rows and for the columns; 1 where there is none."""
@@ -73,6 +88,10 @@ class Matrices:
             leading = tuple(slice(0, 1) if size == 1 else run for run, size in own_runs)
             yield slice(start - box.stack.start, start - box.stack.start + count), leading + matrix
             start += count
+
+    def own_windows(self, box: Region) -> Iterator[tuple[slice, ...]]:
+        """The array's own windows that make up a box."""
+        return (window for _, window in self.windows(box))
 
     def read(self, read_window: Callable[[tuple[slice, ...]], Array], box: Region, dtype: np.dtype[Any]) -> Array:
         """A box of the stack, with three axes. It is a view of what was read, where one window covers it."""
@@ -145,6 +164,9 @@ class Folded(Matrices):
             stack = range(matrix, matrix + count)
             yield Region(stack, lines, box.columns) if self.axis == 1 else Region(stack, box.rows, lines)
             start += count * len(lines)
+
+    def own_windows(self, box: Region) -> Iterator[tuple[slice, ...]]:
+        return (window for some in self._boxes(box) for window in self._plain.own_windows(some))
 
     def read(self, read_window: Callable[[tuple[slice, ...]], Array], box: Region, dtype: np.dtype[Any]) -> Array:
         if not box.entries:

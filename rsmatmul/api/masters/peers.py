@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
 
 from ...clusters.base import MasterGone, Session, Transport
-from ...errors import DecodingError, NotEnoughResults
+from ...errors import DecodingError, timed_out_without_report
 from ...report import Report
 
 T = TypeVar("T")
@@ -88,7 +88,7 @@ class Peers:
         self.refuse_if_gone(silent)
         if silent and time.monotonic() > self.deadline:
             message = f"master {silent[0]} was not heard from within the timeout, and only it has its parts"
-            raise NotEnoughResults(message, Report((), (), (), verified=False, threshold=0))
+            raise timed_out_without_report(message)
         return silent
 
     def refuse_if_gone(self, masters: Sequence[int]) -> None:

@@ -11,6 +11,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
+from ...field.machine.files import sync_file, sync_folder
+
 
 def is_special(path: Path) -> bool:
     """A device or a pipe, which must be written to and not replaced."""
@@ -58,19 +60,26 @@ def replacing(path: str) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(target)
+        replace_file(draft, target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def replace_file(draft: Path, target: Path) -> None:
+    """Put a draft that is on the disk in the target's place, in a way that outlasts a loss of power."""
+    draft.replace(target)
+    sync_folder(target.parent)
 
 
 def replace_directory(draft: Path, target: Path) -> None:
     """Put the draft in the target's place, and delete what was there."""
     for folder, _, names in os.walk(draft):
         for name in names:
-            with open(Path(folder, name), "rb") as file:
-                os.fsync(file.fileno())
+            sync_file(Path(folder, name))
+        sync_folder(folder)
     if not target.exists():
         draft.rename(target)
+        sync_folder(target.parent)
         return
     shutil.copymode(target, draft)
     if not _exchange(draft, target):
@@ -82,6 +91,7 @@ def replace_directory(draft: Path, target: Path) -> None:
         finally:
             if old.exists():
                 old.rename(draft if target.exists() else target)
+    sync_folder(target.parent)  # before the old one is deleted
     shutil.rmtree(draft)
 
 

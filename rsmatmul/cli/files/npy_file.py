@@ -1,7 +1,8 @@
 """A .npy file, read and written a window at a time.
 
 Results are not written through a memory map. There a full disk is a SIGBUS and not an error, and two hosts that
-write one page of a shared file undo each other's work.
+write one page of a shared file undo each other's work. An NFS client writes back whole pages after a plain write
+too, so each write holds a lock on its pages.
 """
 
 from __future__ import annotations
@@ -10,16 +11,20 @@ import errno
 import io
 import itertools
 import math
+import mmap
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.lib import format as npy
 
 from ...field.elementwise import Array
+from ...field.machine.files import lock, sync_file
+from ...operands.stores.base import LosslessArray
 from .numpy_formats import read_header
 
 
@@ -46,12 +51,30 @@ def create_npy(path: Path, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None
 def open_npy(path: str | Path) -> Any:
     """A file's array, for reading: a memory map, unless there is no address space for one."""
     stored = NpyFile(path)
+    if sys.platform == "win32":  # a mapped file could not be replaced by the output
+        return stored
     with suppress(OSError):
         return np.load(path, mmap_mode="r" if math.prod(stored.shape) else None, allow_pickle=False)
     return stored
 
 
-class NpyFile:
+def _open_locked(path: Path, offsets: range) -> io.FileIO:
+    """The file, open for writing, with a lock on the pages of these offsets that lasts until it is closed."""
+    first_page = offsets.start - offsets.start % mmap.PAGESIZE
+    end_of_pages = offsets.stop + -offsets.stop % mmap.PAGESIZE
+    file = io.FileIO(path, "r+")
+    try:
+        if lock(file, range(first_page, end_of_pages), wait=True):
+            return file
+    except BaseException:
+        file.close()
+        raise
+    file.close()
+    # Without locks, Linux's NFS client still sends only the bytes that were written if the writes are synchronous.
+    return io.FileIO(os.open(path, os.O_RDWR | getattr(os, "O_DSYNC", 0) | getattr(os, "O_BINARY", 0)), "r+")
+
+
+class NpyFile(LosslessArray):
     """An array that takes integers and slices of step 1 as indices. It keeps no file open.
 
     With `rows`, it is only those rows of a file in row-major order.
@@ -80,15 +103,22 @@ class NpyFile:
     def __setitem__(self, key: Any, values: Any) -> None:
         ranges, shape = self._ranges(key)
         values = np.broadcast_to(np.asarray(values, self.dtype), shape).ravel("F" if self._by_columns else "C")
-        with open(self.path, "r+b", buffering=0) as file:
+        if not values.size:
+            return
+        with _open_locked(self.path, self._bytes_around(ranges)) as file:
             for offset, run in self._runs(ranges, values):
                 file.seek(offset)
                 while run:
                     run = run[file.write(run) :]
 
     def flush(self) -> None:
-        with open(self.path, "r+b") as file:
-            os.fsync(file.fileno())
+        sync_file(self.path)
+
+    def _bytes_around(self, ranges: list[range]) -> range:
+        """The offsets from a window's first byte to its last."""
+        order: Literal["F", "C"] = "F" if self._by_columns else "C"
+        first, last = (np.ravel_multi_index([x[end] for x in ranges], self.shape, order=order) for end in (0, -1))
+        return range(self._start + int(first) * self.dtype.itemsize, self._start + int(last + 1) * self.dtype.itemsize)
 
     def _ranges(self, key: Any) -> tuple[list[range], tuple[int, ...]]:
         """The indices along each axis, and the shape that NumPy would give."""

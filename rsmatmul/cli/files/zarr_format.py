@@ -14,6 +14,7 @@ from ...arguments import import_extra
 from ...field.elementwise import Array
 from ...operands.door import admit
 from ...operands.operand import Operand, Source
+from ...operands.stores.zarr_arrays import ZarrArray
 from ...operands.windows import Shape, Window
 from .windows import windows
 
@@ -72,10 +73,8 @@ def create_zarr(path: Path, shape: tuple[int, ...], dtype: Any) -> None:
 
 def fill_zarr(path: Path, values: Any, rows: range | None = None) -> None:
     """Write the chunks that start in these rows, or all. Each is written once and whole, so writers never meet."""
-    zarr = import_extra("zarr", "zarr", "a Zarr array")
-    # Zarr leaves out a chunk that equals zero, and some versions would lose the sign of -0.0.
-    with zarr.config.set({"array.write_empty_chunks": True}):
-        array = zarr.open_array(path, mode="r+")
-        for chunk in windows(array.shape, array.chunks):
-            if rows is None or chunk[0].start in rows:
-                array[chunk] = values[chunk]
+    array = import_extra("zarr", "zarr", "a Zarr array").open_array(path, mode="r+")
+    store = ZarrArray(array)
+    for chunk in windows(array.shape, array.chunks):
+        if rows is None or chunk[0].start in rows:
+            store.write(chunk, values[chunk])

@@ -1,0 +1,110 @@
+"""Making sure that a store holds what was written to it, by reading it back.
+
+A later write may spoil an earlier one, as when both fall in one chunk of a lossy filter. So all is read at the end.
+Digests add up, so one number stands for everything that was written, in whatever windows.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..field.elementwise import Array
+from . import digest
+from .stores.base import Store
+from .windows import Shape, Window, cut, largest_shape, shape_of, whole
+
+# A piece is held as the store gives it, in the result's type, and as `digest` lays it out.
+_COPIES = 3
+# The least scratch that a kernel takes for a product, as which a digest is computed.
+_KERNEL_BYTES = 80 << 10
+# Smaller pieces would save no memory to speak of.
+_LEAST_ENTRIES = 256
+
+
+def not_kept_error(evidence: str) -> ValueError:
+    return ValueError(
+        f"out= does not keep what is written to it: {evidence}; pass one that stores the result's type as it is, "
+        "without a lossy filter, packing or a narrower type beneath it"
+    )
+
+
+def refuse_rounding(store: Store, dtype: np.dtype[Any]) -> None:
+    """Raise if an empty copy of the store rounds ordinary floats. Whether integers fit depends on the result."""
+    if dtype.kind not in "fc" or (store.is_lossless and np.can_cast(dtype, store.dtype or dtype)):
+        return
+    with store.scratch_copy() as copy:
+        if copy is None:
+            return
+        corner = tuple(slice(0, min(length, 2)) for length in copy.data.shape)
+        # These fractions have no finite binary expansion, so they need every bit of the type.
+        fractions = 1 / (3 + 2 * np.arange(math.prod(shape_of(corner))).reshape(shape_of(corner)))
+        written = np.asarray(fractions, dtype)
+        copy.write(corner, written)
+        copy.flush()
+        copy.drop_cache()
+        found = np.asarray(copy.read(corner))
+    for before, after in zip(written.flat, found.flat, strict=True):
+        if before.item() != after.item():
+            raise not_kept_error(f"it would turn {before.item()} into {after.item()}")
+
+
+class ReadBack:
+    """The digest of all that a store should hold. `read` gives a window of the store, in the type `dtype`."""
+
+    def __init__(
+        self, shape: Shape, dtype: np.dtype[Any], chunks: Shape | None, read: Callable[[Window], Array]
+    ) -> None:
+        self._shape, self._dtype, self._chunks, self._read = shape, dtype, chunks, read
+        self._expected = 0
+
+    def working_bytes(self, shape: Shape) -> int:
+        """The most memory that digesting a window of this shape takes."""
+        lines, terms = math.prod(shape[:-1]), math.prod(shape[-1:])
+        piece_bytes = lines * terms * self._dtype.itemsize
+        return _COPIES * piece_bytes + digest.scratch_bytes(lines, terms) + _KERNEL_BYTES
+
+    def add(self, window: Window, values: Array) -> None:
+        """Expect these values in a window for which nothing was expected so far."""
+        self._expected = digest.sum_of_totals([self._expected, self._digest(window, values)])
+
+    def add_stored(self, window: Window, room: int, sign: int = 1) -> None:
+        """Expect a window to stay as it is now; or with the sign -1, expect nothing of it any longer."""
+        self._expected = digest.sum_of_totals([self._expected, sign * self._stored_digest(window, room)])
+
+    def confirm(self, window: Window, room: int) -> None:
+        """Raise unless the store holds what is expected, all of which lies in this window."""
+        try:
+            found = self._stored_digest(window, room)
+        except (TypeError, ValueError) as error:
+            raise not_kept_error(str(error).partition(";")[0]) from error
+        if found != self._expected:
+            raise not_kept_error("reading it back gave other values")
+
+    def _stored_digest(self, window: Window, room: int) -> int:
+        least_entries = math.prod(self._chunks or [_LEAST_ENTRIES])
+
+        def fits(shape: Shape) -> bool:
+            return math.prod(shape) <= least_entries or self.working_bytes(shape) <= room
+
+        piece = largest_shape(self._shape, self._chunks, fits)
+        assert piece is not None  # one entry always fits
+        pieces = [window] if self.working_bytes(shape_of(window)) <= room else cut(window, piece)
+        total = 0
+        for part in pieces:
+            total = digest.sum_of_totals([total, self._digest(part, self._read(part))])
+        return total
+
+    def _digest(self, window: Window, values: Array) -> int:
+        if not values.size:
+            return 0
+        # With two more axes of length 1 in front, every array is a stack of matrices.
+        *stack, rows, columns = (*whole((1, 1, 1)), *window)
+        shape = (1, 1, 1, *self._shape)
+        matrices = np.ravel_multi_index(np.ix_(*(range(span.start, span.stop) for span in stack)), shape[:-2])
+        by_matrix = values.astype(self._dtype, copy=False).reshape(-1, *shape_of((rows, columns)))
+        first_lines = np.ravel(matrices) * shape[-2] + rows.start
+        return digest.total(digest.line_digests(by_matrix, 2, columns.start), first_lines)

@@ -1,0 +1,143 @@
+"""An array of any library, with the safe assumptions for one of which nothing is known."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...field.elementwise import Array
+from ..windows import Window, shape_of
+
+
+class LosslessArray:
+    """The base of this package's own array classes, which keep every bit that is assigned to them."""
+
+
+class Place(NamedTuple):
+    """The part of a file or a directory that holds an array. Without any detail, it is all of the container."""
+
+    container: Hashable
+    path: str | None = None
+    #: The array's name within the container, and the address that all its names lead to.
+    name: str | None = None
+    address: int | None = None
+    #: An array whose addresses are the entries' offsets in the file. It is only compared, and never read.
+    offsets: Array | None = None
+
+
+def file_identity(file: str | int) -> Hashable:
+    """A value that is equal for all names and descriptors of one file."""
+    try:
+        status = os.stat(file)
+    except (OSError, ValueError):
+        return file
+    return status.st_dev, status.st_ino
+
+
+def numpy_type(data: Any) -> np.dtype[Any] | None:
+    """The dtype that an object declares, if it declares one that NumPy knows."""
+    declared = getattr(data, "dtype", None)
+    try:
+        return None if declared is None else np.dtype(declared)
+    except (TypeError, ValueError):
+        return None
+
+
+def read_only_error() -> ValueError:
+    return ValueError("out= is read-only; pass a writable array, or open its file with mode 'r+'")
+
+
+def closed_error(name: str) -> ValueError:
+    return ValueError(f"{name} belongs to a file that is closed; keep the file open during the call")
+
+
+class Store:
+    """A store is any object with a shape and slicing. Subclasses know more about one library's."""
+
+    def __init__(self, data: Any) -> None:
+        self.data = data
+
+    @property
+    def dtype(self) -> np.dtype[Any] | None:
+        """The type of the entries that slicing gives, if it is known."""
+        return numpy_type(self.data)
+
+    @property
+    def chunks(self) -> Any:
+        """The shape of the pieces that are stored as one, as the library states it."""
+        return getattr(self.data, "shards", None) or getattr(self.data, "chunks", None)
+
+    @property
+    def is_lossless(self) -> bool:
+        """Whether the store is sure to keep every bit that `write` gives it."""
+        return isinstance(self.data, LosslessArray)
+
+    # ---- Where the entries lie ----
+
+    @property
+    def memory(self) -> Array | None:
+        """A view of the entries, if they lie in this process's memory."""
+        return None
+
+    def places(self) -> Iterator[Place]:
+        """The parts of files that hold the entries."""
+        return iter(())
+
+    def underlying(self) -> Iterator[Any]:
+        """The arrays that this one takes its entries from. Each is usable only until the next is asked for.
+
+        A wrapper is taken to stand on those of its attributes that have its shape.
+        """
+        shape = getattr(self.data, "shape", None)
+        for attribute in list(getattr(self.data, "__dict__", {}).values()):
+            if isinstance(shape, tuple) and _has_shape(attribute, shape):
+                yield attribute
+
+    # ---- Before any work ----
+
+    def refuse_unreadable(self, name: str) -> None:
+        """Raise if the store is closed, or if it would give made-up values for entries that it cannot reach."""
+
+    def refuse_unwritable(self) -> None:
+        """Raise if writing is known to fail, or to be lost."""
+
+    def reserve_space(self) -> None:
+        """Take the disk space now, where a write to a full disk would kill the process."""
+
+    @contextmanager
+    def scratch_copy(self) -> Iterator[Store | None]:
+        """An empty store in memory that encodes values as this one does, if one can be made."""
+        yield None
+
+    # ---- Reading and writing ----
+
+    def read(self, window: Window) -> Any:
+        """The entries of a window, in the library's own kind of array."""
+        return self.data[window]
+
+    def write(self, window: Window, values: Array) -> None:
+        """Store the entries of a window."""
+        self.data[window] = values
+
+    def clear(self, chunk: Window) -> None:
+        """Replace a damaged chunk, without reading it."""
+        self.write(chunk, np.zeros(shape_of(chunk), self.dtype))
+
+    def flush(self) -> None:
+        """Hand all that was written to the operating system, so that it outlives this process."""
+        if hasattr(self.data, "flush"):
+            self.data.flush()
+
+    def drop_cache(self) -> None:
+        """Make later reads give what a process that opened the store anew would get. It follows a `flush`."""
+
+
+def _has_shape(thing: Any, shape: tuple[Any, ...]) -> bool:
+    try:
+        return bool(thing.shape == shape)
+    except Exception:  # most objects have no shape, and a closed file has its own errors
+        return False

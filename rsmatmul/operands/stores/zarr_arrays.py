@@ -1,0 +1,96 @@
+"""Zarr arrays."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import PurePosixPath
+from typing import Any
+
+from ...field.elementwise import Array
+from ...lazy import lazy
+from ..libraries import is_instance
+from ..windows import Window
+from .base import Place, Store, file_identity, read_only_error
+
+# The codecs that only move, compress or checksum bytes.
+_LOSSLESS_CODECS = frozenset(
+    {"bytes", "transpose", "shuffle", "sharding_indexed"}
+    | {"blosc", "bz2", "gzip", "lz4", "lzma", "zlib", "zstd"}
+    | {"adler32", "crc32", "crc32c", "fletcher32", "jenkins_lookup3"}
+)
+
+
+class ZarrArray(Store):
+    """An array of Zarr 3, in either version of the format."""
+
+    @property
+    def is_lossless(self) -> bool:
+        methods = [type(self.data).__setitem__, *(type(store).set for store in self._key_value_stores())]
+        is_all_zarrs_own = all(method.__module__.startswith("zarr.") for method in methods)
+        return is_all_zarrs_own and set(_codec_names(self.data.metadata.to_dict())) <= _LOSSLESS_CODECS
+
+    def _key_value_stores(self) -> list[Any]:
+        """The array's store, and each store that it wraps in turn."""
+        stores = [self.data.store]
+        while is_instance(stores[-1], "zarr.storage", "WrapperStore"):
+            stores.append(stores[-1]._store)
+        return stores
+
+    def places(self) -> Iterator[Place]:
+        store, name = self._key_value_stores()[-1], self.data.path
+        if is_instance(store, "zarr.storage", "LocalStore"):
+            yield _directory(store.root / name)
+        elif is_instance(store, "zarr.storage", "FsspecStore"):
+            path = PurePosixPath(store.path, name)
+            yield _directory(path) if "file" in store.fs.protocol else Place((store.fs.protocol, path))
+        elif is_instance(store, "zarr.storage", "ZipStore"):
+            yield Place(file_identity(str(store.path)), str(store.path), name)
+        elif is_instance(store, "zarr.storage", "MemoryStore"):
+            yield Place(id(store._store_dict), name=name)
+        else:
+            yield Place(str(store), name=name)
+
+    def refuse_unwritable(self) -> None:
+        if self.data.read_only:
+            raise read_only_error()
+
+    @contextmanager
+    def scratch_copy(self) -> Iterator[Store]:
+        storage = sys.modules["zarr.storage"]
+        yield ZarrArray(self._reopened(storage.StorePath(storage.MemoryStore())))
+
+    def _reopened(self, store_path: Any) -> Any:
+        """An array with the same metadata that stores every chunk."""
+        zarr = sys.modules["zarr"]
+        config = {"write_empty_chunks": True, "order": self.data.order}
+        return zarr.Array(zarr.AsyncArray(self.data.metadata, store_path, config))
+
+    @lazy
+    def _writer(self) -> Any:
+        # Zarr leaves out a chunk that compares equal to the fill value, and so would lose the sign of -0.0.
+        is_plain = type(self.data).__setitem__ is sys.modules["zarr"].Array.__setitem__
+        return self._reopened(self.data.store_path) if is_plain and self.data.dtype.kind in "fc" else self.data
+
+    def write(self, window: Window, values: Array) -> None:
+        self._writer[window] = values
+
+    def clear(self, chunk: Window) -> None:
+        # Zarr reads a shard even to overwrite all of it.
+        index = tuple(span.start // length for span, length in zip(chunk, self.chunks, strict=True))
+        stored = self.data.store_path / self.data.metadata.encode_chunk_key(index)
+        sys.modules["zarr.core.sync"].sync(stored.delete())
+
+
+def _directory(path: os.PathLike[str]) -> Place:
+    return Place(file_identity(os.fspath(path)), os.fspath(path))
+
+
+def _codec_names(settings: Mapping[str, Any]) -> Iterator[str]:
+    """The codecs in an array's metadata, and those within its shards."""
+    for codec in (*settings.get("codecs", ()), *(settings.get("filters") or ()), settings.get("compressor")):
+        if codec is not None:
+            yield str(codec.get("name") or codec.get("id")).removeprefix("numcodecs.")
+            yield from _codec_names({"codecs": codec.get("configuration", {}).get("codecs", ())})
