@@ -139,9 +139,11 @@ def parse_inject(inject: Mapping[int, object] | None, workers: int) -> dict[int,
     return parsed
 
 
-def plan_conducts(parsed: Mapping[int, tuple[object, ...]], job: Job) -> dict[int, Conduct]:
-    """What each of those workers does in this job."""
-    colluders = frozenset(worker for worker, given in parsed.items() if Collude() in given)
+def plan_conducts(
+    parsed: Mapping[int, tuple[object, ...]], job: Job, colluders: frozenset[int] | None = None
+) -> dict[int, Conduct]:
+    """What each of those workers does in this job. `colluders` are all who collude, if some are not among them."""
+    colluders = colluders or frozenset(worker for worker, given in parsed.items() if Collude() in given)
     planned = {}
     for worker, given in parsed.items():
         conduct = Conduct()

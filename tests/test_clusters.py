@@ -1,8 +1,11 @@
 """The one suite, over every back end that runs from this process. `test_mpi.py` runs it on MPI."""
 
+import gc
 import multiprocessing
 import os
 import signal
+import threading
+import weakref
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 
@@ -10,6 +13,8 @@ import numpy as np
 import pytest
 
 import rsmatmul as rs
+from rsmatmul.clusters.base import Assignment
+from rsmatmul.field.machine import threads
 
 import cluster_suite as suite
 from harness import dask_client, until
@@ -87,3 +92,37 @@ def test_a_broken_executor_loses_its_workers():
         assert pool.submit(os._exit, 1).exception()
         with pytest.raises(rs.NotEnoughResults, match="BrokenProcessPool"):
             suite.job(pool)
+
+
+def test_a_thread_that_outlives_its_call_puts_no_share_back_after_release(monkeypatch):
+    is_encoded, is_released, shares, task = threading.Event(), threading.Event(), [], Assignment.task
+
+    def slow_on_worker_1(assignment, kept=()):
+        encoded = task(assignment, kept)
+        if assignment.worker == 1:
+            shares.append(weakref.ref(encoded.shares[0]))
+            is_encoded.set()
+            is_released.wait()
+        return encoded
+
+    def after_worker_1(result):
+        is_encoded.wait()
+        return result
+
+    def interrupt(event):
+        raise KeyboardInterrupt
+
+    def is_freed():
+        gc.collect()
+        return shares[0]() is None
+
+    a = np.arange(8).reshape(4, 2)
+    with rs.ThreadCluster(3) as cluster, threads.limited(3):
+        stored = cluster.store(a, split=(2, 1))
+        monkeypatch.setattr(Assignment, "task", slow_on_worker_1)
+        inject = dict.fromkeys(range(3), after_worker_1)
+        with pytest.raises(KeyboardInterrupt):  # floats need shares that the workers do not have yet
+            stored.matmul([0.5, 0.25], inject=inject, progress=interrupt)
+        stored.release()
+        is_released.set()
+        until(is_freed, 20)

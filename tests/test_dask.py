@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import itertools
 import os
 import signal
 import sys
@@ -19,6 +20,7 @@ from rsmatmul.adversary import BitFlip, Collude, Crash, Delay, Garbage, Hang, Ma
 from harness import Gate, complain, dask_client, run, state, until
 
 pytestmark = pytest.mark.cluster
+dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
 distributed = pytest.importorskip("distributed")
 
@@ -87,6 +89,13 @@ def worker_0_goes_first(monkeypatch):
         return idle(crew, excluded, lambda worker: (worker != 0, rank(worker)))
 
     monkeypatch.setattr(Crew, "idle", favouring)
+
+
+@pytest.fixture
+def all_are_idle_after_the_survey(monkeypatch):
+    """No survey gets a spare try, so the workers that were told to misbehave are sure to get shares."""
+    is_behind = Crew.is_behind
+    monkeypatch.setattr(Crew, "is_behind", lambda crew, x, *rest: x.step.name != "survey" and is_behind(crew, x, *rest))
 
 
 def tile(monkeypatch, *sizes):
@@ -164,7 +173,7 @@ def test_the_bits_are_those_of_matmul(client, case):
 
 
 @pytest.mark.parametrize("scheme", ["polynomial", "uncoded", "replication", "mds", "product", "random"])
-def test_every_scheme_survives_a_liar(client, scheme):
+def test_every_scheme_survives_a_liar(client, scheme, all_are_idle_after_the_survey):
     found, report = product(client, scheme=scheme, split=(2, 2), inject={2: BitFlip()})
     assert_same_bits(found, A @ B)
     assert (report.scheme, report.split, report.faulty) == (scheme, (2, 2), (2,))
@@ -234,6 +243,39 @@ def test_graphs_of_any_kind_are_read(client):
     assert_same_bits(found, (values - values.max()) @ (3 * B[:12]))
 
 
+def test_arrays_from_a_p2p_rechunk(client):
+    rows, columns = (lazy(A, (3, -1)).rechunk((-1, 4), method="p2p"), lazy(B, (-1, 3)).rechunk((4, -1), method="p2p"))
+    assert_same_bits(product(client, rows + 0, columns)[0], A @ B)
+    assert_same_bits(product(client, rows, rows.T)[0], A @ A.T)
+    assert_same_bits(rs.matmul(rows, columns, memory="1MB"), A @ B)
+
+
+def test_a_chunk_that_only_one_worker_may_read(client):
+    address = addresses(client)[2]
+
+    def only_there(chunk):
+        assert distributed.get_worker().address == address
+        return chunk
+
+    with dask.annotate(workers=[address]):
+        a = lazy(A).map_blocks(only_there, meta=A[:0, :0])
+    assert_same_bits(product(client, a + 0)[0], A @ B)
+
+
+def test_whatever_dask_itself_multiplies_is_taken(client):
+    xarray = pytest.importorskip("xarray")
+    unknown = lazy(A)[lazy(A)[:, 0] > 0]
+    for a, b, wanted in [
+        (A, lazy(B), A @ B),
+        (lazy(A), B[:, 0].tolist(), A @ B[:, 0]),
+        (xarray.DataArray(lazy(A)), xarray.DataArray(B), A @ B),
+        (unknown, lazy(B), A[A[:, 0] > 0] @ B),
+        (unknown.T, unknown, A[A[:, 0] > 0].T @ A[A[:, 0] > 0]),
+    ]:
+        assert_same_bits(rsmatmul.dask.matmul(a, b, verify=None).compute(), wanted)
+    assert np.isnan(unknown.shape[0])
+
+
 def test_the_result_is_an_operand_and_nothing_else_is_left(client, request):
     gc.collect()  # earlier tests' results
     until(lambda: task_count(client) == 0)
@@ -295,8 +337,8 @@ def test_bad_input_is_refused_with_its_cause(client, a, b, keywords, error, word
 
 
 def test_only_dask_arrays_and_clients_are_taken(client):
-    with pytest.raises(TypeError, match="a must be a Dask array"):
-        rsmatmul.dask.matmul(A, lazy(B))
+    with pytest.raises(TypeError, match="a must be a Dask array, or else b"):
+        rsmatmul.dask.matmul(A, B)
     with pytest.raises(TypeError, match=r"must be a distributed\.Client"):
         rsmatmul.dask.matmul(lazy(A), lazy(B), "localhost")
 
@@ -335,15 +377,35 @@ def test_one_faulty_worker_is_outvoted_at_any_step(client, step, worker_0_goes_f
 
 
 @pytest.mark.parametrize("lie", [Garbage(), Malformed(), Collude(), lambda result: result + np.uint64(2**63)])
-def test_spare_shares_need_no_retries(client, lie):
+def test_spare_shares_need_no_retries(client, lie, all_are_idle_after_the_survey):
     found, report = product(client, split=(2, 1), inject={1: lie, 3: Hang()}, retries=0)
     assert_same_bits(found, A @ B)
     assert (report.faulty, report.second_tries) == ((1,), 0)
     assert 3 in report.missing
 
 
+def test_colluders_answer_from_one_polynomial(client, tmp_path, all_are_idle_after_the_survey):
+    def saving(result):
+        np.save(tmp_path / f"{os.getpid()}.npy", result)
+        until(lambda: len(list(tmp_path.iterdir())) >= 3)
+        return result
+
+    job = rs.PolynomialCode(2, 1, WORKERS, 65521).encode(A, B)
+    inject = dict.fromkeys(range(3), (Collude(), saving))
+    with pytest.raises(rs.DecodingError):  # one honest worker cannot be checked
+        product(client, modulus=65521, split=(2, 1), inject=inject)
+    # Each lie is off by a constant. Those of the first three shares, and the last share's 0, lie on one line.
+    truths = [job.tasks[share]().astype(int) for share in range(3)]
+    offsets = [0] * WORKERS
+    for path, (share, truth) in itertools.product(tmp_path.iterdir(), enumerate(truths)):
+        if len(differences := np.unique((np.load(path) - truth) % 65521)) == 1:
+            offsets[share] = differences.item()
+    assert all(offsets[:3])
+    assert not rs.ReedSolomon(rs.PolynomialCode(2, 1, WORKERS, 65521).points, 2, 65521).detect(offsets)
+
+
 @pytest.mark.parametrize("trouble", [Hang(), Delay(600), complain])
-def test_an_uncoded_share_gets_a_second_try(client, trouble):
+def test_an_uncoded_share_gets_a_second_try(client, trouble, all_are_idle_after_the_survey):
     found, report = product(client, scheme="uncoded", split=(2, 1), inject={0: trouble})
     assert_same_bits(found, A @ B)
     assert report.second_tries >= 1
@@ -359,7 +421,7 @@ def test_an_uncoded_share_gets_a_second_try(client, trouble):
         ({"inject": {0: Hang()}, "retries": 0, "timeout": 0.5}, rs.NotEnoughResults, "no answer within 0.5 s"),
     ],
 )
-def test_too_many_failures_raise(client, keywords, error, words):
+def test_too_many_failures_raise(client, keywords, error, words, all_are_idle_after_the_survey):
     with pytest.raises(error, match=words) as caught:
         product(client, scheme="uncoded", split=(2, 2), **keywords)
     assert not caught.value.report.verified
@@ -453,6 +515,52 @@ def test_a_worker_that_joins_is_used(client):
     found, report = product(client, inject={0: Crash(), 1: Hang(), 2: Hang(), 3: Hang()}, retries=9)
     assert_same_bits(found, A @ B)
     assert (report.used, report.reasons[0]) == ((4,), "has left the Dask cluster")
+
+
+@pytest.mark.parametrize("trouble", ["lies", "fails", "freezes"])
+def test_an_idle_worker_takes_the_place_of_one_that_is_of_no_use(client, trouble):
+    with thawed_afterwards(client) as (_, pid):
+        inject = {"lies": {0: Garbage()}, "fails": {0: complain, 1: complain}, "freezes": {}}[trouble]
+        if trouble == "freezes":
+            freeze(pid)
+        found, report = product(client, workers=2, scheme="uncoded", inject=inject, timeout=30)
+    assert_same_bits(found, A @ B)
+    assert (report.verified, report.workers > 2) == (True, True)
+
+
+def test_an_idle_worker_takes_a_lost_ones_stored_share(client, tmp_path):
+    with rs.DaskCluster(client) as cluster, cluster.store(A, split=(3, 1), workers=3) as stored:
+        lost, idle = addresses(client)[0], addresses(client)[3]
+        with retiring(client, lost, tmp_path):
+            (tmp_path / "reached").touch()
+            until(lambda: lost not in client.nthreads())
+            found, report = stored.matmul(B, return_report=True)
+    assert_same_bits(found, A @ B)
+    assert report.addresses[0] == idle
+
+
+def test_a_slow_scatter_is_still_stored_and_a_frozen_worker_is_not_waited_for(client, monkeypatch):
+    scatter, polls = client.scatter, threading.Semaphore(0)
+    poll = transport._DaskSession.poll
+
+    def counting_silences(*arguments):
+        if (arrival := poll(*arguments)) is None:
+            polls.release(WORKERS)
+        return arrival
+
+    def after_a_silence(things, **keywords):
+        if isinstance(things[0], np.ndarray):
+            polls.acquire()
+        return scatter(things, **keywords)
+
+    monkeypatch.setattr(transport._DaskSession, "poll", counting_silences)
+    monkeypatch.setattr(client, "scatter", after_a_silence)
+    keywords = {"split": (3, 1), "modulus": 251}
+    with thawed_afterwards(client, 3) as (_, pid), rs.DaskCluster(client) as cluster:
+        freeze(pid)
+        with cluster.store(A, **keywords) as stored:
+            monkeypatch.undo()
+            assert stored.matmul(B[:, 0], return_report=True)[1].bytes_sent == 3 * len(B)
 
 
 # ---- The client ----

@@ -11,8 +11,7 @@ import os
 import socket
 import threading
 import time
-from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import replace
@@ -22,32 +21,15 @@ from ..field.elementwise import Array
 from ..field.machine import floating, threads
 from .base import Arrival, Assignment, Session, Transport, Withdrawn
 from .conduct import Conduct, die
-from .queued import QueuedSession
+from .dask_workers import CENSUS_SECONDS, LEFT, Demand, census, check_client, longest_silence
+from .queued import KeptShares, QueuedSession
 from .task import Task
 
 _PATIENCE = 0.05  # seconds between looks at whether the job is over
-#: Seconds between looks at which workers the cluster has.
-CENSUS_SECONDS = 0.2
-LEFT = "has left the Dask cluster"
 
 # The addresses that a transfer is under way to, so that a frozen worker holds one share and not one for each job.
 # Each process has its own, since a fork may come while another thread holds the condition.
 _transfers: dict[int, tuple[set[str], threading.Condition]] = {}
-
-
-def check_client(client: Any) -> None:
-    """Refuse a client that this thread cannot wait for."""
-    if client.asynchronous:
-        raise TypeError(
-            "the Dask client is asynchronous, and this call would block its event loop; "
-            "make the call in another thread, as with asyncio.to_thread"
-        )
-    if client.status != "running":
-        raise ValueError(f"the Dask client is {client.status}, not running")
-
-
-def no_workers() -> ValueError:
-    return ValueError("the Dask cluster has no workers; start some, or call client.wait_for_workers first")
 
 
 def identity() -> tuple[str, int]:
@@ -63,35 +45,51 @@ def _serve(task: Task, kept: dict[int, Array], conduct: Conduct, master: tuple[s
 
 
 class _DaskSession(QueuedSession):
-    def __init__(
-        self, client: Any, addresses: list[str], alive: set[str], kept: defaultdict[Any, dict[int, Any]]
-    ) -> None:
+    def __init__(self, transport: OnDask) -> None:
         super().__init__()
-        self._client, self._alive, self._kept = client, alive, kept
-        self._places = addresses
+        self._transport, self._client = transport, transport.client
+        self._demand = Demand(transport.client)
         self._addresses: dict[int, str] = {}
-        self._unheard: set[Assignment] = set()
+        self._unheard: dict[Assignment, str] = {}  # with the address that each went to
+        self._undelivered: dict[Assignment, str] = {}
         self._census_at = time.monotonic()
 
     def addresses(self) -> dict[int, str]:
         return self._addresses
 
+    def await_workers(self, counts: Callable[[], tuple[int, int]], deadline: float) -> None:
+        if self._demand.is_needed(len(self._transport.alive)):
+            self._demand.wait(*counts(), deadline)
+            self._transport.refresh()
+
+    def close(self) -> None:
+        self._demand.close()
+
+    def is_delivering(self) -> bool:
+        if not (addresses := set(self._undelivered.copy().values())):
+            return False
+        members = census(self._client, now=self._client.run_on_scheduler(time.time))
+        return any(members[address].silence < longest_silence(len(members)) for address in addresses & members.keys())
+
     def submit(self, assignments: Sequence[Assignment]) -> None:
         for assignment in assignments:
-            self._addresses[assignment.worker] = self._places[assignment.worker % len(self._places)]
+            workers = assignment.job.scheme.workers
+            self._addresses[assignment.worker] = self._transport.address_of(assignment.worker, workers)
         super().submit(assignments)
 
     def launch(self, wanted: int) -> bool:
         assignment = self.due.popleft()
-        if self._addresses[assignment.worker] in self._alive:
-            self._unheard.add(assignment)
-            threads.start(self._attend, assignment, name="rsmatmul-dask")
+        address = self._addresses[assignment.worker]
+        if address in self._transport.alive:
+            self._unheard[assignment] = self._undelivered[assignment] = address
+            tables = self._transport.kept.tables_for(assignment)
+            threads.start(self._attend, assignment, address, tables, name="rsmatmul-dask")
         else:
             self.news.put(Arrival(assignment, "missing", reason=LEFT))
         return True
 
     def finished(self, assignment: Assignment) -> None:
-        self._unheard.discard(assignment)
+        self._unheard.pop(assignment, None)
 
     def poll(self, timeout: float, wanted: int) -> Arrival | None:
         if self.news.empty() and time.monotonic() - self._census_at > CENSUS_SECONDS:
@@ -100,14 +98,16 @@ class _DaskSession(QueuedSession):
 
     def _miss_those_that_left(self) -> None:
         """A retired worker hands its shares on, so its task does not fail: Dask waits for the worker to come back."""
-        self._alive, self._census_at = set(self._client.nthreads()), time.monotonic()
-        for assignment in [one for one in self._unheard if self._addresses[one.worker] not in self._alive]:
-            self._unheard.remove(assignment)
-            self.news.put(Arrival(assignment, "missing", reason=LEFT))
+        self._transport.alive, self._census_at = set(self._client.nthreads()), time.monotonic()
+        for assignment, address in list(self._unheard.items()):
+            if address not in self._transport.alive:
+                del self._unheard[assignment]
+                self.news.put(Arrival(assignment, "missing", reason=LEFT))
 
     def withdraw(self, assignments: Sequence[Assignment]) -> None:
         super().withdraw(assignments)
-        self._unheard.difference_update(assignments)
+        for assignment in assignments:
+            self._unheard.pop(assignment, None)
 
     @contextmanager
     def _turn(self, assignment: Assignment, address: str) -> Iterator[None]:
@@ -125,29 +125,31 @@ class _DaskSession(QueuedSession):
                 sending.discard(address)
                 sent.notify_all()
 
-    def _submit(self, assignment: Assignment, address: str) -> Any:
+    def _submit(self, assignment: Assignment, address: str, tables: dict[int, dict[Hashable, Any]]) -> Any:
         def scatter(thing: object) -> Any:
             return self._client.scatter([thing], workers=[address], hash=False)[0]
 
-        kept = self._kept[assignment.worker, address]
+        keeper = assignment.worker, address
         with self._turn(assignment, address):
-            there = {token: future for token, future in kept.copy().items() if future.status == "finished"}
+            kept = {token: table.get(keeper) for token, table in tables.items()}
+            there = {token: future for token, future in kept.items() if future and future.status == "finished"}
             with floating.standard(subnormals=False):
                 task = assignment.task(there)
             futures, travelling = {}, []
             for share, token in zip(task.shares, task.tokens, strict=True):
                 travelling.append(share if token is None else None)
                 if token is not None:
-                    futures[token] = there[token] if share is None else scatter(share)
-            if self.is_wanted(assignment):  # else it may have been forgotten already, and would stay for ever
-                kept.update(futures)
+                    futures[token] = tables[token][keeper] = there[token] if share is None else scatter(share)
             arguments = scatter(replace(task, shares=tuple(travelling))), futures, assignment.conduct, identity()
         return self._client.submit(_serve, *arguments, workers=[address], allow_other_workers=False, pure=False)
 
-    def _attend(self, assignment: Assignment) -> None:
-        future, address = None, self._addresses[assignment.worker]
+    def _attend(self, assignment: Assignment, address: str, tables: dict[int, dict[Hashable, Any]]) -> None:
+        future = None
         try:
-            future = self._submit(assignment, address)
+            try:
+                future = self._submit(assignment, address, tables)
+            finally:
+                del self._undelivered[assignment]
             while self.is_wanted(assignment):
                 try:
                     future.exception(timeout=_PATIENCE)  # distributed.wait would need a default client
@@ -169,30 +171,41 @@ class _DaskSession(QueuedSession):
 class OnDask(Transport):
     def __init__(self, client: Any) -> None:
         super().__init__()
-        self._client = client
+        self.client = client
         self._addresses: list[str] = []
-        self._alive: set[str] = set()
-        # (worker, address) -> token -> the future of the share that lies there
-        self._kept: defaultdict[Any, dict[int, Any]] = defaultdict(dict)
+        #: The addresses that the scheduler had when it was last asked.
+        self.alive: set[str] = set()
+        #: The futures of the shares, each under the number and the address of its worker.
+        self.kept = KeptShares()
 
-    def _refresh(self) -> list[str]:
-        """Each worker's address. While shares are stored, the dead keep their places until newcomers take them."""
-        check_client(self._client)
-        alive = set(self._client.nthreads())
-        if not alive:
-            raise no_workers()
+    def refresh(self) -> None:
+        """Ask who is there. While shares are stored, the dead keep their places until others take them."""
+        check_client(self.client)
+        alive = set(self.client.nthreads())
         new = sorted(alive.difference(self._addresses))
         places = [old if old in alive or not new else new.pop(0) for old in self._addresses] + new
-        for key in [key for key in list(self._kept) if key[1] not in alive]:
-            del self._kept[key]
-        storing = any(self._kept.values())
-        self._addresses = [address for address in places if storing or address in alive]
-        self._alive = alive
-        return self._addresses
+        for table in self.kept.tables():
+            for worker, address in list(table):
+                if address not in alive:
+                    table.pop((worker, address), None)
+        storing = any(self.kept.tables())
+        self._addresses = [address for address in places if storing or address in alive] or self._addresses
+        self.alive = alive
+
+    def address_of(self, worker: int, workers: int) -> str:
+        """The address for one of a job's workers. A lost one changes places with one that the job leaves idle."""
+        addresses = self._addresses
+        place = worker % len(addresses)
+        if addresses[place] not in self.alive:
+            idle = [other for other in range(workers, len(addresses)) if addresses[other] in self.alive]
+            if idle:
+                addresses[place], addresses[idle[-1]] = addresses[idle[-1]], addresses[place]
+        return addresses[place]
 
     @property
     def size(self) -> int:
-        return len(self._refresh())
+        self.refresh()
+        return len(self._addresses) if self.alive else 0
 
     def addresses(self) -> dict[int, str]:
         return dict(enumerate(self._addresses))
@@ -201,12 +214,11 @@ class OnDask(Transport):
         return 3 * workers  # those of two jobs, and Dask's copies of those that travel
 
     def open(self) -> Session:
-        return _DaskSession(self._client, self._refresh(), self._alive, self._kept)
+        self.refresh()
+        return _DaskSession(self)
 
     def forget(self, tokens: Collection[int]) -> None:
-        for shares in list(self._kept.values()):
-            for token in tokens:
-                shares.pop(token, None)  # Dask frees data when its last future goes
+        self.kept.forget(tokens)  # Dask frees data when its last future goes
 
     def close(self) -> None:
-        self._kept.clear()
+        self.kept.forget()

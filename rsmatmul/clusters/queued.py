@@ -11,10 +11,36 @@ import queue
 import time
 from abc import abstractmethod
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from typing import Any
 
 from ..field.machine.timed_queue import TimedQueue
 from .base import Arrival, Assignment, Session
+
+
+class KeptShares:
+    """The shares that workers keep. Each token has a table of them, by whoever keeps each.
+
+    A task takes its tables when it is started, and may fill them much later, on another thread. A table that was
+    forgotten in the meantime is no longer reachable from here, so the late share is freed with it.
+    """
+
+    def __init__(self) -> None:
+        self._tables: dict[int, dict[Any, Any]] = {}
+
+    def tables_for(self, assignment: Assignment) -> dict[int, dict[Any, Any]]:
+        """The table of each token of a job. Only the thread that makes the call may ask."""
+        tokens = [encoder.token for encoder in assignment.job.encoders if encoder.token is not None]
+        return {token: self._tables.setdefault(token, {}) for token in tokens}
+
+    def tables(self) -> list[dict[Any, Any]]:
+        """The tables of all tokens."""
+        return list(self._tables.values())
+
+    def forget(self, tokens: Collection[int] | None = None) -> None:
+        """Drop the shares of these tokens, or of all."""
+        for token in list(self._tables if tokens is None else tokens):
+            self._tables.pop(token, None)
 
 
 class QueuedSession(Session):

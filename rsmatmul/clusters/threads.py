@@ -6,14 +6,14 @@ started than the job still needs. They are daemons: one that hangs holds up noth
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Hashable
+from functools import partial
 
 from ..field.elementwise import Array
-from ..field.machine import floating, threads
+from ..field.machine import floating, scratch, threads
 from .base import Arrival, Assignment, Session, Transport
 from .conduct import HONEST
-from .queued import QueuedSession
+from .queued import KeptShares, QueuedSession
 
 # Multiply-adds, in all lanes, of a task that is over before a thread has started and reported back.
 _SMALL_TASK = 1 << 26
@@ -26,7 +26,7 @@ def _is_small(assignment: Assignment) -> bool:
 
 
 class _ThreadSession(QueuedSession):
-    def __init__(self, kept: defaultdict[int, dict[int, Array]]) -> None:
+    def __init__(self, kept: KeptShares) -> None:
         super().__init__()
         self._kept = kept
         self._computing: dict[Assignment, int] = {}  # and its threads
@@ -43,19 +43,20 @@ class _ThreadSession(QueuedSession):
             self._computing[assignment] = free // count
             # An exception on the caller's thread is the caller's own: it may come from a signal handler.
             runs_here = _is_small(assignment) and assignment.conduct == HONEST
-            if runs_here or not self._start_thread(assignment, free // count):
-                self._serve(assignment, free // count)
+            serve = partial(self._serve, assignment, free // count, self._kept.tables_for(assignment))
+            if runs_here or not self._start_thread(assignment, serve):
+                serve()
         return False
 
-    def _start_thread(self, assignment: Assignment, budget: int) -> bool:
-        def serve() -> None:
+    def _start_thread(self, assignment: Assignment, serve: Callable[[], None]) -> bool:
+        def serve_or_report() -> None:
             try:
-                self._serve(assignment, budget)
+                serve()
             except BaseException as error:
                 self.news.put(Arrival.raised(assignment, error))
 
         try:
-            threads.start(serve, name="rsmatmul-worker")
+            threads.start(serve_or_report, name="rsmatmul-worker")
         except threads.NoThreadError:
             return False
         return True
@@ -63,10 +64,14 @@ class _ThreadSession(QueuedSession):
     def finished(self, assignment: Assignment) -> None:
         self._computing.pop(assignment, None)
 
-    def _serve(self, assignment: Assignment, budget: int) -> None:
-        kept = self._kept[assignment.worker]
-        with threads.limited(budget), floating.standard(subnormals=False):
-            result = assignment.task(kept).completed(kept).compute(lambda: not self.is_wanted(assignment))
+    def _serve(self, assignment: Assignment, budget: int, tables: dict[int, dict[Hashable, Array]]) -> None:
+        worker = assignment.worker
+        kept = {token: table[worker] for token, table in tables.items() if worker in table}
+        with threads.limited(budget), scratch.limited(assignment.scratch_budget), floating.standard(subnormals=False):
+            task = assignment.task(kept).completed(kept)
+            for token, share in kept.items():
+                tables[token][worker] = share
+            result = task.compute(lambda: not self.is_wanted(assignment))
         if assignment.conduct.may_block:
             self.news.put(assignment)
         self.news.put(Arrival(assignment, "answered", assignment.conduct.tamper(result)))
@@ -78,7 +83,7 @@ class Threads(Transport):
     def __init__(self, size: int | None = None) -> None:
         super().__init__()
         self._size = size
-        self._kept: defaultdict[int, dict[int, Array]] = defaultdict(dict)
+        self._kept = KeptShares()
 
     @property
     def size(self) -> int | None:
@@ -94,9 +99,7 @@ class Threads(Transport):
         return _ThreadSession(self._kept)
 
     def forget(self, tokens: Collection[int]) -> None:
-        for shares in list(self._kept.values()):
-            for token in tokens:
-                shares.pop(token, None)
+        self._kept.forget(tokens)
 
     def close(self) -> None:
-        self._kept.clear()
+        self._kept.forget()

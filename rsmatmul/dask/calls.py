@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import uuid
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing
@@ -18,12 +19,13 @@ from ..api.data.shapes import product_shapes
 from ..api.ledger import Ledger
 from ..api.options import Keywords, Options, StoreKeywords, refuse_unknown
 from ..api.setting import kind_for
-from ..clusters.dask import check_client
+from ..clusters.dask_workers import Demand, check_client
 from ..display.progress import progress_callback
-from ..field.machine import floating
+from ..field.machine import floating, scratch
 from ..field.machine.installation import tell_of_build_failure
 from ..planning.tiling import Region
 from ..report import Progress, Report
+from .arrays import as_dask_arrays, readable_anywhere
 from .crew import Crew
 from .driver import Call
 from .inputs import Input
@@ -32,6 +34,8 @@ from .setting import Setting, scheme_for
 from .tiles import place_of
 
 DEFAULT_RETRIES = 2
+# Three workers get past a fault.
+_WORKERS_TO_ASK_FOR = 3
 
 _ALWAYS_CHECKED = "every result is checked against the operands, and nothing is decoded from wrong ones"
 _REFUSED = {
@@ -78,21 +82,29 @@ def matmul(a: Any, b: Any, client: Any = None, *, return_report: bool = False, *
         memory: The most that each worker allocates beside the result, in bytes or as in "2GB".
     """
     options = _options(keywords)
-    with floating.standard(subnormals=False):
-        inputs = Input(0, _as_dask_array("a", a)), Input(1, _as_dask_array("b", b))
-    shapes = product_shapes(inputs[0].operand.shape, inputs[1].operand.shape)
-    kind = kind_for(inputs[0].operand, inputs[1].operand, options)
+    ledger = Ledger()
+    deadline = ledger.began + (options.timeout or math.inf)
     tell_of_build_failure()
     with ExitStack() as stack:
-        for operand in inputs:
-            stack.callback(operand.close)
-        link = stack.enter_context(closing(Link(_running(client))))
+        with floating.standard(subnormals=False):
+            a, b = as_dask_arrays(a, b)
+            client = _running(client)
+            left = stack.enter_context(closing(Input(0, readable_anywhere("a", a, client, deadline))))
+            right = stack.enter_context(closing(Input(1, readable_anywhere("b", b, client, deadline))))
+        shapes = product_shapes(left.operand.shape, right.operand.shape)
+        kind = kind_for(left.operand, right.operand, options)
+        demand = stack.enter_context(closing(Demand(client)))
+        if demand.is_needed(len(client.nthreads())):
+            wanted = options.workers or _WORKERS_TO_ASK_FOR
+            demand.wait(wanted, min(wanted, 2), deadline)  # a second worker checks the first
+        link = stack.enter_context(closing(Link(client)))
         progress = stack.enter_context(progress_callback(options.progress))
-        crew = Crew(link, Ledger(), options.workers, options.timeout)
-        scheme = scheme_for(options, shapes, len(crew.members))
-        setting = Setting(options, crew, inputs, shapes, kind, scheme, parse_inject(options.inject, len(crew.members)))
+        crew = Crew(link, ledger, options.workers, options.timeout)
+        scheme = scheme_for(options, shapes, crew.size)
+        adversaries = parse_inject(options.inject, crew.size)
+        setting = Setting(options, crew, (left, right), shapes, kind, scheme, adversaries)
         call = Call(setting, progress and floating.as_caller(progress))
-        with floating.standard(subnormals=kind.dtype.kind in "fc"):
+        with floating.standard(subnormals=kind.dtype.kind in "fc"), scratch.limited(options.memory):
             tiles, report = call.run()
     product = _assembled(setting, tiles)
     return (product, report) if return_report else product
@@ -102,19 +114,13 @@ def _options(keywords: Mapping[str, Any]) -> Options:
     refuse_unknown("matmul", keywords, Keywords)
     for name in keywords.keys() & _REFUSED.keys():
         default, given = getattr(Options, name, None), keywords[name]
-        if type(given) is not type(default) or given != default:
+        is_default = (given is None and isinstance(default, bool)) or (
+            type(given) is type(default) and given == default
+        )
+        if not is_default:
             raise TypeError(f"rsmatmul.dask.matmul does not take {name}=: {_REFUSED[name]}")
     taken = {name: value for name, value in keywords.items() if name not in _REFUSED}
     return Options(retries=taken.pop("retries", DEFAULT_RETRIES), **taken).checked()
-
-
-def _as_dask_array(name: str, data: Any) -> Any:
-    if isinstance(data, dask.array.Array):
-        return data
-    raise TypeError(
-        f"{name} must be a Dask array, not a {type(data).__name__}; "
-        "use dask.array.from_array, or rsmatmul.matmul(a, b, cluster=client)"
-    )
 
 
 def _running(client: Any) -> Any:

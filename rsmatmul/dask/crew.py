@@ -13,11 +13,11 @@ from dask.typing import Key
 from distributed import Future
 
 from ..api.ledger import Ledger
-from ..clusters.dask import CENSUS_SECONDS, LEFT, no_workers
+from ..clusters.dask_workers import CENSUS_SECONDS, GRACE_SECONDS, LEFT, Member, longest_silence
 from ..codes.roster import Finding, Standing, far_behind_after
 from ..display.words import counted, printable
 from ..errors import CorruptionDetected, NotEnoughResults
-from .link import Heard, Link, Member, Sent
+from .link import Heard, Link, Sent
 from .steps import Note, Step
 
 # The longest wait before the clock is looked at again.
@@ -28,10 +28,6 @@ _OVERHEAD = 0.02
 _FIRST_PACE = 10.0
 # and this many times those of other steps until one of the same name has been timed.
 _UNLIKE = 3.0
-# A worker that has missed so many heartbeats is taken to be frozen, until it sends one.
-_MISSED_HEARTBEATS = 3
-# Seconds for which a call that cannot go on waits for a nanny to replace a worker that has left.
-_GRACE = 15.0
 
 
 class Stuck(Exception):
@@ -87,19 +83,18 @@ class Crew:
         self._left_at = -math.inf
         self._take_census()
         if not self.members:
-            raise no_workers()
+            raise ValueError("the Dask cluster lost its last worker as the call began; call again")
+        #: How many workers the call starts with.
+        self.size = int(min(len(self.members), self._most))
         #: How many workers must make a claim. A worker that is alone from the start can only be trusted.
-        self.quorum = min(len(self.members), 2)
+        self.quorum = min(self.size, 2)
 
     # ---- Who is there ----
 
     def _take_census(self) -> None:
-        found = self.link.census()
+        self._found = found = self.link.census()
         self._census_at = time.monotonic()
-        # The scheduler asks for heartbeats less often as it gets more workers.
-        count = len(found)
-        heartbeat = 0.5 if count <= 10 else 1 if count < 50 else max(count / 200 + 1, 2)
-        self._longest_silence = _MISSED_HEARTBEATS * heartbeat
+        self._longest_silence = longest_silence(len(found))
         for worker in list(self.members):
             if self.addresses[worker] in found:
                 self.members[worker] = found[self.addresses[worker]]
@@ -107,11 +102,18 @@ class Crew:
                 del self.members[worker]
                 self._left_at = self._census_at
                 self.record(worker, Finding("dead", LEFT))
+        self._enlist()
+
+    def _enlist(self) -> None:
+        """Take on more of the cluster's workers, in place of those that have left, frozen, failed or lied."""
         known = set(self.addresses)
-        for address, member in found.items():
-            if address not in known and len(self.members) < self._most:
-                self.members[len(self.addresses)] = member
+        useful = sum(self._takes_work(worker) and worker not in self.standing.doubted for worker in self.members)
+        for address, member in self._found.items():
+            if address not in known and useful < self._most:
+                worker = len(self.addresses)
+                self.members[worker] = member
                 self.addresses.append(address)
+                useful += self._takes_work(worker)
 
     def is_awake(self, worker: int) -> bool:
         """Whether what it holds can be fetched, as far as is known."""
@@ -128,11 +130,13 @@ class Crew:
 
     def may_find(self, excluded: Collection[int]) -> bool:
         """Whether `idle` may yet give a worker."""
-        return bool(self._candidates(excluded)) or time.monotonic() - self._left_at < _GRACE
+        return bool(self._candidates(excluded)) or time.monotonic() - self._left_at < GRACE_SECONDS
 
     def idle(self, excluded: Collection[int], rank: Callable[[int], int] = lambda worker: 0) -> int | None:
         """A worker for a step now, if there is one: of the lowest rank, and then one that has done little."""
         busy = {attempt.worker for attempt in self.open if attempt.sent}
+        if sum(map(self._takes_work, busy)) >= self._most:
+            return None
         free = [worker for worker in self._candidates(excluded) if worker not in busy and self._takes_work(worker)]
         doubted = self.standing.doubted
         return min(free, key=lambda worker: (rank(worker), worker in doubted, self._steps_done[worker]), default=None)
@@ -166,6 +170,8 @@ class Crew:
         """Enter what a worker has done, for the report and for `idle`."""
         self.standing.note(worker, finding.outcome)
         self.ledger.reasons.setdefault((worker, finding.outcome), finding.reason)
+        if finding.outcome != "right":
+            self._enlist()
         self.on_finding(worker, finding)
 
     def _end(self, attempt: Try, note: Note | None) -> None:

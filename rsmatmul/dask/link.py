@@ -18,17 +18,10 @@ from dask.typing import Key
 from distributed import Future
 
 from ..clusters.dask import identity
+from ..clusters.dask_workers import Member, census
+from ..field.machine import scratch
 from ..field.machine.timed_queue import TimedQueue
 from .steps import Failure, Note, Order, Step
-
-
-class Member(NamedTuple):
-    """A worker as the scheduler sees it."""
-
-    threads: int
-    memory_limit: int
-    is_running: bool  # and not paused or retiring
-    silence: float  # seconds by which its last heartbeat is older than the newest of all
 
 
 @dataclass(eq=False)
@@ -61,15 +54,7 @@ class Link:
 
     def census(self) -> dict[str, Member]:
         """The workers, by address."""
-        # client.scheduler_info keeps its answer in a place that a timer overwrites with five workers.
-        workers = self._client.sync(self._client.scheduler.identity, n_workers=-1)["workers"]
-        newest = max((facts["last_seen"] for facts in workers.values()), default=0.0)
-        return {
-            address: Member(
-                facts["nthreads"], facts["memory_limit"] or 0, facts["status"] == "running", newest - facts["last_seen"]
-            )
-            for address, facts in sorted(workers.items())
-        }
+        return census(self._client)
 
     def holders(self, keys: Sequence[Key]) -> dict[Key, Sequence[str]]:
         """The addresses that hold each of these."""
@@ -82,7 +67,7 @@ class Link:
     def send(self, step: Step, keys: Sequence[Key], address: str, threads: int) -> Sent:
         """Start a step on one worker, under keys that no other try has. It depends on `keys`."""
         # As bytes, it is nothing that the scheduler has to load or search for keys.
-        order = cloudpickle.dumps(Order(step, tuple(keys), threads, identity()))
+        order = cloudpickle.dumps(Order(step, tuple(keys), threads, scratch.budget(), identity()))
         both, note, data = (f"rsmatmul-{name}-{uuid.uuid4().hex}" for name in (step.name, "note", "data"))
         if step.leaves_data:
             tasks = [

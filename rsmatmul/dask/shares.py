@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 from dask.typing import Key
 from distributed import Future
 
-from ..adversary import plan_conducts
-from ..clusters.conduct import HONEST
+from ..adversary import Collude, plan_conducts
+from ..clusters.conduct import HONEST, Conduct
 from ..codes.acceptance import FAILED_THE_CHECK, Acceptance, Rule
 from ..codes.roster import Finding
 from ..display.words import counted, printable
@@ -59,6 +59,7 @@ class Shares:
         #: How many shares each worker was asked for.
         self.asked: Counter[int] = Counter()
         self._failed: dict[int, str] = {}  # by worker
+        self._shares_of_colluders: frozenset[int] = frozenset()
         self._is_closed = False
 
     @property
@@ -117,7 +118,7 @@ class Shares:
     def _start(self, share: int, worker: int) -> None:
         ledger, conduct = self._crew.ledger, HONEST
         if worker in self._setting.adversaries:
-            conduct = plan_conducts({share: self._setting.adversaries[worker]}, self._job)[share]
+            conduct = self._conduct(share, self._setting.adversaries[worker])
         step = replace(self._step, share=share, conduct=conduct)
         attempt = self._crew.start(Try(step, worker, self._needs, self._hear, delay=conduct.delay))
         self._open[attempt] = share
@@ -126,6 +127,14 @@ class Shares:
         ledger.dispatches.setdefault(worker, attempt.began - ledger.began)
         self._tries[share] += 1
         self.asked[worker] += 1
+
+    def _conduct(self, share: int, given: tuple[object, ...]) -> Conduct:
+        """Colluders answer from one polynomial, which is fixed by the shares that they are first expected to get."""
+        if Collude() in given and not self._shares_of_colluders:
+            count = sum(Collude() in theirs for theirs in self._setting.adversaries.values())
+            untried = [other for other in self._all if other != share and not self._tries[other]]
+            self._shares_of_colluders = frozenset([share, *untried][:count])
+        return plan_conducts({share: given}, self._job, self._shares_of_colluders)[share]
 
     def _refuse_if_hopeless(self) -> None:
         crew, scheme, retries = self._crew, self._setting.scheme, self._setting.options.retries

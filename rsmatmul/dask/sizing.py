@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..api.data.budget import Budget
+from ..api.data.budget import in_words
 from ..codes.matrix_product import rounds
 from ..field.lanes import Lanes
 from ..field.machine import threads
@@ -87,8 +87,10 @@ class Sizing:
         if memory is None:
             return max(self._room, 2 * smallest)
         if smallest > memory:
-            refusal = Budget(memory, ()).refusal(smallest, what)
-            raise MemoryError(f"{refusal}, or make the chunks smaller")
+            raise MemoryError(
+                f"{what} takes {in_words(smallest)}, but memory= leaves {in_words(memory)}; "
+                "raise memory=, or make the chunks smaller"
+            )
         return self._room
 
     def survey_window(self, side: int) -> tuple[int, ...]:

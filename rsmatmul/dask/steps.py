@@ -37,7 +37,7 @@ from ..codes.verification import Verifier
 from ..field.elementwise import Array
 from ..field.kernels import dispatch
 from ..field.lanes import Lanes
-from ..field.machine import floating, threads
+from ..field.machine import floating, scratch, threads
 from ..numbers.embedding import Embedding, Kind
 from ..numbers.survey import Survey
 from ..operands import digest
@@ -389,6 +389,7 @@ class Order:
     step: Step
     keys: tuple[Any, ...]
     threads: int
+    scratch_budget: int
     client: tuple[str, int]
 
     def __call__(self, *values: Any) -> tuple[bytes, Array | None]:
@@ -396,7 +397,7 @@ class Order:
         if isinstance(step, Multiplying) and step.conduct.crashes and identity() != self.client:
             die()
         try:
-            with floating.standard(), threads.limited(self.threads):
+            with floating.standard(), threads.limited(self.threads), scratch.limited(self.scratch_budget):
                 note, data = step.run(dict(zip(self.keys, values, strict=True)), ledger)
         except Exception as error:
             note, data = Note(Failure.of(error)), None

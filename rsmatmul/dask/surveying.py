@@ -92,10 +92,19 @@ class Surveyor:
                 yield _WindowSurvey(setting, step, needs, partial(take_in, side, *box))
 
         setting.crew.see_through(itertools.chain(works(0), works(1)), lambda: len(setting.crew.members) + 1)
+        for name, matrices, lines in zip("ab", setting.shapes, found, strict=False):
+            repeats = matrices.next_repeats(range(setting.shapes.stack)) if matrices.is_repeated else slice(None)
+            if not np.array_equal(lines.digests, lines.digests[repeats]):  # a broadcast matrix is read for each place
+                raise changed(name)
         for lines, by_stack in zip(found, pieces, strict=True) if surveyed else ():
             rows = [Survey.joined([row[start] for start in sorted(row)], 1) for _, row in sorted(by_stack.items())]
             lines.survey = Survey.joined(rows, 0)
         return found
+
+
+def changed(name: str) -> ValueError:
+    """The error for two readings of an operand that differ."""
+    return ValueError(f"{name} changed while it was read; persist it, or keep others from writing to {name}")
 
 
 def shifts_of(shifts: Array | None, stack: range, terms: range) -> Array | None:

@@ -17,7 +17,7 @@ from .setting import Setting
 from .shares import Holding, Shares
 from .sizing import Sizing
 from .steps import Finished, Finishing, Multiplying, Note, Spoiled, TileFacts, total_of
-from .surveying import Lines, shifts_of
+from .surveying import Lines, changed, shifts_of
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,7 @@ class Tile:
         for side, (name, lines) in enumerate(zip("ab", spans, strict=True)):
             surveyed = total_of(self._plan.lines[side].digests[as_slice(stack), as_slice(lines)])
             if digest.sum_of_totals([job.expected.totals[side] for job in self._jobs]) != surveyed:
-                raise ValueError(f"{name} changed while it was read; persist it, or keep others from writing to {name}")
+                raise changed(name)
 
     def _disown(self, spoiled: Spoiled) -> None:
         if not spoiled.results:
