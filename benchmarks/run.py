@@ -15,6 +15,7 @@ MODULES = {
     "others": ["convolution", "fields", "start_up"],
     "text": ["text"],
     "tiles": ["tiles"],
+    "edges": ["read_back", "budgets"],
     "clusters": ["overhead", "pacing", "chaos"],
     "on_dask": ["dask_arrays", "dask_chaos"],
 }

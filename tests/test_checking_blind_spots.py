@@ -103,12 +103,12 @@ def test_rows_that_cancel_among_others_pass_and_are_not_listed(rng):
 @pytest.mark.parametrize(
     ("x", "y"), [*itertools.permutations([1e-160, 5e-323]), *itertools.product([5e-323, 1e-310], [5e-323, 1, 1e300])]
 )
-@pytest.mark.parametrize("error", [1.0, 1e-12, 1e200])
+@pytest.mark.parametrize("error", [1e-300, 1e-40, 1e200])
 def test_one_error_among_subnormal_numbers_names_one_column(x, y, error):
     a, b = np.full((1, 6), x), np.full((6, 5), y)
     c = a @ b
     assert rs.check(a, b, c)
-    c[0, 2] += error
+    c[0, 2] += max(error, c[0, 2] / 10)
     verdict = rs.check(a, b, c)
     assert (verdict.rows, verdict.columns) == ((0,), (2,))
 

@@ -241,13 +241,49 @@ def test_a_narrow_view_of_a_sparse_map_takes_only_its_own_space(tmp_path):
     assert os.stat(tmp_path / "x.npy").st_blocks * 512 < wide.nbytes // 10
 
 
+def test_a_lossy_dataset_is_read_past_its_cache_however_it_is_wrapped(tmp_path):
+    class Plane:
+        __slots__ = ("dtype", "shape", "stack")
+
+        def __init__(self, stack):
+            self.stack, self.shape, self.dtype = stack, stack.shape[1:], stack.dtype
+
+        def __getitem__(self, window):
+            return self.stack[1, *window]
+
+        def __setitem__(self, window, values):
+            self.stack[1, *window] = values
+
+    with made("hdf5 offsets", tmp_path, (2, 2, 2), int, (1, 2, 2)) as stack:  # noqa: SIM117
+        with pytest.raises(ValueError, match="does not keep"):
+            rs.matmul(A, B, out=Plane(stack))
+
+
+@pytest.mark.filterwarnings("ignore:Duplicate name")
+def test_a_zip_archive_takes_zeros_and_is_not_emptied_once_it_is_closed(tmp_path):
+    with zarr.storage.ZipStore(tmp_path / "x.zip", mode="w") as archive:
+        out = zarr.create_array(archive, data=A)
+        rs.matmul(A, 0 * B, out=out)
+    with pytest.raises(ValueError, match="closed"):
+        rs.matmul(A, B, out=out)
+    with zarr.storage.ZipStore(tmp_path / "x.zip", mode="r") as archive:
+        assert_same(zarr.open_array(archive, mode="r")[...], 0 * A)
+
+
+def test_a_netcdf_variable_of_complex_numbers_that_is_read_back(tmp_path):
+    with netCDF4.Dataset(tmp_path / "x.nc", "w", auto_complex=True) as file:
+        out = file.createVariable("x", complex, [file.createDimension("i", 2)] * 2)
+        out.missing_value = -1.0
+        assert_same(rs.matmul(A * 1j, B, out=out)[...], A @ B * 1j)
+
+
 # ---- Overlap ----
 
 
 def refuses_overlap(operand, out):
     before = np.array(out[...])
     with cut_into(1, 2, 2), refused_before_any_work(ValueError, "out= overlaps a"):
-        rs.matmul(operand, np.ones((2, 2)), out=out)
+        rs.matmul(operand, np.ones((2, 2), int), out=out)
     assert_same(out[...], before)
     return True
 
@@ -296,6 +332,25 @@ def test_virtual_and_external_datasets_are_followed_both_ways(tmp_path):
         for one, other in ((source, second), (first, sibling), (mapped, second), (source, Wrapper(source))):
             assert refuses_overlap(one, other)
             assert refuses_overlap(other, one)
+
+
+def test_neighbours_that_share_no_entry_are_not_refused(tmp_path):
+    operand, out = Wrapper(A.copy()), Wrapper(0 * A)
+    operand.mask = out.mask = np.ones((2, 2), bool)
+    out.source = operand.inner
+    pairs = [(operand, out)]
+    np.tile(A, (2, 1)).tofile(tmp_path / "raw")
+    with h5py.File(tmp_path / "x.h5", "w") as file:
+        source = h5py.VirtualSource(file.create_dataset("source", data=np.tile(A, (2, 1))))
+        for half in (0, 1):
+            layout = h5py.VirtualLayout((2, 2), int)
+            layout[...] = source[2 * half : 2 * half + 2]
+            file.create_virtual_dataset(f"virtual {half}", layout)
+            file.create_dataset(f"external {half}", (2, 2), int, external=[(tmp_path / "raw", 32 * half, 32)])
+        pairs += [(file[f"{kind} 0"], file[f"{kind} 1"]) for kind in ("virtual", "external")]
+        for a, out in pairs:
+            assert_same(rs.matmul(a, B, out=out)[...], A @ B)
+        assert refuses_overlap(file["virtual 1"], Wrapper(file["virtual 1"]))
 
 
 def test_an_operand_that_was_converted_or_wrapped_is_not_overwritten():

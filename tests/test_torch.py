@@ -82,3 +82,8 @@ def test_pytorchs_own_products_pass_and_zeros_do_not(dtype, shape, rng):
     a, b = (torch.from_numpy(rng.standard_normal(size)).to(dtype) for size in ((m, k), (k, n)))
     assert rs.check(a, b, a @ b)
     assert not rs.check(a, b, 0 * (a @ b))
+
+
+def test_values_that_run_backwards_in_memory_are_written():
+    c = np.array([[1.0, 2.0]])[::-1]
+    assert rs.repair([[1.0]], c.copy(), c, out=torch.zeros(1, 2, dtype=torch.float64)).tolist() == [[1, 2]]

@@ -79,9 +79,9 @@ class Output:
         # Two tiles may share a chunk, which a store reads, changes and writes back.
         self._writing = threading.RLock()
 
-    def _stores(self) -> Iterable[Store]:
+    def _stores(self, or_reachable: bool = False) -> Iterable[Store]:
         """The store, and those beneath it if it may hand its writes on to them."""
-        return [self._store] if self._is_lossless else stores_under([self._store.data])
+        return [self._store] if self._is_lossless else stores_under([self._store.data], or_reachable)
 
     @property
     def array(self) -> Array | None:
@@ -162,7 +162,7 @@ class Output:
         """Hand all that was written to the operating system, so that it outlives this process."""
         with self._writing:
             try:
-                for store in self._stores():
+                for store in self._stores(or_reachable=True):
                     store.flush()
             except Exception as error:
                 self._raise_if_out_of_room(error)
@@ -178,7 +178,7 @@ class Output:
     def _confirm(self, window: Window, room: int) -> None:
         assert self._read_back is not None
         self.flush()
-        for store in self._stores():
+        for store in self._stores(or_reachable=True):
             store.drop_cache()
         self._read_back.confirm(window, room)
         self._is_confirmed = shape_of(window) == self.shape

@@ -45,6 +45,8 @@ def _meet(x: Place, y: Place) -> bool:
         return False
     if x.offsets is not None and y.offsets is not None:
         return _share_entries(x.offsets, y.offsets)
+    if x.bounds and y.bounds and x.address == y.address:
+        return all(max(p.start, q.start) < min(p.stop, q.stop) for p, q in zip(x.bounds, y.bounds, strict=False))
     if x.address is not None and y.address is not None:
         return x.address == y.address
     return x.name is None or y.name is None or x.name == y.name

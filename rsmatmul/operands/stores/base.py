@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import types
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -27,6 +28,8 @@ class Place(NamedTuple):
     address: int | None = None
     #: An array whose addresses are the entries' offsets in the file. It is only compared, and never read.
     offsets: Array | None = None
+    #: If only some of the array or the file is meant: a range of positions along each axis, or of bytes.
+    bounds: tuple[range, ...] | None = None
 
 
 def file_identity(file: str | int) -> Hashable:
@@ -88,14 +91,12 @@ class Store:
         return iter(())
 
     def underlying(self) -> Iterator[Any]:
-        """The arrays that this one takes its entries from. Each is usable only until the next is asked for.
+        """The arrays that this one takes its entries from. Each is usable only until the next is asked for."""
+        return iter(())
 
-        A wrapper is taken to stand on those of its attributes that have its shape.
-        """
-        shape = getattr(self.data, "shape", None)
-        for attribute in list(getattr(self.data, "__dict__", {}).values()):
-            if isinstance(shape, tuple) and _has_shape(attribute, shape):
-                yield attribute
+    def reachable(self) -> Iterator[Any]:
+        """As `underlying`, and with any other array that writes to this one might reach."""
+        return self.underlying()
 
     # ---- Before any work ----
 
@@ -136,8 +137,28 @@ class Store:
         """Make later reads give what a process that opened the store anew would get. It follows a `flush`."""
 
 
-def _has_shape(thing: Any, shape: tuple[Any, ...]) -> bool:
+class Wrapper(Store):
+    """An array of an unknown class, which may hand its entries on to arrays that it holds as attributes."""
+
+    def underlying(self) -> Iterator[Any]:
+        """The attribute that has the wrapper's shape, or among several its type, if just one has."""
+        alike = [array for array in self.reachable() if _shape_of(array) == _shape_of(self.data)]
+        if len(alike) > 1:
+            alike = [array for array in alike if numpy_type(array) == self.dtype]
+        return iter(alike if len(alike) == 1 else ())
+
+    def reachable(self) -> Iterator[Any]:
+        slots = [name for kind in type(self.data).__mro__ for name, member in vars(kind).items() if _is_slot(member)]
+        attributes = [*getattr(self.data, "__dict__", {}).values(), *(getattr(self.data, name, None) for name in slots)]
+        return (attribute for attribute in attributes if _shape_of(attribute) is not None)
+
+
+def _is_slot(member: object) -> bool:
+    return isinstance(member, types.MemberDescriptorType)
+
+
+def _shape_of(thing: Any) -> tuple[Any, ...] | None:
     try:
-        return bool(thing.shape == shape)
+        return tuple(thing.shape)
     except Exception:  # most objects have no shape, and a closed file has its own errors
-        return False
+        return None

@@ -17,9 +17,16 @@ from .base import Place, Store, closed_error, file_identity, read_only_error
 # The HDF Group's numbers for deflate, shuffle, Fletcher-32, szip, bzip2, LZF, Blosc, LZ4, bitshuffle and Zstandard.
 _LOSSLESS_FILTERS = frozenset({1, 2, 3, 4, 307, 32000, 32001, 32004, 32008, 32015})
 
+#: A range of positions along each axis, or () for all of a dataset.
+Bounds = tuple[range, ...]
+
 
 class Hdf5Dataset(Store):
     """A dataset may hold its entries itself, in external files, or in other datasets if it is virtual."""
+
+    def __init__(self, data: Any, bounds: Bounds = ()) -> None:
+        super().__init__(data)
+        self._bounds = bounds  # of the part that a virtual dataset maps, if this is its source
 
     @property
     def is_lossless(self) -> bool:
@@ -35,19 +42,19 @@ class Hdf5Dataset(Store):
         dataset = self.data
         # The address is the same whichever link or handle the dataset was opened by.
         address = sys.modules["h5py"].h5o.get_info(dataset.id).addr
-        yield Place(_identity(dataset.file), dataset.file.filename, dataset.name, address)
+        yield Place(_identity(dataset.file), dataset.file.filename, dataset.name, address, bounds=self._bounds)
         prefix = os.fsdecode(dataset.id.get_access_plist().get_efile_prefix())
-        for name, _, _ in dataset.external or ():
+        for name, offset, size in dataset.external or ():
             path = os.path.join(prefix, name)
-            yield Place(file_identity(path), path)
+            yield Place(file_identity(path), path, bounds=(range(offset, offset + size),))
 
     def underlying(self) -> Iterator[Any]:
-        for file_name, name in self._mapped_shapes():
+        for (file_name, name), bounds in self._mapped_parts().items():
             for block in itertools.count() if _is_series(file_name + name) else [0]:
                 with self._source(file_name, name, block) as source:
                     if isinstance(source, str):
                         break
-                    yield source
+                    yield Hdf5Dataset(source, bounds)
 
     def refuse_unreadable(self, name: str) -> None:
         if not self.data:
@@ -55,11 +62,11 @@ class Hdf5Dataset(Store):
         if self.data.shape is None:
             raise TypeError(f"{name} is an HDF5 dataset without a shape, which holds no entries; give it a shape")
         # HDF5 gives the fill value for whatever part of a source it cannot reach, and drops writes to it.
-        for (file_name, source_name), needed in self._mapped_shapes().items():
+        for (file_name, source_name), bounds in self._mapped_parts().items():
             if _is_series(file_name + source_name):
                 continue
             with self._source(file_name, source_name) as source:
-                fault = source if isinstance(source, str) else _lack(source.shape, needed)
+                fault = source if isinstance(source, str) else _lack(source.shape, bounds)
             if fault:
                 file_name = self.data.file.filename if file_name == "." else file_name
                 raise OSError(
@@ -67,15 +74,16 @@ class Hdf5Dataset(Store):
                     f"but {fault}; restore that source"
                 )
 
-    def _mapped_shapes(self) -> dict[tuple[str, str], tuple[int, ...]]:
-        """For the file and the name of each source of a virtual dataset, the least shape that the source must have."""
-        shapes: dict[tuple[str, str], tuple[int, ...]] = {}
+    def _mapped_parts(self) -> dict[tuple[str, str], Bounds]:
+        """For the file and the name of each source of a virtual dataset, the bounds of all that is taken from it."""
+        parts: dict[tuple[str, str], Bounds] = {}
         settings = self.data.id.get_create_plist()
         for index in range(settings.get_virtual_count() if self.data.is_virtual else 0):
             source = settings.get_virtual_filename(index), settings.get_virtual_dsetname(index)
-            pairs = itertools.zip_longest(shapes.get(source, ()), _selection_end(settings, index), fillvalue=0)
-            shapes[source] = tuple(map(max, pairs))
-        return shapes
+            bounds = _selection_bounds(settings, index)
+            pairs = zip(parts.get(source, bounds), bounds, strict=False)
+            parts[source] = tuple(range(min(x.start, y.start), max(x.stop, y.stop)) for x, y in pairs)
+        return parts
 
     @contextmanager
     def _source(self, file_name: str, name: str, block: int = 0) -> Iterator[Any]:
@@ -173,18 +181,21 @@ def _for_block(pattern: str, block: int) -> str:
     return "%".join(part.replace("%b", str(block)) for part in pattern.split("%%"))
 
 
-def _selection_end(settings: Any, index: int) -> tuple[int, ...]:
-    """Where a mapping's selection in its source ends along each axis. It is () if that follows the source's shape."""
+def _selection_bounds(settings: Any, index: int) -> Bounds:
+    """The bounds of a mapping's selection in its source."""
     h5s = sys.modules["h5py"].h5s
     with suppress(OSError, RuntimeError, ValueError):
         selection = settings.get_virtual_srcspace(index)
         if selection.get_select_type() == h5s.SEL_HYPERSLABS:
-            _, last = selection.get_select_bounds()
-            return () if h5s.UNLIMITED in last else tuple(position + 1 for position in last)
+            first, last = selection.get_select_bounds()
+            if h5s.UNLIMITED not in last:
+                return tuple(range(start, end + 1) for start, end in zip(first, last, strict=True))
     return ()
 
 
-def _lack(shape: tuple[int, ...] | None, needed: tuple[int, ...]) -> str | None:
+def _lack(shape: tuple[int, ...] | None, bounds: Bounds) -> str | None:
+    """Why a source of this shape is too small for the part that is taken from it, if it is."""
+    needed = tuple(span.stop for span in bounds)
     if any(length < least for length, least in zip(shape or (), needed, strict=False)):
         return f"its shape is {shape}, where {needed} is needed"
     return None

@@ -45,9 +45,6 @@ class InMemory(Store):
         offsets = np.asarray(SimpleNamespace(__array_interface__=interface))
         yield Place(file_identity(mapping.path), mapping.path, offsets=offsets)
 
-    def underlying(self) -> Iterator[Any]:
-        return iter(())
-
     def refuse_unwritable(self) -> None:
         if not self.data.flags.writeable:
             raise read_only_error()

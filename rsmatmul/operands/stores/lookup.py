@@ -12,7 +12,7 @@ import numpy as np
 
 from ..libraries import declares, is_dask_array, is_hdf5, is_instance, is_pandas, is_xarray, is_zarr
 from ..tensors import is_tensor
-from .base import Store
+from .base import Store, Wrapper
 from .hdf5 import Hdf5Dataset
 from .in_memory import InMemory
 from .netcdf import H5NetCdfVariable, NetCdfVariable
@@ -28,6 +28,8 @@ _SCALARS = (bool, int, float, complex, str, slice, type(None), np.generic)
 
 def store_of(data: Any) -> Store:
     """The `Store` that knows most about an array."""
+    if isinstance(data, Store):
+        return data
     if isinstance(data, np.ndarray):
         return InMemory(data)
     if is_zarr(data):
@@ -40,12 +42,15 @@ def store_of(data: Any) -> Store:
         return H5NetCdfVariable(data)
     if is_instance(data, "torch", "Tensor"):
         return TorchTensor(data)
-    return Tensor(data) if is_tensor(data) else Store(data)
+    return Tensor(data) if is_tensor(data) else Wrapper(data)
 
 
-def stores_under(things: Iterable[Any]) -> Iterator[Store]:
-    """The stores among these objects and beneath them. Each is usable only until the next is asked for."""
-    return _walk(list(things), {})
+def stores_under(things: Iterable[Any], or_reachable: bool = False) -> Iterator[Store]:
+    """The stores among these objects and beneath them. Each is usable only until the next is asked for.
+
+    With `or_reachable`, so are those that a wrapper holds without being known to stand on them.
+    """
+    return _walk(list(things), {}, or_reachable)
 
 
 def refuse_unreadable(name: str, data: Any) -> None:
@@ -54,7 +59,7 @@ def refuse_unreadable(name: str, data: Any) -> None:
         store.refuse_unreadable(name)
 
 
-def _walk(waiting: list[Any], seen: dict[Hashable, Any]) -> Iterator[Store]:
+def _walk(waiting: list[Any], seen: dict[Hashable, Any], or_reachable: bool) -> Iterator[Store]:
     while waiting:
         thing = waiting.pop()
         if isinstance(thing, _SCALARS) or (key := _key(thing)) in seen:
@@ -64,17 +69,20 @@ def _walk(waiting: list[Any], seen: dict[Hashable, Any]) -> Iterator[Store]:
             waiting += contents
             continue
         yield (store := store_of(thing))
-        for inner in store.underlying():
-            yield from _walk([inner], seen)
+        for inner in store.reachable() if or_reachable else store.underlying():
+            yield from _walk([inner], seen, or_reachable)
 
 
 def _key(thing: Any) -> Hashable:
     """Virtual datasets may stand on each other in a circle, and each opening gives a new object."""
-    return (thing.file.filename, thing.name) if is_hdf5(thing) and thing and thing.is_virtual else id(thing)
+    dataset = thing.data if isinstance(thing, Hdf5Dataset) else thing
+    return (dataset.file.filename, dataset.name) if is_hdf5(dataset) and dataset and dataset.is_virtual else id(thing)
 
 
 def _contents(thing: Any) -> Iterable[Any] | None:
     """The objects within a container, a graph or a function; None for an array that may have storage of its own."""
+    if isinstance(thing, Store):
+        return None
     if isinstance(thing, tuple | list):
         return thing
     if isinstance(thing, dict):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -49,6 +50,13 @@ class NetCdfVariable(Store):
             return dataset is not None and dataset.is_lossless
 
     @property
+    def _file(self) -> Any:
+        group = self.data.group()
+        while group.parent is not None:
+            group = group.parent
+        return group
+
+    @property
     def _name(self) -> str:
         return f"{self.data.group().path.rstrip('/')}/{self.data.name}"
 
@@ -72,7 +80,8 @@ class NetCdfVariable(Store):
 
     def places(self) -> Iterator[Place]:
         path = self.data.group().filepath()
-        yield Place(file_identity(path), path, self._name)
+        # Two files that exist only in memory may have the same name.
+        yield Place(file_identity(path) if os.path.exists(path) else id(self._file), path, self._name)
         with self._as_hdf5() as dataset:
             yield from dataset.places() if dataset else ()
 
@@ -81,10 +90,7 @@ class NetCdfVariable(Store):
             yield from dataset.underlying() if dataset else ()
 
     def refuse_unreadable(self, name: str) -> None:
-        file = self.data.group()
-        while file.parent is not None:
-            file = file.parent
-        if not file.isopen():
+        if not self._file.isopen():
             raise closed_error(name)
         with self._as_hdf5() as dataset:
             if dataset is not None:
@@ -119,7 +125,8 @@ class NetCdfVariable(Store):
         digits, mode = variable.quantization() or (None, "BitGroom")
         rounding = {"significant_digits": digits, "quantize_mode": mode}
         rounding["least_significant_digit"] = getattr(variable, "least_significant_digit", None)
-        with sys.modules["netCDF4"].Dataset("copy", "w", memory=1) as file:
+        complex_numbers = {"auto_complex": True} if variable.dtype.kind == "c" else {}
+        with sys.modules["netCDF4"].Dataset("copy", "w", memory=1, **complex_numbers) as file:
             axes = [file.createDimension(str(axis), 2) for axis in range(variable.ndim)]
             copy = file.createVariable("copy", variable.dtype, axes, endian=variable.endian(), **rounding)
             packing = _UNPACKING.intersection(variable.ncattrs()) if variable.scale else ()

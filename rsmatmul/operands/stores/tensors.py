@@ -75,5 +75,6 @@ class TorchTensor(Tensor):
 
     def write(self, window: Window, values: Array) -> None:
         torch = sys.modules["torch"]
+        is_shareable = values.flags.writeable and min(values.strides, default=0) >= 0
         with torch.inference_mode(self.data.is_inference()):
-            self.data[window] = torch.from_numpy(np.require(values, requirements=["C", "W"]))
+            self.data[window] = torch.from_numpy(values if is_shareable else values.copy())

@@ -13,7 +13,7 @@ from ...field.elementwise import Array
 from ...lazy import lazy
 from ..libraries import is_instance
 from ..windows import Window
-from .base import Place, Store, file_identity, read_only_error
+from .base import Place, Store, closed_error, file_identity, read_only_error
 
 # The codecs that only move, compress or checksum bytes.
 _LOSSLESS_CODECS = frozenset(
@@ -53,6 +53,12 @@ class ZarrArray(Store):
         else:
             yield Place(str(store), name=name)
 
+    def refuse_unreadable(self, name: str) -> None:
+        # Zarr would open the archive again in the same mode, and so empty it.
+        store = self._key_value_stores()[-1]
+        if is_instance(store, "zarr.storage", "ZipStore") and not store.read_only and not store._is_open:
+            raise closed_error(name)
+
     def refuse_unwritable(self) -> None:
         if self.data.read_only:
             raise read_only_error()
@@ -72,7 +78,8 @@ class ZarrArray(Store):
     def _writer(self) -> Any:
         # Zarr leaves out a chunk that compares equal to the fill value, and so would lose the sign of -0.0.
         is_plain = type(self.data).__setitem__ is sys.modules["zarr"].Array.__setitem__
-        return self._reopened(self.data.store_path) if is_plain and self.data.dtype.kind in "fc" else self.data
+        may_leave_out = self.data.dtype.kind not in "fc" and self.data.store.supports_deletes
+        return self._reopened(self.data.store_path) if is_plain and not may_leave_out else self.data
 
     def write(self, window: Window, values: Array) -> None:
         self._writer[window] = values

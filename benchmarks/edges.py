@@ -1,0 +1,67 @@
+"""What reading `out=` back costs, and what a small memory budget does."""
+
+import os
+import tempfile
+
+import h5py
+import numpy as np
+import zarr
+
+import rsmatmul as rs
+from rsmatmul.field.kernels import dispatch
+
+from common import heading, race, rng, show
+
+SIDE, CHUNKS = 2048, (256, 256)
+
+
+class Unknown:
+    """A store as a class of the caller's own, which is therefore read back."""
+
+    def __init__(self, store):
+        self.store, self.shape, self.dtype, self.chunks = (
+            store,
+            store.shape,
+            store.dtype,
+            getattr(store, "chunks", None),
+        )
+
+    def __getitem__(self, window):
+        return self.store[window]
+
+    def __setitem__(self, window, values):
+        self.store[window] = values
+
+
+def read_back():
+    heading(f"A {SIDE} x {SIDE} float64 result: a call that reads out= back, over one that does not; one thread")
+    with tempfile.TemporaryDirectory() as folder, h5py.File(f"{folder}/c.h5", "w") as file:
+        stores = {
+            "an array": np.zeros((SIDE, SIDE)),
+            "HDF5, uncompressed": file.create_dataset("c", (SIDE, SIDE), float, chunks=CHUNKS),
+            "Zarr with Zstandard": zarr.create_array(
+                f"{folder}/c.zarr", shape=(SIDE, SIDE), dtype=float, chunks=CHUNKS
+            ),
+        }
+        for terms in (SIDE, 8):
+            a, b = rng.standard_normal((SIDE, terms)), rng.standard_normal((terms, SIDE))
+            for name, store in stores.items():
+                outs = {"known": store, "unknown": Unknown(store)}
+                times = race({how: lambda out=out, a=a, b=b: rs.matmul(a, b, out=out) for how, out in outs.items()}, 3)
+                show(f"{terms} terms, {name}", times["unknown"] / times["known"], note=f"{times['known']:.2f} s")
+
+
+def budgets():
+    heading("float64, 200^3: a call with memory=, over one without; one thread")
+    a, b = rng.standard_normal((2, 200, 200))
+    chosen = dispatch.current().name
+    for kernel in sorted(
+        dispatch.available(), key=lambda name: name == chosen
+    ):  # the chosen one last, so that it stays
+        os.environ[dispatch.VARIABLE] = kernel
+        dispatch.current.cache_clear()
+        sizes = None, "24MB", "12MB", "6MB", "3MB", "1.5MB"
+        times = race({size: lambda size=size: rs.matmul(a, b, memory=size) for size in sizes}, 7)
+        for size in sizes[1:]:
+            note = f"{times[size]:.3f} s"
+            show(f"{kernel}, {size}", times[size] / times[None], 3 if size == "6MB" else None, note=note)
