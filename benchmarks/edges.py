@@ -12,7 +12,7 @@ from rsmatmul.field.kernels import dispatch
 
 from common import heading, race, rng, show
 
-SIDE, CHUNKS = 2048, (256, 256)
+SIDE, CHUNKS = 1024, (256, 256)
 
 
 class Unknown:
@@ -47,7 +47,7 @@ def read_back():
             a, b = rng.standard_normal((SIDE, terms)), rng.standard_normal((terms, SIDE))
             for name, store in stores.items():
                 outs = {"known": store, "unknown": Unknown(store)}
-                times = race({how: lambda out=out, a=a, b=b: rs.matmul(a, b, out=out) for how, out in outs.items()}, 3)
+                times = race({how: lambda out=out, a=a, b=b: rs.matmul(a, b, out=out) for how, out in outs.items()}, 15)
                 show(f"{terms} terms, {name}", times["unknown"] / times["known"], note=f"{times['known']:.2f} s")
 
 

@@ -221,7 +221,9 @@ class Sizing:
         kernels = lanes.scratch_bytes(height, longest, width, scheme.workers + scheme.fewest)
         converting = embedding.scratch_bytes(max(job.stack * rows * columns, *map(math.prod, windows)))
         digests = 0 if is_held else max(digest.scratch_bytes(stack * lines, terms) for stack, lines, terms in windows)
-        computing = kernels + converting + digests + max(self._reading_bytes(job))
+        # In a plain call no thread is still multiplying while this one converts.
+        arithmetic = max(kernels, converting) if setting.is_plain_call else kernels + converting
+        computing = arithmetic + digests + max(self._reading_bytes(job))
         writing = digests + setting.destination.writing_bytes(job.stack, rows, columns)
         # Another thread encodes for remote workers while this one converts.
         return max(computing, writing) + kernels * setting.transport.is_remote

@@ -12,7 +12,7 @@ from contextvars import ContextVar
 from . import scope
 
 #: Under this budget and any larger one, pieces have their usual sizes.
-AMPLE_BYTES = 24 << 20
+AMPLE_BYTES = 12 << 20
 
 _budget: ContextVar[int] = ContextVar("budget for scratch", default=AMPLE_BYTES)
 

@@ -6,7 +6,8 @@ import os
 import types
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,8 @@ class LosslessArray:
     """The base of this package's own array classes, which keep every bit that is assigned to them."""
 
 
-class Place(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Place:
     """The part of a file or a directory that holds an array. Without any detail, it is all of the container."""
 
     container: Hashable
@@ -27,7 +29,7 @@ class Place(NamedTuple):
     name: str | None = None
     address: int | None = None
     #: An array whose addresses are the entries' offsets in the file. It is only compared, and never read.
-    offsets: Array | None = None
+    offsets: Array | None = field(default=None, repr=False)
     #: If only some of the array or the file is meant: a range of positions along each axis, or of bytes.
     bounds: tuple[range, ...] | None = None
 
