@@ -98,6 +98,8 @@ def _directory(path: os.PathLike[str]) -> Place:
 def _codec_names(settings: Mapping[str, Any]) -> Iterator[str]:
     """The codecs in an array's metadata, and those within its shards."""
     for codec in (*settings.get("codecs", ()), *(settings.get("filters") or ()), settings.get("compressor")):
+        if hasattr(codec, "get_config"):  # early versions of Zarr leave those of format 2 as objects
+            codec = codec.get_config()
         if codec is not None:
             yield str(codec.get("name") or codec.get("id")).removeprefix("numcodecs.")
             yield from _codec_names({"codecs": codec.get("configuration", {}).get("codecs", ())})
