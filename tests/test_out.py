@@ -402,11 +402,13 @@ def test_a_virtual_dataset_that_lacks_a_source_names_it(tmp_path, view, damage, 
             rs.matmul(b=B, **arguments)
 
 
-def test_a_source_is_found_where_hdf5_finds_it(tmp_path):
+def test_a_source_is_found_where_hdf5_finds_it(tmp_path, monkeypatch):
     with h5py.File(tmp_path / "100%.h5", "w") as file:
         file["source"] = A
-    with h5py.File(tmp_path / "x.h5", "w") as file:
+    monkeypatch.chdir(tmp_path)
+    with h5py.File("x.h5", "w") as file:
         moved = add_virtual(file, "x", tmp_path / "gone" / "100%%.h5", "source", (2, 2), int)
+        monkeypatch.chdir("..")
         assert_same(rs.matmul(moved, B), A @ B)
 
 

@@ -9,8 +9,8 @@ the result, and with 1 + g = (1 + u)^3 (1 + u_s)^k and M = |a| |b|,
     |c - a b|_ij  <=  g M_ij + (1 + g) (L_i (sum_l |a_il| + sum_l |b_lj|) + 2 k L_s + 2 L).
 
 The parts after the first are underflows: of b and of a, of each of the at most 2 k roundings in the sum, and of the
-result. L_i is L, or 0 if c's type holds the inputs as they are. For complex numbers
-|z| stands for |re z| + |im z|, and an entry has 2 k real terms in each of its parts.
+result. L_i is L, or 0 if c's type holds the inputs as they are. For complex numbers |z| stands for |re z| + |im z|,
+and an entry has 2 k real terms in each of its parts.
 
 **What we compute.** For weights w > 0 and any v with |v| <= w, the residual r = c v - a (b v) of a right c is at
 most that bound times w. We compute r in float64. With n columns, a term meets fewer than 2 (k + n) + 8 roundings,
@@ -37,7 +37,7 @@ cancel by chance, and zeros are then as good as any answer. So a row still passe
 for a right c, and its doubt is at most 1/8 of the *contrast*: the largest s / T of any row. Any other row is undecided.
 
 **The weights** are 1 / the size of each column of M, so that a large column does not hide a small one. They change what
-is caught, and never what passes.
+is caught, and never make a right c wrong.
 """
 
 from __future__ import annotations

@@ -50,7 +50,7 @@ def _as_dask_array(name: str, data: Any) -> Any:
 
 
 def readable_anywhere(name: str, array: Any, client: Any, deadline: float) -> Any:
-    """The same array, once Dask has done the parts of the work that only its scheduler can run."""
+    """An array with known chunks, of which Dask has computed whatever only its scheduler can run."""
     if _needs_the_scheduler(array):
         array = client.persist(array, optimize_graph=False)  # fusing tasks would drop their annotations
         _wait(name, futures_of(array), deadline)

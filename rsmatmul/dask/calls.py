@@ -114,10 +114,9 @@ def _options(keywords: Mapping[str, Any]) -> Options:
     refuse_unknown("matmul", keywords, Keywords)
     for name in keywords.keys() & _REFUSED.keys():
         default, given = getattr(Options, name, None), keywords[name]
-        is_default = (given is None and isinstance(default, bool)) or (
-            type(given) is type(default) and given == default
-        )
-        if not is_default:
+        is_default = type(given) is type(default) and given == default
+        stands_for_default = given is None and isinstance(default, bool)
+        if not (is_default or stands_for_default):
             raise TypeError(f"rsmatmul.dask.matmul does not take {name}=: {_REFUSED[name]}")
     taken = {name: value for name, value in keywords.items() if name not in _REFUSED}
     return Options(retries=taken.pop("retries", DEFAULT_RETRIES), **taken).checked()

@@ -110,9 +110,8 @@ class Output:
             is_first, self._is_blank, self._is_confirmed = self._is_blank, False, False
             if self._read_back is not None:
                 self._read_back.add(window, values)
-                if (
-                    is_first
-                ):  # a store that loses values nearly always shows it at once, which saves the rest of the work
+                # A store that loses values nearly always shows it at once, which saves the rest of the work.
+                if is_first:
                     self._confirm(window, self._read_back.working_bytes(values.shape))
 
     def rewrite(self, window: Window, values: Array) -> None:

@@ -101,7 +101,7 @@ class Hdf5Dataset(Store):
 
     def _find(self, file_name: str) -> str:
         """The path of a source file, sought in the order that H5Pset_virtual documents."""
-        own_path = self.data.file.filename
+        own_path = _path_of(self.data.file)
         prefix = os.fsdecode(self.data.id.get_access_plist().get_virtual_prefix())
         folders = [*os.environ.get("HDF5_VDS_PREFIX", "").split(os.pathsep), prefix]
         folders = [*filter(None, folders), os.path.dirname(own_path), "", os.path.dirname(os.path.realpath(own_path))]
@@ -164,9 +164,16 @@ def _open_source(path: str, virtual_file: Any) -> Any:
     return h5py.File(h5py.h5f.open(os.fsencode(path), virtual_file.id.get_intent(), access))
 
 
+def _path_of(file: Any) -> str:
+    """A path that leads to an open file now. Its own name may be relative to an earlier working directory."""
+    if file.driver == "sec2" and file_identity(file.filename) != _identity(file):
+        return os.path.realpath(f"/dev/fd/{file.id.get_vfd_handle()}")
+    return str(file.filename)
+
+
 def _identity(file: Any) -> Hashable:
     if file.driver == "sec2":
-        return file_identity(file.id.get_vfd_handle())  # its name may be relative to an earlier working directory
+        return file_identity(file.id.get_vfd_handle())
     # For a Python file object, h5py gives the object's repr as the name.
     named = re.search(r" name='(.*)'>", file.filename) if file.driver == "fileobj" else None
     return file_identity(named[1] if named else file.filename)
