@@ -97,9 +97,9 @@ def _directory(path: os.PathLike[str]) -> Place:
 
 def _codec_names(settings: Mapping[str, Any]) -> Iterator[str]:
     """The codecs in an array's metadata, and those within its shards."""
-    for codec in (*settings.get("codecs", ()), *(settings.get("filters") or ()), settings.get("compressor")):
-        if hasattr(codec, "get_config"):  # early versions of Zarr leave those of format 2 as objects
-            codec = codec.get_config()
-        if codec is not None:
-            yield str(codec.get("name") or codec.get("id")).removeprefix("numcodecs.")
-            yield from _codec_names({"codecs": codec.get("configuration", {}).get("codecs", ())})
+    codecs = (*settings.get("codecs", ()), *(settings.get("filters") or ()), settings.get("compressor"))
+    for codec in filter(None, codecs):
+        # Early versions of Zarr leave the codecs of format 2 as objects.
+        config = codec.get_config() if hasattr(codec, "get_config") else codec
+        yield str(config.get("name") or config.get("id")).removeprefix("numcodecs.")
+        yield from _codec_names({"codecs": config.get("configuration", {}).get("codecs", ())})
