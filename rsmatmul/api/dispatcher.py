@@ -73,7 +73,7 @@ class Dispatcher:
         self._held_back: Progress | None = None
 
     def _next_number(self) -> int:
-        """The same on every master, and never the same twice on one cluster."""
+        """Return a job number that is equal on all masters, and is never repeated on one cluster."""
         self._jobs += 1
         return self._peers.call << 40 | self._jobs
 
@@ -158,7 +158,7 @@ class Dispatcher:
         return is_silent
 
     def _pass_on_second_tries(self, flight: Flight, wishes: list[Try]) -> None:
-        """They go by way of master 0, so that every master sends its fragments to a worker in the same order."""
+        """Route retries through master 0, so that all masters send a worker their fragments in the same order."""
         peers, topic = self._peers, ("second tries", flight.number)
         told = [attempt for _, tries in peers.collect(topic) for attempt in tries]
         if peers.rank == 0:

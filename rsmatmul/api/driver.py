@@ -190,7 +190,7 @@ class Call:
         self._sizing.smallest_job(self._surveyor.embed(section, readings, exact=True, to_store=False), section)
 
     def _work(self, regions: list[Region]) -> int:
-        """Their multiply-adds. An empty sum counts as one, so that every tile is some work."""
+        """Count the multiply-adds of the regions. An empty sum counts as one, so that every tile is some work."""
         return sum(region.entries for region in regions) * max(len(self._setting.terms), 1)
 
     def _expect(self, regions: list[Region], tiling: Tiling) -> None:

@@ -24,7 +24,7 @@ ADVICE_BESIDE_OUT = {"pass dtype=object": "leave out out= and pass dtype=object"
 
 
 class StoreKeywords(TypedDict, total=False):
-    """Those that decide what the shares are, and the budget."""
+    """The keywords in this group decide what the shares are, and set the memory budget."""
 
     modulus: int | None
     split: tuple[int, int] | None
@@ -37,7 +37,7 @@ class StoreKeywords(TypedDict, total=False):
 
 
 class RunKeywords(TypedDict, total=False):
-    """Those that decide how one product is run."""
+    """The keywords in this group decide how one product is run."""
 
     verify: bool
     faults: int | None
@@ -90,7 +90,7 @@ class Options:
     progress: Callable[[Progress], object] | bool | None = None
 
     def checked(self) -> Options:
-        """The same in plain types, or the error that names the first bad one."""
+        """Return the options converted to plain types, or raise an error that names the first bad option."""
         check_choice("scheme", self.scheme, SCHEMES)
         check_choice("nan_policy", self.nan_policy, NAN_POLICIES)
         if not (self.progress is None or isinstance(self.progress, bool) or callable(self.progress)):

@@ -33,7 +33,7 @@ def _is_plain_call(options: Options, transport: Transport) -> bool:
 
 @dataclass
 class Setting:
-    """The same on every master, but for the sources and the destination, which are each one's own."""
+    """A call's setting is equal on all masters, except that each has its own sources and destination."""
 
     operation: type[Operation]
     options: Options
@@ -52,7 +52,7 @@ class Setting:
 
     @property
     def is_plain_call(self) -> bool:
-        """Whether it runs on threads, and the caller has asked for nothing that depends on how."""
+        """Return whether the call runs on threads, and the caller asked for nothing that depends on how it runs."""
         return _is_plain_call(self.options, self.transport)
 
     @lazy
@@ -64,7 +64,7 @@ class Setting:
         return self.sources[0].all_terms
 
     def sizes(self, region: Region) -> Sizes:
-        """Those of one job for all of a region."""
+        """Return the sizes of a single job that computes a whole region."""
         return Sizes(len(region.stack), len(region.rows), len(self.terms), len(region.columns))
 
     def operation_for(self, tile: Region, terms: range) -> Operation:

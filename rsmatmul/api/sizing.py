@@ -120,7 +120,7 @@ class Sizing:
         return self.budget.allows(count * _LINE_BYTES / _SURVEY_PART)
 
     def may_hold(self, section: Region) -> bool:
-        """Whether it is worth reading a section's windows whole, in the hope that one job will do."""
+        """Return whether a section's windows are worth reading whole, in the hope that one job will do."""
         setting = self._setting
         if setting.operation.overlapping:
             return True
@@ -263,7 +263,7 @@ class Sizing:
         return Tiling(sizes, 1, BATCH_BYTES if setting.options.memory is None else 0)
 
     def _lines(self, region: Region) -> tuple[int, int]:
-        """Its rows and its columns, over all masters."""
+        """Count the rows and the columns of a region, over all masters."""
         layout = self._setting.layout
         return layout.band.whole().count(region.rows), layout.b.lines.whole().count(region.columns)
 
@@ -302,7 +302,7 @@ class Sizing:
 
     @property
     def is_tight(self) -> bool:
-        """Whether it may depend on the sizes of the numbers if any tile fits at all."""
+        """Return whether the budget is so small that wide numbers might leave no room for even the smallest tile."""
         if self._is_plainly_small(8):
             return False
         one_entry = Sizes(1, 1, 1, 1)

@@ -16,7 +16,7 @@ from .sizing import Sizing
 
 
 class Surveyor:
-    """It remembers each operand's last reading, since the next section or round may be of the same lines."""
+    """A surveyor keeps each operand's last reading, since the next section or round may need the same lines."""
 
     def __init__(self, setting: Setting, sizing: Sizing, ledger: Ledger) -> None:
         self._setting, self._sizing, self._ledger = setting, sizing, ledger

@@ -36,7 +36,7 @@ class Triple(NamedTuple):
 
 
 class Claim:
-    """Its `a`, `b` and `c` are matrices or stacks of them: a vector a is one row, and a vector b is one column."""
+    """A claim holds `a`, `b` and `c` as matrices or stacks: a vector a is one row, and a vector b is one column."""
 
     def __init__(self, a: Any, b: Any, c: Any, modulus: Any, memory: Any) -> None:
         self.modulus = None if modulus is None else whole_number("modulus", modulus, least=2)

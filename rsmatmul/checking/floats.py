@@ -164,7 +164,7 @@ class FloatProbe(Probe):
         raise NoTolerance
 
     def _doubt(self, sums: _Sums, terms: int, columns: int) -> tuple[Array, float]:
-        """Each row's doubt, and the contrast. The doubt is 0 if the row is confirmed, and infinite if it is unusual."""
+        """Return each row's doubt (0 if the row is confirmed, infinite if its error is unusual), and the contrast."""
         residuals, signals, tolerances, underflows = sums
         own_growth = self._own_growth(terms, columns)
         whole_growth = self.growth(terms) + own_growth

@@ -99,7 +99,7 @@ class Mending:
             self._modulus = int(claim.field_class.order)
 
     def run(self) -> Examination:
-        """Gives the examination of c as it was."""
+        """Write the repaired product to `out`, and return the examination of the original c."""
         claim = self._claim
         examination = Examination(claim)
         if self._in_place:

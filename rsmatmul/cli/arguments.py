@@ -58,5 +58,5 @@ def memory(text: str) -> int:
 
 
 def size(text: str) -> float:
-    """As `memory`, or nothing."""
+    """Parse a number of bytes, such as 500MB, which may be zero."""
     return 0.0 if re.fullmatch(r"0+\.?0* *[a-zA-Z]*", text) else float(memory(text))

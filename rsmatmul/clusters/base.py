@@ -112,7 +112,7 @@ class Session(ABC):
         """The next arrival, if it comes in time. The job needs at least `wanted` more."""
 
     def withdraw(self, assignments: Sequence[Assignment]) -> None:
-        """These are no longer needed. An arrival may still come for one."""
+        """Mark assignments as no longer needed. An arrival may still come for one of them."""
         for assignment in assignments:
             assignment.withdrawn = True
 

@@ -57,7 +57,7 @@ class QueuedSession(Session):
         """Start some of `due`, without waiting. True if it is worth calling again at once."""
 
     def finished(self, assignment: Assignment) -> None:
-        """Its worker no longer computes."""
+        """Record that the worker of an assignment has stopped computing."""
 
     def is_wanted(self, assignment: Assignment) -> bool:
         """Whether anyone still waits for it. Any thread may ask."""

@@ -179,7 +179,7 @@ class Acceptance:
         self._fail(list(shares), self._missing, reason)
 
     def give_up(self, shares: Collection[int]) -> None:
-        """These shares failed, and get no more tries."""
+        """Stop expecting the given shares, which have failed and get no more tries."""
         self.pending.difference_update(list(shares))
         self._settle(setback=True)
 

@@ -94,7 +94,7 @@ class Agreement:
             self.fewest_wrong = max(self.fewest_wrong, min(len(self._located), past_radius))
 
     def _wrong_positions(self, words: Mapping[int, Array]) -> frozenset[int] | None:
-        """Those that are wrong in any lane, or None if they are past the decoder's reach."""
+        """Return the positions that are wrong in any lane, or None if the decoder cannot locate so many errors."""
         wrong: frozenset[int] = frozenset()
         for field, _, prime_words in self._job.by_prime(words):
             found = locate_shared(self._job.scheme.points(field), self.group.k, prime_words, self._decoder)

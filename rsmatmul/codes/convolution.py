@@ -48,7 +48,7 @@ class _LaneEvaluation:
 
 
 class Evaluation:
-    """That in every lane. A lane with fewer secret points than another has its fingerprint padded with zeros."""
+    """An evaluation fingerprints a block at secret points in each lane. A lane with fewer points is zero-padded."""
 
     def __init__(self, lanes: Lanes, left: Array, right: Array) -> None:
         self._by_lane = [_LaneEvaluation(field, left[:, i], right[:, i]) for i, field in enumerate(lanes.fields)]

@@ -143,7 +143,7 @@ class Roster:
         return tries
 
     def _by_urgency(self, shares: set[int]) -> list[int]:
-        """Those that nobody works on come first, since one that is only late may yet arrive."""
+        """Sort shares so that those that no worker has come first, since a share that is only late may yet arrive."""
         under_way = {attempt.share for attempt in self.open}
         return sorted(shares, key=lambda share: (share in under_way, share))
 

@@ -50,7 +50,7 @@ _REFUSED = {
 
 
 class DaskKeywords(StoreKeywords, total=False):
-    """Those of `rsmatmul.matmul` that have a meaning here."""
+    """The keywords in this group are the keywords of `rsmatmul.matmul` that apply to Dask arrays."""
 
     dtype: DTypeLike | None
     retries: int

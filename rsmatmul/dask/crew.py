@@ -156,7 +156,7 @@ class Crew:
         self.ledger.bytes_sent += attempt.sent.size
 
     def is_behind(self, attempt: Try, patience: float = 1.0) -> bool:
-        """Whether it is not to be counted on. `patience` is a part of the time after which a try is far behind."""
+        """Return whether a try is too late to count on. `patience` scales the time after which a try is far behind."""
         if not self._takes_work(attempt.worker):
             return True
         estimate = attempt.step.seconds + _OVERHEAD

@@ -165,7 +165,7 @@ def _run_for_note(order: bytes, *values: Any) -> Any:
 
 
 def _note(both: tuple[bytes, Any], data: Any) -> bytes:
-    """It takes the data only so that they are there before the client hears of them."""
+    """Return a step's note. Depending on `data` makes Dask finish the data before the client gets the note."""
     return both[0]
 
 

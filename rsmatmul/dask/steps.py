@@ -197,7 +197,7 @@ def slab_terms(term_bytes: Any) -> Any:
 
 
 class _SeededLanes(Lanes):
-    """Its secrets follow from a seed, so that every worker draws the same ones and none has to be sent."""
+    """Seeded lanes derive their secrets from a seed, so that all workers draw the same ones and none is sent."""
 
     def __init__(self, moduli: tuple[int, ...], seed: int) -> None:
         super().__init__(moduli)

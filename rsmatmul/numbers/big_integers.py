@@ -33,7 +33,7 @@ def scratch_bytes(entries: int, limbs: int) -> int:
 
 
 def residues(values: Array, primes: tuple[int, ...], out: Array) -> None:
-    """As `Converter.residues`."""
+    """Write the residues of Python integers modulo each prime to `out`, in the layout of `Converter.residues`."""
     count = widest(values) // 32 + 1
     for matrix, lanes in zip(values, out.swapaxes(0, 1), strict=True):
         for rows, columns in threads.tiles(matrix.shape, _at_once(count)):

@@ -83,7 +83,7 @@ class Kind(ABC):
         return self.scalings[0].width(left) + self.scalings[1].width(right)
 
     def wants_balance(self, left: Survey, right: Survey) -> bool:
-        """Whether it is worth surveying the operands by term, to ask for `shifts`."""
+        """Return whether the operands are worth surveying by term, in order to ask for `shifts`."""
         return False
 
     def shifts(self, a_by_term: Survey, b_by_term: Survey) -> Array | None:

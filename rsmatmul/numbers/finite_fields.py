@@ -39,7 +39,7 @@ def _powers_of_x(irreducible: int, p: int, degree: int) -> Relation:
 
 
 class _Digits(Factor):
-    """Its parts are the digits of each entry in base p."""
+    """The parts of this factor are the digits of each entry in base p."""
 
     def __init__(self, side: int, values: Array, axis: int, private: bool, p: int, degree: int) -> None:
         super().__init__(side, values, axis, private)

@@ -86,7 +86,7 @@ class FloatFactor(Factor):
 
 
 class MarkedFactor(FloatFactor):
-    """Its parts have zeros for what is not finite, and its survey marks those lines."""
+    """A marked factor has zeros in place of non-finite entries, and its survey marks the lines that had any."""
 
     def __init__(self, side: int, values: Array, axis: int, private: bool, shifts: Array | None) -> None:
         super().__init__(side, values, axis, private, shifts)

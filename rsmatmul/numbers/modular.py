@@ -23,7 +23,7 @@ from .survey import Survey
 
 
 class _Reduced(Factor):
-    """Its part is each entry less the multiple of the modulus that leaves it smallest, if that can save bits."""
+    """The one part of this factor is each entry's residue of least magnitude, if reducing can save bits."""
 
     def __init__(self, side: int, values: Array, axis: int, private: bool, modulus: int) -> None:
         super().__init__(side, values, axis, private)

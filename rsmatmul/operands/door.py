@@ -50,7 +50,7 @@ def as_numbers(name: str, data: Any) -> Array:
 
 
 def as_integers(name: str, data: Any) -> Array:
-    """As `as_numbers`, for places where only integers make sense."""
+    """Return a whole operand as a plain array of integers or booleans, and refuse any other kind of number."""
     operand = admit(name, data)
     if operand.dtype.kind in "fc":
         raise TypeError(f"arithmetic with a modulus needs integers, but {name} is {operand.dtype}; convert it")

@@ -65,7 +65,7 @@ def _positions(wanted: Any, given: Any) -> Array | None:
 
 
 def _is_default(labels: Any) -> bool:
-    """Whether they are the 0, 1, 2, ... that pandas gives an axis without labels."""
+    """Return whether the labels are the 0, 1, 2, ... that pandas gives an axis without labels."""
     return is_instance(labels, "pandas", "RangeIndex") and labels.start == 0 and labels.step == 1
 
 

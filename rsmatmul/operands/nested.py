@@ -61,7 +61,7 @@ def from_objects(name: str, data: Array, admit: Admit) -> Operand:
 
 
 def is_table(data: Any) -> bool:
-    """Whether it is a table of pandas, Polars or Arrow."""
+    """Return whether the data is a table of pandas, Polars or Arrow."""
     return (
         is_instance(data, "pandas", "DataFrame")
         or is_instance(data, "polars", "DataFrame")
@@ -128,7 +128,7 @@ class _Parts:
         self._fields: set[Any] = set()  # None stands for ordinary numbers
 
     def plain(self, items: Any, depth: int = 1) -> Any:
-        """The same nested lists, with plain arrays in place of all other arrays."""
+        """Return the nested lists with plain arrays in place of all other arrays."""
         if depth > MOST_AXES:
             raise ValueError(f"{self._name} is nested more than {MOST_AXES} deep")
         types = set(map(type, items))

@@ -38,7 +38,7 @@ class Source(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Operand:
-    """Its entries are booleans, integers, floats or complex numbers; the type `object` means Python integers."""
+    """An operand holds booleans, integers, floats or complex numbers; the type `object` means Python integers."""
 
     name: str
     source: Array | Source

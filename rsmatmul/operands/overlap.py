@@ -28,7 +28,7 @@ class Storage:
             self.places += store.places()
 
     def overlaps(self, holders: Iterable[Any]) -> bool:
-        """Whether it is shared with any of these objects, or with any that they are seen to stand on."""
+        """Return whether this storage is shared with any of the holders, or with a store that is found beneath one."""
         for store in stores_under(holders):
             if any(store.data is thing for thing in self._objects):
                 return True

@@ -27,7 +27,7 @@ BOOKKEEPING_BYTES = 8192
 
 
 def is_sliceable(data: Any) -> bool:
-    """Whether it has slicing, a shape of known lengths and a type that NumPy knows."""
+    """Return whether the data has slicing, a shape of known lengths and a type that NumPy knows."""
     shape = getattr(data, "shape", None)
     has_shape = isinstance(shape, tuple | list) and all(hasattr(length, "__index__") for length in shape)
     return has_shape and hasattr(data, "__getitem__") and numpy_type(data) is not None

@@ -108,7 +108,10 @@ class Sparse(Source):
         return np.dtype(object)
 
     def _sums_of_duplicates(self) -> Iterator[int]:
-        """It sorts the stored entries, so it takes a few times their memory, for a moment."""
+        """Yield the sum at each position that is stored more than once.
+
+        Sorting takes a few times the entries' memory.
+        """
         entries = self._matrix.tocoo(copy=False)
         order = np.lexsort(entries.coords)
         repeats = np.ones(len(order) - 1, bool)

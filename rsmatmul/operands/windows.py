@@ -17,7 +17,7 @@ def whole(shape: Shape) -> Window:
 
 
 def bounded(window: Window, shape: Shape) -> Window:
-    """The same window, with bounds that are numbers within the shape."""
+    """Return a window with each of its bounds made an integer within the shape."""
     ranges = (range(length)[span] for span, length in zip(window, shape, strict=True))
     return tuple(slice(indices.start, indices.start + len(indices)) for indices in ranges)
 

@@ -38,7 +38,7 @@ class Plan(Tabular):
 
     @property
     def verdict(self) -> str:
-        """That, in a sentence."""
+        """Return a sentence that says whether coding should beat the uncoded job and a single machine."""
         if self.pays:
             return "Coding pays: it should beat both the uncoded job and one machine."
         rival = "one machine alone" if self.alone_seconds <= self.uncoded_seconds else "the uncoded job"

@@ -51,7 +51,7 @@ class Region(NamedTuple):
         return len(self.stack) * len(self.rows) * len(self.columns)
 
     def cut(self, sizes: Sizes) -> Iterator[Region]:
-        """Its tiles, row after row."""
+        """Yield the tiles of this region, row after row."""
         for stack in cut(self.stack, sizes.stack):
             for rows in cut(self.rows, sizes.rows):
                 for columns in cut(self.columns, sizes.columns):
@@ -92,7 +92,7 @@ def cut(span: range, size: int) -> Iterator[range]:
 
 
 def merged(regions: list[Region]) -> list[Region]:
-    """The same entries in fewer boxes: neighbours that make a box together are joined."""
+    """Return fewer boxes that cover the regions' entries, by joining neighbours that form a box together."""
     for axis in (2, 1, 0):
         joined: list[Region] = []
         for region in sorted(regions, key=lambda region: _order_for_joining(region, axis)):

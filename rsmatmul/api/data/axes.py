@@ -32,7 +32,7 @@ class Axis(NamedTuple):
 
     @property
     def length(self) -> int:
-        """That of the longest segment."""
+        """Return the length of the longest segment."""
         return max(self.sizes)
 
     @property
@@ -46,11 +46,11 @@ class Axis(NamedTuple):
         return len(self.meant) == 1
 
     def only(self, segments: range) -> Axis:
-        """The same axis, with just these segments meant."""
+        """Return a copy of this axis in which only the given segments are meant."""
         return Axis(self.sizes, segments)
 
     def whole(self) -> Axis:
-        """The same axis, with all its segments meant."""
+        """Return a copy of this axis in which all segments are meant."""
         return Axis.of(*self.sizes)
 
     def pieces(self, span: range) -> list[range]:
@@ -65,7 +65,7 @@ class Axis(NamedTuple):
         return pieces
 
     def runs(self, span: range) -> list[range]:
-        """The same positions, with neighbouring pieces joined."""
+        """Return a span's positions in the segments that are meant, with adjacent ranges joined."""
         runs = self.pieces(span)[:1]
         for piece in self.pieces(span)[1:]:
             if piece.start == runs[-1].stop:

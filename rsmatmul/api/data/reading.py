@@ -94,7 +94,7 @@ class Source:
         return self.matrices.read(self.operand.read, self._box(stack, lines, terms), self.operand.dtype)
 
     def read_once(self, stack: range, lines: range, terms: range) -> Array:
-        """As `read`, for a window that has no digests. A matrix that is repeated is still read only once."""
+        """Read a window that has no digests. A matrix that broadcasting repeats is read only once."""
         if not self.matrices.is_repeated:
             return self.read(stack, lines, terms)
         copy = np.array(self.operand.read_all())
@@ -124,7 +124,7 @@ class Source:
             raise self.changed()
 
     def copy(self, stack: range, lines: range, terms: range) -> tuple[Array, Array | None]:
-        """The same where nothing else can change it, and its lines' digests if something could."""
+        """Return a window that nothing else can change, and its lines' digests if the operand itself could change."""
         values = self.read(stack, lines, terms)
         if self.is_private:
             return values, None
@@ -137,7 +137,7 @@ class Source:
         return self.holding.terms.arranged(values, self.axis, terms, self.blocks[1])
 
     def survey(self, factor: Factor, stack: range, lines: range, terms: range) -> Survey:
-        """That of a factor taken from there, or the error that says where it is not finite."""
+        """Return the survey of a factor read from this window, or raise an error that names a non-finite entry."""
         try:
             return factor.survey
         except NotFinite as error:
@@ -179,7 +179,7 @@ class Reading(ABC):
         """Raise unless these digests, added up over all terms, are those of the lines that were surveyed."""
 
     def _remembered(self, survey: Callable[[], Survey | None]) -> Survey | None:
-        """That of a stored operand is made once for each kind of number."""
+        """Call `survey` and return its result. A stored operand is surveyed only once for each kind of number."""
         surveys, key = self.source.surveys, (type(self._kind), self.stack, self.lines)
         if surveys is None or not self.source.is_private:
             return survey()
@@ -191,13 +191,13 @@ class Reading(ABC):
         return slice(stack.start - self.stack.start, stack.stop - self.stack.start)
 
     def survey_of(self, stack: range, lines: range, axis: Axis) -> Survey | None:
-        """That of some lines in the segments that `axis` means, in their own order."""
+        """Return the survey of some lines in the segments that `axis` means, in the lines' own order."""
         if self.survey is None or (stack == self.stack and lines == self.lines and len(axis.sizes) == 1):
             return self.survey
         return self.survey.select(self._matrices(stack), axis.whole().within(lines, self.lines, axis.meant))
 
     def survey_of_window(self, stack: range, lines: range) -> Survey | None:
-        """That of the lines that `take` gives. Padding is all zeros, so any line's facts will do for it."""
+        """Return the survey of the lines that `take` gives. Padding is all zeros, so any line's survey covers it."""
         axis, blocks = self.source.holding.lines, self.source.blocks[0]
         if self.survey is None or axis.is_plain:
             return self.survey_of(stack, lines, axis)

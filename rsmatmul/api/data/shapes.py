@@ -16,7 +16,7 @@ Shape: TypeAlias = tuple[int, ...]
 
 
 def as_slice(span: range) -> slice:
-    """The same positions."""
+    """Return the slice that selects the positions of a range."""
     return slice(span.start, span.stop)
 
 
@@ -155,7 +155,7 @@ class Folded(Matrices):
         return plain.window_shape(matrices, min(rows, plain.rows), min(columns, plain.columns))
 
     def _boxes(self, box: Region) -> Iterator[Region]:
-        """Those of the stack: the end of one matrix, some whole ones, and the start of the next."""
+        """Yield a box's parts in the stack: the end of one matrix, some whole ones, and the start of the next."""
         start, stop, step = box[self.axis].start, box[self.axis].stop, self._step
         while start < stop:
             matrix, first = divmod(start, step)
@@ -228,7 +228,7 @@ def _fold(matrices: Matrices, axis: int) -> Folded:
 
 
 def product_shapes(a: Shape, b: Shape) -> Shapes:
-    """As `numpy.matmul` reads them."""
+    """Interpret the shapes of two operands as `numpy.matmul` does, and derive the shape of their product."""
     for name, shape in (("a", a), ("b", b)):
         if not shape:
             raise ValueError(f"{name} must be a matrix or a vector, or a stack of matrices, but its shape is ()")

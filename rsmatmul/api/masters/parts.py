@@ -30,7 +30,7 @@ class Part:
 
     @property
     def T(self) -> Part:
-        """The same part of the transpose: one that was cut by rows is then cut by columns."""
+        """Return this part of the transposed operand. An operand that was cut by rows is then cut by columns."""
         return Part(self._data, self.axis, not self._is_turned)
 
     def admitted(self, name: str) -> tuple[Operand, int]:

@@ -82,7 +82,7 @@ class Peers:
         return self._mailbox.notes.pop((self.call, topic), [])
 
     def silent_on(self, topic: Hashable, masters: Sequence[int]) -> list[int]:
-        """Those of these masters whose note on a topic has not been taken in. Raises if one never will be."""
+        """Return the given masters whose note on a topic has not been taken in, or raise if one never will be."""
         heard = {master for master, _ in self._mailbox.notes.get((self.call, topic), ())}
         silent = [master for master in masters if master not in heard]
         self.refuse_if_gone(silent)

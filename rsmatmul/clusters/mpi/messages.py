@@ -131,7 +131,7 @@ class Doorbell:
         self._round_at = 0.0
 
     def ringing(self, ranks: Iterable[int]) -> Iterator[int]:
-        """Those of these ranks that are worth a look, each once. Take one's messages before asking for the next."""
+        """Yield, once each, the given ranks that may have sent messages. Receive a rank's messages before the next."""
         unseen = dict.fromkeys(ranks)
         if len(unseen) > 1 and time.monotonic() < self._round_at + self._ROUND:
             while unseen and (sender := self._next_sender()) in unseen:

@@ -186,7 +186,7 @@ class BlasKernel:
         temporaries += 4 * (lanes > 1)
 
         def working_bytes(operands: int, sums: int, all_entries: int, row: int) -> int:
-            """For so many floats, and for the 64-bit temporaries of one tile, which is at least one row."""
+            """Return the bytes of the float operands and sums, and of a tile's temporaries. A tile is a row or more."""
             tile = min(all_entries, max(_tile(), min(row, _BLOCK)))
             return 8 * (operands + sums_held * sums + temporaries * tile)
 

@@ -22,7 +22,7 @@ class Moduli:
         self.largest = self.distinct[-1]
 
     def of(self, lanes: slice) -> Moduli:
-        """Those of some lanes."""
+        """Return the moduli of a slice of the lanes."""
         some = self.each[lanes]
         return self if len(some) == len(self.each) else Moduli(some.tolist())
 

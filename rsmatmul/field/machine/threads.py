@@ -125,7 +125,7 @@ def split(work: Callable[[slice], object], length: int, nanoseconds: float) -> N
 
 
 def map_each(work: Callable[[T], R], items: Sequence[T], threads: int) -> list[R]:
-    """As `for_each`, with the results in order."""
+    """Call `work` on each item, on up to `threads` threads, and return the results in the items' order."""
     if threads <= 1:
         return [work(item) for item in items]
     results: dict[int, R] = {}

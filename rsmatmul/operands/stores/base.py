@@ -97,7 +97,7 @@ class Store:
         return iter(())
 
     def reachable(self) -> Iterator[Any]:
-        """As `underlying`, and with any other array that writes to this one might reach."""
+        """Yield the arrays that this store takes its entries from, and any others that its writes might reach."""
         return self.underlying()
 
     # ---- Before any work ----

@@ -69,7 +69,7 @@ class ZarrArray(Store):
         yield ZarrArray(self._reopened(storage.StorePath(storage.MemoryStore())))
 
     def _reopened(self, store_path: Any) -> Any:
-        """An array with the same metadata that stores every chunk."""
+        """Open an array with this array's metadata at `store_path`, configured to store every chunk."""
         zarr = sys.modules["zarr"]
         config = {"write_empty_chunks": True, "order": self.data.order}
         return zarr.Array(zarr.AsyncArray(self.data.metadata, store_path, config))
@@ -96,7 +96,7 @@ def _directory(path: os.PathLike[str]) -> Place:
 
 
 def _codec_names(settings: Mapping[str, Any]) -> Iterator[str]:
-    """The codecs in an array's metadata, and those within its shards."""
+    """Yield the name of each codec in a Zarr array's metadata, including the codecs within its shards."""
     codecs = (*settings.get("codecs", ()), *(settings.get("filters") or ()), settings.get("compressor"))
     for codec in filter(None, codecs):
         # Early versions of Zarr leave the codecs of format 2 as objects.

@@ -25,7 +25,7 @@ class Table:
         return split(line, self.delimiter)
 
     def last_row(self) -> list[str]:
-        """It shows what a row is like, since no title or header comes last."""
+        """Return the cells of the last row, which is typical of the data since no title or header comes last."""
         return self.split(last_lines(self.text)[-1])
 
     def first_cells(self) -> re.Pattern[str]:

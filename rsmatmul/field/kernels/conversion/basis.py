@@ -55,7 +55,7 @@ class Basis:
         return self._table(1 << 32 * self.limbs, self.limbs)
 
     def table_modulo(self, modulus: int) -> Array:
-        """The same with the two limbs of each number mod `modulus`."""
+        """Return a table laid out like `table`, with each integer reduced mod `modulus` and held in two limbs."""
         return _table_modulo(self, modulus)
 
     def _table(self, modulus: int, limbs: int) -> Array:

@@ -89,5 +89,5 @@ class Native:
 
 
 def converters() -> dict[str, Native]:
-    """Those that this CPU can run, by the name of their kernel."""
+    """Return the native converters that this CPU can run, by the name of their kernel."""
     return {name: Native(isa) for isa, name in enumerate(_conversion.instruction_sets())}
