@@ -19,7 +19,7 @@ from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 from setuptools.errors import CCompilerError, ExecError, PlatformError
 
-FAILURE = Path("rsmatmul/field/machine/build-failure.txt")  # read by installation.py beside it
+FAILURE = Path("rsmatmul/runtime/build-failure.txt")  # read by installation.py beside it
 HAS_STABLE_ABI = not sysconfig.get_config_var("Py_GIL_DISABLED")
 # The proofs of exactness count every rounding, so the compiler may not fuse or reorder any, whatever CFLAGS says.
 # The linker gets these too: with -Ofast or -ffast-math it adds code that turns on flush-to-zero at import.

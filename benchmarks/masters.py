@@ -19,8 +19,8 @@ from mpi4py import MPI
 
 import rsmatmul as rs
 from rsmatmul.adversary import Delay
-from rsmatmul.clusters.mpi.messages import Outbox
-from rsmatmul.field.machine.memory import give_back_freed_memory
+from rsmatmul.runtime.memory import give_back_freed_memory
+from rsmatmul.transports.mpi.messages import Outbox
 
 from common import describe_machine, heading, show
 

@@ -14,11 +14,11 @@ from functools import lru_cache, partial
 import numpy as np
 
 from .arguments import whole_number
-from .clusters.conduct import Conduct
 from .codes.job import Job
 from .codes.schemes.base import Scheme
 from .field.elementwise import Array
 from .field.field import Field
+from .transports.faults import Conduct
 
 __all__ = ["BitFlip", "Collude", "Crash", "Delay", "Garbage", "Hang", "Malformed"]
 

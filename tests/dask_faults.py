@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from rsmatmul.clusters.task import Task
 from rsmatmul.codes.encoding import Encoder
 from rsmatmul.codes.job import Job
 from rsmatmul.codes.matrix_product import Freivalds
@@ -17,6 +16,7 @@ from rsmatmul.numbers.embedding import Embedding
 from rsmatmul.numbers.factor import Factor
 from rsmatmul.numbers.floats import FloatEmbedding
 from rsmatmul.operands import digest
+from rsmatmul.transports.task import Task
 
 _originals = []
 

@@ -15,10 +15,10 @@ from mpi4py import MPI
 import rsmatmul as rs
 from rsmatmul.adversary import BitFlip, Collude, Crash, Delay, Garbage, Hang, Malformed
 from rsmatmul.api.clusters import transport_for
-from rsmatmul.api.driver import in_session
-from rsmatmul.clusters.links import worker as link_worker
-from rsmatmul.clusters.mpi import notes
-from rsmatmul.clusters.mpi.notes import Notes
+from rsmatmul.master.driver import in_session
+from rsmatmul.transports.links import worker as link_worker
+from rsmatmul.transports.mpi import master_messages
+from rsmatmul.transports.mpi.master_messages import Notes
 
 from harness import Gate, complain, freeze
 from support import assert_same
@@ -245,8 +245,8 @@ def resuming(cluster):
 def workers_are_in_no_communicator_that_carries_pickles(cluster):
     notes = cluster._transport._notes
     assert isinstance(notes, Notes)
-    assert notes._comm.size == cluster.masters.size < MPI.COMM_WORLD.size
-    assert MPI.Comm.Compare(notes._comm, cluster.masters) == MPI.CONGRUENT
+    assert master_messages._comm.size == cluster.masters.size < MPI.COMM_WORLD.size
+    assert MPI.Comm.Compare(master_messages._comm, cluster.masters) == MPI.CONGRUENT
 
 
 def a_frozen_worker(cluster):
@@ -283,11 +283,11 @@ def _send_from_the_first(cluster, sizes):
 
 
 def notes_of_every_length_in_pieces(cluster):
-    usual, notes.PIECE_BYTES = notes.PIECE_BYTES, 64
+    usual, master_messages.PIECE_BYTES = master_messages.PIECE_BYTES, 64
     cluster.masters.Barrier()
     _send_from_the_first(cluster, range(130))
     cluster.masters.Barrier()
-    notes.PIECE_BYTES = usual
+    master_messages.PIECE_BYTES = usual
     cluster.masters.Barrier()
 
 

@@ -14,10 +14,10 @@ from mpi4py import MPI
 from threadpoolctl import threadpool_info
 
 import rsmatmul as rs
-from rsmatmul.clusters.links import wire
-from rsmatmul.clusters.mpi import messages as mpi_messages
-from rsmatmul.clusters.mpi import worker as mpi_worker
-from rsmatmul.field.machine import threads
+from rsmatmul.runtime import threads
+from rsmatmul.transports.links import wire
+from rsmatmul.transports.mpi import messages as mpi_messages
+from rsmatmul.transports.mpi import worker as mpi_worker
 
 from harness import Gate, complain, state, until
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import rsmatmul as rs
-from rsmatmul.api.data import budget
+from rsmatmul.master import budget
 
 from support import assert_same
 

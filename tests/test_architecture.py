@@ -43,7 +43,7 @@ def floor(module):
 
 def test_imports_point_down():
     edges = [(module, other) for module in MODULES for other in imports_of(module)]
-    assert ("rsmatmul.api.pipeline", "rsmatmul.codes.job") in edges
+    assert ("rsmatmul.master.pipeline", "rsmatmul.codes.job") in edges
     assert [(module, other) for module, other in edges if floor(other) > floor(module)] == []
 
 

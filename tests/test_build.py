@@ -8,7 +8,7 @@ import zipfile
 
 import pytest
 
-from rsmatmul.field.machine import installation
+from rsmatmul.runtime import installation
 
 from harness import ROOT, run
 
@@ -23,12 +23,12 @@ def tree(tmp_path):
         pytest.skip("needs a C compiler")
     shutil.copy(ROOT / "setup.py", tmp_path)
     (tmp_path / "pyproject.toml").write_text('[project]\nname = "rsmatmul"\nversion = "0"\n')
-    (tmp_path / "rsmatmul/field/machine/c/tiny").mkdir(parents=True)
+    (tmp_path / "rsmatmul/runtime/c/tiny").mkdir(parents=True)
     return tmp_path
 
 
 def build(tree, source, *command, before="", **variables):
-    (tree / "rsmatmul/field/machine/c/tiny/module.c").write_text(source)
+    (tree / "rsmatmul/runtime/c/tiny/module.c").write_text(source)
     code = before + "import runpy; runpy.run_path('setup.py')"
     command = command or ("build_ext", "--inplace", "--force")
     environment = os.environ | {"RSMATMUL_REQUIRE_C": "0"} | variables
@@ -36,7 +36,7 @@ def build(tree, source, *command, before="", **variables):
 
 
 def test_a_failure_is_recorded_until_a_build_succeeds(tree, monkeypatch, caplog):
-    folder = tree / "rsmatmul/field/machine"
+    folder = tree / "rsmatmul/runtime"
     monkeypatch.setattr(installation, "__file__", str(folder / "installation.py"))
     monkeypatch.delenv("RSMATMUL_KERNEL", raising=False)
     (folder / "_tiny.abi3.so").write_text("from an earlier build")

@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rsmatmul as rs
-from rsmatmul.checking import exact, mending
-from rsmatmul.field.machine import threads
+from rsmatmul.checking import exact, repair
+from rsmatmul.runtime import threads
 
 from support import assert_same, exact_product, fractions, seeds
 
@@ -47,7 +47,7 @@ def recomputed(monkeypatch):
         shapes.append((a.shape[0], b.shape[1]))
         return rs.matmul(a, b, **keywords)
 
-    monkeypatch.setattr(mending, "matmul", matmul)
+    monkeypatch.setattr(repair, "matmul", matmul)
     return shapes
 
 
@@ -387,7 +387,7 @@ def test_repair_recomputes_only_the_crossings_and_leaves_c_alone(rng, recomputed
 
 
 def test_repair_checks_again(monkeypatch):
-    monkeypatch.setattr(mending, "matmul", lambda a, b, **keywords: rs.matmul(a, b, **keywords) + 1)
+    monkeypatch.setattr(repair, "matmul", lambda a, b, **keywords: rs.matmul(a, b, **keywords) + 1)
     with pytest.raises(ValueError, match="fails the check"):
         rs.repair([[2]], [[3]], [[7]])
 

@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 import rsmatmul as rs
-from rsmatmul.clusters.base import Assignment
-from rsmatmul.field.machine import threads
+from rsmatmul.runtime import threads
+from rsmatmul.transports.base import Assignment
 
 import cluster_suite as suite
 from harness import dask_client, until

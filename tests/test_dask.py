@@ -27,10 +27,10 @@ distributed = pytest.importorskip("distributed")
 import dask_faults  # noqa: E402
 
 import rsmatmul.dask  # noqa: E402
-from rsmatmul.clusters import dask as transport  # noqa: E402
 from rsmatmul.dask.crew import Crew  # noqa: E402
 from rsmatmul.dask.sizing import Sizing  # noqa: E402
-from rsmatmul.planning.tiling import Sizes  # noqa: E402
+from rsmatmul.engine.tiling import Sizes  # noqa: E402
+from rsmatmul.transports import dask_tasks as transport  # noqa: E402
 
 WORKERS = 4
 _rng = np.random.default_rng(11)

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 
 import rsmatmul as rs
 from rsmatmul.operands import tensors
-from rsmatmul.operands.door import admit, admit_pair, align, as_integers, as_numbers
+from rsmatmul.operands.labels import align
+from rsmatmul.operands.validation import admit, admit_pair, as_integers, as_numbers
 
 from support import assert_same
 

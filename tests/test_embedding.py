@@ -11,11 +11,12 @@ from rsmatmul.codes.matrix_product import MatrixProduct
 from rsmatmul.codes.operation import Cut
 from rsmatmul.codes.schemes.polynomial import Polynomial
 from rsmatmul.field.lanes import Lanes
-from rsmatmul.field.machine import threads
-from rsmatmul.numbers.kinds import NotFinite, kind_of
+from rsmatmul.numbers.float_factor import NotFinite
+from rsmatmul.numbers.kinds import kind_of
 from rsmatmul.numbers.moduli import Demands
 from rsmatmul.numbers.survey import Survey
-from rsmatmul.operands.door import admit
+from rsmatmul.operands.validation import admit
+from rsmatmul.runtime import threads
 
 from floating_point import assert_correctly_rounded, exact
 from support import assert_same, exact_product, fractions

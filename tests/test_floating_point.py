@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import rsmatmul as rs
-from rsmatmul.field.machine import scope
+from rsmatmul.runtime import scope
 
 from support import exact_product, fractions, residues
 from world import MODES, WITHOUT_C, compile_library, floating_mode, python

@@ -12,8 +12,8 @@ from rsmatmul.field import transform
 from rsmatmul.field.field import Field
 from rsmatmul.field.kernels import planes
 from rsmatmul.field.lanes import Lanes
-from rsmatmul.field.machine import threads
 from rsmatmul.field.primes import is_prime
+from rsmatmul.runtime import threads
 
 from support import PRIMES, assert_same, exact_convolution, exact_product, primes, residues, seeds
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from rsmatmul.field.kernels import pieces
 from rsmatmul.field.lanes import Lanes
-from rsmatmul.field.machine import scratch, threads
+from rsmatmul.runtime import scratch, threads
 
 from support import assert_same, exact_product, primes, residues, seeds
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from rsmatmul.cli import notices, rank
 from rsmatmul.cli.notices import Notice
-from rsmatmul.field.machine.threads import usable_cores
+from rsmatmul.runtime.threads import usable_cores
 
 from harness import has_ulfm, mpi_flags, on_mpi, rsmatmul
 

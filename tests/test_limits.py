@@ -4,8 +4,8 @@ import os
 
 import pytest
 
-from rsmatmul.field.machine import limits
-from rsmatmul.field.machine.memory import free_memory, usable_memory
+from rsmatmul.runtime import limits
+from rsmatmul.runtime.memory import free_memory, usable_memory
 
 from world import python
 

@@ -18,9 +18,9 @@ from threadpoolctl import threadpool_limits
 
 import rsmatmul as rs
 from rsmatmul.adversary import BitFlip, Collude, Crash, Delay, Garbage, Hang, Malformed
-from rsmatmul.clusters.task import Task
 from rsmatmul.field.field import Field
 from rsmatmul.field.lanes import Lanes
+from rsmatmul.transports.task import Task
 
 from support import assert_same, exact_product, seeds
 

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from rsmatmul.field.machine.memory import usable_memory
+from rsmatmul.runtime.memory import usable_memory
 
 import cluster_suite as suite
 from harness import ROOT, has_ulfm, mpi_flags, on_mpi, rsmatmul, run

@@ -18,7 +18,7 @@ import rsmatmul as rs
 from rsmatmul.adversary import Garbage
 from rsmatmul.codes.operation import Cut
 from rsmatmul.numbers.kinds import kind_of
-from rsmatmul.operands.door import admit
+from rsmatmul.operands.validation import admit
 
 from support import assert_same, exact_convolution, exact_product
 

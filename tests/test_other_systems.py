@@ -18,9 +18,9 @@ import pytest
 import rsmatmul as rs
 from rsmatmul.cli.files.npy_file import NpyFile, create_npy
 from rsmatmul.cli.main import main
-from rsmatmul.clusters.processes import master, worker
-from rsmatmul.field.machine import limits, processes
-from rsmatmul.field.machine.memory import free_memory, usable_memory
+from rsmatmul.runtime import limits, process_tree
+from rsmatmul.runtime.memory import free_memory, usable_memory
+from rsmatmul.transports.processes import master, worker
 
 from harness import run
 from support import assert_same
@@ -157,9 +157,9 @@ def test_on_macos_processes_are_found_without_proc(monkeypatch, tmp_path, has_pr
         monkeypatch.setattr(limits, "PROC", tmp_path)
     with subprocess.Popen(["sh", "-c", "exec 3<&0; cat <&3 & echo $!; wait"], stdin=-1, stdout=-1) as shell:
         grandchild = int(shell.stdout.readline())
-        assert processes.parent_ids()[shell.pid] == os.getpid()
-        assert processes.descendants(shell.pid) == [grandchild]
-        assert {shell.pid, grandchild} <= set(processes.descendants(os.getpid()))
+        assert process_tree.parent_ids()[shell.pid] == os.getpid()
+        assert process_tree.descendants(shell.pid) == [grandchild]
+        assert {shell.pid, grandchild} <= set(process_tree.descendants(os.getpid()))
 
 
 def test_on_nfs_a_write_waits_for_whoever_has_its_page():

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import rsmatmul as rs
 from rsmatmul.codes.acceptance import Acceptance
 from rsmatmul.codes.schemes.polynomial import Polynomial
-from rsmatmul.field.machine import scope
+from rsmatmul.runtime import scope
 
 from support import PRIMES, assert_same, evaluate, exact_product, residues, seeds
 

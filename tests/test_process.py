@@ -15,7 +15,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import rsmatmul as rs
-from rsmatmul.field.machine import blas, scope, threads
+from rsmatmul.runtime import blas, scope, threads
 
 from harness import rsmatmul, until
 from world import interrupted_at_every_moment, python

@@ -15,8 +15,8 @@ import numpy as np
 import pytest
 
 import rsmatmul as rs
-from rsmatmul.clusters.links import wire
-from rsmatmul.clusters.processes import master as processes
+from rsmatmul.transports.links import wire
+from rsmatmul.transports.processes import master as processes
 
 from cluster_suite import TRUTH, A, B, job
 from harness import Gate, freeze, resident_bytes, run, state, until

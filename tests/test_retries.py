@@ -9,7 +9,7 @@ import rsmatmul as rs
 from rsmatmul.adversary import BitFlip, Collude, Crash, Garbage, Hang, Malformed
 from rsmatmul.codes.acceptance import Acceptance, Rule
 from rsmatmul.codes.agreement import Verdict
-from rsmatmul.codes.roster import Finding, Roster, Standing, Try
+from rsmatmul.codes.attempts import Finding, Roster, Standing, Try
 
 from support import assert_same, seeds
 from tiling_support import cut_into

@@ -8,7 +8,7 @@ from contextvars import ContextVar
 import numpy as np
 import pytest
 
-from rsmatmul.field.machine import floating, scope, threads
+from rsmatmul.runtime import floating, scope, threads
 
 from world import MODES, WITHOUT_C, floating_mode, interrupted_at_every_moment, python
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rsmatmul as rs
-from rsmatmul.api.dispatcher import Dispatcher
+from rsmatmul.master.dispatcher import Dispatcher
 
 from support import assert_same
 

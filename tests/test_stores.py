@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rsmatmul.operands import sparse as sparse_reader
-from rsmatmul.operands.door import admit, admit_pair
 from rsmatmul.operands.output import Output, declared_dtype
+from rsmatmul.operands.validation import admit, admit_pair
 
 from support import assert_same, seeds
 

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_limits
 
-from rsmatmul.field.machine import blas, threads
+from rsmatmul.runtime import blas, threads
 
 from harness import until
 from world import compile_library, interrupted_at_every_moment, python

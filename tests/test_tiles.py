@@ -14,8 +14,8 @@ from hypothesis.extra import numpy as arrays
 
 import rsmatmul as rs
 from rsmatmul.adversary import BitFlip, Garbage, Hang
+from rsmatmul.engine.tiling import Region, merged
 from rsmatmul.operands import digest
-from rsmatmul.planning.tiling import Region, merged
 
 from harness import run, until
 from support import assert_same, exact_product, seeds

@@ -7,7 +7,7 @@ import time
 
 import pytest
 
-from rsmatmul.field.machine.timed_queue import TimedQueue
+from rsmatmul.runtime.timed_queue import TimedQueue
 
 pytestmark = pytest.mark.timeout(30)
 

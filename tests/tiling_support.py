@@ -7,9 +7,9 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from rsmatmul.api.dispatcher import Dispatcher
-from rsmatmul.api.sizing import Sizing, Tiling
-from rsmatmul.planning.tiling import Sizes
+from rsmatmul.engine.tiling import Sizes
+from rsmatmul.master.dispatcher import Dispatcher
+from rsmatmul.master.sizing import Sizing, Tiling
 
 from support import exact_product, fractions
 

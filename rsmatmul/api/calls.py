@@ -12,18 +12,18 @@ from numpy.typing import DTypeLike
 from ..arguments import shown, whole_number
 from ..codes.convolution import Convolution
 from ..codes.matrix_product import MatrixProduct
+from ..engine.options import Keywords, Options, refuse_unknown
+from ..engine.shapes import convolution_shapes, product_shapes
 from ..field.elementwise import MODULUS_LIMIT, Array
 from ..field.field import Field
-from ..field.machine import floating
-from ..field.machine import threads as thread_budget
-from ..field.machine.installation import tell_of_build_failure
-from ..operands.door import admit_pair, as_integers
+from ..master.call import kind_for
+from ..master.driver import compute
+from ..operands.validation import admit_pair, as_integers
 from ..report import Progress, Report
+from ..runtime import floating
+from ..runtime import threads as thread_budget
+from ..runtime.installation import tell_of_build_failure
 from .clusters import transport_for
-from .data.shapes import convolution_shapes, product_shapes
-from .driver import compute
-from .options import Keywords, Options, refuse_unknown
-from .setting import kind_for
 
 
 @overload

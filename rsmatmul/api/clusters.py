@@ -9,13 +9,13 @@ from types import TracebackType
 from typing import Any, Self, Unpack
 
 from ..arguments import import_extra, positive_number, whole_number
-from ..clusters.base import Transport
-from ..clusters.threads import Threads
 from ..display.table import Table, Tabular
 from ..display.words import counted
+from ..engine.options import StoreKeywords
 from ..health import Health, HealthLog
-from .masters.parts import Part
-from .options import StoreKeywords
+from ..master.parts import Part
+from ..transports.base import Transport
+from ..transports.threads import Threads
 from .stored import StoredOperand
 
 
@@ -87,7 +87,7 @@ class ProcessCluster(Cluster):
     """Worker processes on this machine. One that dies or is stopped is an erasure, and is replaced."""
 
     def __init__(self, workers: int) -> None:
-        from ..clusters.processes.master import Processes
+        from ..transports.processes.master import Processes
 
         transport = Processes(whole_number("workers", workers, least=1))
         super().__init__(transport)
@@ -98,7 +98,7 @@ class DaskCluster(Cluster):
     """The workers of a `distributed.Client`, able to `store`. Closing it leaves the client open."""
 
     def __init__(self, client: Any) -> None:
-        from ..clusters.dask import OnDask
+        from ..transports.dask_tasks import OnDask
 
         if not _is_dask_client(client):
             raise TypeError(f"DaskCluster takes a distributed.Client, not a {type(client).__name__}")
@@ -120,7 +120,7 @@ class MPICluster(Cluster):
 
     def __enter__(self) -> Self | None:  # type: ignore[override]
         import_extra("mpi4py.MPI", "mpi", "MPICluster")
-        from ..clusters.mpi.joining import join
+        from ..transports.mpi.joining import join
 
         self._transport = ranks = join(self._comm, self._grace, self._master_count)
         if ranks is None:
@@ -140,7 +140,7 @@ class MPICluster(Cluster):
         return Part(data, axis)
 
     def __exit__(self, kind: object, error: BaseException | None, trace: TracebackType | None) -> None:
-        from ..clusters.mpi.ending import note_exit
+        from ..transports.mpi.ending import note_exit
 
         note_exit(error)
         self.close()
@@ -161,7 +161,7 @@ def transport_for(cluster: object) -> Transport:
         return cluster._open_transport()
     from concurrent.futures import Executor
 
-    from ..clusters.executor import OnExecutor
+    from ..transports.executor import OnExecutor
 
     if not isinstance(cluster, Executor):
         raise TypeError(

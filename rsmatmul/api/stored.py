@@ -11,23 +11,23 @@ from typing import Any, Literal, NoReturn, Unpack, overload
 
 import numpy as np
 
-from ..clusters.base import Session, Transport
 from ..codes.matrix_product import MatrixProduct
+from ..engine.options import Options, RunKeywords, StoreKeywords, refuse_unknown
+from ..engine.statistics import Ledger
 from ..errors import reworded_advice
 from ..field.elementwise import Array
-from ..field.machine import floating, threads
-from ..operands.door import admit
+from ..master.budget import Budget
+from ..master.cache import Kept
+from ..master.call import settle
+from ..master.driver import Call, compute, in_session
+from ..master.group import Peers
+from ..master.parts import Part
+from ..master.reading import SURVEY_BYTES
 from ..operands.operand import Operand
+from ..operands.validation import admit
 from ..report import Report
-from .data.budget import Budget
-from .data.kept import Kept
-from .data.reading import SURVEY_BYTES
-from .driver import Call, compute, in_session
-from .ledger import Ledger
-from .masters.parts import Part
-from .masters.peers import Peers
-from .options import Options, RunKeywords, StoreKeywords, refuse_unknown
-from .setting import settle
+from ..runtime import floating, threads
+from ..transports.base import Session, Transport
 
 # The master's copy stays in memory if it takes at most this part of the budget.
 _COPY_PART = 1 / 4

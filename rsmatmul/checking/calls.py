@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..api.options import ADVICE_BESIDE_OUT
+from ..engine.options import ADVICE_BESIDE_OUT
 from ..errors import reworded_advice
-from ..field.machine import floating, scratch
+from ..runtime import floating, scratch
 from .claim import Claim
 from .deciding import verdict_of
 from .examination import Examination
-from .mending import Mending, result_type
+from .repair import Mending, result_type
 from .verdict import Verdict
 
 

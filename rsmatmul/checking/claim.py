@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..api.data.shapes import product_shapes
 from ..arguments import byte_count, shown, whole_number
 from ..display.words import size
-from ..field.machine.memory import free_memory
+from ..engine.shapes import product_shapes
 from ..lazy import lazy
 from ..numbers.kinds import kind_of
-from ..operands.door import admit, admit_pair
 from ..operands.labels import ordered_like
 from ..operands.operand import Operand
+from ..operands.validation import admit, admit_pair
 from ..operands.views import part, with_axis
+from ..runtime.memory import free_memory
 from . import exact
 from .floats import FloatProbe, FloatType
 from .sweep import Probe, Sweep

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..operands.views import selected
 from .examination import Examination, rows_by_matrix
-from .mending import patches, result_type
+from .repair import patches, result_type
 from .verdict import Verdict
 
 # The rows are computed in patches of this size, so that the first difference ends the work.

@@ -16,14 +16,14 @@ from typing import Any
 import numpy as np
 
 from ..api.calls import matmul
+from ..arrays import Shape
 from ..field.elementwise import MODULUS_LIMIT, Array
 from ..field.entropy import uniform_residues
 from ..field.field import Field
 from ..field.lanes import Lanes
-from ..field.machine import threads
 from ..field.primes import is_prime
 from ..operands.operand import Operand
-from ..operands.windows import Shape
+from ..runtime import threads
 from .sweep import Findings, Probe, Sweep, is_column_major
 
 MISS_BITS = 64

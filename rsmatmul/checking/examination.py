@@ -7,10 +7,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..arrays import Shape, cut, whole
 from ..field.elementwise import Array
 from ..operands.operand import Operand
 from ..operands.views import matrix_at, selected
-from ..operands.windows import Shape, cut, whole
 from .claim import Claim, Triple
 from .floats import CLEARANCE, FloatProbe, NoTolerance, magnitude, of_magnitudes
 from .verdict import Verdict

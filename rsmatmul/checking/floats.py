@@ -48,11 +48,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arrays import Shape
 from ..field.elementwise import Array
-from ..field.machine.blas import serial_product
 from ..operands.operand import Operand
 from ..operands.views import part
-from ..operands.windows import Shape
+from ..runtime.blas import serial_product
 from .sweep import Findings, Probe, Sweep
 
 UNIFORM_COLUMNS = 7

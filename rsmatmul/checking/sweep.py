@@ -12,11 +12,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..arrays import Shape, Window, cut, largest_shape, whole
 from ..field.elementwise import Array
-from ..field.machine import threads
 from ..operands.operand import Operand
 from ..operands.views import part
-from ..operands.windows import Shape, Window, cut, largest_shape, whole
+from ..runtime import threads
 
 Combine = Callable[[Array, Array], Array]
 

@@ -11,12 +11,12 @@ from ..checking.calls import check
 from ..checking.claim import Claim
 from ..checking.deciding import Undecided, verdict_of
 from ..checking.examination import Examination
-from ..checking.mending import Mending, result_type
-from ..operands.door import admit
+from ..checking.repair import Mending, result_type
 from ..operands.operand import Operand
+from ..operands.validation import admit
 from . import arguments, inputs
-from .files.writing import is_binary
-from .outputs import check_output, result_file
+from .files.writing import check_output, is_binary
+from .outputs import result_file
 from .terminal import say
 
 WRONG_PRODUCT = 1

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from ..api.calls import convolve, describe, matmul
-from ..api.data.checkpoint import Lasting
 from ..errors import DecodingError
-from ..operands.door import admit
+from ..master.checkpoint import Lasting
 from ..operands.operand import Operand
+from ..operands.validation import admit
 from ..report import Report
 from . import inputs, job_flags
 from .files.atomic import replacing

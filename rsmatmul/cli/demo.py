@@ -12,9 +12,9 @@ import numpy as np
 from ..adversary import BitFlip, Collude, Crash, Delay, Garbage, Hang
 from ..api.calls import matmul
 from ..api.clusters import ProcessCluster
-from ..api.ledger import NOT_NEEDED
-from ..codes.roster import NOT_WAITED_FOR
+from ..codes.attempts import NOT_WAITED_FOR
 from ..display.words import printable
+from ..engine.statistics import NOT_NEEDED
 from ..errors import DecodingError, NotEnoughResults
 from ..report import Report
 from . import arguments, plots

@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import __version__
 from ..field.kernels import dispatch
-from ..field.machine import blas, installation, memory, threads
+from ..runtime import blas, installation, memory, threads
 from . import arguments
 from .launch import find_mpiexec
 

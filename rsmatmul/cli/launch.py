@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from ..arguments import import_extra
-from ..field.machine.processes import descendants
+from ..runtime.process_tree import descendants
 from . import arguments, notices
 from .rank import BOOT, without_rank_variables
 

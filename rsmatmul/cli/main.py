@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 from .. import __version__
 from ..errors import DecodingError
-from ..field.machine import floating
+from ..runtime import floating
 from . import checking, demo, info, launch, planning, products
 from .files.reading import FileError
 from .terminal import say

@@ -16,13 +16,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..api.clusters import MPICluster, transport_for
-from ..api.driver import in_session
-from ..api.masters.peers import Peers
-from ..clusters.base import Session
 from ..display.words import printable
 from ..errors import DecodingError
+from ..master.driver import in_session
+from ..master.group import Peers
 from ..operands import views
 from ..operands.operand import Operand
+from ..transports.base import Session
 from .computing import call, read_pair, result_form, tell
 from .files.npy_file import NpyFile, open_npy
 from .files.numpy_formats import NPY_MAGIC

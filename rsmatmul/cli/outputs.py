@@ -19,8 +19,8 @@ from typing import Any
 
 import numpy as np
 
-from ..api.data.checkpoint import checkpoint_path
-from ..field.machine.memory import usable_memory
+from ..master.checkpoint import checkpoint_path
+from ..runtime.memory import usable_memory
 from .files.atomic import beside, is_special, replace_file
 from .files.npy_file import NpyFile, create_npy, open_npy
 from .files.windows import ENTRIES

@@ -13,7 +13,7 @@ import traceback
 from collections.abc import Mapping
 from pathlib import Path
 
-from ..clusters.mpi import ending
+from ..transports.mpi import ending
 from . import notices
 
 BOOT = "__import__('rsmatmul.cli.rank').cli.rank.main()"

@@ -22,9 +22,9 @@ from ..lazy import lazy
 from ..reedsolomon.locate import DECODERS
 from ..report import Report
 from .agreement import Agreement, Verdict
+from .entrywise import Damage, correct
 from .job import OUT_OF_RANGE, Job, malformation
 from .operation import Canvas
-from .scattered import Damage, correct
 from .schemes.base import Group, Scheme
 from .verification import Verifier
 

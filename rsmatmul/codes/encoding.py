@@ -14,7 +14,7 @@ import numpy as np
 from ..field.elementwise import Array
 from ..field.field import Field
 from ..field.lanes import Lanes
-from ..field.machine.memory import Recycler
+from ..runtime.memory import Recycler
 from .schemes.base import Scheme, weights
 
 #: 0 is the left operand, a, and 1 is the right one, b.

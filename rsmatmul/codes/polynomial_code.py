@@ -13,10 +13,10 @@ from ..arguments import flag, shown, whole_number
 from ..field.elementwise import Array
 from ..field.field import Field, prime_field
 from ..field.lanes import Lanes
-from ..field.machine import floating
-from ..operands.door import admit_pair, as_integers
+from ..operands.validation import admit_pair, as_integers
 from ..reedsolomon.code import Decoded
 from ..reedsolomon.points import check_count
+from ..runtime import floating
 from .acceptance import Acceptance, Rule
 from .encoding import Encoder
 from .job import Job

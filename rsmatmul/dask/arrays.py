@@ -13,9 +13,9 @@ from dask.delayed import delayed
 from distributed import Future, futures_of
 
 from ..errors import timed_out_without_report
-from ..operands.door import admit
 from ..operands.libraries import is_instance, is_xarray
 from ..operands.stores.lookup import refuse_unreadable
+from ..operands.validation import admit
 
 # Seconds between looks at whether Dask has finished.
 _POLL_SECONDS = 0.01

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from ..codes.roster import Finding
+from ..codes.attempts import Finding
 from ..display.words import printable
 from .crew import Crew, Stuck, Try
 from .steps import Failure, Note, Spoiled

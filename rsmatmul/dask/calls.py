@@ -15,16 +15,16 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..adversary import parse_inject
-from ..api.data.shapes import product_shapes
-from ..api.ledger import Ledger
-from ..api.options import Keywords, Options, StoreKeywords, refuse_unknown
-from ..api.setting import kind_for
-from ..clusters.dask_workers import Demand, check_client
 from ..display.progress import progress_callback
-from ..field.machine import floating, scratch
-from ..field.machine.installation import tell_of_build_failure
-from ..planning.tiling import Region
+from ..engine.options import Keywords, Options, StoreKeywords, refuse_unknown
+from ..engine.shapes import product_shapes
+from ..engine.statistics import Ledger
+from ..engine.tiling import Region
+from ..master.call import kind_for
 from ..report import Progress, Report
+from ..runtime import floating, scratch
+from ..runtime.installation import tell_of_build_failure
+from ..transports.dask_workers import Demand, check_client
 from .arrays import as_dask_arrays, readable_anywhere
 from .crew import Crew
 from .driver import Call

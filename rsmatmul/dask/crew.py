@@ -12,11 +12,11 @@ from typing import Any, Protocol
 from dask.typing import Key
 from distributed import Future
 
-from ..api.ledger import Ledger
-from ..clusters.dask_workers import CENSUS_SECONDS, GRACE_SECONDS, LEFT, Member, longest_silence
-from ..codes.roster import Finding, Standing, far_behind_after
+from ..codes.attempts import Finding, Standing, far_behind_after
 from ..display.words import counted, printable
+from ..engine.statistics import Ledger
 from ..errors import CorruptionDetected, NotEnoughResults
+from ..transports.dask_workers import CENSUS_SECONDS, GRACE_SECONDS, LEFT, Member, longest_silence
 from .link import Heard, Link, Sent
 from .steps import Note, Step
 

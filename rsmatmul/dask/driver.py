@@ -10,11 +10,11 @@ from typing import Any
 
 from distributed import Future
 
-from ..api.dispatcher import STATUS
+from ..codes.attempts import Finding
 from ..codes.matrix_product import MatrixProduct
-from ..codes.roster import Finding
+from ..engine.tiling import Region, cut
+from ..master.dispatcher import STATUS
 from ..numbers.moduli import Demands
-from ..planning.tiling import Region, cut
 from ..report import Progress, Report
 from .crew import Stuck
 from .setting import Setting

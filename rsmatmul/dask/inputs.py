@@ -25,18 +25,18 @@ from dask.task_spec import DataNode, Task, TaskRef
 from dask.typing import Key
 from distributed import Future
 
-from ..api.data.axes import Axis, Holding
-from ..api.data.reading import Source
-from ..api.data.shapes import Matrices
+from .. import arrays
 from ..codes.encoding import Side
+from ..engine.layout import Axis, Holding
+from ..engine.shapes import Matrices
+from ..engine.tiling import Region
 from ..field.elementwise import Array
-from ..operands import windows
+from ..master.reading import Source
 from ..operands.dask_arrays import CHUNKS_IN_A_TASK, from_dask
 from ..operands.entries import from_scalars
 from ..operands.operand import Operand
 from ..operands.operand import Source as Store
 from ..operands.sliced import as_declared
-from ..planning.tiling import Region
 
 #: The values of the futures that a task depends on, by key.
 Held = Mapping[Any, Any]
@@ -90,7 +90,7 @@ class Input:
         """Let go of the caller's futures now, and not when the garbage is next collected."""
         del self._array, self._graph, self.operand
 
-    def _chunks_in(self, window: windows.Window) -> Iterator[tuple[Any, windows.Window]]:
+    def _chunks_in(self, window: arrays.Window) -> Iterator[tuple[Any, arrays.Window]]:
         """The key of each chunk that a window meets, and that chunk's place in the array."""
         by_axis = [
             range(bisect.bisect_right(edges, span.start) - 1, bisect.bisect_left(edges, span.stop))
@@ -100,10 +100,10 @@ class Input:
             place = tuple(slice(edges[i], edges[i + 1]) for edges, i in zip(self._edges, index, strict=True))
             yield (self._array.name, *index), place
 
-    def reading_bytes(self, shape: windows.Shape) -> int:
+    def reading_bytes(self, shape: arrays.Shape) -> int:
         """What a worker takes to read a window of this shape, beside the window. Held chunks all come at once."""
         chunks = self.operand.chunks or ()
-        fetched = windows.chunks_touched(shape, chunks, self.operand.shape) if self._is_held else 0
+        fetched = arrays.chunks_touched(shape, chunks, self.operand.shape) if self._is_held else 0
         return (CHUNKS_IN_A_TASK + fetched) * math.prod(chunks) * self.operand.dtype.itemsize
 
 
@@ -113,36 +113,36 @@ class _Chunks(Store):
 
     name: str
     graph: dict[Any, Any]
-    places: dict[Any, windows.Window]
+    places: dict[Any, arrays.Window]
     stored_type: np.dtype[Any]
     dtype: np.dtype[Any]
     field_class: Any
 
-    def read(self, window: windows.Window) -> Array:
-        values = np.empty(windows.shape_of(window), self.dtype)
+    def read(self, window: arrays.Window) -> Array:
+        values = np.empty(arrays.shape_of(window), self.dtype)
         # A task copies each chunk to its place, so that Dask lets go of it before it makes the next.
         copies = {}
         for number, (key, place) in enumerate(self.places.items()):
             pairs = zip(place, window, strict=True)
             common = tuple(slice(max(x.start, y.start), min(x.stop, y.stop)) for x, y in pairs)
-            if min(windows.shape_of(common)) > 0:
-                target = values[windows.relative(common, window)]
+            if min(arrays.shape_of(common)) > 0:
+                target = values[arrays.relative(common, window)]
                 name = "rsmatmul-copy", number
                 copies[name] = Task(name, partial(self._copy, place, common, target), TaskRef(key))
         graph, _ = cull(self.graph | copies, list(copies))  # type: ignore[no-untyped-call]
         get_sync(graph, list(copies))
         return values
 
-    def _copy(self, place: windows.Window, common: windows.Window, target: Array, chunk: Any) -> None:
+    def _copy(self, place: arrays.Window, common: arrays.Window, target: Array, chunk: Any) -> None:
         if self.field_class is not None and type(chunk) is np.ndarray:  # Dask drops the class of an array that it moves
             chunk = self.field_class(chunk, dtype=chunk.dtype, copy=False)
-        whole = as_declared(self.name, chunk, windows.shape_of(place), self.stored_type, self.field_class)
-        part = whole[windows.relative(common, place)]
+        whole = as_declared(self.name, chunk, arrays.shape_of(place), self.stored_type, self.field_class)
+        part = whole[arrays.relative(common, place)]
         if self.dtype == object and (part := from_scalars(self.name, part)).dtype != object:
             raise TypeError(f"{self.name} has the type object but holds floats; convert it with .astype({part.dtype})")
         target[...] = part
 
-    def reading_bytes(self, shape: windows.Shape) -> int:
+    def reading_bytes(self, shape: arrays.Shape) -> int:
         return 0  # `Input.reading_bytes` has counted them
 
     def holders(self) -> tuple[()]:

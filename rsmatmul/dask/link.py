@@ -17,10 +17,10 @@ from dask.task_spec import Task, TaskRef
 from dask.typing import Key
 from distributed import Future
 
-from ..clusters.dask import identity
-from ..clusters.dask_workers import Member, census
-from ..field.machine import scratch
-from ..field.machine.timed_queue import TimedQueue
+from ..runtime import scratch
+from ..runtime.timed_queue import TimedQueue
+from ..transports.dask_tasks import identity
+from ..transports.dask_workers import Member, census
 from .steps import Failure, Note, Order, Step
 
 

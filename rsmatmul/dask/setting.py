@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 
 from dask.typing import Key
 
-from ..api.data.shapes import Shapes
-from ..api.options import Options
 from ..codes.schemes import SCHEMES, Scheme
-from ..numbers.kinds import Kind
-from ..planning.tiling import Sizes, cut
+from ..engine.options import Options
+from ..engine.shapes import Shapes
+from ..engine.tiling import Sizes, cut
+from ..numbers.embedding import Kind
 from .crew import Crew
 from .inputs import Input, Window
 

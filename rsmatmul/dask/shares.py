@@ -17,10 +17,10 @@ from dask.typing import Key
 from distributed import Future
 
 from ..adversary import Collude, plan_conducts
-from ..clusters.conduct import HONEST, Conduct
 from ..codes.acceptance import FAILED_THE_CHECK, Acceptance, Rule
-from ..codes.roster import Finding
+from ..codes.attempts import Finding
 from ..display.words import counted, printable
+from ..transports.faults import HONEST, Conduct
 from .ballot import Ballot
 from .crew import Stuck, Try
 from .fetching import Result

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ..api.data.budget import in_words
+from ..arrays import largest_shape
 from ..codes.matrix_product import rounds
+from ..engine.tiling import Footprint, Reach, Sizes, best_tiling
 from ..field.lanes import Lanes
-from ..field.machine import threads
+from ..master.budget import in_words
 from ..numbers.embedding import Embedding
 from ..operands import digest
-from ..operands.windows import largest_shape
-from ..planning.tiling import Footprint, Reach, Sizes, best_tiling
+from ..runtime import threads
 from .setting import Setting
 from .steps import slab_terms
 

@@ -15,11 +15,6 @@ from typing import Any, NamedTuple
 import cloudpickle  # type: ignore[import-untyped]
 import numpy as np
 
-from ..api.data.shapes import Shape
-from ..api.ledger import Ledger
-from ..clusters.conduct import HONEST, Conduct, die
-from ..clusters.dask import identity
-from ..clusters.task import Task
 from ..codes.encoding import Encoder
 from ..codes.job import OUT_OF_RANGE, Job, malformation
 from ..codes.matrix_product import (
@@ -34,13 +29,18 @@ from ..codes.matrix_product import (
 from ..codes.operation import Cut
 from ..codes.schemes import Scheme
 from ..codes.verification import Verifier
+from ..engine.shapes import Shape
+from ..engine.statistics import Ledger
 from ..field.elementwise import Array
 from ..field.kernels import dispatch
 from ..field.lanes import Lanes
-from ..field.machine import floating, scratch, threads
 from ..numbers.embedding import Embedding, Kind
 from ..numbers.survey import Survey
 from ..operands import digest
+from ..runtime import floating, scratch, threads
+from ..transports.dask_tasks import identity
+from ..transports.faults import HONEST, Conduct, die
+from ..transports.task import Task
 from .fetching import Result, fetch
 from .inputs import Held, Window
 

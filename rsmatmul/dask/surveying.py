@@ -10,11 +10,11 @@ from functools import partial
 import numpy as np
 from dask.typing import Key
 
-from ..api.data.shapes import as_slice
+from ..engine.shapes import as_slice
+from ..engine.tiling import cut
 from ..field.elementwise import Array
 from ..numbers.survey import Survey
 from ..operands import digest
-from ..planning.tiling import cut
 from .ballot import Ballot
 from .crew import Try
 from .setting import Setting

@@ -6,11 +6,12 @@ import secrets
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ..api.data.shapes import as_slice
+from .. import arrays
+from ..engine.shapes import as_slice
+from ..engine.tiling import Region, Sizes, cut
 from ..field.elementwise import Array
 from ..numbers.embedding import Embedding
-from ..operands import digest, windows
-from ..planning.tiling import Region, Sizes, cut
+from ..operands import digest
 from .ballot import Ballot
 from .crew import Stuck, Try
 from .setting import Setting
@@ -30,7 +31,7 @@ class Plan:
     sizes: Sizes
 
 
-def place_of(setting: Setting, region: Region) -> windows.Window:
+def place_of(setting: Setting, region: Region) -> arrays.Window:
     """Where a tile lies in the result."""
     ((_, window),) = setting.shapes.result.windows(region)
     return window
@@ -90,7 +91,7 @@ class Tile:
     def _finishing(self, worker: int) -> Try:
         self._confirm_inputs()
         jobs = tuple((job.expected, job.enough()) for job in self._jobs)
-        step = Finishing(self._facts, jobs, windows.shape_of(place_of(self._setting, self._region)))
+        step = Finishing(self._facts, jobs, arrays.shape_of(place_of(self._setting, self._region)))
         ballot = self._ballot
 
         def hear(attempt: Try, note: Note | None) -> None:

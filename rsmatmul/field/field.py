@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike
 
 from ..arguments import shown, whole_number
 from ..lazy import lazy
+from ..runtime import threads
 from . import elementwise
 from .elementwise import MODULUS_LIMIT, Array, has_plain_rows, with_plain_rows
 from .entropy import uniform_residues
 from .kernels import dispatch, pieces
 from .kernels.contract import Blocks, Moduli
-from .machine import threads
 from .primes import is_prime
 
 

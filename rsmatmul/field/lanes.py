@@ -12,12 +12,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..lazy import lazy
+from ..runtime import threads
 from .elementwise import Array, narrowest, with_plain_rows
 from .entropy import uniform_residues
 from .field import Field
 from .kernels import dispatch, pieces
 from .kernels.contract import Blocks, Moduli
-from .machine import threads
 
 # For the Python objects of one thread's calls, and for each lane the arrays of moduli and of weights.
 _CALL_BYTES, _LANE_BYTES = 16 << 10, 128

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..field.elementwise import Array
 from ..field.field import Field
-from ..field.machine import threads
+from ..runtime import threads
 
 
 def as_part(values: Array) -> Array:

@@ -10,8 +10,8 @@ import numpy as np
 from ..field.elementwise import Array
 from ..field.kernels.conversion.contract import no_facts
 from ..field.kernels.conversion.dispatch import converter
-from ..field.machine import threads
 from ..lazy import lazy
+from ..runtime import threads
 from . import big_integers
 from .pieces import Piece, piece_entries, pieces
 from .survey import Survey, gather

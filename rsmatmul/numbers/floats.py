@@ -20,7 +20,7 @@ from ..field.elementwise import Array
 from ..field.kernels.conversion.basis import Basis
 from ..field.kernels.conversion.contract import Doubt
 from ..field.kernels.conversion.dispatch import converter
-from . import infinities, settling
+from . import infinities, leading_bits
 from .embedding import Embedding, Kind, Restored, Types
 from .factor import Factor, is_readable
 from .float_factor import SHIFTING_BYTES, FloatFactor, MarkedFactor
@@ -129,8 +129,8 @@ class Floats(Kind):
 
     def _leading_bits(self, left: Survey, right: Survey, bits: float) -> tuple[Scaling, Scaling] | None:
         """Scalings that are likely to decide nearly every entry, if they could save much."""
-        kept = settling.bits_to_keep(self.info, left.length)
-        if bits < 2.5 * kept or left.big_bits or right.big_bits or settling.looks_hopeless(left, right):
+        kept = leading_bits.bits_to_keep(self.info, left.length)
+        if bits < 2.5 * kept or left.big_bits or right.big_bits or leading_bits.looks_hopeless(left, right):
             return None
         return self._keeping(kept)
 
@@ -158,7 +158,7 @@ class FloatEmbedding(Embedding):
     @property
     def restoring_bytes(self) -> int:
         outputs = len(self.kind.polynomials.relation)
-        doubt = settling.FLAG_BYTES + outputs * settling.SUM_BYTES if self.leaves_doubt else 0
+        doubt = leading_bits.FLAG_BYTES + outputs * leading_bits.SUM_BYTES if self.leaves_doubt else 0
         return doubt + (self._special.restoring_bytes if self._special else self.kind.propagates)
 
     @property
@@ -190,7 +190,7 @@ class FloatEmbedding(Embedding):
         if flags is not None and special is not None:
             flags &= ~special
         if flags is not None and flags.any():
-            restored.unsettled = settling.Settling(flags, values, outputs, self.kind.info, record)
+            restored.unsettled = leading_bits.Settling(flags, values, outputs, self.kind.info, record)
         return restored
 
     def _write(
@@ -211,7 +211,7 @@ class FloatEmbedding(Embedding):
         exponents = self._scalings[0].exponents(rows), self._scalings[1].exponents(columns)
         doubt = None
         if flags is not None:
-            bounds = settling.errors(self._scalings[0], rows), settling.errors(self._scalings[1], columns)
+            bounds = leading_bits.errors(self._scalings[0], rows), leading_bits.errors(self._scalings[1], columns)
             doubt = Doubt(*bounds, np.empty(tile.shape, bool))
         if tile.dtype.kind == "c" and len(outputs) == 1:
             tile.imag = 0

@@ -9,7 +9,7 @@ import numpy as np
 from ..field.elementwise import Array
 from ..field.kernels.conversion.basis import Basis
 from ..field.kernels.conversion.contract import SQUARES
-from ..field.machine import threads
+from ..runtime import threads
 from . import remainders
 from .embedding import Embedding, Kind, Restored
 from .factor import Factor

@@ -17,8 +17,8 @@ from ..field.kernels.conversion.basis import MOST_DIGITS, Basis, basis_of
 from ..field.kernels.conversion.contract import LARGEST, no_facts
 from ..field.kernels.conversion.dispatch import converter
 from ..field.lanes import Lanes
-from ..field.machine import scratch, threads
 from ..lazy import lazy
+from ..runtime import scratch, threads
 from . import big_integers
 from .factor import Factor, changed
 from .pieces import LINE_BYTES, PIECE_BYTES, Piece, lines_of, most_lines, piece_entries, pieces

@@ -12,7 +12,7 @@ import numpy as np
 from ..field.elementwise import MODULUS_LIMIT, Array
 from ..field.field import Field
 from ..field.kernels.conversion.basis import Basis
-from ..field.machine import threads
+from ..runtime import threads
 from . import remainders
 from .embedding import Embedding, Restored, Types
 from .factor import Factor, readable

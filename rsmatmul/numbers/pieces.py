@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 from ..field.kernels.conversion.dispatch import converter
-from ..field.machine import scratch, threads
+from ..runtime import scratch, threads
 
 Piece: TypeAlias = tuple[slice, slice, slice]
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..field.elementwise import Array
 from ..field.kernels.conversion.contract import LARGEST, SQUARES, UNIT, no_facts
-from ..field.machine import threads
+from ..runtime import threads
 from .pieces import Piece, lines_of, most_lines
 
 # A fourth row of facts, under nan_policy="propagate". The other rows then cover the finite entries.

@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Shape, Window, chunks_touched, shape_of
 from ..field.elementwise import Array
 from .entries import field_under, narrow_type, plain_type
 from .operand import Operand, Source
 from .sliced import BOOKKEEPING_BYTES, as_declared
-from .windows import Shape, Window, chunks_touched, shape_of
 
 # A task holds two inputs, its result and a temporary. A graph that keeps more alive takes more than we can foresee.
 CHUNKS_IN_A_TASK = 4

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..field.elementwise import Array
 from ..field.field import Field
-from ..field.machine.threads import spans
+from ..runtime.threads import spans
 
 # Checkpoints hold digests, so the prime and the weights are part of their format.
 _FIELD = Field(2**61 - 31)

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Shape, Window
 from ..field.elementwise import Array
 from .libraries import declares, is_field_class, is_instance
 from .operand import Operand, Source
-from .windows import Shape, Window
 
 PLAIN_TYPES = frozenset(np.dtype(code) for code in "?bBhHiIlLqQefdFD")
 WHOLE_SCALARS = (numbers.Integral, np.bool_)

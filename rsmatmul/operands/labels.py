@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import with_item
 from ..field.elementwise import Array
 from .libraries import is_instance
 from .operand import Operand
 from .views import selected
-from .windows import with_item
 
 
 def labels_of(data: Any) -> tuple[Any, ...] | None:

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ..arrays import Shape, Window, bounded, shape_of, whole
 from ..field.elementwise import Array
-from .windows import Shape, Window, bounded, shape_of, whole
 
 T = TypeVar("T")
 

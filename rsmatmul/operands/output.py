@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Shape, Window, bounded, cut, relative, shape_of, whole
 from ..field.elementwise import Array
 from .entries import field_under, refuse_collection, unmasked
 from .libraries import declares, is_dask_array, is_hdf5, is_pandas, is_scipy_sparse, is_xarray, is_zarr
@@ -25,7 +26,6 @@ from .read_back import ReadBack, refuse_rounding
 from .sliced import Chunking, as_declared
 from .stores.base import Store
 from .stores.lookup import refuse_unreadable, store_of, stores_under
-from .windows import Shape, Window, bounded, cut, relative, shape_of, whole
 
 # A disk with less room than this is taken to be the cause of a write that failed.
 _FULL_DISK_BYTES = 1 << 16

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Shape, Window, cut, largest_shape, shape_of, whole
 from ..field.elementwise import Array
 from . import digest
 from .stores.base import Store
-from .windows import Shape, Window, cut, largest_shape, shape_of, whole
 
 # A piece is held as the store gives it, in the result's type, and as `digest` lays it out.
 _COPIES = 3

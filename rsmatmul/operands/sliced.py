@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Shape, Window, chunks_touched, cut, relative, shape_of
 from ..field.elementwise import Array
 from .entries import field_under, narrow_type, plain_type, unmasked
 from .libraries import is_hdf5, is_scipy_sparse, is_xarray, is_zarr
@@ -16,7 +17,6 @@ from .operand import Operand, Source
 from .sparse import Sparse
 from .stores.base import numpy_type
 from .stores.lookup import store_of
-from .windows import Shape, Window, chunks_touched, cut, relative, shape_of
 
 # A codec holds a chunk as it is stored, as it is decoded, and once more between two filters.
 COPIES_OF_A_CHUNK = 3

@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Shape, Window, shape_of, whole
 from ..field.elementwise import Array
 from ..lazy import lazy
 from .entries import plain_type
 from .operand import Operand, Source
-from .windows import Shape, Window, shape_of, whole
 
 Run = tuple[tuple[Array, ...], Array]  # the coordinates, by axis, and the values of some stored entries
 

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Shape, Window
 from ..field.elementwise import Array
 from .entries import from_array, masked_error
 from .operand import Operand, Source
-from .windows import Shape, Window
 
 # From dlpack.h: the devices whose memory the CPU reads (its own, and CUDA's and ROCm's pinned memory), and two types.
 HOST_DEVICES = (1, 3, 11)

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Shape, Window, bounded, shape_of, with_item
 from ..field.elementwise import Array
 from .operand import Operand, Source
-from .windows import Shape, Window, bounded, shape_of, with_item
 
 
 def part(operand: Operand, window: Window) -> Operand:

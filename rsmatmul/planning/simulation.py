@@ -19,7 +19,7 @@ from ..codes.schemes import Product, Scheme, make_scheme
 from ..display.table import Table, Tabular
 from ..display.words import counted, duration
 from ..field.elementwise import Array
-from ..field.machine.threads import spans
+from ..runtime.threads import spans
 
 MAX_WORKERS = 10_000
 MAX_TRIALS = 10_000_000

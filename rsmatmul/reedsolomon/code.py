@@ -12,9 +12,9 @@ from ..arguments import check_choice, shown, whole_number
 from ..errors import CorruptionDetected, NotEnoughResults
 from ..field.elementwise import Array
 from ..field.field import prime_field
-from ..field.machine import floating
-from ..operands.door import as_integers
+from ..operands.validation import as_integers
 from ..report import Report
+from ..runtime import floating
 from .locate import DECODERS, correct_each, is_consistent, locate_shared
 from .points import Points
 

@@ -17,8 +17,8 @@ from ..field.elementwise import Array
 from ..field.field import Field
 from ..field.kernels import dispatch
 from ..field.kernels.contract import Blocks
-from ..field.machine import threads
 from ..lazy import lazy
+from ..runtime import threads
 from .polynomials import vanishing
 
 # Decoding holds a square matrix with this side.

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from ...field.machine.files import sync_file, sync_folder
+from ...runtime.files import sync_file, sync_folder
 
 
 def is_special(path: Path) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from ...field.machine.memory import usable_memory
+from ...runtime.memory import usable_memory
 
 #: Of one integer. Converting and multiplying it take time that grows as the square of its length.
 MAX_DIGITS = 20_000

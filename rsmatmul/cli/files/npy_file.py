@@ -23,8 +23,8 @@ import numpy as np
 from numpy.lib import format as npy
 
 from ...field.elementwise import Array
-from ...field.machine.files import lock, sync_file
 from ...operands.stores.base import LosslessArray
+from ...runtime.files import lock, sync_file
 from .numpy_formats import read_header
 
 

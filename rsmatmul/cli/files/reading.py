@@ -10,8 +10,8 @@ import sys
 from typing import Any, BinaryIO
 
 from ...field.elementwise import Array
-from ...field.machine.memory import usable_memory
-from ...operands.door import admit
+from ...operands.validation import admit
+from ...runtime.memory import usable_memory
 from . import brackets, foreign
 from .decoding import Note, blank_through, decode
 from .hints import Hints

@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from ...arguments import import_extra
+from ...arrays import Shape, Window
 from ...field.elementwise import Array
-from ...operands.door import admit
 from ...operands.operand import Operand, Source
 from ...operands.stores.zarr_arrays import ZarrArray
-from ...operands.windows import Shape, Window
+from ...operands.validation import admit
 from .windows import windows
 
 _CHUNK_ENTRIES = 1 << 17  # a megabyte of float64

@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
+from ...runtime import scratch, threads
+from ...runtime.blas import serial_product
 from .. import transform
 from ..elementwise import Array, add, narrowest, weighted_sum
-from ..machine import scratch, threads
-from ..machine.blas import serial_product
 from .contract import Blocks, Moduli
 from .pieces import combine_by_products
 

@@ -6,10 +6,10 @@ from functools import lru_cache
 
 import numpy as np
 
+from ...runtime import threads
+from ...runtime.memory import Recycler
 from .. import transform
 from ..elementwise import Array
-from ..machine import threads
-from ..machine.memory import Recycler
 from . import _native, pieces, planes
 from .contract import Blocks, Moduli
 

@@ -9,8 +9,8 @@ from typing import TypeAlias
 
 import numpy as np
 
+from ...runtime import threads
 from ..elementwise import Array
-from ..machine import threads
 from .contract import Blocks, Kernel, Moduli
 
 #: Some lanes, rows and columns.

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from ...arrays import Window, shape_of
 from ...field.elementwise import Array
-from ..windows import Window, shape_of
 
 
 class LosslessArray:

@@ -11,7 +11,7 @@ from collections.abc import Hashable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
-from ..windows import Window, cut, whole
+from ...arrays import Window, cut, whole
 from .base import Place, Store, closed_error, file_identity, read_only_error
 
 # The HDF Group's numbers for deflate, shuffle, Fletcher-32, szip, bzip2, LZF, Blosc, LZ4, bitshuffle and Zstandard.

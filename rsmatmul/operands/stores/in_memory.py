@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from numpy.lib.array_utils import byte_bounds
 
+from ...arrays import Window
 from ...field.elementwise import Array
-from ...field.machine.mappings import Mapping, mapping_at
-from ..windows import Window
+from ...runtime.mappings import Mapping, mapping_at
 from .base import Place, Store, file_identity, read_only_error
 
 # Gaps shorter than this between the entries of a view get their disk space too, which saves system calls.

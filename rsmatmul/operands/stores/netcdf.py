@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from ...arrays import Window
 from ...field.elementwise import Array
-from ..windows import Window
 from .base import Place, Store, closed_error, file_identity, numpy_type, read_only_error
 from .hdf5 import Hdf5Dataset, open_to_inspect
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ...arrays import Window, shape_of
 from ...field.elementwise import Array
 from ...lazy import lazy
 from ..tensors import exported_view, from_tensor, is_on_host, is_tensor
-from ..windows import Window, shape_of
 from .base import Place, Store
 from .in_memory import InMemory, refuse_repeated_entries
 

@@ -9,10 +9,10 @@ from contextlib import contextmanager
 from pathlib import PurePosixPath
 from typing import Any
 
+from ...arrays import Window
 from ...field.elementwise import Array
 from ...lazy import lazy
 from ..libraries import is_instance
-from ..windows import Window
 from .base import Place, Store, closed_error, file_identity, read_only_error
 
 # The codecs that only move, compress or checksum bytes.

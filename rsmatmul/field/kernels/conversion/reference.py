@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from ....runtime import scratch, threads
+from ....runtime.blas import serial_product
 from ...elementwise import MODULUS_LIMIT, Array, multiply
 from ...field import Field
 from ...limbs import LIMB_MASK, carry, nearest_floats
-from ...machine import scratch, threads
-from ...machine.blas import serial_product
 from .basis import DIGIT_BITS, Basis, as_limbs
 from .contract import LARGEST, SQUARES, SUM_EXPONENT, SUM_LIMBS, UNIT, Doubt
 

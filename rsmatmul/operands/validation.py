@@ -1,0 +1,109 @@
+"""The one place that decides what an operand is, without the silent losses of `numpy.asarray`."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..arrays import whole
+from ..field.elementwise import Array
+from .dask_arrays import from_dask
+from .entries import PLAIN_TYPES, from_array, refuse_collection
+from .labels import align, labels_of
+from .libraries import is_dask_array, is_instance, is_pandas, is_scipy_sparse, is_xarray
+from .nested import from_list, from_objects, from_table, is_list, is_table, refuse_nulls
+from .operand import Operand
+from .sliced import from_sliceable, is_sliceable
+from .sparse import from_sparse
+from .stores.base import numpy_type
+from .stores.lookup import refuse_unreadable
+from .tensors import from_tensor, is_tensor
+
+__all__ = ["admit", "admit_pair", "align", "as_integers", "as_numbers"]
+
+
+def admit(name: str, data: Any) -> Operand:
+    """What an operand is, or the reason that it is none. Arrays are not copied, and stores are not read."""
+    if type(data) is np.ndarray and data.dtype in PLAIN_TYPES:
+        return Operand(name, data, data.shape, data.dtype)
+    if isinstance(data, Operand):
+        return data if data.name == name else replace(data, name=name)
+    if is_instance(data, "dask.dataframe", "DataFrame", "Series"):
+        data = data.compute()  # its length is unknown until then
+    if not isinstance(data, list | tuple | np.ndarray) and not is_pandas(data):  # a list's items are admitted in turn
+        refuse_unreadable(name, data)
+    return replace(_unlabelled(name, data), labels=labels_of(data), origin=data)
+
+
+def admit_pair(a: Any, b: Any, contracted: bool = True) -> tuple[Operand, Operand]:
+    """Both operands of a call. They are `contracted` in a matrix product, and not in a convolution."""
+    left, right = admit("a", a), admit("b", b)
+    return align(left, right) if contracted else (left, right)
+
+
+def as_numbers(name: str, data: Any) -> Array:
+    """A whole operand as a plain array of booleans, integers, floats or complex numbers; object means Python ints."""
+    return admit(name, data).read_all()
+
+
+def as_integers(name: str, data: Any) -> Array:
+    """Return a whole operand as a plain array of integers or booleans, and refuse any other kind of number."""
+    operand = admit(name, data)
+    if operand.dtype.kind in "fc":
+        raise TypeError(f"arithmetic with a modulus needs integers, but {name} is {operand.dtype}; convert it")
+    if operand.field_class is not None and operand.field_class.degree != 1:
+        raise TypeError(f"{name} is over an extension field, whose elements are no residues; use matmul")
+    return operand.read_all()
+
+
+def _unlabelled(name: str, data: Any) -> Operand:
+    if isinstance(data, np.ndarray):
+        return from_objects(name, data, admit) if data.dtype == object else from_array(name, data)
+    if isinstance(data, str | os.PathLike):
+        raise TypeError(
+            f"{name} must hold integers or floats, not text; for a file, pass numpy.load(path, mmap_mode='r')"
+        )
+    if is_scipy_sparse(data):
+        return from_sparse(name, data)
+    if is_table(data):
+        return from_table(name, data, admit)
+    if is_instance(data, "xarray", "Dataset"):
+        raise TypeError(f"{name} is an xarray Dataset; pass one of its variables, or {name}.to_dataarray()")
+    if is_xarray(data):
+        return _from_xarray(name, getattr(data, "variable", data))
+    if is_dask_array(data):
+        return _from_dask(name, data)
+    refuse_collection(name, data)
+    if is_list(data):
+        return from_list(name, data, admit)
+    refuse_nulls(name, data)
+    if is_tensor(data):
+        return from_tensor(name, data)
+    if is_sliceable(data) and data.shape and not is_pandas(data):
+        if numpy_type(data) != np.dtype(object):
+            return from_sliceable(name, data)
+        data = data[whole(data.shape)]  # only the objects themselves tell what numbers they are
+    array = np.asanyarray(data)
+    if array.dtype == object and array.ndim == 0 and array.item() is data and not isinstance(data, int):
+        raise TypeError(f"{name} is a {type(data).__name__}, not an array or a list of numbers")
+    return _unlabelled(name, array)
+
+
+def _from_xarray(name: str, variable: Any) -> Operand:
+    # Asking for `.data` would load a variable that xarray has left in its file.
+    in_a_file = not getattr(variable, "_in_memory", True) and variable.chunks is None
+    if in_a_file and variable.dtype != object:
+        return from_sliceable(name, variable)
+    return _unlabelled(name, variable.data)
+
+
+def _from_dask(name: str, array: Any) -> Operand:
+    operand = from_dask(name, array)
+    if operand.dtype != object:
+        return operand
+    # Only the objects themselves tell whether they are integers or floats.
+    in_memory = from_objects(name, operand.read_all(), admit)
+    return replace(in_memory, field_class=in_memory.field_class or operand.field_class)

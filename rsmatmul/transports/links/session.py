@@ -1,0 +1,287 @@
+"""A call's traffic on the links.
+
+It runs on a thread of its own. So tasks go out and results come in while the caller reads, checks
+or decodes, and no exception from a signal handler can land in the middle of a message.
+"""
+
+from __future__ import annotations
+
+import queue
+import signal
+import threading
+import time
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any, TypeVar
+
+from ...runtime import floating, threads
+from ...runtime.timed_queue import TimedQueue
+from ..base import Arrival, Assignment, Session, Withdrawn
+from .link import Reply
+from .transport import Linked
+from .wire import LinkLost, Outcome, ProtocolBroken
+
+T = TypeVar("T")
+
+# Seconds for which tasks go out one after another before the master listens again.
+_BURST = 1e-3
+# Seconds between looks at the lease.
+_PATIENCE = 0.05
+
+
+class LinkedSession(Session):
+    def __init__(self, transport: Linked) -> None:
+        super().__init__()
+        transport.claim(self.lease)
+        self._transport = transport
+        self._addresses = transport.addresses()
+        self._has_thread = transport.allows_threads
+        self._thread: threading.Thread | None = None  # unless an exception cut its start short
+        # From the caller to the links' thread,
+        self._submitted: deque[Assignment] = deque()
+        self._unsent_notes: deque[tuple[int, object]] = deque()
+        # and back. None only ends the caller's wait.
+        self._arrivals: TimedQueue[Arrival | None] = TimedQueue()
+        self._failure: BaseException | None = None
+        self._is_sending = False
+        # The rest belongs to the links' thread.
+        self._has_turn = False
+        self._waiting: dict[int, deque[Assignment]] = {}
+        self._outstanding: dict[int, Assignment] = {}
+        self._in_transit: set[int] = set()
+        self._replaced_in_job: dict[int, int] = {}
+        self._last_event = self._listened_at = time.monotonic()
+
+    # ---- The caller's side ----
+
+    @property
+    def busy(self) -> bool:
+        return self._is_sending
+
+    def addresses(self) -> dict[int, str]:
+        return self._addresses.copy()
+
+    def start(self) -> None:
+        if self._has_thread:
+            try:
+                self._thread = threads.start(self._run, threads.budget(), name="rsmatmul-links")
+            except threads.NoThreadError:
+                self._has_thread = False
+
+    def submit(self, assignments: Sequence[Assignment]) -> None:
+        self._submitted.extend(assignments)
+        self._transport.wake()
+
+    def withdraw(self, assignments: Sequence[Assignment]) -> None:
+        super().withdraw(assignments)
+        self._transport.wake()
+
+    def send_note(self, master: int, note: object) -> None:
+        self._unsent_notes.append((master, note))
+        self._transport.wake()
+
+    def poll(self, timeout: float, wanted: int) -> Arrival | None:
+        return self._take(self._arrivals, timeout)
+
+    def next_note(self, timeout: float) -> tuple[int, object] | None:
+        return self._take(self._transport.notes, timeout)
+
+    def _take(self, items: TimedQueue[T], timeout: float) -> T | None:
+        if not self._has_thread:
+            deadline = time.monotonic() + timeout
+            while items.empty():
+                with _interrupts_deferred():
+                    self._step(max(deadline - time.monotonic(), 0))
+                if time.monotonic() >= deadline:
+                    break
+            timeout = 0
+        if self._failure is not None:
+            raise self._failure
+        try:
+            return items.get(timeout=timeout)
+        except queue.Empty:
+            return None
+
+    def close(self) -> None:
+        if not self._has_thread:
+            with _interrupts_deferred():
+                self._end()
+            return
+        self._transport.wake()
+        if self._thread is not None:
+            self._thread.join()
+
+    # ---- The links' side ----
+
+    def _run(self, budget: int) -> None:
+        try:
+            try:
+                with floating.standard(subnormals=False), threads.limited(budget):
+                    while self.lease.locked():
+                        self._step(_PATIENCE)
+            finally:
+                self._end()
+        except BaseException as error:
+            self._failure = error
+            self._arrivals.put(None)
+
+    def _take_turn(self, timeout: float) -> bool:
+        transport = self._transport
+        self._has_turn = transport.turn.acquire(timeout=timeout)
+        if self._has_turn and not transport.unusable:
+            for worker in transport.suspects():
+                self._hear(worker)
+        return self._has_turn
+
+    def _step(self, timeout: float) -> None:
+        """Send one task if one can be sent, and else wait so long for news."""
+        transport = self._transport
+        if not self._has_turn and not self._take_turn(timeout):
+            return
+        if transport.unusable:
+            raise ValueError(f"{transport.unusable} while this job was running")
+        self._send_notes()
+        self._cancel_withdrawn()
+        ready = self._next_ready()
+        self._is_sending = ready is not None
+        if ready is not None:
+            self._dispatch(ready)
+        now = time.monotonic()
+        if ready is None or now > self._listened_at + _BURST:
+            had_notes = not transport.notes.empty()
+            for worker in transport.with_news(timeout if ready is None else 0, now - self._last_event):
+                self._hear(worker)
+            self._listened_at = time.monotonic()
+            if not had_notes and not transport.notes.empty():
+                self._last_event = self._listened_at
+                self._arrivals.put(None)
+
+    def _send_notes(self) -> None:
+        while self._unsent_notes:
+            self._transport.send_note(*self._unsent_notes.popleft())
+            self._last_event = time.monotonic()
+
+    def _cancel_withdrawn(self) -> None:
+        for worker in [worker for worker, assignment in self._outstanding.items() if assignment.withdrawn]:
+            del self._outstanding[worker]
+            self._last_event = time.monotonic()
+            try:
+                self._transport.links[worker].abandon()
+            except LinkLost as lost:
+                self._lose(worker, lost)
+
+    def _next_ready(self) -> Assignment | None:
+        """Take the first assignment whose worker is idle out of the queues."""
+        while self._submitted:
+            assignment = self._submitted.popleft()
+            self._waiting.setdefault(assignment.worker, deque()).append(assignment)
+        for worker, waiting in list(self._waiting.items()):
+            while waiting and (waiting[0].withdrawn or not self._has_worker_for(waiting[0])):
+                waiting.popleft()
+            if not waiting:
+                del self._waiting[worker]
+            elif not self._transport.links[worker].awaits_reply:
+                return waiting.popleft()
+        return None
+
+    def _has_worker_for(self, assignment: Assignment) -> bool:
+        """Whether its worker lives, or can be replaced. If not, the caller is told."""
+        worker = assignment.worker
+        link = self._transport.links[worker]
+        if link.lost is None:
+            return True
+        self._transport.retire(worker)
+        # One new worker for each job, or one that cannot start would be replaced for ever.
+        if self._replaced_in_job.get(worker) != assignment.job_number:
+            self._replaced_in_job[worker] = assignment.job_number
+            if self._transport.replace(worker):
+                return True
+        self._arrivals.put(Arrival(assignment, "missing", reason=f"{link.address} {link.lost}"))
+        return False
+
+    def _dispatch(self, assignment: Assignment) -> None:
+        worker = assignment.worker
+        link = self._transport.links[worker]
+        self._addresses[worker] = link.address
+        self._outstanding[worker] = assignment
+        try:
+            link.post(self._transport.forgotten.copy(), assignment)
+        except Withdrawn:
+            del self._outstanding[worker]
+        except LinkLost as lost:
+            self._lose(worker, lost)
+        else:
+            if link.is_sending_much():
+                self._in_transit.add(worker)
+        self._last_event = time.monotonic()
+
+    def _hear(self, worker: int) -> None:
+        link = self._transport.links[worker]
+        if link.lost is not None:
+            return
+        if worker in self._in_transit and link.has_sent_all():
+            self._in_transit.remove(worker)
+            if worker in self._outstanding:
+                self._outstanding[worker].sent_at = time.monotonic()
+        try:
+            reply = link.listen()
+        except LinkLost as lost:
+            self._lose(worker, lost)
+            return
+        if reply is not None:
+            self._last_event = time.monotonic()
+            if assignment := self._outstanding.pop(worker, None):
+                self._arrivals.put(_arrival(assignment, link.address, reply))
+
+    def _lose(self, worker: int, lost: LinkLost) -> None:
+        link = self._transport.links[worker]
+        link.lost = lost
+        self._transport.retire(worker)
+        if assignment := self._outstanding.pop(worker, None):
+            kind = "faulty" if isinstance(lost, ProtocolBroken) else "missing"
+            self._arrivals.put(Arrival(assignment, kind, reason=f"{link.address} {lost}"))  # type: ignore[arg-type]
+            self._transport.replace(worker)  # at once, so that it is ready for the next job
+
+    def _end(self) -> None:
+        transport = self._transport
+        if not self._has_turn and not (self._unsent_notes and self._take_turn(_PATIENCE)):
+            return
+        try:
+            self._send_notes()
+            for worker in self._outstanding:
+                with suppress(LinkLost):  # the next session finds that out again
+                    transport.links[worker].abandon()
+            transport.flush_notes()
+            if not transport.unusable:
+                transport.tell_forgotten()
+        finally:
+            self._outstanding.clear()
+            self._waiting.clear()
+            transport.turn.release()
+
+
+def _arrival(assignment: Assignment, address: str, reply: Reply) -> Arrival:
+    if reply.outcome is Outcome.RESULT:
+        return Arrival(assignment, "answered", reply.result)
+    if reply.outcome is Outcome.MALFORMED:
+        return Arrival(assignment, "faulty", reason=reply.text)
+    what = f"raised {reply.text}" if reply.outcome is Outcome.RAISED else "gave up"
+    return Arrival(assignment, "missing", reason=f"{address} {what}")
+
+
+@contextmanager
+def _interrupts_deferred() -> Iterator[None]:
+    """Hold Ctrl-C until the block ends, where the links cannot have a thread of their own."""
+    handler = signal.getsignal(signal.SIGINT) if threading.current_thread() is threading.main_thread() else None
+    if not callable(handler):
+        yield
+        return
+    caught: list[Any] = []
+    signal.signal(signal.SIGINT, lambda *arguments: caught.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if caught:
+            handler(*caught[0])

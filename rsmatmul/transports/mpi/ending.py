@@ -1,0 +1,174 @@
+"""Ending an MPI job whose ranks cannot all take part.
+
+MPI_Finalize waits for every rank, so a damaged job must end some other way.
+
+- Without fault tolerance, a master aborts the job with its own exit status. One that ended well
+  first waits for the other masters, which may still have results to save.
+- Under Open MPI's ULFM, an abort ends only its caller, and finalising with dead ranks hangs at
+  times. But a rank may simply exit. So all do that, after killing the stranded ranks on their host.
+
+Either is the interpreter's very last step, after the user's exit handlers ran and files were closed.
+"""
+
+from __future__ import annotations
+
+import atexit
+import os
+import signal
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NoReturn
+
+from ...runtime.process_tree import parent_ids
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+
+@dataclass
+class _State:
+    joined: bool = False
+    master_count: int = 0
+    master_groups: list[MPI.Intracomm] = field(default_factory=list)
+    damaged: bool = False
+    status: int = 0
+    stranded: list[tuple[str, int]] = field(default_factory=list)  # host and process id
+    buffers: list[object] = field(default_factory=list)  # that MPI may still use
+
+
+_state = _State()
+
+
+def exit_status(error: BaseException | None) -> int:
+    """The status with which this exception would end a script."""
+    if isinstance(error, SystemExit):
+        return error.code & 0xFF if isinstance(error.code, int) else int(error.code is not None)
+    return 0 if error is None else 128 + signal.SIGINT if isinstance(error, KeyboardInterrupt) else 1
+
+
+def note_exit(error: BaseException | None) -> None:
+    """Remember a `sys.exit`, whose status an exit handler cannot see."""
+    if isinstance(error, SystemExit):
+        _state.status = exit_status(error)
+
+
+def has_joined() -> bool:
+    """Whether this rank was ever part of a cluster."""
+    return _state.joined
+
+
+def master_count() -> int:
+    """How many masters there were in the largest cluster of which this rank was one; 0 if it never was."""
+    return _state.master_count
+
+
+def check_intact() -> None:
+    """Refuse to start a collective call that a missing rank would hang."""
+    if _state.stranded:
+        raise RuntimeError("an earlier MPICluster lost ranks, so no other can be formed; run all jobs on one cluster")
+
+
+def watch(is_master: bool, masters: MPI.Intracomm | None = None) -> None:
+    """Have this process decide at exit how to leave the job. Several masters all pass their communicator."""
+    if not _state.joined:
+        _state.joined = True
+        atexit.register(_end, os.getpid())
+    if not is_master:
+        return
+    _state.master_count = max(_state.master_count, masters.size if masters else 1)
+    if masters and masters.size > 1 and not _is_known(masters):
+        _state.master_groups.append(masters.Dup())
+
+
+def _is_known(masters: MPI.Intracomm) -> bool:
+    from mpi4py import MPI
+
+    return any(masters.Compare(group) != MPI.UNEQUAL for group in _state.master_groups)
+
+
+def mark_damaged(stranded: list[tuple[str, int]], buffers: object = None) -> None:
+    """The cluster was closed by an exception, or with ranks that are dead, frozen or still busy."""
+    _state.stranded += stranded
+    _state.buffers.append(buffers)
+    if not _state.damaged:
+        _state.damaged, plain_exit = True, sys.exit
+
+        def noting_exit(code: Any = None) -> NoReturn:
+            note_exit(SystemExit(code))
+            plain_exit(code)
+
+        sys.exit = noting_exit
+
+
+class _ExitWhenDropped:
+    def __init__(self, status: int) -> None:
+        self._exit: Callable[[int], object] = os._exit
+        self._status = status
+
+    def __del__(self) -> None:
+        self._exit(self._status)
+
+
+class _MeetWhenDropped:
+    def __init__(self, groups: list[MPI.Intracomm]) -> None:
+        self._groups = groups
+        self._sleep = time.sleep
+
+    def __del__(self) -> None:
+        for group in self._groups:
+            meeting = group.Ibarrier()
+            while not meeting.Test():
+                self._sleep(0.01)
+
+
+def _as_last_step(dropped: object) -> None:
+    # Python clears `sys` after every other module, and mpi4py finalises or aborts after that.
+    vars(sys)["rsmatmul_exit"] = dropped
+
+
+def _end(process: int) -> None:
+    from mpi4py import MPI
+    from mpi4py.run import set_abort_status
+
+    if MPI.Is_finalized() or os.getpid() != process:
+        return
+    status = exit_status(getattr(sys, "last_value", None)) or _state.status
+    if not _is_on(os.environ.get("OMPI_MCA_mpi_ft_enable", "0")):  # noqa: SIM112
+        if _state.master_count and (status or _state.stranded):
+            set_abort_status(status or 256)  # mpi4py reads 0 as "do not abort"; 256 is the same status
+        if not status:
+            _as_last_step(_MeetWhenDropped(_state.master_groups))
+    elif _state.damaged:
+        for host, pid in _state.stranded:
+            if host == MPI.Get_processor_name() and _is_sibling(pid):
+                with suppress(OSError):
+                    os.kill(pid, signal.SIGKILL)
+        _as_last_step(_ExitWhenDropped(status))
+
+
+def _is_on(setting: str) -> bool:
+    """Whether Open MPI reads a setting as true: it takes any integer but 0, and a few words."""
+    with suppress(ValueError):
+        return int(setting) != 0
+    return setting.strip().lower() in ("true", "t", "enabled", "yes", "y")
+
+
+def _is_sibling(pid: int) -> bool:
+    """Whether the launcher that started this rank started that process. Its id is only a worker's word."""
+    return pid != os.getpid() and parent_ids().get(pid) == os.getppid()
+
+
+@contextmanager
+def fatal_errors() -> Iterator[None]:
+    """A worker rank that cannot go on serving dies at once, where finalising would wait for the others."""
+    try:
+        yield
+    except BaseException as error:
+        if not isinstance(error, SystemExit):  # as from a handler of SIGTERM, when a scheduler ends the job
+            traceback.print_exc()
+        sys.stderr.flush()
+        os._exit(exit_status(error) or 1)
