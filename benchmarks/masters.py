@@ -19,8 +19,8 @@ from mpi4py import MPI
 
 import rsmatmul as rs
 from rsmatmul.adversary import Delay
-from rsmatmul.runtime.memory import give_back_freed_memory
-from rsmatmul.transports.mpi.messages import Outbox
+from rsmatmul.runtime.memory import trim_heap
+from rsmatmul.transports.mpi.polling import Outbox
 
 from common import describe_machine, heading, show
 
@@ -51,7 +51,7 @@ def trial(cluster, a, b, scheme, slow):
     workers = SCHEMES[scheme]
     inject = dict.fromkeys(range(workers), Delay(1)) | {slow: Delay(2)}
     gc.collect()
-    give_back_freed_memory()
+    trim_heap()
     Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
     quiet_barrier(cluster.masters)
     sent[0], before, start = 0, memory("VmRSS"), time.perf_counter()

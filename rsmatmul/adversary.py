@@ -1,4 +1,4 @@
-"""Ways for a worker to misbehave, for demos and tests: `matmul(..., inject={worker: adversary})`.
+"""This module offers ways for a worker to misbehave, for demos and tests: `matmul(..., inject={worker: adversary})`.
 
 Any picklable callable from result to result serves too, and so does a tuple of several.
 """
@@ -6,27 +6,62 @@ Any picklable callable from result to result serves too, and so does a tuple of 
 from __future__ import annotations
 
 import math
+import os
+import signal
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
+from typing import Any, NoReturn
 
 import numpy as np
 
 from .arguments import whole_number
+from .arrays import Array
 from .codes.job import Job
 from .codes.schemes.base import Scheme
-from .field.elementwise import Array
 from .field.field import Field
-from .transports.faults import Conduct
 
 __all__ = ["BitFlip", "Collude", "Crash", "Delay", "Garbage", "Hang", "Malformed"]
 
 
+@dataclass(frozen=True)
+class Fault:
+    """A fault is what the adversaries that were injected into one worker make it do with each task."""
+
+    delay: float = 0.0
+    crashes: bool = False
+    tampering: tuple[Callable[[Any], Any], ...] = ()
+    #: Some of the tampering is the caller's own code, which may block.
+    may_block: bool = False
+
+    def then(self, tamper: Callable[[Any], Any]) -> Fault:
+        """Return this fault with one more change to the result."""
+        return replace(self, tampering=(*self.tampering, tamper))
+
+    def tamper(self, result: Any) -> Any:
+        """Return what the worker sends in place of its result."""
+        if self.crashes:
+            raise RuntimeError("injected crash")
+        for change in self.tampering:
+            result = change(result)
+        # The caller's code could hold on to the array and change it after it was checked.
+        return result.copy() if self.may_block and isinstance(result, np.ndarray) else result
+
+
+NO_FAULT = Fault()
+
+
+def die() -> NoReturn:
+    """End this process as a failing machine would."""
+    os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
+    raise SystemExit(1)
+
+
 class _Adversary(ABC):
     @abstractmethod
-    def _apply(self, conduct: Conduct, job: Job, worker: int, colluders: frozenset[int]) -> Conduct:
-        """The worker's conduct with this added."""
+    def _apply(self, fault: Fault, job: Job, worker: int, colluders: frozenset[int]) -> Fault:
+        """Return the worker's fault with this adversary added."""
 
 
 @dataclass(frozen=True)
@@ -39,34 +74,34 @@ class Delay(_Adversary):
         if not self.seconds >= 0:
             raise ValueError(f"a delay must be zero or more seconds, not {self.seconds}")
 
-    def _apply(self, conduct: Conduct, job: Job, worker: int, colluders: frozenset[int]) -> Conduct:
-        return replace(conduct, delay=conduct.delay + self.seconds)
+    def _apply(self, fault: Fault, job: Job, worker: int, colluders: frozenset[int]) -> Fault:
+        return replace(fault, delay=fault.delay + self.seconds)
 
 
 @dataclass(frozen=True)
 class Hang(_Adversary):
     """Never answers this job."""
 
-    def _apply(self, conduct: Conduct, job: Job, worker: int, colluders: frozenset[int]) -> Conduct:
-        return replace(conduct, delay=math.inf)
+    def _apply(self, fault: Fault, job: Job, worker: int, colluders: frozenset[int]) -> Fault:
+        return replace(fault, delay=math.inf)
 
 
 @dataclass(frozen=True)
 class Crash(_Adversary):
     """Dies by SIGKILL where the worker is a process of a cluster. On threads and executors it raises."""
 
-    def _apply(self, conduct: Conduct, job: Job, worker: int, colluders: frozenset[int]) -> Conduct:
-        return replace(conduct, crashes=True)
+    def _apply(self, fault: Fault, job: Job, worker: int, colluders: frozenset[int]) -> Fault:
+        return replace(fault, crashes=True)
 
 
 @dataclass(frozen=True)
 class BitFlip(_Adversary):
     """Flips one bit of one entry. Each worker picks another entry, as far as there are enough."""
 
-    def _apply(self, conduct: Conduct, job: Job, worker: int, colluders: frozenset[int]) -> Conduct:
+    def _apply(self, fault: Fault, job: Job, worker: int, colluders: frozenset[int]) -> Fault:
         size, count = math.prod(job.whole_result_shape), job.scheme.workers
         index = worker * size // count if size >= count else worker % size
-        return conduct.then(partial(_flip, index))
+        return fault.then(partial(_flip, index))
 
 
 def _flip(index: int, result: Array) -> Array:
@@ -80,8 +115,8 @@ def _flip(index: int, result: Array) -> Array:
 class Garbage(_Adversary):
     """Answers with random field elements, all of them wrong."""
 
-    def _apply(self, conduct: Conduct, job: Job, worker: int, colluders: frozenset[int]) -> Conduct:
-        return conduct.then(partial(_scramble, job.lanes.moduli))
+    def _apply(self, fault: Fault, job: Job, worker: int, colluders: frozenset[int]) -> Fault:
+        return fault.then(partial(_scramble, job.lanes.moduli))
 
 
 def _scramble(moduli: tuple[int, ...], result: Array) -> Array:
@@ -95,8 +130,8 @@ def _scramble(moduli: tuple[int, ...], result: Array) -> Array:
 class Malformed(_Adversary):
     """Answers with an array of the wrong shape."""
 
-    def _apply(self, conduct: Conduct, job: Job, worker: int, colluders: frozenset[int]) -> Conduct:
-        return conduct.then(partial(np.delete, obj=-1, axis=1))
+    def _apply(self, fault: Fault, job: Job, worker: int, colluders: frozenset[int]) -> Fault:
+        return fault.then(partial(np.delete, obj=-1, axis=1))
 
 
 @dataclass(frozen=True)
@@ -107,14 +142,14 @@ class Collude(_Adversary):
     colluders show a decoder t + K - 1 results that agree.
     """
 
-    def _apply(self, conduct: Conduct, job: Job, worker: int, colluders: frozenset[int]) -> Conduct:
-        offsets = [int(_decoy(job.scheme, field, colluders)[worker]) for field in job.lanes.fields]
-        return conduct.then(partial(_shift, job.lanes.moduli, offsets))
+    def _apply(self, fault: Fault, job: Job, worker: int, colluders: frozenset[int]) -> Fault:
+        offsets = [int(_forged_codeword(job.scheme, field, colluders)[worker]) for field in job.lanes.fields]
+        return fault.then(partial(_shift, job.lanes.moduli, offsets))
 
 
 @lru_cache(maxsize=256)
-def _decoy(scheme: Scheme, field: Field, colluders: frozenset[int]) -> Array:
-    return scheme.decoy(field, colluders)
+def _forged_codeword(scheme: Scheme, field: Field, colluders: frozenset[int]) -> Array:
+    return scheme.forged_codeword(field, colluders)
 
 
 def _shift(moduli: tuple[int, ...], offsets: list[int], result: Array) -> Array:
@@ -124,7 +159,7 @@ def _shift(moduli: tuple[int, ...], offsets: list[int], result: Array) -> Array:
 
 
 def parse_inject(inject: Mapping[int, object] | None, workers: int) -> dict[int, tuple[object, ...]]:
-    """The `inject` argument, checked, with a tuple for each worker."""
+    """Check the `inject` argument, and return it with a tuple of adversaries for each worker."""
     if inject is not None and not isinstance(inject, Mapping):
         raise TypeError(f"inject must map worker indices to adversaries, not be a {type(inject).__name__}")
     parsed = {}
@@ -139,18 +174,21 @@ def parse_inject(inject: Mapping[int, object] | None, workers: int) -> dict[int,
     return parsed
 
 
-def plan_conducts(
+def plan_faults(
     parsed: Mapping[int, tuple[object, ...]], job: Job, colluders: frozenset[int] | None = None
-) -> dict[int, Conduct]:
-    """What each of those workers does in this job. `colluders` are all who collude, if some are not among them."""
+) -> dict[int, Fault]:
+    """Return what each of those workers does in this job.
+
+    `colluders` are all who collude, if some are not among them.
+    """
     colluders = colluders or frozenset(worker for worker, given in parsed.items() if Collude() in given)
     planned = {}
     for worker, given in parsed.items():
-        conduct = Conduct()
+        fault = Fault()
         for one in given:
             if isinstance(one, _Adversary):
-                conduct = one._apply(conduct, job, worker, colluders)
+                fault = one._apply(fault, job, worker, colluders)
             elif callable(one):
-                conduct = replace(conduct.then(one), may_block=True)
-        planned[worker] = conduct
+                fault = replace(fault.then(one), may_block=True)
+        planned[worker] = fault
     return planned

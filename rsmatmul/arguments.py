@@ -1,4 +1,4 @@
-"""Checks of callers' arguments. Each error names the argument and what is wrong with it."""
+"""This module checks callers' arguments. Each error names the argument and what is wrong with it."""
 
 from __future__ import annotations
 
@@ -15,33 +15,33 @@ from typing import Any, SupportsInt, cast
 
 import numpy as np
 
-_LONGEST_SHOWN = 60  # characters
+_MOST_CHARACTERS_SHOWN = 60
 _SIZE = re.compile(r"(\d{1,30}\.?\d{0,30}|\.\d{1,30})(e[+-]?\d{1,2})? *(?:([kmgtp])(i?))?b?", re.IGNORECASE | re.ASCII)
 
 
-class _Brief(reprlib.Repr):
+class _ShortRepr(reprlib.Repr):
     def __init__(self) -> None:
         super().__init__()
-        self.maxstring = self.maxother = _LONGEST_SHOWN
+        self.maxstring = self.maxother = _MOST_CHARACTERS_SHOWN
 
     def repr_int(self, number: int, level: int) -> str:
-        if abs(number) < 10**_LONGEST_SHOWN:
+        if abs(number) < 10**_MOST_CHARACTERS_SHOWN:
             return str(number)
         # Python refuses to write out very long integers, since that takes quadratic time.
         return f"{'a negative' if number < 0 else 'a'} number of {number.bit_length():,} bits"
 
 
 def shown(value: object) -> str:
-    """A number, or any other value, as short text for a message."""
+    """Return a number, or any other value, as short text for a message."""
     if isinstance(value, np.number):
         return str(value)
     if isinstance(value, int) and not isinstance(value, bool):
         value = int(value)
-    return _Brief().repr(value)
+    return _ShortRepr().repr(value)
 
 
 def whole_number(name: str, value: Any, least: int | None = None) -> int:
-    """An argument as an int, or the error that names it."""
+    """Return an argument as an int, or raise an error that names it."""
     if isinstance(value, bool | np.bool_) or not hasattr(value, "__index__") or getattr(value, "shape", None):
         raise TypeError(f"{name} must be an integer, not {shown(value)}")
     number = operator.index(value)
@@ -51,7 +51,7 @@ def whole_number(name: str, value: Any, least: int | None = None) -> int:
 
 
 def positive_number(name: str, value: Any, or_zero: bool = False) -> float:
-    """An argument as a float above zero, or the error that names it."""
+    """Return an argument as a float above zero, or raise an error that names it."""
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, not {shown(value)}")
     try:
@@ -64,7 +64,7 @@ def positive_number(name: str, value: Any, or_zero: bool = False) -> float:
 
 
 def byte_count(name: str, value: Any) -> int:
-    """A number of bytes, or text such as "2GB" (powers of 1000) or "512MiB" (powers of 1024), as an int."""
+    """Convert a number of bytes, or text such as "2GB" (powers of 1000) or "512MiB" (powers of 1024), to an int."""
     expected = f"{name} must be a number of bytes or a size such as '2GB' or '512MiB', not {shown(value)}"
     if isinstance(value, str):
         size = _SIZE.fullmatch(value.strip())
@@ -85,7 +85,7 @@ def byte_count(name: str, value: Any) -> int:
 
 
 def flag(name: str, value: Any) -> bool:
-    """An argument as a bool. An integer counts as it does in an `if`; None and text such as "no" are refused."""
+    """Return an argument as a bool. An integer counts as it does in an `if`; None and text such as "no" are refused."""
     is_array = isinstance(value, np.ndarray) and value.ndim == 0
     scalar = value[()] if is_array else value
     if not isinstance(scalar, int | np.integer | np.bool_) and not (isinstance(scalar, Real) and scalar in (0, 1)):

@@ -1,56 +1,93 @@
-"""The arithmetic of windows: one slice of step 1 for each axis of an array."""
+"""This module names the types of arrays, and does the arithmetic of their shapes and slices."""
 
 from __future__ import annotations
 
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
-Shape = tuple[int, ...]
-Window = tuple[slice, ...]
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Shape: TypeAlias = tuple[int, ...]
+#: A window of an array is selected by one slice of step 1 for each axis.
+Slices: TypeAlias = tuple[slice, ...]
 
 
-def whole(shape: Shape) -> Window:
-    """The window that is all of an array."""
+def as_slice(span: range) -> slice:
+    """Return the slice that selects the positions of a range."""
+    return slice(span.start, span.stop)
+
+
+def split_range(span: range, size: int) -> Iterator[range]:
+    """Yield consecutive pieces of a range. An empty range gives one empty piece, since an empty sum is still a job."""
+    for start in range(0, max(len(span), 1), size):
+        yield span[start : start + size]
+
+
+def spans(length: int, step: int) -> list[slice]:
+    """Split `range(length)` into slices of `step` positions."""
+    step = max(step, 1)
+    return [slice(start, min(start + step, length)) for start in range(0, length, step)]
+
+
+def even_spans(length: int, parts: int, multiple: int = 1) -> list[slice]:
+    """Split `range(length)` into at most `parts` nearly equal slices, each of which starts at a `multiple`."""
+    return spans(length, -(-length // (max(parts, 1) * multiple)) * multiple)
+
+
+def matrix_pieces(shape: Shape, entries: int) -> list[tuple[slice, slice]]:
+    """Cover a matrix with pieces of about `entries` entries, in whole rows where those fit."""
+    rows, columns = shape
+    if rows * columns <= entries:
+        return [(slice(0, rows), slice(0, columns))]
+    return list(itertools.product(spans(rows, entries // columns), spans(columns, entries)))
+
+
+def full_slices(shape: Shape) -> Slices:
+    """Return the slices that select all of an array of this shape."""
     return tuple(slice(0, length) for length in shape)
 
 
-def bounded(window: Window, shape: Shape) -> Window:
+def bounded(window: Slices, shape: Shape) -> Slices:
     """Return a window with each of its bounds made an integer within the shape."""
     ranges = (range(length)[span] for span, length in zip(window, shape, strict=True))
     return tuple(slice(indices.start, indices.start + len(indices)) for indices in ranges)
 
 
-def shape_of(window: Window) -> Shape:
-    """The shape of a bounded window."""
+def shape_of(window: Slices) -> Shape:
+    """Return the shape of a window whose bounds are integers."""
     return tuple(span.stop - span.start for span in window)
 
 
 def with_item(by_axis: tuple[Any, ...], axis: int, item: Any) -> tuple[Any, ...]:
-    """A shape or a window with the item of one axis replaced."""
+    """Return a shape or a window with the item of one axis replaced."""
     return (*by_axis[:axis], item, *by_axis[axis + 1 :])
 
 
-def relative(part: Window, window: Window) -> Window:
-    """Where a part of a window lies in the array that holds only that window."""
+def relative(part: Slices, window: Slices) -> Slices:
+    """Return where a part of a window lies in an array that holds only that window."""
     pairs = zip(part, window, strict=True)
     return tuple(slice(inner.start - outer.start, inner.stop - outer.start) for inner, outer in pairs)
 
 
-def cut(window: Window, chunks: Shape) -> Iterator[Window]:
-    """The parts of a bounded window that lie in one chunk each, in C order."""
-    return itertools.product(*map(_cut_span, window, chunks))
+def split_by_chunks(window: Slices, chunks: Shape) -> Iterator[Slices]:
+    """Yield the parts of a bounded window that lie in one chunk each, in C order."""
+    return itertools.product(*map(_split_at_multiples, window, chunks))
 
 
-def _cut_span(span: slice, chunk: int) -> list[slice]:
+def _split_at_multiples(span: slice, chunk: int) -> list[slice]:
     first_start = span.start - span.start % chunk
     starts = range(first_start, span.stop, chunk)
     return [slice(max(start, span.start), min(start + chunk, span.stop)) for start in starts]
 
 
 def largest_shape(shape: Shape, chunks: Shape | None, fits: Callable[[Shape], bool]) -> Shape | None:
-    """A large shape for windows that `fits`: of whole chunks if it can be, and longest along the last axis."""
+    """Return a large shape for windows that `fits` accepts, or None if it accepts none.
+
+    The shape is made of whole chunks if it can be, and is longest along the last axis.
+    """
     chunks = chunks or (1,) * len(shape)
     shape = tuple(max(1, length) for length in shape)
     while not fits(shape):
@@ -68,10 +105,10 @@ def largest_shape(shape: Shape, chunks: Shape | None, fits: Callable[[Shape], bo
 
 
 def chunks_touched(window_shape: Shape, chunks: Shape, shape: Shape) -> int:
-    """The most chunks that a window of this shape touches, wherever it lies in an array of `shape`."""
+    """Return the most chunks that a window of `window_shape` touches, wherever it lies in an array of `shape`."""
     counts = []
     for wanted, chunk, length in zip(window_shape, chunks, shape, strict=True):
-        # At worst its first entry is the last of a chunk.
+        # At worst the window's first entry is the last of a chunk.
         at_worst = 1 + math.ceil((wanted - 1) / chunk)
         counts.append(min(at_worst, math.ceil(length / chunk)))
     return math.prod(counts)

@@ -1,4 +1,4 @@
-"""The workers' faults. The caller's own mistakes raise ValueError, TypeError or OverflowError."""
+"""These exceptions are the workers' faults. The caller's own mistakes raise ValueError, TypeError or OverflowError."""
 
 from __future__ import annotations
 
@@ -20,11 +20,11 @@ class DecodingError(Exception):
 
 
 class NotEnoughResults(DecodingError):
-    """Too few workers answered."""
+    """Too few workers answered in time to determine the product."""
 
 
 def timed_out_without_report(message: str) -> NotEnoughResults:
-    """The error for a wait that was for no worker's result, so that its report lists no workers."""
+    """Return the error for a wait that was for no worker's result, so that its report lists no workers."""
     return NotEnoughResults(message, Report((), (), (), verified=False, threshold=0))
 
 

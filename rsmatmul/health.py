@@ -1,4 +1,4 @@
-"""Each worker's record over a cluster's jobs, as plain data."""
+"""This module keeps each worker's record over a cluster's jobs, as plain data."""
 
 from __future__ import annotations
 
@@ -10,13 +10,14 @@ from typing import Literal, TypeAlias, get_args
 from .display.table import MOST_ROWS, Table, Tabular
 from .display.words import counted, runs
 
-#: What became of a task. A worker that raised counts as dead, and one that had not answered when its job ended as late.
+#: An outcome is what became of a task. A worker that raised counts as dead, and one that had not answered when its job
+#: ended counts as late.
 Outcome: TypeAlias = Literal["right", "wrong", "late", "dead"]
 
 
 @dataclass(frozen=True)
 class WorkerHealth:
-    """Where a worker last ran, and how many of its tasks ended in each way."""
+    """A worker's record has its last address, and the number of its tasks that ended in each way."""
 
     address: str
     right: int
@@ -26,7 +27,7 @@ class WorkerHealth:
 
 
 class Health(Tabular, Mapping[int, WorkerHealth]):
-    """The record of each worker, at the moment when it was asked for."""
+    """A cluster's health maps each worker to its record, as of the moment when it was asked for."""
 
     def __init__(self, records: Mapping[int, WorkerHealth]) -> None:
         self._records = dict(records)
@@ -42,13 +43,13 @@ class Health(Tabular, Mapping[int, WorkerHealth]):
 
     def _table(self) -> Table:
         rows = [(worker, *astuple(record)) for worker, record in self.items()]
-        if len(rows) > MOST_ROWS:  # those that the table has room for should be those that an operator looks for
+        if len(rows) > MOST_ROWS:  # The table's few rows should be those that an operator looks for.
             rows.sort(key=lambda row: _trouble(self[row[0]]), reverse=True)
         header = ["worker", *(column.name for column in fields(WorkerHealth))]
         return Table(f"The tasks of {counted(len(self), 'worker')}", rows, header)
 
     def summary(self) -> list[tuple[str, str]]:
-        """Rows for a cluster's table."""
+        """Return the rows that stand for all workers in a cluster's table."""
         wrong = [worker for worker, record in self.items() if record.wrong]
         dead = [worker for worker, record in self.items() if record.dead]
         totals = [f"{sum(getattr(record, name) for record in self.values()):,} {name}" for name in get_args(Outcome)]
@@ -65,19 +66,19 @@ def _trouble(record: WorkerHealth) -> tuple[int, int, int]:
 
 
 class HealthLog:
-    """The running counts. Calls on several threads may add to them."""
+    """A health log holds a cluster's running counts. Calls on several threads may add to it."""
 
     def __init__(self) -> None:
         self._counts: Counter[tuple[int, Outcome]] = Counter()
         self._addresses: dict[int, str] = {}
 
     def add(self, counts: Counter[tuple[int, Outcome]], addresses: Mapping[int, str]) -> None:
-        """Take in one call's counts by worker and outcome."""
-        self._counts.update(list(counts.elements()))  # from a list this is one step, so it needs no lock
+        """Add one call's counts, which are keyed by worker and outcome."""
+        self._counts.update(list(counts.elements()))  # Updating from a list is atomic, so it needs no lock.
         self._addresses.update(addresses)
 
     def snapshot(self, size: int) -> Health:
-        """The records of a cluster of this size, and of any other worker that was ever asked."""
+        """Return the records of workers 0 to `size` - 1, and of any other worker that was ever asked."""
         counts = self._counts.copy()
         workers = sorted({*range(size), *(worker for worker, _ in counts)})
         records = {}

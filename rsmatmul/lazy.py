@@ -1,4 +1,4 @@
-"""An attribute that is worked out when it is first read."""
+"""This module provides an attribute that is computed when it is first read."""
 
 from __future__ import annotations
 
@@ -9,14 +9,14 @@ T = TypeVar("T")
 
 
 class lazy(Generic[T]):
-    """`functools.cached_property` without its lock, which on Python 3.11 a fork can inherit held, and then hang on.
+    """This is `functools.cached_property` without its lock, which on Python 3.11 a fork can inherit held, and hang on.
 
-    Two threads may both work the value out. Both then get the one that was stored first.
+    Two threads may both compute the value. Both then get the one that was stored first.
     """
 
-    def __init__(self, work_out: Callable[[Any], T]) -> None:
-        self._work_out = work_out
-        self.__doc__ = work_out.__doc__
+    def __init__(self, compute: Callable[[Any], T]) -> None:
+        self._compute = compute
+        self.__doc__ = compute.__doc__
 
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
@@ -24,5 +24,5 @@ class lazy(Generic[T]):
     def __get__(self, instance: Any, owner: type | None = None) -> T:
         if instance is None:
             return self  # type: ignore[return-value]
-        value: T = vars(instance).setdefault(self._name, self._work_out(instance))
+        value: T = vars(instance).setdefault(self._name, self._compute(instance))
         return value

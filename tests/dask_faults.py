@@ -1,22 +1,25 @@
 """Faults that a test plants in one Dask worker's process, with `client.run`."""
 
+import asyncio
 import os
 import signal
 from dataclasses import replace
 
 import numpy as np
 
+from rsmatmul.codes import freivalds
 from rsmatmul.codes.encoding import Encoder
 from rsmatmul.codes.job import Job
-from rsmatmul.codes.matrix_product import Freivalds
 from rsmatmul.codes.verification import Verifier
-from rsmatmul.dask import inputs, steps
+from rsmatmul.dask import graphs, worker_steps
 from rsmatmul.field.lanes import Lanes
 from rsmatmul.numbers.embedding import Embedding
 from rsmatmul.numbers.factor import Factor
 from rsmatmul.numbers.floats import FloatEmbedding
+from rsmatmul.numbers.leading_bits import UndecidedEntries
 from rsmatmul.operands import digest
-from rsmatmul.transports.task import Task
+from rsmatmul.transports import dask_internals
+from rsmatmul.transports.task import WorkerTask
 
 _originals = []
 
@@ -30,6 +33,7 @@ def _wrap(owner, name, wrapper):
 def heal():
     while _originals:
         setattr(*_originals.pop())
+    dask_internals._checked_workers.clear()
 
 
 def _spoil(array):
@@ -50,24 +54,24 @@ def _result(value, *_):
 
 
 def _after_the_fingerprint(pair, *_):
-    note, result = pair
-    return note, None if result is None else _spoil(result)
+    report, result = pair
+    return report, None if result is None else _spoil(result)
 
 
 #: For each step, the function that goes wrong and what becomes of its value.
 ARITHMETIC = {
-    "reading": (inputs._Chunks, "read", _result),
+    "reading": (graphs._Chunks, "read", _result),
     "digesting": (digest, "line_digests", _result),
     "surveying": (Factor, "_survey", _halve_the_largest),
     "converting": (Embedding, "residues", _result),
-    "drawing secrets": (steps._SeededLanes, "secret", _result),
-    "sketching": (steps, "left_sketch", _result),
+    "drawing secrets": (worker_steps._SeededLanes, "secret", _result),
+    "sketching": (freivalds, "sketch_blocks", _result),
     "expecting": (Verifier, "of_share", _result),
     "encoding": (Encoder, "share", _result),
-    "multiplying": (Task, "compute", _result),
-    "fingerprinting": (Freivalds, "fingerprint", _result),
-    "keeping": (steps.Multiplying, "run", _after_the_fingerprint),
-    "decoding": (Job, "recover", lambda canvas, *_: (_spoil(canvas.outputs[0]), canvas)[1]),
+    "multiplying": (WorkerTask, "compute", _result),
+    "fingerprinting": (freivalds, "fingerprint", _result),
+    "keeping": (worker_steps.MultiplyStep, "run", _after_the_fingerprint),
+    "decoding": (Job, "recover", lambda buffer, *_: (_spoil(buffer.outputs[0]), buffer)[1]),
     "adding": (Lanes, "add_to", lambda _, lanes, total, term: _spoil(total)),
     "rounding": (FloatEmbedding, "restore", lambda restored, *_: (_spoil(restored.values), restored)[1]),
 }
@@ -76,6 +80,17 @@ ARITHMETIC = {
 def corrupt(step):
     owner, name, change = ARITHMETIC[step]
     _wrap(owner, name, lambda call, *arguments: change(call(), *arguments))
+
+
+def skip_undecided_entries():
+    _wrap(UndecidedEntries, "finish", lambda *_: None)
+
+
+def change_the_exchange_of_data():
+    import distributed.worker
+
+    dask_internals._checked_workers.clear()
+    _wrap(distributed.worker, "get_data_from_worker", lambda *_: asyncio.sleep(0, {"payload": {}}))
 
 
 def _signal_self(number):
@@ -95,11 +110,11 @@ def stop_at(step, how, folder):
                 _signal_self(signal.SIGSTOP if how == "frozen" else signal.SIGKILL)
         return call()
 
-    _wrap(getattr(steps, step), "run", stop)
+    _wrap(getattr(worker_steps, step), "run", stop)
 
 
 def narrow_the_slabs():
-    _wrap(steps, "slab_terms", lambda *_: 5)
+    _wrap(worker_steps, "terms_at_once", lambda *_: 5)
 
 
 def record_peaks():
@@ -115,7 +130,7 @@ def record_peaks():
             tracemalloc.stop()
 
     peaks.clear()
-    _wrap(steps.Order, "__call__", traced)
+    _wrap(worker_steps.StepFunction, "__call__", traced)
 
 
 peaks = []

@@ -6,6 +6,7 @@ import signal
 import sys
 import tempfile
 import tracemalloc
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -16,13 +17,13 @@ import rsmatmul as rs
 from rsmatmul.adversary import BitFlip, Collude, Crash, Delay, Garbage, Hang, Malformed
 from rsmatmul.api.clusters import transport_for
 from rsmatmul.master.driver import in_session
-from rsmatmul.transports.links import worker as link_worker
+from rsmatmul.transports.links import serving as link_worker
 from rsmatmul.transports.mpi import master_messages
-from rsmatmul.transports.mpi.master_messages import Notes
+from rsmatmul.transports.mpi.master_messages import MasterMessages
 
 from harness import Gate, complain, freeze
 from support import assert_same
-from tiling_support import KINDS, Sliced, cut_into, operands, true_product
+from tiling_support import KINDS, Sliced, cut_into, operands, true_product, true_wide_product, wide_floats
 
 A, B, _ = operands("integers", 31, 23, 29)
 FOUR = {"split": (2, 2), "workers": 4}
@@ -79,6 +80,19 @@ def other_operands(cluster):
         expected = rs.matmul(a, b, nan_policy="propagate", **keywords)
         rows = rs.matmul(part(cluster, a), part(cluster, b), cluster=cluster, nan_policy="propagate", **keywords)
         assert np.array_equal(rows, piece(cluster, expected), equal_nan=True)
+
+
+def leading_bits(cluster):
+    """The tie lies in the last master's band, and the entries that cancel in the first's."""
+    for cancels, axes in itertools.product((False, True), itertools.product((0, 1), (0, 1))):
+        a, b = wide_floats(cancels)
+        parts = [part(cluster, x, axis) for x, axis in zip((a, b), axes, strict=True)]
+        all_primes = rs.matmul(*parts, cluster=cluster, audit=True, return_report=True)[1].moduli
+        for tiling in (nullcontext(), cut_into(30, 7, 50)):
+            with tiling:
+                rows, report = rs.matmul(*parts, cluster=cluster, inject={1: BitFlip()}, return_report=True)
+            assert rows.tobytes() == piece(cluster, true_wide_product(cancels)).tobytes()
+            assert (len(report.moduli) < len(all_primes) / 2) != cancels
 
 
 def wide_blocks(cluster):
@@ -243,10 +257,10 @@ def resuming(cluster):
 
 
 def workers_are_in_no_communicator_that_carries_pickles(cluster):
-    notes = cluster._transport._notes
-    assert isinstance(notes, Notes)
-    assert master_messages._comm.size == cluster.masters.size < MPI.COMM_WORLD.size
-    assert MPI.Comm.Compare(master_messages._comm, cluster.masters) == MPI.CONGRUENT
+    messages = cluster._transport._master_messages
+    assert isinstance(messages, MasterMessages)
+    assert messages._comm.size == cluster.masters.size < MPI.COMM_WORLD.size
+    assert MPI.Comm.Compare(messages._comm, cluster.masters) == MPI.CONGRUENT
 
 
 def a_frozen_worker(cluster):
@@ -273,16 +287,17 @@ def a_hostile_worker(cluster):
 
 
 def _send_from_the_first(cluster, sizes):
-    def work(session, peers):
+    def work(context):
+        group = context.group
         for size in sizes:
-            note = peers.from_first(b"<" + bytes(size) + b">" if peers.rank == 0 else None)
-            assert (len(note), note[:1], note[-1:]) == (size + 2, b"<", b">")
-        peers.exchange(None)
+            message = group.broadcast(b"<" + bytes(size) + b">" if group.rank == 0 else None)
+            assert (len(message), message[:1], message[-1:]) == (size + 2, b"<", b">")
+        group.barrier()
 
     in_session(transport_for(cluster), work)
 
 
-def notes_of_every_length_in_pieces(cluster):
+def messages_of_every_length_in_pieces(cluster):
     usual, master_messages.PIECE_BYTES = master_messages.PIECE_BYTES, 64
     cluster.masters.Barrier()
     _send_from_the_first(cluster, range(130))
@@ -291,7 +306,7 @@ def notes_of_every_length_in_pieces(cluster):
     cluster.masters.Barrier()
 
 
-def a_huge_note(cluster):
+def a_huge_message(cluster):
     _send_from_the_first(cluster, [2**31])
 
 

@@ -16,8 +16,8 @@ from threadpoolctl import threadpool_info
 import rsmatmul as rs
 from rsmatmul.runtime import threads
 from rsmatmul.transports.links import wire
-from rsmatmul.transports.mpi import messages as mpi_messages
-from rsmatmul.transports.mpi import worker as mpi_worker
+from rsmatmul.transports.mpi import polling as mpi_messages
+from rsmatmul.transports.mpi import worker_rank as mpi_worker
 
 from harness import Gate, complain, state, until
 
@@ -87,11 +87,11 @@ def killed(moment):
         channel._comm.Send(mpi_messages.pieces(result)[0], 0, mpi_messages.Tag.RESULT)
         die()
 
-    reply = mpi_worker._Channel.reply
+    reply = mpi_worker._MpiChannel.reply
     if WORLD.rank == 2 and moment == "receiving":
-        wire.Layout.empty = die
+        wire.ArraySpec.empty = die
     if WORLD.rank == 2 and moment in ("sending", "after"):
-        mpi_worker._Channel.reply = (
+        mpi_worker._MpiChannel.reply = (
             start_replying if moment == "sending" else lambda own, *sent: die(reply(own, *sent), own.flush())
         )
 
@@ -132,11 +132,11 @@ def hostile(kind):
         }[kind]
         for tag, message in zip((mpi_messages.Tag.HEADER, mpi_messages.Tag.RESULT), messages, strict=False):
             channel._comm.Send(message, 0, tag)
-        mpi_worker._Channel.reply = reply
+        mpi_worker._MpiChannel.reply = reply
 
-    reply = mpi_worker._Channel.reply
+    reply = mpi_worker._MpiChannel.reply
     if WORLD.rank == 3:
-        mpi_worker._Channel.reply = lie
+        mpi_worker._MpiChannel.reply = lie
 
     def trial(cluster):
         assert job(cluster, audit=True).faulty == (2,)
@@ -168,7 +168,7 @@ def own_communicator():
 
 def large_share_flows():
     """The spell without sleep after a piece is made long, so that no race decides. It must have begun."""
-    pauses, pause = [], mpi_messages.Pace.pause
+    pauses, pause = [], mpi_messages.Backoff.pause
 
     def counting(self, quiet_for):
         seconds = pause(self, quiet_for)
@@ -177,12 +177,12 @@ def large_share_flows():
 
     def trial(cluster):
         a = np.ones((1 << 13, 1 << 13), np.uint8)
-        mpi_messages.Pace.pause = counting
+        mpi_messages.Backoff.pause = counting
         assert set(rs.matmul(a, a[0], modulus=251, cluster=cluster).tolist()) == {(1 << 13) % 251}
         assert pauses.count(0) > 0
         assert pauses[pauses.index(0) :] == [0] * (len(pauses) - pauses.index(0))
 
-    mpi_messages._SPIN = 600
+    mpi_messages._SPIN_SECONDS = 600
     on_rank_zero(trial)
 
 

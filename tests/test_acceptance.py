@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 import rsmatmul as rs
-from rsmatmul.codes.acceptance import Acceptance, Rule
-from rsmatmul.codes.agreement import Verdict
+from rsmatmul.codes.acceptance import Acceptance, AcceptanceRule
+from rsmatmul.codes.agreement import Decision
 
 from support import assert_same, exact_product
 
@@ -42,7 +42,7 @@ class Arrivals(RuleBasedStateMachine):
         a, b = np.arange(m * 2).reshape(m, 2), np.array([[3, 1], [4, 1]])
         self.truth = exact_product(a, b, P)
         self.job = rs.PolynomialCode(m, 1, m + spare, P, points=range(m + spare)).encode(a, b)
-        self.machine = Acceptance(self.job._job, Rule(verify, faults, decoder))
+        self.machine = Acceptance(self.job._job, AcceptanceRule(verify, faults, decoder))
         self.pending, self.errors, self.malformed = set(range(m + spare)), {}, set()
 
     def take(self, data):
@@ -51,7 +51,7 @@ class Arrivals(RuleBasedStateMachine):
         return worker
 
     def is_open(self):
-        return self.machine.verdict is Verdict.WAITING
+        return self.machine.decision is Decision.WAITING
 
     @precondition(is_open)
     @rule(data=st.data(), error=st.just((0, 0)) | st.tuples(st.integers(0, 2), st.integers(0, P - 1)))
@@ -68,7 +68,7 @@ class Arrivals(RuleBasedStateMachine):
             self.malformed.add(worker)
             self.machine.answer(worker, "nonsense")
         else:
-            self.machine.lose([worker], "died")
+            self.machine.erase([worker], "died")
 
     @precondition(lambda self: self.errors)
     @rule()
@@ -81,7 +81,7 @@ class Arrivals(RuleBasedStateMachine):
     @rule()
     def finish(self):
         liars = {worker for worker, error in self.errors.items() if any(error)}
-        if self.machine.verdict is Verdict.FAILED:
+        if self.machine.decision is Decision.FAILED:
             with pytest.raises(rs.DecodingError):
                 self.machine.decode()
         elif self.verify or len(liars) <= self.faults:
@@ -114,11 +114,11 @@ class Arrivals(RuleBasedStateMachine):
     @invariant()
     def settles_at_the_first_moment(self):
         if self.would_succeed(0):
-            assert self.machine.verdict is Verdict.ACCEPTED
+            assert self.machine.decision is Decision.ACCEPTED
         elif self.would_succeed(len(self.pending)):
-            assert self.machine.verdict is Verdict.WAITING
+            assert self.machine.decision is Decision.WAITING
         else:
-            assert self.machine.verdict is Verdict.FAILED
+            assert self.machine.decision is Decision.FAILED
 
 
 TestArrivals = Arrivals.TestCase

@@ -1,4 +1,4 @@
-"""Imports point down the floors, without cycles, and nothing is exported by accident."""
+"""Imports point down the layers, without cycles, and nothing is exported by accident."""
 
 import ast
 import graphlib
@@ -9,15 +9,19 @@ import rsmatmul as rs
 
 from harness import ROOT
 
-FLOORS = [
-    {"arguments", "display", "errors", "health", "lazy", "report"},
+LAYERS = [
+    {"arguments", "arrays", "display", "errors", "health", "lazy", "report"},
+    {"runtime"},
     {"field", "operands"},
     {"reedsolomon"},
     {"codes"},
-    {"numbers"},
-    {"clusters", "adversary"},
-    {"api", "checking", "planning"},
-    {"__init__", "dask"},
+    {"numbers", "adversary", "planning"},
+    {"engine"},
+    {"transports"},
+    {"master"},
+    {"api"},
+    {"checking", "dask"},
+    {"__init__"},
     {"cli", "__main__"},
 ]
 MODULES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "rsmatmul").rglob("*.py")}
@@ -37,14 +41,14 @@ def imports_of(module):
     return found & MODULES.keys()
 
 
-def floor(module):
-    return next(height for height, names in enumerate(FLOORS) if module.split(".")[1] in names)
+def layer(module):
+    return next(height for height, names in enumerate(LAYERS) if module.split(".")[1] in names)
 
 
 def test_imports_point_down():
     edges = [(module, other) for module in MODULES for other in imports_of(module)]
-    assert ("rsmatmul.master.pipeline", "rsmatmul.codes.job") in edges
-    assert [(module, other) for module, other in edges if floor(other) > floor(module)] == []
+    assert ("rsmatmul.master.pipeline", "rsmatmul.engine.steps") in edges
+    assert [(module, other) for module, other in edges if layer(other) > layer(module)] == []
 
 
 def test_there_are_no_cycles():

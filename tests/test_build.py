@@ -43,10 +43,10 @@ def test_a_failure_is_recorded_until_a_build_succeeds(tree, monkeypatch, caplog)
 
     assert build(tree, "#error out of luck") == 0
     assert list(folder.glob("*.so")) == []
-    installation.tell_of_build_failure.cache_clear()
+    installation.warn_of_build_failure.cache_clear()
     with caplog.at_level(logging.WARNING):
-        installation.tell_of_build_failure()
-        installation.tell_of_build_failure()
+        installation.warn_of_build_failure()
+        installation.warn_of_build_failure()
     (message,) = caplog.messages
     assert ("_tiny" in message, "out of luck" in message) == (True, True)
 

@@ -156,7 +156,7 @@ def test_a_damaged_chunk_is_bad_input(capsys):
 
 KILLED_AT_THE_THIRD_TILE = """
 import os, sys
-from rsmatmul.api.data.checkpoint import Checkpoint
+from rsmatmul.master.checkpoint import Checkpoint
 from rsmatmul.cli.main import main
 add, tiles = Checkpoint.add, []
 def add_or_die(self, *tile):

@@ -14,7 +14,7 @@ import pytest
 
 import rsmatmul as rs
 from rsmatmul.runtime import threads
-from rsmatmul.transports.base import Assignment
+from rsmatmul.transports.interface import Assignment
 
 import cluster_suite as suite
 from harness import dask_client, until

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rsmatmul.field.kernels.conversion.basis import MARGIN_BITS, basis_of
-from rsmatmul.field.kernels.conversion.contract import SUM_EXPONENT, SUM_LIMBS, Doubt, no_facts
+from rsmatmul.field.kernels.conversion.contract import SUM_EXPONENT, SUM_LIMBS, RoundingTest, no_facts
 from rsmatmul.field.kernels.conversion.dispatch import converter
 from rsmatmul.field.primes import odd_primes
 
@@ -270,7 +270,7 @@ def test_no_entry_is_certain_that_its_error_could_change(kernel, seed, bits, dty
     logs = np.append(rng.integers(-2, bits + 2, 12), bits - info.nmant - rng.integers(0, 8, 12))
     rows, columns = np.zeros((2, 1, 24)), np.ones((2, 1, 3))
     rows[seed % 2, 0, 1:] = 2.0 ** logs[1:] * rng.uniform(1, 2, 23)
-    doubt, out = Doubt(rows, columns, np.empty(shape, bool)), np.empty(shape, dtype)
+    doubt, out = RoundingTest(rows, columns, np.empty(shape, bool)), np.empty(shape, dtype)
     converter().to_floats(residues_of(integers, basis.primes), basis, exponents, info, out, doubt)
 
     @cache

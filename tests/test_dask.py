@@ -16,8 +16,10 @@ import pytest
 
 import rsmatmul as rs
 from rsmatmul.adversary import BitFlip, Collude, Crash, Delay, Garbage, Hang, Malformed
+from rsmatmul.engine.regions import Sizes
 
 from harness import Gate, complain, dask_client, run, state, until
+from tiling_support import true_wide_product, wide_floats
 
 pytestmark = pytest.mark.cluster
 dask = pytest.importorskip("dask")
@@ -27,9 +29,9 @@ distributed = pytest.importorskip("distributed")
 import dask_faults  # noqa: E402
 
 import rsmatmul.dask  # noqa: E402
-from rsmatmul.dask.crew import Crew  # noqa: E402
-from rsmatmul.dask.sizing import Sizing  # noqa: E402
-from rsmatmul.engine.tiling import Sizes  # noqa: E402
+from rsmatmul.dask.pool import WorkerPool  # noqa: E402
+from rsmatmul.dask.step_sizes import StepSizing  # noqa: E402
+from rsmatmul.transports import dask_internals  # noqa: E402
 from rsmatmul.transports import dask_tasks as transport  # noqa: E402
 
 WORKERS = 4
@@ -83,23 +85,25 @@ def assert_same_bits(found, wanted):
 @pytest.fixture
 def worker_0_goes_first(monkeypatch):
     """So that it has a part in every step."""
-    idle = Crew.idle
+    idle = WorkerPool.idle_worker
 
-    def favouring(crew, excluded, rank=lambda worker: 0):
-        return idle(crew, excluded, lambda worker: (worker != 0, rank(worker)))
+    def favouring(pool, excluded, rank=lambda worker: 0):
+        return idle(pool, excluded, lambda worker: (worker != 0, rank(worker)))
 
-    monkeypatch.setattr(Crew, "idle", favouring)
+    monkeypatch.setattr(WorkerPool, "idle_worker", favouring)
 
 
 @pytest.fixture
 def all_are_idle_after_the_survey(monkeypatch):
     """No survey gets a spare try, so the workers that were told to misbehave are sure to get shares."""
-    is_behind = Crew.is_behind
-    monkeypatch.setattr(Crew, "is_behind", lambda crew, x, *rest: x.step.name != "survey" and is_behind(crew, x, *rest))
+    is_straggling = WorkerPool.is_straggling
+    monkeypatch.setattr(
+        WorkerPool, "is_straggling", lambda pool, x, *rest: x.step.name != "survey" and is_straggling(pool, x, *rest)
+    )
 
 
 def tile(monkeypatch, *sizes):
-    monkeypatch.setattr(Sizing, "job_sizes", lambda *_: Sizes(*sizes))
+    monkeypatch.setattr(StepSizing, "job_sizes", lambda *_: Sizes(*sizes))
 
 
 @contextmanager
@@ -180,6 +184,28 @@ def test_every_scheme_survives_a_liar(client, scheme, all_are_idle_after_the_sur
     assert report.addresses == dict(enumerate(addresses(client)))
 
 
+@pytest.mark.parametrize("persisted", [False, True])
+@pytest.mark.parametrize("cancels", [False, True])
+def test_leading_bits_give_the_bits_of_the_exact_product(client, monkeypatch, cancels, persisted):
+    a, b = wide_floats(cancels)
+    all_primes = rs.matmul(a, b, audit=True, return_report=True)[1].moduli
+    tile(monkeypatch, 1, 60, 25, 130)
+    operands = [client.persist(lazy(x, 50)) if persisted else lazy(x, 50) for x in (a, b)]
+    found, report = product(client, *operands, inject={1: BitFlip()})
+    assert_same_bits(found, true_wide_product(cancels))
+    assert (len(report.moduli) < len(all_primes) / 2) != cancels
+    assert (report.tiles, set(report.faulty) <= {1}) == (2, True)
+
+
+def test_one_worker_that_computes_undecided_entries_wrongly_is_outvoted(client, worker_0_goes_first, monkeypatch):
+    monkeypatch.setattr(WorkerPool, "is_straggling", lambda *_: False)  # so that it is heard
+    client.run(dask_faults.skip_undecided_entries, workers=addresses(client)[:1])
+    a, b = wide_floats(False)
+    found, report = product(client, lazy(a, 50), lazy(b, 50))
+    assert_same_bits(found, true_wide_product(False))
+    assert report.faulty == (0,)
+
+
 def test_a_finite_field_comes_back_as_one(client):
     galois = pytest.importorskip("galois")
     a, b = galois.GF2(A[:5, :4] % 2), galois.GF2(B[:4, :3] % 2)  # any other field would be compiled on each worker
@@ -211,7 +237,7 @@ def test_a_stack_is_cut_into_tiles(client, monkeypatch):
 
 def test_large_jobs_are_cut_until_the_workers_are_busy(client, monkeypatch):
     assert product(client)[1].tiles == 1
-    monkeypatch.setattr("rsmatmul.dask.sizing._SMALL_PRODUCT", 1)
+    monkeypatch.setattr("rsmatmul.dask.step_sizes._SMALL_PRODUCT", 1)
     assert product(client)[1].tiles == 2
 
 
@@ -226,8 +252,8 @@ def test_a_window_is_converted_in_slabs(client, split):
 def test_decoding_leaves_a_lone_result_as_it_was(client, monkeypatch, worker_0_goes_first):
     """Its holder finishes the tile before the other worker is asked to."""
     tile(monkeypatch, 1, 26, 7, 24)
-    idle = Crew.idle
-    monkeypatch.setattr(Crew, "idle", lambda crew, *given: None if crew.open else idle(crew, *given))
+    idle = WorkerPool.idle_worker
+    monkeypatch.setattr(WorkerPool, "idle_worker", lambda pool, *given: None if pool.running else idle(pool, *given))
     found, report = product(client, X, Y)
     assert_same_bits(found, XY)
     assert report.faulty == ()
@@ -346,7 +372,9 @@ def test_only_dask_arrays_and_clients_are_taken(client):
 def test_an_operand_that_changes_after_its_survey_is_refused(client, tmp_path, monkeypatch):
     np.save(tmp_path / "a.npy", A)
     a = da.map_blocks(partial(np.load, tmp_path / "a.npy"), chunks=((45,), (31,)), meta=A[:0, :0])
-    monkeypatch.setattr(Sizing, "job_sizes", lambda *_: np.save(tmp_path / "a.npy", A << 20) or Sizes(1, 45, 31, 38))
+    monkeypatch.setattr(
+        StepSizing, "job_sizes", lambda *_: np.save(tmp_path / "a.npy", A << 20) or Sizes(1, 45, 31, 38)
+    )
     with pytest.raises(ValueError, match="a changed while it was read"):
         product(client, a)
 
@@ -369,7 +397,7 @@ def test_rsmatmul_itself_does_not_import_dask():
 @pytest.mark.parametrize("step", dask_faults.ARITHMETIC)
 def test_one_faulty_worker_is_outvoted_at_any_step(client, step, worker_0_goes_first, monkeypatch):
     tile(monkeypatch, 1, 26, 7 if step == "adding" else 14, 24)
-    monkeypatch.setattr(Crew, "is_behind", lambda *_: False)  # so that it is heard
+    monkeypatch.setattr(WorkerPool, "is_straggling", lambda *_: False)  # so that it is heard
     client.run(dask_faults.corrupt, step, workers=addresses(client)[:1])
     found, report = product(client, X, Y, split=(2, 1))
     assert_same_bits(found, XY)
@@ -454,11 +482,13 @@ def from_zarr(tmp_path_factory):
     return da.from_zarr(folder / "a"), da.from_zarr(folder / "b")
 
 
-@pytest.mark.parametrize("step", ["Surveying", "Multiplying", "Finishing"])
+@pytest.mark.parametrize("step", ["SurveyStep", "MultiplyStep", "FinishStep"])
 @pytest.mark.parametrize("how", ["frozen", "killed", "retired"])
 def test_a_worker_may_be_lost_at_any_step(client, from_zarr, how, step, worker_0_goes_first, tmp_path, monkeypatch):
-    is_behind = Crew.is_behind
-    monkeypatch.setattr(Crew, "is_behind", lambda *given: (tmp_path / "reached").exists() and is_behind(*given))
+    is_straggling = WorkerPool.is_straggling
+    monkeypatch.setattr(
+        WorkerPool, "is_straggling", lambda *given: (tmp_path / "reached").exists() and is_straggling(*given)
+    )
     with thawed_afterwards(client) as (address, _):
         client.run(dask_faults.stop_at, step, how, tmp_path, workers=[address])
         with retiring(client, address, tmp_path) if how == "retired" else nullcontext():
@@ -505,10 +535,31 @@ def test_a_chunk_that_only_a_lost_worker_holds_is_named_with_it(client, monkeypa
         freeze(pid)
         with pytest.raises(rs.NotEnoughResults, match=f"Only {address} holds"):
             product(client, a, timeout=2.5)
-        wait = Crew.wait
-        monkeypatch.setattr(Crew, "wait", lambda crew: (state(pid) == "T" and os.kill(pid, signal.SIGKILL), wait(crew)))
+        wait = WorkerPool.wait
+        monkeypatch.setattr(
+            WorkerPool, "wait", lambda pool: (state(pid) == "T" and os.kill(pid, signal.SIGKILL), wait(pool))
+        )
         with pytest.raises(rs.NotEnoughResults, match=f"lost with {address}"):
             product(client, a)
+
+
+def test_a_lost_chunk_of_the_result_is_not_computed_again_unchecked(client):
+    result = rsmatmul.dask.matmul(lazy(A), lazy(B))
+    (chunk,) = distributed.futures_of(result)
+    (holder,) = client.who_has([chunk])[chunk.key]
+    os.kill(client.run(os.getpid, workers=[holder])[holder], signal.SIGKILL)
+    until(lambda: chunk.status == "error")
+    with pytest.raises(RuntimeError, match="lost with its worker"):
+        result.compute()
+
+
+def test_a_chunk_of_the_result_moves_off_a_retiring_worker(client, tmp_path):
+    result = rsmatmul.dask.matmul(lazy(A), lazy(B))
+    ((holder,),) = client.who_has(result).values()
+    with retiring(client, holder, tmp_path):
+        (tmp_path / "reached").touch()
+        until(lambda: holder not in client.nthreads())
+    assert_same_bits(result.compute(), A @ B)
 
 
 def test_a_worker_that_joins_is_used(client):
@@ -561,6 +612,26 @@ def test_a_slow_scatter_is_still_stored_and_a_frozen_worker_is_not_waited_for(cl
         with cluster.store(A, **keywords) as stored:
             monkeypatch.undo()
             assert stored.matmul(B[:, 0], return_report=True)[1].bytes_sent == 3 * len(B)
+
+
+# ---- Other versions of Dask ----
+
+
+def test_a_dask_whose_workers_exchange_data_in_another_way_is_named(client):
+    client.run(dask_faults.change_the_exchange_of_data)
+    with pytest.raises(RuntimeError, match=f"workers of distributed {distributed.__version__}; install a version"):
+        product(client)
+
+
+def test_a_scheduler_that_answers_in_another_form_is_asked_through_the_client(client):
+    class Changed:
+        class scheduler:
+            async def gather(keys):
+                return "something else"
+
+        gather = staticmethod(client.gather)
+
+    assert client.sync(dask_internals.gather_alone, Changed, client.submit(abs, -7)) == 7
 
 
 # ---- The client ----

@@ -41,7 +41,7 @@ def test_a_cluster_that_starts_no_workers_is_refused_with_advice_that_works(call
         with pytest.raises(rs.NotEnoughResults, match="had no workers within the timeout"):
             call(client, timeout=0.1)
         with monkeypatch.context() as patch, pytest.raises(ValueError, match=r"call its scale\(3\)"):  # noqa: PT012
-            patch.setattr("rsmatmul.transports.dask_workers.GRACE_SECONDS", 0)
+            patch.setattr("rsmatmul.transports.dask_cluster.GRACE_SECONDS", 0)
             call(client)
         client.cluster.scale(2)
         assert_same(call(client, timeout=90)[0], A @ A)

@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 from rsmatmul.codes.matrix_product import MatrixProduct
-from rsmatmul.codes.operation import Cut
-from rsmatmul.codes.schemes.polynomial import Polynomial
+from rsmatmul.codes.operation import Partition
+from rsmatmul.codes.schemes.polynomial import PolynomialScheme
 from rsmatmul.field.lanes import Lanes
 from rsmatmul.numbers.float_factor import NotFinite
 from rsmatmul.numbers.kinds import kind_of
-from rsmatmul.numbers.moduli import Demands
+from rsmatmul.numbers.prime_selection import PrimeSelector
 from rsmatmul.numbers.survey import Survey
 from rsmatmul.operands.validation import admit
 from rsmatmul.runtime import threads
@@ -21,8 +21,8 @@ from rsmatmul.runtime import threads
 from floating_point import assert_correctly_rounded, exact
 from support import assert_same, exact_product, fractions
 
-SCHEME = Polynomial(m=1, n=1, workers=3)
-LARGE = Demands(SCHEME, MatrixProduct((1000, 1000), (1000, 1000), SCHEME))
+SCHEME = PolynomialScheme(m=1, n=1, workers=3)
+LARGE = PrimeSelector(SCHEME, MatrixProduct((1000, 1000), (1000, 1000), SCHEME))
 
 
 def kind_for(a, b, modulus=None, precision=None, dtype=None, nan_policy="raise"):
@@ -35,7 +35,7 @@ class Product:
 
     def __init__(self, a, b, exact=False, preferred=(), private=False, **keywords):
         self.kind = kind = kind_for(a, b, **keywords)
-        self.factors = kind.take(0, a, 2, private=private), kind.take(1, b, 1, private=private)
+        self.factors = kind.factor(0, a, 2, private=private), kind.factor(1, b, 1, private=private)
         embedding, self.surveys = kind.direct(LARGE), (None, None)
         if embedding is None:
             self.surveys = tuple(factor.survey for factor in self.factors)
@@ -44,7 +44,7 @@ class Product:
 
     def residues(self, side, grid=(2, 3)):
         factor = self.factors[side]
-        blocks = self.embedding.residues(factor, self.surveys[side], Cut.evenly(factor.values.shape[1:], grid))
+        blocks = self.embedding.residues(factor, self.surveys[side], Partition.evenly(factor.values.shape[1:], grid))
         return np.block([list(row) for row in blocks.reshape(*grid, *blocks.shape[1:])])
 
     def products(self):
@@ -55,17 +55,17 @@ class Product:
     def restored(self):
         return self.embedding.restore(self.products(), *self.surveys)
 
-    def settled(self):
+    def resolved(self):
         restored = self.restored()
-        assert restored.unsettled.few
+        assert restored.undecided.are_few
         a, b = (factor.values for factor in self.factors)
         for terms in (slice(2), slice(2, 2), slice(2, None)):
             left, right = (
-                self.kind.take(0, a[..., terms], 2, private=True),
-                self.kind.take(1, b[:, terms], 1, private=True),
+                self.kind.factor(0, a[..., terms], 2, private=True),
+                self.kind.factor(1, b[:, terms], 1, private=True),
             )
-            restored.unsettled.add(left, right)
-        restored.unsettled.finish()
+            restored.undecided.add(left.values, right.values)
+        restored.undecided.finish()
         return restored
 
 
@@ -86,7 +86,7 @@ def test_surveys_of_windows_add_up_to_that_of_the_whole(kernel, rng):
     kind = kind_for(a, a)
 
     def survey(values):
-        return pickle.loads(pickle.dumps(kind.take(0, values, 2, private=True).survey))
+        return pickle.loads(pickle.dumps(kind.factor(0, values, 2, private=True).survey))
 
     merged = survey(a[..., :0]).merged(survey(a[..., :3])).merged(survey(a[..., 3:]))
     joined = Survey.joined([survey(a[:1]), Survey.joined([survey(a[1:, :2]), survey(a[1:, 2:])], 1)], 0)
@@ -108,7 +108,7 @@ def test_surveys_of_chosen_lines_serve_a_stack(kernel, rng):
 @pytest.mark.parametrize("scale", [5e-324, 1e-170, 1e-163, 1e-130, 1, 1e130, 1e160, 1e305])
 def test_norms_are_bounded_at_any_scale(kernel, rng, scale):
     a = rng.integers(50, 99, (1, 3, 40)) * scale
-    survey = kind_for(a, a).take(0, a, 2, private=True).survey
+    survey = kind_for(a, a).factor(0, a, 2, private=True).survey
     logs = survey.log_norms
     assert survey.largest_log_norm == pytest.approx(logs.max(), abs=1e-9)
     for log, squares in zip(logs.flat, (fractions(a) ** 2).sum(axis=2).flat, strict=True):
@@ -122,7 +122,7 @@ def test_large_surveys_do_not_depend_on_the_threads(rng, shape, axis):
     a, found = rng.standard_normal(shape), []
     for count in (1, 4):
         with threads.limited(count):
-            found.append(kind_for(a, a).take(0, a, axis, private=True).survey.facts)
+            found.append(kind_for(a, a).factor(0, a, axis, private=True).survey.facts)
     assert np.array_equal(*found)
     assert np.array_equal(found[0][0], abs(a).max(axis))
     assert np.allclose(found[0][2], (a * a).sum(axis), rtol=1e-10)
@@ -132,7 +132,7 @@ def test_the_first_entry_that_is_not_finite_is_named():
     a = np.zeros((1, 2, 3000))
     a[0, 1, 0], a[0, 0, 2999] = np.nan, -np.inf
     with pytest.raises(NotFinite) as caught:
-        _ = kind_for(a, a).take(1, a, 1, private=False).survey
+        _ = kind_for(a, a).factor(1, a, 1, private=False).survey
     error = pickle.loads(pickle.dumps(caught.value))
     assert (error.side, error.index, error.value) == (1, (0, 0, 2999), -np.inf)
 
@@ -171,7 +171,7 @@ def test_a_marked_operand_that_changes_is_multiplied_as_it_was():
 
 def test_a_value_that_changes_so_that_its_shift_loses_bits_is_noticed():
     a = np.array([[[1e-300]]])
-    factor = kind_for(a, a).take(0, a, 2, private=False, shifts=np.int16([[-60]]))
+    factor = kind_for(a, a).factor(0, a, 2, private=False, shifts=np.int16([[-60]]))
     with pytest.raises(ValueError, match="changed while"):
         _ = factor.survey
 
@@ -213,7 +213,7 @@ def test_a_tie_that_only_a_far_bit_breaks(kernel, rng, dtype, far):
     a, b = planted(rng, (1, info.eps / 2, info.smallest_subnormal), (1, 1, far * info.smallest_subnormal), dtype)
     product = Product(a, b)
     assert len(product.embedding.primes) < len(Product(a, b, exact=True).embedding.primes)
-    values = product.settled().values
+    values = product.resolved().values
     assert values[0, 3, 5] == (1 + info.eps if far > 0 else 1)
     assert far < 1 or values.tobytes() == Product(a, b, exact=True).restored().values.tobytes()
 
@@ -223,14 +223,14 @@ def test_either_side_alone_may_be_the_one_that_is_cut(kernel, rng, turned):
     a, b = planted(rng, (1, 2.0**-53, 2.0**-900), (1, 1, 1))
     b = (b * 2**20).astype(np.int64)
     a, b = (b.swapaxes(1, 2), a.swapaxes(1, 2)) if turned else (a, b)
-    assert_correctly_rounded(Product(a, b).settled().values, exact(a, b))
+    assert_correctly_rounded(Product(a, b).resolved().values, exact(a, b))
 
 
 @pytest.mark.parametrize("turn", [1, 1j])
 def test_a_tie_in_one_part_alone(rng, turn):
     a, b = planted(rng, (1, 2.0**-53, 2.0**-900), (1, 1, 1))
     a = (a + 1j * rng.standard_normal(a.shape)) * turn
-    assert (Product(a, b).settled().values[0, 3, 5] / turn).real == 1 + 2.0**-52
+    assert (Product(a, b).resolved().values[0, 3, 5] / turn).real == 1 + 2.0**-52
 
 
 def test_errors_that_add_up_over_many_terms_are_allowed_for(kernel, rng):
@@ -239,7 +239,7 @@ def test_errors_that_add_up_over_many_terms_are_allowed_for(kernel, rng):
     a, b = planted(rng, row, [1] * len(row))
     a[0, :3, 28:] = a[0, 4:, 28:] = 1  # or the lines would look hopeless
     b[0, 28:, 6:] = rng.standard_normal((900, 18))
-    values = Product(a, b).settled().values
+    values = Product(a, b).resolved().values
     assert values[0, 3, 5] == 1 + 2.0**-52 == float(sum(map(Fraction, row)))
 
 
@@ -248,16 +248,16 @@ def test_cancellation_down_to_signed_zeros_and_subnormals(kernel, rng, units):
     for left_over in (0.0, -1e-300, 1e-300, 3e-20):
         a, b = planted(rng, (0.1, -0.1, 1e-300), (0.3, 0.3, left_over))
         a, b = a * units[0], b * units[1]
-        assert_correctly_rounded(Product(a, b).settled().values[:, 3:4, 5:6], exact(a[:, 3:4], b[..., 5:6]))
+        assert_correctly_rounded(Product(a, b).resolved().values[:, 3:4, 5:6], exact(a[:, 3:4], b[..., 5:6]))
 
 
 def test_a_settled_entry_may_overflow_or_raise_the_error_bound(rng):
     halves = 2.0**1023, 2.0**1023 - 2.0**970
-    restored = Product(*planted(rng, (*halves, -1), (1, 1, 1))).settled()
+    restored = Product(*planted(rng, (*halves, -1), (1, 1, 1))).resolved()
     assert restored.values[0, 3, 5] == np.finfo(float).max
     assert restored.error_bound >= 2.0**970
     with pytest.raises(OverflowError):
-        Product(*planted(rng, (*halves, 1), (1, 1, 1))).settled()
+        Product(*planted(rng, (*halves, 1), (1, 1, 1))).resolved()
 
 
 def test_settling_uses_the_values_that_were_multiplied(rng):
@@ -266,8 +266,8 @@ def test_settling_uses_the_values_that_were_multiplied(rng):
     product = Product(a, b)
     restored = product.restored()
     a[0, 3] = 0
-    restored.unsettled.add(*product.factors)
-    restored.unsettled.finish()
+    restored.undecided.add(*(factor.values for factor in product.factors))
+    restored.undecided.finish()
     assert restored.values[0, 3, 5] == 1 + 2.0**-52
 
 
@@ -275,8 +275,8 @@ def test_many_doubts_go_back_to_the_workers(rng):
     a, b = planted(rng, [1], [1])
     a[..., 1:], b[:, 1:] = np.resize([1, -1], 24), 1
     a[..., 0] = 1e-300
-    assert not Product(a, b).restored().unsettled.few
-    assert Product(a, b, exact=True).restored().unsettled is None
+    assert not Product(a, b).restored().undecided.are_few
+    assert Product(a, b, exact=True).restored().undecided is None
 
 
 def test_leading_bits_are_tried_on_a_kernel_matrix_but_not_on_its_square(rng):
@@ -318,10 +318,10 @@ def test_the_stated_memory_is_enough(kernel, rng, shape, dtype, keywords):
         assert scratch < 16 << 20
 
         def convert():
-            factor = product.kind.take(0, a, 2, private=False)
-            return embedding.residues(factor, factor.survey, Cut.evenly(shape[1:], (1, 1)))
+            factor = product.kind.factor(0, a, 2, private=False)
+            return embedding.residues(factor, factor.survey, Partition.evenly(shape[1:], (1, 1)))
 
         residues, most = peak(convert)
-        assert most <= residues.nbytes + a.size * product.kind.taking_bytes(0, False) + 64 * shape[1] + scratch
+        assert most <= residues.nbytes + a.size * product.kind.factor_bytes(0, False) + 64 * shape[1] + scratch
         restored, most = peak(lambda: embedding.restore(products, *product.surveys))
         assert most <= restored.values.size * (embedding.value_bytes + embedding.restoring_bytes) + scratch

@@ -106,7 +106,7 @@ def test_adding_in_place(kernel, moduli, shape, seed):
 
 @pytest.mark.parametrize("moduli", [[251], [251, 241, 239], [65537, 65521], [251, 241] * 9])
 def test_threads_share_out_lanes_rows_and_columns(kernel, rng, monkeypatch, moduli):
-    monkeypatch.setattr(threads, "worth", lambda nanoseconds: threads.budget())
+    monkeypatch.setattr(threads, "useful_count", lambda nanoseconds: threads.budget())
     lanes = Lanes(moduli)
     a, b = drawn(rng, lanes, 70, 40), drawn(rng, lanes, 40, 150)
     outs = np.empty((70, len(lanes), 5, 30), lanes.dtype)

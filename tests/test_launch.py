@@ -32,7 +32,7 @@ sys.exit(int(sys.argv[1]))
 TWO_MASTERS = """
 import atexit, os, signal, sys, time
 from mpi4py import MPI
-from rsmatmul.clusters.mpi import ending
+from rsmatmul.transports.mpi import ending
 
 world = MPI.COMM_WORLD
 if world.rank == 0:

@@ -115,7 +115,7 @@ def test_nested_groups_of_version_1(system, root, folder):
 def test_under_ulimit_the_free_memory_is_what_can_be_allocated(kind):
     code = f"""
 import resource, numpy as np
-from rsmatmul.field.machine.memory import free_memory, usable_memory
+from rsmatmul.runtime.memory import free_memory, usable_memory
 resource.setrlimit(resource.{kind}, (1 << 29, resource.getrlimit(resource.{kind})[1]))
 print(usable_memory())
 for excess in (-4 << 20, 4 << 20):

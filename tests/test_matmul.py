@@ -20,7 +20,7 @@ import rsmatmul as rs
 from rsmatmul.adversary import BitFlip, Collude, Crash, Delay, Garbage, Hang, Malformed
 from rsmatmul.field.field import Field
 from rsmatmul.field.lanes import Lanes
-from rsmatmul.transports.task import Task
+from rsmatmul.transports.task import WorkerTask
 
 from support import assert_same, exact_product, seeds
 
@@ -184,7 +184,7 @@ def test_blocked_workers_keep_nobody_from_the_one_core():
 
 
 def test_only_needed_workers_compute_and_within_the_budget(monkeypatch):
-    compute, running, seen = Task.compute, [], []
+    compute, running, seen = WorkerTask.compute, [], []
 
     def counting(self, *arguments):
         running.append(None)
@@ -194,7 +194,7 @@ def test_only_needed_workers_compute_and_within_the_budget(monkeypatch):
         finally:
             running.pop()
 
-    monkeypatch.setattr(Task, "compute", counting)
+    monkeypatch.setattr(WorkerTask, "compute", counting)
     with threadpool_limits(1):
         rs.matmul(A, B, **EIGHT)
     assert seen == [1] * 4
@@ -288,7 +288,7 @@ def test_the_report_reads_well_and_keeps_a_workers_text_harmless(capsys):
     ],
 )
 def test_mistakes_are_named_before_any_work(monkeypatch, keywords, error, words):
-    monkeypatch.delattr(Task, "compute")
+    monkeypatch.delattr(WorkerTask, "compute")
     with pytest.raises(error, match=words):
         rs.matmul(**{"a": A, "b": B} | keywords)
 

@@ -95,8 +95,8 @@ def test_a_share_over_two_gibibytes():
 
 
 @pytest.mark.skipif(usable_memory() < 16 << 30, reason="needs 16 GB of memory")
-def test_a_note_over_two_gibibytes(tmp_path):
-    assert_passed(on_mpi("launch", 3, ROOT / "tests" / "masters_trials.py", 2, "a_huge_note", cwd=tmp_path))
+def test_a_message_between_masters_over_two_gibibytes(tmp_path):
+    assert_passed(on_mpi("launch", 3, ROOT / "tests" / "masters_trials.py", 2, "a_huge_message", cwd=tmp_path))
 
 
 @pytest.mark.parametrize("rank", [0, 2])

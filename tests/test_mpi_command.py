@@ -19,7 +19,7 @@ ON_TWO = ["--backend", "mpi", "--masters", 2, "--split", "1x1", "--workers", 1, 
 # The command, watched: each rank notes the windows of Zarr arrays that it touches. Master 1 may be made to fail.
 WATCHED = """
 import errno, os, sys
-from rsmatmul.api.data.checkpoint import Checkpoint
+from rsmatmul.master.checkpoint import Checkpoint
 from rsmatmul.cli.main import main
 from rsmatmul.cli.rank import launcher_rank
 

@@ -20,6 +20,10 @@ def test_products(tmp_path):
     assert_passed(trials(tmp_path, 3, *names), 3)
 
 
+def test_leading_bits(tmp_path):
+    assert_passed(trials(tmp_path, 3, "leading_bits"), 3)
+
+
 def test_troubles(tmp_path):
     names = [
         "every_scheme",
@@ -28,7 +32,7 @@ def test_troubles(tmp_path):
         "one_honest_worker_is_enough",
         "all_raise",
         "resuming",
-        "notes_of_every_length_in_pieces",
+        "messages_of_every_length_in_pieces",
         "workers_are_in_no_communicator_that_carries_pickles",
         "a_frozen_worker",
     ]

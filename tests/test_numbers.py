@@ -16,7 +16,7 @@ from hypothesis.extra import numpy as arrays
 
 import rsmatmul as rs
 from rsmatmul.adversary import Garbage
-from rsmatmul.codes.operation import Cut
+from rsmatmul.numbers.embedding import Embedding
 from rsmatmul.numbers.kinds import kind_of
 from rsmatmul.operands.validation import admit
 
@@ -185,18 +185,18 @@ def test_any_byte_but_zero_is_true(modulus):
 
 
 def test_threads_that_share_a_stored_operand_build_its_blocks_one_at_a_time(monkeypatch):
-    entered, blocks = threading.Barrier(2), Cut.blocks
+    entered, blocks = threading.Barrier(2), Embedding.residues
 
-    def meet_if_both_get_in(self, field, source):
-        if self.whole == (3, 2):
+    def meet_if_both_get_in(self, factor, *arguments):
+        if factor.side == 0:
             with suppress(threading.BrokenBarrierError):
                 entered.wait(0.3)
-        return blocks(self, field, source)
+        return blocks(self, factor, *arguments)
 
     a, wide = np.arange(6).reshape(3, 2) * (1 + 2j), np.array([2.0**200, 1])
     with rs.ThreadCluster(4) as cluster, ThreadPoolExecutor(2) as pool:
         stored = cluster.store(a)
-        monkeypatch.setattr(Cut, "blocks", meet_if_both_get_in)
+        monkeypatch.setattr(Embedding, "residues", meet_if_both_get_in)
         list(pool.map(stored.matmul, [wide, wide]))
         assert_same(stored @ (wide * (1 + 1j)), rs.matmul(a, wide * (1 + 1j)))
 

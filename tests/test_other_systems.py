@@ -20,7 +20,7 @@ from rsmatmul.cli.files.npy_file import NpyFile, create_npy
 from rsmatmul.cli.main import main
 from rsmatmul.runtime import limits, process_tree
 from rsmatmul.runtime.memory import free_memory, usable_memory
-from rsmatmul.transports.processes import master, worker
+from rsmatmul.transports.processes import child, parent
 
 from harness import run
 from support import assert_same
@@ -109,9 +109,9 @@ def test_on_windows_a_rank_polls_without_sched_yield():
 import os, mpi4py
 del os.sched_yield
 mpi4py.rc.initialize = False
-from rsmatmul.clusters.mpi import messages
-messages._SPIN = 1e9
-pace = messages.Pace()
+from rsmatmul.transports.mpi import polling as messages
+messages._SPIN_SECONDS = 1e9
+pace = messages.Backoff()
 pace.moved(1 << 30)
 print(pace.pause(0))
 """
@@ -134,7 +134,7 @@ def test_on_windows_the_memory_is_found(monkeypatch, tmp_path):
 
 def test_on_macos_no_single_read_or_write_is_too_long(monkeypatch):
     """The limit is 2 GiB there, and scaled down here."""
-    assert worker.MOST_BYTES_AT_ONCE < 2**31
+    assert child.MOST_BYTES_AT_ONCE < 2**31
     pwrite, preadv = os.pwrite, os.preadv
 
     def within_the_limit(data):
@@ -144,7 +144,7 @@ def test_on_macos_no_single_read_or_write_is_too_long(monkeypatch):
 
     monkeypatch.setattr(os, "pwrite", lambda file, data, offset: pwrite(file, within_the_limit(data), offset))
     monkeypatch.setattr(os, "preadv", lambda file, data, offset: preadv(file, [within_the_limit(*data)], offset))
-    for module in (master, worker):
+    for module in (parent, child):
         monkeypatch.setattr(module, "MOST_BYTES_AT_ONCE", 1000)
     a = np.arange(2500).reshape(50, 50)
     with rs.ProcessCluster(1) as cluster:

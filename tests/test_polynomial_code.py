@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import rsmatmul as rs
 from rsmatmul.codes.acceptance import Acceptance
-from rsmatmul.codes.schemes.polynomial import Polynomial
+from rsmatmul.codes.schemes.polynomial import PolynomialScheme
 from rsmatmul.runtime import scope
 
 from support import PRIMES, assert_same, evaluate, exact_product, residues, seeds
@@ -196,13 +196,13 @@ def test_a_wrong_result_is_caught_every_time_in_the_smallest_field():
 
 
 def test_a_slip_in_the_masters_own_arithmetic_is_caught(monkeypatch):
-    recover = Polynomial.recover
+    recover = PolynomialScheme.recover
 
     def slip(self, lanes, results, outs):
         recover(self, lanes, results, outs)
         outs[-1][0, -1, -1] ^= 1
 
-    monkeypatch.setattr(Polynomial, "recover", slip)
+    monkeypatch.setattr(PolynomialScheme, "recover", slip)
     with pytest.raises(rs.CorruptionDetected, match="this machine"):
         Case(rs.PolynomialCode(2, 2, 4, 65537), (40, 40, 40)).check()
 

@@ -45,7 +45,9 @@ def test_the_native_kernels_never_change_the_blas_setting(kernel, rng, monkeypat
     if kernel.name == "blas":
         pytest.skip("this kernel does")
     written = []
-    monkeypatch.setattr(blas, "_settings", lambda: [blas._Setting(lambda: 2, written.append, per_thread=False)])
+    monkeypatch.setattr(
+        blas, "_thread_counts", lambda: [blas._ThreadCount(lambda: 2, written.append, per_thread=False)]
+    )
     rs.matmul(*rng.normal(size=(2, 100, 100)))
     rs.matmul(*rng.integers(-(2**25), 2**25, (2, 100, 100)))
     assert written == []

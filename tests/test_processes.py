@@ -16,7 +16,7 @@ import pytest
 
 import rsmatmul as rs
 from rsmatmul.transports.links import wire
-from rsmatmul.transports.processes import master as processes
+from rsmatmul.transports.processes import parent as processes
 
 from cluster_suite import TRUTH, A, B, job
 from harness import Gate, freeze, resident_bytes, run, state, until
@@ -29,7 +29,7 @@ def pids(cluster):
 
 
 def own_channel():
-    return next(thing for thing in gc.get_objects() if type(thing).__name__ == "_Channel")
+    return next(thing for thing in gc.get_objects() if type(thing).__name__ == "_ProcessChannel")
 
 
 @pytest.fixture
@@ -56,7 +56,7 @@ def test_a_child_stopped_in_mid_job_is_an_erasure(cluster):
 
 
 def test_a_child_stuck_in_an_abandoned_job_is_replaced(cluster, tmp_path, monkeypatch):
-    monkeypatch.setattr(processes, "_PATIENCE", 0.05)
+    monkeypatch.setattr(processes, "_STUCK_SECONDS", 0.05)
     gate = Gate(tmp_path)
     job(cluster, inject={0: gate} | dict.fromkeys(range(1, 6), gate.after))
     assert 0 in job(cluster, workers=4).used
@@ -87,8 +87,8 @@ def forge(make_header, result):
     "make_header",
     [
         lambda: os.urandom(wire.HEADER_BYTES),
-        lambda: wire.pack_header(99, wire.Outcome.RESULT),
-        lambda: wire.pack_header(1, wire.Outcome.RESULT),
+        lambda: wire.pack_header(99, wire.ReplyKind.RESULT),
+        lambda: wire.pack_header(1, wire.ReplyKind.RESULT),
         lambda: struct.pack("<4sQBH1000s", b"rsmm", 1, 2, 65535, b""),
     ],
 )
@@ -168,14 +168,14 @@ def test_a_child_lost_between_jobs_costs_the_next_job_nothing(cluster, number):
 
 
 def test_ctrl_c_in_mid_message_leaves_the_link_whole(cluster, monkeypatch):
-    before, notify = pids(cluster), processes._Child._notify
+    before, notify = pids(cluster), processes._ChildLink._notify
 
     def interrupted(self, length):
         monkeypatch.undo()
         signal.raise_signal(signal.SIGINT)
         notify(self, length)
 
-    monkeypatch.setattr(processes._Child, "_notify", interrupted)
+    monkeypatch.setattr(processes._ChildLink, "_notify", interrupted)
     with pytest.raises(KeyboardInterrupt):
         job(cluster)
     assert pids(cluster) == before

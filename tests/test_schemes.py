@@ -38,7 +38,7 @@ def decodes_from(answering, workers, modulus=65537, **keywords):
         ("mds", {}, 10, 370),
         ("product", {}, 8, 280),
         ("polynomial", {}, 4, 100),
-        ("polynomial", {"overlapping": True}, 3, 19),
+        ("polynomial", {"is_convolution": True}, 3, 19),
         ("polynomial", {"inner": 2}, 9, 201),
     ],
 )

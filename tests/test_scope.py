@@ -1,4 +1,4 @@
-"""`floating.standard`, `floating.as_caller`, and the C context manager under them."""
+"""`floating.default_environment`, `floating.in_current_environment`, and the C context manager under them."""
 
 import sys
 import threading
@@ -29,9 +29,9 @@ def is_standard(step=3 * 2.0**-54, smallest=5e-324, smallest_normal=sys.float_in
 def test_the_standard_environment_holds_inside_and_the_callers_outside(modes_library, mode):
     with floating_mode(modes_library, mode) as is_in_mode:
         assert not is_standard()
-        callback = floating.as_caller(lambda *words, end: (is_in_mode(), words, end))
-        with floating.standard():
-            with floating.standard():
+        callback = floating.in_current_environment(lambda *words, end: (is_in_mode(), words, end))
+        with floating.default_environment():
+            with floating.default_environment():
                 assert is_standard()
             assert callback(1, end=2) == (True, (1,), 2)
             assert is_standard()
@@ -41,10 +41,10 @@ def test_the_standard_environment_holds_inside_and_the_callers_outside(modes_lib
 @needs_c
 def test_traps_are_off(modes_library):
     code = """
-from rsmatmul.field.machine import floating
+from rsmatmul.runtime import floating
 from world import floating_mode
 with floating_mode(sys.argv[1], "traps") as is_in_mode:
-    with floating.standard():
+    with floating.default_environment():
         print(float("1e308") * 10)
     print(is_in_mode())
 """
@@ -58,8 +58,8 @@ def test_numpy_neither_raises_nor_warns_inside_but_does_in_a_callback():
         return np.float64(1e308) * 10
 
     with np.errstate(all="raise"), warnings.catch_warnings(action="error"):
-        callback = floating.as_caller(overflow)
-        with floating.standard():
+        callback = floating.in_current_environment(overflow)
+        with floating.default_environment():
             assert overflow() == np.inf
             with pytest.raises(FloatingPointError):
                 callback()
@@ -81,8 +81,8 @@ def test_helper_threads_work_in_the_standard_environment(modes_library):
 @needs_c
 def test_an_exception_at_any_moment_leaves_the_callers_state(modes_library):
     def call():
-        callback = floating.as_caller(is_standard)
-        with floating.standard(), threads.limited(77):
+        callback = floating.in_current_environment(is_standard)
+        with floating.default_environment(), threads.limited(77):
             callback()
 
     with floating_mode(modes_library, "upward") as is_in_mode:
@@ -95,25 +95,25 @@ def test_an_exception_at_any_moment_leaves_the_callers_state(modes_library):
 @needs_c
 def test_a_scope_refuses_misuse():
     variable = ContextVar("variable", default=0)
-    setting = scope.setting(variable, 1)
+    setting = scope.scoped(variable, 1)
     with pytest.raises(RuntimeError, match="not entered"):
         setting.__exit__(None, None, None)
     with setting, pytest.raises(RuntimeError, match="already entered"):
         setting.__enter__()
     assert variable.get() == 0
     with pytest.raises(ValueError, match="environment"):
-        scope.setting(variable, 1, b"short")
+        scope.scoped(variable, 1, b"short")
 
 
 def test_without_c_a_harmful_state_is_refused_by_name(modes_library):
     code = """
 import numpy as np
-from rsmatmul.field.machine import floating
+from rsmatmul.runtime import floating
 from world import MODES, floating_mode
 
 def refusal(**keywords):
     try:
-        with floating.standard(**keywords):
+        with floating.default_environment(**keywords):
             return "accepted" if np.geterr()["over"] == "ignore" else "would warn"
     except FloatingPointError as error:
         return " ".join(mode for mode in MODES if mode in str(error))

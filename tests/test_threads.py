@@ -226,7 +226,7 @@ def test_a_signal_handlers_error_is_not_taken_for_a_lack_of_threads(monkeypatch)
 def test_a_limit_on_memory_that_leaves_no_room_for_a_stack():
     code = """
 import resource, threading
-from rsmatmul.field.machine import threads
+from rsmatmul.runtime import threads
 threading.stack_size(1 << 30)
 resource.setrlimit(resource.RLIMIT_AS, (1 << 30, resource.getrlimit(resource.RLIMIT_AS)[1]))
 print(threads.map_each(abs, [-1, -2], 2))

@@ -14,7 +14,7 @@ from hypothesis.extra import numpy as arrays
 
 import rsmatmul as rs
 from rsmatmul.adversary import BitFlip, Garbage, Hang
-from rsmatmul.engine.tiling import Region, merged
+from rsmatmul.engine.regions import Region, merged
 from rsmatmul.operands import digest
 
 from harness import run, until
@@ -186,7 +186,7 @@ def test_shares_that_the_next_tile_needs_stay_on_the_workers(processes):
         product, report = rs.matmul(a, b, cluster=processes, split=(2, 1), audit=True, return_report=True, **keywords)
     assert_same(product, true_product(a, b, **keywords))
     assert report.bytes_sent == 3 * 4 * (a.size // 2 + 2 * b.size)  # a once, and b for each of two rows of tiles
-    until(lambda: not any(link.kept for link in processes._transport.links) or processes._transport.forget([]))
+    until(lambda: not any(link.cached for link in processes._transport.links) or processes._transport.evict([]))
 
 
 def test_workers_go_on_while_the_master_reads_and_writes(processes, tmp_path):

@@ -2,12 +2,13 @@
 
 from contextlib import contextmanager
 from fractions import Fraction
+from functools import cache
 from unittest import mock
 
 import numpy as np
 import pytest
 
-from rsmatmul.engine.tiling import Sizes
+from rsmatmul.engine.regions import Sizes
 from rsmatmul.master.dispatcher import Dispatcher
 from rsmatmul.master.sizing import Sizing, Tiling
 
@@ -47,6 +48,27 @@ def true_product(a, b, modulus=None):
     return rounded(p @ r - q @ s) + 1j * rounded(p @ s + q @ r)
 
 
+def wide_floats(cancels):
+    """Return operands with rows too wide for all bits to pay. Only a far bit decides how entry (100, 105) is rounded.
+
+    With `cancels`, the leading bits of 160 entries in the first rows cancel, which takes a second round.
+    """
+    a, b, _ = operands("floats", 120, 40, 130)
+    a[:, 0] *= 1e-300
+    a[100] = 0
+    a[100, [3, 20, 39]], b[[3, 20, 39], 105] = (1, 2.0**-53, 2.0**-900), 1
+    if cancels:
+        a[:20, 1:], b[1:, :8] = [1, -1] * 19 + [0], 1
+    return a, b
+
+
+@cache
+def true_wide_product(cancels):
+    product = true_product(*wide_floats(cancels))
+    assert product[100, 105] == 1 + 2.0**-52
+    return product
+
+
 class Sliced:
     """An array that offers only a shape, a type and slicing, and remembers the most entries that were asked for."""
 
@@ -81,7 +103,7 @@ def cut_into(rows, terms, columns, stack=1, section=10**9, section_stack=10**9):
     """Every call's jobs have these sizes, and its sections so many lines, whatever its budget."""
 
     def tiling(self, embedding, region):
-        return Tiling(Sizes(stack, rows, terms, columns), 1 + self._setting.transport.is_remote, 1 << 20)
+        return Tiling(Sizes(stack, rows, terms, columns), 1 + self.call.context.transport.is_remote, 1 << 20)
 
     forced = {
         "may_hold": lambda self, region: False,

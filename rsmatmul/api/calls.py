@@ -10,20 +10,22 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..arguments import shown, whole_number
+from ..arrays import Array
 from ..codes.convolution import Convolution
 from ..codes.matrix_product import MatrixProduct
-from ..engine.options import Keywords, Options, refuse_unknown
-from ..engine.shapes import convolution_shapes, product_shapes
-from ..field.elementwise import MODULUS_LIMIT, Array
+from ..engine.options import Options
+from ..engine.problem import kind_for
+from ..engine.shapes import Shapes
+from ..field.elementwise import MODULUS_LIMIT
 from ..field.field import Field
-from ..master.call import kind_for
 from ..master.driver import compute
-from ..operands.validation import admit_pair, as_integers
+from ..operands.validation import admit_pair, integer_matrices
 from ..report import Progress, Report
 from ..runtime import floating
 from ..runtime import threads as thread_budget
-from ..runtime.installation import tell_of_build_failure
+from ..runtime.installation import warn_of_build_failure
 from .clusters import transport_for
+from .keywords import Keywords, refuse_unknown
 
 
 @overload
@@ -139,7 +141,7 @@ def describe(a: Any, b: Any, convolution: bool = False, **keywords: Any) -> tupl
     keywords.pop("checkpoint", None)
     options = Options(**keywords).checked()
     left, right = admit_pair(a, b, contracted=not convolution)
-    shapes = (convolution_shapes if convolution else product_shapes)(left.shape, right.shape)
+    shapes = Shapes.of(Convolution if convolution else MatrixProduct, left.shape, right.shape)
     return shapes.result.shape, kind_for(left, right, options).dtype
 
 
@@ -154,12 +156,11 @@ def modmatmul(a: Any, b: Any, modulus: int, threads: int | None = None) -> Array
     p = whole_number("modulus", modulus, least=2)
     if p >= MODULUS_LIMIT:
         raise ValueError(f"modmatmul takes a modulus below 2^63, not {shown(p)}; matmul takes any")
-    a, b = admit_pair(a, b)
-    left, right, shape = MatrixProduct.as_matrices(as_integers("a", a), as_integers("b", b))
-    tell_of_build_failure()
+    left, right, shape = integer_matrices(a, b)
+    warn_of_build_failure()
     field = Field(p)
     limit = None if threads is None else whole_number("threads", threads, least=1)
-    with floating.standard(subnormals=False), thread_budget.limited(limit):
+    with floating.default_environment(subnormals=False), thread_budget.limited(limit):
         # The residues are made afresh, so each entry is read once even if another thread changes it.
         product: Array = field.small_matmul(field.reduce(left), field.reduce(right))
     result: Array = product.reshape(shape)[()]

@@ -11,11 +11,11 @@ from typing import Any, Self, Unpack
 from ..arguments import import_extra, positive_number, whole_number
 from ..display.table import Table, Tabular
 from ..display.words import counted
-from ..engine.options import StoreKeywords
 from ..health import Health, HealthLog
 from ..master.parts import Part
-from ..transports.base import Transport
-from ..transports.threads import Threads
+from ..transports.in_threads import ThreadTransport
+from ..transports.interface import Transport
+from .keywords import StoreKeywords
 from .stored import StoredOperand
 
 
@@ -80,16 +80,16 @@ class ThreadCluster(Cluster):
     """Threads of this process, as `matmul` uses by default, but able to `store`."""
 
     def __init__(self, workers: int) -> None:
-        super().__init__(Threads(whole_number("workers", workers, least=1)))
+        super().__init__(ThreadTransport(whole_number("workers", workers, least=1)))
 
 
 class ProcessCluster(Cluster):
     """Worker processes on this machine. One that dies or is stopped is an erasure, and is replaced."""
 
     def __init__(self, workers: int) -> None:
-        from ..transports.processes.master import Processes
+        from ..transports.processes.parent import ProcessTransport
 
-        transport = Processes(whole_number("workers", workers, least=1))
+        transport = ProcessTransport(whole_number("workers", workers, least=1))
         super().__init__(transport)
         weakref.finalize(self, transport.close)
 
@@ -98,11 +98,11 @@ class DaskCluster(Cluster):
     """The workers of a `distributed.Client`, able to `store`. Closing it leaves the client open."""
 
     def __init__(self, client: Any) -> None:
-        from ..transports.dask_tasks import OnDask
+        from ..transports.dask_tasks import DaskTransport
 
         if not _is_dask_client(client):
             raise TypeError(f"DaskCluster takes a distributed.Client, not a {type(client).__name__}")
-        super().__init__(OnDask(client))
+        super().__init__(DaskTransport(client))
 
 
 class MPICluster(Cluster):
@@ -154,18 +154,18 @@ def _is_dask_client(thing: object) -> bool:
 def transport_for(cluster: object) -> Transport:
     """The transport behind the `cluster` keyword."""
     if cluster is None:
-        return Threads()
+        return ThreadTransport()
     if _is_dask_client(cluster):
         cluster = DaskCluster(cluster)
     if isinstance(cluster, Cluster):
         return cluster._open_transport()
     from concurrent.futures import Executor
 
-    from ..transports.executor import OnExecutor
+    from ..transports.executor import ExecutorTransport
 
     if not isinstance(cluster, Executor):
         raise TypeError(
             "cluster must be one such as rsmatmul.ProcessCluster(4), an Executor or a Dask Client, "
             f"not a {type(cluster).__name__}"
         )
-    return OnExecutor(cluster)
+    return ExecutorTransport(cluster)

@@ -35,7 +35,7 @@ def check(a: Any, b: Any, c: Any, modulus: int | None = None, *, memory: int | s
     >>> bool(verdict), verdict.rows, verdict.columns
     (False, (1,), (0,))
     """
-    with floating.standard():
+    with floating.default_environment():
         claim = Claim(a, b, c, modulus, memory)
         with scratch.limited(claim.budget):
             examination = Examination(claim)
@@ -64,7 +64,7 @@ def repair(
     >>> repair([[1, 2], [3, 4]], [[5, 6], [7, 8]], [[19, 22], [42, 50]]).tolist()
     [[19, 22], [43, 50]]
     """
-    with floating.standard():
+    with floating.default_environment():
         claim = Claim(a, b, c, modulus, memory)
         chosen_type = result_type(claim, dtype, out)
         result = _new_result(claim, chosen_type) if out is None else out

@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 
 from ..api.calls import matmul
-from ..arrays import Shape
-from ..field.elementwise import MODULUS_LIMIT, Array
+from ..arrays import Array, Shape
+from ..field.elementwise import MODULUS_LIMIT
 from ..field.entropy import uniform_residues
 from ..field.field import Field
 from ..field.lanes import Lanes

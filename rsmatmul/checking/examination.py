@@ -7,8 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..arrays import Shape, cut, whole
-from ..field.elementwise import Array
+from ..arrays import Array, Shape, full_slices, split_by_chunks
 from ..operands.operand import Operand
 from ..operands.views import matrix_at, selected
 from .claim import Claim, Triple
@@ -33,7 +32,7 @@ class _Tally:
     def add(self, number: int, triple: Triple) -> None:
         """Test one matrix. Each of its tiles has a test of its own."""
         sweep = self._claim.sweep
-        for rows, columns in cut(whole(triple.c.shape), (sweep.lines, sweep.lines)):
+        for rows, columns in split_by_chunks(full_slices(triple.c.shape), (sweep.lines, sweep.lines)):
             findings = self._claim.probe.wrong_rows(*triple.tile(rows, columns), sweep)
             self.wrong[number, rows] |= findings.wrong
             if self.scales is not None and findings.scales is not None:
@@ -140,7 +139,7 @@ class Examination:
         for rows, columns in sweep.windows(matrix):
             values = matrix.read((rows, columns))
             height = max(1, sweep.lines // values.shape[1])
-            for piece in cut(whole(values.shape), (height, sweep.lines)):
+            for piece in split_by_chunks(full_slices(values.shape), (height, sweep.lines)):
                 finite = np.isfinite(values[piece])
                 if not finite.all():
                     i, j = divmod(int(finite.argmin()), finite.shape[1])

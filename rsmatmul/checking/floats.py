@@ -48,8 +48,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Shape
-from ..field.elementwise import Array
+from ..arrays import Array, Shape
 from ..operands.operand import Operand
 from ..operands.views import part
 from ..runtime.blas import serial_product

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..api.calls import matmul
-from ..arrays import Shape, Window, cut, largest_shape, shape_of, whole
+from ..arrays import Array, Shape, Slices, full_slices, largest_shape, shape_of, split_by_chunks
 from ..errors import reworded_advice
-from ..field.elementwise import MODULUS_LIMIT, Array
+from ..field.elementwise import MODULUS_LIMIT
 from ..numbers.floats import TooWide
 from ..numbers.scaling import ALL_BITS
 from ..operands.operand import Operand
@@ -65,7 +65,7 @@ def patches(
         "dtype": None if claim.field_class else dtype,
         "memory": claim.budget * 3 // 4,
     }
-    for some_rows, some_columns in cut(whole((len(rows), len(columns))), (height, width)):
+    for some_rows, some_columns in split_by_chunks(full_slices((len(rows), len(columns))), (height, width)):
         a, b = selected(triple.a, 0, rows[some_rows]), selected(triple.b, 1, columns[some_columns])
         yield rows[some_rows], columns[some_columns], _exact_product(a, b, keywords)
 
@@ -103,7 +103,7 @@ class Mending:
         claim = self._claim
         examination = Examination(claim)
         if self._in_place:
-            self._output.keep(whole(claim.shape), claim.budget // 2)
+            self._output.keep(full_slices(claim.shape), claim.budget // 2)
         if not self._in_place or self._modulus is not None:
             self._copy()
         is_recomputed = np.zeros_like(examination.failing)  # for each matrix and row, in all its columns
@@ -137,7 +137,7 @@ class Mending:
     def _copy(self) -> None:
         c = self._claim.c
         write = self._output.rewrite if self._in_place else self._output.write
-        for window in self._windows(whole(c.shape), c, self._claim.budget):
+        for window in self._windows(full_slices(c.shape), c, self._claim.budget):
             given = c.read(window)
             values = _fitted(_reduced(given, self._modulus), self._dtype)
             if values is not given or not self._in_place:
@@ -166,11 +166,11 @@ class Mending:
                 self._output.rewrite(*self._for_output(window, values))
                 del values
 
-    def _for_output(self, window: Window, values: Array) -> tuple[Window, Array]:
+    def _for_output(self, window: Slices, values: Array) -> tuple[Slices, Array]:
         own = self._claim.without_lost_axes
         return own(window), values.reshape(own(shape_of(window)))
 
-    def _windows(self, around: Window, matrix: Operand, memory: int) -> Iterator[Window]:
+    def _windows(self, around: Slices, matrix: Operand, memory: int) -> Iterator[Slices]:
         """Windows to read from a matrix and write to the output."""
 
         def needed(shape: Shape) -> int:
@@ -186,7 +186,7 @@ class Mending:
         shape = largest_shape(matrix.shape, chunks or matrix.chunks, fits)
         if shape is None:
             raise too_little_memory(self._claim.budget, "write to out=", 2 * needed((1, 1)))
-        return cut(around, shape)
+        return split_by_chunks(around, shape)
 
 
 def _within(ascending: Array, span: slice) -> slice:

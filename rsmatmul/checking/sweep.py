@@ -12,8 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Shape, Window, cut, largest_shape, whole
-from ..field.elementwise import Array
+from ..arrays import Array, Shape, Slices, even_spans, full_slices, largest_shape, spans, split_by_chunks
 from ..operands.operand import Operand
 from ..operands.views import part
 from ..runtime import threads
@@ -78,7 +77,7 @@ class Sweep:
 
     def bands(self, a: Operand, b: Operand) -> Iterator[tuple[Operand, Operand]]:
         """Some columns of a with the same rows of b, until all terms are through."""
-        for terms in threads.spans(a.shape[1], self.lines):
+        for terms in spans(a.shape[1], self.lines):
             yield part(a, (slice(None), terms)), part(b, (terms, slice(None)))
 
     def times(self, matrix: Operand, thin: Array, multiply: Combine, add: Combine = np.add) -> Array:
@@ -88,7 +87,7 @@ class Sweep:
             self._add_product(matrix.read((rows, columns)), thin[columns], total[rows], multiply, add)
         return total
 
-    def windows(self, matrix: Operand) -> Iterator[Window]:
+    def windows(self, matrix: Operand) -> Iterator[Slices]:
         """The windows in which to read a matrix."""
         most_entries = max(MOST_WINDOW_ENTRIES, math.prod(matrix.chunks or ()))
 
@@ -99,18 +98,18 @@ class Sweep:
         if shape is None:
             needed = self._probe.piece_bytes((1, 1)) + 2 * matrix.window_bytes((1, 1))
             raise too_little_memory(self._budget, f"read {matrix.name}", needed)
-        return cut(whole(matrix.shape), shape) if math.prod(matrix.shape) else iter(())
+        return split_by_chunks(full_slices(matrix.shape), shape) if math.prod(matrix.shape) else iter(())
 
     def _add_product(self, values: Array, thin: Array, total: Array, multiply: Combine, add: Combine) -> None:
         piece = self._piece_shape(values)
         affordable = self._for_pieces // self._probe.piece_bytes(piece)
-        workers = min(affordable, threads.worth(NANOSECONDS_AN_ENTRY * values.size))
+        workers = min(affordable, threads.useful_count(NANOSECONDS_AN_ENTRY * values.size))
 
         def add_rows(own_rows: slice) -> None:
-            for rows, columns in cut((own_rows, slice(0, values.shape[1])), piece):
+            for rows, columns in split_by_chunks((own_rows, slice(0, values.shape[1])), piece):
                 total[rows] = add(total[rows], multiply(values[rows, columns], thin[columns]))
 
-        threads.for_each(add_rows, threads.even_spans(len(values), workers), workers)
+        threads.for_each(add_rows, even_spans(len(values), workers), workers)
 
     def _piece_shape(self, values: Array) -> Shape:
         """Pieces are long where the memory is contiguous."""

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..display.table import Table, Tabular
 from ..display.words import counted, runs
-from ..field.elementwise import Array
 from ..lazy import lazy
 
 MOST_RUNS_SHOWN = 12

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..api.calls import convolve, describe, matmul
 from ..errors import DecodingError
-from ..master.checkpoint import Lasting
+from ..master.checkpoint import RetainedPath
 from ..operands.operand import Operand
 from ..operands.validation import admit
 from ..report import Report
@@ -74,7 +74,7 @@ def call(options: argparse.Namespace, a: Any, b: Any, out: Any, cluster: Any, sp
     keywords = job_flags.keywords(options)
     keywords |= {"out": out, "dtype": out.dtype, "cluster": cluster, "progress": speaks and not options.quiet}
     if options.checkpoint:
-        keywords["checkpoint"] = Lasting(options.checkpoint)  # it is needed until the output is in its place
+        keywords["checkpoint"] = RetainedPath(options.checkpoint)  # it is needed until the output is in its place
     try:
         _, report = (convolve if options.convolve else matmul)(a, b, return_report=True, **keywords)
     except DecodingError as error:

@@ -46,7 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # As an exception, so that workers are ended and temporary files removed.
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     try:
-        with floating.standard():  # reading and printing floats depend on the rounding mode
+        with floating.default_environment():  # reading and printing floats depend on the rounding mode
             status: int = options.run(options)
         sys.stdout.flush()
     except DecodingError as error:

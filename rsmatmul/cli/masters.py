@@ -18,11 +18,10 @@ import numpy as np
 from ..api.clusters import MPICluster, transport_for
 from ..display.words import printable
 from ..errors import DecodingError
+from ..master.call import Context
 from ..master.driver import in_session
-from ..master.group import Peers
 from ..operands import views
 from ..operands.operand import Operand
-from ..transports.base import Session
 from .computing import call, read_pair, result_form, tell
 from .files.npy_file import NpyFile, open_npy
 from .files.numpy_formats import NPY_MAGIC
@@ -69,15 +68,16 @@ class _Master:
     def each(self, step: Callable[[], T]) -> list[T]:
         """Every master's outcome of a step, once all have ended it. Unlike a barrier, this notices a dead master."""
 
-        def work(session: Session, peers: Peers) -> list[T]:
+        def work(context: Context) -> list[T]:
+            group = context.group
             try:
                 outcome = [step()]
             except Exception:
-                peers.exchange([])
+                group.allgather([])
                 raise
-            outcomes = peers.exchange(outcome)
+            outcomes = group.allgather(outcome)
             if not all(outcomes):
-                peers.exchange(None)  # raises what the master that failed has raised
+                group.allgather(None)  # raises what the master that failed has raised
             return [value for (value,) in outcomes]
 
         return in_session(transport_for(self._cluster), work)

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from ..arguments import import_extra
+from ..arrays import Array
 from ..codes.schemes import make_scheme
 from ..display.timeline import BLUE, GREY, ORANGE, legend
-from ..field.elementwise import Array
 from ..report import Report
 from .files.atomic import check_writable, replacing
 

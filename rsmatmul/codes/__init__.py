@@ -1,7 +1,6 @@
-"""Coded jobs over prime fields, and the rules that accept their results. No I/O and no clock.
+"""This package codes jobs over prime fields, and decides when their results are enough. It has no I/O and no clock.
 
-A `Scheme` says which combination of blocks each share is. An `Operation` says what the blocks are
-and what a worker does with them. A `Job` joins the two for one window of each operand, in all its
-lanes. `Acceptance` is fed the shares' results one at a time, and `Roster` says which worker gets
-which share.
+A `Scheme` says which combination of blocks each share is. An `Operation` says what the blocks are and what a worker
+does with them. A `Job` joins the two for one window of each operand, in all its lanes. An `Acceptance` is fed the
+shares' results one at a time, and an `AttemptTracker` says which worker gets which share.
 """

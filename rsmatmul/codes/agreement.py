@@ -1,4 +1,4 @@
-"""Acceptance by the code alone: a polynomial stands once k + faults results agree with it everywhere.
+"""This module accepts results by the code alone: a polynomial stands once k + faults results agree with it.
 
 If at most `faults` workers lie, k of those results are honest, and k values fix the polynomial.
 """
@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from enum import Enum, auto
 
-from ..field.elementwise import Array
+from ..arrays import Array
 from ..reedsolomon.collaborative import Syndromes
 from ..reedsolomon.locate import locate_shared
 from .job import Job
@@ -18,61 +18,63 @@ from .schemes.base import Group
 _SEARCHED_RESULTS = 64
 
 
-class Verdict(Enum):
+class Decision(Enum):
+    """A decision says whether a job's results are enough, can never be, or may yet be."""
+
     WAITING = auto()
     ACCEPTED = auto()
     FAILED = auto()
 
 
 class Agreement:
-    """The agreement of one group. It decodes only when the outcome could depend on it."""
+    """An agreement judges the results of one group. It decodes only when the decision could depend on that."""
 
     def __init__(self, job: Job, group: Group, faults: int, decoder: str) -> None:
         self._job, self.group, self._decoder = job, group, decoder
         self.needed = group.k + faults
-        #: Bounds on how many of the first `_examined` results disagree with the best polynomial.
+        #: These bound how many of the first `_examined` results disagree with the best polynomial.
         self.fewest_wrong = self._most_wrong = self._examined = 0
         self._located: frozenset[int] | None = frozenset()
 
     @property
     def wrong(self) -> list[int]:
-        """The shares that disagree with the accepted polynomial."""
+        """Return the shares that disagree with the accepted polynomial."""
         return [self.group.members[position] for position in self._located or ()]
 
-    def review(self, results: Mapping[int, Array], pending: int) -> Verdict:
-        """The verdict on the results so far, which only grow, with `pending` members yet to answer."""
-        words = self.group.among(results)
+    def review(self, results: Mapping[int, Array], pending: int) -> Decision:
+        """Decide on the results so far, which only grow, while `pending` members have yet to answer."""
+        words = self.group.results_by_position(results)
         count, k = len(words), self.group.k
-        bearable = self._bearable(count + pending)
-        if self.fewest_wrong > bearable:
-            return Verdict.FAILED
+        tolerable = self._tolerable(count + pending)
+        if self.fewest_wrong > tolerable:
+            return Decision.FAILED
         can_search = count <= _SEARCHED_RESULTS
         may_succeed = count - self.fewest_wrong >= self.needed
         unexamined = count - self._examined
         most_wrong = min(self._most_wrong + unexamined, count - k)
-        may_fail = most_wrong > bearable
-        failure_would_show = can_search or (count - k) // 2 >= bearable
+        may_fail = most_wrong > tolerable
+        failure_would_show = can_search or (count - k) // 2 >= tolerable
         if not may_succeed and not (may_fail and failure_would_show):
-            return Verdict.WAITING
+            return Decision.WAITING
         if unexamined:
             self._locate(words)
         if self._located is not None and count - len(self._located) >= self.needed:
-            return Verdict.ACCEPTED
-        if self.fewest_wrong > bearable or not pending:
-            return Verdict.FAILED
-        if self._most_wrong > bearable and can_search and not self._could_agree(words, bearable):
-            return Verdict.FAILED
-        return Verdict.WAITING
+            return Decision.ACCEPTED
+        if self.fewest_wrong > tolerable or not pending:
+            return Decision.FAILED
+        if self._most_wrong > tolerable and can_search and not self._could_agree(words, tolerable):
+            return Decision.FAILED
+        return Decision.WAITING
 
-    def _reach(self, count: int) -> int:
-        """The most wrong results that the decoder can find among so many."""
+    def _decoding_radius(self, count: int) -> int:
+        """Return the most wrong results that the decoder can locate among `count`."""
         spare = count - self.group.k
         radius = spare // 2
         return max(radius, spare - 1) if self._decoder == "collaborative" else radius
 
-    def _bearable(self, count: int) -> int:
-        """The most wrong results among so many that leave enough which agree, and can be found."""
-        return min(count - self.needed, self._reach(count))
+    def _tolerable(self, count: int) -> int:
+        """Return the most wrong results among `count` that can be located, and that leave enough which agree."""
+        return min(count - self.needed, self._decoding_radius(count))
 
     def _could_agree(self, words: Mapping[int, Array], most_wrong: int) -> bool:
         for field, _, prime_words in self._job.by_prime(words):
@@ -101,6 +103,6 @@ class Agreement:
             if found is None:
                 return None
             wrong |= found
-            if len(wrong) > self._reach(len(words)):
+            if len(wrong) > self._decoding_radius(len(words)):
                 return None
         return wrong

@@ -1,4 +1,4 @@
-"""One window's blocks, and the shares that are made from them on demand."""
+"""This module makes the shares of one window from its blocks, on demand."""
 
 from __future__ import annotations
 
@@ -7,52 +7,61 @@ import os
 import threading
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..field.elementwise import Array
+from ..arrays import Array
 from ..field.field import Field
 from ..field.lanes import Lanes
-from ..runtime.memory import Recycler
+from ..runtime.memory import BufferPool
 from .schemes.base import Scheme, weights
 
-#: 0 is the left operand, a, and 1 is the right one, b.
+#: Side 0 is the left operand, a, and side 1 is the right one, b.
 Side: TypeAlias = Literal[0, 1]
+SIDES: tuple[Side, Side] = 0, 1
 
-#: The most bytes of shares that an encoder makes ahead of their use. Small ones then take one pass over the blocks.
+#: An encoder makes at most this many bytes of shares ahead of their use. Small shares then take one pass over the
+#: blocks.
 BATCH_BYTES = 24 << 20
 
-_tokens = itertools.count()
+_cache_keys = itertools.count()
 
 
-def new_token() -> int:
-    """A name under which workers can keep their shares of one window."""
-    return next(_tokens)
+class Sketch(NamedTuple):
+    """A sketch is a window's blocks multiplied by a secret of Freivalds' check. None stands for the identity."""
+
+    secret: Array | None
+    values: Array
+
+
+def new_cache_key() -> int:
+    """Return a new key under which workers can cache their shares of one window."""
+    return next(_cache_keys)
 
 
 @lru_cache(maxsize=32)
 def lane_weights(scheme: Scheme, moduli: tuple[int, ...], side: Side) -> Array:
-    """Entry (lane, i, j) is the weight of block j in share i."""
+    """Return the encoding matrices of one side. Entry (lane, i, j) is the weight of block j in share i."""
     return Lanes(moduli).by_prime(lambda p: weights(scheme, Field(p))[side])
 
 
 @lru_cache(maxsize=32)
-def plain_shares(scheme: Scheme, moduli: tuple[int, ...], side: Side) -> dict[int, int]:
-    """The shares that are just one of the blocks, each with that block. A side that is not split has no others."""
+def systematic_shares(scheme: Scheme, moduli: tuple[int, ...], side: Side) -> dict[int, int]:
+    """Map each share that is just one of the blocks to that block. A side that is not split has no other shares."""
     every_lane = lane_weights(scheme, moduli, side)
     first_lane = every_lane[0]
     is_same_everywhere = (every_lane == first_lane).all(axis=(0, 2))
     has_one_term = np.count_nonzero(first_lane, axis=1) == 1
-    is_plain = is_same_everywhere & has_one_term & (first_lane.max(axis=1) == 1)
-    return {share: int(first_lane[share].argmax()) for share in np.flatnonzero(is_plain).tolist()}
+    is_systematic = is_same_everywhere & has_one_term & (first_lane.max(axis=1) == 1)
+    return {share: int(first_lane[share].argmax()) for share in np.flatnonzero(is_systematic).tolist()}
 
 
 class Encoder:
-    """Hands out shares to any thread, and keeps none that it has made and handed out.
+    """An encoder hands out the shares of one window to any thread, and keeps none that it has handed out.
 
     `make_blocks` gives the residues, of shape (blocks, lanes, height, width). It is called when
-    they are first needed. With a `token`, workers keep their shares under that name.
+    they are first needed. With a `cache_key`, workers cache their shares under that key.
     """
 
     def __init__(
@@ -61,41 +70,41 @@ class Encoder:
         side: Side,
         lanes: Lanes,
         make_blocks: Callable[[], Array],
-        token: int | None = None,
+        cache_key: int | None = None,
         batch_bytes: int = BATCH_BYTES,
     ) -> None:
         self.lanes = lanes
-        self.token = token
-        #: The secret half of a check and what it gave, kept so that later jobs need no pass over the blocks.
-        self.sketch: tuple[Array | None, Array] | None = None
+        self.cache_key = cache_key
+        #: The check's sketch of the blocks is kept, so that later jobs need no pass over them.
+        self.sketch: Sketch | None = None
         self._weights = lane_weights(scheme, lanes.moduli, side)
-        self._plain = plain_shares(scheme, lanes.moduli, side)
+        self._systematic = systematic_shares(scheme, lanes.moduli, side)
         self._source: Callable[[], Array] | Array = make_blocks
         self._batch_bytes = batch_bytes
-        self._memory = Recycler()
+        self._buffers = BufferPool()
         self._locks: dict[int, threading.RLock] = {}
         self._ready: dict[int, Array] = {}
         # Spare shares are seldom asked for, so only the first are made ahead.
-        self._unmade = [share for share in range(scheme.fewest) if share not in self._plain]
+        self._unmade = [share for share in range(scheme.min_results) if share not in self._systematic]
 
     @property
     def _lock(self) -> threading.RLock:
-        """Each process has its own, since a fork may come while another thread holds it."""
+        """Return this process's own lock, since a fork may come while another thread holds its parent's."""
         return self._locks.setdefault(os.getpid(), threading.RLock())
 
     @property
     def blocks(self) -> Array:
-        """The residues."""
+        """Return the window's residues, block by block."""
         with self._lock:
             if not isinstance(self._source, np.ndarray):
                 self._source = self._source()
             return self._source
 
     def share(self, index: int) -> Array:
-        """One share, of shape (lanes, height, width). Nobody may write to it."""
+        """Return one share, of shape (lanes, height, width). Nobody may write to it."""
         blocks = self.blocks
-        if index in self._plain:
-            block: Array = blocks[self._plain[index]]
+        if index in self._systematic:
+            block: Array = blocks[self._systematic[index]]
             return block
         batch_size = self._batch_bytes // blocks[0].nbytes
         with self._lock:
@@ -110,12 +119,12 @@ class Encoder:
         return self._encode([index])[0]
 
     def own_share(self, index: int) -> Array:
-        """A share that its taker may write to."""
+        """Return a share that the caller may write to."""
         share = self.share(index)
-        return share.copy() if index in self._plain else share
+        return share.copy() if index in self._systematic else share
 
     def _encode(self, indices: list[int]) -> list[Array]:
         blocks = self.blocks
-        shares = [self._memory.empty(blocks.shape[1:], blocks.dtype) for _ in indices]
+        shares = [self._buffers.empty(blocks.shape[1:], blocks.dtype) for _ in indices]
         self.lanes.combine(self._weights.take(indices, axis=1), blocks, shares)
         return shares

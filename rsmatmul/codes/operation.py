@@ -1,101 +1,92 @@
-"""What a job computes, apart from how it is coded."""
+"""An operation is what a job computes, apart from how it is coded: a matrix product or a convolution."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ..field.elementwise import Array
+from ..arrays import Array, Shape, spans
 from ..field.field import Field
 from ..field.kernels.contract import Blocks
 from ..field.lanes import Lanes
 from .encoding import Encoder
 from .schemes.base import Scheme
-
-Shape: TypeAlias = tuple[int, int]
-Window: TypeAlias = tuple[slice, slice]
+from .verification import Verifier
 
 
 @dataclass(frozen=True)
-class Cut:
-    """An operand's shape, and the grid of equal blocks that covers it. Past its edges they hold zeros."""
+class Partition:
+    """A partition covers a matrix of the shape `whole` with a `grid` of equal blocks, padded with zeros."""
 
     whole: Shape
     grid: Shape
     block: Shape
 
     @classmethod
-    def evenly(cls, whole: Shape, grid: Shape) -> Cut:
-        """The smallest blocks that do. They are never empty, so nothing downstream has that case."""
+    def evenly(cls, whole: Shape, grid: Shape) -> Partition:
+        """Return the partition with the smallest blocks. They are never empty, so no later step has that case."""
         return cls(whole, grid, (max(-(-whole[0] // grid[0]), 1), max(-(-whole[1] // grid[1]), 1)))
 
-    def blocks(self, field: Field, values: Array) -> Array:
-        """The residues of a whole operand, block after block. Each entry is read once."""
+    def empty_blocks(self, lanes: int, dtype: np.dtype[Any]) -> Array:
+        """Return an array (grid rows, grid columns, lanes, height, width) of which only the padding is written."""
         (rows, columns), (height, width) = self.whole, self.block
-        padded = self.grid[0] * height != rows or self.grid[1] * width != columns
-        blocks = (np.zeros if padded else np.empty)((*self.grid, height, width), field.dtype)
-        for i, top in enumerate(range(0, rows, height)):
-            for j, left in enumerate(range(0, columns, width)):
-                window = slice(top, top + height), slice(left, left + width)
-                field.reduce(values[window], blocks[i, j, : rows - top, : columns - left])
-        return blocks.reshape(-1, height, width)
+        blocks = np.empty((*self.grid, lanes, height, width), dtype)
+        for i in range(rows // height, self.grid[0]):
+            blocks[i, :, :, max(rows - i * height, 0) :] = 0
+        for j in range(columns // width, self.grid[1]):
+            blocks[:, j, :, :, max(columns - j * width, 0) :] = 0
+        return blocks
+
+    def reduce(self, field: Field, values: Array) -> Array:
+        """Return the residues of a matrix of integers as (blocks, 1, height, width). Each entry is read once."""
+        blocks = self.empty_blocks(1, field.dtype)
+        for i, rows in enumerate(spans(self.whole[0], self.block[0])):
+            for j, columns in enumerate(spans(self.whole[1], self.block[1])):
+                block = values[rows, columns]
+                field.reduce(block, blocks[i, j, 0, : block.shape[0], : block.shape[1]])
+        return blocks.reshape(-1, 1, *self.block)
 
 
-class Probe(Protocol):
-    """A secret linear map under which a wrong block goes unnoticed with probability at most 2^-64."""
-
-    #: pairs[lane, j, k] is the fingerprint of A_j times B_k, found without that product.
-    pairs: Array
-
-    def fingerprint(self, block: Array) -> Array:
-        """A short vector for each lane of a block."""
-
-
-class Canvas(NamedTuple):
-    """Room for a scheme's outputs, each with the lane as its first axis, and how they become one result."""
+class OutputBuffer(NamedTuple):
+    """An output buffer has an array for each of a scheme's outputs, and a function that joins them into one."""
 
     outputs: Blocks
     assemble: Callable[[], Array]
 
 
 class Operation(ABC):
-    """The shapes of a job's blocks, the work on them, and their way back into one result."""
+    """An operation knows the partitions of a job's windows, the work on their blocks, and how to check that work."""
 
-    overlapping: ClassVar[bool]
-    left: Cut
-    right: Cut
+    is_convolution: ClassVar[bool]
+    left: Partition
+    right: Partition
 
     @abstractmethod
     def __init__(self, left: Shape, right: Shape, scheme: Scheme) -> None: ...
 
     @staticmethod
     @abstractmethod
-    def as_matrices(a: Array, b: Array) -> tuple[Array, Array, tuple[int, ...]]:
-        """Two-dimensional views of the caller's operands, and the shape of their result."""
-
-    @staticmethod
-    @abstractmethod
-    def result_shape(left: Sequence[int], right: Sequence[int]) -> Shape:
-        """The shape of one lane of `multiply`'s result."""
+    def result_shape(left: Shape, right: Shape) -> Shape:
+        """Return the shape of one lane of `multiply`'s result."""
 
     @staticmethod
     @abstractmethod
     def multiply(lanes: Lanes, a: Array, b: Array, out: Array | None = None) -> Array:
-        """A worker's product, in every lane. Row i of the result depends only on row i of `a`."""
+        """Compute a worker's product, in every lane. Row i of the result depends only on row i of `a`."""
 
     @staticmethod
     @abstractmethod
     def suspect_rows(lanes: Lanes, a: Array, b: Array, result: Array) -> Array:
-        """A mask by lane and row that covers, most likely, the rows in which a result is wrong."""
+        """Return a mask by lane and row that most likely covers the rows in which a result is wrong."""
 
     @abstractmethod
-    def probe(self, lanes: Lanes, left: Encoder, right: Encoder) -> Probe:
-        """Draw the secrets and pass over the blocks. An encoder may have more lanes than these, after them."""
+    def verifier(self, lanes: Lanes, left: Encoder, right: Encoder) -> Verifier:
+        """Draw the check's secrets and pass over the blocks. The left encoder may have more lanes, after these."""
 
     @abstractmethod
-    def canvas(self, lanes: Lanes, dtype: np.dtype[Any]) -> Canvas:
-        """Room for the outputs. The result has the type `dtype` where that saves a copy, else the lanes' own."""
+    def output_buffer(self, lanes: Lanes, dtype: np.dtype[Any]) -> OutputBuffer:
+        """Allocate the outputs. They have the type `dtype` where that saves a copy, and else the lanes' own."""

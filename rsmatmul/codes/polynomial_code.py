@@ -1,4 +1,4 @@
-"""The polynomial code for people who bring their own transport."""
+"""This module offers the polynomial code to people who bring their own transport."""
 
 from __future__ import annotations
 
@@ -10,18 +10,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arguments import flag, shown, whole_number
-from ..field.elementwise import Array
+from ..arrays import Array
 from ..field.field import Field, prime_field
 from ..field.lanes import Lanes
-from ..operands.validation import admit_pair, as_integers
+from ..operands.validation import integer_matrices
 from ..reedsolomon.code import Decoded
 from ..reedsolomon.points import check_count
 from ..runtime import floating
-from .acceptance import Acceptance, Rule
+from .acceptance import Acceptance, AcceptanceRule
 from .encoding import Encoder
 from .job import Job
 from .matrix_product import MatrixProduct
-from .schemes.polynomial import Polynomial
+from .schemes.polynomial import PolynomialScheme
 
 
 class PolynomialCode:
@@ -54,48 +54,48 @@ class PolynomialCode:
         if chosen is not None and len(chosen) != workers:
             raise ValueError(f"each worker needs one point, but there are {workers} workers and {len(chosen)} points")
         exponents = whole_number("alpha", alpha, 0), whole_number("beta", m if beta is None else beta, 0)
-        self._scheme = Polynomial(m, n, workers, whole_number("inner", inner, 1), False, exponents, chosen)
-        with floating.standard(subnormals=False):
+        self._scheme = PolynomialScheme(m, n, workers, whole_number("inner", inner, 1), False, exponents, chosen)
+        with floating.default_environment(subnormals=False):
             self._points = self._scheme.points(self._field)
 
     @property
     def m(self) -> int:
-        """The number of row blocks of a."""
+        """Return the number of row blocks of a."""
         return self._scheme.m
 
     @property
     def n(self) -> int:
-        """The number of column blocks of b."""
+        """Return the number of column blocks of b."""
         return self._scheme.n
 
     @property
     def workers(self) -> int:
-        """The number of workers, N."""
+        """Return the number of workers, N."""
         return self._scheme.workers
 
     @property
     def modulus(self) -> int:
-        """The prime."""
+        """Return the prime over whose field the code works."""
         return self._field.p
 
     @property
     def points(self) -> tuple[int, ...]:
-        """Each worker's evaluation point."""
+        """Return each worker's evaluation point."""
         return tuple(self._points.x.tolist())
 
     @property
     def threshold(self) -> int:
-        """Any this many correct results give the product."""
+        """Return the recovery threshold: any this many correct results give the product."""
         return self._scheme.threshold
 
     @property
     def detects(self) -> int:
-        """The most wrong results that the code alone can detect."""
+        """Return the most wrong results that the code alone can detect."""
         return self.workers - self.threshold
 
     @property
     def corrects(self) -> int:
-        """The most wrong results that the code alone can correct."""
+        """Return the most wrong results that the code alone can correct."""
         return self.detects // 2
 
     def __repr__(self) -> str:
@@ -103,16 +103,15 @@ class PolynomialCode:
 
     def encode(self, a: ArrayLike, b: ArrayLike) -> EncodedJob:
         """The job for a @ b. It keeps the operands' residues, so later changes to them do not reach it."""
-        with floating.standard(subnormals=False):
+        with floating.default_environment(subnormals=False):
             return self._encode(a, b)
 
     def _encode(self, a: ArrayLike, b: ArrayLike) -> EncodedJob:
-        aligned_a, aligned_b = admit_pair(a, b)
-        left, right, shape = MatrixProduct.as_matrices(as_integers("a", aligned_a), as_integers("b", aligned_b))
+        left, right, shape = integer_matrices(a, b)
         operation = MatrixProduct(left.shape, right.shape, self._scheme)
         lanes = Lanes([self._field.p])
-        left_blocks = operation.left.blocks(self._field, left)[:, None]
-        right_blocks = operation.right.blocks(self._field, right)[:, None]
+        left_blocks = operation.left.reduce(self._field, left)
+        right_blocks = operation.right.reduce(self._field, right)
         encoders = (
             Encoder(self._scheme, 0, lanes, lambda: left_blocks),
             Encoder(self._scheme, 1, lanes, lambda: right_blocks),
@@ -122,14 +121,14 @@ class PolynomialCode:
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """A worker's shares of the operands. Calling it gives the worker's result."""
+    """A task holds one worker's shares of the operands. Calling it gives the worker's result."""
 
     a: Array
     b: Array
     modulus: int
 
     def __call__(self) -> Array:
-        with floating.standard(subnormals=False):
+        with floating.default_environment(subnormals=False):
             return Field(self.modulus).matmul(self.a, self.b)
 
 
@@ -148,13 +147,13 @@ class _Tasks(Sequence[Task]):
         if isinstance(index, slice):
             return [self[worker] for worker in range(len(self))[index]]
         job, worker = self._job, range(len(self))[index]
-        with floating.standard(subnormals=False):
+        with floating.default_environment(subnormals=False):
             left, right = (encoder.own_share(worker)[0] for encoder in job.encoders)
         return Task(left, right, job.lanes.moduli[0])
 
 
 class EncodedJob:
-    """One product under a `PolynomialCode`. `tasks[i]` is worker i's task, built when it is asked for."""
+    """An encoded job is one product under a `PolynomialCode`. `tasks[i]` is worker i's task, built on demand."""
 
     def __init__(self, job: Job, shape: tuple[int, ...]) -> None:
         self._job, self._shape = job, shape
@@ -168,14 +167,14 @@ class EncodedJob:
         decoder: str = "gao",
     ) -> Decoded:
         """The product from results by worker index, and the workers that are wrong. All are examined."""
-        verify = Rule.verify if verify is None else flag("verify", verify)
+        verify = AcceptanceRule.verify if verify is None else flag("verify", verify)
         given = self._by_worker(results)
-        if not verify and len(given) > self._job.scheme.fewest:
+        if not verify and len(given) > self._job.scheme.min_results:
             # The results are read once to see that they agree and again to decode, and must not change in between.
             # With `verify`, the decoded product is checked itself.
             given |= self._copies(given)
-        with floating.standard(subnormals=False):
-            acceptance = Acceptance(self._job, Rule(verify, faults, decoder, audit=True), given)
+        with floating.default_environment(subnormals=False):
+            acceptance = Acceptance(self._job, AcceptanceRule(verify, faults, decoder, audit=True), given)
             for worker, result in given.items():
                 acceptance.answer(worker, result)
             (value,) = acceptance.confirm(acceptance.decode(np.dtype(np.int64)))
@@ -183,16 +182,19 @@ class EncodedJob:
         return Decoded(value.reshape(self._shape)[()], acceptance.report().faulty)
 
     def _copies(self, results: Mapping[int, object]) -> dict[int, Array]:
-        """Copies of the arrays. Those of the usual form share one allocation, whose pages come far faster."""
+        """Copy the results that are arrays.
+
+        Those of the usual form share one allocation, whose pages come far faster.
+        """
         shape, dtype = self._job.result_shape, self._job.lanes.dtype
-        room = np.empty((len(results), *shape), dtype)
+        storage = np.empty((len(results), *shape), dtype)
         copies = {}
-        for place, (worker, result) in zip(room, results.items(), strict=True):
+        for copy, (worker, result) in zip(storage, results.items(), strict=True):
             if not isinstance(result, np.ndarray):
                 continue
             if result.shape == shape and result.dtype == dtype:
-                place[...] = result
-                copies[worker] = place
+                copy[...] = result
+                copies[worker] = copy
             else:
                 copies[worker] = result.copy()
         return copies

@@ -1,4 +1,9 @@
-"""Products of Dask arrays that never leave the cluster. Needs the `dask` extra."""
+"""This package multiplies Dask arrays that never leave the cluster. It needs the `dask` extra.
+
+The `driver` runs on the client, and has the workers do the engine's steps (`worker_steps`). Cheap steps are done twice
+and compared by a `quorum`. `jobs` and `tile_scheduler` decide which steps are needed, `pool` decides who does them,
+and `connection` is all that talks to Dask.
+"""
 
 from ..arguments import import_extra
 

@@ -1,4 +1,4 @@
-"""`rsmatmul.dask.matmul`."""
+"""This module has the public call `rsmatmul.dask.matmul`."""
 
 from __future__ import annotations
 
@@ -15,23 +15,26 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..adversary import parse_inject
+from ..api.keywords import Keywords, StoreKeywords, refuse_unknown
+from ..codes.matrix_product import MatrixProduct
 from ..display.progress import progress_callback
-from ..engine.options import Keywords, Options, StoreKeywords, refuse_unknown
+from ..engine.layout import Layout
+from ..engine.options import Options
+from ..engine.problem import Problem, kind_for
+from ..engine.regions import Region
 from ..engine.shapes import product_shapes
-from ..engine.statistics import Ledger
-from ..engine.tiling import Region
-from ..master.call import kind_for
+from ..engine.statistics import Statistics
+from ..errors import reworded_advice
 from ..report import Progress, Report
 from ..runtime import floating, scratch
-from ..runtime.installation import tell_of_build_failure
-from ..transports.dask_workers import Demand, check_client
-from .arrays import as_dask_arrays, readable_anywhere
-from .crew import Crew
-from .driver import Call
-from .inputs import Input
-from .link import Link
-from .setting import Setting, scheme_for
-from .tiles import place_of
+from ..runtime.installation import warn_of_build_failure
+from ..transports.dask_cluster import WorkerRequest, check_client
+from .cluster_call import ClusterCall, scheme_for
+from .cluster_driver import ClusterDriver
+from .connection import Connection
+from .graphs import GraphOperand
+from .pool import WorkerPool
+from .preparation import as_dask_arrays, readable_anywhere
 
 DEFAULT_RETRIES = 2
 # Three workers get past a fault.
@@ -82,31 +85,33 @@ def matmul(a: Any, b: Any, client: Any = None, *, return_report: bool = False, *
         memory: The most that each worker allocates beside the result, in bytes or as in "2GB".
     """
     options = _options(keywords)
-    ledger = Ledger()
-    deadline = ledger.began + (options.timeout or math.inf)
-    tell_of_build_failure()
+    statistics = Statistics()
+    deadline = statistics.began + (options.timeout or math.inf)
+    warn_of_build_failure()
     with ExitStack() as stack:
-        with floating.standard(subnormals=False):
+        with floating.default_environment(subnormals=False):
             a, b = as_dask_arrays(a, b)
             client = _running(client)
-            left = stack.enter_context(closing(Input(0, readable_anywhere("a", a, client, deadline))))
-            right = stack.enter_context(closing(Input(1, readable_anywhere("b", b, client, deadline))))
+            left = stack.enter_context(closing(GraphOperand("a", readable_anywhere("a", a, client, deadline))))
+            right = stack.enter_context(closing(GraphOperand("b", readable_anywhere("b", b, client, deadline))))
         shapes = product_shapes(left.operand.shape, right.operand.shape)
         kind = kind_for(left.operand, right.operand, options)
-        demand = stack.enter_context(closing(Demand(client)))
-        if demand.is_needed(len(client.nthreads())):
+        request = stack.enter_context(closing(WorkerRequest(client)))
+        if request.is_needed(len(client.nthreads())):
             wanted = options.workers or _WORKERS_TO_ASK_FOR
-            demand.wait(wanted, min(wanted, 2), deadline)  # a second worker checks the first
-        link = stack.enter_context(closing(Link(client)))
+            request.wait(wanted, min(wanted, 2), deadline)  # A second worker checks the first.
+        connection = stack.enter_context(closing(Connection(client)))
         progress = stack.enter_context(progress_callback(options.progress))
-        crew = Crew(link, ledger, options.workers, options.timeout)
-        scheme = scheme_for(options, shapes, crew.size)
-        adversaries = parse_inject(options.inject, crew.size)
-        setting = Setting(options, crew, (left, right), shapes, kind, scheme, adversaries)
-        call = Call(setting, progress and floating.as_caller(progress))
-        with floating.standard(subnormals=kind.dtype.kind in "fc"), scratch.limited(options.memory):
-            tiles, report = call.run()
-    product = _assembled(setting, tiles)
+        pool = stack.enter_context(closing(WorkerPool(connection, statistics, options)))
+
+        scheme, layouts = scheme_for(options, shapes, pool.size), [Layout.of_one_master(shapes)]
+        problem = Problem.of(MatrixProduct, scheme, kind, (left.operand, right.operand), shapes, layouts)
+        call = ClusterCall(problem, options, pool, (left, right), parse_inject(options.inject, pool.size))
+        driver = ClusterDriver(call, progress and floating.in_current_environment(progress))
+        stack.enter_context(reworded_advice({"multiply a copy": "persist it"}))
+        with floating.default_environment(subnormals=kind.dtype.kind in "fc"), scratch.limited(options.memory):
+            tiles, report = driver.run()
+    product = _assembled(problem, tiles)
     return (product, report) if return_report else product
 
 
@@ -134,16 +139,16 @@ def _running(client: Any) -> Any:
     return client
 
 
-def _assembled(setting: Setting, tiles: Mapping[Region, distributed.Future[Any]]) -> Any:
-    """The array whose chunks are these tiles."""
-    shape, kind = setting.shapes.result.shape, setting.kind
+def _assembled(problem: Problem, tiles: Mapping[Region, distributed.Future[Any]]) -> Any:
+    """Return the Dask array whose chunks are these tiles."""
+    shape, kind = problem.result.shape, problem.kind
 
     name = f"rsmatmul-{uuid.uuid4().hex}"
     if not tiles:
         graph: dict[Any, Any] = {(name, *[0] * len(shape)): np.zeros(shape, kind.dtype)}
         chunks = [(length,) for length in shape]
     else:
-        places = [place_of(setting, region) for region in tiles]
+        places = [place for tile in tiles for place in problem.result.own_windows(tile)]
         stops = [sorted({span.stop for span in spans}) for spans in zip(*places, strict=True)]
         chunks = [tuple(np.diff(along, prepend=0).tolist()) for along in stops]
         # The tiles come in the order of the chunks.

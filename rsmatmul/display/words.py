@@ -1,4 +1,4 @@
-"""Text, numbers and lists of numbers as people read them."""
+"""This module writes text, numbers and lists of numbers as people read them."""
 
 from __future__ import annotations
 
@@ -28,12 +28,12 @@ def runs(ascending: Iterable[int], most: int | None = None) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    """Such as "1 row" and "1,200 rows"."""
+    """Write a count with its noun, as in "1 row" and "1,200 rows"."""
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
 
 
 def duration(seconds: float) -> str:
-    """Such as "3.2 ms", "41 s" and "2 h 05 min"."""
+    """Write seconds as a duration, such as "3.2 ms", "41 s" or "2 h 05 min"."""
     if seconds == math.inf:
         return "for ever"
     if seconds < 0.9995:
@@ -45,9 +45,14 @@ def duration(seconds: float) -> str:
 
 
 def size(count: float) -> str:
-    """Bytes in powers of 1000, such as "512 B" and "1.5 GB"."""
+    """Write a number of bytes in powers of 1000, such as "512 B" or "1.5 GB"."""
     for unit in ("B", "kB", "MB", "GB"):
         if count < 999.5:
             return f"{count:.3g} {unit}"
         count /= 1000
     return f"{count:,.1f} TB"
+
+
+def rounded_size(count: float) -> str:
+    """Write a number of bytes in whole kB or MB, as the errors about memory do."""
+    return f"{count / 1e6:,.0f} MB" if count >= 1e7 else f"{count / 1e3:,.0f} kB"

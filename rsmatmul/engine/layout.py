@@ -1,4 +1,4 @@
-"""The three axes of a product, cut into segments wherever another master holds the data.
+"""This module splits the three axes of a product into segments, wherever another master holds the data.
 
 A tile takes the same fraction of every segment, so that all masters have work in every job. It is
 named by a span of the longest segment's positions. With one master each axis is one segment, and
@@ -16,18 +16,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..field.elementwise import Array
+from ..arrays import Array
+from .shapes import Shapes
 
 
 class Axis(NamedTuple):
-    """The sizes of an axis's segments, and those of them that are meant."""
+    """An axis has the sizes of its segments, of which a consecutive run is selected."""
 
     sizes: tuple[int, ...]
-    meant: range
+    selected: range
 
     @classmethod
     def of(cls, *sizes: int) -> Axis:
-        """All of the segments."""
+        """Return an axis with segments of these sizes, all of them selected."""
         return cls(sizes, range(len(sizes)))
 
     @property
@@ -36,36 +37,36 @@ class Axis(NamedTuple):
         return max(self.sizes)
 
     @property
-    def reach(self) -> float:
-        """The positions that are meant for each position of a span."""
-        return sum(self.sizes[segment] for segment in self.meant) / max(self.length, 1)
+    def scale(self) -> float:
+        """Return how many selected positions there are for each position of a span."""
+        return sum(self.sizes[segment] for segment in self.selected) / max(self.length, 1)
 
     @property
-    def is_plain(self) -> bool:
-        """Whether its blocks lie in the order of its positions."""
-        return len(self.meant) == 1
+    def is_one_segment(self) -> bool:
+        """Tell whether just one segment is selected, so that the blocks lie in the order of the positions."""
+        return len(self.selected) == 1
 
     def only(self, segments: range) -> Axis:
-        """Return a copy of this axis in which only the given segments are meant."""
+        """Return a copy of this axis in which only the given segments are selected."""
         return Axis(self.sizes, segments)
 
     def whole(self) -> Axis:
-        """Return a copy of this axis in which all segments are meant."""
+        """Return a copy of this axis in which all segments are selected."""
         return Axis.of(*self.sizes)
 
     def pieces(self, span: range) -> list[range]:
-        """A span's positions in each segment that is meant, counted from the start of the first of those."""
+        """Return a span's positions in each selected segment, counted from the start of the first of those."""
         if len(self.sizes) == 1:
             return [span]
         pieces, start, length = [], 0, max(self.length, 1)
-        for segment in self.meant:
+        for segment in self.selected:
             size = self.sizes[segment]
             pieces.append(range(start + span.start * size // length, start + span.stop * size // length))
             start += size
         return pieces
 
     def runs(self, span: range) -> list[range]:
-        """Return a span's positions in the segments that are meant, with adjacent ranges joined."""
+        """Return a span's positions in the selected segments, with adjacent ranges joined."""
         runs = self.pieces(span)[:1]
         for piece in self.pieces(span)[1:]:
             if piece.start == runs[-1].stop:
@@ -74,50 +75,50 @@ class Axis(NamedTuple):
                 runs.append(piece)
         return runs
 
-    def order(self, span: range, blocks: int) -> tuple[range, ...]:
-        """Equal for two axes only if they put the same positions in the same order."""
+    def order_key(self, span: range, blocks: int) -> tuple[range, ...]:
+        """Return a key that is equal for two axes only if they put the same positions in the same order."""
         return tuple(self.runs(span) if blocks == 1 and all(self.pieces(span)) else self.pieces(span))
 
     def count(self, span: range) -> int:
-        """How many positions those are."""
+        """Count a span's positions in the selected segments."""
         return sum(map(len, self.pieces(span)))
 
-    def heights(self, span: range, blocks: int) -> list[int]:
-        """The size of a block of each piece. It is never 0, so that nothing downstream has that case."""
+    def block_sizes(self, span: range, blocks: int) -> list[int]:
+        """Return the size of a block of each piece. It is never 0, so that no later step has that case."""
         return [max(-(-len(piece) // blocks), 1) for piece in self.pieces(span)]
 
     def padded_count(self, span: range, blocks: int) -> int:
-        """How many positions a window has once it is in the order of its blocks."""
-        return self.count(span) if self.is_plain else blocks * sum(self.heights(span, blocks))
+        """Count the positions that a window has once it is in the order of its blocks."""
+        return self.count(span) if self.is_one_segment else blocks * sum(self.block_sizes(span, blocks))
 
-    def place(self, span: range, blocks: int) -> slice:
-        """Where the segments that are meant lie in a block of the whole axis."""
-        heights = self.whole().heights(span, blocks)
-        return slice(sum(heights[: self.meant.start]), sum(heights[: self.meant.stop]))
+    def block_slice(self, span: range, blocks: int) -> slice:
+        """Return where the selected segments lie in a block of the whole axis."""
+        sizes = self.whole().block_sizes(span, blocks)
+        return slice(sum(sizes[: self.selected.start]), sum(sizes[: self.selected.stop]))
 
-    def slots(self, span: range, blocks: int) -> Array:
-        """For each of the span's positions, where it lies in the order of the blocks."""
-        heights = self.heights(span, blocks)
-        slots = []
-        for piece, height, top in zip(self.pieces(span), heights, itertools.accumulate([0, *heights]), strict=False):
-            block, offset = np.divmod(np.arange(len(piece)), height)
-            slots.append(block * sum(heights) + top + offset)
-        return np.concatenate(slots)
+    def block_order(self, span: range, blocks: int) -> Array:
+        """Return for each of a span's positions where it lies in the order of the blocks."""
+        sizes = self.block_sizes(span, blocks)
+        indices = []
+        for piece, size, start in zip(self.pieces(span), sizes, itertools.accumulate([0, *sizes]), strict=False):
+            block, offset = np.divmod(np.arange(len(piece)), size)
+            indices.append(block * sum(sizes) + start + offset)
+        return np.concatenate(indices)
 
-    def arranged(self, values: Array, axis: int, span: range, blocks: int) -> Array:
-        """An array with this axis in the order of the blocks, and zeros for padding."""
-        if self.is_plain or (blocks == 1 and all(self.pieces(span))):
+    def in_block_order(self, values: Array, axis: int, span: range, blocks: int) -> Array:
+        """Return an array with one of its axes in the order of the blocks, and zeros for padding."""
+        if self.is_one_segment or (blocks == 1 and all(self.pieces(span))):
             return values
         shape = list(values.shape)
         shape[axis] = self.padded_count(span, blocks)
-        arranged = np.zeros(shape, values.dtype)
-        arranged[(slice(None),) * axis + (self.slots(span, blocks),)] = values
-        return arranged
+        ordered = np.zeros(shape, values.dtype)
+        ordered[(slice(None),) * axis + (self.block_order(span, blocks),)] = values
+        return ordered
 
-    def within(self, span: range, outer: range, segments: range | None = None) -> slice | Array:
-        """Where a span's positions lie among those of a span that covers it; or just those in some segments."""
+    def index_within(self, span: range, outer: range, segments: range | None = None) -> slice | Array:
+        """Return where a span's positions, or just those in some segments, lie among those of a span that covers it."""
         places, start = [], 0
-        for segment, piece, outer_piece in zip(self.meant, self.pieces(span), self.pieces(outer), strict=True):
+        for segment, piece, outer_piece in zip(self.selected, self.pieces(span), self.pieces(outer), strict=True):
             if segments is None or segment in segments:
                 first = start + piece.start - outer_piece.start
                 places.append(range(first, first + len(piece)))
@@ -128,7 +129,7 @@ class Axis(NamedTuple):
 
 
 def common_segments(first: Sequence[int], second: Sequence[int]) -> tuple[list[int], list[range], list[range]]:
-    """Segments that refine two cuts of one axis, and the run of them that makes up each part of either cut.
+    """Return segments that refine two splits of one axis, and the run of them that makes up each part of either.
 
     Every part gets at least one segment, even if it is empty.
     """
@@ -154,21 +155,25 @@ def common_segments(first: Sequence[int], second: Sequence[int]) -> tuple[list[i
     return sizes, runs(0, len(first)), runs(1, len(second))
 
 
-class Holding(NamedTuple):
-    """The segments of one operand that a master holds."""
+class OperandLayout(NamedTuple):
+    """An operand's layout selects the segments of its lines and of its terms that one master holds."""
 
     lines: Axis
     terms: Axis
 
 
 class Layout(NamedTuple):
-    """What one master holds of each operand, and which rows of the result are its own."""
+    """A master's layout says what it holds of each operand, and which band of the result's rows is its own."""
 
-    a: Holding
-    b: Holding
+    a: OperandLayout
+    b: OperandLayout
     band: Axis
 
     @classmethod
-    def alone(cls, rows: int, terms: int, columns: int) -> Layout:
-        """All of it."""
-        return cls(Holding(Axis.of(rows), Axis.of(terms)), Holding(Axis.of(columns), Axis.of(terms)), Axis.of(rows))
+    def of_one_master(cls, shapes: Shapes, is_convolution: bool = False) -> Layout:
+        """Return the layout of a master that holds everything. Each vector of a convolution is one line."""
+        rows = Axis.of(shapes.a.rows)
+        b_lines, b_terms = (shapes.b.rows, shapes.b.columns) if is_convolution else (shapes.b.columns, shapes.b.rows)
+        return cls(
+            OperandLayout(rows, Axis.of(shapes.a.columns)), OperandLayout(Axis.of(b_lines), Axis.of(b_terms)), rows
+        )

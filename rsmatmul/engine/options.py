@@ -1,18 +1,17 @@
-"""The keywords of the public calls, checked before any work is done."""
+"""This module checks the keywords of the public calls, before any work is done."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
-from typing import Any, TypedDict
+from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from ..adversary import Hang, parse_inject
 from ..arguments import byte_count, check_choice, flag, positive_number, whole_number
-from ..codes.acceptance import Rule
+from ..codes.acceptance import AcceptanceRule
 from ..codes.schemes import SCHEMES, Scheme, make_scheme
 from ..planning.model import Model, fit_split
 from ..reedsolomon.points import MAX_POINTS
@@ -23,51 +22,9 @@ NAN_POLICIES = ("raise", "propagate")
 ADVICE_BESIDE_OUT = {"pass dtype=object": "leave out out= and pass dtype=object", "widen dtype=": "widen out="}
 
 
-class StoreKeywords(TypedDict, total=False):
-    """The keywords in this group decide what the shares are, and set the memory budget."""
-
-    modulus: int | None
-    split: tuple[int, int] | None
-    workers: int | None
-    scheme: str
-    inner: int
-    precision: int | None
-    nan_policy: str
-    memory: float | str | None
-
-
-class RunKeywords(TypedDict, total=False):
-    """The keywords in this group decide how one product is run."""
-
-    verify: bool
-    faults: int | None
-    decoder: str
-    timeout: float | None
-    audit: bool
-    retries: int
-    inject: Mapping[int, Any] | None
-    dtype: DTypeLike | None
-    progress: Callable[[Progress], object] | bool | None
-    out: Any
-    memory: float | str | None
-    checkpoint: str | os.PathLike[str] | None
-
-
-class Keywords(StoreKeywords, RunKeywords, total=False):
-    """All but `return_report`, which decides the type of the result."""
-
-    cluster: Any
-
-
-def refuse_unknown(function: str, keywords: Mapping[str, object], known: type) -> None:
-    """Raise as Python would for a keyword that the TypedDict `known` lacks."""
-    if unknown := keywords.keys() - known.__annotations__.keys():
-        raise TypeError(f"{function}() got an unexpected keyword argument {min(unknown)!r}")
-
-
 @dataclass(frozen=True)
 class Options:
-    """The keywords but for `cluster`. Their defaults stand here alone, and `matmul` says what they mean."""
+    """The options are a call's keywords but for `cluster`. Their defaults stand here alone."""
 
     modulus: int | None = None
     split: tuple[int, int] | None = None
@@ -117,48 +74,48 @@ class Options:
         return checked
 
     @property
-    def rule(self) -> Rule:
-        """When a job's results are accepted."""
-        return Rule(self.verify, self.faults, self.decoder, self.audit)
+    def rule(self) -> AcceptanceRule:
+        """Return the rule by which a job's results are accepted."""
+        return AcceptanceRule(self.verify, self.faults, self.decoder, self.audit)
 
     @property
     def leaves_workers_open(self) -> bool:
-        """Whether nothing that was asked for depends on the split or on the number of workers."""
+        """Tell whether nothing that was asked for depends on the split or on the number of workers."""
         if self.inject or self.split is not None:
             return False
         names = "workers", "scheme", "inner", "verify", "faults", "audit"
         return all(getattr(self, name) == getattr(Options, name) for name in names)
 
     def scheme_for(
-        self, sizes: tuple[int, int, int], cluster_size: int | None, overlapping: bool = False, masters: int = 1
+        self, sizes: tuple[int, int, int], cluster_size: int | None, is_convolution: bool = False, masters: int = 1
     ) -> Scheme:
-        """The scheme for a product of so many rows, terms and columns."""
+        """Return the scheme for a product whose `sizes` are its rows, terms and columns."""
         available = cluster_size if self.workers is None else self.workers
         split = self.split
         if split is None and available is not None and available <= MAX_POINTS:
             model = Model(*sizes, self.inner, masters=masters)
-            split = fit_split(SCHEMES[self.scheme], model, available, self.faults or 0, overlapping)
-        scheme = make_scheme(self.scheme, (2, 2) if split is None else split, available, self.inner, overlapping)
+            split = fit_split(SCHEMES[self.scheme], model, available, self.faults or 0, is_convolution)
+        scheme = make_scheme(self.scheme, (2, 2) if split is None else split, available, self.inner, is_convolution)
         if scheme.workers > MAX_POINTS:
             raise ValueError(f"a job has at most {MAX_POINTS} workers, not {scheme.workers}")
         return scheme
 
     def workers_to_start(self) -> tuple[int, int]:
-        """How many workers to ask of a cluster that starts them on demand, and how many of them to wait for."""
+        """Return how many workers to ask of a cluster that starts them on demand, and how many to wait for."""
         if self.workers is not None:
             return self.workers, self.workers
         scheme = make_scheme(self.scheme, (1, 1) if self.split is None else self.split, None, self.inner, False)
         return scheme.workers, scheme.threshold
 
     def adversaries(self, scheme: Scheme) -> dict[int, tuple[object, ...]]:
-        """`inject`, with a tuple for each worker."""
+        """Return `inject`, checked, with a tuple of adversaries for each worker."""
         parsed = parse_inject(self.inject, scheme.workers)
         if self.audit and self.timeout is None and any(Hang() in given for given in parsed.values()):
             raise ValueError("audit=True waits for every worker, so with an injected Hang() it needs a timeout")
         return parsed
 
-    def shared(self) -> dict[str, object]:
-        """What several masters must agree on, in a form that can be compared."""
+    def comparable(self) -> dict[str, object]:
+        """Return the options that several masters must agree on, in a form that can be compared."""
         own = {"out", "progress", "inject", "checkpoint", "split"}
         settings = {field.name: getattr(self, field.name) for field in fields(self) if field.name not in own}
         return settings | {
@@ -172,7 +129,7 @@ class Options:
 
 
 def _named(adversary: object) -> str:
-    """A function's repr holds its address, which differs from one process to the next."""
+    """Name an adversary. A function's repr would not do, since its address differs from one process to the next."""
     return getattr(adversary, "__name__", type(adversary).__name__) if callable(adversary) else repr(adversary)
 
 

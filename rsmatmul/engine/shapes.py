@@ -1,31 +1,25 @@
-"""The shapes of a call, and arrays of any number of axes seen as stacks of matrices."""
+"""This module interprets the shapes of a call, and sees arrays of any number of axes as stacks of matrices."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..field.elementwise import Array
-from .tiling import Region
-
-Shape: TypeAlias = tuple[int, ...]
-
-
-def as_slice(span: range) -> slice:
-    """Return the slice that selects the positions of a range."""
-    return slice(span.start, span.stop)
+from ..arrays import Array, Shape, as_slice
+from ..codes.operation import Operation
+from .regions import Region
 
 
 @dataclass(frozen=True)
 class Matrices:
-    """How an array is a stack of matrices. A vector has no axis for its rows, or none for its columns."""
+    """This class sees an array as a stack of matrices. A vector has no axis for its rows, or none for its columns."""
 
     shape: Shape
-    stack: Shape  # that of the call, to which the array's own leading axes are broadcast
+    stack: Shape  # The array's own leading axes are broadcast to the call's stack.
     has_rows: bool = True
     has_columns: bool = True
 
@@ -43,38 +37,38 @@ class Matrices:
 
     @property
     def gives_views(self) -> bool:
-        """Whether `read` gives views of an array in memory, whatever the box."""
+        """Tell whether `read` gives views of an array in memory, whatever the box."""
         return len(self._leading) <= 1 and not self.is_repeated
 
     @property
     def is_repeated(self) -> bool:
-        """Whether broadcasting gives each of the array's matrices several places in the stack."""
+        """Tell whether broadcasting gives each of the array's matrices several places in the stack."""
         return math.prod(self._leading) < math.prod(self.stack)
 
     def next_repeats(self, stack: range) -> Array:
-        """For each of these places in the stack, the next place of the same matrix. After the last comes the first."""
+        """Return for each place in `stack` the next place of the same matrix. After the last comes the first."""
         index = list(np.unravel_index(np.arange(stack.start, stack.stop), self.stack))
         own_shape = (1,) * (len(self.stack) - len(self._leading)) + self._leading
         carry = np.ones(len(stack), np.intp)
         for axis, (own_length, length) in enumerate(zip(own_shape, self.stack, strict=True)):
-            if own_length == 1:  # the broadcast axes count like the digits of a number
+            if own_length == 1:  # The broadcast axes count like the digits of a number.
                 carry, index[axis] = np.divmod(index[axis] + carry, length)
         return np.asarray(np.ravel_multi_index(index, self.stack))
 
-    def pair(self, per_axis: Shape | None) -> tuple[int, int]:
-        """Of something that is given for each axis, that for the rows and for the columns; 1 where there is none."""
+    def rows_and_columns(self, per_axis: Shape | None) -> tuple[int, int]:
+        """Pick the sizes for the rows and for the columns out of sizes for each axis. An absent size is 1."""
         like = Matrices(per_axis or (1,) * len(self.shape), (), self.has_rows, self.has_columns)
         return like.rows, like.columns
 
     def window_shape(self, stack: int, rows: int, columns: int) -> Shape:
-        """The shape of the largest window that is asked of the array for so many matrices of that size."""
+        """Return the shape of the largest window that is asked of the array for so many matrices of this size."""
         leading = [1] * len(self._leading)
         if leading:
             leading[-1] = min(stack, self._leading[-1])
         return (*leading, *[rows] * self.has_rows, *[columns] * self.has_columns)
 
     def windows(self, box: Region) -> Iterator[tuple[slice, tuple[slice, ...]]]:
-        """For each run of matrices along the last stack axis: its place in the box, and the array's own window."""
+        """Yield for each run of matrices along the last stack axis its place in the box, and the array's own window."""
         matrix = (as_slice(box.rows),) * self.has_rows + (as_slice(box.columns),) * self.has_columns
         if math.prod(self._leading) == 1:
             yield slice(None), (slice(0, 1),) * len(self._leading) + matrix
@@ -90,11 +84,11 @@ class Matrices:
             start += count
 
     def own_windows(self, box: Region) -> Iterator[tuple[slice, ...]]:
-        """The array's own windows that make up a box."""
+        """Yield the array's own windows that make up a box."""
         return (window for _, window in self.windows(box))
 
     def read(self, read_window: Callable[[tuple[slice, ...]], Array], box: Region, dtype: np.dtype[Any]) -> Array:
-        """A box of the stack, with three axes. It is a view of what was read, where one window covers it."""
+        """Read a box of the stack, with three axes. It is a view of what was read, if one window covers it."""
         shape = len(box.stack), len(box.rows), len(box.columns)
         if not box.entries:
             return np.empty(shape, dtype)
@@ -108,51 +102,51 @@ class Matrices:
         return values
 
     def write(self, write_window: Callable[[tuple[slice, ...], Array], None], box: Region, values: Array) -> None:
-        """The reverse of `read`."""
+        """Write the values of a box, which have three axes, to the array's own windows."""
         for place, window in self.windows(box):
             write_window(window, values[place].reshape([span.stop - span.start for span in window]))
 
     def as_array(self, values: Array) -> Array:
-        """The whole stack in the array's own shape."""
+        """Return the values of the whole stack in the array's own shape."""
         return np.ascontiguousarray(values).reshape(self.shape)
 
     def position(self, matrix: int, row: int, column: int) -> list[int]:
-        """The array's own index of an entry."""
+        """Return the array's own index of an entry."""
         box = Region(range(matrix, matrix + 1), range(row, row + 1), range(column, column + 1))
         return [span.start for span in next(self.windows(box))[1]]
 
 
 @dataclass(frozen=True)
-class Folded(Matrices):
-    """A stack as one matrix, with its matrices one below the other (`axis` 1) or side by side (`axis` 2)."""
+class FoldedMatrices(Matrices):
+    """This class sees a stack as one matrix: one below the other (`axis` 1), or side by side (`axis` 2)."""
 
     axis: int = 1
 
     @property
-    def _plain(self) -> Matrices:
+    def _unfolded_matrices(self) -> Matrices:
         return Matrices(self.shape, self._leading, self.has_rows, self.has_columns)
 
     @property
     def _step(self) -> int:
-        """The lines of one matrix."""
-        return self._plain.rows if self.axis == 1 else self._plain.columns
+        """Return the number of lines of one matrix."""
+        return self._unfolded_matrices.rows if self.axis == 1 else self._unfolded_matrices.columns
 
     @property
     def rows(self) -> int:
-        return self._plain.rows * (math.prod(self._leading) if self.axis == 1 else 1)
+        return self._unfolded_matrices.rows * (math.prod(self._leading) if self.axis == 1 else 1)
 
     @property
     def columns(self) -> int:
-        return self._plain.columns * (math.prod(self._leading) if self.axis == 2 else 1)
+        return self._unfolded_matrices.columns * (math.prod(self._leading) if self.axis == 2 else 1)
 
     @property
     def gives_views(self) -> bool:
         return False
 
     def window_shape(self, stack: int, rows: int, columns: int) -> Shape:
-        plain = self._plain
+        unfolded = self._unfolded_matrices
         matrices = max((rows if self.axis == 1 else columns) // max(self._step, 1), 1)
-        return plain.window_shape(matrices, min(rows, plain.rows), min(columns, plain.columns))
+        return unfolded.window_shape(matrices, min(rows, unfolded.rows), min(columns, unfolded.columns))
 
     def _boxes(self, box: Region) -> Iterator[Region]:
         """Yield a box's parts in the stack: the end of one matrix, some whole ones, and the start of the next."""
@@ -166,12 +160,12 @@ class Folded(Matrices):
             start += count * len(lines)
 
     def own_windows(self, box: Region) -> Iterator[tuple[slice, ...]]:
-        return (window for some in self._boxes(box) for window in self._plain.own_windows(some))
+        return (window for some in self._boxes(box) for window in self._unfolded_matrices.own_windows(some))
 
     def read(self, read_window: Callable[[tuple[slice, ...]], Array], box: Region, dtype: np.dtype[Any]) -> Array:
         if not box.entries:
             return np.empty(tuple(map(len, box)), dtype)
-        parts = [self._plain.read(read_window, some, dtype) for some in self._boxes(box)]
+        parts = [self._unfolded_matrices.read(read_window, some, dtype) for some in self._boxes(box)]
         if self.axis == 1:
             parts = [part.reshape(1, -1, len(box.columns)) for part in parts]
         else:
@@ -188,33 +182,34 @@ class Folded(Matrices):
         for some in self._boxes(box):
             lines = slice(start, start + len(some.stack) * len(some[self.axis]))
             part = values[:, lines] if self.axis == 1 else values[:, :, lines]
-            self._plain.write(write_window, some, self._unfolded(part, len(some.stack)))
+            self._unfolded_matrices.write(write_window, some, self._unfolded(part, len(some.stack)))
             start = lines.stop
 
     def as_array(self, values: Array) -> Array:
-        return self._plain.as_array(self._unfolded(values, math.prod(self._leading)))
+        return self._unfolded_matrices.as_array(self._unfolded(values, math.prod(self._leading)))
 
     def position(self, matrix: int, row: int, column: int) -> list[int]:
         if self.axis == 1:
-            return self._plain.position(*divmod(row, self._step), column)
-        return self._plain.position(column // self._step, row, column % self._step)
+            return self._unfolded_matrices.position(*divmod(row, self._step), column)
+        return self._unfolded_matrices.position(column // self._step, row, column % self._step)
 
 
 class Shapes(NamedTuple):
-    """The operands and the result of a call."""
+    """These are the shapes of a call's operands and of its result."""
 
     a: Matrices
     b: Matrices
     result: Matrices
 
-    @property
-    def stack(self) -> int:
-        return math.prod(self.result.stack)
+    @staticmethod
+    def of(operation: type[Operation], a: Shape, b: Shape) -> Shapes:
+        """Return the shapes of an operation on operands of these shapes, or raise if they do not fit it."""
+        return _convolution_shapes(a, b) if operation.is_convolution else product_shapes(a, b)
 
     def folded(self) -> Shapes:
-        """A stack times one matrix is one product of two matrices, and that one is then converted only once."""
+        """Turn a stack times one matrix into a product of two matrices, so that the one is converted only once."""
         a, b, result = self
-        if self.stack <= 1:
+        if math.prod(result.stack) <= 1:
             return self
         if math.prod(b.shape[:-2]) == 1:
             return Shapes(_fold(a, 1), replace(b, stack=()), _fold(result, 1))
@@ -223,8 +218,8 @@ class Shapes(NamedTuple):
         return self
 
 
-def _fold(matrices: Matrices, axis: int) -> Folded:
-    return Folded(matrices.shape, (), matrices.has_rows, matrices.has_columns, axis)
+def _fold(matrices: Matrices, axis: int) -> FoldedMatrices:
+    return FoldedMatrices(matrices.shape, (), matrices.has_rows, matrices.has_columns, axis)
 
 
 def product_shapes(a: Shape, b: Shape) -> Shapes:
@@ -247,8 +242,8 @@ def product_shapes(a: Shape, b: Shape) -> Shapes:
     )
 
 
-def convolution_shapes(a: Shape, b: Shape) -> Shapes:
-    """Each vector is one row."""
+def _convolution_shapes(a: Shape, b: Shape) -> Shapes:
+    """Return the shapes of a convolution, in which each vector is one row."""
     for name, shape in (("a", a), ("b", b)):
         if len(shape) > 1 or 0 in shape:
             raise ValueError(f"{name} must be a vector that is not empty, but its shape is {shape}")

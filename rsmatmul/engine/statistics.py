@@ -1,4 +1,4 @@
-"""A call's accounts, from which its report and its progress are made."""
+"""This module keeps a call's statistics, from which its report and its progress are made."""
 
 from __future__ import annotations
 
@@ -6,86 +6,95 @@ import time
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import Literal, TypeAlias
 
-from ..codes.attempts import NOT_WAITED_FOR, Finding, Try
+from ..codes.attempts import AttemptOutcome
 from ..codes.schemes import Scheme
 from ..health import Outcome
-from ..report import Report
-from ..transports.base import Assignment
+from ..report import Progress, Report
 
-#: Why a worker that was never started is missing.
+#: A worker that was never started is missing for this reason.
 NOT_NEEDED = "not needed"
 
+_PROGRESS_STATUS: dict[str, Literal["answered", "faulty", "missing"]] = {
+    "right": "answered",
+    "wrong": "faulty",
+    "dead": "missing",
+}
+_WorkerOutcome: TypeAlias = tuple[int, Outcome]
 
-class Ledger:
-    """Times count from its making."""
+
+class Statistics:
+    """The statistics of a call count its times from their making."""
 
     def __init__(self) -> None:
         self.began = time.monotonic()
         self.times = dict.fromkeys(("convert", "encode", "wait", "verify", "decode"), 0.0)
-        self.outcomes: Counter[tuple[int, Outcome]] = Counter()
-        self.reasons: dict[tuple[int, Outcome], str] = {}  # the first of each kind
+        self.outcomes: Counter[_WorkerOutcome] = Counter()
+        self.reasons: dict[_WorkerOutcome, str] = {}  # Each worker has the first reason for each outcome.
         self.dispatches: dict[int, float] = {}
         self.arrivals: dict[int, float] = {}
         self.moduli: dict[int, None] = {}
         self.bytes_sent = self.bytes_received = self.second_tries = 0
         self.error_bound = 0.0
-        #: Tiles that are written, those of them that an earlier call left, and all that are expected.
+        #: These count the tiles that are written, those of them that an earlier call left, and all that are expected.
         self.tiles_done = self.tiles_resumed = self.tiles = 0
-        #: Multiply-adds of the jobs that this call has finished, and of those that are left.
+        #: These count the multiply-adds of the jobs that this call has finished, and of those that are left.
         self.work_done = self.work_left = 0
         self._first_job_at: float | None = None
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
-        """Add the block's time to a stage's."""
+        """Add the time of a `with` block to that of a stage."""
         start = time.monotonic()
         try:
             yield
         finally:
             self.times[name] += time.monotonic() - start
 
-    def begin_jobs(self) -> None:
-        """The time before this was spent once, and says nothing of the time that is left."""
+    def expect_tiles(self, count: int) -> None:
+        """Record that so many tiles are to come. Time spent before the first says nothing of the time that is left."""
+        self.tiles = self.tiles_done + count
         if self._first_job_at is None:
             self._first_job_at = time.monotonic()
 
-    @property
-    def seconds_left(self) -> float | None:
-        """At the pace so far, once there is one."""
-        if self._first_job_at is None or not self.work_done:
-            return None
-        return (time.monotonic() - self._first_job_at) * max(self.work_left, 0) / self.work_done
+    def record_work(self, work: int) -> None:
+        """Move some work from what is left to what is done."""
+        self.work_done += work
+        self.work_left -= work
 
-    def add_job(self, findings: Mapping[Try, Finding], assignments: Mapping[Try, Assignment]) -> None:
-        """Take in a job that is over."""
-        for attempt, assignment in assignments.items():
-            finding = findings[attempt]
-            if assignment.asked or finding.reason != NOT_WAITED_FOR:
-                self.reasons.setdefault((attempt.worker, finding.outcome), finding.reason)
-                self.outcomes[attempt.worker, finding.outcome] += 1
-            self.second_tries += not attempt.is_first
-            self.bytes_sent += assignment.bytes_sent
-            self.times["encode"] += assignment.encode_seconds
-            if assignment.sent_at is not None:
-                self.dispatches.setdefault(assignment.worker, assignment.sent_at - self.began)
+    def record_tile(self, error_bound: float) -> None:
+        """Record a finished tile."""
+        self.error_bound = max(self.error_bound, error_bound)
+        self.tiles_done += 1
 
-    def findings(self) -> tuple[Counter[tuple[int, Outcome]], dict[tuple[int, Outcome], str], float]:
-        """What every master's report should have."""
+    def record_outcome(self, worker: int, outcome: AttemptOutcome) -> None:
+        """Record what became of one attempt."""
+        self.reasons.setdefault((worker, outcome.status), outcome.reason)
+        self.outcomes[worker, outcome.status] += 1
+
+    def progress(self, worker: int, outcome: AttemptOutcome, seconds: float, heard: int, workers: int) -> Progress:
+        """Return the event for a worker that was heard, with the time that is left at the pace so far."""
+        seconds_left = None
+        if self._first_job_at is not None and self.work_done:
+            seconds_left = (time.monotonic() - self._first_job_at) * max(self.work_left, 0) / self.work_done
+        status, tiles = _PROGRESS_STATUS[outcome.status], max(self.tiles, 1)
+        return Progress(worker, status, outcome.reason, seconds, heard, workers, self.tiles_done, tiles, seconds_left)
+
+    def summary(self) -> tuple[Counter[_WorkerOutcome], dict[_WorkerOutcome, str], float]:
+        """Return what every master's report should have, as the arguments of `merge`."""
         return self.outcomes, self.reasons, self.error_bound
 
-    def add_findings(
-        self, outcomes: Counter[tuple[int, Outcome]], reasons: dict[tuple[int, Outcome], str], error_bound: float
-    ) -> None:
-        """Take in another master's. Both saw the same tasks, so the higher count of each outcome stands."""
+    def merge(self, outcomes: Counter[_WorkerOutcome], reasons: dict[_WorkerOutcome, str], error_bound: float) -> None:
+        """Add another master's summary. Both saw the same tasks, so the higher count of each outcome stands."""
         self.outcomes = self.outcomes | outcomes
         self.reasons = self.reasons | reasons
         self.error_bound = max(self.error_bound, error_bound)
 
     def report(self, scheme: Scheme, verified: bool, addresses: Mapping[int, str], workers: int = 0) -> Report:
-        """A worker is faulty if it ever was wrong, else used if it ever was right, and else missing.
+        """Return the call's report. Without `workers`, there is one worker for each of the scheme's shares.
 
-        Without `workers`, there is one for each of the scheme's shares.
+        A worker is faulty if it ever was wrong, else used if it ever was right, and else missing.
         """
         workers = workers or scheme.workers
         groups: dict[str, list[int]] = {"used": [], "faulty": [], "missing": []}

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .elementwise import Array, narrowest
+from ..arrays import Array
+from .elementwise import narrowest
 from .kernels import dispatch
 
 

@@ -11,10 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arguments import shown, whole_number
+from ..arrays import Array, matrix_pieces, spans
 from ..lazy import lazy
 from ..runtime import threads
 from . import elementwise
-from .elementwise import MODULUS_LIMIT, Array, has_plain_rows, with_plain_rows
+from .elementwise import MODULUS_LIMIT, has_plain_rows, with_plain_rows
 from .entropy import uniform_residues
 from .kernels import dispatch, pieces
 from .kernels.contract import Blocks, Moduli
@@ -116,13 +117,13 @@ class Field:
             values = x[piece].astype(np.uint8) if x.dtype == bool else x[piece]  # any byte but 0 is True
             kernel.reduce(with_plain_rows(values), self.p, result[piece])
 
-        workers = threads.worth(x.size / 2)
+        workers = threads.useful_count(x.size / 2)
         if has_plain_rows(x) and x.dtype != bool:
-            tiles = threads.tiles(x.shape, -(-x.size // workers))
+            tiles = matrix_pieces(x.shape, -(-x.size // workers))
         else:  # square pieces, so that a transposition stays in cache
             height = max(256, (1 << 16) // x.shape[1])
             width = max(256, (1 << 16) // x.shape[0])
-            tiles = [(i, j) for i in threads.spans(len(x), height) for j in threads.spans(x.shape[1], width)]
+            tiles = [(i, j) for i in spans(len(x), height) for j in spans(x.shape[1], width)]
         threads.for_each(convert, tiles, workers)
         return result
 
@@ -157,7 +158,7 @@ class Field:
                 out[...] = block
             return
         kernel = dispatch.current()
-        workers = threads.worth(outs[0].size * (len(values) + len(outs)) / 3)
+        workers = threads.useful_count(outs[0].size * (len(values) + len(outs)) / 3)
         if workers == 1:
             kernel.interpolate(values, fill, places, self.p, outs)
             return

@@ -11,9 +11,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from ..arrays import Array
 from ..lazy import lazy
 from ..runtime import threads
-from .elementwise import Array, narrowest, with_plain_rows
+from .elementwise import narrowest, with_plain_rows
 from .entropy import uniform_residues
 from .field import Field
 from .kernels import dispatch, pieces

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .elementwise import Array
+from ..arrays import Array
 
 LIMB_MASK = 0xFFFFFFFF
 

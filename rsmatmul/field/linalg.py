@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .elementwise import Array
+from ..arrays import Array
 from .field import Field
 
 

@@ -11,7 +11,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from .elementwise import Array, add, multiply, subtract
+from ..arrays import Array
+from .elementwise import add, multiply, subtract
 from .primes import root_of_unity
 
 # The native butterflies work in float64; see c/transform.h for the bound.

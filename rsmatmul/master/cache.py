@@ -1,65 +1,58 @@
-"""What the master remembers of an operand whose shares stay on the workers."""
+"""This module remembers which shares of a stored operand the workers have cached."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
-from ..codes.encoding import Encoder, new_token
-from ..codes.schemes import Scheme
-from ..engine.tiling import Sizes
-from ..field.elementwise import Array
-from ..field.lanes import Lanes
+from ..codes.encoding import Encoder, new_cache_key
+from ..codes.schemes.base import Scheme
+from ..engine.regions import Sizes
 from ..numbers.embedding import Embedding
 from ..numbers.survey import Survey
 
 
-class _Stored(NamedTuple):
+class _CachedWindow(NamedTuple):
     embedding: Embedding
-    token: int
+    cache_key: int
     encoder: Encoder | None
 
 
-class Kept:
-    """The workers keep a share of each window. Products cut the operand into those same windows if they can."""
+class ShareCache:
+    """The workers cache a share of each window of a stored operand. Products use those same windows if they can."""
 
     def __init__(self) -> None:
-        #: The number of the call that stored it, which is the same on every master.
-        self.call = 0
+        #: The call that stored the operand has this number, on every master.
+        self.call_number = 0
         self.scheme: Scheme | None = None
-        #: The primes that it was stored over, and their lanes.
+        #: The operand was stored over these primes, in this many lanes.
         self.primes: tuple[int, ...] = ()
         self.lanes = 0
-        #: The rows of a section, and the rows and terms of a window; None stands for all.
+        #: These are the rows of a section, and the rows and terms of a window. None stands for all.
         self.section_rows: int | None = None
         self.window: tuple[int | None, int | None] = None, None
         self.surveys: dict[Hashable, Survey] = {}
-        #: Every name under which workers may keep a share of it.
-        self.tokens: set[int] = set()
-        self._windows: dict[Hashable, _Stored] = {}
+        #: Workers may have cached a share of the operand under any of these keys.
+        self.cache_keys: set[int] = set()
+        self._windows: dict[Hashable, _CachedWindow] = {}
 
     @property
     def is_one_window(self) -> bool:
-        """Then the master keeps its residues too. Otherwise it makes them again for each product."""
+        """Tell whether the operand is a single window. Only then does the master keep its residues too."""
         return self.section_rows is None and self.window == (None, None)
 
     def sizes(self, whole: Sizes) -> Sizes:
-        """The sizes that a product's jobs must have to use the workers' shares; None where any will do."""
+        """Return the sizes that a product's jobs must have to use the cached shares, with None where any will do."""
         rows, terms = self.window
         return Sizes(1, min(rows or whole.rows, whole.rows), min(terms or whole.terms, whole.terms) or 1, None)
 
-    def encoder(
-        self, window: Hashable, embedding: Embedding, residues: Callable[[Embedding], Array], batch_bytes: int
-    ) -> Encoder:
-        """One whose lanes begin with the embedding's. If there is none yet, its shares will be sent once."""
-        assert self.scheme is not None
-        key = window, type(embedding.kind), embedding.key(0)
-        stored = self._windows.get(key)
-        if stored is None or stored.embedding.moduli[: len(embedding.moduli)] != embedding.moduli:
-            stored = _Stored(embedding, new_token(), None)
-            self.tokens.add(stored.token)
-        widest = stored.embedding
-        lanes = Lanes(widest.moduli)
-        encoder = stored.encoder or Encoder(self.scheme, 0, lanes, lambda: residues(widest), stored.token, batch_bytes)
-        self._windows[key] = stored._replace(encoder=encoder if self.is_one_window else None)
+    def encoder(self, name: Hashable, embedding: Embedding, make: Callable[[Embedding, int], Encoder]) -> Encoder:
+        """Return an encoder of a window whose lanes begin with the embedding's. A new one's shares are sent once."""
+        key = name, type(embedding.kind), embedding.key(0)
+        cached = self._windows.get(key)
+        if cached is None or cached.embedding.moduli[: len(embedding.moduli)] != embedding.moduli:
+            cached = _CachedWindow(embedding, new_cache_key(), None)
+            self.cache_keys.add(cached.cache_key)
+        encoder = cached.encoder or make(cached.embedding, cached.cache_key)
+        self._windows[key] = cached._replace(encoder=encoder if self.is_one_window else None)
         return encoder

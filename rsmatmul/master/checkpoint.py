@@ -1,9 +1,9 @@
-"""The list of a call's finished tiles, from which a second call goes on.
+"""A checkpoint is the list of a call's finished tiles, from which a second call goes on.
 
 It is a text file of JSON objects, one to a line. The first says which product it is for. Each of
 the others is a tile: its box, its error bound, the number of faults that it was accepted against,
-and a seal over those and over the tile's entries. A tile counts as done only if `out` still holds
-entries that fit its seal. So nothing depends on the order in which the two files reach the disk,
+and a checksum, "seal", of those and of the tile's entries. A tile counts as done only if `out` still holds
+entries that fit its checksum. So nothing depends on the order in which the two files reach the disk,
 and a torn line or tile is simply computed again.
 
 In version 1 a tile did not have its number of faults. Such a file is read, and added to, as it is.
@@ -21,11 +21,13 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from ..engine.tiling import Region, cut
-from ..field.elementwise import Array
+from ..arrays import Array, split_range
+from ..engine.regions import Region
 from ..operands import digest
 from ..runtime.files import lock, sync_folder
+from .call import Call
 from .destination import Destination
+from .parts import number_type
 
 FORMAT = "rsmatmul checkpoint"
 VERSION = 2
@@ -38,33 +40,58 @@ _LONGEST_LINE = 1 << 16
 _opened: WeakValueDictionary[tuple[int, str], BinaryIO] = WeakValueDictionary()
 
 
-class Lasting(str):
-    """A checkpoint's path that stays when the call succeeds, for a caller who has more to do with `out`."""
+class RetainedPath(str):
+    """A checkpoint with such a path stays when the call succeeds, for a caller who has more to do with `out`."""
 
     __slots__ = ()
 
 
 def checkpoint_path(path: str, master: int, masters: int) -> str:
-    """Each master has a file of its own."""
+    """Return the path of one master's checkpoint, since each master has a file of its own."""
     return path if masters == 1 else f"{path}.{master}"
 
 
-class Finished(NamedTuple):
-    """A tile that `out` holds."""
+def product_identity(call: Call, digests: Iterable[int]) -> dict[str, str]:
+    """Describe all that decides a call's result, which a checkpoint must have in common with it.
+
+    Workers, schemes and budgets do not decide it. The workers do decide how many faults a tile is accepted against,
+    so each tile has that number itself.
+    """
+    options = call.options
+    identity = {
+        "modulus=": "None" if options.modulus is None else hex(options.modulus),
+        "precision=": str(options.precision),
+        "nan_policy=": options.nan_policy,
+        "verify=": str(options.verify),
+        "faults=": "any" if options.verify else str(options.faults),
+        "the result's type": call.problem.kind.dtype.name,
+    }
+    for reader in call.readers:
+        name = reader.operand.name
+        identity[f"the shape of {name}"] = str(reader.operand.shape)
+        identity[f"the type of {name}"] = number_type(reader.operand)
+        identity[f"the cut of {name} among the masters"] = str([list(axis.sizes) for axis in reader.source.layout])
+    for reader, found in zip(call.readers, digests, strict=True):
+        identity[f"{reader.operand.name}'s entries"] = hex(found)
+    return identity
+
+
+class FinishedTile(NamedTuple):
+    """A finished tile is one that `out` holds."""
 
     tile: Region
     error_bound: float
-    #: How many results past the threshold agreed on it; None if a checkpoint of version 1 does not say.
+    #: This many results past the threshold agreed on the tile. A checkpoint of version 1 does not say.
     faults: int | None
 
 
 class Checkpoint:
-    """Open it with `resume`, and `close` it whatever happens."""
+    """A checkpoint is opened with `resume`, and must be closed with `close` whatever happens."""
 
-    def __init__(self, path: str, destination: Destination, room: int) -> None:
+    def __init__(self, path: str, destination: Destination, read_bytes: int) -> None:
         self._path, self._destination = os.path.abspath(path), destination
-        self._room = room  # bytes of `out` that may be read at one time
-        self._file = _open_alone(path)
+        self._read_bytes = read_bytes  # This many bytes of `out` may be read at one time.
+        self._file = _open_exclusively(path)
         try:
             self._header = self._read_header()
         except BaseException:
@@ -72,7 +99,7 @@ class Checkpoint:
             raise
 
     def _read_header(self) -> dict[str, Any] | None:
-        """None if the file is new, or if its first line was never finished."""
+        """Return the first line's object, or None if the file is new or that line was never finished."""
         self._file.seek(0)
         line = self._file.readline(_LONGEST_LINE)
         if not _OPENING.startswith(line[: len(_OPENING)]):
@@ -91,8 +118,8 @@ class Checkpoint:
             )
         return header
 
-    def resume(self, product: Mapping[str, str], whole: Region, faults: int = 0) -> list[Finished]:
-        """The tiles that are done, and that were accepted against at least so many faults.
+    def resume(self, product: Mapping[str, str], whole: Region, faults: int = 0) -> list[FinishedTile]:
+        """Return the tiles that are done, and that were accepted against at least `faults` faults.
 
         `product` has all that decides the result, and must be what it was before.
         """
@@ -114,47 +141,47 @@ class Checkpoint:
         least_faults = int(stated) if stated.isdecimal() else 0
         finished = {
             record.tile: record
-            for record, seal in self._records(whole)
-            if max(record.faults or 0, least_faults) >= faults and self._fits(record, seal)
+            for record, checksum in self._records(whole)
+            if max(record.faults or 0, least_faults) >= faults and self._fits(record, checksum)
         }
-        self._file.write(b"\n")  # in case the last line is torn
+        self._file.write(b"\n")  # The last line may be torn.
         return list(finished.values())
 
-    def _records(self, whole: Region) -> Iterator[tuple[Finished, str]]:
+    def _records(self, whole: Region) -> Iterator[tuple[FinishedTile, str]]:
         while line := self._file.readline(_LONGEST_LINE):
             with suppress(ValueError, KeyError, TypeError, OverflowError, RecursionError):
                 record = json.loads(line)
                 tile = Region(*(range(start, stop) for start, stop in record["tile"]))
-                if tile.meet(whole) == tile:
+                if tile.intersection(whole) == tile:
                     faults = int(record["faults"]) if "faults" in record else None
-                    yield Finished(tile, float(record["error_bound"]), faults), record["seal"]
+                    yield FinishedTile(tile, float(record["error_bound"]), faults), record["seal"]
 
-    def _fits(self, finished: Finished, seal: object) -> bool:
-        """Whether `out` holds what was sealed, in chunks that will not have to be cleared for damage elsewhere."""
+    def _fits(self, finished: FinishedTile, checksum: object) -> bool:
+        """Tell whether `out` still holds a tile, in chunks that will not have to be cleared for damage elsewhere."""
         try:
-            is_as_sealed = seal == _seal(finished, self._digests_in_out(finished.tile))
-            return is_as_sealed and self._destination.is_intact(finished.tile)
+            is_unchanged = checksum == _checksum(finished, self._digests_in_out(finished.tile))
+            return is_unchanged and self._destination.is_intact(finished.tile)
         except MemoryError:
             raise
         except Exception:  # each storage format has its own errors for a damaged chunk
             return False
 
     def _digests_in_out(self, tile: Region) -> Iterator[Array]:
-        entries = max(self._room // 64, 1)  # of up to 16 bytes, as read, converted and digested
+        entries = max(self._read_bytes // 64, 1)  # An entry has up to 16 bytes, and is read, converted and digested.
         for box in self._destination.boxes(tile):
-            for slab in _slabs(box, entries):
-                digests = np.zeros((len(slab.stack), len(slab.rows)), np.int64)
-                for columns in cut(slab.columns, entries):
-                    values = self._destination.read(slab._replace(columns=columns))
+            for block in _row_blocks(box, entries):
+                digests = np.zeros((len(block.stack), len(block.rows)), np.int64)
+                for columns in split_range(block.columns, entries):
+                    values = self._destination.read(block._replace(columns=columns))
                     digests = digest.add(digests, digest.line_digests(values, 2, columns.start))
                 yield digests
 
-    def add(self, finished: Finished, values: Array) -> None:
-        """Note a tile that was just written with these values."""
+    def add(self, finished: FinishedTile, values: Array) -> None:
+        """Record a tile that was just written with these values."""
         self._destination.flush()
         parts = self._destination.parts(finished.tile, values)
-        seal = _seal(finished, (digest.line_digests(part, 2, box.columns.start) for box, part in parts))
-        self._append(_fields(finished) | {"seal": seal})
+        checksum = _checksum(finished, (digest.line_digests(part, 2, box.columns.start) for box, part in parts))
+        self._append(_fields(finished) | {"seal": checksum})
 
     def _append(self, record: Mapping[str, object]) -> None:
         try:
@@ -176,7 +203,7 @@ class Checkpoint:
         self._close_file()
 
     def close(self) -> None:
-        """Let go of the file. One that never got its first line is of no use to anyone."""
+        """Close the file, and delete it if it never got its first line."""
         if not self._file.closed and os.fstat(self._file.fileno()).st_size == 0:
             self.remove()
         self._close_file()
@@ -186,29 +213,29 @@ class Checkpoint:
             self._file.close()
 
 
-def _seal(finished: Finished, digests: Iterable[Array]) -> str:
-    seal = hashlib.blake2b(json.dumps(list(_fields(finished).values())).encode(), digest_size=16)
+def _checksum(finished: FinishedTile, digests: Iterable[Array]) -> str:
+    checksum = hashlib.blake2b(json.dumps(list(_fields(finished).values())).encode(), digest_size=16)
     for some in digests:
-        seal.update(some.astype("<i8").tobytes())
-    return seal.hexdigest()
+        checksum.update(some.astype("<i8").tobytes())
+    return checksum.hexdigest()
 
 
-def _fields(finished: Finished) -> dict[str, object]:
-    """What a tile's line says, beside its seal."""
+def _fields(finished: FinishedTile) -> dict[str, object]:
+    """Return what a tile's line says, beside its checksum."""
     fields = {"tile": [[span.start, span.stop] for span in finished.tile], "error_bound": finished.error_bound}
     return fields if finished.faults is None else fields | {"faults": finished.faults}
 
 
-def _slabs(box: Region, entries: int) -> Iterator[Region]:
-    """Pieces of a box in whole rows, in the order of its rows."""
+def _row_blocks(box: Region, entries: int) -> Iterator[Region]:
+    """Split a box into pieces of whole rows, in the order of its rows."""
     rows_at_once = max(entries // max(len(box.columns), 1), 1)
-    for stack in cut(box.stack, max(rows_at_once // max(len(box.rows), 1), 1)):
-        for rows in cut(box.rows, rows_at_once):
+    for stack in split_range(box.stack, max(rows_at_once // max(len(box.rows), 1), 1)):
+        for rows in split_range(box.rows, rows_at_once):
             yield Region(stack, rows, box.columns)
 
 
-def _open_alone(path: str) -> BinaryIO:
-    """For reading and appending, unless another call has it open."""
+def _open_exclusively(path: str) -> BinaryIO:
+    """Open a checkpoint for reading and appending, unless another call has it open."""
     if os.path.exists(path) and not os.path.isfile(path):
         raise ValueError(f"checkpoint= must name a regular file, and {path} is none")
     in_use = ValueError(f"the checkpoint {path} is in use by a call that is still running")

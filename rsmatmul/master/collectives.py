@@ -1,55 +1,81 @@
-"""Freivalds' check for each master's band, when no master has a whole block.
+"""This module has the steps in which several masters combine what each knows of its own part.
 
-Master 0 draws V for all, and each master draws its own U. The fingerprints U A_j B_k V are sums
-over the terms and over the columns, so each master adds what its fragments give.
+Every master calls each function at the same point of a call.
 """
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from ..arrays import Array
+from ..codes import freivalds
+from ..codes.encoding import Sketch
 from ..codes.job import Job
-from ..codes.matrix_product import Freivalds, draw_u, draw_v, left_sketch, pair_fingerprints, right_sketch
-from ..field.elementwise import Array
+from ..codes.verification import Verifier
+from ..engine.problem import Problem
+from ..engine.regions import Region
+from ..engine.steps import WindowValues
+from ..engine.surveying import SurveyedLines
 from ..field.lanes import Lanes
-from .group import Peers
+from ..numbers.survey import Survey
+from .group import MasterGroup
 
 
-def shared_probe(job: Job, peers: Peers, bands: Sequence[slice]) -> Freivalds:
-    """Every master calls this for the same job. `bands` has each one's rows of a share."""
-    assert job.place is not None
-    lanes = job.lanes
-    (height, _), (_, width) = job.place.shapes
-    (own_rows, own_terms), _ = job.place.windows
-    v = peers.from_first(draw_v(lanes, width) if peers.rank == 0 else None)
-    b_times_v = _b_times_v(job, peers, v)
-    u = draw_u(lanes, job.place.band.stop - job.place.band.start)
-    blocks = job.encoders[0].blocks[:, : len(lanes)]  # a stored operand may have more
-    if own_rows != slice(0, height):  # a is cut by rows, so this master has all that its band takes
-        return Freivalds(lanes, u, v, pair_fingerprints(lanes, left_sketch(lanes, u, blocks), b_times_v))
-    terms_of_each = [
-        pair_fingerprints(lanes, left_sketch(lanes, their_u, blocks[:, :, band]), b_times_v[:, own_terms])
-        for their_u, band in zip(peers.exchange(u), bands, strict=True)
+def allgather_survey(group: MasterGroup, lines: SurveyedLines, by_term: bool) -> SurveyedLines:
+    """Return lines whose survey, if they have one, covers the parts of all masters."""
+    if lines.survey is None or not group.others:
+        return lines
+    surveys, axis = group.allgather(lines.survey), lines.source.layout.lines
+    holds_all_lines = len(axis.selected) == len(axis.sizes)
+    are_side_by_side = by_term == holds_all_lines
+    survey = Survey.joined(surveys, 1) if are_side_by_side else functools.reduce(Survey.merged, surveys)
+    return replace(lines, survey=survey)
+
+
+def shared_verifier(group: MasterGroup, problem: Problem, tile: Region, job: Job) -> Verifier:
+    """Return Freivalds' check for this master's band of a job, although no master has a whole block.
+
+    Each master draws its own U, and master 0 draws V for all. Each sketches its fragments for whoever needs that.
+    """
+    bands = [layout.band.block_slice(tile.rows, problem.scheme.m) for layout in problem.layouts]
+    right = _right_sketch(group, job)
+    return freivalds.make_verifier(job.scheme, job.lanes, _left_sketch(group, job, bands), right)
+
+
+def _left_sketch(group: MasterGroup, job: Job, bands: list[slice]) -> Sketch:
+    assert job.placement is not None
+    lanes, band = job.lanes, job.placement.band
+    (height, _), _ = job.placement.shapes
+    (own_rows, _), _ = job.placement.windows
+    blocks = job.encoders[0].blocks[:, : len(lanes)]  # A stored operand may have more lanes.
+    u = freivalds.draw_secret(lanes, 0, band.stop - band.start)
+    if own_rows != slice(0, height):  # The operand is split by rows, so this master has all that its band takes.
+        return Sketch(u, freivalds.sketch_blocks(lanes, 0, blocks, u))
+    for_each_master = [
+        freivalds.sketch_blocks(lanes, 0, blocks[:, :, their_band], their_u)
+        for their_u, their_band in zip(group.allgather(u), bands, strict=True)
     ]
-    return Freivalds(lanes, u, v, _sum(lanes, peers.deliver(terms_of_each)))
+    return Sketch(u, np.concatenate(group.alltoall(for_each_master), freivalds.TERM_AXES[0]))
 
 
-def _b_times_v(job: Job, peers: Peers, v: Array | None) -> Array:
-    """`right_sketch` of the whole blocks of b."""
-    assert job.place is not None
-    lanes, blocks = job.lanes, job.encoders[1].blocks
-    _, (_, width) = job.place.shapes
-    _, (_, own_columns) = job.place.windows
-    if own_columns == slice(0, width):  # b is cut by rows
-        own = right_sketch(lanes, blocks, v)
+def _right_sketch(group: MasterGroup, job: Job) -> Sketch:
+    assert job.placement is not None
+    lanes, blocks, term_axis = job.lanes, job.encoders[1].blocks, freivalds.TERM_AXES[1]
+    _, (_, width) = job.placement.shapes
+    _, (_, own_columns) = job.placement.windows
+    v = group.broadcast(freivalds.draw_secret(lanes, 1, width) if group.rank == 0 else None)
+    if own_columns == slice(0, width):  # The operand is split by rows.
+        own_terms = freivalds.sketch_blocks(lanes, 1, blocks, v)
     elif v is None:
-        return np.concatenate(peers.exchange(right_sketch(lanes, blocks, None)), axis=3)
-    else:  # each master adds up some of the terms, so that none sends more than twice the sum
-        addend = right_sketch(lanes, blocks, v[:, own_columns])
-        own = _sum(lanes, peers.deliver(np.array_split(addend, peers.count, axis=1)))
-    return np.concatenate(peers.exchange(own), axis=1)
+        return Sketch(v, np.concatenate(group.allgather(freivalds.sketch_blocks(lanes, 1, blocks, None)), axis=3))
+    else:  # Each master adds up some of the terms, so that none sends more than twice the sum.
+        addend = freivalds.sketch_blocks(lanes, 1, blocks, v[:, own_columns])
+        own_terms = _sum(lanes, group.alltoall(np.array_split(addend, group.size, term_axis)))
+    return Sketch(v, np.concatenate(group.allgather(own_terms), term_axis))
 
 
 def _sum(lanes: Lanes, arrays: Sequence[Array]) -> Array:
@@ -57,3 +83,20 @@ def _sum(lanes: Lanes, arrays: Sequence[Array]) -> Array:
     for array in arrays[1:] if total.size else ():
         lanes.add_to(total.reshape(len(lanes), 1, -1), np.ascontiguousarray(array).reshape(len(lanes), 1, -1))
     return total
+
+
+def gather_windows(
+    group: MasterGroup, problem: Problem, tile: Region, left: WindowValues, right: WindowValues
+) -> tuple[WindowValues, WindowValues]:
+    """Turn each master's parts of two windows into the rows of a for its band, and all columns of b.
+
+    The digests stay those of this master's own parts.
+    """
+    if not group.others:
+        return left, right
+    a, b, _ = problem.layout
+    if not a.lines.is_one_segment:  # The operand is split by columns.
+        bands = [a.lines.index_within(tile.rows, tile.rows, layout.band.selected) for layout in problem.layouts]
+        left = left._replace(values=np.concatenate(group.alltoall([left.values[:, band] for band in bands]), 2))
+    is_split_by_rows = len(b.lines.sizes) == 1
+    return left, right._replace(values=np.concatenate(group.allgather(right.values), 1 if is_split_by_rows else 2))

@@ -1,7 +1,7 @@
-"""How masters talk during a call, and see to it that all return or all raise.
+"""This module lets masters talk during a call, and sees to it that all return or all raise.
 
-Every master makes the same calls in the same order, so a note needs only the number of its call
-and a topic. Nothing here waits without also listening for another master's failure.
+Every master makes the same calls in the same order, so a message needs only the number of its call
+and a tag. Nothing here waits without also listening for another master's failure.
 """
 
 from __future__ import annotations
@@ -16,74 +16,76 @@ from weakref import WeakKeyDictionary
 
 from ..errors import DecodingError, timed_out_without_report
 from ..report import Report
-from ..transports.base import MasterGone, Session, Transport
+from ..transports.interface import MasterGone, Session, Transport
 
 T = TypeVar("T")
 
 _FAILED = "failed"
-# Seconds between looks at the clock.
-_PATIENCE = 0.25
+# A waiting master looks at the clock this often.
+_POLL_SECONDS = 0.25
 
 
-class _Note(NamedTuple):
-    call: int
-    topic: Hashable
+class _Message(NamedTuple):
+    call_number: int
+    tag: Hashable
     content: Any
 
 
 class _Mailbox:
-    """The notes that one master has not dealt with yet. It lasts as long as the cluster."""
+    """A mailbox holds the messages that one master has not dealt with yet. It lasts as long as the cluster."""
 
     def __init__(self) -> None:
         self.calls = 0
-        self.notes: defaultdict[tuple[int, Hashable], list[tuple[int, Any]]] = defaultdict(list)
+        self.messages: defaultdict[tuple[int, Hashable], list[tuple[int, Any]]] = defaultdict(list)
         self.gone: dict[int, str] = {}
 
 
 _mailboxes: WeakKeyDictionary[Transport, _Mailbox] = WeakKeyDictionary()
 
 
-class Peers:
-    """The masters of one call, as one of them sees them."""
+class MasterGroup:
+    """A master group is the masters of one call, as one of them sees them. Its collectives are named as MPI's."""
 
     def __init__(self, transport: Transport, session: Session) -> None:
-        self.count, self.rank = transport.masters, transport.master
-        self.others = [master for master in range(self.count) if master != self.rank]
-        #: The time after which a master that is silent ends the call.
+        self.size, self.rank = transport.masters, transport.master
+        self.others = [master for master in range(self.size) if master != self.rank]
+        #: After this time, a master that is silent ends the call.
         self.deadline = math.inf
         self._session = session
         self._mailbox = mailbox = _mailboxes.setdefault(transport, _Mailbox()) if self.others else _Mailbox()
         self._exchanges = 0
         self._heard_of_failure = False
-        self.call = mailbox.calls = mailbox.calls + 1
-        for stale in [key for key in mailbox.notes if key[0] < self.call]:
-            del mailbox.notes[stale]
+        self.call_number = mailbox.calls = mailbox.calls + 1
+        for stale in [key for key in mailbox.messages if key[0] < self.call_number]:
+            del mailbox.messages[stale]
 
-    def tell(self, masters: Sequence[int], topic: Hashable, content: object = None) -> None:
-        """Send a note, without waiting."""
+    def send(self, masters: Sequence[int], tag: Hashable, content: object = None) -> None:
+        """Send a message to some masters, without waiting."""
         for master in masters:
-            self._session.send_note(master, _Note(self.call, topic, content))
+            self._session.send_to_master(master, _Message(self.call_number, tag, content))
 
-    def listen(self, timeout: float = 0) -> None:
-        """Take in the notes that have come, waiting so long for the first. Raises if another master has failed."""
-        while self.others and (sent := self._session.next_note(timeout)):
-            master, note = sent
-            if isinstance(note, MasterGone):
-                self._mailbox.gone.setdefault(master, note.reason)
-            elif isinstance(note, _Note) and note.call >= self.call:
-                self._mailbox.notes[note.call, note.topic].append((master, note.content))
+    def receive(self, timeout: float = 0) -> None:
+        """Take in the messages that have come, waiting up to `timeout` for the first. Raise if another master has
+        failed.
+        """
+        while self.others and (sent := self._session.receive_from_master(timeout)):
+            master, message = sent
+            if isinstance(message, MasterGone):
+                self._mailbox.gone.setdefault(master, message.reason)
+            elif isinstance(message, _Message) and message.call_number >= self.call_number:
+                self._mailbox.messages[message.call_number, message.tag].append((master, message.content))
             timeout = 0
-        if failures := self._mailbox.notes.get((self.call, _FAILED)):
+        if failures := self._mailbox.messages.get((self.call_number, _FAILED)):
             self._heard_of_failure = True
-            raise _as_seen_here(*failures[0])
+            raise _remote_error(*failures[0])
 
-    def collect(self, topic: Hashable) -> list[tuple[int, Any]]:
-        """The notes on a topic that have been taken in, each with its sender. They are given only once."""
-        return self._mailbox.notes.pop((self.call, topic), [])
+    def pop_messages(self, tag: Hashable) -> list[tuple[int, Any]]:
+        """Remove and return the messages with this tag that have been taken in, each with its sender."""
+        return self._mailbox.messages.pop((self.call_number, tag), [])
 
-    def silent_on(self, topic: Hashable, masters: Sequence[int]) -> list[int]:
-        """Return the given masters whose note on a topic has not been taken in, or raise if one never will be."""
-        heard = {master for master, _ in self._mailbox.notes.get((self.call, topic), ())}
+    def awaited(self, tag: Hashable, masters: Sequence[int]) -> list[int]:
+        """Return the given masters whose message with this tag has not been taken in, or raise if one never will be."""
+        heard = {master for master, _ in self._mailbox.messages.get((self.call_number, tag), ())}
         silent = [master for master in masters if master not in heard]
         self.refuse_if_gone(silent)
         if silent and time.monotonic() > self.deadline:
@@ -99,48 +101,54 @@ class Peers:
                     f"master {master} {self._mailbox.gone[master]}, and no code can bring back the parts that it held"
                 )
 
-    def _swap(self, items: dict[int, T], senders: Sequence[int]) -> dict[int, T]:
+    def _exchange(self, items: dict[int, T], senders: Sequence[int]) -> dict[int, T]:
         self._exchanges += 1
-        topic = self._exchanges
+        tag = self._exchanges
         for master, item in items.items():
-            self.tell([master], topic, item)
-        self.listen()
-        while self.silent_on(topic, senders):
-            self.listen(_PATIENCE)
-        return dict(self.collect(topic))
+            self.send([master], tag, item)
+        self.receive()
+        while self.awaited(tag, senders):
+            self.receive(_POLL_SECONDS)
+        return dict(self.pop_messages(tag))
 
-    def deliver(self, items: Sequence[T]) -> list[T]:
-        """Send item i to master i, and give what each master sent to this one."""
+    def alltoall(self, items: Sequence[T]) -> list[T]:
+        """Send item i to master i, and return what each master sent to this one."""
         if not self.others:
             return list(items)
-        received = self._swap({master: items[master] for master in self.others}, self.others)
-        return [received.get(master, items[self.rank]) for master in range(self.count)]
+        received = self._exchange({master: items[master] for master in self.others}, self.others)
+        return [received.get(master, items[self.rank]) for master in range(self.size)]
 
-    def exchange(self, item: T) -> list[T]:
-        """Every master's item, by rank."""
-        return self.deliver([item] * self.count)
+    def allgather(self, item: T) -> list[T]:
+        """Return every master's item, by rank."""
+        return self.alltoall([item] * self.size)
 
-    def from_first(self, item: T) -> T:
-        """Master 0's item."""
-        if self.rank == 0:
-            self._swap(dict.fromkeys(self.others, item), [])
+    def broadcast(self, item: T) -> T:
+        """Return master 0's item."""
+        if not self.others:
             return item
-        return self._swap({}, [0])[0]
+        if self.rank == 0:
+            self._exchange(dict.fromkeys(self.others, item), [])
+            return item
+        return self._exchange({}, [0])[0]
+
+    def barrier(self) -> None:
+        """Wait until every master has come here."""
+        self.allgather(None)
 
     @contextmanager
     def all_or_none(self) -> Iterator[None]:
-        """An exception in the block ends the call on the other masters too."""
+        """End the call on the other masters too, if the `with` block raises."""
         try:
             yield
         except BaseException as error:
             if self.others and not self._heard_of_failure:
-                self.tell(self.others, _FAILED, _portable(error))
+                self.send(self.others, _FAILED, _portable(error))
                 error.add_note(f"raised on master {self.rank}")
             raise
 
 
 def _portable(error: BaseException) -> tuple[type[Exception], str, Report | None]:
-    """What another master needs to raise its like: the nearest type that is sure to exist there, and the cause."""
+    """Return what another master needs to raise a like error: the nearest type that is sure to exist, and the cause."""
     if isinstance(error, DecodingError):
         return type(error), str(error), error.report
     for kind in (OverflowError, MemoryError, TypeError, ValueError, ImportError, OSError):
@@ -149,7 +157,7 @@ def _portable(error: BaseException) -> tuple[type[Exception], str, Report | None
     return RuntimeError, f"{type(error).__name__}: {error}".removesuffix(": "), None
 
 
-def _as_seen_here(master: int, failure: tuple[type[Exception], str, Report | None]) -> Exception:
+def _remote_error(master: int, failure: tuple[type[Exception], str, Report | None]) -> Exception:
     kind, cause, report = failure
     message = f"on master {master}: {cause}"
     return kind(message) if report is None else kind(message, report)

@@ -1,4 +1,4 @@
-"""Operands of which each master holds a part, and the layout that the masters agree on."""
+"""This module handles operands of which each master holds a part, and finds the layout that the masters agree on."""
 
 from __future__ import annotations
 
@@ -8,34 +8,38 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from ..arguments import whole_number
-from ..engine.layout import Axis, Holding, Layout, common_segments
-from ..engine.shapes import Shape
+from ..arrays import Shape
+from ..engine.layout import Axis, Layout, OperandLayout, common_segments
+from ..engine.options import Options
+from ..engine.problem import kind_for
+from ..engine.shapes import Matrices, Shapes
 from ..operands.labels import align
 from ..operands.operand import Operand
 from ..operands.validation import admit
-from .group import Peers
+from .cache import ShareCache
+from .group import MasterGroup
 
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """What `cluster.part` returns: this master's rows or columns of an operand.
+    """A part is this master's rows or columns of an operand, as `cluster.part` returns them.
 
-    Its data pass the door in the call, where an error reaches every master.
+    Its data are validated in the call, where an error reaches every master.
     """
 
     _data: Any
     axis: int
-    _is_turned: bool = False
+    _is_transposed: bool = False
 
-    __array_ufunc__ = None  # so that `array @ part` is an error, not an array of objects
+    __array_ufunc__ = None  # This makes `array @ part` an error, and not an array of objects.
 
     @property
     def T(self) -> Part:
         """Return this part of the transposed operand. An operand that was cut by rows is then cut by columns."""
-        return Part(self._data, self.axis, not self._is_turned)
+        return Part(self._data, self.axis, not self._is_transposed)
 
     def admitted(self, name: str) -> tuple[Operand, int]:
-        """The data as an operand, and the axis along which it is cut."""
+        """Return the data as a validated operand, and the axis along which it is split."""
         operand = admit(name, self._data)
         axis = whole_number("axis", self.axis)
         if operand.ndim not in (1, 2):
@@ -45,17 +49,23 @@ class Part:
         if not -operand.ndim <= axis < operand.ndim:
             raise ValueError(f"{name} cannot be cut along axis {axis}: its part has the shape {operand.shape}")
         axis %= operand.ndim
-        return (operand.transposed(), 1 - axis) if self._is_turned and operand.ndim == 2 else (operand, axis)
+        return (operand.transposed(), 1 - axis) if self._is_transposed and operand.ndim == 2 else (operand, axis)
 
     def __array__(self, *arguments: object, **keywords: object) -> NoReturn:
         raise TypeError("a part is no array; pass it to matmul, with its cluster")
 
     def __repr__(self) -> str:
-        return f"<a master's part, cut along axis {self.axis}{' and transposed' * self._is_turned}>"
+        return f"<a master's part, cut along axis {self.axis}{' and transposed' * self._is_transposed}>"
 
 
-class Description(NamedTuple):
-    """What a master tells the others of its part."""
+def number_type(operand: Operand) -> str:
+    """Name the type of an operand's entries, with their finite field if they have one."""
+    field = operand.field_class
+    return f"{field.name} mod {field.irreducible_poly}" if field else operand.dtype.name
+
+
+class _PartSummary(NamedTuple):
+    """A summary is what a master tells the others of its part."""
 
     shape: Shape
     axis: int
@@ -63,14 +73,12 @@ class Description(NamedTuple):
     has_labels: bool
 
     @classmethod
-    def of(cls, operand: Operand, axis: int) -> Description:
-        field = operand.field_class
-        number_type = f"{field.name} mod {field.irreducible_poly}" if field else operand.dtype.name
-        return cls(operand.shape, axis, number_type, operand.labels is not None)
+    def of(cls, operand: Operand, axis: int) -> _PartSummary:
+        return cls(operand.shape, axis, number_type(operand), operand.labels is not None)
 
     @property
     def common(self) -> dict[str, object]:
-        """What is the same in all parts of an operand."""
+        """Return what must be the same in all parts of an operand."""
         uncut = tuple("*" if axis == self.axis else size for axis, size in enumerate(self.shape))
         return {
             "shape and cut": str(uncut).replace("'", ""),
@@ -79,14 +87,38 @@ class Description(NamedTuple):
         }
 
 
-def agree_on_layout(peers: Peers, a: Description, b: Description, others: dict[str, object]) -> list[Layout]:
-    """Every master's layout, or the error that says what disagrees, among the parts or the other settings."""
+def agree_on_parts(
+    group: MasterGroup, a: Any, b: Any, options: Options, cache: ShareCache | None
+) -> tuple[tuple[Operand, Operand], Shapes, list[Layout]]:
+    """Validate this master's parts, and return them with their shapes and with every master's layout."""
+    for name, data in (("a", a), ("b", b)):
+        if not isinstance(data, Part):
+            raise TypeError(f"with several masters, {name} must be this master's part: pass cluster.part(its rows)")
+    (left, left_axis), (right, right_axis) = a.admitted("a"), b.admitted("b")
+    settings = {f"{name}=": value for name, value in options.comparable().items()}
+    settings["the stored operand"] = "none" if cache is None else f"that of call {cache.call_number}"
+    settings["the result's type"] = kind_for(left, right, options).dtype.name  # Each master's out= has a say in it.
+    layouts = _agree_on_layouts(group, _PartSummary.of(left, left_axis), _PartSummary.of(right, right_axis), settings)
+    if left.labels and right.labels:
+        _refuse_other_order(group, left, left_axis, right, right_axis)
+    own, has_columns = layouts[group.rank], right.ndim == 2
+    result = (own.band.sizes[group.rank], *[sum(own.b.lines.sizes)] * has_columns)
+    shapes = Shapes(
+        Matrices(left.shape, ()),
+        Matrices(right.shape, (), has_columns=has_columns),
+        Matrices(result, (), has_columns=has_columns),
+    )
+    return (left, right), shapes, layouts
+
+
+def _agree_on_layouts(group: MasterGroup, a: _PartSummary, b: _PartSummary, others: dict[str, object]) -> list[Layout]:
+    """Return every master's layout, or raise an error that says what disagrees among the parts or the `others`."""
     settings: dict[str, object] = {}
     for name, part in (("a", a), ("b", b)):
         settings |= {f"the {what} of {name}": value for what, value in part.common.items()}
-    everyones = peers.exchange((settings | others, a.shape[a.axis], b.shape[b.axis]))
-    first = everyones[0][0]
-    for master, (theirs, _, _) in enumerate(everyones):
+    by_master = group.allgather((settings | others, a.shape[a.axis], b.shape[b.axis]))
+    first = by_master[0][0]
+    for master, (theirs, _, _) in enumerate(by_master):
         for what in first:
             if theirs[what] != first[what]:
                 raise ValueError(
@@ -95,30 +127,30 @@ def agree_on_layout(peers: Peers, a: Description, b: Description, others: dict[s
                 )
     if len(a.shape) == 1:
         raise ValueError("the result is cut by the rows of a, so a must be a matrix; for a vector, compute b.T @ a")
-    return _layouts(a, b, [sizes[1] for sizes in everyones], [sizes[2] for sizes in everyones])
+    return _layouts(a, b, [sizes[1] for sizes in by_master], [sizes[2] for sizes in by_master])
 
 
-def refuse_other_order(peers: Peers, a: Operand, a_axis: int, b: Operand, b_axis: int) -> None:
-    """Labels along the terms are compared over all masters. Aligning them would move data between masters."""
-    everyones: list[tuple[Any, Any]] = peers.exchange((a.labels and a.labels[-1], b.labels and b.labels[0]))
-    stand_ins = []
+def _refuse_other_order(group: MasterGroup, a: Operand, a_axis: int, b: Operand, b_axis: int) -> None:
+    """Refuse labels along the terms that differ in order, since aligning them would move data between masters."""
+    by_master: list[tuple[Any, Any]] = group.allgather((a.labels and a.labels[-1], b.labels and b.labels[0]))
+    placeholders = []
     for side, (operand, terms_are_cut) in enumerate(((a, a_axis == 1), (b, b_axis == 0))):
-        first, *others = (labels[side] for labels in everyones)
+        first, *others = (labels[side] for labels in by_master)
         if any(labels is None for labels in (first, *others)):
             return
         if not terms_are_cut and not all(first.equals(labels) for labels in others):
             raise ValueError(f"the parts of {operand.name} have different labels along the inner dimension")
         labels = first.append(others) if terms_are_cut else first
         zeros = np.broadcast_to(0, len(labels))
-        stand_ins.append(Operand(operand.name, zeros, zeros.shape, zeros.dtype, labels=(labels,)))
-    if align(*stand_ins)[1] is not stand_ins[1]:
+        placeholders.append(Operand(operand.name, zeros, zeros.shape, zeros.dtype, labels=(labels,)))
+    if align(*placeholders)[1] is not placeholders[1]:
         raise ValueError(
             "a and b have the same labels along the inner dimension in another order, and parts cannot be aligned; "
             "reindex b before it is cut, or pass .to_numpy() to go by position"
         )
 
 
-def _layouts(a: Description, b: Description, a_sizes: list[int], b_sizes: list[int]) -> list[Layout]:
+def _layouts(a: _PartSummary, b: _PartSummary, a_sizes: list[int], b_sizes: list[int]) -> list[Layout]:
     masters = len(a_sizes)
     a_by_rows, b_by_rows = a.axis == 0, b.axis == 0
     a_terms = [a.shape[1]] if a_by_rows else a_sizes
@@ -130,13 +162,15 @@ def _layouts(a: Description, b: Description, a_sizes: list[int], b_sizes: list[i
         )
     term_sizes, a_runs, b_runs = common_segments(a_terms, b_terms)
     terms = Axis.of(*term_sizes)
-    even, longer = divmod(a.shape[0], masters)  # as numpy.array_split cuts
+    even, longer = divmod(a.shape[0], masters)  # The rows are split as numpy.array_split does it.
     rows = Axis.of(*(a_sizes if a_by_rows else [even + (master < longer) for master in range(masters)]))
     columns = Axis.of(b.shape[1] if len(b.shape) == 2 else 1) if b_by_rows else Axis.of(*b_sizes)
     layouts = []
     for master in range(masters):
         own = range(master, master + 1)
-        left = Holding(rows.only(own), terms) if a_by_rows else Holding(rows, terms.only(a_runs[master]))
-        right = Holding(columns, terms.only(b_runs[master])) if b_by_rows else Holding(columns.only(own), terms)
+        left = OperandLayout(rows.only(own), terms) if a_by_rows else OperandLayout(rows, terms.only(a_runs[master]))
+        right = (
+            OperandLayout(columns, terms.only(b_runs[master])) if b_by_rows else OperandLayout(columns.only(own), terms)
+        )
         layouts.append(Layout(left, right, rows.only(own)))
     return layouts

@@ -1,276 +1,220 @@
-"""The jobs of some tiles, one after another: read and convert, send, gather, decode, and write.
+"""This module runs the jobs of some tiles one after another: read and encode, dispatch, decode, and restore.
 
-With remote workers the next job is sent before this one is gathered. So they work on it while the
-master decodes this one and reads the one after.
+Remote workers get the next job before this one's results are collected. So they work on it while the master decodes
+this one and reads the one after.
 """
 
 from __future__ import annotations
 
-import functools
 import itertools
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..codes.encoding import Encoder, new_token
-from ..codes.job import Job, Place
-from ..codes.operation import Cut, Operation
-from ..engine.statistics import Ledger
-from ..engine.tiling import Region, cut
-from ..field.elementwise import Array
-from ..field.lanes import Lanes
+from ..arrays import split_range
+from ..codes.encoding import SIDES, Encoder, Side, new_cache_key
+from ..engine import steps
+from ..engine.regions import Region, Window
+from ..engine.statistics import Statistics
+from ..engine.steps import SectionPlan, TileSum, WindowValues
 from ..numbers.embedding import Embedding, Restored
-from ..operands import digest
-from ..runtime.memory import give_back_freed_memory
-from .call import Setting
-from .collectives import shared_probe
-from .dispatcher import Dispatcher, Flight
-from .reading import Reading, Taken
+from ..numbers.factor import Factor
+from ..runtime.memory import trim_heap
+from . import collectives
+from .cache import ShareCache
+from .call import Call
+from .dispatcher import Dispatcher, RunningJob
+from .reading import HeldLines, Reader
 from .sizing import Tiling
 
 
-class _Step(NamedTuple):
-    """The job for one window of a tile's terms."""
+class _JobSpan(NamedTuple):
+    """A job computes some terms of one tile."""
 
     tile: Region
     terms: range
 
-    def window(self, side: int) -> tuple[range, range, range]:
-        """The matrices, lines and terms that it takes of one operand."""
-        return self.tile.stack, self.tile.columns if side else self.tile.rows, self.terms
 
-
-class _Encoded(NamedTuple):
-    """A window that has been read. Its factor is kept only where a rounding may have to be settled from it."""
-
+class _EncodedWindow(NamedTuple):
     encoder: Encoder
-    digests: Array | None = None
-    taken: Taken | None = None
+    digest: int | None = None
 
 
-class _Started(NamedTuple):
-    step: _Step
-    flight: Flight
-    digests: list[Array | None]
-    taken: list[Taken | None]
-    last_use_of: list[int]  # tokens
+class _StartedJob(NamedTuple):
+    span: _JobSpan
+    running: RunningJob
+    digests: list[int | None]
+    #: No later job uses the shares that workers have cached under these keys.
+    last_use_of: list[int]
 
 
 class Pipeline:
-    """`deliver` gets each tile with its values and their error bound."""
+    """A pipeline runs the jobs of one section's plan."""
 
     def __init__(
-        self,
-        setting: Setting,
-        readings: tuple[Reading, Reading],
-        embedding: Embedding,
-        tiling: Tiling,
-        dispatcher: Dispatcher,
-        ledger: Ledger,
-        deliver: Callable[[Region, Array, float], None],
+        self, call: Call, plan: SectionPlan, tiling: Tiling, dispatcher: Dispatcher, statistics: Statistics
     ) -> None:
-        self._setting, self._readings = setting, readings
-        self._embedding, self._tiling = embedding, tiling
-        self._dispatcher, self._ledger, self._deliver = dispatcher, ledger, deliver
-        self._terms_are_cut = tiling.sizes.terms < len(setting.terms)
-        self._reusable: list[_Encoded | None] = [None, None]
-        self._tokens: set[int] = set()
-        # Of the tile that is being finished, over the terms so far.
-        self._products: Array | None = None
-        self._digests: list[Array | None] = [None, None]
-        #: Tiles that need more bits than this embedding has.
-        self.undecided: list[Region] = []
+        self._call, self._problem, self._plan, self._tiling = call, call.problem, plan, tiling
+        self._transport, _, self._group = call.context
+        self._dispatcher, self._statistics = dispatcher, statistics
+        self._reusable: list[_EncodedWindow | None] = [None, None]
+        self._cache_keys: set[int] = set()
+        self._tile_sum: TileSum | None = None
+        self._undecided: list[Region] = []
 
-    def _steps(self, tiles: Iterable[Region]) -> Iterator[_Step]:
-        return (_Step(tile, terms) for tile in tiles for terms in cut(self._setting.terms, self._tiling.sizes.terms))
+    def _spans(self, tiles: Iterable[Region]) -> Iterator[_JobSpan]:
+        for tile in tiles:
+            for terms in split_range(self._problem.terms, self._tiling.sizes.terms):
+                yield _JobSpan(tile, terms)
 
-    def run(self, tiles: Iterable[Region]) -> None:
-        """Compute these."""
-        started: deque[_Started] = deque()
+    def run(self, tiles: Iterable[Region], deliver: Callable[[Region, Restored], None]) -> list[Region]:
+        """Compute tiles and hand each to `deliver`. Return those of which leading bits left too much undecided."""
+        started: deque[_StartedJob] = deque()
         try:
-            for step, following in itertools.pairwise(itertools.chain(self._steps(tiles), [None])):
-                assert step is not None
-                started.append(self._start(step, following))
+            for span, following in itertools.pairwise(itertools.chain(self._spans(tiles), [None])):
+                assert span is not None
+                started.append(self._start(span, following))
                 if len(started) == self._tiling.jobs_at_once:
-                    self._finish(started.popleft())
+                    self._finish(started.popleft(), deliver)
             while started:
-                self._finish(started.popleft())
+                self._finish(started.popleft(), deliver)
         except BaseException:
             self._dispatcher.end_all()
-            self._setting.transport.forget(self._tokens)
+            self._transport.evict(self._cache_keys)
             raise
+        return self._undecided
 
     def store(self, tiles: Iterable[Region]) -> None:
         """Leave the shares of a's windows for these tiles on the workers."""
-        for step in self._steps(tiles):
-            operation = self._setting.operation_for(*step)
-            encoder = self._encode(0, step, operation, is_reused=False).encoder
-            self._dispatcher.store(Job(self._setting.scheme, operation, encoder.lanes, (encoder,), self._place(step)))
+        for span in self._spans(tiles):
+            encoder = self._encode(0, span, is_reused=False).encoder
+            self._dispatcher.store(steps.make_job(self._plan, *span, (encoder,)))
 
     # ---- From windows to a job ----
 
-    def _lanes(self, tile: Region) -> Lanes:
-        moduli = self._embedding.moduli
-        return Lanes(moduli if len(tile.stack) == 1 else np.repeat(moduli, len(tile.stack)).tolist())
-
-    def _start(self, step: _Step, following: _Step | None) -> _Started:
-        setting = self._setting
-        operation = setting.operation_for(*step)
-        windows, last_use_of = [], []
-        with self._ledger.stage("convert"):
-            for side in (0, 1):
-                is_reused = following is not None and following.window(side) == step.window(side)
-                window = self._reusable[side] or self._encode(side, step, operation, is_reused)
+    def _start(self, span: _JobSpan, following: _JobSpan | None) -> _StartedJob:
+        problem, windows, last_use_of = self._problem, [], []
+        with self._statistics.stage("convert"):
+            for side in SIDES:
+                is_reused = following is not None and problem.window(side, *following) == problem.window(side, *span)
+                window = self._reusable[side] or self._encode(side, span, is_reused)
                 self._reusable[side] = window if is_reused else None
-                if not is_reused and window.encoder.token in self._tokens:
-                    last_use_of.append(window.encoder.token)
+                if not is_reused and window.encoder.cache_key in self._cache_keys:
+                    last_use_of.append(window.encoder.cache_key)
                 windows.append(window)
-        encoders = tuple(window.encoder for window in windows)
-        job = Job(setting.scheme, operation, self._lanes(step.tile), encoders, self._place(step))
-        flight = self._dispatcher.start(job)
+        job = steps.make_job(self._plan, *span, tuple(window.encoder for window in windows))
+        running = self._dispatcher.start(job)
         if self._tiling.jobs_at_once > 1:
-            self._dispatcher.push()
-        if setting.options.verify:
-            with self._ledger.stage("verify"):
-                if job.place is not None:
-                    bands = [layout.band.place(step.tile.rows, setting.scheme.m) for layout in setting.layouts]
-                    job.shared_probe = shared_probe(job, setting.peers, bands)
-                flight.roster.acceptance.prepare()
-        digests, taken = [window.digests for window in windows], [window.taken for window in windows]
-        return _Started(step, flight, digests, taken, last_use_of)
+            self._call.context.session.push()
+        if self._call.options.verify:
+            # The check passes over the inputs now, while the workers compute, and not when the first result waits.
+            with self._statistics.stage("verify"):
+                is_shared = job.placement is not None
+                job.verifier = (
+                    collectives.shared_verifier(self._group, problem, span.tile, job) if is_shared else job.verifier
+                )
+        return _StartedJob(span, running, [window.digest for window in windows], last_use_of)
 
-    def _encode(self, side: int, step: _Step, operation: Operation, is_reused: bool) -> _Encoded:
-        setting, reading = self._setting, self._readings[side]
-        stack, lines, terms = step.window(side)
-        survey = reading.survey_of_window(stack, lines)
-        whole_cut = operation.right if side else operation.left
+    def _encode(self, side: Side, span: _JobSpan, is_reused: bool) -> _EncodedWindow:
+        cache, window, batch_bytes = self._call.cache, self._problem.window(side, *span), self._tiling.batch_bytes
+        read_factor = partial(_read_factor, self._plan, self._call.readers[side], window)
+        if side == 0 and cache is not None and (name := self._stored_window(cache, span)) is not None:
 
-        def residues(embedding: Embedding, taken: Taken) -> Array:
-            rows, columns = taken.factor.values.shape[1:]
-            own_cut = whole_cut if setting.peers.count == 1 else Cut.evenly((rows, columns), whole_cut.grid)
-            return embedding.residues(taken.factor, survey, own_cut)
+            def make_encoder(embedding: Embedding, cache_key: int) -> Encoder:
+                plan = replace(self._plan, embedding=embedding)
+                return steps.encode(plan, 0, window, lambda: read_factor()[0], cache_key, batch_bytes)
 
-        if side == 0 and (window := self._stored_window(step)) is not None:
-            assert setting.kept is not None
+            return _EncodedWindow(cache.encoder(name, self._plan.embedding, make_encoder))
 
-            def on_demand(embedding: Embedding) -> Array:
-                return residues(embedding, reading.take(stack, lines, terms))
+        cache_key = None
+        if is_reused and self._transport.is_remote and self._transport.can_cache:
+            self._cache_keys.add(cache_key := new_cache_key())
+        factor, found_digest = read_factor()
+        encoder = steps.encode(self._plan, side, window, lambda: factor, cache_key, batch_bytes)
+        _ = encoder.blocks  # The window is converted on this thread, and freed before the next is read.
+        return _EncodedWindow(encoder, found_digest)
 
-            return _Encoded(setting.kept.encoder(window, self._embedding, on_demand, self._tiling.batch_bytes))
-        taken = reading.take(stack, lines, terms)
-        blocks = residues(self._embedding, taken)
-        token = None
-        if is_reused and setting.transport.is_remote and setting.transport.can_keep:
-            self._tokens.add(token := new_token())
-        lanes = self._lanes(step.tile)
-        encoder = Encoder(setting.scheme, reading.source.side, lanes, lambda: blocks, token, self._tiling.batch_bytes)
-        may_settle = self._embedding.leaves_doubt and not self._terms_are_cut
-        return _Encoded(encoder, taken.digests, taken if may_settle else None)
-
-    def _stored_window(self, step: _Step) -> Hashable | None:
-        """What names a's window, if a is stored and this is one of the windows that the workers keep."""
-        setting, kept = self._setting, self._setting.kept
-        if kept is None or len(step.tile.stack) > 1 or not (kept.is_one_window or setting.transport.is_remote):
+    def _stored_window(self, cache: ShareCache, span: _JobSpan) -> Hashable | None:
+        """Return a name for a's window in a job, if it is one of those whose shares the workers have cached."""
+        tile, rows, sizes = span.tile, self._plan.lines[0].lines, self._tiling.sizes
+        if len(tile.stack) > 1 or not (cache.is_one_window or self._transport.is_remote):
             return None
-        reading, sizes = self._readings[0], self._tiling.sizes
-        stored = kept.sizes(setting.sizes(Region(reading.stack, reading.lines, step.tile.columns)))
-        on_the_grid = step.tile.rows in cut(reading.lines, stored.rows)
-        if (sizes.rows, sizes.terms) != (stored.rows, stored.terms) or not on_the_grid:
+        stored = cache.sizes(self._problem.sizes(tile._replace(rows=rows)))
+        is_on_the_grid = tile.rows in split_range(rows, stored.rows)
+        if (sizes.rows, sizes.terms) != (stored.rows, stored.terms) or not is_on_the_grid:
             return None
-        return step.tile.rows, reading.source.holding.terms.order(step.terms, setting.scheme.inner)
-
-    def _place(self, step: _Step) -> Place | None:
-        setting = self._setting
-        if setting.peers.count == 1:
-            return None
-        layout, scheme, (tile, terms) = setting.layout, setting.scheme, step
-        height = sum(layout.band.whole().heights(tile.rows, scheme.m))
-        depth = sum(layout.a.terms.whole().heights(terms, scheme.inner))
-        width = sum(layout.b.lines.whole().heights(tile.columns, scheme.n))
-        left = layout.a.lines.place(tile.rows, scheme.m), layout.a.terms.place(terms, scheme.inner)
-        right = layout.b.terms.place(terms, scheme.inner), layout.b.lines.place(tile.columns, scheme.n)
-        return Place(((height, depth), (depth, width)), (left, right), layout.band.place(tile.rows, scheme.m))
+        return tile.rows, self._problem.layout.a.terms.order_key(span.terms, self._problem.scheme.inner)
 
     # ---- From results to a tile ----
 
-    def _finish(self, started: _Started) -> None:
-        setting, ledger = self._setting, self._ledger
-        (tile, terms), taken = started.step, started.taken
+    def _finish(self, started: _StartedJob, deliver: Callable[[Region, Restored], None]) -> None:
+        (tile, terms), statistics, embedding = started.span, self._statistics, self._plan.embedding
         work = tile.entries * max(len(terms), 1)
-        is_last = work >= ledger.work_left
-        acceptance = self._dispatcher.gather(started.flight, is_last)
-        if is_last and setting.peers.count > 1:
-            give_back_freed_memory()  # the links' thread made the fragments, and the result would come on top
+        is_last = work >= statistics.work_left
+        acceptance = self._dispatcher.collect(started.running, is_last)
+        if is_last and self._group.others:
+            trim_heap()  # The links' thread made the fragments, and the result would come on top of their memory.
         if started.last_use_of:
-            setting.transport.forget(started.last_use_of)
-            self._tokens.difference_update(started.last_use_of)
+            self._transport.evict(started.last_use_of)
+            self._cache_keys.difference_update(started.last_use_of)
+
         # A direct product that is the whole result is decoded straight into the array that the caller gets.
-        is_result = self._embedding.is_direct and not self._terms_are_cut and setting.destination.takes_as_it_is(tile)
-        with ledger.stage("decode"):
-            canvas = acceptance.decode(np.dtype(np.int64) if is_result and len(self._embedding.moduli) == 1 else None)
-        with ledger.stage("verify"):
-            products = acceptance.confirm(canvas)
-        self._add(tile, products, started.digests)
-        del canvas, products
-        ledger.work_done += work
-        ledger.work_left -= work
-        if terms.stop == len(setting.terms):
-            self._finish_tile(tile, taken)
+        is_whole = terms == self._problem.terms and self._call.destination.takes_as_it_is(tile)
+        is_result = is_whole and embedding.is_direct and len(embedding.moduli) == 1
+        with statistics.stage("decode"):
+            buffer = acceptance.decode(np.dtype(np.int64) if is_result else None)
+        with statistics.stage("verify"):
+            products = acceptance.confirm(buffer)
+        with statistics.stage("decode"):
+            self._tile_sum = self._tile_sum or TileSum(self._plan, tile)
+            self._tile_sum.add(products, started.digests)
+        del buffer, products
+        statistics.record_work(work)
+
+        if terms.stop == len(self._problem.terms):
+            with statistics.stage("convert"):
+                restored, self._tile_sum = self._tile_sum.restore(), None
+                is_decided = not embedding.uses_leading_bits or self._decide(tile, restored)
+            if is_decided:
+                deliver(tile, restored)
+            else:
+                self._undecided.append(tile)
         self._dispatcher.show_progress()
 
-    def _add(self, tile: Region, products: Array, digests: list[Array | None]) -> None:
-        if self._products is None:
-            self._products, self._digests = products, digests
-            return
-        if products.size:
-            with self._ledger.stage("decode"):
-                self._lanes(tile).add_to(self._products, products)
-        self._digests = [_sum_of_digests(pair) for pair in zip(self._digests, digests, strict=True)]
+    def _decide(self, tile: Region, restored: Restored) -> bool:
+        """Compute a tile's undecided entries, or return False if some master has too many of them."""
+        own = restored.undecided
+        are_few = self._group.allgather(None if own is None else own.are_few)
+        if False in are_few:
+            return False
+        if True in are_few:
+            steps.compute_undecided(self._plan, tile, restored, self._windows_of(tile))
+        return True
 
-    def _finish_tile(self, tile: Region, taken: list[Taken | None]) -> None:
-        products, self._products = self._products, None
-        assert products is not None
-        self._confirm_inputs(tile, self._digests)
-        with self._ledger.stage("convert"):
-            restored = self._restore(tile, products)
-            del products
-            if restored.unsettled is not None:
-                if not restored.unsettled.few:
-                    self.undecided.append(tile)
-                    return
-                self._settle(tile, restored, taken)
-        self._deliver(tile, restored.values, restored.error_bound)
+    def _windows_of(self, tile: Region) -> Iterator[tuple[WindowValues, WindowValues]]:
+        """Read the rows of a and the columns of b for this master's band of a tile, some terms at a time."""
+        # Several masters gather all columns of b. With this few terms, those take less than a job's own windows.
+        term_count = self._tiling.sizes.terms // (4 * self._group.size if self._group.others else 1)
+        for terms in split_range(self._problem.terms, max(term_count, 1)):
+            yield collectives.gather_windows(
+                self._group, self._problem, tile, self._read(0, tile, terms), self._read(1, tile, terms)
+            )
 
-    def _confirm_inputs(self, tile: Region, digests: list[Array | None]) -> None:
-        for reading, lines, found in zip(self._readings, (tile.rows, tile.columns), digests, strict=True):
-            reading.confirm(tile.stack, lines, found)
-
-    def _restore(self, tile: Region, products: Array) -> Restored:
-        layout, (left, right) = self._setting.layout, self._readings
-        columns = layout.b.lines.whole()
-        if not columns.is_plain:
-            products = products.take(columns.slots(tile.columns, self._setting.scheme.n), axis=2)
-        if not products.size:
-            return Restored(np.empty((len(tile.stack), *products.shape[1:]), self._setting.kind.dtype))
-        if self._setting.operation.overlapping:
-            return self._embedding.restore(products, left.survey, right.survey)
-        surveys = left.survey_of(tile.stack, tile.rows, layout.band), right.survey_of(tile.stack, tile.columns, columns)
-        return self._embedding.restore(products, *surveys)
-
-    def _settle(self, tile: Region, restored: Restored, kept: list[Taken | None]) -> None:
-        """Work out the few entries whose rounding is still open, from the windows themselves."""
-        assert restored.unsettled is not None
-        digests: list[list[Array | None]] = [[], []]
-        for step in self._steps([tile]):
-            windows = [kept[side] or self._readings[side].take(*step.window(side)) for side in (0, 1)]
-            restored.unsettled.add(windows[0].factor, windows[1].factor)
-            digests = [[_sum_of_digests([*so_far, x.digests])] for so_far, x in zip(digests, windows, strict=True)]
-        self._confirm_inputs(tile, [found for (found,) in digests])
-        restored.unsettled.finish()
+    def _read(self, side: int, tile: Region, terms: range) -> WindowValues:
+        lines = self._plan.lines[side]
+        if isinstance(lines, HeldLines):
+            return WindowValues(lines.factor.values)
+        return self._call.readers[side].read(self._problem.window(side, tile, terms))
 
 
-def _sum_of_digests(digests: Iterable[Array | None]) -> Array | None:
-    present = [found for found in digests if found is not None]
-    return functools.reduce(digest.add, present) if present else None
+def _read_factor(plan: SectionPlan, reader: Reader, window: Window) -> tuple[Factor, int | None]:
+    """Return a window as a factor, with its digest if it has one."""
+    side = reader.source.side
+    if isinstance(lines := plan.lines[side], HeldLines):
+        return lines.factor, None
+    values, found_digest = reader.read(window)
+    return steps.as_factor(plan, side, window, values), found_digest

@@ -1,16 +1,15 @@
-"""Python integers that int64 cannot hold."""
+"""This module reduces Python integers that int64 cannot hold."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..field.elementwise import Array
+from ..arrays import Array, matrix_pieces
 from ..field.field import Field
-from ..runtime import threads
 
 
-def as_part(values: Array) -> Array:
-    """Python integers in an array of our own: int64 if that holds them."""
+def narrowed_copy(values: Array) -> Array:
+    """Copy an array of Python integers, as int64 if that holds them all."""
     try:
         return values.astype(np.int64)
     except OverflowError:
@@ -18,17 +17,17 @@ def as_part(values: Array) -> Array:
 
 
 def widest(values: Array) -> int:
-    """The bits of the largest magnitude."""
+    """Return the number of bits of the largest magnitude in an array of Python integers."""
     return max(map(int.bit_length, values.flat), default=0)
 
 
 def _at_once(limbs: int) -> int:
-    """Enough entries to pay for each prime's powers of 2^32."""
+    """Return how many entries to reduce together, which is enough to pay for each prime's powers of 2^32."""
     return max((1 << 14) // limbs, 256)
 
 
 def scratch_bytes(entries: int, limbs: int) -> int:
-    """The most that `residues` takes for integers of at most so many limbs."""
+    """Return the most bytes that `residues` takes for integers of at most `limbs` limbs."""
     return min(entries * (20 * limbs + 64), (1 << 20) + 256 * (20 * limbs + 64))
 
 
@@ -36,12 +35,14 @@ def residues(values: Array, primes: tuple[int, ...], out: Array) -> None:
     """Write the residues of Python integers modulo each prime to `out`, in the layout of `Converter.residues`."""
     count = widest(values) // 32 + 1
     for matrix, lanes in zip(values, out.swapaxes(0, 1), strict=True):
-        for rows, columns in threads.tiles(matrix.shape, _at_once(count)):
+        for rows, columns in matrix_pieces(matrix.shape, _at_once(count)):
             _write(matrix[rows, columns], count, primes, lanes[:, rows, columns])
 
 
 def _write(values: Array, count: int, primes: tuple[int, ...], out: Array) -> None:
-    """Many integers are cut once into `count` limbs, so that each prime costs one thin product."""
+    """Write the residues of one piece. Many integers are split once into limbs, so that each prime costs one thin
+    product.
+    """
     if len(primes) == 1 or values.size <= 32:
         for p, lane in zip(primes, out, strict=True):
             lane[...] = values % p

@@ -1,4 +1,4 @@
-"""The way from a product of numbers to lanes over prime fields, and back.
+"""This module defines the way from a product of numbers to lanes over prime fields, and back.
 
 Kinds and embeddings hold no window and nothing for each line, and can be pickled.
 """
@@ -10,56 +10,57 @@ import sys
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..codes.operation import Cut
-from ..field.elementwise import Array
+from ..arrays import Array
+from ..codes.operation import Partition
+from .components import REAL
 from .factor import Factor, copied_bytes
 from .lane_set import LaneSet
-from .moduli import Demands
-from .polynomials import REAL
+from .leading_bits import UndecidedEntries
+from .prime_selection import PrimeSelector
 from .scaling import INTEGERS, Scaling
 from .survey import Survey
 
-# Of a and of b.
-Types: TypeAlias = tuple[np.dtype[Any], np.dtype[Any]]
+# These are the types of a and of b.
+OperandTypes: TypeAlias = tuple[np.dtype[Any], np.dtype[Any]]
 
 
 class Kind(ABC):
-    """A kind of number: what the operands' types and the keywords of a call settle."""
+    """A kind of number follows from the operands' types and the keywords of a call."""
 
-    #: The result's galois class, if it has one.
+    #: This is the result's galois class, if it has one.
     field_class: Any = None
-    polynomials = REAL
-    #: How a and b become integers.
+    components = REAL
+    #: The scalings say how a and b become integers.
     scalings = INTEGERS, INTEGERS
-    #: The outputs are wanted mod this, or else exactly.
+    #: The result is wanted mod this number, or exactly if it is None.
     modulus: int | None = None
 
-    def __init__(self, types: Types, dtype: np.dtype[Any]) -> None:
+    def __init__(self, types: OperandTypes, dtype: np.dtype[Any]) -> None:
         self.types = types
-        #: The result's type.
+        #: The result has this type.
         self.dtype = dtype
 
-    def take(self, side: int, values: Array, axis: int, *, private: bool, shifts: Array | None = None) -> Factor:
-        """A window of a (side 0) or b, with terms along `axis`.
+    def factor(self, side: int, values: Array, axis: int, *, private: bool, shifts: Array | None = None) -> Factor:
+        """Return a window of a (side 0) or of b as a factor. Its terms lie along `axis`.
 
         Unless it is `private`, it may change at any time. It must then hold all terms of its lines.
         """
         return Factor(side, values, axis, private)
 
-    def taking_bytes(self, side: int, private: bool) -> int:
-        """The most that a factor holds for an entry of its window."""
+    def factor_bytes(self, side: int, private: bool) -> int:
+        """Return the most bytes that a factor holds for each entry of its window."""
         return 8 if self.types[side].kind == "O" else 0
 
     def reading_bytes(self, dtype: np.dtype[Any]) -> int:
-        """The most that a factor of this type takes for an entry of the piece that it reads."""
-        return self.take(0, np.empty((0, 0, 0), dtype), 2, private=True).reading_bytes
+        """Return the most bytes that a factor of this type takes for each entry of the piece that it reads."""
+        return self.factor(0, np.empty((0, 0, 0), dtype), 2, private=True).reading_bytes
 
-    def direct(self, demands: Demands) -> Embedding | None:
-        """An embedding that needs no survey, if there is one."""
+    def direct(self, selector: PrimeSelector) -> Embedding | None:
+        """Return an embedding that needs no survey, if there is one."""
         return None
 
     @abstractmethod
@@ -67,19 +68,20 @@ class Kind(ABC):
         self,
         left: Survey,
         right: Survey,
-        demands: Demands,
+        selector: PrimeSelector,
         *,
         exact: bool,
         preferred: tuple[int, ...] = (),
         for_any_right: bool = False,
     ) -> Embedding:
-        """An embedding for operands with these surveys, or with `for_any_right` for most b that may follow.
+        """Return an embedding for operands with these surveys, or with `for_any_right` for most b that may follow.
 
-        With `exact`, no entry is left unsettled. The family of the `preferred` primes is continued if it can be.
+        With `exact`, the embedding does not use leading bits. The family of the `preferred` primes is continued if it
+        can be.
         """
 
     def width(self, left: Survey, right: Survey) -> float:
-        """At least log2 of every entry of the integer product."""
+        """Return an upper bound on log2 of every entry of the integer product."""
         return self.scalings[0].width(left) + self.scalings[1].width(right)
 
     def wants_balance(self, left: Survey, right: Survey) -> bool:
@@ -87,77 +89,65 @@ class Kind(ABC):
         return False
 
     def shifts(self, a_by_term: Survey, b_by_term: Survey) -> Array | None:
-        """int16 (stack, terms) for `take`, which leave the product as it is and may lessen its width."""
+        """Return int16 exponents (stack, terms) for `factor`, which keep the product and may lessen its width."""
         return None
-
-
-class Unsettled(Protocol):
-    """Entries of a tile whose rounding its lanes did not decide."""
-
-    @property
-    def few(self) -> bool:
-        """If not, the tile is to be computed again with an exact embedding."""
-
-    def add(self, left: Factor, right: Factor) -> None:
-        """Take in one window of terms."""
-
-    def finish(self) -> None:
-        """Write the entries, and update the error bound."""
 
 
 @dataclass
 class Restored:
-    """A tile of the result."""
+    """A restored tile has the result's values, but for any entries that leading bits left undecided."""
 
     values: Array
-    #: The most by which a finite entry differs from the true one, once all are settled.
+    #: No finite entry differs from the true one by more than this, once all are decided.
     error_bound: float = 0.0
-    unsettled: Unsettled | None = None
+    undecided: UndecidedEntries | None = None
 
 
 class Embedding(ABC):
-    """A kind, and primes that are enough for the surveys it was made from."""
+    """An embedding is a kind of number with primes that are enough for the surveys that it was made from."""
 
-    #: Whether its one prime is the modulus. Then it takes None for surveys.
+    #: A direct embedding's one prime is the modulus. It takes None for surveys.
     is_direct = False
-    #: Whether `restore` may leave entries unsettled.
-    leaves_doubt = False
+    #: An embedding that uses leading bits may leave entries undecided in `restore`.
+    uses_leading_bits = False
 
     def __init__(self, kind: Kind, primes: tuple[int, ...]) -> None:
         self.kind, self.primes = kind, primes
-        self._lanes = LaneSet(primes, kind.polynomials)
+        self._lanes = LaneSet(primes, kind.components)
 
     @property
     def moduli(self) -> tuple[int, ...]:
-        """The prime of each lane of one matrix. With a stack, each is repeated for every matrix."""
+        """Return the prime of each lane of one matrix. With a stack, each is repeated for every matrix."""
         return self._lanes.moduli
 
     def key(self, side: int) -> Hashable:
-        """Equal for embeddings that give this side the same residues, in the lanes that both have."""
+        """Return a key that is equal for embeddings that give one side the same residues, in the lanes that
+        both have.
+        """
         return self._key(side, INTEGERS)
 
     def _key(self, side: int, scaling: Scaling) -> Hashable:
-        polynomials = self.kind.polynomials
-        return self.primes[0], polynomials.points, polynomials.parts[side], self.kind.modulus, scaling
+        components = self.kind.components
+        return self.primes[0], components.points, components.counts[side], self.kind.modulus, scaling
 
     @property
     def restoring_bytes(self) -> int:
-        """The most that `restore` holds for an entry of a tile, beside its values."""
+        """Return the most bytes that `restore` holds for each entry of a tile, beside its values."""
         return 0
 
     @property
     def value_bytes(self) -> int:
-        """The most that an entry of the result takes."""
+        """Return the most bytes that an entry of the result takes."""
         kind = self.kind
         if kind.dtype != object:
             return kind.dtype.itemsize
-        largest = kind.modulus ** len(kind.polynomials.relation) if kind.modulus else math.prod(self.primes)
-        return 8 + sys.getsizeof(largest) + 24  # the pointer, the object, spare digits and alignment
+        largest = kind.modulus ** len(kind.components.relation) if kind.modulus else math.prod(self.primes)
+        return 8 + sys.getsizeof(largest) + 24  # An entry takes a pointer, the object, spare digits and alignment.
 
     def scratch_bytes(self, entries: int) -> int:
-        """The most that surveying, `residues` and `restore` take, on windows and tiles of at most so many entries.
+        """Return the most bytes that surveying, `residues` and `restore` take, on at most `entries` entries at a time.
 
-        It stops growing at a few MB for each thread of the budget.
+        The bound stops growing at a few MB for each thread of the budget.
         """
         types = self.kind.types
         has_objects = types[0].kind == "O" or types[1].kind == "O"
@@ -165,36 +155,27 @@ class Embedding(ABC):
 
     @property
     def _entry_bytes(self) -> int:
-        """The most that reading or writing an entry of a piece takes."""
+        """Return the most bytes that reading or writing one entry of a piece takes."""
         return max(map(self.kind.reading_bytes, set(self.kind.types)))
 
-    def refuse_early(self, left: Factor, right: Factor) -> None:  # noqa: B027
+    def check_overflow_early(self, left: Factor, right: Factor) -> None:  # noqa: B027
         """Raise now what `restore` would, if that is cheap to see. The factors are the whole operands."""
 
-    def residues(self, factor: Factor, survey: Survey | None, cut: Cut) -> Array:
-        """The factor as (blocks, lanes, height, width). The survey is of its lines, with all their terms."""
+    def residues(self, factor: Factor, survey: Survey | None, partition: Partition) -> Array:
+        """Convert a factor to residues (blocks, lanes, height, width). The survey covers all terms of its lines."""
         lanes = len(self.moduli) * len(factor.values)
-        blocks = np.empty((*cut.grid, lanes, *cut.block), self._lanes.dtype)
-        _zero_padding(blocks, cut)
+        blocks = partition.empty_blocks(lanes, self._lanes.dtype)
         self._write_residues(factor, survey, blocks)
-        return blocks.reshape(math.prod(cut.grid), lanes, *cut.block)
+        return blocks.reshape(math.prod(partition.grid), lanes, *partition.block)
 
     def _write_residues(self, factor: Factor, survey: Survey | None, blocks: Array) -> None:
         self._lanes.write_residues(factor, survey, blocks)
 
     @abstractmethod
-    def restore(self, products: Array, left: Survey | None, right: Survey | None, out: Array | None = None) -> Restored:
-        """The tile, from its (lanes, rows, columns) products, which may be overwritten or handed back."""
+    def restore(self, products: Array, left: Survey | None, right: Survey | None) -> Restored:
+        """Turn a tile's products (lanes, rows, columns) into numbers. The products may be overwritten or returned."""
 
-    def _room(self, products: Array, out: Array | None) -> Array:
-        """Where the tile goes."""
+    def _empty_values(self, products: Array) -> Array:
+        """Allocate the values of the tile that has these products."""
         stack = len(products) // len(self.moduli)
-        return np.empty((stack, *products.shape[1:]), self.kind.dtype) if out is None else out
-
-
-def _zero_padding(blocks: Array, cut: Cut) -> None:
-    (rows, columns), (height, width) = cut.whole, cut.block
-    for i in range(rows // height, cut.grid[0]):
-        blocks[i, :, :, max(rows - i * height, 0) :] = 0
-    for j in range(columns // width, cut.grid[1]):
-        blocks[:, j, :, :, max(columns - j * width, 0) :] = 0
+        return np.empty((stack, *products.shape[1:]), self.kind.dtype)

@@ -1,4 +1,4 @@
-"""`galois.FieldArray` over any finite field.
+"""This module multiplies arrays of `galois.FieldArray`, over any finite field.
 
 An element of GF(p^d) is a polynomial over GF(p), and galois stores its coefficients as the digits
 of an integer in base p. So the product is a product of polynomials with matrices mod p for
@@ -15,20 +15,21 @@ from typing import Any
 
 import numpy as np
 
-from ..field.elementwise import MODULUS_LIMIT, Array
+from ..arrays import Array
+from ..field.elementwise import MODULUS_LIMIT
 from ..field.kernels.conversion.basis import Basis
 from ..lazy import lazy
-from . import remainders
-from .embedding import Types
+from . import crt
+from .components import Components, Relation
+from .embedding import OperandTypes
 from .factor import Factor, readable
 from .modular import Modular
 from .pieces import Piece
-from .polynomials import Polynomials, Relation
 
 
 @lru_cache(maxsize=16)
 def _powers_of_x(irreducible: int, p: int, degree: int) -> Relation:
-    """Entry (i, e) is the coefficient of x^i in x^e, reduced and centred, for e up to 2d - 2."""
+    """Return the matrix whose entry (i, e) is the centred coefficient of x^i in x^e reduced, for e up to 2d - 2."""
     lower_terms = [irreducible // p**i % p for i in range(degree)]
     columns = [[1] + [0] * (degree - 1)]
     for _ in range(2 * degree - 2):
@@ -39,20 +40,20 @@ def _powers_of_x(irreducible: int, p: int, degree: int) -> Relation:
 
 
 class _Digits(Factor):
-    """The parts of this factor are the digits of each entry in base p."""
+    """The components of this factor are the digits of each entry in base p."""
 
     def __init__(self, side: int, values: Array, axis: int, private: bool, p: int, degree: int) -> None:
         super().__init__(side, values, axis, private)
-        self._p, self.part_count = p, degree
+        self._p, self.component_count = p, degree
         self._digit_bytes = sys.getsizeof(p**degree) + 32 if values.dtype == object else values.itemsize
 
     @property
     def reading_bytes(self) -> int:
-        return (self.part_count + 3) * self._digit_bytes
+        return (self.component_count + 3) * self._digit_bytes
 
-    def parts(self, piece: Piece) -> Sequence[Array]:
+    def components(self, piece: Piece) -> Sequence[Array]:
         rest, digits = self.values[piece].copy(), []
-        for _ in range(self.part_count - 1):
+        for _ in range(self.component_count - 1):
             quotient = rest // self._p
             digits.append(readable(rest - quotient * self._p))
             rest = quotient
@@ -60,29 +61,29 @@ class _Digits(Factor):
 
 
 class FiniteField(Modular):
-    """The product in the operands' field. A prime field also takes plain integers as one operand."""
+    """This kind gives the product in the operands' field. A prime field also takes plain integers as one operand."""
 
-    def __init__(self, types: Types, dtype: np.dtype[Any], field_class: Any) -> None:
+    def __init__(self, types: OperandTypes, dtype: np.dtype[Any], field_class: Any) -> None:
         super().__init__(types, dtype, int(field_class.characteristic))
         self.field_class = field_class
         self._degree = degree = int(field_class.degree)
         self._irreducible = int(field_class.irreducible_poly) if degree > 1 else None
         self._primitive = int(field_class.primitive_element)
         if self._irreducible is not None:
-            self.polynomials = Polynomials((degree, degree), _powers_of_x(self._irreducible, self.modulus, degree))
+            self.components = Components((degree, degree), _powers_of_x(self._irreducible, self.modulus, degree))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "field_class"}
 
     @lazy
     def field_class(self) -> Any:
-        """A pickle leaves the class out, so that loading it needs no galois."""
+        """Make the galois class again after a pickle, which leaves it out so that loading needs no galois."""
         keywords = {"irreducible_poly": self._irreducible, "primitive_element": self._primitive, "verify": False}
         return importlib.import_module("galois").GF(self.modulus, self._degree, **keywords)
 
-    def take(self, side: int, values: Array, axis: int, *, private: bool, shifts: Array | None = None) -> Factor:
+    def factor(self, side: int, values: Array, axis: int, *, private: bool, shifts: Array | None = None) -> Factor:
         if self._degree == 1:
-            return super().take(side, values, axis, private=private)
+            return super().factor(side, values, axis, private=private)
         return _Digits(side, values, axis, private, self.modulus, self._degree)
 
     def write(self, outputs: Array, basis: Basis, out: Array) -> None:
@@ -92,7 +93,7 @@ class FiniteField(Modular):
         digit = np.empty(out.shape, np.int64 if self.modulus**self._degree < MODULUS_LIMIT else object)
         total = np.zeros_like(digit)
         for residues in outputs[::-1]:
-            remainders.write_modulo(residues, basis, self.modulus, digit)
+            crt.write_modulo(residues, basis, self.modulus, digit)
             total *= self.modulus
             total += digit
         out[...] = total

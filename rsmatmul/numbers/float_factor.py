@@ -1,4 +1,4 @@
-"""A window of floats, or of integers that meet floats."""
+"""This module reads windows of floats, or of integers that meet floats, as factors."""
 
 from __future__ import annotations
 
@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from ..field.elementwise import Array
+from ..arrays import Array
 from ..field.kernels.conversion.contract import LARGEST
-from .factor import Factor, changed, readable
+from .factor import Factor, operand_changed, readable
 from .pieces import Piece, lines_of, piece_entries, pieces
 from .survey import HAS_INFINITY, HAS_NAN, Survey
 
-# What reading an entry takes when its term is shifted.
+# Reading an entry takes this many bytes when its term is shifted.
 SHIFTING_BYTES = 64
 
 
 class NotFinite(ValueError):
-    """NaN or infinity at `index` of a window of a (side 0) or of b."""
+    """A window of a (side 0) or of b holds NaN or infinity at `index`."""
 
     def __init__(self, side: int, index: tuple[int, int, int], value: Any) -> None:
         super().__init__(side, index, value)
@@ -28,50 +28,53 @@ class NotFinite(ValueError):
         return f"{'ab'[self.side]} holds {self.value}, and only finite numbers have an exact product"
 
 
-def real_parts(values: Array) -> list[Array]:
-    """The real part and any imaginary one, as the converters read them."""
+def real_and_imaginary(values: Array) -> list[Array]:
+    """Return the real part of the values and any imaginary one, as the converters read them."""
     values = readable(values)
     return [values.real, values.imag] if values.dtype.kind == "c" else [values]
 
 
 class FloatFactor(Factor):
-    """Term k is multiplied by 2^shifts[k] in a, and divided by it in b. Surveying refuses what is not finite."""
+    """A float factor multiplies term k by 2^shifts[k] in a, and divides it in b.
+
+    Its survey refuses NaN and infinity.
+    """
 
     def __init__(self, side: int, values: Array, axis: int, private: bool, shifts: Array | None) -> None:
         super().__init__(side, values, axis, private)
-        self.part_count = 2 if values.dtype.kind == "c" else 1
+        self.component_count = 2 if values.dtype.kind == "c" else 1
         self._shifts = shifts
 
     @property
     def reading_bytes(self) -> int:
         return super().reading_bytes if self._shifts is None else SHIFTING_BYTES
 
-    def parts(self, piece: Piece) -> Sequence[Array]:
-        parts = self._finite_parts(piece)
+    def components(self, piece: Piece) -> Sequence[Array]:
+        components = self._finite_components(piece)
         if self._shifts is None:
-            return parts
+            return components
         shifts = np.expand_dims(self._shifts[piece[0], piece[self.axis]].astype(np.int32), 3 - self.axis)
-        return [self._shifted(part.astype(np.float64), -shifts if self.side else shifts) for part in parts]
+        return [self._shifted(part.astype(np.float64), -shifts if self.side else shifts) for part in components]
 
-    def _finite_parts(self, piece: Piece) -> list[Array]:
-        return real_parts(self.values[piece])
+    def _finite_components(self, piece: Piece) -> list[Array]:
+        return real_and_imaginary(self.values[piece])
 
     def _shifted(self, part: Array, shifts: Array) -> Array:
         with np.errstate(all="ignore"):
             shifted: Array = np.ldexp(part, shifts)
             # The shifts lose no bit of the values that they were chosen for.
             if not np.array_equal(np.ldexp(shifted, -shifts), part, equal_nan=True):
-                raise changed(self.side)
+                raise operand_changed(self.side)
         return shifted
 
     def _survey(self) -> Survey:
         survey = super()._survey()
         if not survey.facts[LARGEST].max(initial=0) < np.inf:
-            raise self._refusal()
+            raise self._not_finite_error()
         return survey
 
-    def _refusal(self) -> Exception:
-        """For the first entry that is not finite."""
+    def _not_finite_error(self) -> Exception:
+        """Return the error for the first entry that is not finite."""
         first: NotFinite | None = None
         for piece in pieces(self.values.shape, piece_entries(32), self.axis):
             corner = [span.start for span in piece]
@@ -82,7 +85,7 @@ class FloatFactor(Factor):
             matrix, row, column = np.add(corner, at).tolist()
             if not np.isfinite(values[at]) and (first is None or (matrix, row, column) < first.index):
                 first = NotFinite(self.side, (matrix, row, column), values[at])
-        return first or changed(self.side)
+        return first or operand_changed(self.side)
 
 
 class MarkedFactor(FloatFactor):
@@ -90,21 +93,21 @@ class MarkedFactor(FloatFactor):
 
     def __init__(self, side: int, values: Array, axis: int, private: bool, shifts: Array | None) -> None:
         super().__init__(side, values, axis, private, shifts)
-        # Parts, marks and indicators are separate readings, which must agree.
-        self.hold_still()
+        # Components, marks and indicators are separate readings, which must agree.
+        self.snapshot()
         self.private = True
-        self._is_finite = True  # so far
+        self._is_finite = True  # This holds until a piece shows otherwise.
 
     @property
     def reading_bytes(self) -> int:
         return super().reading_bytes + 20
 
-    def _finite_parts(self, piece: Piece) -> list[Array]:
-        parts = super()._finite_parts(piece)
-        for index, part in enumerate(parts):
+    def _finite_components(self, piece: Piece) -> list[Array]:
+        components = super()._finite_components(piece)
+        for index, part in enumerate(components):
             if part.dtype.kind == "f" and not (finite := np.isfinite(part)).all():
-                parts[index], self._is_finite = np.where(finite, part, 0), False
-        return parts
+                components[index], self._is_finite = np.where(finite, part, 0), False
+        return components
 
     def _survey(self) -> Survey:
         survey = super()._survey()

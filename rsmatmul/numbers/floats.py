@@ -1,10 +1,10 @@
-"""Real and complex floats.
+"""This module multiplies real and complex floats.
 
 A float is an integer times a power of two. So each row of a and each column of b is an integer
 vector times one power of two, that of its lowest set bit. The integers are multiplied exactly and
 the result is rounded once. How wide they are, and so the number of primes, comes from the data.
-`precision` narrows them by cutting each line first. Without it, wide lines may be cut too, but then
-`settling` makes sure of the same bits as the exact product's.
+`precision` narrows them by truncating each line first. Without it, wide lines may be truncated too, but then
+`leading_bits` makes sure of the same bits as the exact product's.
 """
 
 from __future__ import annotations
@@ -16,33 +16,34 @@ from typing import Any
 
 import numpy as np
 
-from ..field.elementwise import Array
+from ..arrays import Array
 from ..field.kernels.conversion.basis import Basis
-from ..field.kernels.conversion.contract import Doubt
+from ..field.kernels.conversion.contract import RoundingTest
 from ..field.kernels.conversion.dispatch import converter
 from . import infinities, leading_bits
-from .embedding import Embedding, Kind, Restored, Types
+from .components import Components
+from .embedding import Embedding, Kind, OperandTypes, Restored
 from .factor import Factor, is_readable
 from .float_factor import SHIFTING_BYTES, FloatFactor, MarkedFactor
 from .infinities import Infinities
-from .moduli import Demands
 from .pieces import Piece
-from .polynomials import Polynomials
+from .prime_selection import PrimeSelector
 from .scaling import ALL_BITS, INTEGERS, Scaling, balancing_shifts, usual_width
 from .survey import Survey
 
-# The widest exact product. Two operands that each span 1 to the smallest float64 need about 2200 bits.
+# No exact product may be wider than this. Two operands that each span 1 to the smallest float64 need about 2200 bits.
 MAX_BITS = 2624
-# With `precision`, only Python integers can come near this.
+# With `precision`, only Python integers can come near this limit.
 _MAX_BITS_WITH_PRECISION = 1 << 15
-# Past this, it is worth a pass over the operands to try balancing them.
+# A product that is wider than this is worth a pass over the operands, to try balancing them.
 _ORDINARY_BITS = 320
-# Most lines of floats are narrower.
+# Most lines of floats are narrower than this.
 _USUAL_BITS = 96
-# Leading bits are tried only at this share of the exact product's cost, which bounds the loss if they fail.
+# Leading bits are tried only if they cost at most this fraction of the exact product, which bounds the loss if they
+# fail.
 _WORTH_TRYING = 0.5
 
-# A complex number is a polynomial in i, with i^2 = -1. By the number of complex operands:
+# A complex number is a polynomial in i, with i^2 = -1. The index here is the number of complex operands.
 _RELATIONS = (((1,),), ((1, 0), (0, 1)), ((1, 0, -1), (0, 1, 0)))
 
 
@@ -51,16 +52,16 @@ class TooWide(ValueError):
 
 
 class Floats(Kind):
-    """The product of floats, or of floats and integers, correctly rounded to `dtype`."""
+    """This kind gives the product of floats, or of floats and integers, correctly rounded to `dtype`."""
 
-    def __init__(self, types: Types, dtype: np.dtype[Any], precision: int | None, propagates: bool) -> None:
+    def __init__(self, types: OperandTypes, dtype: np.dtype[Any], precision: int | None, propagates: bool) -> None:
         super().__init__(types, dtype)
         self.precision, self.propagates = precision, propagates
         left, right = (int(x.kind == "c") for x in types)
-        self.polynomials = Polynomials((1 + left, 1 + right), _RELATIONS[left + right])
-        self.scalings = self._keeping(min(precision or ALL_BITS, ALL_BITS))
+        self.components = Components((1 + left, 1 + right), _RELATIONS[left + right])
+        self.scalings = self._scalings_with(min(precision or ALL_BITS, ALL_BITS))
 
-    def _keeping(self, bits: int) -> tuple[Scaling, Scaling]:
+    def _scalings_with(self, bits: int) -> tuple[Scaling, Scaling]:
         left, right = (Scaling(True, bits) if x.kind in "fc" else INTEGERS for x in self.types)
         return left, right
 
@@ -68,12 +69,12 @@ class Floats(Kind):
     def info(self) -> np.finfo[Any]:
         return np.finfo(self.dtype.type)
 
-    def take(self, side: int, values: Array, axis: int, *, private: bool, shifts: Array | None = None) -> Factor:
+    def factor(self, side: int, values: Array, axis: int, *, private: bool, shifts: Array | None = None) -> Factor:
         return (MarkedFactor if self.propagates else FloatFactor)(side, values, axis, private, shifts)
 
-    def taking_bytes(self, side: int, private: bool) -> int:
+    def factor_bytes(self, side: int, private: bool) -> int:
         may_hold_still = not private and (self.propagates or self.precision is None)
-        return self.types[side].itemsize if may_hold_still else super().taking_bytes(side, private)
+        return self.types[side].itemsize if may_hold_still else super().factor_bytes(side, private)
 
     def wants_balance(self, left: Survey, right: Survey) -> bool:
         # `precision` is about the lines as they were given.
@@ -90,7 +91,7 @@ class Floats(Kind):
         self,
         left: Survey,
         right: Survey,
-        demands: Demands,
+        selector: PrimeSelector,
         *,
         exact: bool,
         preferred: tuple[int, ...] = (),
@@ -100,19 +101,19 @@ class Floats(Kind):
         self._check_width(bits)
         if for_any_right:
             bits = self.scalings[0].width(left) + usual_width(_USUAL_BITS, left.length)
-        choose = partial(demands.primes, points=self.polynomials.points)
-        has_lanes = self.propagates and infinities.needs_lanes(left, right, demands)
+        choose = partial(selector.primes, points=self.components.points)
+        has_lanes = self.propagates and infinities.needs_lanes(left, right, selector)
         # The lanes of the infinities take the first of the same primes.
         least = infinities.bits_needed(left, right) if has_lanes else 0
         primes, scalings = choose(max(bits, least), preferred=preferred), self.scalings
-        may_cut = not (exact or for_any_right or demands.operation.overlapping) and self.precision is None
-        if may_cut and (leading := self._leading_bits(left, right, bits)):
+        may_truncate = not (exact or for_any_right or selector.operation.is_convolution) and self.precision is None
+        if may_truncate and (leading := self._leading_bits(left, right, bits)):
             narrow = leading[0].width(left) + leading[1].width(right)
             fewer = choose(max(narrow, least), preferred=preferred)
-            if demands.cost(fewer) <= _WORTH_TRYING * demands.cost(primes):
+            if selector.cost(fewer) <= _WORTH_TRYING * selector.cost(primes):
                 primes, scalings = fewer, leading
-        special = Infinities(choose(least, preferred=primes), self.polynomials, left, right) if has_lanes else None
-        return FloatEmbedding(self, primes, scalings, special)
+        infinite = Infinities(choose(least, preferred=primes), self.components, left, right) if has_lanes else None
+        return FloatEmbedding(self, primes, scalings, infinite)
 
     def _check_width(self, bits: float) -> None:
         if self.precision is None and bits > MAX_BITS:
@@ -128,69 +129,69 @@ class Floats(Kind):
             )
 
     def _leading_bits(self, left: Survey, right: Survey, bits: float) -> tuple[Scaling, Scaling] | None:
-        """Scalings that are likely to decide nearly every entry, if they could save much."""
+        """Return scalings that are likely to decide nearly every entry, if they could save much."""
         kept = leading_bits.bits_to_keep(self.info, left.length)
         if bits < 2.5 * kept or left.big_bits or right.big_bits or leading_bits.looks_hopeless(left, right):
             return None
-        return self._keeping(kept)
+        return self._scalings_with(kept)
 
 
 class FloatEmbedding(Embedding):
-    """The lanes of the finite entries, and then any of the infinities."""
+    """A float embedding has the lanes of the finite entries, and then any lanes that find the infinities."""
 
     kind: Floats
 
     def __init__(
-        self, kind: Floats, primes: tuple[int, ...], scalings: tuple[Scaling, Scaling], special: Infinities | None
+        self, kind: Floats, primes: tuple[int, ...], scalings: tuple[Scaling, Scaling], infinite: Infinities | None
     ) -> None:
         super().__init__(kind, primes)
-        self._scalings, self._special = scalings, special
-        self.leaves_doubt = scalings != kind.scalings
+        self._scalings, self._infinities = scalings, infinite
+        self.uses_leading_bits = scalings != kind.scalings
 
     @property
     def moduli(self) -> tuple[int, ...]:
-        return super().moduli + (self._special.moduli if self._special else ())
+        return super().moduli + (self._infinities.moduli if self._infinities else ())
 
     def key(self, side: int) -> Hashable:
         key = self._key(side, self._scalings[side])
-        return (key, self.primes, self._special.key) if self._special else key
+        return (key, self.primes, self._infinities.key) if self._infinities else key
 
     @property
     def restoring_bytes(self) -> int:
-        outputs = len(self.kind.polynomials.relation)
-        doubt = leading_bits.FLAG_BYTES + outputs * leading_bits.SUM_BYTES if self.leaves_doubt else 0
-        return doubt + (self._special.restoring_bytes if self._special else self.kind.propagates)
+        outputs = len(self.kind.components.relation)
+        rounding_test = leading_bits.FLAG_BYTES + outputs * leading_bits.SUM_BYTES if self.uses_leading_bits else 0
+        return rounding_test + (self._infinities.restoring_bytes if self._infinities else self.kind.propagates)
 
     @property
     def _entry_bytes(self) -> int:
-        return super()._entry_bytes + SHIFTING_BYTES  # which also covers indicators and rounding
+        return super()._entry_bytes + SHIFTING_BYTES  # These bytes also cover indicators and rounding.
 
     def _write_residues(self, factor: Factor, survey: Survey | None, blocks: Array) -> None:
-        if self.leaves_doubt:
-            factor.hold_still()  # settling reads it again
+        if self.uses_leading_bits:
+            factor.snapshot()  # Undecided entries are computed from it later.
         finite = len(self._lanes.moduli) * len(factor.values)
         self._lanes.write_residues(factor, survey, blocks[:, :, :finite], self._scalings[factor.side])
-        if self._special:
-            self._special.write_residues(factor, blocks[:, :, finite:])
+        if self._infinities:
+            self._infinities.write_residues(factor, blocks[:, :, finite:])
 
-    def restore(self, products: Array, left: Survey | None, right: Survey | None, out: Array | None = None) -> Restored:
+    def restore(self, products: Array, left: Survey | None, right: Survey | None) -> Restored:
         if left is None or right is None:
             raise TypeError("floats are restored with the surveys of their lines")
-        values, outputs = self._room(products, out), len(self.kind.polynomials.relation)
+        values, outputs = self._empty_values(products), len(self.kind.components.relation)
         restored, finite = Restored(values), len(self._lanes.moduli) * len(values)
-        flags = np.zeros(values.shape, bool) if self.leaves_doubt else None
+        flags = np.zeros(values.shape, bool) if self.uses_leading_bits else None
         write = partial(self._write, left, right, values, flags)
-        largest = self._lanes.join(products[:finite], write, 0 if is_readable(values.dtype) else 8)
-        record = partial(self._record, restored, self._cutting_error(left, right))
+        largest = self._lanes.reconstruct(products[:finite], write, 0 if is_readable(values.dtype) else 8)
+        record = partial(self._record, restored, self._precision_error(left, right))
         record(max(largest, default=0.0))
-        if self._special:
-            special: Array | None = self._special.write_entries(products[finite:], values)
+        if self._infinities:
+            infinite: Array | None = self._infinities.write_entries(products[finite:], values)
         else:
-            special = infinities.write_nans(left, right, outputs, values)
-        if flags is not None and special is not None:
-            flags &= ~special
+            infinite = infinities.write_nans(left, right, outputs, values)
+        if flags is not None and infinite is not None:
+            flags &= ~infinite
         if flags is not None and flags.any():
-            restored.unsettled = leading_bits.Settling(flags, values, outputs, self.kind.info, record)
+            restored.undecided = leading_bits.UndecidedEntries(flags, values, outputs, self.kind.info, record)
         return restored
 
     def _write(
@@ -203,32 +204,34 @@ class FloatEmbedding(Embedding):
         outputs: Array,
         basis: Basis,
     ) -> float:
-        """Round one piece. Gives its largest magnitude."""
+        """Round one piece of a tile, and return its largest magnitude."""
         matrices, tile = piece[0], values[piece]
         rows = left.select(matrices, piece[1])
         # All entries of a convolution come from one line.
         columns = right.select(matrices, piece[2] if right.shape[1] > 1 else np.zeros(tile.shape[2], np.intp))
         exponents = self._scalings[0].exponents(rows), self._scalings[1].exponents(columns)
-        doubt = None
+        rounding_test = None
         if flags is not None:
             bounds = leading_bits.errors(self._scalings[0], rows), leading_bits.errors(self._scalings[1], columns)
-            doubt = Doubt(*bounds, np.empty(tile.shape, bool))
+            rounding_test = RoundingTest(*bounds, np.empty(tile.shape, bool))
         if tile.dtype.kind == "c" and len(outputs) == 1:
             tile.imag = 0
         largest = 0.0
         for index, residues in enumerate(outputs):
             part = tile.imag if index else tile.real
             floats = part if is_readable(part.dtype) else np.empty(tile.shape)
-            largest = max(largest, converter().to_floats(residues, basis, exponents, self.kind.info, floats, doubt))
+            largest = max(
+                largest, converter().to_floats(residues, basis, exponents, self.kind.info, floats, rounding_test)
+            )
             if floats is not part:
                 with np.errstate(all="ignore"):
                     part[...] = floats
-            if flags is not None and doubt is not None:
-                flags[piece] |= doubt.flags
+            if flags is not None and rounding_test is not None:
+                flags[piece] |= rounding_test.flags
         return largest
 
-    def _cutting_error(self, left: Survey, right: Survey) -> float:
-        """The most by which `precision` moves a part of an entry.
+    def _precision_error(self, left: Survey, right: Survey) -> float:
+        """Return the most by which `precision` moves the real or imaginary part of an entry.
 
         With a = a' + e and b = b' + f, where a' and b' were multiplied, ab - a'b' = e b + a f - e f.
         A line's absolute sum is at most the root of its length times its norm.
@@ -241,15 +244,15 @@ class FloatEmbedding(Embedding):
         logs = e + b + root, a + f + root, e + f + 2 * root
         return sum(math.nextafter(2.0**log, math.inf) if log < 1023 else math.inf for log in logs if log > -math.inf)
 
-    def _record(self, restored: Restored, cutting_error: float, largest: float) -> None:
-        """Allow for parts of this magnitude."""
+    def _record(self, restored: Restored, precision_error: float, largest: float) -> None:
+        """Raise the tile's error bound to cover parts as large as `largest`, or refuse a part that overflows."""
         info = self.kind.info
         if largest > float(info.max) and not self.kind.propagates:
             name = self.kind.dtype.name
             widen = ", or widen dtype=" if info.bits < 64 else ""
             raise OverflowError(f"an entry of the result is too large for {name}; scale the operands down{widen}")
         rounding_error = min(largest, float(info.max)) * float(info.eps) / 2 + float(info.smallest_subnormal)
-        bound = math.nextafter(rounding_error + cutting_error, math.inf)
-        if self.kind.polynomials.points > 1:
-            bound *= 1.5  # more than the root of 2, for two parts
+        bound = math.nextafter(rounding_error + precision_error, math.inf)
+        if self.kind.components.points > 1:
+            bound *= 1.5  # Two parts need a factor of at least the root of 2.
         restored.error_bound = max(restored.error_bound, bound)

@@ -1,4 +1,4 @@
-"""Where a product has NaN and infinities, found by products of small integers that the workers compute.
+"""This module finds where a product has NaN and infinities, by products of small integers that the workers compute.
 
 Give every real number a sign in {-1, 0, 1}, and NaN the sign 0. In one entry of the product, let T count the factors
 that are not finite, and let D sum the signs of their terms. A term with NaN, or infinity times zero, adds to T and not
@@ -17,15 +17,15 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..field.elementwise import Array
+from ..arrays import Array
 from ..field.kernels.conversion.basis import Basis
+from .components import REAL, Components
+from .crt import write_integers
 from .factor import Factor
-from .float_factor import real_parts
+from .float_factor import real_and_imaginary
 from .lane_set import LaneSet
-from .moduli import Demands
 from .pieces import Piece
-from .polynomials import REAL, Polynomials
-from .remainders import write_integers
+from .prime_selection import PrimeSelector
 from .survey import HAS_INFINITY, Survey
 
 Indicator: TypeAlias = Callable[[Sequence[Array]], list[Array]]
@@ -35,24 +35,24 @@ def _is_special(part: Array) -> Array:
     return ~np.isfinite(part) if part.dtype.kind == "f" else np.zeros(part.shape, bool)
 
 
-def _signs(parts: Sequence[Array]) -> list[Array]:
-    return [np.subtract(part > 0, part < 0, dtype=np.int8) for part in parts]
+def _signs(components: Sequence[Array]) -> list[Array]:
+    return [np.subtract(part > 0, part < 0, dtype=np.int8) for part in components]
 
 
-def _special_signs(parts: Sequence[Array]) -> list[Array]:
-    return [signs * _is_special(part) for signs, part in zip(_signs(parts), parts, strict=True)]
+def _special_signs(components: Sequence[Array]) -> list[Array]:
+    return [signs * _is_special(part) for signs, part in zip(_signs(components), components, strict=True)]
 
 
-def _ones(parts: Sequence[Array]) -> list[Array]:
-    return [np.ones(parts[0].shape, np.int8)]
+def _ones(components: Sequence[Array]) -> list[Array]:
+    return [np.ones(components[0].shape, np.int8)]
 
 
-def _special_counts(parts: Sequence[Array]) -> list[Array]:
-    return [np.asarray(np.sum([_is_special(part) for part in parts], axis=0, dtype=np.int8))]
+def _special_counts(components: Sequence[Array]) -> list[Array]:
+    return [np.asarray(np.sum([_is_special(part) for part in components], axis=0, dtype=np.int8))]
 
 
 class _Indicated(Factor):
-    """Small integers in place of another factor's entries."""
+    """This factor has small integers in place of another factor's entries."""
 
     reading_bytes = 32
 
@@ -60,26 +60,26 @@ class _Indicated(Factor):
         self.side, self.values, self.axis, self.private = factor.side, factor.values, factor.axis, True
         self._indicator = indicator
 
-    def parts(self, piece: Piece) -> Sequence[Array]:
-        return self._indicator(real_parts(self.values[piece]))
+    def components(self, piece: Piece) -> Sequence[Array]:
+        return self._indicator(real_and_imaginary(self.values[piece]))
 
 
-def needs_lanes(left: Survey, right: Survey, demands: Demands) -> bool:
-    """In a matrix product NaN fills its whole line, so there the marks of the surveys are enough for it."""
+def needs_lanes(left: Survey, right: Survey, selector: PrimeSelector) -> bool:
+    """Tell whether the workers must find the non-finite entries. In a matrix product, NaN simply fills its lines."""
     worst = max(left.worst_mark, right.worst_mark)
-    return worst == HAS_INFINITY or (worst > 0 and demands.operation.overlapping)
+    return worst == HAS_INFINITY or (worst > 0 and selector.operation.is_convolution)
 
 
 def bits_needed(left: Survey, right: Survey) -> float:
-    """At least log2 of each of the four products."""
+    """Return an upper bound on log2 of each of the four products."""
     return math.log2(max(left.length, right.length, 1))
 
 
 class Infinities:
-    """The lanes of those of the four products that are not zero."""
+    """An `Infinities` holds the lanes of those of the four products that are not zero."""
 
-    def __init__(self, primes: tuple[int, ...], polynomials: Polynomials, left: Survey, right: Survey) -> None:
-        self._signed, self._counted = LaneSet(primes, polynomials), LaneSet(primes, REAL)
+    def __init__(self, primes: tuple[int, ...], components: Components, left: Survey, right: Survey) -> None:
+        self._signed, self._counted = LaneSet(primes, components), LaneSet(primes, REAL)
         self._products: list[tuple[LaneSet, tuple[Indicator, Indicator]]] = []
         if left.worst_mark:
             self._products += [(self._signed, (_special_signs, _signs)), (self._counted, (_special_counts, _ones))]
@@ -87,8 +87,8 @@ class Infinities:
             self._products += [(self._signed, (_signs, _special_signs)), (self._counted, (_ones, _special_counts))]
         self.moduli = tuple(p for lanes, _ in self._products for p in lanes.moduli)
         self.key = primes, left.worst_mark > 0, right.worst_mark > 0
-        #: For an entry of a tile: D for each part, T, and masks.
-        self.restoring_bytes = 8 * len(polynomials.relation) + 8 + 2
+        #: Each entry of a tile takes D for each part, T, and masks.
+        self.restoring_bytes = 8 * len(components.relation) + 8 + 2
 
     def _spans(self, stack: int) -> Iterator[tuple[slice, LaneSet, tuple[Indicator, Indicator]]]:
         start = 0
@@ -102,8 +102,8 @@ class Infinities:
             lanes.write_residues(_Indicated(factor, indicators[factor.side]), None, blocks[:, :, span])
 
     def write_entries(self, products: Array, values: Array) -> Array:
-        """Overwrite the entries that are not finite. Gives where they are."""
-        signs = np.zeros((len(self._signed.polynomials.relation), *values.shape), np.int64)
+        """Overwrite the entries that are not finite, and return a mask of them."""
+        signs = np.zeros((len(self._signed.components.relation), *values.shape), np.int64)
         counts = np.zeros((1, *values.shape), np.int64)
         for span, lanes, _ in self._spans(len(values)):
             _add(lanes, products[span], signs if lanes is self._signed else counts)
@@ -123,7 +123,7 @@ def _add(lanes: LaneSet, products: Array, totals: Array) -> None:
             write_integers(residues, basis, integers)
             total[piece] += integers
 
-    lanes.join(products, add, 8)
+    lanes.reconstruct(products, add, 8)
 
 
 def _parts_to_write(values: Array) -> list[Array]:
@@ -131,7 +131,7 @@ def _parts_to_write(values: Array) -> list[Array]:
 
 
 def write_nans(left: Survey, right: Survey, outputs: int, values: Array) -> Array | None:
-    """Overwrite the lines that the surveys mark. Gives where they are, if there are any."""
+    """Fill the lines that the surveys mark with NaN, and return a mask of those entries, if there are any."""
     if left.marks is None or right.marks is None or not (left.worst_mark or right.worst_mark):
         return None
     special: Array = (left.marks > 0)[:, :, None] | (right.marks > 0)[:, None, :]

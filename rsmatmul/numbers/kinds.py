@@ -1,4 +1,4 @@
-"""Which kind of number a call is about."""
+"""This module decides which kind of number a call is about."""
 
 from __future__ import annotations
 
@@ -9,14 +9,11 @@ import numpy as np
 from ..arguments import shown
 from ..field.elementwise import MODULUS_LIMIT
 from ..operands.operand import Operand
-from .embedding import Kind, Types
+from .embedding import Kind, OperandTypes
 from .finite_fields import FiniteField
-from .float_factor import NotFinite
 from .floats import Floats
 from .integers import Integers
 from .modular import Modular
-
-__all__ = ["Kind", "NotFinite", "kind_of"]
 
 
 def kind_of(
@@ -28,7 +25,7 @@ def kind_of(
     dtype: np.dtype[Any] | None,
     nan_policy: str = "raise",
 ) -> Kind:
-    """The kind that the operands and keywords ask for, or the reason that they conflict."""
+    """Return the kind that the operands and keywords ask for, or raise an error that says how they conflict."""
     types = a.dtype, b.dtype
     inexact = [x for x in (a, b) if x.dtype.kind in "fc"]
     in_field = a.field_class or b.field_class
@@ -47,7 +44,7 @@ def kind_of(
     return Integers(types, dtype) if modulus is None else Modular(types, dtype, modulus)
 
 
-def _float_type(types: Types, dtype: np.dtype[Any] | None) -> np.dtype[Any]:
+def _float_type(types: OperandTypes, dtype: np.dtype[Any] | None) -> np.dtype[Any]:
     natural = np.result_type(*(np.float64 if kind.kind == "O" else kind for kind in types))
     dtype = natural if dtype is None else dtype
     allowed = "c" if natural.kind == "c" else "fc"
@@ -56,7 +53,7 @@ def _float_type(types: Types, dtype: np.dtype[Any] | None) -> np.dtype[Any]:
     return dtype
 
 
-def _integer_type(types: Types, modulus: int | None, dtype: np.dtype[Any] | None) -> np.dtype[Any]:
+def _integer_type(types: OperandTypes, modulus: int | None, dtype: np.dtype[Any] | None) -> np.dtype[Any]:
     if dtype is None:
         large = any(kind.kind == "O" for kind in types) or (modulus or 0) > MODULUS_LIMIT
         return np.dtype(object if large else np.int64)

@@ -1,6 +1,6 @@
-"""The lanes of one product of polynomials: the points of the first prime, then those of the next.
+"""This module converts to and from the lanes of one product: the points of the first prime, then those of the next.
 
-With a stack, each of them is repeated for every matrix.
+With a stack, each lane is repeated for every matrix.
 """
 
 from __future__ import annotations
@@ -12,7 +12,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..field.elementwise import Array, narrowest
+from ..arrays import Array
+from ..field.elementwise import narrowest
 from ..field.kernels.conversion.basis import MOST_DIGITS, Basis, basis_of
 from ..field.kernels.conversion.contract import LARGEST, no_facts
 from ..field.kernels.conversion.dispatch import converter
@@ -20,9 +21,9 @@ from ..field.lanes import Lanes
 from ..lazy import lazy
 from ..runtime import scratch, threads
 from . import big_integers
-from .factor import Factor, changed
+from .components import Components
+from .factor import Factor, operand_changed
 from .pieces import LINE_BYTES, PIECE_BYTES, Piece, lines_of, most_lines, piece_entries, pieces
-from .polynomials import Polynomials
 from .scaling import INTEGERS, Scaling
 from .survey import Survey, gather, gathering_bytes
 
@@ -31,44 +32,46 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class LaneSet:
+    """A lane set has one lane for each prime and each evaluation point of the components' polynomial."""
+
     primes: tuple[int, ...]
-    polynomials: Polynomials
+    components: Components
 
     @lazy
     def moduli(self) -> tuple[int, ...]:
-        """The prime of each lane of one matrix."""
-        return tuple(p for p in self.primes for _ in range(self.polynomials.points))
+        """Return the prime of each lane of one matrix."""
+        return tuple(p for p in self.primes for _ in range(self.components.points))
 
     @property
     def dtype(self) -> np.dtype[np.unsignedinteger]:
         return narrowest(self.primes[0])
 
     def scratch_bytes(self, entries: int, entry_bytes: int, has_objects: bool) -> int:
-        """The most that surveying and the methods here take, on windows and tiles of at most so many entries.
+        """Return the most bytes that surveying and the methods here take, on at most `entries` entries at a time.
 
-        `entry_bytes` is the most that reading or writing one takes.
+        `entry_bytes` is the most that reading or writing one entry takes.
         """
-        basis, loops, points = basis_of(self.primes), converter(), self.polynomials.points
+        basis, loops, points = basis_of(self.primes), converter(), self.components.points
         lane_bytes = len(self.moduli) * self.dtype.itemsize
-        entry_bytes += lane_bytes + self._polynomial_bytes + loops.joining_bytes(basis)
+        entry_bytes += lane_bytes + self._component_bytes + loops.joining_bytes(basis)
         piece = min(entries * entry_bytes, max(scratch.fitted(PIECE_BYTES), entry_bytes))
         each_thread = loops.scratch_bytes(basis, entries) + piece + LINE_BYTES * min(entries, most_lines(entries))
         each_thread += big_integers.scratch_bytes(entries, basis.limbs) if has_objects else 0
-        count = threads.worth(entries * (1 + lane_bytes * (3 + basis.limbs) / 40))
-        # The tables, and the Python integers that they are made from. Past the limit, there is no table.
+        count = threads.useful_count(entries * (1 + lane_bytes * (3 + basis.limbs) / 40))
+        # The tables are counted with the Python integers that they are made from. Past the limit, there is no table.
         tables = 32 * (basis.limbs + 8) * (basis.digits + 1 if basis.digits <= MOST_DIGITS else 8)
         combining = Lanes(self.primes).scratch_bytes(1, 1, 1, 2 * points) if points > 1 else 0
         return count * each_thread + gathering_bytes(entries) + tables + combining
 
     @property
-    def _polynomial_bytes(self) -> int:
-        """What evaluating or interpolating takes for an entry."""
-        return 2 * len(self.moduli) * self.dtype.itemsize if self.polynomials.points > 1 else 0
+    def _component_bytes(self) -> int:
+        """Return the bytes that evaluating or interpolating takes for each entry."""
+        return 2 * len(self.moduli) * self.dtype.itemsize if self.components.points > 1 else 0
 
     def write_residues(self, factor: Factor, survey: Survey | None, blocks: Array, scaling: Scaling = INTEGERS) -> None:
-        """Fill what the factor covers of (grid rows, grid columns, lanes, height, width)."""
+        """Write a factor's residues into `blocks`, which is (grid rows, grid columns, lanes, height, width)."""
         shape, axis, loops = factor.values.shape, factor.axis, converter()
-        primes, points = self.primes, self.polynomials.points
+        primes, points = self.primes, self.components.points
         height, width = blocks.shape[3:]
         by_point = blocks.reshape(*blocks.shape[:2], len(primes), points, shape[0], height, width)
 
@@ -79,16 +82,16 @@ class LaneSet:
             bottom, right = rows.stop - i * height, columns.stop - j * width
             out = by_point[i, j, :, :, matrices, top:bottom, left:right]
             exponents, bits = _integers(survey and survey.select(*lines_of(piece, axis)), scaling)
-            parts = factor.parts(piece)
-            for degree, part in enumerate(parts):
+            arrays = factor.components(piece)
+            for degree, part in enumerate(arrays):
                 if part.dtype == object:
                     big_integers.residues(part, primes, out[:, degree])
                 else:
                     loops.residues(part, axis, exponents, bits, primes, out[:, degree], facts)
-            self.polynomials.evaluate(primes, len(parts), out)
+            self.components.evaluate(primes, len(arrays), out)
 
-        all_pieces = pieces(shape, piece_entries(factor.reading_bytes + self._polynomial_bytes), axis, (height, width))
-        count = threads.worth(factor.values.size * (0.5 + len(self.moduli) * blocks.itemsize / 16))
+        all_pieces = pieces(shape, piece_entries(factor.reading_bytes + self._component_bytes), axis, (height, width))
+        count = threads.useful_count(factor.values.size * (0.5 + len(self.moduli) * blocks.itemsize / 16))
         if survey is None or factor.private:
             threads.for_each(convert, all_pieces, count)
             return
@@ -96,34 +99,37 @@ class LaneSet:
         seen = no_facts(*survey.shape)
         gather(seen, axis, all_pieces, convert, count)
         if not survey.covers(Survey(seen, survey.length)):
-            raise changed(factor.side)
+            raise operand_changed(factor.side)
 
-    def join(
+    def reconstruct(
         self, products: Array, write: Callable[[Piece, Array, Basis], T], entry_bytes: int, threaded: bool = True
     ) -> list[T]:
-        """Give `write` the (outputs, primes, ...) residues of each piece. It may hold so many bytes for an entry."""
+        """Call `write` with the residues (components, primes, ...) of each piece of a tile.
+
+        `write` may hold `entry_bytes` for each entry.
+        """
         primes, basis, narrow = self.primes, basis_of(self.primes), self.dtype
         stack = len(products) // len(self.moduli)
-        by_point = products.reshape(len(primes), self.polynomials.points, stack, *products.shape[1:])
+        by_point = products.reshape(len(primes), self.components.points, stack, *products.shape[1:])
         is_plain = products.dtype == narrow and products.strides[2] == products.itemsize
         entry_bytes += 0 if is_plain else len(self.moduli) * narrow.itemsize
-        entry_bytes += self._polynomial_bytes + converter().joining_bytes(basis)
+        entry_bytes += self._component_bytes + converter().joining_bytes(basis)
 
-        def join_piece(piece: Piece) -> T:
+        def reconstruct_piece(piece: Piece) -> T:
             lanes = by_point[:, :, *piece]
             if not is_plain:
                 lanes = lanes.astype(narrow, order="C")
-            return write(piece, self.polynomials.outputs(primes, lanes), basis)
+            return write(piece, self.components.outputs(primes, lanes), basis)
 
-        count = threads.worth(products.size * (2 + basis.limbs) / 40) if threaded else 1
-        return threads.map_each(join_piece, pieces(by_point.shape[2:], piece_entries(entry_bytes), None), count)
+        count = threads.useful_count(products.size * (2 + basis.limbs) / 40) if threaded else 1
+        return threads.map_each(reconstruct_piece, pieces(by_point.shape[2:], piece_entries(entry_bytes), None), count)
 
 
 def _integers(lines: Survey | None, scaling: Scaling) -> tuple[Array | None, int]:
-    """The exponents of these lines if they are floats, and the bits of the integers that are multiplied."""
+    """Return the exponents of these lines if they are floats, and the bits of the integers that are multiplied."""
     if lines is None or lines.big_bits:
         return None, 64
     if not scaling.is_float:
         return None, math.frexp(lines.facts[LARGEST].max())[1]
     exponents = scaling.exponents(lines)
-    return exponents, int((lines.tops - exponents).max()) + 1  # cutting may round up to a power of two
+    return exponents, int((lines.top_exponents - exponents).max()) + 1  # Truncating may round up to a power of two.

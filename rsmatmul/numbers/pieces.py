@@ -1,4 +1,4 @@
-"""Cutting a window or a tile into pieces, which bound the scratch memory and are shared among threads."""
+"""This module splits a window or a tile into pieces, which bound the scratch memory and are shared among threads."""
 
 from __future__ import annotations
 
@@ -6,30 +6,31 @@ import itertools
 from collections.abc import Sequence
 from typing import TypeAlias
 
+from ..arrays import spans
 from ..field.kernels.conversion.dispatch import converter
-from ..runtime import scratch, threads
+from ..runtime import scratch
 
 Piece: TypeAlias = tuple[slice, slice, slice]
 
-MOST_LINES = 1 << 13
-# What is worked out for each line of a piece, at most.
+_MOST_LINES = 1 << 13
+# At most this many bytes are computed for each line of a piece.
 LINE_BYTES = 128
-# What the copies of one piece may take.
+# The copies of one piece may take this many bytes.
 PIECE_BYTES = 1 << 20
 
 
 def most_lines(window_entries: int) -> int:
-    """The lines in a piece, over all its matrices. Small windows have fewer, so as to need little memory."""
-    return min(max(window_entries // 8, 256), MOST_LINES)
+    """Return the most lines in a piece, over all its matrices. Small windows get fewer, so as to need little memory."""
+    return min(max(window_entries // 8, 256), _MOST_LINES)
 
 
 def piece_entries(entry_bytes: int) -> int:
-    """The size of a piece for which so many bytes an entry are held."""
+    """Return the size of a piece that holds `entry_bytes` for each entry."""
     return scratch.fitted(min(converter().piece_entries, PIECE_BYTES // max(entry_bytes, 1)))
 
 
-def _spans(length: int, block: int, step: int) -> list[slice]:
-    """Slices of at most `step` that do not cross a multiple of `block`."""
+def _spans_within_blocks(length: int, block: int, step: int) -> list[slice]:
+    """Split `range(length)` into slices of at most `step` that do not cross a multiple of `block`."""
     return [
         slice(start, min(start + step, first + block, length))
         for first in range(0, length, block)
@@ -48,17 +49,21 @@ def pieces(shape: Sequence[int], entries: int, axis: int | None, block: Sequence
         return []
     block_height, block_width = block or (height, width)
     lines = most_lines(size)
-    # Several rows, so that a transposed window is read in whole cache lines.
+    # A piece has several rows, so that a transposed window is read in whole cache lines.
     columns = min(width, block_width, max(entries // min(height, 64), 1), width if axis == 2 else lines)
     rows = min(height, block_height, entries // columns, height if axis == 1 else lines)
     lines_in_each = rows if axis == 2 else columns if axis == 1 else max(rows, columns)
     matrices = min(entries // (rows * columns), lines // lines_in_each)
     if matrices >= stack and (rows, columns) == (height, width):
         return [(slice(0, stack), slice(0, height), slice(0, width))]
-    spans = threads.spans(stack, matrices), _spans(height, block_height, rows), _spans(width, block_width, columns)
-    return list(itertools.product(*spans))
+    by_axis = (
+        spans(stack, matrices),
+        _spans_within_blocks(height, block_height, rows),
+        _spans_within_blocks(width, block_width, columns),
+    )
+    return list(itertools.product(*by_axis))
 
 
 def lines_of(piece: Piece, axis: int) -> tuple[slice, slice]:
-    """The matrices and the lines of a piece whose terms lie along `axis`."""
+    """Return the matrices and the lines of a piece whose terms lie along `axis`."""
     return piece[0], piece[3 - axis]

@@ -1,4 +1,4 @@
-"""Each line of floats as an integer vector times one power of two."""
+"""This module writes each line of floats as an integer vector times one power of two."""
 
 from __future__ import annotations
 
@@ -7,54 +7,60 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..field.elementwise import Array
+from ..arrays import Array
 from ..field.kernels.conversion.contract import LARGEST
 from .survey import Survey
 
-# No line of floats is wider.
+# No line of floats is wider than this.
 ALL_BITS = 1024 + 1074
 
 
 @dataclass(frozen=True)
 class Scaling:
-    """How one operand becomes integers. A line is a multiple of its lowest set bit, unless that makes it too wide.
+    """A scaling says how one operand becomes integers.
 
-    Then it is *cut*: rounded to the nearest multiples of 2^-kept times the power of two above its largest entry.
+    A line is a multiple of its lowest set bit, unless that makes it wider than `bits`. Then it is *truncated*: rounded
+    to the nearest multiples of 2^-bits times the power of two above its largest entry.
     """
 
     is_float: bool
-    kept: int = ALL_BITS
+    bits: int = ALL_BITS
 
     def exponents(self, lines: Survey) -> Array:
+        """Return the exponent of the power of two of which each line is made a multiple."""
         if not self.is_float:
             return np.zeros(lines.shape, np.int32)
-        return lines.lows if self.kept == ALL_BITS else np.maximum(lines.lows, lines.tops - self.kept)
+        return (
+            lines.low_exponents
+            if self.bits == ALL_BITS
+            else np.maximum(lines.low_exponents, lines.top_exponents - self.bits)
+        )
 
-    def cut(self, lines: Survey) -> Array:
-        """Which lines lose bits."""
-        return np.asarray(self.exponents(lines) > lines.lows)
+    def is_truncated(self, lines: Survey) -> Array:
+        """Return a mask of the lines that lose bits."""
+        return np.asarray(self.exponents(lines) > lines.low_exponents)
 
     def log_norms(self, lines: Survey) -> Array:
-        """At least log2 of the norm of each line of integers, before and after it is rounded."""
+        """Return an upper bound on log2 of the norm of each line of integers, before and after it is rounded."""
         if not self.is_float:
             return lines.log_norms
         logs: Array = lines.log_norms - self.exponents(lines)
-        if self.kept == ALL_BITS:
+        if self.bits == ALL_BITS:
             return logs
         # Rounding moves each entry by a half at most.
         with np.errstate(all="ignore"):
             rounded = np.logaddexp2(logs, math.log2(lines.length + 1) / 2 - 1)
-        return np.where(self.cut(lines), rounded, logs)
+        return np.where(self.is_truncated(lines), rounded, logs)
 
     def width(self, survey: Survey) -> float:
-        """The largest of `log_norms`. For zeros it is minus infinity."""
+        """Return the largest of `log_norms`, which is minus infinity for zeros."""
         if not self.is_float:
             return survey.largest_log_norm
         return max((float(self.log_norms(lines).max()) for lines in survey.chunks()), default=-math.inf)
 
     def log_slack(self, survey: Survey) -> float:
-        """log2 of the most by which cutting moves a number."""
-        halves = (self.exponents(lines)[self.cut(lines)] - 1.0 for lines in survey.chunks())
+        """Return log2 of the most by which truncating moves a number."""
+        halves = (self.exponents(lines)[self.is_truncated(lines)] - 1.0 for lines in survey.chunks())
         return max((float(half.max(initial=-np.inf)) for half in halves), default=-math.inf)
 
 
@@ -62,19 +68,19 @@ INTEGERS = Scaling(is_float=False)
 
 
 def usual_width(bits: float, length: int) -> float:
-    """The width of a line whose integers are all 2^bits, with room for the slack of a survey."""
+    """Return the width of a line whose integers are all 2^bits, with room for the slack of a survey."""
     return bits + math.log2(length + 1) / 2 + 0.01
 
 
 def balancing_shifts(a: Survey, b: Survey) -> Array | None:
-    """The exponents of a diagonal D for which the columns of a D come near the rows of D^-1 b, and lose no bit.
+    """Return the exponents of a diagonal D that brings the columns of a D near the rows of D^-1 b, and loses no bit.
 
-    The surveys have terms for lines. None if D would make little difference.
+    The surveys have terms for lines. The result is None if D would make little difference.
     """
     shifts = np.empty(a.shape, np.int16)
-    shifts[...] = (b.tops - a.tops) // 2
+    shifts[...] = (b.top_exponents - a.top_exponents) // 2
     # Each side moves towards the other, so neither overflows.
-    lossless = (a.lows + shifts >= -1074) & (b.lows - shifts >= -1074)
+    lossless = (a.low_exponents + shifts >= -1074) & (b.low_exponents - shifts >= -1074)
     shifts *= lossless
     used = (a.facts[LARGEST] > 0) | (b.facts[LARGEST] > 0)
     if not used.any() or np.ptp(shifts[used]) <= 8:

@@ -1,4 +1,4 @@
-"""What is known about each line of an operand."""
+"""A survey holds the sizes of the numbers in each line of an operand."""
 
 from __future__ import annotations
 
@@ -8,19 +8,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..field.elementwise import Array
+from ..arrays import Array, even_spans, matrix_pieces
 from ..field.kernels.conversion.contract import LARGEST, SQUARES, UNIT, no_facts
 from ..runtime import threads
 from .pieces import Piece, lines_of, most_lines
 
-# A fourth row of facts, under nan_policy="propagate". The other rows then cover the finite entries.
+# Under nan_policy="propagate" a fourth row of facts marks lines with NaN or infinity. The other rows then cover the
+# finite entries.
 MARK = 3
 HAS_NAN, HAS_INFINITY = 1, 2
 
 # While a line's largest entry is within this factor of 1, its squares neither overflow nor lose 2^-100 by underflow.
 _SQUARABLE = 2.0**450
 
-# Entries from which `gather` uses threads, and the bytes that it may then take.
+# `gather` uses threads from this many entries on, and may then take `_COPIED_BYTES`.
 _WORTH_THREADS = 1 << 20
 _COPIED_BYTES = 1 << 20
 
@@ -35,56 +36,53 @@ def _add(facts: Array, more: Array) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """Facts for each (stack, line), over all parts of its entries. They take 24 bytes a line, or 32 with marks."""
+    """A survey has facts for each (stack, line), over all components. They take 24 bytes a line, or 32 with marks."""
 
     facts: Array
-    #: At least the real numbers in a line: its terms times their parts.
+    #: This is at least the number of real numbers in a line: its terms times their components.
     length: int
     #: Python integers past int64 are left out of the facts. They are below 2 to this power.
     big_bits: int = 0
 
     @property
     def shape(self) -> tuple[int, int]:
-        """(stack, lines)"""
+        """Return the number of matrices and of lines."""
         return self.facts.shape[1], self.facts.shape[2]
 
-    @property
-    def nbytes(self) -> int:
-        return self.facts.nbytes
-
     def merged(self, other: Survey) -> Survey:
-        """With more terms of the same lines."""
+        """Return the survey of the same lines with the terms of both surveys."""
         facts = self.facts.copy()
         _add(facts, other.facts)
         return Survey(facts, self.length + other.length, max(self.big_bits, other.big_bits))
 
     def select(self, stack: slice, lines: slice | Array) -> Survey:
+        """Return the survey of some of the matrices and lines."""
         return Survey(self.facts[:, stack, lines], self.length, self.big_bits)
 
     @staticmethod
     def joined(surveys: Sequence[Survey], axis: int) -> Survey:
-        """Side by side along the stack (0) or the lines (1)."""
+        """Put surveys side by side, along the stack (`axis` 0) or the lines (`axis` 1)."""
         facts = np.concatenate([survey.facts for survey in surveys], axis + 1)
         return Survey(facts, max(survey.length for survey in surveys), max(survey.big_bits for survey in surveys))
 
     def chunks(self) -> Iterator[Survey]:
-        """All lines, a few at a time, so that what is worked out for each takes little memory."""
+        """Yield the lines a few at a time, so that what is computed for each takes little memory."""
         stack, lines = self.shape
         most = most_lines(stack * lines * max(self.length, 1))
         if 0 < stack * lines <= most:
             yield self
         elif stack * lines:
-            for matrices, span in threads.tiles(self.shape, most):
+            for matrices, span in matrix_pieces(self.shape, most):
                 yield self.select(matrices, span)
 
     @property
-    def tops(self) -> Array:
-        """Each line's entries are below 2 to this power. It is 0 for a line of zeros."""
+    def top_exponents(self) -> Array:
+        """Return for each line the power of two that its entries are below, as an exponent. It is 0 for zeros."""
         return np.asarray(np.frexp(self.facts[LARGEST])[1])
 
     @property
-    def lows(self) -> Array:
-        """The exponent of each line's lowest set bit. It is 0 for a line of zeros, and for integers."""
+    def low_exponents(self) -> Array:
+        """Return the exponent of each line's lowest set bit. It is 0 for a line of zeros, and for integers."""
         units = self.facts[UNIT]
         return np.asarray(np.frexp(np.where(units == np.inf, 1.0, units))[1] - 1)
 
@@ -98,17 +96,17 @@ class Survey:
 
     @property
     def _drift(self) -> float:
-        """Twice the most, relatively, by which the roundings move a sum of squares."""
+        """Return twice the most, relatively, by which roundings move a sum of squares."""
         return (self.length + 4) * 2.0**-51
 
     @property
     def _log_slack(self) -> float:
-        """The constant allows for the roundings of logarithms, and of their sums."""
+        """Return the margin for log2 of a norm. Its constant allows for the roundings of logarithms and their sums."""
         return 2 * self._drift + 2.0**-16
 
     @property
     def log_norms(self) -> Array:
-        """At least log2 of each line's Euclidean norm, also of a line that this survey `covers`.
+        """Return an upper bound on log2 of each line's Euclidean norm, also for lines that this survey `covers`.
 
         By Cauchy-Schwarz, the product of two norms bounds every entry of a product or a convolution.
         """
@@ -125,7 +123,7 @@ class Survey:
 
     @property
     def largest_log_norm(self) -> float:
-        """The largest of `log_norms`. For zeros it is minus infinity."""
+        """Return the largest of `log_norms`, which is minus infinity for zeros."""
         largest, _, squares = self.facts[:MARK].max(axis=(1, 2), initial=0).tolist()
         # Lines whose squares underflowed are too short to matter beside such a one.
         if _SQUARABLE**-0.5 < largest < _SQUARABLE and not self.big_bits:
@@ -133,7 +131,7 @@ class Survey:
         return max((float(lines.log_norms.max()) for lines in self.chunks()), default=-math.inf)
 
     def covers(self, other: Survey) -> bool:
-        """Whether the bounds that follow from this survey hold for the other, which is of the same lines and length."""
+        """Tell whether the bounds that follow from this survey hold for another of the same lines and length."""
         with np.errstate(all="ignore"):
             for mine, theirs in zip(self.chunks(), other.chunks(), strict=True):
                 fits = theirs.facts[LARGEST] <= mine.facts[LARGEST]
@@ -145,7 +143,7 @@ class Survey:
 
 
 def gathering_bytes(entries: int) -> int:
-    """The most that `gather` takes for a window of so many entries."""
+    """Return the most bytes that `gather` takes for a window of `entries` entries."""
     return _COPIED_BYTES if entries >= _WORTH_THREADS else 0
 
 
@@ -165,7 +163,7 @@ def gather(facts: Array, axis: int, all_pieces: list[Piece], work: Callable[[Pie
     runs = [
         (copy, group[span])
         for group in sharing.values()
-        for copy, span in zip(copies, threads.even_spans(len(group), len(copies)), strict=False)
+        for copy, span in zip(copies, even_spans(len(group), len(copies)), strict=False)
     ]
 
     def in_turn(run: tuple[Array, list[Piece]]) -> None:

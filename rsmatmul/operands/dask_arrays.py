@@ -13,8 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Shape, Window, chunks_touched, shape_of
-from ..field.elementwise import Array
+from ..arrays import Array, Shape, Slices, chunks_touched, shape_of
 from .entries import field_under, narrow_type, plain_type
 from .operand import Operand, Source
 from .sliced import BOOKKEEPING_BYTES, as_declared
@@ -42,7 +41,7 @@ class _Computed(Source):
         self._shortest_chunks = tuple(max(1, min(lengths[:-1] or lengths)) for lengths in array.chunks)
         self._chunk_bytes = _largest_chunk_bytes(array)
 
-    def read(self, window: Window) -> Array:
+    def read(self, window: Slices) -> Array:
         sliced = self._array[window]
         delayed = sliced.to_delayed().ravel()
         parts = sys.modules["dask"].compute(*delayed, scheduler=_chosen_scheduler() or "synchronous")

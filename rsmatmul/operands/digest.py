@@ -8,11 +8,12 @@ that was not made to fit the weights goes unseen with probability about 2^-61.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
-from ..field.elementwise import Array
+from ..arrays import Array, spans
 from ..field.field import Field
-from ..runtime.threads import spans
 
 # Checkpoints hold digests, so the prime and the weights are part of their format.
 _FIELD = Field(2**61 - 31)
@@ -80,6 +81,6 @@ def total(digests: Array, first_lines: Array) -> int:
     return int(_FIELD.small_matmul(digests.reshape(1, -1), weights)[0, 0])
 
 
-def sum_of_totals(totals: list[int]) -> int:
+def sum_of_totals(totals: Iterable[int]) -> int:
     """The total of all those lines together."""
     return sum(totals) % _FIELD.p

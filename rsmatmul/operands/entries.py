@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Shape, Window
-from ..field.elementwise import Array
+from ..arrays import Array, Shape, Slices
 from .libraries import declares, is_field_class, is_instance
 from .operand import Operand, Source
 
@@ -111,7 +110,7 @@ class _Converted(Source):
         self.shape = array.shape
         self.dtype = dtype
 
-    def read(self, window: Window) -> Array:
+    def read(self, window: Slices) -> Array:
         return np.asarray(self._array[window]).astype(self.dtype)
 
     def reading_bytes(self, shape: Shape) -> int:

@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import with_item
-from ..field.elementwise import Array
+from ..arrays import Array, with_item
 from .libraries import is_instance
 from .operand import Operand
 from .views import selected

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..field.elementwise import Array
+from ..arrays import Array
 from .entries import field_under, from_array, from_scalars, masked_error, unmasked
 from .libraries import is_instance
 from .operand import Operand

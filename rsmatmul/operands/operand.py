@@ -10,8 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..arrays import Shape, Window, bounded, shape_of, whole
-from ..field.elementwise import Array
+from ..arrays import Array, Shape, Slices, bounded, full_slices, shape_of
 
 T = TypeVar("T")
 
@@ -24,7 +23,7 @@ class Source(ABC):
     chunks: Shape | None = None
 
     @abstractmethod
-    def read(self, window: Window) -> Array:
+    def read(self, window: Slices) -> Array:
         """A plain array of `dtype`. The window is not empty, and its bounds are numbers within the shape."""
 
     @abstractmethod
@@ -63,7 +62,7 @@ class Operand:
         """The shape of the chunks that it is stored in, if any. Windows that follow them are the cheapest."""
         return None if isinstance(self.source, np.ndarray) else self.source.chunks
 
-    def read(self, window: Window) -> Array:
+    def read(self, window: Slices) -> Array:
         """One slice of step 1 for each axis, as a plain array of `dtype`. It may be a view of the caller's memory."""
         if isinstance(self.source, np.ndarray):
             return self.source[window] if window else self.source
@@ -74,7 +73,7 @@ class Operand:
 
     def read_all(self) -> Array:
         """The whole array, which may be the caller's own."""
-        return self.source if isinstance(self.source, np.ndarray) else self.read(whole(self.shape))
+        return self.source if isinstance(self.source, np.ndarray) else self.read(full_slices(self.shape))
 
     def reading_bytes(self, shape: Shape) -> int:
         """The most memory that `read` takes for a window of this shape, beside the array that it gives."""
@@ -109,7 +108,7 @@ class _Transposed(Source):
         self.dtype = original.dtype
         self.chunks = original.chunks and _exchanged(original.chunks)
 
-    def read(self, window: Window) -> Array:
+    def read(self, window: Slices) -> Array:
         return self._original.read(_exchanged(window)).mT
 
     def reading_bytes(self, shape: Shape) -> int:

@@ -16,8 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Shape, Window, bounded, cut, relative, shape_of, whole
-from ..field.elementwise import Array
+from ..arrays import Array, Shape, Slices, bounded, full_slices, relative, shape_of, split_by_chunks
 from .entries import field_under, refuse_collection, unmasked
 from .libraries import declares, is_dask_array, is_hdf5, is_pandas, is_scipy_sparse, is_xarray, is_zarr
 from .operand import Operand
@@ -96,7 +95,7 @@ class Output:
 
     # ---- Writing ----
 
-    def write(self, window: Window, values: Array) -> None:
+    def write(self, window: Slices, values: Array) -> None:
         """Store the values of a window: an array of the window's shape, and of the result's type."""
         window = bounded(window, self.shape)
         values = np.asarray(values)
@@ -114,20 +113,20 @@ class Output:
                 if is_first:
                     self._confirm(window, self._read_back.working_bytes(values.shape))
 
-    def rewrite(self, window: Window, values: Array) -> None:
+    def rewrite(self, window: Slices, values: Array) -> None:
         """Store other values in a window that was written or kept before."""
         if self._read_back is not None:
             self._read_back.add_stored(window, self._read_back.working_bytes(values.shape), sign=-1)
         self.write(window, values)
 
-    def keep(self, window: Window, room: int) -> None:
+    def keep(self, window: Slices, room: int) -> None:
         """Take what a window holds already as a part of the result. Reading it may take `room` bytes."""
         self._is_blank = False
         self._is_in_use[self._chunks_in(window)] = True
         if self._read_back is not None:
             self._read_back.add_stored(window, room)
 
-    def _write_part(self, part: Window, values: Array) -> None:
+    def _write_part(self, part: Slices, values: Array) -> None:
         try:
             self._store.write(part, values)
         except Exception as error:  # each library has its own errors for a full disk and for a damaged chunk
@@ -137,7 +136,7 @@ class Output:
             self._write_part(part, values)
         self._is_in_use[self._chunks_in(part)] = True
 
-    def _clear_damaged_chunks(self, window: Window, error: Exception) -> bool:
+    def _clear_damaged_chunks(self, window: Slices, error: Exception) -> bool:
         """A store must read a chunk to change a part of it, which it cannot do with one that an earlier call tore."""
         damaged = [chunk for chunk in self._whole_chunks(window) if not self._is_readable(chunk)]
         for chunk in damaged:
@@ -172,9 +171,9 @@ class Output:
         if self._read_back is None or self._is_confirmed:
             self.flush()
         else:
-            self._confirm(whole(self.shape), room)
+            self._confirm(full_slices(self.shape), room)
 
-    def _confirm(self, window: Window, room: int) -> None:
+    def _confirm(self, window: Slices, room: int) -> None:
         assert self._read_back is not None
         self.flush()
         for store in self._stores(or_reachable=True):
@@ -197,7 +196,7 @@ class Output:
 
     # ---- Reading ----
 
-    def read(self, window: Window) -> Array:
+    def read(self, window: Slices) -> Array:
         """What a window holds now, in this machine's byte order. It may be a view."""
         window = bounded(window, self.shape)
         if self.array is not None:
@@ -208,7 +207,7 @@ class Output:
                 values[relative(part, window)] = self._read_part(part)
         return values
 
-    def _read_part(self, part: Window) -> Array:
+    def _read_part(self, part: Slices) -> Array:
         given = self._store.read(part)
         # A store need not declare its type, and may give the same numbers in another.
         stored = as_declared("out=", given, shape_of(part), None)
@@ -218,11 +217,11 @@ class Output:
             raise ValueError(f"out= gave numbers that {self.dtype} does not hold")
         return values
 
-    def is_intact(self, window: Window) -> bool:
+    def is_intact(self, window: Slices) -> bool:
         """Whether all of each chunk that a window meets can be read."""
         return all(map(self._is_readable, self._whole_chunks(window)))
 
-    def _is_readable(self, chunk: Window) -> bool:
+    def _is_readable(self, chunk: Slices) -> bool:
         try:
             self._store.read(chunk)
         except MemoryError:
@@ -231,18 +230,18 @@ class Output:
             return False
         return True
 
-    def _chunks_in(self, window: Window) -> Window:
+    def _chunks_in(self, window: Slices) -> Slices:
         """The window of the grid of chunks that a window of entries meets."""
         pairs = zip(window, self.chunks or (), strict=False)
         return tuple(slice(span.start // chunk, -(-span.stop // chunk)) for span, chunk in pairs)
 
-    def _whole_chunks(self, window: Window) -> Iterable[Window]:
+    def _whole_chunks(self, window: Slices) -> Iterable[Slices]:
         """Each chunk that a window meets, as a window of entries."""
         if self.chunks is None or not hasattr(self._store.data, "__getitem__"):
             return ()
         pairs = zip(self._chunks_in(window), self.chunks, strict=True)
         around = tuple(slice(span.start * chunk, span.stop * chunk) for span, chunk in pairs)
-        return cut(bounded(around, self.shape), self.chunks)
+        return split_by_chunks(bounded(around, self.shape), self.chunks)
 
 
 def _writable_store(out: Any) -> Store:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..field.elementwise import Array
-from .stores.base import Place
+from ..arrays import Array
+from .stores.base import Location
 from .stores.lookup import stores_under
 
 # Whether two strided arrays share an entry is NP-complete. Past this many steps we take it that they do.
@@ -21,7 +21,7 @@ class Storage:
     def __init__(self, target: Any) -> None:
         self._objects: list[Any] = []
         self._memories: list[Array] = []
-        self.places: list[Place] = []
+        self.places: list[Location] = []
         for store in stores_under([target]):
             self._objects.append(store.data)
             self._memories += [] if store.memory is None else [store.memory]
@@ -39,7 +39,7 @@ class Storage:
         return False
 
 
-def _meet(x: Place, y: Place) -> bool:
+def _meet(x: Location, y: Location) -> bool:
     """Two places in one container are taken to meet, unless a detail that both have tells them apart."""
     if x.container != y.container:
         return False

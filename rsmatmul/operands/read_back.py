@@ -12,8 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Shape, Window, cut, largest_shape, shape_of, whole
-from ..field.elementwise import Array
+from ..arrays import Array, Shape, Slices, full_slices, largest_shape, shape_of, split_by_chunks
 from . import digest
 from .stores.base import Store
 
@@ -56,7 +55,7 @@ class ReadBack:
     """The digest of all that a store should hold. `read` gives a window of the store, in the type `dtype`."""
 
     def __init__(
-        self, shape: Shape, dtype: np.dtype[Any], chunks: Shape | None, read: Callable[[Window], Array]
+        self, shape: Shape, dtype: np.dtype[Any], chunks: Shape | None, read: Callable[[Slices], Array]
     ) -> None:
         self._shape, self._dtype, self._chunks, self._read = shape, dtype, chunks, read
         self._expected = 0
@@ -67,15 +66,15 @@ class ReadBack:
         piece_bytes = lines * terms * self._dtype.itemsize
         return _COPIES * piece_bytes + digest.scratch_bytes(lines, terms) + _KERNEL_BYTES
 
-    def add(self, window: Window, values: Array) -> None:
+    def add(self, window: Slices, values: Array) -> None:
         """Expect these values in a window for which nothing was expected so far."""
         self._expected = digest.sum_of_totals([self._expected, self._digest(window, values)])
 
-    def add_stored(self, window: Window, room: int, sign: int = 1) -> None:
+    def add_stored(self, window: Slices, room: int, sign: int = 1) -> None:
         """Expect a window to stay as it is now; or with the sign -1, expect nothing of it any longer."""
         self._expected = digest.sum_of_totals([self._expected, sign * self._stored_digest(window, room)])
 
-    def confirm(self, window: Window, room: int) -> None:
+    def confirm(self, window: Slices, room: int) -> None:
         """Raise unless the store holds what is expected, all of which lies in this window."""
         try:
             found = self._stored_digest(window, room)
@@ -84,7 +83,7 @@ class ReadBack:
         if found != self._expected:
             raise not_kept_error("reading it back gave other values")
 
-    def _stored_digest(self, window: Window, room: int) -> int:
+    def _stored_digest(self, window: Slices, room: int) -> int:
         least_entries = math.prod(self._chunks or [_LEAST_ENTRIES])
 
         def fits(shape: Shape) -> bool:
@@ -92,17 +91,17 @@ class ReadBack:
 
         piece = largest_shape(self._shape, self._chunks, fits)
         assert piece is not None  # one entry always fits
-        pieces = [window] if self.working_bytes(shape_of(window)) <= room else cut(window, piece)
+        pieces = [window] if self.working_bytes(shape_of(window)) <= room else split_by_chunks(window, piece)
         total = 0
         for part in pieces:
             total = digest.sum_of_totals([total, self._digest(part, self._read(part))])
         return total
 
-    def _digest(self, window: Window, values: Array) -> int:
+    def _digest(self, window: Slices, values: Array) -> int:
         if not values.size:
             return 0
         # With two more axes of length 1 in front, every array is a stack of matrices.
-        *stack, rows, columns = (*whole((1, 1, 1)), *window)
+        *stack, rows, columns = (*full_slices((1, 1, 1)), *window)
         shape = (1, 1, 1, *self._shape)
         matrices = np.ravel_multi_index(np.ix_(*(range(span.start, span.stop) for span in stack)), shape[:-2])
         by_matrix = values.astype(self._dtype, copy=False).reshape(-1, *shape_of((rows, columns)))

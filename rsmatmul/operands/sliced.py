@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Shape, Window, chunks_touched, cut, relative, shape_of
-from ..field.elementwise import Array
+from ..arrays import Array, Shape, Slices, chunks_touched, relative, shape_of, split_by_chunks
 from .entries import field_under, narrow_type, plain_type, unmasked
 from .libraries import is_hdf5, is_scipy_sparse, is_xarray, is_zarr
 from .operand import Operand, Source
@@ -44,9 +43,9 @@ class Chunking:
         self._chunk_bytes = math.prod(self.chunks) * itemsize if self.chunks else 0
         self._singly = is_zarr(store) and self._chunk_bytes > LARGE_CHUNK_BYTES
 
-    def requests(self, window: Window) -> Iterator[Window]:
+    def requests(self, window: Slices) -> Iterator[Slices]:
         """The parts in which to read or write a window."""
-        return cut(window, self.chunks) if self.chunks and self._singly else iter([window])
+        return split_by_chunks(window, self.chunks) if self.chunks and self._singly else iter([window])
 
     def working_bytes(self, shape: Shape) -> int:
         """The most memory that the store takes for a window of this shape, beside the window's array."""
@@ -97,7 +96,7 @@ class Sliced(Source):
         self.shape = self._chunking.shape
         self.chunks = self._chunking.chunks
 
-    def read(self, window: Window) -> Array:
+    def read(self, window: Slices) -> Array:
         # A store cuts a slice short, or fills it up, if it was resized.
         if tuple(self._store.shape) != self.shape:
             raise ValueError(f"{self._name} changed its shape from {self.shape} to {tuple(self._store.shape)}")
@@ -109,7 +108,7 @@ class Sliced(Source):
             values[relative(part, window)] = self._read_part(part)
         return values
 
-    def _read_part(self, part: Window) -> Array:
+    def _read_part(self, part: Slices) -> Array:
         return as_declared(self._name, self._store[part], shape_of(part), self._declared)
 
     def reading_bytes(self, shape: Shape) -> int:

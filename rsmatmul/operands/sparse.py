@@ -13,8 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Shape, Window, shape_of, whole
-from ..field.elementwise import Array
+from ..arrays import Array, Shape, Slices, full_slices, shape_of
 from ..lazy import lazy
 from .entries import plain_type
 from .operand import Operand, Source
@@ -45,7 +44,7 @@ class Sparse(Source):
             if self.dtype.kind in "iu":
                 self.dtype = self._type_of_sums()
 
-    def read(self, window: Window) -> Array:
+    def read(self, window: Slices) -> Array:
         shape = shape_of(window)
         dense = np.zeros(shape, self.dtype)
         for coordinates, values in self._runs(window):
@@ -59,7 +58,7 @@ class Sparse(Source):
 
     def read_in_own_type(self) -> Array:
         """All of it, in the matrix's own type if that holds the sums."""
-        exact = self.read(whole(self.shape))
+        exact = self.read(full_slices(self.shape))
         if exact.dtype == object or exact.dtype == self._matrix.dtype:
             return exact
         narrow = exact.astype(self._matrix.dtype)
@@ -122,7 +121,7 @@ class Sparse(Source):
         for first, last in edges.reshape(-1, 2):
             yield sum(entries.data[order[first : last + 1]].tolist())
 
-    def _runs(self, window: Window) -> Iterator[Run]:
+    def _runs(self, window: Slices) -> Iterator[Run]:
         """The stored entries in the window, and perhaps others."""
         matrix = self._matrix
         match matrix.format:
@@ -144,13 +143,13 @@ class Sparse(Source):
                 return _dictionary_runs(matrix)
         raise TypeError(f"{self._name} has the unknown sparse format {matrix.format!r}; pass {self._name}.tocsr()")
 
-    def _coordinate_runs(self, window: Window) -> Iterator[Run]:
+    def _coordinate_runs(self, window: Slices) -> Iterator[Run]:
         for run, box in self._boxes:
             if all(own.start < span.stop and span.start < own.stop for own, span in zip(box, window, strict=True)):
                 yield tuple(indices[run].astype(np.intp) for indices in self._matrix.coords), self._matrix.data[run]
 
     @lazy
-    def _boxes(self) -> list[tuple[slice, Window]]:
+    def _boxes(self) -> list[tuple[slice, Slices]]:
         """Each run of coordinates, and the window round it. Where they are sorted, a reader skips most runs."""
         boxes = []
         for start in range(0, len(self._matrix.data), RUN_LENGTH):

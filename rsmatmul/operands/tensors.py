@@ -12,8 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Shape, Window
-from ..field.elementwise import Array
+from ..arrays import Array, Shape, Slices
 from .entries import from_array, masked_error
 from .operand import Operand, Source
 
@@ -163,7 +162,7 @@ class _BFloat16(Source):
         self.shape = bits.shape
         self.dtype = np.dtype(np.float32)
 
-    def read(self, window: Window) -> Array:
+    def read(self, window: Slices) -> Array:
         widened = np.asarray(self._bits[window]).astype(np.uint32)
         widened <<= 16
         return widened.view(np.float32)

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import whole
-from ..field.elementwise import Array
+from ..arrays import Array, Shape, full_slices
 from .dask_arrays import from_dask
 from .entries import PLAIN_TYPES, from_array, refuse_collection
 from .labels import align, labels_of
@@ -85,7 +84,7 @@ def _unlabelled(name: str, data: Any) -> Operand:
     if is_sliceable(data) and data.shape and not is_pandas(data):
         if numpy_type(data) != np.dtype(object):
             return from_sliceable(name, data)
-        data = data[whole(data.shape)]  # only the objects themselves tell what numbers they are
+        data = data[full_slices(data.shape)]  # only the objects themselves tell what numbers they are
     array = np.asanyarray(data)
     if array.dtype == object and array.ndim == 0 and array.item() is data and not isinstance(data, int):
         raise TypeError(f"{name} is a {type(data).__name__}, not an array or a list of numbers")
@@ -107,3 +106,17 @@ def _from_dask(name: str, array: Any) -> Operand:
     # Only the objects themselves tell whether they are integers or floats.
     in_memory = from_objects(name, operand.read_all(), admit)
     return replace(in_memory, field_class=in_memory.field_class or operand.field_class)
+
+
+def integer_matrices(a: Any, b: Any) -> tuple[Array, Array, Shape]:
+    """Return two integer operands as matrices in memory, and the shape of their product."""
+    aligned_a, aligned_b = admit_pair(a, b)
+    left, right = as_integers("a", aligned_a), as_integers("b", aligned_b)
+    for name, values in (("a", left), ("b", right)):
+        if values.ndim not in (1, 2):
+            raise ValueError(f"{name} must be a matrix or a vector, but its shape is {values.shape}")
+    if left.shape[-1] != right.shape[0]:
+        raise ValueError(
+            f"a must have as many columns as b has rows, but their shapes are {left.shape} and {right.shape}"
+        )
+    return np.atleast_2d(left), right[:, None] if right.ndim == 1 else right, left.shape[:-1] + right.shape[1:]

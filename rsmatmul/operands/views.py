@@ -9,12 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Shape, Window, bounded, shape_of, with_item
-from ..field.elementwise import Array
+from ..arrays import Array, Shape, Slices, bounded, shape_of, with_item
 from .operand import Operand, Source
 
 
-def part(operand: Operand, window: Window) -> Operand:
+def part(operand: Operand, window: Slices) -> Operand:
     """A window of an operand."""
     window = bounded(window, operand.shape)
     if shape_of(window) == operand.shape:
@@ -60,11 +59,11 @@ class _View(Source):
 
 
 class _Part(_View):
-    def __init__(self, original: Operand, window: Window) -> None:
+    def __init__(self, original: Operand, window: Slices) -> None:
         super().__init__(original, shape_of(window))
         self._starts = [span.start for span in window]
 
-    def read(self, window: Window) -> Array:
+    def read(self, window: Slices) -> Array:
         pairs = zip(window, self._starts, strict=True)
         return self._original.read(tuple(slice(start + span.start, start + span.stop) for span, start in pairs))
 
@@ -78,7 +77,7 @@ class _Matrix(_View):
         self._leading = tuple(slice(position, position + 1) for position in index)
         self.chunks = original.chunks and original.chunks[-2:]
 
-    def read(self, window: Window) -> Array:
+    def read(self, window: Slices) -> Array:
         return self._original.read(self._leading + window).reshape(shape_of(window))
 
     def reading_bytes(self, shape: Shape) -> int:
@@ -91,7 +90,7 @@ class _WithAxis(_View):
         self._axis = axis
         self.chunks = original.chunks and (*original.chunks[:axis], 1, *original.chunks[axis:])
 
-    def read(self, window: Window) -> Array:
+    def read(self, window: Slices) -> Array:
         return np.expand_dims(self._original.read(self._without(window)), self._axis)
 
     def reading_bytes(self, shape: Shape) -> int:
@@ -107,7 +106,7 @@ class _Selected(_View):
         self._axis = axis
         self._indices = indices
 
-    def read(self, window: Window) -> Array:
+    def read(self, window: Slices) -> Array:
         axis = self._axis
         wanted = self._indices[window[axis]]
         if self._original.array is not None:

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from ..codes.schemes import Polynomial, Scheme
-from ..field.elementwise import Array
+from ..arrays import Array
+from ..codes.schemes import PolynomialScheme, Scheme
 
 # What one core does in a second, measured roughly: multiply-adds for each byte of an entry, and
 # bytes that the master converts, encodes, checks or decodes.
@@ -112,12 +112,12 @@ def ranked_splits(model: Model, workers: int, spare: int, memory: float | None =
 
 
 @lru_cache(maxsize=256)
-def fit_split(kind: type[Scheme], model: Model, workers: int, faults: int, overlapping: bool) -> tuple[int, int]:
+def fit_split(kind: type[Scheme], model: Model, workers: int, faults: int, is_convolution: bool) -> tuple[int, int]:
     """The split for a call that names none. It keeps as many of the usual spare workers as there is room for."""
     # The other schemes pay so dearly for each spare worker that they get just one.
     usual = 2 * default_spare(workers) if kind.name in ("polynomial", "random") else 1
     for spare in range(min(max(usual, 2 * faults), workers - 1), -1, -1):
-        if overlapping and kind is Polynomial:
+        if is_convolution and kind is PolynomialScheme:
             count = workers - spare + 1  # m + n
             m = min(range(1, count), key=lambda m: max(model.rows / m, model.columns / (count - m)))
             return min(m, model.rows), min(count - m, model.columns)

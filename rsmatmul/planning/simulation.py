@@ -15,11 +15,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arguments import positive_number, whole_number
-from ..codes.schemes import Product, Scheme, make_scheme
+from ..arrays import Array, spans
+from ..codes.schemes import ProductScheme, Scheme, make_scheme
 from ..display.table import Table, Tabular
 from ..display.words import counted, duration
-from ..field.elementwise import Array
-from ..runtime.threads import spans
 
 MAX_WORKERS = 10_000
 MAX_TRIALS = 10_000_000
@@ -65,7 +64,7 @@ def _kth_smallest(times: Array, k: int, axis: int) -> Array:
 
 def _decodable_at(scheme: Scheme, arrivals: Array) -> Array:
     """For each trial (a row of arrival times), when the product can first be decoded."""
-    if isinstance(scheme, Product):
+    if isinstance(scheme, ProductScheme):
         # A cell is known when it arrives, or when enough of its row or of its column is known.
         known = arrivals.reshape(-1, scheme.side, scheme.side)
         while True:
@@ -75,7 +74,7 @@ def _decodable_at(scheme: Scheme, arrivals: Array) -> Array:
                 return np.asarray(known.max(axis=(1, 2)))
             known = sooner
     # Dependent random combinations are too rare, in a large field, to count.
-    groups = [(group.members, group.k) for group in scheme.groups] or [(range(scheme.workers), scheme.fewest)]
+    groups = [(group.members, group.k) for group in scheme.groups] or [(range(scheme.workers), scheme.min_results)]
     ready = [_kth_smallest(arrivals[:, who.start :: who.step], k, 1) for who, k in groups]
     return np.asarray(np.hstack(ready).max(axis=1))
 

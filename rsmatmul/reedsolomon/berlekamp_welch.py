@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..field.elementwise import Array
+from ..arrays import Array
 from .points import Points
 from .polynomials import divide, trim
 

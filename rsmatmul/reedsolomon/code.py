@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arguments import check_choice, shown, whole_number
+from ..arrays import Array
 from ..errors import CorruptionDetected, NotEnoughResults
-from ..field.elementwise import Array
 from ..field.field import prime_field
 from ..operands.validation import as_integers
 from ..report import Report
@@ -42,7 +42,7 @@ class ReedSolomon:
 
     def __init__(self, points: Iterable[int], k: int, modulus: int) -> None:
         values = [whole_number("a point", point) for point in points]
-        with floating.standard(subnormals=False):
+        with floating.default_environment(subnormals=False):
             self._points = Points(prime_field(modulus), values)
         self._k = whole_number("k", k, least=1)
         if self._k > len(self._points):
@@ -69,21 +69,21 @@ class ReedSolomon:
     def encode(self, coefficients: ArrayLike) -> Array:
         """The codeword of k coefficients, lowest degree first."""
         field = self._points.field
-        with floating.standard(subnormals=False):
+        with floating.default_environment(subnormals=False):
             columns, shape = self._columns("coefficients", coefficients, self.k)
             codewords = field.small_matmul(field.powers(self._points.x, self.k), columns)
         return codewords.reshape(len(self._points), *shape)
 
     def detect(self, word: ArrayLike, erasures: Iterable[int] = ()) -> bool:
         """Whether the word, or any of the words, is no codeword."""
-        with floating.standard(subnormals=False):
+        with floating.default_environment(subnormals=False):
             words, _ = self._received(word, erasures)
             return len(words) > self.k and not is_consistent(self._points, self.k, words)
 
     def decode(self, word: ArrayLike, erasures: Iterable[int] = (), decoder: str = "gao") -> Decoded:
         """The coefficients and the wrong positions, if erasures + 2 errors <= N - k in each word."""
         check_choice("decoder", decoder, DECODERS)
-        with floating.standard(subnormals=False):
+        with floating.default_environment(subnormals=False):
             words, shape = self._received(word, erasures)
             return self._decode(words, shape, decoder)
 

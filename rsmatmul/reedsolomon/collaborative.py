@@ -13,7 +13,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..field.elementwise import Array
+from ..arrays import Array
 from ..field.linalg import null_space
 from .points import Points
 from .scan import Scan

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..field.elementwise import Array
+from ..arrays import Array
 from .points import Points
 from .polynomials import divide, subtract_product, trim, vanishing
 

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from ..field.elementwise import Array
+from ..arrays import Array
 from ..field.field import Field
 from . import berlekamp_welch, gao
 from .collaborative import Syndromes

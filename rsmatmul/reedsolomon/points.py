@@ -12,13 +12,12 @@ from functools import lru_cache
 import numpy as np
 
 from ..arguments import shown
+from ..arrays import Array, spans
 from ..field import transform
-from ..field.elementwise import Array
 from ..field.field import Field
 from ..field.kernels import dispatch
 from ..field.kernels.contract import Blocks
 from ..lazy import lazy
-from ..runtime import threads
 from .polynomials import vanishing
 
 # Decoding holds a square matrix with this side.
@@ -70,9 +69,7 @@ class Points:
     @lazy
     def _all_weights(self) -> Array:
         everyone = range(len(self))
-        products = [
-            self.field.product(self._differences(everyone[part], everyone)) for part in threads.spans(len(self), 64)
-        ]
+        products = [self.field.product(self._differences(everyone[part], everyone)) for part in spans(len(self), 64)]
         return self.field.inverse(np.concatenate(products))
 
     def _weights(self, subset: Sequence[int]) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..field.elementwise import Array
+from ..arrays import Array
 from ..field.field import Field
 
 

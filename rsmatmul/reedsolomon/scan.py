@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ..field.elementwise import Array
+from ..arrays import Array
 from ..field.field import Field
 
 

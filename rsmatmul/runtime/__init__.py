@@ -1,1 +1,1 @@
-"""What this process may use, and the state that it must find and leave: threads, memory, floating point."""
+"""This package knows what the process may use, and what state it must keep: threads, memory and floating point."""

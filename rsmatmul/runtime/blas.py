@@ -1,6 +1,6 @@
-"""The number of threads of NumPy's BLAS: reading it, and holding it to one for the length of one product.
+"""This module reads the number of threads of NumPy's BLAS, and holds it to one for the length of one product.
 
-The native kernels never come here to change it. The portable kernel does, since it runs threads of its own.
+The native kernels never change that number. The portable kernel does, since it runs threads of its own.
 
 The setting belongs to the calling thread in MKL and in OpenBLAS on OpenMP, and elsewhere to the whole process.
 One rule serves both, with no lock: a thread that finds a setting above one lowers it and puts it back, and a
@@ -19,47 +19,47 @@ from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
 
-from ..field.elementwise import Array
+from ..arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
-class _Setting:
+class _ThreadCount:
     read: Callable[[], int | None]
     write: Callable[[int], object]
     per_thread: bool
 
 
-_Lowered = list[tuple[_Setting, int]]  # each setting with the value that it had
+_Lowered = list[tuple[_ThreadCount, int]]  # Each setting stands beside the value that it had.
 
-# What each product that is running now has lowered, by the identity of its list.
+# This maps the identity of each running product's list to the settings that it has lowered.
 _running: dict[int, _Lowered] = {}
 
 
 @cache
 def libraries() -> list[Any]:
-    """threadpoolctl's handles on the loaded BLAS libraries. Finding them takes milliseconds."""
+    """Return threadpoolctl's handles on the loaded BLAS libraries. Finding them takes milliseconds."""
     from threadpoolctl import ThreadpoolController
 
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
 @cache
-def _settings() -> list[_Setting]:
-    return [_setting_of(library) for library in libraries()]
+def _thread_counts() -> list[_ThreadCount]:
+    return [_thread_count_of(library) for library in libraries()]
 
 
-def _setting_of(library: Any) -> _Setting:
+def _thread_count_of(library: Any) -> _ThreadCount:
     symbols = library.dynlib
     if library.internal_api == "mkl":
-        return _Setting(library.get_num_threads, partial(_write_mkl, symbols), per_thread=True)
+        return _ThreadCount(library.get_num_threads, partial(_write_mkl, symbols), per_thread=True)
     if library.internal_api != "openblas":
-        return _Setting(library.get_num_threads, library.set_num_threads, per_thread=False)
+        return _ThreadCount(library.get_num_threads, library.set_num_threads, per_thread=False)
     if library.threading_layer == "openmp" and hasattr(symbols, "omp_set_num_threads"):
-        return _Setting(symbols.omp_get_max_threads, symbols.omp_set_num_threads, per_thread=True)
+        return _ThreadCount(symbols.omp_get_max_threads, symbols.omp_set_num_threads, per_thread=True)
     # Builds of OpenBLAS differ in the prefix and suffix of their symbols.
     reader = next(name for name in library.check_symbols if hasattr(symbols, name))
     writer = reader.replace("_get_", "_set_")
-    return _Setting(getattr(symbols, reader), getattr(symbols, writer), per_thread=False)
+    return _ThreadCount(getattr(symbols, reader), getattr(symbols, writer), per_thread=False)
 
 
 def _write_mkl(symbols: Any, count: int) -> None:
@@ -69,24 +69,24 @@ def _write_mkl(symbols: Any, count: int) -> None:
 
 
 def _lowered_for_all() -> _Lowered:
-    """The settings of the whole process that some product is holding at one."""
+    """Return the settings of the whole process that some product is holding at one."""
     every = [entry for lowered in _running.copy().values() for entry in lowered]
     return [(setting, count) for setting, count in every if not setting.per_thread]
 
 
 def allowed_threads() -> int | None:
-    """The threads that the user lets BLAS have, or None if there is no BLAS that says."""
+    """Return the number of threads that the user lets BLAS have, or None if no BLAS says."""
     held = dict(_lowered_for_all()) if _running else {}
-    counts = [held.get(setting) or setting.read() for setting in _settings()]
+    counts = [held.get(setting) or setting.read() for setting in _thread_counts()]
     return min(filter(None, counts), default=None)
 
 
 def serial_product(a: Array, b: Array) -> Array:
-    """a @ b on the calling thread alone."""
+    """Compute `a @ b` on the calling thread alone."""
     lowered: _Lowered = []
     try:
         _running[id(lowered)] = lowered
-        for setting in _settings():
+        for setting in _thread_counts():
             count = setting.read() or 1
             if count > 1:
                 lowered.append((setting, count))
@@ -95,12 +95,12 @@ def serial_product(a: Array, b: Array) -> Array:
         return product
     finally:
         try:
-            _put_back(lowered)
+            _restore(lowered)
         finally:
-            _put_back(lowered)  # an exception from a signal handler may have cut the first try short
+            _restore(lowered)  # an exception from a signal handler may have cut the first try short
 
 
-def _put_back(lowered: _Lowered) -> None:
+def _restore(lowered: _Lowered) -> None:
     while lowered:
         setting, count = lowered[-1]
         if setting.read() == 1:  # if not, the user has chosen another value meanwhile
@@ -109,11 +109,11 @@ def _put_back(lowered: _Lowered) -> None:
     _running.pop(id(lowered), None)
 
 
-def _put_back_in_child() -> None:
-    """The threads that would have put the settings back do not exist after a fork."""
-    _put_back(_lowered_for_all())
+def _restore_in_child() -> None:
+    """Restore the settings after a fork, where the threads that would have done so do not exist."""
+    _restore(_lowered_for_all())
     _running.clear()
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_put_back_in_child)
+    os.register_at_fork(after_in_child=_restore_in_child)

@@ -1,4 +1,4 @@
-"""Syncing and locking files, as far as each system allows."""
+"""This module syncs and locks files, as far as each system allows."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ def sync_folder(path: str | os.PathLike[str]) -> None:
 
 
 def lock(file: IO[bytes], offsets: range = range(0), *, wait: bool) -> bool:
-    """Lock some bytes of a file, or else all, against other processes until it is closed. False if there are no locks.
+    """Lock some bytes of a file, or all, against other processes until it is closed. Return False if locks are lacking.
 
     Without `wait`, a lock that another process holds raises BlockingIOError or PermissionError.
     """

@@ -1,9 +1,9 @@
-"""The floating-point environment that every proof of exactness assumes.
+"""This module sets the floating-point environment that every proof of exactness assumes.
 
 A thread may round in another direction, or treat subnormal numbers as zero: merely loading a library
 that was built with -ffast-math does that. And `numpy.seterr`, or a filter of warnings, may turn an
 overflow that we expect into an exception. So every entry to the library, and every thread that
-computes for it, works inside `standard()`.
+computes for it, works inside `default_environment()`.
 
 BLAS's own threads keep the environment in which they were started. That is harmless for sums and
 products of whole numbers that fit the significand, since no mode changes those.
@@ -26,7 +26,7 @@ R = TypeVar("R")
 
 
 def _numpy_error_state() -> tuple[ContextVar[Any], Any]:
-    """The context variable in which NumPy keeps `seterr`'s settings, and its value for ignoring everything."""
+    """Return the context variable that holds `numpy.seterr`'s settings, and its value for ignoring everything."""
     context = Context()
     context.run(np.seterr, all="ignore")
     ((variable, value),) = context.items()
@@ -36,24 +36,24 @@ def _numpy_error_state() -> tuple[ContextVar[Any], Any]:
 _ERROR_STATE, _IGNORE_ALL = _numpy_error_state()
 
 
-def standard(subnormals: bool = True) -> AbstractContextManager[None]:
-    """Round to nearest, keep subnormal numbers, and neither trap nor warn. The caller's state returns afterwards.
+def default_environment(subnormals: bool = True) -> AbstractContextManager[None]:
+    """Round to nearest, keep subnormal numbers, and neither trap nor warn, inside a `with` block.
 
     Without the C extension the processor's state cannot be changed, so a harmful one is refused.
     Work on integers alone passes `subnormals=False`, since it does not matter to it how those are treated.
     """
     if scope.DEFAULT_ENVIRONMENT is None:
         _refuse_harmful_state(subnormals)
-    return scope.setting(_ERROR_STATE, _IGNORE_ALL, scope.DEFAULT_ENVIRONMENT)
+    return scope.scoped(_ERROR_STATE, _IGNORE_ALL, scope.DEFAULT_ENVIRONMENT)
 
 
-def as_caller(function: Callable[P, R]) -> Callable[P, R]:
-    """A user's callback, made to run in the environment of this moment. Call this before entering `standard()`."""
+def in_current_environment(function: Callable[P, R]) -> Callable[P, R]:
+    """Wrap a user's callback so that it runs in the present environment. Call this before `default_environment`."""
     error_state = _ERROR_STATE.get()
     environment = scope.environment()
 
     def call(*arguments: P.args, **keywords: P.kwargs) -> R:
-        with scope.setting(_ERROR_STATE, error_state, environment):
+        with scope.scoped(_ERROR_STATE, error_state, environment):
             return function(*arguments, **keywords)
 
     return call
@@ -71,7 +71,7 @@ def _refuse_harmful_state(subnormals: bool) -> None:
 
 
 def _directed_rounding() -> str | None:
-    # Three quarters of the gap above 1. To nearest, both sums move away from zero.
+    # The step is three quarters of the gap above 1. When rounding to nearest, both sums move away from zero.
     step = math.ldexp(3, -54)
     rounds_up = 1 + step > 1
     rounds_down = -1 - step < -1

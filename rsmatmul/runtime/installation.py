@@ -1,4 +1,4 @@
-"""What went wrong when the C extensions were built, as `setup.py` recorded it."""
+"""This module reports what went wrong when the C extensions were built, as `setup.py` recorded it."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from pathlib import Path
 
 
 def build_failure() -> str | None:
-    """Why the compiler failed. It is None if the build went well, or if there was no compiler."""
+    """Return why the compiler failed, or None if the build went well or there was no compiler."""
     try:
         cause = Path(__file__).with_name("build-failure.txt").read_text(encoding="utf-8")
     except OSError:
@@ -17,14 +17,14 @@ def build_failure() -> str | None:
 
 
 @cache
-def tell_of_build_failure() -> None:
-    """Say it once in this process, unless the user has chosen a kernel. Masters call this, and workers do not."""
+def warn_of_build_failure() -> None:
+    """Log a failed build once in this process, unless the user has chosen a kernel. Only masters call this."""
     cause = build_failure()
     if cause is None or os.environ.get("RSMATMUL_KERNEL"):
         return
-    import logging  # late, since it is slow to import
+    import logging  # The import is late because it is slow.
 
-    # Not a warning, which the caller's filters could turn into the failure of a good call.
+    # A `warnings.warn` would not do, since the caller's filters could turn it into the failure of a good call.
     logging.getLogger("rsmatmul").warning(
         "rsmatmul: slower code runs in place of the C extensions, because at installation %s. "
         "Mend that and install again, or set RSMATMUL_KERNEL=blas to silence this.",

@@ -1,4 +1,4 @@
-"""The limits on this process's memory: the machine's, its control groups', Slurm's, and `ulimit`'s.
+"""This module finds the limits on this process's memory: the machine's, its control groups', Slurm's and `ulimit`'s.
 
 Nothing is cached, since a limit can be changed and a process can be moved to another group.
 """
@@ -17,20 +17,20 @@ from typing import Any, NamedTuple
 PROC = Path("/proc")
 
 
-class Limit(NamedTuple):
-    """So many bytes are allowed, and so many of them are taken. Caches are not taken: the system drops them."""
+class MemoryLimit(NamedTuple):
+    """A limit allows some bytes, of which some are taken. Caches do not count as taken, since the system drops them."""
 
     allowed: int
     taken: int
 
 
-def memory_limits() -> list[Limit]:
-    """Every limit that can be found."""
+def memory_limits() -> list[MemoryLimit]:
+    """Return every limit on memory that can be found."""
     return [*_machine(), *_control_groups(), *_slurm(), *_resource_limits()]
 
 
 def _text(path: Path) -> str:
-    """A file's text, which is empty if there is no such file here."""
+    """Return a file's text, which is empty if there is no such file here."""
     try:
         return os.fsdecode(path.read_bytes())
     except OSError:
@@ -43,25 +43,25 @@ def _number(path: Path) -> int | None:
 
 
 def _table(path: Path) -> dict[str, int]:
-    """Lines such as `MemTotal: 16 kB` or `active_file 4096`, in bytes."""
+    """Parse a file of lines such as `MemTotal: 16 kB` or `active_file 4096` into bytes by name."""
     lines = re.findall(r"^(\w+):?[ \t]+(\d+)( kB)?$", _text(path), re.MULTILINE)
     return {name: int(count) * (1024 if unit else 1) for name, count, unit in lines}
 
 
-def _machine() -> Iterator[Limit]:
+def _machine() -> Iterator[MemoryLimit]:
     facts = _table(PROC / "meminfo")
     if "MemAvailable" in facts:
-        yield Limit(facts["MemTotal"], facts["MemTotal"] - facts["MemAvailable"])
+        yield MemoryLimit(facts["MemTotal"], facts["MemTotal"] - facts["MemAvailable"])
         return
     if hasattr(ctypes, "windll"):
         yield from _on_windows(ctypes.windll.kernel32)
         return
     with suppress(AttributeError, ValueError, OSError):
-        yield Limit(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), 0)
+        yield MemoryLimit(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), 0)
 
 
 class _MemoryStatus(ctypes.Structure):
-    """Windows's MEMORYSTATUSEX."""
+    """This structure is Windows's MEMORYSTATUSEX."""
 
     _fields_ = (
         ("length", ctypes.c_uint32),
@@ -72,14 +72,14 @@ class _MemoryStatus(ctypes.Structure):
     )
 
 
-def _on_windows(kernel32: Any) -> Iterator[Limit]:
+def _on_windows(kernel32: Any) -> Iterator[MemoryLimit]:
     status = _MemoryStatus(length=ctypes.sizeof(_MemoryStatus))
     if kernel32.GlobalMemoryStatusEx(ctypes.byref(status)):
-        yield Limit(status.physical, status.physical - status.free_physical)
+        yield MemoryLimit(status.physical, status.physical - status.free_physical)
 
 
-def _slurm() -> Iterator[Limit]:
-    """What the job asked for on this node. By default Slurm sets no control group for it, yet may kill the job."""
+def _slurm() -> Iterator[MemoryLimit]:
+    """Yield the memory that the job asked for on this node. Slurm may kill a job for which it sets no control group."""
 
     def count(name: str) -> int:
         value = os.environ.get(f"SLURM_{name}", "")
@@ -92,10 +92,10 @@ def _slurm() -> Iterator[Limit]:
     ):
         if mebibytes:  # 0 asks for all of the node's memory
             status = _table(PROC / "self/status")
-            yield Limit(mebibytes << 20, status.get("RssAnon", 0) + status.get("RssShmem", 0))
+            yield MemoryLimit(mebibytes << 20, status.get("RssAnon", 0) + status.get("RssShmem", 0))
 
 
-def _resource_limits() -> Iterator[Limit]:
+def _resource_limits() -> Iterator[MemoryLimit]:
     if sys.platform == "win32":
         return
     import resource
@@ -103,10 +103,10 @@ def _resource_limits() -> Iterator[Limit]:
     for kind, usage in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
         allowed, _ = resource.getrlimit(kind)
         if allowed != resource.RLIM_INFINITY:
-            yield Limit(allowed, _table(PROC / "self/status").get(usage, 0))
+            yield MemoryLimit(allowed, _table(PROC / "self/status").get(usage, 0))
 
 
-def _control_groups() -> Iterator[Limit]:
+def _control_groups() -> Iterator[MemoryLimit]:
     for folder in _group_folders("cgroup2", controller=""):
         # Above memory.high a process is not killed, but slowed to a crawl.
         allowed = [_number(folder / "memory.max"), _number(folder / "memory.high")]
@@ -116,20 +116,20 @@ def _control_groups() -> Iterator[Limit]:
             yield _group_limit(allowed, _number(folder / "memory.current"), cache)
     for folder in _group_folders("cgroup", controller="memory"):
         facts = _table(folder / "memory.stat")
-        # The second also counts the groups above a container's own, which it cannot see.
+        # The hierarchical limit also counts the groups above a container's own, which it cannot see.
         allowed = [_number(folder / "memory.limit_in_bytes"), facts.get("hierarchical_memory_limit")]
         if allowed != [None, None]:
             cache = facts.get("total_active_file", 0) + facts.get("total_inactive_file", 0)
             yield _group_limit(allowed, _number(folder / "memory.usage_in_bytes"), cache)
 
 
-def _group_limit(allowed: list[int | None], usage: int | None, cache: int) -> Limit:
+def _group_limit(allowed: list[int | None], usage: int | None, cache: int) -> MemoryLimit:
     least = min(count for count in allowed if count is not None)
-    return Limit(least, max((usage or 0) - cache, 0))
+    return MemoryLimit(least, max((usage or 0) - cache, 0))
 
 
 def _group_folders(file_system: str, controller: str) -> Iterator[Path]:
-    """The folders of this process's group and of all groups above it. Version 2 has no name for its controller."""
+    """Yield the folders of this process's group and of all above it. Version 2 has no name for its controller."""
     group = _own_group(controller)
     if group is None:
         return
@@ -148,7 +148,7 @@ def _own_group(controller: str) -> PurePosixPath | None:
 
 
 def _mounts(file_system: str, controller: str) -> Iterator[tuple[str, Path]]:
-    """Which group is mounted, and where. The format is in proc_pid_mountinfo(5)."""
+    """Yield each group that is mounted, with its mount point. The format is in proc_pid_mountinfo(5)."""
     pattern = rf"^\S+ \S+ \S+ (\S+) (\S+) .* - {file_system} \S+ (\S+)$"
     for root, mount_point, options in re.findall(pattern, _text(PROC / "self/mountinfo"), re.MULTILINE):
         if not controller or controller in options.split(","):

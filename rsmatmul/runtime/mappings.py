@@ -1,4 +1,4 @@
-"""Which file an address of this process is mapped from. Only Linux tells, in the format of proc_pid_maps(5)."""
+"""This module finds the file from which an address is mapped. Only Linux tells, in the format of proc_pid_maps(5)."""
 
 from __future__ import annotations
 
@@ -8,32 +8,32 @@ from pathlib import Path
 from typing import NamedTuple
 
 
-class Mapping(NamedTuple):
-    """A mapped file, with one of its addresses and the offset in the file that this address shows."""
+class FileMapping(NamedTuple):
+    """A file mapping has a path, one of its addresses, and the offset in the file that this address shows."""
 
     path: str
     address: int
     offset: int
 
     def offset_of(self, address: int) -> int:
-        """The offset in the file of any address of the mapping."""
+        """Return the offset in the file of any address of the mapping."""
         return self.offset + address - self.address
 
 
-def mapping_at(address: int) -> Mapping | None:
-    """The mapping that holds an address, if it is of a file that can still be reached."""
+def mapping_at(address: int) -> FileMapping | None:
+    """Return the mapping that holds an address, if it is of a file that can still be reached."""
     with suppress(OSError), open("/proc/self/maps", "rb") as regions:
         for region in regions:
             addresses, _, offset, _, inode, *name = region.rstrip(b"\n").split(maxsplit=5)
             start, stop = (int(bound, 16) for bound in addresses.split(b"-"))
             if start <= address < stop:
                 path = _reachable_path(os.fsdecode(name[0]), int(inode)) if int(inode) and name else None
-                return None if path is None else Mapping(path, start, int(offset, 16))
+                return None if path is None else FileMapping(path, start, int(offset, 16))
     return None
 
 
 def _reachable_path(name: str, inode: int) -> str | None:
-    """A file that was deleted is reached through a descriptor, and Python's `mmap` keeps one open."""
+    """Return a path to a mapped file. A deleted one is reached through the descriptor that `mmap` keeps open."""
     if os.path.isfile(name):
         return name
     for descriptor in Path("/proc/self/fd").iterdir():

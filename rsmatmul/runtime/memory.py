@@ -1,4 +1,4 @@
-"""How much memory there is, and the reuse of large temporary arrays.
+"""This module tells how much memory there is, and reuses large temporary arrays.
 
 Fresh memory must be faulted in and zeroed, which was a sixth of a large job's time.
 """
@@ -15,50 +15,50 @@ from typing import Any
 
 import numpy as np
 
-from ..field.elementwise import Array
+from ..arrays import Array
 from .limits import memory_limits
 
 # The C library reuses smaller blocks by itself.
-_SMALLEST = 1 << 18
-_LINE = 64
+_SMALLEST_POOLED_BYTES = 1 << 18
+_CACHE_LINE = 64
 
 
 def usable_memory() -> int:
-    """The most bytes that this process may use, by the tightest of its limits."""
+    """Return the most bytes that this process may use, by the tightest of its limits."""
     return min((limit.allowed for limit in memory_limits()), default=sys.maxsize)
 
 
 def free_memory() -> int:
-    """The bytes that this process may still allocate now."""
+    """Return the bytes that this process may still allocate now."""
     room = min((limit.allowed - limit.taken for limit in memory_limits()), default=sys.maxsize)
     return max(room, 0)
 
 
-def give_back_freed_memory() -> None:
-    """glibc keeps what one thread has freed for that thread alone, where no other can use it."""
+def trim_heap() -> None:
+    """Give freed memory back to the system, since glibc keeps what one thread has freed for that thread alone."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
 
 
-class Recycler:
-    """Hands out arrays, and keeps the memory of the last two that were dropped, up to `largest` bytes each."""
+class BufferPool:
+    """A buffer pool hands out arrays, and keeps the memory of the last two dropped ones of up to `largest` bytes."""
 
     def __init__(self, largest: float = math.inf) -> None:
         self._largest = largest
         self._spare: deque[Array] = deque(maxlen=2)
 
     def empty(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
-        """An array with any content. A large one starts on a cache line."""
+        """Return an uninitialised array. A large one starts on a cache line."""
         size = math.prod(shape) * dtype.itemsize
-        if size < _SMALLEST:
+        if size < _SMALLEST_POOLED_BYTES:
             return np.empty(shape, dtype)
         memory = None
         with suppress(IndexError):
             memory = self._spare.pop()
-        if memory is None or len(memory) < size + _LINE:
-            memory = np.empty(size + _LINE, np.uint8)
+        if memory is None or len(memory) < size + _CACHE_LINE:
+            memory = np.empty(size + _CACHE_LINE, np.uint8)
         # Every view of this array keeps it alive, since NumPy does not look through the memoryview.
-        owner = np.frombuffer(memory.data, dtype, math.prod(shape), -memory.ctypes.data % _LINE)
+        owner = np.frombuffer(memory.data, dtype, math.prod(shape), -memory.ctypes.data % _CACHE_LINE)
         if size <= self._largest:
             weakref.finalize(owner, self._spare.append, memory).atexit = False
         return owner.reshape(shape)

@@ -1,4 +1,4 @@
-"""Which process started which, on this machine."""
+"""This module tells which process started which, on this machine."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from . import limits
 
 
 def parent_ids() -> dict[int, int]:
-    """The parent of every process that can be seen: from /proc, or else from `ps`, as on macOS."""
+    """Return the parent of every process that can be seen, from /proc or else from `ps`, as on macOS."""
     parents = {}
     for status in limits.PROC.glob("[0-9]*/stat"):
         with suppress(OSError, IndexError):  # it has ended meanwhile
@@ -28,7 +28,7 @@ def _parent_ids_from_ps() -> dict[int, int]:
 
 
 def descendants(pid: int) -> list[int]:
-    """The children of a process, their children, and so on."""
+    """Return the children of a process, their children, and so on."""
     children = defaultdict(list)
     for child, parent in parent_ids().items():
         children[parent].append(child)

@@ -1,4 +1,4 @@
-"""Giving a context variable a value, and the thread a floating-point environment, for the length of a `with` block.
+"""This module sets a context variable, and the thread's floating-point environment, for one `with` block.
 
 The C extension does both, and no signal handler can come between its steps. Without it, only the variable is set.
 """
@@ -14,28 +14,28 @@ T = TypeVar("T")
 
 try:
     from ._scope import Scope, default_environment, present_environment
-except ImportError:  # installed without a compiler
+except ImportError:  # The package was installed without a compiler.
     DEFAULT_ENVIRONMENT = None
 else:
     DEFAULT_ENVIRONMENT = default_environment()
 
 
 def environment() -> bytes | None:
-    """The calling thread's floating-point environment, or None without the extension."""
+    """Return the calling thread's floating-point environment, or None without the extension."""
     return None if DEFAULT_ENVIRONMENT is None else present_environment()
 
 
-def setting(variable: ContextVar[T], value: T, environment: bytes | None = None) -> AbstractContextManager[None]:
-    """Inside the block the variable has this value, and the thread has this environment if one is given."""
+def scoped(variable: ContextVar[T], value: T, environment: bytes | None = None) -> AbstractContextManager[None]:
+    """Give a variable a value inside a `with` block, and give the thread an environment if one is passed."""
     if environment is not None:
         return Scope(variable, value, environment)
     if DEFAULT_ENVIRONMENT is not None:
         return Scope(variable, value)
-    return _setting_in_python(variable, value)
+    return _scoped_in_python(variable, value)
 
 
 @contextmanager
-def _setting_in_python(variable: ContextVar[T], value: T) -> Iterator[None]:
+def _scoped_in_python(variable: ContextVar[T], value: T) -> Iterator[None]:
     # If an interrupt stops `__exit__` before it resumes this generator, the `finally` runs when the generator is freed.
     outside = variable.get()
     try:

@@ -1,4 +1,4 @@
-"""The size of the pieces in which the kernels and the converters work.
+"""This module sizes the pieces in which the kernels and the converters work.
 
 Their usual sizes suit the cache, and take some MB for each thread. Under a small memory budget that would leave
 nothing for the data, so there all pieces shrink in proportion to the budget.
@@ -18,15 +18,15 @@ _budget: ContextVar[int] = ContextVar("budget for scratch", default=AMPLE_BYTES)
 
 
 def budget() -> int:
-    """The memory budget that the calling thread's pieces are sized for."""
+    """Return the memory budget that the calling thread's pieces are sized for."""
     return _budget.get()
 
 
 def limited(budget_bytes: int | None) -> AbstractContextManager[None]:
     """Size the calling thread's pieces for a memory budget inside a `with` block; None leaves them as they are."""
-    return scope.setting(_budget, min(max(budget_bytes or budget(), 1), AMPLE_BYTES))
+    return scope.scoped(_budget, min(max(budget_bytes or budget(), 1), AMPLE_BYTES))
 
 
 def fitted(usual_size: int) -> int:
-    """The size of a piece under the calling thread's budget."""
+    """Scale the usual size of a piece down to the calling thread's budget."""
     return max(usual_size * _budget.get() // AMPLE_BYTES, 1)

@@ -1,4 +1,4 @@
-"""The one thread budget.
+"""This module keeps the one thread budget, and runs work on threads within it.
 
 The budget is the number of threads that NumPy's BLAS may use, so `OMP_NUM_THREADS` and
 `threadpoolctl.threadpool_limits` govern this library too. Work is split among Python threads
@@ -8,7 +8,6 @@ that call single-threaded kernels, and a thread that was given part of the budge
 from __future__ import annotations
 
 import _thread
-import itertools
 import os
 import queue
 import threading
@@ -19,6 +18,7 @@ from contextvars import ContextVar, copy_context
 from functools import partial
 from typing import Generic, TypeVar
 
+from ..arrays import even_spans
 from . import blas, floating, scope
 
 T = TypeVar("T")
@@ -28,14 +28,14 @@ _limit: ContextVar[int | None] = ContextVar("thread budget", default=None)
 
 
 def usable_cores() -> int:
-    """The cores that this process may run on."""
+    """Return the number of cores that this process may run on."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
 
 
 def budget() -> int:
-    """How many threads the calling thread may keep busy."""
+    """Return how many threads the calling thread may keep busy."""
     if limit := _limit.get():
         return limit
     cores = usable_cores()
@@ -44,7 +44,7 @@ def budget() -> int:
 
 def limited(threads: int | None) -> AbstractContextManager[None]:
     """Set the calling thread's budget inside a `with` block; None leaves it as it is."""
-    return scope.setting(_limit, threads or _limit.get())
+    return scope.scoped(_limit, threads or _limit.get())
 
 
 class NoThreadError(OSError):
@@ -52,7 +52,7 @@ class NoThreadError(OSError):
 
 
 def _is_refusal(error: RuntimeError) -> bool:
-    """Whether Python could not start a thread. Any other error comes from a signal handler, and is the caller's."""
+    """Tell whether Python could not start a thread. Any other error is the caller's, from a signal handler."""
     return str(error).startswith(("can't start new thread", "can't create new thread"))
 
 
@@ -60,7 +60,7 @@ def start(function: Callable[..., object], *arguments: object, name: str) -> thr
     """Start a daemon thread, or say why there can be none. If this is interrupted, the thread may still run."""
     thread = threading.Thread(target=function, args=arguments, name=name, daemon=True)
     try:
-        _start_whole(thread)
+        _start_atomically(thread)
     except RuntimeError as error:
         if not _is_refusal(error):
             raise
@@ -71,8 +71,8 @@ def start(function: Callable[..., object], *arguments: object, name: str) -> thr
     return thread
 
 
-def _start_whole(thread: threading.Thread) -> None:
-    """An exception from a signal handler inside `Thread.start` breaks its locks, so the main thread delegates it."""
+def _start_atomically(thread: threading.Thread) -> None:
+    """Start a thread from a helper thread, since an exception from a signal handler breaks `Thread.start`'s locks."""
     if threading.get_ident() != threading.main_thread().ident:
         thread.start()
         return
@@ -91,34 +91,15 @@ def _start_whole(thread: threading.Thread) -> None:
         raise error
 
 
-def worth(nanoseconds: float) -> int:
-    """The threads to use for so much work. Starting one costs about 0.1 ms."""
+def useful_count(nanoseconds: float) -> int:
+    """Return how many threads to use for work of this duration. Starting one costs about 0.1 ms."""
     most = int(nanoseconds / 400_000)
     return min(most, budget()) if most > 1 else 1
 
 
-def spans(length: int, step: int) -> list[slice]:
-    """Cut range(length) into slices of `step`."""
-    step = max(step, 1)
-    return [slice(start, min(start + step, length)) for start in range(0, length, step)]
-
-
-def even_spans(length: int, parts: int, multiple: int = 1) -> list[slice]:
-    """Cut range(length) into at most `parts` nearly equal slices that start at a `multiple`."""
-    return spans(length, -(-length // (max(parts, 1) * multiple)) * multiple)
-
-
-def tiles(shape: tuple[int, ...], entries: int) -> list[tuple[slice, slice]]:
-    """Cover a matrix with pieces of about so many entries, in whole rows where they fit."""
-    rows, columns = shape
-    if rows * columns <= entries:
-        return [(slice(0, rows), slice(0, columns))]
-    return list(itertools.product(spans(rows, entries // columns), spans(columns, entries)))
-
-
 def split(work: Callable[[slice], object], length: int, nanoseconds: float) -> None:
-    """Call `work` on slices of range(length), one for each thread that so much work is worth."""
-    if (count := worth(nanoseconds)) == 1:
+    """Call `work` on slices of `range(length)`, one for each thread that work of this duration can use."""
+    if (count := useful_count(nanoseconds)) == 1:
         work(slice(None))
     else:
         for_each(work, even_spans(length, count), count)
@@ -142,21 +123,21 @@ def for_each(work: Callable[[T], object], items: Sequence[T], threads: int) -> N
         for item in items:
             work(item)
         return
-    team = _Team(work, items, budget_of_each=max(1, threads // len(items)))
+    group = _ThreadGroup(work, items, budget_of_each=max(1, threads // len(items)))
     try:
-        team.start_helpers(min(threads, len(items)) - 1)
-        team.drain()
+        group.start_helpers(min(threads, len(items)) - 1)
+        group.drain()
     finally:
         try:
-            team.stop()
+            group.stop()
         finally:
-            team.stop()  # an exception from a signal handler may have cut the first try short
-    if team.failures:
-        raise team.failures[0]
+            group.stop()  # an exception from a signal handler may have cut the first try short
+    if group.failures:
+        raise group.failures[0]
 
 
-class _Team(Generic[T]):
-    """Threads that take items from one queue.
+class _ThreadGroup(Generic[T]):
+    """A thread group takes items from one queue until it is empty.
 
     The helpers are not `threading.Thread`s, whose `start` and `join` are left in a broken state by an exception
     from a signal handler. Each holds a lock while it works, and one that starts late finds the queue empty.
@@ -183,7 +164,7 @@ class _Team(Generic[T]):
         with at_work:
             try:
                 # The caller has already refused a loss of subnormal numbers, if that matters to its work.
-                with floating.standard(subnormals=False):
+                with floating.default_environment(subnormals=False):
                     self.drain()
             except BaseException as failure:
                 self.failures.append(failure)

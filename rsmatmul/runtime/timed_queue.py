@@ -1,4 +1,4 @@
-"""A queue whose timeout always holds.
+"""This module provides a queue whose timeout always holds.
 
 In Python 3.11, `queue.SimpleQueue.get` forgets its timeout if that runs out while the thread is
 descheduled or in a signal handler. `queue.Queue` can be left locked by an exception from a handler.
@@ -16,29 +16,29 @@ T = TypeVar("T")
 
 
 class TimedQueue(Generic[T]):
-    """Any thread may put, and one at a time may get."""
+    """Any thread may put items into a timed queue, and one thread at a time may get them."""
 
     def __init__(self) -> None:
         self._items: deque[T] = deque()
-        self._bell = threading.Lock()  # unlocked means that it has rung
+        self._wakeup = threading.Lock()  # The lock is released to wake the thread that gets.
 
     def empty(self) -> bool:
         return not self._items
 
     def put(self, item: T) -> None:
-        """Never blocks."""
+        """Add an item, without ever blocking."""
         self._items.append(item)
         try:
-            self._bell.release()
-        except RuntimeError:  # it has rung already
+            self._wakeup.release()
+        except RuntimeError:  # Another item has released it already.
             return
 
     def get(self, timeout: float) -> T:
-        """The oldest item. Raises `queue.Empty` if none comes within so many seconds."""
+        """Remove and return the oldest item, or raise `queue.Empty` if none comes within `timeout` seconds."""
         deadline = time.monotonic() + timeout
         while not self._items:
             remaining = deadline - time.monotonic()
             if remaining <= 0:
                 raise queue.Empty
-            self._bell.acquire(timeout=remaining)
+            self._wakeup.acquire(timeout=remaining)
         return self._items.popleft()

@@ -1,4 +1,4 @@
-"""Workers as tasks on a `concurrent.futures.Executor`."""
+"""This transport's workers are tasks on a `concurrent.futures.Executor`."""
 
 from __future__ import annotations
 
@@ -6,16 +6,16 @@ from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from functools import partial
 
+from ..adversary import Fault
 from ..runtime import threads
-from .base import Arrival, Assignment, Session, Transport
-from .faults import Conduct
+from .interface import Arrival, Assignment, Session, Transport
 from .queued import QueuedSession
-from .task import Task
+from .task import WorkerTask
 
 
-def _serve(task: Task, conduct: Conduct, budget: int) -> object:
+def _serve(task: WorkerTask, fault: Fault, budget: int) -> object:
     with threads.limited(budget):
-        return conduct.tamper(task.compute())
+        return fault.tamper(task.compute())
 
 
 class _ExecutorSession(QueuedSession):
@@ -28,9 +28,9 @@ class _ExecutorSession(QueuedSession):
         assignment = self.due.popleft()
         budget = max(threads.budget() // assignment.job.scheme.workers, 1)
         try:
-            future = self._executor.submit(_serve, assignment.task(), assignment.conduct, budget)
+            future = self._executor.submit(_serve, assignment.task(), assignment.fault, budget)
         except BrokenExecutor as error:
-            self.news.put(Arrival.raised(assignment, error))
+            self.events.put(Arrival.raised(assignment, error))
         else:
             self._futures[assignment] = future
             future.add_done_callback(partial(self._done, assignment))
@@ -41,9 +41,9 @@ class _ExecutorSession(QueuedSession):
             return
         error = CancelledError("by the executor") if future.cancelled() else future.exception()
         if error is None:
-            self.news.put(Arrival(assignment, "answered", future.result()))
+            self.events.put(Arrival(assignment, "answered", future.result()))
         else:
-            self.news.put(Arrival.raised(assignment, error))
+            self.events.put(Arrival.raised(assignment, error))
 
     def finished(self, assignment: Assignment) -> None:
         self._futures.pop(assignment, None)
@@ -58,15 +58,17 @@ class _ExecutorSession(QueuedSession):
         self.withdraw(list(self._futures))
 
 
-class OnExecutor(Transport):
-    can_keep = False
+class ExecutorTransport(Transport):
+    """An executor transport submits each task to the caller's executor, which may run it anywhere."""
+
+    can_cache = False
 
     def __init__(self, executor: Executor) -> None:
         super().__init__()
         self._executor = executor
 
     def tasks_in_memory(self, workers: int) -> int:
-        return 3 * workers  # those of two jobs, and the pickles or the scratch of those that run
+        return 3 * workers  # Two jobs' tasks are held, and the pickles or the scratch of those that run.
 
     def open(self) -> Session:
         return _ExecutorSession(self._executor)

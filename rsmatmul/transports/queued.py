@@ -1,4 +1,4 @@
-"""The common part of transports whose workers report through a queue in this process.
+"""This module has the common part of transports whose workers report through a queue in this process.
 
 Injected delays are served here, by starting the worker late, and a hung worker is never started.
 So neither takes a core or a thread of someone else's pool, and neither outlives the job.
@@ -15,68 +15,70 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 from ..runtime.timed_queue import TimedQueue
-from .base import Arrival, Assignment, Session
+from .interface import Arrival, Assignment, Session
 
 
-class KeptShares:
-    """The shares that workers keep. Each token has a table of them, by whoever keeps each.
+class ShareTables:
+    """The share tables hold what workers have cached: for each cache key, a table of shares by worker.
 
     A task takes its tables when it is started, and may fill them much later, on another thread. A table that was
-    forgotten in the meantime is no longer reachable from here, so the late share is freed with it.
+    evicted in the meantime is no longer reachable from here, so the late share is freed with it.
     """
 
     def __init__(self) -> None:
         self._tables: dict[int, dict[Any, Any]] = {}
 
     def tables_for(self, assignment: Assignment) -> dict[int, dict[Any, Any]]:
-        """The table of each token of a job. Only the thread that makes the call may ask."""
-        tokens = [encoder.token for encoder in assignment.job.encoders if encoder.token is not None]
-        return {token: self._tables.setdefault(token, {}) for token in tokens}
+        """Return the table for each cache key of a job. Only the thread that makes the call may ask."""
+        cache_keys = [encoder.cache_key for encoder in assignment.job.encoders if encoder.cache_key is not None]
+        return {key: self._tables.setdefault(key, {}) for key in cache_keys}
 
     def tables(self) -> list[dict[Any, Any]]:
-        """The tables of all tokens."""
+        """Return the tables of all cache keys."""
         return list(self._tables.values())
 
-    def forget(self, tokens: Collection[int] | None = None) -> None:
-        """Drop the shares of these tokens, or of all."""
-        for token in list(self._tables if tokens is None else tokens):
-            self._tables.pop(token, None)
+    def evict(self, cache_keys: Collection[int] | None = None) -> None:
+        """Drop the shares with these cache keys, or all shares."""
+        for key in list(self._tables if cache_keys is None else cache_keys):
+            self._tables.pop(key, None)
 
 
 class QueuedSession(Session):
+    """A queued session starts assignments when they are due, and takes their arrivals from a queue."""
+
     def __init__(self) -> None:
         super().__init__()
-        #: Arrivals from any thread. A bare assignment says that its worker has stopped computing.
-        self.news: TimedQueue[Arrival | Assignment] = TimedQueue()
-        #: Assignments whose time has come and that are not started yet.
+        #: Any thread may put arrivals here. A bare assignment says that its worker has stopped computing.
+        self.events: TimedQueue[Arrival | Assignment] = TimedQueue()
+        #: These assignments are due, and are not started yet.
         self.due: deque[Assignment] = deque()
         self._later: deque[tuple[float, Assignment]] = deque()
 
     @abstractmethod
     def launch(self, wanted: int) -> bool:
-        """Start some of `due`, without waiting. True if it is worth calling again at once."""
+        """Start some of `due`, without waiting. Return whether it is worth calling again at once."""
 
     def finished(self, assignment: Assignment) -> None:
         """Record that the worker of an assignment has stopped computing."""
 
     def is_wanted(self, assignment: Assignment) -> bool:
-        """Whether anyone still waits for it. Any thread may ask."""
+        """Tell whether anyone still waits for an assignment. Any thread may ask."""
         return self.lease.locked() and not assignment.withdrawn
 
     def submit(self, assignments: Sequence[Assignment]) -> None:
         now = time.monotonic()
         starts = []
         for assignment in assignments:
-            if assignment.conduct.delay:
+            if assignment.fault.delay:
                 assignment.sent_at = now  # in the report, the delay is the worker's own
-                starts.append((now + assignment.conduct.delay, assignment))
+                starts.append((now + assignment.fault.delay, assignment))
             else:
                 self.due.append(assignment)
         if starts:
             self._later = deque(sorted([*self._later, *starts], key=lambda start: start[0]))
 
     def _release_those_due(self) -> float:
-        """Gives the time at which the next will be."""
+        """Move delayed assignments to `due` once their time has come, and return the time of the next."""
         now = time.monotonic()
         while self._later and self._later[0][0] <= now:
             self.due.append(self._later.popleft()[1])
@@ -91,9 +93,9 @@ class QueuedSession(Session):
         deadline = time.monotonic() + timeout
         while True:
             wake = min(deadline, self._release_those_due())
-            again = bool(self.due) and self.news.empty() and self.launch(wanted)
+            again = bool(self.due) and self.events.empty() and self.launch(wanted)
             try:
-                item = self.news.get(timeout=0 if again else max(wake - time.monotonic(), 0))
+                item = self.events.get(timeout=0 if again else max(wake - time.monotonic(), 0))
             except queue.Empty:
                 if time.monotonic() >= deadline:
                     return None

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from itertools import islice
 
-from ...field.elementwise import Array
+from ...arrays import Array
 from . import cells
 from .decoding import line_of
 from .hints import Hints

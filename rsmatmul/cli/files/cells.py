@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ...field.elementwise import Array
+from ...arrays import Array
 from .decoding import lines
 from .limits import MAX_DIGITS
 
@@ -26,7 +26,7 @@ _WORDS = {"true": "1", "false": "0", "na": "nan"}
 _LONG_INTEGER = re.compile(r"(?<![.0-9])[0-9]{16,}(?![.0-9eE])")
 
 #: Gives the place of the cell in a row and column, for a message.
-Place = Callable[[int, int], str]
+Placement = Callable[[int, int], str]
 #: Goes through rows of equal length, anew at each call.
 Rows = Callable[[], Iterable[list[str]]]
 
@@ -107,7 +107,7 @@ def _value(cell: str, finite: bool, floats: bool) -> Any:
     return _Spelled(exact) if exact == int(exact) else value
 
 
-def parse(rows: Rows, place: Place, finite: bool, floats: bool = False) -> Array:
+def parse(rows: Rows, place: Placement, finite: bool, floats: bool = False) -> Array:
     """Integers if all cells are whole and `floats` is false; else floats or complex numbers."""
     text = io.StringIO()
     for row in rows():

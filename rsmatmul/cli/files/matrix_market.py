@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...field.elementwise import Array
+from ...arrays import Array
 from . import cells
 from .decoding import blank_through, line_of_row, lines, numbered
 from .hints import Hints

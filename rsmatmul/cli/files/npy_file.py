@@ -22,7 +22,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.lib import format as npy
 
-from ...field.elementwise import Array
+from ...arrays import Array
 from ...operands.stores.base import LosslessArray
 from ...runtime.files import lock, sync_file
 from .numpy_formats import read_header

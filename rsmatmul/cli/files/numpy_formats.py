@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from ...arguments import import_extra
-from ...field.elementwise import Array
+from ...arrays import Array
 from .limits import check_fits
 
 NPY_MAGIC = b"\x93NUMPY"

@@ -9,7 +9,7 @@ import re
 import sys
 from typing import Any, BinaryIO
 
-from ...field.elementwise import Array
+from ...arrays import Array
 from ...operands.validation import admit
 from ...runtime.memory import usable_memory
 from . import brackets, foreign

@@ -11,8 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ...arguments import import_extra
-from ...arrays import Shape, Window
-from ...field.elementwise import Array
+from ...arrays import Array, Shape, Slices
 from ...operands.operand import Operand, Source
 from ...operands.stores.zarr_arrays import ZarrArray
 from ...operands.validation import admit
@@ -47,7 +46,7 @@ class _NamingErrors(Source):
         self._operand, self._path = operand, path
         self.shape, self.dtype, self.chunks = operand.shape, operand.dtype, operand.chunks
 
-    def read(self, window: Window) -> Array:
+    def read(self, window: Slices) -> Array:
         try:
             return self._operand.read(window)
         except (MemoryError, OSError):

@@ -1,4 +1,4 @@
-"""What every scheme provides.
+"""This module defines what every scheme provides.
 
 All schemes are linear: worker i gets sum_j left[i, j] A_j and sum_k right[i, k] B_k. Blocks are
 numbered row by row, m x inner of them for a and inner x n for b.
@@ -15,7 +15,7 @@ from typing import ClassVar
 import numpy as np
 
 from ...arguments import shown
-from ...field.elementwise import Array
+from ...arrays import Array
 from ...field.field import Field
 from ...field.kernels.contract import Blocks
 from ...field.lanes import Lanes
@@ -28,113 +28,116 @@ _MOST_TRANSFORMED_LANES = 32
 
 @dataclass(frozen=True)
 class Group:
-    """Workers whose results form a Reed-Solomon word with k coefficients, at positions 0, 1, ..."""
+    """The results of these workers form a Reed-Solomon codeword with k coefficients, at positions 0, 1 and so on."""
 
     members: range
     k: int
-    outputs: Sequence[int]  # the blocks of the product that it yields,
-    degrees: Sequence[int]  # and the coefficient that each of them is
+    outputs: Sequence[int]  # The codeword yields these blocks of the product.
+    degrees: Sequence[int]  # Each of those blocks is the coefficient of this degree.
 
     def count(self, workers: Collection[int]) -> int:
-        """How many of these workers are members."""
+        """Count the given workers that are members of this codeword."""
         return sum(member in workers for member in self.members)
 
-    def among(self, results: Mapping[int, Array]) -> dict[int, Array]:
-        """The members' results, by position."""
+    def results_by_position(self, results: Mapping[int, Array]) -> dict[int, Array]:
+        """Return the members' results, keyed by their position in the codeword."""
         return {position: results[worker] for position, worker in enumerate(self.members) if worker in results}
 
 
 @lru_cache(maxsize=512)
 def points_of(field: Field, values: tuple[int, ...] | int) -> Points:
-    """The given points, or so many default ones. They are remembered with their barycentric weights."""
+    """Return the given evaluation points, or so many default ones. They are cached with their barycentric weights."""
     return Points(field, default_points(field, values) if isinstance(values, int) else values)
 
 
 @dataclass(frozen=True)
 class Scheme(ABC):
-    """A split and a number of workers. Nothing here depends on the data."""
+    """A scheme codes a product with a given split for a given number of workers. Nothing in it depends on the data."""
 
     name: ClassVar[str]
     m: int
     n: int
     workers: int
     inner: int = 1
-    overlapping: bool = False  # for a convolution: blocks (j, k) with equal j + k are only needed as a sum
+    is_convolution: bool = False  # A convolution needs the blocks (j, k) with equal j + k only as a sum.
 
     def __post_init__(self) -> None:
         if self.inner > 1 and self.name != "polynomial":
             raise ValueError(f"the {self.name} scheme cannot split the inner dimension; use scheme='polynomial'")
-        if self.workers < self.fewest:
+        if self.workers < self.min_results:
             split = f"{shown(self.m)} x {shown(self.n)}"
             if self.inner > 1:
                 split += f" with inner={shown(self.inner)}"
             raise ValueError(
-                f"the {self.name} scheme needs at least {shown(self.fewest)} workers for the split {split}, "
+                f"the {self.name} scheme needs at least {shown(self.min_results)} workers for the split {split}, "
                 f"but has {shown(self.workers)}; add workers or use a smaller split"
             )
 
     @classmethod
-    def usual_workers(cls, m: int, n: int, inner: int, overlapping: bool) -> int:
-        """How many workers to use when nobody says."""
+    def usual_workers(cls, m: int, n: int, inner: int, is_convolution: bool) -> int:
+        """Return how many workers to use when the caller names no number."""
         return m * n + 2
 
     @classmethod
     def usable_workers(cls, m: int, n: int, available: int) -> int:
-        """How many of the available workers the scheme has a task for."""
+        """Return for how many of the available workers the scheme has a task."""
         return available
 
     @property
-    def fewest(self) -> int:
-        """The fewest results that can be enough."""
+    def min_results(self) -> int:
+        """Return the fewest results that can determine the product."""
         return self.m * self.n
 
     @property
     @abstractmethod
     def threshold(self) -> int:
-        """Any this many results are enough."""
+        """Return the recovery threshold: any this many results determine the product."""
 
     @property
     @abstractmethod
     def point_count(self) -> int:
-        """How many distinct elements the field must have."""
+        """Return how many distinct elements the field must have."""
 
     @property
     def groups(self) -> Sequence[Group]:
-        """The Reed-Solomon words among the results. Without any, the code alone checks nothing."""
+        """Return the Reed-Solomon codewords among the results. Without any, the code alone checks nothing."""
         return ()
 
     @lazy
     def outputs(self) -> list[tuple[int, int]]:
-        """The (block row, block column) of each block that `recover` writes."""
+        """Return the (block row, block column) of each block of the product that `recover` writes."""
         return [(j, k) for j in range(self.m) for k in range(self.n)]
 
-    def terms(self, output: int) -> list[tuple[int, int]]:
-        """The pairs (block of a, block of b) whose products sum to an output."""
+    def block_pairs(self, output: int) -> list[tuple[int, int]]:
+        """Return the pairs (block of a, block of b) whose products sum to an output."""
         j, k = self.outputs[output]
         return [(j * self.inner + step, step * self.n + k) for step in range(self.inner)]
 
     def points(self, field: Field) -> Points:
-        """The evaluation points."""
+        """Return the evaluation points in a field."""
         return points_of(field, self.point_count)
 
     @abstractmethod
     def make_weights(self, field: Field) -> tuple[Array, Array]:
-        """The matrices `left` and `right`; `weights` remembers them."""
+        """Compute the encoding matrices `left` and `right` over a field. The function `weights` caches them."""
 
     @abstractmethod
     def decodable(self, field: Field, workers: Collection[int]) -> bool:
-        """Whether these workers' results determine the product."""
+        """Tell whether these workers' results determine the product."""
 
     @abstractmethod
     def recover(self, lanes: Lanes, results: Mapping[int, Array], outs: Blocks) -> None:
-        """Write the outputs from correct, decodable results. All have the lane as their first axis."""
+        """Write the outputs from results that are correct and decodable.
+
+        All arrays have the lane as their first axis.
+        """
 
     def generator(self, field: Field) -> Array:
-        """Row i gives worker i's result as a combination of all products A_j B_k."""
+        """Return the generator matrix, whose row i gives worker i's result as a combination of all products A_j B_k."""
         return pair_weights(field, *weights(self, field))
 
-    def decoy(self, field: Field, liars: Collection[int]) -> Array:
-        """A codeword that is zero for as many of the first honest workers as can be, but not for all liars."""
+    def forged_codeword(self, field: Field, liars: Collection[int]) -> Array:
+        """Return a codeword that is zero for as many of the first honest workers as can be, but not for all liars."""
         candidates = self.generator(field).T
         for worker in sorted(set(range(self.workers)).difference(liars)):
             narrowed = field.small_matmul(null_space(field, candidates[:, [worker]].T), candidates)
@@ -146,17 +149,17 @@ class Scheme(ABC):
 
 @lru_cache(maxsize=512)
 def weights(scheme: Scheme, field: Field) -> tuple[Array, Array]:
-    """The scheme's `left` and `right` over a field."""
+    """Return a scheme's encoding matrices `left` and `right` over a field."""
     return scheme.make_weights(field)
 
 
 def pair_weights(field: Field, left: Array, right: Array) -> Array:
-    """Row by row, every weight on the left times every weight on the right."""
+    """Multiply, row by row, every weight in `left` by every weight in `right`."""
     return field.multiply(left[:, :, None], right[:, None, :]).reshape(len(left), -1)
 
 
-class Grouped(Scheme):
-    """A scheme whose results fall into separate Reed-Solomon words. The first is the longest."""
+class GroupedScheme(Scheme):
+    """The results of a grouped scheme fall into separate Reed-Solomon codewords, of which the first is the longest."""
 
     @property
     def threshold(self) -> int:
@@ -169,13 +172,13 @@ class Grouped(Scheme):
 
     def decodable(self, field: Field, workers: Collection[int]) -> bool:
         return len(workers) >= self.threshold or (
-            len(workers) >= self.fewest and all(group.count(workers) >= group.k for group in self.groups)
+            len(workers) >= self.min_results and all(group.count(workers) >= group.k for group in self.groups)
         )
 
     def recover(self, lanes: Lanes, results: Mapping[int, Array], outs: Blocks) -> None:
         for group in self.groups:
             targets = [outs[output] for output in group.outputs]
-            self._interpolate(lanes, group, group.among(results), targets)
+            self._interpolate(lanes, group, group.results_by_position(results), targets)
 
     def _interpolate(self, lanes: Lanes, group: Group, words: Mapping[int, Array], outs: Blocks) -> None:
         subset = tuple(sorted(words)[: group.k])
@@ -186,11 +189,11 @@ class Grouped(Scheme):
                 lane_words = {position: words[position][lane] for position in subset}
                 self.points(field).interpolate(lane_words, group.k, group.degrees, [out[lane] for out in outs])
             return
-        make = _remembered_decoding if group.k <= REMEMBERED_POINTS else _decoding
+        make = _cached_decoding if group.k <= REMEMBERED_POINTS else _decoding
         by_prime = make(self, tuple(lanes.primes), subset, tuple(group.degrees))
         lanes.combine(lanes.spread(by_prime), [words[position] for position in subset], outs)
 
-    def decoy(self, field: Field, liars: Collection[int]) -> Array:
+    def forged_codeword(self, field: Field, liars: Collection[int]) -> Array:
         points, word = self.points(field), np.zeros(self.workers, np.int64)
         for group in self.groups:
             honest = [position for position, worker in enumerate(group.members) if worker not in liars]
@@ -200,8 +203,8 @@ class Grouped(Scheme):
 
 
 def _decoding(scheme: Scheme, primes: tuple[int, ...], subset: tuple[int, ...], degrees: tuple[int, ...]) -> Array:
-    """For each prime, the matrix from a polynomial's values on `subset` to its coefficients of these degrees."""
+    """Return for each prime the matrix from a polynomial's values on `subset` to its coefficients of `degrees`."""
     return np.array([scheme.points(Field(p)).interpolation(subset)[list(degrees)] for p in primes])
 
 
-_remembered_decoding = lru_cache(maxsize=64)(_decoding)
+_cached_decoding = lru_cache(maxsize=64)(_decoding)

@@ -1,20 +1,20 @@
-"""The one-dimensional MDS code: only a is coded, and each block of b has its own group of workers."""
+"""In the one-dimensional MDS code only a is coded, and each block of b has its own group of workers."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ...field.elementwise import Array
+from ...arrays import Array
 from ...field.field import Field
 from ...lazy import lazy
-from .base import Group, Grouped
+from .base import Group, GroupedScheme
 
 
-class Mds(Grouped):
+class MdsScheme(GroupedScheme):
     name = "mds"
 
     @classmethod
-    def usual_workers(cls, m: int, n: int, inner: int, overlapping: bool) -> int:
+    def usual_workers(cls, m: int, n: int, inner: int, is_convolution: bool) -> int:
         return (m + 2) * n
 
     @lazy

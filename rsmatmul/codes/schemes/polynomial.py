@@ -1,4 +1,4 @@
-"""Polynomial codes (Yu, Maddah-Ali and Avestimehr, 2017).
+"""This module implements polynomial codes (Yu, Maddah-Ali and Avestimehr, 2017).
 
 Worker i gets sum_j A_j x_i^(j alpha) and sum_k B_k x_i^(k beta). Its result is the value at x_i of
 a polynomial with A_j B_k as the coefficient of x^(j alpha + k beta).
@@ -17,17 +17,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arguments import shown
-from ...field.elementwise import Array
+from ...arrays import Array
 from ...field.field import Field
 from ...lazy import lazy
 from ...reedsolomon.points import Points
-from .base import Group, Grouped, pair_weights, points_of
+from .base import Group, GroupedScheme, pair_weights, points_of
 
 
 @dataclass(frozen=True)
-class Polynomial(Grouped):
+class PolynomialScheme(GroupedScheme):
     name = "polynomial"
-    exponents: tuple[int, int] | None = None  # (alpha, beta)
+    exponents: tuple[int, int] | None = None  # The exponents are (alpha, beta).
     chosen_points: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
@@ -42,36 +42,36 @@ class Polynomial(Grouped):
                 )
 
     @classmethod
-    def usual_workers(cls, m: int, n: int, inner: int, overlapping: bool) -> int:
-        return (m + n - 1 if overlapping else inner * m * n + inner - 1) + 2
+    def usual_workers(cls, m: int, n: int, inner: int, is_convolution: bool) -> int:
+        return (m + n - 1 if is_convolution else inner * m * n + inner - 1) + 2
 
     @property
     def _alpha_beta(self) -> tuple[int, int]:
-        return self.exponents or (1, 1 if self.overlapping else self.m)
+        return self.exponents or (1, 1 if self.is_convolution else self.m)
 
     def _degree(self, j: int, k: int) -> int:
         alpha, beta = self._alpha_beta
         return (j * alpha + k * beta) * self.inner + self.inner - 1
 
     @property
-    def fewest(self) -> int:
+    def min_results(self) -> int:
         return self._degree(self.m - 1, self.n - 1) + self.inner
 
     @lazy
     def outputs(self) -> list[tuple[int, int]]:
-        if self.overlapping:
+        if self.is_convolution:
             return [(total, 0) for total in range(self.m + self.n - 1)]
         return super().outputs
 
-    def terms(self, output: int) -> list[tuple[int, int]]:
-        if self.overlapping:
+    def block_pairs(self, output: int) -> list[tuple[int, int]]:
+        if self.is_convolution:
             return [(j, output - j) for j in range(self.m) if 0 <= output - j < self.n]
-        return super().terms(output)
+        return super().block_pairs(output)
 
     @lazy
     def groups(self) -> list[Group]:
         degrees = [self._degree(*block) for block in self.outputs]
-        return [Group(range(self.workers), self.fewest, range(len(degrees)), degrees)]
+        return [Group(range(self.workers), self.min_results, range(len(degrees)), degrees)]
 
     def points(self, field: Field) -> Points:
         return points_of(field, self.chosen_points or self.workers)

@@ -1,4 +1,4 @@
-"""The product code: workers on a square grid, with an MDS code down each column and along each row.
+"""In the product code the workers form a square grid, with an MDS code down each column and along each row.
 
 Worker (r, c) gets share r of a and share c of b. The codes are systematic, so the corner of the
 grid is the product itself. The decoder peels: any column with m results or row with n is
@@ -13,14 +13,14 @@ from collections.abc import Collection, Iterator, Mapping
 import numpy as np
 
 from ...arguments import shown
-from ...field.elementwise import Array
+from ...arrays import Array
 from ...field.field import Field
 from ...field.kernels.contract import Blocks
 from ...field.lanes import Lanes
 from .base import Scheme
 
 
-class Product(Scheme):
+class ProductScheme(Scheme):
     name = "product"
 
     def __post_init__(self) -> None:
@@ -32,7 +32,7 @@ class Product(Scheme):
         super().__post_init__()
 
     @classmethod
-    def usual_workers(cls, m: int, n: int, inner: int, overlapping: bool) -> int:
+    def usual_workers(cls, m: int, n: int, inner: int, is_convolution: bool) -> int:
         return (max(m, n) + 1) ** 2
 
     @classmethod
@@ -61,7 +61,7 @@ class Product(Scheme):
         return systematic(self.m)[row], systematic(self.n)[column]
 
     def _peel(self, known: Array) -> Iterator[tuple[Array, Array, Array]]:
-        """Complete lines of the grid until none can be. Yields (workers on the line, sources, targets)."""
+        """Complete lines of the grid until none can be, and yield (workers on the line, sources, targets) for each."""
         grid = np.arange(self.workers).reshape(self.side, self.side)
         lines = [(line, self.n) for line in grid] + [(line, self.m) for line in grid.T]
         advancing = True
@@ -83,14 +83,14 @@ class Product(Scheme):
         return bool(known.all())
 
     def recover(self, lanes: Lanes, results: Mapping[int, Array], outs: Blocks) -> None:
-        recipes = lanes.by_prime(lambda p: self._recipes(Field(p), list(results)))
-        lanes.combine(recipes, list(results.values()), outs)
+        decoding = lanes.by_prime(lambda p: self._decoding_matrix(Field(p), list(results)))
+        lanes.combine(decoding, list(results.values()), outs)
 
-    def _recipes(self, field: Field, workers: list[int]) -> Array:
-        """Each output as a combination of the results. Peeling these, and not the data, reads the data once."""
-        recipes = np.zeros((self.workers, len(workers)), np.int64)
-        recipes[workers, range(len(workers))] = 1
+    def _decoding_matrix(self, field: Field, workers: list[int]) -> Array:
+        """Return each output as a combination of the results. Peeling these weights lets the data be read only once."""
+        decoding = np.zeros((self.workers, len(workers)), np.int64)
+        decoding[workers, range(len(workers))] = 1
         for line, sources, targets in self._peel(self._known(workers)):
             step = self.points(field).extrapolation(sources.tolist(), targets.tolist())
-            recipes[line[targets]] = field.small_matmul(step, recipes[line[sources]])
-        return recipes[[j * self.side + k for j, k in self.outputs]]
+            decoding[line[targets]] = field.small_matmul(step, decoding[line[sources]])
+        return decoding[[j * self.side + k for j, k in self.outputs]]

@@ -1,4 +1,4 @@
-"""The random linear code: any mn results are enough unless their combinations happen to be dependent."""
+"""In the random linear code any mn results are enough, unless their combinations happen to be dependent."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from ...field.elementwise import Array
+from ...arrays import Array
 from ...field.field import Field
 from ...field.kernels.contract import Blocks
 from ...field.lanes import Lanes
@@ -14,12 +14,12 @@ from ...field.linalg import invert, row_reduce
 from .base import Scheme, pair_weights
 
 
-class RandomLinear(Scheme):
+class RandomScheme(Scheme):
     name = "random"
 
     @property
     def threshold(self) -> int:
-        return self.fewest
+        return self.min_results
 
     @property
     def point_count(self) -> int:
@@ -33,24 +33,24 @@ class RandomLinear(Scheme):
             # In a tiny field a row of zeros is likely, and it would waste its worker.
             for side in (left, right):
                 side[~side.any(axis=1), 0] = 1
-            if len(row_reduce(field, pair_weights(field, left, right).T)[1]) == self.fewest:
+            if len(row_reduce(field, pair_weights(field, left, right).T)[1]) == self.min_results:
                 return left, right
 
     def _independent(self, field: Field, workers: list[int]) -> list[int]:
-        """The places in `workers` of the first whose results are independent."""
+        """Return the indices in `workers` of the first workers whose results are independent."""
         _, pivots = row_reduce(field, self.generator(field)[workers].T)
         return pivots
 
     def decodable(self, field: Field, workers: Collection[int]) -> bool:
-        return len(workers) >= self.fewest and len(self._independent(field, list(workers))) == self.fewest
+        return len(workers) >= self.min_results and len(self._independent(field, list(workers))) == self.min_results
 
     def recover(self, lanes: Lanes, results: Mapping[int, Array], outs: Blocks) -> None:
-        recipes = lanes.by_prime(lambda p: self._recipes(Field(p), list(results)))
-        lanes.combine(recipes, list(results.values()), outs)
+        decoding = lanes.by_prime(lambda p: self._decoding_matrix(Field(p), list(results)))
+        lanes.combine(decoding, list(results.values()), outs)
 
-    def _recipes(self, field: Field, workers: list[int]) -> Array:
-        """Each output as a combination of the results. Which of them it needs depends on the prime."""
+    def _decoding_matrix(self, field: Field, workers: list[int]) -> Array:
+        """Return each output as a combination of the results. Which results it needs depends on the prime."""
         chosen = self._independent(field, workers)
-        recipes = np.zeros((self.fewest, len(workers)), np.int64)
-        recipes[:, chosen] = invert(field, self.generator(field)[workers][chosen])
-        return recipes
+        decoding = np.zeros((self.min_results, len(workers)), np.int64)
+        decoding[:, chosen] = invert(field, self.generator(field)[workers][chosen])
+        return decoding

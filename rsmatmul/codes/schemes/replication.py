@@ -1,4 +1,4 @@
-"""No coding: worker i computes block i mod mn as it is.
+"""Replication uses no coding: worker i computes block i mod mn as it is.
 
 Copies of a block are the values of a constant polynomial, so Reed-Solomon decoding is a vote.
 """
@@ -7,29 +7,31 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...field.elementwise import Array
+from ...arrays import Array
 from ...field.field import Field
 from ...lazy import lazy
-from .base import Group, Grouped
+from .base import Group, GroupedScheme
 
 
-class Replication(Grouped):
+class ReplicationScheme(GroupedScheme):
     name = "replication"
 
     @classmethod
-    def usual_workers(cls, m: int, n: int, inner: int, overlapping: bool) -> int:
+    def usual_workers(cls, m: int, n: int, inner: int, is_convolution: bool) -> int:
         return cls.usable_workers(m, n, 3 * m * n)
 
     @lazy
     def groups(self) -> list[Group]:
-        return [Group(range(block, self.workers, self.fewest), 1, [block], [0]) for block in range(self.fewest)]
+        return [
+            Group(range(block, self.workers, self.min_results), 1, [block], [0]) for block in range(self.min_results)
+        ]
 
     def make_weights(self, field: Field) -> tuple[Array, Array]:
-        row, column = np.divmod(np.arange(self.workers) % self.fewest, self.n)
+        row, column = np.divmod(np.arange(self.workers) % self.min_results, self.n)
         return np.eye(self.m, dtype=np.int64)[row], np.eye(self.n, dtype=np.int64)[column]
 
 
-class Uncoded(Replication):
+class UncodedScheme(ReplicationScheme):
     name = "uncoded"
 
     @classmethod

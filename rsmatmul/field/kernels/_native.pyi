@@ -1,4 +1,5 @@
-from ..elementwise import Array
+from rsmatmul.arrays import Array
+
 from .contract import Blocks
 from .planes import Plan
 

@@ -14,10 +14,11 @@ from typing import Any
 
 import numpy as np
 
+from ...arrays import Array, even_spans, matrix_pieces, spans
 from ...runtime import scratch, threads
 from ...runtime.blas import serial_product
 from .. import transform
-from ..elementwise import Array, add, narrowest, weighted_sum
+from ..elementwise import add, narrowest, weighted_sum
 from .contract import Blocks, Moduli
 from .pieces import combine_by_products
 
@@ -67,7 +68,7 @@ def _tile() -> int:
 
 
 def _row_tiles(shape: tuple[int, ...]) -> list[slice]:
-    return threads.spans(shape[0], _tile() // math.prod(shape[1:]))
+    return spans(shape[0], _tile() // math.prod(shape[1:]))
 
 
 def _limb_difference(x: Array, i: int, j: int) -> Array:
@@ -108,11 +109,11 @@ def _small_products(a: Array, b: Array, p: int, lanes: Array, out: Array) -> Non
     """Many lanes of one modulus at a time, so that none has NumPy calls of its own."""
     (_, height, inner), width = a.shape, b.shape[2]
     plan = _plan(p, inner)
-    for span in threads.spans(len(lanes), _tile() // _largest_matrix(height, inner, width)):
+    for span in spans(len(lanes), _tile() // _largest_matrix(height, inner, width)):
         some = lanes[span]
         left, right = a[some], b[some]
         products = np.empty((len(some), height, width), out.dtype)
-        for terms in threads.spans(inner, plan.depth):
+        for terms in spans(inner, plan.depth):
             _block_product(left[:, :, terms], right[:, terms], p, plan, products, terms.start > 0)
         out[some] = products
 
@@ -136,7 +137,7 @@ class BlasKernel:
 
     def reduce(self, values: Array, p: int, out: Array) -> None:
         wide = np.uint64 if values.dtype == np.uint64 else np.int64
-        for tile in threads.tiles(values.shape, _tile()):
+        for tile in matrix_pieces(values.shape, _tile()):
             piece = values[tile].copy()  # the caller's array may change between two looks
             if int(piece.min()) < 0 or int(piece.max()) >= p:
                 piece = piece.astype(wide, copy=False)
@@ -163,15 +164,15 @@ class BlasKernel:
         elif height <= 32:
             inner_step = min(plan.depth, inner, 64)
             column_step = max(2 * _tile() // max(inner_step, height), 1)
-        workers = threads.worth(height * width * (inner + 50) * self.cost(p) / 30 + a.size + b.size)
-        row_spans = threads.even_spans(height, max(-(-height // row_step), workers if height > 32 else 1))
+        workers = threads.useful_count(height * width * (inner + 50) * self.cost(p) / 30 + a.size + b.size)
+        row_spans = even_spans(height, max(-(-height // row_step), workers if height > 32 else 1))
 
         def compute(piece: tuple[slice, slice]) -> None:
             rows, columns = piece
-            for terms in threads.spans(inner, inner_step):
+            for terms in spans(inner, inner_step):
                 _block_product(a[rows, terms], b[terms, columns], p, plan, out[piece], terms.start > 0)
 
-        pieces = list(itertools.product(row_spans, threads.spans(width, column_step)))
+        pieces = list(itertools.product(row_spans, spans(width, column_step)))
         threads.for_each(compute, pieces, workers)
 
     def combine(self, weights: Array, blocks: Blocks, moduli: Moduli, outs: Blocks) -> None:

@@ -7,7 +7,7 @@ from typing import Protocol, TypeAlias
 
 import numpy as np
 
-from ..elementwise import Array
+from ...arrays import Array
 
 # Arrays of one shape and type: a list of them, or one array with another axis in front.
 Blocks: TypeAlias = Sequence[Array] | Array

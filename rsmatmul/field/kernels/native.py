@@ -6,10 +6,10 @@ from functools import lru_cache
 
 import numpy as np
 
+from ...arrays import Array
 from ...runtime import threads
-from ...runtime.memory import Recycler
+from ...runtime.memory import BufferPool
 from .. import transform
-from ..elementwise import Array
 from . import _native, pieces, planes
 from .contract import Blocks, Moduli
 
@@ -28,7 +28,7 @@ _LEAF = 8
 # What users call an instruction set, where that is not its name in C.
 _NAMES = {"avx512": "avx512-vnni"}
 
-_transform_scratch = Recycler(largest=32 << 20)
+_transform_scratch = BufferPool(largest=32 << 20)
 
 
 @lru_cache(maxsize=16)
@@ -72,7 +72,7 @@ class NativeKernel:
             multiply = self._multiply_packed
             per_term = 0.04 * self.cost(moduli.largest)
         nanoseconds = lanes * height * inner * width * per_term + (a.nbytes + b.nbytes + out.nbytes) / 12
-        workers = threads.worth(nanoseconds)
+        workers = threads.useful_count(nanoseconds)
         parts = workers * (1 + int(nanoseconds / workers / _LONGEST_NANOSECONDS))
         if parts == 1:
             multiply(a, b, moduli, out)

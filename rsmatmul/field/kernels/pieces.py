@@ -9,8 +9,8 @@ from typing import TypeAlias
 
 import numpy as np
 
+from ...arrays import Array, even_spans, matrix_pieces, spans
 from ...runtime import threads
-from ..elementwise import Array
 from .contract import Blocks, Kernel, Moduli
 
 #: Some lanes, rows and columns.
@@ -25,29 +25,29 @@ def shared_out(shape: tuple[int, ...], parts: int, cut_columns: bool = True) -> 
     lanes, height, width = shape
     if lanes >= 4 * parts:
         # Spare pieces let a thread that runs faster take more.
-        return [(some, slice(0, height), slice(0, width)) for some in threads.even_spans(lanes, 8 * parts)]
+        return [(some, slice(0, height), slice(0, width)) for some in even_spans(lanes, 8 * parts)]
     cuts = parts // math.gcd(lanes, parts)
     # Each piece reads its rows of one operand and its columns of the other, so the squarest reads least.
     choices = [count for count in range(1, cuts + 1) if cuts % count == 0]
     down = min(choices, key=lambda count: height / count + width * count / cuts)
     if not cut_columns and height >= 4 * cuts:
         down = cuts
-    rows = threads.even_spans(height, down)
-    columns = threads.even_spans(width, cuts // down, _COLUMN_STEP)
-    return list(itertools.product(threads.spans(lanes, 1), rows, columns))
+    rows = even_spans(height, down)
+    columns = even_spans(width, cuts // down, _COLUMN_STEP)
+    return list(itertools.product(spans(lanes, 1), rows, columns))
 
 
 def no_larger_than(shape: tuple[int, ...], entries: int) -> list[Piece]:
     """Pieces of at most so many entries, in whole lanes where they fit."""
-    lanes = threads.spans(shape[0], entries // (shape[1] * shape[2]))
-    return [(some, *tile) for some in lanes for tile in threads.tiles(shape[1:], entries)]
+    lanes = spans(shape[0], entries // (shape[1] * shape[2]))
+    return [(some, *tile) for some in lanes for tile in matrix_pieces(shape[1:], entries)]
 
 
 def combine_on_threads(kernel: Kernel, weights: Array, blocks: Blocks, moduli: Moduli, outs: Blocks) -> None:
     """`Kernel.combine` on as many threads as it is worth. The outputs may be empty."""
     if len(outs) == 0 or outs[0].size == 0:
         return
-    workers = threads.worth(blocks[0].nbytes * (len(blocks) + len(outs)) / 12)
+    workers = threads.useful_count(blocks[0].nbytes * (len(blocks) + len(outs)) / 12)
     if workers == 1:
         kernel.combine(weights, blocks, moduli, outs)
         return

@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..elementwise import Array
+from ...arrays import Array
 
 _SUM_LIMIT = (1 << 31) - 1
 # Bytes of one packed row: with more, a block of b would leave the second-level cache.
@@ -29,7 +29,7 @@ _ROW_BYTES = 4096
 _FOLD_COST = 64
 
 
-class Side(NamedTuple):
+class Packing(NamedTuple):
     """How one operand is packed. Residues above `top` stand for x - p.
 
     Each row of `planes` is (w0, w1, bias, m, low). With x = x0 + 2^32 x1, the plane's entry is
@@ -47,8 +47,8 @@ class Plan(NamedTuple):
 
     element_bytes: int
     depth: int  # terms that one 32-bit sum may take
-    a: Side
-    b: Side
+    a: Packing
+    b: Packing
     products: Array
     residue_range: int  # the product of all m, mod p; 0 for digits
 
@@ -67,7 +67,7 @@ def _depth(element_bytes: int, largest_term: int) -> int:
     return min(_SUM_LIMIT // largest_term, _ROW_BYTES // element_bytes)
 
 
-def _digit_side(p: int, bits: int, count: int, signed: bool) -> tuple[Side, int] | None:
+def _digit_side(p: int, bits: int, count: int, signed: bool) -> tuple[Packing, int] | None:
     """`count` digits of `bits` bits and their largest magnitude, if they can hold residues mod p."""
     base = 1 << bits
     if p > base**count + 1:
@@ -77,7 +77,7 @@ def _digit_side(p: int, bits: int, count: int, signed: bool) -> tuple[Side, int]
     bias = -low * sum(base**i for i in range(count))
     top = min(base**count - bias - 1, p - 1) if signed else p - 1
     planes = [(1 / base**i, 0, bias / base**i, base, low) for i in range(count)]
-    side = Side(top, np.array(planes, np.float64))
+    side = Packing(top, np.array(planes, np.float64))
     # p = 65537 has one residue too many. It wraps by 2^16 = -1 (mod p), which c/native/misfits.h mends.
     if p > base**count:
         side = side._replace(misfit=top + 1, loss=1) if signed else side._replace(misfit=p - 1, loss=p - 1)
@@ -136,7 +136,7 @@ def _residue_plans(p: int, element_bytes: int) -> Iterator[Plan]:
             a_low = 0 if element_bytes == 1 else -(m // 2)
             a_planes.append((factor, (factor << 32) % m, -a_low, m, a_low))
             b_planes.append((1, (1 << 32) % m, m // 2, m, -(m // 2)))
-        a, b = (Side(p // 2, np.array(planes, np.float64)) for planes in (a_planes, b_planes))
+        a, b = (Packing(p // 2, np.array(planes, np.float64)) for planes in (a_planes, b_planes))
         products = np.array([(t, t, m, whole // m % p) for t, m in enumerate(moduli)])
         yield Plan(element_bytes, depth, a, b, products, whole % p)
         if depth == most:

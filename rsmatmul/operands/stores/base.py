@@ -11,8 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Window, shape_of
-from ...field.elementwise import Array
+from ...arrays import Array, Slices, shape_of
 
 
 class LosslessArray:
@@ -20,7 +19,7 @@ class LosslessArray:
 
 
 @dataclass(frozen=True, eq=False)
-class Place:
+class Location:
     """The part of a file or a directory that holds an array. Without any detail, it is all of the container."""
 
     container: Hashable
@@ -88,7 +87,7 @@ class Store:
         """A view of the entries, if they lie in this process's memory."""
         return None
 
-    def places(self) -> Iterator[Place]:
+    def places(self) -> Iterator[Location]:
         """The parts of files that hold the entries."""
         return iter(())
 
@@ -118,15 +117,15 @@ class Store:
 
     # ---- Reading and writing ----
 
-    def read(self, window: Window) -> Any:
+    def read(self, window: Slices) -> Any:
         """The entries of a window, in the library's own kind of array."""
         return self.data[window]
 
-    def write(self, window: Window, values: Array) -> None:
+    def write(self, window: Slices, values: Array) -> None:
         """Store the entries of a window."""
         self.data[window] = values
 
-    def clear(self, chunk: Window) -> None:
+    def clear(self, chunk: Slices) -> None:
         """Replace a damaged chunk, without reading it."""
         self.write(chunk, np.zeros(shape_of(chunk), self.dtype))
 

@@ -11,8 +11,8 @@ from collections.abc import Hashable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
-from ...arrays import Window, cut, whole
-from .base import Place, Store, closed_error, file_identity, read_only_error
+from ...arrays import Slices, full_slices, split_by_chunks
+from .base import Location, Store, closed_error, file_identity, read_only_error
 
 # The HDF Group's numbers for deflate, shuffle, Fletcher-32, szip, bzip2, LZF, Blosc, LZ4, bitshuffle and Zstandard.
 _LOSSLESS_FILTERS = frozenset({1, 2, 3, 4, 307, 32000, 32001, 32004, 32008, 32015})
@@ -38,15 +38,15 @@ class Hdf5Dataset(Store):
         is_plain = type(dataset).__setitem__ is h5py.Dataset.__setitem__ and not dataset.is_virtual
         return is_plain and has_every_bit and not dataset.external and filters <= _LOSSLESS_FILTERS
 
-    def places(self) -> Iterator[Place]:
+    def places(self) -> Iterator[Location]:
         dataset = self.data
         # The address is the same whichever link or handle the dataset was opened by.
         address = sys.modules["h5py"].h5o.get_info(dataset.id).addr
-        yield Place(_identity(dataset.file), dataset.file.filename, dataset.name, address, bounds=self._bounds)
+        yield Location(_identity(dataset.file), dataset.file.filename, dataset.name, address, bounds=self._bounds)
         prefix = os.fsdecode(dataset.id.get_access_plist().get_efile_prefix())
         for name, offset, size in dataset.external or ():
             path = os.path.join(prefix, name)
-            yield Place(file_identity(path), path, bounds=(range(offset, offset + size),))
+            yield Location(file_identity(path), path, bounds=(range(offset, offset + size),))
 
     def underlying(self) -> Iterator[Any]:
         for (file_name, name), bounds in self._mapped_parts().items():
@@ -125,7 +125,7 @@ class Hdf5Dataset(Store):
         with h5py.File(io.BytesIO(), "w") as file:
             yield Hdf5Dataset(h5py.Dataset(h5py.h5d.create(file.id, b"copy", original.get_type(), one_chunk, settings)))
 
-    def clear(self, chunk: Window) -> None:
+    def clear(self, chunk: Slices) -> None:
         # HDF5 reads a chunk at the array's edge even to overwrite all of it.
         origin = (0,) * self.data.ndim
         with self.scratch_copy() as copy:
@@ -142,7 +142,7 @@ class Hdf5Dataset(Store):
         # The cache holds chunks as they were before the filters. Reading one as it is stored evicts it.
         dataset = self.data
         if dataset.chunks and not self.is_lossless:
-            for chunk in cut(whole(dataset.shape), dataset.chunks):
+            for chunk in split_by_chunks(full_slices(dataset.shape), dataset.chunks):
                 with suppress(OSError, RuntimeError):  # it was never written
                     dataset.id.read_direct_chunk(tuple(span.start for span in chunk))
 

@@ -13,10 +13,9 @@ from typing import Any
 import numpy as np
 from numpy.lib.array_utils import byte_bounds
 
-from ...arrays import Window
-from ...field.elementwise import Array
-from ...runtime.mappings import Mapping, mapping_at
-from .base import Place, Store, file_identity, read_only_error
+from ...arrays import Array, Slices
+from ...runtime.mappings import FileMapping, mapping_at
+from .base import Location, Store, file_identity, read_only_error
 
 # Gaps shorter than this between the entries of a view get their disk space too, which saves system calls.
 _SHORTEST_GAP_BYTES = 1 << 16
@@ -36,14 +35,14 @@ class InMemory(Store):
     def memory(self) -> Array:
         return np.asarray(self.data)
 
-    def places(self) -> Iterator[Place]:
+    def places(self) -> Iterator[Location]:
         if (mapping := _mapping_of(self.data)) is None:
             return
         offset = mapping.offset_of(self.data.ctypes.data)
         address = mmap.PAGESIZE + offset  # NumPy takes the address 0 for none
         interface = {**self.data.__array_interface__, "data": (address, True)}
         offsets = np.asarray(SimpleNamespace(__array_interface__=interface))
-        yield Place(file_identity(mapping.path), mapping.path, offsets=offsets)
+        yield Location(file_identity(mapping.path), mapping.path, offsets=offsets)
 
     def refuse_unwritable(self) -> None:
         if not self.data.flags.writeable:
@@ -63,10 +62,10 @@ class InMemory(Store):
             if error.errno in (errno.ENOSPC, errno.EDQUOT):
                 raise OSError(error.errno, error.strerror, mapping.path) from None
 
-    def read(self, window: Window) -> Array:
+    def read(self, window: Slices) -> Array:
         return np.asarray(self.data[window or ...])
 
-    def write(self, window: Window, values: Array) -> None:
+    def write(self, window: Slices, values: Array) -> None:
         self.data[window or ...] = values
 
     def flush(self) -> None:
@@ -100,18 +99,18 @@ def _memory_map_under(array: Array) -> np.memmap[Any, Any] | None:
     return None
 
 
-def _mapping_of(array: Array) -> Mapping | None:
+def _mapping_of(array: Array) -> FileMapping | None:
     """The mapped file that an array lies in, if any."""
     if not array.size or any(view.flags.owndata for view in _arrays_under(array)):
         return None
     mapped = _memory_map_under(array)
     with suppress(TypeError):  # a temporary file has no name
         if mapped is not None and os.path.isfile(path := os.fspath(mapped.filename)):  # type: ignore[arg-type]
-            return Mapping(path, mapped.ctypes.data, mapped.offset)
+            return FileMapping(path, mapped.ctypes.data, mapped.offset)
     return mapping_at(array.ctypes.data)
 
 
-def _allocate(mapping: Mapping, array: Array) -> None:
+def _allocate(mapping: FileMapping, array: Array) -> None:
     """Give disk blocks to the bytes of an array. No byte of the file changes, and neither does its size."""
     with open(mapping.path, "r+b", buffering=0) as file:
         size = os.fstat(file.fileno()).st_size

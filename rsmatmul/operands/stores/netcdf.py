@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Window
-from ...field.elementwise import Array
-from .base import Place, Store, closed_error, file_identity, numpy_type, read_only_error
+from ...arrays import Array, Slices
+from .base import Location, Store, closed_error, file_identity, numpy_type, read_only_error
 from .hdf5 import Hdf5Dataset, open_to_inspect
 
 # The attributes with which netCDF4 gives other numbers than it stores, and those with which it rounds or masks some.
@@ -78,10 +77,10 @@ class NetCdfVariable(Store):
             found = file.get(f"{group}/_nc4_non_coord_{name}") or file.get(self._name)
             yield Hdf5Dataset(found) if isinstance(found, h5py.Dataset) else None
 
-    def places(self) -> Iterator[Place]:
+    def places(self) -> Iterator[Location]:
         path = self.data.group().filepath()
         # Two files that exist only in memory may have the same name.
-        yield Place(file_identity(path) if os.path.exists(path) else id(self._file), path, self._name)
+        yield Location(file_identity(path) if os.path.exists(path) else id(self._file), path, self._name)
         with self._as_hdf5() as dataset:
             yield from dataset.places() if dataset else ()
 
@@ -133,7 +132,7 @@ class NetCdfVariable(Store):
             copy.setncatts({name: variable.getncattr(name) for name in packing})
             yield Store(copy)
 
-    def write(self, window: Window, values: Array) -> None:
+    def write(self, window: Slices, values: Array) -> None:
         variable = self.data
         variable[window] = values
         default = sys.modules["netCDF4"].default_fillvals.get(variable.dtype.str[1:])
@@ -175,7 +174,7 @@ class H5NetCdfVariable(Store):
     def refuse_unwritable(self) -> None:
         self._dataset.refuse_unwritable()
 
-    def clear(self, chunk: Window) -> None:
+    def clear(self, chunk: Slices) -> None:
         self._dataset.clear(chunk)
 
     def flush(self) -> None:

@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Window, shape_of
-from ...field.elementwise import Array
+from ...arrays import Array, Slices, shape_of
 from ...lazy import lazy
 from ..tensors import exported_view, from_tensor, is_on_host, is_tensor
-from .base import Place, Store
+from .base import Location, Store
 from .in_memory import InMemory, refuse_repeated_entries
 
 
@@ -31,7 +30,7 @@ class Tensor(Store):
             return None
         return first
 
-    def places(self) -> Iterator[Place]:
+    def places(self) -> Iterator[Location]:
         return iter(()) if self.memory is None else InMemory(self.memory).places()
 
     def refuse_unwritable(self) -> None:
@@ -45,7 +44,7 @@ class Tensor(Store):
         if operand.ndim:
             self._try_writing_nothing((slice(0, 0), *(slice(0, length) for length in operand.shape[1:])))
 
-    def _try_writing_nothing(self, empty_window: Window) -> None:
+    def _try_writing_nothing(self, empty_window: Slices) -> None:
         try:
             self.write(empty_window, np.empty(shape_of(empty_window), self.dtype))
         except Exception as error:  # each library has its own
@@ -55,11 +54,11 @@ class Tensor(Store):
         if self.memory is not None:
             InMemory(self.memory).reserve_space()
 
-    def read(self, window: Window) -> Any:
+    def read(self, window: Slices) -> Any:
         part = self.data[window]
         return from_tensor("out", part).read_all() if is_tensor(part) else part
 
-    def write(self, window: Window, values: Array) -> None:
+    def write(self, window: Slices, values: Array) -> None:
         if self.memory is not None and self.memory.flags.writeable:
             self.memory[window or ...] = values
         else:
@@ -73,7 +72,7 @@ class TorchTensor(Tensor):
     def is_lossless(self) -> bool:
         return type(self.data).__setitem__ is sys.modules["torch"].Tensor.__setitem__
 
-    def write(self, window: Window, values: Array) -> None:
+    def write(self, window: Slices, values: Array) -> None:
         torch = sys.modules["torch"]
         is_shareable = values.flags.writeable and min(values.strides, default=0) >= 0
         with torch.inference_mode(self.data.is_inference()):

@@ -9,11 +9,10 @@ from contextlib import contextmanager
 from pathlib import PurePosixPath
 from typing import Any
 
-from ...arrays import Window
-from ...field.elementwise import Array
+from ...arrays import Array, Slices
 from ...lazy import lazy
 from ..libraries import is_instance
-from .base import Place, Store, closed_error, file_identity, read_only_error
+from .base import Location, Store, closed_error, file_identity, read_only_error
 
 # The codecs that only move, compress or checksum bytes.
 _LOSSLESS_CODECS = frozenset(
@@ -39,19 +38,19 @@ class ZarrArray(Store):
             stores.append(stores[-1]._store)
         return stores
 
-    def places(self) -> Iterator[Place]:
+    def places(self) -> Iterator[Location]:
         store, name = self._key_value_stores()[-1], self.data.path
         if is_instance(store, "zarr.storage", "LocalStore"):
             yield _directory(store.root / name)
         elif is_instance(store, "zarr.storage", "FsspecStore"):
             path = PurePosixPath(store.path, name)
-            yield _directory(path) if "file" in store.fs.protocol else Place((store.fs.protocol, path))
+            yield _directory(path) if "file" in store.fs.protocol else Location((store.fs.protocol, path))
         elif is_instance(store, "zarr.storage", "ZipStore"):
-            yield Place(file_identity(str(store.path)), str(store.path), name)
+            yield Location(file_identity(str(store.path)), str(store.path), name)
         elif is_instance(store, "zarr.storage", "MemoryStore"):
-            yield Place(id(store._store_dict), name=name)
+            yield Location(id(store._store_dict), name=name)
         else:
-            yield Place(str(store), name=name)
+            yield Location(str(store), name=name)
 
     def refuse_unreadable(self, name: str) -> None:
         # Zarr would open the archive again in the same mode, and so empty it.
@@ -81,18 +80,18 @@ class ZarrArray(Store):
         may_leave_out = self.data.dtype.kind not in "fc" and self.data.store.supports_deletes
         return self._reopened(self.data.store_path) if is_plain and not may_leave_out else self.data
 
-    def write(self, window: Window, values: Array) -> None:
+    def write(self, window: Slices, values: Array) -> None:
         self._writer[window] = values
 
-    def clear(self, chunk: Window) -> None:
+    def clear(self, chunk: Slices) -> None:
         # Zarr reads a shard even to overwrite all of it.
         index = tuple(span.start // length for span, length in zip(chunk, self.chunks, strict=True))
         stored = self.data.store_path / self.data.metadata.encode_chunk_key(index)
         sys.modules["zarr.core.sync"].sync(stored.delete())
 
 
-def _directory(path: os.PathLike[str]) -> Place:
-    return Place(file_identity(os.fspath(path)), os.fspath(path))
+def _directory(path: os.PathLike[str]) -> Location:
+    return Location(file_identity(os.fspath(path)), os.fspath(path))
 
 
 def _codec_names(settings: Mapping[str, Any]) -> Iterator[str]:

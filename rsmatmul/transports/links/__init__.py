@@ -1,1 +1,1 @@
-"""The common part of back ends that speak `wire` to workers in other processes, whom they do not trust."""
+"""This package has the common part of transports that speak `wire` to untrusted workers in other processes."""

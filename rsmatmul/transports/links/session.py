@@ -1,6 +1,6 @@
-"""A call's traffic on the links.
+"""This module runs a call's traffic on the links.
 
-It runs on a thread of its own. So tasks go out and results come in while the caller reads, checks
+The traffic runs on a thread of its own. So tasks go out and results come in while the caller reads, checks
 or decodes, and no exception from a signal handler can land in the middle of a message.
 """
 
@@ -17,36 +17,38 @@ from typing import Any, TypeVar
 
 from ...runtime import floating, threads
 from ...runtime.timed_queue import TimedQueue
-from ..base import Arrival, Assignment, Session, Withdrawn
+from ..interface import Arrival, Assignment, Session, Withdrawn
 from .link import Reply
-from .transport import Linked
-from .wire import LinkLost, Outcome, ProtocolBroken
+from .linked import LinkedTransport
+from .wire import LinkLost, ProtocolBroken, ReplyKind
 
 T = TypeVar("T")
 
-# Seconds for which tasks go out one after another before the master listens again.
-_BURST = 1e-3
-# Seconds between looks at the lease.
-_PATIENCE = 0.05
+# Tasks go out one after another for this long before the master listens again.
+_BURST_SECONDS = 1e-3
+# The links' thread looks at the lease this often.
+_POLL_SECONDS = 0.05
 
 
 class LinkedSession(Session):
-    def __init__(self, transport: Linked) -> None:
+    """A linked session has a caller's side and a links' side, which talk through queues."""
+
+    def __init__(self, transport: LinkedTransport) -> None:
         super().__init__()
         transport.claim(self.lease)
         self._transport = transport
         self._addresses = transport.addresses()
         self._has_thread = transport.allows_threads
-        self._thread: threading.Thread | None = None  # unless an exception cut its start short
-        # From the caller to the links' thread,
+        self._thread: threading.Thread | None = None  # The thread stays None if an exception cut its start short.
+        # These go from the caller to the links' thread.
         self._submitted: deque[Assignment] = deque()
-        self._unsent_notes: deque[tuple[int, object]] = deque()
-        # and back. None only ends the caller's wait.
+        self._unsent_messages: deque[tuple[int, object]] = deque()
+        # These come back. An arrival of None only ends the caller's wait.
         self._arrivals: TimedQueue[Arrival | None] = TimedQueue()
         self._failure: BaseException | None = None
         self._is_sending = False
         # The rest belongs to the links' thread.
-        self._has_turn = False
+        self._has_lock = False
         self._waiting: dict[int, deque[Assignment]] = {}
         self._outstanding: dict[int, Assignment] = {}
         self._in_transit: set[int] = set()
@@ -77,15 +79,15 @@ class LinkedSession(Session):
         super().withdraw(assignments)
         self._transport.wake()
 
-    def send_note(self, master: int, note: object) -> None:
-        self._unsent_notes.append((master, note))
+    def send_to_master(self, master: int, message: object) -> None:
+        self._unsent_messages.append((master, message))
         self._transport.wake()
 
     def poll(self, timeout: float, wanted: int) -> Arrival | None:
         return self._take(self._arrivals, timeout)
 
-    def next_note(self, timeout: float) -> tuple[int, object] | None:
-        return self._take(self._transport.notes, timeout)
+    def receive_from_master(self, timeout: float) -> tuple[int, object] | None:
+        return self._take(self._transport.master_messages, timeout)
 
     def _take(self, items: TimedQueue[T], timeout: float) -> T | None:
         if not self._has_thread:
@@ -117,49 +119,49 @@ class LinkedSession(Session):
     def _run(self, budget: int) -> None:
         try:
             try:
-                with floating.standard(subnormals=False), threads.limited(budget):
+                with floating.default_environment(subnormals=False), threads.limited(budget):
                     while self.lease.locked():
-                        self._step(_PATIENCE)
+                        self._step(_POLL_SECONDS)
             finally:
                 self._end()
         except BaseException as error:
             self._failure = error
             self._arrivals.put(None)
 
-    def _take_turn(self, timeout: float) -> bool:
+    def _acquire_lock(self, timeout: float) -> bool:
         transport = self._transport
-        self._has_turn = transport.turn.acquire(timeout=timeout)
-        if self._has_turn and not transport.unusable:
+        self._has_lock = transport.lock.acquire(timeout=timeout)
+        if self._has_lock and not transport.unusable:
             for worker in transport.suspects():
-                self._hear(worker)
-        return self._has_turn
+                self._receive_from(worker)
+        return self._has_lock
 
     def _step(self, timeout: float) -> None:
-        """Send one task if one can be sent, and else wait so long for news."""
+        """Send one task if one can be sent, and else wait up to `timeout` for a reply."""
         transport = self._transport
-        if not self._has_turn and not self._take_turn(timeout):
+        if not self._has_lock and not self._acquire_lock(timeout):
             return
         if transport.unusable:
             raise ValueError(f"{transport.unusable} while this job was running")
-        self._send_notes()
+        self._send_to_masters()
         self._cancel_withdrawn()
         ready = self._next_ready()
         self._is_sending = ready is not None
         if ready is not None:
             self._dispatch(ready)
         now = time.monotonic()
-        if ready is None or now > self._listened_at + _BURST:
-            had_notes = not transport.notes.empty()
-            for worker in transport.with_news(timeout if ready is None else 0, now - self._last_event):
-                self._hear(worker)
+        if ready is None or now > self._listened_at + _BURST_SECONDS:
+            had_messages = not transport.master_messages.empty()
+            for worker in transport.ready_links(timeout if ready is None else 0, now - self._last_event):
+                self._receive_from(worker)
             self._listened_at = time.monotonic()
-            if not had_notes and not transport.notes.empty():
+            if not had_messages and not transport.master_messages.empty():
                 self._last_event = self._listened_at
                 self._arrivals.put(None)
 
-    def _send_notes(self) -> None:
-        while self._unsent_notes:
-            self._transport.send_note(*self._unsent_notes.popleft())
+    def _send_to_masters(self) -> None:
+        while self._unsent_messages:
+            self._transport.send_to_master(*self._unsent_messages.popleft())
             self._last_event = time.monotonic()
 
     def _cancel_withdrawn(self) -> None:
@@ -186,13 +188,13 @@ class LinkedSession(Session):
         return None
 
     def _has_worker_for(self, assignment: Assignment) -> bool:
-        """Whether its worker lives, or can be replaced. If not, the caller is told."""
+        """Tell whether an assignment's worker lives or can be replaced. If not, report it as missing."""
         worker = assignment.worker
         link = self._transport.links[worker]
         if link.lost is None:
             return True
         self._transport.retire(worker)
-        # One new worker for each job, or one that cannot start would be replaced for ever.
+        # A job gets only one new worker, or one that cannot start would be replaced for ever.
         if self._replaced_in_job.get(worker) != assignment.job_number:
             self._replaced_in_job[worker] = assignment.job_number
             if self._transport.replace(worker):
@@ -206,7 +208,7 @@ class LinkedSession(Session):
         self._addresses[worker] = link.address
         self._outstanding[worker] = assignment
         try:
-            link.post(self._transport.forgotten.copy(), assignment)
+            link.post(self._transport.evicted.copy(), assignment)
         except Withdrawn:
             del self._outstanding[worker]
         except LinkLost as lost:
@@ -216,7 +218,7 @@ class LinkedSession(Session):
                 self._in_transit.add(worker)
         self._last_event = time.monotonic()
 
-    def _hear(self, worker: int) -> None:
+    def _receive_from(self, worker: int) -> None:
         link = self._transport.links[worker]
         if link.lost is not None:
             return
@@ -225,7 +227,7 @@ class LinkedSession(Session):
             if worker in self._outstanding:
                 self._outstanding[worker].sent_at = time.monotonic()
         try:
-            reply = link.listen()
+            reply = link.poll_reply()
         except LinkLost as lost:
             self._lose(worker, lost)
             return
@@ -241,32 +243,32 @@ class LinkedSession(Session):
         if assignment := self._outstanding.pop(worker, None):
             kind = "faulty" if isinstance(lost, ProtocolBroken) else "missing"
             self._arrivals.put(Arrival(assignment, kind, reason=f"{link.address} {lost}"))  # type: ignore[arg-type]
-            self._transport.replace(worker)  # at once, so that it is ready for the next job
+            self._transport.replace(worker)  # It is replaced at once, so as to be ready for the next job.
 
     def _end(self) -> None:
         transport = self._transport
-        if not self._has_turn and not (self._unsent_notes and self._take_turn(_PATIENCE)):
+        if not self._has_lock and not (self._unsent_messages and self._acquire_lock(_POLL_SECONDS)):
             return
         try:
-            self._send_notes()
+            self._send_to_masters()
             for worker in self._outstanding:
                 with suppress(LinkLost):  # the next session finds that out again
                     transport.links[worker].abandon()
-            transport.flush_notes()
+            transport.flush_master_messages()
             if not transport.unusable:
-                transport.tell_forgotten()
+                transport.send_evictions()
         finally:
             self._outstanding.clear()
             self._waiting.clear()
-            transport.turn.release()
+            transport.lock.release()
 
 
 def _arrival(assignment: Assignment, address: str, reply: Reply) -> Arrival:
-    if reply.outcome is Outcome.RESULT:
+    if reply.kind is ReplyKind.RESULT:
         return Arrival(assignment, "answered", reply.result)
-    if reply.outcome is Outcome.MALFORMED:
+    if reply.kind is ReplyKind.MALFORMED:
         return Arrival(assignment, "faulty", reason=reply.text)
-    what = f"raised {reply.text}" if reply.outcome is Outcome.RAISED else "gave up"
+    what = f"raised {reply.text}" if reply.kind is ReplyKind.RAISED else "gave up"
     return Arrival(assignment, "missing", reason=f"{address} {what}")
 
 

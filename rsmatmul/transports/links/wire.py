@@ -1,6 +1,6 @@
-"""The messages between the master and workers in other processes.
+"""This module defines the messages between the master and workers in other processes.
 
-Workers trust the master, so an envelope is a pickle followed by raw arrays. The master trusts no
+Workers trust the master, so a request is a pickle followed by raw arrays. The master trusts no
 worker, so a reply is a header of fixed size and then, if it says so, a raw result whose size the
 master knew before it asked.
 """
@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...field.elementwise import Array
-from ..task import Task
+from ...arrays import Array
+from ..task import WorkerTask
 
 _MAGIC = b"rsmm"
 _TEXT_BYTES = 1000
@@ -26,11 +26,13 @@ _HEADER = struct.Struct(f"<4sQBH{_TEXT_BYTES}s")
 HEADER_BYTES = _HEADER.size
 
 
-class Outcome(IntEnum):
+class ReplyKind(IntEnum):
+    """A reply's kind says what became of the request."""
+
     RESULT = 1
     RAISED = 2
     MALFORMED = 3  # the injected result does not fit the raw format
-    DONE = 4  # nothing to say: started, told to forget, or abandoned
+    DONE = 4  # The worker has nothing to say: it has started, has evicted shares, or has abandoned its task.
 
 
 class LinkLost(Exception):
@@ -41,25 +43,25 @@ class ProtocolBroken(LinkLost):
     """The worker sent what no honest one would."""
 
 
-def pack_header(serial: int, outcome: Outcome, text: str = "") -> bytes:
-    """A reply's header. Long text loses its middle, and says so."""
+def pack_header(serial: int, kind: ReplyKind, text: str = "") -> bytes:
+    """Pack a reply's header. Long text loses its middle, and says so."""
     encoded = text.encode(errors="replace")
     if len(encoded) > _TEXT_BYTES:
         mark = f" [cut from {len(encoded)} bytes] ".encode()
         encoded = encoded[: _TEXT_BYTES - _TAIL_BYTES - len(mark)] + mark + encoded[-_TAIL_BYTES:]
-    return _HEADER.pack(_MAGIC, serial, outcome, len(encoded), encoded)
+    return _HEADER.pack(_MAGIC, serial, kind, len(encoded), encoded)
 
 
-def unpack_header(raw: bytes, serial: int) -> tuple[Outcome, str]:
-    """The outcome and text of the reply to the envelope with that serial number."""
-    magic, answered, outcome, length, text = _HEADER.unpack(raw)
-    if magic != _MAGIC or answered != serial or outcome not in list(Outcome) or length > _TEXT_BYTES:
+def unpack_header(raw: bytes, serial: int) -> tuple[ReplyKind, str]:
+    """Return the kind and the text of the reply to the request with this serial number."""
+    magic, answered, kind, length, text = _HEADER.unpack(raw)
+    if magic != _MAGIC or answered != serial or kind not in list(ReplyKind) or length > _TEXT_BYTES:
         raise ProtocolBroken("sent a header that does not answer its task")
-    return Outcome(outcome), text[:length].decode(errors="replace")
+    return ReplyKind(kind), text[:length].decode(errors="replace")
 
 
-class Layout(NamedTuple):
-    """An array's shape and type."""
+class ArraySpec(NamedTuple):
+    """An array's spec is its shape and its type."""
 
     shape: tuple[int, ...]
     dtype: str
@@ -72,30 +74,30 @@ class Layout(NamedTuple):
         return np.empty(self.shape, self.dtype)
 
 
-class Envelope(NamedTuple):
-    """A task without its shares, which follow it. Without a task it only says what to forget."""
+class TaskRequest(NamedTuple):
+    """A request is a task without its shares, which follow it. Without a task it only says what to evict."""
 
-    serial: int  # counts the envelopes on one link
-    forget: tuple[int, ...]
-    task: Task | None = None
-    layouts: tuple[Layout | None, ...] = ()
-    conduct: bytes = b""
-    name: tuple[int, int] = (0, 0)  # the job and the share: fragments with one name belong together
+    serial: int  # The serial number counts the requests on one link.
+    evict: tuple[int, ...]
+    task: WorkerTask | None = None
+    specs: tuple[ArraySpec | None, ...] = ()
+    fault: bytes = b""
+    name: tuple[int, int] = (0, 0)  # The name is the job and the share. Fragments with one name belong together.
 
-    def around(self, task: Task) -> tuple[Envelope, list[Array]]:
-        """This with a task, and the arrays to send after it."""
-        layouts = tuple(None if share is None else Layout(share.shape, share.dtype.str) for share in task.shares)
-        envelope = self._replace(task=replace(task, shares=()), layouts=layouts)
-        return envelope, [share for share in task.shares if share is not None]
+    def with_task(self, task: WorkerTask) -> tuple[TaskRequest, list[Array]]:
+        """Return this request with a task, and the arrays to send after it."""
+        specs = tuple(None if share is None else ArraySpec(share.shape, share.dtype.str) for share in task.shares)
+        request = self._replace(task=replace(task, shares=()), specs=specs)
+        return request, [share for share in task.shares if share is not None]
 
-    def opened(self, arrays: Sequence[Array]) -> Task | None:
-        """The task, given the arrays that followed."""
+    def task_with(self, arrays: Sequence[Array]) -> WorkerTask | None:
+        """Return the request's task, given the arrays that followed it."""
         if self.task is None:
             return None
         following = iter(arrays)
-        return replace(self.task, shares=tuple(layout and next(following) for layout in self.layouts))
+        return replace(self.task, shares=tuple(spec and next(following) for spec in self.specs))
 
 
 def raw(array: Array) -> Array:
-    """A contiguous array's bytes, without a copy."""
+    """Return a contiguous array's bytes, without a copy."""
     return array.reshape(-1).view(np.uint8)

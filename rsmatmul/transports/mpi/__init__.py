@@ -1,1 +1,1 @@
-"""Workers as MPI ranks."""
+"""This transport's workers are MPI ranks."""

@@ -1,13 +1,15 @@
-"""Ending an MPI job whose ranks cannot all take part.
+"""This module ends an MPI job whose ranks cannot all take part.
 
 MPI_Finalize waits for every rank, so a damaged job must end some other way.
 
 - Without fault tolerance, a master aborts the job with its own exit status. One that ended well
   first waits for the other masters, which may still have results to save.
 - Under Open MPI's ULFM, an abort ends only its caller, and finalising with dead ranks hangs at
-  times. But a rank may simply exit. So all do that, after killing the stranded ranks on their host.
+  times. But a rank may simply exit. So all do that, after killing the unresponsive ranks on their host.
 
-Either is the interpreter's very last step, after the user's exit handlers ran and files were closed.
+Either is the interpreter's very last step, after the user's exit handlers ran and files were closed. No exit handler
+runs that late, so the step is an object's finaliser. Nor can a handler see the status of a `sys.exit`, so that function
+is wrapped once a cluster is damaged. A job that ends in order is touched by neither, unless it has several masters.
 """
 
 from __future__ import annotations
@@ -21,6 +23,7 @@ import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from ...runtime.process_tree import parent_ids
@@ -36,15 +39,16 @@ class _State:
     master_groups: list[MPI.Intracomm] = field(default_factory=list)
     damaged: bool = False
     status: int = 0
-    stranded: list[tuple[str, int]] = field(default_factory=list)  # host and process id
-    buffers: list[object] = field(default_factory=list)  # that MPI may still use
+    # Each rank is given by its host and its process id.
+    unresponsive: list[tuple[str, int]] = field(default_factory=list)
+    buffers: list[object] = field(default_factory=list)  # MPI may still use these buffers.
 
 
 _state = _State()
 
 
 def exit_status(error: BaseException | None) -> int:
-    """The status with which this exception would end a script."""
+    """Return the status with which this exception would end a script."""
     if isinstance(error, SystemExit):
         return error.code & 0xFF if isinstance(error.code, int) else int(error.code is not None)
     return 0 if error is None else 128 + signal.SIGINT if isinstance(error, KeyboardInterrupt) else 1
@@ -57,18 +61,18 @@ def note_exit(error: BaseException | None) -> None:
 
 
 def has_joined() -> bool:
-    """Whether this rank was ever part of a cluster."""
+    """Tell whether this rank was ever part of a cluster."""
     return _state.joined
 
 
 def master_count() -> int:
-    """How many masters there were in the largest cluster of which this rank was one; 0 if it never was."""
+    """Return the number of masters in the largest cluster of which this rank was a master, or 0."""
     return _state.master_count
 
 
 def check_intact() -> None:
     """Refuse to start a collective call that a missing rank would hang."""
-    if _state.stranded:
+    if _state.unresponsive:
         raise RuntimeError("an earlier MPICluster lost ranks, so no other can be formed; run all jobs on one cluster")
 
 
@@ -90,9 +94,9 @@ def _is_known(masters: MPI.Intracomm) -> bool:
     return any(masters.Compare(group) != MPI.UNEQUAL for group in _state.master_groups)
 
 
-def mark_damaged(stranded: list[tuple[str, int]], buffers: object = None) -> None:
-    """The cluster was closed by an exception, or with ranks that are dead, frozen or still busy."""
-    _state.stranded += stranded
+def mark_damaged(unresponsive: list[tuple[str, int]], buffers: object = None) -> None:
+    """Record that a cluster was closed by an exception, or with ranks that are dead, frozen or still busy."""
+    _state.unresponsive += unresponsive
     _state.buffers.append(buffers)
     if not _state.damaged:
         _state.damaged, plain_exit = True, sys.exit
@@ -104,30 +108,23 @@ def mark_damaged(stranded: list[tuple[str, int]], buffers: object = None) -> Non
         sys.exit = noting_exit
 
 
-class _ExitWhenDropped:
-    def __init__(self, status: int) -> None:
-        self._exit: Callable[[int], object] = os._exit
-        self._status = status
+class _LastStep:
+    """A last step is called when Python drops it. The builtins may be gone by then, so it must not need them."""
+
+    def __init__(self, step: Callable[[], object]) -> None:
+        self._step = step
+        # Python clears `sys` after every other module, and mpi4py finalises or aborts after that.
+        vars(sys)["rsmatmul_exit"] = self
 
     def __del__(self) -> None:
-        self._exit(self._status)
+        self._step()
 
 
-class _MeetWhenDropped:
-    def __init__(self, groups: list[MPI.Intracomm]) -> None:
-        self._groups = groups
-        self._sleep = time.sleep
-
-    def __del__(self) -> None:
-        for group in self._groups:
-            meeting = group.Ibarrier()
-            while not meeting.Test():
-                self._sleep(0.01)
-
-
-def _as_last_step(dropped: object) -> None:
-    # Python clears `sys` after every other module, and mpi4py finalises or aborts after that.
-    vars(sys)["rsmatmul_exit"] = dropped
+def _wait_for_masters(groups: list[MPI.Intracomm], sleep: Callable[[float], None]) -> None:
+    for group in groups:
+        barrier = group.Ibarrier()
+        while not barrier.Test():
+            sleep(0.01)
 
 
 def _end(process: int) -> None:
@@ -138,37 +135,37 @@ def _end(process: int) -> None:
         return
     status = exit_status(getattr(sys, "last_value", None)) or _state.status
     if not _is_on(os.environ.get("OMPI_MCA_mpi_ft_enable", "0")):  # noqa: SIM112
-        if _state.master_count and (status or _state.stranded):
+        if _state.master_count and (status or _state.unresponsive):
             set_abort_status(status or 256)  # mpi4py reads 0 as "do not abort"; 256 is the same status
-        if not status:
-            _as_last_step(_MeetWhenDropped(_state.master_groups))
+        if not status and _state.master_groups:
+            _LastStep(partial(_wait_for_masters, _state.master_groups, time.sleep))
     elif _state.damaged:
-        for host, pid in _state.stranded:
+        for host, pid in _state.unresponsive:
             if host == MPI.Get_processor_name() and _is_sibling(pid):
                 with suppress(OSError):
                     os.kill(pid, signal.SIGKILL)
-        _as_last_step(_ExitWhenDropped(status))
+        _LastStep(partial(os._exit, status))
 
 
 def _is_on(setting: str) -> bool:
-    """Whether Open MPI reads a setting as true: it takes any integer but 0, and a few words."""
+    """Tell whether Open MPI reads a setting as true: it takes any integer but 0, and a few words."""
     with suppress(ValueError):
         return int(setting) != 0
     return setting.strip().lower() in ("true", "t", "enabled", "yes", "y")
 
 
 def _is_sibling(pid: int) -> bool:
-    """Whether the launcher that started this rank started that process. Its id is only a worker's word."""
+    """Tell whether the launcher that started this rank started that process. Its id is only a worker's word."""
     return pid != os.getpid() and parent_ids().get(pid) == os.getppid()
 
 
 @contextmanager
 def fatal_errors() -> Iterator[None]:
-    """A worker rank that cannot go on serving dies at once, where finalising would wait for the others."""
+    """End a worker rank at once if the block raises, since finalising would wait for the others."""
     try:
         yield
     except BaseException as error:
-        if not isinstance(error, SystemExit):  # as from a handler of SIGTERM, when a scheduler ends the job
+        if not isinstance(error, SystemExit):  # A handler of SIGTERM raises SystemExit when a scheduler ends the job.
             traceback.print_exc()
         sys.stderr.flush()
         os._exit(exit_status(error) or 1)

@@ -1,4 +1,4 @@
-"""Forming a cluster from the ranks of a communicator."""
+"""This module forms a cluster from the ranks of a communicator."""
 
 from __future__ import annotations
 
@@ -12,15 +12,16 @@ from threadpoolctl import threadpool_limits
 
 from ...runtime import threads
 from . import ending
-from .master import Identity, Ranks
-from .messages import Pace
-from .worker import serve_masters
+from .master_rank import MpiTransport, RankIdentity
+from .polling import Backoff
+from .worker_rank import serve_masters
 
-_IDENTITY = struct.Struct("<QQ120s")  # the number of masters that the rank asked for, its process id and its host
+# A rank tells the number of masters that it asked for, its process id and its host.
+_IDENTITY = struct.Struct("<QQ120s")
 
 
 def _thread_budget(comm: MPI.Intracomm) -> int:
-    """This rank's part of the cores that it may run on, each divided among the ranks that may run there."""
+    """Return this rank's part of the cores that it may run on, each divided among the ranks that may run there."""
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
     sharers = np.zeros(1 << 13, np.int32)
@@ -30,20 +31,20 @@ def _thread_budget(comm: MPI.Intracomm) -> int:
     return max(min(int((1 / sharers[cores]).sum() + 1e-6), threads.budget()), 1)
 
 
-def _identities(comm: MPI.Intracomm, masters: int) -> list[Identity]:
-    """Who each rank is. All must have asked for the same cluster."""
+def _identities(comm: MPI.Intracomm, masters: int) -> list[RankIdentity]:
+    """Return every rank's identity. All ranks must have asked for the same cluster."""
     packed = bytearray(_IDENTITY.size * comm.size)
     comm.Allgather(_IDENTITY.pack(masters, os.getpid(), MPI.Get_processor_name().encode()), packed)
     identities = []
     for rank, (asked, pid, host) in enumerate(_IDENTITY.iter_unpack(packed)):
         if asked != masters:
             raise ValueError(f"rank {rank} asked for masters={asked}, but rank {comm.rank} for masters={masters}")
-        identities.append(Identity(host.rstrip(b"\0").decode(errors="replace"), pid))
+        identities.append(RankIdentity(host.rstrip(b"\0").decode(errors="replace"), pid))
     return identities
 
 
-def join(parent: MPI.Intracomm | None, grace: float, masters: int) -> Ranks | None:
-    """Called by every rank. The masters get the transport; the others serve them and then get None."""
+def join(parent: MPI.Intracomm | None, grace: float, masters: int) -> MpiTransport | None:
+    """Join the cluster, as every rank must. The masters get the transport; the others serve them and then get None."""
     parent = MPI.COMM_WORLD if parent is None else parent
     if not isinstance(parent, MPI.Intracomm) or not parent:
         raise TypeError(f"comm must be an mpi4py intracommunicator, not {parent!r}")
@@ -54,7 +55,7 @@ def join(parent: MPI.Intracomm | None, grace: float, masters: int) -> Ranks | No
         )
     ending.check_intact()
     comm, duplicated = parent.Idup()
-    Pace().wait_until(duplicated.Test)
+    Backoff().wait_until(duplicated.Test)
     comm.Set_errhandler(MPI.ERRORS_RETURN)
     budget = _thread_budget(comm)
     identities = _identities(comm, masters)
@@ -62,16 +63,16 @@ def join(parent: MPI.Intracomm | None, grace: float, masters: int) -> Ranks | No
     if comm.rank < masters:
         among_masters = MPI.Intracomm(among_masters)
         ending.watch(True, among_masters)
-        return Ranks(comm, among_masters, identities, grace)
+        return MpiTransport(comm, among_masters, identities, grace)
     ending.watch(False)
     with ending.fatal_errors(), threadpool_limits(budget), threads.limited(budget):
         try:
-            stranded = serve_masters(comm, masters)
+            unresponsive = serve_masters(comm, masters)
         except MPI.Exception as error:  # only master 0 can say how the job ends
             print(f"rsmatmul: rank {comm.rank} has lost master 0: {error}", file=sys.stderr, flush=True)
             os._exit(1)
-    if stranded is None:
+    if unresponsive is None:
         comm.Free()
     else:
-        ending.mark_damaged(stranded)
+        ending.mark_damaged(unresponsive)
     return None

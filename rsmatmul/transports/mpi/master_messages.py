@@ -1,7 +1,7 @@
-"""Notes between masters.
+"""This module carries messages between masters.
 
-Masters trust each other, so notes are pickles. They travel on a communicator that no worker belongs to.
-One message of Open MPI holds less than 2 GiB, so a note travels in pieces. Its last piece is short, and may be empty.
+Masters trust each other, so their messages are pickles. They travel on a communicator that no worker belongs to. One
+MPI message of Open MPI holds less than 2 GiB, so a pickle travels in pieces. Its last piece is short, and may be empty.
 """
 
 from __future__ import annotations
@@ -12,40 +12,41 @@ from collections.abc import Callable
 
 from mpi4py import MPI
 
-from ..base import MasterGone
-from .messages import Doorbell, Outbox, Pace, Tag
+from ..interface import MasterGone
+from .polling import Backoff, Outbox, Prober, Tag
 
 PIECE_BYTES = 1 << 26
 
 
-class Notes:
-    """Nothing here blocks. Each note that comes is handed to `deliver`, with its sender."""
+class MasterMessages:
+    """This class sends and receives without blocking. It hands each message to `deliver`, with its sender."""
 
-    def __init__(self, comm: MPI.Intracomm, pace: Pace, deliver: Callable[[int, object], None]) -> None:
-        self._comm, self._pace, self._deliver = comm, pace, deliver
-        self._doorbell = Doorbell(comm)
-        self._outboxes = {master: Outbox(comm, master, pace) for master in range(comm.size) if master != comm.rank}
+    def __init__(self, comm: MPI.Intracomm, backoff: Backoff, deliver: Callable[[int, object], None]) -> None:
+        self._comm, self._backoff, self._deliver = comm, backoff, deliver
+        self._prober = Prober(comm)
+        self._outboxes = {master: Outbox(comm, master, backoff) for master in range(comm.size) if master != comm.rank}
         self._receiving: dict[int, tuple[MPI.Request, bytearray]] = {}
-        self._first_pieces: dict[int, bytearray] = {}  # of each master's note that is not whole yet
+        # These are the pieces so far of each master's message that is not whole yet.
+        self._first_pieces: dict[int, bytearray] = {}
         self.dead: set[int] = set()
 
-    def send(self, master: int, note: object) -> None:
-        """Start sending."""
-        pickled = memoryview(pickle.dumps(note, pickle.HIGHEST_PROTOCOL))
+    def send(self, master: int, message: object) -> None:
+        """Start sending a message to a master."""
+        pickled = memoryview(pickle.dumps(message, pickle.HIGHEST_PROTOCOL))
         pieces = [pickled[start : start + PIECE_BYTES] for start in range(0, len(pickled) + 1, PIECE_BYTES)]
         try:
-            self._outboxes[master].post(Tag.NOTE, pieces)
+            self._outboxes[master].post(Tag.MASTER_MESSAGE, pieces)
         except MPI.Exception:
             self._lose(master)
 
     def has_sent_all(self) -> bool:
-        """Whether every note has left."""
+        """Tell whether every message has left."""
         return all([outbox.has_sent_all() for outbox in self._outboxes.values() if outbox])  # noqa: C419
 
     def step(self) -> None:
-        """Move every note along."""
+        """Make progress on every message, in both directions."""
         self.has_sent_all()
-        for master in itertools.chain(list(self._receiving), self._doorbell.ringing(self._outboxes.keys() - self.dead)):
+        for master in itertools.chain(list(self._receiving), self._prober.senders(self._outboxes.keys() - self.dead)):
             try:
                 while self._receive(master):
                     pass
@@ -55,21 +56,21 @@ class Notes:
     def _receive(self, master: int) -> bool:
         if master not in self._receiving:
             status = MPI.Status()
-            if not self._comm.Iprobe(master, Tag.NOTE, status):
+            if not self._comm.Iprobe(master, Tag.MASTER_MESSAGE, status):
                 return False
             buffer = bytearray(status.count)
-            self._receiving[master] = self._comm.Irecv(buffer, master, Tag.NOTE), buffer
+            self._receiving[master] = self._comm.Irecv(buffer, master, Tag.MASTER_MESSAGE), buffer
         request, buffer = self._receiving[master]
         if not request.Test():
             return False
         del self._receiving[master]
-        note = self._first_pieces.pop(master, buffer)
-        if note is not buffer:
-            note += buffer
+        message = self._first_pieces.pop(master, buffer)
+        if message is not buffer:
+            message += buffer
         if len(buffer) == PIECE_BYTES:
-            self._first_pieces[master] = note
+            self._first_pieces[master] = message
         else:
-            self._deliver(master, pickle.loads(note))
+            self._deliver(master, pickle.loads(message))
         return True
 
     def _lose(self, master: int) -> None:

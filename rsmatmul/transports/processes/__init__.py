@@ -1,1 +1,1 @@
-"""Workers as child processes on this machine."""
+"""This transport's workers are child processes on this machine."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 
-from ..cells import Place, Rows, quote
+from ..cells import Placement, Rows, quote
 from ..hints import Hints
 
 _NAMES = {".": "point", ",": "comma"}
@@ -31,7 +31,7 @@ def is_marked_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in _PATTERNS.values())
 
 
-def find_decimal(rows: Rows, delimiter: str, place: Place, hints: Hints) -> str:
+def find_decimal(rows: Rows, delimiter: str, place: Placement, hints: Hints) -> str:
     """The mark that the first telling cell has."""
     doubt, usual = None, "."
     for i, row in enumerate(rows()):
@@ -63,7 +63,7 @@ def point_that_may_group(text: str, has_index: bool) -> str | None:
     return grouped and grouped[0]
 
 
-def unmarked(rows: Rows, decimal: str, place: Place) -> Iterator[list[str]]:
+def unmarked(rows: Rows, decimal: str, place: Placement) -> Iterator[list[str]]:
     """The rows with decimal points and no grouping."""
     marked = re.compile("[, '\u2019]" if decimal == "." else "[., '\u2019]")
     for i, row in enumerate(rows()):

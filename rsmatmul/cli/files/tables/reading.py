@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from functools import partial
 from itertools import islice
 
-from ....field.elementwise import Array
+from ....arrays import Array
 from .. import cells
 from ..decoding import Note, line_of_row, lines, numbered
 from ..hints import DELIMITERS, Hints
@@ -110,7 +110,7 @@ def _filled_columns(text: str, table: Table, first: int) -> slice:
     return slice(start, stop)
 
 
-def _check_merging(rows: cells.Rows, place: cells.Place, table: Table, decimal: str, alone: bool) -> None:
+def _check_merging(rows: cells.Rows, place: cells.Placement, table: Table, decimal: str, alone: bool) -> None:
     """Refuse to make one number of 100 200 or of 1,5 if the table would be as good with two."""
     hints, first = table.hints, next(iter(rows()))
     if len(first) > 1 and len(split(table.header or "", table.delimiter)) >= len(first):

@@ -14,8 +14,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from ....arrays import Array
 from ....lazy import lazy
-from ...elementwise import Array
 
 DIGIT_BITS = 16
 # With so many digits, the sum for q is below 2^28, and its 2^13 roundings move it by less than 2^-12.

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ...elementwise import Array
+from ....arrays import Array
 from .basis import Basis
 
 # The rows of an array of facts about lines: the largest magnitude, the value of the lowest set bit
@@ -28,7 +28,7 @@ def no_facts(stack: int, lines: int, rows: int = 3) -> Array:
 
 
 @dataclass(frozen=True)
-class Doubt:
+class RoundingTest:
     """Entry (i, j) may be off by `rows[0, i] * columns[1, j] + rows[1, i] * columns[0, j]`, before it is scaled.
 
     That is less than 2^30 times the product of the primes.
@@ -83,7 +83,7 @@ class Converter(Protocol):
         exponents: tuple[Array, Array],
         info: np.finfo[Any],
         out: Array,
-        doubt: Doubt | None,
+        doubt: RoundingTest | None,
     ) -> float:
         """Each integer times 2 to the int32 exponents of its row and its column, rounded to nearest as `info` says.
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ...elementwise import Array
+from ....arrays import Array
 from .. import _conversion
 from .basis import Basis
-from .contract import Doubt
+from .contract import RoundingTest
 
 
 class Native:
@@ -54,7 +54,7 @@ class Native:
         exponents: tuple[Array, Array],
         info: np.finfo[Any],
         out: Array,
-        doubt: Doubt | None,
+        doubt: RoundingTest | None,
     ) -> float:
         digits, least_exponent = info.nmant + 1, info.minexp - info.nmant
         exponents = np.ascontiguousarray(exponents[0]), np.ascontiguousarray(exponents[1])

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ....runtime import scratch, threads
+from ....arrays import Array, spans
+from ....runtime import scratch
 from ....runtime.blas import serial_product
-from ...elementwise import MODULUS_LIMIT, Array, multiply
+from ...elementwise import MODULUS_LIMIT, multiply
 from ...field import Field
 from ...limbs import LIMB_MASK, carry, nearest_floats
 from .basis import DIGIT_BITS, Basis, as_limbs
-from .contract import LARGEST, SQUARES, SUM_EXPONENT, SUM_LIMBS, UNIT, Doubt
+from .contract import LARGEST, SQUARES, SUM_EXPONENT, SUM_LIMBS, UNIT, RoundingTest
 
 # A digit times a limb is below 2^48, so float64 sums this many exactly.
 _EXACT_DIGITS = 32
@@ -64,7 +65,7 @@ def _sums(residues: Array, basis: Basis, table: Array) -> Array:
     digits = flat.reshape(basis.digits, -1).astype(np.float64)
     quotients = np.rint(serial_product(table[:-1, :1].T, digits)).astype(np.int64)
     limbs: Array = table[-1, 1:, None].astype(np.int64) * quotients
-    for span in threads.spans(basis.digits, _EXACT_DIGITS):
+    for span in spans(basis.digits, _EXACT_DIGITS):
         limbs += serial_product(table[span, 1:].T, digits[span]).astype(np.int64)
     return limbs
 
@@ -76,7 +77,7 @@ def _signed_limbs(residues: Array, basis: Basis) -> Array:
     return limbs
 
 
-def _ends(limbs: Array, doubt: Doubt) -> tuple[Array, Array]:
+def _ends(limbs: Array, doubt: RoundingTest) -> tuple[Array, Array]:
     """The integers less, and plus, whole numbers of at least their errors."""
     rows, columns = doubt.rows[..., None], doubt.columns[:, :, None]
     errors = (rows[0] * columns[1] + rows[1] * columns[0]).ravel()
@@ -136,7 +137,7 @@ class Reference:
         exponents: tuple[Array, Array],
         info: np.finfo[Any],
         out: Array,
-        doubt: Doubt | None,
+        doubt: RoundingTest | None,
     ) -> float:
         both = (exponents[0][:, :, None] + exponents[1][:, None, :]).ravel()
         limbs = _signed_limbs(residues, basis)
@@ -175,7 +176,7 @@ class Reference:
     def add_products(self, a: Array, b: Array, places: Array, sign: int, sums: Array) -> None:
         for (matrix, row, column), limbs in zip(places, sums, strict=True):
             total = 0
-            for terms in threads.spans(a.shape[2], 1 << 12):
+            for terms in spans(a.shape[2], 1 << 12):
                 left, left_exponents = _exactly(a[matrix, row, terms])
                 right, right_exponents = _exactly(b[matrix, terms, column])
                 shifts = left_exponents + right_exponents - SUM_EXPONENT

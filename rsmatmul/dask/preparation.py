@@ -1,0 +1,92 @@
+"""This module turns whatever `dask.array`'s own `@` takes into arrays whose windows any worker can read by itself."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import dask.array
+import numpy as np
+from dask.delayed import delayed
+from distributed import Future, futures_of
+
+from ..errors import timed_out_without_report
+from ..operands.libraries import is_instance, is_xarray
+from ..operands.stores.lookup import refuse_unreadable
+from ..operands.validation import admit
+
+# The client looks this often at whether Dask has finished.
+_POLL_SECONDS = 0.01
+
+
+def as_dask_arrays(a: Any, b: Any) -> tuple[Any, Any]:
+    """Return both operands as Dask arrays. One of them may be anything that `rsmatmul.matmul` takes."""
+    a, b = _unwrapped(a), _unwrapped(b)
+    if not isinstance(a, dask.array.Array) and not isinstance(b, dask.array.Array):
+        raise TypeError(
+            f"a must be a Dask array, or else b, but they are a {type(a).__name__} and a {type(b).__name__}; "
+            "use dask.array.from_array, or rsmatmul.matmul(a, b, cluster=client)"
+        )
+    return _as_dask_array("a", a), _as_dask_array("b", b)
+
+
+def _unwrapped(data: Any) -> Any:
+    if is_instance(data, "dask.dataframe", "DataFrame", "Series"):
+        return data.to_dask_array()
+    return data.data if is_xarray(data) and data.chunks is not None else data
+
+
+def _as_dask_array(name: str, data: Any) -> Any:
+    if isinstance(data, dask.array.Array):
+        refuse_unreadable(name, data)
+        return data
+    operand = admit(name, data)
+    values = operand.read_all() if operand.field_class is None else operand.field_class(operand.read_all())
+    # Dask cannot choose chunks for Python integers, whose size it does not know.
+    chunks = -1 if values.dtype == object else "auto"
+    return dask.array.from_array(values, chunks, name=False, asarray=False, meta=values)  # type: ignore[no-untyped-call]
+
+
+def readable_anywhere(name: str, array: Any, client: Any, deadline: float) -> Any:
+    """Return an array with known chunks, of which Dask has computed whatever only its scheduler can run."""
+    if _needs_the_scheduler(array):
+        array = client.persist(array, optimize_graph=False)  # fusing tasks would drop their annotations
+        _wait(name, futures_of(array), deadline)
+    if any(map(math.isnan, array.shape)):
+        array = _with_known_chunks(name, array, client, deadline)
+    return array
+
+
+def _needs_the_scheduler(array: Any) -> bool:
+    """Tell whether a graph has tasks that talk to each other, as in a P2P rechunk, or that only some workers
+    may run.
+    """
+    graph = array.__dask_graph__()
+    annotations = [layer.annotations or {} for layer in getattr(graph, "layers", {}).values()]
+    if any("workers" in given or "resources" in given for given in annotations):
+        return True
+    kinds = set(map(type, dict(graph).values()))
+    return any(kind.__module__.startswith("distributed.") and not issubclass(kind, Future) for kind in kinds)
+
+
+def _with_known_chunks(name: str, array: Any, client: Any, deadline: float) -> Any:
+    """Return an array with the lengths of its chunks, which the chunks along its edges tell."""
+    blocks = array.to_delayed(optimize_graph=False)
+    edges = [np.moveaxis(blocks, axis, 0).reshape(count, -1)[:, 0] for axis, count in enumerate(blocks.shape)]
+    shapes = client.compute(delayed([[delayed(np.shape)(block) for block in edge] for edge in edges]))
+    _wait(name, [shapes], deadline)
+    chunks = tuple(tuple(shape[axis] for shape in edge) for axis, edge in enumerate(shapes.result()))
+    return dask.array.Array(array.dask, array.name, chunks, meta=array._meta)  # type: ignore[no-untyped-call]
+
+
+def _wait(name: str, futures: Sequence[Any], deadline: float) -> None:
+    for future in futures:
+        while not future.done():
+            if time.monotonic() > deadline:
+                message = f"Dask did not compute {name} within the timeout; add workers or allow more time"
+                raise timed_out_without_report(message)
+            time.sleep(_POLL_SECONDS)
+        if future.status == "error":
+            raise future.exception()

@@ -1,0 +1,122 @@
+"""This module schedules one tile, from its jobs to two replicas of its values."""
+
+from __future__ import annotations
+
+import secrets
+from collections.abc import Callable
+from functools import partial
+
+from ..arrays import split_range
+from ..codes.encoding import SIDES
+from ..engine.regions import Region
+from ..engine.steps import SectionPlan
+from .claims import CheckFailed, StepReport, TileDigest, TooManyUndecided
+from .cluster_call import ClusterCall
+from .jobs import JobScheduler, Replica
+from .pool import CannotContinue, StepAttempt
+from .quorum import Quorum
+from .step_sizes import RESULTS_HELD
+from .worker_steps import FinishStep, MultiplyStep
+
+
+class TileScheduler:
+    """A tile scheduler calls `deliver` with the tile's replicas and their claim, or with none if it stays undecided.
+
+    `unfinished` is shared by all tiles, and has those that are under way, in order.
+    """
+
+    def __init__(
+        self,
+        call: ClusterCall,
+        plan: SectionPlan,
+        tile: Region,
+        terms_in_a_job: int,
+        unfinished: list[TileScheduler],
+        deliver: Callable[[Region, list[Replica], TileDigest | None], None],
+    ) -> None:
+        self._call, self._connection = call, call.pool.connection
+        self._plan, self._tile, self._seed = plan.for_tile(tile), tile, secrets.randbits(128)
+        self._unfinished, self._deliver = unfinished, deliver
+        self._jobs = [self._job(terms) for terms in split_range(call.problem.terms, terms_in_a_job)]
+        self._quorum = self._new_quorum()
+        #: Each replica stands with its worker's claim.
+        self._replicas: list[tuple[Replica, TileDigest]] = []
+        self._is_undecided = False
+        unfinished.append(self)
+
+    def _job(self, terms: range) -> JobScheduler:
+        left, right = (
+            self._call.graph_window(side, self._call.problem.window(side, self._tile, terms)) for side in SIDES
+        )
+        return JobScheduler(self._call, MultiplyStep(self._plan, self._tile, self._seed, (left, right)), self._is_full)
+
+    def _new_quorum(self) -> Quorum:
+        return Quorum(self._call.pool, "decoding and rounding", self._call.options.retries)
+
+    def _is_full(self, worker: int) -> bool:
+        """Tell whether a worker has no room for another result. The oldest tile never waits, since it makes room."""
+        if self is self._unfinished[0]:
+            return False
+        held = sum(job.attempts_by_worker[worker] for tile in self._unfinished[1:] for job in tile._jobs)
+        return held >= RESULTS_HELD * len(self._jobs)
+
+    def advance(self) -> bool:
+        """Start the attempts that are needed by now, and return whether the tile is done."""
+        if self._is_undecided:
+            self._finish(None)
+            return True
+        if isinstance(self._quorum.agreed, CheckFailed):
+            self._reject(self._quorum.agreed)
+        if self._quorum.agreed is None:
+            are_solved = [job.advance() for job in self._jobs]
+            if not all(are_solved):
+                return False
+        if not self._quorum.advance(self._finish_attempt, self._rank):
+            return False
+        assert isinstance(self._quorum.agreed, TileDigest)
+        self._finish(self._quorum.agreed)
+        return True
+
+    def _rank(self, worker: int) -> int:
+        """Rank first the workers that hold the most results, since they need not fetch those."""
+        return -sum(job.attempts_by_worker[worker] for job in self._jobs)
+
+    def _finish_attempt(self, worker: int) -> StepAttempt:
+        jobs = tuple(job.solved() for job in self._jobs)
+        step = FinishStep(self._plan, self._tile, self._seed, jobs)
+        sources = {result.worker for job in jobs for result in job.results}
+        return StepAttempt(step, worker, partial(self._on_report, self._quorum), sources)
+
+    def _on_report(self, quorum: Quorum, attempt: StepAttempt, report: StepReport | None) -> None:
+        claim = report and report.claim
+        is_wanted = quorum is self._quorum and self in self._unfinished
+        if isinstance(claim, TooManyUndecided):
+            self._is_undecided |= quorum.agreed is None
+            report = None
+        quorum.on_report(attempt, report)
+        if is_wanted and isinstance(claim, TileDigest) and attempt.data is not None:
+            # The worker is idle at this moment, so that no other step comes before the detaching.
+            chunk = self._connection.detach(attempt.data, self._call.pool.addresses[attempt.worker])
+            self._replicas.append((Replica(attempt.worker, chunk), claim))
+        else:
+            self._connection.release(attempt.data)
+
+    def _reject(self, failure: CheckFailed) -> None:
+        if not failure.results:
+            raise CannotContinue(
+                "the decoded product fails the check against the inputs although the results passed it, "
+                "so the memory or arithmetic of the workers that decoded it is at fault; run the job again",
+                is_corrupt=True,
+            )
+        for result in failure.results:
+            self._jobs[failure.job].reject(result)
+        self._connection.release(*(replica.data for replica, _ in self._replicas))
+        self._quorum, self._replicas = self._new_quorum(), []
+
+    def _finish(self, agreed: TileDigest | None) -> None:
+        self._connection.release(*(replica.data for replica, claim in self._replicas if claim != agreed))
+        for job in self._jobs:
+            job.close()
+        self._unfinished.remove(self)
+        right, self._replicas = [replica for replica, claim in self._replicas if claim == agreed], []
+        self._deliver(self._tile, right, agreed)

@@ -1,0 +1,337 @@
+"""This module groups the engine's steps into what Dask's workers run: surveying, multiplying and finishing."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import cloudpickle  # type: ignore[import-untyped]
+import numpy as np
+from dask.typing import Key
+
+from ..adversary import NO_FAULT, Fault, die
+from ..arrays import Array, shape_of, spans
+from ..codes import freivalds
+from ..codes.attempts import AttemptOutcome
+from ..codes.encoding import SIDES, Side, Sketch
+from ..codes.job import Job
+from ..codes.matrix_product import MatrixProduct
+from ..engine import steps
+from ..engine.regions import Region, Window
+from ..engine.statistics import Statistics
+from ..engine.steps import SectionPlan, TileSum, WindowValues
+from ..engine.surveying import survey_window, window_digest
+from ..field.elementwise import narrowest
+from ..field.kernels import dispatch
+from ..field.lanes import Lanes
+from ..numbers.embedding import Kind
+from ..operands import digest
+from ..runtime import floating, scratch, threads
+from ..transports.dask_internals import fetch_from_workers
+from ..transports.dask_tasks import process_identity
+from ..transports.task import WorkerTask
+from .claims import (
+    CheckFailed,
+    Fingerprints,
+    Raised,
+    RemoteResult,
+    StepReport,
+    TileDigest,
+    TooManyUndecided,
+    WindowSurvey,
+)
+from .graphs import FutureValues, GraphWindow
+
+# A byte is read, converted, moved or decoded in about this time; and so is a multiply-add of float64 done.
+_BYTE_SECONDS, _PRODUCT_SECONDS = 1e-9, 4e-11
+# A window is converted about this many bytes of residues at a time, in multiples of terms that keep the loops long.
+_BATCH_BYTES, _BATCH_STEP = 12 << 20, 128
+
+
+class Step(ABC):
+    """A step is work that any worker can do."""
+
+    @property
+    @abstractmethod
+    def name(self) -> str:
+        """Return the step's name. Steps of one name are timed against each other."""
+
+    @property
+    @abstractmethod
+    def keys(self) -> list[Key]:
+        """Return the keys of the futures that the step's windows depend on."""
+
+    @property
+    def leaves_data(self) -> bool:
+        """Tell whether `run` gives an array to keep on the worker."""
+        return False
+
+    @property
+    @abstractmethod
+    def seconds(self) -> float:
+        """Estimate the step's time on one core, so that the times of steps of different sizes can be compared."""
+
+    @abstractmethod
+    def run(self, future_values: FutureValues, statistics: Statistics) -> tuple[StepReport, Array | None]:
+        """Do the step, and return its report and any array to keep."""
+
+
+def _keys_of(windows: Iterable[GraphWindow]) -> list[Key]:
+    return list(dict.fromkeys(key for window in windows for key in window.keys))
+
+
+@dataclass(frozen=True)
+class SurveyStep(Step):
+    """This step surveys a window. Without a `kind`, it only makes the digests."""
+
+    window: GraphWindow
+    kind: Kind | None
+    by_term: bool
+    shifts: Array | None
+
+    @property
+    def name(self) -> str:
+        return "survey"
+
+    @property
+    def keys(self) -> list[Key]:
+        return _keys_of([self.window])
+
+    @property
+    def seconds(self) -> float:
+        return 8 * _BYTE_SECONDS * math.prod(map(len, self.window.window))
+
+    def run(self, future_values: FutureValues, statistics: Statistics) -> tuple[StepReport, None]:
+        source, window, survey = self.window.source, self.window.window, None
+        with statistics.stage("convert"):
+            values, digests = self.window.read(future_values)
+            if self.kind is not None:
+                survey = survey_window(source, self.kind, window, values, self.by_term, self.shifts)
+        return StepReport(WindowSurvey(survey, digests)), None
+
+
+def terms_at_once(term_bytes: Any) -> Any:
+    """Return how many terms are converted at one time, if each takes so many bytes of residues. Arrays work too."""
+    return np.maximum(_BATCH_BYTES // term_bytes // _BATCH_STEP, 1) * _BATCH_STEP
+
+
+class _SeededLanes(Lanes):
+    """Seeded lanes derive their secrets from a seed, so that all workers draw the same ones and none is sent."""
+
+    def __init__(self, moduli: tuple[int, ...], seed: int) -> None:
+        super().__init__(moduli)
+        self._generator = np.random.default_rng(seed)
+
+    def secret(self, *shape: int) -> Array:
+        return self.by_prime(lambda p: self._generator.integers(0, p, shape, self.dtype))
+
+
+def _hashed(fingerprint: Array) -> bytes:
+    """Shorten a fingerprint, since a small matrix is its own fingerprint, and a stack may have millions."""
+    return hashlib.sha256(np.ascontiguousarray(fingerprint, np.uint64).data).digest()[:16]
+
+
+@dataclass(frozen=True)
+class TileStep(Step):
+    """A tile's steps share its plan, and the seed of the secrets of its check."""
+
+    plan: SectionPlan
+    tile: Region
+    seed: int
+
+    @property
+    def _entry_bytes(self) -> int:
+        embedding = self.plan.embedding
+        return len(self.tile.stack) * len(embedding.moduli) * narrowest(max(embedding.primes)).itemsize
+
+    def _secrets(self, job: Job) -> tuple[Array | None, Array | None]:
+        lanes, operation = _SeededLanes(job.lanes.moduli, self.seed), job.operation
+        u = freivalds.draw_secret(lanes, 0, operation.left.block[0])
+        return u, freivalds.draw_secret(lanes, 1, operation.right.block[1])
+
+
+@dataclass(frozen=True)
+class MultiplyStep(TileStep):
+    """This step reads, converts and sketches a job's windows. With a `share`, it also encodes that and multiplies.
+
+    A window as it is stored is smaller than one share of its residues, so each worker encodes its own.
+    """
+
+    windows: tuple[GraphWindow, GraphWindow]
+    share: int | None = None
+    fault: Fault = NO_FAULT
+
+    @property
+    def name(self) -> str:
+        return "sketch" if self.share is None else "multiply"
+
+    @property
+    def keys(self) -> list[Key]:
+        return _keys_of(self.windows)
+
+    @property
+    def leaves_data(self) -> bool:
+        return self.share is not None
+
+    @property
+    def seconds(self) -> float:
+        (stack, rows, columns), terms = map(len, self.tile), len(self.windows[0].window.terms)
+        embedding, scheme = self.plan.embedding, self.plan.problem.scheme
+        products = 0 if self.share is None else stack * rows * terms * columns / scheme.min_results
+        product_seconds = _PRODUCT_SECONDS * dispatch.current().cost(embedding.primes[0]) * len(embedding.moduli)
+        return _BYTE_SECONDS * self._entry_bytes * (rows + columns) * terms + product_seconds * products
+
+    def job(self) -> Job:
+        """Return the job of which this step computes a share. It has no encoders."""
+        return steps.make_job(self.plan, self.tile, self.windows[0].window.terms)
+
+    def run(self, future_values: FutureValues, statistics: Statistics) -> tuple[StepReport, Array | None]:
+        job = self.job()
+        secrets = self._secrets(job)
+        sides = (self._encode(side, job, secrets[side], future_values, statistics) for side in SIDES)
+        digests, sketches, shares = zip(*sides, strict=True)
+        with statistics.stage("verify"):
+            verifier = freivalds.make_verifier(job.scheme, job.lanes, *sketches)
+            of_shares = tuple(_hashed(verifier.of_share(share)) for share in range(job.scheme.workers))
+            of_outputs = tuple(_hashed(verifier.of_output(output)) for output in range(len(job.scheme.outputs)))
+        claim = Fingerprints(of_shares, of_outputs, digests)
+        if self.share is None:
+            return StepReport(claim), None
+        try:
+            with statistics.stage("wait"):
+                sent = self.fault.tamper(WorkerTask(MatrixProduct, job.lanes.moduli, shares, (None, None)).compute())
+        except Exception as error:
+            return StepReport(claim, outcome=AttemptOutcome("dead", Raised.of(error).text)), None
+        with statistics.stage("verify"):
+            result, flaw = job.as_residues(sent)
+            if result is None or flaw is not None:
+                return StepReport(claim, outcome=AttemptOutcome("wrong", flaw or "")), None
+            return StepReport(claim, _hashed(verifier.fingerprint(job.by_lane(result)))), result
+
+    def _encode(
+        self, side: Side, job: Job, secret: Array | None, future_values: FutureValues, statistics: Statistics
+    ) -> tuple[int, Sketch, Array | None]:
+        """Return a window's digest, its sketch and its share."""
+        source, window = self.windows[side].source, self.windows[side].window
+        with statistics.stage("convert"):
+            values, digests = self.windows[side].read(future_values)
+        partition = job.operation.right if side else job.operation.left
+        share = None if self.share is None else np.empty((len(job.lanes), *partition.block), job.lanes.dtype)
+        sketches = []
+        for terms in self._term_batches(window):
+            batch, index = window._replace(terms=window.terms[terms]), (slice(None),) * source.axis + (terms,)
+            with statistics.stage("convert"):
+                encoder = steps.encode(
+                    self.plan, side, batch, partial(steps.as_factor, self.plan, side, batch, values[index])
+                )
+                blocks = encoder.blocks
+            with statistics.stage("verify"):
+                sketches.append(freivalds.sketch_blocks(job.lanes, side, blocks, secret))
+            if share is not None and self.share is not None:
+                with statistics.stage("encode"):
+                    share[index] = encoder.share(self.share)
+            del encoder, blocks
+        return window_digest(digests), Sketch(secret, np.concatenate(sketches, freivalds.TERM_AXES[side])), share
+
+    def _term_batches(self, window: Window) -> list[slice]:
+        """Split a window's terms, since residues that are made a few at a time stay in cache, and take no new pages."""
+        if self.plan.problem.scheme.inner > 1 or not window.terms:
+            return [slice(None)]
+        return spans(len(window.terms), int(terms_at_once(len(window.lines) * self._entry_bytes)))
+
+
+class SolvedJob(NamedTuple):
+    """A solved job has agreed fingerprints, and enough results that have them."""
+
+    fingerprints: Fingerprints
+    results: tuple[RemoteResult, ...]
+    #: The job's windows are there only if undecided entries may have to be computed from them.
+    windows: tuple[GraphWindow, ...]
+
+
+@dataclass(frozen=True)
+class FinishStep(TileStep):
+    """This step decodes and checks each job of a tile, adds them up, and turns the sum into numbers."""
+
+    jobs: tuple[SolvedJob, ...]
+
+    @property
+    def name(self) -> str:
+        return "finish"
+
+    @property
+    def keys(self) -> list[Key]:
+        return _keys_of(window for job in self.jobs for window in job.windows)
+
+    @property
+    def leaves_data(self) -> bool:
+        return True
+
+    @property
+    def seconds(self) -> float:
+        _, rows, columns = map(len, self.tile)
+        entries_read = sum(math.prod(map(len, window.window)) for job in self.jobs for window in job.windows)
+        return _BYTE_SECONDS * (2 * (len(self.jobs) + 1) * self._entry_bytes * rows * columns + 8 * entries_read)
+
+    def run(self, future_values: FutureValues, statistics: Statistics) -> tuple[StepReport, Array | None]:
+        job, tile_sum = steps.make_job(self.plan, self.tile, range(1)), TileSum(self.plan, self.tile)
+        fingerprint = partial(freivalds.fingerprint, job.lanes, *self._secrets(job))
+        for index, (expected, results, _) in enumerate(self.jobs):
+            with statistics.stage("decode"):
+                arrays = fetch_from_workers([(result.address, result.key) for result in results])
+                # A lone result becomes the output and is written to, but this worker may hold it for others.
+                words = [arrays[0].copy()] if len(arrays) == 1 else arrays
+                buffer = job.recover({result.share: word for result, word in zip(results, words, strict=True)})
+            with statistics.stage("verify"):
+                if tuple(_hashed(fingerprint(output)) for output in buffer.outputs) != expected.outputs:
+                    found = [_hashed(fingerprint(job.by_lane(array))) for array in arrays]
+                    wrong = [x for x, its in zip(results, found, strict=True) if its != expected.shares[x.share]]
+                    return StepReport(CheckFailed(index, frozenset(wrong))), None
+            del arrays, words
+            with statistics.stage("decode"):
+                tile_sum.add(buffer.assemble(), expected.digests)
+            del buffer
+
+        with statistics.stage("convert"):
+            restored = tile_sum.restore()
+            if restored.undecided is not None:
+                if not restored.undecided.are_few:
+                    return StepReport(TooManyUndecided()), None
+                windows = (_read_both(job.windows, future_values) for job in self.jobs)
+                steps.compute_undecided(self.plan, self.tile, restored, windows)
+            values = np.ascontiguousarray(restored.values)
+        with statistics.stage("verify"):
+            claim = TileDigest(window_digest(digest.line_digests(values, 2, 0)), restored.error_bound)
+        (place,) = self.plan.problem.result.own_windows(self.tile)
+        return StepReport(claim), values.reshape(shape_of(place))
+
+
+def _read_both(windows: Sequence[GraphWindow], future_values: FutureValues) -> tuple[WindowValues, WindowValues]:
+    (a, a_digests), (b, b_digests) = (window.read(future_values) for window in windows)
+    return WindowValues(a, window_digest(a_digests)), WindowValues(b, window_digest(b_digests))
+
+
+@dataclass(frozen=True)
+class StepFunction:
+    """A step function runs a step as a Dask task. Its arguments are the values of the step's `keys`."""
+
+    step: Step
+    threads: int
+    scratch_budget: int
+    client_identity: tuple[str, int]
+
+    def __call__(self, *values: Any) -> tuple[bytes, Array | None]:
+        step, statistics = self.step, Statistics()
+        if isinstance(step, MultiplyStep) and step.fault.crashes and process_identity() != self.client_identity:
+            die()
+        try:
+            with floating.default_environment(), threads.limited(self.threads), scratch.limited(self.scratch_budget):
+                report, data = step.run(dict(zip(step.keys, values, strict=True)), statistics)
+        except Exception as error:
+            report, data = StepReport(Raised.of(error)), None
+        return cloudpickle.dumps(replace(report, times=statistics.times)), data

@@ -1,0 +1,188 @@
+"""This module says how many bytes each step allocates. A scheduler adds only which of them are held at one time."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from ..arrays import Shape, largest_shape
+from ..codes import freivalds
+from ..field.elementwise import narrowest
+from ..field.lanes import Lanes
+from ..numbers.embedding import Embedding
+from ..operands import digest
+from .problem import Problem
+from .regions import Region, Sizes
+
+#: A line takes this many bytes for its survey and digest, and for the copies made while those are joined and selected.
+SURVEYED_LINE_BYTES = 160
+# A convolution's transforms are of up to twice its length, in two arrays of float64, and BLAS's kernel copies them.
+_TRANSFORM_BYTES = 128
+
+
+def survey_window_shape(
+    problem: Problem, side: int, shape: Shape, fits: Callable[[int, Shape], bool], terms_are_contiguous: bool = True
+) -> Shape:
+    """Return the (matrices, lines, terms) of the largest windows in which lines of this `shape` can be surveyed.
+
+    `fits` gets the bytes that surveying a window takes, and its shape. A window is long where entries are contiguous.
+    """
+    source = problem.inputs[side]
+    # The window is held as it was read, and as a private copy.
+    entry_bytes = 2 * source.dtype.itemsize + problem.kind.factor_bytes(side, True)
+
+    def reordered(by_axis: Shape) -> Shape:
+        return by_axis if terms_are_contiguous else (by_axis[0], by_axis[2], by_axis[1])
+
+    def is_small_enough(candidate: Shape) -> bool:
+        stack, lines, terms = window_shape = reordered(candidate)
+        return fits(stack * lines * (terms * entry_bytes + SURVEYED_LINE_BYTES), window_shape)
+
+    return reordered(largest_shape(reordered(shape), reordered((1, *source.chunks)), is_small_enough) or (1, 1, 1))
+
+
+def lines_bytes(problem: Problem, section: Region) -> int:
+    """Return the bytes of the surveys and digests of a section's rows and columns, over all masters."""
+    lines = problem.layout.band.whole().count(section.rows) + problem.layout.b.lines.whole().count(section.columns)
+    return SURVEYED_LINE_BYTES * len(section.stack) * lines
+
+
+def window_shapes(problem: Problem, job: Sizes) -> list[Shape]:
+    """Return the (matrices, lines, terms) of this master's window of a, and of b, in a job of these sizes."""
+    if problem.operation.is_convolution:
+        return [(1, 1, len(source.all_terms)) for source in problem.inputs]
+    return [
+        (job.stack, math.ceil(lines * source.layout.lines.scale), math.ceil(job.terms * source.layout.terms.scale))
+        for source, lines in zip(problem.inputs, (job.rows, job.columns), strict=True)
+    ]
+
+
+def crude_bound(problem: Problem) -> int:
+    """Return a bound on all that a call allocates for each byte of an entry, which is far quicker than the model's."""
+    a, b = (source.matrices for source in problem.inputs)
+    whole, scheme = problem.whole, problem.scheme
+    entries = len(whole.stack) * (a.rows * a.columns + b.rows * b.columns) + whole.entries
+    # Each task that travels, each batch and each result is at most all of an operand, or of the product.
+    copies = 5 * scheme.workers + 16
+    return entries * copies + 3 * scheme.inner**2 * whole.entries
+
+
+def convolution_bytes(problem: Problem, embedding: Embedding, tasks: int) -> int:
+    """Return the bytes that a convolution takes beside its windows, with so many tasks in memory. It has no tiles."""
+    scheme, operation = problem.scheme, problem.operation_for(problem.whole, problem.terms)
+    length = operation.left.block[1] + operation.right.block[1]
+    blocks = scheme.m + scheme.n + 2 * scheme.workers + tasks + 2 * len(scheme.outputs)
+    arrays = length * (blocks * 8 * len(embedding.moduli) + tasks * _TRANSFORM_BYTES)
+    return arrays + embedding.scratch_bytes(problem.whole.entries)
+
+
+class JobBytes(NamedTuple):
+    """These are the bytes of the arrays that the steps of one job make. Each pair is for a and for b."""
+
+    #: The windows have this many entries, padding included. An entry's bytes depend on how it is read.
+    window_entries: tuple[Any, Any]
+    residues: tuple[Any, Any]
+    share: tuple[Any, Any]
+    #: The check has U A and B V, each twice while it is put together; U, V and a block times V; and the fingerprints.
+    check: Any
+    result: Any
+    #: The decoded product has all lanes.
+    product: Any
+    #: The numbers are counted with what restoring them takes.
+    values: Any
+
+
+class ScratchBytes(NamedTuple):
+    """These are the bytes that the loops of one job take beside their arrays."""
+
+    kernels: int
+    conversion: int
+    digests: int
+
+
+class MemoryModel(ABC):
+    """A memory model bounds what the matrix products of one embedding allocate in one process.
+
+    A subclass says which of the steps' arrays and scratch its scheduler holds at one time.
+    """
+
+    def __init__(self, problem: Problem, embedding: Embedding, least_lanes: int = 0) -> None:
+        self.problem, self.embedding = problem, embedding
+        #: The residues of one entry take this many bytes, in all its lanes.
+        self.entry_bytes = max(len(embedding.moduli), least_lanes) * narrowest(max(embedding.primes)).itemsize
+        self._rounds = freivalds.rounds(min(embedding.primes))
+
+    @abstractmethod
+    def peak_array_bytes(self, job: Sizes, terms_are_cut: Any) -> Any:
+        """Return the most bytes of arrays that are held at one time. The sizes may be arrays of candidates."""
+
+    @abstractmethod
+    def peak_scratch_bytes(self, job: Sizes) -> int:
+        """Return the most bytes of scratch that are held at one time. This is slow to compute."""
+
+    def peak_bytes(self, job: Sizes, whole: Sizes) -> int:
+        """Return the bound for a product of the sizes `whole` that runs in jobs of the sizes `job`."""
+        return int(self.peak_array_bytes(job, job.terms < whole.terms)) + self.peak_scratch_bytes(job)
+
+    def job_bytes(self, job: Sizes) -> JobBytes:
+        """Return the bytes of each array of a job."""
+        scheme, (a, b, band) = self.problem.scheme, self.problem.layout
+        m, n, inner, rounds = scheme.m, scheme.n, scheme.inner, self._rounds
+        a_height, a_depth = _block(job.rows * a.lines.scale, m), _block(job.terms * a.terms.scale, inner)
+        b_depth, b_width = _block(job.terms * b.terms.scale, inner), _block(job.columns * b.lines.scale, n)
+        height, width = _block(job.rows * band.scale, m), _block(job.columns * self.problem.columns.scale, n)
+        entry_bytes = job.stack * self.entry_bytes
+
+        a_entries, b_entries = job.stack * m * a_height * inner * a_depth, job.stack * inner * b_depth * n * b_width
+        sketched_lines = m * least(a_height, rounds) + n * least(width, rounds)
+        sketches = 2 * entry_bytes * sketched_lines * job.terms * a.terms.whole().scale
+        secrets = 4 * entry_bytes * rounds * (a_height + width)
+        pairs = 3 * entry_bytes * m * n * inner**2 * least(height, rounds) * least(width, rounds)
+        reordering = 0 if self.problem.columns.is_one_segment else self.entry_bytes
+        value_bytes = self.embedding.value_bytes + self.embedding.restoring_bytes + reordering
+        return JobBytes(
+            window_entries=(a_entries, b_entries),
+            residues=(self.entry_bytes * a_entries, self.entry_bytes * b_entries),
+            share=(entry_bytes * a_height * a_depth, entry_bytes * b_depth * b_width),
+            check=sketches + secrets + pairs,
+            result=entry_bytes * height * width,
+            product=entry_bytes * m * height * n * width,
+            values=value_bytes * job.stack * m * height * n * width,
+        )
+
+    def tile_shape(self, job: Sizes) -> Shape:
+        """Return the (matrices, rows, columns) of this master's band of a job's tile."""
+        rows, columns = job.rows * self.problem.layout.band.scale, job.columns * self.problem.columns.scale
+        return job.stack, math.ceil(rows), math.ceil(columns)
+
+    def scratch_bytes(self, job: Sizes) -> ScratchBytes:
+        """Return the scratch of each step of a job."""
+        scheme, windows = self.problem.scheme, window_shapes(self.problem, job)
+        _, rows, columns = tile = self.tile_shape(job)
+        # The check multiplies the sketches of all blocks at once, so they bound the sides too.
+        sketched = scheme.inner * self._rounds
+        height = max(-(-rows // scheme.m), min(rows, scheme.m * sketched))
+        width = max(-(-columns // scheme.n), min(columns, scheme.n * sketched))
+        longest = max(windows[0][2], windows[1][2], height, width)
+        lanes = Lanes(self.embedding.moduli * job.stack)
+        return ScratchBytes(
+            kernels=lanes.scratch_bytes(height, longest, width, scheme.workers + scheme.min_results),
+            conversion=self.embedding.scratch_bytes(max(map(math.prod, [tile, *windows]))),
+            digests=max(digest.scratch_bytes(stack * lines, terms) for stack, lines, terms in windows),
+        )
+
+
+def _block(length: Any, parts: int) -> Any:
+    return most(-(-length // parts), 1)
+
+
+def least(x: Any, y: Any) -> Any:
+    """Return `numpy.minimum(x, y)`, many times faster where both are plain numbers."""
+    return (x + y - abs(x - y)) / 2
+
+
+def most(x: Any, y: Any) -> Any:
+    """Return `numpy.maximum(x, y)`, many times faster where both are plain numbers."""
+    return (x + y + abs(x - y)) / 2

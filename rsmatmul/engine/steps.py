@@ -1,0 +1,163 @@
+"""This module has the steps that take a tile from its windows to its numbers.
+
+1. `as_factor` and `encode` convert a window to residues, and give the encoder of its shares.
+2. `make_job` joins the encoders of two windows. The job checks results with its `verifier`, and decodes with `recover`.
+3. `TileSum` adds up the decoded products of a tile's jobs, and restores the numbers.
+4. `compute_undecided` computes the few entries whose rounding leading bits did not decide.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..codes.encoding import Encoder, Side
+from ..codes.job import Job
+from ..codes.operation import Partition
+from ..field.lanes import Lanes
+from ..numbers.embedding import Embedding, Restored
+from ..numbers.factor import Factor, operand_changed
+from ..operands import digest
+from .problem import Input, Problem
+from .regions import Region, Window
+from .surveying import LinesOfBoth, window_digest
+
+
+class WindowValues(NamedTuple):
+    """These are a window's values as they were read, with their digest if they could have changed since the survey."""
+
+    values: Array
+    digest: int | None = None
+
+
+@dataclass
+class SectionPlan:
+    """A section's plan is all that its steps need beside the data: the problem, the primes and the surveys."""
+
+    problem: Problem
+    embedding: Embedding
+    lines: LinesOfBoth
+
+    def lanes(self, stack: range) -> Lanes:
+        """Return the lanes of a job with these matrices."""
+        moduli = self.embedding.moduli
+        return Lanes(moduli if len(stack) == 1 else np.repeat(moduli, len(stack)).tolist())
+
+    def for_tile(self, tile: Region) -> SectionPlan:
+        """Return the plan with only the lines of one tile, which is small enough to send with each step."""
+        lines = self.lines[0].select(tile.stack, tile.rows), self.lines[1].select(tile.stack, tile.columns)
+        return SectionPlan(self.problem, self.embedding, lines)
+
+
+def as_factor(plan: SectionPlan, side: int, window: Window, values: Array) -> Factor:
+    """Return a private copy of a window as a factor, in the order of its blocks and with its terms shifted."""
+    source = plan.problem.inputs[side]
+    shifts = plan.lines[side].shifts_in_block_order(window.stack, window.terms)
+    return plan.problem.kind.factor(
+        side, in_block_order(source, window, values), source.axis, private=True, shifts=shifts
+    )
+
+
+def in_block_order(source: Input, window: Window, values: Array) -> Array:
+    """Return this master's part of a window with its lines and its terms in the order of the blocks."""
+    values = source.layout.lines.in_block_order(values, 3 - source.axis, window.lines, source.blocks[0])
+    return source.layout.terms.in_block_order(values, source.axis, window.terms, source.blocks[1])
+
+
+def encode(
+    plan: SectionPlan,
+    side: Side,
+    window: Window,
+    get_factor: Callable[[], Factor],
+    cache_key: int | None = None,
+    batch_bytes: int = 0,
+) -> Encoder:
+    """Return the encoder of a window. It asks for the factor, and converts it, when its blocks are first needed."""
+    problem, embedding = plan.problem, plan.embedding
+    survey = plan.lines[side].survey_in_block_order(window.stack, window.lines)
+
+    def convert() -> Array:
+        factor = get_factor()
+        if problem.operation.is_convolution:
+            operation = problem.operation_for(problem.whole, problem.terms)
+            partition = operation.right if side else operation.left
+        else:
+            line_blocks, term_blocks = problem.inputs[side].blocks
+            grid = (term_blocks, line_blocks) if side else (line_blocks, term_blocks)
+            partition = Partition.evenly(factor.values.shape[1:], grid)
+        return embedding.residues(factor, survey, partition)
+
+    return Encoder(problem.scheme, side, plan.lanes(window.stack), convert, cache_key, batch_bytes)
+
+
+def make_job(plan: SectionPlan, tile: Region, terms: range, encoders: tuple[Encoder, ...] = ()) -> Job:
+    """Return the job for some terms of a tile. Without encoders it knows only its shapes, and can still decode."""
+    problem = plan.problem
+    operation = problem.operation_for(tile, terms)
+    return Job(problem.scheme, operation, plan.lanes(tile.stack), encoders, problem.placement(tile, terms))
+
+
+class TileSum:
+    """A tile sum adds up the products of a tile's jobs, one for each span of the terms."""
+
+    def __init__(self, plan: SectionPlan, tile: Region) -> None:
+        self._plan, self._tile = plan, tile
+        self._products: Array | None = None
+        self._digests: list[Sequence[int | None]] = []
+
+    def add(self, products: Array, digests: Sequence[int | None]) -> None:
+        """Add a job's products, which may be written to later. `digests` are those of the job's two windows."""
+        self._digests = [_digest_sums([*self._digests, digests])]
+        if self._products is None:
+            self._products = products
+        elif products.size:
+            self._plan.lanes(self._tile.stack).add_to(self._products, products)
+
+    def restore(self) -> Restored:
+        """Turn the sum into numbers, or raise if the windows were not those that were surveyed."""
+        plan, problem, tile = self._plan, self._plan.problem, self._tile
+        products, self._products = self._products, None
+        assert products is not None
+        _check_unchanged(plan, tile, self._digests)
+        if not problem.columns.is_one_segment:
+            products = products.take(problem.columns.block_order(tile.columns, problem.scheme.n), axis=2)
+        if not products.size:
+            return Restored(np.empty((len(tile.stack), *products.shape[1:]), problem.kind.dtype))
+        left, right = plan.lines
+        if problem.operation.is_convolution:
+            return plan.embedding.restore(products, left.survey, right.survey)
+        rows = left.survey_of(tile.stack, tile.rows, problem.layout.band)
+        columns = right.survey_of(tile.stack, tile.columns, problem.columns)
+        return plan.embedding.restore(products, rows, columns)
+
+
+def compute_undecided(
+    plan: SectionPlan, tile: Region, restored: Restored, windows: Iterable[tuple[WindowValues, WindowValues]]
+) -> None:
+    """Compute a tile's undecided entries, if it has any, from windows of a and of b that cover all terms."""
+    digests = []
+    for left, right in windows:
+        digests.append((left.digest, right.digest))
+        if restored.undecided is not None:
+            restored.undecided.add(left.values, right.values)
+        del left, right  # The next windows need their memory.
+    _check_unchanged(plan, tile, digests)
+    if restored.undecided is not None:
+        restored.undecided.finish()
+
+
+def _digest_sums(digests: Iterable[Sequence[int | None]]) -> list[int | None]:
+    """Add up the digests of windows of a, and those of windows of b."""
+    return [None if None in by_window else digest.sum_of_totals(by_window) for by_window in zip(*digests, strict=True)]
+
+
+def _check_unchanged(plan: SectionPlan, tile: Region, digests: Iterable[Sequence[int | None]]) -> None:
+    """Raise unless the digests of a tile's windows add up to those of the lines that were surveyed."""
+    for lines, span, found in zip(plan.lines, (tile.rows, tile.columns), _digest_sums(digests), strict=True):
+        surveyed = None if found is None else lines.digests_of(tile.stack, span)
+        if surveyed is not None and found != window_digest(surveyed):
+            raise operand_changed(lines.source.side)

@@ -1,0 +1,252 @@
+"""This module has the first step: surveying the operands' lines, from which the primes are chosen.
+
+The primes are enough only for the values that were surveyed. So a window that is read twice has digests, and a
+difference between two readings is an error.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+
+from ..arrays import Array, Shape, split_range
+from ..numbers.embedding import Embedding, Kind
+from ..numbers.factor import Factor, operand_changed
+from ..numbers.float_factor import NotFinite
+from ..numbers.prime_selection import PrimeSelector
+from ..numbers.survey import Survey
+from ..operands import digest
+from .layout import Axis
+from .problem import Input, Problem
+from .regions import Region, Window
+
+T = TypeVar("T")
+
+
+def survey_windows(source: Input, stacks: Iterable[range], lines: range, shape: Shape) -> Iterator[Window]:
+    """Cover what this master holds of some lines with windows of at most `shape`, by the operand's own positions."""
+    _, line_count, term_count = shape
+    own_terms = range(source.layout.terms.count(source.all_terms))
+    for stack in stacks:
+        for run in source.layout.lines.runs(lines):
+            for some_lines in split_range(run, line_count):
+                for terms in split_range(own_terms, term_count):
+                    yield Window(stack, some_lines, terms)
+
+
+def survey_window(
+    source: Input, kind: Kind, window: Window, values: Array, by_term: bool, shifts: Array | None
+) -> Survey:
+    """Survey a private copy of a window. With `by_term`, its terms count as the lines."""
+    axis = 3 - source.axis if by_term else source.axis
+    return survey_factor(source, window, kind.factor(source.side, values, axis, private=True, shifts=shifts))
+
+
+def survey_factor(source: Input, window: Window, factor: Factor) -> Survey:
+    """Return the survey of a window's factor, or raise an error that names an entry that is not finite."""
+    try:
+        return factor.survey
+    except NotFinite as error:
+        corner = [span.start for span in source.box(window)]
+        matrix, row, column = np.add(corner, error.index).tolist()
+        raise ValueError(
+            f"{source.name}{source.matrices.position(matrix, row, column)} is {error.value}, and only finite "
+            "numbers have an exact product; replace it, for instance with numpy.nan_to_num, or pass "
+            'nan_policy="propagate"'
+        ) from None
+
+
+class SurveySum:
+    """A survey sum adds up the surveys and the digests of windows, which may come in any order."""
+
+    def __init__(self, by_term: bool) -> None:
+        self._by_term = by_term
+        # Both are keyed by the first matrix of a window, and then by its first line.
+        self._surveys: defaultdict[int, dict[int, Survey]] = defaultdict(dict)
+        self._digests: defaultdict[int, dict[int, Array]] = defaultdict(dict)
+
+    def add(self, window: Window, survey: Survey | None, digests: Array | None) -> None:
+        """Add what was found in one window."""
+        if survey is not None:
+            row, start = self._surveys[window.stack.start], (window.terms if self._by_term else window.lines).start
+            row[start] = row[start].merged(survey) if start in row else survey
+        if digests is not None:
+            sums, start = self._digests[window.stack.start], window.lines.start
+            sums[start] = digest.add(sums[start], digests) if start in sums else digests
+
+    @property
+    def survey(self) -> Survey | None:
+        """Return the survey of all the windows, if they were surveyed."""
+        return _joined(self._surveys, Survey.joined)
+
+    @property
+    def digests(self) -> Array | None:
+        """Return the digest of each line, if the windows had digests."""
+        return _joined(self._digests, np.concatenate)
+
+
+def _joined(pieces: Mapping[int, Mapping[int, T]], join: Callable[[list[T], int], T]) -> T | None:
+    rows = [join([row[start] for start in sorted(row)], 1) for _, row in sorted(pieces.items())]
+    return join(rows, 0) if rows else None
+
+
+class DigestLog:
+    """A digest log compares the readings of whole lines of one operand.
+
+    Broadcasting gives a matrix several places in the stack, and it is read for each. So the digests of the lines are
+    added up twice: with the weight of their own place, and with that of the matrix's next place. The two sums are equal
+    if each matrix was the same in all its places, and they take no memory to speak of.
+    """
+
+    def __init__(self, source: Input) -> None:
+        self._source = source
+        #: This has the total digest of each (stack, lines) that was recorded.
+        self.totals: dict[tuple[range, range], int] = {}
+        self._difference_of_sums = 0
+        self._lines_summed = 0
+
+    def record(self, stack: range, lines: range, digests: Array) -> None:
+        """Record the digests of what this master holds of some lines, and raise if the operand has changed."""
+        matrices = self._source.matrices
+        total = self._total(np.array(stack), lines, digests)
+        if (stack, lines) not in self.totals:
+            self.totals[stack, lines] = total
+            self._lines_summed += len(stack) * len(lines)
+            if matrices.is_repeated:
+                total_of_next = self._total(matrices.next_repeats(stack), lines, digests)
+                self._difference_of_sums = digest.sum_of_totals([self._difference_of_sums, total, -total_of_next])
+        has_all_lines = self._lines_summed == math.prod(matrices.stack) * self._source.layout.lines.length
+        if self.totals[stack, lines] != total or (has_all_lines and self._difference_of_sums):
+            raise operand_changed(self._source.side)
+
+    def _total(self, places: Array, lines: range, digests: Array) -> int:
+        matrices, totals, start = self._source.matrices, [], 0
+        for run in filter(None, self._source.layout.lines.runs(lines)):
+            first_lines = places * matrices.rows * matrices.columns + run.start
+            totals.append(digest.total(digests[:, start : start + len(run)], first_lines))
+            start += len(run)
+        return digest.sum_of_totals(totals)
+
+
+def window_digest(digests: Array) -> int:
+    """Return one number for the digests of a window's lines. The numbers of windows with the same lines add up."""
+    stack, lines = digests.shape
+    return digest.total(digests, np.arange(stack) * lines) if digests.size else 0
+
+
+@dataclass
+class SurveyedLines:
+    """This class holds what is known of some lines of an operand, in some matrices of the stack."""
+
+    source: Input
+    stack: range
+    lines: range
+    #: The survey covers these lines on all masters. An embedding that is direct needs none.
+    survey: Survey | None = None
+    #: The digests cover this master's lines, unless nothing can change those unseen.
+    digests: Array | None = None
+    #: The survey was made with these balancing shifts of this master's terms.
+    shifts: Array | None = None
+
+    @property
+    def span(self) -> tuple[range, range]:
+        """Return the matrices and the lines that are covered."""
+        return self.stack, self.lines
+
+    def _matrices(self, stack: range) -> slice:
+        return slice(stack.start - self.stack.start, stack.stop - self.stack.start)
+
+    def survey_of(self, stack: range, lines: range, axis: Axis) -> Survey | None:
+        """Return the survey of some lines in the segments that `axis` selects, in the lines' own order."""
+        if self.survey is None or (stack == self.stack and lines == self.lines and len(axis.sizes) == 1):
+            return self.survey
+        return self.survey.select(self._matrices(stack), axis.whole().index_within(lines, self.lines, axis.selected))
+
+    def survey_in_block_order(self, stack: range, lines: range) -> Survey | None:
+        """Return the survey of this master's lines of a window. Padding is zeros, so any line's survey covers it."""
+        axis, blocks = self.source.layout.lines, self.source.blocks[0]
+        if self.survey is None or axis.is_one_segment:
+            return self.survey_of(stack, lines, axis)
+        index = np.zeros(axis.padded_count(lines, blocks), np.intp)
+        index[axis.block_order(lines, blocks)] = np.r_[axis.whole().index_within(lines, self.lines, axis.selected)]
+        return self.survey.select(self._matrices(stack), index)
+
+    def shifts_in_block_order(self, stack: range, terms: range) -> Array | None:
+        """Return the balancing shifts of this master's terms of a window."""
+        if self.shifts is None:
+            return None
+        axis = self.source.layout.terms
+        shifts = self.shifts[self._matrices(stack)][:, axis.index_within(terms, self.source.all_terms)]
+        return axis.in_block_order(shifts, 1, terms, self.source.blocks[1])
+
+    def digests_of(self, stack: range, lines: range) -> Array | None:
+        """Return the digests that this master's part of some lines had when they were surveyed."""
+        if self.digests is None:
+            return None
+        return self.digests[self._matrices(stack)][:, self.source.layout.lines.index_within(lines, self.lines)]
+
+    def select(self, stack: range, lines: range) -> SurveyedLines:
+        """Return what is known of fewer lines. This is for an operand that is not split among masters."""
+        survey = self.survey_of(stack, lines, self.source.layout.lines)
+        shifts = None if self.shifts is None else self.shifts[self._matrices(stack)]
+        return SurveyedLines(self.source, stack, lines, survey, self.digests_of(stack, lines), shifts)
+
+
+LinesOfBoth: TypeAlias = tuple[SurveyedLines, SurveyedLines]
+
+
+def _surveys(lines: LinesOfBoth) -> tuple[Survey, Survey]:
+    left, right = lines[0].survey, lines[1].survey
+    assert left is not None
+    assert right is not None
+    return left, right
+
+
+def wants_balance(problem: Problem, lines: LinesOfBoth) -> bool:
+    """Tell whether the operands are worth two more passes in `balanced`. A convolution has no terms to scale."""
+    if lines[0].survey is None or problem.operation.is_convolution:
+        return False
+    return problem.kind.wants_balance(*_surveys(lines))
+
+
+def balanced(
+    kind: Kind,
+    lines: LinesOfBoth,
+    survey_again: Callable[[bool, Array | None], LinesOfBoth],
+    broadcast: Callable[[Any], Any] = lambda decision: decision,
+) -> LinesOfBoth:
+    """Return the lines surveyed with shifts of their terms if that narrows the product, and else as they are.
+
+    `survey_again(by_term, shifts)` makes a pass over both operands. `broadcast` gives all masters one's decision.
+    """
+    shifts = broadcast(kind.shifts(*_surveys(survey_again(True, None))))
+    if shifts is None:
+        return lines
+    shifted = survey_again(False, shifts)
+    is_narrower = kind.width(*_surveys(shifted)) < kind.width(*_surveys(lines))
+    return shifted if broadcast(is_narrower) else lines
+
+
+def direct_embedding(problem: Problem) -> Embedding | None:
+    """Return the problem's embedding if it needs no survey."""
+    return problem.kind.direct(PrimeSelector(problem.scheme, problem.operation_for(problem.whole, problem.terms)))
+
+
+def embed(
+    problem: Problem,
+    section: Region,
+    lines: LinesOfBoth,
+    *,
+    exact: bool,
+    preferred: tuple[int, ...] = (),
+    for_any_right: bool = False,
+) -> Embedding:
+    """Choose the primes for a section of the result, from the surveys of its lines. `Kind.embed` has the keywords."""
+    selector = PrimeSelector(problem.scheme, problem.operation_for(section, problem.terms))
+    left, right = _surveys(lines)
+    return problem.kind.embed(left, right, selector, exact=exact, preferred=preferred, for_any_right=for_any_right)

@@ -1,0 +1,112 @@
+"""This module stores an operand: it leaves its shares on the workers, and a private copy on the master."""
+
+from __future__ import annotations
+
+import math
+import tempfile
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, matrix_pieces
+from ..codes.matrix_product import MatrixProduct
+from ..engine.options import Options
+from ..engine.statistics import Statistics
+from ..operands.operand import Operand
+from ..operands.validation import admit
+from ..runtime import floating, scratch, threads
+from .budget import Budget
+from .cache import ShareCache
+from .call import Call, Context, make_call
+from .dispatcher import Dispatcher
+from .group import MasterGroup
+from .parts import Part
+from .pipeline import Pipeline
+from .reading import SURVEY_BYTES
+from .sections import SectionPlanner
+from .sizing import Sizing
+
+# The master's copy stays in memory if it takes at most this fraction of the budget.
+_COPY_FRACTION = 1 / 4
+
+
+def store(a: Any, options: Options, context: Context, cache: ShareCache) -> Part:
+    """Send the shares of `a` to the workers, record them in `cache`, and return the master's copy."""
+    group = context.group
+    cache.call_number = group.call_number
+    if group.others and not isinstance(a, Part):
+        raise TypeError("with several masters, a must be this master's part: pass cluster.fraction(its rows)")
+    operand, axis = a.admitted("a") if isinstance(a, Part) else (admit("a", a), 0)
+    if operand.ndim not in (1, 2):
+        raise ValueError(f"a stored operand must be a matrix or a vector, but its shape is {operand.shape}")
+    context.session.await_workers(options.workers_to_start, math.inf)
+    values, bytes_in_memory = _private_copy(operand, Budget(options.memory, operand.shape))
+    copy = Part(replace(operand, source=values, origin=None), axis)
+    is_float = operand.dtype.kind in "fc"
+    options = replace(
+        options,
+        dtype=None if is_float or operand.field_class else np.dtype(object),  # No result is then refused as too large.
+        precision=options.precision if is_float else None,
+        memory=options.memory and options.memory - bytes_in_memory,
+    )
+    with floating.default_environment(subnormals=is_float):
+        _send_shares(make_call(MatrixProduct, copy, _placeholder(operand, axis, group), options, context, cache), cache)
+    return copy
+
+
+def _send_shares(call: Call, cache: ShareCache) -> None:
+    """Plan each section as a product would, and run only the first half of its jobs: encoding and sending a."""
+    problem, sizing, statistics = call.problem, Sizing(call, only_stores=True), Statistics()
+    section_sizes = sizing.section_sizes() if problem.whole.entries else None
+    cache.scheme = problem.scheme
+    if section_sizes is None:
+        return
+    if section_sizes.rows < len(problem.whole.rows):
+        cache.section_rows, call.readers[0].cached_surveys = section_sizes.rows, None
+    planner, dispatcher = SectionPlanner(call, sizing, statistics), Dispatcher(call, statistics, None)
+    with threads.limited(sizing.threads), scratch.limited(sizing.scratch_budget):
+        for section in problem.whole.split(section_sizes):
+            plan, tiling = planner.plan(section, exact=True)
+            whole, job = problem.sizes(section), tiling.sizes
+            if not cache.primes:
+                cache.primes = plan.embedding.primes
+                cache.window = (
+                    job.rows if job.rows < whole.rows else None,
+                    job.terms if job.terms < whole.terms else None,
+                )
+            cache.lanes = max(cache.lanes, len(plan.embedding.moduli))
+            if cache.is_one_window or call.context.transport.is_remote:
+                tiling = tiling._replace(sizes=cache.sizes(whole)._replace(columns=1))
+                Pipeline(call, plan, tiling, dispatcher, statistics).store(section.split(tiling.sizes))
+    call.context.group.barrier()
+
+
+def _placeholder(operand: Operand, axis: int, group: MasterGroup) -> Part:
+    """Return this master's part of a vector of zeros of the same kind, which stands for the `b` to come."""
+    terms = operand.shape[-1]
+    if axis == 0:
+        terms = terms // group.size + (group.rank < terms % group.size)
+    zeros = np.broadcast_to(np.zeros((), operand.dtype), (terms,))
+    return Part(Operand("b", zeros, zeros.shape, zeros.dtype, operand.field_class), 0)
+
+
+def _private_copy(operand: Operand, budget: Budget) -> tuple[Array, int]:
+    """Copy the values to where nothing else can reach them. Also return their bytes in memory, or 0 for a file."""
+    dtype = operand.dtype
+    size = math.prod(operand.shape) * dtype.itemsize
+    matrix = (1, *operand.shape)[-2:]
+    entries = max(budget.fraction(_COPY_FRACTION, SURVEY_BYTES) // (2 * dtype.itemsize), 1)
+    windows = [window[-operand.ndim :] for window in matrix_pieces(matrix, entries)] if size else []
+    if dtype.kind == "O" and not budget.allows(2 * size):
+        raise budget.refusal(2 * size, "Python integers cannot go to a file, and storing these")
+    if dtype.kind == "O" or budget.allows(size / _COPY_FRACTION):
+        values = np.empty(operand.shape, dtype)
+        for window in windows:
+            values[window] = operand.read(window)
+        return values, size
+    with tempfile.TemporaryFile(prefix="rsmatmul-") as file:
+        for window in windows:  # The windows follow each other in the file, and a full disk raises here.
+            file.write(np.ascontiguousarray(operand.read(window), dtype).data)
+        file.flush()
+        return np.asarray(np.memmap(file, dtype, "r", shape=operand.shape)), 0

@@ -1,0 +1,71 @@
+"""This module multiplies numbers of several components as polynomials, by their values at 0, 1, 2 and so on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import TypeAlias
+
+import numpy as np
+
+from ..arrays import Array
+from ..codes.schemes.base import points_of
+from ..field.field import Field
+from ..field.lanes import Lanes
+
+Relation: TypeAlias = tuple[tuple[int, ...], ...]
+
+
+@dataclass(frozen=True)
+class Components:
+    """A `Components` says how many real components a kind of number has, and how they are multiplied."""
+
+    #: An entry of a, and one of b, has this many components.
+    counts: tuple[int, int]
+    #: Component i of the result is the sum over d of relation[i][d] times the product's coefficient of degree d.
+    relation: Relation
+
+    @property
+    def points(self) -> int:
+        """Return the number of evaluation points, which is one more than the degree of the product."""
+        return len(self.relation[0])
+
+    def evaluate(self, primes: tuple[int, ...], count: int, lanes: Array) -> None:
+        """Replace the first `count` coefficients in `lanes` (primes, points, ...) by the values at all points."""
+        if count > 1:
+            lanes[...] = _combine(primes, _evaluation(primes, self.points, count), lanes[:, :count])
+        elif self.points > 1:
+            lanes[:, 1:] = lanes[:, :1]
+
+    def outputs(self, primes: tuple[int, ...], lanes: Array) -> Array:
+        """Turn the product's values (primes, points, ...) into the result's residues (components, primes, ...)."""
+        if self.points > 1:
+            lanes = _combine(primes, _interpolation(primes, self.relation), lanes)
+        return lanes.swapaxes(0, 1)
+
+
+REAL = Components((1, 1), ((1,),))
+
+
+@lru_cache(maxsize=16)
+def _evaluation(primes: tuple[int, ...], points: int, count: int) -> Array:
+    return np.array([Field(p).powers(np.arange(points), count) for p in primes])
+
+
+@lru_cache(maxsize=16)
+def _interpolation(primes: tuple[int, ...], relation: Relation) -> Array:
+    points = range(len(relation[0]))
+    weights = []
+    for field in map(Field, primes):
+        coefficients = points_of(field, tuple(points)).interpolation(points)
+        weights.append(field.small_matmul(field.elements(relation), coefficients))
+    return np.array(weights)
+
+
+def _combine(primes: tuple[int, ...], weights: Array, values: Array) -> Array:
+    """Multiply each prime's weights by its values, which are (primes, count, ...)."""
+    lanes = Lanes(primes)
+    ins = np.ascontiguousarray(values, lanes.dtype).reshape(*values.shape[:2], 1, -1)
+    outs = np.empty((len(primes), weights.shape[1], *ins.shape[2:]), lanes.dtype)
+    lanes.combine(weights, ins.swapaxes(0, 1), outs.swapaxes(0, 1))
+    return outs.reshape(*outs.shape[:2], *values.shape[2:])

@@ -1,0 +1,110 @@
+"""This module chooses the primes to work over.
+
+Narrow primes need more lanes, but the kernels make each far cheaper. So each family of primes is
+priced for the job at hand, and the cheapest wins. The result does not depend on the choice.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import TypeAlias
+
+from ..codes.convolution import FIELD_MARGIN
+from ..codes.operation import Operation
+from ..codes.schemes.base import Scheme
+from ..field import transform
+from ..field.elementwise import MODULUS_LIMIT, narrowest
+from ..field.kernels import dispatch
+from ..field.kernels.conversion.basis import MARGIN_BITS
+from ..field.primes import is_prime, odd_primes
+
+# A family is the primes below one of these ceilings, just past which some kernel needs more work.
+_CEILINGS = (1 << 8, 1 << 11, 1 << 16, 1 << 21, 1 << 31, 1 << 42, transform.PRIME_LIMIT)
+
+# These are rough costs in nanoseconds. Only their ratios matter.
+_FLOAT64_MULTIPLY_ADD = 0.04
+_PER_BYTE = 0.6  # A byte is reduced, encoded, checked and decoded.
+_PER_LANE = 2_000  # Each lane takes some calls.
+# A thinner product, with its check, takes about as long as one of this width.
+_THINNEST = 16
+
+# A task has a height, an inner length and a width.
+_TaskShape: TypeAlias = tuple[int, int, int]
+
+
+@dataclass(frozen=True)
+class PrimeSelector:
+    """A prime selector chooses the primes that suit a typical job of a call."""
+
+    scheme: Scheme
+    operation: Operation
+
+    @property
+    def _result_entries(self) -> int:
+        return math.prod(self.operation.result_shape(self.operation.left.block, self.operation.right.block))
+
+    def allows(self, p: int, points: int) -> bool:
+        """Tell whether the job can run over GF(p) itself, with `points` lanes for each prime."""
+        if p >= MODULUS_LIMIT or p < max(self.scheme.point_count, points) or not is_prime(p):
+            return False
+        length = self._result_entries
+        return not self.operation.is_convolution or (transform.can_convolve(p, length) and p > FIELD_MARGIN * length)
+
+    def primes(self, bits: float, points: int, preferred: tuple[int, ...] = ()) -> tuple[int, ...]:
+        """Return the cheapest primes for integers of at most 2^bits in size. The family of `preferred` goes first."""
+        # Rounding up lets calls on like data share one search.
+        needed = math.ceil(8 * (max(bits, 0) + MARGIN_BITS)) / 8
+        least = max(self.scheme.point_count, points, 3)
+        ceilings: tuple[int, ...] = _CEILINGS
+        if self.operation.is_convolution:
+            step = max(transform.padded_length(self._result_entries), 1 << 20)
+            least = FIELD_MARGIN * step
+        else:
+            # Many workers decode far faster at roots of unity.
+            step = max(transform.padded_length(self.scheme.point_count), 2) if self.scheme.min_results >= 256 else 2
+        if preferred and (more := _first_primes(preferred[0] + 1, least, step, needed)):
+            return more
+        if self.operation.is_convolution or needed > 1 << 14:  # only the widest family will do, or is worth listing
+            ceilings = ceilings[-1:]
+        if primes := _cheapest(dispatch.current().name, self._task_shape, ceilings, least, step, needed):
+            return primes
+        raise ValueError(f"a result of {math.ceil(needed)} bits is too large for vectors this long; split them")
+
+    @property
+    def _task_shape(self) -> _TaskShape:
+        height, inner = self.operation.left.block
+        return height, inner, self.operation.right.block[1]
+
+    def cost(self, primes: tuple[int, ...]) -> float:
+        """Estimate the time of one task over these primes."""
+        return _cost(dispatch.current().name, self._task_shape, primes)
+
+
+def _cost(kernel: str, task_shape: _TaskShape, primes: tuple[int, ...]) -> float:
+    height, inner, width = task_shape
+    entries = height * inner + inner * width + 2 * height * width
+    multiply_adds = inner * max(height, width) * max(min(height, width), _THINNEST)
+    product = multiply_adds * dispatch.available()[kernel].cost(primes[0]) * _FLOAT64_MULTIPLY_ADD
+    return len(primes) * (product + entries * narrowest(primes[0]).itemsize * _PER_BYTE + _PER_LANE)
+
+
+@lru_cache(maxsize=256)
+def _cheapest(
+    kernel: str, task_shape: _TaskShape, ceilings: tuple[int, ...], least: int, step: int, bits: float
+) -> tuple[int, ...]:
+    choices = [primes for ceiling in ceilings if (primes := _first_primes(ceiling, least, step, bits))]
+    return min(choices, key=lambda primes: _cost(kernel, task_shape, primes), default=())
+
+
+@lru_cache(maxsize=512)
+def _first_primes(ceiling: int, least: int, step: int, bits: float) -> tuple[int, ...]:
+    """Return the first primes of a family whose product reaches 2^bits, or none if the family runs out."""
+    primes, product = [], 1
+    for p in odd_primes(ceiling, least, step):
+        primes.append(p)
+        product *= p
+        if math.log2(product) >= bits:
+            return tuple(primes)
+    return ()

@@ -1,0 +1,111 @@
+"""This transport's workers are threads of this process.
+
+They share the thread budget, so only as many compute at once as it has room for, and no more are
+started than the job still needs. They are daemons: one that hangs holds up nothing.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Hashable
+from functools import partial
+
+from ..adversary import NO_FAULT
+from ..arrays import Array
+from ..runtime import floating, scratch, threads
+from .interface import Arrival, Assignment, Session, Transport
+from .queued import QueuedSession, ShareTables
+
+# A task of at most this many multiply-adds, in all lanes, is over before a thread has started and reported back.
+_SMALL_TASK = 1 << 26
+
+
+def _is_small(assignment: Assignment) -> bool:
+    operation = assignment.job.operation
+    height, terms = operation.left.block
+    return len(assignment.job.lanes) * height * terms * operation.right.block[1] <= _SMALL_TASK
+
+
+class _ThreadSession(QueuedSession):
+    def __init__(self, cached: ShareTables) -> None:
+        super().__init__()
+        self._cached = cached
+        self._computing: dict[Assignment, int] = {}  # Each running assignment has a number of threads.
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._computing)
+
+    def launch(self, wanted: int) -> bool:
+        free = threads.budget() - sum(self._computing.values())
+        count = min(free, wanted - sum(not other.withdrawn for other in self._computing), len(self.due))
+        for _ in range(count):
+            assignment = self.due.popleft()
+            self._computing[assignment] = free // count
+            # An exception on the caller's thread is the caller's own: it may come from a signal handler.
+            runs_here = _is_small(assignment) and assignment.fault == NO_FAULT
+            serve = partial(self._serve, assignment, free // count, self._cached.tables_for(assignment))
+            if runs_here or not self._start_thread(assignment, serve):
+                serve()
+        return False
+
+    def _start_thread(self, assignment: Assignment, serve: Callable[[], None]) -> bool:
+        def serve_or_report() -> None:
+            try:
+                serve()
+            except BaseException as error:
+                self.events.put(Arrival.raised(assignment, error))
+
+        try:
+            threads.start(serve_or_report, name="rsmatmul-worker")
+        except threads.NoThreadError:
+            return False
+        return True
+
+    def finished(self, assignment: Assignment) -> None:
+        self._computing.pop(assignment, None)
+
+    def _serve(self, assignment: Assignment, budget: int, tables: dict[int, dict[Hashable, Array]]) -> None:
+        worker = assignment.worker
+        cached = {key: table[worker] for key, table in tables.items() if worker in table}
+        with (
+            threads.limited(budget),
+            scratch.limited(assignment.scratch_budget),
+            floating.default_environment(subnormals=False),
+        ):
+            task = assignment.task(cached).with_cached_shares(cached)
+            for key, share in cached.items():
+                tables[key][worker] = share
+            result = task.compute(lambda: not self.is_wanted(assignment))
+        if assignment.fault.may_block:
+            self.events.put(assignment)
+        self.events.put(Arrival(assignment, "answered", assignment.fault.tamper(result)))
+
+
+class ThreadTransport(Transport):
+    """A thread transport has `size` workers, or else as many as each call asks for."""
+
+    is_remote = False
+
+    def __init__(self, size: int | None = None) -> None:
+        super().__init__()
+        self._size = size
+        self._cached = ShareTables()
+
+    @property
+    def size(self) -> int | None:
+        return self._size
+
+    def addresses(self) -> dict[int, str]:
+        return dict.fromkeys(range(self._size or 0), "a thread of this process")
+
+    def tasks_in_memory(self, workers: int) -> int:
+        return min(workers, threads.budget())
+
+    def open(self) -> Session:
+        return _ThreadSession(self._cached)
+
+    def evict(self, cache_keys: Collection[int]) -> None:
+        self._cached.evict(cache_keys)
+
+    def close(self) -> None:
+        self._cached.evict()

@@ -1,0 +1,182 @@
+"""This module defines what the master needs of a transport."""
+
+from __future__ import annotations
+
+import _thread
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Container, Sequence
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+from ..adversary import NO_FAULT, Fault
+from ..codes.job import Job
+from ..health import HealthLog
+from ..runtime import scratch
+from .task import WorkerTask
+
+
+class Withdrawn(Exception):
+    """The task of an assignment was asked for after its job had ended."""
+
+
+@dataclass(eq=False)
+class Assignment:
+    """An assignment asks a worker for one share of a job.
+
+    Its task is encoded when the transport is ready to send it.
+    """
+
+    job: Job
+    job_number: int
+    share: int
+    worker: int
+    fault: Fault = NO_FAULT
+    #: This is set once the job can do without the assignment.
+    withdrawn: bool = False
+    #: A transport clears this if it never started the task, because the job did not need it.
+    asked: bool = True
+    sent_at: float | None = None
+    bytes_sent: int = 0
+    encode_seconds: float = 0.0
+    #: The caller's budget for scratch holds on whatever thread of this process encodes or computes the task.
+    scratch_budget: int = field(default_factory=scratch.budget)
+
+    def task(self, cached: Container[int] = ()) -> WorkerTask:
+        """Encode the task, leaving out the shares that the worker has cached."""
+        start, job = time.monotonic(), self.job
+        if not (encoders := job.encoders):
+            raise Withdrawn
+        # A key names a window, and a worker caches only its own share of that. A retry is of another worker's share.
+        cache_keys = tuple(encoder.cache_key if self.share == self.worker else None for encoder in encoders)
+        pairs = zip(encoders, cache_keys, strict=True)
+        with scratch.limited(self.scratch_budget):
+            shares = tuple(None if key in cached else encoder.share(self.share) for encoder, key in pairs)
+        now = time.monotonic()
+        self.sent_at, self.encode_seconds = self.sent_at or now, now - start
+        self.bytes_sent = sum(share.nbytes for share in shares if share is not None)
+        return WorkerTask(type(job.operation), job.lanes.moduli, shares, cache_keys, job.placement)
+
+
+@dataclass(frozen=True)
+class Arrival:
+    """An arrival brings an assignment's result, or the reason that its worker is missing or faulty.
+
+    The master may keep a result and write to it, so a transport never uses its memory again.
+    """
+
+    assignment: Assignment
+    kind: Literal["answered", "missing", "faulty"]
+    result: object = None
+    reason: str = ""
+    at: float = field(default_factory=time.monotonic)
+
+    @classmethod
+    def raised(cls, assignment: Assignment, error: BaseException) -> Arrival:
+        """Return the arrival for a worker whose code raised an error."""
+        return cls(assignment, "missing", reason=f"raised {type(error).__name__}: {error}")
+
+
+class Session(ABC):
+    """A session is one call's use of a transport. Each assignment gives at most one arrival, and no worker blocks it.
+
+    The caller holds `lease` in a with block for as long as it wants the session. Python releases a
+    lock whatever exception lands at whatever moment, so the session's threads stop even if `close`
+    is never reached.
+    """
+
+    def __init__(self) -> None:
+        self.lease = _thread.allocate_lock()
+
+    @property
+    def busy(self) -> bool:
+        """Tell whether work is known to be under way on this machine, so that the master is not idle."""
+        return False
+
+    def is_delivering(self) -> bool:
+        """Tell whether a task is still on its way to a worker that is alive. Finding that out may be slow."""
+        return self.busy
+
+    def start(self) -> None:  # noqa: B027
+        """Begin the session, now that the lease is held."""
+
+    def await_workers(self, counts: Callable[[], tuple[int, int]], deadline: float) -> None:  # noqa: B027
+        """On a cluster that starts workers on demand, ask for the first of `counts`, and wait for the second."""
+
+    @abstractmethod
+    def submit(self, assignments: Sequence[Assignment]) -> None:
+        """Send out assignments. A worker gets its assignments in the order in which they were submitted."""
+
+    def push(self) -> None:  # noqa: B027
+        """Start all that was submitted, since the caller will not poll for a while."""
+
+    @abstractmethod
+    def poll(self, timeout: float, wanted: int) -> Arrival | None:
+        """Return the next arrival, if it comes within `timeout`. The job needs at least `wanted` more."""
+
+    def withdraw(self, assignments: Sequence[Assignment]) -> None:
+        """Mark assignments as no longer needed. An arrival may still come for one of them."""
+        for assignment in assignments:
+            assignment.withdrawn = True
+
+    def close(self) -> None:  # noqa: B027
+        """Wait for the session to end, now that the lease is released."""
+
+    def addresses(self) -> dict[int, str]:
+        """Return where each worker runs."""
+        return {}
+
+    def send_to_master(self, master: int, message: object) -> None:
+        """Send an object to another master. Messages to one master reach it in order."""
+        raise NotImplementedError("this cluster has one master")
+
+    def receive_from_master(self, timeout: float) -> tuple[int, object] | None:
+        """Return a master and its next message, if one comes in time. `MasterGone` is a master's last message."""
+        raise NotImplementedError("this cluster has one master")
+
+
+class MasterGone(NamedTuple):
+    """This message says why nothing more will come from a master."""
+
+    reason: str
+
+
+class Transport(ABC):
+    """A transport is a set of workers that serves one call after another."""
+
+    #: Remote workers have their own memory and cores. They cache shares, and their jobs overlap in time.
+    is_remote = True
+    #: This says whether a worker can cache a share from one task to the next.
+    can_cache = True
+    #: These are the number of masters, and the rank of this process among them.
+    masters = 1
+    master = 0
+
+    def __init__(self) -> None:
+        self.health = HealthLog()
+
+    @property
+    def size(self) -> int | None:
+        """Return the number of workers, if that is known."""
+        return None
+
+    def addresses(self) -> dict[int, str]:
+        """Return where each worker runs at present."""
+        return {}
+
+    def tasks_in_memory(self, workers: int) -> int:
+        """Return the most tasks, each with its result, that take this process's memory at one time."""
+        return workers
+
+    @abstractmethod
+    def open(self) -> Session:
+        """Return a session that is not yet started."""
+
+    def check(self, workers: int, adversaries: Collection[tuple[int, object]]) -> None:  # noqa: B027
+        """Refuse a call for so many workers, with these adversaries by worker, if it cannot be served."""
+
+    def evict(self, cache_keys: Collection[int]) -> None:  # noqa: B027
+        """Have the workers drop cached shares. Anyone may call this at any moment, the garbage collector too."""
+
+    def close(self) -> None:  # noqa: B027
+        """End the workers."""

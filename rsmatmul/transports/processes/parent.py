@@ -1,0 +1,256 @@
+"""This module is the master's side of `ProcessCluster`.
+
+Each child has an inbox and an outbox in shared memory. They have no names, so they vanish with
+their last user. The master copies a result out before it looks at it, so a worker cannot change
+what was checked, and it never maps them, so a worker that truncates one cannot crash it.
+
+Children are fresh interpreters that never import `__main__`, so scripts need no guard.
+"""
+
+from __future__ import annotations
+
+import errno
+import os
+import selectors
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+import weakref
+from collections.abc import Collection
+from contextlib import ExitStack, suppress
+from functools import partial
+
+from ...arrays import Array
+from ...runtime import threads
+from ..interface import Session
+from ..links.link import Link, Reply
+from ..links.linked import LinkedTransport
+from ..links.session import LinkedSession
+from ..links.wire import HEADER_BYTES, LinkLost, ProtocolBroken, ReplyKind, raw, unpack_header
+from .child import LENGTH_PREFIX, MOST_BYTES_AT_ONCE, aligned, write_at
+
+_BOOT = (
+    "import sys; sys.path[:] = sys.argv[4:]; "
+    "from rsmatmul.transports.processes.child import main; main(*map(int, sys.argv[1:4]))"
+)
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+# The master looks this often for stopped children, which close no socket.
+_INSPECTION_SECONDS = 0.05
+# A child may go on with an abandoned task for this long before it is replaced.
+_STUCK_SECONDS = 5.0
+# A new cluster waits this long for its children. Later ones join when they are ready.
+_STARTUP_SECONDS = 30.0
+
+
+def _shared_memory() -> int:
+    if hasattr(os, "memfd_create"):
+        return os.memfd_create("rsmatmul")
+    with tempfile.TemporaryFile() as file:
+        return os.dup(file.fileno())
+
+
+def _kill_when_closed(pipe_writer: int, pid: int) -> None:
+    """Have Linux send SIGKILL when the pipe's other end closes: it reaches a child that is stuck or stopped."""
+    import fcntl
+
+    if hasattr(fcntl, "F_SETSIG"):
+        fcntl.fcntl(pipe_writer, fcntl.F_SETOWN, pid)
+        fcntl.fcntl(pipe_writer, fcntl.F_SETSIG, signal.SIGKILL)
+        fcntl.fcntl(pipe_writer, fcntl.F_SETFL, os.O_ASYNC)
+
+
+def _explained(error: OSError, needed: int) -> str:
+    cause = "the limit on a file's size (ulimit -f) forbids that" if error.errno == errno.EFBIG else error.strerror
+    return f"a worker's task and result take {needed:,} bytes of shared memory, but {cause}; lower memory="
+
+
+class _ChildLink(Link):
+    def __init__(self, thread_budget: int) -> None:
+        with ExitStack() as ours, ExitStack() as theirs:
+            self.control, their_control = socket.socketpair()
+            ours.enter_context(self.control)
+            theirs.enter_context(their_control)
+            ours.callback(os.close, inbox := _shared_memory())
+            ours.callback(os.close, outbox := _shared_memory())
+            pipe_reader, pipe_writer = os.pipe()
+            ours.callback(os.close, pipe_writer)
+            theirs.callback(os.close, pipe_reader)
+            descriptors = their_control.fileno(), inbox, outbox
+            self.process = subprocess.Popen(
+                [sys.executable, "-c", _BOOT, *map(str, descriptors), *map(str, sys.path)],
+                stdin=subprocess.DEVNULL,
+                pass_fds=(*descriptors, pipe_reader),
+                env=os.environ | dict.fromkeys(_THREAD_VARIABLES, str(thread_budget)),
+                start_new_session=True,  # Ctrl-C is for the master
+            )
+            _kill_when_closed(pipe_reader, self.process.pid)
+            self.descriptors = ours.pop_all()
+        self._inbox, self._outbox, self._box_bytes = inbox, outbox, 0
+        super().__init__(f"process {self.process.pid}")
+        self.control.setblocking(False)
+        self.awaits_reply = True  # A child's first reply says that it has started, and answers the serial number 0.
+        self._header = b""
+
+    def _notify(self, length: int) -> None:
+        try:
+            self.control.send(LENGTH_PREFIX.pack(length), getattr(socket, "MSG_NOSIGNAL", 0))
+        except OSError as error:
+            raise LinkLost("died") from error
+
+    def send(self, request: bytes, arrays: list[Array]) -> None:
+        needed = len(request) + sum(array.nbytes for array in arrays) + (self.expected.nbytes if self.expected else 0)
+        if self._box_bytes > max(4 * needed, 1 << 24):  # The memory that a much larger job took is given back.
+            os.ftruncate(self._inbox, 0)
+            os.ftruncate(self._outbox, 0)
+            self._box_bytes = 0
+        self._box_bytes = max(self._box_bytes, needed)
+        try:
+            self._fill_inbox(request, arrays)
+        except OSError as error:
+            self.awaits_reply = False
+            # What the child is thought to have cached never reached it.
+            self.lost = LinkLost("could not be sent its task")
+            raise OSError(error.errno, _explained(error, needed)) from None
+        self._notify(len(request))
+
+    def _fill_inbox(self, request: bytes, arrays: list[Array]) -> None:
+        write_at(self._inbox, request, 0)
+        offset = aligned(len(request))
+        for data in map(raw, arrays):
+            write_at(self._inbox, data, offset)
+            offset = aligned(offset + len(data))
+
+    def cancel(self) -> None:
+        self._notify(0)
+
+    def receive(self, serial: int) -> Reply | None:
+        try:
+            piece = self.control.recv(HEADER_BYTES - len(self._header))
+        except BlockingIOError:
+            self._inspect()
+            return None
+        except OSError:
+            piece = b""
+        if not piece:
+            raise LinkLost("died")
+        self._header += piece
+        if len(self._header) < HEADER_BYTES:
+            return None
+        header, self._header = self._header, b""
+        kind, text = unpack_header(header, serial)
+        if kind is not ReplyKind.RESULT or self.expected is None or self.abandoned_at is not None:
+            return Reply(kind, text, None)
+        result = self.expected.empty()
+        view, offset = memoryview(raw(result)), 0  # type: ignore[arg-type]
+        while offset < len(view):
+            if not (count := os.preadv(self._outbox, [view[offset : offset + MOST_BYTES_AT_ONCE]], offset)):
+                raise ProtocolBroken("announced a result that it did not write")
+            offset += count
+        return Reply(kind, text, result)
+
+    def _inspect(self) -> None:
+        if self.process.poll() is not None:
+            raise LinkLost("died")
+        if hasattr(os, "waitid"):
+            with suppress(ChildProcessError):
+                if os.waitid(os.P_PID, self.process.pid, os.WSTOPPED | os.WNOHANG | os.WNOWAIT):
+                    raise LinkLost("was stopped")
+        if self.abandoned_at is not None and time.monotonic() > self.abandoned_at + _STUCK_SECONDS:
+            raise LinkLost("is stuck in an earlier job")
+
+
+class ProcessTransport(LinkedTransport):
+    """A process transport starts its workers at once, and replaces each one that is lost."""
+
+    links: list[_ChildLink]
+
+    def __init__(self, size: int) -> None:
+        if os.name != "posix":
+            raise OSError("ProcessCluster needs a POSIX system; pass a ProcessPoolExecutor as cluster= instead")
+        super().__init__()
+        self.links, self._dying = [], list[subprocess.Popen[bytes]]()
+        self._thread_budget = max(threads.budget() // size, 1)
+        os.register_at_fork(after_in_child=partial(_detach_in_fork, weakref.ref(self)))
+        self._selector = selectors.DefaultSelector()
+        self._wakeup_writer, self._wakeup_reader = socket.socketpair()
+        self._wakeup_writer.setblocking(False)
+        self._selector.register(self._wakeup_reader, selectors.EVENT_READ)
+        self._inspected_at = time.monotonic()
+        try:
+            for index in range(size):
+                self.links.append(self._spawn(index))
+            self._await_first_replies()
+        except BaseException:
+            self.close()
+            raise
+
+    def _spawn(self, index: int) -> _ChildLink:
+        child = _ChildLink(self._thread_budget)
+        self._selector.register(child.control, selectors.EVENT_READ, index)
+        return child
+
+    def _await_first_replies(self) -> None:
+        deadline = time.monotonic() + _STARTUP_SECONDS
+        while any(child.awaits_reply for child in self.links) and time.monotonic() < deadline:
+            for index in self.ready_links(_INSPECTION_SECONDS, 0):
+                try:
+                    self.links[index].poll_reply()
+                except LinkLost as lost:
+                    raise OSError(f"worker {index} {lost} while starting; its error output says why") from None
+
+    def ready_links(self, timeout: float, quiet_for: float) -> Collection[int]:
+        ready = [key.data for key, _ in self._selector.select(min(timeout, _INSPECTION_SECONDS))]
+        if None in ready:
+            ready.remove(None)
+            self._wakeup_reader.recv(4096)
+        if time.monotonic() < self._inspected_at + _INSPECTION_SECONDS:
+            return ready
+        self._inspected_at = time.monotonic()
+        self._dying = [process for process in self._dying if process.poll() is None]
+        return self.suspects()
+
+    def wake(self) -> None:
+        with suppress(OSError):  # A wake-up is pending already, or the cluster is closed.
+            self._wakeup_writer.send(b"!")
+
+    def open(self) -> Session:
+        return LinkedSession(self)
+
+    def suspects(self) -> Collection[int]:
+        return [index for index, child in enumerate(self.links) if child.lost is None]
+
+    def retire(self, index: int) -> None:
+        child = self.links[index]
+        if child.control.fileno() >= 0:
+            self._selector.unregister(child.control)
+            child.process.kill()
+            child.descriptors.close()
+            self._dying.append(child.process)
+
+    def replace(self, index: int) -> bool:
+        try:
+            self.links[index] = self._spawn(index)
+        except OSError:  # The system is out of processes or descriptors. The next job tries again.
+            return False
+        return True
+
+    def shut_down(self) -> None:
+        for index in range(len(self.links)):
+            self.retire(index)
+        while self._dying:
+            self._dying.pop().wait()
+        self.links = []
+        self._selector.close()
+        self._wakeup_writer.close()
+        self._wakeup_reader.close()
+
+
+def _detach_in_fork(reference: weakref.ref[ProcessTransport]) -> None:
+    """Let go of the children in a forked copy of the master, so that they neither hear it nor outlive the master."""
+    if (processes := reference()) is not None:
+        processes.unusable = "a ProcessCluster belongs to the process that made it, and this is a fork"
+        for child in processes.links:
+            child.descriptors.close()
