@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from rsmatmul.cli.files.hints import Hints
-from rsmatmul.cli.files.reading import read_matrix
+from rsmatmul.cli.files.loading import read_matrix
 
 from common import heading, rng, show
 

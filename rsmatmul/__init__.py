@@ -1,4 +1,4 @@
-"""Exact matrix products on workers that may be slow, dead or lying.
+"""This package computes exact matrix products on workers that may be slow, dead or lying.
 
 Only the names below, and those in `rsmatmul.adversary.__all__`, are public.
 """
@@ -6,7 +6,7 @@ Only the names below, and those in `rsmatmul.adversary.__all__`, are public.
 from . import adversary
 from .api.calls import convolve, matmul, modmatmul
 from .api.clusters import DaskCluster, MPICluster, ProcessCluster, ThreadCluster
-from .checking.calls import check, repair
+from .checking.check_and_repair import check, repair
 from .codes.polynomial_code import PolynomialCode
 from .errors import CorruptionDetected, DecodingError, NotEnoughResults
 from .planning.planner import plan

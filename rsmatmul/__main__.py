@@ -1,4 +1,4 @@
-"""`python -m rsmatmul` is the `rsmatmul` command."""
+"""Running `python -m rsmatmul` is the same as running the `rsmatmul` command."""
 
 import sys
 

@@ -66,7 +66,18 @@ class _Adversary(ABC):
 
 @dataclass(frozen=True)
 class Delay(_Adversary):
-    """Answers correctly, but no sooner than `seconds` after getting its task."""
+    """The worker answers correctly, but no sooner than some time after getting its task.
+
+    Args:
+        seconds: The length of the delay.
+
+    Raises:
+        ValueError: The delay is negative.
+
+    Examples:
+        >>> rs.matmul([[2]], [[3]], inject={0: rs.adversary.Delay(60)}).tolist()
+        [[6]]
+    """
 
     seconds: float
 
@@ -80,7 +91,12 @@ class Delay(_Adversary):
 
 @dataclass(frozen=True)
 class Hang(_Adversary):
-    """Never answers this job."""
+    """The worker never answers this job.
+
+    Examples:
+        >>> rs.matmul([[2]], [[3]], inject={0: rs.adversary.Hang()}).tolist()
+        [[6]]
+    """
 
     def _apply(self, fault: Fault, job: Job, worker: int, colluders: frozenset[int]) -> Fault:
         return replace(fault, delay=math.inf)
@@ -88,7 +104,12 @@ class Hang(_Adversary):
 
 @dataclass(frozen=True)
 class Crash(_Adversary):
-    """Dies by SIGKILL where the worker is a process of a cluster. On threads and executors it raises."""
+    """The worker dies by SIGKILL if it is a process of a cluster. On threads and executors it raises.
+
+    Examples:
+        >>> rs.matmul([[2]], [[3]], inject={0: rs.adversary.Crash()}, audit=True, return_report=True)[1].missing
+        (0,)
+    """
 
     def _apply(self, fault: Fault, job: Job, worker: int, colluders: frozenset[int]) -> Fault:
         return replace(fault, crashes=True)
@@ -96,7 +117,12 @@ class Crash(_Adversary):
 
 @dataclass(frozen=True)
 class BitFlip(_Adversary):
-    """Flips one bit of one entry. Each worker picks another entry, as far as there are enough."""
+    """The worker flips one bit of one entry. Each worker picks another entry, as far as there are enough.
+
+    Examples:
+        >>> rs.matmul([[2]], [[3]], inject={0: rs.adversary.BitFlip()}, audit=True, return_report=True)[1].faulty
+        (0,)
+    """
 
     def _apply(self, fault: Fault, job: Job, worker: int, colluders: frozenset[int]) -> Fault:
         size, count = math.prod(job.whole_result_shape), job.scheme.workers
@@ -113,7 +139,12 @@ def _flip(index: int, result: Array) -> Array:
 
 @dataclass(frozen=True)
 class Garbage(_Adversary):
-    """Answers with random field elements, all of them wrong."""
+    """The worker answers with random field elements, all of them wrong.
+
+    Examples:
+        >>> rs.matmul([[2]], [[3]], inject={0: rs.adversary.Garbage()}, audit=True, return_report=True)[1].faulty
+        (0,)
+    """
 
     def _apply(self, fault: Fault, job: Job, worker: int, colluders: frozenset[int]) -> Fault:
         return fault.then(partial(_scramble, job.lanes.moduli))
@@ -128,7 +159,12 @@ def _scramble(moduli: tuple[int, ...], result: Array) -> Array:
 
 @dataclass(frozen=True)
 class Malformed(_Adversary):
-    """Answers with an array of the wrong shape."""
+    """The worker answers with an array of the wrong shape.
+
+    Examples:
+        >>> rs.matmul([[2]], [[3]], inject={0: rs.adversary.Malformed()}, audit=True, return_report=True)[1].faulty
+        (0,)
+    """
 
     def _apply(self, fault: Fault, job: Job, worker: int, colluders: frozenset[int]) -> Fault:
         return fault.then(partial(np.delete, obj=-1, axis=1))
@@ -136,10 +172,15 @@ class Malformed(_Adversary):
 
 @dataclass(frozen=True)
 class Collude(_Adversary):
-    """All who get this answer from one wrong polynomial.
+    """All workers that get this adversary answer from one wrong polynomial.
 
-    It agrees with the true one at the first K - 1 honest workers, which is as many as it can. So t
+    That polynomial agrees with the true one at the first K - 1 honest workers, which is as many as it can. So t
     colluders show a decoder t + K - 1 results that agree.
+
+    Examples:
+        >>> colluders = dict.fromkeys((0, 1), rs.adversary.Collude())
+        >>> rs.matmul([[2]], [[3]], inject=colluders, audit=True, return_report=True)[1].faulty
+        (0, 1)
     """
 
     def _apply(self, fault: Fault, job: Job, worker: int, colluders: frozenset[int]) -> Fault:

@@ -13,6 +13,8 @@ Array: TypeAlias = NDArray[Any]
 Shape: TypeAlias = tuple[int, ...]
 #: A window of an array is selected by one slice of step 1 for each axis.
 Slices: TypeAlias = tuple[slice, ...]
+#: A piece of a stack of matrices is selected by its matrices, its rows and its columns.
+Piece: TypeAlias = tuple[slice, slice, slice]
 
 
 def as_slice(span: range) -> slice:
@@ -102,6 +104,12 @@ def largest_shape(shape: Shape, chunks: Shape | None, fits: Callable[[Shape], bo
             return None
         shape = with_item(shape, axis, half)
     return shape
+
+
+def row_major_windows(shape: Shape, entries: int) -> Iterator[Slices]:
+    """Cover an array with windows of at most `entries` entries, each of which goes on in C order from the last."""
+    window_shape = largest_shape(shape, None, lambda candidate: math.prod(candidate) <= entries)
+    return split_by_chunks(full_slices(shape), window_shape or ())
 
 
 def chunks_touched(window_shape: Shape, chunks: Shape, shape: Shape) -> int:

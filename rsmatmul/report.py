@@ -1,4 +1,4 @@
-"""What happened in a call, as plain data."""
+"""This module says what happened in a call, as plain data."""
 
 from __future__ import annotations
 
@@ -16,7 +16,14 @@ Status = Literal["used", "faulty", "missing"]
 
 @dataclass(frozen=True)
 class Progress:
-    """One worker has been heard from. The `progress=` callback gets one of these for each."""
+    """A progress event says that one worker has been heard from. The `progress=` function gets one for each.
+
+    Examples:
+        >>> events = []
+        >>> _ = rs.matmul([[2]], [[3]], split=(1, 1), workers=1, progress=events.append)
+        >>> events[0].worker, events[0].status
+        (0, 'answered')
+    """
 
     worker: int
     status: Literal["answered", "faulty", "missing"]
@@ -38,7 +45,15 @@ class Progress:
 
 @dataclass(frozen=True, repr=False)
 class Report(Tabular):
-    """Who did what in one call. Each worker is in exactly one of `used`, `faulty` and `missing`."""
+    """A report says who did what in one call. Each worker is in exactly one of `used`, `faulty` and `missing`.
+
+    It comes from a call with `return_report=True`, or as the `report` of a `DecodingError`.
+
+    Examples:
+        >>> _, report = rs.matmul([[2]], [[3]], inject={1: rs.adversary.Garbage()}, audit=True, return_report=True)
+        >>> report.faulty, report.status(1), report.to_dict()["verified"]
+        ((1,), 'faulty', True)
+    """
 
     used: tuple[int, ...]
     faulty: tuple[int, ...]
@@ -63,17 +78,17 @@ class Report(Tabular):
 
     @property
     def workers(self) -> int:
-        """The number of workers, N."""
+        """Return the number of workers, N."""
         return len(self.used) + len(self.faulty) + len(self.missing)
 
     def status(self, worker: int) -> Status:
-        """Which of the three groups a worker is in."""
+        """Return whether the worker with this index was "used", "faulty" or "missing"."""
         if worker in self.used:
             return "used"
         return "faulty" if worker in self.faulty else "missing"
 
     def to_dict(self) -> dict[str, Any]:
-        """The report in JSON's own types, with the format's version number."""
+        """Return the report in JSON's own types, with the format's version number."""
         plain: dict[str, Any] = {"version": FORMAT_VERSION, "workers": self.workers}
         for name, value in asdict(self).items():
             if isinstance(value, dict):
@@ -117,7 +132,7 @@ class Report(Tabular):
         return Table(f"{self._configuration()}: {verified}", rows)
 
     def _by_reason(self, group: tuple[int, ...]) -> list[str]:
-        """Such as "0-2, 5: timed out", for each reason."""
+        """Return a line such as "0-2, 5: timed out" for each reason that workers of a group have."""
         workers: dict[str, list[int]] = {}
         for worker in group:
             workers.setdefault(self.reasons.get(worker, ""), []).append(worker)

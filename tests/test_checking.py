@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rsmatmul as rs
-from rsmatmul.checking import exact, repair
+from rsmatmul.checking import exact_numbers, repair
 from rsmatmul.runtime import threads
 
 from support import assert_same, exact_product, fractions, seeds
@@ -89,8 +89,8 @@ def test_a_product_that_wrapped_round_is_wrong():
 
 def test_errors_that_are_multiples_of_earlier_primes_or_that_cancel_are_caught(monkeypatch):
     primes = [2**61 - 1, 2**64]
-    draw = exact._secret_prime
-    monkeypatch.setattr(exact, "_secret_prime", lambda: primes.append(draw()) or primes[-1])
+    draw = exact_numbers._secret_prime
+    monkeypatch.setattr(exact_numbers, "_secret_prime", lambda: primes.append(draw()) or primes[-1])
     for _ in range(3):
         error = functools.reduce(int.__mul__, primes)
         assert wrong_at(rs.check([[0]], [[0, 0]], [[error, -error]])) == ((0,), (0, 1))
@@ -102,7 +102,7 @@ def test_errors_that_are_multiples_of_earlier_primes_or_that_cancel_are_caught(m
     ("modulus", "least_factor"), [(2, 2), (3 * 2**40, 2), (35, 5), (257, 257), (65537**2, 65537), (3**50, 3)]
 )
 def test_the_probe_is_wide_enough_for_the_least_factor_of_the_modulus(modulus, least_factor):
-    probe = exact.for_modulus(modulus, 10**8)
+    probe = exact_numbers.for_modulus(modulus, 10**8)
     assert probe._choices <= least_factor
     assert probe._choices ** probe._thin_shape[-1] >= 2**64
     # One column would miss a row with this error once in `least_factor` times, but all rows together.

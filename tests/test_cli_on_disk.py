@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 from rsmatmul.cli import outputs
-from rsmatmul.cli.files import atomic, limits, writing
+from rsmatmul.cli.files import atomic, size_limits, writing
 from rsmatmul.cli.files.npy_file import NpyFile
 from rsmatmul.cli.main import main
 
@@ -91,7 +91,7 @@ def test_a_npy_file_may_be_larger_than_memory_and_than_the_address_space(monkeyp
     def refuse_to_map(*arguments, **keywords):
         raise OSError(12, "Cannot allocate memory")
 
-    monkeypatch.setattr(limits, "usable_memory", lambda: 1000)
+    monkeypatch.setattr(size_limits, "usable_memory", lambda: 1000)
     with monkeypatch.context() as patch:
         patch.setattr(np, "load", refuse_to_map)
         assert command("multiply a.npy a.npy --transpose-a -o c.npy -q") == 0

@@ -10,9 +10,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from rsmatmul.field.kernels.conversion import current_converter
 from rsmatmul.field.kernels.conversion.basis import MARGIN_BITS, basis_of
-from rsmatmul.field.kernels.conversion.contract import SUM_EXPONENT, SUM_LIMBS, RoundingTest, no_facts
-from rsmatmul.field.kernels.conversion.dispatch import converter
+from rsmatmul.field.kernels.conversion.converter import SUM_EXPONENT, SUM_LIMBS, RoundingTest, no_facts
 from rsmatmul.field.primes import odd_primes
 
 from floating_point import nearest_floats
@@ -112,7 +112,7 @@ def test_measuring(kernel, seed, dtype, shape, layout, axis):
     values = (random_floats if dtype[0] == "f" else random_integers)(np.random.default_rng(seed), dtype, shape)
     facts = no_facts(shape[0], shape[3 - axis])
     for half in np.array_split(laid_out(values, layout), min(shape[axis], 2), axis):
-        converter().measure(half, axis, facts)
+        current_converter().measure(half, axis, facts)
     assert_facts(facts, values, axis)
 
 
@@ -121,7 +121,7 @@ def test_measuring(kernel, seed, dtype, shape, layout, axis):
 def test_what_is_not_finite_shows_in_its_own_line(kernel, axis, bad):
     values, facts = np.ones((1, 19, 19)), no_facts(1, 19)
     values[0, 5, 5] = bad
-    converter().measure(values, axis, facts)
+    current_converter().measure(values, axis, facts)
     assert np.flatnonzero(~np.isfinite(facts[0])).tolist() == [5]
 
 
@@ -130,7 +130,7 @@ def test_residues_of_integers(kernel, seed, dtype, shape, layout, p, padding):
     values = random_integers(np.random.default_rng(seed), dtype, shape)
     exact, primes = values.astype(object) * 1, (p, *itertools.islice(odd_primes(p), 2))
     whole, out = room_for(primes, shape, padding)
-    converter().residues(laid_out(values, layout), 2, None, abs(exact).max().bit_length(), primes, out, None)
+    current_converter().residues(laid_out(values, layout), 2, None, abs(exact).max().bit_length(), primes, out, None)
     assert_same(out, [exact % p for p in primes])
     assert (whole[..., shape[2] :] == 77).all()
 
@@ -145,7 +145,7 @@ def test_residues_of_floats(kernel, seed, dtype, shape, layout, ceiling, axis):
     exact = np.frompyfunc(round, 1, 1)(fractions(values) / scales)
     primes = tuple(itertools.islice(odd_primes(ceiling), 3))
     out, facts = room_for(primes, shape, seed % 2)[1], no_facts(shape[0], shape[3 - axis])
-    converter().residues(laid_out(values, layout), axis, exponents, kept + 1, primes, out, facts)
+    current_converter().residues(laid_out(values, layout), axis, exponents, kept + 1, primes, out, facts)
     assert_same(out, [exact % p for p in primes])
     assert_facts(facts, values, axis)
 
@@ -154,7 +154,7 @@ def test_every_prime_of_one_byte(kernel, rng):
     primes, values = tuple(odd_primes(256)), random_integers(rng, "i8", (1, 2, 2000))
     values[0, 0] = np.arange(-1000, 1000)
     _, out = room_for(primes, values.shape)
-    converter().residues(values, 2, None, 64, primes, out, None)
+    current_converter().residues(values, 2, None, 64, primes, out, None)
     assert_same(out, [values % p for p in primes])
 
 
@@ -163,7 +163,7 @@ def test_primes_around_the_limit_of_sums_in_doubles(kernel, rng):
     for bits in np.linspace(19, 27, 60):
         p = next(odd_primes(int(2**bits)))
         _, out = room_for((p,), values.shape)
-        converter().residues(values, 2, None, 64, (p,), out, None)
+        current_converter().residues(values, 2, None, 64, (p,), out, None)
         assert_same(out[0], values % p)
 
 
@@ -171,7 +171,7 @@ def test_values_past_the_stated_bits_do_no_harm(kernel):
     values = np.array([[[np.nan, np.inf, -1e308, 5e-324, 3.0]]])
     for primes, exponent, bits in itertools.product([(251,), (65521,), (2**61 - 1,)], [-3000, 0, 3000], [2, 70]):
         _, out = room_for(primes, values.shape)
-        converter().residues(values, 2, np.int32([[exponent]]), bits, primes, out, None)
+        current_converter().residues(values, 2, np.int32([[exponent]]), bits, primes, out, None)
         assert out.max() < primes[0]
         assert exponent or out[0, 0, 0, -1] == 3
 
@@ -182,14 +182,14 @@ def test_joining_integers(kernel, seed, bits, shape, ceiling, layout):
     rng = np.random.default_rng(seed)
     integers, basis = random_wide(rng, bits, shape), basis_of(primes_for(bits, ceiling))
     residues = residues_of(integers, basis.primes, seed % 2)
-    limbs = converter().to_limbs(residues, basis)
+    limbs = current_converter().to_limbs(residues, basis)
     assert [int.from_bytes(row.tobytes(), "little", signed=True) for row in limbs] == list(integers.flat)
     words = laid_out(np.zeros(shape, np.uint64), layout)
     for modulus in (2, 255, 2**32, 2**63 + 1, 2**64 - 2**32 + 1, 2**64 - 1, 2**64, int(rng.integers(2, 2**63))):
-        converter().modulo(residues, basis, modulus, words)
+        current_converter().modulo(residues, basis, modulus, words)
         assert_same(words, integers % modulus)
     if bits < 63:
-        assert converter().to_words(residues, basis, words.view(np.int64))
+        assert current_converter().to_words(residues, basis, words.view(np.int64))
         assert_same(words.view(np.int64), integers)
 
 
@@ -201,7 +201,7 @@ def test_the_limits_of_words(kernel, bits, dtype):
         integers = np.zeros(out.shape, object)
         integers[0, 0, 37] = value = sign * size + step
         if size <= 2**bits:
-            fits = converter().to_words(residues_of(integers, basis.primes), basis, out)
+            fits = current_converter().to_words(residues_of(integers, basis.primes), basis, out)
             assert fits == (limits.min <= value <= limits.max)
             assert not fits or out[0, 0, 37] == value
 
@@ -212,7 +212,7 @@ def test_integers_at_the_edge_of_the_range(kernel, ceiling):
         basis = basis_of(tuple(itertools.islice(odd_primes(ceiling), count)))
         edge = int(basis.range / Fraction(2**MARGIN_BITS))
         integers = np.array([[[edge, -edge, -1]]], object)  # -1 has the largest residues
-        limbs = converter().to_limbs(residues_of(integers, basis.primes), basis)
+        limbs = current_converter().to_limbs(residues_of(integers, basis.primes), basis)
         assert [int.from_bytes(row.tobytes(), "little", signed=True) for row in limbs] == list(integers.flat)
 
 
@@ -227,7 +227,9 @@ def test_rounding(kernel, seed, bits, shape, ceiling, dtype, layout):
         rng.integers(-8, 9, shape[::2], np.int32),
     )
     out = laid_out(np.zeros(shape, "f4" if dtype == "f4" else "f8"), layout)
-    largest = converter().to_floats(residues_of(integers, basis.primes), basis, (rows, columns), info, out, None)
+    largest = current_converter().to_floats(
+        residues_of(integers, basis.primes), basis, (rows, columns), info, out, None
+    )
     truth = nearest_floats(integers * powers_of_two(rows[:, :, None] + columns[:, None]), dtype)
     with np.errstate(over="ignore"):
         assert out.astype(dtype).tobytes() == truth.tobytes()
@@ -238,7 +240,7 @@ def rounded_by_the_converter(integers, exponent, dtype):
     integers = np.array([[integers]], object)
     basis, out = basis_of(primes_for(abs(integers).max().bit_length(), 256)), np.empty(integers.shape, dtype)
     exponents = np.int32([[exponent]]), np.zeros(integers.shape[::2], np.int32)
-    converter().to_floats(residues_of(integers, basis.primes), basis, exponents, np.finfo(dtype), out, None)
+    current_converter().to_floats(residues_of(integers, basis.primes), basis, exponents, np.finfo(dtype), out, None)
     return out.ravel().tolist()
 
 
@@ -270,19 +272,19 @@ def test_no_entry_is_certain_that_its_error_could_change(kernel, seed, bits, dty
     logs = np.append(rng.integers(-2, bits + 2, 12), bits - info.nmant - rng.integers(0, 8, 12))
     rows, columns = np.zeros((2, 1, 24)), np.ones((2, 1, 3))
     rows[seed % 2, 0, 1:] = 2.0 ** logs[1:] * rng.uniform(1, 2, 23)
-    doubt, out = RoundingTest(rows, columns, np.empty(shape, bool)), np.empty(shape, dtype)
-    converter().to_floats(residues_of(integers, basis.primes), basis, exponents, info, out, doubt)
+    rounding_test, out = RoundingTest(rows, columns, np.empty(shape, bool)), np.empty(shape, dtype)
+    current_converter().to_floats(residues_of(integers, basis.primes), basis, exponents, info, out, rounding_test)
 
     @cache
     def rounded(times):
         moved = integers + times * fractions(rows.sum(axis=0))[:, :, None]
         return nearest_floats(moved * Fraction(2) ** exponent, dtype).view(f"u{out.itemsize}")
 
-    certain = ~doubt.flags
+    certain = ~rounding_test.flags
     assert_same(out.view(f"u{out.itemsize}")[certain], rounded(1)[certain])
     assert_same(rounded(-1)[certain], rounded(1)[certain])
     assert certain[0, 0].all()
-    assert not out[doubt.flags].any()
+    assert not out[rounding_test.flags].any()
     far_from_midpoints = (rounded(-3) == rounded(3)) & (rows.sum(axis=0) > 1)[:, :, None]
     assert certain[far_from_midpoints].all()
 
@@ -291,10 +293,10 @@ def test_no_entry_is_certain_that_its_error_could_change(kernel, seed, bits, dty
 def test_exact_sums(kernel, seed, dtypes, layout):
     rng = np.random.default_rng(seed)
     a, b = ((random_floats if x[0] == "f" else random_integers)(rng, x, (2, 6, 6)) for x in dtypes)
-    places, sums = rng.integers(0, [2, 6, 6], (3, 3)), np.zeros((3, SUM_LIMBS), np.int64)
+    indices, sums = rng.integers(0, [2, 6, 6], (3, 3)), np.zeros((3, SUM_LIMBS), np.int64)
     for sign in (-1, 1, 1, -1, -1):
-        converter().add_products(laid_out(a, layout), b, places, sign, sums)
-    for (matrix, row, column), limbs in zip(places, sums.tolist(), strict=True):
+        current_converter().add_products(laid_out(a, layout), b, indices, sign, sums)
+    for (matrix, row, column), limbs in zip(indices, sums.tolist(), strict=True):
         total = sum(limb << 32 * k for k, limb in enumerate(limbs)) * Fraction(2) ** SUM_EXPONENT
         assert total == -(fractions(a[matrix, row]) @ fractions(b[matrix, :, column]))
         assert all(0 <= limb < 2**32 for limb in limbs[:-1])

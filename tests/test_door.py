@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import rsmatmul as rs
 from rsmatmul.operands import tensors
 from rsmatmul.operands.labels import align
-from rsmatmul.operands.validation import admit, admit_pair, as_integers, as_numbers
+from rsmatmul.operands.validation import as_integers, as_operand, as_operands
 
 from support import assert_same
 
@@ -66,7 +66,7 @@ def objects(*items):
     ],
 )
 def test_unsigned_integers_beside_negative_ones_stay_integers(make, large):
-    array = as_numbers("a", make(large))
+    array = as_operand("a", make(large)).read_all()
     assert [(type(value), value) for value in array.ravel().tolist()] == [(int, large), (int, -1)]
 
 
@@ -93,7 +93,7 @@ def test_unsigned_integers_beside_negative_ones_stay_integers(make, large):
     ],
 )
 def test_the_type_that_an_operand_gets(data, dtype):
-    operand = admit("a", data)
+    operand = as_operand("a", data)
     assert type(operand.read_all()) is np.ndarray
     assert operand.dtype == operand.read_all().dtype == dtype
     assert operand.read_all().tolist() == np.array(data, object).tolist()
@@ -111,7 +111,7 @@ def test_the_type_that_an_operand_gets(data, dtype):
 )
 def test_an_integer_that_no_float_holds_is_refused_beside_floats(data):
     with pytest.raises(ValueError, match="no float holds"):
-        admit("a", data)
+        as_operand("a", data)
 
 
 @pytest.mark.parametrize(
@@ -136,7 +136,7 @@ def test_an_integer_that_no_float_holds_is_refused_beside_floats(data):
 )
 def test_a_mask_is_never_lost(data):
     with pytest.raises(TypeError, match="a has masked entries"):
-        admit("a", data)
+        as_operand("a", data)
 
 
 @pytest.mark.parametrize(
@@ -152,7 +152,7 @@ def test_a_mask_is_never_lost(data):
     ],
 )
 def test_a_field_is_never_lost(data):
-    operand = admit("a", data)
+    operand = as_operand("a", data)
     assert operand.field_class is GF256
     assert type(operand.read_all()) is np.ndarray
     assert_same(operand.read_all(), [[2, 128]])
@@ -193,16 +193,16 @@ def test_what_is_no_operand_is_named():
         (xarray.Dataset({"x": ("i", [1])}), TypeError, "Dataset"),
     ]:
         with pytest.raises(error, match=words):
-            admit("a", data)
+            as_operand("a", data)
 
 
 def test_arrays_are_not_copied_and_operands_pass_again():
     x = np.arange(6).reshape(2, 3)
-    a, b = admit_pair(x, pandas.DataFrame(x.T, copy=False))
+    a, b = as_operands(x, pandas.DataFrame(x.T, copy=False))
     assert a.array is x
     assert np.shares_memory(b.array, x)
     assert np.shares_memory(a.transposed().array, x)
-    again = admit_pair(b, a, contracted=False)
+    again = as_operands(b, a, contracted=False)
     assert [(operand.name, operand.shape) for operand in again] == [("a", (3, 2)), ("b", (2, 3))]
 
 
@@ -220,7 +220,7 @@ def labelled(library, labels):
 def test_the_same_labels_in_another_order_are_aligned(library, order, names):
     columns = pandas.Index(names if isinstance(names, range) else list(names))
     with warnings.catch_warnings(action="error"):
-        a, b = admit_pair(table(columns), labelled(library, columns[order]))
+        a, b = as_operands(table(columns), labelled(library, columns[order]))
     assert_same(a.read_all(), table(columns).to_numpy())
     assert b.read_all().tolist() == [10 ** order.index(place) for place in range(5)]
     assert align(a, b)[1] is b
@@ -229,9 +229,9 @@ def test_the_same_labels_in_another_order_are_aligned(library, order, names):
 def test_the_inner_axis_of_a_stack_and_of_a_transpose_is_aligned():
     values = np.arange(12).reshape(2, 2, 3)
     stack = xarray.DataArray(values, dims=["s", "k", "j"], coords={"k": ["q", "p"]})
-    assert_same(admit_pair(table(["p", "q"]), stack)[1].read_all(), values[:, ::-1])
-    turned = admit("a", table(["p", "q"]).T).transposed()
-    assert_same(align(turned, admit("b", stack))[1].read_all(), values[:, ::-1])
+    assert_same(as_operands(table(["p", "q"]), stack)[1].read_all(), values[:, ::-1])
+    turned = as_operand("a", table(["p", "q"]).T).transposed()
+    assert_same(align(turned, as_operand("b", stack))[1].read_all(), values[:, ::-1])
 
 
 @pytest.mark.parametrize(
@@ -250,7 +250,7 @@ def test_the_inner_axis_of_a_stack_and_of_a_transpose_is_aligned():
 )
 def test_other_labels_go_by_position(columns, index, warns):
     with warnings.catch_warnings(record=True, action="always") as caught:
-        _, b = admit_pair(table(columns), labelled("pandas", index))
+        _, b = as_operands(table(columns), labelled("pandas", index))
     assert b.read_all().tolist() == [1, 10]
     assert [(warning.filename, "by position" in str(warning.message)) for warning in caught] == [
         (__file__, True)
@@ -259,8 +259,8 @@ def test_other_labels_go_by_position(columns, index, warns):
 
 def test_labels_that_repeat_cannot_be_aligned_and_a_convolution_has_none():
     with pytest.raises(ValueError, match="twice"):
-        admit_pair(table(["p", "p", "q"]), labelled("pandas", ["p", "q", "p"]))
-    _, b = admit_pair(labelled("pandas", ["p", "q"]), labelled("pandas", ["q", "p"]), contracted=False)
+        as_operands(table(["p", "p", "q"]), labelled("pandas", ["p", "q", "p"]))
+    _, b = as_operands(labelled("pandas", ["p", "q"]), labelled("pandas", ["q", "p"]), contracted=False)
     assert b.read_all().tolist() == [1, 10]
 
 
@@ -294,10 +294,10 @@ class Tensor:
 def test_tensors_are_viewed_and_every_bfloat16_is_widened_exactly(versioned):
     ml_dtypes = pytest.importorskip("ml_dtypes")
     bits = np.arange(2**16, dtype=np.uint16).reshape(256, 256).T[::-1]
-    assert np.shares_memory(admit("a", Tensor(bits, versioned=versioned)).array, bits)
+    assert np.shares_memory(as_operand("a", Tensor(bits, versioned=versioned)).array, bits)
     expected = bits.view(ml_dtypes.bfloat16).astype(np.float32)
     for data in (Tensor(bits, tensors.BFLOAT_CODE, versioned=versioned), bits.view(ml_dtypes.bfloat16)):
-        operand = admit("a", data)
+        operand = as_operand("a", data)
         assert (operand.dtype, operand.array, operand.narrow_type) == (np.float32, None, "bfloat16")
         np.testing.assert_array_equal(operand.read_all(), expected, strict=True)
         np.testing.assert_array_equal(operand.read(np.s_[3:9, 60:]), expected[3:9, 60:], strict=True)
@@ -307,7 +307,7 @@ def test_tensors_are_viewed_and_every_bfloat16_is_widened_exactly(versioned):
 def test_other_narrow_types_are_widened(name, dtype):
     narrow = np.array([-6, 0, 3]).astype(getattr(pytest.importorskip("ml_dtypes"), name))
     for data in (narrow, list(narrow)):
-        np.testing.assert_array_equal(as_numbers("a", data), np.array([-6, 0, 3], dtype), strict=True)
+        np.testing.assert_array_equal(as_operand("a", data).read_all(), np.array([-6, 0, 3], dtype), strict=True)
 
 
 @pytest.mark.parametrize(
@@ -325,4 +325,4 @@ def test_other_narrow_types_are_widened(name, dtype):
 )
 def test_a_tensor_that_cannot_be_read_is_refused_with_the_remedy(attributes, remedy):
     with pytest.raises(TypeError, match=remedy):
-        admit("a", Tensor(np.ones(2, np.uint16), **attributes))
+        as_operand("a", Tensor(np.ones(2, np.uint16), **attributes))

@@ -15,7 +15,7 @@ from rsmatmul.numbers.float_factor import NotFinite
 from rsmatmul.numbers.kinds import kind_of
 from rsmatmul.numbers.prime_selection import PrimeSelector
 from rsmatmul.numbers.survey import Survey
-from rsmatmul.operands.validation import admit
+from rsmatmul.operands.validation import as_operand
 from rsmatmul.runtime import threads
 
 from floating_point import assert_correctly_rounded, exact
@@ -27,7 +27,7 @@ LARGE = PrimeSelector(SCHEME, MatrixProduct((1000, 1000), (1000, 1000), SCHEME))
 
 def kind_for(a, b, modulus=None, precision=None, dtype=None, nan_policy="raise"):
     keywords = {"modulus": modulus, "precision": precision, "nan_policy": nan_policy}
-    return kind_of(admit("a", a), admit("b", b), dtype=dtype and np.dtype(dtype), **keywords)
+    return kind_of(as_operand("a", a), as_operand("b", b), dtype=dtype and np.dtype(dtype), **keywords)
 
 
 class Product:

@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
-from rsmatmul.cli.files import atomic, reading
+from rsmatmul.cli.files import atomic, loading
 from rsmatmul.cli.files.hints import Hints
 from rsmatmul.cli.files.writing import write_matrix
 
@@ -29,7 +29,7 @@ def read(tmp_path):
     def read(content, name="m.csv", **hints):
         (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
         read.notes = []
-        return reading.read_matrix(str(tmp_path / name), Hints(**hints), read.notes.append)
+        return loading.read_matrix(str(tmp_path / name), Hints(**hints), read.notes.append)
 
     return read
 
@@ -235,7 +235,7 @@ def test_numpy_files(read, tmp_path):
     assert_same(read(saved(np.savez_compressed, only=REAL), "m.npz"), REAL)
     with pytest.raises(ValueError, match="x, y; name one as FILE:x"):
         read(saved(np.savez, x=WHOLE, y=REAL), "m.npz")
-    assert_same(reading.read_matrix(f"{tmp_path}/m.npz:y", Hints(), print), REAL)
+    assert_same(loading.read_matrix(f"{tmp_path}/m.npz:y", Hints(), print), REAL)
 
 
 @pytest.mark.parametrize("layout", ["csr", "csc", "coo", "bsr", "dia"])
@@ -267,7 +267,7 @@ def test_bad_numpy_files(read):
 
 
 def test_a_stream_that_expands_without_end_is_refused(read, monkeypatch):
-    monkeypatch.setattr(reading, "usable_memory", lambda: 4000)
+    monkeypatch.setattr(loading, "usable_memory", lambda: 4000)
     with pytest.raises(ValueError, match="memory"):
         read(gzip.compress(b"1\n" * 1000))
 
@@ -278,7 +278,7 @@ def test_what_is_written_reads_back(tmp_path, name, data, dtype):
     finite = {"allow_nan": False, "allow_infinity": False}
     values = data.draw(arrays.arrays(dtype, arrays.array_shapes(min_dims=2, max_dims=2), elements=finite))
     write_matrix(str(tmp_path / name), values)
-    back = reading.read_matrix(str(tmp_path / name), Hints(header=False), print)
+    back = loading.read_matrix(str(tmp_path / name), Hints(header=False), print)
     assert_same(back.astype(dtype), values)
     if name == "c.mtx":
         assert_same(scipy.io.mmread(tmp_path / name), values)

@@ -88,13 +88,13 @@ def test_the_fold_of_the_largest_digits_with_the_largest_weights(kernel, rng, mo
     assert_same(Field(p).matmul(a, b), flint_product(a, b, p))
 
 
-@pytest.mark.parametrize("misfits", [1, 500])
-def test_misfits_in_each_lane_and_type(kernel, rng, misfits):
+@pytest.mark.parametrize("outliers", [1, 500])
+def test_outliers_in_each_lane_and_type(kernel, rng, outliers):
     for p, dtype in [(257, np.uint16), (65537, np.uint32), (65537, np.int64)]:
         a, b = rng.integers(0, min(p // 3, 30000), (2, 3, 40, 700)).astype(dtype)
         for x in (a, b):
             for value in (p - 1, p // 2, 32640 % p):
-                x[1, rng.integers(0, 40, misfits), rng.integers(0, 700, misfits)] = value
+                x[1, rng.integers(0, 40, outliers), rng.integers(0, 700, outliers)] = value
         b = np.ascontiguousarray(b.swapaxes(1, 2))
         assert np.array_equal(Lanes([p] * 3).matmul(a, b), a.astype(np.int64) @ b.astype(np.int64) % p)
 

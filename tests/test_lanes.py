@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rsmatmul.field.kernels import pieces
+from rsmatmul.field.kernels import work_sharing
 from rsmatmul.field.lanes import Lanes
 from rsmatmul.runtime import scratch, threads
 
@@ -119,7 +119,10 @@ def test_threads_share_out_lanes_rows_and_columns(kernel, rng, monkeypatch, modu
 
 @given(shape=st.tuples(st.integers(1, 40), sizes, sizes), parts=st.integers(1, 12), cut_columns=st.booleans())
 def test_pieces_cover_each_entry_once(shape, parts, cut_columns):
-    for cover in (pieces.shared_out(shape, parts, cut_columns), pieces.no_larger_than(shape, 50 * parts)):
+    for cover in (
+        work_sharing.split_for_threads(shape, parts, cut_columns),
+        work_sharing.no_larger_than(shape, 50 * parts),
+    ):
         counts = np.zeros(shape, int)
         for piece in cover:
             counts[piece] += 1

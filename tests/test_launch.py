@@ -171,7 +171,7 @@ def test_the_status_is_the_masters(heard, mpiexec, is_over, status):
 def test_notices_are_found_wherever_the_stream_is_cut(cuts):
     stream = b"a toktoken 0 3 1\nb\ntoken 12 0 2\r\ntoken no notice\ntoken 1"
     heard = []
-    sieve = notices.Sieve(b"token", heard)
+    sieve = notices.NoticeFilter(b"token", heard)
     places = [0, *sorted(cuts), len(stream)]
     output = b"".join(sieve.feed(stream[start:end]) for start, end in itertools.pairwise(places)) + sieve.rest()
     assert (output, heard) == (b"a tokb\ntoken no notice\ntoken 1", [(0, 3, 1), (12, 0, 2)])

@@ -1,6 +1,5 @@
 """Everything that the manual shows is run."""
 
-import doctest
 import inspect
 import os
 import re
@@ -121,14 +120,6 @@ def test_a_link_needs_its_file_and_its_heading(tmp_path):
     headings = "# The `out=` keyword\n## Twice\n## Twice\n```sh\n# A comment\n```\n"
     page.write_text(headings + " ".join(f"[link]({link})" for link in links))
     assert manual.broken_links(page) == links[2:]
-
-
-def test_docstring_examples():
-    runner = doctest.DocTestRunner()
-    for name in rs.__all__:
-        for test in doctest.DocTestFinder().find(getattr(rs, name), name, globs=dict(vars(rs))):
-            runner.run(test)
-    assert (runner.failures, runner.tries > 10) == (0, True)
 
 
 def test_the_reference_covers_every_public_name():

@@ -18,7 +18,7 @@ import rsmatmul as rs
 from rsmatmul.adversary import Garbage
 from rsmatmul.numbers.embedding import Embedding
 from rsmatmul.numbers.kinds import kind_of
-from rsmatmul.operands.validation import admit
+from rsmatmul.operands.validation import as_operand
 
 from support import assert_same, exact_convolution, exact_product
 
@@ -248,7 +248,7 @@ def test_fields_of_one_order_are_told_apart():
 @pytest.mark.parametrize("order", [7, 8])
 def test_a_pickled_kind_finds_its_field_again(order):
     field = galois.GF(order, compile="python-calculate")
-    operand = admit("a", field([[1]]))
+    operand = as_operand("a", field([[1]]))
     pickled = pickle.dumps(kind_of(operand, operand, modulus=None, precision=None, dtype=None))
     assert b"galois" not in pickled
     assert pickle.loads(pickled).field_class is field

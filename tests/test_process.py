@@ -15,7 +15,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import rsmatmul as rs
-from rsmatmul.runtime import blas, scope, threads
+from rsmatmul.runtime import blas_threads, scope, threads
 
 from harness import rsmatmul, until
 from world import interrupted_at_every_moment, python
@@ -26,7 +26,7 @@ THREADED = {"split": (2, 1), "workers": 3}
 
 
 def state():
-    settings = [library.get_num_threads() for library in blas.libraries()]
+    settings = [library.get_num_threads() for library in blas_threads.libraries()]
     return settings, threads.budget(), np.geterr()
 
 
@@ -46,7 +46,7 @@ def test_the_native_kernels_never_change_the_blas_setting(kernel, rng, monkeypat
         pytest.skip("this kernel does")
     written = []
     monkeypatch.setattr(
-        blas, "_thread_counts", lambda: [blas._ThreadCount(lambda: 2, written.append, per_thread=False)]
+        blas_threads, "_thread_counts", lambda: [blas_threads._ThreadCount(lambda: 2, written.append, per_thread=False)]
     )
     rs.matmul(*rng.normal(size=(2, 100, 100)))
     rs.matmul(*rng.integers(-(2**25), 2**25, (2, 100, 100)))

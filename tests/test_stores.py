@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from rsmatmul.operands import sparse as sparse_reader
 from rsmatmul.operands.output import Output, declared_dtype
-from rsmatmul.operands.validation import admit, admit_pair
+from rsmatmul.operands.validation import as_operand, as_operands
 
 from support import assert_same, seeds
 
@@ -87,7 +87,7 @@ def peak_bytes(work):
 def test_windows_of_a_store(kind, shape, rng, tmp_path):
     x = rng.integers(-99, 99, shape, np.int16)
     chunks = (2, 4, 3)[-len(shape) :]
-    operand = admit("a", stored(kind, x, tmp_path, chunks))
+    operand = as_operand("a", stored(kind, x, tmp_path, chunks))
     assert (operand.shape, operand.dtype) == (shape, np.int16)
     assert (operand.array is not None) == (kind == "map")
     expected_chunks = {"map": None, "swapped": None, "own": None, "shards": tuple(2 * length for length in chunks)}
@@ -104,7 +104,7 @@ def test_windows_of_a_store(kind, shape, rng, tmp_path):
 def test_reading_takes_no_more_memory_than_stated(kind, chunks, rng, tmp_path):
     x = rng.standard_normal((600, 600))
     data = sparse.coo_array(x * (x > 1)).asformat(kind) if kind in FORMATS else stored(kind, x, tmp_path, chunks)
-    operand = admit("a", data)
+    operand = as_operand("a", data)
     operand.read(np.s_[:1, :1])  # libraries import and set up on first use
     for rows, columns in ((4, 4), (200, 340)):
         peak = peak_bytes(lambda: operand.read(np.s_[298 : 298 + rows, 250 : 250 + columns]))  # noqa: B023
@@ -116,13 +116,13 @@ def test_nothing_is_loaded_whole():
     one = sparse.coo_array(([5], ([side - 1], [side - 1])), (side, side))
     five = zarr.create_array({}, shape=(side, side), chunks=(100, 100), dtype=int, fill_value=5)
     for data in (one, one.tocsr(), five, Store(np.broadcast_to(5, (side, side))), da.full((side, 300), 5, chunks=999)):
-        operand = admit("a", data)
+        operand = as_operand("a", data)
         assert operand.read(np.s_[-2:, -2:])[1, 1] == 5
         assert operand.reading_bytes((2, 2)) < 5e7
 
 
 def test_the_threads_and_the_earlier_chunks_of_dask_are_counted():
-    operand = admit("a", da.ones((4000, 4000), chunks=1000)[::100, ::100])
+    operand = as_operand("a", da.ones((4000, 4000), chunks=1000)[::100, ::100])
     assert 8e6 < operand.reading_bytes((40, 40)) < 4e7
     with dask.config.set(scheduler="threads", num_workers=8):
         assert operand.reading_bytes((40, 40)) > 8 * 8e6
@@ -139,7 +139,7 @@ def test_windows_of_every_sparse_format(form, seed, dtype, legacy):
     window = some_window(rng, x.shape)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sparse_reader, "RUN_LENGTH", 5)
-        assert_same(admit("a", matrix).read(window), x[window])
+        assert_same(as_operand("a", matrix).read(window), x[window])
 
 
 @pytest.mark.parametrize(("form", "shape"), [("coo", (9,)), ("csr", (9,)), ("dok", (9,)), ("coo", (3, 4, 5))])
@@ -150,7 +150,7 @@ def test_sparse_vectors_and_stacks(form, shape, rng):
     except (TypeError, ValueError):
         pytest.skip("this SciPy has no such array")
     window = (slice(1, 3),) * x.ndim
-    assert_same(admit("a", matrix).read(window), x[window])
+    assert_same(as_operand("a", matrix).read(window), x[window])
 
 
 @pytest.mark.parametrize("form", ["coo", "csr", "csc", "bsr"])
@@ -173,7 +173,7 @@ def test_duplicates_are_added_without_wrapping(form, values, dtype, result_type)
         matrix = sparse.bsr_array((data.reshape(3, 1, 1), [0, 1, 0], [0, 3]), (1, 2))
     else:
         matrix = sparse.csr_array((data, [0, 1, 0], [0, 3]), (1, 2))
-    operand = admit("a", matrix.T).transposed() if form == "csc" else admit("a", matrix)
+    operand = as_operand("a", matrix.T).transposed() if form == "csc" else as_operand("a", matrix)
     assert operand.dtype == operand.read_all().dtype == result_type
     assert operand.read_all().tolist() == [[int(values[0]) + int(values[1]), values[2]]]
     assert matrix.data.ravel().tolist() == data.tolist()
@@ -182,7 +182,7 @@ def test_duplicates_are_added_without_wrapping(form, values, dtype, result_type)
 def test_a_damaged_sparse_array_is_refused():
     for indices, pointers in (([0, 2], [0, 1, 2]), ([0, -1], [0, 1, 2]), ([0, 1], [0, 3, 2])):
         with pytest.raises(ValueError, match="damaged"):
-            admit("a", sparse.csr_array(([1, 1], indices, pointers), (2, 2)))
+            as_operand("a", sparse.csr_array(([1, 1], indices, pointers), (2, 2)))
 
 
 def chunked(*chunks, **keywords):
@@ -203,26 +203,26 @@ def chunked(*chunks, **keywords):
 def test_a_part_that_is_not_as_declared_is_refused(wrap, second, error, words):
     for data in (wrap(chunked(np.array([1, 2]), second)), Store(np.array([1, 2]), lambda _: second)):
         with pytest.raises(error, match=words):
-            admit("a", data).read_all()
+            as_operand("a", data).read_all()
 
 
 def test_fields_objects_and_sparse_chunks_behind_dask():
     in_field = da.from_array(GF7([1, 2, 3]), 2)
     for data in (in_field, xarray.DataArray(in_field)):
-        operand = admit("a", data)
+        operand = as_operand("a", data)
         assert (operand.field_class, operand.read_all().tolist()) == (GF7, [1, 2, 3])
-    huge = admit("a", da.from_array(np.array([2**70, np.int8(1)], object), 1))
+    huge = as_operand("a", da.from_array(np.array([2**70, np.int8(1)], object), 1))
     assert [(type(value), value) for value in huge.array] == [(int, 2**70), (int, 1)]
-    assert admit("a", Store(huge.array)).array.tolist() == [2**70, 1]
+    assert as_operand("a", Store(huge.array)).array.tolist() == [2**70, 1]
     eye = da.eye(4, chunks=2, dtype=np.int8).map_blocks(sparse.csr_matrix)
-    assert_same(admit("a", eye).read(np.s_[1:, :3]), np.eye(4)[1:, :3])
+    assert_same(as_operand("a", eye).read(np.s_[1:, :3]), np.eye(4)[1:, :3])
     with pytest.raises(ValueError, match="compute_chunk_sizes"):
-        admit("a", da.arange(4)[da.arange(4) > 1])
+        as_operand("a", da.arange(4)[da.arange(4) > 1])
 
 
 def test_a_store_that_is_resized_is_refused():
     store = zarr.create_array({}, data=np.ones((4, 4)))
-    operand = admit("a", store)
+    operand = as_operand("a", store)
     store.resize((8, 4))
     with pytest.raises(ValueError, match="changed its shape"):
         operand.read(np.s_[:2, :2])
@@ -232,7 +232,7 @@ def test_a_store_that_is_resized_is_refused():
 def test_a_lazy_operand_is_aligned_by_the_window(order, seed):
     x = np.arange(27).reshape(9, 3)
     b = xarray.DataArray(da.from_array(x[order], 4), dims=["k", "j"], coords={"k": order})
-    _, aligned = admit_pair(pandas.DataFrame(np.ones((1, 9))), b)
+    _, aligned = as_operands(pandas.DataFrame(np.ones((1, 9))), b)
     window = some_window(np.random.default_rng(seed), x.shape)
     assert_same(aligned.read(window), x[window])
 
@@ -243,7 +243,7 @@ def test_threads_write_windows_that_share_chunks(kind, rng, tmp_path):
     blank = np.zeros_like(x)
     out = xarray.DataArray(blank) if kind == "xarray" else stored(kind, blank, tmp_path, (3, 4))
     assert declared_dtype(out) == np.float64
-    output = Output(out, x.shape, x.dtype, admit_pair(x, x))
+    output = Output(out, x.shape, x.dtype, as_operands(x, x))
     assert (output.array is not None) == (kind in ("map", "xarray"))
     windows = [np.s_[row : row + 2, column : column + 3] for row in (0, 2, 4) for column in (0, 3, 6)]
     with ThreadPoolExecutor(4) as pool:
@@ -273,10 +273,10 @@ def test_a_result_without_axes_and_one_in_a_field():
         assert out[()] == output.read(()) == 7
     out = GF7.Zeros(2, np.uint8)
     assert declared_dtype(out) is None
-    Output(out, (2,), np.dtype(int), admit_pair(GF7([1]), [1])).write(np.s_[:,], np.array([3, 4]))
+    Output(out, (2,), np.dtype(int), as_operands(GF7([1]), [1])).write(np.s_[:,], np.array([3, 4]))
     assert out.tolist() == [3, 4]
     with pytest.raises(TypeError, match=r"over GF\(7\), so out= must be a FieldArray"):
-        Output(np.zeros(2, int), (2,), np.dtype(int), admit_pair(GF7([1]), [1]))
+        Output(np.zeros(2, int), (2,), np.dtype(int), as_operands(GF7([1]), [1]))
 
 
 def test_what_is_no_place_for_a_result(tmp_path):
@@ -305,7 +305,7 @@ def test_what_is_no_place_for_a_result(tmp_path):
 
 def overlaps(out, data):
     try:
-        Output(out, out.shape, None, admit_pair([1], data, contracted=False))
+        Output(out, out.shape, None, as_operands([1], data, contracted=False))
     except ValueError as error:
         assert "out= overlaps b" in str(error)  # noqa: PT017
         return True
@@ -320,7 +320,7 @@ def test_overlap_in_memory():
         assert overlaps(x, data)
     assert overlaps(matrix.data, matrix)
     assert overlaps(own, own)
-    assert overlaps(own, admit("b", own).transposed())
+    assert overlaps(own, as_operand("b", own).transposed())
     assert not overlaps(x[:, :2], x[:, 2:])
     assert not overlaps(x, x.copy())
 

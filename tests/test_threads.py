@@ -12,14 +12,14 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_limits
 
-from rsmatmul.runtime import blas, threads
+from rsmatmul.runtime import blas_threads, threads
 
 from harness import until
 from world import compile_library, interrupted_at_every_moment, python
 
 
 def blas_settings():
-    return {library.get_num_threads() for library in blas.libraries()}
+    return {library.get_num_threads() for library in blas_threads.libraries()}
 
 
 @pytest.fixture
@@ -43,7 +43,7 @@ class Paused:
         assert self.released.wait(60)
 
     def start(self, pool):
-        self.product = pool.submit(blas.serial_product, self, None)
+        self.product = pool.submit(blas_threads.serial_product, self, None)
         assert self.reached.wait(60)
         return self
 
@@ -56,7 +56,7 @@ class Paused:
 def test_products_on_two_threads_put_blas_back_in_either_order(three_blas_threads, order):
     with ThreadPoolExecutor(2) as pool:
         products = [Paused().start(pool), Paused().start(pool)]
-        allowed = blas.allowed_threads()
+        allowed = blas_threads.allowed_threads()
         for index in order:
             products[index].finish()
         assert [product.settings for product in products] == [{1}, {1}]
@@ -65,7 +65,7 @@ def test_products_on_two_threads_put_blas_back_in_either_order(three_blas_thread
 
 def test_the_user_can_still_set_blas_after_another_thread_multiplied():
     with ThreadPoolExecutor(1) as pool:
-        pool.submit(blas.serial_product, np.eye(2), np.eye(2)).result()
+        pool.submit(blas_threads.serial_product, np.eye(2), np.eye(2)).result()
         with threadpool_limits(1):
             assert (blas_settings(), threads.budget()) == ({1}, 1)
 
@@ -91,13 +91,13 @@ def test_a_fork_during_a_product_has_the_users_setting(three_blas_threads):
 
 def test_an_exception_at_any_moment_of_a_product_puts_blas_back(three_blas_threads):
     square = np.eye(2)
-    blas.serial_product(square, square)
-    moments = interrupted_at_every_moment(lambda: blas.serial_product(square, square))
+    blas_threads.serial_product(square, square)
+    moments = interrupted_at_every_moment(lambda: blas_threads.serial_product(square, square))
     after = [blas_settings() for _ in moments]
     assert len(after) > 5
     assert after == [{3}] * len(after)
     with threadpool_limits(2):
-        assert blas.allowed_threads() == 2
+        assert blas_threads.allowed_threads() == 2
 
 
 PER_THREAD_LIBRARIES = {
@@ -130,7 +130,7 @@ PER_THREAD_LIBRARIES = {
 
 def check_a_setting_for_each_thread(path):
     library = ctypes.CDLL(path)
-    assert path in [found.filepath for found in blas.libraries()]
+    assert path in [found.filepath for found in blas_threads.libraries()]
 
     class Probe:
         def __matmul__(self, other):
@@ -139,7 +139,11 @@ def check_a_setting_for_each_thread(path):
     with ThreadPoolExecutor(1) as pool:
         product = Paused().start(pool)
         library.write_own(2)
-        assert (blas.allowed_threads(), blas.serial_product(Probe(), None), library.read_own()) == (2, 1, 2)
+        assert (blas_threads.allowed_threads(), blas_threads.serial_product(Probe(), None), library.read_own()) == (
+            2,
+            1,
+            2,
+        )
         product.finish()
         assert pool.submit(library.is_as_found).result()
 

@@ -1,4 +1,4 @@
-"""`matmul`, `convolve` and `modmatmul`."""
+"""This module has the public calls `matmul`, `convolve` and `modmatmul`."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from ..engine.shapes import Shapes
 from ..field.elementwise import MODULUS_LIMIT
 from ..field.field import Field
 from ..master.driver import compute
-from ..operands.validation import admit_pair, integer_matrices
+from ..operands.validation import as_operands, integer_matrices
 from ..report import Progress, Report
 from ..runtime import floating
 from ..runtime import threads as thread_budget
@@ -58,38 +58,47 @@ def matmul(
     progress: Callable[[Progress], object] | bool | None = Options.progress,
     return_report: bool = False,
 ) -> Any:
-    """The exact product a @ b, from workers that may be slow, dead or lying; or a `DecodingError`.
-
-    The operands are vectors, matrices or stacks of matrices, as for `numpy.matmul`. They may lie on disk.
+    """Compute the exact product `a @ b` on workers that may be slow, dead or lying.
 
     Args:
-        modulus: Give the product mod this number. Without it, integers are exact and floats are
-            correctly rounded.
-        split: (m, n), the row blocks of a and the column blocks of b. The default is fitted to the
-            shapes and the workers.
-        workers: N. The default is the cluster's size, or else two more than the threshold.
+        a: A vector, a matrix or a stack of matrices, as for `numpy.matmul`. It may lie on disk.
+        b: The right operand, of the same forms.
+        modulus: Give the product mod this number. Without it, integers are exact and floats are correctly rounded.
+        split: The numbers (m, n) of row blocks of a and of column blocks of b. The default fits the shapes and workers.
+        workers: The number N of shares. The default is the cluster's size, or else two more than the threshold.
         cluster: One of this package's clusters, an Executor or a Dask Client. The default is threads.
         verify: Check every result, and the product, against the inputs.
-        faults: Accept only once threshold + faults results agree. Without `verify`, the default is
-            half the spare workers, rounded up.
+        faults: Accept only once threshold + faults results agree. Without `verify`, the default is half the spare
+            workers, rounded up.
         decoder: "gao", "berlekamp-welch" or "collaborative".
-        timeout: Seconds after which workers that have not answered are missing.
+        timeout: The seconds after which workers that have not answered are missing.
         audit: Hear every worker, until the timeout, so that every liar is named.
         retries: How many more times each share may be given to another worker.
-        inject: Misbehaviour by worker index; see `rsmatmul.adversary`.
+        inject: Misbehaviour by worker index, from `rsmatmul.adversary`.
         scheme: "polynomial", "uncoded", "replication", "mds", "product" or "random".
         inner: Split the inner dimension into this many parts too.
         precision: Keep this many bits of each row of a and column of b, if they are floats.
         dtype: The result's type. `object` gives Python integers.
         nan_policy: "raise" refuses NaN and infinity in the operands, and "propagate" passes them on.
-        out: Where the result goes: anything of its shape that takes slice assignment. It is returned.
+        out: Where the result goes: anything of its shape that takes slice assignment.
         memory: The most that this process allocates for the call, in bytes or as in "2GB".
         checkpoint: A path. With `out`, a second call goes on where the first stopped.
         progress: A function that gets a `Progress` for each worker heard, or True for a bar.
-        return_report: Return (product, report).
+        return_report: Return the `Report` too.
 
-    >>> matmul([[1, 2], [3, 4]], [[5, 6], [7, 8]]).tolist()
-    [[19, 22], [43, 50]]
+    Returns:
+        The product, or `out` if that was given. With `return_report`, a pair of that and the report.
+
+    Raises:
+        NotEnoughResults: Too few workers answered.
+        CorruptionDetected: Some results are wrong, and the rest are too few to make up for them.
+        ValueError, TypeError: An operand or a keyword is not valid.
+        OverflowError: An entry of the product does not fit the result's type.
+        MemoryError: The result, or the smallest tile, does not fit the memory.
+
+    Examples:
+        >>> rs.matmul([[1, 2], [3, 4]], [[5, 6], [7, 8]]).tolist()
+        [[19, 22], [43, 50]]
     """
     options = Options(
         modulus=modulus,
@@ -121,12 +130,25 @@ def convolve(a: Any, b: Any, *, return_report: Literal[False] = False, **keyword
 @overload
 def convolve(a: Any, b: Any, *, return_report: Literal[True], **keywords: Unpack[Keywords]) -> tuple[Any, Report]: ...
 def convolve(a: Any, b: Any, *, return_report: bool = False, **keywords: Unpack[Keywords]) -> Any:
-    """The full convolution of two vectors. It takes `matmul`'s keywords, but for `inner` and `checkpoint`.
+    """Compute the exact full convolution of two vectors on workers that may be slow, dead or lying.
 
-    With `split=(m, n)`, any m + n - 1 results are enough.
+    Args:
+        a: A vector that is not empty.
+        b: Another such vector.
+        return_report: Return the `Report` too.
+        keywords: Those of `matmul`, but for `inner` and `checkpoint`. With `split=(m, n)`, any m + n - 1 results are
+            enough.
 
-    >>> convolve([1, 2, 3], [1, 1]).tolist()
-    [1, 3, 5, 3]
+    Returns:
+        The convolution, of length len(a) + len(b) - 1. With `return_report`, a pair of that and the report.
+
+    Raises:
+        DecodingError: The workers' results do not establish the answer.
+        ValueError, TypeError, OverflowError, MemoryError: These have the same causes as in `matmul`.
+
+    Examples:
+        >>> rs.convolve([1, 2, 3], [1, 1]).tolist()
+        [1, 3, 5, 3]
     """
     refuse_unknown("convolve", keywords, Keywords)
     settings: dict[str, Any] = dict(keywords)
@@ -136,22 +158,34 @@ def convolve(a: Any, b: Any, *, return_report: bool = False, **keywords: Unpack[
 
 
 def describe(a: Any, b: Any, convolution: bool = False, **keywords: Any) -> tuple[tuple[int, ...], np.dtype[Any]]:
-    """The shape and the type of a call's result, or the error that the call would raise for them. Nothing is read."""
+    """Return the shape and the type of a call's result, or raise as the call would for them. No data is read."""
     keywords.pop("cluster", None)
     keywords.pop("checkpoint", None)
     options = Options(**keywords).checked()
-    left, right = admit_pair(a, b, contracted=not convolution)
+    left, right = as_operands(a, b, contracted=not convolution)
     shapes = Shapes.of(Convolution if convolution else MatrixProduct, left.shape, right.shape)
     return shapes.result.shape, kind_for(left, right, options).dtype
 
 
 def modmatmul(a: Any, b: Any, modulus: int, threads: int | None = None) -> Array:
-    """a @ b mod a number below 2^63, as int64: a worker's kernel by itself, with no coding or checks.
+    """Compute `a @ b` mod a number with a worker's kernel alone, without coding or checks.
 
-    `threads` defaults to the number that NumPy's BLAS may use.
+    Args:
+        a: A matrix or a vector of integers.
+        b: Another matrix or vector of integers.
+        modulus: Any number from 2 to 2^63 - 1.
+        threads: The most threads to use. The default is the number that NumPy's BLAS may use.
 
-    >>> modmatmul([[2, 3]], [[4], [5]], 7).tolist()
-    [[2]]
+    Returns:
+        The product's residues, as int64.
+
+    Raises:
+        ValueError: The shapes do not fit, or the modulus is out of range.
+        TypeError: An operand does not hold integers.
+
+    Examples:
+        >>> rs.modmatmul([[2, 3]], [[4], [5]], 7).tolist()
+        [[2]]
     """
     p = whole_number("modulus", modulus, least=2)
     if p >= MODULUS_LIMIT:

@@ -1,4 +1,4 @@
-"""The public clusters: a transport, with a lifetime and with `store`."""
+"""This module has the public clusters. Each is a transport with a lifetime, and with `store`."""
 
 from __future__ import annotations
 
@@ -20,11 +20,11 @@ from .stored import StoredOperand
 
 
 class Cluster(Tabular):
-    """Workers that serve many jobs. Pass one to `matmul` as `cluster=`."""
+    """A cluster is a set of workers that serves many calls. Pass one to `matmul` as `cluster=`."""
 
     def __init__(self, transport: Transport | None) -> None:
         self._transport = transport
-        self._health: tuple[HealthLog, int] = HealthLog(), 0  # as it was at closing
+        self._health: tuple[HealthLog, int] = HealthLog(), 0  # The health stays as it was at closing.
 
     def _open_transport(self) -> Transport:
         if self._transport is None:
@@ -33,12 +33,12 @@ class Cluster(Tabular):
 
     @property
     def size(self) -> int:
-        """The number of workers."""
+        """Return the number of workers."""
         return self._open_transport().size or 0
 
     @property
     def health(self) -> Health:
-        """For each worker, its address and how often it was right, wrong, late or dead. It outlasts the cluster."""
+        """Return each worker's address, and how often it was right, wrong, late or dead. This outlasts `close`."""
         if self._transport is None:
             return self._health[0].snapshot(self._health[1])
         self._transport.health.add(Counter(), self._transport.addresses())
@@ -47,13 +47,27 @@ class Cluster(Tabular):
     def store(self, a: Any, **keywords: Unpack[StoreKeywords]) -> StoredOperand:
         """Leave the coded shares of `a` on the workers, for many products `a @ b`.
 
-        It takes `matmul`'s keywords modulus, split, workers, scheme, inner, precision, nan_policy
-        and memory. The default split suits a `b` with few columns.
+        Args:
+            a: A matrix or a vector. The master keeps a copy, so it may change afterwards.
+            keywords: `matmul`'s modulus, split, workers, scheme, inner, precision, nan_policy and memory. The default
+                split suits a `b` with few columns.
+
+        Returns:
+            A `StoredOperand`, whose `@` and `matmul` send only the shares of `b`.
+
+        Raises:
+            ValueError, TypeError: The cluster is not open, or `a` or a keyword is not valid.
+            MemoryError: The smallest window of `a` does not fit the memory.
+
+        Examples:
+            >>> with rs.ThreadCluster(4) as cluster, cluster.store([[1, 2], [3, 4]]) as stored:
+            ...     (stored @ [1, 1]).tolist()
+            [3, 7]
         """
         return StoredOperand(self._open_transport, a, **keywords)
 
     def close(self) -> None:
-        """End the workers. Leaving the with block does this."""
+        """End the workers. Leaving the cluster's `with` block does this too."""
         transport, self._transport = self._transport, None
         if transport is not None:
             self._health = transport.health, len(transport.addresses())
@@ -77,14 +91,39 @@ class Cluster(Tabular):
 
 
 class ThreadCluster(Cluster):
-    """Threads of this process, as `matmul` uses by default, but able to `store`."""
+    """A thread cluster's workers are threads of this process, as `matmul` uses by default, but it can `store`.
+
+    Args:
+        workers: The number of workers.
+
+    Raises:
+        ValueError, TypeError: `workers` is no whole number of at least 1.
+
+    Examples:
+        >>> with rs.ThreadCluster(4) as cluster:
+        ...     rs.matmul([[2]], [[3]], cluster=cluster).tolist()
+        [[6]]
+    """
 
     def __init__(self, workers: int) -> None:
         super().__init__(ThreadTransport(whole_number("workers", workers, least=1)))
 
 
 class ProcessCluster(Cluster):
-    """Worker processes on this machine. One that dies or is stopped is an erasure, and is replaced."""
+    """A process cluster's workers are processes on this machine. One that dies or is stopped is replaced.
+
+    Args:
+        workers: The number of processes, which are started at once.
+
+    Raises:
+        ValueError, TypeError: `workers` is no whole number of at least 1.
+        OSError: The system is not POSIX, or a process could not start.
+
+    Examples:
+        >>> with rs.ProcessCluster(3) as cluster:
+        ...     rs.matmul([[2]], [[3]], cluster=cluster, inject={0: rs.adversary.Crash()}).tolist()
+        [[6]]
+    """
 
     def __init__(self, workers: int) -> None:
         from ..transports.processes.parent import ProcessTransport
@@ -95,7 +134,19 @@ class ProcessCluster(Cluster):
 
 
 class DaskCluster(Cluster):
-    """The workers of a `distributed.Client`, able to `store`. Closing it leaves the client open."""
+    """A Dask cluster's workers are those of a `distributed.Client`, which only multiply. It can `store`.
+
+    Args:
+        client: A running client. Closing the cluster leaves it open.
+
+    Raises:
+        TypeError: `client` is no `distributed.Client`.
+
+    Examples:
+        >>> with rs.DaskCluster(client) as cluster:
+        ...     rs.matmul([[2]], [[3]], cluster=cluster).tolist()
+        [[6]]
+    """
 
     def __init__(self, client: Any) -> None:
         from ..transports.dask_tasks import DaskTransport
@@ -106,11 +157,24 @@ class DaskCluster(Cluster):
 
 
 class MPICluster(Cluster):
-    """The ranks of an MPI communicator, COMM_WORLD by default. The first `masters` of them are masters.
+    """An MPI cluster's masters and workers are the ranks of a communicator.
 
-    Every rank enters the with block. The masters get the cluster. Worker i is rank `masters` + i: it
-    serves them, and gets None once they have all closed it. Closing waits at most `grace` seconds for
-    ranks that do not respond.
+    Every rank enters the `with` block. The masters get the cluster. Worker i is rank `masters` + i: it serves them,
+    and gets None once they have all closed the cluster.
+
+    Args:
+        comm: An mpi4py intracommunicator. The default is COMM_WORLD.
+        grace: The most seconds that closing waits for ranks that do not respond.
+        masters: How many of the first ranks are masters.
+
+    Raises:
+        ValueError: The communicator has no rank left for a worker, or the ranks disagree on `masters`.
+        RuntimeError: An earlier cluster of this job lost ranks.
+
+    Examples:
+        >>> with rs.MPICluster() as cluster:
+        ...     if cluster is not None:
+        ...         assert rs.matmul([[2]], [[3]], cluster=cluster).tolist() == [[6]]
     """
 
     def __init__(self, comm: Any = None, grace: float = 5.0, *, masters: int = 1) -> None:
@@ -130,12 +194,29 @@ class MPICluster(Cluster):
 
     @property
     def masters(self) -> Any:
-        """An mpi4py communicator of the masters, for the caller's own collectives."""
+        """Return an mpi4py communicator of the masters, for the caller's own collectives."""
         self._open_transport()
         return self._masters
 
     def part(self, data: Any, axis: int = 0) -> Part:
-        """This master's rows of an operand, or with `axis=1` its columns. Parts lie in the order of the ranks."""
+        """Mark data as this master's part of an operand. The parts lie in the order of the ranks.
+
+        Args:
+            data: This master's rows of a matrix or a vector, or its columns of a matrix.
+            axis: 0 for rows, or 1 for columns.
+
+        Returns:
+            A part to pass to `matmul` or `store`. Its `T` is this master's part of the transpose.
+
+        Raises:
+            ValueError: The cluster is not open. The data are validated in the call that gets them.
+
+        Examples:
+            >>> with rs.MPICluster(masters=2) as cluster:
+            ...     if cluster is not None:
+            ...         rows = cluster.part([[1, 2]])
+            ...         assert rs.matmul(rows, rows, cluster=cluster).tolist() == [[3, 6]]
+        """
         self._open_transport()
         return Part(data, axis)
 
@@ -152,7 +233,7 @@ def _is_dask_client(thing: object) -> bool:
 
 
 def transport_for(cluster: object) -> Transport:
-    """The transport behind the `cluster` keyword."""
+    """Return the transport behind the `cluster` keyword."""
     if cluster is None:
         return ThreadTransport()
     if _is_dask_client(cluster):

@@ -1,4 +1,4 @@
-"""An operand whose coded shares stay on the workers."""
+"""This module has the public face of an operand whose coded shares stay on the workers."""
 
 from __future__ import annotations
 
@@ -23,12 +23,12 @@ _ADVICE_AFTER_STORING = {f"pass {name}=": f"store a again with {name}=" for name
 
 
 class StoredOperand:
-    """What `cluster.store(a)` returns: `stored @ b` is `a @ b`, and sends only the shares of `b`.
+    """A stored operand is a matrix whose shares the workers hold. `stored @ b` sends only the shares of `b`.
 
-    The master keeps a copy of `a`, to check results and to supply workers that are replaced.
+    It comes from `cluster.store(a)`. The master keeps a copy of `a`, to check results and to supply new workers.
     """
 
-    __array_ufunc__ = None  # so that `array @ stored` is an error, not an array of objects
+    __array_ufunc__ = None  # This makes `array @ stored` an error, and not an array of objects.
 
     def __init__(self, open_transport: Callable[[], Transport], a: Any, **keywords: Unpack[StoreKeywords]) -> None:
         self._open_transport, transport = open_transport, open_transport()
@@ -43,8 +43,8 @@ class StoredOperand:
                 return storing.store(a, Options(**keywords).checked(), context, cache), cache
 
         self._stored: tuple[Part, ShareCache] | None = in_session(transport, store)
-        #: With several masters, that of this one's part.
-        self.shape: tuple[int, ...] = self._stored[0].admitted("a")[0].shape
+        #: With several masters, the shape is that of this one's part.
+        self.shape: tuple[int, ...] = self._stored[0].validated("a")[0].shape
 
     @overload
     def matmul(self, b: Any, *, return_report: Literal[False] = False, **keywords: Unpack[RunKeywords]) -> Any: ...
@@ -53,7 +53,25 @@ class StoredOperand:
         self, b: Any, *, return_report: Literal[True], **keywords: Unpack[RunKeywords]
     ) -> tuple[Any, Report]: ...
     def matmul(self, b: Any, *, return_report: bool = False, **keywords: Unpack[RunKeywords]) -> Any:
-        """`a @ b`, with those keywords of `rsmatmul.matmul` that `store` did not settle."""
+        """Compute `a @ b` for the stored `a`.
+
+        Args:
+            b: A matrix, a vector or a stack of matrices.
+            return_report: Return the `Report` too.
+            keywords: Those of `rsmatmul.matmul` that do not decide the shares, and `memory`.
+
+        Returns:
+            The product. With `return_report`, a pair of that and the report.
+
+        Raises:
+            ValueError: The operand was released, or its cluster closed.
+            TypeError: A keyword belongs to `store`. All other errors are those of `rsmatmul.matmul`.
+
+        Examples:
+            >>> with rs.ThreadCluster(4) as cluster, cluster.store([[1, 2], [3, 4]]) as stored:
+            ...     stored.matmul([1, 1], inject={0: rs.adversary.Garbage()}).tolist()
+            [3, 7]
+        """
         stored = self._stored
         if stored is None and self._open_transport().masters == 1:
             raise _released()

@@ -1,5 +1,5 @@
-"""Checking and repairing a product that somebody else computed.
+"""This package checks and repairs a product that somebody else computed, by Freivalds' method.
 
-If c = a b, then c v = a (b v) for every v, and that costs only a reading of each matrix. A *probe* is a few random
-columns v for one kind of number. It finds the wrong rows; the same on the transposes finds the wrong columns.
+If c = a b, then c v = a (b v) for every v, and that costs only a reading of each matrix. A `RowTest` draws a few random
+columns v for one kind of number. It finds the wrong rows, and on the transposes it finds the wrong columns.
 """

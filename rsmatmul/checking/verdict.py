@@ -1,4 +1,4 @@
-"""What `check` found."""
+"""This module holds what `check` found."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ MOST_RUNS_SHOWN = 12
 
 
 class Verdict(Tabular):
-    """True if c is the product. Otherwise every wrong entry lies in one of `rows` and one of `columns`."""
+    """A verdict is true if c is the product. Otherwise every wrong entry lies in one of `rows` and one of `columns`."""
 
     def __init__(
         self,
@@ -28,7 +28,7 @@ class Verdict(Tabular):
     ) -> None:
         self._row_indices = row_indices
         self._column_indices = column_indices
-        self._matrices = matrices  # None unless c is a stack
+        self._matrices = matrices  # This is None unless c is a stack.
         self._arithmetic = arithmetic
         self._scales = scales
 
@@ -37,29 +37,41 @@ class Verdict(Tabular):
 
     @lazy
     def rows(self) -> tuple[int, ...]:
-        """The wrong rows, in ascending order."""
+        """Return the wrong rows, in ascending order."""
         return tuple(self._row_indices.tolist())
 
     @lazy
     def columns(self) -> tuple[int, ...]:
-        """The wrong columns, in ascending order."""
+        """Return the wrong columns, in ascending order."""
         return tuple(self._column_indices.tolist())
 
     @property
     def matrices(self) -> tuple[tuple[int, ...], ...]:
-        """The index of each wrong matrix of a stack, in ascending order. A single matrix has the index ()."""
+        """Return the index of each wrong matrix of a stack, in ascending order. A single matrix has the index ()."""
         if self._matrices is None:
             return () if self else ((),)
         return self._matrices
 
     def indices(self) -> tuple[Array, Array]:
-        """`rows` and `columns` as arrays, such as `numpy.ix_` takes."""
+        """Return `rows` and `columns` as arrays, such as `numpy.ix_` takes."""
         return self._row_indices, self._column_indices
 
     def sensitivity(self, row: int | None = None, column: int | None = None) -> float:
-        """The size above which a lone error in this entry is sure to be caught: 0 but for floats.
+        """Return the size above which a lone error is sure to be caught, in any matrix of a stack.
 
-        Without a row it holds for every row, and likewise without a column. It holds for every matrix.
+        Args:
+            row: The error's row. Without it, the size holds for every row.
+            column: The error's column. Without it, the size holds for every column.
+
+        Returns:
+            The size, which is 0 but for floats.
+
+        Raises:
+            IndexError: A product of floats has no such row or column.
+
+        Examples:
+            >>> 0 < rs.check([[0.5]], [[3.0]], [[1.5]]).sensitivity() < 1e-13
+            True
         """
         if self._scales is None:
             return 0.0
@@ -68,7 +80,7 @@ class Verdict(Tabular):
         return _power_of_two(float(exponents.max(initial=-np.inf)))
 
     def to_dict(self) -> dict[str, Any]:
-        """The verdict in JSON's own types. A sensitivity past the largest float is None."""
+        """Return the verdict in JSON's own types. A sensitivity past the largest float is None."""
         sensitivity = self.sensitivity()
         matrices = {} if self._matrices is None else {"matrices": [list(index) for index in self._matrices]}
         return {
@@ -102,7 +114,7 @@ class Verdict(Tabular):
 
 
 def _scales_at(scales: Array, index: int | None) -> Array:
-    """For each matrix, the scale of one line, or else the largest of any."""
+    """Return for each matrix the scale of one line, or else the largest of any."""
     return np.asarray(scales.max(axis=1, initial=-np.inf) if index is None else scales[:, index], np.float64)
 
 

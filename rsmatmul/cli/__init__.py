@@ -1,1 +1,1 @@
-"""The `rsmatmul` command: its subcommands, matrix files and terminal output."""
+"""This package is the `rsmatmul` command: its subcommands, its matrix files and its messages."""

@@ -1,4 +1,4 @@
-"""The `--backend` flag."""
+"""This module starts the cluster that the `--backend` flag names."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ BACKENDS = ("threads", "processes", "mpi", "dask")
 
 @contextmanager
 def local_cluster(backend: str, workers: int) -> Iterator[Any]:
-    """A `cluster=` of so many workers on this machine, for any backend but MPI."""
+    """Give a `cluster=` with so many workers on this machine, for any back end but MPI."""
     if backend == "processes":
         with ProcessCluster(workers) as cluster:
             yield cluster

@@ -1,4 +1,4 @@
-"""From two files to the output, on one master."""
+"""This module takes a command from its two files to its output, on one master."""
 
 from __future__ import annotations
 
@@ -9,26 +9,27 @@ from typing import Any
 import numpy as np
 
 from ..api.calls import convolve, describe, matmul
+from ..arrays import full_slices, row_major_windows, split_by_chunks
 from ..errors import DecodingError
 from ..master.checkpoint import RetainedPath
 from ..operands.operand import Operand
-from ..operands.validation import admit
+from ..operands.validation import as_operand
 from ..report import Report
 from . import inputs, job_flags
 from .files.atomic import replacing
-from .files.windows import windows
-from .files.writing import is_binary
+from .files.writing import WINDOW_ENTRIES, is_binary
+from .messages import say
 from .outputs import result_file
-from .terminal import say
 
 
 def read_pair(options: argparse.Namespace) -> tuple[Operand, Operand]:
-    """The operands as the flags ask for them. Those of .npy and Zarr files stay on disk."""
+    """Return the operands as the flags ask for them. Those of .npy and Zarr files stay on disk."""
     a, b = inputs.read_operands(options, [options.a, options.b])
     left, right = _shaped(options, "a", a, options.transpose_a), _shaped(options, "b", b, options.transpose_b)
     if not options.convolve and left.ndim == right.ndim == 2 and left.shape[1] != right.shape[0]:
         raise ValueError(_mismatch(left, right))
-    describe(left, right, options.convolve, **job_flags.keywords(options))  # before any worker is started
+    # Bad input is refused before any worker is started.
+    describe(left, right, options.convolve, **job_flags.keywords(options))
     return left, right
 
 
@@ -39,14 +40,14 @@ def _mismatch(a: Operand, b: Operand) -> str:
 
 
 def _shaped(options: argparse.Namespace, name: str, data: Any, transpose: bool) -> Operand:
-    operand = admit(name, data)
+    operand = as_operand(name, data)
     if options.convolve and operand.ndim == 2 and 1 in operand.shape:
-        return admit(name, operand.read_all().ravel())
+        return as_operand(name, operand.read_all().ravel())
     return operand.transposed() if transpose else operand
 
 
 def result_form(options: argparse.Namespace, a: Operand, b: Operand) -> tuple[tuple[int, ...], np.dtype[Any]]:
-    """The result's shape and type. Integers have 64 bits in a binary file, and any size in text."""
+    """Return the result's shape and type. Integers have 64 bits in a binary file, and any size in text."""
     shape, dtype = describe(a, b, options.convolve, **job_flags.keywords(options))
     if options.dtype or dtype.kind not in "iO":
         return shape, dtype
@@ -65,33 +66,38 @@ def _largest_of_type(operand: Operand) -> int:
 
 
 def _largest_entry(operand: Operand) -> int:
-    parts = map(operand.read, windows(operand.shape, operand.chunks))
+    shape, chunks = operand.shape, operand.chunks
+    windows = split_by_chunks(full_slices(shape), chunks) if chunks else row_major_windows(shape, WINDOW_ENTRIES)
+    parts = map(operand.read, windows)
     return max((max(-int(part.min()), int(part.max())) for part in parts), default=0)
 
 
-def call(options: argparse.Namespace, a: Any, b: Any, out: Any, cluster: Any, speaks: bool = True) -> Report:
-    """Fill `out`. If this master `speaks` for the command, it shows progress, and writes the report of a failure."""
+def call(options: argparse.Namespace, a: Any, b: Any, out: Any, cluster: Any, is_reporting: bool = True) -> Report:
+    """Fill `out`. A master that `is_reporting` shows progress, and writes the report of a failure."""
     keywords = job_flags.keywords(options)
-    keywords |= {"out": out, "dtype": out.dtype, "cluster": cluster, "progress": speaks and not options.quiet}
+    keywords |= {"out": out, "dtype": out.dtype, "cluster": cluster, "progress": is_reporting and not options.quiet}
     if options.checkpoint:
-        keywords["checkpoint"] = RetainedPath(options.checkpoint)  # it is needed until the output is in its place
+        # The checkpoint is needed until the output is in its place.
+        keywords["checkpoint"] = RetainedPath(options.checkpoint)
     try:
         _, report = (convolve if options.convolve else matmul)(a, b, return_report=True, **keywords)
     except DecodingError as error:
-        if speaks:
+        if is_reporting:
             _write_report(options.report, error.report)
         raise
     return report
 
 
 def compute(options: argparse.Namespace, a: Operand, b: Operand, cluster: Any) -> None:
+    """Compute the product, write it to the output, and show the report."""
     shape, dtype = result_form(options, a, b)
     with result_file(options.output, shape, dtype, options.checkpoint, options.memory) as out:
         report = call(options, a, b, out, cluster)
-    tell(options, report)
+    show_report(options, report)
 
 
-def tell(options: argparse.Namespace, report: Report) -> None:
+def show_report(options: argparse.Namespace, report: Report) -> None:
+    """Write the report to its file, and show it unless the command is quiet."""
     _write_report(options.report, report)
     if not options.quiet:
         say(report)

@@ -1,4 +1,4 @@
-"""`rsmatmul demo`: real jobs with misbehaving workers, each beside an unprotected run."""
+"""`rsmatmul demo` runs real jobs with misbehaving workers, each beside an unprotected run."""
 
 from __future__ import annotations
 
@@ -17,18 +17,18 @@ from ..display.words import printable
 from ..engine.statistics import NOT_NEEDED
 from ..errors import DecodingError, NotEnoughResults
 from ..report import Report
-from . import arguments, plots
+from . import plots, value_types
 
 _WORKERS, _SPLIT, _MODULUS, _SIZE = 8, (2, 2), 65537, 200
 _SPARE = _WORKERS - _SPLIT[0] * _SPLIT[1]
-_PATIENCE = 1.0  # seconds for which the unprotected run waits
+_TIMEOUT_SECONDS = 1.0  # The unprotected run waits this long.
 _NO_FAULT = NOT_WAITED_FOR, NOT_NEEDED
 _STYLES = {"used": "green", "faulty": "bold red", "missing": "yellow"}
 
 
 @dataclass(frozen=True)
 class _Scenario:
-    story: str
+    description: str
     inject: dict[int, object]
     verify: bool = True
     retries: int = 0
@@ -64,15 +64,15 @@ _SCENARIOS = {
 }
 
 
-def add_commands(commands: arguments.Commands) -> None:
+def add_commands(commands: value_types.Commands) -> None:
     parser = commands.add_parser("demo", help="watch workers stall, lie and die")
     parser.add_argument("scenario", nargs="?", choices=_SCENARIOS, default="mixed", help="default: %(default)s")
     parser.add_argument("--plot", metavar="FILE", help="draw the timeline, and a map of outcomes from real runs")
     parser.set_defaults(run=_run)
 
 
-class _Stage:
-    """The demo's product, and ways to run it."""
+class _DemoProduct:
+    """The demo's product has fixed operands, and can be run in several ways."""
 
     def __init__(self, size: int, cluster: Any = None) -> None:
         self._a, self._b = np.random.default_rng(0).integers(0, _MODULUS, (2, size, size))
@@ -81,15 +81,15 @@ class _Stage:
         self._cluster = cluster
 
     def run(self, **keywords: Any) -> tuple[int, Report]:
-        """How many entries are wrong, and the report."""
+        """Run the product, and return how many entries are wrong, and the report."""
         keywords = {
             "modulus": _MODULUS,
             "split": _SPLIT,
             "workers": _WORKERS,
             "cluster": self._cluster,
         } | keywords
-        product, report = matmul(self._a, self._b, return_report=True, **keywords)
-        return int(np.count_nonzero(product != self._truth)), report
+        result, report = matmul(self._a, self._b, return_report=True, **keywords)
+        return int(np.count_nonzero(result != self._truth)), report
 
     def outcome(self, **keywords: Any) -> str:
         try:
@@ -139,14 +139,14 @@ def _table(report: Report, labels: list[str]) -> Any:
 
 
 def _outcome_maps() -> dict[str, dict[tuple[int, int], str]]:
-    stage = _Stage(8)
+    product = _DemoProduct(8)
     cases = {
         (silent, liars): {w: Collude() if w < liars else Crash() for w in range(liars + silent)}
         for silent in range(_WORKERS + 1)
         for liars in range(_WORKERS + 1 - silent)
     }
     return {
-        title: {case: stage.outcome(inject=inject, verify=verify) for case, inject in cases.items()}
+        title: {case: product.outcome(inject=inject, verify=verify) for case, inject in cases.items()}
         for title, verify in (("By the code alone", False), ("With verification (default)", True))
     }
 
@@ -162,12 +162,12 @@ def _run(options: argparse.Namespace) -> int:
         f"A {_SIZE} x {_SIZE} product mod {_MODULUS}: any {needed} correct results of {_WORKERS} give it.",
         style="bold",
     )
-    console.print(f"{scenario.story}\n")
+    console.print(f"{scenario.description}\n")
     with ProcessCluster(_WORKERS) if scenario.processes else nullcontext() as cluster:
-        stage = _Stage(_SIZE, cluster)
-        stage.run(audit=True)  # so that the times below leave out what happens only once
+        product = _DemoProduct(_SIZE, cluster)
+        product.run(audit=True)  # The times below then leave out what happens only once.
         # A death takes a moment to be noticed, so that scenario hears everyone out.
-        wrong, report = stage.run(
+        wrong, report = product.run(
             inject=inject,
             verify=scenario.verify,
             retries=scenario.retries,
@@ -175,15 +175,15 @@ def _run(options: argparse.Namespace) -> int:
             progress=lambda event: print(f"  {event}"),
         )
         plain = {worker: misbehaviour for worker, misbehaviour in inject.items() if worker < needed}
-        rows = {"Unprotected": stage.describe(inject=plain, scheme="uncoded", verify=False, timeout=_PATIENCE)}
+        rows = {"Unprotected": product.describe(inject=plain, scheme="uncoded", verify=False, timeout=_TIMEOUT_SECONDS)}
         if any(isinstance(misbehaviour, Hang) for misbehaviour in plain.values()):
             liars = {worker: kind for worker, kind in plain.items() if not isinstance(kind, Hang)}
-            rows["  with no hang"] = stage.describe(inject=liars, scheme="uncoded", verify=False)
+            rows["  with no hang"] = product.describe(inject=liars, scheme="uncoded", verify=False)
         if scenario.retries:
-            rows["No retries"] = stage.describe(inject=inject, timeout=_PATIENCE)
+            rows["No retries"] = product.describe(inject=inject, timeout=_TIMEOUT_SECONDS)
         if scenario.show_code_alone_failing:
-            rows["Plain decoding"] = stage.describe(inject=inject, verify=False, audit=True)
-            rows["Detection only"] = stage.describe(inject=inject, verify=False, faults=_SPARE)
+            rows["Plain decoding"] = product.describe(inject=inject, verify=False, audit=True)
+            rows["Detection only"] = product.describe(inject=inject, verify=False, faults=_SPARE)
     console.print(_table(report, labels))
     console.print("Compared with NumPy's own integer product:")
     for name, text in rows.items():

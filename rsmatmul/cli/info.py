@@ -1,4 +1,4 @@
-"""`rsmatmul info`: what this installation runs on."""
+"""`rsmatmul info` shows what this installation runs on."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ import numpy as np
 
 from .. import __version__
 from ..field.kernels import dispatch
-from ..runtime import blas, installation, memory, threads
-from . import arguments
+from ..runtime import blas_threads, installation, memory, threads
+from . import value_types
 from .launch import find_mpiexec
 
 _EXTRAS = {
@@ -24,7 +24,7 @@ _EXTRAS = {
 }
 
 
-def add_commands(commands: arguments.Commands) -> None:
+def add_commands(commands: value_types.Commands) -> None:
     commands.add_parser("info", help="show the kernel, threads, memory and extras in use").set_defaults(run=_run)
 
 
@@ -35,7 +35,7 @@ def _state_of_extensions() -> str:
 
 
 def _run(options: argparse.Namespace) -> int:
-    libraries = [library.info() for library in blas.libraries()]
+    libraries = [library.info() for library in blas_threads.libraries()]
     described = ", ".join(
         f"{x['internal_api']} {x['version']} ({x.get('architecture', 'kernel unknown')})" for x in libraries
     )

@@ -1,4 +1,4 @@
-"""The flags that say how to read text files, and the reading of a command's files."""
+"""This module has the flags that say how to read text files, and reads a command's files."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from .files.hints import DELIMITERS, Hints
-from .files.reading import read_matrix
-from .terminal import say
+from .files.loading import read_matrix
+from .messages import say
 
 _YES_OR_NO = {"yes": True, "no": False}
 
@@ -38,7 +38,7 @@ def _line_count(word: str) -> int:
     return int(word)
 
 
-# Named as the fields of `Hints`.
+# The flags are named as the fields of `Hints`.
 _FLAGS: dict[str, tuple[Callable[[str], object], str, str]] = {
     "header": (_one_of(_YES_OR_NO), "yes|no", "whether the first row holds column names"),
     "index": (_one_of(_YES_OR_NO), "yes|no", "whether the first column holds row labels"),
@@ -67,7 +67,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def _answer(options: argparse.Namespace, flag: str, file: int, files: int) -> Any:
-    """The last value that the flag was given for this file."""
+    """Return the last value that a flag was given for one file."""
     answer = None
     for values in getattr(options, flag) or ():
         if len(values) not in (1, files):
@@ -78,7 +78,7 @@ def _answer(options: argparse.Namespace, flag: str, file: int, files: int) -> An
 
 
 def read_operands(options: argparse.Namespace, paths: Sequence[str], note: Callable[[str], object] = say) -> list[Any]:
-    """The arrays in these files. What was skipped changes the result, so it is said even with --quiet."""
+    """Return the arrays in these files. What was skipped changes the result, so it is said even with --quiet."""
     if list(paths).count("-") > 1:
         raise ValueError("only one file can come from standard input")
     dtype = getattr(options, "dtype", None)

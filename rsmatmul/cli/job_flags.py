@@ -1,4 +1,4 @@
-"""The flags that stand for keywords of `matmul` and `convolve`."""
+"""This module has the flags that stand for keywords of `matmul` and `convolve`."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 from .. import adversary
 from ..codes.schemes import SCHEMES
 from ..reedsolomon.locate import DECODERS
-from . import arguments
+from . import value_types
 from .backends import BACKENDS
 
 _ADVERSARIES = {name.lower(): getattr(adversary, name) for name in adversary.__all__}
@@ -28,37 +28,37 @@ def _injection(text: str) -> tuple[list[int], object]:
             f"expected WORKERS:KIND, such as 0:bitflip, 1,2:collude or 3:delay=0.5, with one of "
             f"{', '.join(_ADVERSARIES)}; got {text!r}"
         )
-    return [int(worker) for worker in parts[1].split(",")], kind(arguments.seconds(parts[3])) if parts[3] else kind()
+    return [int(worker) for worker in parts[1].split(",")], kind(value_types.seconds(parts[3])) if parts[3] else kind()
 
 
 def add_flags(parser: argparse.ArgumentParser, is_product: bool) -> None:
-    """A convolution has fewer."""
+    """Add the flags of a product to a parser, or the fewer of a convolution."""
     parser.set_defaults(inner=1, checkpoint=None, masters=1)
     group = parser.add_argument_group("the job")
-    group.add_argument("--modulus", type=arguments.modulus, metavar="P", help="work mod P, such as 65537 or 2^61-1")
-    group.add_argument("--precision", type=arguments.count, metavar="BITS", help="keep so many bits of floats")
+    group.add_argument("--modulus", type=value_types.modulus, metavar="P", help="work mod P, such as 65537 or 2^61-1")
+    group.add_argument("--precision", type=value_types.count, metavar="BITS", help="keep so many bits of floats")
     group.add_argument("--dtype", choices=_DTYPES, metavar="TYPE", help="of the result, such as float64 or int32")
-    group.add_argument("--split", type=arguments.split, metavar="MxN", help="default: fitted to the workers")
+    group.add_argument("--split", type=value_types.split, metavar="MxN", help="default: fitted to the workers")
     if is_product:
-        group.add_argument("--inner", type=arguments.count, metavar="K", help="split the inner dimension too")
+        group.add_argument("--inner", type=value_types.count, metavar="K", help="split the inner dimension too")
         group.add_argument("--checkpoint", metavar="FILE", help="after a kill, the same command goes on from this")
         group.add_argument(
-            "--masters", type=arguments.count, metavar="K", help="MPI ranks that each hold some rows of the files"
+            "--masters", type=value_types.count, metavar="K", help="MPI ranks that each hold some rows of the files"
         )
-    group.add_argument("--memory", type=arguments.memory, metavar="BYTES", help="work in tiles within, say, 2GB")
+    group.add_argument("--memory", type=value_types.memory, metavar="BYTES", help="work in tiles within, say, 2GB")
     group.add_argument(
         "--nan-policy", choices=("raise", "propagate"), default="raise", help="for NaN and infinities; default: raise"
     )
     group.add_argument("--retries", type=int, default=0, metavar="R", help="how often a share may go to another worker")
     group.add_argument(
-        "--workers", type=arguments.count, metavar="N", help="default: 6, or two more than --split needs"
+        "--workers", type=value_types.count, metavar="N", help="default: 6, or two more than --split needs"
     )
     group.add_argument("--backend", choices=BACKENDS, default="threads", help="default: %(default)s")
     group.add_argument("--scheme", choices=SCHEMES, default="polynomial", help="default: %(default)s")
     group.add_argument("--no-verify", dest="verify", action="store_false", help="rely on the code alone")
     group.add_argument("--faults", type=int, metavar="E", help="wait until threshold + E results agree")
     group.add_argument("--decoder", choices=DECODERS, default="gao", help="default: %(default)s")
-    group.add_argument("--timeout", type=arguments.seconds, metavar="SECONDS", help="give up on workers after this")
+    group.add_argument("--timeout", type=value_types.seconds, metavar="SECONDS", help="give up on workers after this")
     group.add_argument("--audit", action="store_true", help="hear every worker, so that every liar is named")
     group.add_argument(
         "--inject",
@@ -72,6 +72,7 @@ def add_flags(parser: argparse.ArgumentParser, is_product: bool) -> None:
 
 
 def keywords(options: argparse.Namespace) -> dict[str, Any]:
+    """Return the keywords that the parsed flags stand for."""
     inject: dict[int, tuple[object, ...]] = {}
     for workers, misbehaviour in options.inject:
         for worker in workers:

@@ -1,4 +1,4 @@
-"""The command's entry point: parsing, and turning errors into messages and exit statuses."""
+"""This module is the command's entry point. It parses, and turns errors into messages and exit statuses."""
 
 from __future__ import annotations
 
@@ -11,10 +11,9 @@ from collections.abc import Sequence
 from .. import __version__
 from ..errors import DecodingError
 from ..runtime import floating
-from . import checking, demo, info, launch, planning, products
-from .files.reading import FileError
-from .terminal import say
-from .wording import in_flags
+from . import check_commands, demo, info, launch, plan_commands, products
+from .files.loading import FileError
+from .messages import in_flags, say
 
 BAD_INPUT = 2
 DECODING_FAILED = 3
@@ -24,12 +23,12 @@ def _parse(words: list[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="rsmatmul",
         description="Exact matrix products on workers that may be slow, dead or lying.",
-        epilog=f"Exit status: 0 done, {checking.WRONG_PRODUCT} check found the product wrong, {BAD_INPUT} bad input, "
-        f"{DECODING_FAILED} the workers' results were not enough.",
+        epilog=f"Exit status: 0 done, {check_commands.WRONG_PRODUCT} check found the product wrong, "
+        f"{BAD_INPUT} bad input, {DECODING_FAILED} the workers' results were not enough.",
     )
     parser.add_argument("--version", action="version", version=f"rsmatmul {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (products, checking, demo, planning, launch, info):
+    for module in (products, check_commands, demo, plan_commands, launch, info):
         module.add_commands(commands)
     if words[:1] != ["launch"]:
         return parser.parse_args(words or ["--help"], argparse.Namespace(words=words))
@@ -43,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and give its exit status."""
     sys.set_int_max_str_digits(0)  # the reader has its own limit, and results of any size are written
     options = _parse(list(sys.argv[1:] if arguments is None else arguments))
-    # As an exception, so that workers are ended and temporary files removed.
+    # SIGTERM becomes an exception, so that workers are ended and temporary files removed.
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     try:
         with floating.default_environment():  # reading and printing floats depend on the rounding mode

@@ -1,6 +1,6 @@
-"""`multiply --masters`: each master reads its own rows of the files, and writes its own rows of one shared draft.
+"""With `multiply --masters`, each master reads its own rows of the files, and writes its own rows of one draft.
 
-Master 0 makes the draft, puts it in the output's place, and speaks for all.
+Master 0 makes the draft, puts it in the output's place, and reports for all.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ from ..master.call import Context
 from ..master.driver import in_session
 from ..operands import views
 from ..operands.operand import Operand
-from .computing import call, read_pair, result_form, tell
+from .computing import call, read_pair, result_form, show_report
 from .files.npy_file import NpyFile, open_npy
 from .files.numpy_formats import NPY_MAGIC
 from .files.writing import format_of, replacing_zarr
@@ -46,7 +46,7 @@ def check_files_of_masters(options: argparse.Namespace) -> None:
 
 
 def compute_on_masters(options: argparse.Namespace, cluster: MPICluster, check_paths: Callable[[], None]) -> None:
-    """Every master calls this. An error on one is raised on all, so all but one keep quiet about it."""
+    """Compute the product, as every master must. An error on one is raised on all, so only one reports it."""
     master = _Master(options, cluster)
     try:
         master.first(check_paths)
@@ -66,7 +66,7 @@ class _Master:
         self.rank: int = cluster.masters.rank
 
     def each(self, step: Callable[[], T]) -> list[T]:
-        """Every master's outcome of a step, once all have ended it. Unlike a barrier, this notices a dead master."""
+        """Run a step on every master, and return all outcomes. Unlike a barrier, this notices a dead master."""
 
         def work(context: Context) -> list[T]:
             group = context.group
@@ -77,13 +77,13 @@ class _Master:
                 raise
             outcomes = group.allgather(outcome)
             if not all(outcomes):
-                group.allgather(None)  # raises what the master that failed has raised
+                group.allgather(None)  # This raises what the master that failed has raised.
             return [value for (value,) in outcomes]
 
         return in_session(transport_for(self._cluster), work)
 
     def first(self, step: Callable[[], T]) -> T:
-        """The outcome of a step that master 0 takes for all."""
+        """Run a step on master 0 alone, and return its outcome on all."""
         outcomes: list[Any] = self.each(step if self.rank == 0 else lambda: None)
         outcome: T = outcomes[0]
         return outcome
@@ -105,23 +105,23 @@ class _Master:
             new_draft = draft_file(options.output, shape, dtype, options.checkpoint, options.masters)
             draft = self.first(lambda: drafts.enter_context(new_draft))
             self.each(lambda: _check_shared(draft))
-            report = call(options, a, b, NpyFile(draft, rows), self._cluster, speaks=self.rank == 0)
+            report = call(options, a, b, NpyFile(draft, rows), self._cluster, is_reporting=self.rank == 0)
             if format_of(options.output) == ".zarr":
                 array = self.first(lambda: drafts.enter_context(replacing_zarr(options.output, shape, dtype)))
                 self.each(lambda: fill_zarr(array, open_npy(draft), rows))
             elif self.rank == 0:
                 publish(draft, options.output)
         if self.rank == 0:
-            tell(options, report)
+            show_report(options, report)
 
     def _own(self, length: int) -> range:
-        """This master's rows of so many, as `numpy.array_split` cuts them, and as the result is cut."""
+        """Return this master's rows out of `length`, as `numpy.array_split` splits them, and as the result is split."""
         even, longer = divmod(length, self._options.masters)
         start = self.rank * even + min(self.rank, longer)
         return range(start, start + even + (self.rank < longer))
 
     def _part(self, operand: Operand, is_transposed: bool) -> Any:
-        """The rows are those of the file, which lie together on disk."""
+        """Return this master's part of an operand. It is rows of the file, since those lie together on disk."""
         stored = operand.transposed() if is_transposed else operand
         rows = self._own(stored.shape[0])
         window = (slice(rows.start, rows.stop), slice(None))[: stored.ndim]

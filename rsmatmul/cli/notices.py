@@ -1,4 +1,4 @@
-"""How ranks tell `rsmatmul launch` that they have ended, since mpiexec's own status cannot be relied on.
+"""Ranks tell `rsmatmul launch` by notices that they have ended, since mpiexec's own status cannot be relied on.
 
 A notice is one line: a token, the rank, its exit status, and the number of masters if it is one of them.
 On the launcher's host it goes through a named pipe, which no flag of mpiexec can redirect. From any other
@@ -15,15 +15,16 @@ from typing import NamedTuple
 class Notice(NamedTuple):
     rank: int
     status: int
-    masters: int  # 0 if this rank was not a master
+    masters: int  # The number of masters is 0 if this rank was not one.
 
 
 def token_of(pipe: str) -> bytes:
-    """The pipe's name is random, so it also marks notices among other output."""
+    """Return the token that marks notices among other output. It is the pipe's name, which is random."""
     return os.fsencode(os.path.basename(pipe))
 
 
 def send(pipe: str, notice: Notice) -> None:
+    """Send a notice to the launcher."""
     line = b"%s %d %d %d\n" % (token_of(pipe), *notice)
     try:
         # This fails unless the launcher has the pipe open on this host, even if the file system is shared.
@@ -35,8 +36,8 @@ def send(pipe: str, notice: Notice) -> None:
         os.close(descriptor)
 
 
-class Sieve:
-    """Takes the notices out of a stream that arrives in pieces."""
+class NoticeFilter:
+    """A notice filter takes the notices out of a stream that arrives in pieces."""
 
     def __init__(self, token: bytes, notices: list[Notice]) -> None:
         self._token = token
@@ -46,7 +47,7 @@ class Sieve:
         self._held = b""
 
     def feed(self, piece: bytes) -> bytes:
-        """The other output, as far as it is known not to be the start of a notice."""
+        """Take a piece, and return the other output, as far as it is known not to be the start of a notice."""
         text = self._held + piece
         self._notices += [Notice(*map(int, numbers)) for numbers in self._whole.findall(text)]
         text = self._whole.sub(b"", text)
@@ -55,7 +56,7 @@ class Sieve:
         return text[:cut]
 
     def rest(self) -> bytes:
-        """What was held back, once the stream has ended."""
+        """Return what was held back, once the stream has ended."""
         return self._held
 
     def _start_of_possible_notice(self, text: bytes) -> int:
@@ -68,7 +69,7 @@ class Sieve:
 
 
 def _of_masters(notices: list[Notice]) -> list[Notice]:
-    """Rank 0 speaks for the script even if it formed no cluster."""
+    """Return the masters' notices. Rank 0 counts as a master even if it formed no cluster."""
     return sorted(notice for notice in notices if notice.rank == 0 or notice.masters)
 
 
@@ -78,12 +79,12 @@ def _masters_are_missing(notices: list[Notice]) -> bool:
 
 
 def is_over(notices: list[Notice]) -> bool:
-    """Whether every master has ended, or some rank has failed in a way that the job cannot survive."""
+    """Tell whether every master has ended, or some rank has failed in a way that the job cannot survive."""
     return any(notice.status for notice in notices) or not _masters_are_missing(notices)
 
 
 def job_status(notices: list[Notice], mpiexec_status: int) -> int:
-    """The status of the first master that failed, and 0 only if all of them said that they ended well."""
+    """Return the status of the first master that failed, and 0 only if all of them said that they ended well."""
     is_complete = not _masters_are_missing(notices)
     deciding = _of_masters(notices) if is_complete else _of_masters(notices) + sorted(notices)
     for notice in deciding:

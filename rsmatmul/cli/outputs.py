@@ -1,4 +1,4 @@
-"""Where a result lies while it is computed, and how it then takes the output's place.
+"""This module decides where a result lies while it is computed, and then puts it in the output's place.
 
 A result that is not kept in memory goes to a draft, which is a .npy file whatever the output's format. So tiles of
 any shape, from any master, can be written and read back. At the end the draft is renamed, or converted.
@@ -21,26 +21,24 @@ import numpy as np
 
 from ..master.checkpoint import checkpoint_path
 from ..runtime.memory import usable_memory
-from .files.atomic import beside, is_special, replace_file
+from .files.atomic import is_special, replace_file, temporary_name_beside
 from .files.npy_file import NpyFile, create_npy, open_npy
-from .files.windows import ENTRIES
-from .files.writing import check_output as check_output
-from .files.writing import check_shape, format_of, is_binary, write_matrix
-from .terminal import say
+from .files.writing import WINDOW_ENTRIES, check_shape, format_of, is_binary, write_matrix
+from .messages import say
 
-_INTEGER_BYTES = 48  # of a Python integer of up to 120 bits, and the pointer to it
+_INTEGER_BYTES = 48  # A Python integer of up to 120 bits takes this much, with the pointer to it.
 
 
 def _target(path: str | None) -> Path | None:
-    """The file or directory to be replaced; None for standard output, a device or a pipe."""
+    """Return the file or directory to be replaced, or None for standard output, a device or a pipe."""
     if path is None or path == "-" or (is_special(Path(path)) and not os.path.isdir(path)):
         return None
-    return Path(path).resolve()  # through a link, so that the link stays
+    return Path(path).resolve()  # A link is followed, so that the link stays.
 
 
 @contextmanager
 def naming_a_full_disk(path: str | None) -> Iterator[None]:
-    """The system's error names no file, or only the draft."""
+    """Name the output in the error for a full disk, since the system's error names no file, or only the draft."""
     try:
         yield
     except OSError as error:
@@ -54,7 +52,9 @@ def naming_a_full_disk(path: str | None) -> Iterator[None]:
 def draft_file(
     path: str | None, shape: tuple[int, ...], dtype: np.dtype[Any], checkpoint: str | None, masters: int = 1
 ) -> Iterator[Path]:
-    """A draft, which the block is to publish. After a failure it stays with the checkpoint, for the next run."""
+    """Give a draft, which the `with` block is to publish. After a failure it stays with the checkpoint, for the next
+    run.
+    """
     draft = _draft_path(path, checkpoint)
     records = [Path(checkpoint_path(checkpoint, master, masters)) for master in range(masters) if checkpoint]
     has_begun = checkpoint is not None and _has_begun(checkpoint, masters)
@@ -70,7 +70,7 @@ def draft_file(
         for record in records:
             record.unlink(missing_ok=True)
     except ValueError:
-        is_kept = resumes or not has_begun  # else the checkpoint was refused, and the new draft has no tiles
+        is_kept = resumes or not has_begun  # Otherwise the checkpoint was refused, and the new draft has no tiles.
         raise
     finally:
         if is_kept and records and records[0].exists():
@@ -82,7 +82,7 @@ def draft_file(
 def _draft_path(path: str | None, checkpoint: str | None) -> Path:
     near = _target(path) or Path(checkpoint or Path(tempfile.gettempdir(), "result")).resolve()
     if checkpoint is None:
-        return beside(near)
+        return temporary_name_beside(near)
     # Runs with different checkpoints must not share a draft. A relative path lets the folder be moved.
     tag = zlib.crc32(os.fsencode(os.path.relpath(os.path.realpath(checkpoint), near.parent)))
     return near.with_name(f".{near.name[:50]}.rsmatmul-{tag:08x}.draft")
@@ -96,7 +96,7 @@ def _has_begun(checkpoint: str, masters: int) -> bool:
 
 
 def _is_usable(draft: Path, shape: tuple[int, ...], dtype: np.dtype[Any], record: Path) -> bool:
-    """If the draft is lost or damaged, its tiles are computed again."""
+    """Tell whether an earlier run's draft can be continued. If it is lost or damaged, its tiles are computed again."""
     try:
         old = NpyFile(draft)
     except (OSError, ValueError):
@@ -110,7 +110,7 @@ def _is_usable(draft: Path, shape: tuple[int, ...], dtype: np.dtype[Any], record
 
 
 def _copy_mode(target: Path | None, draft: Path) -> None:
-    """The draft is no more public than the output."""
+    """Make the draft no more public than the output."""
     if target is None:
         draft.chmod(0o600)
     elif target.is_file():
@@ -131,7 +131,7 @@ def publish(draft: Path, path: str | None) -> None:
 def result_file(
     path: str | None, shape: tuple[int, ...], dtype: Any, checkpoint: str | None = None, memory: int | None = None
 ) -> Iterator[Any]:
-    """An `out=` whose content becomes the output once the block ends without an exception."""
+    """Give an `out=` whose content becomes the output once the `with` block ends without an exception."""
     check_shape(path, shape)
     dtype = np.dtype(dtype)
     if dtype.hasobject and is_binary(path):
@@ -143,7 +143,7 @@ def result_file(
             f"the result's integers may pass 64 bits, so it is held in memory, {obstacle}; "
             "if they do not, say --dtype int64"
         )
-    is_small = entries <= ENTRIES or (memory is None and entries * dtype.itemsize < usable_memory() // 16)
+    is_small = entries <= WINDOW_ENTRIES or (memory is None and entries * dtype.itemsize < usable_memory() // 16)
     with naming_a_full_disk(path):
         if dtype.hasobject or (is_small and not checkpoint and format_of(path) != ".npy"):
             out = np.empty(shape, dtype)

@@ -1,4 +1,4 @@
-"""The figures. matplotlib is imported only when one is asked for."""
+"""This module draws the commands' figures. It imports matplotlib only when one is asked for."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ def _figure(path: str, width: float, height: float) -> Iterator[Any]:
 
 
 def latencies(path: str, samples: Mapping[str, Array], title: str) -> None:
-    """The fraction of runs that take longer than each time."""
+    """Draw the fraction of runs that take longer than each time."""
     with _figure(path, 7, 4.2) as figure:
         axes = figure.subplots()
         for index, (name, sample) in enumerate(samples.items()):
@@ -65,7 +65,7 @@ def latencies(path: str, samples: Mapping[str, Array], title: str) -> None:
 
 
 def thresholds(path: str) -> None:
-    """How many results each scheme needs in the worst case, as workers are added."""
+    """Draw how many results each scheme needs in the worst case, as workers are added."""
     with _figure(path, 7, 4.2) as figure:
         axes, counts = figure.subplots(), [side**2 for side in range(10, 31)]
         for name in ("mds", "product", "polynomial"):
@@ -76,7 +76,7 @@ def thresholds(path: str) -> None:
 
 
 def demo(path: str, report: Report, labels: Sequence[str], maps: Mapping[str, Mapping[tuple[int, int], str]]) -> None:
-    """One job's timeline, beside maps of the outcome by (silent workers, liars)."""
+    """Draw one job's timeline, beside maps of the outcome by (silent workers, liars)."""
     with _figure(path, 12, 4) as figure:
         job, *panels = figure.subplots(1, 1 + len(maps), width_ratios=[1.4] + [1] * len(maps))
         report.plot(job)

@@ -1,4 +1,4 @@
-"""`rsmatmul multiply` and `rsmatmul convolve`: their flags, and where they run."""
+"""This module has the flags of `rsmatmul multiply` and `rsmatmul convolve`, and decides where they run."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ..api.clusters import MPICluster
 from ..codes.schemes import make_scheme
-from . import arguments, inputs, job_flags
+from . import inputs, job_flags, value_types
 from .backends import local_cluster
 from .computing import compute, read_pair
 from .files.atomic import check_writable
@@ -18,7 +18,7 @@ from .masters import check_files_of_masters, compute_on_masters
 from .rank import launcher_rank
 
 
-def add_commands(commands: arguments.Commands) -> None:
+def add_commands(commands: value_types.Commands) -> None:
     for name, summary in (
         ("multiply", "the product of two matrix files"),
         ("convolve", "the convolution of two vectors"),

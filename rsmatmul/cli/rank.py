@@ -1,4 +1,4 @@
-"""What `rsmatmul launch` runs on every rank: the user's script, and then a notice to the launcher.
+"""`rsmatmul launch` runs this module on every rank. It runs the user's script, and then sends the launcher a notice.
 
 Its arguments are PIPE (SCRIPT | -m MODULE) [ARGUMENT ...].
 """
@@ -17,9 +17,9 @@ from ..transports.mpi import ending
 from . import notices
 
 BOOT = "__import__('rsmatmul.cli.rank').cli.rank.main()"
-_OUR_FILES = (__file__, runpy.run_path.__code__.co_filename)  # left out of the user's traceback
+_OUR_FILES = (__file__, runpy.run_path.__code__.co_filename)  # These files are left out of the user's traceback.
 
-# For each kind of launcher, the variables that hold the rank, that prove a launcher, and that hold the job's size.
+# Each kind of launcher has variables that hold the rank, that prove a launcher, and that hold the job's size.
 _LAUNCHERS = [
     ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_SIZE"),  # Open MPI
     ("PMI_RANK", "PMI_SIZE", "PMI_SIZE"),  # MPICH, and srun --mpi=pmi2
@@ -36,7 +36,7 @@ def _rank_and_size() -> tuple[int | None, str | None]:
 
 
 def launcher_rank() -> int | None:
-    """This process's rank, if an MPI launcher started it beside others.
+    """Return this process's rank, if an MPI launcher started it beside others.
 
     A rank variable alone proves nothing: every command in a shell from `srun --pty` inherits one.
     """
@@ -45,7 +45,7 @@ def launcher_rank() -> int | None:
 
 
 def without_rank_variables(environment: Mapping[str, str]) -> dict[str, str]:
-    """The environment for a new job, whose ranks must not take another job's variables for their own."""
+    """Return the environment for a new job, whose ranks must not take another job's variables for their own."""
     inherited = ("OMPI_COMM_WORLD_", "PMIX_RANK", "PMIX_NAMESPACE", "PMIX_SERVER_URI")
     inherited_from_pmi = ("PMI_RANK", "PMI_SIZE", "PMI_FD", "PMI_ID", "PMI_PORT")
     return {name: value for name, value in environment.items() if not name.startswith(inherited + inherited_from_pmi)}
@@ -58,7 +58,8 @@ def _run(arguments: list[str]) -> None:
     else:
         sys.argv = arguments
         sys.path.insert(0, os.path.dirname(os.path.abspath(arguments[0])))
-        # In the real __main__, whose variables Python keeps, and then clears, as it would for any script.
+        # The script runs in the real __main__, whose variables Python keeps, and then clears, as it would for any
+        # script.
         namespace = vars(sys.modules["__main__"])
         namespace["__file__"] = arguments[0]
         exec(compile(Path(arguments[0]).read_bytes(), arguments[0], "exec", dont_inherit=True), namespace)
@@ -69,7 +70,7 @@ def main() -> None:
     rank, _ = _rank_and_size()
     process = os.getpid()
 
-    @atexit.register  # registered first, so it runs after the script's own handlers
+    @atexit.register  # The handler is registered first, so it runs after the script's own handlers.
     def announce() -> None:
         if rank is None or os.getpid() != process:  # a fork of a rank does not speak for it
             return

@@ -25,14 +25,25 @@ from .schemes.polynomial import PolynomialScheme
 
 
 class PolynomialCode:
-    """The (alpha, beta) polynomial code for an m x n split on `workers` workers, mod a prime.
+    """A polynomial code encodes products for workers that the caller reaches in a way of their own.
 
-    `beta` defaults to m, which gives the least threshold, mn. `inner` splits the inner dimension.
+    Args:
+        m: The number of row blocks of a.
+        n: The number of column blocks of b.
+        workers: The number N of shares.
+        modulus: A prime below 2^63.
+        points: Each worker's evaluation point. The default is roots of unity if there are enough, else 0, 1, 2...
+        alpha: Block j of a gets the exponent j alpha.
+        beta: Block k of b gets the exponent k beta. The default is m, which gives the least threshold, mn.
+        inner: Split the inner dimension into this many parts too.
 
-    >>> code = PolynomialCode(m=2, n=2, workers=6, modulus=65537)
-    >>> job = code.encode([[1, 2], [3, 4]], [[5, 6], [7, 8]])
-    >>> job.decode({i: job.tasks[i]() for i in (0, 2, 3, 5)}).value.tolist()
-    [[19, 22], [43, 50]]
+    Raises:
+        ValueError: The modulus is no prime, the workers are too few, or points or exponents collide.
+
+    Examples:
+        >>> code = rs.PolynomialCode(m=2, n=2, workers=6, modulus=65537)
+        >>> code.threshold, code.detects, code.corrects
+        (4, 2, 1)
     """
 
     def __init__(
@@ -102,7 +113,23 @@ class PolynomialCode:
         return f"<PolynomialCode {self.m} x {self.n} mod {self.modulus}: any {self.threshold} of {self.workers}>"
 
     def encode(self, a: ArrayLike, b: ArrayLike) -> EncodedJob:
-        """The job for a @ b. It keeps the operands' residues, so later changes to them do not reach it."""
+        """Encode the product `a @ b`. Later changes to the operands do not reach the job.
+
+        Args:
+            a: A matrix or a vector of integers.
+            b: Another matrix or vector of integers.
+
+        Returns:
+            A job, whose `tasks[i]` is worker i's picklable task, and whose `decode` takes the results.
+
+        Raises:
+            ValueError, TypeError: The shapes do not fit, or an operand does not hold integers.
+
+        Examples:
+            >>> job = rs.PolynomialCode(1, 1, 2, 7).encode([[2]], [[5]])
+            >>> job.tasks[0]().tolist()
+            [[3]]
+        """
         with floating.default_environment(subnormals=False):
             return self._encode(a, b)
 
@@ -166,7 +193,26 @@ class EncodedJob:
         faults: int | None = None,
         decoder: str = "gao",
     ) -> Decoded:
-        """The product from results by worker index, and the workers that are wrong. All are examined."""
+        """Decode the product from the workers' results, all of which are examined.
+
+        Args:
+            results: A dict, or pairs, of a worker's index and its result.
+            verify: Check every result, and the product, against the inputs.
+            faults: Accept only if threshold + faults results agree.
+            decoder: "gao", "berlekamp-welch" or "collaborative".
+
+        Returns:
+            An object whose `value` is the product as int64, and whose `faulty` has the workers that are wrong.
+
+        Raises:
+            DecodingError: The results do not establish the product.
+            ValueError, TypeError: A worker's index or a keyword is not valid.
+
+        Examples:
+            >>> job = rs.PolynomialCode(m=2, n=2, workers=6, modulus=65537).encode([[1, 2], [3, 4]], [[5, 6], [7, 8]])
+            >>> job.decode({i: job.tasks[i]() for i in (0, 2, 3, 5)}).value.tolist()
+            [[19, 22], [43, 50]]
+        """
         verify = AcceptanceRule.verify if verify is None else flag("verify", verify)
         given = self._by_worker(results)
         if not verify and len(given) > self._job.scheme.min_results:

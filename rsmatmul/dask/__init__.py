@@ -10,6 +10,6 @@ from ..arguments import import_extra
 import_extra("dask.array", "dask", "rsmatmul.dask")
 import_extra("distributed", "dask", "rsmatmul.dask")
 
-from .calls import matmul  # noqa: E402
+from .dask_matmul import matmul  # noqa: E402
 
 __all__ = ["matmul"]

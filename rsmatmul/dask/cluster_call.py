@@ -44,13 +44,13 @@ class ClusterCall:
 
     def graph_window(self, side: int, window: Window) -> GraphWindow:
         """Return a window of a (side 0) or of b, with its graph."""
-        graph_window, futures = self.operands[side].window(self.problem.inputs[side], window)
+        graph_window, futures = self.operands[side].window(self.problem.specs[side], window)
         self.pool.watch_inputs(futures)
         return graph_window
 
     def reading_bytes(self, side: int, shape: Shape) -> int:
         """Return what a worker takes to read a window (matrices, lines, terms), beside the window."""
-        return self.operands[side].reading_bytes(self.problem.inputs[side].stored_shape(*shape))
+        return self.operands[side].reading_bytes(self.problem.specs[side].stored_shape(*shape))
 
 
 def scheme_for(options: Options, shapes: Shapes, workers: int) -> Scheme:

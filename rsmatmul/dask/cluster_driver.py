@@ -75,21 +75,21 @@ class ClusterDriver:
         spans, sums = (whole.rows, whole.columns), (SurveySum(by_term), SurveySum(by_term))
 
         def activities() -> Iterator[Callable[[], bool]]:
-            for source, lines, total in zip(self._problem.inputs, spans, sums, strict=True):
-                shape = self._sizing.survey_window(source.side)
-                for window in surveying.survey_windows(source, call.stacks(shape[0]), lines, shape):
+            for spec, lines, total in zip(self._problem.specs, spans, sums, strict=True):
+                shape = self._sizing.survey_window(spec.side)
+                for window in surveying.survey_windows(spec, call.stacks(shape[0]), lines, shape):
                     own_shifts = None if shifts is None else shifts[as_slice(window.stack), as_slice(window.terms)]
-                    step = SurveyStep(call.graph_window(source.side, window), kind, by_term, own_shifts)
+                    step = SurveyStep(call.graph_window(spec.side, window), kind, by_term, own_shifts)
                     yield partial(
-                        _survey, Quorum(self._pool, f"surveying {source.name}", call.options.retries), step, total
+                        _survey, Quorum(self._pool, f"surveying {spec.name}", call.options.retries), step, total
                     )
 
         self._pool.run_all(activities(), lambda: len(self._pool.members) + 1)
         found = []
-        for source, lines, total in zip(self._problem.inputs, spans, sums, strict=True):
-            found.append(SurveyedLines(source, whole.stack, lines, total.survey, digests := total.digests, shifts))
-            if digests is not None and source.matrices.is_repeated:
-                DigestLog(source).record(whole.stack, lines, digests)
+        for spec, lines, total in zip(self._problem.specs, spans, sums, strict=True):
+            found.append(SurveyedLines(spec, whole.stack, lines, total.survey, digests := total.digests, shifts))
+            if digests is not None and spec.matrices.is_repeated:
+                DigestLog(spec).record(whole.stack, lines, digests)
         return found[0], found[1]
 
     # ---- Tiles ----

@@ -26,7 +26,7 @@ from dask.typing import Key
 from distributed import Future
 
 from ..arrays import Array, Shape, Slices, chunks_touched, relative, shape_of
-from ..engine.problem import Input
+from ..engine.problem import OperandSpec
 from ..engine.regions import Window
 from ..operands.dask_arrays import CHUNKS_IN_A_TASK, from_dask
 from ..operands.entries import from_scalars
@@ -40,7 +40,7 @@ FutureValues: TypeAlias = Mapping[Any, Any]
 class GraphWindow:
     """A graph window is a window of an operand, with the graph that computes its chunks."""
 
-    source: Input
+    spec: OperandSpec
     window: Window
     #: This is a pickled `_Chunks`. Running a graph may change it, as with random arrays, so each reading loads its own.
     pickled: bytes
@@ -51,8 +51,8 @@ class GraphWindow:
         """Compute the window on this worker, and return its values with the digests of its lines."""
         chunks: _Chunks = _Unpickler(io.BytesIO(self.pickled)).load()
         chunks.graph |= {key: DataNode(key, future_values[key]) for key in self.keys}
-        values = self.source.matrices.read(chunks.read, self.source.box(self.window), self.source.dtype)
-        return values, self.source.line_digests(self.window, values)
+        values = self.spec.matrices.read(chunks.read, self.spec.box(self.window), self.spec.dtype)
+        return values, self.spec.line_digests(self.window, values)
 
 
 class GraphOperand:
@@ -65,15 +65,15 @@ class GraphOperand:
         self._edges = [list(itertools.accumulate(lengths, initial=0)) for lengths in array.chunks]
         self._is_persisted = any(isinstance(task, Future) for task in self._graph.values())
 
-    def window(self, source: Input, window: Window) -> tuple[GraphWindow, list[Future[Any]]]:
+    def window(self, spec: OperandSpec, window: Window) -> tuple[GraphWindow, list[Future[Any]]]:
         """Return a window with its graph, and the futures that reading it takes."""
-        box, operand = source.box(window), self.operand
-        own_windows = source.matrices.own_windows(box) if box.entries else ()
+        box, operand = spec.box(window), self.operand
+        own_windows = spec.matrices.own_windows(box) if box.entries else ()
         places = {key: place for slices in own_windows for key, place in self._chunks_in(slices)}
         graph, _ = cull(self._graph, list(places))  # type: ignore[no-untyped-call]
         pickler = _Pickler(file := io.BytesIO())
         pickler.dump(_Chunks(operand.name, graph, places, self._array.dtype, operand.dtype, operand.field_class))
-        return GraphWindow(source, window, file.getvalue(), tuple(pickler.futures)), list(pickler.futures.values())
+        return GraphWindow(spec, window, file.getvalue(), tuple(pickler.futures)), list(pickler.futures.values())
 
     def close(self) -> None:
         """Let go of the caller's futures now, and not when the garbage is next collected."""

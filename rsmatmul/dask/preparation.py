@@ -13,9 +13,9 @@ from dask.delayed import delayed
 from distributed import Future, futures_of
 
 from ..errors import timed_out_without_report
+from ..operands.adapters.lookup import refuse_unreadable
 from ..operands.libraries import is_instance, is_xarray
-from ..operands.stores.lookup import refuse_unreadable
-from ..operands.validation import admit
+from ..operands.validation import as_operand
 
 # The client looks this often at whether Dask has finished.
 _POLL_SECONDS = 0.01
@@ -42,7 +42,7 @@ def _as_dask_array(name: str, data: Any) -> Any:
     if isinstance(data, dask.array.Array):
         refuse_unreadable(name, data)
         return data
-    operand = admit(name, data)
+    operand = as_operand(name, data)
     values = operand.read_all() if operand.field_class is None else operand.field_class(operand.read_all())
     # Dask cannot choose chunks for Python integers, whose size it does not know.
     chunks = -1 if values.dtype == object else "auto"

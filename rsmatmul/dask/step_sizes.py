@@ -41,8 +41,8 @@ class _WorkerMemory(MemoryModel):
     def peak_array_bytes(self, job: Sizes, terms_are_cut: Any) -> Any:
         problem, size = self.problem, self.job_bytes(job)
         windows, converting = [], []
-        for source, entries, residues in zip(problem.inputs, size.window_entries, size.residues, strict=True):
-            windows.append(entries * (source.dtype.itemsize + problem.kind.factor_bytes(source.side, True)))
+        for spec, entries, residues in zip(problem.specs, size.window_entries, size.residues, strict=True):
+            windows.append(entries * (spec.dtype.itemsize + problem.kind.factor_bytes(spec.side, True)))
             # A batch of the terms is converted at one time, and its share is made.
             term_bytes = residues / job.terms
             batch = residues if problem.scheme.inner > 1 else least(terms_at_once(term_bytes) * term_bytes, residues)
@@ -92,22 +92,22 @@ class StepSizing:
 
     def survey_window(self, side: int) -> Shape:
         """Return the (matrices, lines, terms) of the windows in which an operand is surveyed."""
-        call, source = self._call, self._call.problem.inputs[side]
+        call, spec = self._call, self._call.problem.specs[side]
 
         def reading_bytes(shape: Shape) -> int:
             return call.reading_bytes(side, shape) + digest.scratch_bytes(*shape[1:])
 
         def fits(size: int, shape: Shape) -> bool:
-            is_one_chunk = all(length <= chunk for length, chunk in zip(shape, (1, *source.chunks), strict=True))
+            is_one_chunk = all(length <= chunk for length, chunk in zip(shape, (1, *spec.chunks), strict=True))
             return (size <= _SURVEY_BYTES or is_one_chunk) and size + reading_bytes(shape) <= budget
 
-        budget = self._budget_for(reading_bytes((1, 1, 1)), f"reading a chunk of {source.name}")
+        budget = self._budget_for(reading_bytes((1, 1, 1)), f"reading a chunk of {spec.name}")
         return survey_window_shape(call.problem, side, window_shapes(call.problem, call.whole)[side], fits)
 
     def job_sizes(self, embedding: Embedding) -> Sizes:
         """Return the sizes of the fastest jobs that fit, or smaller ones if those would leave workers idle."""
         whole, model = self._call.whole, _WorkerMemory(self._call, embedding)
-        (rows, a_terms), (columns, b_terms) = (source.chunks for source in self._call.problem.inputs)
+        (rows, a_terms), (columns, b_terms) = (spec.chunks for spec in self._call.problem.specs)
         chunks = Sizes(1, rows, max(a_terms, b_terms), columns)
         with threads.limited(self._threads):
             # Each split of the terms adds a result to keep, so the smallest job is not that of one term.

@@ -107,11 +107,11 @@ class SurveyStep(Step):
         return 8 * _BYTE_SECONDS * math.prod(map(len, self.window.window))
 
     def run(self, future_values: FutureValues, statistics: Statistics) -> tuple[StepReport, None]:
-        source, window, survey = self.window.source, self.window.window, None
+        spec, window, survey = self.window.spec, self.window.window, None
         with statistics.stage("convert"):
             values, digests = self.window.read(future_values)
             if self.kind is not None:
-                survey = survey_window(source, self.kind, window, values, self.by_term, self.shifts)
+                survey = survey_window(spec, self.kind, window, values, self.by_term, self.shifts)
         return StepReport(WindowSurvey(survey, digests)), None
 
 
@@ -217,14 +217,14 @@ class MultiplyStep(TileStep):
         self, side: Side, job: Job, secret: Array | None, future_values: FutureValues, statistics: Statistics
     ) -> tuple[int, Sketch, Array | None]:
         """Return a window's digest, its sketch and its share."""
-        source, window = self.windows[side].source, self.windows[side].window
+        spec, window = self.windows[side].spec, self.windows[side].window
         with statistics.stage("convert"):
             values, digests = self.windows[side].read(future_values)
         partition = job.operation.right if side else job.operation.left
         share = None if self.share is None else np.empty((len(job.lanes), *partition.block), job.lanes.dtype)
         sketches = []
         for terms in self._term_batches(window):
-            batch, index = window._replace(terms=window.terms[terms]), (slice(None),) * source.axis + (terms,)
+            batch, index = window._replace(terms=window.terms[terms]), (slice(None),) * spec.axis + (terms,)
             with statistics.stage("convert"):
                 encoder = steps.encode(
                     self.plan, side, batch, partial(steps.as_factor, self.plan, side, batch, values[index])

@@ -1,1 +1,1 @@
-"""How plain data is shown to people."""
+"""This package shows plain data to people."""

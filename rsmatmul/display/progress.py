@@ -1,4 +1,4 @@
-"""The `progress` keyword as a function to call. True is a bar in a terminal or a notebook, and lines elsewhere."""
+"""This module turns the `progress` keyword into a function to call. True gives a bar where one can be shown."""
 
 from __future__ import annotations
 
@@ -15,18 +15,18 @@ Callback = Callable[[Progress], object]
 
 STARTING = "reading and encoding"
 SECONDS_BETWEEN_LINES = 2.0
-SECONDS_BETWEEN_PICTURES = 0.1
+SECONDS_BETWEEN_UPDATES = 0.1
 
 
 def progress_callback(progress: Callback | bool | None) -> AbstractContextManager[Callback | None]:
-    """The caller's own function, or with True one that shows each event, for as long as the block lasts."""
+    """Give the caller's own function, or with True one that shows each event, for the length of a `with` block."""
     if progress is not True:
         return nullcontext(None if progress is False else progress)
     if _in_notebook():
         return _notebook_bar()
     if sys.stderr is not None and sys.stderr.isatty():
         return _terminal_bar()
-    return nullcontext(_Lines())
+    return nullcontext(_LinePrinter())
 
 
 def _in_notebook() -> bool:
@@ -34,15 +34,15 @@ def _in_notebook() -> bool:
     return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
 
 
-class _State:
-    """What a bar shows."""
+class _BarState:
+    """A bar's state is the fraction and the words that it shows."""
 
     def __init__(self) -> None:
         self.fraction = 0.0
         self.words = STARTING
         self._faulty: set[int] = set()
 
-    def take(self, event: Progress) -> None:
+    def update(self, event: Progress) -> None:
         if event.status == "faulty":
             self._faulty.add(event.worker)
         if event.tiles > 1:
@@ -58,19 +58,21 @@ class _State:
         self.words = ", ".join(parts)
 
 
-class _Lines:
-    """A line for each event. A call of many tiles would flood a log, so there it is news, and else one now and then."""
+class _LinePrinter:
+    """A line printer prints each event. Many tiles would flood a log, so then it prints only news, and a line now and
+    then.
+    """
 
     def __init__(self) -> None:
-        self._told: set[tuple[int, str]] = set()
-        self._told_at = -math.inf
+        self._printed: set[tuple[int, str]] = set()
+        self._printed_at = -math.inf
 
     def __call__(self, event: Progress) -> None:
-        is_news = (event.worker, event.status) not in self._told
-        is_due = event.seconds - self._told_at >= SECONDS_BETWEEN_LINES
+        is_news = (event.worker, event.status) not in self._printed
+        is_due = event.seconds - self._printed_at >= SECONDS_BETWEEN_LINES
         if sys.stderr is not None and (is_news or is_due or event.tiles_done == event.tiles):
-            self._told.add((event.worker, event.status))
-            self._told_at = event.seconds
+            self._printed.add((event.worker, event.status))
+            self._printed_at = event.seconds
             print(event, file=sys.stderr)
 
 
@@ -79,7 +81,7 @@ def _terminal_bar() -> Iterator[Callback]:
     from rich import progress
     from rich.console import Console
 
-    state = _State()
+    state = _BarState()
     words = progress.TextColumn("{task.description}")
     columns = progress.SpinnerColumn(), progress.BarColumn(), words, progress.TimeElapsedColumn()
     console = Console(stderr=True)
@@ -88,7 +90,7 @@ def _terminal_bar() -> Iterator[Callback]:
     task = bar.add_task(STARTING, total=None)
 
     def show(event: Progress) -> None:
-        state.take(event)
+        state.update(event)
         bar.update(task, description=state.words, completed=state.fraction, total=1)
 
     with bar:
@@ -97,30 +99,30 @@ def _terminal_bar() -> Iterator[Callback]:
 
 @contextmanager
 def _notebook_bar() -> Iterator[Callback]:
-    """One output that is replaced as the call goes on. It needs no widgets, and stays in a saved notebook."""
+    """Show one output that is replaced as the call goes on. It needs no widgets, and stays in a saved notebook."""
     from IPython.display import DisplayHandle
 
-    state = _State()
+    state = _BarState()
     output: Any = DisplayHandle()  # type: ignore[no-untyped-call, unused-ignore]
     shown_at = -math.inf
 
     def show(event: Progress) -> None:
         nonlocal shown_at
-        state.take(event)
-        if event.seconds - shown_at >= SECONDS_BETWEEN_PICTURES:
+        state.update(event)
+        if event.seconds - shown_at >= SECONDS_BETWEEN_UPDATES:
             shown_at = event.seconds
-            output.update(_picture(state.fraction, state.words), raw=True)
+            output.update(_notebook_output(state.fraction, state.words), raw=True)
 
-    output.display(_picture(0, STARTING), raw=True)
+    output.display(_notebook_output(0, STARTING), raw=True)
     try:
         yield show
     except BaseException:
-        output.update(_picture(state.fraction, f"stopped: {state.words}"), raw=True)
+        output.update(_notebook_output(state.fraction, f"stopped: {state.words}"), raw=True)
         raise
-    output.update(_picture(1, "done" if state.words == STARTING else f"done: {state.words}"), raw=True)
+    output.update(_notebook_output(1, "done" if state.words == STARTING else f"done: {state.words}"), raw=True)
 
 
-def _picture(fraction: float, words: str) -> dict[str, str]:
-    """The words hold only our own text and numbers."""
+def _notebook_output(fraction: float, words: str) -> dict[str, str]:
+    """Return a bar as HTML and as text. The words are our own text and numbers, so they need no escaping."""
     bar = f'<progress value="{fraction:.3f}" max="1" style="width: 16em; vertical-align: middle"></progress>'
     return {"text/html": f"{bar} {words}", "text/plain": f"{fraction:.0%} {words}"}

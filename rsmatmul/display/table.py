@@ -1,4 +1,4 @@
-"""One table, as text and as HTML. Every cell stays text in both, whoever wrote it."""
+"""This module writes a table as text and as HTML. Every cell stays text in both, whoever wrote it."""
 
 from __future__ import annotations
 
@@ -17,14 +17,14 @@ _NO_MATHEMATICS = "tex2jax_ignore mathjax_ignore"
 
 @dataclass(frozen=True)
 class Table:
-    """A title above some rows. Without a header, the first cell of each row names that row."""
+    """A table has a title above some rows. Without a header, the first cell of each row names that row."""
 
     title: str
     rows: Sequence[Sequence[object]] = ()
     header: Sequence[str] = ()
 
     def text(self, short: bool = True) -> str:
-        """Unless it is `short`, no row is left out and no cell is cut."""
+        """Write the table as text. Unless it is `short`, no row is left out and no cell is shortened."""
         rows = ([list(self.header)] if self.header else []) + self._cells(short)
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
@@ -32,6 +32,7 @@ class Table:
         return "\n".join([printable(self.title), *lines, *notes])
 
     def html(self) -> str:
+        """Write the table as HTML, shortened."""
         first_tag = "td" if self.header else "th"
         head = "".join(_element("th", name) for name in self.header)
         lines = [f"<thead><tr>{head}</tr></thead>"] if head else []
@@ -54,7 +55,7 @@ class Table:
 
 
 class Tabular:
-    """Shows as its `_table()` in a REPL and in a notebook, and prints as all of it.
+    """A tabular object shows as its `_table()` in a REPL and in a notebook, and prints as all of that table.
 
     A dataclass that derives from it needs `repr=False`.
     """

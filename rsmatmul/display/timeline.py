@@ -1,4 +1,4 @@
-"""The timeline of a call: a bar for each worker, from its first task to its last answer."""
+"""This module draws the timeline of a call: a bar for each worker, from its first task to its last answer."""
 
 from __future__ import annotations
 
@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 from ..arguments import import_extra
 
-# From Okabe and Ito's palette, which colour-blind readers can tell apart.
+# These colours are from Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, RED, GREY = "#0072B2", "#E69F00", "#D55E00", "#BBBBBB"
 _COLOURS = {"used": BLUE, "faulty": RED, "missing": GREY}
 MOST_NAMED_WORKERS = 32
 
 
 class Span(NamedTuple):
-    """One worker's part in a call, in seconds from its start. A time is None if that never happened."""
+    """A span is one worker's part in a call, in seconds from its start. A time is None if that never happened."""
 
     status: str
     sent: float | None
@@ -22,7 +22,7 @@ class Span(NamedTuple):
 
 
 def new_axes(workers: int) -> Any:
-    """Axes in a figure of pyplot's, which a notebook shows by itself and `pyplot.show()` elsewhere."""
+    """Return axes in a new figure of pyplot's, which a notebook shows by itself, and `pyplot.show()` elsewhere."""
     pyplot = import_extra("matplotlib.pyplot", "plot", "a figure")
     height = 1.8 + 0.2 * min(workers, MOST_NAMED_WORKERS)
     _, axes = pyplot.subplots(figsize=(7, height), layout="constrained")
@@ -30,7 +30,7 @@ def new_axes(workers: int) -> Any:
 
 
 def draw(axes: Any, spans: Sequence[Span], total: float, title: str) -> None:
-    """A thin line leads up to a worker's task. One that was never heard has a bar up to the end of the call."""
+    """Draw a thin line up to each worker's task, and a bar up to its answer, or else to the end of the call."""
     from matplotlib.collections import PolyCollection
 
     scale, unit = (1e3, "milliseconds") if total < 2 else (1.0, "seconds")
@@ -57,7 +57,7 @@ def draw(axes: Any, spans: Sequence[Span], total: float, title: str) -> None:
 
 
 def legend(axes: Any, colours: Mapping[str, str], **placing: Any) -> None:
-    """A legend of coloured patches, by name."""
+    """Add a legend of coloured patches, by name."""
     from matplotlib.patches import Patch
 
     patches = [Patch(color=colour, label=name) for name, colour in colours.items()]

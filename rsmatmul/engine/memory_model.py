@@ -29,9 +29,9 @@ def survey_window_shape(
 
     `fits` gets the bytes that surveying a window takes, and its shape. A window is long where entries are contiguous.
     """
-    source = problem.inputs[side]
+    spec = problem.specs[side]
     # The window is held as it was read, and as a private copy.
-    entry_bytes = 2 * source.dtype.itemsize + problem.kind.factor_bytes(side, True)
+    entry_bytes = 2 * spec.dtype.itemsize + problem.kind.factor_bytes(side, True)
 
     def reordered(by_axis: Shape) -> Shape:
         return by_axis if terms_are_contiguous else (by_axis[0], by_axis[2], by_axis[1])
@@ -40,7 +40,7 @@ def survey_window_shape(
         stack, lines, terms = window_shape = reordered(candidate)
         return fits(stack * lines * (terms * entry_bytes + SURVEYED_LINE_BYTES), window_shape)
 
-    return reordered(largest_shape(reordered(shape), reordered((1, *source.chunks)), is_small_enough) or (1, 1, 1))
+    return reordered(largest_shape(reordered(shape), reordered((1, *spec.chunks)), is_small_enough) or (1, 1, 1))
 
 
 def lines_bytes(problem: Problem, section: Region) -> int:
@@ -52,16 +52,16 @@ def lines_bytes(problem: Problem, section: Region) -> int:
 def window_shapes(problem: Problem, job: Sizes) -> list[Shape]:
     """Return the (matrices, lines, terms) of this master's window of a, and of b, in a job of these sizes."""
     if problem.operation.is_convolution:
-        return [(1, 1, len(source.all_terms)) for source in problem.inputs]
+        return [(1, 1, len(spec.all_terms)) for spec in problem.specs]
     return [
-        (job.stack, math.ceil(lines * source.layout.lines.scale), math.ceil(job.terms * source.layout.terms.scale))
-        for source, lines in zip(problem.inputs, (job.rows, job.columns), strict=True)
+        (job.stack, math.ceil(lines * spec.layout.lines.scale), math.ceil(job.terms * spec.layout.terms.scale))
+        for spec, lines in zip(problem.specs, (job.rows, job.columns), strict=True)
     ]
 
 
 def crude_bound(problem: Problem) -> int:
     """Return a bound on all that a call allocates for each byte of an entry, which is far quicker than the model's."""
-    a, b = (source.matrices for source in problem.inputs)
+    a, b = (spec.matrices for spec in problem.specs)
     whole, scheme = problem.whole, problem.scheme
     entries = len(whole.stack) * (a.rows * a.columns + b.rows * b.columns) + whole.entries
     # Each task that travels, each batch and each result is at most all of an operand, or of the product.

@@ -13,7 +13,7 @@ from ..adversary import Hang, parse_inject
 from ..arguments import byte_count, check_choice, flag, positive_number, whole_number
 from ..codes.acceptance import AcceptanceRule
 from ..codes.schemes import SCHEMES, Scheme, make_scheme
-from ..planning.model import Model, fit_split
+from ..planning.model import CostModel, fit_split
 from ..reedsolomon.points import MAX_POINTS
 from ..report import Progress
 
@@ -93,7 +93,7 @@ class Options:
         available = cluster_size if self.workers is None else self.workers
         split = self.split
         if split is None and available is not None and available <= MAX_POINTS:
-            model = Model(*sizes, self.inner, masters=masters)
+            model = CostModel(*sizes, self.inner, masters=masters)
             split = fit_split(SCHEMES[self.scheme], model, available, self.faults or 0, is_convolution)
         scheme = make_scheme(self.scheme, (2, 2) if split is None else split, available, self.inner, is_convolution)
         if scheme.workers > MAX_POINTS:

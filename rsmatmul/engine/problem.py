@@ -27,8 +27,8 @@ from .shapes import Matrices, Shapes
 
 
 @dataclass
-class Input:
-    """An input describes one operand, and holds none of its data. Its windows have the axes (stack, rows, columns)."""
+class OperandSpec:
+    """An operand's spec describes it, and holds none of its data. Its windows have the axes (stack, rows, columns)."""
 
     side: Side
     name: str
@@ -70,12 +70,12 @@ class Input:
 
 @dataclass
 class Problem:
-    """A problem is equal on all masters, but for `rank` and the parts of the operands that `inputs` describe."""
+    """A problem is equal on all masters, but for `rank` and the parts of the operands that `specs` describe."""
 
     operation: type[Operation]
     scheme: Scheme
     kind: Kind
-    inputs: tuple[Input, Input]
+    specs: tuple[OperandSpec, OperandSpec]
     result: Matrices
     #: Each master has a layout, in the order of the ranks.
     layouts: Sequence[Layout]
@@ -95,11 +95,11 @@ class Problem:
         """Describe the product of two operands."""
         (a, b), layout = operands, layouts[rank]
         b_axis = 2 if operation.is_convolution else 1
-        inputs = (
-            Input(0, a.name, a.dtype, 2, shapes.a, layout.a, (scheme.m, scheme.inner), a.chunks),
-            Input(1, b.name, b.dtype, b_axis, shapes.b, layout.b, (scheme.n, scheme.inner), b.chunks),
+        specs = (
+            OperandSpec(0, a.name, a.dtype, 2, shapes.a, layout.a, (scheme.m, scheme.inner), a.chunks),
+            OperandSpec(1, b.name, b.dtype, b_axis, shapes.b, layout.b, (scheme.n, scheme.inner), b.chunks),
         )
-        return cls(operation, scheme, kind, inputs, shapes.result, layouts, rank)
+        return cls(operation, scheme, kind, specs, shapes.result, layouts, rank)
 
     @lazy
     def layout(self) -> Layout:
@@ -109,7 +109,7 @@ class Problem:
     @lazy
     def terms(self) -> range:
         """Return the span of all terms."""
-        return self.inputs[0].all_terms
+        return self.specs[0].all_terms
 
     @lazy
     def columns(self) -> Axis:
@@ -128,13 +128,13 @@ class Problem:
     def window(self, side: int, tile: Region, terms: range) -> Window:
         """Return the window of a (side 0) or of b that the job for some terms of a tile takes."""
         if self.operation.is_convolution:
-            return Window(tile.stack, range(1), self.inputs[side].all_terms)
+            return Window(tile.stack, range(1), self.specs[side].all_terms)
         return Window(tile.stack, tile.columns if side else tile.rows, terms)
 
     def operation_for(self, tile: Region, terms: range) -> Operation:
         """Return the operation that computes this master's band of a tile, over some terms."""
         if self.operation.is_convolution:
-            left, right = (vector.matrices.columns for vector in self.inputs)
+            left, right = (vector.matrices.columns for vector in self.specs)
             return self.operation((1, left), (1, right), self.scheme)
         if len(self.layouts) == 1:
             return self.operation((len(tile.rows), len(terms)), (len(terms), len(tile.columns)), self.scheme)

@@ -22,7 +22,7 @@ from ..field.lanes import Lanes
 from ..numbers.embedding import Embedding, Restored
 from ..numbers.factor import Factor, operand_changed
 from ..operands import digest
-from .problem import Input, Problem
+from .problem import OperandSpec, Problem
 from .regions import Region, Window
 from .surveying import LinesOfBoth, window_digest
 
@@ -55,17 +55,15 @@ class SectionPlan:
 
 def as_factor(plan: SectionPlan, side: int, window: Window, values: Array) -> Factor:
     """Return a private copy of a window as a factor, in the order of its blocks and with its terms shifted."""
-    source = plan.problem.inputs[side]
+    spec = plan.problem.specs[side]
     shifts = plan.lines[side].shifts_in_block_order(window.stack, window.terms)
-    return plan.problem.kind.factor(
-        side, in_block_order(source, window, values), source.axis, private=True, shifts=shifts
-    )
+    return plan.problem.kind.factor(side, in_block_order(spec, window, values), spec.axis, private=True, shifts=shifts)
 
 
-def in_block_order(source: Input, window: Window, values: Array) -> Array:
+def in_block_order(spec: OperandSpec, window: Window, values: Array) -> Array:
     """Return this master's part of a window with its lines and its terms in the order of the blocks."""
-    values = source.layout.lines.in_block_order(values, 3 - source.axis, window.lines, source.blocks[0])
-    return source.layout.terms.in_block_order(values, source.axis, window.terms, source.blocks[1])
+    values = spec.layout.lines.in_block_order(values, 3 - spec.axis, window.lines, spec.blocks[0])
+    return spec.layout.terms.in_block_order(values, spec.axis, window.terms, spec.blocks[1])
 
 
 def encode(
@@ -86,7 +84,7 @@ def encode(
             operation = problem.operation_for(problem.whole, problem.terms)
             partition = operation.right if side else operation.left
         else:
-            line_blocks, term_blocks = problem.inputs[side].blocks
+            line_blocks, term_blocks = problem.specs[side].blocks
             grid = (term_blocks, line_blocks) if side else (line_blocks, term_blocks)
             partition = Partition.evenly(factor.values.shape[1:], grid)
         return embedding.residues(factor, survey, partition)
@@ -160,4 +158,4 @@ def _check_unchanged(plan: SectionPlan, tile: Region, digests: Iterable[Sequence
     for lines, span, found in zip(plan.lines, (tile.rows, tile.columns), _digest_sums(digests), strict=True):
         surveyed = None if found is None else lines.digests_of(tile.stack, span)
         if surveyed is not None and found != window_digest(surveyed):
-            raise operand_changed(lines.source.side)
+            raise operand_changed(lines.spec.side)

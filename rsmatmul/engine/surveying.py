@@ -22,40 +22,40 @@ from ..numbers.prime_selection import PrimeSelector
 from ..numbers.survey import Survey
 from ..operands import digest
 from .layout import Axis
-from .problem import Input, Problem
+from .problem import OperandSpec, Problem
 from .regions import Region, Window
 
 T = TypeVar("T")
 
 
-def survey_windows(source: Input, stacks: Iterable[range], lines: range, shape: Shape) -> Iterator[Window]:
+def survey_windows(spec: OperandSpec, stacks: Iterable[range], lines: range, shape: Shape) -> Iterator[Window]:
     """Cover what this master holds of some lines with windows of at most `shape`, by the operand's own positions."""
     _, line_count, term_count = shape
-    own_terms = range(source.layout.terms.count(source.all_terms))
+    own_terms = range(spec.layout.terms.count(spec.all_terms))
     for stack in stacks:
-        for run in source.layout.lines.runs(lines):
+        for run in spec.layout.lines.runs(lines):
             for some_lines in split_range(run, line_count):
                 for terms in split_range(own_terms, term_count):
                     yield Window(stack, some_lines, terms)
 
 
 def survey_window(
-    source: Input, kind: Kind, window: Window, values: Array, by_term: bool, shifts: Array | None
+    spec: OperandSpec, kind: Kind, window: Window, values: Array, by_term: bool, shifts: Array | None
 ) -> Survey:
     """Survey a private copy of a window. With `by_term`, its terms count as the lines."""
-    axis = 3 - source.axis if by_term else source.axis
-    return survey_factor(source, window, kind.factor(source.side, values, axis, private=True, shifts=shifts))
+    axis = 3 - spec.axis if by_term else spec.axis
+    return survey_factor(spec, window, kind.factor(spec.side, values, axis, private=True, shifts=shifts))
 
 
-def survey_factor(source: Input, window: Window, factor: Factor) -> Survey:
+def survey_factor(spec: OperandSpec, window: Window, factor: Factor) -> Survey:
     """Return the survey of a window's factor, or raise an error that names an entry that is not finite."""
     try:
         return factor.survey
     except NotFinite as error:
-        corner = [span.start for span in source.box(window)]
+        corner = [span.start for span in spec.box(window)]
         matrix, row, column = np.add(corner, error.index).tolist()
         raise ValueError(
-            f"{source.name}{source.matrices.position(matrix, row, column)} is {error.value}, and only finite "
+            f"{spec.name}{spec.matrices.position(matrix, row, column)} is {error.value}, and only finite "
             "numbers have an exact product; replace it, for instance with numpy.nan_to_num, or pass "
             'nan_policy="propagate"'
         ) from None
@@ -103,8 +103,8 @@ class DigestLog:
     if each matrix was the same in all its places, and they take no memory to speak of.
     """
 
-    def __init__(self, source: Input) -> None:
-        self._source = source
+    def __init__(self, spec: OperandSpec) -> None:
+        self._source = spec
         #: This has the total digest of each (stack, lines) that was recorded.
         self.totals: dict[tuple[range, range], int] = {}
         self._difference_of_sums = 0
@@ -143,7 +143,7 @@ def window_digest(digests: Array) -> int:
 class SurveyedLines:
     """This class holds what is known of some lines of an operand, in some matrices of the stack."""
 
-    source: Input
+    spec: OperandSpec
     stack: range
     lines: range
     #: The survey covers these lines on all masters. An embedding that is direct needs none.
@@ -169,7 +169,7 @@ class SurveyedLines:
 
     def survey_in_block_order(self, stack: range, lines: range) -> Survey | None:
         """Return the survey of this master's lines of a window. Padding is zeros, so any line's survey covers it."""
-        axis, blocks = self.source.layout.lines, self.source.blocks[0]
+        axis, blocks = self.spec.layout.lines, self.spec.blocks[0]
         if self.survey is None or axis.is_one_segment:
             return self.survey_of(stack, lines, axis)
         index = np.zeros(axis.padded_count(lines, blocks), np.intp)
@@ -180,21 +180,21 @@ class SurveyedLines:
         """Return the balancing shifts of this master's terms of a window."""
         if self.shifts is None:
             return None
-        axis = self.source.layout.terms
-        shifts = self.shifts[self._matrices(stack)][:, axis.index_within(terms, self.source.all_terms)]
-        return axis.in_block_order(shifts, 1, terms, self.source.blocks[1])
+        axis = self.spec.layout.terms
+        shifts = self.shifts[self._matrices(stack)][:, axis.index_within(terms, self.spec.all_terms)]
+        return axis.in_block_order(shifts, 1, terms, self.spec.blocks[1])
 
     def digests_of(self, stack: range, lines: range) -> Array | None:
         """Return the digests that this master's part of some lines had when they were surveyed."""
         if self.digests is None:
             return None
-        return self.digests[self._matrices(stack)][:, self.source.layout.lines.index_within(lines, self.lines)]
+        return self.digests[self._matrices(stack)][:, self.spec.layout.lines.index_within(lines, self.lines)]
 
     def select(self, stack: range, lines: range) -> SurveyedLines:
         """Return what is known of fewer lines. This is for an operand that is not split among masters."""
-        survey = self.survey_of(stack, lines, self.source.layout.lines)
+        survey = self.survey_of(stack, lines, self.spec.layout.lines)
         shifts = None if self.shifts is None else self.shifts[self._matrices(stack)]
-        return SurveyedLines(self.source, stack, lines, survey, self.digests_of(stack, lines), shifts)
+        return SurveyedLines(self.spec, stack, lines, survey, self.digests_of(stack, lines), shifts)
 
 
 LinesOfBoth: TypeAlias = tuple[SurveyedLines, SurveyedLines]

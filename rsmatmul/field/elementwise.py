@@ -1,4 +1,4 @@
-"""Entry-by-entry arithmetic on residues, in NumPy and without 128-bit integers."""
+"""This module does entry-by-entry arithmetic on residues, in NumPy and without 128-bit integers."""
 
 from __future__ import annotations
 
@@ -16,23 +16,23 @@ _FEW = 96
 
 
 def narrowest(p: int) -> np.dtype[Any]:
-    """The smallest unsigned type that holds every residue mod p."""
+    """Return the smallest unsigned type that holds every residue mod p."""
     return np.min_scalar_type(p - 1)
 
 
 def has_plain_rows(x: Array) -> bool:
-    """Whether the kernels can read this array as it is."""
+    """Tell whether the kernels can read an array as it is."""
     contiguous = x.shape[-1] == 1 or x.strides[-1] == x.itemsize
     return contiguous and x.dtype.isnative and x.flags.aligned
 
 
 def with_plain_rows(x: Array) -> Array:
-    """The array, or a copy that the kernels can read."""
+    """Return an array as it is, or else a copy that the kernels can read."""
     return x if has_plain_rows(x) else np.array(x, x.dtype.newbyteorder("="), order="C")
 
 
 def weighted_sum(terms: Iterable[tuple[Array, Array | int]], p: int) -> Array:
-    """The sum of small * weight over (small, weight), mod p, as int64.
+    """Return the sum of small * weight over the pairs (small, weight), mod p, as int64.
 
     The smalls are int64 with magnitudes that sum to at most 2^40, in at most 64 terms; the
     weights are residues. The sum over p is then below 2^40, and float64 estimates it to within
@@ -50,9 +50,9 @@ def weighted_sum(terms: Iterable[tuple[Array, Array | int]], p: int) -> Array:
 
 
 def multiply(x: Array, y: Array | int, p: int) -> Array:
-    """x * y mod p, broadcast; all are int64 residues."""
+    """Return x * y mod p, for int64 residues that broadcast."""
     if p <= 1 << 31:
-        product: Array = x * y  # below 2^62
+        product: Array = x * y  # The product is below 2^62.
         product -= product // p * p  # NumPy vectorises // by a constant, but not %
         return product
     if max(x.size, np.size(y)) <= _FEW:
@@ -62,12 +62,12 @@ def multiply(x: Array, y: Array | int, p: int) -> Array:
 
 
 def subtract(x: Array | int, y: Array | int, p: int) -> Array:
-    """x - y mod p, broadcast; all are int64 residues."""
+    """Return x - y mod p, for int64 residues that broadcast."""
     difference: Array = np.subtract(x, y)
     difference += (difference >> 63) & p
     return difference
 
 
 def add(x: Array | int, y: Array | int, p: int) -> Array:
-    """x + y mod p. Going by way of p - y keeps clear of 2^63."""
+    """Return x + y mod p, for int64 residues. Going by way of p - y keeps clear of 2^63."""
     return subtract(x, p - y, p)

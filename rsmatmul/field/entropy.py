@@ -1,4 +1,4 @@
-"""Exactly uniform residues from the operating system's entropy."""
+"""This module draws exactly uniform residues from the operating system's entropy."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from .kernels import dispatch
 
 
 def uniform_residues(moduli: Sequence[int], count: int) -> Array:
-    """A row of `count` residues for each modulus, in the narrowest type that holds them all.
+    """Draw a row of `count` residues for each modulus, in the narrowest type that holds them all.
 
     The entries of a row are independent. The rows are not, since entropy is slow and one draw serves them all.
     """
@@ -25,17 +25,17 @@ def uniform_residues(moduli: Sequence[int], count: int) -> Array:
         largest = int(words.max())
         for p, row in zip(moduli, residues, strict=True):
             # Words past the last whole multiple of p would favour the small residues.
-            last_fair = (1 << 8 * words.itemsize) // p * p - 1
-            fair = words if largest <= last_fair else _drawn_again(words, last_fair)
-            kernel.reduce(fair[None], p, row)
+            last_unbiased = (1 << 8 * words.itemsize) // p * p - 1
+            unbiased = words if largest <= last_unbiased else _resampled(words, last_unbiased)
+            kernel.reduce(unbiased[None], p, row)
     return residues[:, 0]
 
 
-def _drawn_again(words: Array, last_fair: int) -> Array:
-    """A copy with new words for those that are too large."""
+def _resampled(words: Array, last_unbiased: int) -> Array:
+    """Return a copy of the words in which those that are too large are drawn again."""
     words = words.copy()
-    while len(unfair := np.flatnonzero(words > last_fair)):
-        words[unfair] = _random_words(len(unfair), words.dtype)
+    while len(biased := np.flatnonzero(words > last_unbiased)):
+        words[biased] = _random_words(len(biased), words.dtype)
     return words
 
 

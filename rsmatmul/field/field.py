@@ -1,4 +1,4 @@
-"""Arithmetic mod p on arrays."""
+"""This module does arithmetic mod one number on arrays."""
 
 from __future__ import annotations
 
@@ -11,19 +11,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arguments import shown, whole_number
-from ..arrays import Array, matrix_pieces, spans
+from ..arrays import Array, Piece, matrix_pieces, spans
 from ..lazy import lazy
 from ..runtime import threads
 from . import elementwise
 from .elementwise import MODULUS_LIMIT, has_plain_rows, with_plain_rows
 from .entropy import uniform_residues
-from .kernels import dispatch, pieces
+from .kernels import dispatch, work_sharing
 from .kernels.contract import Blocks, Moduli
 from .primes import is_prime
 
 
 def prime_field(modulus: object) -> Field:
-    """The field that a caller asked for, or the reason that there is none."""
+    """Return the field that a caller asked for, or raise an error that says why there is none."""
     p = whole_number("modulus", modulus, least=2)
     if p >= MODULUS_LIMIT or not is_prime(p):
         raise ValueError(f"the modulus of a code must be a prime below 2^63, not {shown(p)}; matmul takes any modulus")
@@ -32,7 +32,7 @@ def prime_field(modulus: object) -> Field:
 
 @dataclass(frozen=True)
 class Field:
-    """The integers mod p. Inverses need p to be prime; the rest works for any p below 2^63.
+    """A field is the integers mod p. Inverses need p to be prime; the rest works for any p below 2^63.
 
     The entry-by-entry methods take and give int64. The matrix methods take residues of any
     integer type, and give `dtype` unless they are handed an output.
@@ -42,7 +42,7 @@ class Field:
 
     @lazy
     def dtype(self) -> np.dtype[Any]:
-        """The narrowest type that holds a residue."""
+        """Return the narrowest type that holds a residue."""
         return elementwise.narrowest(self.p)
 
     @lazy
@@ -50,16 +50,19 @@ class Field:
         return Moduli([self.p])
 
     def add(self, x: Array | int, y: Array | int) -> Array:
+        """Return x + y."""
         return elementwise.add(x, y, self.p)
 
     def subtract(self, x: Array | int, y: Array | int) -> Array:
+        """Return x - y."""
         return elementwise.subtract(x, y, self.p)
 
     def multiply(self, x: Array, y: Array | int) -> Array:
+        """Return x * y."""
         return elementwise.multiply(x, y, self.p)
 
     def inverse(self, x: Array) -> Array:
-        """The inverse of every entry, at three products each: 1/a = b/(ab) and 1/b = a/(ab)."""
+        """Return the inverse of every entry, at three products each: 1/a = b/(ab) and 1/b = a/(ab)."""
         flat = x.ravel()
         if len(flat) <= 32:
             return np.array([pow(value, -1, self.p) for value in flat.tolist()], np.int64).reshape(x.shape)
@@ -68,7 +71,7 @@ class Field:
         return inverses.ravel()[: len(flat)].reshape(x.shape)
 
     def powers(self, x: Array, count: int) -> Array:
-        """The Vandermonde matrix: entry (i, j) is x[i] ** j, for j below `count`."""
+        """Return the Vandermonde matrix, whose entry (i, j) is x[i] ** j, for j below `count`."""
         table = np.ones((len(x), 1), np.int64)
         step = x[:, None]
         while table.shape[1] < count:
@@ -77,11 +80,11 @@ class Field:
         return table[:, :count]
 
     def sum(self, x: Array) -> Array:
-        """The sum along the first axis."""
+        """Return the sum along the first axis."""
         return self._fold(self.add, x, 0)
 
     def product(self, x: Array) -> Array:
-        """The product along the first axis."""
+        """Return the product along the first axis."""
         return self._fold(self.multiply, x, 1)
 
     @staticmethod
@@ -92,19 +95,15 @@ class Field:
         return x[0] if len(x) else np.full(x.shape[1:], neutral, np.int64)
 
     def secret(self, *shape: int) -> Array:
-        """Exactly uniform residues from the operating system's entropy."""
+        """Draw exactly uniform residues from the operating system's entropy."""
         return uniform_residues([self.p], math.prod(shape)).reshape(shape)
 
-    def holds(self, x: Array) -> bool:
-        """Whether every entry of an integer array is a residue."""
-        return x.size == 0 or (int(x.max()) < self.p and (x.dtype.kind == "u" or int(x.min()) >= 0))
-
     def elements(self, values: ArrayLike) -> Array:
-        """Python integers of any size, in nested lists, as int64 residues."""
+        """Return Python integers of any size, in nested lists, as int64 residues."""
         return np.asarray(np.array(values, object) % self.p).astype(np.int64)
 
     def reduce(self, x: Array, out: Array | None = None) -> Array:
-        """The residues of an integer matrix in any layout."""
+        """Return the residues of an integer matrix in any layout."""
         result = np.empty(x.shape, self.dtype) if out is None else out
         if x.dtype == object:
             result[...] = x % self.p
@@ -117,18 +116,18 @@ class Field:
             values = x[piece].astype(np.uint8) if x.dtype == bool else x[piece]  # any byte but 0 is True
             kernel.reduce(with_plain_rows(values), self.p, result[piece])
 
-        workers = threads.useful_count(x.size / 2)
+        thread_count = threads.useful_count(x.size / 2)
         if has_plain_rows(x) and x.dtype != bool:
-            tiles = matrix_pieces(x.shape, -(-x.size // workers))
-        else:  # square pieces, so that a transposition stays in cache
+            pieces = matrix_pieces(x.shape, -(-x.size // thread_count))
+        else:  # The pieces are square, so that a transposition stays in cache.
             height = max(256, (1 << 16) // x.shape[1])
             width = max(256, (1 << 16) // x.shape[0])
-            tiles = [(i, j) for i in spans(len(x), height) for j in spans(x.shape[1], width)]
-        threads.for_each(convert, tiles, workers)
+            pieces = [(i, j) for i in spans(len(x), height) for j in spans(x.shape[1], width)]
+        threads.for_each(convert, pieces, thread_count)
         return result
 
     def matmul(self, a: Array, b: Array, out: Array | None = None) -> Array:
-        """a @ b."""
+        """Return a @ b."""
         result = np.empty((len(a), b.shape[1]), self.dtype) if out is None else out
         if a.size and b.size:
             dispatch.current().matmul(with_plain_rows(a)[None], with_plain_rows(b)[None], self._one_lane, result[None])
@@ -137,16 +136,18 @@ class Field:
         return result
 
     def small_matmul(self, a: Array, b: Array) -> Array:
-        """a @ b as int64, ready for the entry-by-entry methods."""
+        """Return a @ b as int64, ready for the entry-by-entry methods."""
         return self.matmul(a, b, np.empty((len(a), b.shape[1]), np.int64))
 
     def combine(self, weights: Array, blocks: Blocks, outs: Blocks) -> None:
-        """outs[j] = the sum over i of weights[j, i] * blocks[i], in one pass over the blocks."""
+        """Set outs[j] to the sum over i of weights[j, i] * blocks[i], in one pass over the blocks."""
         ins, results = [block[None] for block in blocks], [out[None] for out in outs]
-        pieces.combine_on_threads(dispatch.current(), with_plain_rows(weights)[None], ins, self._one_lane, results)
+        work_sharing.combine_on_threads(
+            dispatch.current(), with_plain_rows(weights)[None], ins, self._one_lane, results
+        )
 
     def interpolate_at_roots(self, values: Blocks, fill: Array, places: Array, outs: Blocks) -> None:
-        """See `Kernel.interpolate`."""
+        """Run `Kernel.interpolate` on as many threads as are useful."""
         shape = outs[0].shape
         if outs[0].size == 0:
             return
@@ -158,19 +159,21 @@ class Field:
                 out[...] = block
             return
         kernel = dispatch.current()
-        workers = threads.useful_count(outs[0].size * (len(values) + len(outs)) / 3)
-        if workers == 1:
+        thread_count = threads.useful_count(outs[0].size * (len(values) + len(outs)) / 3)
+        if thread_count == 1:
             kernel.interpolate(values, fill, places, self.p, outs)
             return
 
-        def compute(piece: pieces.Piece) -> None:
+        def compute(piece: Piece) -> None:
             at = piece[1:]
             kernel.interpolate([x[at] for x in values], fill, places, self.p, [x[at] for x in outs])
 
-        threads.for_each(compute, pieces.shared_out((1, *shape), workers, cut_columns=False), workers)
+        threads.for_each(
+            compute, work_sharing.split_for_threads((1, *shape), thread_count, cut_columns=False), thread_count
+        )
 
     def convolve(self, a: Array, b: Array, out: Array | None = None) -> Array:
-        """The full convolution of one-row matrices. `transform.can_convolve` must hold."""
+        """Return the full convolution of one-row matrices. `transform.can_convolve` must hold."""
         result = np.empty((1, a.size + b.size - 1), self.dtype) if out is None else out
         dispatch.current().convolve(with_plain_rows(a), with_plain_rows(b), self.p, result)
         return result

@@ -1,4 +1,4 @@
-"""Arithmetic over all the primes of a job at once.
+"""This module does arithmetic over all the primes of a job at once.
 
 Every array here has the lane as its first axis, and lane i holds residues mod `moduli[i]`. Lanes may share a prime,
 and there may be thousands, so the arithmetic does nothing in Python for each lane.
@@ -17,15 +17,15 @@ from ..runtime import threads
 from .elementwise import narrowest, with_plain_rows
 from .entropy import uniform_residues
 from .field import Field
-from .kernels import dispatch, pieces
+from .kernels import dispatch, work_sharing
 from .kernels.contract import Blocks, Moduli
 
-# For the Python objects of one thread's calls, and for each lane the arrays of moduli and of weights.
+# One thread's calls take this much in Python objects, and each lane this much in moduli and weights.
 _CALL_BYTES, _LANE_BYTES = 16 << 10, 128
 
 
 class Lanes:
-    """The prime of each lane. Outputs have the type `dtype` unless they are handed in.
+    """A `Lanes` has the prime of each lane. Outputs have the type `dtype` unless they are handed in.
 
     Inputs may be views with any strides, but those without contiguous rows are copied. Outputs and
     blocks need contiguous rows.
@@ -34,7 +34,7 @@ class Lanes:
     def __init__(self, moduli: Sequence[int]) -> None:
         self.moduli = tuple(moduli)
         self._moduli = Moduli(self.moduli)
-        #: The distinct moduli, from the least.
+        #: These are the distinct moduli, from the least.
         self.primes = self._moduli.distinct
         self.dtype = narrowest(self.primes[-1])
 
@@ -43,7 +43,7 @@ class Lanes:
 
     @property
     def fields(self) -> list[Field]:
-        """Each lane by itself, for the rare work that goes lane by lane."""
+        """Return each lane's field, for the rare work that goes lane by lane."""
         return [Field(p) for p in self.moduli]
 
     @lazy
@@ -51,15 +51,15 @@ class Lanes:
         return np.searchsorted(self.primes, self._moduli.each)
 
     def spread(self, by_prime: Array) -> Array:
-        """From an array with an item for each of `primes`, to one with an item for each lane."""
+        """Turn an array with an item for each of `primes` into one with an item for each lane."""
         return by_prime.take(self._prime_of_lane, axis=0)
 
     def by_prime(self, make: Callable[[int], Array]) -> Array:
-        """The residues `make(p)` in each lane. They are made once for each prime."""
+        """Return the residues `make(p)` in each lane. They are made once for each prime."""
         return self.spread(np.array([make(p) for p in self.primes], self.dtype))
 
     def grouped(self) -> list[tuple[Field, slice | Array]]:
-        """Each prime's field, and an index for its lanes: a slice if they follow each other."""
+        """Return each prime's field with an index for its lanes, which is a slice if they follow each other."""
         groups: list[tuple[Field, slice | Array]] = []
         for p in self.primes:
             lanes = np.flatnonzero(self._moduli.each == p)
@@ -68,7 +68,7 @@ class Lanes:
         return groups
 
     def reduce(self, x: Array) -> Array:
-        """The residues of any integers."""
+        """Return the residues of any integers, each in its lane."""
         residues = np.empty(x.shape, self.dtype)
         for field, lanes in self.grouped():
             values = x[lanes]
@@ -76,7 +76,7 @@ class Lanes:
         return residues
 
     def holds(self, x: Array) -> bool:
-        """Whether every entry of an integer array is a residue of its lane."""
+        """Tell whether every entry of an integer array is a residue of its lane."""
         if x.size == 0:
             return True
         if x.dtype.kind != "u" and x.min() < 0:
@@ -85,7 +85,7 @@ class Lanes:
         return bool((largest.astype(np.uint64) < self._moduli.each.view(np.uint64)).all())
 
     def secret(self, *shape: int) -> Array:
-        """Exactly uniform residues from the operating system's entropy, of this shape in each lane.
+        """Draw exactly uniform residues from the operating system's entropy, of this shape in each lane.
 
         Lanes are not independent of each other. A check loses nothing by that: a wrong result is wrong
         in some lane, and passes no more often than that lane does.
@@ -94,7 +94,7 @@ class Lanes:
         return self.spread(by_prime).reshape(len(self), *shape)
 
     def matmul(self, a: Array, b: Array, out: Array | None = None) -> Array:
-        """out[i] = a[i] @ b[i]."""
+        """Return the products a[i] @ b[i] of all lanes."""
         result = np.empty((len(self), a.shape[1], b.shape[2]), self.dtype) if out is None else out
         if a.size and b.size:
             dispatch.current().matmul(with_plain_rows(a), with_plain_rows(b), self._moduli, result)
@@ -103,16 +103,16 @@ class Lanes:
         return result
 
     def combine(self, weights: Array, blocks: Blocks, outs: Blocks) -> None:
-        """outs[j][lane] = the sum over i of weights[lane, j, i] * blocks[i][lane], in one pass over the blocks."""
-        pieces.combine_on_threads(dispatch.current(), with_plain_rows(weights), blocks, self._moduli, outs)
+        """Set outs[j][lane] to the sum over i of weights[lane, j, i] * blocks[i][lane], in one pass over the blocks."""
+        work_sharing.combine_on_threads(dispatch.current(), with_plain_rows(weights), blocks, self._moduli, outs)
 
     def add_to(self, total: Array, x: Array) -> None:
-        """total += x. Both have three axes."""
+        """Add `x` to `total` in place. Both have three axes."""
         term = with_plain_rows(x.astype(total.dtype, copy=False))
         self.combine(np.ones((len(self), 1, 2), self.dtype), [total, term], [total])
 
     def scratch_bytes(self, height: int, inner: int, width: int, blocks: int = 64) -> int:
-        """The most that one call allocates beside its arguments and its result, with the caller's thread budget.
+        """Return the most bytes that one call allocates beside its arguments and result, on the caller's threads.
 
         That is for `matmul` with no side longer than these, and for `combine` with at most so many
         inputs and outputs together, none larger than a matrix of that product. The arrays

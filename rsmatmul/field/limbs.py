@@ -1,4 +1,4 @@
-"""Wide integers as columns of 32-bit limbs in int64, lowest first, and the reference for rounding them to floats."""
+"""This module holds wide integers as columns of 32-bit limbs in int64, lowest first, and rounds them to floats."""
 
 from __future__ import annotations
 
@@ -21,7 +21,9 @@ def carry(limbs: Array) -> Array:
 
 
 def _leading_bits(limbs: Array) -> tuple[Array, Array]:
-    """The first 62 bits of magnitudes, the last of them set if anything is lost below; and that bit's position."""
+    """Return the first 62 bits of magnitudes, the last of them set if anything is lost below, and that bit's
+    position.
+    """
     count, size = limbs.shape
     nonzero = limbs != 0
     top = (nonzero * np.arange(count, dtype=np.int16)[:, None]).max(axis=0).astype(np.intp)
@@ -39,9 +41,9 @@ def _leading_bits(limbs: Array) -> tuple[Array, Array]:
 
 
 def nearest_floats(limbs: Array, exponents: Array | int, info: np.finfo[Any]) -> Array:
-    """Carried integers times 2^exponents, to the nearest float that `info` describes, with ties to even.
+    """Round carried integers times 2^exponents to the nearest floats that `info` describes, with ties to even.
 
-    They are given as float64. One that overflowed is past `info.max`.
+    The floats are returned as float64. One that overflowed is past `info.max`.
     """
     signs = (limbs[-1] >> 63) | 1
     leading, position = _leading_bits(carry(limbs * signs))

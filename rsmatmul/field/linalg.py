@@ -1,4 +1,4 @@
-"""Gaussian elimination over a prime field, for small matrices."""
+"""This module does Gaussian elimination over a prime field, for small matrices."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from .field import Field
 
 
 def row_reduce(field: Field, matrix: Array) -> tuple[Array, list[int]]:
-    """The reduced row echelon form, and the column of each pivot."""
+    """Return a matrix's reduced row echelon form, and the column of each pivot."""
     rows = matrix.astype(np.int64)
     pivots: list[int] = []
     for column in range(rows.shape[1]):
@@ -29,7 +29,7 @@ def row_reduce(field: Field, matrix: Array) -> tuple[Array, list[int]]:
 
 
 def null_space(field: Field, matrix: Array) -> Array:
-    """A basis, as rows, of the vectors x with matrix @ x = 0."""
+    """Return a basis, as rows, of the vectors x with matrix @ x = 0."""
     rows, pivots = row_reduce(field, matrix)
     free = np.setdiff1d(np.arange(matrix.shape[1]), pivots)
     basis = np.zeros((len(free), matrix.shape[1]), np.int64)
@@ -39,6 +39,6 @@ def null_space(field: Field, matrix: Array) -> Array:
 
 
 def invert(field: Field, matrix: Array) -> Array:
-    """The inverse of a square matrix that has one."""
+    """Return the inverse of a square matrix that has one."""
     rows, _ = row_reduce(field, np.hstack([matrix, np.eye(len(matrix), dtype=np.int64)]))
     return rows[:, len(matrix) :]

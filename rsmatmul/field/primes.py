@@ -1,4 +1,4 @@
-"""Primes below 2^64, without the second that importing galois or SymPy takes."""
+"""This module finds primes below 2^64, without the second that importing galois or SymPy takes."""
 
 from __future__ import annotations
 
@@ -9,17 +9,12 @@ from functools import lru_cache
 _BASES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37)
 
 
-def two_adicity(n: int) -> int:
-    """How often 2 divides n > 0."""
-    return (n & -n).bit_length() - 1
-
-
 @lru_cache(maxsize=1 << 14)
 def is_prime(n: int) -> bool:
-    """Whether n < 2^64 is prime."""
+    """Tell whether a number below 2^64 is prime."""
     if n < 2 or any(n % base == 0 for base in _BASES):
         return n in _BASES
-    twos = two_adicity(n - 1)
+    twos = ((n - 1) & (1 - n)).bit_length() - 1  # 2 divides n - 1 this many times.
     for base in _BASES:
         power = pow(base, (n - 1) >> twos, n)
         if power == 1:
@@ -34,13 +29,13 @@ def is_prime(n: int) -> bool:
 
 
 def odd_primes(below: int, at_least: int = 3, step: int = 2) -> Iterator[int]:
-    """The primes in [at_least, below) that are 1 modulo the even `step`, largest first."""
+    """Yield the primes in [at_least, below) that are 1 modulo the even `step`, largest first."""
     largest = (below - 2) // step * step + 1
     return filter(is_prime, range(largest, at_least - 1, -step))
 
 
 def root_of_unity(p: int, order: int) -> int:
-    """A root of unity whose order is the given power of two, which must divide p - 1.
+    """Return a root of unity whose order is the given power of two, which must divide p - 1.
 
     All come from one non-square, so each is the square of the next.
     """

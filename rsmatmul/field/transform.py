@@ -1,4 +1,4 @@
-"""The number-theoretic transform: its roots, and a reference in NumPy.
+"""This module has the roots of the number-theoretic transform, and a reference for it in NumPy.
 
 The transform splits a polynomial mod x^2h - w^2 into its remainders mod x^h - w and x^h + w,
 down to single points. Block k of any level uses w = roots[2k], and the points come out as
@@ -20,23 +20,23 @@ PRIME_LIMIT = 1 << 49
 
 
 def padded_length(count: int) -> int:
-    """The least power of two that is at least `count`."""
+    """Return the least power of two that is at least `count`."""
     return 1 << (count - 1).bit_length()
 
 
 def has_roots(p: int, count: int) -> bool:
-    """Whether GF(p) has `count` roots of unity whose order is a power of two."""
+    """Tell whether GF(p) has `count` roots of unity whose order is a power of two."""
     return (p - 1) % padded_length(count) == 0
 
 
 def can_convolve(p: int, length: int) -> bool:
-    """Whether the kernels can make a convolution of `length` entries mod the prime p."""
+    """Tell whether the kernels can make a convolution of `length` entries mod the prime p."""
     return 2 < p < PRIME_LIMIT and has_roots(p, length)
 
 
 @lru_cache(maxsize=16)
 def roots(p: int, length: int, inverse: bool = False) -> Array:
-    """The roots of unity of order `length`, a power of two, by bit-reversed exponent."""
+    """Return the roots of unity of order `length`, a power of two, by bit-reversed exponent."""
     table = np.ones(1, np.int64)
     while len(table) < length:
         root = pow(root_of_unity(p, 2 * len(table)), -1 if inverse else 1, p)
@@ -46,7 +46,7 @@ def roots(p: int, length: int, inverse: bool = False) -> Array:
 
 
 def convolve(a: Array, b: Array, p: int) -> Array:
-    """The full convolution of two vectors of residues."""
+    """Return the full convolution of two vectors of residues."""
     count = len(a) + len(b) - 1
     length = padded_length(count)
     spectrum = multiply(_forward(a, length, p), _forward(b, length, p), p)

@@ -12,7 +12,7 @@ from ..engine.options import Options
 from ..engine.problem import Problem, kind_for
 from ..engine.shapes import Shapes
 from ..operands.output import Output
-from ..operands.validation import admit_pair
+from ..operands.validation import as_operands
 from ..transports.interface import Session, Transport
 from .cache import ShareCache
 from .destination import Destination
@@ -60,7 +60,7 @@ def make_call(
     if group.others:
         operands, shapes, layouts = agree_on_parts(group, a, b, options, cache)
     else:
-        operands = admit_pair(_whole("a", a), _whole("b", b), contracted=not operation.is_convolution)
+        operands = as_operands(_whole("a", a), _whole("b", b), contracted=not operation.is_convolution)
         shapes = Shapes.of(operation, operands[0].shape, operands[1].shape).folded()
         layouts = [Layout.of_one_master(shapes, operation.is_convolution)]
 
@@ -94,4 +94,4 @@ def make_call(
 
 def _whole(name: str, data: Any) -> Any:
     """Unwrap a part, which is the whole operand when there is one master."""
-    return data.admitted(name)[0] if isinstance(data, Part) else data
+    return data.validated(name)[0] if isinstance(data, Part) else data

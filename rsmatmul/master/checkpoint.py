@@ -70,7 +70,7 @@ def product_identity(call: Call, digests: Iterable[int]) -> dict[str, str]:
         name = reader.operand.name
         identity[f"the shape of {name}"] = str(reader.operand.shape)
         identity[f"the type of {name}"] = number_type(reader.operand)
-        identity[f"the cut of {name} among the masters"] = str([list(axis.sizes) for axis in reader.source.layout])
+        identity[f"the cut of {name} among the masters"] = str([list(axis.sizes) for axis in reader.spec.layout])
     for reader, found in zip(call.readers, digests, strict=True):
         identity[f"{reader.operand.name}'s entries"] = hex(found)
     return identity

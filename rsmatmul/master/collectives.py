@@ -29,7 +29,7 @@ def allgather_survey(group: MasterGroup, lines: SurveyedLines, by_term: bool) ->
     """Return lines whose survey, if they have one, covers the parts of all masters."""
     if lines.survey is None or not group.others:
         return lines
-    surveys, axis = group.allgather(lines.survey), lines.source.layout.lines
+    surveys, axis = group.allgather(lines.survey), lines.spec.layout.lines
     holds_all_lines = len(axis.selected) == len(axis.sizes)
     are_side_by_side = by_term == holds_all_lines
     survey = Survey.joined(surveys, 1) if are_side_by_side else functools.reduce(Survey.merged, surveys)

@@ -15,7 +15,7 @@ from ..engine.problem import kind_for
 from ..engine.shapes import Matrices, Shapes
 from ..operands.labels import align
 from ..operands.operand import Operand
-from ..operands.validation import admit
+from ..operands.validation import as_operand
 from .cache import ShareCache
 from .group import MasterGroup
 
@@ -38,9 +38,9 @@ class Part:
         """Return this part of the transposed operand. An operand that was cut by rows is then cut by columns."""
         return Part(self._data, self.axis, not self._is_transposed)
 
-    def admitted(self, name: str) -> tuple[Operand, int]:
+    def validated(self, name: str) -> tuple[Operand, int]:
         """Return the data as a validated operand, and the axis along which it is split."""
-        operand = admit(name, self._data)
+        operand = as_operand(name, self._data)
         axis = whole_number("axis", self.axis)
         if operand.ndim not in (1, 2):
             raise ValueError(
@@ -94,7 +94,7 @@ def agree_on_parts(
     for name, data in (("a", a), ("b", b)):
         if not isinstance(data, Part):
             raise TypeError(f"with several masters, {name} must be this master's part: pass cluster.part(its rows)")
-    (left, left_axis), (right, right_axis) = a.admitted("a"), b.admitted("b")
+    (left, left_axis), (right, right_axis) = a.validated("a"), b.validated("b")
     settings = {f"{name}=": value for name, value in options.comparable().items()}
     settings["the stored operand"] = "none" if cache is None else f"that of call {cache.call_number}"
     settings["the result's type"] = kind_for(left, right, options).dtype.name  # Each master's out= has a say in it.

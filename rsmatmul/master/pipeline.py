@@ -213,7 +213,7 @@ class Pipeline:
 
 def _read_factor(plan: SectionPlan, reader: Reader, window: Window) -> tuple[Factor, int | None]:
     """Return a window as a factor, with its digest if it has one."""
-    side = reader.source.side
+    side = reader.spec.side
     if isinstance(lines := plan.lines[side], HeldLines):
         return lines.factor, None
     values, found_digest = reader.read(window)

@@ -42,7 +42,7 @@ class Reader:
 
     def __init__(self, problem: Problem, side: int, operand: Operand) -> None:
         self._problem = problem
-        self.source, self.operand = problem.inputs[side], operand
+        self.spec, self.operand = problem.specs[side], operand
         #: Nothing else can reach a private operand, so it cannot change.
         self.is_private = False
         #: A stored operand is surveyed only once for each kind of number, and its surveys are kept here.
@@ -51,17 +51,17 @@ class Reader:
     @lazy
     def digest_log(self) -> DigestLog:
         """Return the log of the digests of all lines that were streamed."""
-        return DigestLog(self.source)
+        return DigestLog(self.spec)
 
     @property
     def copies_in_reading(self) -> int:
         """Return how many arrays of a window's size are held while it is read and put in the order of its blocks."""
-        is_reordered = not all(axis.is_one_segment for axis in self.source.layout)
-        return (self.operand.array is None) + 2 * (not self.source.matrices.gives_views) + is_reordered
+        is_reordered = not all(axis.is_one_segment for axis in self.spec.layout)
+        return (self.operand.array is None) + 2 * (not self.spec.matrices.gives_views) + is_reordered
 
     def reading_bytes(self, shape: Shape) -> int:
         """Return the bytes that the operand takes to give a window (matrices, lines, terms), beside the window."""
-        return self.operand.reading_bytes(self.source.stored_shape(*shape))
+        return self.operand.reading_bytes(self.spec.stored_shape(*shape))
 
     def make_private(self) -> None:
         """Read from a copy of the whole operand from now on."""
@@ -70,25 +70,25 @@ class Reader:
 
     def hold(self, stack: range, lines: range, surveyed: bool) -> HeldLines:
         """Read some lines once, for a single job. A stored operand that has its survey is read only when needed."""
-        window = Window(stack, lines, self.source.all_terms)
-        held = HeldLines(self.source, stack, lines, read_factor=partial(self._read_factor, window))
+        window = Window(stack, lines, self.spec.all_terms)
+        held = HeldLines(self.spec, stack, lines, read_factor=partial(self._read_factor, window))
         if surveyed:
-            held.survey = self._cached_survey(stack, lines) or survey_factor(self.source, window, held.factor)
+            held.survey = self._cached_survey(stack, lines) or survey_factor(self.spec, window, held.factor)
             self._cache_survey(held)
         return held
 
     def _read_factor(self, window: Window) -> Factor:
         """Read a window that gets no digests. A matrix that broadcasting repeats is read only once."""
-        source, operand = self.source, self.operand
-        if source.matrices.is_repeated:
+        spec, operand = self.spec, self.operand
+        if spec.matrices.is_repeated:
             operand = replace(operand, source=np.array(operand.read_all()))
-        (lines,), (terms,) = source.layout.lines.runs(window.lines), source.layout.terms.runs(window.terms)
-        values = source.matrices.read(operand.read, source.box(Window(window.stack, lines, terms)), source.dtype)
-        values = in_block_order(source, window, values)
+        (lines,), (terms,) = spec.layout.lines.runs(window.lines), spec.layout.terms.runs(window.terms)
+        values = spec.matrices.read(operand.read, spec.box(Window(window.stack, lines, terms)), spec.dtype)
+        values = in_block_order(spec, window, values)
         # Copying a small window is cheaper than watching it for changes.
         is_copied = values.size <= COPIED_ENTRIES and not self.is_private
         values = np.array(values) if is_copied else values
-        return self._problem.kind.factor(source.side, values, source.axis, private=is_copied or self.is_private)
+        return self._problem.kind.factor(spec.side, values, spec.axis, private=is_copied or self.is_private)
 
     def stream(
         self,
@@ -105,36 +105,36 @@ class Reader:
 
         The survey covers only this master's part. `shifts` are for the terms of all masters.
         """
-        source, own_terms = self.source, self.source.layout.terms
+        spec, own_terms = self.spec, self.spec.layout.terms
         if shifts is not None:
-            shifts = shifts[:, own_terms.whole().index_within(source.all_terms, source.all_terms, own_terms.selected)]
+            shifts = shifts[:, own_terms.whole().index_within(spec.all_terms, spec.all_terms, own_terms.selected)]
         digested = digested or not self.is_private
         if not digested and ((cached := self._cached_survey(stack, lines)) or not surveyed):
-            return SurveyedLines(source, stack, lines, cached)
+            return SurveyedLines(spec, stack, lines, cached)
 
         shape = self._survey_window_shape(stack, lines, window_bytes)
         total = SurveySum(by_term)
-        for window in survey_windows(source, split_range(stack, shape[0]), lines, shape):
+        for window in survey_windows(spec, split_range(stack, shape[0]), lines, shape):
             values, digests = self._copy(window, digested)
             survey = None
             if surveyed:
                 matrices = slice(window.stack.start - stack.start, window.stack.stop - stack.start)
                 window_shifts = None if shifts is None else shifts[matrices, as_slice(window.terms)]
-                survey = survey_window(source, self._problem.kind, window, values, by_term, window_shifts)
+                survey = survey_window(spec, self._problem.kind, window, values, by_term, window_shifts)
             total.add(window, survey, digests)
-        streamed = SurveyedLines(source, stack, lines, total.survey, total.digests, shifts)
+        streamed = SurveyedLines(spec, stack, lines, total.survey, total.digests, shifts)
         if streamed.digests is not None:
             self.digest_log.record(stack, lines, streamed.digests)
         self._cache_survey(streamed)
         return streamed
 
     def _survey_window_shape(self, stack: range, lines: range, window_bytes: int) -> Shape:
-        source, array = self.source, self.operand.array
-        shape = len(stack), source.layout.lines.count(lines), source.layout.terms.count(source.all_terms)
+        spec, array = self.spec, self.operand.array
+        shape = len(stack), spec.layout.lines.count(lines), spec.layout.terms.count(spec.all_terms)
         rows_are_contiguous = array is None or array.ndim < 2 or abs(array.strides[-1]) <= abs(array.strides[-2])
-        terms_are_contiguous = rows_are_contiguous == (source.axis == 2)
+        terms_are_contiguous = rows_are_contiguous == (spec.axis == 2)
         return survey_window_shape(
-            self._problem, source.side, shape, lambda size, _: size <= window_bytes, terms_are_contiguous
+            self._problem, spec.side, shape, lambda size, _: size <= window_bytes, terms_are_contiguous
         )
 
     def _cached_survey(self, stack: range, lines: range) -> Survey | None:
@@ -146,23 +146,23 @@ class Reader:
 
     def _copy(self, window: Window, digested: bool) -> tuple[Array, Array | None]:
         """Return values that nothing else can change, by the operand's own positions, and their lines' digests."""
-        source = self.source
-        values = source.matrices.read(self.operand.read, source.box(window), source.dtype)
+        spec = self.spec
+        values = spec.matrices.read(self.operand.read, spec.box(window), spec.dtype)
         if not self.is_private:
             values = np.array(values)
-        return values, source.line_digests(window, values) if digested else None
+        return values, spec.line_digests(window, values) if digested else None
 
     def read(self, window: Window) -> WindowValues:
         """Return this master's part of a window of streamed lines, with its segments side by side."""
-        source, digested = self.source, not self.is_private
+        spec, digested = self.spec, not self.is_private
         rows, digests = [], []
-        for lines in source.layout.lines.runs(window.lines):
-            term_runs = source.layout.terms.runs(window.terms)
+        for lines in spec.layout.lines.runs(window.lines):
+            term_runs = spec.layout.terms.runs(window.terms)
             copies = [self._copy(Window(window.stack, lines, terms), digested) for terms in term_runs]
-            rows.append(_side_by_side([values for values, _ in copies], source.axis))
+            rows.append(_side_by_side([values for values, _ in copies], spec.axis))
             if digested:
                 digests.append(functools.reduce(digest.add, [found for _, found in copies if found is not None]))
-        values = _side_by_side(rows, 3 - source.axis)
+        values = _side_by_side(rows, 3 - spec.axis)
         return WindowValues(values, window_digest(_side_by_side(digests, 1)) if digested else None)
 
 

@@ -60,7 +60,7 @@ class _MasterMemory(MemoryModel):
         if self._is_held:
             return 0
         copies = reader.copies_in_reading + (not reader.is_private)
-        return copies * reader.source.dtype.itemsize + self.problem.kind.factor_bytes(reader.source.side, True)
+        return copies * reader.spec.dtype.itemsize + self.problem.kind.factor_bytes(reader.spec.side, True)
 
     def peak_array_bytes(self, job: Sizes, terms_are_cut: Any) -> Any:
         call, scheme, size = self._call, self.problem.scheme, self.job_bytes(job)
@@ -178,7 +178,7 @@ class Sizing:
             return None
         rows_at_once = _REUSED_ENTRIES // terms
         is_thin = columns <= min(rows_at_once // 8, 16)
-        gives_views = all(source.matrices.gives_views for source in problem.inputs)
+        gives_views = all(spec.matrices.gives_views for spec in problem.specs)
         return rows_at_once if is_thin and gives_views and self.call.readers[0].operand.array is not None else None
 
     def has_room_for_lines(self, count: int) -> bool:
@@ -206,8 +206,8 @@ class Sizing:
     def _held_bytes(self, section: Region) -> int:
         shapes, total = memory_model.window_shapes(self._problem, self._problem.sizes(section)), 0
         for reader, shape in zip(self.call.readers, shapes, strict=True):
-            factor_bytes = self._problem.kind.factor_bytes(reader.source.side, reader.is_private)
-            total += math.prod(shape) * (reader.copies_in_reading * reader.source.dtype.itemsize + factor_bytes)
+            factor_bytes = self._problem.kind.factor_bytes(reader.spec.side, reader.is_private)
+            total += math.prod(shape) * (reader.copies_in_reading * reader.spec.dtype.itemsize + factor_bytes)
         return total
 
     # ---- Jobs ----
@@ -272,6 +272,6 @@ class Sizing:
 
     def _chunks(self) -> Sizes:
         """Return the sizes that tiles follow: the chunks of `out`, so that none is written twice, or the operands'."""
-        (a_rows, a_terms), (b_columns, b_terms) = (source.chunks for source in self._problem.inputs)
+        (a_rows, a_terms), (b_columns, b_terms) = (spec.chunks for spec in self._problem.specs)
         rows, columns = self.call.destination.chunks
         return Sizes(1, rows if rows > 1 else a_rows, max(a_terms, b_terms), columns if columns > 1 else b_columns)

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, matrix_pieces
+from ..arrays import Array, row_major_windows
 from ..codes.matrix_product import MatrixProduct
 from ..engine.options import Options
 from ..engine.statistics import Statistics
 from ..operands.operand import Operand
-from ..operands.validation import admit
+from ..operands.validation import as_operand
 from ..runtime import floating, scratch, threads
 from .budget import Budget
 from .cache import ShareCache
@@ -37,7 +37,7 @@ def store(a: Any, options: Options, context: Context, cache: ShareCache) -> Part
     cache.call_number = group.call_number
     if group.others and not isinstance(a, Part):
         raise TypeError("with several masters, a must be this master's part: pass cluster.fraction(its rows)")
-    operand, axis = a.admitted("a") if isinstance(a, Part) else (admit("a", a), 0)
+    operand, axis = a.validated("a") if isinstance(a, Part) else (as_operand("a", a), 0)
     if operand.ndim not in (1, 2):
         raise ValueError(f"a stored operand must be a matrix or a vector, but its shape is {operand.shape}")
     context.session.await_workers(options.workers_to_start, math.inf)
@@ -95,9 +95,8 @@ def _private_copy(operand: Operand, budget: Budget) -> tuple[Array, int]:
     """Copy the values to where nothing else can reach them. Also return their bytes in memory, or 0 for a file."""
     dtype = operand.dtype
     size = math.prod(operand.shape) * dtype.itemsize
-    matrix = (1, *operand.shape)[-2:]
     entries = max(budget.fraction(_COPY_FRACTION, SURVEY_BYTES) // (2 * dtype.itemsize), 1)
-    windows = [window[-operand.ndim :] for window in matrix_pieces(matrix, entries)] if size else []
+    windows = row_major_windows(operand.shape, entries)
     if dtype.kind == "O" and not budget.allows(2 * size):
         raise budget.refusal(2 * size, "Python integers cannot go to a file, and storing these")
     if dtype.kind == "O" or budget.allows(size / _COPY_FRACTION):

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
+from ..field.kernels.conversion import current_converter
 from ..field.kernels.conversion.basis import MOST_DIGITS, Basis
-from ..field.kernels.conversion.dispatch import converter
 
 WORD = 1 << 64
 
@@ -37,9 +37,9 @@ def to_objects(residues: Array, basis: Basis) -> Array:
         return np.asarray(total % basis.range - basis.range // 2)
     if basis.limbs <= 2:
         words = np.empty(shape, np.int64)
-        converter().to_words(residues, basis, words)
+        current_converter().to_words(residues, basis, words)
         return words.astype(object)
-    limbs = converter().to_limbs(residues, basis)
+    limbs = current_converter().to_limbs(residues, basis)
     raw, step = limbs.astype("<u4", copy=False).tobytes(), 4 * basis.limbs
     values = (int.from_bytes(raw[at : at + step], "little", signed=True) for at in range(0, len(raw), step))
     return np.fromiter(values, object, len(limbs)).reshape(shape)
@@ -52,7 +52,7 @@ def write_integers(residues: Array, basis: Basis, out: Array) -> None:
     else:
         word = np.dtype(np.uint64 if out.dtype.kind == "u" else np.int64)
         values = out if out.dtype == word else np.empty(out.shape, word)
-        if not converter().to_words(residues, basis, values):
+        if not current_converter().to_words(residues, basis, values):
             raise overflow(out.dtype)
     if values is not out:
         if out.dtype != object:
@@ -67,8 +67,8 @@ def write_modulo(residues: Array, basis: Basis, modulus: int, out: Array) -> Non
     elif modulus > WORD or basis.digits > MOST_DIGITS:
         out[...] = to_objects(residues, basis) % modulus
     elif out.dtype in (np.int64, np.uint64):
-        converter().modulo(residues, basis, modulus, out.view(np.uint64))
+        current_converter().modulo(residues, basis, modulus, out.view(np.uint64))
     else:
         words = np.empty(out.shape, np.uint64)
-        converter().modulo(residues, basis, modulus, words)
+        current_converter().modulo(residues, basis, modulus, words)
         out[...] = words

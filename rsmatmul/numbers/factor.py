@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..field.kernels.conversion.contract import no_facts
-from ..field.kernels.conversion.dispatch import converter
+from ..arrays import Array, Piece
+from ..field.kernels.conversion import current_converter
+from ..field.kernels.conversion.converter import no_facts
 from ..lazy import lazy
 from ..runtime import threads
 from . import big_integers
-from .pieces import Piece, piece_entries, pieces
+from .pieces import piece_entries, pieces
 from .survey import Survey, gather
 
 # Up to this many entries, a copy is cheaper than checking the values against their survey.
@@ -82,7 +82,7 @@ class Factor:
         return self._survey()
 
     def _survey(self) -> Survey:
-        shape, axis, loops = self.values.shape, self.axis, converter()
+        shape, axis, loops = self.values.shape, self.axis, current_converter()
         big_bits = [0]
 
         def measure(piece: Piece, facts: Array) -> None:

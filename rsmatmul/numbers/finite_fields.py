@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Piece
 from ..field.elementwise import MODULUS_LIMIT
 from ..field.kernels.conversion.basis import Basis
 from ..lazy import lazy
@@ -24,7 +24,6 @@ from .components import Components, Relation
 from .embedding import OperandTypes
 from .factor import Factor, readable
 from .modular import Modular
-from .pieces import Piece
 
 
 @lru_cache(maxsize=16)

@@ -16,17 +16,16 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Piece
+from ..field.kernels.conversion import current_converter
 from ..field.kernels.conversion.basis import Basis
-from ..field.kernels.conversion.contract import RoundingTest
-from ..field.kernels.conversion.dispatch import converter
+from ..field.kernels.conversion.converter import RoundingTest
 from . import infinities, leading_bits
 from .components import Components
 from .embedding import Embedding, Kind, OperandTypes, Restored
 from .factor import Factor, is_readable
 from .float_factor import SHIFTING_BYTES, FloatFactor, MarkedFactor
 from .infinities import Infinities
-from .pieces import Piece
 from .prime_selection import PrimeSelector
 from .scaling import ALL_BITS, INTEGERS, Scaling, balancing_shifts, usual_width
 from .survey import Survey
@@ -221,7 +220,8 @@ class FloatEmbedding(Embedding):
             part = tile.imag if index else tile.real
             floats = part if is_readable(part.dtype) else np.empty(tile.shape)
             largest = max(
-                largest, converter().to_floats(residues, basis, exponents, self.kind.info, floats, rounding_test)
+                largest,
+                current_converter().to_floats(residues, basis, exponents, self.kind.info, floats, rounding_test),
             )
             if floats is not part:
                 with np.errstate(all="ignore"):

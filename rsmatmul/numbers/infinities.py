@@ -17,14 +17,13 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Piece
 from ..field.kernels.conversion.basis import Basis
 from .components import REAL, Components
 from .crt import write_integers
 from .factor import Factor
 from .float_factor import real_and_imaginary
 from .lane_set import LaneSet
-from .pieces import Piece
 from .prime_selection import PrimeSelector
 from .survey import HAS_INFINITY, Survey
 

@@ -6,13 +6,12 @@ import math
 
 import numpy as np
 
-from ..arrays import Array, spans
+from ..arrays import Array, Piece, spans
 from ..field.kernels.conversion.basis import Basis
-from ..field.kernels.conversion.contract import SQUARES
+from ..field.kernels.conversion.converter import SQUARES
 from . import crt
 from .embedding import Embedding, Kind, Restored
 from .factor import Factor
-from .pieces import Piece
 from .prime_selection import PrimeSelector
 from .scaling import INTEGERS, usual_width
 from .survey import Survey

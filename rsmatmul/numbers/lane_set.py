@@ -12,18 +12,18 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Piece
 from ..field.elementwise import narrowest
+from ..field.kernels.conversion import current_converter
 from ..field.kernels.conversion.basis import MOST_DIGITS, Basis, basis_of
-from ..field.kernels.conversion.contract import LARGEST, no_facts
-from ..field.kernels.conversion.dispatch import converter
+from ..field.kernels.conversion.converter import LARGEST, no_facts
 from ..field.lanes import Lanes
 from ..lazy import lazy
 from ..runtime import scratch, threads
 from . import big_integers
 from .components import Components
 from .factor import Factor, operand_changed
-from .pieces import LINE_BYTES, PIECE_BYTES, Piece, lines_of, most_lines, piece_entries, pieces
+from .pieces import LINE_BYTES, PIECE_BYTES, lines_of, most_lines, piece_entries, pieces
 from .scaling import INTEGERS, Scaling
 from .survey import Survey, gather, gathering_bytes
 
@@ -51,9 +51,9 @@ class LaneSet:
 
         `entry_bytes` is the most that reading or writing one entry takes.
         """
-        basis, loops, points = basis_of(self.primes), converter(), self.components.points
+        basis, loops, points = basis_of(self.primes), current_converter(), self.components.points
         lane_bytes = len(self.moduli) * self.dtype.itemsize
-        entry_bytes += lane_bytes + self._component_bytes + loops.joining_bytes(basis)
+        entry_bytes += lane_bytes + self._component_bytes + loops.crt_bytes(basis)
         piece = min(entries * entry_bytes, max(scratch.fitted(PIECE_BYTES), entry_bytes))
         each_thread = loops.scratch_bytes(basis, entries) + piece + LINE_BYTES * min(entries, most_lines(entries))
         each_thread += big_integers.scratch_bytes(entries, basis.limbs) if has_objects else 0
@@ -70,7 +70,7 @@ class LaneSet:
 
     def write_residues(self, factor: Factor, survey: Survey | None, blocks: Array, scaling: Scaling = INTEGERS) -> None:
         """Write a factor's residues into `blocks`, which is (grid rows, grid columns, lanes, height, width)."""
-        shape, axis, loops = factor.values.shape, factor.axis, converter()
+        shape, axis, loops = factor.values.shape, factor.axis, current_converter()
         primes, points = self.primes, self.components.points
         height, width = blocks.shape[3:]
         by_point = blocks.reshape(*blocks.shape[:2], len(primes), points, shape[0], height, width)
@@ -113,7 +113,7 @@ class LaneSet:
         by_point = products.reshape(len(primes), self.components.points, stack, *products.shape[1:])
         is_plain = products.dtype == narrow and products.strides[2] == products.itemsize
         entry_bytes += 0 if is_plain else len(self.moduli) * narrow.itemsize
-        entry_bytes += self._component_bytes + converter().joining_bytes(basis)
+        entry_bytes += self._component_bytes + current_converter().crt_bytes(basis)
 
         def reconstruct_piece(piece: Piece) -> T:
             lanes = by_point[:, :, *piece]

@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, spans
-from ..field.kernels.conversion.contract import LARGEST, SQUARES, SUM_EXPONENT, SUM_LIMBS
-from ..field.kernels.conversion.dispatch import converter
+from ..field.kernels.conversion import current_converter
+from ..field.kernels.conversion.converter import LARGEST, SQUARES, SUM_EXPONENT, SUM_LIMBS
 from ..field.limbs import nearest_floats
 from ..runtime import threads
 from .factor import is_readable, readable
@@ -103,4 +103,4 @@ def _add(a: Array, b: Array, indices: Array, sums: Array) -> None:
     for i, x in enumerate(real_and_imaginary(a)):
         for j, y in enumerate(real_and_imaginary(b)):
             sign = -1 if i and j else 1  # i^2 = -1
-            converter().add_products(x, y, indices, sign, sums[(i + j) % 2])
+            current_converter().add_products(x, y, indices, sign, sums[(i + j) % 2])

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Piece
 from ..codes.operation import Partition
 from ..field.elementwise import MODULUS_LIMIT
 from ..field.field import Field
@@ -18,7 +18,6 @@ from . import crt
 from .embedding import Embedding, OperandTypes, Restored
 from .factor import Factor, readable
 from .integers import IntegerEmbedding, Integers
-from .pieces import Piece
 from .prime_selection import PrimeSelector
 from .survey import Survey
 

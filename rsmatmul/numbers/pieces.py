@@ -4,13 +4,10 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from typing import TypeAlias
 
-from ..arrays import spans
-from ..field.kernels.conversion.dispatch import converter
+from ..arrays import Piece, spans
+from ..field.kernels.conversion import current_converter
 from ..runtime import scratch
-
-Piece: TypeAlias = tuple[slice, slice, slice]
 
 _MOST_LINES = 1 << 13
 # At most this many bytes are computed for each line of a piece.
@@ -26,7 +23,7 @@ def most_lines(window_entries: int) -> int:
 
 def piece_entries(entry_bytes: int) -> int:
     """Return the size of a piece that holds `entry_bytes` for each entry."""
-    return scratch.fitted(min(converter().piece_entries, PIECE_BYTES // max(entry_bytes, 1)))
+    return scratch.fitted(min(current_converter().piece_entries, PIECE_BYTES // max(entry_bytes, 1)))
 
 
 def _spans_within_blocks(length: int, block: int, step: int) -> list[slice]:

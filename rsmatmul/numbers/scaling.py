@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..field.kernels.conversion.contract import LARGEST
+from ..field.kernels.conversion.converter import LARGEST
 from .survey import Survey
 
 # No line of floats is wider than this.

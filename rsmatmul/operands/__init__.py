@@ -1,1 +1,1 @@
-"""What callers hand in, and where results go. Every operand of every call passes `door`."""
+"""This package reads what callers hand in, and writes results to `out`. Every operand passes `validation`."""

@@ -1,4 +1,4 @@
-"""Dask arrays as operands: each window is computed when it is read.
+"""This module takes Dask arrays as operands. Each window is computed when it is read.
 
 Dask would join a window's chunks itself, and drop a mask or a field that only some of them have. So we join them.
 """
@@ -23,6 +23,7 @@ CHUNKS_IN_A_TASK = 4
 
 
 def from_dask(name: str, array: Any) -> Operand:
+    """Return a Dask array as an operand, without computing any of it."""
     if any(math.isnan(length) for length in array.shape):
         raise ValueError(f"{name} is a Dask array of unknown shape; call {name}.compute_chunk_sizes() first")
     source = _Computed(name, array)
@@ -63,7 +64,10 @@ class _Computed(Source):
 
 
 def _chosen_scheduler() -> Any:
-    """The caller's client or scheduler. Without one we compute in the calling thread, which takes least memory."""
+    """Return the caller's client or scheduler.
+
+    Without one we compute in the calling thread, which takes least memory.
+    """
     return sys.modules["dask.base"].get_scheduler()
 
 
@@ -74,7 +78,7 @@ def _threads() -> int:
 
 
 def _largest_chunk_bytes(array: Any) -> int:
-    """Of the array, and of those that it is computed from, where the graph describes them."""
+    """Return the bytes of the largest chunk of an array, or of those that its graph says it is computed from."""
     sizes = [math.prod(array.chunksize) * array.dtype.itemsize]
     for layer in getattr(array.__dask_graph__(), "layers", {}).values():
         described = layer.collection_annotations or {}

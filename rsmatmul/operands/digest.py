@@ -1,4 +1,4 @@
-"""Digests of lines, which show that an operand has changed between two readings.
+"""This module makes digests of lines, which show that an operand has changed between two readings.
 
 A line's digest is a weighted sum of its entries' bits mod a prime, where each weight depends only
 on the position. So the digests of windows add up to that of the line, however it was cut and in
@@ -19,33 +19,33 @@ from ..field.field import Field
 _FIELD = Field(2**61 - 31)
 # Lines have other weights than terms, or a matrix and its transpose would have one total.
 _FIRST_LINE = 1 << 62
-# Terms that get their weights at one time.
+# This many terms get their weights at one time.
 _TERMS = 1 << 12
-#: The most that `line_digests` allocates for each of those terms, and for each line.
+#: `line_digests` allocates at most this much for each of those terms, and for each line.
 BYTES_PER_TERM = 160
 BYTES_PER_LINE = 160
 
 
 def scratch_bytes(lines: int, terms: int) -> int:
-    """The most that `line_digests` allocates for machine numbers."""
+    """Return the most bytes that `line_digests` allocates for machine numbers."""
     return BYTES_PER_TERM * min(terms, _TERMS) + BYTES_PER_LINE * lines
 
 
 def _weights(positions: Array) -> Array:
-    """Residues that look random: the positions under the SplitMix64 generator's mixing function."""
+    """Return residues that look random: the positions under the SplitMix64 generator's mixing function."""
     x = (positions.astype(np.uint64) + 1) * np.uint64(0x9E3779B97F4A7C15)
     x = (x ^ (x >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     x = (x ^ (x >> 27)) * np.uint64(0x94D049BB133111EB)
-    return np.asarray((x ^ (x >> 31)) >> 4)  # below 2^60, and so below the prime
+    return np.asarray((x ^ (x >> 31)) >> 4)  # The weights are below 2^60, and so below the prime.
 
 
 def _words(values: Array) -> Array:
-    """A matrix with contiguous rows as unsigned words of at most 32 bits, those of an entry side by side."""
+    """View a matrix with contiguous rows as unsigned words of at most 32 bits, those of an entry side by side."""
     return values.view(f"u{min(values.itemsize, 4)}")
 
 
 def _of_matrix(lines: Array, first: int) -> Array:
-    count = max(lines.itemsize // 4, 1)  # words in an entry
+    count = max(lines.itemsize // 4, 1)  # An entry has this many words.
     weights = _weights(np.arange(first * count, (first + lines.shape[1]) * count))
     if lines.strides[1] == lines.itemsize or lines.strides[0] != lines.itemsize:
         rows = lines if lines.strides[1] == lines.itemsize else np.ascontiguousarray(lines)
@@ -56,7 +56,7 @@ def _of_matrix(lines: Array, first: int) -> Array:
 
 
 def line_digests(values: Array, axis: int, first: int) -> Array:
-    """For a window (stack, ., .) whose terms run along `axis` from the position `first`: a digest for each line."""
+    """Return a digest for each line of a window, whose terms run along `axis` from the position `first`."""
     by_lines = values if axis == 2 else values.swapaxes(1, 2)
     stack, count, terms = by_lines.shape
     native = by_lines.dtype.newbyteorder("=")
@@ -70,17 +70,17 @@ def line_digests(values: Array, axis: int, first: int) -> Array:
 
 
 def add(x: Array, y: Array) -> Array:
-    """The digests of two windows of the same lines, as one."""
+    """Combine the digests of two windows of the same lines."""
     return _FIELD.add(x, y)
 
 
 def total(digests: Array, first_lines: Array) -> int:
-    """One number for many lines. Row i of `digests` starts at the operand's line first_lines[i]. Totals add up."""
+    """Return one number for many lines, where row i of `digests` starts at the operand's line first_lines[i]."""
     positions = first_lines[:, None] + np.arange(digests.shape[1])
     weights = _weights(positions.reshape(-1, 1) + _FIRST_LINE)
     return int(_FIELD.small_matmul(digests.reshape(1, -1), weights)[0, 0])
 
 
 def sum_of_totals(totals: Iterable[int]) -> int:
-    """The total of all those lines together."""
+    """Combine the totals of different lines, or of different terms of the same lines."""
     return sum(totals) % _FIELD.p

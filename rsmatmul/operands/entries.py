@@ -1,15 +1,16 @@
-"""What an operand's entries may be, and arrays in memory as operands."""
+"""This module says what an operand's entries may be, and takes arrays in memory as operands."""
 
 from __future__ import annotations
 
 import numbers
+import sys
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, Shape, Slices
-from .libraries import declares, is_field_class, is_instance
+from .libraries import declares, is_instance
 from .operand import Operand, Source
 
 PLAIN_TYPES = frozenset(np.dtype(code) for code in "?bBhHiIlLqQefdFD")
@@ -19,11 +20,11 @@ COMPLEX_SCALARS = (complex, np.complex64)
 
 
 def plain_type(name: str, stored: np.dtype[Any]) -> np.dtype[Any]:
-    """The type of NumPy's own, in this machine's byte order, that holds every value of a stored type."""
+    """Return the type of NumPy's own, in this machine's byte order, that holds every value of a stored type."""
     narrow = narrow_type(stored)
     if narrow is not None:
         if "int" in narrow:
-            return np.dtype(np.int8)  # they have at most 4 bits
+            return np.dtype(np.int8)  # Such integers have at most 4 bits.
         return np.dtype(np.complex64 if "complex" in narrow else np.float32)
     if stored.kind in "biufc":
         native = np.dtype(stored.char)
@@ -33,11 +34,12 @@ def plain_type(name: str, stored: np.dtype[Any]) -> np.dtype[Any]:
 
 
 def narrow_type(stored: np.dtype[Any]) -> str | None:
-    """The name of a type from the package ml_dtypes, such as bfloat16; None for any other."""
+    """Return the name of a type from the package ml_dtypes, such as bfloat16, or None for any other."""
     return stored.name if stored.type.__module__ == "ml_dtypes" else None
 
 
 def masked_error(name: str, remedy: str) -> TypeError:
+    """Return the error for an operand with masked entries."""
     return TypeError(f"{name} has masked entries, which have no value; fill them first, as with {remedy}")
 
 
@@ -51,7 +53,7 @@ def refuse_collection(name: str, data: Any) -> None:
 
 
 def from_array(name: str, data: Array) -> Operand:
-    """An array of any subclass of ndarray, and of any type but `object`. It is not copied."""
+    """Return an array of any subclass of ndarray, and of any type but `object`, as an operand. It is not copied."""
     array = unmasked(name, data)
     dtype = plain_type(name, array.dtype)
     source = array if dtype == array.dtype else _Converted(array, dtype)
@@ -59,7 +61,7 @@ def from_array(name: str, data: Array) -> Operand:
 
 
 def unmasked(name: str, data: Array) -> Array:
-    """A plain view of an array that hides no entry."""
+    """Return a plain view of an array, or raise if a mask hides any entry."""
     # astropy's masked arrays are no subclass of NumPy's, but have the same attribute.
     mask = getattr(data, "mask", None)
     if isinstance(mask, np.ndarray | np.bool_) and mask.dtype == bool and mask.any():
@@ -68,13 +70,14 @@ def unmasked(name: str, data: Array) -> Array:
 
 
 def field_under(data: Any) -> Any:
-    """The field of an array, which may lie under a mask."""
+    """Return the galois class of an array, which may lie under a mask, or None."""
     unmasked_class = data.baseclass if is_instance(data, "numpy.ma", "MaskedArray") else type(data)
-    return unmasked_class if is_field_class(unmasked_class) else None
+    field_array = getattr(sys.modules.get("galois"), "FieldArray", ())
+    return unmasked_class if issubclass(unmasked_class, field_array) else None
 
 
 def from_scalars(name: str, array: Array) -> Array:
-    """An array of objects as Python integers if all are whole, or else as floats that hold them exactly."""
+    """Return an array of objects as Python integers if all are whole, and else as floats that hold them exactly."""
     kinds = set(map(type, array.flat))
     if kinds <= {int}:
         return array
@@ -103,7 +106,7 @@ def _refuse_if_no_float_holds(name: str, position: Shape, value: int) -> None:
 
 
 class _Converted(Source):
-    """An array in the other byte order, or of a narrow type."""
+    """This source converts an array that is in the other byte order, or of a narrow type."""
 
     def __init__(self, array: Array, dtype: np.dtype[Any]) -> None:
         self._array = array

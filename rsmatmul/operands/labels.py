@@ -1,4 +1,4 @@
-"""Operands from pandas and xarray, whose labels say which entries belong together."""
+"""This module aligns operands from pandas and xarray, whose labels say which entries belong together."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from .views import selected
 
 
 def labels_of(data: Any) -> tuple[Any, ...] | None:
-    """For each axis, a pandas Index or None."""
+    """Return a pandas Index or None for each axis of labelled data, and None for other data."""
     if is_instance(data, "pandas", "DataFrame", "Series"):
         return tuple(data.axes)
     if is_instance(data, "xarray", "DataArray"):
@@ -25,14 +25,14 @@ def labels_of(data: Any) -> tuple[Any, ...] | None:
 
 
 def align(a: Operand, b: Operand) -> tuple[Operand, Operand]:
-    """The operands of a @ b, with b's inner axis in the order of a's labels. `a` is never changed."""
+    """Return the operands of a @ b, with b's inner axis in the order of a's labels. `a` is never changed."""
     if a.labels and b.labels:
         b = ordered_like(a, a.ndim - 1, b, max(0, b.ndim - 2))
     return a, b
 
 
 def ordered_like(model: Operand, model_axis: int, operand: Operand, axis: int) -> Operand:
-    """An operand with one axis in the order of the model's labels, if it has the same ones."""
+    """Return an operand with one axis in the order of the model's labels, if it has the same ones."""
     wanted = model.labels[model_axis] if model.labels else None
     given = operand.labels[axis] if operand.labels else None
     # Lengths that differ are the caller's to refuse, with both shapes.
@@ -54,7 +54,7 @@ def ordered_like(model: Operand, model_axis: int, operand: Operand, axis: int) -
 
 
 def _positions(wanted: Any, given: Any) -> Array | None:
-    """Where each wanted label is among the given ones, if both are the same set. Neither has duplicates."""
+    """Return where each wanted label is among the given ones, if both are the same set. Neither has duplicates."""
     if len(wanted) != len(given):
         return None
     # As objects, labels match only if they are equal: pandas would also find a number in an interval.

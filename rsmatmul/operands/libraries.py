@@ -1,4 +1,7 @@
-"""Recognising other libraries' objects without importing them: whoever holds one has imported its library."""
+"""This module recognises other libraries' objects without importing them.
+
+Whoever holds one has imported its library.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +10,7 @@ from typing import Any
 
 
 def is_instance(data: Any, module: str, *classes: str) -> bool:
-    """Whether `data` is of one of these classes of a module."""
+    """Tell whether `data` is of one of these classes of a module."""
     loaded = sys.modules.get(module)
     if loaded is None:
         return False
@@ -15,12 +18,8 @@ def is_instance(data: Any, module: str, *classes: str) -> bool:
 
 
 def declares(data: Any, attribute: str) -> bool:
-    """Whether an object has an attribute, without running code of its own, which may fail or make one up."""
+    """Tell whether an object has an attribute, without running code of its own, which may fail or make one up."""
     return hasattr(type(data), attribute) or attribute in getattr(data, "__dict__", ())
-
-
-def is_field_class(kind: type) -> bool:
-    return issubclass(kind, getattr(sys.modules.get("galois"), "FieldArray", ()))
 
 
 def is_scipy_sparse(data: Any) -> bool:

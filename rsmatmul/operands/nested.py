@@ -1,7 +1,7 @@
-"""Lists, tables and arrays of objects: operands whose parts each have a type of their own.
+"""This module takes lists, tables and arrays of objects as operands. Each of their items has a type of its own.
 
 NumPy would find one type for them all, and on the way drop masks and fields, and turn integers into floats.
-So every part passes the door first, and NumPy's choice is checked against what the parts were.
+So every item is validated first, and NumPy's choice is checked against what the items were.
 """
 
 from __future__ import annotations
@@ -17,9 +17,9 @@ from .entries import field_under, from_array, from_scalars, masked_error, unmask
 from .libraries import is_instance
 from .operand import Operand
 
-Admit = Callable[[str, Any], Operand]
+AsOperand = Callable[[str, Any], Operand]
 
-MOST_AXES = 64  # NumPy's own limit; it also stops a list that contains itself
+MOST_AXES = 64  # This is NumPy's own limit. It also stops a list that contains itself.
 FLOAT_LIMIT = np.float64(2**53)  # every smaller integer is a float64
 _KIND_OF_SCALAR = {bool: "b", int: "i", float: "f", complex: "c"} | {
     np.dtype(code).type: np.dtype(code).kind for code in "?bBhHiIlLqQefdFD"
@@ -28,7 +28,7 @@ _TEXT_AND_BUFFERS = (str, bytes, bytearray, memoryview, buffers.array)
 
 
 def is_list(data: Any) -> bool:
-    """Whether NumPy would go through it item by item."""
+    """Tell whether NumPy would go through an object item by item."""
     if isinstance(data, list | tuple):
         return True
     if isinstance(data, (*_TEXT_AND_BUFFERS, Mapping)) or hasattr(data, "shape") or hasattr(data, "__array__"):
@@ -36,28 +36,31 @@ def is_list(data: Any) -> bool:
     return hasattr(data, "__len__") and hasattr(data, "__getitem__")
 
 
-def from_list(name: str, data: Any, admit: Admit) -> Operand:
-    """Integers give int64, or Python integers if they are too large."""
-    parts = _Parts(name, admit)
-    plain = parts.plain(data)
+def from_list(name: str, data: Any, as_operand: AsOperand) -> Operand:
+    """Return nested lists as an operand. Integers give int64, or Python integers if they are too large."""
+    walk = _ItemWalk(name, as_operand)
+    plain = walk.plain(data)
     try:
         array = np.asarray(plain)
     except ValueError as error:
         raise ValueError(f"{name} is not rectangular: its rows differ in length") from error
     if array.size == 0:
         array = array.astype(np.int64)
-    array = _without_rounding(name, array, parts.kinds, lambda: np.array(plain, object))
-    return _operand(name, array, parts.field_class())
+    array = _without_rounding(name, array, walk.kinds, lambda: np.array(plain, object))
+    return _operand(name, array, walk.field_class())
 
 
-def from_objects(name: str, data: Array, admit: Admit) -> Operand:
-    """An array of the type `object`. Its items may be arrays without axes, as a field's elements are."""
+def from_objects(name: str, data: Array, as_operand: AsOperand) -> Operand:
+    """Return an array of the type `object` as an operand.
+
+    Its items may be arrays without axes, as field elements are.
+    """
     array = unmasked(name, data)
     if set(map(type, array.flat)) <= {int}:
         return Operand(name, array, array.shape, array.dtype, field_under(data))
-    parts = _Parts(name, admit)
-    items = np.fromiter(parts.plain(array.ravel().tolist()), object, array.size)
-    return _operand(name, items.reshape(array.shape), parts.field_class())
+    walk = _ItemWalk(name, as_operand)
+    items = np.fromiter(walk.plain(array.ravel().tolist()), object, array.size)
+    return _operand(name, items.reshape(array.shape), walk.field_class())
 
 
 def is_table(data: Any) -> bool:
@@ -69,12 +72,12 @@ def is_table(data: Any) -> bool:
     )
 
 
-def from_table(name: str, table: Any, admit: Admit) -> Operand:
-    """A table, whose columns may differ in type."""
+def from_table(name: str, table: Any, as_operand: AsOperand) -> Operand:
+    """Return a table, whose columns may differ in type, as an operand."""
     if is_instance(table, "pandas", "DataFrame"):
         types = set(table.dtypes)
         if len(types) <= 1 and all(isinstance(kind, np.dtype) for kind in types):
-            return admit(name, np.asarray(table))
+            return as_operand(name, np.asarray(table))
         columns = [column for _, column in table.items()]
     else:
         columns = table.get_columns() if hasattr(table, "get_columns") else table.columns
@@ -85,7 +88,7 @@ def from_table(name: str, table: Any, admit: Admit) -> Operand:
         arrays = [np.asarray(column) for column in columns]
         kinds: set[str] = {column.dtype.kind for column in arrays}
         array = _without_rounding(name, array, kinds, lambda: np.array(arrays, object).T)
-    return admit(name, array)
+    return as_operand(name, array)
 
 
 def refuse_nulls(name: str, column: Any) -> None:
@@ -100,7 +103,7 @@ def refuse_nulls(name: str, column: Any) -> None:
 
 
 def _without_rounding(name: str, array: Array, kinds: set[str], as_objects: Callable[[], Array]) -> Array:
-    """NumPy's `array` of parts of these kinds, made again from the parts where it may have rounded an integer."""
+    """Return NumPy's `array` of items of these kinds, made again from the items if it may have rounded an integer."""
     if array.dtype.kind not in "ufc" or kinds.isdisjoint("iu"):
         return array
     all_whole = kinds <= set("biu")
@@ -118,12 +121,12 @@ def _operand(name: str, array: Array, field_class: Any) -> Operand:
     return Operand(name, array, array.shape, array.dtype, field_class)
 
 
-class _Parts:
-    """A walk through nested lists, which notes the kinds of number and the fields that it meets."""
+class _ItemWalk:
+    """An item walk goes through nested lists, and records the kinds of number and the fields that it meets."""
 
-    def __init__(self, name: str, admit: Admit) -> None:
+    def __init__(self, name: str, as_operand: AsOperand) -> None:
         self._name = name
-        self._admit = admit
+        self._as_operand = as_operand
         self.kinds: set[str] = set()
         self._fields: set[Any] = set()  # None stands for ordinary numbers
 
@@ -134,7 +137,7 @@ class _Parts:
         types = set(map(type, items))
         if types <= _KIND_OF_SCALAR.keys():
             for kind in types:
-                self._note(_KIND_OF_SCALAR[kind], None)
+                self._record(_KIND_OF_SCALAR[kind], None)
             return items
         return [self._plain_item(item, depth) for item in items]
 
@@ -142,26 +145,26 @@ class _Parts:
         if isinstance(item, int) and not isinstance(item, bool):
             item = int(item)  # it may be of a subclass
         if type(item) in _KIND_OF_SCALAR:
-            self._note(_KIND_OF_SCALAR[type(item)], None)
+            self._record(_KIND_OF_SCALAR[type(item)], None)
             return item
         if is_list(item):
             return self.plain(item, depth + 1)
         if is_instance(item, "pandas.api.typing", "NAType"):
             raise masked_error(self._name, ".fillna(0)")
         if isinstance(item, float | complex) or hasattr(item, "shape") or hasattr(item, "__array__"):
-            part = self._admit(self._name, item)
-            self._note(part.dtype.kind, part.field_class)
+            part = self._as_operand(self._name, item)
+            self._record(part.dtype.kind, part.field_class)
             values = part.read_all()
             return values if part.ndim else values[()]
-        self._note("O", None)
+        self._record("O", None)
         return item
 
-    def _note(self, kind: str, field_class: Any) -> None:
+    def _record(self, kind: str, field_class: Any) -> None:
         self.kinds.add(kind)
         self._fields.add(field_class)
 
     def field_class(self) -> Any:
-        """The one field of all parts, or None."""
+        """Return the one field of all items, or None if they are ordinary numbers."""
         if len(self._fields) > 1:
             others = "ordinary numbers" if None in self._fields else "those of another"
             raise TypeError(f"{self._name} mixes elements of a finite field with {others}; make it one FieldArray")

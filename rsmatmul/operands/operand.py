@@ -1,4 +1,4 @@
-"""An operand that has passed the door: what it is, and a way to read any window of it."""
+"""An operand is a validated array of any library: what it is, and a way to read any window of it."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 
 class Source(ABC):
-    """Entries that are no plain array in memory, and are read a window at a time. Any thread may read."""
+    """A source has entries that are no plain array in memory. Any thread may read them, a window at a time."""
 
     shape: Shape
     dtype: np.dtype[Any]
@@ -24,15 +24,15 @@ class Source(ABC):
 
     @abstractmethod
     def read(self, window: Slices) -> Array:
-        """A plain array of `dtype`. The window is not empty, and its bounds are numbers within the shape."""
+        """Return a window as a plain array of `dtype`. It is not empty, and its bounds are numbers within the shape."""
 
     @abstractmethod
     def reading_bytes(self, shape: Shape) -> int:
-        """The most memory that `read` takes for a window of this shape, beside the array that it gives."""
+        """Return the most bytes that `read` takes for a window of this shape, beside the array that it gives."""
 
     @abstractmethod
     def holders(self) -> Iterable[Any]:
-        """The objects that hold the entries, and that nobody may write to during a call."""
+        """Return the objects that hold the entries, to which nobody may write during a call."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +42,12 @@ class Operand:
     name: str
     source: Array | Source
     shape: Shape
-    dtype: np.dtype[Any]  # in this machine's byte order
-    field_class: Any = None  # its galois.FieldArray subclass, if it had one
-    labels: tuple[Any, ...] | None = None  # for each axis, a pandas Index or None
-    narrow_type: str | None = None  # such as "bfloat16", if the entries are widened from a type that NumPy lacks
-    origin: Any = None  # the caller's own object, of which the source may be a converted copy
+    dtype: np.dtype[Any]  # The type is in this machine's byte order.
+    field_class: Any = None  # This is its galois.FieldArray subclass, if it had one.
+    labels: tuple[Any, ...] | None = None  # Each axis has a pandas Index or None.
+    # This names a type that NumPy lacks, such as "bfloat16", if the entries are widened from one.
+    narrow_type: str | None = None
+    origin: Any = None  # This is the caller's own object, of which the source may be a converted copy.
 
     @property
     def ndim(self) -> int:
@@ -54,16 +55,19 @@ class Operand:
 
     @property
     def array(self) -> Array | None:
-        """All of it, if that takes no reading and no copy: the caller's own array, or a memory map."""
+        """Return all entries if that takes no reading and no copy, as with the caller's own array or a memory map."""
         return self.source if isinstance(self.source, np.ndarray) else None
 
     @property
     def chunks(self) -> Shape | None:
-        """The shape of the chunks that it is stored in, if any. Windows that follow them are the cheapest."""
+        """Return the shape of the chunks that the operand is stored in, if any.
+
+        Windows that follow them are cheapest.
+        """
         return None if isinstance(self.source, np.ndarray) else self.source.chunks
 
     def read(self, window: Slices) -> Array:
-        """One slice of step 1 for each axis, as a plain array of `dtype`. It may be a view of the caller's memory."""
+        """Return a window as a plain array of `dtype`, which may be a view of the caller's memory."""
         if isinstance(self.source, np.ndarray):
             return self.source[window] if window else self.source
         window = bounded(window, self.shape)
@@ -72,28 +76,28 @@ class Operand:
         return self.source.read(window)
 
     def read_all(self) -> Array:
-        """The whole array, which may be the caller's own."""
+        """Return the whole array, which may be the caller's own."""
         return self.source if isinstance(self.source, np.ndarray) else self.read(full_slices(self.shape))
 
     def reading_bytes(self, shape: Shape) -> int:
-        """The most memory that `read` takes for a window of this shape, beside the array that it gives."""
+        """Return the most bytes that `read` takes for a window of this shape, beside the array that it gives."""
         if isinstance(self.source, np.ndarray) or 0 in shape:
             return 0
         return self.source.reading_bytes(shape)
 
     def window_bytes(self, shape: Shape) -> int:
-        """`reading_bytes`, and the array that `read` gives unless it is a view."""
+        """Return `reading_bytes`, plus the bytes of the array that `read` gives unless that is a view."""
         if isinstance(self.source, np.ndarray):
             return 0
         return math.prod(shape) * self.dtype.itemsize + self.reading_bytes(shape)
 
     def holders(self) -> Iterable[Any]:
-        """The objects that hold the entries."""
+        """Return the objects that hold the entries."""
         sources = [self.source] if isinstance(self.source, np.ndarray) else self.source.holders()
         return [self.origin, *sources]
 
     def transposed(self) -> Operand:
-        """With its last two axes exchanged. Nothing is read or copied, and a vector stays as it is."""
+        """Return the operand with its last two axes exchanged, without reading it. A vector stays as it is."""
         if self.ndim < 2:
             return self
         source = self.source.mT if isinstance(self.source, np.ndarray) else _Transposed(self)

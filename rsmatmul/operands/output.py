@@ -1,4 +1,4 @@
-"""`out=`: the caller's place for a result. It ends up holding the result's bits, or the call raises.
+"""This module writes to `out=`, which ends up holding the result's bits, or else the call raises.
 
 What can be known is checked before any work. A store that is not known to be lossless is also read back.
 """
@@ -17,29 +17,29 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Shape, Slices, bounded, full_slices, relative, shape_of, split_by_chunks
+from .adapters.adapter import Adapter
+from .adapters.lookup import adapter_for, adapters_under, refuse_unreadable
 from .entries import field_under, refuse_collection, unmasked
 from .libraries import declares, is_dask_array, is_hdf5, is_pandas, is_scipy_sparse, is_xarray, is_zarr
 from .operand import Operand
 from .overlap import Storage
 from .read_back import ReadBack, refuse_rounding
 from .sliced import Chunking, as_declared
-from .stores.base import Store
-from .stores.lookup import refuse_unreadable, store_of, stores_under
 
 # A disk with less room than this is taken to be the cause of a write that failed.
 _FULL_DISK_BYTES = 1 << 16
 
 
 def declared_dtype(out: Any) -> np.dtype[Any] | None:
-    """The type that `out` asks the result to have. A FieldArray asks for a field instead, and gives None."""
+    """Return the type that `out` asks the result to have. A FieldArray asks for a field instead, and gives None."""
     if out is None or field_under(out) is not None:
         return None
-    dtype = _writable_store(out).dtype
+    dtype = _writable_adapter(out).dtype
     return dtype if dtype is None or dtype.isnative else dtype.newbyteorder()
 
 
 class Output:
-    """A dense, writable place of the result's shape and type, which overlaps none of `operands`.
+    """An output is a dense, writable array of the result's shape and type, which overlaps none of `operands`.
 
     If they are over a field, it is a FieldArray of that field, and `dtype` does not matter. Each entry is given to
     `write` or to `keep` once, and then `finish` is called. Any thread may write.
@@ -47,50 +47,50 @@ class Output:
 
     def __init__(self, out: Any, shape: Shape, dtype: np.dtype[Any] | None, operands: Iterable[Operand]) -> None:
         operands = list(operands)
-        self._store = store = _writable_store(out)
+        self._adapter = adapter = _writable_adapter(out)
         self.shape = tuple(shape)
-        if tuple(store.data.shape) != self.shape:
-            raise ValueError(f"out= has the shape {tuple(store.data.shape)}, but the result has {self.shape}")
+        if tuple(adapter.data.shape) != self.shape:
+            raise ValueError(f"out= has the shape {tuple(adapter.data.shape)}, but the result has {self.shape}")
         field_class = next((operand.field_class for operand in operands if operand.field_class), None)
         _refuse_other_numbers(out, dtype, field_class)
-        declared = store.dtype
+        declared = adapter.dtype
         self.dtype: np.dtype[Any] = np.dtype(dtype) if declared is None else declared
-        self._chunking = Chunking(store.data, self.dtype.itemsize)
-        self._storage = Storage(store.data)
+        self._chunking = Chunking(adapter.data, self.dtype.itemsize)
+        self._storage = Storage(adapter.data)
         for operand in operands:
             if self._storage.overlaps(operand.holders()):
                 raise ValueError(
                     f"out= overlaps {operand.name}, which would change while it is read; "
                     f"give out= a place of its own, or pass a copy of {operand.name}"
                 )
-        self._is_lossless = store.is_lossless
-        for inner in self._stores():
+        self._is_lossless = adapter.is_lossless
+        for inner in self._adapters():
             refuse_rounding(inner, self.dtype.newbyteorder("="))
             inner.reserve_space()
         self._read_back = None
-        if not self._is_lossless and hasattr(store.data, "__getitem__"):
+        if not self._is_lossless and hasattr(adapter.data, "__getitem__"):
             self._read_back = ReadBack(self.shape, self.dtype.newbyteorder("="), self.chunks, self.read)
-        self._is_blank = True  # nothing was written or kept so far
+        self._is_blank = True  # The output is blank until something is written or kept.
         self._is_confirmed = False
-        # For each chunk, whether it holds entries of the result.
+        # This says for each chunk whether it holds entries of the result.
         grid = [-(-length // chunk) for length, chunk in zip(self.shape, self.chunks or (), strict=False)]
         self._is_in_use = np.zeros(grid, bool)
         # Two tiles may share a chunk, which a store reads, changes and writes back.
         self._writing = threading.RLock()
 
-    def _stores(self, or_reachable: bool = False) -> Iterable[Store]:
-        """The store, and those beneath it if it may hand its writes on to them."""
-        return [self._store] if self._is_lossless else stores_under([self._store.data], or_reachable)
+    def _adapters(self, or_reachable: bool = False) -> Iterable[Adapter]:
+        """Return the output's adapter, and those of the arrays beneath it if it may hand its writes on to them."""
+        return [self._adapter] if self._is_lossless else adapters_under([self._adapter.data], or_reachable)
 
     @property
     def array(self) -> Array | None:
-        """All of it as a plain writable array in this machine's byte order, if it is one."""
-        target = self._store.data
+        """Return the whole output as a plain writable array in this machine's byte order, if it is one."""
+        target = self._adapter.data
         return target if isinstance(target, np.ndarray) and self.dtype.isnative else None
 
     @property
     def chunks(self) -> Shape | None:
-        """The shape of the chunks that it is stored in, if any. A chunk that is written in parts is written often."""
+        """Return the shape of the output's chunks, if it has any. A chunk that is written in parts is written often."""
         return self._chunking.chunks
 
     # ---- Writing ----
@@ -119,71 +119,77 @@ class Output:
             self._read_back.add_stored(window, self._read_back.working_bytes(values.shape), sign=-1)
         self.write(window, values)
 
-    def keep(self, window: Slices, room: int) -> None:
-        """Take what a window holds already as a part of the result. Reading it may take `room` bytes."""
+    def keep(self, window: Slices, read_bytes: int) -> None:
+        """Take what a window holds already as a part of the result. Reading it may take `read_bytes` bytes."""
         self._is_blank = False
         self._is_in_use[self._chunks_in(window)] = True
         if self._read_back is not None:
-            self._read_back.add_stored(window, room)
+            self._read_back.add_stored(window, read_bytes)
 
     def _write_part(self, part: Slices, values: Array) -> None:
         try:
-            self._store.write(part, values)
+            self._adapter.write(part, values)
         except Exception as error:  # each library has its own errors for a full disk and for a damaged chunk
-            self._raise_if_out_of_room(error)
+            self._raise_if_out_of_space(error)
             if not self._clear_damaged_chunks(part, error):
                 raise
             self._write_part(part, values)
         self._is_in_use[self._chunks_in(part)] = True
 
     def _clear_damaged_chunks(self, window: Slices, error: Exception) -> bool:
-        """A store must read a chunk to change a part of it, which it cannot do with one that an earlier call tore."""
+        """Clear chunks that an earlier call tore, since a store must read a chunk to change it. Return whether any
+        were.
+        """
         damaged = [chunk for chunk in self._whole_chunks(window) if not self._is_readable(chunk)]
         for chunk in damaged:
             where = f"the chunk of out= at {[span.start for span in chunk]}"
             if self._is_in_use[self._chunks_in(chunk)].any():
                 raise OSError(f"{where} was damaged during the call; call again") from error
             with suppress(Exception):
-                self._store.clear(chunk)
+                self._adapter.clear(chunk)
             if not self._is_readable(chunk):
                 raise OSError(f"{where} is damaged, and cannot be replaced ({error}); make out= anew") from error
         return bool(damaged)
 
-    def _raise_if_out_of_room(self, error: Exception) -> None:
+    def _raise_if_out_of_space(self, error: Exception) -> None:
         if isinstance(error, MemoryError) or getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
             raise error
-        for place in self._storage.places:
-            if place.path and os.path.exists(place.path) and shutil.disk_usage(place.path).free < _FULL_DISK_BYTES:
-                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), place.path) from error
+        for location in self._storage.locations:
+            if (
+                location.path
+                and os.path.exists(location.path)
+                and shutil.disk_usage(location.path).free < _FULL_DISK_BYTES
+            ):
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), location.path) from error
 
     def flush(self) -> None:
         """Hand all that was written to the operating system, so that it outlives this process."""
         with self._writing:
             try:
-                for store in self._stores(or_reachable=True):
-                    store.flush()
+                for adapter in self._adapters(or_reachable=True):
+                    adapter.flush()
             except Exception as error:
-                self._raise_if_out_of_room(error)
+                self._raise_if_out_of_space(error)
                 raise
 
-    def finish(self, room: int) -> None:
-        """Flush, and raise unless the store holds all that it was given. Reading it may take `room` bytes."""
+    def finish(self, read_bytes: int) -> None:
+        """Flush, and raise unless the store holds all that it was given. Reading it may take `read_bytes` bytes."""
         if self._read_back is None or self._is_confirmed:
             self.flush()
         else:
-            self._confirm(full_slices(self.shape), room)
+            self._confirm(full_slices(self.shape), read_bytes)
 
-    def _confirm(self, window: Slices, room: int) -> None:
+    def _confirm(self, window: Slices, read_bytes: int) -> None:
         assert self._read_back is not None
         self.flush()
-        for store in self._stores(or_reachable=True):
-            store.drop_cache()
-        self._read_back.confirm(window, room)
+        for adapter in self._adapters(or_reachable=True):
+            adapter.drop_cache()
+        self._read_back.confirm(window, read_bytes)
         self._is_confirmed = shape_of(window) == self.shape
 
     def writing_bytes(self, shape: Shape) -> int:
-        """The most memory that `write` or `read` takes for a window of this shape, beside the window's array."""
-        target = self._store.data
+        """Return the most bytes that `write` or `read` takes for a window of this shape, beside the window's array."""
+        target = self._adapter.data
         if isinstance(target, np.ndarray) or 0 in shape:
             return 0
         # HDF5 writes only from contiguous memory, so h5py may copy the values first.
@@ -197,7 +203,7 @@ class Output:
     # ---- Reading ----
 
     def read(self, window: Slices) -> Array:
-        """What a window holds now, in this machine's byte order. It may be a view."""
+        """Return what a window holds now, in this machine's byte order. It may be a view."""
         window = bounded(window, self.shape)
         if self.array is not None:
             return self.array[window or ...]
@@ -208,7 +214,7 @@ class Output:
         return values
 
     def _read_part(self, part: Slices) -> Array:
-        given = self._store.read(part)
+        given = self._adapter.read(part)
         # A store need not declare its type, and may give the same numbers in another.
         stored = as_declared("out=", given, shape_of(part), None)
         with np.errstate(all="ignore"):
@@ -218,12 +224,12 @@ class Output:
         return values
 
     def is_intact(self, window: Slices) -> bool:
-        """Whether all of each chunk that a window meets can be read."""
+        """Tell whether all of each chunk that a window meets can be read."""
         return all(map(self._is_readable, self._whole_chunks(window)))
 
     def _is_readable(self, chunk: Slices) -> bool:
         try:
-            self._store.read(chunk)
+            self._adapter.read(chunk)
         except MemoryError:
             raise
         except Exception:  # each codec has its own errors
@@ -231,27 +237,27 @@ class Output:
         return True
 
     def _chunks_in(self, window: Slices) -> Slices:
-        """The window of the grid of chunks that a window of entries meets."""
+        """Return the window of the grid of chunks that a window of entries meets."""
         pairs = zip(window, self.chunks or (), strict=False)
         return tuple(slice(span.start // chunk, -(-span.stop // chunk)) for span, chunk in pairs)
 
     def _whole_chunks(self, window: Slices) -> Iterable[Slices]:
-        """Each chunk that a window meets, as a window of entries."""
-        if self.chunks is None or not hasattr(self._store.data, "__getitem__"):
+        """Return each chunk that a window meets, as a window of entries."""
+        if self.chunks is None or not hasattr(self._adapter.data, "__getitem__"):
             return ()
         pairs = zip(self._chunks_in(window), self.chunks, strict=True)
         around = tuple(slice(span.start * chunk, span.stop * chunk) for span, chunk in pairs)
         return split_by_chunks(bounded(around, self.shape), self.chunks)
 
 
-def _writable_store(out: Any) -> Store:
-    """The store to assign slices to, or the reason that `out` is no place for a result."""
+def _writable_adapter(out: Any) -> Adapter:
+    """Return the adapter through which to write to `out`, or raise an error that says why it can take no result."""
     if is_xarray(out):
         if not getattr(out, "_in_memory", True):
             raise TypeError(
                 "out= is an xarray that is not in memory, so writes would not reach its file; pass the store"
             )
-        return _writable_store(out.data)
+        return _writable_adapter(out.data)
     if isinstance(out, np.ndarray):
         out = unmasked("out=", out)
     elif is_scipy_sparse(out) or declares(out, "todense"):
@@ -266,9 +272,9 @@ def _writable_store(out: Any) -> Store:
     refuse_collection("out=", out)
     if not hasattr(out, "shape") or not hasattr(out, "__setitem__"):
         raise TypeError(f"out= must have a shape and take slice assignment, as an array does; not {type(out).__name__}")
-    store = store_of(out)
-    store.refuse_unwritable()
-    return store
+    adapter = adapter_for(out)
+    adapter.refuse_unwritable()
+    return adapter
 
 
 def _refuse_other_numbers(out: Any, dtype: np.dtype[Any] | None, field_class: Any) -> None:

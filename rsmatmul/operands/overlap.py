@@ -1,4 +1,4 @@
-"""Whether writing to one object would change another, because they share memory or a part of a file."""
+"""This module tells whether writing to one object would change another, since they share memory or part of a file."""
 
 from __future__ import annotations
 
@@ -8,39 +8,46 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from .stores.base import Location
-from .stores.lookup import stores_under
+from .adapters.adapter import Location
+from .adapters.lookup import adapters_under
 
 # Whether two strided arrays share an entry is NP-complete. Past this many steps we take it that they do.
 MOST_STEPS = 100_000
 
 
 class Storage:
-    """All the objects, memory and parts of files that writing to a target may change, as far as can be seen."""
+    """A target's storage is all the objects, memory and parts of files that writing to it may change, as far as is
+    seen.
+    """
 
     def __init__(self, target: Any) -> None:
         self._objects: list[Any] = []
         self._memories: list[Array] = []
-        self.places: list[Location] = []
-        for store in stores_under([target]):
-            self._objects.append(store.data)
-            self._memories += [] if store.memory is None else [store.memory]
-            self.places += store.places()
+        self.locations: list[Location] = []
+        for adapter in adapters_under([target]):
+            self._objects.append(adapter.data)
+            self._memories += [] if adapter.memory is None else [adapter.memory]
+            self.locations += adapter.locations()
 
     def overlaps(self, holders: Iterable[Any]) -> bool:
         """Return whether this storage is shared with any of the holders, or with a store that is found beneath one."""
-        for store in stores_under(holders):
-            if any(store.data is thing for thing in self._objects):
+        for adapter in adapters_under(holders):
+            if any(adapter.data is thing for thing in self._objects):
                 return True
-            if store.memory is not None and any(_share_entries(store.memory, own) for own in self._memories):
+            if adapter.memory is not None and any(_share_entries(adapter.memory, own) for own in self._memories):
                 return True
-            if self.places and any(_meet(place, own) for place in list(store.places()) for own in self.places):
+            if self.locations and any(
+                _meet(location, own) for location in list(adapter.locations()) for own in self.locations
+            ):
                 return True
         return False
 
 
 def _meet(x: Location, y: Location) -> bool:
-    """Two places in one container are taken to meet, unless a detail that both have tells them apart."""
+    """Tell whether two locations may meet.
+
+    In one container they do, unless a detail that both have tells them apart.
+    """
     if x.container != y.container:
         return False
     if x.offsets is not None and y.offsets is not None:

@@ -1,4 +1,4 @@
-"""Making sure that a store holds what was written to it, by reading it back.
+"""This module makes sure that a store holds what was written to it, by reading it back.
 
 A later write may spoil an earlier one, as when both fall in one chunk of a lossy filter. So all is read at the end.
 Digests add up, so one number stands for everything that was written, in whatever windows.
@@ -14,28 +14,29 @@ import numpy as np
 
 from ..arrays import Array, Shape, Slices, full_slices, largest_shape, shape_of, split_by_chunks
 from . import digest
-from .stores.base import Store
+from .adapters.adapter import Adapter
 
 # A piece is held as the store gives it, in the result's type, and as `digest` lays it out.
 _COPIES = 3
-# The least scratch that a kernel takes for a product, as which a digest is computed.
+# A kernel takes at least this much scratch for a product, as which a digest is computed.
 _KERNEL_BYTES = 80 << 10
 # Smaller pieces would save no memory to speak of.
 _LEAST_ENTRIES = 256
 
 
 def not_kept_error(evidence: str) -> ValueError:
+    """Return the error for an `out` that loses values."""
     return ValueError(
         f"out= does not keep what is written to it: {evidence}; pass one that stores the result's type as it is, "
         "without a lossy filter, packing or a narrower type beneath it"
     )
 
 
-def refuse_rounding(store: Store, dtype: np.dtype[Any]) -> None:
+def refuse_rounding(adapter: Adapter, dtype: np.dtype[Any]) -> None:
     """Raise if an empty copy of the store rounds ordinary floats. Whether integers fit depends on the result."""
-    if dtype.kind not in "fc" or (store.is_lossless and np.can_cast(dtype, store.dtype or dtype)):
+    if dtype.kind not in "fc" or (adapter.is_lossless and np.can_cast(dtype, adapter.dtype or dtype)):
         return
-    with store.scratch_copy() as copy:
+    with adapter.empty_copy() as copy:
         if copy is None:
             return
         corner = tuple(slice(0, min(length, 2)) for length in copy.data.shape)
@@ -52,7 +53,7 @@ def refuse_rounding(store: Store, dtype: np.dtype[Any]) -> None:
 
 
 class ReadBack:
-    """The digest of all that a store should hold. `read` gives a window of the store, in the type `dtype`."""
+    """A read-back keeps the digest of all that a store should hold. `read` gives a window of it, as `dtype`."""
 
     def __init__(
         self, shape: Shape, dtype: np.dtype[Any], chunks: Shape | None, read: Callable[[Slices], Array]
@@ -61,7 +62,7 @@ class ReadBack:
         self._expected = 0
 
     def working_bytes(self, shape: Shape) -> int:
-        """The most memory that digesting a window of this shape takes."""
+        """Return the most bytes that digesting a window of this shape takes."""
         lines, terms = math.prod(shape[:-1]), math.prod(shape[-1:])
         piece_bytes = lines * terms * self._dtype.itemsize
         return _COPIES * piece_bytes + digest.scratch_bytes(lines, terms) + _KERNEL_BYTES
@@ -70,28 +71,28 @@ class ReadBack:
         """Expect these values in a window for which nothing was expected so far."""
         self._expected = digest.sum_of_totals([self._expected, self._digest(window, values)])
 
-    def add_stored(self, window: Slices, room: int, sign: int = 1) -> None:
+    def add_stored(self, window: Slices, read_bytes: int, sign: int = 1) -> None:
         """Expect a window to stay as it is now; or with the sign -1, expect nothing of it any longer."""
-        self._expected = digest.sum_of_totals([self._expected, sign * self._stored_digest(window, room)])
+        self._expected = digest.sum_of_totals([self._expected, sign * self._stored_digest(window, read_bytes)])
 
-    def confirm(self, window: Slices, room: int) -> None:
+    def confirm(self, window: Slices, read_bytes: int) -> None:
         """Raise unless the store holds what is expected, all of which lies in this window."""
         try:
-            found = self._stored_digest(window, room)
+            found = self._stored_digest(window, read_bytes)
         except (TypeError, ValueError) as error:
             raise not_kept_error(str(error).partition(";")[0]) from error
         if found != self._expected:
             raise not_kept_error("reading it back gave other values")
 
-    def _stored_digest(self, window: Slices, room: int) -> int:
+    def _stored_digest(self, window: Slices, read_bytes: int) -> int:
         least_entries = math.prod(self._chunks or [_LEAST_ENTRIES])
 
         def fits(shape: Shape) -> bool:
-            return math.prod(shape) <= least_entries or self.working_bytes(shape) <= room
+            return math.prod(shape) <= least_entries or self.working_bytes(shape) <= read_bytes
 
         piece = largest_shape(self._shape, self._chunks, fits)
         assert piece is not None  # one entry always fits
-        pieces = [window] if self.working_bytes(shape_of(window)) <= room else split_by_chunks(window, piece)
+        pieces = [window] if self.working_bytes(shape_of(window)) <= read_bytes else split_by_chunks(window, piece)
         total = 0
         for part in pieces:
             total = digest.sum_of_totals([total, self._digest(part, self._read(part))])

@@ -1,4 +1,4 @@
-"""Operands that are read by slicing: Zarr, HDF5, files behind xarray, and anything else with a shape and a dtype."""
+"""This module reads operands by slicing: Zarr, HDF5, files behind xarray, and anything with a shape and a dtype."""
 
 from __future__ import annotations
 
@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Shape, Slices, chunks_touched, relative, shape_of, split_by_chunks
+from .adapters.adapter import numpy_type
+from .adapters.lookup import adapter_for
 from .entries import field_under, narrow_type, plain_type, unmasked
 from .libraries import is_hdf5, is_scipy_sparse, is_xarray, is_zarr
 from .operand import Operand, Source
 from .sparse import Sparse
-from .stores.base import numpy_type
-from .stores.lookup import store_of
 
 # A codec holds a chunk as it is stored, as it is decoded, and once more between two filters.
 COPIES_OF_A_CHUNK = 3
 # Zarr works on many chunks at once. Those above this size we ask for one at a time, to hold less memory.
 LARGE_CHUNK_BYTES = 2**18
-# What a library keeps about each chunk of a request, in Python objects or in HDF5's selections.
+# A library keeps about this much for each chunk of a request, in Python objects or in HDF5's selections.
 BOOKKEEPING_BYTES = 8192
 
 
@@ -33,7 +33,7 @@ def is_sliceable(data: Any) -> bool:
 
 
 class Chunking:
-    """How a store is cut into chunks, and the memory that reading or writing them takes."""
+    """A chunking knows how a store is split into chunks, and the memory that reading or writing them takes."""
 
     def __init__(self, store: Any, itemsize: int) -> None:
         self._store = store
@@ -44,11 +44,11 @@ class Chunking:
         self._singly = is_zarr(store) and self._chunk_bytes > LARGE_CHUNK_BYTES
 
     def requests(self, window: Slices) -> Iterator[Slices]:
-        """The parts in which to read or write a window."""
+        """Yield the parts in which to read or write a window."""
         return split_by_chunks(window, self.chunks) if self.chunks and self._singly else iter([window])
 
     def working_bytes(self, shape: Shape) -> int:
-        """The most memory that the store takes for a window of this shape, beside the window's array."""
+        """Return the most bytes that the store takes for a window of this shape, beside the window's array."""
         window_bytes = math.prod(shape) * self._itemsize
         one_chunk = COPIES_OF_A_CHUNK * self._chunk_bytes
         if is_zarr(self._store) and self._store.shards:
@@ -73,7 +73,7 @@ def _chunks_of(store: Any, ndim: int) -> Shape | None:
         encoding = store.encoding
         chunks = encoding.get("shards") or encoding.get("chunks") or encoding.get("chunksizes")
     else:
-        chunks = store_of(store).chunks
+        chunks = adapter_for(store).chunks
     if not isinstance(chunks, tuple | list) or len(chunks) != ndim:
         return None
     if not all(hasattr(length, "__index__") and length > 0 for length in chunks):
@@ -82,15 +82,16 @@ def _chunks_of(store: Any, ndim: int) -> Shape | None:
 
 
 def from_sliceable(name: str, store: Any) -> Operand:
-    source = Sliced(name, store)
+    """Return a store as an operand, without reading any of it."""
+    source = _SlicedSource(name, store)
     return Operand(name, source, source.shape, source.dtype, narrow_type=narrow_type(np.dtype(store.dtype)))
 
 
-class Sliced(Source):
+class _SlicedSource(Source):
     def __init__(self, name: str, store: Any) -> None:
         self._name = name
         self._store = store
-        self._declared = np.dtype(store_of(store).dtype)
+        self._declared = np.dtype(adapter_for(store).dtype)
         self.dtype = plain_type(name, self._declared)
         self._chunking = Chunking(store, self._declared.itemsize)
         self.shape = self._chunking.shape
@@ -120,7 +121,7 @@ class Sliced(Source):
 
 
 def as_declared(name: str, part: Any, shape: Shape, dtype: np.dtype[Any] | None, field_class: Any = None) -> Array:
-    """What a store gave for a window, as a plain array, unless it is not what the store had declared.
+    """Return what a store gave for a window as a plain array, or raise if it is not what the store had declared.
 
     Without a `dtype`, any type will do.
     """

@@ -1,4 +1,4 @@
-"""SciPy's sparse arrays as operands: a window is made dense when it is read.
+"""This module takes SciPy's sparse arrays as operands. A window is made dense when it is read.
 
 Each format yields its stored entries in short runs, and one loop adds them into the window. SciPy's own slicing is
 missing from some formats, copies every stored entry in others, and lets a sum of duplicates wrap round.
@@ -18,21 +18,24 @@ from ..lazy import lazy
 from .entries import plain_type
 from .operand import Operand, Source
 
-Run = tuple[tuple[Array, ...], Array]  # the coordinates, by axis, and the values of some stored entries
+Run = tuple[tuple[Array, ...], Array]  # A run has the coordinates, by axis, and the values of some stored entries.
 
 RUN_LENGTH = 2**14
-# For each entry of a run: its coordinates and its value, before and after selection, or a dictionary's item in lists.
+# Each entry of a run takes its coordinates and its value, before and after selection, or a dictionary's item in lists.
 BYTES_PER_ENTRY = 160
 MAY_HAVE_DUPLICATES = ("coo", "csr", "csc", "bsr")
 
 
 def from_sparse(name: str, matrix: Any) -> Operand:
+    """Return a sparse array as an operand."""
     source = Sparse(name, matrix)
     return Operand(name, source, source.shape, source.dtype)
 
 
 class Sparse(Source):
-    """Duplicates are added: integers exactly, floats in the order stored, and booleans by `or`, as SciPy does."""
+    """A sparse source adds duplicates as SciPy does: floats in the order stored, booleans by `or`, but integers
+    exactly.
+    """
 
     def __init__(self, name: str, matrix: Any) -> None:
         self._name = name
@@ -57,7 +60,7 @@ class Sparse(Source):
         return dense
 
     def read_in_own_type(self) -> Array:
-        """All of it, in the matrix's own type if that holds the sums."""
+        """Return the whole matrix, in its own type if that holds the sums."""
         exact = self.read(full_slices(self.shape))
         if exact.dtype == object or exact.dtype == self._matrix.dtype:
             return exact
@@ -78,7 +81,7 @@ class Sparse(Source):
         return [*arrays, *getattr(self._matrix, "coords", ())]
 
     def _refuse_stray_entries(self) -> None:
-        """An entry outside the shape would be in no window, and be lost without a word."""
+        """Refuse entries outside the shape, which would be in no window, and be lost without a word."""
         matrix = self._matrix
         if matrix.format == "coo":
             pairs = list(zip(matrix.coords, self.shape, strict=True))
@@ -92,7 +95,7 @@ class Sparse(Source):
             raise ValueError(f"{self._name} is a damaged sparse array: it has entries outside its shape {self.shape}")
 
     def _type_of_sums(self) -> np.dtype[Any]:
-        """A type that holds every entry of an integer matrix, once its duplicates are added."""
+        """Return a type that holds every entry of an integer matrix, once its duplicates are added."""
         stored = self._matrix.data
         if stored.size == 0 or self._matrix.has_canonical_format:
             return self.dtype
@@ -122,7 +125,7 @@ class Sparse(Source):
             yield sum(entries.data[order[first : last + 1]].tolist())
 
     def _runs(self, window: Slices) -> Iterator[Run]:
-        """The stored entries in the window, and perhaps others."""
+        """Yield the stored entries in a window, and perhaps others."""
         matrix = self._matrix
         match matrix.format:
             case "coo":
@@ -150,7 +153,7 @@ class Sparse(Source):
 
     @lazy
     def _boxes(self) -> list[tuple[slice, Slices]]:
-        """Each run of coordinates, and the window round it. Where they are sorted, a reader skips most runs."""
+        """Return each run of coordinates with the window round it. Where they are sorted, a reader skips most runs."""
         boxes = []
         for start in range(0, len(self._matrix.data), RUN_LENGTH):
             run = slice(start, start + RUN_LENGTH)
@@ -160,7 +163,7 @@ class Sparse(Source):
 
 
 def _compressed(matrix: Any, lines: slice, run_length: int = RUN_LENGTH) -> Iterator[tuple[Array, Array, Array]]:
-    """For some lines along the compressed axis: the line of each entry, its place in the line, and its value."""
+    """Yield the line, the index in the line, and the value of each entry in some lines of the compressed axis."""
     pointers = matrix.indptr[lines.start : lines.stop + 1]
     end = int(pointers[-1])
     for start in range(int(pointers[0]), end, run_length):
@@ -180,7 +183,7 @@ def _block_runs(matrix: Any, rows: slice) -> Iterator[Run]:
 
 
 def _diagonal_runs(matrix: Any, rows: slice, columns: slice) -> Iterator[Run]:
-    """`data[k, j]` is the entry in column j and row j - offsets[k]."""
+    """Yield a run for each diagonal. `data[k, j]` is the entry in column j and row j - offsets[k]."""
     for diagonal, offset in zip(matrix.data, map(int, matrix.offsets), strict=True):
         start = max(columns.start, rows.start + offset)
         stop = min(columns.stop, rows.stop + offset, len(diagonal))

@@ -1,4 +1,4 @@
-"""Tensors that offer DLPack, as views of their memory.
+"""This module takes tensors that offer DLPack as operands, by views of their memory.
 
 NumPy imports every type that it has itself. It has no bfloat16, whose 16 bits are the upper half of a float32.
 So we mark those as 16-bit integers in the exported description, and widen them a window at a time.
@@ -16,18 +16,20 @@ from ..arrays import Array, Shape, Slices
 from .entries import from_array, masked_error
 from .operand import Operand, Source
 
-# From dlpack.h: the devices whose memory the CPU reads (its own, and CUDA's and ROCm's pinned memory), and two types.
+# These numbers are from dlpack.h: the devices whose memory the CPU reads (its own, and CUDA's and ROCm's pinned
+# memory), and two types.
 HOST_DEVICES = (1, 3, 11)
 UNSIGNED_CODE = 1
 BFLOAT_CODE = 4
 
 
 def is_tensor(data: Any) -> bool:
+    """Tell whether an object offers DLPack."""
     return hasattr(data, "__dlpack__") and hasattr(data, "__dlpack_device__")
 
 
 def from_tensor(name: str, tensor: Any) -> Operand:
-    """A tensor in the host's memory, or one that NumPy knows how to fetch."""
+    """Return a tensor as an operand, if it is in the host's memory or NumPy knows how to fetch it."""
     _refuse_pending_work(name, tensor)
     exporter = _Exporter(tensor)
     array = exporter.view()
@@ -39,12 +41,12 @@ def from_tensor(name: str, tensor: Any) -> Operand:
 
 
 def exported_view(tensor: Any) -> Array | None:
-    """The memory that a tensor exports, with bfloat16 as uint16; None if it exports none that NumPy can read."""
+    """Return the memory that a tensor exports, with bfloat16 as uint16, or None if NumPy cannot read it."""
     return _Exporter(tensor).view()
 
 
 def _refuse_pending_work(name: str, tensor: Any) -> None:
-    """PyTorch keeps some of a tensor's meaning beside its memory, and DLPack would drop a pending negation."""
+    """Refuse a tensor with some of its meaning beside its memory, such as a negation that DLPack would drop."""
     if getattr(tensor, "requires_grad", False):
         raise TypeError(f"{name} requires a gradient, and the product would have none; pass {name}.detach()")
     if hasattr(tensor, "get_mask"):
@@ -57,7 +59,7 @@ def _refuse_pending_work(name: str, tensor: Any) -> None:
 
 
 def is_on_host(tensor: Any) -> bool:
-    """Whether a tensor lies in memory that the CPU reads."""
+    """Tell whether a tensor lies in memory that the CPU reads."""
     try:
         device, _ = tensor.__dlpack_device__()
     except (BufferError, RuntimeError, TypeError, ValueError):
@@ -89,7 +91,7 @@ def _fetched(name: str, tensor: Any) -> Array:
 
 
 class _Tensor(ctypes.Structure):
-    """The start of DLPack's DLTensor, with which a DLManagedTensor begins."""
+    """This structure is the start of DLPack's DLTensor, with which a DLManagedTensor begins."""
 
     _fields_ = (
         ("data", ctypes.c_void_p),
@@ -102,7 +104,7 @@ class _Tensor(ctypes.Structure):
 
 
 class _VersionedTensor(ctypes.Structure):
-    """The start of DLManagedTensorVersioned, in major version 1."""
+    """This structure is the start of DLManagedTensorVersioned, in major version 1."""
 
     _fields_ = (
         ("major", ctypes.c_uint32),
@@ -115,8 +117,8 @@ class _VersionedTensor(ctypes.Structure):
 
 
 def _description(capsule: Any) -> _Tensor | None:
-    """The DLTensor in a capsule, if we know its layout."""
-    # Prototypes of our own, since those of `ctypes.pythonapi` are shared with the whole process.
+    """Return the DLTensor in a capsule, if we know its layout."""
+    # We make prototypes of our own, since those of `ctypes.pythonapi` are shared with the whole process.
     arguments = (ctypes.py_object, ctypes.c_char_p)
     is_named = ctypes.PYFUNCTYPE(ctypes.c_int, *arguments)(("PyCapsule_IsValid", ctypes.pythonapi))
     address_in = ctypes.PYFUNCTYPE(ctypes.c_void_p, *arguments)(("PyCapsule_GetPointer", ctypes.pythonapi))
@@ -129,14 +131,14 @@ def _description(capsule: Any) -> _Tensor | None:
 
 
 class _Exporter:
-    """Exports a tensor as it is, but bfloat16 as uint16. Each export has a description of its own."""
+    """An exporter exports a tensor as it is, but bfloat16 as uint16. Each export has a description of its own."""
 
     def __init__(self, tensor: Any) -> None:
         self._tensor = tensor
         self.was_bfloat16 = False
 
     def view(self) -> Array | None:
-        """The exported memory, if NumPy can read it."""
+        """Return the exported memory, if NumPy can read it."""
         try:
             return np.from_dlpack(self) if is_on_host(self._tensor) else None
         except (BufferError, RuntimeError, TypeError, ValueError):

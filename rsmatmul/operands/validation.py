@@ -1,4 +1,4 @@
-"""The one place that decides what an operand is, without the silent losses of `numpy.asarray`."""
+"""This module alone decides what an operand is, without the silent losses of `numpy.asarray`."""
 
 from __future__ import annotations
 
@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Shape, full_slices
+from .adapters.adapter import numpy_type
+from .adapters.lookup import refuse_unreadable
 from .dask_arrays import from_dask
 from .entries import PLAIN_TYPES, from_array, refuse_collection
 from .labels import align, labels_of
@@ -17,40 +19,31 @@ from .nested import from_list, from_objects, from_table, is_list, is_table, refu
 from .operand import Operand
 from .sliced import from_sliceable, is_sliceable
 from .sparse import from_sparse
-from .stores.base import numpy_type
-from .stores.lookup import refuse_unreadable
 from .tensors import from_tensor, is_tensor
 
-__all__ = ["admit", "admit_pair", "align", "as_integers", "as_numbers"]
 
-
-def admit(name: str, data: Any) -> Operand:
-    """What an operand is, or the reason that it is none. Arrays are not copied, and stores are not read."""
+def as_operand(name: str, data: Any) -> Operand:
+    """Validate data as an operand, or raise an error that says why it is none. Nothing is copied or read."""
     if type(data) is np.ndarray and data.dtype in PLAIN_TYPES:
         return Operand(name, data, data.shape, data.dtype)
     if isinstance(data, Operand):
         return data if data.name == name else replace(data, name=name)
     if is_instance(data, "dask.dataframe", "DataFrame", "Series"):
         data = data.compute()  # its length is unknown until then
-    if not isinstance(data, list | tuple | np.ndarray) and not is_pandas(data):  # a list's items are admitted in turn
+    if not isinstance(data, list | tuple | np.ndarray) and not is_pandas(data):  # a list's items are validated in turn
         refuse_unreadable(name, data)
     return replace(_unlabelled(name, data), labels=labels_of(data), origin=data)
 
 
-def admit_pair(a: Any, b: Any, contracted: bool = True) -> tuple[Operand, Operand]:
-    """Both operands of a call. They are `contracted` in a matrix product, and not in a convolution."""
-    left, right = admit("a", a), admit("b", b)
+def as_operands(a: Any, b: Any, contracted: bool = True) -> tuple[Operand, Operand]:
+    """Validate both operands of a call. They are `contracted` in a matrix product, and not in a convolution."""
+    left, right = as_operand("a", a), as_operand("b", b)
     return align(left, right) if contracted else (left, right)
-
-
-def as_numbers(name: str, data: Any) -> Array:
-    """A whole operand as a plain array of booleans, integers, floats or complex numbers; object means Python ints."""
-    return admit(name, data).read_all()
 
 
 def as_integers(name: str, data: Any) -> Array:
     """Return a whole operand as a plain array of integers or booleans, and refuse any other kind of number."""
-    operand = admit(name, data)
+    operand = as_operand(name, data)
     if operand.dtype.kind in "fc":
         raise TypeError(f"arithmetic with a modulus needs integers, but {name} is {operand.dtype}; convert it")
     if operand.field_class is not None and operand.field_class.degree != 1:
@@ -60,7 +53,7 @@ def as_integers(name: str, data: Any) -> Array:
 
 def _unlabelled(name: str, data: Any) -> Operand:
     if isinstance(data, np.ndarray):
-        return from_objects(name, data, admit) if data.dtype == object else from_array(name, data)
+        return from_objects(name, data, as_operand) if data.dtype == object else from_array(name, data)
     if isinstance(data, str | os.PathLike):
         raise TypeError(
             f"{name} must hold integers or floats, not text; for a file, pass numpy.load(path, mmap_mode='r')"
@@ -68,7 +61,7 @@ def _unlabelled(name: str, data: Any) -> Operand:
     if is_scipy_sparse(data):
         return from_sparse(name, data)
     if is_table(data):
-        return from_table(name, data, admit)
+        return from_table(name, data, as_operand)
     if is_instance(data, "xarray", "Dataset"):
         raise TypeError(f"{name} is an xarray Dataset; pass one of its variables, or {name}.to_dataarray()")
     if is_xarray(data):
@@ -77,7 +70,7 @@ def _unlabelled(name: str, data: Any) -> Operand:
         return _from_dask(name, data)
     refuse_collection(name, data)
     if is_list(data):
-        return from_list(name, data, admit)
+        return from_list(name, data, as_operand)
     refuse_nulls(name, data)
     if is_tensor(data):
         return from_tensor(name, data)
@@ -104,13 +97,13 @@ def _from_dask(name: str, array: Any) -> Operand:
     if operand.dtype != object:
         return operand
     # Only the objects themselves tell whether they are integers or floats.
-    in_memory = from_objects(name, operand.read_all(), admit)
+    in_memory = from_objects(name, operand.read_all(), as_operand)
     return replace(in_memory, field_class=in_memory.field_class or operand.field_class)
 
 
 def integer_matrices(a: Any, b: Any) -> tuple[Array, Array, Shape]:
     """Return two integer operands as matrices in memory, and the shape of their product."""
-    aligned_a, aligned_b = admit_pair(a, b)
+    aligned_a, aligned_b = as_operands(a, b)
     left, right = as_integers("a", aligned_a), as_integers("b", aligned_b)
     for name, values in (("a", left), ("b", right)):
         if values.ndim not in (1, 2):

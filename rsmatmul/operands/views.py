@@ -1,4 +1,4 @@
-"""Parts of an operand as operands of their own. Nothing is read or copied until a window is."""
+"""This module gives parts of an operand as operands of their own. Nothing is read or copied until a window is."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from .operand import Operand, Source
 
 
 def part(operand: Operand, window: Slices) -> Operand:
-    """A window of an operand."""
+    """Return a window of an operand as an operand."""
     window = bounded(window, operand.shape)
     if shape_of(window) == operand.shape:
         return operand
@@ -23,7 +23,10 @@ def part(operand: Operand, window: Slices) -> Operand:
 
 
 def selected(operand: Operand, axis: int, indices: Array) -> Operand:
-    """Entry i along the axis is the operand's entry `indices[i]`. No index comes twice."""
+    """Return the operand whose entry i along an axis is the given operand's entry `indices[i]`.
+
+    No index comes twice.
+    """
     if len(indices) and np.all(np.diff(indices) == 1):
         span = slice(int(indices[0]), int(indices[-1]) + 1)
         return part(operand, with_item((slice(None),) * operand.ndim, axis, span))
@@ -32,13 +35,13 @@ def selected(operand: Operand, axis: int, indices: Array) -> Operand:
 
 
 def with_axis(operand: Operand, axis: int) -> Operand:
-    """With one more axis, of length 1."""
+    """Return an operand with one more axis, of length 1."""
     source = _WithAxis(operand, axis) if operand.array is None else np.expand_dims(operand.array, axis)
     return replace(operand, source=source, shape=source.shape, labels=None)
 
 
 def matrix_at(operand: Operand, index: tuple[int, ...]) -> Operand:
-    """One matrix of a stack, at an index of the stack that it is broadcast to."""
+    """Return one matrix of a stack, at an index of the stack that it is broadcast to."""
     leading = operand.shape[:-2]
     if not leading:
         return operand

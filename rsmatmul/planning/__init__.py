@@ -1,1 +1,1 @@
-"""Choosing a configuration, and simulating one. Nothing here runs a job."""
+"""This package chooses a configuration, and simulates one. Nothing here runs a job."""

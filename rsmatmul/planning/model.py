@@ -1,4 +1,4 @@
-"""A rough model of a job's cost, and the split that it favours.
+"""This module has a rough model of a job's cost, and finds the split that it favours.
 
 Each master sends its fragments of the shares one after another down its own link, and receives its
 bands of the results the same way. A worker's link is as fast as a master's. A worker takes its
@@ -16,38 +16,38 @@ import numpy as np
 from ..arrays import Array
 from ..codes.schemes import PolynomialScheme, Scheme
 
-# What one core does in a second, measured roughly: multiply-adds for each byte of an entry, and
-# bytes that the master converts, encodes, checks or decodes.
+# In a second, one core does about this many multiply-adds for each byte of an entry, and converts, encodes, checks or
+# decodes about this many bytes.
 BYTE_RATE = 2e11
 MASTER_RATE = 4e9
-BANDWIDTH = 1.25e9  # 10 Gbit/s
+BANDWIDTH = 1.25e9  # This is 10 Gbit/s.
 TAIL = 0.25
-# Seconds that the masters of a call spend agreeing, for each master past the first. It is fitted to
-# benchmarks/masters.py, whose hosts share two cores, so a real cluster should need less.
-AGREEING = 0.035
+# The masters of a call spend this long agreeing, for each master past the first. It is fitted to benchmarks/masters.py,
+# whose hosts share two cores, so a real cluster should need less.
+AGREEMENT_SECONDS = 0.035
 
 
 def default_spare(workers: int) -> int:
-    """How many stragglers, and also how many liars, to allow for when nobody says."""
+    """Return how many stragglers, and also how many liars, to allow for when the caller does not say."""
     return max(workers // 6, 1)
 
 
 def expected_order_statistic(k: Any, n: Any) -> Any:
-    """The mean of the k-th smallest of n unit exponentials, H(n) - H(n - k)."""
+    """Return the mean of the k-th smallest of n unit exponentials, which is H(n) - H(n - k)."""
     harmonic = np.concatenate([[0], np.cumsum(1 / np.arange(1, np.max(n) + 1))])
     return harmonic[n] - harmonic[n - k]
 
 
 @dataclass(frozen=True)
-class Model:
-    """The product of a rows x terms and a terms x columns matrix. Splits may be arrays of candidates."""
+class CostModel:
+    """A cost model is for the product of a rows x terms and a terms x columns matrix. Splits may be arrays."""
 
     rows: int
     terms: int
     columns: int
     inner: int = 1
     entry_bytes: int = 8
-    rate: float | None = None  # multiply-adds a second, on a worker
+    rate: float | None = None  # A worker does this many multiply-adds a second.
     bandwidth: float = BANDWIDTH
     tail: float = TAIL
     masters: int = 1
@@ -77,7 +77,7 @@ class Model:
     def seconds(
         self, m: Any, n: Any, sent: Any, needed: Any, answering: Any, coded: bool = True, slowest: float = 0
     ) -> Any:
-        """The expected time of a job that sends so many shares and needs so many of those that answer.
+        """Return the expected time of a job that has `sent` shares, and `needed` results from `answering` workers.
 
         `slowest` is the time, in nominal worker times, of a straggler that it cannot do without.
         """
@@ -90,18 +90,23 @@ class Model:
         waiting = self.worker_seconds(m, n) * np.maximum(
             1 + self.tail * expected_order_statistic(needed, answering), slowest
         )
-        return slowest_link / self.bandwidth + waiting + coded * traffic / MASTER_RATE + AGREEING * (self.masters - 1)
+        return (
+            slowest_link / self.bandwidth
+            + waiting
+            + coded * traffic / MASTER_RATE
+            + AGREEMENT_SECONDS * (self.masters - 1)
+        )
 
 
 def splits_up_to(product: int) -> tuple[Array, Array]:
-    """Every (m, n) with m n at most so much."""
+    """Return every (m, n) with m n at most `product`, as two arrays."""
     counts = product // np.arange(1, product + 1)
     m = np.repeat(np.arange(1, product + 1), counts)
     return m, np.arange(len(m)) - np.repeat(np.cumsum(counts) - counts, counts) + 1
 
 
-def ranked_splits(model: Model, workers: int, spare: int, memory: float | None = None) -> list[tuple[int, int]]:
-    """The polynomial code's splits that leave `spare` workers over and fit in memory, fastest first."""
+def ranked_splits(model: CostModel, workers: int, spare: int, memory: float | None = None) -> list[tuple[int, int]]:
+    """Return the polynomial code's splits that leave `spare` workers over and fit in memory, fastest first."""
     m, n = splits_up_to(max((workers - spare + 1) // model.inner - 1, 0))
     if memory is not None:
         fits = model.worker_bytes(m, n) <= memory
@@ -112,18 +117,20 @@ def ranked_splits(model: Model, workers: int, spare: int, memory: float | None =
 
 
 @lru_cache(maxsize=256)
-def fit_split(kind: type[Scheme], model: Model, workers: int, faults: int, is_convolution: bool) -> tuple[int, int]:
-    """The split for a call that names none. It keeps as many of the usual spare workers as there is room for."""
+def fit_split(
+    scheme_class: type[Scheme], model: CostModel, workers: int, faults: int, is_convolution: bool
+) -> tuple[int, int]:
+    """Return the split for a call that names none. It keeps as many of the usual spare workers as it can."""
     # The other schemes pay so dearly for each spare worker that they get just one.
-    usual = 2 * default_spare(workers) if kind.name in ("polynomial", "random") else 1
+    usual = 2 * default_spare(workers) if scheme_class.name in ("polynomial", "random") else 1
     for spare in range(min(max(usual, 2 * faults), workers - 1), -1, -1):
-        if is_convolution and kind is PolynomialScheme:
-            count = workers - spare + 1  # m + n
+        if is_convolution and scheme_class is PolynomialScheme:
+            count = workers - spare + 1  # The count is m + n.
             m = min(range(1, count), key=lambda m: max(model.rows / m, model.columns / (count - m)))
             return min(m, model.rows), min(count - m, model.columns)
         for m, n in ranked_splits(model, workers, spare):
             try:
-                scheme = kind(m, n, kind.usable_workers(m, n, workers), model.inner)
+                scheme = scheme_class(m, n, scheme_class.usable_workers(m, n, workers), model.inner)
             except ValueError:
                 continue
             if scheme.workers - scheme.threshold >= spare:

@@ -1,4 +1,4 @@
-"""Which split to use, what it will cost, and whether coding is worth it."""
+"""This module says which split to use, what it will cost, and whether coding is worth it."""
 
 from __future__ import annotations
 
@@ -11,12 +11,12 @@ from ..arguments import byte_count, positive_number, whole_number
 from ..display.table import Table, Tabular
 from ..display.words import duration, size
 from ..reedsolomon.points import MAX_POINTS
-from .model import BANDWIDTH, TAIL, Model, default_spare, ranked_splits, splits_up_to
+from .model import BANDWIDTH, TAIL, CostModel, default_spare, ranked_splits, splits_up_to
 
 
 @dataclass(frozen=True, repr=False)
 class Plan(Tabular):
-    """A configuration for the polynomial code, with estimates from a rough model."""
+    """A plan is a configuration of the polynomial code, with estimates from a rough model."""
 
     split: tuple[int, int]
     workers: int
@@ -33,7 +33,7 @@ class Plan(Tabular):
 
     @property
     def pays(self) -> bool:
-        """Whether the coded job should beat both the uncoded one and a single machine."""
+        """Tell whether the coded job should beat both the uncoded one and a single machine."""
         return self.expected_seconds < min(self.uncoded_seconds, self.alone_seconds)
 
     @property
@@ -41,11 +41,11 @@ class Plan(Tabular):
         """Return a sentence that says whether coding should beat the uncoded job and a single machine."""
         if self.pays:
             return "Coding pays: it should beat both the uncoded job and one machine."
-        rival = "one machine alone" if self.alone_seconds <= self.uncoded_seconds else "the uncoded job"
-        return f"Coding will not pay in time: {rival} should be faster. With retries, uncoded jobs survive faults too."
+        winner = "one machine alone" if self.alone_seconds <= self.uncoded_seconds else "the uncoded job"
+        return f"Coding will not pay in time: {winner} should be faster. With retries, uncoded jobs survive faults too."
 
     def to_dict(self) -> dict[str, Any]:
-        """The plan in JSON's own types."""
+        """Return the plan in JSON's own types."""
         return asdict(self) | {"split": list(self.split), "pays": self.pays, "verdict": self.verdict}
 
     def _table(self) -> Table:
@@ -86,16 +86,32 @@ def plan(
     slowdown: float = 2.0,
     masters: int = 1,
 ) -> Plan:
-    """The fastest split of a product that survives so many stragglers and liars.
+    """Choose the fastest split of a product that survives some stragglers and liars, by a rough model.
 
-    Both default to a sixth of the workers, and at least one. `memory` is the bytes that a worker may
-    use for its shares and result. `rate` is a worker's multiply-adds a second, `bandwidth` each
-    link's bytes a second, and `tail` a worker's mean delay as a fraction of its nominal time.
-    A straggler takes `slowdown` times as long, and the uncoded job must wait for it. With several
-    `masters`, each holds an equal part of the operands and has a link of its own.
+    Args:
+        a_shape: The shape of a, which is a matrix or a vector.
+        b_shape: The shape of b.
+        workers: The number of workers.
+        stragglers: How many slow workers to survive. The default is a sixth of the workers, and at least one.
+        liars: How many wrong workers to survive, with the same default.
+        memory: The most that a worker may use for its shares and its result, in bytes or as in "2GB".
+        modulus: The product's modulus, which decides the bytes of an entry. Without it they are 8.
+        verify: Whether results are checked against the inputs. If not, each liar takes two spare workers.
+        rate: A worker's multiply-adds a second.
+        bandwidth: Each link's bytes a second.
+        tail: A worker's mean delay, as a fraction of its nominal time.
+        slowdown: A straggler takes this many times as long, and the uncoded job must wait for it.
+        masters: The number of masters. Each holds an equal part of the operands, and has a link of its own.
 
-    >>> plan((4000, 4000), (4000, 4000), workers=17, stragglers=1, liars=0, modulus=65537).split
-    (4, 4)
+    Returns:
+        A plan with the `split`, its bytes and seconds, and a `verdict` on whether coding pays.
+
+    Raises:
+        ValueError, TypeError: An argument is not valid, or no split fits the workers and the memory.
+
+    Examples:
+        >>> rs.plan((4000, 4000), (4000, 4000), workers=17, stragglers=1, liars=0, modulus=65537).split
+        (4, 4)
     """
     workers = whole_number("workers", workers, least=1)
     if workers > MAX_POINTS:
@@ -109,7 +125,7 @@ def plan(
     if spare >= workers:
         raise ValueError(f"{stragglers} stragglers and {liars} liars take at least {spare + 1} workers, not {workers}")
     bits = 64 if modulus is None else (whole_number("modulus", modulus, least=2) - 1).bit_length()
-    model = Model(
+    model = CostModel(
         *_dimensions(a_shape, b_shape),
         entry_bytes=1 << (-(-bits // 8) - 1).bit_length(),
         rate=None if rate is None else positive_number("rate", rate),
@@ -128,8 +144,8 @@ def plan(
     m, n = splits[0]
     plain_m, plain_n = splits_up_to(workers)
     plain = plain_m * plain_n
-    floor = positive_number("slowdown", slowdown) * (1 + model.tail) if stragglers else 0
-    uncoded = model.seconds(plain_m, plain_n, plain, plain, plain, coded=False, slowest=floor)
+    straggler_time = positive_number("slowdown", slowdown) * (1 + model.tail) if stragglers else 0
+    uncoded = model.seconds(plain_m, plain_n, plain, plain, plain, coded=False, slowest=straggler_time)
     needed = m * n + (0 if verify else liars)
     return Plan(
         (m, n),

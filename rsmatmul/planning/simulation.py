@@ -1,4 +1,4 @@
-"""Latency distributions by simulation.
+"""This module finds latency distributions by simulation.
 
 Shares leave the master one after another. Each worker then takes a random time, results queue on
 the master's link in the order that they finish, and decoding starts at the first moment that the
@@ -26,7 +26,7 @@ MAX_TRIALS = 10_000_000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation(Tabular):
-    """One scheme's latency in every trial, in seconds."""
+    """A simulation has one scheme's latency in every trial, in seconds."""
 
     scheme: str
     workers: int
@@ -35,15 +35,15 @@ class Simulation(Tabular):
 
     @property
     def mean(self) -> float:
-        """The mean latency."""
+        """Return the mean latency."""
         return float(self.latencies.mean())
 
     def quantile(self, fraction: float) -> float:
-        """The latency that this fraction of the trials stayed within."""
+        """Return the latency that this fraction of the trials stayed within."""
         return float(np.quantile(self.latencies, fraction, method="inverted_cdf"))
 
     def miss_probability(self, deadline: float) -> float:
-        """The fraction of the trials that took longer."""
+        """Return the fraction of the trials that took longer than `deadline` seconds."""
         return float(np.mean(self.latencies > deadline))
 
     def __str__(self) -> str:
@@ -63,7 +63,7 @@ def _kth_smallest(times: Array, k: int, axis: int) -> Array:
 
 
 def _decodable_at(scheme: Scheme, arrivals: Array) -> Array:
-    """For each trial (a row of arrival times), when the product can first be decoded."""
+    """Return for each trial, which is a row of arrival times, when the product can first be decoded."""
     if isinstance(scheme, ProductScheme):
         # A cell is known when it arrives, or when enough of its row or of its column is known.
         known = arrivals.reshape(-1, scheme.side, scheme.side)
@@ -80,7 +80,7 @@ def _decodable_at(scheme: Scheme, arrivals: Array) -> Array:
 
 
 def _through_one_link(finishes: Array, each: float) -> Array:
-    """When results arrive, if each takes the link for so long and they are served as they finish."""
+    """Return when results arrive, if each takes the link for `each` seconds and they are served as they finish."""
     order = np.argsort(finishes, axis=1)
     turns = np.arange(finishes.shape[1]) * each
     served = np.maximum.accumulate(np.take_along_axis(finishes, order, 1) - turns, axis=1) + turns + each
@@ -104,15 +104,32 @@ def simulate(
     trials: int = 10_000,
     seed: int = 0,
 ) -> Simulation:
-    """A scheme's latency over many trials. The same seed gives the same trials.
+    """Simulate a scheme's latency over many trials.
 
-    A worker takes `shift` seconds plus an exponential delay of mean `tail * shift`, or else a time
-    drawn from the measured `times`. Its shares and its result cross the master's link at
-    `bandwidth` bytes a second. Schemes that decode then take `decode_seconds`.
+    Args:
+        split: The numbers (m, n) of row blocks of a and of column blocks of b.
+        workers: The number of workers.
+        scheme: "polynomial", "uncoded", "replication", "mds", "product" or "random".
+        shift: A worker takes this many seconds, plus an exponential delay.
+        tail: The mean of that delay, as a fraction of `shift`.
+        times: Measured seconds to draw each worker's time from instead. Infinity is a dead worker.
+        share_bytes: The bytes that are sent to each worker.
+        result_bytes: The bytes that each worker sends back.
+        bandwidth: The bytes a second of the master's link.
+        decode_seconds: The time that decoding takes, in the schemes that decode.
+        trials: The number of trials.
+        seed: The same seed gives the same trials.
 
-    >>> coded, plain = (simulate((4, 4), 20, scheme=name) for name in ("polynomial", "uncoded"))
-    >>> coded.quantile(0.99) < plain.quantile(0.99)
-    True
+    Returns:
+        A simulation with every trial's `latencies`, and their `mean`, `quantile` and `miss_probability`.
+
+    Raises:
+        ValueError, TypeError: An argument is not valid, or the workers are too few for the split.
+
+    Examples:
+        >>> coded, plain = (rs.simulate((4, 4), 20, scheme=name) for name in ("polynomial", "uncoded"))
+        >>> coded.quantile(0.99) < plain.quantile(0.99)
+        True
     """
     workers, trials = whole_number("workers", workers, least=1), whole_number("trials", trials, least=1)
     if workers > MAX_WORKERS or trials > MAX_TRIALS:

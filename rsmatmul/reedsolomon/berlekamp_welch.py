@@ -1,4 +1,4 @@
-"""The Berlekamp-Welch decoder: solve Q(x_i) = y_i E(x_i) at every point; the message is Q / E.
+"""The Berlekamp-Welch decoder solves Q(x_i) = y_i E(x_i) at every point, and the message is Q / E.
 
 The equations are linear in the coefficients of Q and E, but elimination would take cubic time.
 Rational interpolation solves them in quadratic time. Two pairs (Q, E) generate all solutions for
@@ -20,14 +20,14 @@ _Q, _E, _MISS = range(3)
 
 
 def decode(points: Points, subset: Sequence[int], word: Array, k: int) -> Array | None:
-    """The polynomial of degree below k within the decoding radius of the word, if there is one."""
+    """Return the polynomial of degree below k within the decoding radius of the word, if there is one."""
     field, n = points.field, len(subset)
     x = np.append(points.x[list(subset)], 0)
-    # For each pair: the coefficients of Q and of E, and Q(x_i) - y_i E(x_i) at every point.
+    # Each pair has the coefficients of Q and of E, and Q(x_i) - y_i E(x_i) at every point.
     pairs = np.zeros((2, 3, n + 1), np.int64)
     pairs[0, _Q, 0] = pairs[0, _MISS] = pairs[1, _E, 0] = 1
     pairs[1, _MISS, :n] = field.subtract(0, word)
-    # max(deg Q, deg E + k - 1). On a tie the first pair counts as simpler, so E leads the second.
+    # A pair's degree is max(deg Q, deg E + k - 1). On a tie the first pair counts as simpler, so E leads the second.
     degrees = [0, k - 1]
     for i in range(n):
         misses = pairs[:, _MISS, i].tolist()

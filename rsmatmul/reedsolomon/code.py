@@ -1,4 +1,4 @@
-"""The public Reed-Solomon code."""
+"""This module has the public Reed-Solomon code."""
 
 from __future__ import annotations
 
@@ -21,23 +21,28 @@ from .points import Points
 
 @dataclass(frozen=True, eq=False)
 class Decoded:
-    """What a decoder recovered, and the positions or workers that it found wrong."""
+    """A decoder has recovered this `value`, and found the positions or workers in `faulty` to be wrong."""
 
     value: Array
     faulty: tuple[int, ...]
 
 
 class ReedSolomon:
-    """The values at `points` of the polynomials of degree below `k`, mod a prime.
+    """A Reed-Solomon code has the values at `points` of the polynomials of degree below `k`, mod a prime.
 
     Every method takes one word as a vector, or many as the columns of a matrix.
 
-    >>> code = ReedSolomon(points=range(6), k=2, modulus=7)
-    >>> word = code.encode([3, 1])
-    >>> word[4] = 5
-    >>> decoded = code.decode(word, erasures=[0])
-    >>> decoded.value.tolist(), decoded.faulty
-    ([3, 1], (4,))
+    Args:
+        points: At most 8192 integers that are distinct mod the prime.
+        k: The number of coefficients.
+        modulus: A prime below 2^63.
+
+    Raises:
+        ValueError: The modulus is no prime, or the points are too few, too many or not distinct.
+
+    Examples:
+        >>> rs.ReedSolomon(points=range(4), k=2, modulus=7)
+        ReedSolomon(points=(0, 1, 2, 3), k=2, modulus=7)
     """
 
     def __init__(self, points: Iterable[int], k: int, modulus: int) -> None:
@@ -50,24 +55,38 @@ class ReedSolomon:
 
     @property
     def points(self) -> tuple[int, ...]:
-        """The evaluation points, reduced."""
+        """Return the evaluation points, reduced mod the prime."""
         return tuple(self._points.x.tolist())
 
     @property
     def k(self) -> int:
-        """The number of coefficients."""
+        """Return the number of coefficients."""
         return self._k
 
     @property
     def modulus(self) -> int:
-        """The prime."""
+        """Return the prime over whose field the code works."""
         return self._points.field.p
 
     def __repr__(self) -> str:
         return f"ReedSolomon(points={self.points}, k={self.k}, modulus={self.modulus})"
 
     def encode(self, coefficients: ArrayLike) -> Array:
-        """The codeword of k coefficients, lowest degree first."""
+        """Evaluate a polynomial at the code's points.
+
+        Args:
+            coefficients: The k coefficients, lowest degree first.
+
+        Returns:
+            The codeword, as int64.
+
+        Raises:
+            ValueError, TypeError: The coefficients are not k integers.
+
+        Examples:
+            >>> rs.ReedSolomon(range(4), 2, 7).encode([3, 2]).tolist()
+            [3, 5, 0, 2]
+        """
         field = self._points.field
         with floating.default_environment(subnormals=False):
             columns, shape = self._columns("coefficients", coefficients, self.k)
@@ -75,13 +94,47 @@ class ReedSolomon:
         return codewords.reshape(len(self._points), *shape)
 
     def detect(self, word: ArrayLike, erasures: Iterable[int] = ()) -> bool:
-        """Whether the word, or any of the words, is no codeword."""
+        """Tell whether a word has errors.
+
+        Args:
+            word: An integer for each point.
+            erasures: The positions to leave out.
+
+        Returns:
+            True if the word, or any of the words, is no codeword.
+
+        Raises:
+            ValueError, TypeError: The word does not have an integer for each point, or an erasure is no position.
+
+        Examples:
+            >>> rs.ReedSolomon(range(4), 2, 7).detect([3, 5, 1, 2])
+            True
+        """
         with floating.default_environment(subnormals=False):
             words, _ = self._received(word, erasures)
             return len(words) > self.k and not is_consistent(self._points, self.k, words)
 
     def decode(self, word: ArrayLike, erasures: Iterable[int] = (), decoder: str = "gao") -> Decoded:
-        """The coefficients and the wrong positions, if erasures + 2 errors <= N - k in each word."""
+        """Correct a word that has s erasures and t errors, with s + 2t at most N - k.
+
+        Args:
+            word: An integer for each point.
+            erasures: The positions to leave out.
+            decoder: "gao", "berlekamp-welch" or "collaborative".
+
+        Returns:
+            An object whose `value` is the coefficients, and whose `faulty` has the wrong positions.
+
+        Raises:
+            NotEnoughResults: Fewer than k positions are left.
+            CorruptionDetected: A word has more errors than can be corrected.
+            ValueError, TypeError: The word, an erasure or the decoder is not valid.
+
+        Examples:
+            >>> decoded = rs.ReedSolomon(range(4), 2, 7).decode([3, 5, 1, 2])
+            >>> decoded.value.tolist(), decoded.faulty
+            ([3, 2], (2,))
+        """
         check_choice("decoder", decoder, DECODERS)
         with floating.default_environment(subnormals=False):
             words, shape = self._received(word, erasures)

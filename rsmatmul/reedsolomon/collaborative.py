@@ -1,4 +1,4 @@
-"""Locating errors from all words together (Metzner and Kapturowski).
+"""This decoder locates errors from all words together (Metzner and Kapturowski).
 
 The syndromes of the words span a space. If t positions are wrong, with linearly independent
 errors, and t < n - k, then that space is just the one that those positions can cause. So the
@@ -18,12 +18,12 @@ from ..field.linalg import null_space
 from .points import Points
 from .scan import Scan
 
-# The most sets of positions that `could_agree` tries.
+# `could_agree` tries at most this many sets of positions.
 _SEARCH_LIMIT = 500
 
 
 class Syndromes:
-    """The span of the syndromes of many words, found in one pass and without randomness."""
+    """This class finds the span of the syndromes of many words, in one pass and without randomness."""
 
     def __init__(self, points: Points, k: int, words: Mapping[int, Array]) -> None:
         field, subset = points.field, sorted(words)
@@ -39,11 +39,11 @@ class Syndromes:
         self.rank = len(subset) - k - len(checks)
         is_unchecked = np.count_nonzero(checks, axis=0) == 0
         unchecked = frozenset(itertools.compress(subset, is_unchecked))
-        #: The wrong positions, if the condition above holds.
+        #: These are the wrong positions, if the module's condition holds.
         self.wrong = unchecked if len(checks) and len(unchecked) == self.rank else None
 
     def could_agree(self, most_wrong: int) -> bool:
-        """False if no set of that many positions explains all the words; True if one does or may."""
+        """Return False if no set of `most_wrong` positions explains all the words, and True if one does or may."""
         n, field = len(self._witnesses), self._points.field
         if self.rank > most_wrong:
             return False

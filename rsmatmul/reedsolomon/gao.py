@@ -1,4 +1,4 @@
-"""Gao's decoder: half of an extended Euclidean algorithm.
+"""Gao's decoder is half of an extended Euclidean algorithm.
 
 Let l vanish on the n points and g interpolate the word. Euclid's algorithm on (l, g) keeps
 r = v g (mod l). At the first r of degree below (n + k) / 2, v is the error locator and r / v is
@@ -17,7 +17,7 @@ from .polynomials import divide, subtract_product, trim, vanishing
 
 
 def decode(points: Points, subset: Sequence[int], word: Array, k: int) -> Array | None:
-    """The polynomial of degree below k within the decoding radius of the word, if there is one."""
+    """Return the polynomial of degree below k within the decoding radius of the word, if there is one."""
     field = points.field
     previous_r = vanishing(field, points.x[list(subset)])
     r = trim(field.small_matmul(points.interpolation(subset), word[:, None])[:, 0])

@@ -1,4 +1,4 @@
-"""Decoding millions of words with a handful of calls to a scalar decoder.
+"""This module decodes millions of words with a handful of calls to a scalar decoder.
 
 The words share their wrong positions, so a random combination of them shows nearly all at once.
 Every word is then checked on the remaining positions, and one that fails is the next to decode.
@@ -41,7 +41,7 @@ def _errors_in(points: Points, subset: Sequence[int], word: Array, k: int, decod
 
 
 def _compress(field: Field, words: Mapping[int, Array]) -> dict[int, Array]:
-    """A few random linear combinations of the words."""
+    """Return a few random linear combinations of the words."""
     height = next(iter(words.values())).size // _FOLD_WIDTH
     folding = field.secret(1, height)
     folded = np.array([_folded(field, values.ravel(), folding) for values in words.values()])
@@ -50,7 +50,7 @@ def _compress(field: Field, words: Mapping[int, Array]) -> dict[int, Array]:
 
 
 def _folded(field: Field, values: Array, folding: Array) -> Array:
-    """The first values as rows of `_FOLD_WIDTH`, summed with the weights `folding`; then the rest as they are."""
+    """Sum the first values, as rows of `_FOLD_WIDTH`, with the weights `folding`, and append the rest as they are."""
     height = folding.shape[1]
     rows, rest = np.split(values, [height * _FOLD_WIDTH])
     summed = field.matmul(folding, rows.reshape(height, -1))[0] if height else rest[:0]
@@ -58,17 +58,17 @@ def _folded(field: Field, values: Array, folding: Array) -> Array:
 
 
 def is_consistent(points: Points, k: int, words: Mapping[int, Array]) -> bool:
-    """Whether every word is a codeword."""
+    """Tell whether every word is a codeword."""
     subset = sorted(words)
     return len(Scan(points.field, words).failing(subset, points.parity_checks(subset, k))) == 0
 
 
 def locate_shared(points: Points, k: int, words: Mapping[int, Array], decoder: str) -> frozenset[int] | None:
-    """The fewest positions without which every word is a codeword, or None past the decoder's reach."""
+    """Return the fewest positions without which every word is a codeword, or None past the decoding radius."""
     if decoder == "collaborative":
         found = Syndromes(points, k, words).wrong
         if found is not None:
-            return None if _has_rival(points, k, words, found) else found
+            return None if _has_nearer_codewords(points, k, words, found) else found
     if len(words) <= k:
         return frozenset()
     trusted = sorted(words)
@@ -90,7 +90,7 @@ def locate_shared(points: Points, k: int, words: Mapping[int, Array], decoder: s
 
 
 def _scans(field: Field, words: Mapping[int, Array]) -> Iterator[tuple[Scan, int]]:
-    """Where to look for failing words, and for how many at most. Each of those costs the words a position."""
+    """Yield where to look for failing words, and for how many at most. Each of those costs the words a position."""
     whole = Scan(field, words)
     is_long = next(iter(words.values())).size >= _LONG * len(words)
     yield whole, _FIRST_WORDS if is_long else 0
@@ -99,8 +99,8 @@ def _scans(field: Field, words: Mapping[int, Array]) -> Iterator[tuple[Scan, int
         yield whole, len(words)
 
 
-def _has_rival(points: Points, k: int, words: Mapping[int, Array], wrong: frozenset[int]) -> bool:
-    """Whether every word is within the radius of a codeword, and those are not what dropping `wrong` would give.
+def _has_nearer_codewords(points: Points, k: int, words: Mapping[int, Array], wrong: frozenset[int]) -> bool:
+    """Tell whether every word is within the radius of a codeword other than what dropping `wrong` would give.
 
     Past the radius, errors in different positions of different words can look just like errors
     that all the words share. The nearest codewords then come first.
@@ -116,11 +116,11 @@ def correct_each(
     k: int,
     words: Mapping[int, Array],
     decoder: str,
-    keep_going: Callable[[], bool] = lambda: True,
+    may_continue: Callable[[], bool] = lambda: True,
 ) -> dict[int, Array] | None:
-    """Corrected copies of the positions that have errors, where each word may have its own.
+    """Return corrected copies of the positions that have errors, where each word may have its own errors.
 
-    None if some word is past the decoding radius, or once `keep_going` says no.
+    The result is None if some word is past the decoding radius, or once `may_continue` returns False.
     """
     field, subset = points.field, sorted(words)
     checks, scan = points.parity_checks(subset, k), Scan(field, words)
@@ -128,18 +128,18 @@ def correct_each(
     while len(indices := scan.failing(subset, checks)):
         columns = scan.gather(subset, indices)
         while len(indices):
-            errors = _errors_in(points, subset, columns[:, 0], k, decoder) if keep_going() else None
+            errors = _errors_in(points, subset, columns[:, 0], k, decoder) if may_continue() else None
             if errors is None:
                 return None
-            # Mend at once every word whose errors lie in the same positions.
+            # Correct at once every word whose errors lie in the same positions.
             trusted, wrong = [position for position in subset if position not in errors], sorted(errors)
             rest = columns[np.isin(subset, trusted)]
             alike = ~field.matmul(points.parity_checks(trusted, k), rest).any(axis=0)
-            mended = field.matmul(points.extrapolation(trusted[:k], wrong), rest[:k, alike])
-            for position, values in zip(wrong, mended, strict=True):
+            repaired = field.matmul(points.extrapolation(trusted[:k], wrong), rest[:k, alike])
+            for position, values in zip(wrong, repaired, strict=True):
                 if position not in corrected:
                     corrected[position] = words[position].copy()
                 corrected[position].reshape(-1)[indices[alike]] = values
             indices, columns = indices[~alike], columns[:, ~alike]
-        scan.skip_tile()
+        scan.skip_batch()
     return corrected

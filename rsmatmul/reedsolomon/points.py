@@ -1,4 +1,4 @@
-"""A code's evaluation points, and the linear maps between values and coefficients.
+"""This module has a code's evaluation points, and the linear maps between values and coefficients.
 
 Everything comes from the barycentric form f(x) = l(x) sum_i w_i f(x_i) / (x - x_i), where l is
 the product of all (x - x_i). So set-up is at most quadratic in the number of points.
@@ -23,11 +23,11 @@ from .polynomials import vanishing
 # Decoding holds a square matrix with this side.
 MAX_POINTS = 8192
 # Matrices for interpolation are cached up to this side.
-REMEMBERED_POINTS = 64
+CACHED_POINTS = 64
 
 
 def default_points(field: Field, count: int) -> tuple[int, ...]:
-    """Roots of unity where the field has enough, since they decode by transform; else 0, 1, 2..."""
+    """Return roots of unity where the field has enough, since they decode by transform, and else 0, 1, 2 and so on."""
     if transform.has_roots(field.p, count):
         return tuple(transform.roots(field.p, transform.padded_length(count))[:count].tolist())
     return tuple(range(count))
@@ -42,7 +42,7 @@ def check_count(field: Field, count: int) -> None:
 
 
 class Points:
-    """Distinct elements of a prime field. Subsets are given as sequences of positions."""
+    """A code's points are distinct elements of a prime field. Subsets are given as sequences of positions."""
 
     def __init__(self, field: Field, values: Sequence[int]) -> None:
         check_count(field, len(values))
@@ -62,7 +62,7 @@ class Points:
         return len(self.x)
 
     def _differences(self, targets: Sequence[int], sources: Sequence[int]) -> Array:
-        """Entry (s, t) is x[t] - x[s], or 1 where those are the same point."""
+        """Return the matrix whose entry (s, t) is x[t] - x[s], or 1 where those are the same point."""
         differences = self.field.subtract(self.x[list(targets)], self.x[list(sources), None])
         return np.maximum(differences, 1)
 
@@ -73,30 +73,30 @@ class Points:
         return self.field.inverse(np.concatenate(products))
 
     def _weights(self, subset: Sequence[int]) -> Array:
-        """The barycentric weights of a subset: those of the whole set, with the others divided out."""
+        """Return the barycentric weights of a subset, which are those of the whole set with the others divided out."""
         others = sorted(set(range(len(self))).difference(subset))
         return self.field.multiply(
             self._all_weights[list(subset)], self.field.product(self._differences(subset, others))
         )
 
     def extrapolation(self, subset: Sequence[int], targets: Sequence[int]) -> Array:
-        """The matrix from a polynomial's values on `subset` to those on `targets`, which lie outside it."""
+        """Return the matrix from a polynomial's values on `subset` to those on `targets`, which lie outside it."""
         field, differences = self.field, self._differences(targets, subset)
         ratios = field.multiply(field.inverse(differences), field.product(differences))
         return np.ascontiguousarray(field.multiply(ratios.T, self._weights(subset)))
 
     def parity_checks(self, subset: Sequence[int], k: int) -> Array:
-        """Rows that give zero on the values over `subset` of just the polynomials of degree below k."""
+        """Return rows that give zero on the values over `subset` of just the polynomials of degree below k."""
         predicted = self.field.subtract(0, self.extrapolation(subset[:k], subset[k:]))
         return np.hstack([predicted, np.eye(len(subset) - k, dtype=np.int64)])
 
     def interpolation(self, subset: Sequence[int]) -> Array:
-        """The inverse Vandermonde matrix: from values on `subset` to coefficients."""
-        make = _remembered_interpolation if len(subset) <= REMEMBERED_POINTS else _interpolation
+        """Return the inverse Vandermonde matrix, which maps values on `subset` to coefficients."""
+        make = _cached_interpolation if len(subset) <= CACHED_POINTS else _interpolation
         return make(self, tuple(subset))
 
     def suits_transform(self, subset: Sequence[int], degrees: Sequence[int]) -> bool:
-        """Whether a transform finds these coefficients faster than the matrix of `interpolation` does."""
+        """Tell whether a transform finds these coefficients faster than the matrix of `interpolation` does."""
         k = len(subset)
         if not self._are_roots or len(degrees) != k or not dispatch.current().prefers_transform(self.field.p, k):
             return False
@@ -128,4 +128,4 @@ def _interpolation(points: Points, subset: tuple[int, ...]) -> Array:
     return matrix
 
 
-_remembered_interpolation = lru_cache(maxsize=512)(_interpolation)
+_cached_interpolation = lru_cache(maxsize=512)(_interpolation)

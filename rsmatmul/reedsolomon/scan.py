@@ -1,4 +1,4 @@
-"""One pass over many words, looking for those that fail some parity checks."""
+"""This module makes one pass over many words, looking for those that fail some parity checks."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from ..field.field import Field
 
 
 class Scan:
-    """Walks the words tile by tile, and never goes back.
+    """A scan walks through the words batch by batch, and never goes back.
 
     That is sound while the checks only get weaker: what passed before would pass again.
     """
@@ -20,29 +20,29 @@ class Scan:
         self._field = field
         self._rows = {position: values.reshape(1, -1) for position, values in words.items()}
         self._count = next(iter(words.values())).size
-        self._start = self._tile_end = 0
+        self._start = self._batch_end = 0
 
     @property
     def is_finished(self) -> bool:
-        """Whether every word has been passed."""
+        """Tell whether every word has been passed."""
         return self._start >= self._count
 
     def failing(self, subset: Sequence[int], checks: Array) -> Array:
-        """The indices of the failing words in the first tile that has any; empty at the end."""
+        """Return the indices of the failing words in the first batch that has any, or none at the end."""
         while not self.is_finished and len(checks):
-            self._tile_end = min(self._start + max(4096, (1 << 18) // len(checks)), self._count)
-            tile = slice(self._start, self._tile_end)
-            syndromes = np.empty((len(checks), 1, tile.stop - tile.start), self._field.dtype)
-            self._field.combine(checks, [self._rows[position][:, tile] for position in subset], syndromes)
+            self._batch_end = min(self._start + max(4096, (1 << 18) // len(checks)), self._count)
+            batch = slice(self._start, self._batch_end)
+            syndromes = np.empty((len(checks), 1, batch.stop - batch.start), self._field.dtype)
+            self._field.combine(checks, [self._rows[position][:, batch] for position in subset], syndromes)
             if syndromes.max():
                 return np.flatnonzero(syndromes.max(axis=(0, 1))) + self._start
-            self.skip_tile()
+            self.skip_batch()
         return np.empty(0, np.intp)
 
-    def skip_tile(self) -> None:
-        """Move past the tile that `failing` last looked at."""
-        self._start = self._tile_end
+    def skip_batch(self) -> None:
+        """Move past the batch that `failing` last looked at."""
+        self._start = self._batch_end
 
     def gather(self, subset: Sequence[int], indices: Array) -> Array:
-        """The words with these indices, as columns."""
+        """Return the words with these indices, as columns."""
         return np.array([self._rows[position][0, indices] for position in subset], np.int64)

@@ -19,7 +19,7 @@ from functools import partial
 from typing import Generic, TypeVar
 
 from ..arrays import even_spans
-from . import blas, floating, scope
+from . import blas_threads, floating, scope
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -39,7 +39,7 @@ def budget() -> int:
     if limit := _limit.get():
         return limit
     cores = usable_cores()
-    return min(blas.allowed_threads() or cores, cores)
+    return min(blas_threads.allowed_threads() or cores, cores)
 
 
 def limited(threads: int | None) -> AbstractContextManager[None]:

@@ -1,1 +1,1 @@
-"""Matrix files. A reader raises ValueError with the place and the cause, and says what it skips."""
+"""This package reads and writes matrix files. A reader says what it skips, and its errors give the place and cause."""

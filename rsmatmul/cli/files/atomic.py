@@ -1,4 +1,4 @@
-"""Writing a file or a directory so that a failure leaves the old one whole."""
+"""This module writes a file or a directory so that a failure leaves the old one whole."""
 
 from __future__ import annotations
 
@@ -15,28 +15,29 @@ from ...runtime.files import sync_file, sync_folder
 
 
 def is_special(path: Path) -> bool:
-    """A device or a pipe, which must be written to and not replaced."""
+    """Tell whether a path is a device or a pipe, which must be written to and not replaced."""
     return path.exists() and not path.is_file()
 
 
-def beside(target: Path) -> Path:
-    """A new name on the same file system."""
+def temporary_name_beside(target: Path) -> Path:
+    """Return a new name on the same file system as `target`."""
     return target.with_name(f".rsmatmul-{secrets.token_hex(6)}.part")
 
 
 def check_writable(path: str) -> None:
-    """Raise now what writing there would raise later."""
+    """Raise now what writing to a path would raise later."""
     target = Path(path)
     if target.is_dir() or path.endswith(os.sep):
         raise ValueError(f"cannot write {path}: it is a directory")
     if target.exists() and not os.access(target, os.W_OK):
         raise ValueError(f"cannot write {path}: it is read-only")
     if not is_special(target):
-        check_room_beside(path)
+        check_folder_is_writable(path)
 
 
-def check_room_beside(path: str) -> None:
-    probe = beside(Path(path).resolve())
+def check_folder_is_writable(path: str) -> None:
+    """Raise unless a new file can be made beside a path."""
+    probe = temporary_name_beside(Path(path).resolve())
     try:
         probe.touch(exist_ok=False)
     except OSError as error:
@@ -46,13 +47,13 @@ def check_room_beside(path: str) -> None:
 
 @contextmanager
 def replacing(path: str) -> Iterator[BinaryIO]:
-    """A new file that takes the path's place once the block ends without an exception."""
+    """Give a new file that takes the path's place once the `with` block ends without an exception."""
     if is_special(Path(path)):
         with open(path, "wb") as file:
             yield file
         return
-    target = Path(path).resolve()  # through a link, so that the link stays
-    draft = beside(target)
+    target = Path(path).resolve()  # A link is followed, so that the link stays.
+    draft = temporary_name_beside(target)
     try:
         with open(draft, "xb") as file:
             if target.exists():
@@ -84,19 +85,19 @@ def replace_directory(draft: Path, target: Path) -> None:
     shutil.copymode(target, draft)
     if not _exchange(draft, target):
         # A kill between these renames leaves no target, but the old one is whole under the other name.
-        old = beside(target)
+        old = temporary_name_beside(target)
         try:
             target.rename(old)
             draft.rename(target)
         finally:
             if old.exists():
                 old.rename(draft if target.exists() else target)
-    sync_folder(target.parent)  # before the old one is deleted
+    sync_folder(target.parent)  # The new name is on the disk before the old directory is deleted.
     shutil.rmtree(draft)
 
 
 def _exchange(one: Path, other: Path) -> bool:
-    """Swap two names in one step, if the system can: Linux, on local file systems."""
+    """Swap two names in one step, and return whether the system could. Linux can, on local file systems."""
     rename = getattr(ctypes.CDLL(None), "renameat2", None) if os.name == "posix" else None
-    here, exchange = -100, 2  # AT_FDCWD and RENAME_EXCHANGE
+    here, exchange = -100, 2  # These are AT_FDCWD and RENAME_EXCHANGE.
     return rename is not None and rename(here, os.fsencode(one), here, os.fsencode(other), exchange) == 0

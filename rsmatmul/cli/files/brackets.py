@@ -1,4 +1,4 @@
-"""Matrices as NumPy, Python, Sage and Mathematica print them: each row in brackets."""
+"""This module reads matrices as NumPy, Python, Sage and Mathematica print them, with each row in brackets."""
 
 from __future__ import annotations
 
@@ -8,15 +8,16 @@ from itertools import islice
 
 from ...arrays import Array
 from . import cells
-from .decoding import line_of
 from .hints import Hints
+from .text import line_of
 
-#: What comes before the first bracket: perhaps `a = np.array(`.
+#: This matches what comes before the first bracket, such as `a = np.array(`.
 OPENING = re.compile(r"\s*(?:\w+ *=\s*)?([\w.]+\(\s*)?(?=[\[{][\[{\s]*(?:[-+.(0-9]|True|False|nan|inf))")
 _ROW = re.compile(r"\[([^\[\]]*)\]")
 
 
 def read_brackets(text: str, opening: re.Match[str], hints: Hints) -> Array:
+    """Return the matrix in a text that starts with `opening`."""
     text = "\n" * opening[0].count("\n") + text[opening.end() :].replace("{", "[").replace("}", "]")
     frame = re.sub(r"[\s,]+", "", _ROW.sub("[]", text))
     closing = r"(?:(?:shape|dtype)=[^\[\]]*)?\)" if opening[1] else ""
@@ -44,7 +45,7 @@ def read_brackets(text: str, opening: re.Match[str], hints: Hints) -> Array:
 
 
 def _check_one_row(row: re.Match[str]) -> None:
-    """Within one pair of brackets, MATLAB starts a row on each line, but NumPy wraps a vector at the margin."""
+    """Refuse lines within one pair of brackets that may be MATLAB's rows, and not a vector that NumPy wrapped."""
     pieces = row[1].strip().split("\n")
     wrapped = len(pieces[0]) > 50 and len(pieces[0].split()) > len(pieces[-1].split())
     if len(pieces) > 1 and not wrapped and not pieces[0].rstrip().endswith(","):

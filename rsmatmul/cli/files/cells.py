@@ -1,4 +1,4 @@
-"""From cells of text to numbers, with integers exact. No pattern here can match a run of digits in two ways."""
+"""This module turns cells of text into numbers, with integers exact. No pattern matches a run of digits in two ways."""
 
 from __future__ import annotations
 
@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
-from .decoding import lines
-from .limits import MAX_DIGITS
+from .size_limits import MAX_DIGITS
+from .text import lines
 
 _REAL = r"(?:(?:[0-9]++(?:\.[0-9]*+)?|\.[0-9]++)(?:[ed][-+]?[0-9]++)?|nan|inf(?:inity)?)"
 _INTEGER = re.compile(r"[-+]?[0-9]++")
@@ -25,24 +25,24 @@ _COMPLEX = re.compile(rf"\(?([-+]?{_REAL}(?=[-+]))?([-+]?{_REAL})[ij]\)?")
 _WORDS = {"true": "1", "false": "0", "na": "nan"}
 _LONG_INTEGER = re.compile(r"(?<![.0-9])[0-9]{16,}(?![.0-9eE])")
 
-#: Gives the place of the cell in a row and column, for a message.
-Placement = Callable[[int, int], str]
-#: Goes through rows of equal length, anew at each call.
+#: A cell locator gives the place of the cell in a row and a column, for a message.
+CellLocator = Callable[[int, int], str]
+#: Such a function goes through rows of equal length, anew at each call.
 Rows = Callable[[], Iterable[list[str]]]
 
 
-class _Spelled(int):
-    """A large whole number written as a float: exact among integers, and free to round among floats."""
+class _WholeFloat(int):
+    """A large whole number that was written as a float is exact among integers, and free to round among floats."""
 
 
 def is_number(cell: str) -> bool:
-    """Whether `parse` can take this cell."""
+    """Tell whether `parse` can take this cell."""
     cell = cell.lower()
     return bool(_FLOAT.fullmatch(cell) or _COMPLEX.fullmatch(cell)) or cell in _WORDS
 
 
 def quote(cell: str) -> str:
-    """A cell as a message shows it."""
+    """Return a cell as a message shows it."""
     return repr(cell if len(cell) <= 40 else f"{cell[:37]}...")
 
 
@@ -66,7 +66,7 @@ def _load_floats(text: str, delimiter: str, decimal: str) -> Array | None:
 
 
 def parse_quickly(text: str, delimiter: str, decimal: str = ".", floats: bool = False) -> Array | None:
-    """Clean rows, without a step of Python for each cell. None if they need a closer look, for whatever reason."""
+    """Parse clean rows without a step of Python for each cell, or return None if they need a closer look."""
     if not floats and (values := _load(lines(text), delimiter, np.int64)) is not None:
         return values
     values = _load_floats(text, delimiter, decimal)
@@ -81,8 +81,8 @@ def parse_quickly(text: str, delimiter: str, decimal: str = ".", floats: bool = 
 
 
 def _value(cell: str, finite: bool, floats: bool) -> Any:
-    """A cell's number. The error's text says what the cell is instead."""
-    plain = _WORDS.get(cell.lower(), cell.lower()).replace("d", "e")  # Fortran's exponent
+    """Return a cell's number, or raise an error whose text says what the cell is instead."""
+    plain = _WORDS.get(cell.lower(), cell.lower()).replace("d", "e")  # Fortran writes an exponent with d.
     if not floats and _INTEGER.fullmatch(plain):
         if len(plain.lstrip("+-")) > MAX_DIGITS:
             raise ValueError(f"an integer of {len(plain.lstrip('+-')):,} digits, and the limit is {MAX_DIGITS:,}")
@@ -104,15 +104,16 @@ def _value(cell: str, finite: bool, floats: bool) -> Any:
         return int(value)
     # numpy.savetxt writes integers as 8.0e+00. Past 2^53 the digits, not the float, say which one.
     exact = Decimal(plain)
-    return _Spelled(exact) if exact == int(exact) else value
+    return _WholeFloat(exact) if exact == int(exact) else value
 
 
-def parse(rows: Rows, place: Placement, finite: bool, floats: bool = False) -> Array:
-    """Integers if all cells are whole and `floats` is false; else floats or complex numbers."""
+def parse(rows: Rows, place: CellLocator, finite: bool, floats: bool = False) -> Array:
+    """Parse rows as integers if all cells are whole and `floats` is false, and else as floats or complex numbers."""
     text = io.StringIO()
     for row in rows():
         line = ",".join(row)
-        text.write(f"{line}\n" if line and line.count(",") < len(row) else "?\n")  # it must not vanish, or gain cells
+        # A row must not vanish, or gain cells.
+        text.write(f"{line}\n" if line and line.count(",") < len(row) else "?\n")
     if (quick := parse_quickly(text.getvalue(), ",", floats=floats)) is not None:
         return quick
     value_of = lru_cache(1024)(lambda cell: _value(cell, finite, floats))
@@ -128,7 +129,7 @@ def parse(rows: Rows, place: Placement, finite: bool, floats: bool = False) -> A
     width = len(next(iter(rows())))
     values = np.fromiter(each_value(), object).reshape(-1, width)
     kinds = set(map(type, values.flat))
-    if kinds <= {int, _Spelled}:
+    if kinds <= {int, _WholeFloat}:
         with suppress(OverflowError):
             return values.astype(np.int64)
         return np.asarray(np.frompyfunc(int, 1, 1)(values))

@@ -1,10 +1,13 @@
-"""Formats that are recognised and not read. Taken for tables, several would give a wrong matrix."""
+"""This module recognises formats that are not read.
+
+If they were taken for tables, several would give a wrong matrix.
+"""
 
 from __future__ import annotations
 
 import re
 
-from .decoding import line_of
+from .text import line_of
 
 _AS_NPY = "save the matrix as .npy, Zarr or CSV"
 _BINARY = {
@@ -35,12 +38,14 @@ _HEAD = 1 << 12
 
 
 def refuse_binary(start: bytes) -> None:
+    """Refuse a file that starts like a binary format that is not read."""
     for magic, what in _BINARY.items():
         if re.match(magic, start, re.DOTALL):
             raise ValueError(f"it is {what}")
 
 
 def refuse_text(text: str) -> None:
+    """Refuse a text that is in a format that is not read."""
     head = text[:_HEAD]
     if re.search("\n# name: .*\n# type: ", head):
         if len(names := re.findall("\n# name: (.{1,40})", text)) > 1:

@@ -1,4 +1,4 @@
-"""What the user said about a file, and how to ask for more."""
+"""Hints are what the user said about a file. They also word the request for more."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "bar": "|", "space": 
 
 @dataclass(frozen=True)
 class Hints:
-    """The values of the flags of these names. None leaves a thing to be worked out."""
+    """The hints have the values of the flags of these names. None leaves a thing to be worked out."""
 
     header: bool | None = None
     index: bool | None = None
@@ -19,13 +19,14 @@ class Hints:
     comments: bool | None = None
     gaps: bool | None = None
     skip: int | None = None
-    finite: bool = True  # whether NaN and infinities are refused
-    integers: bool = False  # whether the call needs integers, whatever type the file declares
-    answer: str = "{}"  # a flag's value for this file alone, such as "auto,{}"
+    finite: bool = True  # This says whether NaN and infinities are refused.
+    integers: bool = False  # This says whether the call needs integers, whatever type the file declares.
+    answer: str = "{}"  # This formats a flag's value for this file alone, as in "auto,{}".
 
     def flag(self, name: str, value: object) -> str:
-        """The flag as advice. A plain value would apply to the other file too, and could have it misread."""
+        """Return a flag as advice. A plain value would apply to the other file too, and could have it misread."""
         return f"--{name} {self.answer.format(value)}"
 
     def ask(self, name: str, question: str) -> str:
+        """Return the advice to answer a question with a flag's yes or no."""
         return f"say whether {question} with {self.flag(name, 'yes')} or {self.flag(name, 'no')}"

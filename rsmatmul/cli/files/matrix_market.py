@@ -1,4 +1,4 @@
-"""Matrix Market files. SciPy's reader stops at 64-bit integers and at UTF-8, so it is not used."""
+"""This module reads Matrix Market files. SciPy's reader stops at 64-bit integers and at UTF-8, so it is not used."""
 
 from __future__ import annotations
 
@@ -10,9 +10,9 @@ import numpy as np
 
 from ...arrays import Array
 from . import cells
-from .decoding import blank_through, line_of_row, lines, numbered
 from .hints import Hints
-from .limits import check_fits
+from .size_limits import check_fits
+from .text import blank_through, line_of_row, lines, numbered
 
 BANNER = re.compile(r"\s*%%matrixmarket", re.IGNORECASE)
 _VALUE_CELLS = {"pattern": 0, "integer": 1, "unsigned-integer": 1, "real": 1, "double": 1, "complex": 2}
@@ -20,7 +20,7 @@ _MIRRORS = {"general": None, "symmetric": np.positive, "skew-symmetric": np.nega
 
 
 def read_matrix_market(text: str, hints: Hints) -> Array:
-    """The dense matrix, from text that starts with the banner."""
+    """Return the dense matrix in a text that starts with the banner."""
     number, banner = next(numbered(text))
     words = banner.lower().split()
     _, kind, layout, field, symmetry = words if len(words) == 5 else [""] * 5
@@ -54,7 +54,7 @@ def read_matrix_market(text: str, hints: Hints) -> Array:
         outside = ((indices < 1) | (indices > (rows, columns))).any(axis=1)
         _refuse(text, outside, f"lies outside the {rows} x {columns} matrix, whose indices start at 1")
         i, j = indices.astype(np.intp).T - 1
-    else:  # column by column; for a symmetric matrix, only the lower triangle
+    else:  # The entries come column by column, and for a symmetric matrix only from the lower triangle.
         j, i = np.divmod(np.arange(count), rows) if symmetry == "general" else np.triu_indices(rows, skew)
     return _assemble((rows, columns), i, j, values, symmetry, text)
 
@@ -65,7 +65,7 @@ def _refuse(text: str, wrong: Any, why: str) -> None:
 
 
 def _entries(text: str, index_cells: int, field: str, floats: bool, finite: bool) -> tuple[Array, Array]:
-    """The indices and the values."""
+    """Return the indices and the values of a file's entries."""
     width = index_cells + _VALUE_CELLS[field]
 
     def rows() -> Iterator[list[str]]:

@@ -1,4 +1,4 @@
-"""A .npy file, read and written a window at a time.
+"""This module reads and writes a .npy file a window at a time.
 
 Results are not written through a memory map. There a full disk is a SIGBUS and not an error, and two hosts that
 write one page of a shared file undo each other's work. An NFS client writes back whole pages after a plain write
@@ -23,19 +23,20 @@ import numpy as np
 from numpy.lib import format as npy
 
 from ...arrays import Array
-from ...operands.stores.base import LosslessArray
+from ...operands.adapters.adapter import LosslessArray
 from ...runtime.files import lock, sync_file
 from .numpy_formats import read_header
 
 
 def header_bytes(shape: tuple[int, ...], dtype: np.dtype[Any]) -> bytes:
+    """Return the header of a .npy file in row-major order."""
     header = io.BytesIO()
     npy.write_array_header_1_0(header, {"descr": npy.dtype_to_descr(dtype), "fortran_order": False, "shape": shape})
     return header.getvalue()
 
 
 def create_npy(path: Path, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
-    """A file of zeros. Its space is taken now, where the file system can, so that a full disk wastes no work."""
+    """Create a file of zeros. Its space is taken now, where the file system can, so that a full disk wastes no work."""
     header = header_bytes(shape, dtype)
     size = len(header) + math.prod(shape) * dtype.itemsize
     with open(path, "xb") as file:
@@ -49,7 +50,7 @@ def create_npy(path: Path, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None
 
 
 def open_npy(path: str | Path) -> Any:
-    """A file's array, for reading: a memory map, unless there is no address space for one."""
+    """Open a file's array for reading, as a memory map unless there is no address space for one."""
     stored = NpyFile(path)
     if sys.platform == "win32":  # a mapped file could not be replaced by the output
         return stored
@@ -59,7 +60,7 @@ def open_npy(path: str | Path) -> Any:
 
 
 def _open_locked(path: Path, offsets: range) -> io.FileIO:
-    """The file, open for writing, with a lock on the pages of these offsets that lasts until it is closed."""
+    """Open a file for writing, with a lock on the pages of these offsets that lasts until it is closed."""
     first_page = offsets.start - offsets.start % mmap.PAGESIZE
     end_of_pages = offsets.stop + -offsets.stop % mmap.PAGESIZE
     file = io.FileIO(path, "r+")
@@ -75,7 +76,7 @@ def _open_locked(path: Path, offsets: range) -> io.FileIO:
 
 
 class NpyFile(LosslessArray):
-    """An array that takes integers and slices of step 1 as indices. It keeps no file open.
+    """A .npy file is an array that takes integers and slices of step 1 as indices. It keeps no file open.
 
     With `rows`, it is only those rows of a file in row-major order.
     """
@@ -115,13 +116,13 @@ class NpyFile(LosslessArray):
         sync_file(self.path)
 
     def _bytes_around(self, ranges: list[range]) -> range:
-        """The offsets from a window's first byte to its last."""
+        """Return the offsets from a window's first byte to its last."""
         order: Literal["F", "C"] = "F" if self._by_columns else "C"
         first, last = (np.ravel_multi_index([x[end] for x in ranges], self.shape, order=order) for end in (0, -1))
         return range(self._start + int(first) * self.dtype.itemsize, self._start + int(last + 1) * self.dtype.itemsize)
 
     def _ranges(self, key: Any) -> tuple[list[range], tuple[int, ...]]:
-        """The indices along each axis, and the shape that NumPy would give."""
+        """Return the indices that a key selects along each axis, and the shape that NumPy would give."""
         parts = list(key) if isinstance(key, tuple) else [key]
         rest = parts.index(...) if ... in parts else len(parts)
         parts = [part for part in parts if part is not ...]
@@ -133,7 +134,7 @@ class NpyFile(LosslessArray):
         return ranges, tuple(len(x) for x in chosen if isinstance(x, range))
 
     def _runs(self, ranges: list[range], values: Array) -> Iterator[tuple[int, memoryview]]:
-        """Each stretch of the window that is contiguous in the file: its offset, and its bytes in `values`."""
+        """Yield the offset of each stretch of a window that is contiguous in the file, and its bytes in `values`."""
         axes = list(zip(self.shape, ranges, strict=True))[:: -1 if self._by_columns else 1]
         strides = [self.dtype.itemsize * math.prod(x for x, _ in axes[i + 1 :]) for i in range(self.ndim)]
         last_cut = max((i for i, (length, chosen) in enumerate(axes) if len(chosen) < length), default=0)

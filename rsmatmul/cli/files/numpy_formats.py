@@ -1,4 +1,7 @@
-""".npy, .npz and SciPy's sparse .npz. Headers are checked before anything is allocated, and nothing is unpickled."""
+"""This module reads .npy, .npz and SciPy's sparse .npz.
+
+Headers are checked before anything is allocated, and nothing is unpickled.
+"""
 
 from __future__ import annotations
 
@@ -13,14 +16,14 @@ from numpy.lib import format as npy
 
 from ...arguments import import_extra
 from ...arrays import Array
-from .limits import check_fits
+from .size_limits import check_fits
 
 NPY_MAGIC = b"\x93NUMPY"
 ZIP_MAGICS = (b"PK\3\4", b"PK\5\6")
 
 
 def read_header(file: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
-    """The shape, whether the order is Fortran's, and the type, if a file of this size can hold them."""
+    """Return the shape, whether the order is Fortran's, and the type, if a file of this size can hold them."""
     try:
         read = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
         shape, by_columns, dtype = read(file)
@@ -31,7 +34,7 @@ def read_header(file: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, np.d
     if min(shape, default=0) < 0:
         raise ValueError(f"its header claims the shape {shape}")
     needed = math.prod(shape) * dtype.itemsize
-    if not needed or file.tell() + needed > size:  # else the file itself bears the claim out
+    if not needed or file.tell() + needed > size:  # Otherwise the file itself bears the claim out.
         check_fits(shape, dtype.itemsize)
     if file.tell() + needed > size:
         raise ValueError(f"it is truncated: it ends at byte {size}, but its header promises {file.tell() + needed}")
@@ -44,14 +47,14 @@ def _check_header(file: IO[bytes], size: int) -> None:
 
 
 def read_npy(file: IO[bytes], size: int) -> Array:
-    """A .npy stream of a known size."""
+    """Read a .npy stream of a known size."""
     _check_header(file, size)
     file.seek(0)
     return npy.read_array(file, allow_pickle=False)
 
 
 def read_npz(source: IO[bytes], name: str | None) -> Any:
-    """The named array of an archive, or its only one."""
+    """Read the named array of an archive, or its only one."""
     try:
         with zipfile.ZipFile(source) as archive:
             members = {x.filename.removesuffix(".npy"): x for x in archive.infolist() if x.filename.endswith(".npy")}

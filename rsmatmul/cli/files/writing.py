@@ -1,4 +1,4 @@
-"""Writing a matrix in the format that its file's name asks for. Every number reads back as it was."""
+"""This module writes a matrix in the format that its file's name asks for. Every number reads back as it was."""
 
 from __future__ import annotations
 
@@ -15,31 +15,40 @@ from typing import IO, Any
 import numpy as np
 
 from ...arguments import import_extra
-from .atomic import beside, check_room_beside, check_writable, is_special, replace_directory, replacing
+from ...arrays import row_major_windows
+from .atomic import (
+    check_folder_is_writable,
+    check_writable,
+    is_special,
+    replace_directory,
+    replacing,
+    temporary_name_beside,
+)
 from .npy_file import header_bytes
-from .windows import windows
 from .zarr_format import create_zarr, fill_zarr, is_zarr_array
 
+#: A window has this many entries. As text, and as Python's numbers on the way to it, they take about 3 MB.
+WINDOW_ENTRIES = 1 << 15
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
 _BINARY = (".npy", ".npz", ".zarr")
 _PACKERS = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma"}
 
 
 def format_of(path: str | None) -> str:
-    """The suffix that decides the format."""
+    """Return the suffix that decides the format of an output."""
     if path is None or path == "-" or (is_special(Path(path)) and not Path(path).suffix and not os.path.isdir(path)):
-        return ".csv"  # standard output, a device or a pipe
+        return ".csv"  # The output is standard output, a device or a pipe.
     name = Path(path.lower())
     return name.with_suffix("").suffix if name.suffix in _PACKERS else name.suffix
 
 
 def is_binary(path: str | None) -> bool:
-    """Whether the format holds only NumPy's own types."""
+    """Tell whether an output's format holds only NumPy's own types."""
     return format_of(path) in _BINARY
 
 
 def check_output(path: str | None) -> None:
-    """Raise now what writing there would raise later."""
+    """Raise now what writing to an output would raise later."""
     if path is None or path == "-":
         return
     known = (*_BINARY, ".mtx", *_DELIMITERS)
@@ -54,22 +63,23 @@ def check_output(path: str | None) -> None:
         raise ValueError(f"cannot write {path}: it exists and is no Zarr array, so it is not replaced")
     if target.exists() and not os.access(target, os.W_OK):
         raise ValueError(f"cannot write {path}: it is read-only")
-    check_room_beside(path)
+    check_folder_is_writable(path)
 
 
 def check_shape(path: str | None, shape: tuple[int, ...]) -> None:
+    """Refuse a result's shape if the output's format cannot hold it."""
     if len(shape) > 2 and not is_binary(path):
         raise ValueError(f"text holds one matrix, but the result's shape is {shape}; write it with -o as .npy or .zarr")
 
 
 def _table(matrix: Any, delimiter: str) -> Iterator[str]:
-    for rows, columns in windows(matrix.shape):
+    for rows, columns in row_major_windows(matrix.shape, WINDOW_ENTRIES):
         end = "\n" if columns.stop == matrix.shape[1] else delimiter
         yield "".join(delimiter.join(map(repr, row)) + end for row in matrix[rows, columns].tolist())
 
 
 def _column(vector: Any) -> Iterator[str]:
-    for window in windows(vector.shape):
+    for window in row_major_windows(vector.shape, WINDOW_ENTRIES):
         yield "".join(f"{x!r}\n" for x in np.ravel(vector[window]).tolist())
 
 
@@ -77,22 +87,22 @@ def _matrix_market(values: Any) -> Iterator[str]:
     field = {"f": "real", "c": "complex"}.get(values.dtype.kind, "integer")
     rows, columns = (*values.shape, 1, 1)[:2]
     yield f"%%MatrixMarket matrix array {field} general\n{rows} {columns}\n"
-    for window in windows(values.shape[::-1]):
+    for window in row_major_windows(values.shape[::-1], WINDOW_ENTRIES):
         entries = np.ravel(values[window[::-1]], "F").tolist()
         yield "".join(f"{x.real!r} {x.imag!r}\n" if field == "complex" else f"{x!r}\n" for x in entries)
 
 
 def _write_npy(file: IO[bytes], values: Any) -> None:
     file.write(header_bytes(values.shape, values.dtype))
-    for window in windows(values.shape):
+    for window in row_major_windows(values.shape, WINDOW_ENTRIES):
         file.write(np.asarray(values[window], values.dtype).tobytes())
 
 
 @contextmanager
 def replacing_zarr(path: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Iterator[Path]:
-    """A new array that takes the path's place once the block ends without an exception."""
+    """Give a new Zarr array that takes the path's place once the `with` block ends without an exception."""
     target = Path(path).resolve()
-    draft = beside(target)
+    draft = temporary_name_beside(target)
     try:
         create_zarr(draft, shape, dtype)
         yield draft
@@ -128,7 +138,7 @@ def _write_text(file: IO[bytes], values: Any, suffix: str, packer: str | None) -
     else:
         pieces = _table(values, _DELIMITERS[suffix]) if len(values.shape) == 2 else _column(values)
     stream: Any = nullcontext(file)
-    if packer == "gzip":  # without the draft's name in its header
+    if packer == "gzip":  # The gzip header must not hold the draft's name.
         stream = importlib.import_module(packer).GzipFile("", "wb", 6, file)
     elif packer:
         stream = importlib.import_module(packer).open(file, "wb")

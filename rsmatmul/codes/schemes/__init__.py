@@ -9,7 +9,7 @@ from ...arguments import check_choice, whole_number
 from .base import Scheme
 from .mds import MdsScheme
 from .polynomial import PolynomialScheme
-from .product import ProductScheme
+from .product_code import ProductScheme
 from .random_linear import RandomScheme
 from .replication import ReplicationScheme, UncodedScheme
 

@@ -21,7 +21,7 @@ from ...field.kernels.contract import Blocks
 from ...field.lanes import Lanes
 from ...field.linalg import null_space
 from ...lazy import lazy
-from ...reedsolomon.points import REMEMBERED_POINTS, Points, default_points
+from ...reedsolomon.points import CACHED_POINTS, Points, default_points
 
 _MOST_TRANSFORMED_LANES = 32
 
@@ -189,7 +189,7 @@ class GroupedScheme(Scheme):
                 lane_words = {position: words[position][lane] for position in subset}
                 self.points(field).interpolate(lane_words, group.k, group.degrees, [out[lane] for out in outs])
             return
-        make = _cached_decoding if group.k <= REMEMBERED_POINTS else _decoding
+        make = _cached_decoding if group.k <= CACHED_POINTS else _decoding
         by_prime = make(self, tuple(lanes.primes), subset, tuple(group.degrees))
         lanes.combine(lanes.spread(by_prime), [words[position] for position in subset], outs)
 

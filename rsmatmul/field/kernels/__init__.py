@@ -1,1 +1,1 @@
-"""The heavy loops. `contract` says what each must do, and `dispatch` picks the set that runs."""
+"""A kernel is a set of the heavy loops. `contract` says what each loop must do, and `dispatch` picks the kernel."""

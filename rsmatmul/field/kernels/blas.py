@@ -1,4 +1,4 @@
-"""The portable kernel: floating-point BLAS on integers small enough that nothing rounds.
+"""The portable kernel runs floating-point BLAS on integers that are small enough for nothing to round.
 
 A narrow modulus needs one product. A wide one is cut into two or three limbs, and Karatsuba's
 identity makes that three or six products. Reduction waits until a sum could next lose a bit.
@@ -16,35 +16,35 @@ import numpy as np
 
 from ...arrays import Array, even_spans, matrix_pieces, spans
 from ...runtime import scratch, threads
-from ...runtime.blas import serial_product
+from ...runtime.blas_threads import serial_product
 from .. import transform
 from ..elementwise import add, narrowest, weighted_sum
 from .contract import Blocks, Moduli
-from .pieces import combine_by_products
+from .work_sharing import combine_by_products
 
-# Entries in a tile that stays in the second-level cache between NumPy calls.
-_TILE = 1 << 15
-# The side of the blocks given to BLAS; it bounds the temporary memory.
+# A piece of this many entries stays in the second-level cache between NumPy calls.
+_PIECE_ENTRIES = 1 << 15
+# BLAS gets blocks with this side, which bounds the temporary memory.
 _BLOCK = 2048
 _LIMB_BITS = 21
 
 
 @dataclass(frozen=True)
-class _Plan:
+class _Arithmetic:
     real: type[np.floating[Any]]
     limbs: int
-    depth: int  # terms that one product may sum
+    depth: int  # One product may sum this many terms.
 
 
 @lru_cache(maxsize=256)
-def _plan(p: int, inner: int) -> _Plan:
+def _arithmetic_for(p: int, inner: int) -> _Arithmetic:
     # `_remainder` is exact below 2^22 in float32 and 2^51 in float64, and a term is at most (p - 1)^2.
     for real, bits in ((np.float32, 22), (np.float64, 51)):
         depth = ((1 << bits) - 1) // (p - 1) ** 2
         if depth >= min(inner, 256):
-            return _Plan(real, 1, depth)
+            return _Arithmetic(real, 1, depth)
     # Limbs and their differences are below 2^21 in size, so 2^11 of their products stay below 2^53.
-    return _Plan(np.float64, -(-(p - 1).bit_length() // _LIMB_BITS) or 1, 1 << 11)
+    return _Arithmetic(np.float64, -(-(p - 1).bit_length() // _LIMB_BITS) or 1, 1 << 11)
 
 
 def _remainder(sums: Array, p: int) -> Array:
@@ -63,18 +63,18 @@ def _remainder(sums: Array, p: int) -> Array:
     return sums
 
 
-def _tile() -> int:
-    return scratch.fitted(_TILE)
+def _piece_entries() -> int:
+    return scratch.fitted(_PIECE_ENTRIES)
 
 
-def _row_tiles(shape: tuple[int, ...]) -> list[slice]:
-    return spans(shape[0], _tile() // math.prod(shape[1:]))
+def _row_pieces(shape: tuple[int, ...]) -> list[slice]:
+    return spans(shape[0], _piece_entries() // math.prod(shape[1:]))
 
 
 def _limb_difference(x: Array, i: int, j: int) -> Array:
-    """Limb i of x, less limb j if that is another, as float64."""
+    """Return limb i of x, less limb j if that is another, as float64."""
     plane = np.empty(x.shape)
-    for rows in _row_tiles(x.shape):
+    for rows in _row_pieces(x.shape):
         whole = x[rows].astype(np.int64, copy=False)
         limb = (whole >> (_LIMB_BITS * i)) & ((1 << _LIMB_BITS) - 1)
         if j != i:
@@ -83,38 +83,38 @@ def _limb_difference(x: Array, i: int, j: int) -> Array:
     return plane
 
 
-def _block_product(a: Array, b: Array, p: int, plan: _Plan, out: Array, accumulate: bool) -> None:
+def _block_product(a: Array, b: Array, p: int, arithmetic: _Arithmetic, out: Array, accumulate: bool) -> None:
     def store(rows: slice, residues: Array, onto: bool) -> None:
         if onto:
             residues = add(out[rows].astype(np.int64), residues.astype(np.int64, copy=False), p)
         out[rows] = residues
 
-    if plan.limbs == 1:
-        sums = serial_product(a.astype(plan.real, copy=False), b.astype(plan.real, copy=False))
-        for rows in _row_tiles(out.shape):
+    if arithmetic.limbs == 1:
+        sums = serial_product(a.astype(arithmetic.real, copy=False), b.astype(arithmetic.real, copy=False))
+        for rows in _row_pieces(out.shape):
             store(rows, _remainder(sums[rows], p), accumulate)
         return
     # With X = 2^21: ab = sum_i a_i b_i X^i (1 + X + ...) - sum_{i<j} (a_i - a_j)(b_i - b_j) X^(i+j).
-    powers = [1 << (_LIMB_BITS * i) for i in range(plan.limbs)]
-    for i, j in itertools.combinations_with_replacement(range(plan.limbs), 2):
+    powers = [1 << (_LIMB_BITS * i) for i in range(arithmetic.limbs)]
+    for i, j in itertools.combinations_with_replacement(range(arithmetic.limbs), 2):
         weight = powers[i] * (sum(powers) if i == j else -powers[j])
         sums = serial_product(_limb_difference(a, i, j), _limb_difference(b, i, j))
-        for rows in _row_tiles(out.shape):
+        for rows in _row_pieces(out.shape):
             whole = sums[rows].astype(np.int64)
             halves = [(whole & 0xFFFFFFFF, weight % p), (whole >> 32, (weight << 32) % p)]
             store(rows, weighted_sum(halves, p), accumulate or j > 0)
 
 
 def _small_products(a: Array, b: Array, p: int, lanes: Array, out: Array) -> None:
-    """Many lanes of one modulus at a time, so that none has NumPy calls of its own."""
+    """Multiply many lanes of one modulus at a time, so that none has NumPy calls of its own."""
     (_, height, inner), width = a.shape, b.shape[2]
-    plan = _plan(p, inner)
-    for span in spans(len(lanes), _tile() // _largest_matrix(height, inner, width)):
+    arithmetic = _arithmetic_for(p, inner)
+    for span in spans(len(lanes), _piece_entries() // _largest_matrix(height, inner, width)):
         some = lanes[span]
         left, right = a[some], b[some]
         products = np.empty((len(some), height, width), out.dtype)
-        for terms in spans(inner, plan.depth):
-            _block_product(left[:, :, terms], right[:, terms], p, plan, products, terms.start > 0)
+        for terms in spans(inner, arithmetic.depth):
+            _block_product(left[:, :, terms], right[:, terms], p, arithmetic, products, terms.start > 0)
         out[some] = products
 
 
@@ -123,30 +123,30 @@ def _largest_matrix(height: int, inner: int, width: int) -> int:
 
 
 def _combined_entries(blocks: int) -> int:
-    return scratch.fitted(max(4 * _TILE // blocks, 1024))
+    return scratch.fitted(max(4 * _PIECE_ENTRIES // blocks, 1024))
 
 
 class BlasKernel:
-    """See `Kernel`."""
+    """This kernel follows the `Kernel` contract with NumPy and its BLAS alone."""
 
     name = "blas"
 
     def cost(self, p: int) -> float:
-        plan = _plan(p, _BLOCK)
-        return (0.55 if plan.real is np.float32 else 1.1) * plan.limbs * (plan.limbs + 1) / 2
+        arithmetic = _arithmetic_for(p, _BLOCK)
+        return (0.55 if arithmetic.real is np.float32 else 1.1) * arithmetic.limbs * (arithmetic.limbs + 1) / 2
 
     def reduce(self, values: Array, p: int, out: Array) -> None:
         wide = np.uint64 if values.dtype == np.uint64 else np.int64
-        for tile in matrix_pieces(values.shape, _tile()):
-            piece = values[tile].copy()  # the caller's array may change between two looks
+        for index in matrix_pieces(values.shape, _piece_entries()):
+            piece = values[index].copy()  # the caller's array may change between two looks
             if int(piece.min()) < 0 or int(piece.max()) >= p:
                 piece = piece.astype(wide, copy=False)
                 piece = piece - piece // p * p  # if the product wraps, the difference wraps back
-            out[tile] = piece
+            out[index] = piece
 
     def matmul(self, a: Array, b: Array, moduli: Moduli, out: Array) -> None:
         (lanes, height, inner), width = a.shape, b.shape[2]
-        if lanes > len(moduli.distinct) and _largest_matrix(height, inner, width) <= _tile() // 2:
+        if lanes > len(moduli.distinct) and _largest_matrix(height, inner, width) <= _piece_entries() // 2:
             for p in moduli.distinct:
                 _small_products(a, b, p, np.flatnonzero(moduli.each == p), out)
         else:
@@ -155,41 +155,41 @@ class BlasKernel:
 
     def _one_product(self, a: Array, b: Array, p: int, out: Array) -> None:
         (height, inner), width = a.shape, b.shape[1]
-        plan = _plan(p, inner)
-        row_step, inner_step, column_step = _BLOCK, min(plan.depth, _BLOCK), _BLOCK
-        # A thin product is bound by memory, so its large operand is converted one cached tile at a time.
+        arithmetic = _arithmetic_for(p, inner)
+        row_step, inner_step, column_step = _BLOCK, min(arithmetic.depth, _BLOCK), _BLOCK
+        # A thin product is bound by memory, so its large operand is converted one cached piece at a time.
         if width <= 32:
-            inner_step = min(plan.depth, inner, _tile())
-            row_step = 2 * _tile() // inner_step
+            inner_step = min(arithmetic.depth, inner, _piece_entries())
+            row_step = 2 * _piece_entries() // inner_step
         elif height <= 32:
-            inner_step = min(plan.depth, inner, 64)
-            column_step = max(2 * _tile() // max(inner_step, height), 1)
-        workers = threads.useful_count(height * width * (inner + 50) * self.cost(p) / 30 + a.size + b.size)
-        row_spans = even_spans(height, max(-(-height // row_step), workers if height > 32 else 1))
+            inner_step = min(arithmetic.depth, inner, 64)
+            column_step = max(2 * _piece_entries() // max(inner_step, height), 1)
+        thread_count = threads.useful_count(height * width * (inner + 50) * self.cost(p) / 30 + a.size + b.size)
+        row_spans = even_spans(height, max(-(-height // row_step), thread_count if height > 32 else 1))
 
         def compute(piece: tuple[slice, slice]) -> None:
             rows, columns = piece
             for terms in spans(inner, inner_step):
-                _block_product(a[rows, terms], b[terms, columns], p, plan, out[piece], terms.start > 0)
+                _block_product(a[rows, terms], b[terms, columns], p, arithmetic, out[piece], terms.start > 0)
 
         pieces = list(itertools.product(row_spans, spans(width, column_step)))
-        threads.for_each(compute, pieces, workers)
+        threads.for_each(compute, pieces, thread_count)
 
     def combine(self, weights: Array, blocks: Blocks, moduli: Moduli, outs: Blocks) -> None:
         combine_by_products(self.matmul, weights, blocks, moduli, outs, _combined_entries(len(blocks) + len(outs)))
 
     def scratch_bytes(self, moduli: Moduli, height: int, inner: int, width: int, blocks: int) -> int:
         lanes = len(moduli.each)
-        # With limbs, one product's sums are still held while the next is made, and a tile has more temporaries.
-        has_limbs = _plan(moduli.largest, _BLOCK).limbs > 1
+        # With limbs, one product's sums are still held while the next is made, and a piece has more temporaries.
+        has_limbs = _arithmetic_for(moduli.largest, _BLOCK).limbs > 1
         sums_held, temporaries = (2, 24) if has_limbs else (1, 5)
-        # Small lanes are gathered into tiles: both operands, the products, and those again as floats.
+        # Small lanes are gathered into pieces: both operands, the products, and those again as floats.
         temporaries += 4 * (lanes > 1)
 
         def working_bytes(operands: int, sums: int, all_entries: int, row: int) -> int:
-            """Return the bytes of the float operands and sums, and of a tile's temporaries. A tile is a row or more."""
-            tile = min(all_entries, max(_tile(), min(row, _BLOCK)))
-            return 8 * (operands + sums_held * sums + temporaries * tile)
+            """Return the bytes of the float operands and sums, and of the temporaries of a piece or a row."""
+            piece_entries = min(all_entries, max(_piece_entries(), min(row, _BLOCK)))
+            return 8 * (operands + sums_held * sums + temporaries * piece_entries)
 
         def product(height: int, inner: int, width: int) -> int:
             a, b, sums = (min(size, _BLOCK**2) for size in (height * inner, inner * width, height * width))
@@ -197,7 +197,7 @@ class BlasKernel:
 
         def combination(count: int) -> int:
             entries = min(lanes * _largest_matrix(height, inner, width), _combined_entries(count))
-            # Each piece's inputs and outputs, while the last one's are still held.
+            # Each piece's inputs and outputs are made while the last one's are still held.
             held = 2 * narrowest(moduli.largest).itemsize * count * entries
             return held + working_bytes(count**2, count * entries, count * max(entries, lanes * count), entries)
 

@@ -1,4 +1,4 @@
-"""The contract between `Field` and `Lanes` on one side, and the kernels on the other."""
+"""This module is the contract between `Field` and `Lanes` on one side, and the kernels on the other."""
 
 from __future__ import annotations
 
@@ -9,12 +9,12 @@ import numpy as np
 
 from ...arrays import Array
 
-# Arrays of one shape and type: a list of them, or one array with another axis in front.
+# Blocks are arrays of one shape and type: a list of them, or one array with another axis in front.
 Blocks: TypeAlias = Sequence[Array] | Array
 
 
 class Moduli:
-    """The modulus of each lane."""
+    """A `Moduli` has the modulus of each lane."""
 
     def __init__(self, values: Sequence[int]) -> None:
         self.each = np.array(values, np.int64)
@@ -28,7 +28,7 @@ class Moduli:
 
 
 class Kernel(Protocol):
-    """The heavy loops. Every kernel gives the same answers.
+    """A kernel has the heavy loops. Every kernel gives the same answers.
 
     Matrices are not empty, have native byte order, and have contiguous rows. Their entries are
     residues in any integer type that holds them. Outputs overlap no input. The modulus p is
@@ -39,31 +39,33 @@ class Kernel(Protocol):
     name: str
 
     def cost(self, p: int) -> float:
-        """The time of a large product mod p, as a rough multiple of a float64 product's."""
+        """Estimate the time of a large product mod p, as a multiple of a float64 product's."""
 
     def reduce(self, values: Array, p: int, out: Array) -> None:
-        """out = values mod p, for integers of any sign. An entry that changes meanwhile gives one of its values."""
+        """Write `values` mod p to `out`, for integers of any sign. An entry that changes meanwhile gives one of its
+        values.
+        """
 
     def matmul(self, a: Array, b: Array, moduli: Moduli, out: Array) -> None:
-        """out = a @ b."""
+        """Write a @ b to `out`."""
 
     def combine(self, weights: Array, blocks: Blocks, moduli: Moduli, outs: Blocks) -> None:
-        """outs[j] = the sum over i of weights[:, j, i] * blocks[i], in one pass.
+        """Set outs[j] to the sum over i of weights[:, j, i] * blocks[i], in one pass.
 
         Where two blocks make one output, it may be one of them.
         """
 
     def scratch_bytes(self, moduli: Moduli, height: int, inner: int, width: int, blocks: int) -> int:
-        """The most that one thread allocates; see `Lanes.scratch_bytes`."""
+        """Return the most bytes that one thread allocates. `Lanes.scratch_bytes` explains the arguments."""
 
     def convolve(self, a: Array, b: Array, p: int, out: Array) -> None:
-        """out = the full convolution of one-row matrices; `transform.can_convolve` holds for p."""
+        """Write the full convolution of one-row matrices to `out`. `transform.can_convolve` holds for p."""
 
     def prefers_transform(self, p: int, points: int) -> bool:
-        """Whether `interpolate` beats the dense product for so many roots of unity."""
+        """Tell whether `interpolate` beats the dense product for so many roots of unity."""
 
     def interpolate(self, values: Blocks, fill: Array, places: Array, p: int, outs: Blocks) -> None:
-        """outs = the coefficients of the polynomials with given values at `transform.roots`.
+        """Write to `outs` the coefficients of the polynomials that have the given values at `transform.roots`.
 
         With K = len(outs), values[i] belongs to root places[i]. Places from K up stand in for
         the first K roots that are absent, whose values are, in order, `fill` times `values`.

@@ -1,4 +1,4 @@
-"""Which kernel runs: the fastest that the build and the CPU allow, or `RSMATMUL_KERNEL`."""
+"""This module chooses the kernel: the fastest that the build and the CPU allow, or that of `RSMATMUL_KERNEL`."""
 
 from __future__ import annotations
 
@@ -13,11 +13,11 @@ VARIABLE = "RSMATMUL_KERNEL"
 
 @cache
 def available() -> dict[str, Kernel]:
-    """The kernels that can run here, by name, fastest first."""
+    """Return the kernels that can run here, by name, fastest first."""
     found: list[Kernel] = []
     try:
         from . import native
-    except ImportError:  # installed without a compiler
+    except ImportError:  # The package was installed without a compiler.
         pass
     else:
         found += native.kernels()
@@ -26,7 +26,7 @@ def available() -> dict[str, Kernel]:
 
 @cache
 def current() -> Kernel:
-    """The kernel to use. The variable is read once."""
+    """Return the kernel to use. The environment variable is read only once."""
     kernels = available()
     name = os.environ.get(VARIABLE) or next(iter(kernels))
     if name not in kernels:

@@ -1,4 +1,4 @@
-"""The kernels that run the C loops in `c/`. This file picks the loop and shares out the work."""
+"""These kernels run the C loops in `c/`. This module picks the loop and shares out the work."""
 
 from __future__ import annotations
 
@@ -6,18 +6,19 @@ from functools import lru_cache
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, Piece
 from ...runtime import threads
 from ...runtime.memory import BufferPool
 from .. import transform
-from . import _native, pieces, planes
+from . import _native, planes, work_sharing
 from .contract import Blocks, Moduli
 
 # The loops fit their blocks to their scratch. The least is LEAST_ROOM of c/native/kernels.h and a cache line to align
 # it. More than the most makes only the packed product faster.
-_LEAST_ROOM, _MOST_ROOM = (64 << 10) + 64, 576 << 10
-# The packed product's room for each byte of an entry's planes. With less, a would be packed too many times.
-_ROOM_PER_PLANE = 2 << 20
+_LEAST_SCRATCH, _MOST_SCRATCH = (64 << 10) + 64, 576 << 10
+# The packed product gets this much scratch for each byte of an entry's planes. With less, a would be packed too many
+# times.
+_SCRATCH_PER_PLANE = 2 << 20
 # Python heeds a signal only between calls into C, so none should take much longer than this.
 _LONGEST_NANOSECONDS = 1e9
 # With more inputs and more outputs than this, a combination is faster as a packed product, of so many columns.
@@ -25,7 +26,7 @@ _FEW_BLOCKS, _COMBINED_ENTRIES = 48, 4096
 # The long transform stops at blocks of this many coefficients; see c/native/transform.h.
 _LEAF = 8
 
-# What users call an instruction set, where that is not its name in C.
+# This is what users call an instruction set, where that is not its name in C.
 _NAMES = {"avx512": "avx512-vnni"}
 
 _transform_scratch = BufferPool(largest=32 << 20)
@@ -33,14 +34,14 @@ _transform_scratch = BufferPool(largest=32 << 20)
 
 @lru_cache(maxsize=16)
 def _centred_roots(p: int, length: int) -> Array:
-    """The roots and their inverses, as floats in [-p/2, p/2]."""
+    """Return the roots of unity and their inverses, as floats in [-p/2, p/2]."""
     both = np.stack([transform.roots(p, length), transform.roots(p, length, inverse=True)])
     return np.where(both > p // 2, both - p, both).astype(np.float64)
 
 
-def _room(entries: int) -> int:
-    """The scratch for work on matrices with so many entries in a lane."""
-    return min(_LEAST_ROOM + 8 * entries, _MOST_ROOM)
+def _scratch_size(entries: int) -> int:
+    """Return the bytes of scratch for work on matrices with so many entries in a lane."""
+    return min(_LEAST_SCRATCH + 8 * entries, _MOST_SCRATCH)
 
 
 def _entries(height: int, inner: int, width: int) -> int:
@@ -48,7 +49,7 @@ def _entries(height: int, inner: int, width: int) -> int:
 
 
 class NativeKernel:
-    """See `Kernel`."""
+    """This kernel follows the `Kernel` contract with the C loops for one instruction set."""
 
     def __init__(self, name: str) -> None:
         self.name = _NAMES.get(name, name)
@@ -72,64 +73,66 @@ class NativeKernel:
             multiply = self._multiply_packed
             per_term = 0.04 * self.cost(moduli.largest)
         nanoseconds = lanes * height * inner * width * per_term + (a.nbytes + b.nbytes + out.nbytes) / 12
-        workers = threads.useful_count(nanoseconds)
-        parts = workers * (1 + int(nanoseconds / workers / _LONGEST_NANOSECONDS))
+        thread_count = threads.useful_count(nanoseconds)
+        parts = thread_count * (1 + int(nanoseconds / thread_count / _LONGEST_NANOSECONDS))
         if parts == 1:
             multiply(a, b, moduli, out)
             return
 
-        def compute(piece: pieces.Piece) -> None:
+        def compute(piece: Piece) -> None:
             some, rows, columns = piece
             multiply(a[some, rows], b[some, :, columns], moduli.of(some), out[piece])
 
-        threads.for_each(compute, pieces.shared_out(out.shape, parts), workers)
+        threads.for_each(compute, work_sharing.split_for_threads(out.shape, parts), thread_count)
 
     @staticmethod
     def _is_thin(p: int, height: int, inner: int, width: int) -> bool:
-        """Whether making planes would cost more than the dot-product instructions save."""
+        """Tell whether making planes would cost more than the dot-product instructions save."""
         narrow = p < 1 << 17
         small = height * inner * width <= (1 << 16 if narrow else 1 << 17)
         return small or inner <= 24 or min(height, width) <= (12 if narrow else 24)
 
     def _multiply_directly(self, a: Array, b: Array, moduli: Moduli, out: Array) -> None:
-        scratch = np.empty(_room((a.size + b.size + out.size) // len(a)), np.uint8)
+        scratch = np.empty(_scratch_size((a.size + b.size + out.size) // len(a)), np.uint8)
         _native.multiply(self._isa, moduli.each, a, b, out, scratch)
 
     def _multiply_packed(self, a: Array, b: Array, moduli: Moduli, out: Array) -> None:
         (_, height, inner), width = a.shape, b.shape[2]
-        scratch = np.empty(self._packed_room(moduli.largest, height, inner, width), np.uint8)
+        scratch = np.empty(self._packed_scratch_size(moduli.largest, height, inner, width), np.uint8)
         for p in moduli.distinct:
             plan = planes.cheapest(p, inner, self._element_widths)
-            without_misfits = planes.cheapest(p, inner, self._element_widths, misfits=False)
-            _native.multiply_packed(self._isa, moduli.each, a, b, out, scratch, p, plan, without_misfits)
+            without_outliers = planes.cheapest(p, inner, self._element_widths, outliers=False)
+            _native.multiply_packed(self._isa, moduli.each, a, b, out, scratch, p, plan, without_outliers)
 
-    def _packed_room(self, p: int, height: int, inner: int, width: int) -> int:
-        """The C loop fits its blocks to any room. This much makes it fast, and it never falls as a side grows."""
+    def _packed_scratch_size(self, p: int, height: int, inner: int, width: int) -> int:
+        """Return bytes of scratch that make the packed product fast. The size never falls as a side grows."""
         entry_bytes = planes.cheapest(p, 4096, self._element_widths).packed_bytes
         rows, columns = min(height + 6, 96), width + 64
         packed = (inner + 128) * (rows + columns)
         sums = 4 * rows * min(columns, 256)
         # Another plan may serve, with more products. The room for four times the sums allows for that.
-        room = entry_bytes * min(packed + 4 * sums, _ROOM_PER_PLANE)
-        return _room(_entries(height, inner, width)) + room
+        size = entry_bytes * min(packed + 4 * sums, _SCRATCH_PER_PLANE)
+        return _scratch_size(_entries(height, inner, width)) + size
 
     def combine(self, weights: Array, blocks: Blocks, moduli: Moduli, outs: Blocks) -> None:
         if min(weights.shape[1:]) <= _FEW_BLOCKS:
             _, height, width = blocks[0].shape
-            _native.combine(self._isa, moduli.each, weights, blocks, outs, np.empty(_room(height * width), np.uint8))
+            _native.combine(
+                self._isa, moduli.each, weights, blocks, outs, np.empty(_scratch_size(height * width), np.uint8)
+            )
         else:
-            pieces.combine_by_products(self.matmul, weights, blocks, moduli, outs, _COMBINED_ENTRIES)
+            work_sharing.combine_by_products(self.matmul, weights, blocks, moduli, outs, _COMBINED_ENTRIES)
 
     def scratch_bytes(self, moduli: Moduli, height: int, inner: int, width: int, blocks: int) -> int:
         def product(height: int, inner: int, width: int) -> int:
             are_bytes = moduli.largest <= 256 and self._has_byte_products
             # A piece may have only the smaller moduli.
             packed = [p for p in moduli.distinct if not are_bytes and not self._is_thin(p, height, inner, width)]
-            rooms = [self._packed_room(p, height, inner, width) for p in packed]
-            return max(rooms, default=_room(_entries(height, inner, width)))
+            sizes = [self._packed_scratch_size(p, height, inner, width) for p in packed]
+            return max(sizes, default=_scratch_size(_entries(height, inner, width)))
 
         combination = 0
-        if blocks > 2 * _FEW_BLOCKS:  # each piece's inputs and outputs, while the last one's are still held
+        if blocks > 2 * _FEW_BLOCKS:  # Each piece's inputs and outputs are made while the last one's are still held.
             entries = min(len(moduli.each) * _entries(height, inner, width), _COMBINED_ENTRIES)
             combination = 2 * 8 * blocks * entries + product(blocks, blocks, entries)
         return max(product(height, inner, width), combination)
@@ -140,7 +143,8 @@ class NativeKernel:
         _native.convolve(self._isa, p, _centred_roots(p, leaves), pow(leaves, -1, p), a, b, scratch, out)
 
     def prefers_transform(self, p: int, points: int) -> bool:
-        return p < transform.PRIME_LIMIT and points >= (48 if p < 1 << 23 else 24)  # see the crossover benchmark
+        # The crossover benchmark measures these limits.
+        return p < transform.PRIME_LIMIT and points >= (48 if p < 1 << 23 else 24)
 
     def interpolate(self, values: Blocks, fill: Array, places: Array, p: int, outs: Blocks) -> None:
         roots = _centred_roots(p, transform.padded_length(len(outs)))
@@ -148,5 +152,5 @@ class NativeKernel:
 
 
 def kernels() -> list[NativeKernel]:
-    """The native kernels that this CPU can run, fastest first."""
+    """Return the native kernels that this CPU can run, fastest first."""
     return [NativeKernel(name) for name in _native.instruction_sets()]

@@ -1,4 +1,4 @@
-"""How a product mod p becomes a few products of 8-bit or 16-bit matrices.
+"""This module turns a product mod p into a few products of 8-bit or 16-bit matrices.
 
 Each operand is turned into planes of small integers, pairs of planes are multiplied with 32-bit
 sums, and the sums are folded back with weights mod p. There are two ways to make planes:
@@ -7,7 +7,7 @@ sums, and the sums are folded back with weights mod p. There are two ways to mak
 - residues: x mod m for coprime small m, and like meets like. The Chinese remainder theorem then
   gives the integer sum. The count grows with the bits of p, not with their square.
 
-A plan is data that `c/native/packed.h` carries out. All its overflow bounds are derived here.
+A `PackedProduct` is a plan, as data that `c/native/packed.h` carries out. All its overflow bounds are derived here.
 """
 
 from __future__ import annotations
@@ -23,14 +23,14 @@ import numpy as np
 from ...arrays import Array
 
 _SUM_LIMIT = (1 << 31) - 1
-# Bytes of one packed row: with more, a block of b would leave the second-level cache.
+# A packed row has at most this many bytes. With more, a block of b would leave the second-level cache.
 _ROW_BYTES = 4096
 # Folding one sum back costs as much as about this many 8-bit multiply-adds.
 _FOLD_COST = 64
 
 
 class Packing(NamedTuple):
-    """How one operand is packed. Residues above `top` stand for x - p.
+    """A packing says how one operand becomes planes. Residues above `top` stand for x - p.
 
     Each row of `planes` is (w0, w1, bias, m, low). With x = x0 + 2^32 x1, the plane's entry is
     low + (floor(w0 x0 + w1 x1 + bias) mod m).
@@ -38,28 +38,28 @@ class Packing(NamedTuple):
 
     top: int
     planes: Array
-    misfit: int = 0  # a residue that the planes cannot hold,
-    loss: int = 0  # and what it exceeds its packed value by: 0 where every residue fits
+    outlier: int = 0  # The planes cannot hold this one residue.
+    loss: int = 0  # The outlier exceeds its packed value by this much, which is 0 where every residue fits.
 
 
-class Plan(NamedTuple):
-    """Each row of `products` is (plane of a, plane of b, m or 0, weight)."""
+class PackedProduct(NamedTuple):
+    """A packed product is a plan. Each row of its `products` is (plane of a, plane of b, m or 0, weight)."""
 
     element_bytes: int
-    depth: int  # terms that one 32-bit sum may take
+    depth: int  # One 32-bit sum may take this many terms.
     a: Packing
     b: Packing
     products: Array
-    residue_range: int  # the product of all m, mod p; 0 for digits
+    residue_range: int  # This is the product of all m, mod p, or 0 for digits.
 
     def cost(self, inner: int) -> float:
-        """The work for one entry, in 8-bit multiply-adds."""
+        """Return the work for one entry, in 8-bit multiply-adds."""
         folds = -(-inner // self.depth)
         return len(self.products) * (self.element_bytes * inner + _FOLD_COST * folds)
 
     @property
     def packed_bytes(self) -> int:
-        """The bytes that the planes of one entry take, in the operand that has more."""
+        """Return the bytes that the planes of one entry take, in the operand that has more."""
         return self.element_bytes * max(len(self.a.planes), len(self.b.planes))
 
 
@@ -68,7 +68,7 @@ def _depth(element_bytes: int, largest_term: int) -> int:
 
 
 def _digit_side(p: int, bits: int, count: int, signed: bool) -> tuple[Packing, int] | None:
-    """`count` digits of `bits` bits and their largest magnitude, if they can hold residues mod p."""
+    """Return a packing into `count` digits of `bits` bits and their largest magnitude, if they hold residues mod p."""
     base = 1 << bits
     if p > base**count + 1:
         return None
@@ -78,15 +78,15 @@ def _digit_side(p: int, bits: int, count: int, signed: bool) -> tuple[Packing, i
     top = min(base**count - bias - 1, p - 1) if signed else p - 1
     planes = [(1 / base**i, 0, bias / base**i, base, low) for i in range(count)]
     side = Packing(top, np.array(planes, np.float64))
-    # p = 65537 has one residue too many. It wraps by 2^16 = -1 (mod p), which c/native/misfits.h mends.
+    # p = 65537 has one residue too many. It wraps by 2^16 = -1 (mod p), which c/native/outliers.h corrects.
     if p > base**count:
-        side = side._replace(misfit=top + 1, loss=1) if signed else side._replace(misfit=p - 1, loss=p - 1)
+        side = side._replace(outlier=top + 1, loss=1) if signed else side._replace(outlier=p - 1, loss=p - 1)
     largest_digit = -low if signed else base - 1
     return side, largest_digit
 
 
 def _digit_layouts(p: int, element_bytes: int) -> Iterator[tuple[tuple[int, int], tuple[int, int]]]:
-    """The (bits, count) of a's digits and of b's that are worth a try."""
+    """Yield the (bits, count) of a's digits and of b's that are worth a try."""
     if element_bytes == 1:
         yield (8, 1), (8, 1)
         yield (8, 2), (8, 2)
@@ -101,7 +101,7 @@ def _digit_layouts(p: int, element_bytes: int) -> Iterator[tuple[tuple[int, int]
         yield (half, 2), (half, 2)
 
 
-def _digit_plans(p: int, element_bytes: int) -> Iterator[Plan]:
+def _digit_plans(p: int, element_bytes: int) -> Iterator[PackedProduct]:
     for (a_bits, a_count), (b_bits, b_count) in _digit_layouts(p, element_bytes):
         left = _digit_side(p, a_bits, a_count, signed=element_bytes == 2)  # the 8-bit instruction takes a unsigned
         right = _digit_side(p, b_bits, b_count, signed=True)
@@ -111,10 +111,10 @@ def _digit_plans(p: int, element_bytes: int) -> Iterator[Plan]:
         pairs = itertools.product(range(a_count), range(b_count))
         products = [(i, j, 0, pow(2, a_bits * i + b_bits * j, p)) for i, j in pairs]
         depth = _depth(element_bytes, largest_in_a * largest_in_b)
-        yield Plan(element_bytes, depth, a, b, np.array(products), 0)
+        yield PackedProduct(element_bytes, depth, a, b, np.array(products), 0)
 
 
-def _residue_plans(p: int, element_bytes: int) -> Iterator[Plan]:
+def _residue_plans(p: int, element_bytes: int) -> Iterator[PackedProduct]:
     # Residues of b lie in [-m/2, m/2); those of a too, or in [0, m) for the 8-bit instruction.
     largest, largest_term = (256, 255 * 128) if element_bytes == 1 else (4096, 2048 * 2048)
     most = _depth(element_bytes, largest_term)
@@ -138,19 +138,19 @@ def _residue_plans(p: int, element_bytes: int) -> Iterator[Plan]:
             b_planes.append((1, (1 << 32) % m, m // 2, m, -(m // 2)))
         a, b = (Packing(p // 2, np.array(planes, np.float64)) for planes in (a_planes, b_planes))
         products = np.array([(t, t, m, whole // m % p) for t, m in enumerate(moduli)])
-        yield Plan(element_bytes, depth, a, b, products, whole % p)
+        yield PackedProduct(element_bytes, depth, a, b, products, whole % p)
         if depth == most:
             return
 
 
 @lru_cache(maxsize=256)
-def _plans(p: int, element_widths: tuple[int, ...]) -> list[Plan]:
+def _plans(p: int, element_widths: tuple[int, ...]) -> list[PackedProduct]:
     makers = itertools.product((_digit_plans, _residue_plans), element_widths)
     return [plan for make, element_bytes in makers for plan in make(p, element_bytes)]
 
 
 @lru_cache(maxsize=1024)
-def cheapest(p: int, inner: int, element_widths: tuple[int, ...], misfits: bool = True) -> Plan:
-    """The plan with the least work; `misfits` admits those that leave one residue to be mended."""
-    plans = (plan for plan in _plans(p, element_widths) if misfits or not (plan.a.loss or plan.b.loss))
+def cheapest(p: int, inner: int, element_widths: tuple[int, ...], outliers: bool = True) -> PackedProduct:
+    """Return the plan with the least work. With `outliers`, it may leave one residue to be corrected afterwards."""
+    plans = (plan for plan in _plans(p, element_widths) if outliers or not (plan.a.loss or plan.b.loss))
     return min(plans, key=lambda plan: plan.cost(inner))

@@ -1,1 +1,1 @@
-"""Tables of text. A line or a column is left out, or cells are merged, only if no other reading fits the file."""
+"""This package reads tables of text. It skips a line or a column, or merges cells, only if no other reading fits."""

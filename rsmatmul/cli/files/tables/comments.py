@@ -1,14 +1,14 @@
-"""Comments, and rows of empty cells."""
+"""This module finds a table's comments, and its rows of empty cells."""
 
 from __future__ import annotations
 
 import re
 
-from ..decoding import Note, line_of, lines
 from ..hints import Hints
+from ..text import Notify, line_of, lines
 from .delimiters import is_numeric, last_lines, split
-from .table import Table
-from .words import NO_VALUE
+from .names import NO_VALUE
+from .text_table import TextTable
 
 # A spreadsheet's #N/A or #### is a bad cell, and a lone # may name the index; but a line of ### is a ruler.
 _BAD_CELL = rf'(?!###+(?: |\n|"?[,;\t]*\n)){NO_VALUE}"?[\s,;|]|#[,;]\w'
@@ -18,12 +18,12 @@ EMPTY_ROW = re.compile(r'\n *[\t,;|"][ \t,;|"]*(?=\n)')
 
 
 def without_remarks(text: str) -> str:
-    """The text without the comments at the ends of rows."""
+    """Return the text without the comments at the ends of rows."""
     return _REMARK.sub(_judge_remark, text) if "#" in text else text
 
 
 def _judge_remark(remark: re.Match[str]) -> str:
-    """Nothing, if the # follows a row. Else it starts a comment, is a bad cell, or is part of a label like Run # 1."""
+    """Drop a # that follows a row. Keep one that starts a comment, is a bad cell, or is in a label like Run # 1."""
     start = remark.string.rfind("\n", 0, remark.start()) + 1
     before = remark.string[start : remark.start()].strip()
     has_cells = re.search("[,;\t|]", before) or is_numeric(before.rpartition(" ")[2].strip('"'))
@@ -31,8 +31,8 @@ def _judge_remark(remark: re.Match[str]) -> str:
     return "" if has_cells and not in_label and before.count('"') % 2 == 0 else remark[0]
 
 
-def without_comments(text: str, last: list[str], delimiter: str, hints: Hints, note: Note) -> str:
-    """Among labelled rows, what starts like a comment may be a row, such as: % change,7,8."""
+def without_comments(text: str, last: list[str], delimiter: str, hints: Hints, note: Notify) -> str:
+    """Return the text without comment lines. Among labelled rows, one such as `% change,7,8` may be a row."""
     labelled = not hints.comments and len(last) > 1 and not is_numeric(last[0])
     first_row = re.search(r'\n(?![ \t"]*[#%/`]).*[0-9]', text) if labelled else None
     skipped: list[int] = []
@@ -60,8 +60,8 @@ def without_comments(text: str, last: list[str], delimiter: str, hints: Hints, n
     return text
 
 
-def check_gaps(text: str, table: Table) -> None:
-    """Spreadsheets leave rows of empty cells around a table. Within it, pandas writes one for a row of NaN."""
+def check_gaps(text: str, table: TextTable) -> None:
+    """Refuse rows of empty cells within a table, which pandas writes for NaN. Spreadsheets leave them around one."""
     hints, header = table.hints, table.header
     first = next(lines(table.text))
     start = text.find(f"\n{header}\n" if header else f"\n{first}\n")

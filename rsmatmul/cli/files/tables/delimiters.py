@@ -1,4 +1,4 @@
-"""What separates the cells of a table."""
+"""This module finds what separates the cells of a table."""
 
 from __future__ import annotations
 
@@ -8,11 +8,12 @@ from collections.abc import Iterator
 from itertools import islice
 
 from ..cells import is_number, quote
-from ..decoding import Note, lines
 from ..hints import Hints
+from ..text import Notify, lines
 from .marks import is_marked_number
 
-# A number with a decimal comma, whose thousands may be grouped. No-break spaces have become apostrophes by now.
+# This matches a number with a decimal comma, whose thousands may be grouped. No-break spaces have become apostrophes by
+# now.
 _MAY_BE_ONE_NUMBER = re.compile(
     r"\s*[-+]?(?:[0-9]+|[1-9][0-9]{0,2}(?:[ '\u2019.][0-9]{3})+)(?:,[0-9]+(?:[eE][-+]?[0-9]+)?)?\s*"
 )
@@ -24,7 +25,7 @@ _GROUPED_BY_COMMAS = re.compile(r"\s*[-+]?[1-9][0-9]{0,2}(?:,[0-9]{3})+(?:\.[0-9
 
 
 def split(line: str, delimiter: str) -> list[str]:
-    """A line's cells. The delimiter " " stands for any run of white space."""
+    """Split a line into its cells. The delimiter " " stands for any run of white space."""
     if '"' not in line:
         return line.split() if delimiter == " " else list(map(str.strip, line.split(delimiter)))
     try:
@@ -35,19 +36,20 @@ def split(line: str, delimiter: str) -> list[str]:
 
 
 def is_numeric(cell: str) -> bool:
+    """Tell whether a cell is a number, with any decimal mark and grouping."""
     return is_number(cell) or is_marked_number(cell)
 
 
 def last_lines(text: str) -> list[str]:
-    """Up to five lines from the end, where no title or header is."""
+    """Return up to five lines from the end, where no title or header is."""
     size = 1 << 12
     while len(found := list(lines(text[-size:]))) < 6 and size < len(text):
         size *= 4
     return found[-5:]
 
 
-def find_delimiter(text: str, hints: Hints, note: Note) -> str:
-    """The delimiter under which the most cells of the last lines are numbers."""
+def find_delimiter(text: str, hints: Hints, note: Notify) -> str:
+    """Return the delimiter under which the most cells of the last lines are numbers."""
     sample = [re.sub("[0-9]{40,}", "1111", line[:100_000])[:2000] for line in last_lines(text)]
     unquoted = "".join(re.sub('"[^"]*"', "x", line).strip(" ") for line in sample)
     candidates = [mark for mark in "\t;|, " if mark in unquoted]
@@ -75,16 +77,16 @@ def find_delimiter(text: str, hints: Hints, note: Note) -> str:
             f"its cells may be separated by commas, or by spaces beside decimal commas, as in {quote(sample[-1])}; "
             f"say which with {hints.flag('delimiter', 'comma')} or {hints.flag('delimiter', 'space')}{one_column}"
         )
-    return _settle_comma(text, hints, note) if best == "," else best
+    return _resolve_comma(text, hints, note) if best == "," else best
 
 
 def _body(text: str) -> Iterator[str]:
-    """The lines that cannot be a header."""
+    """Yield the lines that cannot be a header."""
     return islice(lines(text), len(last_lines(text)) > 1, None)
 
 
-def _question_grouping_commas(text: str, hints: Hints, note: Note) -> None:
-    """Lines such as 2,500.75 are taken as two cells, unless a leading zero speaks against that."""
+def _question_grouping_commas(text: str, hints: Hints, note: Notify) -> None:
+    """Take lines such as 2,500.75 as two cells, but ask if a leading zero speaks against that."""
     if not all(map(_GROUPED_BY_COMMAS.fullmatch, _body(text))):
         return
     one_number = f"{hints.flag('delimiter', 'semicolon')} {hints.flag('decimal', 'point')}"
@@ -95,8 +97,8 @@ def _question_grouping_commas(text: str, hints: Hints, note: Note) -> None:
         note(f"read commas as separating columns, though they may group thousands in one; say {either}")
 
 
-def _settle_comma(text: str, hints: Hints, note: Note) -> str:
-    """Lines such as 1,5 are two cells or one. They are two, unless the user or the digits say otherwise."""
+def _resolve_comma(text: str, hints: Hints, note: Notify) -> str:
+    """Return the delimiter of lines such as 1,5. They are two cells, unless the user or the digits say otherwise."""
     first = next(lines(text))
     if "," not in text or not all(map(_MAY_BE_ONE_NUMBER.fullmatch, _body(text))):
         _question_grouping_commas(text, hints, note)

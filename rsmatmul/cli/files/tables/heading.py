@@ -1,4 +1,4 @@
-"""The titles and the header above a table's rows."""
+"""This module finds the titles and the header above a table's rows."""
 
 from __future__ import annotations
 
@@ -6,16 +6,16 @@ import re
 from itertools import islice, pairwise
 
 from ..cells import quote
-from ..decoding import blank_through, lines, numbered
+from ..text import blank_through, lines, numbered
 from .delimiters import is_numeric
-from .table import Table
-from .words import counts_from, is_data, is_name, repeats, same_stem
+from .names import counts_from, is_data, is_name, repeats, same_stem
+from .text_table import TextTable
 
 _RULE = re.compile(r"(?=.*(---|===|___|~~~))[-=_~+:|\s]+|\*{20,}")  # Fortran writes fewer stars for an overflow
 _MOST_TITLES = 1000
 
 
-def skip_heading(table: Table) -> None:
+def skip_heading(table: TextTable) -> None:
     """Take the titles and the header out of the table."""
     last = table.last_row()
     width = len(last)
@@ -45,8 +45,8 @@ def skip_heading(table: Table) -> None:
         )
 
 
-def _is_header(table: Table, line: str, width: int, labelled: bool) -> bool:
-    """Whether the line has names over columns of numbers."""
+def _is_header(table: TextTable, line: str, width: int, labelled: bool) -> bool:
+    """Tell whether a line has names over columns of numbers."""
     cells = table.split(line)
     lacks_corner = len(cells) == width - 1 and (width > 2 or (labelled and line[0] in ' "'))
     if table.hints.header is False or not (len(cells) == width or lacks_corner) or any(map(is_data, cells)):
@@ -63,18 +63,19 @@ def _is_header(table: Table, line: str, width: int, labelled: bool) -> bool:
     return 2 * names > len(titles) or (names > 0 and is_name(titles[0]))
 
 
-def _is_title(table: Table, line: str, below: str, width: int, labelled: bool) -> bool:
-    """Whether the line is prose that cannot be a row, not even a damaged one."""
+def _is_title(table: TextTable, line: str, below: str, width: int, labelled: bool) -> bool:
+    """Tell whether a line is prose that cannot be a row, not even a damaged one."""
     cells = table.split(line)
     first, *others = [cell for cell in cells if cell] or [""]
-    if labelled and cells[:1] == [""] and not any(map(str.isalnum, line)):  # units such as -, under no label
+    # The line has units such as -, under no label.
+    if labelled and cells[:1] == [""] and not any(map(str.isalnum, line)):
         return True
     if width == len(cells) == 1 or is_data(first) or not (is_name(first) or re.search(r"[^\W\d]{3}", first)):
         return False
     if labelled and table.header is not None:  # pandas prints the index's name on a line of its own, padded
         return len(cells) == 1 and len(line) == len(table.header) and table.header[0] == line[-1] == " "
     above_header = not any(map(is_data, table.split(below)))
-    if len(cells) == width:  # padded by a spreadsheet: a title, or the names of groups of columns
+    if len(cells) == width:  # A spreadsheet has padded a title, or the names of groups of columns.
         has_groups = above_header and "" in cells and all(map(is_name, others))
         return table.header is None and (has_groups or (not others and not labelled))
     if above_header or all(is_name(x) or not (is_data(x) or re.search("[0-9]", x)) for x in others):
@@ -82,8 +83,8 @@ def _is_title(table: Table, line: str, below: str, width: int, labelled: bool) -
     return not labelled and sum(map(is_name, cells)) > 1 and not repeats(cells)
 
 
-def _is_header_of_numbers(table: Table, number: int, line: str, below: str) -> bool:
-    """Whether the first line names the columns, though it may pass for a row."""
+def _is_header_of_numbers(table: TextTable, number: int, line: str, below: str) -> bool:
+    """Tell whether the first line names the columns, though it may pass for a row."""
     if table.hints.header is not None:
         return table.hints.header
     first, second = table.split(line), table.split(below)
@@ -102,12 +103,12 @@ def _is_header_of_numbers(table: Table, number: int, line: str, below: str) -> b
         ask = table.hints.ask("header", "that line is a header")
         raise ValueError(f"line {number} is one cell short, like a header above row labels; {ask}")
     if len(first) == len(second):
-        _doubt_first_row(table, number, first, second)
+        _question_first_row(table, number, first, second)
     return False
 
 
-def _doubt_first_row(table: Table, number: int, first: list[str], second: list[str]) -> None:
-    """Ask, if a header could look like this row."""
+def _question_first_row(table: TextTable, number: int, first: list[str], second: list[str]) -> None:
+    """Ask the user about the first row, if a header could look like it."""
     ask = table.hints.ask("header", "that line is a header")
     if first[0] == "" and second[0] and all(first[1:]):
         raise ValueError(f"line {number}, column 1 is empty, like the corner of a header; {ask}")
@@ -120,9 +121,9 @@ def _doubt_first_row(table: Table, number: int, first: list[str], second: list[s
         if are_years or not are_codes:
             raise ValueError(f"line {number} may be a header or a labelled row; {ask}")
     if counts_from(0, first):
-        doubt = f"line {number} counts from 0, like the header that pandas writes"
+        ambiguity = f"line {number} counts from 0, like the header that pandas writes"
         height = sum(1 for _ in islice(lines(table.text), len(first) + 1))
         plausible = len(first) in (2, height) or counts_from(len(first), second)
         if len(first) > 1 and not (plausible and all(re.fullmatch("-?[0-9]+", cell) for cell in second)):
-            raise ValueError(f"{doubt}; {ask}")
-        table.note(f"{doubt}, but was read as data; {ask}")
+            raise ValueError(f"{ambiguity}; {ask}")
+        table.note(f"{ambiguity}, but was read as data; {ask}")

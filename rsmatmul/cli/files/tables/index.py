@@ -1,4 +1,4 @@
-"""The column of row labels."""
+"""This module finds a table's column of row labels."""
 
 from __future__ import annotations
 
@@ -6,16 +6,16 @@ import re
 from itertools import islice
 
 from ..cells import quote
-from ..decoding import lines, numbered
+from ..text import lines, numbered
 from .delimiters import is_numeric, last_lines
-from .table import Table
-from .words import counts_from, is_data, is_name
+from .names import counts_from, is_data, is_name
+from .text_table import TextTable
 
 _INDEX_NAME = re.compile(r"unnamed: 0|index|idx|id|row|rows|row[._]?names?|no\.?|nr\.?|#", re.IGNORECASE)
 
 
-def has_index(table: Table) -> bool:
-    """Whether the first column holds row labels."""
+def has_index(table: TextTable) -> bool:
+    """Tell whether the first column holds row labels."""
     if table.hints.index is not None:
         return table.hints.index
     top = list(islice(numbered(table.text), 3))
@@ -25,7 +25,7 @@ def has_index(table: Table) -> bool:
     ask = table.hints.ask("index", "that column holds row labels")
     if len(first) == 1 or not any(table.first_column()):
         return False
-    if len(names) == len(first) and names[0] == "":  # as pandas and R write it
+    if len(names) == len(first) and names[0] == "":  # pandas and R leave the corner empty.
         if not first[0]:
             raise ValueError(f"line {number} has no row label, like a second header; remove it if it is one")
         return True
@@ -48,8 +48,8 @@ def has_index(table: Table) -> bool:
     return False
 
 
-def _has_labels(table: Table, number: int, first: str, is_alone: bool) -> bool:
-    """Whether a column that starts with no number is labels. A row that `is_alone` cannot show that."""
+def _has_labels(table: TextTable, number: int, first: str, is_alone: bool) -> bool:
+    """Tell whether a column that starts with no number holds labels. A row that `is_alone` cannot show that."""
     is_one_word = all(cell == first for cell in table.first_column())
     if table.delimiter == " " and is_one_word and len(last_lines(table.text)) > 1:
         raise ValueError(f"its rows all start with {quote(first)}; quote labels that hold spaces")

@@ -1,4 +1,4 @@
-"""The tables for Chinese remaindering.
+"""This module makes the tables for the Chinese remainder theorem.
 
 With M the product of the primes, x = sum_i r_i E_i (mod M), where E_i is 1 mod the i-th prime and 0
 mod the others. Each r_i is cut into 16-bit digits d_j, so that x = sum_j d_j U_j - q M with
@@ -28,17 +28,18 @@ _TABLE_STEP = 3
 
 
 class Basis:
-    """For integers that `MARGIN_BITS` keeps clear of M / 2."""
+    """A basis of primes recovers the integers that `MARGIN_BITS` keeps clear of M / 2."""
 
     def __init__(self, primes: tuple[int, ...]) -> None:
         self.primes = primes
         self.range = math.prod(primes)
         self.digits_per_prime = -(-(max(primes) - 1).bit_length() // DIGIT_BITS)
         self.digits = len(primes) * self.digits_per_prime
-        #: Enough for x in two's complement, since 2 |x| < M.
+        #: This many limbs hold x in two's complement, since 2 |x| < M.
         self.limbs = -(-self.range.bit_length() // 32)
 
     def idempotent(self, p: int) -> int:
+        """Return the integer that is 1 mod the prime p, and 0 mod the others."""
         rest = self.range // p
         return rest * pow(rest, -1, p)
 
@@ -51,7 +52,10 @@ class Basis:
 
     @lazy
     def table(self) -> Array:
-        """Row j is U_j / M and then the limbs of U_j. The last row is 0 and the limbs of -M, mod 2^(32 limbs)."""
+        """Return the table whose row j is U_j / M and then the limbs of U_j.
+
+        The last row is 0 and the limbs of -M, mod 2^(32 limbs).
+        """
         return self._table(1 << 32 * self.limbs, self.limbs)
 
     def table_modulo(self, modulus: int) -> Array:
@@ -67,7 +71,7 @@ class Basis:
 
 
 def as_limbs(numbers: Sequence[int], count: int) -> Array:
-    """Numbers that are not negative, as rows of `count` limbs."""
+    """Return numbers that are not negative as rows of `count` limbs."""
     raw = b"".join(number.to_bytes(4 * count, "little") for number in numbers)
     return np.frombuffer(raw, "<u4").reshape(-1, count)
 
@@ -81,5 +85,5 @@ _small_basis = lru_cache(maxsize=32)(Basis)
 
 
 def basis_of(primes: tuple[int, ...]) -> Basis:
-    """Small tables are kept for later calls."""
+    """Return the basis of some primes. Small ones are cached for later calls."""
     return _small_basis(primes) if len(primes) <= 64 else Basis(primes)

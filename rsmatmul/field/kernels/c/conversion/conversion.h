@@ -1,4 +1,4 @@
-/* What the binding and the loops share. `conversion/contract.py` says what each loop does. */
+/* What the binding and the loops share. `conversion/converter.py` says what each loop does. */
 #ifndef RSMATMUL_CONVERSION_H
 #define RSMATMUL_CONVERSION_H
 
@@ -8,7 +8,7 @@
 enum {
     MOST_BITS = 2100,   /* of an integer made from a float */
     MOST_DIGITS = 4096, /* as in basis.py */
-    SUM_LIMBS = 135,    /* as in contract.py */
+    SUM_LIMBS = 135,    /* as in converter.py */
     TABLE_STEP = 3,     /* a table's columns are padded to a multiple of this */
 };
 
@@ -44,7 +44,7 @@ typedef struct {
 typedef struct {
     box row_exponents, column_exponents; /* int32, as (1, stack, lines) */
     int digits, least_exponent;          /* the bits of a float, and the exponent of the smallest one */
-    box row_errors, column_errors, flags; /* see `Doubt` */
+    box row_errors, column_errors, flags; /* see `RoundingTest` */
 } rounding_rule;
 
 typedef enum { AS_FLOATS, AS_WORDS, AS_RESIDUES, AS_LIMBS } joined_form;

@@ -11,7 +11,7 @@ typedef struct {
     longs *ends;     /* the limbs of two wider integers */
     _Alignas(CACHE_LINE) int64_t exponents[JOIN_RUN + GROUP], results[JOIN_RUN], flags[JOIN_RUN];
     double errors[JOIN_RUN];
-    longs largest, misfits;
+    longs largest, outliers;
 } joiner;
 
 /* Copy a patch of every prime's residues, as digits. Zeros follow, which stand for the integer 0. */
@@ -121,9 +121,9 @@ INLINE longs as_float(joiner *j, const longs *limbs, ptrdiff_t at) {
 INLINE longs as_word(joiner *j, const longs *limbs, longs negative) {
     const ptrdiff_t count = j->table->limbs;
     longs word = from_limbs(limbs[0], count > 1 ? limbs[JOIN_VECTORS] : negative);
-    j->misfits |= j->how->out.type == SIGNED ? negative ^ (word < 0) : negative;
+    j->outliers |= j->how->out.type == SIGNED ? negative ^ (word < 0) : negative;
     for (ptrdiff_t k = 2; k < count; k++)
-        j->misfits |= limbs[k * JOIN_VECTORS] ^ (negative & LIMB_MASK);
+        j->outliers |= limbs[k * JOIN_VECTORS] ^ (negative & LIMB_MASK);
     return word;
 }
 
@@ -238,7 +238,7 @@ static int join(const box_list *residues, const remainder_table *table, joining 
     }
     int64_t largest = largest_slot(j.largest);
     memcpy(&how->largest, &largest, sizeof largest);
-    how->fits = largest_slot(-(j.misfits != 0)) == 0;
+    how->fits = largest_slot(-(j.outliers != 0)) == 0;
     free(j.digits);
     return 0;
 }

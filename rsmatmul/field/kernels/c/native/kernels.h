@@ -22,13 +22,13 @@ enum { LEAST_ROOM = 64 << 10 };
 
 enum { MAX_PRODUCTS = 32, MAX_DEPTH_BYTES = 4096, MAX_BYTE_INPUTS = 256, LEAF = 8 };
 
-/* These four mirror Side and Plan in planes.py, which derives their bounds. */
+/* These four mirror Packing and PackedProduct in planes.py, which derives their bounds. */
 typedef struct {
     double low_weight, high_weight, bias, modulus, low;
 } plane;
 
 typedef struct {
-    int64_t top, misfit, loss; /* the loss is 0 where every residue fits */
+    int64_t top, outlier, loss; /* the loss is 0 where every residue fits */
     const plane *planes;
     ptrdiff_t count;
 } side;
@@ -58,7 +58,7 @@ typedef int reduce_loop(int64_t p, const matrix *values, const matrix *out);
 /* out = a b. The thin loop takes any operands. The byte loop needs p <= 256, and a and b of width 1. */
 typedef int product_loop(int64_t p, const matrix *a, const matrix *b, const matrix *out, scratch spare);
 
-/* The same by plans[0], or by plans[1], which has no misfits, if a or b has many. */
+/* The same by plans[0], or by plans[1], which has no outliers, if a or b has many. */
 typedef int packed_loop(int64_t p, const plan plans[2], const matrix *a, const matrix *b, const matrix *out,
                         scratch spare);
 

@@ -130,14 +130,14 @@ static PyObject *py_multiply(PyObject *module, PyObject *args) {
 }
 
 static side take_side(call *c, PyObject *object) {
-    long long top = 0, misfit = 0, loss = 0;
+    long long top = 0, outlier = 0, loss = 0;
     PyObject *table = NULL;
     require(c, PyTuple_Check(object));
-    c->failed = c->failed || !PyArg_ParseTuple(object, "LOLL", &top, &table, &misfit, &loss);
+    c->failed = c->failed || !PyArg_ParseTuple(object, "LOLL", &top, &table, &outlier, &loss);
     const matrix planes = take_matrix(c, table, false);
     require(c, planes.columns * planes.width == sizeof(plane) && is_dense(&planes));
     require(c, planes.rows > 0 && planes.rows <= MAX_PRODUCTS);
-    return (side){top, misfit, loss, (const plane *)planes.data, planes.rows};
+    return (side){top, outlier, loss, (const plane *)planes.data, planes.rows};
 }
 
 static plan take_plan(call *c, const kernel_table *k, PyObject *object) {

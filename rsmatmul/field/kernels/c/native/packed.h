@@ -8,7 +8,7 @@
 #include "microkernel.h"
 
 #include "fold.h"
-#include "misfits.h"
+#include "outliers.h"
 #include "packing.h"
 
 const bool IN_THIS_SET(has_byte_products) = HAS_BYTE_PRODUCTS;
@@ -91,12 +91,12 @@ static void multiply_packed(const plan *how, const blocking *cut, const folding 
 
 int IN_THIS_SET(packed_product)(int64_t p, const plan plans[2], const matrix *a, const matrix *b, const matrix *out,
                                 scratch spare) {
-    const ptrdiff_t capacity = spare.room / 4096 * 4; /* the lists of misfits take 1/32 of the scratch */
-    misfits in_a = {.at = (place *)spare.start, .capacity = capacity};
-    misfits in_b = {.at = in_a.at + capacity, .capacity = capacity};
+    const ptrdiff_t capacity = spare.room / 4096 * 4; /* the lists of outliers take 1/32 of the scratch */
+    outliers in_a = {.at = (place *)spare.start, .capacity = capacity};
+    outliers in_b = {.at = in_a.at + capacity, .capacity = capacity};
     const ptrdiff_t taken = 2 * capacity * sizeof(place);
     const scratch rest = {spare.start + taken, spare.room - taken};
-    const bool are_few = find_misfits(&plans[0].a, a, &in_a) && find_misfits(&plans[0].b, b, &in_b);
+    const bool are_few = find_outliers(&plans[0].a, a, &in_a) && find_outliers(&plans[0].b, b, &in_b);
     const plan *how = &plans[are_few ? 0 : 1];
     const blocking cut = best_blocking(how, a, b, rest);
     if (!cut.columns)
@@ -116,6 +116,6 @@ int IN_THIS_SET(packed_product)(int64_t p, const plan plans[2], const matrix *a,
         }
     }
     if (are_few)
-        mend(p, how, a, &in_a, b, &in_b, out);
+        correct_outliers(p, how, a, &in_a, b, &in_b, out);
     return 0;
 }

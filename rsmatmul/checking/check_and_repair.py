@@ -1,0 +1,101 @@
+"""This module has the public calls `check` and `repair`."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ..engine.options import ADVICE_BESIDE_OUT
+from ..errors import reworded_advice
+from ..runtime import floating, scratch
+from .equation import Equation
+from .exact_comparison import verdict_of
+from .localization import Localization
+from .repair import Repair, result_type
+from .verdict import Verdict
+
+
+def check(a: Any, b: Any, c: Any, modulus: int | None = None, *, memory: int | str | None = None) -> Verdict:
+    """Tell whether c is `a @ b`, whoever computed it, for the price of reading the three matrices.
+
+    Integers, residues and field elements are checked exactly, but for a chance of 2^-64. Floats pass if a conventional
+    product in c's type could have given them.
+
+    Args:
+        a: The left operand, of any form that `matmul` takes.
+        b: The right operand.
+        c: What is said to be their product.
+        modulus: Compare mod this number.
+        memory: The most that the call allocates, in bytes or as in "2GB".
+
+    Returns:
+        A verdict, which is true if c is right. Its `rows` and `columns` hold every wrong entry, and its `sensitivity()`
+        says which errors in floats are sure to be caught.
+
+    Raises:
+        ValueError: The shapes do not fit, an operand is not finite, or zeros would pass too and c is not near.
+        OverflowError: c is not finite where a conventional product can overflow.
+        TypeError, MemoryError: The kinds of number conflict, or the memory is too small.
+
+    Examples:
+        >>> verdict = rs.check([[1, 2], [3, 4]], [[5, 6], [7, 8]], [[19, 22], [42, 50]])
+        >>> bool(verdict), verdict.rows, verdict.columns
+        (False, (1,), (0,))
+    """
+    with floating.default_environment():
+        equation = Equation(a, b, c, modulus, memory)
+        with scratch.limited(equation.budget):
+            localization = Localization(equation)
+            localization.refuse_overflow()
+            return verdict_of(localization)
+
+
+def repair(
+    a: Any,
+    b: Any,
+    c: Any,
+    modulus: int | None = None,
+    *,
+    out: Any = None,
+    dtype: DTypeLike | None = None,
+    memory: int | str | None = None,
+) -> Any:
+    """Make the product `a @ b` from c, by computing again only where c's wrong rows and columns cross.
+
+    Args:
+        a: The left operand, of any form that `matmul` takes.
+        b: The right operand.
+        c: A product that may be wrong in places.
+        modulus: Give the product mod this number.
+        out: Where to write the product. Only `out=c` changes c.
+        dtype: The type of a result of integers. `object` gives Python integers.
+        memory: The most that the call allocates, its result included, in bytes or as in "2GB".
+
+    Returns:
+        The product, or `out` if that was given. It has been checked again.
+
+    Raises:
+        ValueError, TypeError: An operand or a keyword is not valid, or a or b changed during the call.
+        OverflowError, MemoryError: An entry does not fit the result's type, or the result does not fit the memory.
+
+    Examples:
+        >>> rs.repair([[1, 2], [3, 4]], [[5, 6], [7, 8]], [[19, 22], [42, 50]]).tolist()
+        [[19, 22], [43, 50]]
+    """
+    with floating.default_environment():
+        equation = Equation(a, b, c, modulus, memory)
+        chosen_type = result_type(equation, dtype, out)
+        result = _new_result(equation, chosen_type) if out is None else out
+        with scratch.limited(equation.budget), reworded_advice({} if out is None else ADVICE_BESIDE_OUT):
+            Repair(equation, result, chosen_type, in_place=result is c and not equation.is_c_reordered).run()
+        return result[()] if out is None and not equation.shape else result
+
+
+def _new_result(equation: Equation, dtype: np.dtype[Any]) -> Any:
+    equation.reserve(math.prod(equation.shape) * dtype.itemsize)
+    if equation.field_class is not None:
+        return equation.field_class.Zeros(equation.shape, dtype)
+    return np.zeros(equation.shape, dtype)

@@ -1,0 +1,136 @@
+"""This module sets up the equation c = a @ b: its shapes, its kind of number, and the row test for that."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arguments import byte_count, shown, whole_number
+from ..display.words import size
+from ..engine.shapes import product_shapes
+from ..lazy import lazy
+from ..numbers.kinds import kind_of
+from ..operands.labels import ordered_like
+from ..operands.operand import Operand
+from ..operands.validation import as_operand, as_operands
+from ..operands.views import part, with_axis
+from ..runtime.memory import free_memory
+from . import exact_numbers
+from .float_tolerance import FloatRowTest, FloatType
+from .thin_products import RowTest, ThinMultiplier
+
+
+class MatrixTriple(NamedTuple):
+    """A triple has one matrix of each of a, b and c."""
+
+    a: Operand
+    b: Operand
+    c: Operand
+
+    def tile(self, rows: slice, columns: slice) -> MatrixTriple:
+        """Return a rectangle of c, with its rows of a and its columns of b."""
+        a, b = part(self.a, (rows, slice(None))), part(self.b, (slice(None), columns))
+        return MatrixTriple(a, b, part(self.c, (rows, columns)))
+
+
+class Equation:
+    """An equation holds `a`, `b` and `c` as matrices or stacks: a vector a is one row, and a vector b one column."""
+
+    def __init__(self, a: Any, b: Any, c: Any, modulus: Any, memory: Any) -> None:
+        self.modulus = None if modulus is None else whole_number("modulus", modulus, least=2)
+        self._memory = None if memory is None else byte_count("memory", memory)
+        #: The call works in this many bytes.
+        self.budget = self._memory or free_memory() // 2
+        left, right = as_operands(a, b)
+        given = as_operand("c", c)
+        if left.ndim and right.ndim and left.shape[-1] != right.shape[max(right.ndim - 2, 0)]:
+            raise ValueError(f"the shapes {left.shape} and {right.shape} of a and b have different inner dimensions")
+        self._shapes = product_shapes(left.shape, right.shape)
+        self.shape, self.stack = self._shapes.result.shape, self._shapes.result.stack
+        if given.shape != self.shape:
+            raise ValueError(f"c has the shape {given.shape}, but a @ b has {self.shape}")
+        self._vector_axes = [len(self.stack) + axis for axis, factor in enumerate((left, right)) if factor.ndim == 1]
+        aligned = _aligned(left, right, given)
+        self.is_c_reordered = aligned is not given
+        left, right = replace(left, labels=None), replace(right, labels=None)  # The labels are needed no more.
+        self.a = with_axis(left, 0) if left.ndim == 1 else left
+        self.b = with_axis(right, 1) if right.ndim == 1 else right
+        self.c = self.as_matrices(aligned)
+        #: `matmul` would give this type.
+        self.natural_type = kind_of(left, right, modulus=self.modulus, precision=None, dtype=None).dtype
+        self.field_class = left.field_class or right.field_class
+        self.row_test, self.arithmetic = self._choose_row_test()
+
+    @property
+    def is_of_floats(self) -> bool:
+        return isinstance(self.row_test, FloatRowTest)
+
+    @lazy
+    def multiplier(self) -> ThinMultiplier:
+        """Return what multiplies within the budget. Any `reserve` comes before its first use."""
+        return ThinMultiplier(self.row_test, self.budget, longest_side=max(*self.a.shape[-2:], self.b.shape[-1]))
+
+    def reserve(self, result_bytes: int) -> None:
+        """Leave room for a result in memory."""
+        available = self._memory or free_memory()
+        if result_bytes >= available:
+            raise MemoryError(
+                f"the result takes {size(result_bytes)}, but there is room for {size(available)}; "
+                "pass out= a memory map or a Zarr array, or out=c to repair it in place"
+            )
+        self.budget = available - result_bytes if self._memory else (available - result_bytes) // 2
+        self.row_test, _ = self._choose_row_test()
+
+    def index(self, number: int) -> tuple[int, ...]:
+        """Return the index in the stack of the matrix with this number."""
+        return tuple(map(int, np.unravel_index(number, self.stack)))
+
+    def position_in_operand(self, side: int, number: int, row: int, column: int) -> list[int]:
+        """Return the caller's own index of an entry of a (side 0) or b, in the matrix with this number."""
+        return self._shapes[side].position(number, row, column)
+
+    def as_matrices(self, result: Operand) -> Operand:
+        """Return an operand of the result's shape with the axes that vectors lack."""
+        for axis in self._vector_axes:
+            result = with_axis(result, axis)
+        return result
+
+    def without_vector_axes(self, by_axis: tuple[Any, ...]) -> tuple[Any, ...]:
+        """Turn a shape or a window of `c` into one of the result as the caller has it."""
+        return tuple(item for axis, item in enumerate(by_axis) if axis not in self._vector_axes)
+
+    def _choose_row_test(self) -> tuple[RowTest, str]:
+        types = [self.a.dtype, self.b.dtype, self.c.dtype]
+        field_class = self.field_class
+        is_extension = field_class is not None and field_class.degree > 1
+        if self.c.field_class is not field_class and (self.c.field_class or is_extension):
+            over = "no FieldArrays" if field_class is None else f"over {field_class.name}"
+            raise TypeError(f"a and b are {over}, so c must be of the same kind")
+        if (field_class or self.modulus) and self.c.dtype.kind in "fc":
+            raise TypeError(f"arithmetic with a modulus needs integers, but c is {self.c.dtype}; convert it")
+        if field_class is not None:
+            return exact_numbers.for_field(field_class, self.budget), f"exact, in {field_class.name}"
+        if self.modulus is not None:
+            return exact_numbers.for_modulus(self.modulus, self.budget), f"exact, mod {shown(self.modulus)}"
+        if self.c.dtype.kind in "fc":
+            float_type = FloatType.of(self.c.dtype, self.c.narrow_type)
+        elif self.natural_type.kind in "fc":
+            float_type = FloatType.of(self.natural_type)
+        else:
+            return exact_numbers.for_integers(types), "exact, in the integers"
+        is_complex = any(dtype.kind == "c" for dtype in types)
+        rounds_inputs = not all(float_type.holds(x.dtype, x.narrow_type) for x in (self.a, self.b))
+        row_test = FloatRowTest(float_type, is_complex, rounds_inputs, self.c.shape[-1], self.budget)
+        summed_in = "" if float_type.summed_in is float_type else f" in {float_type.summed_in.name}"
+        return row_test, f"{float_type.name}, summed{summed_in} in any order"
+
+
+def _aligned(a: Operand, b: Operand, c: Operand) -> Operand:
+    """Return c with its rows in the order of a's labels, and its columns in the order of b's."""
+    if a.ndim > 1:
+        c = ordered_like(a, a.ndim - 2, c, c.ndim - min(b.ndim, 2))
+    if b.ndim > 1:
+        c = ordered_like(b, b.ndim - 1, c, c.ndim - 1)
+    return c

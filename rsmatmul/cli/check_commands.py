@@ -1,0 +1,112 @@
+"""This module has the commands `rsmatmul check` and `rsmatmul repair`."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import math
+from typing import Any
+
+from ..checking.check_and_repair import check
+from ..checking.equation import Equation
+from ..checking.exact_comparison import CannotCheck, verdict_of
+from ..checking.localization import Localization
+from ..checking.repair import Repair, result_type
+from ..operands.operand import Operand
+from ..operands.validation import as_operand
+from . import inputs, value_types
+from .files.writing import check_output, is_binary
+from .messages import say
+from .outputs import result_file
+
+WRONG_PRODUCT = 1
+
+
+def add_commands(commands: value_types.Commands) -> None:
+    parser = commands.add_parser(
+        "check", help="say whether C is A times B", epilog=f"The exit status is {WRONG_PRODUCT} if C is wrong."
+    )
+    parser.set_defaults(run=_check)
+    parser.add_argument("--json", action="store_true", help="print JSON, with every wrong row and column")
+    _add_shared_flags(parser)
+
+    parser = commands.add_parser("repair", help="compute again only what is wrong in C")
+    parser.set_defaults(run=_repair)
+    parser.add_argument("-o", "--output", metavar="D", help="as for multiply; it may be C itself (default: print CSV)")
+    parser.add_argument("--dtype", help="of a result of integers, such as int32")
+    _add_shared_flags(parser)
+
+
+def _add_shared_flags(parser: argparse.ArgumentParser) -> None:
+    # C may hold NaN, which is then a wrong entry and no bad input.
+    parser.set_defaults(nan_policy="propagate")
+    parser.add_argument("a", metavar="A", help="a file as for multiply, or - for standard input")
+    parser.add_argument("b", metavar="B", help="likewise")
+    parser.add_argument("c", metavar="C", help="what is said to be their product")
+    parser.add_argument("--modulus", type=value_types.modulus, metavar="P", help="compare mod this number")
+    parser.add_argument("--memory", type=value_types.memory, metavar="BYTES", help="the most to use, such as 2GB")
+    parser.add_argument("--transpose-a", action="store_true", help="use the transpose of A")
+    parser.add_argument("--transpose-b", action="store_true", help="use the transpose of B")
+    parser.add_argument(
+        "--computed-in",
+        choices=("float16", "float32", "float64", "complex64", "complex128"),
+        metavar="TYPE",
+        help="the type of float, such as float32, that a C in text was computed in (default: 64 bits)",
+    )
+    parser.add_argument("-q", "--quiet", action="store_true", help="do not print what was found")
+    inputs.add_flags(parser)
+
+
+def _read(options: argparse.Namespace) -> tuple[Operand, Operand, Operand]:
+    files = inputs.read_operands(options, [options.a, options.b, options.c])
+    a, b, c = map(as_operand, "abc", files)
+    a = a.transposed() if options.transpose_a else a
+    b = b.transposed() if options.transpose_b else b
+    shape = (*a.shape[:-1], *b.shape[1:])
+    is_one_line = c.ndim == 2 and 1 in c.shape
+    if len(shape) < 2 and is_one_line and math.prod(c.shape) == math.prod(shape):  # text has no vectors
+        c = as_operand("c", c.read_all().reshape(shape))
+    if options.computed_in and c.dtype != options.computed_in:
+        if is_binary(options.c) or (c.dtype.kind == "c" and "float" in options.computed_in):
+            raise ValueError(f"{options.c} holds {c.dtype}, and not {options.computed_in}; leave out --computed-in")
+        c = as_operand("c", c.read_all().astype(options.computed_in))
+    return a, b, c
+
+
+def _check(options: argparse.Namespace) -> int:
+    verdict = check(*_read(options), options.modulus, memory=options.memory)
+    if options.json:
+        print(json.dumps(verdict.to_dict()))
+    elif not options.quiet:
+        print(verdict)
+    return 0 if verdict else WRONG_PRODUCT
+
+
+def _repair(options: argparse.Namespace) -> int:
+    check_output(options.output)
+    equation = Equation(*_read(options), options.modulus, options.memory)
+    dtype = result_type(equation, options.dtype, None)
+    try:
+        messages = _write_repaired(options, equation, dtype)
+    except OverflowError:
+        if options.dtype or dtype.kind not in "iu" or is_binary(options.output):
+            raise
+        messages = _write_repaired(options, equation, object)  # text holds integers of any size
+    for message in messages:
+        say(message)
+    return 0
+
+
+def _write_repaired(options: argparse.Namespace, equation: Equation, dtype: Any) -> list[object]:
+    """Write the product, and return what is to be said of c. That is found before the output may replace c."""
+    with result_file(options.output, equation.shape, dtype, memory=options.memory) as out:
+        localization = Repair(equation, out, result_type(equation, None, out), in_place=False).run()
+        return [] if options.quiet else _messages(localization)
+
+
+def _messages(localization: Localization) -> list[object]:
+    try:
+        verdict = verdict_of(localization)
+    except CannotCheck:
+        return ["some rows of c could not be told from zeros, and were computed again"]
+    return [verdict, "nothing needed repair" if verdict else "repaired, and checked again"]

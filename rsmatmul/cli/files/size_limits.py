@@ -1,0 +1,22 @@
+"""This module limits how much a file may claim to hold."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from ...runtime.memory import usable_memory
+
+#: One integer has at most this many digits. Converting and multiplying it take time that grows as the square of its
+#: length.
+MAX_DIGITS = 20_000
+
+
+def check_fits(shape: Sequence[int], entry_bytes: int) -> None:
+    """Refuse a header whose matrix could not be held."""
+    needed = math.prod(max(size, 1) for size in shape) * entry_bytes
+    if needed > usable_memory():
+        raise ValueError(
+            f"its header claims {' x '.join(map(str, shape))} entries, which take {needed // 10**6:,} MB as a "
+            f"dense matrix, but there are {usable_memory() // 10**6:,} MB of memory"
+        )

@@ -1,0 +1,105 @@
+"""This module has the commands `rsmatmul plan` and `rsmatmul simulate`."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import math
+
+from ..codes.schemes import SCHEMES
+from ..planning import model
+from ..planning.planner import plan
+from ..planning.simulation import simulate
+from . import inputs, plots, value_types
+
+
+def _add_model_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--bandwidth",
+        type=value_types.size,
+        default=model.BANDWIDTH,
+        metavar="BYTES",
+        help="each link's, a second (default: 1.25GB)",
+    )
+    parser.add_argument(
+        "--tail", type=float, default=model.TAIL, help="mean delay over nominal time (default: %(default)s)"
+    )
+
+
+def add_commands(commands: value_types.Commands) -> None:
+    parser = commands.add_parser("plan", help="choose a split, and see whether coding pays")
+    parser.set_defaults(run=_plan)
+    _add_model_flags(parser)
+    parser.add_argument("a_shape", type=value_types.dimensions, metavar="A_SHAPE", help="such as 4000x4000")
+    parser.add_argument("b_shape", type=value_types.dimensions, metavar="B_SHAPE", help="likewise")
+    parser.add_argument("--workers", type=value_types.count, metavar="N", required=True)
+    parser.add_argument(
+        "--masters", type=value_types.count, metavar="K", default=1, help="that hold the operands in parts"
+    )
+    parser.add_argument("--stragglers", type=int, metavar="S", help="to survive (default: a sixth of the workers)")
+    parser.add_argument("--liars", type=int, metavar="L", help="likewise")
+    parser.add_argument("--memory", type=value_types.size, metavar="BYTES", help="on each worker, such as 500MB")
+    parser.add_argument("--modulus", type=value_types.modulus, metavar="P", help="default: 64-bit results")
+    parser.add_argument("--no-verify", dest="verify", action="store_false", help="rely on the code alone")
+    parser.add_argument("--rate", type=float, metavar="R", help="a worker's multiply-adds a second")
+    parser.add_argument("--slowdown", type=float, default=2.0, help="of a straggler (default: %(default)s)")
+    parser.add_argument("--json", action="store_true", help="print JSON")
+
+    parser = commands.add_parser("simulate", help="compare the schemes' latencies by simulation")
+    parser.set_defaults(run=_simulate)
+    _add_model_flags(parser)
+    parser.add_argument("--split", type=value_types.split, default=(4, 4), metavar="MxN", help="default: 4x4")
+    parser.add_argument("--workers", type=value_types.count, default=36, metavar="N", help="default: %(default)s")
+    parser.add_argument("--scheme", choices=SCHEMES, action="append", help="may be repeated (default: all that fit)")
+    parser.add_argument(
+        "--shift",
+        type=value_types.seconds,
+        default=1.0,
+        metavar="SECONDS",
+        help="a worker's nominal time (default: 1)",
+    )
+    parser.add_argument("--times", metavar="FILE", help="measured worker times to draw from instead")
+    inputs.add_flags(parser)
+    parser.add_argument("--share-bytes", type=value_types.size, default=0, metavar="BYTES", help="sent to each worker")
+    parser.add_argument("--result-bytes", type=value_types.size, default=0, metavar="BYTES", help="sent back by each")
+    parser.add_argument(
+        "--decode-seconds",
+        type=value_types.seconds,
+        default=0,
+        metavar="SECONDS",
+        help="the master's time to decode",
+    )
+    parser.add_argument("--deadline", type=value_types.seconds, metavar="SECONDS", help="show the chance of missing it")
+    parser.add_argument("--trials", type=value_types.count, default=10_000, help="default: %(default)s")
+    parser.add_argument("--seed", type=int, default=0, help="default: %(default)s")
+    parser.add_argument("--plot", metavar="FILE", help="draw the latency CCDFs")
+    parser.add_argument("--plot-thresholds", metavar="FILE", help="draw threshold against workers, for m = n = 10")
+
+
+def _plan(options: argparse.Namespace) -> int:
+    names = ("stragglers", "liars", "memory", "modulus", "verify", "rate", "bandwidth", "tail", "slowdown", "masters")
+    chosen = plan(options.a_shape, options.b_shape, options.workers, **{name: getattr(options, name) for name in names})
+    print(json.dumps(chosen.to_dict(), indent=2) if options.json else chosen)
+    return 0
+
+
+def _simulate(options: argparse.Namespace) -> int:
+    plots.check(options.plot)
+    plots.check(options.plot_thresholds)
+    names = ("shift", "tail", "share_bytes", "result_bytes", "bandwidth", "decode_seconds", "trials", "seed")
+    keywords = {name: getattr(options, name) for name in names}
+    if options.times is not None:
+        keywords["times"] = inputs.read_operands(options, [options.times])[0]
+    fitting = [name for name in SCHEMES if name != "product" or math.isqrt(options.workers) >= max(options.split)]
+    runs = [simulate(options.split, options.workers, scheme=name, **keywords) for name in options.scheme or fitting]
+    missed = "" if options.deadline is None else f"  over {options.deadline:g} s"
+    print(f"{'scheme':<12}{'workers':>8}{'threshold':>10}{'mean, s':>10}{'median':>10}{'99%':>10}{missed}")
+    for run in runs:
+        figures = "".join(f"{x:>10.4g}" for x in (run.mean, run.quantile(0.5), run.quantile(0.99)))
+        chance = "" if options.deadline is None else f"{run.miss_probability(options.deadline):>{len(missed)}.2%}"
+        print(f"{run.scheme:<12}{run.workers:>8}{run.threshold:>10}{figures}{chance}")
+    if options.plot:
+        plots.latencies(options.plot, {run.scheme: run.latencies for run in runs}, "Simulated latency")
+    if options.plot_thresholds:
+        plots.thresholds(options.plot_thresholds)
+    return 0

@@ -1,0 +1,65 @@
+"""This module parses the types of command-line values that several commands share."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import re
+from typing import Any, TypeAlias
+
+from ..arguments import byte_count
+from .files.size_limits import MAX_DIGITS
+
+Commands: TypeAlias = Any  # This is what `add_subparsers` returns. argparse keeps its class private.
+
+
+def count(text: str) -> int:
+    """Parse a whole number of at least 1."""
+    if not re.fullmatch("[0-9]+", text) or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"expected a whole number of at least 1, not {text!r}")
+    return int(text)
+
+
+def seconds(text: str) -> float:
+    """Parse a number of seconds."""
+    if not re.fullmatch(r"([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?", text):
+        raise argparse.ArgumentTypeError(f"expected a number of seconds, not {text!r}")
+    return float(text)
+
+
+def dimensions(text: str) -> tuple[int, ...]:
+    """Parse sizes such as 4000x4000, or a single length."""
+    if not re.fullmatch("[0-9]+([xX,][0-9]+)?", text):
+        raise argparse.ArgumentTypeError(f"expected sizes such as 4x4, not {text!r}")
+    return tuple(map(int, re.findall("[0-9]+", text)))
+
+
+def split(text: str) -> tuple[int, ...]:
+    """Parse a split such as 4x4."""
+    sizes = dimensions(text)
+    if len(sizes) != 2 or 0 in sizes:
+        raise argparse.ArgumentTypeError(f"expected a split such as 4x4, not {text!r}")
+    return sizes
+
+
+def modulus(text: str) -> int:
+    """Parse a modulus such as 65537 or 2^61-1."""
+    power = re.fullmatch(r"([0-9]{1,6})(?:\^|\*\*)([0-9]{1,5})([-+][0-9]+)?", text)
+    if len(text) > MAX_DIGITS or (power and math.log10(int(power[1]) or 1) * int(power[2]) > MAX_DIGITS):
+        raise argparse.ArgumentTypeError(f"the limit is {MAX_DIGITS:,} digits")
+    if power:
+        return int(int(power[1]) ** int(power[2]) + int(power[3] or 0))
+    return count(text)
+
+
+def memory(text: str) -> int:
+    """Parse a size of at least one byte, such as 500MB, 1.25e9 or 2GiB."""
+    try:
+        return byte_count("it", text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def size(text: str) -> float:
+    """Parse a number of bytes, such as 500MB, which may be zero."""
+    return 0.0 if re.fullmatch(r"0+\.?0* *[a-zA-Z]*", text) else float(memory(text))

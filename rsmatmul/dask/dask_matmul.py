@@ -1,0 +1,176 @@
+"""This module has the public call `rsmatmul.dask.matmul`."""
+
+from __future__ import annotations
+
+import math
+import uuid
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, closing
+from functools import partial
+from typing import Any, Literal, Unpack, overload
+
+import dask.array
+import distributed
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ..adversary import parse_inject
+from ..api.keywords import Keywords, StoreKeywords, refuse_unknown
+from ..codes.matrix_product import MatrixProduct
+from ..display.progress import progress_callback
+from ..engine.layout import Layout
+from ..engine.options import Options
+from ..engine.problem import Problem, kind_for
+from ..engine.regions import Region
+from ..engine.shapes import product_shapes
+from ..engine.statistics import Statistics
+from ..errors import reworded_advice
+from ..report import Progress, Report
+from ..runtime import floating, scratch
+from ..runtime.installation import warn_of_build_failure
+from ..transports.dask_cluster import WorkerRequest, check_client
+from .cluster_call import ClusterCall, scheme_for
+from .cluster_driver import ClusterDriver
+from .connection import Connection
+from .graphs import GraphOperand
+from .pool import WorkerPool
+from .preparation import as_dask_arrays, readable_anywhere
+
+DEFAULT_RETRIES = 2
+# Three workers get past a fault.
+_WORKERS_TO_ASK_FOR = 3
+
+_ALWAYS_CHECKED = "every result is checked against the operands, and nothing is decoded from wrong ones"
+_REFUSED = {
+    "cluster": "pass the Dask client as client=",
+    "out": "the result stays on the cluster; write it with dask.array.store or to_zarr",
+    "checkpoint": "the result stays on the cluster; rsmatmul.matmul can resume a product in out=",
+    "audit": "a spare share is computed only when it is needed",
+    "verify": _ALWAYS_CHECKED,
+    "faults": _ALWAYS_CHECKED,
+    "decoder": _ALWAYS_CHECKED,
+}
+
+
+class DaskKeywords(StoreKeywords, total=False):
+    """The keywords in this group are the keywords of `rsmatmul.matmul` that apply to Dask arrays."""
+
+    dtype: DTypeLike | None
+    retries: int
+    timeout: float | None
+    inject: Mapping[int, Any] | None
+    progress: Callable[[Progress], object] | bool | None
+
+
+@overload
+def matmul(
+    a: Any, b: Any, client: Any = None, *, return_report: Literal[False] = False, **keywords: Unpack[DaskKeywords]
+) -> Any: ...
+@overload
+def matmul(
+    a: Any, b: Any, client: Any = None, *, return_report: Literal[True], **keywords: Unpack[DaskKeywords]
+) -> tuple[Any, Report]: ...
+def matmul(a: Any, b: Any, client: Any = None, *, return_report: bool = False, **keywords: Unpack[DaskKeywords]) -> Any:
+    """Compute the exact product of two Dask arrays, with every step on the cluster and checked by another worker.
+
+    Args:
+        a: A Dask array of a vector, a matrix or a stack of matrices. One operand may be any that `matmul` takes.
+        b: The right operand, of the same forms.
+        client: A `distributed.Client`. The default is the current one.
+        return_report: Return the `Report` too.
+        keywords: `rsmatmul.matmul`'s modulus, split, scheme, inner, precision, dtype, nan_policy, timeout, inject and
+            progress, and three with a meaning of their own. `workers` is the most Dask workers to use at one time, and
+            the number of shares of a job. `retries` is 2 by default. `memory` is the most that each worker allocates
+            beside the result.
+
+    Returns:
+        A Dask array that the cluster holds, with the same bits as `rsmatmul.matmul` gives. With `return_report`, a pair
+        of that and the report.
+
+    Raises:
+        DecodingError: The workers' results do not establish the answer.
+        ValueError, TypeError: There is no running client, or an operand or a keyword is not valid.
+        OverflowError, MemoryError: These have the same causes as in `rsmatmul.matmul`.
+
+    Examples:
+        >>> import dask.array as da, rsmatmul.dask
+        >>> a = da.from_array([[1, 2], [3, 4]])
+        >>> rsmatmul.dask.matmul(a, a, client).compute().tolist()
+        [[7, 10], [15, 22]]
+    """
+    options = _options(keywords)
+    statistics = Statistics()
+    deadline = statistics.began + (options.timeout or math.inf)
+    warn_of_build_failure()
+    with ExitStack() as stack:
+        with floating.default_environment(subnormals=False):
+            a, b = as_dask_arrays(a, b)
+            client = _running(client)
+            left = stack.enter_context(closing(GraphOperand("a", readable_anywhere("a", a, client, deadline))))
+            right = stack.enter_context(closing(GraphOperand("b", readable_anywhere("b", b, client, deadline))))
+        shapes = product_shapes(left.operand.shape, right.operand.shape)
+        kind = kind_for(left.operand, right.operand, options)
+        request = stack.enter_context(closing(WorkerRequest(client)))
+        if request.is_needed(len(client.nthreads())):
+            wanted = options.workers or _WORKERS_TO_ASK_FOR
+            request.wait(wanted, min(wanted, 2), deadline)  # A second worker checks the first.
+        connection = stack.enter_context(closing(Connection(client)))
+        progress = stack.enter_context(progress_callback(options.progress))
+        pool = stack.enter_context(closing(WorkerPool(connection, statistics, options)))
+
+        scheme, layouts = scheme_for(options, shapes, pool.size), [Layout.of_one_master(shapes)]
+        problem = Problem.of(MatrixProduct, scheme, kind, (left.operand, right.operand), shapes, layouts)
+        call = ClusterCall(problem, options, pool, (left, right), parse_inject(options.inject, pool.size))
+        driver = ClusterDriver(call, progress and floating.in_current_environment(progress))
+        stack.enter_context(reworded_advice({"multiply a copy": "persist it"}))
+        with floating.default_environment(subnormals=kind.dtype.kind in "fc"), scratch.limited(options.memory):
+            tiles, report = driver.run()
+    product = _assembled(problem, tiles)
+    return (product, report) if return_report else product
+
+
+def _options(keywords: Mapping[str, Any]) -> Options:
+    refuse_unknown("matmul", keywords, Keywords)
+    for name in keywords.keys() & _REFUSED.keys():
+        default, given = getattr(Options, name, None), keywords[name]
+        is_default = type(given) is type(default) and given == default
+        stands_for_default = given is None and isinstance(default, bool)
+        if not (is_default or stands_for_default):
+            raise TypeError(f"rsmatmul.dask.matmul does not take {name}=: {_REFUSED[name]}")
+    taken = {name: value for name, value in keywords.items() if name not in _REFUSED}
+    return Options(retries=taken.pop("retries", DEFAULT_RETRIES), **taken).checked()
+
+
+def _running(client: Any) -> Any:
+    if client is None:
+        try:
+            client = distributed.get_client()
+        except ValueError:
+            raise ValueError("there is no current Dask client; make a distributed.Client, or pass client=") from None
+    if not isinstance(client, distributed.Client):
+        raise TypeError(f"client must be a distributed.Client, not a {type(client).__name__}")
+    check_client(client)
+    return client
+
+
+def _assembled(problem: Problem, tiles: Mapping[Region, distributed.Future[Any]]) -> Any:
+    """Return the Dask array whose chunks are these tiles."""
+    shape, kind = problem.result.shape, problem.kind
+
+    name = f"rsmatmul-{uuid.uuid4().hex}"
+    if not tiles:
+        graph: dict[Any, Any] = {(name, *[0] * len(shape)): np.zeros(shape, kind.dtype)}
+        chunks = [(length,) for length in shape]
+    else:
+        places = [place for tile in tiles for place in problem.result.own_windows(tile)]
+        stops = [sorted({span.stop for span in spans}) for spans in zip(*places, strict=True)]
+        chunks = [tuple(np.diff(along, prepend=0).tolist()) for along in stops]
+        # The tiles come in the order of the chunks.
+        indices = np.ndindex(*map(len, chunks))
+        graph = {(name, *index): future for index, future in zip(indices, tiles.values(), strict=True)}
+    plain = dask.array.Array(graph, name, tuple(chunks), kind.dtype)  # type: ignore[no-untyped-call]
+    if kind.field_class is None:
+        return plain
+    # Dask drops the class of an array that it moves, so each chunk gets it where it is used.
+    in_field = partial(kind.field_class, dtype=kind.dtype)
+    return plain.map_blocks(in_field, meta=in_field(np.zeros((0,) * len(shape), kind.dtype)), name=f"{name}-field")

@@ -1,0 +1,97 @@
+"""These converters run the C loops in `c/conversion/`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ....arrays import Array
+from .. import _conversion
+from .basis import Basis
+from .converter import RoundingTest
+
+
+class NativeConverter:
+    """This converter follows the `Converter` contract with the C loops for one instruction set."""
+
+    piece_entries = 1 << 19
+
+    def __init__(self, isa: int) -> None:
+        self._isa = isa
+
+    def scratch_bytes(self, basis: Basis, entries: int) -> int:
+        buffers = 70_000
+        weights = (64 + 66 * 16) * len(basis.primes)  # The widest floats need this many weights.
+        return buffers + weights + 512 * basis.digits + 512 * (basis.limbs + 4)
+
+    def crt_bytes(self, basis: Basis) -> int:
+        return 0
+
+    def measure(self, values: Array, axis: int, facts: Array) -> None:
+        _, height, width = values.shape
+        if width == 1 or (height > 1 and abs(values.strides[1]) < abs(values.strides[2])):
+            values, axis = values.swapaxes(1, 2), 3 - axis  # the loop follows the rows
+        _conversion.measure(self._isa, values, axis, facts)
+
+    def residues(
+        self,
+        values: Array,
+        axis: int,
+        exponents: Array | None,
+        bits: int,
+        primes: tuple[int, ...],
+        out: Array,
+        facts: Array | None,
+    ) -> None:
+        exponents = None if exponents is None else np.ascontiguousarray(exponents)
+        _conversion.residues(self._isa, values, axis, exponents, bits, np.array(primes, np.int64), out, facts)
+
+    def to_floats(
+        self,
+        residues: Array,
+        basis: Basis,
+        exponents: tuple[Array, Array],
+        info: np.finfo[Any],
+        out: Array,
+        rounding_test: RoundingTest | None,
+    ) -> float:
+        digits, least_exponent = info.nmant + 1, info.minexp - info.nmant
+        exponents = np.ascontiguousarray(exponents[0]), np.ascontiguousarray(exponents[1])
+        errors = None
+        if rounding_test is not None:
+            errors = (
+                np.ascontiguousarray(rounding_test.rows),
+                np.ascontiguousarray(rounding_test.columns),
+                rounding_test.flags,
+            )
+        return _conversion.to_floats(
+            self._isa,
+            residues,
+            basis.table,
+            basis.limbs,
+            out,
+            exponents,
+            digits,
+            least_exponent,
+            errors or (None, None, None),
+        )
+
+    def to_words(self, residues: Array, basis: Basis, out: Array) -> bool:
+        return _conversion.to_words(self._isa, residues, basis.table, basis.limbs, out)
+
+    def modulo(self, residues: Array, basis: Basis, modulus: int, out: Array) -> None:
+        _conversion.modulo(self._isa, residues, basis.table_modulo(modulus), modulus % (1 << 64), out)
+
+    def to_limbs(self, residues: Array, basis: Basis) -> Array:
+        limbs = np.empty((residues[0].size, basis.limbs), np.uint32)
+        _conversion.to_limbs(self._isa, residues, basis.table, basis.limbs, limbs)
+        return limbs
+
+    def add_products(self, a: Array, b: Array, indices: Array, sign: int, sums: Array) -> None:
+        _conversion.add_products(a, b, indices, sign, sums)
+
+
+def converters() -> dict[str, NativeConverter]:
+    """Return the native converters that this CPU can run, by the name of their kernel."""
+    return {name: NativeConverter(isa) for isa, name in enumerate(_conversion.instruction_sets())}

@@ -1,0 +1,169 @@
+"""This module has the base of all adapters, which makes the safe assumptions for an array of which nothing is known."""
+
+from __future__ import annotations
+
+import os
+import types
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array, Slices, shape_of
+
+
+class LosslessArray:
+    """This is the base of this package's own array classes, which keep every bit that is assigned to them."""
+
+
+@dataclass(frozen=True, eq=False)
+class Location:
+    """A location is the part of a file or a directory that holds an array. Without any detail, it is the whole
+    container.
+    """
+
+    container: Hashable
+    path: str | None = None
+    #: These are the array's name within the container, and the address that all its names lead to.
+    name: str | None = None
+    address: int | None = None
+    #: The addresses of this array are the entries' offsets in the file. It is only compared, and never read.
+    offsets: Array | None = field(default=None, repr=False)
+    #: If only some of the array or the file is meant, these are its ranges of positions along each axis, or of bytes.
+    bounds: tuple[range, ...] | None = None
+
+
+def file_identity(file: str | int) -> Hashable:
+    """Return a value that is equal for all names and descriptors of one file."""
+    try:
+        status = os.stat(file)
+    except (OSError, ValueError):
+        return file
+    return status.st_dev, status.st_ino
+
+
+def numpy_type(data: Any) -> np.dtype[Any] | None:
+    """Return the dtype that an object declares, if it declares one that NumPy knows."""
+    declared = getattr(data, "dtype", None)
+    try:
+        return None if declared is None else np.dtype(declared)
+    except (TypeError, ValueError):
+        return None
+
+
+def read_only_error() -> ValueError:
+    return ValueError("out= is read-only; pass a writable array, or open its file with mode 'r+'")
+
+
+def closed_error(name: str) -> ValueError:
+    return ValueError(f"{name} belongs to a file that is closed; keep the file open during the call")
+
+
+class Adapter:
+    """An adapter wraps a *store*, which is any object with a shape and slicing. Subclasses know one library's."""
+
+    def __init__(self, data: Any) -> None:
+        self.data = data
+
+    @property
+    def dtype(self) -> np.dtype[Any] | None:
+        """Return the type of the entries that slicing gives, if it is known."""
+        return numpy_type(self.data)
+
+    @property
+    def chunks(self) -> Any:
+        """Return the shape of the pieces that are stored as one, as the library states it."""
+        return getattr(self.data, "shards", None) or getattr(self.data, "chunks", None)
+
+    @property
+    def is_lossless(self) -> bool:
+        """Tell whether the store is sure to keep every bit that `write` gives it."""
+        return isinstance(self.data, LosslessArray)
+
+    # ---- Where the entries lie ----
+
+    @property
+    def memory(self) -> Array | None:
+        """Return a view of the entries, if they lie in this process's memory."""
+        return None
+
+    def locations(self) -> Iterator[Location]:
+        """Yield the parts of files that hold the entries."""
+        return iter(())
+
+    def underlying(self) -> Iterator[Any]:
+        """Yield the arrays that this one takes its entries from. Each is usable only until the next is asked for."""
+        return iter(())
+
+    def reachable(self) -> Iterator[Any]:
+        """Yield the arrays that this store takes its entries from, and any others that its writes might reach."""
+        return self.underlying()
+
+    # ---- Before any work ----
+
+    def refuse_unreadable(self, name: str) -> None:
+        """Raise if the store is closed, or if it would give made-up values for entries that it cannot reach."""
+
+    def refuse_unwritable(self) -> None:
+        """Raise if writing is known to fail, or to be lost."""
+
+    def reserve_space(self) -> None:
+        """Take the disk space now, where a write to a full disk would kill the process."""
+
+    @contextmanager
+    def empty_copy(self) -> Iterator[Adapter | None]:
+        """Give an empty store in memory that encodes values as this one does, if one can be made."""
+        yield None
+
+    # ---- Reading and writing ----
+
+    def read(self, window: Slices) -> Any:
+        """Return the entries of a window, in the library's own kind of array."""
+        return self.data[window]
+
+    def write(self, window: Slices, values: Array) -> None:
+        """Store the entries of a window."""
+        self.data[window] = values
+
+    def clear(self, chunk: Slices) -> None:
+        """Replace a damaged chunk, without reading it."""
+        self.write(chunk, np.zeros(shape_of(chunk), self.dtype))
+
+    def flush(self) -> None:
+        """Hand all that was written to the operating system, so that it outlives this process."""
+        if hasattr(self.data, "flush"):
+            self.data.flush()
+
+    def drop_cache(self) -> None:
+        """Make later reads give what a process that opened the store anew would get. It follows a `flush`."""
+
+
+class UnknownAdapter(Adapter):
+    """This adapter is for an array of an unknown class, which may hand its entries on to arrays among its
+    attributes.
+    """
+
+    def underlying(self) -> Iterator[Any]:
+        """Yield the attribute that has the array's shape, or among several its type, if just one has."""
+        alike = [array for array in self.reachable() if _shape_of(array) == _shape_of(self.data)]
+        if len(alike) > 1:
+            alike = [array for array in alike if numpy_type(array) == self.dtype]
+        return iter(alike if len(alike) == 1 else ())
+
+    def reachable(self) -> Iterator[Any]:
+        slots = [name for kind in type(self.data).__mro__ for name, member in vars(kind).items() if _is_slot(member)]
+        attributes = [*getattr(self.data, "__dict__", {}).values(), *(getattr(self.data, name, None) for name in slots)]
+        return (attribute for attribute in attributes if _shape_of(attribute) is not None)
+
+
+def _is_slot(member: object) -> bool:
+    return isinstance(member, types.MemberDescriptorType)
+
+
+def _shape_of(thing: Any) -> tuple[Any, ...] | None:
+    try:
+        return tuple(thing.shape)
+    except Exception:  # most objects have no shape, and a closed file has its own errors
+        return None

@@ -1,0 +1,79 @@
+"""This module adapts tensors that offer DLPack."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array, Slices, shape_of
+from ...lazy import lazy
+from ..tensors import exported_view, from_tensor, is_on_host, is_tensor
+from .adapter import Adapter, Location
+from .in_memory import NumpyAdapter, refuse_repeated_entries
+
+
+class DlpackAdapter(Adapter):
+    """A tensor is written through its exported memory if that is writable and its own, and else by slice assignment."""
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return from_tensor("out", self.data).dtype
+
+    @lazy
+    def memory(self) -> Array | None:
+        # DLPack allows a producer to export a copy. Two copies that are alive at once lie apart.
+        first, second = exported_view(self.data), exported_view(self.data)
+        if first is None or second is None or first.ctypes.data != second.ctypes.data:
+            return None
+        return first
+
+    def locations(self) -> Iterator[Location]:
+        return iter(()) if self.memory is None else NumpyAdapter(self.memory).locations()
+
+    def refuse_unwritable(self) -> None:
+        operand = from_tensor("out", self.data)
+        if operand.narrow_type is not None:
+            raise TypeError(f"out= holds {operand.narrow_type}, which no result has; pass a tensor of float32")
+        if not is_on_host(self.data):
+            raise TypeError("out= is a tensor whose memory cannot be reached; pass one on the CPU, or a NumPy array")
+        if self.memory is not None:
+            refuse_repeated_entries(self.memory)
+        if operand.ndim:
+            self._try_writing_nothing((slice(0, 0), *(slice(0, length) for length in operand.shape[1:])))
+
+    def _try_writing_nothing(self, empty_window: Slices) -> None:
+        try:
+            self.write(empty_window, np.empty(shape_of(empty_window), self.dtype))
+        except Exception as error:  # Each library has its own errors.
+            raise ValueError(f"out= is read-only, and refuses slice assignment ({error}); pass an array") from error
+
+    def reserve_space(self) -> None:
+        if self.memory is not None:
+            NumpyAdapter(self.memory).reserve_space()
+
+    def read(self, window: Slices) -> Any:
+        part = self.data[window]
+        return from_tensor("out", part).read_all() if is_tensor(part) else part
+
+    def write(self, window: Slices, values: Array) -> None:
+        if self.memory is not None and self.memory.flags.writeable:
+            self.memory[window or ...] = values
+        else:
+            self.data[window] = values
+
+
+class TorchAdapter(DlpackAdapter):
+    """A PyTorch tensor is always written by PyTorch, so that autograd learns of the change."""
+
+    @property
+    def is_lossless(self) -> bool:
+        return type(self.data).__setitem__ is sys.modules["torch"].Tensor.__setitem__
+
+    def write(self, window: Slices, values: Array) -> None:
+        torch = sys.modules["torch"]
+        is_shareable = values.flags.writeable and min(values.strides, default=0) >= 0
+        with torch.inference_mode(self.data.is_inference()):
+            self.data[window] = torch.from_numpy(values if is_shareable else values.copy())

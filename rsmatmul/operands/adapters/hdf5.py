@@ -1,0 +1,209 @@
+"""This module adapts HDF5 datasets, as h5py has them."""
+
+from __future__ import annotations
+
+import io
+import itertools
+import os
+import re
+import sys
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from typing import Any
+
+from ...arrays import Slices, full_slices, split_by_chunks
+from .adapter import Adapter, Location, closed_error, file_identity, read_only_error
+
+# These are the HDF Group's numbers for deflate, shuffle, Fletcher-32, szip, bzip2, LZF, Blosc, LZ4, bitshuffle and
+# Zstandard.
+_LOSSLESS_FILTERS = frozenset({1, 2, 3, 4, 307, 32000, 32001, 32004, 32008, 32015})
+
+#: Bounds are a range of positions along each axis, or () for all of a dataset.
+Bounds = tuple[range, ...]
+
+
+class Hdf5Adapter(Adapter):
+    """A dataset may hold its entries itself, in external files, or in other datasets if it is virtual."""
+
+    def __init__(self, data: Any, bounds: Bounds = ()) -> None:
+        super().__init__(data)
+        self._bounds = bounds  # If this is the source of a virtual dataset, these bound the part that is mapped.
+
+    @property
+    def is_lossless(self) -> bool:
+        h5py, dataset = sys.modules["h5py"], self.data
+        settings = dataset.id.get_create_plist()
+        filters = {settings.get_filter(index)[0] for index in range(settings.get_nfilters())}
+        # A type in the file may have fewer bits than the dtype that h5py shows for it.
+        has_every_bit = dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype, logical=True)
+        is_plain = type(dataset).__setitem__ is h5py.Dataset.__setitem__ and not dataset.is_virtual
+        return is_plain and has_every_bit and not dataset.external and filters <= _LOSSLESS_FILTERS
+
+    def locations(self) -> Iterator[Location]:
+        dataset = self.data
+        # The address is the same whichever link or handle the dataset was opened by.
+        address = sys.modules["h5py"].h5o.get_info(dataset.id).addr
+        yield Location(_identity(dataset.file), dataset.file.filename, dataset.name, address, bounds=self._bounds)
+        prefix = os.fsdecode(dataset.id.get_access_plist().get_efile_prefix())
+        for name, offset, size in dataset.external or ():
+            path = os.path.join(prefix, name)
+            yield Location(file_identity(path), path, bounds=(range(offset, offset + size),))
+
+    def underlying(self) -> Iterator[Any]:
+        for (file_name, name), bounds in self._mapped_parts().items():
+            for block in itertools.count() if _is_series(file_name + name) else [0]:
+                with self._source(file_name, name, block) as source:
+                    if isinstance(source, str):
+                        break
+                    yield Hdf5Adapter(source, bounds)
+
+    def refuse_unreadable(self, name: str) -> None:
+        if not self.data:
+            raise closed_error(name)
+        if self.data.shape is None:
+            raise TypeError(f"{name} is an HDF5 dataset without a shape, which holds no entries; give it a shape")
+        # HDF5 gives the fill value for whatever part of a source it cannot reach, and drops writes to it.
+        for (file_name, source_name), bounds in self._mapped_parts().items():
+            if _is_series(file_name + source_name):
+                continue
+            with self._source(file_name, source_name) as source:
+                problem = source if isinstance(source, str) else _why_too_small(source.shape, bounds)
+            if problem:
+                file_name = self.data.file.filename if file_name == "." else file_name
+                raise OSError(
+                    f"{name} stands on a virtual dataset that takes entries from {source_name!r} in {file_name!r}, "
+                    f"but {problem}; restore that source"
+                )
+
+    def _mapped_parts(self) -> dict[tuple[str, str], Bounds]:
+        """Return the bounds of all that a virtual dataset takes from each source, by the source's file and name."""
+        parts: dict[tuple[str, str], Bounds] = {}
+        settings = self.data.id.get_create_plist()
+        for index in range(settings.get_virtual_count() if self.data.is_virtual else 0):
+            source = settings.get_virtual_filename(index), settings.get_virtual_dsetname(index)
+            bounds = _selection_bounds(settings, index)
+            pairs = zip(parts.get(source, bounds), bounds, strict=False)
+            parts[source] = tuple(range(min(x.start, y.start), max(x.stop, y.stop)) for x, y in pairs)
+        return parts
+
+    @contextmanager
+    def _source(self, file_name: str, name: str, block: int = 0) -> Iterator[Any]:
+        """Give a source of a virtual dataset, or else the reason that it cannot be opened, as text."""
+        h5py, own_file = sys.modules["h5py"], self.data.file
+        file_name, name = _for_block(file_name, block), _for_block(name, block)
+        try:
+            opened = nullcontext(own_file) if file_name == "." else _open_source(self._find(file_name), own_file)
+        except OSError as error:
+            yield "that file is missing" if isinstance(error, FileNotFoundError) else f"it does not open ({error})"
+            return
+        with opened as file:
+            source = file.get(name)
+            yield source if isinstance(source, h5py.Dataset) else "that file has no such dataset"
+
+    def _find(self, file_name: str) -> str:
+        """Return the path of a source file, sought in the order that H5Pset_virtual documents."""
+        own_path = _path_of(self.data.file)
+        prefix = os.fsdecode(self.data.id.get_access_plist().get_virtual_prefix())
+        folders = [*os.environ.get("HDF5_VDS_PREFIX", "").split(os.pathsep), prefix]
+        folders = [*filter(None, folders), os.path.dirname(own_path), "", os.path.dirname(os.path.realpath(own_path))]
+        is_absolute = os.path.isabs(file_name)
+        relative = os.path.basename(file_name) if is_absolute else file_name
+        paths = [file_name] * is_absolute + [os.path.join(folder, relative) for folder in folders]
+        return next(filter(os.path.exists, paths), file_name)
+
+    def refuse_unwritable(self) -> None:
+        if self.data.file.mode == "r":
+            raise read_only_error()
+
+    @contextmanager
+    def empty_copy(self) -> Iterator[Adapter | None]:
+        h5py, original = sys.modules["h5py"], self.data.id
+        if self.data.is_virtual or self.data.external:
+            yield None
+            return
+        settings = original.get_create_plist()
+        one_chunk = h5py.h5s.create_simple(self.data.chunks or (1,) * self.data.ndim)
+        with h5py.File(io.BytesIO(), "w") as file:
+            yield Hdf5Adapter(h5py.Dataset(h5py.h5d.create(file.id, b"copy", original.get_type(), one_chunk, settings)))
+
+    def clear(self, chunk: Slices) -> None:
+        # HDF5 reads a chunk at the array's edge even to overwrite all of it.
+        origin = (0,) * self.data.ndim
+        with self.empty_copy() as copy:
+            assert copy is not None  # only a dataset that holds its own entries has chunks
+            copy.data[...] = 0
+            copy.flush()
+            skipped_filters, zeros = copy.data.id.read_direct_chunk(origin)
+        self.data.id.write_direct_chunk(tuple(span.start for span in chunk), zeros, skipped_filters)
+
+    def flush(self) -> None:
+        self.data.file.flush()  # a dataset's own flush leaves out what is needed to open the file
+
+    def drop_cache(self) -> None:
+        # The cache holds chunks as they were before the filters. Reading one as it is stored evicts it.
+        dataset = self.data
+        if dataset.chunks and not self.is_lossless:
+            for chunk in split_by_chunks(full_slices(dataset.shape), dataset.chunks):
+                with suppress(OSError, RuntimeError):  # it was never written
+                    dataset.id.read_direct_chunk(tuple(span.start for span in chunk))
+
+
+def open_to_inspect(path: str) -> Any:
+    """Open an HDF5 file for reading, although another library may have locked it."""
+    h5py = sys.modules["h5py"]
+    try:
+        return h5py.File(path, "r")
+    except OSError:  # This happens too if h5py has the file open without locking.
+        return h5py.File(path, "r", locking=False)
+
+
+def _open_source(path: str, virtual_file: Any) -> Any:
+    """Open a source file with the mode and the locking of the virtual dataset's file, as HDF5 itself does."""
+    h5py = sys.modules["h5py"]
+    access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
+    access.set_file_locking(*virtual_file.id.get_access_plist().get_file_locking())
+    return h5py.File(h5py.h5f.open(os.fsencode(path), virtual_file.id.get_intent(), access))
+
+
+def _path_of(file: Any) -> str:
+    """Return a path that leads to an open file now. Its own name may be relative to an earlier working directory."""
+    if file.driver == "sec2" and file_identity(file.filename) != _identity(file):
+        return os.path.realpath(f"/dev/fd/{file.id.get_vfd_handle()}")
+    return str(file.filename)
+
+
+def _identity(file: Any) -> Hashable:
+    if file.driver == "sec2":
+        return file_identity(file.id.get_vfd_handle())
+    # For a Python file object, h5py gives the object's repr as the name.
+    named = re.search(r" name='(.*)'>", file.filename) if file.driver == "fileobj" else None
+    return file_identity(named[1] if named else file.filename)
+
+
+def _is_series(pattern: str) -> bool:
+    """Tell whether a name stands for as many sources as there are, with %b for the number of each."""
+    return "%b" in pattern.replace("%%", "")
+
+
+def _for_block(pattern: str, block: int) -> str:
+    return "%".join(part.replace("%b", str(block)) for part in pattern.split("%%"))
+
+
+def _selection_bounds(settings: Any, index: int) -> Bounds:
+    """Return the bounds of a mapping's selection in its source."""
+    h5s = sys.modules["h5py"].h5s
+    with suppress(OSError, RuntimeError, ValueError):
+        selection = settings.get_virtual_srcspace(index)
+        if selection.get_select_type() == h5s.SEL_HYPERSLABS:
+            first, last = selection.get_select_bounds()
+            if h5s.UNLIMITED not in last:
+                return tuple(range(start, end + 1) for start, end in zip(first, last, strict=True))
+    return ()
+
+
+def _why_too_small(shape: tuple[int, ...] | None, bounds: Bounds) -> str | None:
+    """Return why a source of this shape is too small for the part that is taken from it, if it is."""
+    needed = tuple(span.stop for span in bounds)
+    if any(length < least for length, least in zip(shape or (), needed, strict=False)):
+        return f"its shape is {shape}, where {needed} is needed"
+    return None

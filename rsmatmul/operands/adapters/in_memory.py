@@ -1,0 +1,134 @@
+"""This module adapts NumPy arrays, whose memory may be a map of a file."""
+
+from __future__ import annotations
+
+import errno
+import mmap
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from numpy.lib.array_utils import byte_bounds
+
+from ...arrays import Array, Slices
+from ...runtime.mappings import FileMapping, mapping_at
+from .adapter import Adapter, Location, file_identity, read_only_error
+
+# Gaps shorter than this between the entries of a view get their disk space too, which saves system calls.
+_SHORTEST_GAP_BYTES = 1 << 16
+
+
+class NumpyAdapter(Adapter):
+    """This adapter reads and writes the memory of an array of any subclass of ndarray directly."""
+
+    def __init__(self, data: Array) -> None:
+        super().__init__(np.asarray(data))
+
+    @property
+    def is_lossless(self) -> bool:
+        return True
+
+    @property
+    def memory(self) -> Array:
+        return np.asarray(self.data)
+
+    def locations(self) -> Iterator[Location]:
+        if (mapping := _mapping_of(self.data)) is None:
+            return
+        offset = mapping.offset_of(self.data.ctypes.data)
+        address = mmap.PAGESIZE + offset  # NumPy takes the address 0 for none
+        interface = {**self.data.__array_interface__, "data": (address, True)}
+        offsets = np.asarray(SimpleNamespace(__array_interface__=interface))
+        yield Location(file_identity(mapping.path), mapping.path, offsets=offsets)
+
+    def refuse_unwritable(self) -> None:
+        if not self.data.flags.writeable:
+            raise read_only_error()
+        refuse_repeated_entries(self.data)
+        if getattr(_memory_map_under(self.data), "mode", None) == "c":
+            raise ValueError("out= is a copy-on-write map, so writes would not reach its file; open it with mode 'r+'")
+
+    def reserve_space(self) -> None:
+        mapping = _mapping_of(self.data) if self.data.flags.writeable else None
+        if mapping is None or not hasattr(os, "posix_fallocate"):
+            return
+        try:
+            _allocate(mapping, self.data)
+        except OSError as error:
+            # Any other error says that the space cannot be reserved here, and not that there is none.
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                raise OSError(error.errno, error.strerror, mapping.path) from None
+
+    def read(self, window: Slices) -> Array:
+        return np.asarray(self.data[window or ...])
+
+    def write(self, window: Slices, values: Array) -> None:
+        self.data[window or ...] = values
+
+    def flush(self) -> None:
+        if (mapped := _memory_map_under(self.data)) is not None:
+            mapped.flush()
+
+
+def refuse_repeated_entries(array: Array) -> None:
+    """Raise if some stride fails to step over all that the shorter strides cover."""
+    axes = sorted((abs(stride), length) for stride, length in zip(array.strides, array.shape, strict=True))
+    covered = array.itemsize
+    for stride, length in axes:
+        if length > 1 and stride < covered and array.size:
+            raise ValueError("out= has entries that share their memory, as a broadcast array has; pass a copy")
+        covered += stride * (length - 1)
+
+
+def _arrays_under(array: Array) -> Iterator[Array]:
+    """Yield an array itself, the one that it is a view of, and so on."""
+    view: Any = array
+    while isinstance(view, np.ndarray):
+        yield view
+        view = view.base
+
+
+def _memory_map_under(array: Array) -> np.memmap[Any, Any] | None:
+    """Return the whole memory map of which an array is a view, if there is one."""
+    for view in _arrays_under(array):
+        if isinstance(view, np.memmap) and isinstance(view.base, mmap.mmap):
+            return view
+    return None
+
+
+def _mapping_of(array: Array) -> FileMapping | None:
+    """Return the mapped file that an array lies in, if there is one."""
+    if not array.size or any(view.flags.owndata for view in _arrays_under(array)):
+        return None
+    mapped = _memory_map_under(array)
+    with suppress(TypeError):  # a temporary file has no name
+        if mapped is not None and os.path.isfile(path := os.fspath(mapped.filename)):  # type: ignore[arg-type]
+            return FileMapping(path, mapped.ctypes.data, mapped.offset)
+    return mapping_at(array.ctypes.data)
+
+
+def _allocate(mapping: FileMapping, array: Array) -> None:
+    """Give disk blocks to the bytes of an array. No byte of the file changes, and neither does its size."""
+    with open(mapping.path, "r+b", buffering=0) as file:
+        size = os.fstat(file.fileno()).st_size
+        for start, stop in _extents(array):
+            first, last = mapping.offset_of(start), min(mapping.offset_of(stop), size)
+            if first < last:
+                os.posix_fallocate(file.fileno(), first, last - first)
+
+
+def _extents(array: Array) -> Iterator[tuple[int, int]]:
+    """Yield ranges of addresses that cover an array, and leave out the long gaps between its entries."""
+    start, stop = byte_bounds(array)
+    array = array.squeeze()
+    if array.ndim:
+        slabs = np.moveaxis(array, int(np.argmax(np.abs(array.strides))), 0)
+        slab_start, slab_stop = byte_bounds(slabs[0, ...])
+        if abs(slabs.strides[0]) - (slab_stop - slab_start) >= _SHORTEST_GAP_BYTES:
+            for index in range(len(slabs)):
+                yield from _extents(slabs[index, ...])
+            return
+    yield start, stop

@@ -1,0 +1,181 @@
+"""This module adapts the variables of the netCDF4 and h5netcdf packages."""
+
+from __future__ import annotations
+
+import importlib
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array, Slices
+from .adapter import Adapter, Location, closed_error, file_identity, numpy_type, read_only_error
+from .hdf5 import Hdf5Adapter, open_to_inspect
+
+# With the first attributes netCDF4 gives other numbers than it stores, and with the second it rounds or masks some.
+_UNPACKING = frozenset({"scale_factor", "add_offset", "_Unsigned"})
+_ROUNDING_OR_MASKING = frozenset({"least_significant_digit", "missing_value", "valid_min", "valid_max", "valid_range"})
+
+
+class NetCdfAdapter(Adapter):
+    """This adapter is for a variable of netCDF4, which packs, rounds and masks values as its attributes say."""
+
+    @property
+    def dtype(self) -> np.dtype[Any] | None:
+        if _UNPACKING.isdisjoint(self.data.ncattrs()):
+            return numpy_type(self.data)
+        return numpy_type(self.data[(slice(0, 1),) * self.data.ndim])
+
+    @property
+    def chunks(self) -> Any:
+        return self.data.chunking()
+
+    @property
+    def _is_hdf5(self) -> bool:
+        return bool(self.data.group().disk_format == "HDF5")
+
+    @property
+    def _changes_values(self) -> bool:
+        return bool(self.data.quantization() or (_UNPACKING | _ROUNDING_OR_MASKING) & set(self.data.ncattrs()))
+
+    @property
+    def is_lossless(self) -> bool:
+        if self._changes_values or not self._is_hdf5:
+            return not self._changes_values
+        with self._as_hdf5() as dataset:  # netCDF4 lists only the filters that it knows
+            return dataset is not None and dataset.is_lossless
+
+    @property
+    def _file(self) -> Any:
+        group = self.data.group()
+        while group.parent is not None:
+            group = group.parent
+        return group
+
+    @property
+    def _name(self) -> str:
+        return f"{self.data.group().path.rstrip('/')}/{self.data.name}"
+
+    @contextmanager
+    def _as_hdf5(self) -> Iterator[Hdf5Adapter | None]:
+        """Give the dataset that holds the variable, if h5py is installed and can open the file."""
+        file = None
+        with suppress(ImportError, OSError, RuntimeError):
+            if self._is_hdf5:
+                h5py = importlib.import_module("h5py")
+                self.flush()
+                file = open_to_inspect(self.data.group().filepath())
+        if file is None:
+            yield None
+            return
+        with file:
+            # A variable that has the name of a dimension, but is not its coordinate, is stored under a prefix.
+            group, _, name = self._name.rpartition("/")
+            found = file.get(f"{group}/_nc4_non_coord_{name}") or file.get(self._name)
+            yield Hdf5Adapter(found) if isinstance(found, h5py.Dataset) else None
+
+    def locations(self) -> Iterator[Location]:
+        path = self.data.group().filepath()
+        # Two files that exist only in memory may have the same name.
+        yield Location(file_identity(path) if os.path.exists(path) else id(self._file), path, self._name)
+        with self._as_hdf5() as dataset:
+            yield from dataset.locations() if dataset else ()
+
+    def underlying(self) -> Iterator[Any]:
+        with self._as_hdf5() as dataset:
+            yield from dataset.underlying() if dataset else ()
+
+    def refuse_unreadable(self, name: str) -> None:
+        if not self._file.isopen():
+            raise closed_error(name)
+        with self._as_hdf5() as dataset:
+            if dataset is not None:
+                dataset.refuse_unreadable(name)
+
+    def refuse_unwritable(self) -> None:
+        variable = self.data
+        if self.dtype != variable.dtype and self.dtype is not None and self.dtype.kind == "f":
+            raise TypeError(
+                f"out= packs its values into {variable.dtype}, and would round them; pass a variable without "
+                "scale_factor and add_offset"
+            )
+        # netCDF4 does not tell a file's mode, and skips a slice assignment of no entries before it could fail.
+        nothing = [0] * variable.ndim
+        try:
+            if variable.ndim:
+                variable._put(np.empty(nothing, variable.dtype), nothing, nothing, [1] * variable.ndim)
+        except RuntimeError:
+            raise read_only_error() from None
+
+    @contextmanager
+    def empty_copy(self) -> Iterator[Adapter | None]:
+        with self._as_hdf5() as dataset:
+            copying = self._copy_of_settings() if dataset is None or dataset.is_lossless else dataset.empty_copy()
+            with copying as copy:
+                yield copy
+
+    @contextmanager
+    def _copy_of_settings(self) -> Iterator[Adapter]:
+        """Give an empty variable in memory that packs and rounds as this one does."""
+        variable = self.data
+        digits, mode = variable.quantization() or (None, "BitGroom")
+        rounding = {"significant_digits": digits, "quantize_mode": mode}
+        rounding["least_significant_digit"] = getattr(variable, "least_significant_digit", None)
+        complex_numbers = {"auto_complex": True} if variable.dtype.kind == "c" else {}
+        with sys.modules["netCDF4"].Dataset("copy", "w", memory=1, **complex_numbers) as file:
+            axes = [file.createDimension(str(axis), 2) for axis in range(variable.ndim)]
+            copy = file.createVariable("copy", variable.dtype, axes, endian=variable.endian(), **rounding)
+            packing = _UNPACKING.intersection(variable.ncattrs()) if variable.scale else ()
+            copy.setncatts({name: variable.getncattr(name) for name in packing})
+            yield Adapter(copy)
+
+    def write(self, window: Slices, values: Array) -> None:
+        variable = self.data
+        variable[window] = values
+        default = sys.modules["netCDF4"].default_fillvals.get(variable.dtype.str[1:])
+        fill = getattr(variable, "_FillValue", default)
+        if fill is not None and np.any(values == fill) and np.ma.is_masked(variable[window]):
+            raise ValueError(
+                f"the result holds {fill}, which is the fill value of out= and would be read as missing; "
+                "pass a variable with another fill_value"
+            )
+
+    def flush(self) -> None:
+        self.data.group().sync()
+
+    def drop_cache(self) -> None:
+        if self._is_hdf5:  # setting the cache's size makes netCDF open the dataset anew
+            self.data.set_var_chunk_cache(*self.data.get_var_chunk_cache())
+
+
+class H5NetCdfAdapter(Adapter):
+    """This adapter is for a variable of h5netcdf, which stores values as they are in a dataset of h5py."""
+
+    @property
+    def _dataset(self) -> Hdf5Adapter:
+        return Hdf5Adapter(self.data._h5ds)
+
+    @property
+    def is_lossless(self) -> bool:
+        return self._dataset.is_lossless
+
+    def underlying(self) -> Iterator[Any]:
+        yield self._dataset.data
+
+    def refuse_unreadable(self, name: str) -> None:
+        try:
+            _ = self._dataset
+        except (AttributeError, KeyError, RuntimeError, TypeError, ValueError):
+            raise closed_error(name) from None
+
+    def refuse_unwritable(self) -> None:
+        self._dataset.refuse_unwritable()
+
+    def clear(self, chunk: Slices) -> None:
+        self._dataset.clear(chunk)
+
+    def flush(self) -> None:
+        self._dataset.flush()

@@ -1,4 +1,0 @@
-"""What is known about each library's arrays: where their entries lie, and whether they keep what is written.
-
-These modules only supply facts. The rules that use them are in `output.py` and `overlap.py`.
-"""
