@@ -13,6 +13,7 @@ import rsmatmul as rs
 from rsmatmul.operands import tensors
 from rsmatmul.operands.labels import align
 from rsmatmul.operands.validation import as_integers, as_operand, as_operands
+from rsmatmul.operands.views import transposed
 
 from support import assert_same
 
@@ -201,7 +202,7 @@ def test_arrays_are_not_copied_and_operands_pass_again():
     a, b = as_operands(x, pandas.DataFrame(x.T, copy=False))
     assert a.array is x
     assert np.shares_memory(b.array, x)
-    assert np.shares_memory(a.transposed().array, x)
+    assert np.shares_memory(transposed(a).array, x)
     again = as_operands(b, a, contracted=False)
     assert [(operand.name, operand.shape) for operand in again] == [("a", (3, 2)), ("b", (2, 3))]
 
@@ -230,7 +231,7 @@ def test_the_inner_axis_of_a_stack_and_of_a_transpose_is_aligned():
     values = np.arange(12).reshape(2, 2, 3)
     stack = xarray.DataArray(values, dims=["s", "k", "j"], coords={"k": ["q", "p"]})
     assert_same(as_operands(table(["p", "q"]), stack)[1].read_all(), values[:, ::-1])
-    turned = as_operand("a", table(["p", "q"]).T).transposed()
+    turned = transposed(as_operand("a", table(["p", "q"]).T))
     assert_same(align(turned, as_operand("b", stack))[1].read_all(), values[:, ::-1])
 
 

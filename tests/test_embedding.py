@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -39,7 +40,7 @@ class Product:
         embedding, self.surveys = kind.direct(LARGE), (None, None)
         if embedding is None:
             self.surveys = tuple(factor.survey for factor in self.factors)
-            embedding = kind.embed(*self.surveys, LARGE, exact=exact, preferred=preferred)
+            embedding = kind.embed(*self.surveys, replace(LARGE, allows_leading_bits=not exact, preferred=preferred))
         self.embedding = pickle.loads(pickle.dumps(embedding))
 
     def residues(self, side, grid=(2, 3)):

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from rsmatmul.operands import sparse as sparse_reader
 from rsmatmul.operands.output import Output, declared_dtype
 from rsmatmul.operands.validation import as_operand, as_operands
+from rsmatmul.operands.views import transposed
 
 from support import assert_same, seeds
 
@@ -92,7 +93,7 @@ def test_windows_of_a_store(kind, shape, rng, tmp_path):
     assert (operand.array is not None) == (kind == "map")
     expected_chunks = {"map": None, "swapped": None, "own": None, "shards": tuple(2 * length for length in chunks)}
     assert operand.chunks == expected_chunks.get(kind, chunks)
-    for source, model in ((operand, x), (operand.transposed(), x.mT if x.ndim > 1 else x)):
+    for source, model in ((operand, x), (transposed(operand), x.mT if x.ndim > 1 else x)):
         for window in [(slice(None),) * x.ndim, *(some_window(rng, model.shape) for _ in range(3))]:
             values = source.read(window)
             assert type(values) is np.ndarray
@@ -173,7 +174,7 @@ def test_duplicates_are_added_without_wrapping(form, values, dtype, result_type)
         matrix = sparse.bsr_array((data.reshape(3, 1, 1), [0, 1, 0], [0, 3]), (1, 2))
     else:
         matrix = sparse.csr_array((data, [0, 1, 0], [0, 3]), (1, 2))
-    operand = as_operand("a", matrix.T).transposed() if form == "csc" else as_operand("a", matrix)
+    operand = transposed(as_operand("a", matrix.T)) if form == "csc" else as_operand("a", matrix)
     assert operand.dtype == operand.read_all().dtype == result_type
     assert operand.read_all().tolist() == [[int(values[0]) + int(values[1]), values[2]]]
     assert matrix.data.ravel().tolist() == data.tolist()
@@ -320,7 +321,7 @@ def test_overlap_in_memory():
         assert overlaps(x, data)
     assert overlaps(matrix.data, matrix)
     assert overlaps(own, own)
-    assert overlaps(own, as_operand("b", own).transposed())
+    assert overlaps(own, transposed(as_operand("b", own)))
     assert not overlaps(x[:, :2], x[:, 2:])
     assert not overlaps(x, x.copy())
 

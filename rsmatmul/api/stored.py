@@ -91,7 +91,8 @@ class StoredOperand:
             with reworded_advice(_ADVICE_AFTER_STORING):
                 product, report = compute(MatrixProduct, a, b, options, transport, cache)
         finally:
-            if cache is not None and self._stored is None:  # it was released during the call, which sent shares again
+            # The operand was released during the call, which sent shares again.
+            if cache is not None and self._stored is None:
                 transport.evict(cache.cache_keys)
         return (product, report) if return_report else product
 

@@ -15,7 +15,7 @@ from ..numbers.kinds import kind_of
 from ..operands.labels import ordered_like
 from ..operands.operand import Operand
 from ..operands.validation import as_operand, as_operands
-from ..operands.views import part, with_axis
+from ..operands.views import subarray, with_axis
 from ..runtime.memory import free_memory
 from . import exact_numbers
 from .float_tolerance import FloatRowTest, FloatType
@@ -31,8 +31,8 @@ class MatrixTriple(NamedTuple):
 
     def tile(self, rows: slice, columns: slice) -> MatrixTriple:
         """Return a rectangle of c, with its rows of a and its columns of b."""
-        a, b = part(self.a, (rows, slice(None))), part(self.b, (slice(None), columns))
-        return MatrixTriple(a, b, part(self.c, (rows, columns)))
+        a, b = subarray(self.a, (rows, slice(None))), subarray(self.b, (slice(None), columns))
+        return MatrixTriple(a, b, subarray(self.c, (rows, columns)))
 
 
 class Equation:

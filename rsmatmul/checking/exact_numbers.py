@@ -124,7 +124,7 @@ class _SmallModuliTest(_ExactRowTest):
         with threads.limited(1):
             for index, field in enumerate(self._fields):
                 own = thin[:, index]
-                if is_column_major(values):  # transposing the piece would cost more than multiplying it
+                if is_column_major(values):  # Transposing the piece would cost more than multiplying it.
                     product[:, index] = field.matmul(own.T.astype(field.dtype, "C"), field.reduce(values.T)).T
                 else:
                     product[:, index] = field.matmul(field.reduce(values), own.astype(field.dtype, "C"))

@@ -51,7 +51,7 @@ import numpy as np
 
 from ..arrays import Array, Shape
 from ..operands.operand import Operand
-from ..operands.views import part
+from ..operands.views import subarray, transposed
 from ..runtime.blas_threads import serial_product
 from .thin_products import RowTest, ThinMultiplier, TileFlags
 
@@ -128,8 +128,7 @@ class FloatRowTest(RowTest):
         self._parts = 2 if is_complex else 1
         self._dtype = np.dtype(complex if is_complex else float)
         column_bytes = THIN_COPIES * self._dtype.itemsize
-        # There are no more groups than leave room for the lines of one full tile, since narrower tiles would be groups
-        # too.
+        # The groups must leave room for the lines of one full tile, since narrower tiles would be groups too.
         affordable = memory // 4 // (MOST_GROUPS * LEAST_GROUP_SIZE * column_bytes) // 2 - UNIFORM_COLUMNS
         needed = 1 if float_type.roundoff == OWN_TYPE.roundoff else columns // LEAST_GROUP_SIZE
         self._most_groups = max(1, min(MOST_GROUPS, needed, affordable))
@@ -168,9 +167,7 @@ class FloatRowTest(RowTest):
         raise NoTolerance
 
     def _uncertainty(self, sums: _Sums, terms: int, columns: int) -> tuple[Array, float]:
-        """Return each row's uncertainty (0 if the row is confirmed, infinite if its error is unusual), and the
-        contrast.
-        """
+        """Return each row's uncertainty, and the contrast. A confirmed row has 0, and one with an unusual error inf."""
         residuals, signals, tolerances, underflows = sums
         own_growth = self._own_growth(terms, columns)
         whole_growth = self.growth(terms) + own_growth
@@ -189,8 +186,7 @@ class FloatRowTest(RowTest):
         k = self._parts * a.shape[1]
         n = self._parts * b.shape[1]
         growth = self.growth(a.shape[1]) + self._own_growth(*b.shape)
-        # Each underflow that the derivation counts is allowed twice: complex numbers have two parts, and L S may round
-        # down.
+        # Each underflow is allowed twice, since complex numbers have two parts, and L S may round down.
         allowance = 2 * (1 + growth)
         input_least, own_least = allowance * self._input_least, allowance * OWN_TYPE.least
         entry_least = allowance * (2 * k * self.float_type.summed_in.least + 2 * self.float_type.least)
@@ -250,14 +246,14 @@ def _column_sizes(a: Operand, b: Operand, multiplier: ThinMultiplier) -> Array:
     """Estimate the size of each column of |a| |b| from the first rows of a, each scaled to the sum 1."""
     sizes = np.zeros(b.shape[1])
     for a_terms, b_terms in multiplier.term_spans(a, b):
-        sample = part(a_terms, (slice(SAMPLE_ROWS), slice(None)))
+        sample = subarray(a_terms, (slice(SAMPLE_ROWS), slice(None)))
         row_sums = multiplier.times(sample, np.ones(sample.shape[1]), of_magnitudes)
         term_sizes = multiplier.times(
-            sample.transposed(), 1 / np.maximum(_positive(row_sums, 1.0), WEIGHT_RANGE[0]), of_magnitudes
+            transposed(sample), 1 / np.maximum(_positive(row_sums, 1.0), WEIGHT_RANGE[0]), of_magnitudes
         )
         # A term that the sample lacks may be as large as any in other rows.
         term_sizes = _positive(term_sizes / len(row_sums), 1 / len(term_sizes))
-        sizes += multiplier.times(b_terms.transposed(), term_sizes, of_magnitudes)
+        sizes += multiplier.times(transposed(b_terms), term_sizes, of_magnitudes)
     smallest = sizes[sizes > 0].min(initial=np.inf)
     return _positive(sizes, float(smallest) if smallest < np.inf else 1.0)
 

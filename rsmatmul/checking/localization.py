@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array, Shape, full_slices, split_by_chunks
 from ..operands.operand import Operand
-from ..operands.views import matrix_at, selected
+from ..operands.views import matrix_at, selected, transposed
 from .equation import Equation, MatrixTriple
 from .float_tolerance import SEPARATION, FloatRowTest, NoTolerance, magnitude, of_magnitudes
 from .verdict import Verdict
@@ -63,8 +63,7 @@ class Localization:
                 self._rows.add(number, self.triple(number))
             except NoTolerance:
                 raise self._why_no_tolerance(number) from None
-        #: For each matrix and row, `wrong` says that it is surely wrong, and `failing` that it is wrong or cannot be
-        #: told from zeros.
+        #: By matrix and row, `wrong` is what is surely wrong. `failing` adds what cannot be told from zeros.
         self.wrong, self.failing = self._rows.wrong, self._rows.failing()
 
     def triple(self, number: int) -> MatrixTriple:
@@ -92,19 +91,17 @@ class Localization:
         return Verdict(*indices, matrices, self.equation.arithmetic, self._rows.scales)
 
     def crossings(self) -> Iterator[tuple[int, Array, Array]]:
-        """Yield the number of each matrix that needs repair, with rows and columns that cross at every suspect
-        entry.
-        """
+        """Yield the number of each matrix that needs repair, with rows and columns that cover its suspect entries."""
         for number, rows in rows_by_matrix(self._rows.unconfirmed()) if self.failing.any() else ():
             yield number, rows, np.flatnonzero(_or_all(self._columns(number, rows).unconfirmed()[0]))
 
     def _columns(self, number: int, rows: Array) -> _RowFlags:
         """Test the columns of some rows, as the rows of the transposed product."""
         a, b, c = self.triple(number)
-        transposed = MatrixTriple(b.transposed(), selected(a, 0, rows).transposed(), selected(c, 0, rows).transposed())
-        row_flags = _RowFlags(self.equation, (1, *transposed.c.shape))
+        triple = MatrixTriple(transposed(b), transposed(selected(a, 0, rows)), transposed(selected(c, 0, rows)))
+        row_flags = _RowFlags(self.equation, (1, *triple.c.shape))
         try:
-            row_flags.add(0, transposed)
+            row_flags.add(0, triple)
         except NoTolerance:
             raise self._why_no_tolerance(number) from None
         return row_flags
@@ -162,7 +159,5 @@ def rows_by_matrix(flags: Array) -> Iterator[tuple[int, Array]]:
 
 
 def _or_all(columns: Array) -> Array:
-    """Return the flagged columns, or all if none is: floats that are slightly off can pass by column and fail
-    by row.
-    """
+    """Return the flagged columns, or else all, since floats that are slightly off may fail only by row."""
     return columns if columns.any() else ~columns

@@ -81,7 +81,7 @@ def _exact_product(a: Operand, b: Operand, keywords: dict[str, Any]) -> Array:
         with reworded_advice({"widen dtype=": "pass c in a wider type"}):
             try:
                 return np.asarray(matmul(a, b, **keywords))
-            except TooWide:  # this precision cuts nothing off any float, and has a higher limit
+            except TooWide:  # This precision cuts nothing off any float, and has a higher limit.
                 return np.asarray(matmul(a, b, precision=ALL_BITS, **keywords))
     except MemoryError as error:
         raise MemoryError("there is too little memory to compute entries of a @ b again; raise memory=") from error
@@ -157,7 +157,8 @@ class Repair:
 
     def _write_patch(self, index: tuple[int, ...], rows: Array, columns: Array, patch: Array) -> None:
         if self._output.array is not None:
-            matrices = self._output.array.reshape(self._equation.c.shape)  # only axes of length 1 are new: it is a view
+            # Only axes of length 1 are new, so this is a view.
+            matrices = self._output.array.reshape(self._equation.c.shape)
             matrices[index][np.ix_(rows, columns)] = patch
             return
         corners = *((position, position) for position in index), (rows[0], rows[-1]), (columns[0], columns[-1])

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..arrays import Array, Shape, Slices, even_spans, full_slices, largest_shape, spans, split_by_chunks
 from ..operands.operand import Operand
-from ..operands.views import part
+from ..operands.views import subarray
 from ..runtime import threads
 
 Combine = Callable[[Array, Array], Array]
@@ -56,8 +56,7 @@ class TileFlags:
     """The tile flags are what a row test saw in one tile."""
 
     wrong: Array  # Each row has a boolean.
-    #: Floats have scales by row and by column: a lone error in entry (i, j) is seen above 2^(scales[0][i] +
-    #: scales[1][j]).
+    #: With floats, a lone error in entry (i, j) is seen above 2^(scales[0][i] + scales[1][j]).
     scales: tuple[Array, Array] | None = None
     #: Floats have an uncertainty for each row and a contrast for the tile, as `float_tolerance.py` defines them.
     uncertainty: Array | float = 0.0
@@ -82,7 +81,7 @@ class ThinMultiplier:
     def term_spans(self, a: Operand, b: Operand) -> Iterator[tuple[Operand, Operand]]:
         """Yield some columns of a with the same rows of b, until all terms are through."""
         for terms in spans(a.shape[1], self.lines):
-            yield part(a, (slice(None), terms)), part(b, (terms, slice(None)))
+            yield subarray(a, (slice(None), terms)), subarray(b, (terms, slice(None)))
 
     def times(self, matrix: Operand, thin: Array, multiply: Combine, add: Combine = np.add) -> Array:
         """Return matrix @ thin, in the arithmetic of `multiply` and `add`."""

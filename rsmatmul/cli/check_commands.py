@@ -14,6 +14,7 @@ from ..checking.localization import Localization
 from ..checking.repair import Repair, result_type
 from ..operands.operand import Operand
 from ..operands.validation import as_operand
+from ..operands.views import transposed
 from . import inputs, value_types
 from .files.writing import check_output, is_binary
 from .messages import say
@@ -60,11 +61,11 @@ def _add_shared_flags(parser: argparse.ArgumentParser) -> None:
 def _read(options: argparse.Namespace) -> tuple[Operand, Operand, Operand]:
     files = inputs.read_operands(options, [options.a, options.b, options.c])
     a, b, c = map(as_operand, "abc", files)
-    a = a.transposed() if options.transpose_a else a
-    b = b.transposed() if options.transpose_b else b
+    a = transposed(a) if options.transpose_a else a
+    b = transposed(b) if options.transpose_b else b
     shape = (*a.shape[:-1], *b.shape[1:])
     is_one_line = c.ndim == 2 and 1 in c.shape
-    if len(shape) < 2 and is_one_line and math.prod(c.shape) == math.prod(shape):  # text has no vectors
+    if len(shape) < 2 and is_one_line and math.prod(c.shape) == math.prod(shape):  # Text has no vectors.
         c = as_operand("c", c.read_all().reshape(shape))
     if options.computed_in and c.dtype != options.computed_in:
         if is_binary(options.c) or (c.dtype.kind == "c" and "float" in options.computed_in):
@@ -91,7 +92,7 @@ def _repair(options: argparse.Namespace) -> int:
     except OverflowError:
         if options.dtype or dtype.kind not in "iu" or is_binary(options.output):
             raise
-        messages = _write_repaired(options, equation, object)  # text holds integers of any size
+        messages = _write_repaired(options, equation, object)  # Text holds integers of any size.
     for message in messages:
         say(message)
     return 0

@@ -14,6 +14,7 @@ from ..errors import DecodingError
 from ..master.checkpoint import RetainedPath
 from ..operands.operand import Operand
 from ..operands.validation import as_operand
+from ..operands.views import transposed
 from ..report import Report
 from . import inputs, job_flags
 from .files.atomic import replacing
@@ -43,7 +44,7 @@ def _shaped(options: argparse.Namespace, name: str, data: Any, transpose: bool) 
     operand = as_operand(name, data)
     if options.convolve and operand.ndim == 2 and 1 in operand.shape:
         return as_operand(name, operand.read_all().ravel())
-    return operand.transposed() if transpose else operand
+    return transposed(operand) if transpose else operand
 
 
 def result_form(options: argparse.Namespace, a: Operand, b: Operand) -> tuple[tuple[int, ...], np.dtype[Any]]:
@@ -55,7 +56,7 @@ def result_form(options: argparse.Namespace, a: Operand, b: Operand) -> tuple[tu
         return shape, np.dtype(np.int64)
     if dtype.hasobject or options.modulus:
         return shape, dtype
-    for largest in (_largest_of_type, _largest_entry):  # the second reads the operands, a window at a time
+    for largest in (_largest_of_type, _largest_entry):  # The second bound reads the operands, a window at a time.
         if largest(a) * largest(b) * a.shape[-1] < 1 << 63:
             return shape, dtype
     return shape, np.dtype(object)

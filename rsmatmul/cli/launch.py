@@ -94,7 +94,7 @@ def default_flags(mpiexec: str, given: Sequence[str]) -> list[str]:
     settings = _mpiexec_settings(given)
     flags = [] if "oversubscribe" in settings else ["--oversubscribe"]
     if not re.search(_ABOUT_BINDING, settings):
-        flags += ["--bind-to", "none"]  # the ranks divide a node's cores among themselves
+        flags += ["--bind-to", "none"]  # The ranks divide a node's cores among themselves.
     info = _output_of(str(Path(mpiexec).with_name("ompi_info")), "--parsable")
     if not re.search("with-ft|mpi_ft_enable", settings) and "ft_mpi_support:yes" in info:
         flags += ["--with-ft", "ulfm"]

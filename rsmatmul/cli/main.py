@@ -40,12 +40,12 @@ def _parse(words: list[str]) -> argparse.Namespace:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and give its exit status."""
-    sys.set_int_max_str_digits(0)  # the reader has its own limit, and results of any size are written
+    sys.set_int_max_str_digits(0)  # The reader has its own limit, and results of any size are written.
     options = _parse(list(sys.argv[1:] if arguments is None else arguments))
     # SIGTERM becomes an exception, so that workers are ended and temporary files removed.
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     try:
-        with floating.default_environment():  # reading and printing floats depend on the rounding mode
+        with floating.default_environment():  # Reading and printing floats depend on the rounding mode.
             status: int = options.run(options)
         sys.stdout.flush()
     except DecodingError as error:

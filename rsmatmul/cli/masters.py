@@ -55,7 +55,7 @@ def compute_on_masters(options: argparse.Namespace, cluster: MPICluster, check_p
         first_is_lost = re.match(r"(on master \d+: )?master 0 ", str(error))
         if master.rank != (1 if first_is_lost else 0):
             return
-        if isinstance(error, RuntimeError):  # a master is lost
+        if isinstance(error, RuntimeError):  # A master is lost.
             raise SystemExit(f"rsmatmul: {printable(str(error))}") from None
         raise
 
@@ -122,10 +122,10 @@ class _Master:
 
     def _part(self, operand: Operand, is_transposed: bool) -> Any:
         """Return this master's part of an operand. It is rows of the file, since those lie together on disk."""
-        stored = operand.transposed() if is_transposed else operand
+        stored = views.transposed(operand) if is_transposed else operand
         rows = self._own(stored.shape[0])
         window = (slice(rows.start, rows.stop), slice(None))[: stored.ndim]
-        part = self._cluster.part(views.part(stored, window))
+        part = self._cluster.part(views.subarray(stored, window))
         return part.T if is_transposed else part
 
 

@@ -14,8 +14,7 @@ def say(message: object) -> None:
     print("\n".join(map(printable, str(message).split("\n"))), file=sys.stderr)
 
 
-# The library's errors name keywords, and a user of the command line needs flags. These flags are not the keyword's own
-# name and value.
+# Errors name keywords, and the command line needs flags. These flags differ from the keyword's name and value.
 _OTHERWISE = {
     r"\b(leave out out= and )?(pass |use )?dtype=object( for Python integers)?": (
         "write it as .csv, .txt or .mtx, which hold any integer, without --dtype"

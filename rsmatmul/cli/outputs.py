@@ -52,9 +52,7 @@ def naming_a_full_disk(path: str | None) -> Iterator[None]:
 def draft_file(
     path: str | None, shape: tuple[int, ...], dtype: np.dtype[Any], checkpoint: str | None, masters: int = 1
 ) -> Iterator[Path]:
-    """Give a draft, which the `with` block is to publish. After a failure it stays with the checkpoint, for the next
-    run.
-    """
+    """Give a draft for the `with` block to publish. After a failure it stays with the checkpoint."""
     draft = _draft_path(path, checkpoint)
     records = [Path(checkpoint_path(checkpoint, master, masters)) for master in range(masters) if checkpoint]
     has_begun = checkpoint is not None and _has_begun(checkpoint, masters)

@@ -58,8 +58,7 @@ def _run(arguments: list[str]) -> None:
     else:
         sys.argv = arguments
         sys.path.insert(0, os.path.dirname(os.path.abspath(arguments[0])))
-        # The script runs in the real __main__, whose variables Python keeps, and then clears, as it would for any
-        # script.
+        # The script runs in the real __main__, whose variables Python keeps and clears as for any script.
         namespace = vars(sys.modules["__main__"])
         namespace["__file__"] = arguments[0]
         exec(compile(Path(arguments[0]).read_bytes(), arguments[0], "exec", dont_inherit=True), namespace)
@@ -72,7 +71,7 @@ def main() -> None:
 
     @atexit.register  # The handler is registered first, so it runs after the script's own handlers.
     def announce() -> None:
-        if rank is None or os.getpid() != process:  # a fork of a rank does not speak for it
+        if rank is None or os.getpid() != process:  # A fork of a rank does not speak for it.
             return
         # A worker that fails before it joins a cluster would leave the others waiting for it.
         failed_early = status and not ending.has_joined()

@@ -21,8 +21,7 @@ from .schemes.base import Scheme, weights
 Side: TypeAlias = Literal[0, 1]
 SIDES: tuple[Side, Side] = 0, 1
 
-#: An encoder makes at most this many bytes of shares ahead of their use. Small shares then take one pass over the
-#: blocks.
+#: An encoder makes at most this many bytes of shares ahead of their use, all in one pass over the blocks.
 BATCH_BYTES = 24 << 20
 
 _cache_keys = itertools.count()

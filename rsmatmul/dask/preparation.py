@@ -52,7 +52,7 @@ def _as_dask_array(name: str, data: Any) -> Any:
 def readable_anywhere(name: str, array: Any, client: Any, deadline: float) -> Any:
     """Return an array with known chunks, of which Dask has computed whatever only its scheduler can run."""
     if _needs_the_scheduler(array):
-        array = client.persist(array, optimize_graph=False)  # fusing tasks would drop their annotations
+        array = client.persist(array, optimize_graph=False)  # Fusing tasks would drop their annotations.
         _wait(name, futures_of(array), deadline)
     if any(map(math.isnan, array.shape)):
         array = _with_known_chunks(name, array, client, deadline)
@@ -60,9 +60,7 @@ def readable_anywhere(name: str, array: Any, client: Any, deadline: float) -> An
 
 
 def _needs_the_scheduler(array: Any) -> bool:
-    """Tell whether a graph has tasks that talk to each other, as in a P2P rechunk, or that only some workers
-    may run.
-    """
+    """Tell whether a graph has tasks that only some workers may run, or that communicate, as in a P2P rechunk."""
     graph = array.__dask_graph__()
     annotations = [layer.annotations or {} for layer in getattr(graph, "layers", {}).values()]
     if any("workers" in given or "resources" in given for given in annotations):

@@ -59,9 +59,7 @@ class _BarState:
 
 
 class _LinePrinter:
-    """A line printer prints each event. Many tiles would flood a log, so then it prints only news, and a line now and
-    then.
-    """
+    """A line printer prints each event, or with many tiles only the news, so as not to flood a log."""
 
     def __init__(self) -> None:
         self._printed: set[tuple[int, str]] = set()

@@ -232,21 +232,16 @@ def balanced(
     return shifted if broadcast(is_narrower) else lines
 
 
+def prime_selector(problem: Problem, section: Region) -> PrimeSelector:
+    """Return the selector of the primes for a section of the result."""
+    return PrimeSelector(problem.scheme, problem.operation_for(section, problem.terms))
+
+
 def direct_embedding(problem: Problem) -> Embedding | None:
     """Return the problem's embedding if it needs no survey."""
-    return problem.kind.direct(PrimeSelector(problem.scheme, problem.operation_for(problem.whole, problem.terms)))
+    return problem.kind.direct(prime_selector(problem, problem.whole))
 
 
-def embed(
-    problem: Problem,
-    section: Region,
-    lines: LinesOfBoth,
-    *,
-    exact: bool,
-    preferred: tuple[int, ...] = (),
-    for_any_right: bool = False,
-) -> Embedding:
-    """Choose the primes for a section of the result, from the surveys of its lines. `Kind.embed` has the keywords."""
-    selector = PrimeSelector(problem.scheme, problem.operation_for(section, problem.terms))
-    left, right = _surveys(lines)
-    return problem.kind.embed(left, right, selector, exact=exact, preferred=preferred, for_any_right=for_any_right)
+def embed(problem: Problem, lines: LinesOfBoth, selector: PrimeSelector) -> Embedding:
+    """Choose the primes for a section of the result, from the surveys of its lines."""
+    return problem.kind.embed(*_surveys(lines), selector)

@@ -113,7 +113,7 @@ class Field:
         kernel = dispatch.current()
 
         def convert(piece: tuple[slice, slice]) -> None:
-            values = x[piece].astype(np.uint8) if x.dtype == bool else x[piece]  # any byte but 0 is True
+            values = x[piece].astype(np.uint8) if x.dtype == bool else x[piece]  # Any byte but 0 is True.
             kernel.reduce(with_plain_rows(values), self.p, result[piece])
 
         thread_count = threads.useful_count(x.size / 2)

@@ -20,10 +20,8 @@ def carry(limbs: Array) -> Array:
     return limbs
 
 
-def _leading_bits(limbs: Array) -> tuple[Array, Array]:
-    """Return the first 62 bits of magnitudes, the last of them set if anything is lost below, and that bit's
-    position.
-    """
+def _top_bits(limbs: Array) -> tuple[Array, Array]:
+    """Return the first 62 bits of magnitudes, of which the last is a sticky bit, and that bit's position."""
     count, size = limbs.shape
     nonzero = limbs != 0
     top = (nonzero * np.arange(count, dtype=np.int16)[:, None]).max(axis=0).astype(np.intp)
@@ -46,7 +44,7 @@ def nearest_floats(limbs: Array, exponents: Array | int, info: np.finfo[Any]) ->
     The floats are returned as float64. One that overflowed is past `info.max`.
     """
     signs = (limbs[-1] >> 63) | 1
-    leading, position = _leading_bits(carry(limbs * signs))
+    leading, position = _top_bits(carry(limbs * signs))
     scale = exponents + position
     # Drop the bits that the type has no room for: more of them where the value is subnormal.
     dropped = np.maximum(61 - info.nmant, info.minexp - info.nmant - scale)

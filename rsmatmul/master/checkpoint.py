@@ -163,7 +163,7 @@ class Checkpoint:
             return is_unchanged and self._destination.is_intact(finished.tile)
         except MemoryError:
             raise
-        except Exception:  # each storage format has its own errors for a damaged chunk
+        except Exception:  # Each storage format has its own errors for a damaged chunk.
             return False
 
     def _digests_in_out(self, tile: Region) -> Iterator[Array]:
@@ -179,7 +179,7 @@ class Checkpoint:
     def add(self, finished: FinishedTile, values: Array) -> None:
         """Record a tile that was just written with these values."""
         self._destination.flush()
-        parts = self._destination.parts(finished.tile, values)
+        parts = self._destination.boxes_with_values(finished.tile, values)
         checksum = _checksum(finished, (digest.line_digests(part, 2, box.columns.start) for box, part in parts))
         self._append(_fields(finished) | {"seal": checksum})
 
@@ -209,7 +209,7 @@ class Checkpoint:
         self._close_file()
 
     def _close_file(self) -> None:
-        with suppress(OSError):  # it would write the rest of a line that `_append` has already failed on
+        with suppress(OSError):  # Closing would write the rest of a line that `_append` has failed on.
             self._file.close()
 
 

@@ -43,7 +43,7 @@ class Destination:
         (rows,) = self._band.pieces(tile.rows)
         return (Region(tile.stack, rows, columns) for columns in self._columns.pieces(tile.columns))
 
-    def parts(self, tile: Region, values: Array) -> Iterator[tuple[Region, Array]]:
+    def boxes_with_values(self, tile: Region, values: Array) -> Iterator[tuple[Region, Array]]:
         """Yield each of a tile's boxes with its columns of the tile's values."""
         start = 0
         for box in self.boxes(tile):
@@ -60,7 +60,7 @@ class Destination:
         if self.takes_as_it_is(tile):
             self._made = self._matrices.as_array(values)
             return
-        for box, part in self.parts(tile, values):
+        for box, part in self.boxes_with_values(tile, values):
             if box.entries:
                 self._matrices.write(self._output.write if self._output else self._write_own, box, part)
 

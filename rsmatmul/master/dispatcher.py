@@ -158,7 +158,7 @@ class Dispatcher:
     def _record_arrival(self, running: RunningJob, arrival: Arrival) -> None:
         statistics, tracker = self._statistics, running.tracker
         attempt = Attempt(arrival.assignment.share, arrival.assignment.worker)
-        if attempt not in tracker.open:  # it timed out
+        if attempt not in tracker.open:  # The attempt has timed out.
             return
         statistics.arrivals[attempt.worker] = seconds = arrival.at - statistics.began
         if arrival.kind == "answered":

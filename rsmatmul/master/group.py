@@ -65,9 +65,7 @@ class MasterGroup:
             self._session.send_to_master(master, _Message(self.call_number, tag, content))
 
     def receive(self, timeout: float = 0) -> None:
-        """Take in the messages that have come, waiting up to `timeout` for the first. Raise if another master has
-        failed.
-        """
+        """Take in the messages that have come, waiting up to `timeout` for one. Raise if a master has failed."""
         while self.others and (sent := self._session.receive_from_master(timeout)):
             master, message = sent
             if isinstance(message, MasterGone):

@@ -16,6 +16,7 @@ from ..engine.shapes import Matrices, Shapes
 from ..operands.labels import align
 from ..operands.operand import Operand
 from ..operands.validation import as_operand
+from ..operands.views import transposed
 from .cache import ShareCache
 from .group import MasterGroup
 
@@ -49,7 +50,7 @@ class Part:
         if not -operand.ndim <= axis < operand.ndim:
             raise ValueError(f"{name} cannot be cut along axis {axis}: its part has the shape {operand.shape}")
         axis %= operand.ndim
-        return (operand.transposed(), 1 - axis) if self._is_transposed and operand.ndim == 2 else (operand, axis)
+        return (transposed(operand), 1 - axis) if self._is_transposed and operand.ndim == 2 else (operand, axis)
 
     def __array__(self, *arguments: object, **keywords: object) -> NoReturn:
         raise TypeError("a part is no array; pass it to matmul, with its cluster")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import replace
 
 from ..arrays import Array, split_range
 from ..engine import surveying
@@ -58,10 +59,15 @@ class SectionPlanner:
         return self._group.broadcast(self._own_embedding(section, lines, exact))
 
     def _own_embedding(self, section: Region, lines: LinesOfBoth, exact: bool) -> Embedding:
-        preferred = self._call.cache.primes if self._call.cache else ()
-        return self._direct or surveying.embed(
-            self._problem, section, lines, exact=exact, preferred=preferred, for_any_right=self._sizing.only_stores
+        if self._direct is not None:
+            return self._direct
+        selector = replace(
+            surveying.prime_selector(self._problem, section),
+            allows_leading_bits=not exact,
+            preferred=self._call.cache.primes if self._call.cache else (),
+            for_any_right=self._sizing.only_stores,
         )
+        return surveying.embed(self._problem, lines, selector)
 
     def _smallest_tiling(self, own: Tiling) -> Tiling:
         """Return the tiling that fits on every master."""

@@ -36,7 +36,7 @@ def store(a: Any, options: Options, context: Context, cache: ShareCache) -> Part
     group = context.group
     cache.call_number = group.call_number
     if group.others and not isinstance(a, Part):
-        raise TypeError("with several masters, a must be this master's part: pass cluster.fraction(its rows)")
+        raise TypeError("with several masters, a must be this master's part: pass cluster.part(its rows)")
     operand, axis = a.validated("a") if isinstance(a, Part) else (as_operand("a", a), 0)
     if operand.ndim not in (1, 2):
         raise ValueError(f"a stored operand must be a matrix or a vector, but its shape is {operand.shape}")

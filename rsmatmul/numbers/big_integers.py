@@ -40,9 +40,7 @@ def residues(values: Array, primes: tuple[int, ...], out: Array) -> None:
 
 
 def _write(values: Array, count: int, primes: tuple[int, ...], out: Array) -> None:
-    """Write the residues of one piece. Many integers are split once into limbs, so that each prime costs one thin
-    product.
-    """
+    """Write the residues of one piece. Once integers are split into limbs, each prime costs one thin product."""
     if len(primes) == 1 or values.size <= 32:
         for p, lane in zip(primes, out, strict=True):
             lane[...] = values % p
@@ -55,6 +53,6 @@ def _write(values: Array, count: int, primes: tuple[int, ...], out: Array) -> No
 
 def _reduce(limbs: Array, field: Field) -> Array:
     reduced = field.reduce(limbs)
-    reduced[:, -1:] = field.reduce(limbs[:, -1:].view("<i4"))  # the top limb carries the sign
+    reduced[:, -1:] = field.reduce(limbs[:, -1:].view("<i4"))  # The top limb carries the sign.
     weights = field.powers(np.array([(1 << 32) % field.p]), limbs.shape[1])
     return field.matmul(reduced, weights.T)

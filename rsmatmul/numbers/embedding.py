@@ -64,21 +64,8 @@ class Kind(ABC):
         return None
 
     @abstractmethod
-    def embed(
-        self,
-        left: Survey,
-        right: Survey,
-        selector: PrimeSelector,
-        *,
-        exact: bool,
-        preferred: tuple[int, ...] = (),
-        for_any_right: bool = False,
-    ) -> Embedding:
-        """Return an embedding for operands with these surveys, or with `for_any_right` for most b that may follow.
-
-        With `exact`, the embedding does not use leading bits. The family of the `preferred` primes is continued if it
-        can be.
-        """
+    def embed(self, left: Survey, right: Survey, selector: PrimeSelector) -> Embedding:
+        """Return an embedding for operands with these surveys."""
 
     def width(self, left: Survey, right: Survey) -> float:
         """Return an upper bound on log2 of every entry of the integer product."""
@@ -121,9 +108,7 @@ class Embedding(ABC):
         return self._lanes.moduli
 
     def key(self, side: int) -> Hashable:
-        """Return a key that is equal for embeddings that give one side the same residues, in the lanes that
-        both have.
-        """
+        """Return a key that is equal for embeddings that give one side the same residues in their common lanes."""
         return self._key(side, INTEGERS)
 
     def _key(self, side: int, scaling: Scaling) -> Hashable:

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -38,8 +39,7 @@ _MAX_BITS_WITH_PRECISION = 1 << 15
 _ORDINARY_BITS = 320
 # Most lines of floats are narrower than this.
 _USUAL_BITS = 96
-# Leading bits are tried only if they cost at most this fraction of the exact product, which bounds the loss if they
-# fail.
+# Leading bits are tried only at this fraction of the exact cost or less, which bounds the loss if they fail.
 _WORTH_TRYING = 0.5
 
 # A complex number is a polynomial in i, with i^2 = -1. The index here is the number of complex operands.
@@ -72,8 +72,8 @@ class Floats(Kind):
         return (MarkedFactor if self.propagates else FloatFactor)(side, values, axis, private, shifts)
 
     def factor_bytes(self, side: int, private: bool) -> int:
-        may_hold_still = not private and (self.propagates or self.precision is None)
-        return self.types[side].itemsize if may_hold_still else super().factor_bytes(side, private)
+        may_be_copied = not private and (self.propagates or self.precision is None)
+        return self.types[side].itemsize if may_be_copied else super().factor_bytes(side, private)
 
     def wants_balance(self, left: Survey, right: Survey) -> bool:
         # `precision` is about the lines as they were given.
@@ -86,32 +86,26 @@ class Floats(Kind):
     def shifts(self, a_by_term: Survey, b_by_term: Survey) -> Array | None:
         return balancing_shifts(a_by_term, b_by_term)
 
-    def embed(
-        self,
-        left: Survey,
-        right: Survey,
-        selector: PrimeSelector,
-        *,
-        exact: bool,
-        preferred: tuple[int, ...] = (),
-        for_any_right: bool = False,
-    ) -> Embedding:
+    def embed(self, left: Survey, right: Survey, selector: PrimeSelector) -> Embedding:
         bits = self.width(left, right)
         self._check_width(bits)
-        if for_any_right:
+        if selector.for_any_right:
             bits = self.scalings[0].width(left) + usual_width(_USUAL_BITS, left.length)
-        choose = partial(selector.primes, points=self.components.points)
+        points = self.components.points
         has_lanes = self.propagates and infinities.needs_lanes(left, right, selector)
         # The lanes of the infinities take the first of the same primes.
         least = infinities.bits_needed(left, right) if has_lanes else 0
-        primes, scalings = choose(max(bits, least), preferred=preferred), self.scalings
-        may_truncate = not (exact or for_any_right or selector.operation.is_convolution) and self.precision is None
+        primes, scalings = selector.primes(max(bits, least), points), self.scalings
+        may_truncate = selector.allows_leading_bits and not selector.operation.is_convolution and self.precision is None
         if may_truncate and (leading := self._leading_bits(left, right, bits)):
             narrow = leading[0].width(left) + leading[1].width(right)
-            fewer = choose(max(narrow, least), preferred=preferred)
+            fewer = selector.primes(max(narrow, least), points)
             if selector.cost(fewer) <= _WORTH_TRYING * selector.cost(primes):
                 primes, scalings = fewer, leading
-        infinite = Infinities(choose(least, preferred=primes), self.components, left, right) if has_lanes else None
+        infinite = None
+        if has_lanes:
+            first_primes = replace(selector, preferred=primes).primes(least, points)
+            infinite = Infinities(first_primes, self.components, left, right)
         return FloatEmbedding(self, primes, scalings, infinite)
 
     def _check_width(self, bits: float) -> None:

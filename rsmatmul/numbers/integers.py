@@ -20,22 +20,13 @@ from .survey import Survey
 class Integers(Kind):
     """This kind gives the product over the integers."""
 
-    def embed(
-        self,
-        left: Survey,
-        right: Survey,
-        selector: PrimeSelector,
-        *,
-        exact: bool,
-        preferred: tuple[int, ...] = (),
-        for_any_right: bool = False,
-    ) -> Embedding:
+    def embed(self, left: Survey, right: Survey, selector: PrimeSelector) -> Embedding:
         usual_bits = math.log2(self.modulus) - 1 if self.modulus else 64
-        right_width = usual_width(usual_bits, left.length) if for_any_right else INTEGERS.width(right)
+        right_width = usual_width(usual_bits, left.length) if selector.for_any_right else INTEGERS.width(right)
         # The norms are over all components, so their product bounds the coefficient of every degree.
         weight = max(sum(map(abs, row)) for row in self.components.relation)
         bits = max(INTEGERS.width(left) + right_width + math.log2(weight), 0)
-        return IntegerEmbedding(self, selector.primes(bits, self.components.points, preferred), bits)
+        return IntegerEmbedding(self, selector.primes(bits, self.components.points), bits)
 
     def write(self, outputs: Array, basis: Basis, out: Array) -> None:
         """Write entries of the result, given the residues of their components."""

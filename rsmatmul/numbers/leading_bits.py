@@ -37,9 +37,7 @@ def bits_to_keep(info: np.finfo[Any], length: int) -> int:
 
 
 def looks_hopeless(left: Survey, right: Survey) -> bool:
-    """Tell whether the large entries of rows seldom meet those of columns, so that most sums are far below the
-    bound.
-    """
+    """Tell whether the large entries of rows seldom meet those of columns, so that most sums are very small."""
     return _large_entries(left) * _large_entries(right) < min(left.length, right.length) / 64
 
 

@@ -40,6 +40,12 @@ class PrimeSelector:
 
     scheme: Scheme
     operation: Operation
+    #: Leading bits are allowed only for a caller that can compute undecided entries.
+    allows_leading_bits: bool = False
+    #: The family of these primes is continued if it can be, since a stored operand has its residues mod them.
+    preferred: tuple[int, ...] = ()
+    #: While an operand is stored, the primes are chosen for most b that may follow.
+    for_any_right: bool = False
 
     @property
     def _result_entries(self) -> int:
@@ -52,8 +58,8 @@ class PrimeSelector:
         length = self._result_entries
         return not self.operation.is_convolution or (transform.can_convolve(p, length) and p > FIELD_MARGIN * length)
 
-    def primes(self, bits: float, points: int, preferred: tuple[int, ...] = ()) -> tuple[int, ...]:
-        """Return the cheapest primes for integers of at most 2^bits in size. The family of `preferred` goes first."""
+    def primes(self, bits: float, points: int) -> tuple[int, ...]:
+        """Return the cheapest primes for integers of at most 2^bits in size, with `points` lanes for each."""
         # Rounding up lets calls on like data share one search.
         needed = math.ceil(8 * (max(bits, 0) + MARGIN_BITS)) / 8
         least = max(self.scheme.point_count, points, 3)
@@ -64,9 +70,9 @@ class PrimeSelector:
         else:
             # Many workers decode far faster at roots of unity.
             step = max(transform.padded_length(self.scheme.point_count), 2) if self.scheme.min_results >= 256 else 2
-        if preferred and (more := _first_primes(preferred[0] + 1, least, step, needed)):
+        if self.preferred and (more := _first_primes(self.preferred[0] + 1, least, step, needed)):
             return more
-        if self.operation.is_convolution or needed > 1 << 14:  # only the widest family will do, or is worth listing
+        if self.operation.is_convolution or needed > 1 << 14:  # Only the widest family will do, or is worth listing.
             ceilings = ceilings[-1:]
         if primes := _cheapest(dispatch.current().name, self._task_shape, ceilings, least, step, needed):
             return primes

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -56,7 +56,7 @@ def from_array(name: str, data: Array) -> Operand:
     """Return an array of any subclass of ndarray, and of any type but `object`, as an operand. It is not copied."""
     array = unmasked(name, data)
     dtype = plain_type(name, array.dtype)
-    source = array if dtype == array.dtype else _Converted(array, dtype)
+    source = array if dtype == array.dtype else Converted(array, dtype, lambda values: values.astype(dtype))
     return Operand(name, source, array.shape, dtype, field_under(data), narrow_type=narrow_type(array.dtype))
 
 
@@ -105,16 +105,15 @@ def _refuse_if_no_float_holds(name: str, position: Shape, value: int) -> None:
         )
 
 
-class _Converted(Source):
-    """This source converts an array that is in the other byte order, or of a narrow type."""
+class Converted(Source):
+    """This source converts each window of an array that is in the other byte order, or of a narrow type."""
 
-    def __init__(self, array: Array, dtype: np.dtype[Any]) -> None:
-        self._array = array
-        self.shape = array.shape
-        self.dtype = dtype
+    def __init__(self, array: Array, dtype: np.dtype[Any], convert: Callable[[Array], Array]) -> None:
+        self._array, self._convert = array, convert
+        self.shape, self.dtype = array.shape, dtype
 
     def read(self, window: Slices) -> Array:
-        return np.asarray(self._array[window]).astype(self.dtype)
+        return self._convert(np.asarray(self._array[window]))
 
     def reading_bytes(self, shape: Shape) -> int:
         return 0

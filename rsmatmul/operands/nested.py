@@ -20,7 +20,7 @@ from .operand import Operand
 AsOperand = Callable[[str, Any], Operand]
 
 MOST_AXES = 64  # This is NumPy's own limit. It also stops a list that contains itself.
-FLOAT_LIMIT = np.float64(2**53)  # every smaller integer is a float64
+FLOAT_LIMIT = np.float64(2**53)  # Every smaller integer is a float64.
 _KIND_OF_SCALAR = {bool: "b", int: "i", float: "f", complex: "c"} | {
     np.dtype(code).type: np.dtype(code).kind for code in "?bBhHiIlLqQefdFD"
 }
@@ -143,7 +143,7 @@ class _ItemWalk:
 
     def _plain_item(self, item: Any, depth: int) -> Any:
         if isinstance(item, int) and not isinstance(item, bool):
-            item = int(item)  # it may be of a subclass
+            item = int(item)  # The item may be of a subclass.
         if type(item) in _KIND_OF_SCALAR:
             self._record(_KIND_OF_SCALAR[type(item)], None)
             return item

@@ -5,14 +5,12 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, Shape, Slices, bounded, full_slices, shape_of
-
-T = TypeVar("T")
 
 
 class Source(ABC):
@@ -95,32 +93,3 @@ class Operand:
         """Return the objects that hold the entries."""
         sources = [self.source] if isinstance(self.source, np.ndarray) else self.source.holders()
         return [self.origin, *sources]
-
-    def transposed(self) -> Operand:
-        """Return the operand with its last two axes exchanged, without reading it. A vector stays as it is."""
-        if self.ndim < 2:
-            return self
-        source = self.source.mT if isinstance(self.source, np.ndarray) else _Transposed(self)
-        labels = self.labels and _exchanged(self.labels)
-        return replace(self, source=source, shape=source.shape, labels=labels)
-
-
-class _Transposed(Source):
-    def __init__(self, original: Operand) -> None:
-        self._original = original
-        self.shape = _exchanged(original.shape)
-        self.dtype = original.dtype
-        self.chunks = original.chunks and _exchanged(original.chunks)
-
-    def read(self, window: Slices) -> Array:
-        return self._original.read(_exchanged(window)).mT
-
-    def reading_bytes(self, shape: Shape) -> int:
-        return self._original.reading_bytes(_exchanged(shape))
-
-    def holders(self) -> Iterable[Any]:
-        return self._original.holders()
-
-
-def _exchanged(by_axis: tuple[T, ...]) -> tuple[T, ...]:
-    return (*by_axis[:-2], by_axis[-1], by_axis[-2])

@@ -129,7 +129,7 @@ class Output:
     def _write_part(self, part: Slices, values: Array) -> None:
         try:
             self._adapter.write(part, values)
-        except Exception as error:  # each library has its own errors for a full disk and for a damaged chunk
+        except Exception as error:  # Each library has its own errors for a full disk and for a damaged chunk.
             self._raise_if_out_of_space(error)
             if not self._clear_damaged_chunks(part, error):
                 raise
@@ -137,9 +137,7 @@ class Output:
         self._is_in_use[self._chunks_in(part)] = True
 
     def _clear_damaged_chunks(self, window: Slices, error: Exception) -> bool:
-        """Clear chunks that an earlier call tore, since a store must read a chunk to change it. Return whether any
-        were.
-        """
+        """Clear the chunks that an earlier call tore, which cannot be written in part. Tell whether there were any."""
         damaged = [chunk for chunk in self._whole_chunks(window) if not self._is_readable(chunk)]
         for chunk in damaged:
             where = f"the chunk of out= at {[span.start for span in chunk]}"
@@ -232,7 +230,7 @@ class Output:
             self._adapter.read(chunk)
         except MemoryError:
             raise
-        except Exception:  # each codec has its own errors
+        except Exception:  # Each codec has its own errors.
             return False
         return True
 

@@ -16,9 +16,7 @@ MOST_STEPS = 100_000
 
 
 class Storage:
-    """A target's storage is all the objects, memory and parts of files that writing to it may change, as far as is
-    seen.
-    """
+    """A target's storage is all the objects, memory and parts of files that a write to it is seen to reach."""
 
     def __init__(self, target: Any) -> None:
         self._objects: list[Any] = []

@@ -91,7 +91,7 @@ class ReadBack:
             return math.prod(shape) <= least_entries or self.working_bytes(shape) <= read_bytes
 
         piece = largest_shape(self._shape, self._chunks, fits)
-        assert piece is not None  # one entry always fits
+        assert piece is not None  # One entry always fits.
         pieces = [window] if self.working_bytes(shape_of(window)) <= read_bytes else split_by_chunks(window, piece)
         total = 0
         for part in pieces:

@@ -33,9 +33,7 @@ def from_sparse(name: str, matrix: Any) -> Operand:
 
 
 class Sparse(Source):
-    """A sparse source adds duplicates as SciPy does: floats in the order stored, booleans by `or`, but integers
-    exactly.
-    """
+    """A sparse source adds duplicates as SciPy does (floats in order, booleans by `or`), but integers exactly."""
 
     def __init__(self, name: str, matrix: Any) -> None:
         self._name = name

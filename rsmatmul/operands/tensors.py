@@ -7,14 +7,13 @@ So we mark those as 16-bit integers in the exported description, and widen them 
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Shape, Slices
-from .entries import from_array, masked_error
-from .operand import Operand, Source
+from ..arrays import Array
+from .entries import Converted, from_array, masked_error
+from .operand import Operand
 
 # These numbers are from dlpack.h: the devices whose memory the CPU reads (its own, and CUDA's and ROCm's pinned
 # memory), and two types.
@@ -36,7 +35,8 @@ def from_tensor(name: str, tensor: Any) -> Operand:
     if array is None:
         return from_array(name, _fetched(name, tensor))
     if exporter.was_bfloat16:
-        return Operand(name, _BFloat16(array), array.shape, np.dtype(np.float32), narrow_type="bfloat16")
+        source = Converted(array, np.dtype(np.float32), _widened)
+        return Operand(name, source, source.shape, source.dtype, narrow_type="bfloat16")
     return from_array(name, array)
 
 
@@ -158,19 +158,7 @@ class _Exporter:
         return capsule
 
 
-class _BFloat16(Source):
-    def __init__(self, bits: Array) -> None:
-        self._bits = bits
-        self.shape = bits.shape
-        self.dtype = np.dtype(np.float32)
-
-    def read(self, window: Slices) -> Array:
-        widened = np.asarray(self._bits[window]).astype(np.uint32)
-        widened <<= 16
-        return widened.view(np.float32)
-
-    def reading_bytes(self, shape: Shape) -> int:
-        return 0
-
-    def holders(self) -> Iterable[Any]:
-        return [self._bits]
+def _widened(bfloat16_bits: Array) -> Array:
+    widened = bfloat16_bits.astype(np.uint32)
+    widened <<= 16
+    return widened.view(np.float32)

@@ -29,8 +29,8 @@ def as_operand(name: str, data: Any) -> Operand:
     if isinstance(data, Operand):
         return data if data.name == name else replace(data, name=name)
     if is_instance(data, "dask.dataframe", "DataFrame", "Series"):
-        data = data.compute()  # its length is unknown until then
-    if not isinstance(data, list | tuple | np.ndarray) and not is_pandas(data):  # a list's items are validated in turn
+        data = data.compute()  # A Dask table has no known length until it is computed.
+    if not isinstance(data, list | tuple | np.ndarray) and not is_pandas(data):  # A list's items are validated in turn.
         refuse_unreadable(name, data)
     return replace(_unlabelled(name, data), labels=labels_of(data), origin=data)
 
@@ -77,7 +77,7 @@ def _unlabelled(name: str, data: Any) -> Operand:
     if is_sliceable(data) and data.shape and not is_pandas(data):
         if numpy_type(data) != np.dtype(object):
             return from_sliceable(name, data)
-        data = data[full_slices(data.shape)]  # only the objects themselves tell what numbers they are
+        data = data[full_slices(data.shape)]  # Only the objects themselves tell what numbers they are.
     array = np.asanyarray(data)
     if array.dtype == object and array.ndim == 0 and array.item() is data and not isinstance(data, int):
         raise TypeError(f"{name} is a {type(data).__name__}, not an array or a list of numbers")

@@ -3,23 +3,29 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Shape, Slices, bounded, shape_of, with_item
+from ..arrays import Array, Shape, Slices, bounded, full_slices, shape_of, with_item
 from .operand import Operand, Source
 
 
-def part(operand: Operand, window: Slices) -> Operand:
+def subarray(operand: Operand, window: Slices) -> Operand:
     """Return a window of an operand as an operand."""
     window = bounded(window, operand.shape)
     if shape_of(window) == operand.shape:
         return operand
-    source = _Part(operand, window) if operand.array is None else operand.array[window]
-    return replace(operand, source=source, shape=source.shape, labels=None)
+    if operand.array is not None:
+        return _with_source(operand, operand.array[window])
+
+    def locate(inner: Slices) -> Slices:
+        pairs = zip(inner, window, strict=True)
+        return tuple(slice(outer.start + span.start, outer.start + span.stop) for span, outer in pairs)
+
+    return _with_source(operand, _View(operand, shape_of(window), operand.chunks, locate))
 
 
 def selected(operand: Operand, axis: int, indices: Array) -> Operand:
@@ -29,15 +35,17 @@ def selected(operand: Operand, axis: int, indices: Array) -> Operand:
     """
     if len(indices) and np.all(np.diff(indices) == 1):
         span = slice(int(indices[0]), int(indices[-1]) + 1)
-        return part(operand, with_item((slice(None),) * operand.ndim, axis, span))
-    source = _Selected(operand, axis, indices)
-    return replace(operand, source=source, shape=source.shape, labels=None)
+        return subarray(operand, with_item((slice(None),) * operand.ndim, axis, span))
+    return _with_source(operand, _Selected(operand, axis, indices))
 
 
 def with_axis(operand: Operand, axis: int) -> Operand:
     """Return an operand with one more axis, of length 1."""
-    source = _WithAxis(operand, axis) if operand.array is None else np.expand_dims(operand.array, axis)
-    return replace(operand, source=source, shape=source.shape, labels=None)
+    if operand.array is not None:
+        return _with_source(operand, np.expand_dims(operand.array, axis))
+    shape = (*operand.shape[:axis], 1, *operand.shape[axis:])
+    chunks = operand.chunks and (*operand.chunks[:axis], 1, *operand.chunks[axis:])
+    return _with_source(operand, _View(operand, shape, chunks, lambda window: window[:axis] + window[axis + 1 :]))
 
 
 def matrix_at(operand: Operand, index: tuple[int, ...]) -> Operand:
@@ -46,68 +54,65 @@ def matrix_at(operand: Operand, index: tuple[int, ...]) -> Operand:
     if not leading:
         return operand
     own_index = tuple(position % length for position, length in zip(index[-len(leading) :], leading, strict=True))
-    source = _Matrix(operand, own_index) if operand.array is None else operand.array[own_index]
-    return replace(operand, source=source, shape=source.shape, labels=None)
+    if operand.array is not None:
+        return _with_source(operand, operand.array[own_index])
+    matrix = tuple(slice(position, position + 1) for position in own_index)
+    chunks = operand.chunks and operand.chunks[-2:]
+    return _with_source(operand, _View(operand, operand.shape[-2:], chunks, lambda window: matrix + window))
+
+
+def transposed(operand: Operand) -> Operand:
+    """Return an operand with its last two axes exchanged. A vector stays as it is."""
+    if operand.ndim < 2:
+        return operand
+    labels = operand.labels and _exchanged(operand.labels)
+    if operand.array is not None:
+        return _with_source(operand, operand.array.mT, labels)
+    chunks = operand.chunks and _exchanged(operand.chunks)
+    view = _View(operand, _exchanged(operand.shape), chunks, _exchanged, is_transposed=True)
+    return _with_source(operand, view, labels)
+
+
+def _exchanged(by_axis: tuple[Any, ...]) -> tuple[Any, ...]:
+    return (*by_axis[:-2], by_axis[-1], by_axis[-2])
+
+
+def _with_source(operand: Operand, source: Array | Source, labels: tuple[Any, ...] | None = None) -> Operand:
+    return replace(operand, source=source, shape=source.shape, labels=labels)
 
 
 class _View(Source):
-    def __init__(self, original: Operand, shape: Shape) -> None:
-        self._original = original
-        self.shape = shape
-        self.dtype = original.dtype
-        self.chunks = original.chunks
+    """A view reads each of its windows from the window of the original that `locate` gives for it."""
+
+    def __init__(
+        self,
+        original: Operand,
+        shape: Shape,
+        chunks: Shape | None,
+        locate: Callable[[Slices], Slices],
+        is_transposed: bool = False,
+    ) -> None:
+        self._original, self._locate, self._is_transposed = original, locate, is_transposed
+        self.shape, self.dtype, self.chunks = shape, original.dtype, chunks
+
+    def read(self, window: Slices) -> Array:
+        values = self._original.read(self._locate(window))
+        return values.mT if self._is_transposed else values.reshape(shape_of(window))
+
+    def reading_bytes(self, shape: Shape) -> int:
+        return self._original.reading_bytes(shape_of(self._locate(full_slices(shape))))
 
     def holders(self) -> Iterable[Any]:
         return self._original.holders()
 
 
-class _Part(_View):
-    def __init__(self, original: Operand, window: Slices) -> None:
-        super().__init__(original, shape_of(window))
-        self._starts = [span.start for span in window]
+class _Selected(Source):
+    """This source has some positions of one axis of the original, in any order."""
 
-    def read(self, window: Slices) -> Array:
-        pairs = zip(window, self._starts, strict=True)
-        return self._original.read(tuple(slice(start + span.start, start + span.stop) for span, start in pairs))
-
-    def reading_bytes(self, shape: Shape) -> int:
-        return self._original.reading_bytes(shape)
-
-
-class _Matrix(_View):
-    def __init__(self, original: Operand, index: tuple[int, ...]) -> None:
-        super().__init__(original, original.shape[-2:])
-        self._leading = tuple(slice(position, position + 1) for position in index)
-        self.chunks = original.chunks and original.chunks[-2:]
-
-    def read(self, window: Slices) -> Array:
-        return self._original.read(self._leading + window).reshape(shape_of(window))
-
-    def reading_bytes(self, shape: Shape) -> int:
-        return self._original.reading_bytes(shape_of(self._leading) + shape)
-
-
-class _WithAxis(_View):
-    def __init__(self, original: Operand, axis: int) -> None:
-        super().__init__(original, (*original.shape[:axis], 1, *original.shape[axis:]))
-        self._axis = axis
-        self.chunks = original.chunks and (*original.chunks[:axis], 1, *original.chunks[axis:])
-
-    def read(self, window: Slices) -> Array:
-        return np.expand_dims(self._original.read(self._without(window)), self._axis)
-
-    def reading_bytes(self, shape: Shape) -> int:
-        return self._original.reading_bytes(self._without(shape))
-
-    def _without(self, by_axis: tuple[Any, ...]) -> tuple[Any, ...]:
-        return (*by_axis[: self._axis], *by_axis[self._axis + 1 :])
-
-
-class _Selected(_View):
     def __init__(self, original: Operand, axis: int, indices: Array) -> None:
-        super().__init__(original, with_item(original.shape, axis, len(indices)))
-        self._axis = axis
-        self._indices = indices
+        self._original, self._axis, self._indices = original, axis, indices
+        self.shape = with_item(original.shape, axis, len(indices))
+        self.dtype, self.chunks = original.dtype, original.chunks
 
     def read(self, window: Slices) -> Array:
         axis = self._axis
@@ -137,3 +142,6 @@ class _Selected(_View):
             return indices
         found = math.prod(shape) * self.dtype.itemsize
         return self._original.window_bytes(shape) + found + indices
+
+    def holders(self) -> Iterable[Any]:
+        return self._original.holders()

@@ -116,7 +116,7 @@ def plan(
     workers = whole_number("workers", workers, least=1)
     if workers > MAX_POINTS:
         raise ValueError(f"a job has at most {MAX_POINTS} workers, not {workers}")
-    liar_cost = 1 if verify else 2  # by the code alone, each liar takes two spare results
+    liar_cost = 1 if verify else 2  # By the code alone, each liar takes two spare results.
     room = workers - 1 - (0 if liars is None else liar_cost * whole_number("liars", liars, least=0))
     stragglers = max(min(default_spare(workers), room), 0) if stragglers is None else stragglers
     room = workers - 1 - whole_number("stragglers", stragglers, least=0)

@@ -63,7 +63,7 @@ def _thread_count_of(library: Any) -> _ThreadCount:
 
 
 def _write_mkl(symbols: Any, count: int) -> None:
-    symbols.MKL_Set_Num_Threads_Local(0)  # follow the process's setting again, if that gives the count
+    symbols.MKL_Set_Num_Threads_Local(0)  # Zero makes the thread follow the process's setting again.
     if symbols.MKL_Get_Max_Threads() != count:
         symbols.MKL_Set_Num_Threads_Local(count)
 
@@ -97,13 +97,13 @@ def serial_product(a: Array, b: Array) -> Array:
         try:
             _restore(lowered)
         finally:
-            _restore(lowered)  # an exception from a signal handler may have cut the first try short
+            _restore(lowered)  # An exception from a signal handler may have cut the first try short.
 
 
 def _restore(lowered: _Lowered) -> None:
     while lowered:
         setting, count = lowered[-1]
-        if setting.read() == 1:  # if not, the user has chosen another value meanwhile
+        if setting.read() == 1:  # Any other value is one that the user has chosen meanwhile.
             setting.write(count)
         lowered.pop()
     _running.pop(id(lowered), None)

@@ -17,7 +17,7 @@ def sync_folder(path: str | os.PathLike[str]) -> None:
     """Wait until the names in a folder are on the disk, where a folder can be opened and synced."""
     try:
         descriptor = os.open(path, os.O_RDONLY)
-    except PermissionError:  # as on Windows, or in a folder that may be written but not listed
+    except PermissionError:  # Windows opens no folder, and a folder may be writable but not readable.
         return
     try:
         os.fsync(descriptor)

@@ -39,7 +39,7 @@ def _text(path: Path) -> str:
 
 def _number(path: Path) -> int | None:
     text = _text(path).strip()
-    return int(text) if text.isdecimal() else None  # a group without a limit says "max"
+    return int(text) if text.isdecimal() else None  # A group without a limit says "max".
 
 
 def _table(path: Path) -> dict[str, int]:

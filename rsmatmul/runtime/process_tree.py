@@ -13,7 +13,7 @@ def parent_ids() -> dict[int, int]:
     """Return the parent of every process that can be seen, from /proc or else from `ps`, as on macOS."""
     parents = {}
     for status in limits.PROC.glob("[0-9]*/stat"):
-        with suppress(OSError, IndexError):  # it has ended meanwhile
+        with suppress(OSError, IndexError):  # The process has ended meanwhile.
             # The fields follow the command's name, which may itself hold any character.
             parents[int(status.parent.name)] = int(status.read_bytes().rpartition(b")")[2].split()[1])
     return parents or _parent_ids_from_ps()
@@ -33,6 +33,6 @@ def descendants(pid: int) -> list[int]:
     for child, parent in parent_ids().items():
         children[parent].append(child)
     found = children.pop(pid, [])
-    for child in found:  # the list grows as it is gone through
+    for child in found:  # The list grows as it is gone through.
         found += children.pop(child, [])
     return found

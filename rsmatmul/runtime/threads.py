@@ -131,7 +131,7 @@ def for_each(work: Callable[[T], object], items: Sequence[T], threads: int) -> N
         try:
             group.stop()
         finally:
-            group.stop()  # an exception from a signal handler may have cut the first try short
+            group.stop()  # An exception from a signal handler may have cut the first try short.
     if group.failures:
         raise group.failures[0]
 
@@ -158,7 +158,7 @@ class _ThreadGroup(Generic[T]):
             except RuntimeError as error:
                 if not _is_refusal(error):
                     raise
-                return  # the system allows no more, so those that there are do all the work
+                return  # The system allows no more, so those that there are do all the work.
 
     def _help(self, at_work: threading.Lock) -> None:
         with at_work:

@@ -92,7 +92,7 @@ class WorkerRequest:
             if threads and not had_any:
                 waiting_since, had_any = now, True
             is_overdue = now > waiting_since + GRACE_SECONDS
-            is_short_of_time = now > (waiting_since + deadline) / 2  # the other half is left for the work
+            is_short_of_time = now > (waiting_since + deadline) / 2  # The other half is left for the work.
             if threads and (is_overdue or is_short_of_time or len(threads) >= min(enough, self._most_to_come())):
                 return
             if now > deadline:

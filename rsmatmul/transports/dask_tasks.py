@@ -155,7 +155,7 @@ class _DaskSession(QueuedSession):
                 del self._undelivered[assignment]
             while self.is_wanted(assignment):
                 try:
-                    future.exception(timeout=_POLL_SECONDS)  # distributed.wait would need a default client
+                    future.exception(timeout=_POLL_SECONDS)  # distributed.wait would need a default client.
                 except TimeoutError:
                     continue
                 self.events.put(Arrival(assignment, "answered", future.result()))

@@ -70,7 +70,7 @@ class QueuedSession(Session):
         starts = []
         for assignment in assignments:
             if assignment.fault.delay:
-                assignment.sent_at = now  # in the report, the delay is the worker's own
+                assignment.sent_at = now  # In the report, the delay is the worker's own.
                 starts.append((now + assignment.fault.delay, assignment))
             else:
                 self.due.append(assignment)

@@ -55,7 +55,7 @@ def _load(rows: Iterable[str], delimiter: str, dtype: type) -> Array | None:
 
 
 def _load_floats(text: str, delimiter: str, decimal: str) -> Array | None:
-    with suppress(ImportError):  # it is built only where there is a compiler
+    with suppress(ImportError):  # The extension is built only where there is a compiler.
         from ._decimals import read_rows
 
         width = len(next(lines(text)).split(None if delimiter == " " else delimiter))

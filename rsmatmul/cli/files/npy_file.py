@@ -52,7 +52,7 @@ def create_npy(path: Path, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None
 def open_npy(path: str | Path) -> Any:
     """Open a file's array for reading, as a memory map unless there is no address space for one."""
     stored = NpyFile(path)
-    if sys.platform == "win32":  # a mapped file could not be replaced by the output
+    if sys.platform == "win32":  # A mapped file could not be replaced by the output.
         return stored
     with suppress(OSError):
         return np.load(path, mmap_mode="r" if math.prod(stored.shape) else None, allow_pickle=False)

@@ -7,8 +7,7 @@ from collections.abc import Sequence
 
 from ...runtime.memory import usable_memory
 
-#: One integer has at most this many digits. Converting and multiplying it take time that grows as the square of its
-#: length.
+#: One integer has at most this many digits, since converting and multiplying it take quadratic time.
 MAX_DIGITS = 20_000
 
 

@@ -106,7 +106,7 @@ def replacing_zarr(path: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> I
     try:
         create_zarr(draft, shape, dtype)
         yield draft
-        check_output(path)  # something else may have been put there since the work began
+        check_output(path)  # Something else may have been put there since the work began.
         replace_directory(draft, target)
     finally:
         shutil.rmtree(draft, ignore_errors=True)

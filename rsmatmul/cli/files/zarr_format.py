@@ -32,7 +32,7 @@ def open_zarr(path: str) -> Operand:
         raise ValueError("it is a directory, and no Zarr array; in a Zarr group, name the array as GROUP/NAME")
     zarr = import_extra("zarr", "zarr", "a Zarr array")
     try:
-        array = zarr.open_array(Path(path), mode="r")  # a string could be taken for a URL
+        array = zarr.open_array(Path(path), mode="r")  # A string could be taken for a URL.
     except (KeyError, ValueError, TypeError) as error:
         raise ValueError(f"its Zarr metadata are damaged ({error})") from None
     operand = as_operand("it", array)

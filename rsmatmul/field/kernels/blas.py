@@ -138,10 +138,10 @@ class BlasKernel:
     def reduce(self, values: Array, p: int, out: Array) -> None:
         wide = np.uint64 if values.dtype == np.uint64 else np.int64
         for index in matrix_pieces(values.shape, _piece_entries()):
-            piece = values[index].copy()  # the caller's array may change between two looks
+            piece = values[index].copy()  # The caller's array may change between two looks.
             if int(piece.min()) < 0 or int(piece.max()) >= p:
                 piece = piece.astype(wide, copy=False)
-                piece = piece - piece // p * p  # if the product wraps, the difference wraps back
+                piece = piece - piece // p * p  # If the product wraps, the difference wraps back.
             out[index] = piece
 
     def matmul(self, a: Array, b: Array, moduli: Moduli, out: Array) -> None:

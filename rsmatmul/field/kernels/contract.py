@@ -42,9 +42,7 @@ class Kernel(Protocol):
         """Estimate the time of a large product mod p, as a multiple of a float64 product's."""
 
     def reduce(self, values: Array, p: int, out: Array) -> None:
-        """Write `values` mod p to `out`, for integers of any sign. An entry that changes meanwhile gives one of its
-        values.
-        """
+        """Write integers of any sign mod p to `out`. An entry that changes meanwhile gives one of its values."""
 
     def matmul(self, a: Array, b: Array, moduli: Moduli, out: Array) -> None:
         """Write a @ b to `out`."""

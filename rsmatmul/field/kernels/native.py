@@ -16,8 +16,7 @@ from .contract import Blocks, Moduli
 # The loops fit their blocks to their scratch. The least is LEAST_ROOM of c/native/kernels.h and a cache line to align
 # it. More than the most makes only the packed product faster.
 _LEAST_SCRATCH, _MOST_SCRATCH = (64 << 10) + 64, 576 << 10
-# The packed product gets this much scratch for each byte of an entry's planes. With less, a would be packed too many
-# times.
+# The packed product gets this much scratch for each byte of an entry's planes. With less, it packs a too often.
 _SCRATCH_PER_PLANE = 2 << 20
 # Python heeds a signal only between calls into C, so none should take much longer than this.
 _LONGEST_NANOSECONDS = 1e9

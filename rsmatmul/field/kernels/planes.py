@@ -103,7 +103,8 @@ def _digit_layouts(p: int, element_bytes: int) -> Iterator[tuple[tuple[int, int]
 
 def _digit_plans(p: int, element_bytes: int) -> Iterator[PackedProduct]:
     for (a_bits, a_count), (b_bits, b_count) in _digit_layouts(p, element_bytes):
-        left = _digit_side(p, a_bits, a_count, signed=element_bytes == 2)  # the 8-bit instruction takes a unsigned
+        # The 8-bit instruction takes the left operand as unsigned.
+        left = _digit_side(p, a_bits, a_count, signed=element_bytes == 2)
         right = _digit_side(p, b_bits, b_count, signed=True)
         if left is None or right is None:
             continue

@@ -20,9 +20,7 @@ class LosslessArray:
 
 @dataclass(frozen=True, eq=False)
 class Location:
-    """A location is the part of a file or a directory that holds an array. Without any detail, it is the whole
-    container.
-    """
+    """A location is the part of a file or directory that holds an array. Without details, it is all of that."""
 
     container: Hashable
     path: str | None = None
@@ -141,9 +139,7 @@ class Adapter:
 
 
 class UnknownAdapter(Adapter):
-    """This adapter is for an array of an unknown class, which may hand its entries on to arrays among its
-    attributes.
-    """
+    """This adapter is for an array of an unknown class, which may wrap arrays that are among its attributes."""
 
     def underlying(self) -> Iterator[Any]:
         """Yield the attribute that has the array's shape, or among several its type, if just one has."""
@@ -165,5 +161,5 @@ def _is_slot(member: object) -> bool:
 def _shape_of(thing: Any) -> tuple[Any, ...] | None:
     try:
         return tuple(thing.shape)
-    except Exception:  # most objects have no shape, and a closed file has its own errors
+    except Exception:  # Most objects have no shape, and a closed file has its own errors.
         return None

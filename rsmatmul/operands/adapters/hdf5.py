@@ -130,21 +130,21 @@ class Hdf5Adapter(Adapter):
         # HDF5 reads a chunk at the array's edge even to overwrite all of it.
         origin = (0,) * self.data.ndim
         with self.empty_copy() as copy:
-            assert copy is not None  # only a dataset that holds its own entries has chunks
+            assert copy is not None  # Only a dataset that holds its own entries has chunks.
             copy.data[...] = 0
             copy.flush()
             skipped_filters, zeros = copy.data.id.read_direct_chunk(origin)
         self.data.id.write_direct_chunk(tuple(span.start for span in chunk), zeros, skipped_filters)
 
     def flush(self) -> None:
-        self.data.file.flush()  # a dataset's own flush leaves out what is needed to open the file
+        self.data.file.flush()  # A dataset's own flush leaves out what is needed to open the file.
 
     def drop_cache(self) -> None:
         # The cache holds chunks as they were before the filters. Reading one as it is stored evicts it.
         dataset = self.data
         if dataset.chunks and not self.is_lossless:
             for chunk in split_by_chunks(full_slices(dataset.shape), dataset.chunks):
-                with suppress(OSError, RuntimeError):  # it was never written
+                with suppress(OSError, RuntimeError):  # The chunk was never written.
                     dataset.id.read_direct_chunk(tuple(span.start for span in chunk))
 
 

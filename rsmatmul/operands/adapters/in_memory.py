@@ -104,7 +104,7 @@ def _mapping_of(array: Array) -> FileMapping | None:
     if not array.size or any(view.flags.owndata for view in _arrays_under(array)):
         return None
     mapped = _memory_map_under(array)
-    with suppress(TypeError):  # a temporary file has no name
+    with suppress(TypeError):  # A temporary file has no name.
         if mapped is not None and os.path.isfile(path := os.fspath(mapped.filename)):  # type: ignore[arg-type]
             return FileMapping(path, mapped.ctypes.data, mapped.offset)
     return mapping_at(array.ctypes.data)

@@ -64,7 +64,7 @@ def _walk(waiting: list[Any], seen: dict[Hashable, Any], or_reachable: bool) -> 
         thing = waiting.pop()
         if isinstance(thing, _SCALARS) or (key := _key(thing)) in seen:
             continue
-        seen[key] = thing  # this keeps the object alive, so that no id is used twice
+        seen[key] = thing  # The entry keeps the object alive, so that no id is used twice.
         if (contents := _contents(thing)) is not None:
             waiting += contents
             continue
@@ -74,17 +74,13 @@ def _walk(waiting: list[Any], seen: dict[Hashable, Any], or_reachable: bool) -> 
 
 
 def _key(thing: Any) -> Hashable:
-    """Return an object's identity. Virtual datasets may refer to each other in a circle, and each opening is a new
-    object.
-    """
+    """Return an object's identity. Virtual datasets may form a cycle, and each opening gives a new object."""
     dataset = thing.data if isinstance(thing, Hdf5Adapter) else thing
     return (dataset.file.filename, dataset.name) if is_hdf5(dataset) and dataset and dataset.is_virtual else id(thing)
 
 
 def _contents(thing: Any) -> Iterable[Any] | None:
-    """Return the objects within a container, a graph or a function, or None for an array that may have its own
-    storage.
-    """
+    """Return the objects within a container, a graph or a function, or None for an array with its own storage."""
     if isinstance(thing, Adapter):
         return None
     if isinstance(thing, tuple | list):
@@ -111,5 +107,5 @@ def _contents(thing: Any) -> Iterable[Any] | None:
 def _captured(function: types.FunctionType) -> Iterator[Any]:
     yield from function.__defaults__ or ()
     for cell in function.__closure__ or ():
-        with suppress(ValueError):  # the cell is empty
+        with suppress(ValueError):  # The cell is empty.
             yield cell.cell_contents

@@ -45,7 +45,7 @@ class NetCdfAdapter(Adapter):
     def is_lossless(self) -> bool:
         if self._changes_values or not self._is_hdf5:
             return not self._changes_values
-        with self._as_hdf5() as dataset:  # netCDF4 lists only the filters that it knows
+        with self._as_hdf5() as dataset:  # netCDF4 lists only the filters that it knows.
             return dataset is not None and dataset.is_lossless
 
     @property
@@ -147,7 +147,7 @@ class NetCdfAdapter(Adapter):
         self.data.group().sync()
 
     def drop_cache(self) -> None:
-        if self._is_hdf5:  # setting the cache's size makes netCDF open the dataset anew
+        if self._is_hdf5:  # Setting the cache's size makes netCDF open the dataset anew.
             self.data.set_var_chunk_cache(*self.data.get_var_chunk_cache())
 
 

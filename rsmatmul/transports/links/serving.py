@@ -71,7 +71,7 @@ class _Worker:
             return False
         master, request = message.master, message.request
         if request is None:
-            if master in self._unanswered:  # else the reply has crossed the cancellation
+            if master in self._unanswered:  # Otherwise the reply has crossed the cancellation.
                 self._reply(master, ReplyKind.DONE)
             return True
         for key in request.evict:
@@ -94,7 +94,7 @@ class _Worker:
         try:
             result = self._compute()
         except _TaskAbandoned:
-            return  # each master is answered when its cancellation is read
+            return  # Each master is answered when its cancellation is read.
         except _MalformedResult as flaw:
             kind, text = ReplyKind.MALFORMED, str(flaw)
         except (Exception, SystemExit) as error:

@@ -252,7 +252,7 @@ class LinkedSession(Session):
         try:
             self._send_to_masters()
             for worker in self._outstanding:
-                with suppress(LinkLost):  # the next session finds that out again
+                with suppress(LinkLost):  # The next session finds the link lost again.
                     transport.links[worker].abandon()
             transport.flush_master_messages()
             if not transport.unusable:

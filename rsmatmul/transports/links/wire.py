@@ -21,7 +21,7 @@ from ..task import WorkerTask
 
 _MAGIC = b"rsmm"
 _TEXT_BYTES = 1000
-_TAIL_BYTES = 250  # an error's text ends with its place
+_TAIL_BYTES = 250  # An error's text ends with its place.
 _HEADER = struct.Struct(f"<4sQBH{_TEXT_BYTES}s")
 HEADER_BYTES = _HEADER.size
 
@@ -31,7 +31,7 @@ class ReplyKind(IntEnum):
 
     RESULT = 1
     RAISED = 2
-    MALFORMED = 3  # the injected result does not fit the raw format
+    MALFORMED = 3  # The injected result does not fit the raw format.
     DONE = 4  # The worker has nothing to say: it has started, has evicted shares, or has abandoned its task.
 
 

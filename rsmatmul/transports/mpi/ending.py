@@ -136,7 +136,7 @@ def _end(process: int) -> None:
     status = exit_status(getattr(sys, "last_value", None)) or _state.status
     if not _is_on(os.environ.get("OMPI_MCA_mpi_ft_enable", "0")):  # noqa: SIM112
         if _state.master_count and (status or _state.unresponsive):
-            set_abort_status(status or 256)  # mpi4py reads 0 as "do not abort"; 256 is the same status
+            set_abort_status(status or 256)  # mpi4py reads 0 as "do not abort"; 256 is the same status.
         if not status and _state.master_groups:
             _LastStep(partial(_wait_for_masters, _state.master_groups, time.sleep))
     elif _state.damaged:

@@ -68,7 +68,7 @@ def join(parent: MPI.Intracomm | None, grace: float, masters: int) -> MpiTranspo
     with ending.fatal_errors(), threadpool_limits(budget), threads.limited(budget):
         try:
             unresponsive = serve_masters(comm, masters)
-        except MPI.Exception as error:  # only master 0 can say how the job ends
+        except MPI.Exception as error:  # Only master 0 can say how the job ends.
             print(f"rsmatmul: rank {comm.rank} has lost master 0: {error}", file=sys.stderr, flush=True)
             os._exit(1)
     if unresponsive is None:

@@ -90,7 +90,7 @@ class _RankLink(Link):
                 self._backoff.moved(len(self._unfilled.popleft()))
         except MPI.Exception as error:
             raise LinkLost("died") from error
-        self.has_sent_all()  # a worker that has replied has its shares, so this frees them
+        self.has_sent_all()  # A worker that has replied has its shares, so this frees them.
         reply, self._reply = self._reply, None
         return reply
 
@@ -180,7 +180,7 @@ class MpiTransport(LinkedTransport):
 
     def flush_master_messages(self) -> None:
         def have_left() -> bool:
-            self._master_messages.step()  # another master may be waiting here for the same
+            self._master_messages.step()  # Another master may be waiting here for the same.
             return self._master_messages.has_sent_all()
 
         if self.masters > 1:

@@ -44,7 +44,7 @@ def pieces(array: Array) -> list[Array]:
 def _let_others_run() -> None:
     if hasattr(os, "sched_yield"):
         os.sched_yield()
-    else:  # on Windows this gives up the time slice
+    else:  # On Windows, sleeping for no time gives up the time slice.
         time.sleep(0)
 
 
@@ -139,10 +139,10 @@ class Prober:
             if not unseen or sender is None:
                 return
         self._round_at = time.monotonic()
-        yield from unseen  # a message that stays unread hides all others
+        yield from unseen  # A message that stays unread hides all others.
 
     def _next_sender(self) -> int | None:
         try:
             return self._status.source if self._comm.Iprobe(MPI.ANY_SOURCE, MPI.ANY_TAG, self._status) else None
-        except MPI.Exception:  # once any rank has died, MPI answers only for a named one
+        except MPI.Exception:  # Once any rank has died, MPI answers only for a named one.
             return MPI.ANY_SOURCE

@@ -105,7 +105,7 @@ class _MpiChannel:
         try:
             message = inbox.step() if inbox.is_open else None
         except MPI.Exception:
-            if master == 0:  # only it can say how the job ends
+            if master == 0:  # Only master 0 can say how the job ends.
                 raise
             inbox.is_open, message = False, Received(master)
         if message is not None:

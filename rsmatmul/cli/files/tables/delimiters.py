@@ -12,8 +12,7 @@ from ..hints import Hints
 from ..text import Notify, lines
 from .marks import is_marked_number
 
-# This matches a number with a decimal comma, whose thousands may be grouped. No-break spaces have become apostrophes by
-# now.
+# This matches a number with a decimal comma and grouped thousands. No-break spaces have become apostrophes by now.
 _MAY_BE_ONE_NUMBER = re.compile(
     r"\s*[-+]?(?:[0-9]+|[1-9][0-9]{0,2}(?:[ '\u2019.][0-9]{3})+)(?:,[0-9]+(?:[eE][-+]?[0-9]+)?)?\s*"
 )

@@ -54,7 +54,7 @@ def _is_header(table: TextTable, line: str, width: int, labelled: bool) -> bool:
     titles = [cell for cell in cells[labelled and not lacks_corner :] if cell]
     if cells[0] and len(titles) < min(2, width - 1):
         return False
-    if cells[0] and table.header is not None:  # these words may stand for the numbers of the first row
+    if cells[0] and table.header is not None:  # These words may stand for the numbers of the first row.
         follows_prose = width == 1 and " " in table.header.strip()
         is_labelled_row = labelled and len(table.split(table.header)) == len(cells)
         if is_labelled_row or (repeats(titles) and not follows_prose):
@@ -72,7 +72,7 @@ def _is_title(table: TextTable, line: str, below: str, width: int, labelled: boo
         return True
     if width == len(cells) == 1 or is_data(first) or not (is_name(first) or re.search(r"[^\W\d]{3}", first)):
         return False
-    if labelled and table.header is not None:  # pandas prints the index's name on a line of its own, padded
+    if labelled and table.header is not None:  # pandas prints the index's name on a line of its own, padded.
         return len(cells) == 1 and len(line) == len(table.header) and table.header[0] == line[-1] == " "
     above_header = not any(map(is_data, table.split(below)))
     if len(cells) == width:  # A spreadsheet has padded a title, or the names of groups of columns.

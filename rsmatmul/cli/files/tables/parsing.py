@@ -24,12 +24,12 @@ def read_table(text: str, hints: Hints, note: Notify) -> Array:
     delimiter = hints.delimiter
     if declared := re.match(r'(\n+)"?sep=(.)"?(?=\n)', text):  # Excel reads and writes such a first line.
         delimiter, text = delimiter or declared[2], declared[1] + text[declared.end() :]
-    if hints.delimiter in (" ", ","):  # a semicolon may end each row, or bars frame it
+    if hints.delimiter in (" ", ","):  # A semicolon may end each row, or bars frame it.
         text = re.sub(r"\n *\||[;|] *(?=\n)", lambda found: "\n" * found[0].count("\n"), text)
     text = without_remarks(text)
     has_marks = any(mark in text for mark in "#%/`")
     bare = COMMENT.sub("\n", text) if has_marks else text
-    if hints.comments is False and not re.search("[0-9]", bare):  # every row starts like a comment
+    if hints.comments is False and not re.search("[0-9]", bare):  # Every row starts like a comment.
         bare = text
     filled, empty_rows = EMPTY_ROW.subn("\n", bare)
     if not last_lines(filled):
@@ -52,7 +52,7 @@ def _read_body(table: TextTable) -> Array:
     if indexed:
         table.note("skipped the first column, which holds row labels; rows are taken by position")
         if not split(next(lines(text)), delimiter)[0].isdigit() or '"' in text:
-            text = table.first_cells().sub("\n0", text)  # a number in their place keeps the rows fit for loadtxt
+            text = table.first_cells().sub("\n0", text)  # A number in their place keeps the rows fit for loadtxt.
     columns = _filled_columns(text, table, int(indexed))
 
     def rows() -> Iterator[list[str]]:
@@ -72,7 +72,7 @@ def _read_body(table: TextTable) -> Array:
         table.note(f"read the point in {ambiguous} as a decimal mark; if it groups thousands, say {remedy}")
     if columns.start == indexed and (decimal == "." or (delimiter != "," and "." not in text)):
         quick = cells.parse_quickly(text, delimiter, decimal)
-        if quick is not None and not (quick[:, : columns.start] % 1).any():  # the index must not make floats of all
+        if quick is not None and not (quick[:, : columns.start] % 1).any():  # The index must not make floats of all.
             return quick[:, columns]
     if hints.delimiter is None:
         _check_merging(rows, place, table, decimal, alone=columns.stop - columns.start == 1 and not indexed)
@@ -122,7 +122,7 @@ def _check_merging(rows: cells.Rows, place: cells.CellLocator, table: TextTable,
     for mark, alternative in alternatives.items():
         if table.delimiter == mark or mark not in table.text:
             continue
-        if not alone and len({"".join(row).count(mark) for row in rows()}) > 1:  # the other reading is ragged
+        if not alone and len({"".join(row).count(mark) for row in rows()}) > 1:  # The other reading is ragged.
             continue
         merged = ((i, j, x) for i, row in enumerate(rows()) for j, x in enumerate(row) if mark in x and is_numeric(x))
         i, j, cell = next(merged, (0, 0, ""))

@@ -31,7 +31,7 @@ class NativeConverter:
     def measure(self, values: Array, axis: int, facts: Array) -> None:
         _, height, width = values.shape
         if width == 1 or (height > 1 and abs(values.strides[1]) < abs(values.strides[2])):
-            values, axis = values.swapaxes(1, 2), 3 - axis  # the loop follows the rows
+            values, axis = values.swapaxes(1, 2), 3 - axis  # The loop follows the rows.
         _conversion.measure(self._isa, values, axis, facts)
 
     def residues(

@@ -22,7 +22,7 @@ _EXACT_DIGITS = 32
 
 def _snapshot(values: Array) -> Array:
     if values.dtype.kind == "b":
-        return values.astype(np.uint8)  # any byte but 0 is True
+        return values.astype(np.uint8)  # Any byte but 0 is True.
     return np.array(values, np.float64 if values.dtype.kind == "f" else values.dtype, order="C")
 
 
