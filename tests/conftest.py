@@ -7,10 +7,14 @@ from hypothesis import HealthCheck, settings
 
 from rsmatmul.field.kernels import dispatch
 
-import world
+from tests.support import process_state
+from tests.support.harness import ROOT
 
 # A shell starts background jobs with Ctrl-C ignored, and the processes under test would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+# The scripts that tests run in other processes import the tests' own modules.
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
 
 _COMMON = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 settings.register_profile("quick", max_examples=60, derandomize=True, **_COMMON)
@@ -25,7 +29,7 @@ def rng():
 
 @pytest.fixture(params=list(dispatch.available()))
 def kernel(request, monkeypatch):
-    """Runs the test once on every kernel that this machine has."""
+    """Run the test once on every kernel that this machine has."""
     monkeypatch.setenv(dispatch.VARIABLE, request.param)
     dispatch.current.cache_clear()
     yield dispatch.current()
@@ -34,8 +38,8 @@ def kernel(request, monkeypatch):
 
 @pytest.fixture(scope="session")
 def modes_library(tmp_path_factory):
-    """The path of a small C library that sets and reads the floating-point environment."""
-    return world.compile_library(tmp_path_factory.mktemp("modes") / "libmodes.so", world.MODES_SOURCE)
+    """Give the path of a small C library that sets and reads the floating-point environment."""
+    return process_state.compile_library(tmp_path_factory.mktemp("modes") / "libmodes.so", process_state.MODES_SOURCE)
 
 
 @pytest.hookimpl(wrapper=True)
@@ -51,6 +55,14 @@ def pytest_runtest_makereport(item, call):
     return report
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("cluster") and "dask" in item.nodeid:
+            item.add_marker("dask")
+
+
 def pytest_configure(config):
+    config.addinivalue_line("markers", "dask: needs a Dask cluster; every `cluster` test with dask in its id gets this")
     config.addinivalue_line("markers", "cluster: needs MPI or Dask; skipping it is a failure in CI")
     config.addinivalue_line("markers", "heavy: needs PyTorch; `make test` leaves it out, as it does those of a cluster")

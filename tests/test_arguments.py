@@ -1,4 +1,4 @@
-"""The checks of arguments that all calls share."""
+"""The checks of arguments that all calls share take what is valid, and name what is not."""
 
 import sys
 from fractions import Fraction

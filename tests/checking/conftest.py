@@ -1,0 +1,19 @@
+"""This fixture records what `repair` computes again."""
+
+import pytest
+
+import rsmatmul as rs
+from rsmatmul.checking import repair
+
+
+@pytest.fixture
+def recomputed(monkeypatch):
+    """Give a list of the shape of each product that `repair` asks for."""
+    shapes = []
+
+    def matmul(a, b, **keywords):
+        shapes.append((a.shape[0], b.shape[1]))
+        return rs.matmul(a, b, **keywords)
+
+    monkeypatch.setattr(repair, "matmul", matmul)
+    return shapes

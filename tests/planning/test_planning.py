@@ -1,0 +1,94 @@
+"""The planner and the simulator agree with the real schemes, and with closed forms."""
+
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import rsmatmul as rs
+from rsmatmul.codes.schemes import SCHEMES, make_scheme
+from rsmatmul.field.field import Field
+from rsmatmul.planning.simulation import _decodable_at
+
+from tests.support.oracles import seeds
+
+BIG = (4000, 4000)
+
+
+@given(shape=st.tuples(*[st.integers(1, 40)] * 3), workers=st.integers(1, 30))
+def test_the_default_split_is_the_planners(shape, workers):
+    a, b = np.ones(shape[:2], int), np.ones(shape[1:], int)
+    report = rs.matmul(a, b, workers=workers, modulus=65537, audit=True, return_report=True)[1]
+    chosen = rs.plan(a.shape, b.shape, workers, modulus=65537)
+    assert (chosen.split, chosen.threshold, chosen.bytes_sent) == (report.split, report.threshold, report.bytes_sent)
+
+
+@given(workers=st.integers(20, 8192), stragglers=st.integers(0, 6), liars=st.integers(0, 6), verify=st.booleans())
+def test_a_plan_survives_what_it_was_asked_to(workers, stragglers, liars, verify):
+    chosen = rs.plan(BIG, BIG, workers, stragglers=stragglers, liars=liars, verify=verify)
+    assert chosen.threshold == math.prod(chosen.split) <= workers - stragglers - liars * (2 - verify)
+
+
+def test_memory_is_a_hard_limit():
+    assert rs.plan(BIG, BIG, 17, stragglers=1, liars=0, modulus=65537, memory=36e6).bytes_per_worker == 36_000_000
+    with pytest.raises(ValueError, match="at least 36,000,000 bytes"):
+        rs.plan(BIG, BIG, 17, stragglers=1, liars=0, modulus=65537, memory=35e6)
+
+
+def test_sizes_may_be_text_and_operands_are_no_shapes():
+    assert rs.plan(BIG, BIG, 17, memory="2GB") == rs.plan(BIG, BIG, 17, memory=math.inf)
+    with pytest.raises(TypeError, match=r"a\.shape"):
+        rs.plan(np.ones((2, 2), int), np.ones((2, 2), int), 6)
+
+
+def test_masters_share_the_traffic_until_a_workers_link_is_the_limit():
+    keywords = {"stragglers": 1, "liars": 0, "modulus": 65521, "rate": 5e8, "bandwidth": 12.5e6, "tail": 0}
+    one, many, more = (rs.plan((2000, 2000), (2000, 2000), 17, masters=k, **keywords) for k in (1, 17, 34))
+    assert (many.pays, many.split, many.masters) == (True, (4, 4), 17)
+    assert many.expected_seconds / many.uncoded_seconds < 0.75 < one.expected_seconds / one.uncoded_seconds
+    assert one.expected_seconds == pytest.approx(1 + (17 * 4e6 + 5e5) / 12.5e6, rel=0.01)
+    assert 1 + 4.5e6 / 12.5e6 < many.expected_seconds < more.expected_seconds
+    with pytest.raises(ValueError, match="masters must be at least 1"):
+        rs.plan(BIG, BIG, 17, masters=0)
+
+
+def test_the_plan_says_when_coding_does_not_pay():
+    assert "will not pay" in str(rs.plan((100, 100), (100, 100), 8))
+    assert rs.plan(BIG, BIG, 17, stragglers=1, liars=0, rate=1e8).pays
+
+
+@pytest.mark.parametrize(("scheme", "workers", "k", "n"), [("polynomial", 20, 16, 20), ("uncoded", 20, 16, 16)])
+def test_the_closed_form_for_order_statistics(scheme, workers, k, n):
+    run = rs.simulate((4, 4), workers, scheme=scheme, shift=2, tail=0.5, trials=40_000)
+    rates = range(n - k + 1, n + 1)
+    deviation = math.sqrt(sum(1 / rate**2 for rate in rates) / 40_000)
+    assert run.mean == pytest.approx(2 + sum(1 / rate for rate in rates), abs=5 * deviation)
+    done = 1 - math.exp(-2)
+    late = sum(math.comb(n, i) * done**i * (1 - done) ** (n - i) for i in range(k))
+    assert run.miss_probability(4) == pytest.approx(late, abs=0.01)
+
+
+@given(name=st.sampled_from(list(SCHEMES)), split=st.tuples(st.integers(1, 3), st.integers(1, 3)), seed=seeds)
+def test_the_simulator_stops_when_the_real_decoder_could(name, split, seed):
+    scheme = make_scheme(name, split, 17)
+    arrivals = np.random.default_rng(seed).permutation(scheme.workers)
+    moment = next(t for t in range(17) if scheme.decodable(Field(2**61 - 1), set(np.flatnonzero(arrivals <= t))))
+    assert _decodable_at(scheme, arrivals[None].astype(float))[0] == moment
+
+
+def test_the_masters_link_and_decoding_are_counted():
+    link = {"share_bytes": 10, "result_bytes": 30, "bandwidth": 10, "decode_seconds": 0.5, "trials": 3}
+    # The first share is out at 1 s and done at 6 s; then four results take 3 s each.
+    assert rs.simulate((2, 2), 6, times=[5], **link).mean == 18.5
+    assert rs.simulate((2, 2), 6, scheme="uncoded", times=[5], **link).mean == 18
+
+
+def test_seeds_measured_times_and_ten_thousand_workers():
+    first, again, other = (rs.simulate((90, 90), 10_000, trials=50, seed=seed).latencies for seed in (1, 1, 2))
+    assert np.array_equal(first, again)
+    assert not np.array_equal(first, other)
+    assert rs.simulate((1, 1), 2, times=[1, math.inf]).miss_probability(9) == pytest.approx(0.25, abs=0.02)
+    with pytest.raises(ValueError, match="10000 workers"):
+        rs.simulate((2, 2), 10_001)

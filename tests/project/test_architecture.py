@@ -1,0 +1,87 @@
+"""Imports point down the layers, without cycles, and nothing is exported by accident."""
+
+import ast
+import graphlib
+import importlib.util
+import re
+import types
+from collections import Counter
+
+import rsmatmul as rs
+
+from tests.support.harness import ROOT
+
+LAYERS = [
+    {"arguments", "arrays", "display", "errors", "health", "lazy", "report"},
+    {"runtime"},
+    {"field", "operands"},
+    {"reedsolomon"},
+    {"codes"},
+    {"numbers", "adversary", "planning"},
+    {"engine"},
+    {"transports"},
+    {"master"},
+    {"api"},
+    {"checking", "dask"},
+    {"__init__"},
+    {"cli", "__main__"},
+]
+MODULES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "rsmatmul").rglob("*.py")}
+
+
+def imports_of(module):
+    """Return the package's own modules that a module imports, late imports included."""
+    names = []
+    for node in ast.walk(ast.parse(MODULES[module].read_text())):
+        if isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            base = importlib.util.resolve_name("." * node.level + (node.module or ""), module.rpartition(".")[0])
+            whole = [f"{base}.{alias.name}" for alias in node.names]
+            names += [name if name in MODULES or name.endswith("._native") else base for name in whole]
+    found = {name if name in MODULES else f"{name}.__init__" for name in names}
+    return found & MODULES.keys()
+
+
+def layer(module):
+    return next(height for height, names in enumerate(LAYERS) if module.split(".")[1] in names)
+
+
+def test_imports_point_down():
+    edges = [(module, other) for module in MODULES for other in imports_of(module)]
+    assert ("rsmatmul.master.pipeline", "rsmatmul.engine.steps") in edges
+    assert [(module, other) for module, other in edges if layer(other) > layer(module)] == []
+
+
+def test_there_are_no_cycles():
+    order = graphlib.TopologicalSorter({module: imports_of(module) for module in MODULES}).static_order()
+    assert set(order) == set(MODULES)
+
+
+def test_no_two_modules_or_classes_have_one_name():
+    names = Counter(path.name for path in MODULES.values() if path.name != "__init__.py")
+    for path in MODULES.values():
+        names.update(re.findall(r"^class (\w+)", path.read_text(), re.MULTILINE))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def modules_that_match(pattern):
+    return {name.removeprefix("rsmatmul.") for name, path in MODULES.items() if re.search(pattern, path.read_text())}
+
+
+def test_only_the_engine_puts_the_steps_together():
+    assert modules_that_match(r"\bEncoder\(") == {"engine.steps", "codes.polynomial_code"}
+    assert modules_that_match(r"embedding\.(residues|restore)\(|restored\.undecided\.(add|finish)\(") == {
+        "engine.steps"
+    }
+    assert modules_that_match(r"kind\.(embed|direct|shifts)\(") == {"engine.surveying"}
+
+
+def test_one_module_goes_past_the_documented_api_of_dask():
+    private = r"\.scheduler\.\w+\(|worker\.(state|rpc)\b|distributed\.worker\b|_adaptive\b|run_on_scheduler\(lambda"
+    assert modules_that_match(private) == {"transports.dask_internals"}
+
+
+def test_only_the_listed_names_are_exported():
+    visible = {name for name, thing in vars(rs).items() if name[0] != "_" and not isinstance(thing, types.ModuleType)}
+    assert visible | {"adversary"} == set(rs.__all__)

@@ -1,0 +1,162 @@
+"""This module starts real clusters for the tests, and has signals between their processes."""
+
+import logging
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+import tracemalloc
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+
+from rsmatmul.cli.launch import default_flags, find_mpiexec
+
+ROOT = Path(__file__).parents[2]
+SAMPLES = ROOT / "tests" / "samples"
+
+
+def until(condition, seconds=60):
+    """Wait for a condition. The limit only turns a hang into a failure."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.005)
+    return value
+
+
+@dataclass
+class Gate:
+    """This adversary says that it was reached, and then holds its result until it is opened."""
+
+    folder: Path
+
+    def __call__(self, result):
+        (self.folder / "reached").touch()
+        until((self.folder / "open").exists, 600)
+        return result
+
+    def after(self, result):
+        """Act as an adversary that lets the gate be reached first."""
+        until((self.folder / "reached").exists)
+        return result
+
+    def open(self):
+        (self.folder / "open").touch()
+
+
+def complain(result):
+    raise RuntimeError("out of \x1b[31mluck")
+
+
+def freeze(result):
+    os.kill(os.getpid(), signal.SIGSTOP)
+    return result
+
+
+def state(pid):
+    """Return a process's state letter, or "Z" if it is gone."""
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0]
+    except OSError:
+        return "Z"
+
+
+def resident_bytes(pid):
+    return int(Path(f"/proc/{pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+
+
+def peak_of(work, *arguments, **keywords):
+    """Return what a function gives, and the most bytes that it had allocated at one time."""
+    tracemalloc.start()
+    try:
+        outcome = work(*arguments, **keywords)
+        return outcome, tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def peak_bytes(work, *arguments):
+    return peak_of(work, *arguments)[1]
+
+
+@contextmanager
+def dask_client(workers):
+    import pytest  # late, since every MPI rank imports this module
+
+    distributed = pytest.importorskip("distributed")
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
+    settings |= {"scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}, "memory_limit": 0}
+    pool = distributed.LocalCluster(n_workers=workers, threads_per_worker=1, **settings)
+    with pool, distributed.Client(pool) as client:
+        yield client
+
+
+@cache
+def isolation():
+    """Return a command prefix for a network namespace, if one can be made. MPI launchers listen on every address."""
+    for flags in ("-n", "-rn"):
+        prefix = ["unshare", flags, "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
+        if shutil.which("unshare") and subprocess.run([*prefix, "true"], capture_output=True).returncode == 0:
+            return prefix
+    return []
+
+
+@cache
+def mpi_flags():
+    """Return the flags that `rsmatmul launch` would add, or skip the test if there is no MPI."""
+    if not (find_spec("mpi4py") and find_mpiexec()):
+        import pytest
+
+        pytest.skip("needs mpi4py and an mpiexec")
+    return default_flags(find_mpiexec(), [])
+
+
+def has_ulfm():
+    return "ulfm" in mpi_flags()
+
+
+def run(*command, isolated=False, **keywords):
+    """Run a command to its end, with text output."""
+    command = [*(isolation() if isolated else []), *map(str, command)]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    given = keywords.pop("input", "")
+    with subprocess.Popen(command, text=True, **pipes, **keywords) as process:
+        try:
+            out, err = process.communicate(given, timeout=120)
+        finally:
+            process.terminate()
+    return subprocess.CompletedProcess(command, process.returncode, out, err)
+
+
+def on_a_small_disk(folder, *command):
+    """Run a command in a folder over which a file system of 1 MiB is mounted, or skip the test if there can be none."""
+    script = 'mount -t tmpfs -o size=1m none "$0" && cd "$0" && exec "$@"'
+    mounted = ["unshare", "-rm", "sh", "-c", script, folder]
+    if not shutil.which("unshare") or run(*mounted, "true").returncode:
+        import pytest
+
+        pytest.skip("needs a mount namespace")
+    return run(*mounted, *command)
+
+
+def rsmatmul(*arguments, **keywords):
+    return run(sys.executable, "-m", "rsmatmul", *arguments, **keywords)
+
+
+def on_mpi(launcher, ranks, *script, flags=(), **keywords):
+    """Run a script under `rsmatmul launch`, or under plain mpiexec with or without fault tolerance."""
+    usual_flags = mpi_flags()
+    if launcher == "launch":
+        return rsmatmul("launch", "-n", ranks, "--grace", 2, *flags, *script, isolated=True, **keywords)
+    flags = [*usual_flags, *flags]
+    if launcher == "plain":
+        flags = [flag for flag in flags if flag not in ("--with-ft", "ulfm")]
+    command = [find_mpiexec(), *flags, "-n", ranks, sys.executable, *script]
+    done = run(*command, isolated=True, **keywords)
+    # Open MPI's mpiexec itself, rarely, crashes while it tears down an aborted job. A rank's crash would give 139.
+    return run(*command, isolated=True, **keywords) if done.returncode == -signal.SIGSEGV else done

@@ -1,0 +1,190 @@
+"""Every back end must pass these scenarios, on six workers. As a script, this module runs them on MPI ranks."""
+
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import rsmatmul as rs
+from rsmatmul.adversary import BitFlip, Collude, Crash, Delay, Garbage, Hang, Malformed
+
+from tests.support.harness import Gate, complain, freeze
+from tests.support.tiling import cut_into
+
+A, B = np.random.default_rng(5).integers(-999, 999, (2, 300, 300))  # too large for MPI to send eagerly
+TRUTH = A @ B
+
+
+def job(cluster, shift=0, **keywords):
+    keywords = {"split": (2, 2), "workers": 6} | keywords
+    product, report = rs.matmul(A + shift, B, cluster=cluster, return_report=True, **keywords)
+    assert np.array_equal(product, TRUTH + shift * B.sum(axis=0))
+    return report
+
+
+def widen(result):
+    return result.astype(np.int64)
+
+
+def overflow(result):
+    return result.astype(np.int64) - 2**60
+
+
+def every_kind_of_number(cluster, folder):
+    a, b = A[:9, :7], B[:7, :5]
+    for x, keywords in [
+        (a, {"modulus": 65537}),
+        (a.astype(object) ** 30, {}),
+        (a * 0.1, {"split": (1, 2), "inner": 2}),
+        (a * 0.3j, {"scheme": "mds"}),
+    ]:
+        assert np.array_equal(rs.matmul(x, b, cluster=cluster, workers=6, **keywords), rs.matmul(x, b, **keywords))
+    assert np.array_equal(rs.convolve(A[0], B[0], cluster=cluster, workers=6), np.convolve(A[0], B[0]))
+
+
+def liars_are_named(cluster, folder):
+    for first, second in [(BitFlip(), Garbage()), (Collude(), Collude()), (Malformed(), overflow)]:
+        report = job(cluster, inject={0: first, 2: widen, 5: second}, audit=True)
+        assert (report.faulty, report.missing) == ((0, 5), ())
+    assert job(cluster, inject={3: Garbage()}, verify=False, audit=True).faulty == (3,)
+
+
+def stragglers_are_not_waited_for(cluster, folder):
+    for worker in range(5):
+        assert job(cluster, inject={worker: Hang(), worker + 1: Delay(1000)}).missing == (worker, worker + 1)
+    assert job(cluster, workers=4, inject={2: Delay(0.05)}).arrivals[2] >= 0.05
+
+
+def an_exception_is_an_erasure(cluster, folder):
+    report = job(cluster, inject={4: complain}, audit=True)
+    assert report.missing == (4,)
+    assert "RuntimeError: out of \x1b[31mluck" in report.reasons[4]
+    assert "\x1b" not in str(report)
+
+
+def a_failed_job_leaves_the_cluster_usable(cluster, folder):
+    with pytest.raises(rs.CorruptionDetected):
+        job(cluster, inject=dict.fromkeys(range(3), Garbage()))
+    with pytest.raises(rs.NotEnoughResults):
+        job(cluster, inject=dict.fromkeys(range(3), Hang()), timeout=0.1)
+    assert job(cluster, audit=True).used == tuple(range(6))
+
+
+def a_late_answer_stays_out_of_later_jobs(cluster, folder):
+    gate = Gate(folder)
+    assert 0 in job(cluster, inject={0: gate} | dict.fromkeys(range(1, 6), gate.after)).missing
+    for shift in range(1, 4):
+        assert job(cluster, shift).faulty == ()
+    # This job cannot finish without worker 0, which is let go only once the others have answered.
+    report = job(cluster, 9, workers=4, progress=lambda event: event.heard == 3 and gate.open())
+    assert (report.used, report.faulty) == ((0, 1, 2, 3), ())
+
+
+def one_honest_worker_is_enough_with_retries(cluster, folder):
+    inject = {0: Hang(), 1: Garbage(), 2: complain, 3: Delay(1000), 5: Malformed()}
+    report = job(cluster, inject=inject, retries=1)
+    assert (report.used, report.second_tries) == ((4,), 3)
+    assert set(report.faulty) <= {1, 5}
+    with pytest.raises(rs.CorruptionDetected):
+        job(cluster, inject=dict.fromkeys(range(6), Garbage()), retries=1)
+
+
+def tiles_survive_the_same_troubles(cluster, folder):
+    for sizes in [(150, 300, 100), (300, 100, 150)]:
+        with cut_into(*sizes):
+            report = job(cluster, inject={0: Hang(), 1: Garbage(), 2: Hang()}, retries=1)
+        assert (report.used, report.missing[0], report.tiles > 1) == ((3, 4, 5), 0, True)
+
+
+def health_shows_the_bad_worker(cluster, folder):
+    before = cluster.health
+    report = job(cluster, inject={1: Garbage(), 2: complain}, audit=True)
+    job(cluster, workers=5, inject={0: Hang()})
+    counts = [
+        [getattr(cluster.health[worker], name) - getattr(before[worker], name) for worker in range(6)]
+        for name in ("right", "wrong", "late", "dead")
+    ]
+    assert counts == [[1, 1, 1, 2, 2, 1], [0, 1, 0, 0, 0, 0], [1, 0, 0, 0, 0, 0], [0, 0, 1, 0, 0, 0]]
+    assert all(cluster.health[worker].address == address for worker, address in report.addresses.items())
+
+
+def a_stored_operand_is_sent_once(cluster, folder):
+    for modulus in (None, 65537, 2**32):
+        with cluster.store(A, modulus=modulus, split=(4, 1)) as stored:
+            stored.matmul(B[0], audit=True)
+            for b in (B[0], B[:, :3] * 2**30):
+                product, report = stored.matmul(b, inject={1: Garbage()}, audit=True, return_report=True)
+                assert np.array_equal(product, A @ b % modulus if modulus else A @ b)
+                assert report.faulty == (1,)
+                assert report.bytes_sent == 6 * b.size * sum(np.min_scalar_type(p).itemsize for p in report.moduli)
+        with pytest.raises(ValueError, match="released"):
+            stored @ B
+
+
+def a_retry_is_not_of_the_share_that_the_worker_has_cached(cluster, folder):
+    with cluster.store(A, split=(4, 1), workers=4) as stored:
+        for inject in ({0: Garbage()}, {}):
+            product, report = stored.matmul(B[:, :3], inject=inject, retries=1, return_report=True)
+            assert np.array_equal(product, TRUTH[:, :3])
+            assert set(report.faulty) <= inject.keys()
+
+
+def a_stored_operand_serves_any_right_side(cluster, folder):
+    a = A[:20, :10].copy()
+    stored, small = cluster.store(a), B[:10, :2]
+    original, a[...] = a.copy(), 0
+    for b in (small, small.astype(object) ** 40, small * 0.1, small * (0.1 + 1j), small):
+        assert np.array_equal(stored @ b, rs.matmul(original, b))
+    with pytest.raises(TypeError, match="store"):
+        stored.matmul(small, modulus=7)
+
+
+def a_killed_worker_is_an_erasure(cluster, folder):
+    stored = cluster.store(A, split=(4, 1))
+    report = job(cluster, inject={1: Crash()}, audit=True)
+    assert (report.missing, report.faulty) == ((1,), ())
+    for shift in range(3):
+        assert job(cluster, shift).faulty == ()
+        assert np.array_equal(stored @ B, TRUTH)
+
+
+def a_frozen_worker_holds_up_nothing(cluster, folder):
+    def leave_word_and_freeze(result):
+        (folder / "pid").write_text(str(os.getpid()))
+        (folder / "reached").touch()
+        return freeze(result)
+
+    after = Gate(folder).after
+    assert 2 in job(cluster, inject=dict.fromkeys(range(6), after) | {2: leave_word_and_freeze}).missing
+    for shift in range(20):
+        assert job(cluster, shift).faulty == ()
+
+
+ANYWHERE = [
+    every_kind_of_number,
+    liars_are_named,
+    stragglers_are_not_waited_for,
+    an_exception_is_an_erasure,
+    a_failed_job_leaves_the_cluster_usable,
+    a_late_answer_stays_out_of_later_jobs,
+    one_honest_worker_is_enough_with_retries,
+    tiles_survive_the_same_troubles,
+]
+STORING = [
+    a_retry_is_not_of_the_share_that_the_worker_has_cached,
+    health_shows_the_bad_worker,
+    a_stored_operand_is_sent_once,
+    a_stored_operand_serves_any_right_side,
+]
+DEADLY = [a_killed_worker_is_an_erasure, a_frozen_worker_holds_up_nothing]
+
+if __name__ == "__main__":
+    with rs.MPICluster(grace=1) as ranks:
+        if ranks is not None:
+            for name in sys.argv[1:]:
+                with tempfile.TemporaryDirectory() as scratch:
+                    globals()[name](ranks, Path(scratch))
+            print("passed")
