@@ -117,7 +117,7 @@ def run_chaos(cluster, name, most_kills=None):
             tally["failures"] += 1
         tally["hangs"] += report.times["total"] >= 30
         tally["honest workers accused"] += sum(inject.get(worker) not in LIES for worker in report.faulty)
-        tally["second tries"] += report.second_tries
+        tally["retries"] += report.second_tries
         caught.update(report.faulty)
         before, wrong = wrong, Counter({worker: record.wrong for worker, record in cluster.health.items()})
         tally["jobs whose liars differ in health"] += set(wrong - before) != set(report.faulty)
@@ -130,7 +130,7 @@ def run_chaos(cluster, name, most_kills=None):
 
 
 def show_chaos(name, tally, caught, sizes):
-    print(f"{name}: {tally['kills']} kills, {caught.total()} liars caught, {tally['second tries']} second tries")
+    print(f"{name}: {tally['kills']} kills, {caught.total()} liars caught, {tally['retries']} retries")
     for label in ("wrong products", "failures", "hangs", "honest workers accused", "jobs whose liars differ in health"):
         show(f"{name}: {label}", tally[label], 0)
     early, late = sizes.values()

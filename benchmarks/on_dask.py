@@ -151,13 +151,13 @@ def dask_chaos():
             tally["hangs"] += report.times["total"] >= 30
             tally["honest workers accused"] += sum(inject.get(worker) not in LIES for worker in report.faulty)
             tally["caught"] += len(report.faulty)
-            tally["second tries"] += report.second_tries
+            tally["retries"] += report.second_tries
             if index + 1 in (CHAOS_JOBS // 4, CHAOS_JOBS):
                 sizes.append(process_facts(os.getpid())[1] / 1e6)
         product = None
         time.sleep(1)
         tally["tasks left"] = client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
-    print(f"{tally['kills']} kills, {tally['caught']} liars caught, {tally['second tries']} second tries")
+    print(f"{tally['kills']} kills, {tally['caught']} liars caught, {tally['retries']} retries")
     for label in ("wrong products", "failures", "hangs", "honest workers accused", "tasks left"):
         show(label, tally[label], 0)
     show("the client's growth in MB over the last 3/4", sizes[1] - sizes[0], note=f"of {sizes[1]:.0f}")

@@ -114,6 +114,16 @@ def test_links_lead_somewhere(page):
     assert manual.broken_links(page) == []
 
 
+def test_the_files_and_names_on_the_architecture_page_exist():
+    page = (ROOT / "docs" / "architecture.md").read_text()
+    paths = re.findall(r"`([\w/*]+(?:/|\.py|\.c|\.h))`", page.partition("## The method")[2])
+    assert len(paths) > 50
+    assert [path for path in paths if not any([*ROOT.glob(path), *ROOT.glob(f"rsmatmul/{path}")])] == []
+    for name, path in re.findall(r"`(?:\w+\.)?(\w+)` (?:in |\()`([\w/]+\.py)`", page):
+        file = ROOT / path if path.startswith("tests/") else ROOT / "rsmatmul" / path
+        assert re.search(rf"(def |class |^){name}\b", file.read_text(), re.MULTILINE), (name, path)
+
+
 def test_a_link_needs_its_file_and_its_heading(tmp_path):
     page = tmp_path / "page.md"
     links = ["#the-out-keyword", "page.md#twice-1", "#twice-2", "page.md#a-comment", "other.md"]
