@@ -60,7 +60,8 @@ class Encoder:
     """An encoder hands out the shares of one window to any thread, and keeps none that it has handed out.
 
     `make_blocks` gives the residues, of shape (blocks, lanes, height, width). It is called when
-    they are first needed. With a `cache_key`, workers cache their shares under that key.
+    they are first needed. With a `cache_key`, workers cache their shares under that key. Another
+    encoder may later be made with the same key, and must then give the same shares.
     """
 
     def __init__(

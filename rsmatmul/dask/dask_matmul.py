@@ -106,8 +106,9 @@ def matmul(a: Any, b: Any, client: Any = None, *, return_report: bool = False, *
         with floating.default_environment(subnormals=False):
             a, b = as_dask_arrays(a, b)
             client = _running(client)
-            left = stack.enter_context(closing(GraphOperand("a", readable_anywhere("a", a, client, deadline))))
-            right = stack.enter_context(closing(GraphOperand("b", readable_anywhere("b", b, client, deadline))))
+            a, b = readable_anywhere("a", a, client, deadline), readable_anywhere("b", b, client, deadline)
+            left = stack.enter_context(closing(GraphOperand("a", a, client)))
+            right = stack.enter_context(closing(GraphOperand("b", b, client)))
         shapes = product_shapes(left.operand.shape, right.operand.shape)
         kind = kind_for(left.operand, right.operand, options)
         request = stack.enter_context(closing(WorkerRequest(client)))

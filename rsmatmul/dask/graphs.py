@@ -58,7 +58,8 @@ class GraphWindow:
 class GraphOperand:
     """A graph operand is a Dask array as the client sees it: a graph, of which nothing is computed here."""
 
-    def __init__(self, name: str, array: Any) -> None:
+    def __init__(self, name: str, array: Any, client: Any) -> None:
+        self._client = client
         self._array = array.copy()  # Assignment changes a Dask array in place.
         self.operand = from_dask(name, array)
         self._graph = dict(array.__dask_graph__())
@@ -73,7 +74,11 @@ class GraphOperand:
         graph, _ = cull(self._graph, list(places))  # type: ignore[no-untyped-call]
         pickler = _Pickler(file := io.BytesIO())
         pickler.dump(_Chunks(operand.name, graph, places, self._array.dtype, operand.dtype, operand.field_class))
-        return GraphWindow(spec, window, file.getvalue(), tuple(pickler.futures)), list(pickler.futures.values())
+        # Early versions of Dask leave only the key of a future that was passed to `map_blocks`.
+        needed = {key for task in graph.values() if isinstance(task, Task) for key in task.dependencies}
+        by_key_alone = needed - graph.keys() - pickler.futures.keys()
+        futures: dict[Key, Future[Any]] = pickler.futures | {key: Future(key, self._client) for key in by_key_alone}
+        return GraphWindow(spec, window, file.getvalue(), tuple(futures)), list(futures.values())
 
     def close(self) -> None:
         """Let go of the caller's futures now, and not when the garbage is next collected."""

@@ -20,6 +20,11 @@ from ..report import Progress
 NAN_POLICIES = ("raise", "propagate")
 #: The type of `out` is the result's, so it cannot stay beside another `dtype`.
 ADVICE_BESIDE_OUT = {"pass dtype=object": "leave out out= and pass dtype=object", "widen dtype=": "widen out="}
+# These options mean the same whatever the split and the number of workers. Any other one is taken to depend on them.
+_INDEPENDENT_OF_WORKERS = frozenset(
+    {"modulus", "precision", "dtype", "nan_policy"}
+    | {"decoder", "timeout", "retries", "out", "memory", "checkpoint", "progress"}
+)
 
 
 @dataclass(frozen=True)
@@ -83,7 +88,7 @@ class Options:
         """Tell whether nothing that was asked for depends on the split or on the number of workers."""
         if self.inject or self.split is not None:
             return False
-        names = "workers", "scheme", "inner", "verify", "faults", "audit"
+        names = vars(self).keys() - _INDEPENDENT_OF_WORKERS - {"inject", "split"}
         return all(getattr(self, name) == getattr(Options, name) for name in names)
 
     def scheme_for(

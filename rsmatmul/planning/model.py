@@ -121,10 +121,10 @@ def fit_split(
     scheme_class: type[Scheme], model: CostModel, workers: int, faults: int, is_convolution: bool
 ) -> tuple[int, int]:
     """Return the split for a call that names none. It keeps as many of the usual spare workers as it can."""
-    # The other schemes pay so dearly for each spare worker that they get just one.
-    usual = 2 * default_spare(workers) if scheme_class.name in ("polynomial", "random") else 1
+    # A scheme that pays dearly for each spare worker gets just one.
+    usual = 2 * default_spare(workers) if scheme_class.has_cheap_spares else 1
     for spare in range(min(max(usual, 2 * faults), workers - 1), -1, -1):
-        if is_convolution and scheme_class is PolynomialScheme:
+        if is_convolution and issubclass(scheme_class, PolynomialScheme):
             count = workers - spare + 1  # The count is m + n.
             m = min(range(1, count), key=lambda m: max(model.rows / m, model.columns / (count - m)))
             return min(m, model.rows), min(count - m, model.columns)

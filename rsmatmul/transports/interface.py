@@ -24,7 +24,8 @@ class Withdrawn(Exception):
 class Assignment:
     """An assignment asks a worker for one share of a job.
 
-    Its task is encoded when the transport is ready to send it.
+    Its task is encoded when the transport is ready to send it. The transport must also apply `fault`: it serves the
+    delay, and passes the result through `fault.tamper`.
     """
 
     job: Job
@@ -146,7 +147,7 @@ class Transport(ABC):
 
     #: Remote workers have their own memory and cores. They cache shares, and their jobs overlap in time.
     is_remote = True
-    #: This says whether a worker can cache a share from one task to the next.
+    #: Workers that can cache a share from one task to the next do so with `WorkerTask.with_cached_shares`.
     can_cache = True
     #: These are the number of masters, and the rank of this process among them.
     masters = 1

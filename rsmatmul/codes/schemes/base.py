@@ -55,6 +55,10 @@ class Scheme(ABC):
     """A scheme codes a product with a given split for a given number of workers. Nothing in it depends on the data."""
 
     name: ClassVar[str]
+    #: Only some schemes can have `inner` above 1.
+    splits_inner: ClassVar[bool] = False
+    #: A scheme has cheap spares if its threshold does not grow with the number of workers.
+    has_cheap_spares: ClassVar[bool] = False
     m: int
     n: int
     workers: int
@@ -62,7 +66,7 @@ class Scheme(ABC):
     is_convolution: bool = False  # A convolution needs the blocks (j, k) with equal j + k only as a sum.
 
     def __post_init__(self) -> None:
-        if self.inner > 1 and self.name != "polynomial":
+        if self.inner > 1 and not self.splits_inner:
             raise ValueError(f"the {self.name} scheme cannot split the inner dimension; use scheme='polynomial'")
         if self.workers < self.min_results:
             split = f"{shown(self.m)} x {shown(self.n)}"

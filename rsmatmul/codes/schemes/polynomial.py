@@ -27,6 +27,7 @@ from .base import Group, GroupedScheme, pair_weights, points_of
 @dataclass(frozen=True)
 class PolynomialScheme(GroupedScheme):
     name = "polynomial"
+    splits_inner = has_cheap_spares = True
     exponents: tuple[int, int] | None = None  # The exponents are (alpha, beta).
     chosen_points: tuple[int, ...] | None = None
 

@@ -16,6 +16,7 @@ from .base import Scheme, pair_weights
 
 class RandomScheme(Scheme):
     name = "random"
+    has_cheap_spares = True
 
     @property
     def threshold(self) -> int:
