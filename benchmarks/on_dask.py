@@ -1,5 +1,6 @@
 """`rsmatmul.dask.matmul` beside `dask.array`, on one machine. DASK_SIZE sets the side, for a quick look."""
 
+import multiprocessing
 import os
 import signal
 import tempfile
@@ -126,10 +127,30 @@ def dask_arrays():
                 print(f"dask.array with one worker frozen: not done after {GIVE_UP} s")
 
 
+def host_cluster(pipe):
+    with local_cluster("dask", CHAOS_WORKERS) as client:
+        pipe.send(client.scheduler.address)
+        pipe.recv()
+
+
+@contextmanager
+def client_of_another_process():
+    """Give a client and the id of its scheduler's process, so that the memory of each can be measured apart."""
+    ours, theirs = multiprocessing.Pipe()
+    host = multiprocessing.get_context("spawn").Process(target=host_cluster, args=(theirs,))
+    host.start()
+    try:
+        with distributed.Client(ours.recv()) as client:
+            yield client, host.pid
+    finally:
+        ours.send(None)
+        host.join()
+
+
 def dask_chaos():
     heading(f"Chaos: {CHAOS_JOBS} seeded products of Dask arrays, split 2 x 2 on {CHAOS_WORKERS} workers")
     chance, tally, sizes = np.random.default_rng(2017), Counter(), []
-    with local_cluster("dask", CHAOS_WORKERS) as client:
+    with client_of_another_process() as (client, scheduler_pid):
         for index in range(CHAOS_JOBS):
             a, b = chance.integers(-999, 999, (2, 48, 48))
             retries, modulus = 2 * (index % 2), [None, 65537][index // 2 % 2]
@@ -153,11 +174,12 @@ def dask_chaos():
             tally["caught"] += len(report.faulty)
             tally["retries"] += report.second_tries
             if index + 1 in (CHAOS_JOBS // 4, CHAOS_JOBS):
-                sizes.append(process_facts(os.getpid())[1] / 1e6)
+                sizes.append([process_facts(pid)[1] / 1e6 for pid in (os.getpid(), scheduler_pid)])
         product = None
         time.sleep(1)
         tally["tasks left"] = client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
     print(f"{tally['kills']} kills, {tally['caught']} liars caught, {tally['retries']} retries")
     for label in ("wrong products", "failures", "hangs", "honest workers accused", "tasks left"):
         show(label, tally[label], 0)
-    show("the client's growth in MB over the last 3/4", sizes[1] - sizes[0], note=f"of {sizes[1]:.0f}")
+    for name, early, late in zip(("client", "scheduler"), *sizes, strict=True):
+        show(f"the {name}'s growth in MB over the last 3/4", late - early, note=f"of {late:.0f}")
