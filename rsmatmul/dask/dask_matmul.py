@@ -53,7 +53,7 @@ _REFUSED = {
 
 
 class DaskKeywords(StoreKeywords, total=False):
-    """The keywords in this group are the keywords of `rsmatmul.matmul` that apply to Dask arrays."""
+    """This group has the keywords of `rsmatmul.matmul` that apply to Dask arrays."""
 
     dtype: DTypeLike | None
     retries: int

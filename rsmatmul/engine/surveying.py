@@ -104,7 +104,7 @@ class DigestLog:
     """
 
     def __init__(self, spec: OperandSpec) -> None:
-        self._source = spec
+        self._spec = spec
         #: This has the total digest of each (stack, lines) that was recorded.
         self.totals: dict[tuple[range, range], int] = {}
         self._difference_of_sums = 0
@@ -112,7 +112,7 @@ class DigestLog:
 
     def record(self, stack: range, lines: range, digests: Array) -> None:
         """Record the digests of what this master holds of some lines, and raise if the operand has changed."""
-        matrices = self._source.matrices
+        matrices = self._spec.matrices
         total = self._total(np.array(stack), lines, digests)
         if (stack, lines) not in self.totals:
             self.totals[stack, lines] = total
@@ -120,13 +120,13 @@ class DigestLog:
             if matrices.is_repeated:
                 total_of_next = self._total(matrices.next_repeats(stack), lines, digests)
                 self._difference_of_sums = digest.sum_of_totals([self._difference_of_sums, total, -total_of_next])
-        has_all_lines = self._lines_summed == math.prod(matrices.stack) * self._source.layout.lines.length
+        has_all_lines = self._lines_summed == math.prod(matrices.stack) * self._spec.layout.lines.length
         if self.totals[stack, lines] != total or (has_all_lines and self._difference_of_sums):
-            raise operand_changed(self._source.side)
+            raise operand_changed(self._spec.side)
 
     def _total(self, places: Array, lines: range, digests: Array) -> int:
-        matrices, totals, start = self._source.matrices, [], 0
-        for run in filter(None, self._source.layout.lines.runs(lines)):
+        matrices, totals, start = self._spec.matrices, [], 0
+        for run in filter(None, self._spec.layout.lines.runs(lines)):
             first_lines = places * matrices.rows * matrices.columns + run.start
             totals.append(digest.total(digests[:, start : start + len(run)], first_lines))
             start += len(run)

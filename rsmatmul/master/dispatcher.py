@@ -214,9 +214,8 @@ class Dispatcher:
             (arrival := self._session.poll(_STORING_SECONDS, len(unheard))) or self._session.is_delivering()
         ):
             unheard.discard(arrival and arrival.assignment)
-        self._reputation.suspected.update(
-            assignment.worker for assignment in unheard
-        )  # The next window then does not wait for them.
+        # The next window does not wait for the workers that stayed silent.
+        self._reputation.suspected.update(assignment.worker for assignment in unheard)
         self._group.barrier()  # A worker answers only once it has every master's fragment.
         self._session.withdraw(assignments)
         job.drop_inputs()

@@ -113,10 +113,10 @@ class Pipeline:
         if self._call.options.verify:
             # The check passes over the inputs now, while the workers compute, and not when the first result waits.
             with self._statistics.stage("verify"):
-                is_shared = job.placement is not None
-                job.verifier = (
-                    collectives.shared_verifier(self._group, problem, span.tile, job) if is_shared else job.verifier
-                )
+                if job.placement is None:
+                    _ = job.verifier
+                else:
+                    job.verifier = collectives.shared_verifier(self._group, problem, span.tile, job)
         return _StartedJob(span, running, [window.digest for window in windows], last_use_of)
 
     def _encode(self, side: Side, span: _JobSpan, is_reused: bool) -> _EncodedWindow:

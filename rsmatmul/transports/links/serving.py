@@ -99,10 +99,8 @@ class _Worker:
             kind, text = ReplyKind.MALFORMED, str(flaw)
         except (Exception, SystemExit) as error:
             frame = traceback.extract_tb(error.__traceback__)[-1]
-            kind, text = (
-                ReplyKind.RAISED,
-                f"{type(error).__name__}: {error} ({frame.filename}, line {frame.lineno})",
-            )
+            kind = ReplyKind.RAISED
+            text = f"{type(error).__name__}: {error} ({frame.filename}, line {frame.lineno})"
         else:
             for master, (_, task) in list(self._unanswered.items()):
                 self._reply(master, ReplyKind.RESULT, result=_band(task, result))
