@@ -35,16 +35,16 @@ from mpi4py import MPI
 from rsmatmul.transports.mpi import ending
 
 world = MPI.COMM_WORLD
-if process_state.rank == 0:
+if world.rank == 0:
     atexit.register(os.mkdir, "rank-0-ended")
-worker = process_state.bcast((MPI.Get_processor_name(), os.getpid()), root=2)
-masters = process_state.Split(process_state.rank == 2)
-ending.watch(process_state.rank < 2, masters)
-process_state.Barrier()
-if process_state.rank == 2:
+worker = world.bcast((MPI.Get_processor_name(), os.getpid()), root=2)
+masters = world.Split(world.rank == 2)
+ending.watch(world.rank < 2, masters)
+world.Barrier()
+if world.rank == 2:
     signal.pause()
 ending.mark_damaged([worker])
-if process_state.rank == 1:
+if world.rank == 1:
     while not os.path.exists("rank-0-ended"):
         time.sleep(0.01)
     time.sleep(1)  # longer than the launcher's grace
