@@ -128,14 +128,15 @@ def dask_arrays():
 
 
 def host_cluster(pipe):
+    """Start a Dask cluster, send its address through the pipe, and keep it running until a message comes back."""
     with local_cluster("dask", CHAOS_WORKERS) as client:
         pipe.send(client.scheduler.address)
         pipe.recv()
 
 
 @contextmanager
-def client_of_another_process():
-    """Give a client and the id of its scheduler's process, so that the memory of each can be measured apart."""
+def cluster_in_another_process():
+    """Yield a Dask client and its scheduler's process id, so that the memory of each can be measured apart."""
     ours, theirs = multiprocessing.Pipe()
     host = multiprocessing.get_context("spawn").Process(target=host_cluster, args=(theirs,))
     host.start()
@@ -150,7 +151,7 @@ def client_of_another_process():
 def dask_chaos():
     heading(f"Chaos: {CHAOS_JOBS} seeded products of Dask arrays, split 2 x 2 on {CHAOS_WORKERS} workers")
     chance, tally, sizes = np.random.default_rng(2017), Counter(), []
-    with client_of_another_process() as (client, scheduler_pid):
+    with cluster_in_another_process() as (client, scheduler_pid):
         for index in range(CHAOS_JOBS):
             a, b = chance.integers(-999, 999, (2, 48, 48))
             retries, modulus = 2 * (index % 2), [None, 65537][index // 2 % 2]

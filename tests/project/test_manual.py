@@ -117,7 +117,7 @@ def test_links_lead_somewhere(page):
 def test_the_files_and_names_on_the_architecture_page_exist():
     page = (ROOT / "docs" / "architecture.md").read_text()
     paths = re.findall(r"`([\w/*]+(?:/|\.py|\.c|\.h))`", page.partition("## The method")[2])
-    if not any(ROOT.glob("rsmatmul/*/*/c/*.h")):  # An installed package has no C sources.
+    if not any((ROOT / "rsmatmul").rglob("*.h")):  # An installed package has no C sources.
         paths = [path for path in paths if "/c/" not in path]
     assert len(paths) > 50
     assert [path for path in paths if not any([*ROOT.glob(path), *ROOT.glob(f"rsmatmul/{path}")])] == []
