@@ -12,6 +12,7 @@ import numpy as np
 import rsmatmul.dask
 from rsmatmul.dask.step_sizes import StepSizing
 from rsmatmul.engine.regions import Sizes
+from rsmatmul.transports.dask_cluster import heartbeat_timeout, list_workers
 
 from tests.support.harness import Gate, state, until
 
@@ -25,6 +26,11 @@ XY = (_fractions(X) @ _fractions(Y)).astype(float)
 
 def addresses(client):
     return sorted(client.nthreads())
+
+
+def silent_workers(client):
+    """Return the addresses that a call would take to be frozen, since their heartbeats are overdue."""
+    return [address for address, info in list_workers(client).items() if info.silence >= heartbeat_timeout(WORKERS)]
 
 
 def lazy(array, chunks=17):

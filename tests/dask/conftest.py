@@ -5,13 +5,20 @@ import pytest
 from rsmatmul.dask.pool import WorkerPool
 
 from tests.dask import faults
-from tests.dask.cluster import WORKERS
-from tests.support.harness import dask_client
+from tests.dask.cluster import WORKERS, silent_workers
+from tests.support.harness import dask_client, until
+
+
+def make_healthy(client):
+    client.wait_for_workers(WORKERS, timeout=60)
+    client.run(faults.heal)  # A new worker imports the package here, and sends no heartbeat meanwhile.
+    until(lambda: not silent_workers(client))
 
 
 @pytest.fixture(scope="module")
 def shared_client():
     with dask_client(WORKERS) as client:
+        make_healthy(client)
         yield client
 
 
@@ -19,8 +26,7 @@ def shared_client():
 def client(shared_client):
     """Every test finds four healthy workers."""
     yield shared_client
-    shared_client.wait_for_workers(WORKERS, timeout=60)
-    shared_client.run(faults.heal)
+    make_healthy(shared_client)
 
 
 @pytest.fixture

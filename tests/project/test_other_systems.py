@@ -22,7 +22,7 @@ from rsmatmul.runtime import limits, process_tree
 from rsmatmul.runtime.memory import free_memory, usable_memory
 from rsmatmul.transports.processes import child, parent
 
-from tests.support.harness import run
+from tests.support.harness import open_and_mapped_files, run
 from tests.support.oracles import assert_same
 
 A = np.arange(16).reshape(4, 4)
@@ -36,9 +36,7 @@ def files(tmp_path, monkeypatch):
 
 
 def is_open(path):
-    path = os.path.realpath(path)
-    descriptors = [link for link in Path("/proc/self/fd").iterdir() if link.exists()]
-    return any(os.readlink(link) == path for link in descriptors) or f"{path}\n" in Path("/proc/self/maps").read_text()
+    return os.path.realpath(path) in open_and_mapped_files(os.getpid())
 
 
 @pytest.fixture

@@ -2,13 +2,14 @@
 
 import logging
 import os
+import re
 import shutil
 import signal
 import subprocess
 import sys
 import time
 import tracemalloc
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from importlib.util import find_spec
@@ -70,6 +71,14 @@ def resident_bytes(pid):
     return int(Path(f"/proc/{pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
 
 
+def open_and_mapped_files(pid):
+    paths = set(re.findall(r" (/.*)", Path(f"/proc/{pid}/maps").read_text()))
+    for link in Path(f"/proc/{pid}/fd").iterdir():
+        with suppress(FileNotFoundError):  # The descriptor has been closed since it was listed.
+            paths.add(os.readlink(link))
+    return paths
+
+
 def peak_of(work, *arguments, **keywords):
     """Return what a function gives, and the most bytes that it had allocated at one time."""
     tracemalloc.start()
@@ -88,11 +97,16 @@ def peak_bytes(work, *arguments):
 def dask_client(workers):
     import pytest  # late, since every MPI rank imports this module
 
-    distributed = pytest.importorskip("distributed")
+    dask, distributed = map(pytest.importorskip, ("dask", "distributed"))
     settings = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
     settings |= {"scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}, "memory_limit": 0}
-    pool = distributed.LocalCluster(n_workers=workers, threads_per_worker=1, **settings)
-    with pool, distributed.Client(pool) as client:
+    # By default Dask ends a nanny for good if its worker is absent 15 s after it once left. A worker that a later test
+    # has killed again may be restarting at that very moment.
+    with (
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
+        distributed.LocalCluster(n_workers=workers, threads_per_worker=1, **settings) as pool,
+        distributed.Client(pool) as client,
+    ):
         yield client
 
 

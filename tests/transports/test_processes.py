@@ -18,7 +18,7 @@ import rsmatmul as rs
 from rsmatmul.transports.links import wire
 from rsmatmul.transports.processes import parent as processes
 
-from tests.support.harness import Gate, freeze, resident_bytes, run, state, until
+from tests.support.harness import Gate, freeze, open_and_mapped_files, resident_bytes, run, state, until
 from tests.transports.suite import TRUTH, A, B, job
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
@@ -130,14 +130,16 @@ report = rs.matmul([[1]], [[1]], cluster=cluster, inject={0: lambda r: time.slee
 print(*(address.split()[1] for address in report.addresses.values()), flush=True)
 time.sleep(999)
 """
-    segments = set(os.listdir("/dev/shm"))
     with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE) as master:
         children = list(map(int, master.stdout.readline().split()))
+        held = [path for pid in (master.pid, *children) for path in open_and_mapped_files(pid)]
         os.kill(children[1], signal.SIGSTOP)
         master.kill()
     assert len(children) == 4
     until(lambda: all(state(pid) == "Z" for pid in children))
-    assert set(os.listdir("/dev/shm")) <= segments
+    # Shared memory that has a name would stay. Other programs use /dev/shm too, so its listing cannot tell.
+    assert any(path.startswith("/memfd:") for path in held)
+    assert [path for path in held if path.startswith("/dev/shm/")] == []
 
 
 def test_from_an_interactive_prompt_without_closing():
