@@ -66,7 +66,7 @@ def test_liars_in_different_moduli_count_together():
         return result
 
     a = A.astype(object) * 2**100
-    assert rs.matmul(a, B, verify=False, inject={0: first, 1: last}, **EIGHT)[1].faulty == (0, 1)
+    assert rs.matmul(a, B, verify=False, inject={0: first, 1: last}, audit=True, **EIGHT)[1].faulty == (0, 1)
     with pytest.raises(rs.CorruptionDetected):
         rs.matmul(a, B, verify=False, inject={0: first, 1: last, 2: last}, **EIGHT)
 

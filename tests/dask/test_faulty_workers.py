@@ -30,6 +30,7 @@ from tests.dask.cluster import (
     lazy,
     product,
     retiring,
+    silent_workers,
     thawed_afterwards,
     tile,
 )
@@ -40,24 +41,29 @@ pytestmark = pytest.mark.cluster
 
 
 @pytest.fixture
-def all_are_idle_after_the_survey(monkeypatch):
-    """No survey gets a spare try, so the workers that were told to misbehave are sure to get shares."""
-    is_straggling = WorkerPool.is_straggling
-    monkeypatch.setattr(
-        WorkerPool, "is_straggling", lambda pool, x, *rest: x.step.name != "survey" and is_straggling(pool, x, *rest)
-    )
+def slow_workers_are_heard(monkeypatch):
+    """The call hears every step that it has submitted before it goes on, so it cannot finish past a slow liar."""
+    wait = WorkerPool.wait
+
+    def wait_for_all(pool):
+        wait(pool)
+        while any(attempt.futures for attempt in pool.running):
+            wait(pool)
+
+    monkeypatch.setattr(WorkerPool, "wait", wait_for_all)
 
 
 @pytest.mark.parametrize("scheme", ["polynomial", "uncoded", "replication", "mds", "product", "random"])
-def test_every_scheme_survives_a_liar(client, scheme, all_are_idle_after_the_survey):
+def test_every_scheme_survives_a_liar(client, scheme, slow_workers_are_heard):
     found, report = product(client, scheme=scheme, split=(2, 2), inject={2: BitFlip()})
     assert_same_bits(found, A @ B)
     assert (report.scheme, report.split, report.faulty) == (scheme, (2, 2), (2,))
     assert report.addresses == dict(enumerate(addresses(client)))
 
 
-def test_one_worker_that_computes_undecided_entries_wrongly_is_outvoted(client, worker_0_goes_first, monkeypatch):
-    monkeypatch.setattr(WorkerPool, "is_straggling", lambda *_: False)  # so that it is heard
+def test_one_worker_that_computes_undecided_entries_wrongly_is_outvoted(
+    client, worker_0_goes_first, slow_workers_are_heard
+):
     client.run(faults.skip_undecided_entries, workers=addresses(client)[:1])
     a, b = wide_floats(False)
     found, report = product(client, lazy(a, 50), lazy(b, 50))
@@ -76,9 +82,10 @@ def test_an_operand_that_differs_on_every_worker_accuses_nobody(client):
 
 
 @pytest.mark.parametrize("step", faults.ARITHMETIC)
-def test_one_faulty_worker_is_outvoted_at_any_step(client, step, worker_0_goes_first, monkeypatch):
+def test_one_faulty_worker_is_outvoted_at_any_step(
+    client, step, worker_0_goes_first, slow_workers_are_heard, monkeypatch
+):
     tile(monkeypatch, 1, 26, 7 if step == "adding" else 14, 24)
-    monkeypatch.setattr(WorkerPool, "is_straggling", lambda *_: False)  # so that it is heard
     client.run(faults.corrupt, step, workers=addresses(client)[:1])
     found, report = product(client, X, Y, split=(2, 1))
     assert_same_bits(found, XY)
@@ -86,17 +93,16 @@ def test_one_faulty_worker_is_outvoted_at_any_step(client, step, worker_0_goes_f
 
 
 @pytest.mark.parametrize("lie", [Garbage(), Malformed(), Collude(), lambda result: result + np.uint64(2**63)])
-def test_spare_shares_need_no_retries(client, lie, all_are_idle_after_the_survey):
+def test_spare_shares_need_no_retries(client, lie, slow_workers_are_heard):
     found, report = product(client, split=(2, 1), inject={1: lie, 3: Hang()}, retries=0)
     assert_same_bits(found, A @ B)
     assert (report.faulty, report.second_tries) == ((1,), 0)
     assert 3 in report.missing
 
 
-def test_colluders_answer_from_one_polynomial(client, tmp_path, all_are_idle_after_the_survey):
+def test_colluders_answer_from_one_polynomial(client, tmp_path, slow_workers_are_heard):
     def saving(result):
         np.save(tmp_path / f"{os.getpid()}.npy", result)
-        until(lambda: len(list(tmp_path.iterdir())) >= 3)
         return result
 
     job = rs.PolynomialCode(2, 1, WORKERS, 65521).encode(A, B)
@@ -114,7 +120,7 @@ def test_colluders_answer_from_one_polynomial(client, tmp_path, all_are_idle_aft
 
 
 @pytest.mark.parametrize("trouble", [Hang(), Delay(600), complain])
-def test_an_uncoded_share_gets_a_retry(client, trouble, all_are_idle_after_the_survey):
+def test_an_uncoded_share_gets_a_retry(client, trouble, slow_workers_are_heard):
     found, report = product(client, scheme="uncoded", split=(2, 1), inject={0: trouble})
     assert_same_bits(found, A @ B)
     assert report.second_tries >= 1
@@ -130,7 +136,7 @@ def test_an_uncoded_share_gets_a_retry(client, trouble, all_are_idle_after_the_s
         ({"inject": {0: Hang()}, "retries": 0, "timeout": 0.5}, rs.NotEnoughResults, "no answer within 0.5 s"),
     ],
 )
-def test_too_many_failures_raise(client, keywords, error, words, all_are_idle_after_the_survey):
+def test_too_many_failures_raise(client, keywords, error, words, slow_workers_are_heard):
     with pytest.raises(error, match=words) as caught:
         product(client, scheme="uncoded", split=(2, 2), **keywords)
     assert not caught.value.report.verified
@@ -214,8 +220,9 @@ def test_a_chunk_that_only_a_lost_worker_holds_is_named_with_it(client, monkeypa
     with thawed_afterwards(client) as (address, pid):
         a = da.from_delayed(client.scatter(A, workers=[address], hash=False), A.shape, A.dtype)
         freeze(pid)
+        until(lambda: address in silent_workers(client))
         with pytest.raises(rs.NotEnoughResults, match=f"Only {address} holds"):
-            product(client, a, timeout=2.5)
+            product(client, a, timeout=0.5)
         wait = WorkerPool.wait
         monkeypatch.setattr(
             WorkerPool, "wait", lambda pool: (state(pid) == "T" and os.kill(pid, signal.SIGKILL), wait(pool))

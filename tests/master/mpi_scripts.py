@@ -138,7 +138,7 @@ def each_master_decodes_from_those_who_were_honest_with_it(cluster):
     assert on_all(cluster, report.faulty) == tuple(range(masters))
     with pytest.raises(rs.CorruptionDetected, match="retries=1"):
         job(cluster, a, b, **FOUR, **keywords | {"inject": {0: lie_to(1, masters)}})
-    assert job(cluster, a, b, retries=1, **FOUR, **keywords).faulty == tuple(range(masters))
+    assert job(cluster, a, b, retries=1, audit=True, **FOUR, **keywords).faulty == tuple(range(masters))
 
 
 def one_honest_worker_is_enough(cluster):
@@ -272,7 +272,8 @@ def a_frozen_worker(cluster):
 
     assert 2 in job(cluster, inject=dict.fromkeys(range(4), gate.after) | {2: leave_word_and_freeze}).missing
     for _ in range(3):
-        assert job(cluster, retries=1, **FOUR).missing == (2,)
+        report = job(cluster, retries=1, **FOUR)
+        assert (report.status(2), report.faulty) == ("missing", ())  # A slow honest worker may be missing too.
 
 
 def a_killed_worker(cluster):

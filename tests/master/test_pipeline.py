@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import rsmatmul as rs
-from rsmatmul.adversary import Hang
+from rsmatmul.adversary import Crash, Hang
 
 from tests.support.harness import until
 from tests.support.oracles import assert_same, exact_product, seeds
@@ -89,10 +89,10 @@ def test_an_audit_needs_no_second_round(rng):
 def test_one_report_and_progress_cover_all_tiles():
     a, b, _ = operands("floats", 6, 4, 4)
     lies = iter([lambda result: result, lambda result: result ^ 1])
-    inject = {1: Hang(), 2: lambda result: next(lies, lambda result: result)(result)}
+    inject = {1: Crash(), 2: lambda result: next(lies, lambda result: result)(result)}
     events = []
     with cut_into(2, 2, 4):
-        _, report = rs.matmul(a, b, inject=inject, progress=events.append, return_report=True)
+        _, report = rs.matmul(a, b, inject=inject, audit=True, progress=events.append, return_report=True)
     assert (report.tiles, report.faulty, report.missing, report.verified) == (3, (2,), (1,), True)
     assert report.error_bound > 0
     done = [event.tiles_done for event in events]

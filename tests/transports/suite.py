@@ -96,7 +96,10 @@ def tiles_survive_the_same_troubles(cluster, folder):
     for sizes in [(150, 300, 100), (300, 100, 150)]:
         with cut_into(*sizes):
             report = job(cluster, inject={0: Hang(), 1: Garbage(), 2: Hang()}, retries=1)
-        assert (report.used, report.missing[0], report.tiles > 1) == ((3, 4, 5), 0, True)
+        # An honest worker that happens to be slow is not waited for either, so not all three need be used.
+        assert set(report.used) <= {3, 4, 5}
+        assert (report.status(0), report.status(2)) == ("missing", "missing")
+        assert report.second_tries >= report.tiles > 1
 
 
 def health_shows_the_bad_worker(cluster, folder):
