@@ -1,9 +1,11 @@
 """An interrupted call is finished by another, under other keywords and after damage to `out=`."""
 
+import asyncio
 import json
 import shutil
 import sys
 import tempfile
+import threading
 from contextlib import suppress
 from pathlib import Path
 
@@ -126,6 +128,25 @@ def test_after_any_torn_chunks_the_same_call_finishes(name, chunks, first, secon
         with reopened(folder, writable=True) as out:
             assert interrupted(99, second, out=out, **keywords).verified
         assert holds_the_bits(folder, PRODUCT)
+
+
+def test_a_slow_write_beside_a_torn_chunk_does_not_overwrite_a_later_tile(tmp_path, monkeypatch):
+    store_class = pytest.importorskip("zarr.storage").LocalStore
+    plain_set, has_landed = store_class.set, threading.Event()
+
+    async def slow_once(*arguments):
+        monkeypatch.setattr(store_class, "set", plain_set)
+        await asyncio.sleep(0.5)  # only makes it likely that a write which was left behind lands last
+        await plain_set(*arguments)
+        has_landed.set()
+
+    with made("zarr", tmp_path, PRODUCT.shape, np.int64, (8, 3)) as out, cut_into(4, 5, 6):
+        out[...] = 7
+        tear(tmp_path, (0, 3), DAMAGES[0])
+        monkeypatch.setattr(store_class, "set", slow_once)
+        rs.matmul(A, B, modulus=P, out=out)
+        assert has_landed.wait(60)
+    assert holds_the_bits(tmp_path, PRODUCT)
 
 
 def test_a_chunk_that_is_torn_during_a_call_is_named_and_the_next_call_finishes(tmp_path):

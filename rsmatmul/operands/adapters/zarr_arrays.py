@@ -81,13 +81,36 @@ class ZarrAdapter(Adapter):
         return self._reopened(self.data.store_path) if is_plain and not may_leave_out else self.data
 
     def write(self, window: Slices, values: Array) -> None:
-        self._writer[window] = values
+        try:
+            self._writer[window] = values
+        except BaseException:
+            # After an interrupt, or the failure of one chunk, Zarr goes on writing the other chunks. Those would look
+            # torn meanwhile, and could overwrite what is written next.
+            _wait_for_zarrs_tasks()
+            raise
 
     def clear(self, chunk: Slices) -> None:
         # Zarr reads a shard even to overwrite all of it.
         index = tuple(span.start // length for span, length in zip(chunk, self.chunks, strict=True))
         stored = self.data.store_path / self.data.metadata.encode_chunk_key(index)
         sys.modules["zarr.core.sync"].sync(stored.delete())
+
+
+def _wait_for_zarrs_tasks() -> None:
+    """Wait for the tasks that Zarr has under way on its event loop. A store's own tasks may never end."""
+    import asyncio
+
+    def is_zarrs(task: asyncio.Task[Any]) -> bool:
+        frame = getattr(task.get_coro(), "cr_frame", None)
+        return frame is not None and frame.f_globals.get("__name__", "").startswith("zarr.")
+
+    async def running_tasks() -> list[asyncio.Task[Any]]:
+        return list(filter(is_zarrs, asyncio.all_tasks()))
+
+    # The tasks are listed before the waiting task exists, so that two threads never wait for each other.
+    run_on_loop = sys.modules["zarr.core.sync"].sync
+    if tasks := run_on_loop(running_tasks()):
+        run_on_loop(asyncio.wait(tasks))
 
 
 def _directory(path: os.PathLike[str]) -> Location:
