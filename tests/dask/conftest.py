@@ -10,6 +10,7 @@ from tests.support.harness import dask_client, until
 
 
 def make_healthy(client):
+    """Wait until all workers are connected and send heartbeats, and remove the faults that a test has planted."""
     client.wait_for_workers(WORKERS, timeout=60)
     client.run(faults.heal)  # A new worker imports the package here, and sends no heartbeat meanwhile.
     until(lambda: not silent_workers(client))

@@ -42,7 +42,7 @@ pytestmark = pytest.mark.cluster
 
 @pytest.fixture
 def slow_workers_are_heard(monkeypatch):
-    """The call hears every step that it has submitted before it goes on, so it cannot finish past a slow liar."""
+    """Make a call wait for every step that it has submitted, so that even a slow liar is in its report."""
     wait = WorkerPool.wait
 
     def wait_for_all(pool):

@@ -132,20 +132,20 @@ def test_after_any_torn_chunks_the_same_call_finishes(name, chunks, first, secon
 
 def test_a_slow_write_beside_a_torn_chunk_does_not_overwrite_a_later_tile(tmp_path, monkeypatch):
     store_class = pytest.importorskip("zarr.storage").LocalStore
-    plain_set, has_landed = store_class.set, threading.Event()
+    plain_set, is_written = store_class.set, threading.Event()
 
     async def slow_once(*arguments):
         monkeypatch.setattr(store_class, "set", plain_set)
-        await asyncio.sleep(0.5)  # only makes it likely that a write which was left behind lands last
+        await asyncio.sleep(0.5)  # Unless the call waits for this write, it most likely ends after the last tile's.
         await plain_set(*arguments)
-        has_landed.set()
+        is_written.set()
 
     with made("zarr", tmp_path, PRODUCT.shape, np.int64, (8, 3)) as out, cut_into(4, 5, 6):
         out[...] = 7
         tear(tmp_path, (0, 3), DAMAGES[0])
         monkeypatch.setattr(store_class, "set", slow_once)
         rs.matmul(A, B, modulus=P, out=out)
-        assert has_landed.wait(60)
+        assert is_written.wait(60)
     assert holds_the_bits(tmp_path, PRODUCT)
 
 

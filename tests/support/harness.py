@@ -72,6 +72,7 @@ def resident_bytes(pid):
 
 
 def open_and_mapped_files(pid):
+    """Return the paths of the files that a process has open or has mapped into its memory."""
     paths = set(re.findall(r" (/.*)", Path(f"/proc/{pid}/maps").read_text()))
     for link in Path(f"/proc/{pid}/fd").iterdir():
         with suppress(FileNotFoundError):  # The descriptor has been closed since it was listed.
@@ -100,8 +101,8 @@ def dask_client(workers):
     dask, distributed = map(pytest.importorskip, ("dask", "distributed"))
     settings = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
     settings |= {"scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}, "memory_limit": 0}
-    # By default Dask ends a nanny for good if its worker is absent 15 s after it once left. A worker that a later test
-    # has killed again may be restarting at that very moment.
+    # By default, 15 s after a worker has died, Dask stops restarting it unless it is connected. At that very moment a
+    # later test may have killed it again, and the cluster would stay one worker short.
     with (
         dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
         distributed.LocalCluster(n_workers=workers, threads_per_worker=1, **settings) as pool,

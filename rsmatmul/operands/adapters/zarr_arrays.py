@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Coroutine, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import PurePosixPath
 from typing import Any
@@ -86,31 +86,38 @@ class ZarrAdapter(Adapter):
         except BaseException:
             # After an interrupt, or the failure of one chunk, Zarr goes on writing the other chunks. Those would look
             # torn meanwhile, and could overwrite what is written next.
-            _wait_for_zarrs_tasks()
+            _wait_for_zarr_tasks()
             raise
 
     def clear(self, chunk: Slices) -> None:
         # Zarr reads a shard even to overwrite all of it.
         index = tuple(span.start // length for span, length in zip(chunk, self.chunks, strict=True))
         stored = self.data.store_path / self.data.metadata.encode_chunk_key(index)
-        sys.modules["zarr.core.sync"].sync(stored.delete())
+        _run_on_event_loop(stored.delete())
 
 
-def _wait_for_zarrs_tasks() -> None:
-    """Wait for the tasks that Zarr has under way on its event loop. A store's own tasks may never end."""
+def _run_on_event_loop(coroutine: Coroutine[Any, Any, Any]) -> Any:
+    """Run a coroutine on the event loop where Zarr does its I/O, and return its result."""
+    return sys.modules["zarr.core.sync"].sync(coroutine)
+
+
+def _wait_for_zarr_tasks() -> None:
+    """Wait until the reads and writes that Zarr has started on its event loop have ended.
+
+    Other libraries' tasks on that loop, such as those of a remote store, are not waited for, since they may never end.
+    """
     import asyncio
 
-    def is_zarrs(task: asyncio.Task[Any]) -> bool:
+    def runs_zarr_code(task: asyncio.Task[Any]) -> bool:
         frame = getattr(task.get_coro(), "cr_frame", None)
         return frame is not None and frame.f_globals.get("__name__", "").startswith("zarr.")
 
     async def running_tasks() -> list[asyncio.Task[Any]]:
-        return list(filter(is_zarrs, asyncio.all_tasks()))
+        return list(filter(runs_zarr_code, asyncio.all_tasks()))
 
     # The tasks are listed before the waiting task exists, so that two threads never wait for each other.
-    run_on_loop = sys.modules["zarr.core.sync"].sync
-    if tasks := run_on_loop(running_tasks()):
-        run_on_loop(asyncio.wait(tasks))
+    if tasks := _run_on_event_loop(running_tasks()):
+        _run_on_event_loop(asyncio.wait(tasks))
 
 
 def _directory(path: os.PathLike[str]) -> Location:
