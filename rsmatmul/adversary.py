@@ -9,10 +9,10 @@ import math
 import os
 import signal
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -58,9 +58,19 @@ def die() -> NoReturn:
     raise SystemExit(1)
 
 
+class _Target(NamedTuple):
+    """A target is what an adversary knows of the result that it is to change."""
+
+    moduli: tuple[int, ...]
+    #: This is the flat index of the entry in which this worker would flip a bit.
+    entry: int
+    #: This returns, for each lane, what this worker adds to its result when it colludes.
+    offsets: Callable[[], list[int]]
+
+
 class _Adversary(ABC):
     @abstractmethod
-    def _apply(self, fault: Fault, job: Job, worker: int, colluders: frozenset[int]) -> Fault:
+    def _apply(self, fault: Fault, target: _Target) -> Fault:
         """Return the worker's fault with this adversary added."""
 
 
@@ -85,7 +95,7 @@ class Delay(_Adversary):
         if not self.seconds >= 0:
             raise ValueError(f"a delay must be zero or more seconds, not {self.seconds}")
 
-    def _apply(self, fault: Fault, job: Job, worker: int, colluders: frozenset[int]) -> Fault:
+    def _apply(self, fault: Fault, target: _Target) -> Fault:
         return replace(fault, delay=fault.delay + self.seconds)
 
 
@@ -98,7 +108,7 @@ class Hang(_Adversary):
         [[6]]
     """
 
-    def _apply(self, fault: Fault, job: Job, worker: int, colluders: frozenset[int]) -> Fault:
+    def _apply(self, fault: Fault, target: _Target) -> Fault:
         return replace(fault, delay=math.inf)
 
 
@@ -111,7 +121,7 @@ class Crash(_Adversary):
         (0,)
     """
 
-    def _apply(self, fault: Fault, job: Job, worker: int, colluders: frozenset[int]) -> Fault:
+    def _apply(self, fault: Fault, target: _Target) -> Fault:
         return replace(fault, crashes=True)
 
 
@@ -124,10 +134,8 @@ class BitFlip(_Adversary):
         (0,)
     """
 
-    def _apply(self, fault: Fault, job: Job, worker: int, colluders: frozenset[int]) -> Fault:
-        size, count = math.prod(job.whole_result_shape), job.scheme.workers
-        index = worker * size // count if size >= count else worker % size
-        return fault.then(partial(_flip, index))
+    def _apply(self, fault: Fault, target: _Target) -> Fault:
+        return fault.then(partial(_flip, target.entry))
 
 
 def _flip(index: int, result: Array) -> Array:
@@ -146,8 +154,8 @@ class Garbage(_Adversary):
         (0,)
     """
 
-    def _apply(self, fault: Fault, job: Job, worker: int, colluders: frozenset[int]) -> Fault:
-        return fault.then(partial(_scramble, job.lanes.moduli))
+    def _apply(self, fault: Fault, target: _Target) -> Fault:
+        return fault.then(partial(_scramble, target.moduli))
 
 
 def _scramble(moduli: tuple[int, ...], result: Array) -> Array:
@@ -166,7 +174,7 @@ class Malformed(_Adversary):
         (0,)
     """
 
-    def _apply(self, fault: Fault, job: Job, worker: int, colluders: frozenset[int]) -> Fault:
+    def _apply(self, fault: Fault, target: _Target) -> Fault:
         return fault.then(partial(np.delete, obj=-1, axis=1))
 
 
@@ -183,9 +191,8 @@ class Collude(_Adversary):
         (0, 1)
     """
 
-    def _apply(self, fault: Fault, job: Job, worker: int, colluders: frozenset[int]) -> Fault:
-        offsets = [int(_forged_codeword(job.scheme, field, colluders)[worker]) for field in job.lanes.fields]
-        return fault.then(partial(_shift, job.lanes.moduli, offsets))
+    def _apply(self, fault: Fault, target: _Target) -> Fault:
+        return fault.then(partial(_shift, target.moduli, target.offsets()))
 
 
 @lru_cache(maxsize=256)
@@ -223,13 +230,31 @@ def plan_faults(
     `colluders` are all who collude, if some are not among them.
     """
     colluders = colluders or frozenset(worker for worker, given in parsed.items() if Collude() in given)
-    planned = {}
-    for worker, given in parsed.items():
-        fault = Fault()
-        for one in given:
-            if isinstance(one, _Adversary):
-                fault = one._apply(fault, job, worker, colluders)
-            elif callable(one):
-                fault = replace(fault.then(one), may_block=True)
-        planned[worker] = fault
-    return planned
+    return {worker: _combined(given, _target(job, worker, colluders)) for worker, given in parsed.items()}
+
+
+def plan_own_fault(adversaries: Iterable[object], moduli: tuple[int, ...]) -> Fault:
+    """Return what a worker that misbehaves by itself does with a task. It knows neither the scheme nor its place there.
+
+    Such workers collude by each adding 1, which gives the values of one wrong polynomial wherever they are.
+    """
+    return _combined(adversaries, _Target(moduli, 0, lambda: [1] * len(moduli)))
+
+
+def _target(job: Job, worker: int, colluders: frozenset[int]) -> _Target:
+    def offsets() -> list[int]:
+        return [int(_forged_codeword(job.scheme, field, colluders)[worker]) for field in job.lanes.fields]
+
+    size, count = math.prod(job.whole_result_shape), job.scheme.workers
+    entry = worker * size // count if size >= count else worker % size
+    return _Target(job.lanes.moduli, entry, offsets)
+
+
+def _combined(adversaries: Iterable[object], target: _Target) -> Fault:
+    fault = Fault()
+    for one in adversaries:
+        if isinstance(one, _Adversary):
+            fault = one._apply(fault, target)
+        elif callable(one):
+            fault = replace(fault.then(one), may_block=True)
+    return fault

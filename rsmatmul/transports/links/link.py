@@ -8,24 +8,14 @@ behind it is sent nothing, and it joins whichever job is running when its reply 
 from __future__ import annotations
 
 import importlib
-import pickle
 import time
 from abc import ABC, abstractmethod
-from typing import NamedTuple
 
 from ...adversary import NO_FAULT
 from ...arrays import Array
 from ..interface import Assignment
 from ..task import ACKNOWLEDGEMENT
-from .wire import ArraySpec, LinkLost, ReplyKind, TaskRequest
-
-
-class Reply(NamedTuple):
-    """A reply is what a worker says to a request."""
-
-    kind: ReplyKind
-    text: str
-    result: Array | None
+from .wire import ArraySpec, LinkLost, Reply, TaskRequest
 
 
 def pickled(thing: object, by_value: bool) -> bytes:
@@ -68,7 +58,12 @@ class Link(ABC):
         self.cached.difference_update(request.evict)
         self.serial, self.awaits_reply = request.serial, True
         self.abandoned_at = time.monotonic() if assignment is None else None
-        self.send(pickle.dumps(request), arrays)
+        self.send(request, arrays)
+
+    def evict(self, evicted: set[int]) -> None:
+        """Have the worker drop those of its shares that are evicted, if it can be told now."""
+        if not self.awaits_reply or self.poll_reply() is not None:
+            self.post(evicted)
 
     def abandon(self) -> None:
         """Tell the worker, once, that the outstanding task is no longer needed."""
@@ -84,8 +79,8 @@ class Link(ABC):
         return reply
 
     @abstractmethod
-    def send(self, request: bytes, arrays: list[Array]) -> None:
-        """Start sending a pickled request and its arrays."""
+    def send(self, request: TaskRequest, arrays: list[Array]) -> None:
+        """Start sending a request and its arrays."""
 
     def is_sending_much(self) -> bool:
         """Tell whether enough is still on its way to be worth watching, for its memory and for the report."""

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import _thread
+import os
 import threading
+import weakref
 from abc import abstractmethod
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
@@ -70,6 +72,21 @@ class LinkedTransport(Transport):
     def shut_down(self) -> None:
         """End the workers. No call is running."""
 
+    def refuse_in_forks(self, cluster_name: str) -> None:
+        """Make the transport unusable in a forked copy of this process, which would share its connections."""
+        reference = weakref.ref(self)
+
+        def in_fork() -> None:
+            if (transport := reference()) is not None:
+                transport.unusable = f"a {cluster_name} belongs to the process that made it, and this is a fork"
+                transport.detach_in_fork()
+
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=in_fork)
+
+    def detach_in_fork(self) -> None:
+        """Let go of the workers in a forked copy of this process."""
+
     def claim(self, lease: _thread.LockType) -> None:
         """Refuse a session that could never get the lock."""
         if self.unusable:
@@ -120,13 +137,12 @@ class LinkedTransport(Transport):
                 self.lock.release()
 
     def send_evictions(self) -> None:
-        """Tell the idle workers which cached shares they may drop. The caller holds the lock."""
+        """Tell the workers which cached shares they may drop. The caller holds the lock."""
         evicted = self.evicted.copy()
         for link in self.links if evicted else ():
             if link.lost is None and not link.cached.isdisjoint(evicted):
                 try:
-                    if not link.awaits_reply or link.poll_reply() is not None:
-                        link.post(evicted)
+                    link.evict(evicted)
                 except LinkLost as lost:
                     link.lost = lost
         self.evicted -= evicted.difference(*(link.cached for link in self.links if link.lost is None))

@@ -1,23 +1,20 @@
-"""This module is a worker's loop in a process of its own, over any channel.
+"""This module is the loop of a worker that trusts its masters, over any channel.
 
 With several masters, each sends its fragments of a task and gets its band of the result.
 """
 
 from __future__ import annotations
 
-import math
 import pickle
-import time
-import traceback
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ...adversary import NO_FAULT, Fault, die
+from ...adversary import NO_FAULT, Fault
 from ...arrays import Array
-from ...codes.job import OUT_OF_RANGE, malformation
 from ..task import WorkerTask
-from .wire import ReplyKind, TaskRequest, pack_header
+from .answering import answer
+from .wire import Reply, ReplyKind, TaskRequest, pack_header
 
 
 class Received(NamedTuple):
@@ -43,14 +40,6 @@ class Channel(Protocol):
         """Answer a master's last request."""
 
 
-class _TaskAbandoned(Exception):
-    pass
-
-
-class _MalformedResult(Exception):
-    pass
-
-
 def serve(channel: Channel) -> None:
     """Answer every request exactly once, until the masters say that there are no more."""
     worker = _Worker(channel)
@@ -72,7 +61,7 @@ class _Worker:
         master, request = message.master, message.request
         if request is None:
             if master in self._unanswered:  # Otherwise the reply has crossed the cancellation.
-                self._reply(master, ReplyKind.DONE)
+                self._reply(master, Reply(ReplyKind.DONE))
             return True
         for key in request.evict:
             self._cached[master].pop(key, None)
@@ -86,51 +75,22 @@ class _Worker:
             self._answer_all()
         return True
 
-    def _reply(self, master: int, kind: ReplyKind, text: str = "", result: Array | None = None) -> None:
+    def _reply(self, master: int, reply: Reply) -> None:
         request, _ = self._unanswered.pop(master)
-        self._channel.reply(master, pack_header(request.serial, kind, text), result)
+        self._channel.reply(master, pack_header(request.serial, reply.kind, reply.text), reply.result)
 
     def _answer_all(self) -> None:
-        try:
-            result = self._compute()
-        except _TaskAbandoned:
+        fragments = [task for _, task in self._unanswered.values()]
+        reply = answer(fragments, self._fault, self._channel.abandoned)
+        if reply.kind is ReplyKind.DONE:
             return  # Each master is answered when its cancellation is read.
-        except _MalformedResult as flaw:
-            kind, text = ReplyKind.MALFORMED, str(flaw)
-        except (Exception, SystemExit) as error:
-            frame = traceback.extract_tb(error.__traceback__)[-1]
-            kind = ReplyKind.RAISED
-            text = f"{type(error).__name__}: {error} ({frame.filename}, line {frame.lineno})"
-        else:
-            for master, (_, task) in list(self._unanswered.items()):
-                self._reply(master, ReplyKind.RESULT, result=_band(task, result))
-            return
-        for master in list(self._unanswered):
-            self._reply(master, kind, text)
+        for master, (_, task) in list(self._unanswered.items()):
+            self._reply(master, reply if reply.result is None else reply._replace(result=_band(task, reply.result)))
 
-    def _compute(self) -> Array:
-        began = time.monotonic()
+    def _fault(self) -> Fault:
         pickled = self._unanswered[0][0].fault
         fault: Fault = pickle.loads(pickled) if pickled else NO_FAULT
-        if fault.crashes and not fault.delay:
-            die()
-        self._wait(math.inf if fault.delay == math.inf else 0)
-        task = WorkerTask.joined([task for _, task in self._unanswered.values()])
-        true = task.compute(lambda: self._channel.abandoned(0))
-        self._wait(max(began + fault.delay - time.monotonic(), 0))
-        if fault.crashes:
-            die()
-        sent = fault.tamper(true)
-        if flaw := malformation(sent, true.shape):
-            raise _MalformedResult(flaw)
-        result = np.ascontiguousarray(sent, true.dtype)
-        if result.dtype != sent.dtype and not np.array_equal(result, sent):
-            raise _MalformedResult(OUT_OF_RANGE)
-        return result
-
-    def _wait(self, seconds: float) -> None:
-        if self._channel.abandoned(seconds):
-            raise _TaskAbandoned
+        return fault
 
 
 def _band(fragments: WorkerTask, result: Array) -> Array:

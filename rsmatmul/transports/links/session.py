@@ -18,9 +18,8 @@ from typing import Any, TypeVar
 from ...runtime import floating, threads
 from ...runtime.timed_queue import TimedQueue
 from ..interface import Arrival, Assignment, Session, Withdrawn
-from .link import Reply
 from .linked import LinkedTransport
-from .wire import LinkLost, ProtocolBroken, ReplyKind
+from .wire import LinkLost, ProtocolBroken, Reply, ReplyKind
 
 T = TypeVar("T")
 

@@ -20,9 +20,9 @@ from ...arrays import Array
 from ..task import WorkerTask
 
 _MAGIC = b"rsmm"
-_TEXT_BYTES = 1000
+TEXT_BYTES = 1000
 _TAIL_BYTES = 250  # An error's text ends with its place.
-_HEADER = struct.Struct(f"<4sQBH{_TEXT_BYTES}s")
+_HEADER = struct.Struct(f"<4sQBH{TEXT_BYTES}s")
 HEADER_BYTES = _HEADER.size
 
 
@@ -35,6 +35,14 @@ class ReplyKind(IntEnum):
     DONE = 4  # The worker has nothing to say: it has started, has evicted shares, or has abandoned its task.
 
 
+class Reply(NamedTuple):
+    """A reply is what a worker says to a request."""
+
+    kind: ReplyKind
+    text: str = ""
+    result: Array | None = None
+
+
 class LinkLost(Exception):
     """The worker is dead or frozen."""
 
@@ -43,19 +51,25 @@ class ProtocolBroken(LinkLost):
     """The worker sent what no honest one would."""
 
 
-def pack_header(serial: int, kind: ReplyKind, text: str = "") -> bytes:
-    """Pack a reply's header. Long text loses its middle, and says so."""
+def encode_text(text: str) -> bytes:
+    """Encode a reply's text in at most `TEXT_BYTES`. Long text loses its middle, and says so."""
     encoded = text.encode(errors="replace")
-    if len(encoded) > _TEXT_BYTES:
-        mark = f" [cut from {len(encoded)} bytes] ".encode()
-        encoded = encoded[: _TEXT_BYTES - _TAIL_BYTES - len(mark)] + mark + encoded[-_TAIL_BYTES:]
+    if len(encoded) <= TEXT_BYTES:
+        return encoded
+    mark = f" [cut from {len(encoded)} bytes] ".encode()
+    return encoded[: TEXT_BYTES - _TAIL_BYTES - len(mark)] + mark + encoded[-_TAIL_BYTES:]
+
+
+def pack_header(serial: int, kind: ReplyKind, text: str = "") -> bytes:
+    """Pack a reply's header."""
+    encoded = encode_text(text)
     return _HEADER.pack(_MAGIC, serial, kind, len(encoded), encoded)
 
 
 def unpack_header(raw: bytes, serial: int) -> tuple[ReplyKind, str]:
     """Return the kind and the text of the reply to the request with this serial number."""
     magic, answered, kind, length, text = _HEADER.unpack(raw)
-    if magic != _MAGIC or answered != serial or kind not in list(ReplyKind) or length > _TEXT_BYTES:
+    if magic != _MAGIC or answered != serial or kind not in list(ReplyKind) or length > TEXT_BYTES:
         raise ProtocolBroken("sent a header that does not answer its task")
     return ReplyKind(kind), text[:length].decode(errors="replace")
 

@@ -18,10 +18,10 @@ from mpi4py import MPI
 from ...arrays import Array
 from ...runtime.timed_queue import TimedQueue
 from ..interface import MasterGone, Session
-from ..links.link import Link, Reply
+from ..links.link import Link
 from ..links.linked import LinkedTransport
 from ..links.session import LinkedSession
-from ..links.wire import HEADER_BYTES, LinkLost, ProtocolBroken, ReplyKind, unpack_header
+from ..links.wire import HEADER_BYTES, LinkLost, ProtocolBroken, Reply, ReplyKind, TaskRequest, unpack_header
 from . import ending
 from .master_messages import MasterMessages
 from .polling import LAST_SERIAL, Backoff, Outbox, Prober, Tag, pieces
@@ -64,8 +64,8 @@ class _RankLink(Link):
         except MPI.Exception as error:
             raise LinkLost("died") from error
 
-    def send(self, task_request: bytes, arrays: list[Array]) -> None:
-        self.tell(Tag.TASK, task_request)
+    def send(self, request: TaskRequest, arrays: list[Array]) -> None:
+        self.tell(Tag.TASK, pickle.dumps(request))
         self.tell(Tag.SHARE, *(piece for array in arrays for piece in pieces(array)))
 
     def cancel(self) -> None:

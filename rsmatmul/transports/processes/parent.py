@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import errno
 import os
+import pickle
 import selectors
 import signal
 import socket
@@ -18,18 +19,16 @@ import subprocess
 import sys
 import tempfile
 import time
-import weakref
 from collections.abc import Collection
 from contextlib import ExitStack, suppress
-from functools import partial
 
 from ...arrays import Array
 from ...runtime import threads
 from ..interface import Session
-from ..links.link import Link, Reply
+from ..links.link import Link
 from ..links.linked import LinkedTransport
 from ..links.session import LinkedSession
-from ..links.wire import HEADER_BYTES, LinkLost, ProtocolBroken, ReplyKind, raw, unpack_header
+from ..links.wire import HEADER_BYTES, LinkLost, ProtocolBroken, Reply, ReplyKind, TaskRequest, raw, unpack_header
 from .child import LENGTH_PREFIX, MOST_BYTES_AT_ONCE, aligned, write_at
 
 _BOOT = (
@@ -100,21 +99,22 @@ class _ChildLink(Link):
         except OSError as error:
             raise LinkLost("died") from error
 
-    def send(self, request: bytes, arrays: list[Array]) -> None:
-        needed = len(request) + sum(array.nbytes for array in arrays) + (self.expected.nbytes if self.expected else 0)
+    def send(self, request: TaskRequest, arrays: list[Array]) -> None:
+        pickled = pickle.dumps(request)
+        needed = len(pickled) + sum(array.nbytes for array in arrays) + (self.expected.nbytes if self.expected else 0)
         if self._box_bytes > max(4 * needed, 1 << 24):  # The memory that a much larger job took is given back.
             os.ftruncate(self._inbox, 0)
             os.ftruncate(self._outbox, 0)
             self._box_bytes = 0
         self._box_bytes = max(self._box_bytes, needed)
         try:
-            self._fill_inbox(request, arrays)
+            self._fill_inbox(pickled, arrays)
         except OSError as error:
             self.awaits_reply = False
             # What the child is thought to have cached never reached it.
             self.lost = LinkLost("could not be sent its task")
             raise OSError(error.errno, _explained(error, needed)) from None
-        self._notify(len(request))
+        self._notify(len(pickled))
 
     def _fill_inbox(self, request: bytes, arrays: list[Array]) -> None:
         write_at(self._inbox, request, 0)
@@ -173,7 +173,7 @@ class ProcessTransport(LinkedTransport):
         super().__init__()
         self.links, self._dying = [], list[subprocess.Popen[bytes]]()
         self._thread_budget = max(threads.budget() // size, 1)
-        os.register_at_fork(after_in_child=partial(_detach_in_fork, weakref.ref(self)))
+        self.refuse_in_forks("ProcessCluster")
         self._selector = selectors.DefaultSelector()
         self._wakeup_writer, self._wakeup_reader = socket.socketpair()
         self._wakeup_writer.setblocking(False)
@@ -247,10 +247,7 @@ class ProcessTransport(LinkedTransport):
         self._wakeup_writer.close()
         self._wakeup_reader.close()
 
-
-def _detach_in_fork(reference: weakref.ref[ProcessTransport]) -> None:
-    """Let go of the children in a forked copy of the master, so that they neither hear it nor outlive the master."""
-    if (processes := reference()) is not None:
-        processes.unusable = "a ProcessCluster belongs to the process that made it, and this is a fork"
-        for child in processes.links:
+    def detach_in_fork(self) -> None:
+        # The children must neither hear the fork nor outlive the master.
+        for child in self.links:
             child.descriptors.close()
