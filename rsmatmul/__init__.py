@@ -5,7 +5,7 @@ Only the names below, and those in `rsmatmul.adversary.__all__`, are public.
 
 from . import adversary
 from .api.calls import convolve, matmul, modmatmul
-from .api.clusters import DaskCluster, MPICluster, ProcessCluster, ThreadCluster
+from .api.clusters import DaskCluster, MPICluster, ProcessCluster, RemoteCluster, ThreadCluster
 from .checking.check_and_repair import check, repair
 from .codes.polynomial_code import PolynomialCode
 from .errors import CorruptionDetected, DecodingError, NotEnoughResults
@@ -26,6 +26,7 @@ __all__ = [
     "ProcessCluster",
     "Progress",
     "ReedSolomon",
+    "RemoteCluster",
     "Report",
     "ThreadCluster",
     "adversary",

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import os
 import sys
 import weakref
 from collections import Counter
+from collections.abc import Iterable
 from types import TracebackType
 from typing import Any, Self, Unpack
 
@@ -129,6 +131,35 @@ class ProcessCluster(Cluster):
         from ..transports.processes.parent import ProcessTransport
 
         transport = ProcessTransport(whole_number("workers", workers, least=1))
+        super().__init__(transport)
+        weakref.finalize(self, transport.close)
+
+
+class RemoteCluster(Cluster):
+    """A remote cluster's workers are `rsmatmul worker` commands on any machines, reached over mutual TLS.
+
+    Each is connected to when a call first needs it, and again whenever it has been lost. Closing the cluster frees
+    what it has stored, and leaves the workers running.
+
+    Args:
+        hosts: The workers' addresses, each as HOST:PORT or [IPv6]:PORT. The default port is 7450.
+        key: The path of the master's key, which `rsmatmul keys` writes as master.pem.
+
+    Raises:
+        ValueError, TypeError: An address is not valid or is repeated, or the file is no valid key of a master.
+        OSError: The key cannot be read.
+        ImportError: The extra `remote` is not installed.
+
+    Examples:
+        >>> with rs.RemoteCluster(hosts, key="keys/master.pem") as cluster:
+        ...     rs.matmul([[2]], [[3]], cluster=cluster).tolist()
+        [[6]]
+    """
+
+    def __init__(self, hosts: Iterable[str], key: str | os.PathLike[str]) -> None:
+        from ..transports.remote.remote_transport import RemoteTransport
+
+        transport = RemoteTransport(hosts, key)
         super().__init__(transport)
         weakref.finalize(self, transport.close)
 

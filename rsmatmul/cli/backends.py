@@ -1,13 +1,19 @@
-"""This module starts the cluster that the `--backend` flag names."""
+"""This module starts clusters on this machine: the one that the `--backend` flag names, and the demo's remote one."""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
+import re
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from ipaddress import IPv4Address
+from pathlib import Path
 from typing import Any
 
-from ..api.clusters import ProcessCluster
+from ..api.clusters import ProcessCluster, RemoteCluster
 from ..arguments import import_extra
 
 BACKENDS = ("threads", "processes", "mpi", "dask")
@@ -39,3 +45,32 @@ def local_cluster(backend: str, workers: int) -> Iterator[Any]:
             yield client
     else:
         yield None
+
+
+@contextmanager
+def loopback_workers(
+    count: int, injections: Mapping[int, str]
+) -> Iterator[tuple[RemoteCluster, list[subprocess.Popen[str]]]]:
+    """Give a cluster of remote workers on loopback, and their processes. `injections` has some workers' `--inject`."""
+    from ..transports.remote.authority import make_keys
+
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="rsmatmul-")))
+        _, master, host = (key.path for key, _ in make_keys(folder, [IPv4Address("127.0.0.1")], days=1))
+        processes = []
+        for worker in range(count):
+            command = [sys.executable, "-m", "rsmatmul", "worker", "--key", host, "--listen", "127.0.0.1:0"]
+            command += ["--inject", injections[worker]] if worker in injections else []
+            processes.append(stack.enter_context(subprocess.Popen(command, stderr=subprocess.PIPE, text=True)))
+            stack.callback(processes[-1].kill)
+        cluster = stack.enter_context(RemoteCluster([_address_in_log(process) for process in processes], master))
+        yield cluster, processes
+
+
+def _address_in_log(process: subprocess.Popen[str]) -> str:
+    """Wait until a worker says where it listens."""
+    line = "it said nothing"
+    for line in process.stderr or ():
+        if listening := re.search(r"listening on (\S+)", line):
+            return listening[1]
+    raise OSError(f"a worker did not start: {line.strip()}")

@@ -16,11 +16,13 @@ from ..codes.attempts import NOT_WAITED_FOR
 from ..display.words import printable
 from ..engine.statistics import NOT_NEEDED
 from ..errors import DecodingError, NotEnoughResults
-from ..report import Report
+from ..report import Progress, Report
 from . import plots, value_types
+from .backends import loopback_workers
 
 _WORKERS, _SPLIT, _MODULUS, _SIZE = 8, (2, 2), 65537, 200
-_SPARE = _WORKERS - _SPLIT[0] * _SPLIT[1]
+_NEEDED = _SPLIT[0] * _SPLIT[1]
+_SPARE = _WORKERS - _NEEDED
 _TIMEOUT_SECONDS = 1.0  # The unprotected run waits this long.
 _NO_FAULT = NOT_WAITED_FOR, NOT_NEEDED
 _STYLES = {"used": "green", "faulty": "bold red", "missing": "yellow"}
@@ -33,6 +35,7 @@ class _Scenario:
     verify: bool = True
     retries: int = 0
     processes: bool = False
+    remote: bool = False
     show_code_alone_failing: bool = False
 
 
@@ -60,6 +63,11 @@ _SCENARIOS = {
         "Seven of the eight workers hang, crash or lie. With retries, the honest one takes over their shares.",
         {0: Hang(), 1: Crash(), 2: Garbage(), 3: Collude(), 4: Collude(), 6: Hang(), 7: Crash()},
         retries=1,
+    ),
+    "remote": _Scenario(
+        "The workers are servers on this machine's loopback, with temporary keys. One lies, and one is killed.",
+        {1: Crash(), 3: BitFlip()},
+        remote=True,
     ),
 }
 
@@ -103,7 +111,7 @@ class _DemoProduct:
         except DecodingError as error:
             reasons = [f"worker {w}: {why}" for w, why in error.report.reasons.items() if why not in _NO_FAULT]
             return f"no product; it raises {type(error).__name__}" + (f" ({reasons[0]})" if reasons else "")
-        blamed = sorted(set(report.faulty).difference(keywords["inject"]))
+        blamed = sorted(set(report.faulty).difference(keywords.get("inject", ())))
         accusation = f", and it blames the honest workers {blamed}" if blamed else ""
         return _verdict(wrong, report) + (f", with no error raised{accusation}" if wrong else "")
 
@@ -151,18 +159,13 @@ def _outcome_maps() -> dict[str, dict[tuple[int, int], str]]:
     }
 
 
-def _run(options: argparse.Namespace) -> int:
-    from rich.console import Console
+def _show_event(event: Progress) -> None:
+    print(f"  {event}")
 
-    plots.check(options.plot)
-    scenario, console = _SCENARIOS[options.scenario], Console(markup=False, highlight=False, emoji=False)
-    inject, needed = scenario.inject, _WORKERS - _SPARE
-    labels = [_label(inject.get(worker)) for worker in range(_WORKERS)]
-    console.print(
-        f"A {_SIZE} x {_SIZE} product mod {_MODULUS}: any {needed} correct results of {_WORKERS} give it.",
-        style="bold",
-    )
-    console.print(f"{scenario.description}\n")
+
+def _run_with_injection(scenario: _Scenario) -> tuple[int, Report, dict[str, str]]:
+    """Run a scenario. Return its wrong entries, its report, and the outcomes of the runs that it is compared with."""
+    inject = scenario.inject
     with ProcessCluster(_WORKERS) if scenario.processes else nullcontext() as cluster:
         product = _DemoProduct(_SIZE, cluster)
         product.run(audit=True)  # The times below then leave out what happens only once.
@@ -172,9 +175,9 @@ def _run(options: argparse.Namespace) -> int:
             verify=scenario.verify,
             retries=scenario.retries,
             audit=scenario.processes,
-            progress=lambda event: print(f"  {event}"),
+            progress=_show_event,
         )
-        plain = {worker: misbehaviour for worker, misbehaviour in inject.items() if worker < needed}
+        plain = {worker: misbehaviour for worker, misbehaviour in inject.items() if worker < _NEEDED}
         rows = {"Unprotected": product.describe(inject=plain, scheme="uncoded", verify=False, timeout=_TIMEOUT_SECONDS)}
         if any(isinstance(misbehaviour, Hang) for misbehaviour in plain.values()):
             liars = {worker: kind for worker, kind in plain.items() if not isinstance(kind, Hang)}
@@ -184,6 +187,37 @@ def _run(options: argparse.Namespace) -> int:
         if scenario.show_code_alone_failing:
             rows["Plain decoding"] = product.describe(inject=inject, verify=False, audit=True)
             rows["Detection only"] = product.describe(inject=inject, verify=False, faults=_SPARE)
+    return wrong, report, rows
+
+
+def _run_on_remote_workers(scenario: _Scenario) -> tuple[int, Report, dict[str, str]]:
+    """Run a scenario as `_run_with_injection` does, on workers that lie by their own flag and are killed from here."""
+    victims = [worker for worker, misbehaviour in scenario.inject.items() if misbehaviour == Crash()]
+    lies = {worker: _label(lie) for worker, lie in scenario.inject.items() if worker not in victims}
+    with loopback_workers(_WORKERS, lies) as (cluster, processes):
+        product = _DemoProduct(_SIZE, cluster)
+        product.run(audit=True)
+        before = product.describe(scheme="uncoded", verify=False)
+        for worker in victims:
+            processes[worker].kill()
+            processes[worker].wait()
+        wrong, report = product.run(audit=True, progress=_show_event)
+        after = product.describe(scheme="uncoded", verify=False)
+    return wrong, report, {"Unprotected": before, "  with the kill": after}
+
+
+def _run(options: argparse.Namespace) -> int:
+    from rich.console import Console
+
+    plots.check(options.plot)
+    scenario, console = _SCENARIOS[options.scenario], Console(markup=False, highlight=False, emoji=False)
+    labels = [_label(scenario.inject.get(worker)) for worker in range(_WORKERS)]
+    console.print(
+        f"A {_SIZE} x {_SIZE} product mod {_MODULUS}: any {_NEEDED} correct results of {_WORKERS} give it.",
+        style="bold",
+    )
+    console.print(f"{scenario.description}\n")
+    wrong, report, rows = _run_on_remote_workers(scenario) if scenario.remote else _run_with_injection(scenario)
     console.print(_table(report, labels))
     console.print("Compared with NumPy's own integer product:")
     for name, text in rows.items():

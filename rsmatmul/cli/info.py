@@ -19,6 +19,7 @@ _EXTRAS = {
     "dask": "distributed",
     "galois": "galois",
     "plot": "matplotlib",
+    "remote": "grpc_health",
     "sparse": "scipy",
     "zarr": "zarr",
 }

@@ -20,15 +20,34 @@ _PASSED_ON = "modulus split workers scheme inner precision verify faults decoder
 _PASSED_ON += " nan_policy memory retries"
 
 
+def _adversary(text: str) -> object | None:
+    parts = re.fullmatch(r"([a-z-]+)(?:[:=](.+))?", text.lower())
+    kind = _ADVERSARIES.get(parts[1].replace("-", "")) if parts else None
+    if parts is None or kind is None or (kind is adversary.Delay) != (parts[2] is not None):
+        return None
+    found: object = kind(value_types.seconds(parts[2])) if parts[2] else kind()
+    return found
+
+
+def adversary_named(text: str) -> object:
+    """Parse a kind of misbehaviour, such as bitflip or delay=0.5."""
+    if (found := _adversary(text)) is None:
+        raise argparse.ArgumentTypeError(f"expected one of {', '.join(_ADVERSARIES)}, as in delay=0.5; got {text!r}")
+    return found
+
+
 def _injection(text: str) -> tuple[list[int], object]:
-    parts = re.fullmatch(r"([0-9]+(?:,[0-9]+)*)[:=]([a-z-]+)(?:[:=](.+))?", text.lower())
-    kind = _ADVERSARIES.get(parts[2].replace("-", "")) if parts else None
-    if parts is None or kind is None or (kind is adversary.Delay) != (parts[3] is not None):
+    parts = re.fullmatch(r"([0-9]+(?:,[0-9]+)*)[:=](.+)", text)
+    if parts is None or (found := _adversary(parts[2])) is None:
         raise argparse.ArgumentTypeError(
             f"expected WORKERS:KIND, such as 0:bitflip, 1,2:collude or 3:delay=0.5, with one of "
             f"{', '.join(_ADVERSARIES)}; got {text!r}"
         )
-    return [int(worker) for worker in parts[1].split(",")], kind(value_types.seconds(parts[3])) if parts[3] else kind()
+    return [int(worker) for worker in parts[1].split(",")], found
+
+
+def _hosts(text: str) -> list[str]:
+    return text.split(",")
 
 
 def add_flags(parser: argparse.ArgumentParser, is_product: bool) -> None:
@@ -51,9 +70,13 @@ def add_flags(parser: argparse.ArgumentParser, is_product: bool) -> None:
     )
     group.add_argument("--retries", type=int, default=0, metavar="R", help="how often a share may go to another worker")
     group.add_argument(
-        "--workers", type=value_types.count, metavar="N", help="default: 6, or two more than --split needs"
+        "--workers", type=value_types.count, metavar="N", help="default: the hosts, 6, or what --split needs + 2"
     )
     group.add_argument("--backend", choices=BACKENDS, default="threads", help="default: %(default)s")
+    group.add_argument(
+        "--hosts", type=_hosts, action="extend", metavar="HOST:PORT,...", help="use these remote workers, with --key"
+    )
+    group.add_argument("--key", metavar="FILE", help="the master's key, from `rsmatmul keys`")
     group.add_argument("--scheme", choices=SCHEMES, default="polynomial", help="default: %(default)s")
     group.add_argument("--no-verify", dest="verify", action="store_false", help="rely on the code alone")
     group.add_argument("--faults", type=int, metavar="E", help="wait until threshold + E results agree")

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from .. import __version__
 from ..errors import DecodingError
 from ..runtime import floating
-from . import check_commands, demo, info, launch, plan_commands, products
+from . import check_commands, demo, info, launch, plan_commands, products, remote_commands
 from .files.loading import FileError
 from .messages import in_flags, say
 
@@ -28,7 +28,7 @@ def _parse(words: list[str]) -> argparse.Namespace:
     )
     parser.add_argument("--version", action="version", version=f"rsmatmul {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (products, check_commands, demo, plan_commands, launch, info):
+    for module in (products, check_commands, demo, plan_commands, remote_commands, launch, info):
         module.add_commands(commands)
     if words[:1] != ["launch"]:
         return parser.parse_args(words or ["--help"], argparse.Namespace(words=words))

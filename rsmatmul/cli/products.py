@@ -6,7 +6,7 @@ import argparse
 import os
 from pathlib import Path
 
-from ..api.clusters import MPICluster
+from ..api.clusters import MPICluster, RemoteCluster
 from ..codes.schemes import make_scheme
 from . import inputs, job_flags, value_types
 from .backends import local_cluster
@@ -42,6 +42,8 @@ def add_commands(commands: value_types.Commands) -> None:
 def _run(options: argparse.Namespace) -> int:
     if options.masters > 1 and options.backend != "mpi":
         raise ValueError("--masters needs --backend mpi")
+    if options.hosts or options.key:
+        return _run_on_hosts(options)
     if options.backend == "mpi" and launcher_rank() is not None:
         return _run_as_rank(options)
     _check_paths(options)
@@ -56,6 +58,17 @@ def _run(options: argparse.Namespace) -> int:
     a, b = read_pair(options)
     with local_cluster(options.backend, workers) as cluster:
         compute(options, a, b, cluster)
+    return 0
+
+
+def _run_on_hosts(options: argparse.Namespace) -> int:
+    if not (options.hosts and options.key):
+        raise ValueError("--hosts and --key are needed together")
+    if options.backend != "threads":
+        raise ValueError("--hosts names the workers already, so leave out --backend")
+    _check_paths(options)
+    with RemoteCluster(options.hosts, options.key) as cluster:
+        compute(options, *read_pair(options), cluster)
     return 0
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from ..arrays import Shape, largest_shape
 from ..codes import freivalds
+from ..codes.operation import Operation
 from ..field.elementwise import narrowest
 from ..field.lanes import Lanes
 from ..numbers.embedding import Embedding
@@ -76,6 +77,15 @@ def convolution_bytes(problem: Problem, embedding: Embedding, tasks: int) -> int
     blocks = scheme.m + scheme.n + 2 * scheme.workers + tasks + 2 * len(scheme.outputs)
     arrays = length * (blocks * 8 * len(embedding.moduli) + tasks * _TRANSFORM_BYTES)
     return arrays + embedding.scratch_bytes(problem.whole.entries)
+
+
+def worker_bytes(operation: type[Operation], lanes: Lanes, left: Shape, right: Shape) -> int:
+    """Return the bytes that a worker takes beside its shares, of which one lane has the shapes `left` and `right`."""
+    height, width = operation.result_shape(left, right)
+    result = len(lanes) * height * width * lanes.dtype.itemsize
+    if operation.is_convolution:
+        return result + width * _TRANSFORM_BYTES
+    return result + lanes.scratch_bytes(height, left[1], width, blocks=0)
 
 
 class JobBytes(NamedTuple):

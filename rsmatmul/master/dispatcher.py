@@ -14,8 +14,9 @@ import numpy as np
 from ..adversary import NO_FAULT, Fault, plan_faults
 from ..codes.acceptance import Acceptance
 from ..codes.agreement import Decision
-from ..codes.attempts import NOT_WAITED_FOR, Attempt, AttemptOutcome, AttemptTracker, Reputation
+from ..codes.attempts import NOT_WAITED_FOR, Attempt, AttemptOutcome, AttemptTracker, Reputation, straggler_timeout
 from ..codes.job import Job
+from ..display.words import printable
 from ..engine.statistics import Statistics
 from ..report import Progress
 from ..transports.interface import Arrival, Assignment, Session
@@ -27,6 +28,8 @@ _IDLE_SECONDS = 0.05
 OVERTIME_SECONDS = 1.0
 # After this much silence, storing stops waiting. Whoever is left gets its share with the first product.
 _STORING_SECONDS = 1.0
+# An error lists at most this many missing workers.
+_MOST_WORKERS_LISTED = 100
 
 
 @dataclass(eq=False)
@@ -45,7 +48,7 @@ class Dispatcher:
     """A dispatcher collects jobs in the order in which they were started. The next may be started before that."""
 
     def __init__(self, call: Call, statistics: Statistics, progress: Callable[[Progress], object] | None) -> None:
-        _, self._session, self._group = call.context
+        self._transport, self._session, self._group = call.context
         self._options, self._adversaries = call.options, call.adversaries
         self._statistics, self._progress = statistics, progress
         self._deadline = statistics.began + (call.options.timeout or math.inf)
@@ -97,7 +100,7 @@ class Dispatcher:
             self._group.refuse_if_gone(self._group.others)
         if acceptance.decision is Decision.FAILED:
             self.show_progress()
-            raise acceptance.failure(self._remedy())
+            raise acceptance.failure(self._remedy() + self._list_of_missing(running))
         # Another master may still need this one's fragments.
         tag = "accepted", running.number
         self._group.send(self._group.others, tag)
@@ -113,6 +116,26 @@ class Dispatcher:
         if self._options.retries:
             return f"; retries={self._options.retries} did not help"
         return "; or pass retries=1 to have the others take over" if self._options.verify else ""
+
+    def _list_of_missing(self, running: RunningJob) -> str:
+        """Return a line with the address and the cause for each worker that is missing, if several are."""
+        addresses, causes = self._session.addresses(), {}
+        for (_, worker), (status, reason) in self._outcomes(running).items():
+            if worker in addresses and status in ("dead", "late") and reason != NOT_WAITED_FOR:
+                cause = reason if reason.startswith(addresses[worker]) else f"{addresses[worker]}: {reason}"
+                causes[worker] = printable(cause)
+        lines = [f"\n  worker {worker}: {causes[worker]}" for worker in sorted(causes)[:_MOST_WORKERS_LISTED]]
+        if len(causes) > len(lines):
+            lines.append(f"\n  and {len(causes) - len(lines):,} more, which the report has")
+        return "".join(lines) if len(lines) > 1 else ""
+
+    def _outcomes(self, running: RunningJob) -> dict[Attempt, AttemptOutcome]:
+        """Return what has become of each attempt. For a silent worker without a connection, the transport says why."""
+        unconnected = self._transport.unconnected()
+        return {
+            attempt: unconnected.get(attempt.worker, outcome) if outcome.status == "late" else outcome
+            for attempt, outcome in running.tracker.outcomes().items()
+        }
 
     def _step(self, running: RunningJob) -> bool:
         """Deal with one arrival, or with its absence. Return whether all was silent."""
@@ -187,7 +210,7 @@ class Dispatcher:
         self._running.remove(running)
         del self._unread[running.number]
         self._session.withdraw(list(running.assignments.values()))
-        statistics, outcomes = self._statistics, running.tracker.outcomes()
+        statistics, outcomes = self._statistics, self._outcomes(running)
         for attempt, assignment in running.assignments.items():
             if assignment.asked or outcomes[attempt].reason != NOT_WAITED_FOR:
                 statistics.record_outcome(attempt.worker, outcomes[attempt])
@@ -210,15 +233,27 @@ class Dispatcher:
         assignments = [Assignment(job, number, worker, worker) for worker in range(job.scheme.workers)]
         self._session.submit(assignments)
         unheard = {assignment for assignment in assignments if assignment.worker not in self._reputation.suspected}
-        while unheard and (
-            (arrival := self._session.poll(_STORING_SECONDS, len(unheard))) or self._session.is_delivering()
-        ):
-            unheard.discard(arrival and arrival.assignment)
+        self._await_acknowledgements(unheard, job.scheme.threshold)
         # The next window does not wait for the workers that stayed silent.
         self._reputation.suspected.update(assignment.worker for assignment in unheard)
         self._group.barrier()  # A worker answers only once it has every master's fragment.
         self._session.withdraw(assignments)
         job.drop_inputs()
+
+    def _await_acknowledgements(self, unheard: set[Assignment], threshold: int) -> None:
+        """Remove assignments from `unheard` as their workers answer, for as long as waiting is of use."""
+        session, began, durations = self._session, time.monotonic(), list[float]()
+        while unheard:
+            # Where shares arrive without being waited for, a straggler is left behind once enough workers have theirs.
+            has_enough = self._transport.delivers_late and len(durations) >= threshold
+            left = began + straggler_timeout(durations) - time.monotonic() if has_enough else math.inf
+            arrival = session.poll(min(max(left, _IDLE_SECONDS), _STORING_SECONDS), len(unheard))
+            if arrival is not None:
+                if arrival.assignment in unheard and arrival.kind == "answered":
+                    durations.append(arrival.at - began)
+                unheard.discard(arrival.assignment)
+            elif not (session.busy if left < _STORING_SECONDS else session.is_delivering()):
+                return
 
 
 def _file_arrival(arrival: Arrival | None, unread: dict[int, deque[Arrival]]) -> None:

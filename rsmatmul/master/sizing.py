@@ -73,6 +73,8 @@ class _MasterMemory(MemoryModel):
         objects = _JOB_BYTES + _SHARE_BYTES * scheme.workers
         one_job = sum(size.residues) + batches + size.check + results + objects
         travelling = self._tasks * (sum(size.share) if self._transport.is_remote else a_encoded + b_encoded)
+        # A connection copies what it carries into a message, into its own buffer, and once more to encrypt it.
+        travelling += scheme.workers * least(3 * (sum(size.share) + size.result), self._transport.buffer_bytes)
 
         a_window = size.window_entries[0] * self._window_entry_bytes(call.readers[0])
         b_window = size.window_entries[1] * self._window_entry_bytes(call.readers[1])

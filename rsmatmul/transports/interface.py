@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from ..adversary import NO_FAULT, Fault
+from ..codes.attempts import AttemptOutcome
 from ..codes.job import Job
 from ..health import HealthLog
 from ..runtime import scratch
@@ -149,6 +150,10 @@ class Transport(ABC):
     is_remote = True
     #: Workers that can cache a share from one task to the next do so with `WorkerTask.with_cached_shares`.
     can_cache = True
+    #: This is True if a share that is to be cached reaches its worker even after its job has ended.
+    delivers_late = False
+    #: The connection to each worker holds at most this many bytes of copies of what is on its way.
+    buffer_bytes = 0
     #: These are the number of masters, and the rank of this process among them.
     masters = 1
     master = 0
@@ -163,6 +168,10 @@ class Transport(ABC):
 
     def addresses(self) -> dict[int, str]:
         """Return where each worker runs at present."""
+        return {}
+
+    def unconnected(self) -> dict[int, AttemptOutcome]:
+        """Return the workers to which there is no connection at present, each with what to report of it."""
         return {}
 
     def tasks_in_memory(self, workers: int) -> int:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, MutableMapping, Sequence
+import itertools
+import math
+from collections.abc import Callable, Iterator, MutableMapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, spans
+from ..arrays import Array, Piece, even_spans, spans
 from ..codes.job import Placement
 from ..codes.operation import Operation
 from ..field.lanes import Lanes
@@ -18,6 +20,8 @@ ACKNOWLEDGEMENT = np.zeros((1, 1), np.uint8)
 
 # A worker checks whether its task is still wanted after about this many multiply-adds.
 _WORK_BETWEEN_CHECKS = 1 << 30
+# Splitting one lane's product makes the kernel pack its operands again, so only larger products than this are split.
+_MOST_WORK_IN_A_LANE = 1 << 34
 
 
 @dataclass(frozen=True)
@@ -67,10 +71,20 @@ class WorkerTask:
         height, width = self.operation.result_shape(a.shape[1:], b.shape[1:])
         lanes = Lanes(self.moduli)
         result = np.empty((len(lanes), height, width), lanes.dtype)
-        lanes_at_once = _WORK_BETWEEN_CHECKS * threads.budget() // (height * a.shape[2] * width)
         with floating.default_environment(subnormals=False):
-            for some in spans(len(lanes), lanes_at_once):
-                if some.start and abandoned():
+            for index, (some, rows, columns) in enumerate(self._pieces(height, a.shape[2], width)):
+                if index and abandoned():
                     break
-                self.operation.multiply(Lanes(self.moduli[some]), a[some], b[some], result[some])
+                out = result[some, rows, columns]
+                self.operation.multiply(Lanes(self.moduli[some]), a[some, rows], b[some, :, columns], out)
         return result.reshape(-1, width)
+
+    def _pieces(self, height: int, terms: int, width: int) -> Iterator[Piece]:
+        """Cover the result with the pieces between which a worker checks that its task is still wanted."""
+        lane_work, thread_count = height * terms * width, threads.budget()
+        lanes = spans(len(self.moduli), _WORK_BETWEEN_CHECKS * thread_count // lane_work)
+        if self.operation.is_convolution or lane_work <= _MOST_WORK_IN_A_LANE * thread_count:
+            return itertools.product(lanes, [slice(None)], [slice(None)])
+        side = math.isqrt(_MOST_WORK_IN_A_LANE * thread_count // terms) + 1
+        rows, columns = (even_spans(length, math.ceil(length / side)) for length in (height, width))
+        return itertools.product(lanes, rows, columns)

@@ -86,6 +86,10 @@ class Link(ABC):
         """Tell whether enough is still on its way to be worth watching, for its memory and for the report."""
         return False
 
+    def is_delivering(self) -> bool:
+        """Tell whether the worker is known to be taking in a task. Any thread may ask."""
+        return False
+
     def has_sent_all(self) -> bool:
         """Tell whether nothing more will leave for this worker."""
         return True

@@ -60,6 +60,9 @@ class LinkedSession(Session):
     def busy(self) -> bool:
         return self._is_sending
 
+    def is_delivering(self) -> bool:
+        return self.busy or any(link.is_delivering() for link in self._transport.links)
+
     def addresses(self) -> dict[int, str]:
         return self._addresses.copy()
 
@@ -267,8 +270,8 @@ def _arrival(assignment: Assignment, address: str, reply: Reply) -> Arrival:
         return Arrival(assignment, "answered", reply.result)
     if reply.kind is ReplyKind.MALFORMED:
         return Arrival(assignment, "faulty", reason=reply.text)
-    what = f"raised {reply.text}" if reply.kind is ReplyKind.RAISED else "gave up"
-    return Arrival(assignment, "missing", reason=f"{address} {what}")
+    failures = {ReplyKind.RAISED: f"raised {reply.text}", ReplyKind.REFUSED: f"refused its task: {reply.text}"}
+    return Arrival(assignment, "missing", reason=f"{address} {failures.get(reply.kind, 'gave up')}")
 
 
 @contextmanager

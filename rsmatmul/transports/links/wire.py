@@ -1,8 +1,8 @@
 """This module defines the messages between the master and workers in other processes.
 
-Workers trust the master, so a request is a pickle followed by raw arrays. The master trusts no
-worker, so a reply is a header of fixed size and then, if it says so, a raw result whose size the
-master knew before it asked.
+Child processes and MPI ranks trust the master, so a request to them is a pickle followed by raw arrays. The master
+trusts no worker, so a reply is a header of fixed size and then, if it says so, a raw result whose size the master knew
+before it asked. Remote workers get the same requests and give the same replies, in the bytes of `remote/protocol.py`.
 """
 
 from __future__ import annotations
@@ -33,6 +33,7 @@ class ReplyKind(IntEnum):
     RAISED = 2
     MALFORMED = 3  # The injected result does not fit the raw format.
     DONE = 4  # The worker has nothing to say: it has started, has evicted shares, or has abandoned its task.
+    REFUSED = 5  # The worker distrusts its master, and found the task invalid or too large.
 
 
 class Reply(NamedTuple):

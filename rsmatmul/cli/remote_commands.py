@@ -1,0 +1,86 @@
+"""This module has `rsmatmul keys` and `rsmatmul worker`, which set up remote workers."""
+
+from __future__ import annotations
+
+import argparse
+import logging
+import signal
+import sys
+import time
+from datetime import UTC, datetime
+from functools import partial
+from pathlib import Path
+
+from ..adversary import plan_own_fault
+from ..display.words import printable
+from ..runtime.memory import free_memory
+from ..transports.remote.addresses import DEFAULT_PORT, Address, parse_host
+from . import job_flags, value_types
+
+# A worker looks this often whether it has been told to stop.
+_LOOKING_SECONDS = 0.1
+
+
+def add_commands(commands: value_types.Commands) -> None:
+    parser = commands.add_parser(
+        "keys",
+        help="make the keys of a master and its remote workers",
+        description="Write authority.pem, master.pem and a HOST.pem for each host. Keys that are there are kept.",
+    )
+    parser.add_argument("folder", metavar="FOLDER", type=Path)
+    parser.add_argument("hosts", metavar="HOST", nargs="*", help="a DNS name or IP address, as the master will use it")
+    parser.add_argument("--days", type=value_types.count, default=730, help="how long new keys last; default: 730")
+    parser.set_defaults(run=_make_keys)
+
+    parser = commands.add_parser(
+        "worker", help="multiply for masters on other machines", description="Serve masters until SIGTERM or Ctrl-C."
+    )
+    parser.add_argument("--key", required=True, metavar="FILE", help="this host's key, from `rsmatmul keys`")
+    parser.add_argument(
+        "--listen", default=f"[::]:{DEFAULT_PORT}", metavar="HOST:PORT", help="default: %(default)s, every address"
+    )
+    parser.add_argument(
+        "--memory", type=value_types.memory, metavar="BYTES", help="for tasks and stored shares; default: half the free"
+    )
+    parser.add_argument(
+        "--inject",
+        type=job_flags.adversary_named,
+        action="append",
+        default=[],
+        metavar="KIND",
+        help="misbehave in every task: bitflip, garbage, malformed, collude, hang, crash or delay=SECONDS",
+    )
+    parser.set_defaults(run=_serve)
+
+
+def _make_keys(options: argparse.Namespace) -> int:
+    from ..transports.remote.authority import make_keys
+
+    for key, is_new in make_keys(options.folder, [parse_host(host) for host in options.hosts], options.days):
+        print(f"{'made' if is_new else 'kept'} {printable(key.path)}, valid until {key.expiry:%Y-%m-%d}")
+    return 0
+
+
+def _serve(options: argparse.Namespace) -> int:
+    from ..transports.remote import server
+    from ..transports.remote.keys import load_key
+
+    address, key = Address.parse(options.listen), load_key(options.key, "worker")
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
+    server.log.addHandler(handler)
+    server.log.setLevel(logging.INFO)
+    # The handlers only leave a note, so that no exception lands inside gRPC's starting or stopping.
+    signals: list[int] = []
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda number, frame: signals.append(number))
+    memory = options.memory or free_memory() // 2
+    with server.serving(key, address, memory, partial(plan_own_fault, options.inject)):
+        if options.inject:
+            server.log.warning(f"misbehaving on purpose: {', '.join(map(repr, options.inject))}")
+        while not signals and datetime.now(UTC) <= key.expiry:
+            time.sleep(_LOOKING_SECONDS)
+        if not signals:
+            key.check_dates()  # No master would accept the worker any more, so it ends with the reason.
+        server.log.info(f"stopping on {signal.Signals(signals[0]).name}")
+    return 0

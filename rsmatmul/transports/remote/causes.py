@@ -1,0 +1,40 @@
+"""This module says in plain words why a stream to a worker ended."""
+
+from __future__ import annotations
+
+import re
+
+from ..links.wire import LinkLost, ProtocolBroken, encode_text
+
+# gRPC tells these causes apart only by its text. A text that matches none is passed on as it is.
+_CAUSES = {
+    "Connection refused": "refused the connection, so no worker listens there",
+    "No route to host|Network is unreachable": "cannot be reached, since there is no route to it",
+    "errors resolving|DNS resolution failed|address lookup failed": "has a name that could not be resolved",
+    "certificate has expired": "has a key that has expired",
+    "certificate is not yet valid": "has a key that is not valid yet by this machine's clock",
+    "not in peer certificate|Hostname Verification": "has the key of another host",
+    "unsupported certificate purpose|unsuitable certificate purpose": "has a key that is no worker's",
+    "CERTIFICATE_VERIFY_FAILED": "has a key from another authority than the master's",
+    "WRONG_VERSION_NUMBER|ALPN": "is no rsmatmul worker, since it does not speak gRPC over TLS",
+    "(?i:ping|keepalive).* time": "has stopped responding, so it is frozen or cut off",
+}
+_BROKEN_CONNECTION = "Socket closed|Connection reset|Broken pipe|End of TCP stream|Cancelling all calls"
+
+
+def explain(status: str, details: str, was_ready: bool) -> LinkLost:
+    """Return the error for a stream that ended with this gRPC status, before or after the worker's first message."""
+    details = encode_text(details).decode(errors="replace")
+    if "message larger than max" in details:
+        return ProtocolBroken("sent a message that is larger than any of the protocol's")
+    if status == "UNIMPLEMENTED":
+        return LinkLost("is no rsmatmul worker, or speaks another version of the protocol")
+    if status in ("PERMISSION_DENIED", "INVALID_ARGUMENT", "RESOURCE_EXHAUSTED"):
+        return LinkLost(f"turned this master away: {details}")
+    for pattern, cause in _CAUSES.items():
+        if re.search(pattern, details):
+            return LinkLost(cause)
+    if re.search(_BROKEN_CONNECTION, details):
+        hint = "" if was_ready else " at once; it may be stopping, or may not accept the master's key"
+        return LinkLost(f"closed the connection{hint}")
+    return LinkLost(f"{'was lost' if was_ready else 'could not be connected to'} ({status}: {details})")

@@ -1,0 +1,56 @@
+"""This module imports gRPC, and has the settings with which an untrusted peer can neither flood nor stall a stream."""
+
+from __future__ import annotations
+
+import os
+import re
+from typing import Any
+
+from ...arguments import import_extra
+from .protocol import LARGEST_MESSAGE_BYTES, PIECE_BYTES
+
+# Earlier versions may take in the whole of a message that is over the limit, up to 4 GiB, before they refuse it.
+_LOWEST_VERSION = 1, 84
+# A peer may send this much ahead of what has been read. One connection carries at most this much for each round trip.
+_WINDOW_BYTES = 2 << 20
+#: One connection holds at most the window, and a few pieces that are being sent, encrypted or read.
+BUFFER_BYTES = _WINDOW_BYTES + 6 * PIECE_BYTES
+
+
+def _import_grpc() -> Any:
+    """Import gRPC without its log, unless the user asks for that. It would print a peer's text as it came."""
+    is_chosen = "GRPC_VERBOSITY" in os.environ
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    try:
+        module = import_extra("grpc", "remote", "a remote worker or cluster")
+    finally:
+        if not is_chosen:
+            del os.environ["GRPC_VERBOSITY"]
+    if tuple(map(int, re.findall(r"\d+", module.__version__)[:2])) < _LOWEST_VERSION:
+        lowest = ".".join(map(str, _LOWEST_VERSION))
+        raise ImportError(
+            f"grpcio {module.__version__} lets a hostile peer use up this machine's memory; install {lowest} or later"
+        )
+    return module
+
+
+grpc = _import_grpc()
+
+
+def stream_options(ping_seconds: float, silence_seconds: float) -> dict[str, int]:
+    """Return the options of either side. It pings its peer so often, and drops one that stays silent for so long."""
+    return {
+        "grpc.max_receive_message_length": LARGEST_MESSAGE_BYTES,
+        # A compressed message then arrives as it is, and is refused as none of the protocol's.
+        "grpc.per_message_decompression": 0,
+        # A window that grows with the measured bandwidth would be the peer's to enlarge.
+        "grpc.http2.bdp_probe": 0,
+        "grpc.http2.lookahead_bytes": _WINDOW_BYTES,
+        "grpc.http2.max_frame_size": PIECE_BYTES,
+        "grpc.keepalive_time_ms": round(1000 * ping_seconds),
+        "grpc.keepalive_timeout_ms": round(1000 * silence_seconds),
+        "grpc.http2.ping_timeout_ms": round(1000 * silence_seconds),
+        "grpc.keepalive_permit_without_calls": 1,
+        "grpc.http2.max_pings_without_data": 0,
+        "grpc.enable_channelz": 0,
+    }

@@ -1,0 +1,253 @@
+"""This module defines the messages between a master and a remote worker. docs/protocol.md is its specification.
+
+Every message starts with its kind and the serial number of its task. Arrays travel as raw bytes, in pieces of one
+fixed size, so that no message is large and no peer can keep the other busy with tiny ones.
+"""
+
+from __future__ import annotations
+
+import math
+import struct
+from collections.abc import Iterable, Iterator, Sequence
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...arrays import Array, Shape, spans
+from ..links.wire import TEXT_BYTES, ArraySpec, ProtocolBroken, Reply, ReplyKind, encode_text, raw
+from ..task import WorkerTask
+
+#: The version of the protocol is a part of the service's name.
+SERVICE, METHOD = "rsmatmul.v1.Worker", "Serve"
+PIECE_BYTES = 1 << 18
+
+_PREFIX = struct.Struct("<BQ")
+_TASK = struct.Struct("<BQ")
+_SHARE = struct.Struct("<BBQQQQ")
+TASK_HEADER_BYTES = _TASK.size + 2 * _SHARE.size
+LARGEST_MESSAGE_BYTES = _PREFIX.size + TASK_HEADER_BYTES + PIECE_BYTES
+#: Moduli and cache keys have this type.
+WORD = np.dtype("<u8")
+
+
+class MessageKind(IntEnum):
+    """A master sends the first four kinds, and a worker the others."""
+
+    TASK = 1
+    DATA = 2
+    CANCEL = 3
+    EVICT = 4
+    READY = 5
+    RESULT = 6
+    CANCELLED = 7
+    REFUSED = 8
+    FAILED = 9
+
+
+class TaskKind(IntEnum):
+    """A task's kind says what the worker does with its shares."""
+
+    STORE = 1
+    PRODUCT = 2
+    CONVOLUTION = 3
+
+
+class ShareSource(IntEnum):
+    """A share's source says where the worker finds it."""
+
+    ABSENT = 0
+    SENT = 1
+    SENT_TO_STORE = 2
+    STORED = 3
+
+
+class ShareHeader(NamedTuple):
+    """A share's header describes the bytes that follow for it. Only a share that is sent has a type and a shape."""
+
+    source: ShareSource
+    entry_bytes: int = 0
+    key: int = 0
+    shape: Shape = (0, 0, 0)
+
+    @property
+    def is_sent(self) -> bool:
+        return self.source in (ShareSource.SENT, ShareSource.SENT_TO_STORE)
+
+    @property
+    def nbytes(self) -> int:
+        return self.entry_bytes * math.prod(self.shape) if self.is_sent else 0
+
+
+class TaskHeader(NamedTuple):
+    """A task's header describes its body: a modulus for each lane, and then the shares that are sent."""
+
+    kind: TaskKind
+    lanes: int
+    shares: tuple[ShareHeader, ShareHeader]
+
+    @property
+    def body_bytes(self) -> int:
+        return WORD.itemsize * self.lanes + sum(share.nbytes for share in self.shares)
+
+    def pack(self) -> bytes:
+        shares = (_SHARE.pack(share.source, share.entry_bytes, share.key, *share.shape) for share in self.shares)
+        return _TASK.pack(self.kind, self.lanes) + b"".join(shares)
+
+    @classmethod
+    def unpack(cls, payload: memoryview) -> TaskHeader:
+        """Return the header at the start of a TASK message's payload."""
+        try:
+            kind, lanes = _TASK.unpack_from(payload)
+            a, b = (_SHARE.unpack_from(payload, _TASK.size + side * _SHARE.size) for side in (0, 1))
+            shares = [ShareHeader(ShareSource(source), size, key, tuple(shape)) for source, size, key, *shape in (a, b)]
+            return cls(TaskKind(kind), lanes, (shares[0], shares[1]))
+        except (struct.error, ValueError):
+            raise ProtocolBroken("sent a task whose header is short or has an unknown code") from None
+
+
+class Message(NamedTuple):
+    """A message is made into bytes only when it is sent. Until then its payload is views of the arrays."""
+
+    kind: MessageKind
+    serial: int = 0
+    payload: Sequence[bytes | memoryview] = ()
+    #: A message that has a piece of a task's body has it from this offset.
+    offset: int = 0
+
+    def pack(self) -> bytes:
+        return b"".join([_PREFIX.pack(self.kind, self.serial), *self.payload])
+
+
+def unpack_message(data: bytes) -> tuple[MessageKind, int, memoryview]:
+    """Return a message's kind, its serial number and its payload."""
+    try:
+        kind, serial = _PREFIX.unpack_from(data)
+        return MessageKind(kind), serial, memoryview(data)[_PREFIX.size :]
+    except (struct.error, ValueError):
+        raise ProtocolBroken("sent a message that is compressed, or is none of the protocol's") from None
+
+
+def unsigned(entry_bytes: int) -> np.dtype[Any]:
+    """Return the type in which residues of so many bytes travel."""
+    return np.dtype(f"<u{entry_bytes}")
+
+
+def _pieces(arrays: Iterable[Array]) -> Iterator[list[memoryview]]:
+    """Cut the bytes of the arrays, one after the other, into pieces. A piece may have views of several arrays."""
+    piece, room = list[memoryview](), PIECE_BYTES
+    for array in arrays:
+        rest = raw(np.ascontiguousarray(array, unsigned(array.itemsize))).data
+        while len(rest):
+            if not room:
+                yield piece
+                piece, room = [], PIECE_BYTES
+            piece.append(rest[:room])
+            rest, room = rest[room:], room - len(piece[-1])
+    yield piece
+
+
+# ---- What a master sends ----
+
+
+def task_header(task: WorkerTask) -> TaskHeader:
+    """Return the header of a task. A share that is None there is one that the worker has stored."""
+    shares = [ShareHeader(ShareSource.ABSENT)] * 2
+    for side, (share, key) in enumerate(zip(task.shares, task.cache_keys, strict=True)):
+        if share is None:
+            shares[side] = ShareHeader(ShareSource.STORED, key=key or 0)
+        else:
+            source = ShareSource.SENT if key is None else ShareSource.SENT_TO_STORE
+            shares[side] = ShareHeader(source, share.itemsize, key or 0, share.shape)
+    kind = TaskKind.CONVOLUTION if task.operation.is_convolution else TaskKind.PRODUCT
+    return TaskHeader(TaskKind.STORE if len(task.shares) == 1 else kind, len(task.moduli), (shares[0], shares[1]))
+
+
+def task_messages(serial: int, task: WorkerTask) -> list[Message]:
+    """Return the messages of a task. The first has the header, and all of a small task."""
+    first, *others = _pieces([np.array(task.moduli, WORD), *(share for share in task.shares if share is not None)])
+    data = [Message(MessageKind.DATA, serial, piece, index * PIECE_BYTES) for index, piece in enumerate(others, 1)]
+    return [Message(MessageKind.TASK, serial, [task_header(task).pack(), *first]), *data]
+
+
+def eviction_messages(keys: Sequence[int]) -> list[Message]:
+    """Return the messages that have a worker drop the shares with these keys."""
+    words = [np.array(keys[span], WORD) for span in spans(len(keys), PIECE_BYTES // WORD.itemsize)]
+    return [Message(MessageKind.EVICT, payload=[some.tobytes()]) for some in words]
+
+
+# ---- What a worker sends ----
+
+_ENDINGS = {
+    MessageKind.CANCELLED: ReplyKind.DONE,
+    MessageKind.REFUSED: ReplyKind.REFUSED,
+    MessageKind.FAILED: ReplyKind.RAISED,
+}
+
+
+def reply_messages(serial: int, reply: Reply) -> list[Message]:
+    """Return the messages of a reply."""
+    if reply.result is not None:
+        return [Message(MessageKind.RESULT, serial, piece) for piece in _pieces([reply.result])]
+    kinds = {kind: ending for ending, kind in _ENDINGS.items()}
+    if reply.kind is ReplyKind.MALFORMED:  # A worker that was told to misbehave so sends a result of the wrong size.
+        return [Message(MessageKind.RESULT, serial)]
+    return [Message(kinds[reply.kind], serial, [encode_text(reply.text)])]
+
+
+class ReplyParser:
+    """A reply parser takes a worker's messages one by one, and accepts only those that the master has asked for."""
+
+    def __init__(self) -> None:
+        # None stands for no outstanding request. READY answers the serial number 0.
+        self._serial: int | None = 0
+        self._expected = ArraySpec((), "u1")
+        self._result: Array | None = None
+        self._received_bytes = 0
+        self._is_wanted = True
+
+    def expect(self, serial: int, result: ArraySpec) -> None:
+        """Await the reply to a task. The size of its result comes from here, and never from the worker."""
+        self._serial, self._expected = serial, ArraySpec(result.shape, unsigned(np.dtype(result.dtype).itemsize).str)
+        self._received_bytes, self._is_wanted = 0, True
+
+    def discard_result(self) -> None:
+        """Free what has come of the result, and only count the rest."""
+        self._result, self._is_wanted = None, False
+
+    def feed(self, data: bytes) -> Reply | None:
+        """Take one message, and return the reply if that is now complete."""
+        kind, serial, payload = unpack_message(data)
+        if self._serial is None:
+            raise ProtocolBroken("sent a message that nobody asked for")
+        if serial != self._serial:
+            raise ProtocolBroken(f"answered task {serial} where task {self._serial} was due")
+        reply = self._greeting(kind, payload) if serial == 0 else self._reply(kind, payload)
+        if reply is not None:
+            self._serial, self._result = None, None
+        return reply
+
+    def _greeting(self, kind: MessageKind, payload: memoryview) -> Reply:
+        if kind is not MessageKind.READY or len(payload):
+            raise ProtocolBroken("did not begin with READY")
+        return Reply(ReplyKind.DONE)
+
+    def _reply(self, kind: MessageKind, payload: memoryview) -> Reply | None:
+        if kind is MessageKind.RESULT:
+            return self._add_piece(payload)
+        if kind not in _ENDINGS or len(payload) > TEXT_BYTES:
+            raise ProtocolBroken(f"sent {kind.name} with {len(payload):,} bytes in place of a reply")
+        return Reply(_ENDINGS[kind], bytes(payload).decode(errors="replace"))
+
+    def _add_piece(self, payload: memoryview) -> Reply | None:
+        start, total = self._received_bytes, self._expected.nbytes
+        if len(payload) != (due := min(total - start, PIECE_BYTES)):
+            raise ProtocolBroken(f"sent {len(payload):,} bytes of a result where {due:,} were due")
+        self._received_bytes += due
+        if self._is_wanted:
+            if self._result is None:
+                self._result = self._expected.empty()
+            raw(self._result)[start : start + due] = np.frombuffer(payload, np.uint8)
+        if self._received_bytes < total:
+            return None
+        return Reply(ReplyKind.RESULT, result=self._result) if self._is_wanted else Reply(ReplyKind.DONE)

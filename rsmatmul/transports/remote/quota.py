@@ -1,0 +1,68 @@
+"""This module keeps a worker within its memory, over all the masters that it serves."""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections.abc import Callable, Sequence
+
+from ...display.words import size
+
+# A task waits this long for memory that other masters' tasks hold, and looks this often whether its master is there.
+_WAITING_SECONDS, _LOOKING_SECONDS = 30.0, 0.1
+
+
+class Refusal(Exception):
+    """The worker will not do what it was asked, for the reason given."""
+
+
+class MemoryQuota:
+    """A memory quota hands out reservations whose sum stays within its limit."""
+
+    def __init__(self, limit: int) -> None:
+        self.limit = limit
+        self._reserved = 0
+        self._lasting = 0  # This part of the reserved bytes does not come back when a task ends.
+        self._changed = threading.Condition()
+
+    def reserve(self, sizes: Sequence[int], may_wait: Callable[[], bool]) -> list[Reservation]:
+        """Reserve all the sizes or none. Refuse at once what the end of other tasks would not make room for."""
+        needed, deadline = sum(sizes), time.monotonic() + _WAITING_SECONDS
+        with self._changed:
+            while self._reserved + needed > self.limit:
+                if self._lasting + needed > self.limit:
+                    raise self._refusal(needed, self._lasting, "stored shares and connections")
+                if time.monotonic() > deadline or not may_wait():
+                    raise self._refusal(needed, self._reserved, "other tasks, stored shares and connections")
+                self._changed.wait(_LOOKING_SECONDS)
+            self._reserved += needed
+            return [Reservation(self, nbytes) for nbytes in sizes]
+
+    def _refusal(self, needed: int, taken: int, by_what: str) -> Refusal:
+        return Refusal(
+            f"it takes {size(min(needed, 10**20))}, but the worker's --memory is {size(self.limit)}, "
+            f"of which {by_what} take {size(taken)}"
+        )
+
+    def adjust(self, reserved: int, lasting: int) -> None:
+        """Change the counts. Only a reservation calls this."""
+        with self._changed:
+            self._reserved += reserved
+            self._lasting += lasting
+            self._changed.notify_all()
+
+
+class Reservation:
+    """A reservation is held beside the arrays that it is for. It ends when it is freed, and so never before them."""
+
+    def __init__(self, quota: MemoryQuota, nbytes: int) -> None:
+        self._quota, self.nbytes = quota, nbytes
+        self._is_lasting = False
+
+    def set_lasting(self, is_lasting: bool) -> None:
+        """Record whether the memory stays taken when its task ends, so that nobody waits for it in vain."""
+        self._quota.adjust(0, (is_lasting - self._is_lasting) * self.nbytes)
+        self._is_lasting = is_lasting
+
+    def __del__(self) -> None:
+        self._quota.adjust(-self.nbytes, -self._is_lasting * self.nbytes)

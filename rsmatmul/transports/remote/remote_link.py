@@ -1,0 +1,233 @@
+"""This module is a master's end of one connection to a remote worker.
+
+gRPC's calls block, so each link has a thread that receives, and gRPC has one that takes messages from its outbox.
+Neither waits for a session. So a stored share goes on its way, and a lost worker is noticed, between calls too.
+"""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from ...arrays import Array
+from ...runtime import threads
+from ..links.link import Link
+from ..links.wire import LinkLost, ProtocolBroken, Reply, ReplyKind, TaskRequest
+from . import protocol
+from .addresses import Address
+from .causes import explain
+from .grpc_settings import grpc, stream_options
+from .protocol import Message, MessageKind, ReplyParser, ShareSource
+
+# A worker has this long to accept the connection and say that it is ready.
+_CONNECTING_SECONDS = 5.0
+# Connections to one worker begin at least this far apart, so that one that keeps failing costs little.
+_RECONNECTING_SECONDS = 0.1
+# A worker is pinged this often, and is lost if it then stays silent for this long.
+_PING_SECONDS, _SILENCE_SECONDS = 2.0, 6.0
+
+
+class RemoteLink(Link):
+    """A remote link lasts as long as one stream, and so do the shares that its worker stores for this master."""
+
+    def __init__(
+        self, address: Address, credentials: Any, announce: Callable[[], None], last: RemoteLink | None = None
+    ) -> None:
+        """Make a link that is not connected yet. It calls `announce`, on any thread, whenever it has news."""
+        super().__init__(str(address))
+        self.awaits_reply = True  # A worker's first message says that it is ready, and answers the serial number 0.
+        self.is_connected = False
+        #: This says why this connection failed, or until it succeeds why the last one did.
+        self.cause: str | None = last.cause if last else None
+        self._began: float = max(time.monotonic(), last._began + _RECONNECTING_SECONDS) if last else 0
+        self._target, self._credentials, self._announce = address, credentials, announce
+        self._thread: threading.Thread | None = None
+        # This maps the key of each share that the last task stores to where that share ends in the task's body.
+        self._ends_of_stored: dict[int, int] = {}
+        self._closed = threading.Event()
+        # The lock guards all that follows.
+        self._lock = threading.Condition()
+        self._stream: Any = None
+        self._outbox: deque[Message] = deque()
+        self._last_sent_at = 0.0
+        self._parser = ReplyParser()
+        self._reply: Reply | None = None
+        self._failure: LinkLost | None = None
+
+    def connect(self) -> None:
+        """Begin to connect, without waiting."""
+        self._thread = threads.start(self._run, name=f"rsmatmul-{self.address}")
+
+    def close(self) -> None:
+        """End the stream, without waiting."""
+        with self._lock:
+            self._closed.set()
+            self.is_connected = False
+            self._outbox.clear()
+            self._parser.discard_result()
+            self._lock.notify()
+            stream, self._stream = self._stream, None
+        if stream is not None:
+            stream.cancel()
+
+    def join(self, deadline: float) -> None:
+        """Wait until the threads of a closed link have ended, but not past the deadline."""
+        if self._thread is not None and self._thread is not threading.current_thread():
+            self._thread.join(max(deadline - time.monotonic(), 0))
+
+    # ---- The session's side ----
+
+    @property
+    def is_overdue(self) -> bool:
+        """Tell whether connecting has taken too long."""
+        return self.serial == 0 and not self.is_connected and time.monotonic() > self._began + _CONNECTING_SECONDS
+
+    def send(self, request: TaskRequest, arrays: list[Array]) -> None:
+        task = request.task_with(arrays)
+        assert task is not None
+        assert self.expected is not None
+        header = protocol.task_header(task)
+        end, self._ends_of_stored = protocol.WORD.itemsize * header.lanes, {}
+        for share in header.shares:
+            end += share.nbytes
+            if share.source is ShareSource.SENT_TO_STORE:
+                self._ends_of_stored[share.key] = end
+        messages = [*protocol.eviction_messages(request.evict), *protocol.task_messages(request.serial, task)]
+        with self._lock:
+            self._parser.expect(request.serial, self.expected)
+            self._enqueue(messages)
+            self._last_sent_at = time.monotonic()
+
+    def cancel(self) -> None:
+        with self._lock:
+            self._parser.discard_result()
+            self._drop_data_from(self._end_of_stored())
+            self._enqueue([Message(MessageKind.CANCEL, self.serial)])
+
+    def evict(self, evicted: set[int]) -> None:
+        keys = list(self.cached & evicted)
+        self.cached.difference_update(keys)
+        with self._lock:
+            if self.abandoned_at is not None:
+                self._drop_data_from(self._end_of_stored())
+            self._enqueue(protocol.eviction_messages(keys))
+
+    def _end_of_stored(self) -> int:
+        """Return how much of a cancelled task's body is still needed. A slow worker would else never get its store."""
+        return max((end for key, end in self._ends_of_stored.items() if key in self.cached), default=0)
+
+    def is_sending_much(self) -> bool:
+        return len(self._outbox) > 1
+
+    def is_delivering(self) -> bool:
+        return bool(self._outbox) and time.monotonic() < self._last_sent_at + _SILENCE_SECONDS
+
+    def has_sent_all(self) -> bool:
+        return not self._outbox
+
+    def receive(self, serial: int) -> Reply | None:
+        with self._lock:
+            reply, self._reply = self._reply, None
+            if reply is None and self._failure is None and self.is_overdue:
+                self._failure = LinkLost(f"did not answer within {_CONNECTING_SECONDS:g} s of being connected to")
+                self.cause = str(self._failure)
+            if reply is None and self._failure is not None:
+                raise type(self._failure)(*self._failure.args)
+        if reply is not None and reply.kind is ReplyKind.REFUSED:
+            self.cached.difference_update(self._ends_of_stored)
+        return reply
+
+    # ---- The outbox. The caller holds the lock. ----
+
+    def _enqueue(self, messages: list[Message]) -> None:
+        if not self._closed.is_set():
+            self._outbox.extend(messages)
+            self._lock.notify()
+
+    def _drop_data_from(self, offset: int) -> None:
+        kept = (message for message in self._outbox if message.kind is not MessageKind.DATA or message.offset < offset)
+        self._outbox = deque(kept)
+
+    # ---- The stream's side ----
+
+    def _next_to_send(self) -> bytes | None:
+        with self._lock:
+            self._lock.wait_for(lambda: self._outbox or self._closed.is_set())
+            if self._closed.is_set():
+                return None
+            message = self._outbox.popleft()
+            self._last_sent_at = time.monotonic()
+            if message.kind is MessageKind.DATA and not self._outbox:
+                self._announce()
+        return message.pack()
+
+    def _run(self) -> None:
+        """Serve the stream until it fails or is closed, and then record why."""
+        if self._closed.wait(max(self._began - time.monotonic(), 0)):
+            return
+        channel = None
+        try:
+            channel = grpc.secure_channel(f"dns:///{self.address}", self._credentials, _channel_options(self._target))
+            for data in self._open_stream(channel):
+                self._take(data)
+            failure = LinkLost("ended the stream")
+        except LinkLost as lost:
+            failure = type(lost)(*lost.args)  # The traceback would keep the last message alive.
+        except grpc.RpcError as error:
+            failure = explain(error.code().name, error.details() or "", self.is_connected)
+        except Exception as error:
+            failure = LinkLost(f"could not be served by this machine ({type(error).__name__}: {error})")
+        self._fail(failure)
+        if channel is not None:
+            channel.close()
+
+    def _open_stream(self, channel: Any) -> Iterator[bytes]:
+        method = channel.stream_stream(f"/{protocol.SERVICE}/{protocol.METHOD}")
+        with self._lock:
+            if self._closed.is_set():
+                return iter(())
+            stream: Iterator[bytes] = method(iter(self._next_to_send, None))
+            self._stream = stream
+        return stream
+
+    def _take(self, data: bytes) -> None:
+        with self._lock:
+            if (reply := self._parser.feed(data)) is None:
+                return
+            # A worker that could answer without reading would make the outbox grow with every job.
+            if any(message.kind is MessageKind.TASK for message in self._outbox):
+                raise ProtocolBroken("answered a task that it had not been sent")
+            self._drop_data_from(0)
+            self._reply = reply
+            if not self._closed.is_set():
+                self.is_connected, self.cause = True, None
+        self._announce()
+
+    def _fail(self, failure: LinkLost) -> None:
+        if self._closed.is_set():
+            return
+        self.cause = str(failure)
+        if not self.is_connected:
+            # The other workers' causes come in meanwhile, so that an error can list them all.
+            self._closed.wait(max(self._began + _RECONNECTING_SECONDS - time.monotonic(), 0))
+        with self._lock:
+            self._failure = self._failure or failure
+        self.close()
+        self._announce()
+
+
+def _channel_options(address: Address) -> list[tuple[str, int]]:
+    options = stream_options(_PING_SECONDS, _SILENCE_SECONDS) | {
+        # A new link must make a new connection, and not inherit the wait after an old one's failure.
+        "grpc.use_local_subchannel_pool": 1,
+        # gRPC would keep what was sent, so as to send it again.
+        "grpc.enable_retries": 0,
+        # Whoever runs a host's DNS could otherwise configure the master's channel.
+        "grpc.service_config_disable_resolution": 1,
+        # A proxy's loopback is not this machine's.
+        "grpc.enable_http_proxy": int(not address.is_loopback),
+    }
+    return list(options.items())

@@ -1,0 +1,254 @@
+"""This module reads one master's messages on a worker, and checks each task before it takes memory or time.
+
+A message that breaks the protocol ends the stream. A task that is well-formed, but invalid or too large, is refused.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Array, Shape
+from ...codes.convolution import Convolution
+from ...codes.matrix_product import MatrixProduct
+from ...codes.operation import Operation
+from ...engine.memory_model import worker_bytes
+from ...field.elementwise import MODULUS_LIMIT
+from ...field.lanes import Lanes
+from ...field.primes import is_prime
+from ...field.transform import can_convolve
+from ..links.wire import ProtocolBroken, raw
+from ..task import WorkerTask
+from .protocol import (
+    PIECE_BYTES,
+    TASK_HEADER_BYTES,
+    WORD,
+    MessageKind,
+    ShareHeader,
+    ShareSource,
+    TaskHeader,
+    TaskKind,
+    unpack_message,
+    unsigned,
+)
+from .quota import MemoryQuota, Refusal, Reservation
+
+# Python's objects take this much for a share, and this much for each lane's modulus.
+_SHARE_OBJECT_BYTES, _LANE_OBJECT_BYTES = 1000, 200
+
+
+class _Share(NamedTuple):
+    values: Array
+    #: This is the largest entry of each lane, so that a stored share is checked against later moduli without a pass.
+    largest: Array
+    reservation: Reservation
+
+
+@dataclass
+class ReceivedTask:
+    """A received task is to be answered once. One that has neither a `task` nor a `refusal` was cancelled."""
+
+    serial: int
+    task: WorkerTask | None = None
+    refusal: str | None = None
+    reservations: list[Reservation] = field(default_factory=list)
+    cancelled: threading.Event = field(default_factory=threading.Event)
+    #: This must be set before the reply's last message leaves, since the next task may follow it at once.
+    is_answered: bool = False
+
+
+class _Cancelled(Exception):
+    """The master cancelled a task in the middle of its body."""
+
+
+class _Body:
+    """A body is the bytes of one task's arrays, which are read from the messages as they are needed."""
+
+    def __init__(self, messages: Iterator[bytes], serial: int, size: int, first_piece: memoryview) -> None:
+        self._messages, self._serial, self._unsent = messages, serial, size
+        self._piece = self._checked(first_piece)
+
+    def _checked(self, piece: memoryview) -> memoryview:
+        due = min(self._unsent, PIECE_BYTES)
+        if len(piece) != due or not due:
+            raise ProtocolBroken(f"sent {len(piece):,} bytes of a task where {due:,} were due")
+        self._unsent -= due
+        return piece
+
+    def skip(self, serial: int, piece: memoryview) -> None:
+        """Check a piece of this body that was on its way when the task was refused."""
+        if serial != self._serial:
+            raise ProtocolBroken(f"sent data for task {serial} in task {self._serial}")
+        self._checked(piece)
+
+    def read(self, shape: Shape, entry_bytes: int) -> Array:
+        """Return the next array."""
+        array = np.empty(shape, unsigned(entry_bytes))
+        unfilled = raw(array).data
+        while len(unfilled):
+            piece = self._piece or self._next_piece()
+            count = min(len(piece), len(unfilled))
+            unfilled[:count] = piece[:count]
+            unfilled, self._piece = unfilled[count:], piece[count:]
+        return array
+
+    def _next_piece(self) -> memoryview:
+        if (data := next(self._messages, None)) is None:
+            raise _Cancelled
+        kind, serial, piece = unpack_message(data)
+        if serial != self._serial or kind not in (MessageKind.DATA, MessageKind.CANCEL):
+            raise ProtocolBroken(f"sent {kind.name} {serial} in the middle of task {self._serial}")
+        if kind is MessageKind.CANCEL:
+            raise _Cancelled
+        return self._checked(piece)
+
+
+class RequestParser:
+    """A request parser turns one master's messages into checked tasks, and holds the shares that this master stores."""
+
+    def __init__(self, quota: MemoryQuota, is_connected: Callable[[], bool]) -> None:
+        self._quota, self._is_connected = quota, is_connected
+        self._stored: dict[int, _Share] = {}
+        self._refused_body: _Body | None = None
+        #: This is the last task that was received.
+        self.last = ReceivedTask(0, is_answered=True)
+
+    @property
+    def stored_bytes(self) -> int:
+        return sum(share.values.nbytes for share in list(self._stored.values()))
+
+    def tasks(self, messages: Iterable[bytes]) -> Iterator[ReceivedTask]:
+        """Yield each task once it can be answered. At the end, cancel the last task and free what was stored."""
+        messages = iter(messages)
+        try:
+            for data in messages:
+                kind, serial, payload = unpack_message(data)
+                if kind is MessageKind.TASK:
+                    self._receive(serial, payload, messages)
+                    yield self.last
+                else:
+                    self._follow(kind, serial, payload)
+        finally:
+            self.last.cancelled.set()
+
+    def evict_all(self) -> None:
+        """Free what this master has stored."""
+        for key in list(self._stored):
+            self._evict(key)
+
+    def _evict(self, key: int) -> None:
+        if (share := self._stored.pop(key, None)) is not None:
+            share.reservation.set_lasting(False)
+
+    def _follow(self, kind: MessageKind, serial: int, payload: memoryview) -> None:
+        """Deal with a message that comes between tasks."""
+        if kind is MessageKind.EVICT and serial == 0 and len(payload) % WORD.itemsize == 0:
+            for key in np.frombuffer(payload, WORD).tolist():
+                self._evict(key)
+        elif kind is MessageKind.CANCEL and serial == self.last.serial and not payload:
+            self.last.cancelled.set()
+        elif kind is MessageKind.DATA and self._refused_body is not None:
+            self._refused_body.skip(serial, payload)
+        else:
+            raise ProtocolBroken(f"sent {kind.name} {serial} with {len(payload):,} bytes after task {self.last.serial}")
+
+    def _receive(self, serial: int, payload: memoryview, messages: Iterator[bytes]) -> None:
+        if serial != self.last.serial + 1 or not self.last.is_answered:
+            raise ProtocolBroken(f"sent task {serial} out of turn, after task {self.last.serial}")
+        header = TaskHeader.unpack(payload)
+        body = _Body(messages, serial, header.body_bytes, payload[TASK_HEADER_BYTES:])
+        self.last, self._refused_body = ReceivedTask(serial), None
+        try:
+            self._read_task(header, body)
+        except (Refusal, MemoryError) as error:
+            self.last = ReceivedTask(serial, refusal=str(error) or "the worker's machine is out of memory")
+            self._refused_body = body
+        except _Cancelled:
+            self.last = ReceivedTask(serial)
+
+    def _read_task(self, header: TaskHeader, body: _Body) -> None:
+        """Check a task, read its body, and put both into `last`."""
+        wanted = _checked_shares(header)
+        shapes = [share.shape if share.is_sent else self._stored_share(share.key).values.shape for share in wanted]
+        operation = _checked_operation(header, shapes)
+        self.last.reservations += self._quota.reserve([header.lanes * _LANE_OBJECT_BYTES], self._is_connected)
+        lanes = _checked_lanes(body.read((header.lanes,), WORD.itemsize), operation, shapes)
+
+        working_bytes = worker_bytes(operation, lanes, shapes[0][1:], shapes[1][1:]) if len(shapes) == 2 else 0
+        *for_shares, for_work = self._quota.reserve([*map(_new_bytes, wanted), working_bytes], self._is_connected)
+        shares: list[_Share] = []
+        try:
+            for share, reservation in zip(wanted, for_shares, strict=True):
+                found = _read_share(body, share, reservation) if share.is_sent else self._stored_share(share.key)
+                _check_residues(found, lanes)
+                shares.append(found)
+        except _Cancelled:
+            self._store(wanted, shares)
+            raise
+        self._store(wanted, shares)
+        self.last.reservations += [for_work, *(share.reservation for share in shares)]
+        self.last.task = WorkerTask(operation, lanes.moduli, tuple(share.values for share in shares), (None, None))
+
+    def _stored_share(self, key: int) -> _Share:
+        if key not in self._stored:
+            raise Refusal(f"no share is stored under the key {key}")
+        return self._stored[key]
+
+    def _store(self, headers: list[ShareHeader], shares: list[_Share]) -> None:
+        """Store those of the shares that are to be stored. A cancelled task may have fewer shares than headers."""
+        for header, share in zip(headers, shares, strict=False):
+            if header.source is ShareSource.SENT_TO_STORE:
+                self._evict(header.key)
+                self._stored[header.key] = share
+                share.reservation.set_lasting(True)
+
+
+def _checked_shares(header: TaskHeader) -> list[ShareHeader]:
+    """Return the headers of the shares that a task has."""
+    shares = [share for share in header.shares if share.source is not ShareSource.ABSENT]
+    if shares != list(header.shares[: 1 if header.kind is TaskKind.STORE else 2]):
+        raise Refusal("a task that only stores must have a alone, and any other must have a and b")
+    if any(share.is_sent and share.entry_bytes not in (1, 2, 4, 8) for share in shares):
+        raise Refusal("an entry must have 1, 2, 4 or 8 bytes")
+    return shares
+
+
+def _checked_operation(header: TaskHeader, shapes: list[Shape]) -> type[Operation]:
+    """Return a task's operation, if its shares have shapes that suit it."""
+    if not header.lanes or any(0 in shape or shape[0] < header.lanes for shape in shapes):
+        raise Refusal(f"a task of {header.lanes} lanes cannot have shares of the shapes {shapes}")
+    if header.kind is TaskKind.PRODUCT and shapes[0][2] != shapes[1][1]:
+        raise Refusal(f"shares of the shapes {shapes} cannot be multiplied")
+    if header.kind is TaskKind.CONVOLUTION and (shapes[0][1], shapes[1][1]) != (1, 1):
+        raise Refusal(f"shares of the shapes {shapes} cannot be convolved")
+    return Convolution if header.kind is TaskKind.CONVOLUTION else MatrixProduct
+
+
+def _checked_lanes(moduli: Array, operation: type[Operation], shapes: list[Shape]) -> Lanes:
+    """Return a task's lanes, if the kernels can work mod each of its moduli."""
+    for p in np.unique(moduli).tolist():
+        if p >= MODULUS_LIMIT or not is_prime(p):
+            raise Refusal(f"a modulus must be a prime below 2^63, not {p}")
+        if operation.is_convolution and not can_convolve(p, length := shapes[0][2] + shapes[1][2] - 1):
+            raise Refusal(f"there is no transform mod {p} for a convolution of length {length}")
+    return Lanes(moduli.tolist())
+
+
+def _new_bytes(header: ShareHeader) -> int:
+    """Return the memory that receiving a share takes."""
+    return header.nbytes + WORD.itemsize * header.shape[0] + _SHARE_OBJECT_BYTES if header.is_sent else 0
+
+
+def _read_share(body: _Body, header: ShareHeader, reservation: Reservation) -> _Share:
+    values = body.read(header.shape, header.entry_bytes)
+    return _Share(values, values.max(axis=(1, 2), keepdims=True), reservation)
+
+
+def _check_residues(share: _Share, lanes: Lanes) -> None:
+    """Refuse a share that breaks the kernels' contract, on which their bounds against overflow rest."""
+    if share.values.itemsize < lanes.dtype.itemsize or not lanes.holds(share.largest[: len(lanes)]):
+        raise Refusal("a share's entries must be below their lane's modulus, in a type that holds every residue")
