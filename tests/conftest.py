@@ -51,18 +51,20 @@ def pytest_runtest_makereport(item, call):
         and (item.get_closest_marker("cluster") or item.get_closest_marker("heavy"))
     ):
         report.outcome = "failed"
-        report.longrepr = f"MPI, Dask and PyTorch tests may not be skipped in CI: {report.longrepr}"
+        report.longrepr = f"tests of back ends and of PyTorch may not be skipped in CI: {report.longrepr}"
     return report
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.get_closest_marker("cluster") and "dask" in item.nodeid:
-            item.add_marker("dask")
+        for back_end in ("dask", "remote"):
+            if item.get_closest_marker("cluster") and back_end in item.nodeid:
+                item.add_marker(back_end)
 
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "dask: needs a Dask cluster; every `cluster` test with dask in its id gets this")
-    config.addinivalue_line("markers", "cluster: needs MPI or Dask; skipping it is a failure in CI")
+    config.addinivalue_line("markers", "remote: likewise for remote workers")
+    config.addinivalue_line("markers", "cluster: needs MPI, Dask or remote workers; skipping it is a failure in CI")
     config.addinivalue_line("markers", "heavy: needs PyTorch; `make test` leaves it out, as it does those of a cluster")

@@ -102,6 +102,19 @@ def tiles_survive_the_same_troubles(cluster, folder):
         assert report.second_tries >= report.tiles > 1
 
 
+def an_interrupted_call_goes_on_from_its_checkpoint(cluster, folder):
+    def interrupt(event):
+        if event.tiles_done == 2:
+            raise KeyboardInterrupt
+
+    keywords = {"out": np.zeros_like(TRUTH), "checkpoint": folder / "checkpoint"}
+    with cut_into(100, 300, 150):
+        with pytest.raises(KeyboardInterrupt):
+            job(cluster, progress=interrupt, **keywords)
+        report = job(cluster, inject={1: Garbage()}, **keywords)
+    assert report.tiles > report.tiles_resumed >= 2
+
+
 def health_shows_the_bad_worker(cluster, folder):
     before = cluster.health
     report = job(cluster, inject={1: Garbage(), 2: complain}, audit=True)
@@ -175,6 +188,7 @@ ANYWHERE = [
     a_late_answer_stays_out_of_later_jobs,
     one_honest_worker_is_enough_with_retries,
     tiles_survive_the_same_troubles,
+    an_interrupted_call_goes_on_from_its_checkpoint,
 ]
 STORING = [
     a_retry_is_not_of_the_share_that_the_worker_has_cached,

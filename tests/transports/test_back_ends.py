@@ -17,6 +17,7 @@ from rsmatmul.runtime import threads
 from rsmatmul.transports.interface import Assignment
 
 from tests.support.harness import dask_client, until
+from tests.support.hosts import injectable_cluster
 from tests.transports import suite
 
 
@@ -31,13 +32,14 @@ BACKENDS = {
     "threads": lambda: rs.ThreadCluster(6),
     "processes": lambda: rs.ProcessCluster(6),
     "dask": dask_cluster,
+    "remote": lambda: injectable_cluster(6),
     "thread pool": lambda: ThreadPoolExecutor(3),
     "process pool": lambda: ProcessPoolExecutor(3, multiprocessing.get_context("spawn")),
 }
 
 
 def backends(*names):
-    return [pytest.param(name, marks=[pytest.mark.cluster] * (name == "dask")) for name in names]
+    return [pytest.param(name, marks=[pytest.mark.cluster] * (name in ("dask", "remote"))) for name in names]
 
 
 @pytest.fixture(scope="module")
@@ -49,7 +51,7 @@ def cluster(request):
 @pytest.mark.parametrize(
     ("cluster", "scenario"),
     [
-        pytest.param(name, scenario, marks=[pytest.mark.cluster] * (name == "dask"))
+        pytest.param(name, scenario, marks=[pytest.mark.cluster] * (name in ("dask", "remote")))
         for name in BACKENDS
         for scenario in suite.ANYWHERE + suite.STORING * ("pool" not in name)
     ],
@@ -61,7 +63,7 @@ def test_suite(cluster, scenario, tmp_path):
 
 
 @pytest.mark.parametrize("scenario", suite.DEADLY)
-@pytest.mark.parametrize("backend", backends("processes", "dask"))
+@pytest.mark.parametrize("backend", backends("processes", "dask", "remote"))
 def test_real_failures(backend, scenario, tmp_path):
     with BACKENDS[backend]() as cluster:
         try:
