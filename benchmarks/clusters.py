@@ -87,14 +87,18 @@ def chaos_job(chance, with_retries):
     return {worker: (LIES + slow)[chance.integers(7)] for worker in chosen.tolist()}
 
 
-def run_chaos(cluster, name, most_kills=None):
-    """Split 2 x 2 on ten workers. Every other job has retries=1, and at times a worker dies."""
+def run_chaos(cluster, name, most_kills=None, jobs=CHAOS_JOBS, disturb=None):
+    """Split 2 x 2 on ten workers. Every other job has retries=1, and at times a worker dies.
+
+    `disturb` is called before each job in place of injecting deaths, and returns the workers that it has harmed.
+    """
     chance, tally, sizes, caught = np.random.default_rng(2017), Counter(), {}, Counter()
     masters = getattr(cluster, "masters", None)
     is_parted = masters is not None and masters.size > 1
     wrong = Counter()  # tasks by worker, of which a liar can have several in one job
     killed = set()  # ranks, which nobody replaces
-    for index in range(CHAOS_JOBS):
+    for index in range(jobs):
+        killed = disturb(index) if disturb else killed
         a, b = chance.integers(-999, 999, (2, 48, 48))
         retries, modulus = index % 2, [None, 65537][index // 2 % 2]
         inject = chaos_job(chance, retries)
@@ -121,7 +125,7 @@ def run_chaos(cluster, name, most_kills=None):
         caught.update(report.faulty)
         before, wrong = wrong, Counter({worker: record.wrong for worker, record in cluster.health.items()})
         tally["jobs whose liars differ in health"] += set(wrong - before) != set(report.faulty)
-        if index + 1 in (CHAOS_JOBS // 4, CHAOS_JOBS):
+        if index + 1 in (jobs // 4, jobs):
             sizes[index + 1] = process_facts(os.getpid())[1] / 1e6
     if is_parted:
         tally["wrong products"] = masters.allreduce(tally["wrong products"])
@@ -147,6 +151,26 @@ def chaos():
         run_chaos(cluster, "dask")
     for masters in (1, 3):
         on_mpi(CHAOS_WORKERS, "run_chaos", masters)
+    remote_chaos()
+
+
+def in_a_namespace(name):
+    """Run a function of on_hosts.py in a network namespace of its own."""
+    script = Path(__file__).with_name("on_hosts.py")
+    subprocess.run(
+        ["unshare", "-rn", "sh", "-c", 'ip link set lo up && exec "$@"', "sh", sys.executable, script, name],
+        check=True,
+        env=os.environ | {"PYTHONPATH": str(script.parents[1])},
+    )
+
+
+def remote():
+    for name in ("overhead", "bandwidth", "lost_hosts"):
+        in_a_namespace(name)
+
+
+def remote_chaos():
+    in_a_namespace("chaos")
 
 
 if __name__ == "__main__":

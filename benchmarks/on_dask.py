@@ -13,13 +13,13 @@ from pathlib import Path
 import dask.array as da
 import distributed
 import numpy as np
-from clusters import CHAOS_JOBS, CHAOS_WORKERS, LIES, chaos_job, process_facts
 
 import rsmatmul as rs
 import rsmatmul.dask
 from rsmatmul.adversary import Crash
 from rsmatmul.cli.backends import local_cluster
 
+from clusters import CHAOS_JOBS, CHAOS_WORKERS, LIES, chaos_job, process_facts
 from common import heading, rng, show
 
 SIZE = int(os.environ.get("DASK_SIZE", "4096"))

@@ -16,10 +16,10 @@ MODULES = {
     "text": ["text"],
     "tiles": ["tiles"],
     "edges": ["read_back", "budgets"],
-    "clusters": ["overhead", "pacing", "chaos"],
+    "clusters": ["overhead", "pacing", "chaos", "remote", "remote_chaos"],
     "on_dask": ["dask_arrays", "dask_chaos"],
 }
-LONG = {"dask_chaos", "scale", "chaos"}
+LONG = {"dask_chaos", "scale", "chaos", "remote_chaos"}
 
 if __name__ == "__main__":
     homes = {name: module for module, names in MODULES.items() for name in names}

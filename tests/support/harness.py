@@ -71,6 +71,13 @@ def resident_bytes(pid):
     return int(Path(f"/proc/{pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
 
 
+def peak_resident_bytes(pid, reset=False):
+    """Return the most memory that a process has held since its peak was last reset."""
+    if reset:
+        Path(f"/proc/{pid}/clear_refs").write_text("5")
+    return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[1])
+
+
 def open_and_mapped_files(pid):
     """Return the paths of the files that a process has open or has mapped into its memory."""
     paths = set(re.findall(r" (/.*)", Path(f"/proc/{pid}/maps").read_text()))

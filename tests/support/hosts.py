@@ -1,7 +1,4 @@
-"""This module starts real remote workers, on loopback or each in a network namespace of its own.
-
-As a script, it is a worker that reads its fault for each task from a file, so that the common suite can inject faults.
-"""
+"""This module starts real remote workers, on loopback or each in a network namespace of its own."""
 
 import os
 import pickle
@@ -16,7 +13,6 @@ from pathlib import Path
 import rsmatmul as rs
 from rsmatmul.adversary import NO_FAULT
 from rsmatmul.cli import remote_commands
-from rsmatmul.cli.main import main
 from rsmatmul.transports.links.linked import LinkedTransport
 from rsmatmul.transports.remote.addresses import parse_host
 from rsmatmul.transports.remote.authority import make_keys
@@ -33,17 +29,23 @@ def keys_in(folder, *hosts):
 
 
 class Worker:
-    """A worker is an `rsmatmul worker` process that can be ended and started again at the same address."""
+    """A worker is an `rsmatmul worker` process that can be ended and started again at the same address.
 
-    def __init__(self, key, *flags, host="127.0.0.1", prefix=(), fault_file=None):
-        self.key, self.flags, self.prefix, self.fault_file = key, flags, prefix, fault_file
+    `setup` is Python that runs in that process first. An `injectable` worker reads each task's fault from a file.
+    """
+
+    def __init__(self, key, *flags, host="127.0.0.1", prefix=(), setup="", injectable=False):
+        self.key, self.flags, self.prefix, self.setup = key, flags, prefix, setup
         self.address = f"{host}:0"
         self._log = Path(key).with_name(f"{os.urandom(6).hex()}.log")
+        self.fault_file = self._log.with_suffix(".fault")
+        if injectable:
+            self.setup += f"\nfrom {__name__} import read_faults_from; read_faults_from({str(self.fault_file)!r})"
         self.start()
 
     def start(self):
-        program = ["rsmatmul"] if self.fault_file is None else [__spec__.name, self.fault_file]
-        words = [sys.executable, "-m", *program, "worker", "--key", self.key, "--listen", self.address, *self.flags]
+        program = f"{self.setup}\nimport runpy; runpy.run_module('rsmatmul', run_name='__main__')"
+        words = [sys.executable, "-c", program, "worker", "--key", self.key, "--listen", self.address, *self.flags]
         with self._log.open("w") as log:
             command = list(map(str, [*self.prefix, *words]))
             self.process = subprocess.Popen(command, stderr=log, cwd=ROOT, env=os.environ | _ONE_THREAD)
@@ -95,8 +97,17 @@ def started(*workers):
         yield [worker.ready() for worker in workers]
 
 
+def read_faults_from(path):
+    """Make the worker in this process take each task's fault from a file."""
+
+    def fault_in_file(adversaries, moduli):
+        return pickle.loads(pickled) if (pickled := Path(path).read_bytes()) else NO_FAULT
+
+    remote_commands.plan_own_fault = fault_in_file
+
+
 def inject_through_files(cluster, workers):
-    """Let `inject=` work on a cluster of workers that have a `fault_file`, by way of those files."""
+    """Let `inject=` work on a cluster of injectable workers, by way of their files."""
     transport = cluster._transport
     replace = transport.replace
 
@@ -122,7 +133,7 @@ def injectable_cluster(count):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         master = keys_in(folder, "127.0.0.1")
-        starting = [Worker(folder / "127.0.0.1.pem", fault_file=folder / f"fault{index}") for index in range(count)]
+        starting = [Worker(folder / "127.0.0.1.pem", injectable=True) for _ in range(count)]
         with started(*starting) as workers, rs.RemoteCluster([x.address for x in workers], master) as cluster:
             inject_through_files(cluster, workers)
             rs.matmul([[1]], [[1]], cluster=cluster, audit=True)
@@ -132,12 +143,11 @@ def injectable_cluster(count):
 class Network:
     """A network joins hosts to this process's own namespace, which must be one that was made for the purpose."""
 
-    MASTER = "10.74.0.254"
+    MASTER = "192.0.2.254"
 
     def __init__(self, stack, count):
-        interfaces = re.findall(r"^ *(\S+):", Path("/proc/net/dev").read_text(), re.MULTILINE)
-        assert not Path("/proc/net/route").read_text().splitlines()[1:], f"this namespace is in use: {interfaces}"
-        self.hosts = [f"10.74.0.{index + 1}" for index in range(count)]
+        assert not Path("/proc/net/route").read_text().splitlines()[1:], "this namespace has a network already"
+        self.hosts = [f"192.0.2.{7 + index}" for index in range(count)]
         self._holders = []
         _shell([], "ip link add hub type bridge", "ip link add own type veth peer name uplink")
         _shell([], "ip link set uplink master hub up", "ip link set hub up")
@@ -177,13 +187,3 @@ class Network:
 def _shell(prefix, *commands):
     for command in commands:
         subprocess.run([*prefix, *command.split()], check=True)
-
-
-if __name__ == "__main__":
-    fault_file = Path(sys.argv[1])
-
-    def fault_in_file(adversaries, moduli):
-        return pickle.loads(pickled) if (pickled := fault_file.read_bytes()) else NO_FAULT
-
-    remote_commands.plan_own_fault = fault_in_file
-    sys.exit(main(sys.argv[2:]))

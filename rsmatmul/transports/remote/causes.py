@@ -16,7 +16,7 @@ _CAUSES = {
     "not in peer certificate|Hostname Verification": "has the key of another host",
     "unsupported certificate purpose|unsuitable certificate purpose": "has a key that is no worker's",
     "CERTIFICATE_VERIFY_FAILED": "has a key from another authority than the master's",
-    "WRONG_VERSION_NUMBER|ALPN": "is no rsmatmul worker, since it does not speak gRPC over TLS",
+    "WRONG_VERSION_NUMBER|ALPN|Expected SETTINGS frame": "is no rsmatmul worker, since it does not speak gRPC over TLS",
     "(?i:ping|keepalive).* time": "has stopped responding, so it is frozen or cut off",
 }
 _BROKEN_CONNECTION = "Socket closed|Connection reset|Broken pipe|End of TCP stream|Cancelling all calls"
@@ -29,7 +29,7 @@ def explain(status: str, details: str, was_ready: bool) -> LinkLost:
         return ProtocolBroken("sent a message that is larger than any of the protocol's")
     if status == "UNIMPLEMENTED":
         return LinkLost("is no rsmatmul worker, or speaks another version of the protocol")
-    if status in ("PERMISSION_DENIED", "INVALID_ARGUMENT", "RESOURCE_EXHAUSTED"):
+    if status in ("PERMISSION_DENIED", "INVALID_ARGUMENT") or (status == "RESOURCE_EXHAUSTED" and not was_ready):
         return LinkLost(f"turned this master away: {details}")
     for pattern, cause in _CAUSES.items():
         if re.search(pattern, details):

@@ -23,6 +23,7 @@ def _import_grpc() -> Any:
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     try:
         module = import_extra("grpc", "remote", "a remote worker or cluster")
+        module.server(None)  # gRPC reads the variable when it makes its first object. This one is never started.
     finally:
         if not is_chosen:
             del os.environ["GRPC_VERBOSITY"]

@@ -45,6 +45,7 @@ class RemoteLink(Link):
         self._began: float = max(time.monotonic(), last._began + _RECONNECTING_SECONDS) if last else 0
         self._target, self._credentials, self._announce = address, credentials, announce
         self._thread: threading.Thread | None = None
+        self._earlier_threads: list[threading.Thread] = last._live_threads() if last else []
         # This maps the key of each share that the last task stores to where that share ends in the task's body.
         self._ends_of_stored: dict[int, int] = {}
         self._closed = threading.Event()
@@ -77,6 +78,10 @@ class RemoteLink(Link):
         """Wait until the threads of a closed link have ended, but not past the deadline."""
         if self._thread is not None and self._thread is not threading.current_thread():
             self._thread.join(max(deadline - time.monotonic(), 0))
+
+    def _live_threads(self) -> list[threading.Thread]:
+        """Return those threads of this link and of earlier ones to its worker that have not ended."""
+        return [thread for thread in (*self._earlier_threads, self._thread) if thread and thread.is_alive()]
 
     # ---- The session's side ----
 
@@ -166,7 +171,12 @@ class RemoteLink(Link):
 
     def _run(self) -> None:
         """Serve the stream until it fails or is closed, and then record why."""
-        if self._closed.wait(max(self._began - time.monotonic(), 0)):
+        self._closed.wait(max(self._began - time.monotonic(), 0))
+        # gRPC cannot end a connection while its peer takes in a write very slowly, and such ones must not pile up.
+        for thread in self._earlier_threads:
+            while thread.is_alive() and not self._closed.is_set():
+                thread.join(_RECONNECTING_SECONDS)
+        if self._closed.is_set():
             return
         channel = None
         try:

@@ -23,8 +23,8 @@ from .grpc_settings import BUFFER_BYTES, grpc
 from .keys import load_key
 from .remote_link import RemoteLink
 
-# Closing waits this long for the links' threads, which wait for no worker.
-_JOINING_SECONDS = 1.0
+# Closing waits this long for the links' threads. One whose worker has stopped reading ends later, by itself.
+_JOINING_SECONDS = 0.05
 
 
 class RemoteTransport(LinkedTransport):
