@@ -18,7 +18,7 @@ demo: $(VENV)/.base
 test: $(VENV)/.test
 	$(PYTEST) -m "not cluster and not heavy" $(ARGS)
 
-# The tests on MPI and Dask, and those on PyTorch once `make torch` has installed it.
+# The tests on MPI, Dask and remote workers, and those on PyTorch once `make torch` has installed it.
 test-heavy: $(VENV)/.test
 	$(PYTEST) -m "cluster or heavy" $(ARGS)
 

@@ -134,7 +134,7 @@ def run_chaos(cluster, name, most_kills=None, jobs=CHAOS_JOBS, disturb=None):
 
 
 def show_chaos(name, tally, caught, sizes):
-    print(f"{name}: {tally['kills']} kills, {caught.total()} liars caught, {tally['retries']} retries")
+    print(f"{name}: {tally['kills']} injected deaths, {caught.total()} liars caught, {tally['retries']} retries")
     for label in ("wrong products", "failures", "hangs", "honest workers accused", "jobs whose liars differ in health"):
         show(f"{name}: {label}", tally[label], 0)
     early, late = sizes.values()

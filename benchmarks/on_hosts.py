@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
@@ -39,7 +40,7 @@ def hosts(count, **keywords):
 
 
 def overhead():
-    heading("Remote workers on loopback beside processes: 6 of each, one thread each; medians of 500")
+    heading("Remote workers on loopback beside processes: 6 of each, one thread each; medians over 500 jobs")
     a, b = rng.integers(-1000, 1000, (2, 64, 64))
     with ExitStack() as stack:
         master = keys_in(Path(stack.enter_context(tempfile.TemporaryDirectory())), "127.0.0.1")
@@ -49,14 +50,12 @@ def overhead():
             "processes": stack.enter_context(rs.ProcessCluster(6)),
         }
         jobs = {name: partial(rs.matmul, a, b, cluster=cluster) for name, cluster in clusters.items()}
-        # Spare workers are still busy when a job ends, so jobs that take turns run into the other cluster's.
-        for label, times in [
-            ("taking turns", median_race(jobs, 500)),
-            ("in runs of 25", median_race({name: partial(repeat, job, 25) for name, job in jobs.items()}, 20)),
-        ]:
-            each = {name: 1e3 * taken / (25 if "25" in label else 1) for name, taken in times.items()}
-            note = f"{each['remote']:.1f} ms and {each['processes']:.1f} ms"
-            show(f"a 64 x 64 job, remote over processes, {label}", each["remote"] / each["processes"], 2, note=note)
+        # Spare workers are still busy when a job ends, so a job that follows the other cluster's runs into them.
+        for run in (1, 25):
+            times = median_race({name: partial(repeat, job, run) for name, job in jobs.items()}, 500 // run)
+            note = " and ".join(f"{1e3 * taken / run:.1f} ms" for taken in times.values())
+            label = f"a 64 x 64 job, remote over processes, in runs of {run}"
+            show(label, times["remote"] / times["processes"], 2, note=note)
 
 
 def repeat(job, count):
@@ -76,23 +75,38 @@ def plain_tcp_rate(network):
             return len(data) / (time.perf_counter() - began)
 
 
+def bytes_sent_by_this_host():
+    line = next(line for line in Path("/proc/net/dev").read_text().splitlines() if line.split()[0] == "own:")
+    return int(line.split()[9])
+
+
+def sending_seconds(job):
+    """Run a job, and return its report and the time from the first megabyte on the link to the last."""
+    samples = []
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(job)
+        while not running.done():
+            samples.append((time.perf_counter(), bytes_sent_by_this_host()))
+            time.sleep(0.005)
+    times, counts = np.array(samples).T
+    first, last = np.searchsorted(counts, [counts[0] + 1e6, counts[-1] - 1e6])
+    return running.result()[1], times[last] - times[first - 1]
+
+
 def bandwidth():
-    heading("The master's link shaped to 1 Gbit/s: bytes of shares over the whole call's time, as a part of that")
+    heading("The master's link shaped to 1 Gbit/s: the part of that which shares fill; the median of 3")
     with hosts(6) as (network, workers, cluster_of):
         network.shape("1gbit")
         show("plain TCP, for comparison", plain_tcp_rate(network) / GIGABIT)
         for count, split in ((1, (1, 1)), (6, (2, 2))):
             # So thin a product has little to compute, and almost nothing to send back.
-            a, cluster = (
-                rng.integers(0, 65521, (8, 16_000_000 * split[0] // count), np.uint16),
-                cluster_of(workers[:count]),
-            )
-            job = partial(
-                rs.matmul, a, a.T, modulus=65521, split=split, cluster=cluster, audit=True, return_report=True
-            )
-            report = min((job()[1] for _ in range(3)), key=lambda report: report.times["total"])
-            note = f"{report.bytes_sent / 1e6:.0f} MB in {report.times['total']:.2f} s"
-            show(f"{count} of the workers", report.bytes_sent / report.times["total"] / GIGABIT, None, 0.85, note)
+            a = rng.integers(0, 65521, (8, 16_000_000 * split[0] // count), np.uint16)
+            keywords = {"modulus": 65521, "split": split, "cluster": cluster_of(workers[:count]), "audit": True}
+            runs = [sending_seconds(partial(rs.matmul, a, a.T, return_report=True, **keywords)) for _ in range(3)]
+            report, sending = sorted(runs, key=lambda run: run[1])[1]
+            at_full_rate = report.bytes_sent / GIGABIT
+            note = f"{report.bytes_sent / 1e6:.0f} MB; {at_full_rate / report.times['total']:.2f} over the whole call"
+            show(f"to {count} of the workers, while sending", at_full_rate / sending, at_least=0.85, note=note)
 
 
 def lost_hosts():

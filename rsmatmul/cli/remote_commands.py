@@ -13,7 +13,7 @@ from pathlib import Path
 
 from ..adversary import plan_own_fault
 from ..display.words import printable
-from ..runtime.memory import free_memory
+from ..runtime.memory import free_memory, keep_heap_small
 from ..transports.remote.addresses import DEFAULT_PORT, Address, parse_host
 from . import job_flags, value_types
 
@@ -62,6 +62,7 @@ def _make_keys(options: argparse.Namespace) -> int:
 
 
 def _serve(options: argparse.Namespace) -> int:
+    keep_heap_small()  # This comes first, since importing gRPC starts threads.
     from ..transports.remote import server
     from ..transports.remote.keys import load_key
 

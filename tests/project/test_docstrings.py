@@ -13,6 +13,7 @@ from rsmatmul.checking.verdict import Verdict
 from rsmatmul.codes.polynomial_code import EncodedJob
 
 from tests.support.harness import dask_client, on_mpi
+from tests.support.hosts import Worker, keys_in, started
 
 METHODS = [
     rs.ThreadCluster.store,
@@ -62,7 +63,9 @@ def test_a_public_call_is_documented(call):
     assert_documented(call)
 
 
-@pytest.mark.parametrize("call", [call for call in CALLS if call not in (rs.DaskCluster, *ON_MPI)], ids=name_of)
+@pytest.mark.parametrize(
+    "call", [call for call in CALLS if call not in (rs.DaskCluster, rs.RemoteCluster, *ON_MPI)], ids=name_of
+)
 def test_examples(call):
     assert_examples_run(call)
 
@@ -75,6 +78,14 @@ def test_examples_on_dask():
         assert_documented(matmul)
         assert_examples_run(matmul, client=client)
         assert_examples_run(rs.DaskCluster, client=client)
+
+
+@pytest.mark.cluster
+def test_examples_on_remote_workers(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    keys_in(tmp_path / "keys", "127.0.0.1")
+    with started(Worker(tmp_path / "keys" / "127.0.0.1.pem")) as (worker,):
+        assert_examples_run(rs.RemoteCluster, hosts=[worker.address])
 
 
 @pytest.mark.cluster

@@ -35,8 +35,11 @@ def case(page, code, *values, suffix=""):
 
 
 def programs():
-    """Each block for MPI is a program by itself. The other blocks of a page are one program."""
-    for page in PAGES:
+    """Each block for MPI is a program by itself. The other blocks of a page are one program.
+
+    The page on remote workers needs its hosts, and `tests/transports/remote/test_networks.py` runs it.
+    """
+    for page in [page for page in PAGES if page.name != "remote.md"]:
         blocks = manual.blocks(page, "python")
         for start, code in blocks.items():
             if uses_mpi(code):

@@ -7,9 +7,10 @@ import os
 import threading
 import weakref
 from abc import abstractmethod
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
 
+from ...runtime import threads
 from ...runtime.timed_queue import TimedQueue
 from ..interface import Transport
 from .link import Link, pickled
@@ -49,6 +50,10 @@ class LinkedTransport(Transport):
     @abstractmethod
     def wake(self) -> None:
         """End the wait in `ready_links`, from any thread."""
+
+    def run_on_thread(self, traffic: Callable[[], None]) -> Callable[[], None]:
+        """Run a session's traffic beside the caller, and return a function that waits until it has ended."""
+        return threads.start(traffic, name="rsmatmul-links").join
 
     def suspects(self) -> Collection[int]:
         """Return the links to look at before a call starts, for workers that were lost since the last."""

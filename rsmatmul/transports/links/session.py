@@ -11,8 +11,9 @@ import signal
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any, TypeVar
 
 from ...runtime import floating, threads
@@ -38,7 +39,7 @@ class LinkedSession(Session):
         self._transport = transport
         self._addresses = transport.addresses()
         self._has_thread = transport.allows_threads
-        self._thread: threading.Thread | None = None  # The thread stays None if an exception cut its start short.
+        self._join: Callable[[], None] | None = None  # This stays None if an exception cut the thread's start short.
         # These go from the caller to the links' thread.
         self._submitted: deque[Assignment] = deque()
         self._unsent_messages: deque[tuple[int, object]] = deque()
@@ -69,7 +70,7 @@ class LinkedSession(Session):
     def start(self) -> None:
         if self._has_thread:
             try:
-                self._thread = threads.start(self._run, threads.budget(), name="rsmatmul-links")
+                self._join = self._transport.run_on_thread(partial(self._run, threads.budget()))
             except threads.NoThreadError:
                 self._has_thread = False
 
@@ -113,8 +114,8 @@ class LinkedSession(Session):
                 self._end()
             return
         self._transport.wake()
-        if self._thread is not None:
-            self._thread.join()
+        if self._join is not None:
+            self._join()
 
     # ---- The links' side ----
 

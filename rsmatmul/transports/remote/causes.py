@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 
 from ..links.wire import LinkLost, ProtocolBroken, encode_text
@@ -38,3 +39,11 @@ def explain(status: str, details: str, was_ready: bool) -> LinkLost:
         hint = "" if was_ready else " at once; it may be stopping, or may not accept the master's key"
         return LinkLost(f"closed the connection{hint}")
     return LinkLost(f"{'was lost' if was_ready else 'could not be connected to'} ({status}: {details})")
+
+
+def with_proxy_hint(failure: LinkLost) -> LinkLost:
+    """Add to a failure to connect that it may be a proxy's, if gRPC is told to use one."""
+    for name in ("grpc_proxy", "https_proxy", "http_proxy"):
+        if os.environ.get(name):
+            return LinkLost(f"{failure} (or a proxy is in the way: {name} is set)")
+    return failure

@@ -18,7 +18,7 @@ from ..links.link import Link
 from ..links.wire import LinkLost, ProtocolBroken, Reply, ReplyKind, TaskRequest
 from . import protocol
 from .addresses import Address
-from .causes import explain
+from .causes import explain, with_proxy_hint
 from .grpc_settings import grpc, stream_options
 from .protocol import Message, MessageKind, ReplyParser, ShareSource
 
@@ -188,6 +188,8 @@ class RemoteLink(Link):
             failure = type(lost)(*lost.args)  # The traceback would keep the last message alive.
         except grpc.RpcError as error:
             failure = explain(error.code().name, error.details() or "", self.is_connected)
+            if not self.is_connected and not self._target.is_loopback:
+                failure = with_proxy_hint(failure)
         except Exception as error:
             failure = LinkLost(f"could not be served by this machine ({type(error).__name__}: {error})")
         self._fail(failure)

@@ -99,7 +99,7 @@ def _serve_master(
         # TLS has refused a worker's key already. This refuses one that an organisation issued for both roles.
         if role_of_peer(context.auth_context()["x509_pem_cert"][0]) != "master":
             _turn_away(context, master, grpc.StatusCode.PERMISSION_DENIED, "its key is not for a master alone")
-        (buffers,) = quota.reserve([BUFFER_BYTES], may_wait=lambda: False)
+        (buffers,) = quota.reserve([BUFFER_BYTES], may_wait=context.is_active)
     except Refusal as refusal:
         _turn_away(context, master, grpc.StatusCode.RESOURCE_EXHAUSTED, f"{refusal}")
     buffers.set_lasting(True)

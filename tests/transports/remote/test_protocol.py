@@ -1,5 +1,6 @@
 """Both parsers take what the specification allows, and nothing else can harm them."""
 
+import re
 import struct
 import tracemalloc
 
@@ -16,6 +17,7 @@ from rsmatmul.transports.remote.quota import MemoryQuota
 from rsmatmul.transports.remote.requests import RequestParser
 from rsmatmul.transports.task import WorkerTask
 
+from tests.support.harness import ROOT
 from tests.transports.remote import specification as spec
 from tests.transports.remote.specification import PIECE, message
 
@@ -170,6 +172,15 @@ def test_a_second_task_must_wait_for_the_reply_to_the_first():
     messages = [data for serial in (1, 2) for data in spec.task(serial, spec.STORE, [7], ones(1, 1, 1))]
     with pytest.raises(ProtocolBroken, match="out of turn"):
         list(RequestParser(MemoryQuota(MEMORY), lambda: True).tasks(messages))
+
+
+def test_the_example_in_the_manual_is_what_travels():
+    example = (ROOT / "docs" / "protocol.md").read_text().rpartition("```text")[2].partition("```")[0]
+    ready, task, result = map(bytes.fromhex, re.split("worker|master", example)[1:])
+    a, b = np.array([[[2, 3]]], np.uint8), np.array([[[4], [5]]], np.uint8)
+    sent = protocol.task_messages(1, WorkerTask(MatrixProduct, (7,), (a, b), (None, None)))
+    assert [part.pack() for part in sent] == [task]
+    assert [ready, result] == [message(spec.READY), message(spec.RESULT, 1, *replies_to([task], MemoryQuota(MEMORY)))]
 
 
 # ---- The master's side ----

@@ -1,6 +1,7 @@
 """Hosts come and go, and none of them holds the master up."""
 
 import os
+import re
 import socket
 import sys
 import threading
@@ -221,6 +222,15 @@ def test_the_commands_use_hosts(honest, master_key, tmp_path):
     ]:
         done = rsmatmul("multiply", "a.npy", "a.npy", *flags, cwd=tmp_path)
         assert (done.returncode, words in done.stderr) == (2, True)
+
+
+def test_the_demo_survives_a_kill_and_names_the_liar(tmp_path):
+    done = rsmatmul("demo", "remote", env=os.environ | {"TMPDIR": str(tmp_path)})
+    assert (done.returncode, done.stderr) == (0, "")
+    assert re.search(
+        r"worker 1 missing: 127\.0\.0\.1.*Unprotected +WRONG.*Verified +exact.*caught: 3\n", done.stdout, re.S
+    )
+    assert list(tmp_path.iterdir()) == []
 
 
 @pytest.mark.heavy

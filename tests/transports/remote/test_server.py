@@ -123,6 +123,21 @@ def test_stored_shares_count_until_they_are_evicted_or_their_master_has_gone(sma
     assert peak_resident_bytes(small.process.pid) - before < 40_000_000
 
 
+def test_the_tasks_of_many_masters_take_turns_within_the_memory(worker_key, master_key):
+    def call(seed):
+        with rs.RemoteCluster([worker.address], master_key) as cluster:
+            for terms in np.random.default_rng(seed).integers(5 * 10**6, 12 * 10**6, 4).tolist():
+                ones = np.ones(terms, np.uint8)
+                assert rs.matmul(ones, ones, modulus=251, cluster=cluster) == terms % 251
+
+    with started(Worker(worker_key, "--memory", "50MB")) as (worker,), ThreadPoolExecutor(4) as pool:
+        assert_serves(worker, master_key)
+        before = peak_resident_bytes(worker.process.pid, reset=True)
+        list(pool.map(call, range(4)))
+        # The allocator may keep 8 MiB that are free.
+        assert peak_resident_bytes(worker.process.pid) - before < 50_000_000 + (8 << 20)
+
+
 def test_a_call_that_is_too_large_says_so_and_works_in_tiles(small, master_key):
     a = np.ones((7000, 1), np.uint8)
     with rs.RemoteCluster([small.address], master_key) as cluster:
