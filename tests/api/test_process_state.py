@@ -76,11 +76,16 @@ def interrupt_calls(modes_library, keywords):
 
 
 def test_an_exception_at_any_moment_of_a_job_on_processes():
-    python(f"{THIS}.interrupt_jobs(step=23)")
+    python(f"{THIS}.interrupt_jobs(this.rs.ProcessCluster(2), step=23)")
 
 
-def interrupt_jobs(step):
-    with rs.ProcessCluster(2) as cluster:
+@pytest.mark.cluster
+def test_an_exception_at_any_moment_of_a_job_on_remote_workers():
+    python(f"from tests.support.hosts import injectable_cluster; {THIS}.interrupt_jobs(injectable_cluster(2), step=23)")
+
+
+def interrupt_jobs(unopened, step):
+    with unopened as cluster:
 
         def job():
             keywords = {"split": (1, 1), "audit": True, "timeout": 30, "return_report": True}

@@ -13,6 +13,7 @@ from rsmatmul.adversary import Garbage
 from rsmatmul.master.dispatcher import Dispatcher
 
 from tests.support.harness import peak_of, run
+from tests.support.hosts import injectable_cluster
 from tests.support.oracles import assert_same
 from tests.support.tiling import Sliced, operands, true_product
 
@@ -28,7 +29,14 @@ def test_the_budget_is_kept(kind, shape):
     assert np.array_equal(out, expected)
 
 
-@pytest.mark.parametrize("backend", [lambda: rs.ProcessCluster(3), lambda: ThreadPoolExecutor(2)])
+@pytest.mark.parametrize(
+    "backend",
+    [
+        lambda: rs.ProcessCluster(3),
+        lambda: ThreadPoolExecutor(2),
+        pytest.param(lambda: injectable_cluster(3), marks=pytest.mark.cluster),
+    ],
+)
 def test_the_budget_is_kept_with_remote_workers_and_a_result_in_memory(backend):
     a, b, _ = operands("floats", 400, 400, 400)
     keywords = {"split": (2, 1), "workers": 3, "inject": {0: Garbage()}, "return_report": True}

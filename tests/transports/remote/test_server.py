@@ -15,7 +15,7 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 import rsmatmul as rs
 from rsmatmul.transports.remote.quota import MemoryQuota, Refusal
 
-from tests.support.harness import peak_resident_bytes, rsmatmul
+from tests.support.harness import peak_resident_bytes, rsmatmul, until
 from tests.support.hosts import Worker, started
 from tests.transports.remote import specification as spec
 from tests.transports.remote.hostile import pem_parts
@@ -202,6 +202,29 @@ def test_a_cancelled_result_is_not_sent_to_its_end(honest, master_key):
                 break
         assert kind == spec.CANCELLED
         master.send(None)
+
+
+def test_a_computation_is_given_up_when_it_is_cancelled_or_its_master_leaves(worker_key, master_key):
+    # Each entry of a product becomes a piece that says it has begun, so the whole would take hours.
+    setup = """if True:
+        import sys, time
+        from rsmatmul.field.lanes import Lanes
+        from rsmatmul.transports import task
+        task._MOST_WORK_IN_A_LANE = 0
+        Lanes.matmul = lambda *arguments: (print("piece", file=sys.stderr), time.sleep(0.05))
+    """
+    shares = filled(1, 500, 1), filled(1, 1, 500)
+    with started(Worker(worker_key, setup=setup)) as (worker,):
+        with raw_master(worker, master_key) as master:
+            master.send(*spec.task(1, spec.PRODUCT, [7], *shares))
+            worker.logged("piece")
+            assert master.ask(message(spec.CANCEL, 1)) == (spec.CANCELLED, b"")
+            pieces = worker.log.count("piece")
+            master.send(*spec.task(2, spec.PRODUCT, [7], *shares))
+            until(lambda: worker.log.count("piece") > pieces)
+        worker.logged("left after 2 tasks")
+        worker.process.terminate()
+        assert worker.process.wait() == 0  # It ends only once its threads have stopped computing.
 
 
 def test_the_health_check_is_the_standard_one_and_needs_a_key(honest, master_key):
