@@ -245,15 +245,19 @@ class Dispatcher:
         session, began, durations = self._session, time.monotonic(), list[float]()
         while unheard:
             # Where shares arrive without being waited for, a straggler is left behind once enough workers have theirs.
-            has_enough = self._transport.delivers_late and len(durations) >= threshold
-            left = began + straggler_timeout(durations) - time.monotonic() if has_enough else math.inf
-            arrival = session.poll(min(max(left, _IDLE_SECONDS), _STORING_SECONDS), len(unheard))
-            if arrival is not None:
-                if arrival.assignment in unheard and arrival.kind == "answered":
-                    durations.append(arrival.at - began)
-                unheard.discard(arrival.assignment)
-            elif not (session.busy if left < _STORING_SECONDS else session.is_delivering()):
+            if self._transport.delivers_late and len(durations) >= threshold:
+                until_straggling = began + straggler_timeout(durations) - time.monotonic()
+                arrival = session.poll(max(until_straggling, _IDLE_SECONDS), len(unheard))
+                is_over = arrival is None and not session.busy
+            else:
+                arrival = session.poll(_STORING_SECONDS, len(unheard))
+                is_over = arrival is None and not session.is_delivering()
+            if is_over:
                 return
+            if arrival is not None and arrival.assignment in unheard:
+                unheard.remove(arrival.assignment)
+                if arrival.kind == "answered":
+                    durations.append(arrival.at - began)
 
 
 def _file_arrival(arrival: Arrival | None, unread: dict[int, deque[Arrival]]) -> None:

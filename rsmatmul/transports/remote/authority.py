@@ -64,7 +64,7 @@ def issue(path: str, role: Role, authority: Key | None, days: float, host: Host 
     if not isinstance(signer, ec.EllipticCurvePrivateKey | rsa.RSAPrivateKey):
         raise ValueError("the authority's private key must be an elliptic-curve key or an RSA key")
     issuers = [] if authority is None else authority.certificates
-    # A random name tells two authorities apart in a message, and two masters in a worker's log.
+    # With a random name, TLS does not mistake another authority's certificate for a forgery of this one's.
     name = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, f"rsmatmul {role} {secrets.token_hex(4)}")])
     now = datetime.now(UTC)
     expiry = now + timedelta(days=min(days, _AUTHORITY_DAYS))

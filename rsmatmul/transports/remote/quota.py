@@ -25,15 +25,20 @@ class MemoryQuota:
         self._lasting = 0  # This part of the reserved bytes does not come back when a task ends.
         self._changed = threading.Condition()
 
-    def reserve(self, sizes: Sequence[int], may_wait: Callable[[], bool]) -> list[Reservation]:
-        """Reserve all the sizes or none. Refuse at once what the end of other tasks would not make room for."""
-        needed, deadline = sum(sizes), time.monotonic() + _WAITING_SECONDS
+    def reserve(
+        self, sizes: Sequence[int], may_wait: Callable[[], bool], held: int = 0, seconds: float = _WAITING_SECONDS
+    ) -> list[Reservation]:
+        """Reserve all the sizes or none. Refuse at once what the end of other tasks would not make room for.
+
+        The caller's task has `held` bytes reserved already.
+        """
+        needed, deadline = sum(sizes), time.monotonic() + seconds
         with self._changed:
             while self._reserved + needed > self.limit:
-                if self._lasting + needed > self.limit:
-                    raise self._refusal(needed, self._lasting, "stored shares and connections")
+                if self._lasting + held + needed > self.limit:
+                    raise self._refusal(held + needed, self._lasting, "stored shares and connections")
                 if time.monotonic() > deadline or not may_wait():
-                    raise self._refusal(needed, self._reserved, "other tasks, stored shares and connections")
+                    raise self._refusal(held + needed, self._reserved - held, "other tasks, shares and connections")
                 self._changed.wait(_LOOKING_SECONDS)
             self._reserved += needed
             return [Reservation(self, nbytes) for nbytes in sizes]

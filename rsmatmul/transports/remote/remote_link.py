@@ -86,7 +86,11 @@ class RemoteLink(Link):
     # ---- The session's side ----
 
     @property
-    def is_overdue(self) -> bool:
+    def has_news(self) -> bool:
+        """Tell whether `receive` would return a reply, or raise."""
+        return self.lost is None and (self._reply is not None or self._failure is not None or self._is_overdue())
+
+    def _is_overdue(self) -> bool:
         """Tell whether connecting has taken too long."""
         return self.serial == 0 and not self.is_connected and time.monotonic() > self._began + _CONNECTING_SECONDS
 
@@ -136,7 +140,7 @@ class RemoteLink(Link):
     def receive(self, serial: int) -> Reply | None:
         with self._lock:
             reply, self._reply = self._reply, None
-            if reply is None and self._failure is None and self.is_overdue:
+            if reply is None and self._failure is None and self._is_overdue():
                 self._failure = LinkLost(f"did not answer within {_CONNECTING_SECONDS:g} s of being connected to")
                 self.cause = str(self._failure)
             if reply is None and self._failure is not None:

@@ -72,6 +72,8 @@ class RemoteTransport(LinkedTransport):
                 pass
 
         self._traffic.put(run)
+        if self.unusable:  # Another thread has closed the cluster, so nobody may be left to run the session.
+            raise ValueError(self.unusable)
         return wait
 
     def check(self, workers: int, adversaries: Collection[tuple[int, object]]) -> None:
@@ -93,11 +95,12 @@ class RemoteTransport(LinkedTransport):
 
     def ready_links(self, timeout: float, quiet_for: float) -> Collection[int]:
         ready = set()
+        # One announcement may have stood for both a reply and a loss, so the links themselves are asked too.
         with suppress(queue.Empty):
-            ready.add(self._news.get(timeout))
+            ready.add(self._news.get(0 if any(link.has_news for link in self.links) else timeout))
         while not self._news.empty():
             ready.add(self._news.get(0))
-        ready.update(worker for worker, link in enumerate(self.links) if link.is_overdue)
+        ready.update(worker for worker, link in enumerate(self.links) if link.has_news)
         return [worker for worker in ready if worker is not None]
 
     def wake(self) -> None:

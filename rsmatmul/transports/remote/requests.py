@@ -62,7 +62,7 @@ class ReceivedTask:
 
 
 class _Cancelled(Exception):
-    """The master cancelled a task in the middle of its body."""
+    """The master cancelled a task, or left, in the middle of its body."""
 
 
 class _Body:
@@ -175,11 +175,17 @@ class RequestParser:
         wanted = _checked_shares(header)
         shapes = [share.shape if share.is_sent else self._stored_share(share.key).values.shape for share in wanted]
         operation = _checked_operation(header, shapes)
-        self.last.reservations += self._quota.reserve([header.lanes * _LANE_OBJECT_BYTES], self._is_connected)
-        lanes = _checked_lanes(body.read((header.lanes,), WORD.itemsize), operation, shapes)
+        (for_moduli,) = self._quota.reserve([header.lanes * _LANE_OBJECT_BYTES], self._is_connected)
+        moduli = body.read((header.lanes,), WORD.itemsize)
+        for p in np.unique(moduli).tolist():
+            if not self._is_connected():  # Very many primes take long to check.
+                raise _Cancelled
+            _check_modulus(p, operation, shapes)
+        lanes = Lanes(moduli.tolist())
 
         working_bytes = worker_bytes(operation, lanes, shapes[0][1:], shapes[1][1:]) if len(shapes) == 2 else 0
-        *for_shares, for_work = self._quota.reserve([*map(_new_bytes, wanted), working_bytes], self._is_connected)
+        sizes = [*map(_new_bytes, wanted), working_bytes]
+        *for_shares, for_work = self._quota.reserve(sizes, self._is_connected, held=for_moduli.nbytes)
         shares: list[_Share] = []
         try:
             for share, reservation in zip(wanted, for_shares, strict=True):
@@ -190,7 +196,7 @@ class RequestParser:
             self._store(wanted, shares)
             raise
         self._store(wanted, shares)
-        self.last.reservations += [for_work, *(share.reservation for share in shares)]
+        self.last.reservations = [for_moduli, for_work, *(share.reservation for share in shares)]
         self.last.task = WorkerTask(operation, lanes.moduli, tuple(share.values for share in shares), (None, None))
 
     def _stored_share(self, key: int) -> _Share:
@@ -228,14 +234,12 @@ def _checked_operation(header: TaskHeader, shapes: list[Shape]) -> type[Operatio
     return Convolution if header.kind is TaskKind.CONVOLUTION else MatrixProduct
 
 
-def _checked_lanes(moduli: Array, operation: type[Operation], shapes: list[Shape]) -> Lanes:
-    """Return a task's lanes, if the kernels can work mod each of its moduli."""
-    for p in np.unique(moduli).tolist():
-        if p >= MODULUS_LIMIT or not is_prime(p):
-            raise Refusal(f"a modulus must be a prime below 2^63, not {p}")
-        if operation.is_convolution and not can_convolve(p, length := shapes[0][2] + shapes[1][2] - 1):
-            raise Refusal(f"there is no transform mod {p} for a convolution of length {length}")
-    return Lanes(moduli.tolist())
+def _check_modulus(p: int, operation: type[Operation], shapes: list[Shape]) -> None:
+    """Refuse a modulus with which the kernels cannot do the task."""
+    if p >= MODULUS_LIMIT or not is_prime(p):
+        raise Refusal(f"a modulus must be a prime below 2^63, not {p}")
+    if operation.is_convolution and not can_convolve(p, length := shapes[0][2] + shapes[1][2] - 1):
+        raise Refusal(f"there is no transform mod {p} for a convolution of length {length}")
 
 
 def _new_bytes(header: ShareHeader) -> int:

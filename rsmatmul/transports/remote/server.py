@@ -37,6 +37,8 @@ _LEAST_PING_MILLISECONDS = 100
 _HANDSHAKE_MILLISECONDS = 20_000
 # The worker serves at most this many streams and health checks at one time.
 _MOST_CALLS = 256
+# A new master waits this long for memory. That is less than it waits for READY, so it learns why it is turned away.
+_ADMISSION_SECONDS = 3.0
 
 #: This returns the fault of a worker in a task with these moduli.
 FaultPlan = Callable[[tuple[int, ...]], Fault]
@@ -99,7 +101,7 @@ def _serve_master(
         # TLS has refused a worker's key already. This refuses one that an organisation issued for both roles.
         if role_of_peer(context.auth_context()["x509_pem_cert"][0]) != "master":
             _turn_away(context, master, grpc.StatusCode.PERMISSION_DENIED, "its key is not for a master alone")
-        (buffers,) = quota.reserve([BUFFER_BYTES], may_wait=context.is_active)
+        (buffers,) = quota.reserve([BUFFER_BYTES], context.is_active, seconds=_ADMISSION_SECONDS)
     except Refusal as refusal:
         _turn_away(context, master, grpc.StatusCode.RESOURCE_EXHAUSTED, f"{refusal}")
     buffers.set_lasting(True)
@@ -116,6 +118,14 @@ def _serve_master(
 def _turn_away(context: Any, master: str, status: Any, reason: str) -> None:
     log.warning(f"{master} is turned away: {reason}")
     context.abort(status, reason)
+
+
+def _until_the_master_leaves(messages: Iterator[bytes]) -> Iterator[bytes]:
+    try:
+        yield from messages
+    except grpc.RpcError as error:
+        # gRPC keeps the error in a reference cycle, and its traceback would keep a half-read task's memory reserved.
+        error.__traceback__ = None
 
 
 class _MasterStream:
@@ -137,12 +147,10 @@ class _MasterStream:
     def _read(self, messages: Iterator[bytes]) -> None:
         parser = self._parser
         try:
-            for received in parser.tasks(messages):
+            for received in parser.tasks(_until_the_master_leaves(messages)):
                 self._received.put(received)
         except ProtocolBroken as error:
             self.violation = str(error)
-        except grpc.RpcError:  # The master has left, or has vanished.
-            pass
         finally:
             freed = parser.stored_bytes
             parser.evict_all()

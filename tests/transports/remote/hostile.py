@@ -125,6 +125,10 @@ def never_ready(messages, context):
     yield from (b"" for _ in messages)
 
 
+def leaves_once_ready(messages, context):
+    yield message(READY)
+
+
 def stream_of(replies):
     def serve(messages, context):
         if replies in (compressed, compression_bomb):
@@ -287,7 +291,7 @@ def main(key):
     below_grpc = [one_message_of_4_gib, past_the_window, endless_headers, endless_pings, trickled, noise_after_ready]
     below_grpc += [terminal_codes_in_goaway, invalid_trailers, violation_without_reading]
     servers = {replies.__name__: serve_grpc(key, stream_of(replies)) for replies in in_grpc}
-    servers["never_ready"] = serve_grpc(key, never_ready)
+    servers |= {serve.__name__: serve_grpc(key, serve) for serve in (never_ready, leaves_once_ready)}
     servers["version_2"] = serve_grpc(key, stream_of(honest), "rsmatmul.v2.Worker")
     servers |= {misbehave.__name__: serve_sockets(in_http(key, misbehave)) for misbehave in below_grpc}
     servers |= {serve.__name__: serve_sockets(serve) for serve in (noise, silence)}

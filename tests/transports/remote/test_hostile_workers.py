@@ -107,6 +107,19 @@ def test_a_repeated_reply_counts_once_and_ends_the_connection(servers, master_ke
         assert cluster.health[0].right == 1
 
 
+def test_a_loss_right_after_a_reply_is_noticed(servers, master_key, monkeypatch):
+    def connect_and_wait_for_the_loss(link):
+        """Hold the session up, as a long encoding would, until the reply and the loss are both there."""
+        connect(link)
+        link._thread.join()
+
+    connect = remote_link.RemoteLink.connect
+    monkeypatch.setattr(remote_link.RemoteLink, "connect", connect_and_wait_for_the_loss)
+    cluster = rs.RemoteCluster([servers["leaves_once_ready"]], master_key)
+    with cluster, pytest.raises(rs.NotEnoughResults, match="ended the stream"):
+        job(cluster)
+
+
 def test_connections_that_cannot_be_ended_do_not_pile_up(servers, honest, master_key):
     def threads_of_the_link():
         return sum(thread.name == f"rsmatmul-{address}" for thread in threading.enumerate())

@@ -66,7 +66,7 @@ def valid_tasks(draw):
 
 def replies_to(messages, quota):
     """Return each task's refusal, or its result's bytes, or None if it was cancelled."""
-    parser, replies = RequestParser(quota, lambda: False), []
+    parser, replies = RequestParser(quota, lambda: True), []
     for received in parser.tasks(messages):
         replies.append(received.refusal or (received.task and received.task.compute().tobytes()))
         received.task, received.reservations, received.is_answered = None, [], True
@@ -166,6 +166,18 @@ def test_a_cancelled_task_stores_the_shares_that_came_whole():
     for key in (1, 2):
         messages += spec.task(1 + key, spec.STORE, [7], None, keys=(key, None))
     assert replies_to(messages, MemoryQuota(MEMORY)) == [None, b"\0", "no share is stored under the key 2"]
+
+
+def test_a_task_that_only_just_does_not_fit_does_not_wait_for_itself():
+    lanes = 10_000  # Their moduli take 2 MB, and so does the share.
+    (refusal,) = replies_to(spec.task(1, spec.STORE, [7] * lanes, ones(lanes, 1, 200)), MemoryQuota(3_000_000))
+    assert "of which stored shares and connections take 0 B" in refusal
+
+
+def test_the_moduli_of_a_master_that_has_left_are_not_checked():
+    messages = spec.task(1, spec.STORE, [15], ones(1, 1, 1))
+    (received,) = RequestParser(MemoryQuota(MEMORY), lambda: False).tasks(messages)
+    assert (received.task, received.refusal) == (None, None)
 
 
 def test_a_second_task_must_wait_for_the_reply_to_the_first():

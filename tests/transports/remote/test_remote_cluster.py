@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import rsmatmul as rs
+from rsmatmul.transports.links.session import LinkedSession
 from rsmatmul.transports.remote import remote_link
 
 from tests.support.harness import rsmatmul, run, until
@@ -171,6 +172,17 @@ def test_closing_leaves_no_thread_and_no_socket(honest, master_key):
     for _ in range(5):
         open_and_close()
     until(lambda: set(threading.enumerate()) <= threads and len(os.listdir("/proc/self/fd")) <= descriptors)
+
+
+def test_a_call_that_starts_as_the_cluster_closes_raises(master_key, monkeypatch):
+    def close_and_start(session):
+        cluster.close()
+        start(session)
+
+    start, cluster = LinkedSession.start, rs.RemoteCluster(["127.0.0.1"], master_key)
+    monkeypatch.setattr(LinkedSession, "start", close_and_start)
+    with pytest.raises(ValueError, match="closed"):
+        job(cluster)
 
 
 def test_a_fork_cannot_use_the_cluster_and_does_not_harm_it(honest, master_key):

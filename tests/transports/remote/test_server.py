@@ -15,7 +15,7 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 import rsmatmul as rs
 from rsmatmul.transports.remote.quota import MemoryQuota, Refusal
 
-from tests.support.harness import peak_resident_bytes, rsmatmul, until
+from tests.support.harness import peak_resident_bytes, resident_bytes, rsmatmul, until
 from tests.support.hosts import Worker, started
 from tests.transports.remote import specification as spec
 from tests.transports.remote.hostile import pem_parts
@@ -121,6 +121,24 @@ def test_stored_shares_count_until_they_are_evicted_or_their_master_has_gone(sma
         small.logged("left after 7 tasks; 24 MB of shares freed")
         assert store(second, 2) == spec.RESULT
     assert peak_resident_bytes(small.process.pid) - before < 40_000_000
+
+
+@pytest.mark.parametrize("moment", ["upload", "violation", "download"])
+def test_a_master_that_leaves_in_the_middle_of_a_task_frees_its_memory(moment, worker_key, master_key):
+    upload = spec.task(1, spec.STORE, [7], filled(1, 25, 10**6))
+    messages = {
+        "upload": upload[:-1],
+        "violation": [*upload[:-1], b"?"],
+        "download": spec.task(1, spec.PRODUCT, [7], filled(1, 5000, 1), filled(1, 1, 5000)),
+    }[moment]
+    # An idle worker may never run the cycle collector.
+    with started(Worker(worker_key, "--memory", "40MB", setup="import gc; gc.disable()")) as (worker,):
+        before = resident_bytes(worker.process.pid)
+        with raw_master(worker, master_key) as master:
+            master.send(*messages)
+            until(lambda: "turned away" in worker.log or resident_bytes(worker.process.pid) > before + 20_000_000)
+        with raw_master(worker, master_key) as master:
+            assert master.ask(*upload) == (spec.RESULT, b"\0")
 
 
 def test_the_tasks_of_many_masters_take_turns_within_the_memory(worker_key, master_key):
