@@ -60,6 +60,7 @@ class Cluster(Tabular):
         Raises:
             ValueError, TypeError: The cluster is not open, or `a` or a keyword is not valid.
             MemoryError: The smallest window of `a` does not fit the memory.
+            NotEnoughResults: Too many remote workers could not be reached, or refused their shares.
 
         Examples:
             >>> with rs.ThreadCluster(4) as cluster, cluster.store([[1, 2], [3, 4]]) as stored:

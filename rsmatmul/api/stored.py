@@ -42,7 +42,11 @@ class StoredOperand:
             with floating.default_environment(subnormals=False):
                 return storing.store(a, Options(**keywords).checked(), context, cache), cache
 
-        self._stored: tuple[Part, ShareCache] | None = in_session(transport, store)
+        try:
+            self._stored: tuple[Part, ShareCache] | None = in_session(transport, store)
+        except BaseException:
+            self._release()  # The error's traceback would keep the first windows' shares on the workers.
+            raise
         #: With several masters, the shape is that of this one's part.
         self.shape: tuple[int, ...] = self._stored[0].validated("a")[0].shape
 

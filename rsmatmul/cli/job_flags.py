@@ -47,7 +47,7 @@ def _injection(text: str) -> tuple[list[int], object]:
 
 
 def _hosts(text: str) -> list[str]:
-    return text.split(",")
+    return text.replace(",", " ").split()
 
 
 def add_flags(parser: argparse.ArgumentParser, is_product: bool) -> None:

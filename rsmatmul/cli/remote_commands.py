@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import logging
+import re
 import signal
 import sys
 import time
@@ -12,8 +13,8 @@ from functools import partial
 from pathlib import Path
 
 from ..adversary import plan_own_fault
-from ..display.words import printable
-from ..runtime.memory import free_memory, keep_heap_small
+from ..display.words import printable, size
+from ..runtime.memory import free_memory, keep_heap_small, usable_memory
 from ..transports.remote.addresses import DEFAULT_PORT, Address, parse_host
 from . import job_flags, value_types
 
@@ -37,7 +38,7 @@ def add_commands(commands: value_types.Commands) -> None:
     )
     parser.add_argument("--key", required=True, metavar="FILE", help="this host's key, from `rsmatmul keys`")
     parser.add_argument(
-        "--listen", default=f"[::]:{DEFAULT_PORT}", metavar="HOST:PORT", help="default: %(default)s, every address"
+        "--listen", default=str(DEFAULT_PORT), metavar="[HOST:]PORT", help="default: %(default)s, on every address"
     )
     parser.add_argument(
         "--memory", type=value_types.memory, metavar="BYTES", help="for tasks and stored shares; default: half the free"
@@ -56,6 +57,8 @@ def add_commands(commands: value_types.Commands) -> None:
 def _make_keys(options: argparse.Namespace) -> int:
     from ..transports.remote.authority import make_keys
 
+    if re.fullmatch(r"[0-9]+(\.[0-9]+){3}", str(options.folder)):
+        raise ValueError(f"the folder for the keys comes first, as in `rsmatmul keys keys {options.folder}`")
     for key, is_new in make_keys(options.folder, [parse_host(host) for host in options.hosts], options.days):
         print(f"{'made' if is_new else 'kept'} {printable(key.path)}, valid until {key.expiry:%Y-%m-%d}")
     return 0
@@ -66,7 +69,9 @@ def _serve(options: argparse.Namespace) -> int:
     from ..transports.remote import server
     from ..transports.remote.keys import load_key
 
-    address, key = Address.parse(options.listen), load_key(options.key, "worker")
+    only_port = re.fullmatch(":?([0-9]+)", options.listen)
+    address = Address.parse(f"[::]:{only_port[1]}" if only_port else options.listen)
+    key = load_key(options.key, "worker")
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
     server.log.addHandler(handler)
@@ -77,6 +82,8 @@ def _serve(options: argparse.Namespace) -> int:
         signal.signal(number, lambda number, frame: signals.append(number))
     memory = options.memory or free_memory() // 2
     with server.serving(key, address, memory, partial(plan_own_fault, options.inject)):
+        if memory > usable_memory():
+            server.log.warning(f"--memory is more than the {size(usable_memory())} that this process can have")
         if options.inject:
             server.log.warning(f"misbehaving on purpose: {', '.join(map(repr, options.inject))}")
         while not signals and datetime.now(UTC) <= key.expiry:

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..arguments import check_choice, whole_number
 from ..arrays import Array
-from ..display.words import printable
+from ..display.words import counted, printable
 from ..errors import CorruptionDetected, DecodingError, NotEnoughResults
 from ..field.field import Field
 from ..reedsolomon.locate import DECODERS
@@ -328,7 +328,7 @@ class Acceptance:
         """Return the error that says why the results are not enough. It names each share by its first worker."""
         scheme, report = self._job.scheme, self.report()
         needed = sum(agreement.needed for agreement in self._agreements) or scheme.min_results
-        demand = f"{needed} results{' that agree' if self._faults else ''}"
+        demand = counted(needed, "result") + (" that agree" if self._faults else "")
         if not scheme.groups or scheme.threshold > scheme.min_results:
             demand += " that together determine every block"
         more = "use a scheme with spare workers" if scheme.name == "uncoded" else "add workers"

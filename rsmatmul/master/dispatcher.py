@@ -16,9 +16,11 @@ from ..codes.acceptance import Acceptance
 from ..codes.agreement import Decision
 from ..codes.attempts import NOT_WAITED_FOR, Attempt, AttemptOutcome, AttemptTracker, Reputation, straggler_timeout
 from ..codes.job import Job
-from ..display.words import printable
+from ..codes.schemes.base import Scheme
+from ..display.words import counted, printable
 from ..engine.statistics import Statistics
-from ..report import Progress
+from ..errors import NotEnoughResults
+from ..report import Progress, Report
 from ..transports.interface import Arrival, Assignment, Session
 from .call import Call
 
@@ -28,7 +30,7 @@ _IDLE_SECONDS = 0.05
 OVERTIME_SECONDS = 1.0
 # After this much silence, storing stops waiting. Whoever is left gets its share with the first product.
 _STORING_SECONDS = 1.0
-# An error lists at most this many missing workers.
+# An error lists at most this many workers.
 _MOST_WORKERS_LISTED = 100
 
 
@@ -100,7 +102,7 @@ class Dispatcher:
             self._group.refuse_if_gone(self._group.others)
         if acceptance.decision is Decision.FAILED:
             self.show_progress()
-            raise acceptance.failure(self._remedy() + self._list_of_missing(running))
+            raise acceptance.failure(self._remedy(running.job.scheme) + self._list_of_failures(running))
         # Another master may still need this one's fragments.
         tag = "accepted", running.number
         self._group.send(self._group.others, tag)
@@ -112,22 +114,17 @@ class Dispatcher:
         self._end(running)
         return acceptance
 
-    def _remedy(self) -> str:
+    def _remedy(self, scheme: Scheme) -> str:
         if self._options.retries:
             return f"; retries={self._options.retries} did not help"
-        return "; or pass retries=1 to have the others take over" if self._options.verify else ""
+        return "; or pass retries=1 to have the others take over" if self._options.verify and scheme.workers > 1 else ""
 
-    def _list_of_missing(self, running: RunningJob) -> str:
-        """Return a line with the address and the cause for each worker that is missing, if several are."""
-        addresses, causes = self._session.addresses(), {}
-        for (_, worker), (status, reason) in self._outcomes(running).items():
-            if worker in addresses and status in ("dead", "late") and reason != NOT_WAITED_FOR:
-                cause = reason if reason.startswith(addresses[worker]) else f"{addresses[worker]}: {reason}"
-                causes[worker] = printable(cause)
-        lines = [f"\n  worker {worker}: {causes[worker]}" for worker in sorted(causes)[:_MOST_WORKERS_LISTED]]
-        if len(causes) > len(lines):
-            lines.append(f"\n  and {len(causes) - len(lines):,} more, which the report has")
-        return "".join(lines) if len(lines) > 1 else ""
+    def _list_of_failures(self, running: RunningJob) -> str:
+        """Return a line for each worker that failed in a job, if several did. The error itself names the first."""
+        outcomes = self._outcomes(running).items()
+        failed = {attempt.worker: why for attempt, (status, why) in outcomes if status != "right"}
+        reasons = {worker: reason for worker, reason in failed.items() if reason != NOT_WAITED_FOR}
+        return _lines_by_worker(reasons, self._session.addresses()) if len(reasons) > 1 else ""
 
     def _outcomes(self, running: RunningJob) -> dict[Attempt, AttemptOutcome]:
         """Return what has become of each attempt. For a silent worker without a connection, the transport says why."""
@@ -233,19 +230,20 @@ class Dispatcher:
         assignments = [Assignment(job, number, worker, worker) for worker in range(job.scheme.workers)]
         self._session.submit(assignments)
         unheard = {assignment for assignment in assignments if assignment.worker not in self._reputation.suspected}
-        self._await_acknowledgements(unheard, job.scheme.threshold)
+        self._await_acknowledgements(unheard, job.scheme)
         # The next window does not wait for the workers that stayed silent.
         self._reputation.suspected.update(assignment.worker for assignment in unheard)
         self._group.barrier()  # A worker answers only once it has every master's fragment.
         self._session.withdraw(assignments)
         job.drop_inputs()
 
-    def _await_acknowledgements(self, unheard: set[Assignment], threshold: int) -> None:
+    def _await_acknowledgements(self, unheard: set[Assignment], scheme: Scheme) -> None:
         """Remove assignments from `unheard` as their workers answer, for as long as waiting is of use."""
-        session, began, durations = self._session, time.monotonic(), list[float]()
+        session, by_quorum, began = self._session, self._transport.stores_by_quorum, time.monotonic()
+        durations: list[float] = []
+        failures: dict[int, str] = {}
         while unheard:
-            # Where shares arrive without being waited for, a straggler is left behind once enough workers have theirs.
-            if self._transport.delivers_late and len(durations) >= threshold:
+            if by_quorum and len(durations) >= scheme.threshold:
                 until_straggling = began + straggler_timeout(durations) - time.monotonic()
                 arrival = session.poll(max(until_straggling, _IDLE_SECONDS), len(unheard))
                 is_over = arrival is None and not session.busy
@@ -253,11 +251,33 @@ class Dispatcher:
                 arrival = session.poll(_STORING_SECONDS, len(unheard))
                 is_over = arrival is None and not session.is_delivering()
             if is_over:
-                return
+                break
             if arrival is not None and arrival.assignment in unheard:
                 unheard.remove(arrival.assignment)
                 if arrival.kind == "answered":
                     durations.append(arrival.at - began)
+                else:
+                    failures[arrival.assignment.worker] = arrival.reason
+        if by_quorum and scheme.workers - len(failures) < scheme.min_results:
+            raise _not_stored(scheme, failures, session.addresses())
+
+
+def _not_stored(scheme: Scheme, failures: dict[int, str], addresses: dict[int, str]) -> NotEnoughResults:
+    message = f"{scheme.min_results} of {counted(scheme.workers, 'worker')} must store a share, but these could not:"
+    missing = tuple(sorted(failures))
+    report = Report((), (), missing, verified=False, threshold=scheme.threshold, reasons=failures, addresses=addresses)
+    return NotEnoughResults(message + _lines_by_worker(failures, addresses), report)
+
+
+def _lines_by_worker(reasons: Mapping[int, str], addresses: Mapping[int, str]) -> str:
+    """Return a line with the address and the reason for each of the workers that has an address."""
+    workers, lines = sorted(reasons.keys() & addresses.keys()), []
+    for worker in workers[:_MOST_WORKERS_LISTED]:
+        reason, address = reasons[worker], addresses[worker]
+        lines.append(f"worker {worker}: {reason if reason.startswith(address) else f'{address}: {reason}'}")
+    if len(workers) > len(lines):
+        lines.append(f"and {len(workers) - len(lines):,} more, which the report has")
+    return "".join(f"\n  {printable(line)}" for line in lines)
 
 
 def _file_arrival(arrival: Arrival | None, unread: dict[int, deque[Arrival]]) -> None:

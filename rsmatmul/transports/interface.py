@@ -150,8 +150,9 @@ class Transport(ABC):
     is_remote = True
     #: Workers that can cache a share from one task to the next do so with `WorkerTask.with_cached_shares`.
     can_cache = True
-    #: This is True if a share that is to be cached reaches its worker even after its job has ended.
-    delivers_late = False
+    #: With this, storing returns once enough workers have their shares, and raises if too many have failed. The
+    #: transport must go on sending the others theirs.
+    stores_by_quorum = False
     #: The connection to each worker holds at most this many bytes of copies of what is on its way.
     buffer_bytes = 0
     #: These are the number of masters, and the rank of this process among them.

@@ -55,7 +55,7 @@ def complain(result):
 
 
 def freeze(result):
-    os.kill(os.getpid(), signal.SIGSTOP)
+    signal.raise_signal(signal.SIGSTOP)  # Sent to the process, it would let this thread go on for a moment.
     return result
 
 

@@ -87,7 +87,7 @@ class Link(ABC):
         return False
 
     def is_delivering(self) -> bool:
-        """Tell whether the worker is known to be taking in a task. Any thread may ask."""
+        """Tell whether the worker is being connected to, or is known to be taking in a task. Any thread may ask."""
         return False
 
     def has_sent_all(self) -> bool:

@@ -45,7 +45,11 @@ class Address(NamedTuple):
         parts = _ADDRESS.fullmatch(text.strip())
         if parts is None or int(parts["port"] or 0) > 65535:
             raise ValueError(f"an address must be HOST:PORT or [IPv6]:PORT, with a port below 65536, not {shown(text)}")
-        return cls(parse_host(parts["bracketed"] or parts["plain"] or ""), int(parts["port"] or DEFAULT_PORT))
+        try:
+            host = parse_host(parts["bracketed"] or parts["plain"] or "")
+        except ValueError:
+            raise ValueError(f"an address must start with a DNS name or an IP address, not {shown(text)}") from None
+        return cls(host, int(parts["port"] or DEFAULT_PORT))
 
     @property
     def is_loopback(self) -> bool:

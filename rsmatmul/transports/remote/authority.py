@@ -33,6 +33,11 @@ def make_keys(folder: Path, hosts: Sequence[Host], days: float) -> Iterator[tupl
     """Write those keys that a folder lacks. Yield the authority's, the master's and each host's, and if it is new."""
     if reserved := {"master", "authority"}.intersection(hosts):
         raise ValueError(f"a host cannot be called {min(reserved)}, since another key has that file; use its full name")
+    for host in hosts:
+        if not isinstance(host, str) and host.is_unspecified:
+            raise ValueError(
+                f"no master can connect to {host}; give the host's name or address as a master will use it"
+            )
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     authority_path, master_path = folder / "authority.pem", folder / "master.pem"
     if master_path.exists() and not authority_path.exists():

@@ -14,11 +14,11 @@ _CAUSES = {
     "errors resolving|DNS resolution failed|address lookup failed": "has a name that could not be resolved",
     "certificate has expired": "has a key that has expired",
     "certificate is not yet valid": "has a key that is not valid yet by this machine's clock",
-    "not in peer certificate|Hostname Verification": "has the key of another host",
+    "not in peer certificate|Hostname Verification": "has a key for another name or address than this one",
     "unsupported certificate purpose|unsuitable certificate purpose": "has a key that is no worker's",
     "CERTIFICATE_VERIFY_FAILED": "has a key from another authority than the master's",
     "WRONG_VERSION_NUMBER|ALPN|Expected SETTINGS frame": "is no rsmatmul worker, since it does not speak gRPC over TLS",
-    "(?i:ping|keepalive).* time": "has stopped responding, so it is frozen or cut off",
+    "(?i:ping|keepalive).* time|Connection timed out": "has stopped responding, so it is frozen or cut off",
 }
 _BROKEN_CONNECTION = "Socket closed|Connection reset|Broken pipe|End of TCP stream|Cancelling all calls"
 

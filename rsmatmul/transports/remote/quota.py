@@ -46,7 +46,7 @@ class MemoryQuota:
     def _refusal(self, needed: int, taken: int, by_what: str) -> Refusal:
         return Refusal(
             f"it takes {size(min(needed, 10**20))}, but the worker's --memory is {size(self.limit)}, "
-            f"of which {by_what} take {size(taken)}; raise that, or lower the master's memory for smaller tiles"
+            f"of which {by_what} take {size(taken)}"
         )
 
     def adjust(self, reserved: int, lasting: int) -> None:

@@ -41,7 +41,7 @@ class RemoteLink(Link):
         self.awaits_reply = True  # A worker's first message says that it is ready, and answers the serial number 0.
         self.is_connected = False
         #: This says why this connection failed, or until it succeeds why the last one did.
-        self.cause: str | None = last.cause if last else None
+        self.cause: LinkLost | None = last.cause if last else None
         self._began: float = max(time.monotonic(), last._began + _RECONNECTING_SECONDS) if last else 0
         self._target, self._credentials, self._announce = address, credentials, announce
         self._thread: threading.Thread | None = None
@@ -132,7 +132,8 @@ class RemoteLink(Link):
         return len(self._outbox) > 1
 
     def is_delivering(self) -> bool:
-        return bool(self._outbox) and time.monotonic() < self._last_sent_at + _SILENCE_SECONDS
+        is_connecting = not self.is_connected and self.lost is None
+        return is_connecting or (bool(self._outbox) and time.monotonic() < self._last_sent_at + _SILENCE_SECONDS)
 
     def has_sent_all(self) -> bool:
         return not self._outbox
@@ -142,7 +143,7 @@ class RemoteLink(Link):
             reply, self._reply = self._reply, None
             if reply is None and self._failure is None and self._is_overdue():
                 self._failure = LinkLost(f"did not answer within {_CONNECTING_SECONDS:g} s of being connected to")
-                self.cause = str(self._failure)
+                self.cause = self._failure
             if reply is None and self._failure is not None:
                 raise type(self._failure)(*self._failure.args)
         if reply is not None and reply.kind is ReplyKind.REFUSED:
@@ -225,7 +226,7 @@ class RemoteLink(Link):
     def _fail(self, failure: LinkLost) -> None:
         if self._closed.is_set():
             return
-        self.cause = str(failure)
+        self.cause = failure
         if not self.is_connected:
             # The other workers' causes come in meanwhile, so that an error can list them all.
             self._closed.wait(max(self._began + _RECONNECTING_SECONDS - time.monotonic(), 0))

@@ -18,7 +18,7 @@ from ...runtime.timed_queue import TimedQueue
 from ..interface import Session
 from ..links.linked import LinkedTransport
 from ..links.session import LinkedSession
-from ..links.wire import LinkLost
+from ..links.wire import LinkLost, ProtocolBroken
 from .addresses import Address
 from .grpc_settings import BUFFER_BYTES, grpc
 from .keys import load_key
@@ -31,7 +31,7 @@ _JOINING_SECONDS = 0.05
 class RemoteTransport(LinkedTransport):
     """A remote transport connects to a worker when a job has a task for it, and has no live link to it."""
 
-    delivers_late = True
+    stores_by_quorum = True
     buffer_bytes = BUFFER_BYTES
     links: list[RemoteLink]
 
@@ -87,7 +87,9 @@ class RemoteTransport(LinkedTransport):
     def unconnected(self) -> dict[int, AttemptOutcome]:
         outcomes = {}
         for worker, link in enumerate(self.links):
-            if (cause := link.cause) is not None:
+            if isinstance(cause := link.cause, ProtocolBroken):
+                outcomes[worker] = AttemptOutcome("late", f"{link.address} was disconnected earlier, since it {cause}")
+            elif cause is not None:
                 outcomes[worker] = AttemptOutcome("dead", f"{link.address} {cause}")
             elif not link.is_connected:
                 outcomes[worker] = AttemptOutcome("late", f"{link.address} has not accepted the connection yet")

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import errno
 import logging
 import queue
+import socket
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -39,6 +41,8 @@ _HANDSHAKE_MILLISECONDS = 20_000
 _MOST_CALLS = 256
 # A new master waits this long for memory. That is less than it waits for READY, so it learns why it is turned away.
 _ADMISSION_SECONDS = 3.0
+# A stream that has ended waits this long for its reader, so that a stopping worker logs each master's leaving.
+_JOINING_SECONDS = 5.0
 
 #: This returns the fault of a worker in a task with these moduli.
 FaultPlan = Callable[[tuple[int, ...]], Fault]
@@ -87,9 +91,18 @@ def _bind(server: Any, key: Key, address: Address) -> Address:
     try:
         return address._replace(port=server.add_secure_port(str(address), credentials))
     except RuntimeError:
-        raise OSError(
-            f"cannot listen on {address}: the port is taken or forbidden, or the address is not this machine's"
-        ) from None
+        raise OSError(f"cannot listen on {address}: {_why_not_bound(address)}") from None
+
+
+def _why_not_bound(address: Address) -> str:
+    """Bind an address once more, since gRPC does not say why it could not."""
+    try:
+        family, *_, where = socket.getaddrinfo(str(address.host), address.port, type=socket.SOCK_STREAM)[0]
+        with socket.socket(family) as probe:
+            probe.bind(where)
+    except OSError as error:
+        return "this machine has no such address" if error.errno == errno.EADDRNOTAVAIL else str(error.strerror)
+    return "gRPC could not bind it"
 
 
 def _serve_master(
@@ -139,10 +152,13 @@ class _MasterStream:
 
     def replies(self, messages: Iterator[bytes]) -> Iterator[bytes]:
         """Yield the worker's messages, until the master leaves or breaks the protocol."""
-        threads.start(self._read, messages, name=f"rsmatmul {self._master}")
-        yield Message(MessageKind.READY).pack()
-        while (received := self._received.get()) is not None:
-            yield from self._reply_to(received)
+        reader = threads.start(self._read, messages, name=f"rsmatmul {self._master}")
+        try:
+            yield Message(MessageKind.READY).pack()
+            while (received := self._received.get()) is not None:
+                yield from self._reply_to(received)
+        finally:
+            reader.join(_JOINING_SECONDS)
 
     def _read(self, messages: Iterator[bytes]) -> None:
         parser = self._parser

@@ -23,7 +23,7 @@ def test_an_address_has_one_written_form(given, meant):
     ["", ":7450", "a:", "a:65536", "a:-1", "::1", "unix:/run/x", "dns:///a:1", "a b", "a/b", "-a", "1.2.3", "é.org"],
 )
 def test_other_text_never_reaches_grpc(given, master_key):
-    with pytest.raises(ValueError, match=r"an address must be|a host must be"):
+    with pytest.raises(ValueError, match="an address must"):
         rs.RemoteCluster([given], master_key)
 
 

@@ -103,7 +103,7 @@ def test_a_worker_that_never_gets_ready_is_given_up(servers, master_key, monkeyp
 def test_a_repeated_reply_counts_once_and_ends_the_connection(servers, master_key):
     with rs.RemoteCluster([servers["repeated"]], master_key) as cluster:
         job(cluster)
-        assert "nobody asked for" in until(lambda: cluster._transport.links[0].cause)
+        assert "nobody asked for" in str(until(lambda: cluster._transport.links[0].cause))
         assert cluster.health[0].right == 1
 
 

@@ -104,11 +104,17 @@ def test_the_command_refuses_what_would_give_keys_that_do_not_match(tmp_path, ca
     keys_in(tmp_path / "b", "bob")
     assert "cannot be called master" in refusal("alice", "Master")
     assert "without a port" in refusal("alice", "bob:7450")
+    assert "no master can connect to 0.0.0.0" in refusal("0.0.0.0")
     assert "a host must be" in refusal("../alice")
     shutil.copy(tmp_path / "b" / "bob.pem", tmp_path / "a")
     assert "bob.pem is from another authority" in refusal("bob")
     (tmp_path / "a" / "authority.pem").unlink()
     assert "no authority.pem" in refusal("alice")
+
+
+def test_a_forgotten_folder_is_noticed(tmp_path):
+    assert "comes first" in rsmatmul("keys", "192.0.2.7", "192.0.2.8", cwd=tmp_path).stderr
+    assert contents(tmp_path) == {}
 
 
 def test_each_flaw_of_a_file_is_named(keys, master_key, worker_key, tmp_path):
@@ -183,7 +189,7 @@ def test_the_master_says_what_is_wrong_with_each_workers_key(keys, master_key, t
     foreign = load_key(keys_in(tmp_path).with_name("authority.pem"), "authority")
     impostors = {
         "has a key from another authority": ("worker", foreign, 1, LOOPBACK),
-        "has the key of another host": ("worker", authority, 1, "alice.example.org"),
+        "has a key for another name or address": ("worker", authority, 1, "alice.example.org"),
         "has a key that has expired": ("worker", authority, -0.5, LOOPBACK),
         "has a key that is no worker's": ("master", authority, 1, LOOPBACK),
     }

@@ -6,6 +6,7 @@ import socket
 import sys
 import threading
 from contextlib import ExitStack
+from functools import partial
 
 import numpy as np
 import pytest
@@ -79,10 +80,11 @@ def test_a_worker_that_was_killed_gets_its_stored_share_again(cluster, victim):
     assert [bytes_sent(), bytes_sent()] == [query_bytes + 2 * 30 * 60, query_bytes]
 
 
-def test_too_few_hosts_are_each_listed_with_their_cause(closed_ports, honest, master_key):
+@pytest.mark.parametrize("call", [partial(job, audit=True), lambda cluster, split: cluster.store(A, split=split)])
+def test_too_few_hosts_are_each_listed_with_their_cause(call, closed_ports, honest, master_key):
     hosts = [*closed_ports, honest[0].address]
     with rs.RemoteCluster(hosts, master_key) as cluster, pytest.raises(rs.NotEnoughResults) as caught:
-        job(cluster, split=(3, 1), audit=True)
+        call(cluster, split=(3, 1))
     assert str(caught.value).splitlines()[1:] == [
         f"  worker {worker}: {address} refused the connection, so no worker listens there"
         for worker, address in enumerate(closed_ports)

@@ -159,20 +159,31 @@ def test_the_tasks_of_many_masters_take_turns_within_the_memory(worker_key, mast
 def test_a_call_that_is_too_large_says_so_and_works_in_tiles(small, master_key):
     a = np.ones((7000, 1), np.uint8)
     with rs.RemoteCluster([small.address], master_key) as cluster:
-        with pytest.raises(rs.NotEnoughResults, match=r"refused its task: it takes 49.* lower the master's memory"):
+        with pytest.raises(rs.NotEnoughResults, match=r"refused its task: it takes 49.* --memory is 40 MB"):
             rs.matmul(a, a.T, modulus=7, cluster=cluster)
         out = np.zeros((7000, 7000), np.uint8)
         assert rs.matmul(a, a.T, modulus=7, cluster=cluster, memory="100MB", out=out).all()
 
 
-def test_a_refused_share_is_sent_again_once_there_is_room(small, master_key):
+def test_a_refused_share_is_sent_again_once_there_is_room(small, honest, master_key):
     a = np.ones((25, 10**6), np.uint8)
-    with rs.RemoteCluster([small.address], master_key) as cluster:
-        first, second = (cluster.store(a * value, modulus=7, split=(1, 1)) for value in (1, 2))
-        with pytest.raises(rs.NotEnoughResults, match="stored shares and connections take"):
-            second @ a[0]
+    with rs.RemoteCluster([small.address, honest[0].address], master_key) as cluster:
+        first = cluster.store(a, modulus=7, workers=1)
+        second = cluster.store(2 * a, modulus=7, split=(1, 1))
+        report = second.matmul(a[0], audit=True, return_report=True)[1]
+        assert "stored shares and connections take" in report.reasons[0]
         first.release()
-        assert (second @ a[0]).tolist() == [2 * 10**6 % 7] * 25
+        product, report = second.matmul(a[0], audit=True, return_report=True)
+        assert (product.tolist(), report.used) == ([2 * 10**6 % 7] * 25, (0, 1))
+
+
+def test_storing_raises_and_leaves_nothing_if_too_few_workers_have_room(small, master_key):
+    a = np.ones((50, 10**6), np.uint8)
+    with rs.RemoteCluster([small.address], master_key) as cluster:
+        with pytest.raises(rs.NotEnoughResults, match=f"worker 0: {small.address} refused its task") as caught:
+            cluster.store(a, modulus=7, memory="60MB")
+        assert caught.value.report.missing == (0,)
+        assert cluster.store(a[:25], modulus=7).shape == (25, 10**6)
 
 
 def test_a_task_waits_for_memory_that_another_will_give_back():
@@ -282,7 +293,7 @@ def test_each_kind_of_injection_is_caught(worker_key, master_key, honest):
 
 def test_a_worker_that_cannot_start_says_why(worker_key, honest):
     for flags, words in [
-        (["--listen", honest[0].address], "the port is taken"),
+        (["--listen", honest[0].address], "already in use"),
         (["--listen", "127.0.0.1:0", "--memory", "1MB"], "--memory must be more than"),
         (["--listen", "127.0.0.1:0", "--inject", "0:hang"], "expected one of"),
     ]:
