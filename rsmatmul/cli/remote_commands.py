@@ -81,11 +81,11 @@ def _serve(options: argparse.Namespace) -> int:
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda number, frame: signals.append(number))
     memory = options.memory or free_memory() // 2
+    if memory > usable_memory():
+        server.log.warning(f"--memory is more than the {size(usable_memory())} that this process can have")
+    if options.inject:
+        server.log.warning(f"misbehaving on purpose: {', '.join(map(repr, options.inject))}")
     with server.serving(key, address, memory, partial(plan_own_fault, options.inject)):
-        if memory > usable_memory():
-            server.log.warning(f"--memory is more than the {size(usable_memory())} that this process can have")
-        if options.inject:
-            server.log.warning(f"misbehaving on purpose: {', '.join(map(repr, options.inject))}")
         while not signals and datetime.now(UTC) <= key.expiry:
             time.sleep(_LOOKING_SECONDS)
         if not signals:

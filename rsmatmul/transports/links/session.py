@@ -184,9 +184,10 @@ class LinkedSession(Session):
         for worker, waiting in list(self._waiting.items()):
             while waiting and (waiting[0].withdrawn or not self._has_worker_for(waiting[0])):
                 waiting.popleft()
+            link = self._transport.links[worker]
             if not waiting:
                 del self._waiting[worker]
-            elif not self._transport.links[worker].awaits_reply:
+            elif not link.awaits_reply and link.rests_until <= time.monotonic():
                 return waiting.popleft()
         return None
 

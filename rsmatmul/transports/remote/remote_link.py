@@ -14,6 +14,7 @@ from typing import Any
 
 from ...arrays import Array
 from ...runtime import threads
+from ..interface import Assignment
 from ..links.link import Link
 from ..links.wire import LinkLost, ProtocolBroken, Reply, ReplyKind, TaskRequest
 from . import protocol
@@ -28,6 +29,9 @@ _CONNECTING_SECONDS = 5.0
 _RECONNECTING_SECONDS = 0.1
 # A worker is pinged this often, and is lost if it then stays silent for this long.
 _PING_SECONDS, _SILENCE_SECONDS = 2.0, 6.0
+# A worker that refuses or loses a stored share gets its next task no sooner than this many times the share's encoding
+# took. Otherwise it could have the master encode that share again in every query, while the others wait.
+_RESENDING_FACTOR = 20
 
 
 class RemoteLink(Link):
@@ -48,6 +52,8 @@ class RemoteLink(Link):
         self._earlier_threads: list[threading.Thread] = last._live_threads() if last else []
         # This maps the key of each share that the last task stores to where that share ends in the task's body.
         self._ends_of_stored: dict[int, int] = {}
+        self._may_resend_at: float = last._may_resend_at if last else 0.0
+        self.rests_until = self._may_resend_at
         self._closed = threading.Event()
         # The lock guards all that follows.
         self._lock = threading.Condition()
@@ -94,6 +100,11 @@ class RemoteLink(Link):
         """Tell whether connecting has taken too long."""
         return self.serial == 0 and not self.is_connected and time.monotonic() > self._began + _CONNECTING_SECONDS
 
+    def post(self, evicted: set[int], assignment: Assignment | None = None) -> None:
+        super().post(evicted, assignment)
+        if assignment is not None and self._ends_of_stored:
+            self._may_resend_at = time.monotonic() + _RESENDING_FACTOR * assignment.encode_seconds
+
     def send(self, request: TaskRequest, arrays: list[Array]) -> None:
         task = request.task_with(arrays)
         assert task is not None
@@ -113,6 +124,8 @@ class RemoteLink(Link):
     def cancel(self) -> None:
         with self._lock:
             self._parser.discard_result()
+            if self._reply is not None:  # Its result would stay in memory until the next call.
+                self._reply = self._reply._replace(result=None)
             self._drop_data_from(self._end_of_stored())
             self._enqueue([Message(MessageKind.CANCEL, self.serial)])
 
@@ -148,6 +161,7 @@ class RemoteLink(Link):
                 raise type(self._failure)(*self._failure.args)
         if reply is not None and reply.kind is ReplyKind.REFUSED:
             self.cached.difference_update(self._ends_of_stored)
+            self.rests_until = self._may_resend_at
         return reply
 
     # ---- The outbox. The caller holds the lock. ----

@@ -122,7 +122,7 @@ class RequestParser:
         return sum(share.values.nbytes for share in list(self._stored.values()))
 
     def tasks(self, messages: Iterable[bytes]) -> Iterator[ReceivedTask]:
-        """Yield each task once it can be answered. At the end, cancel the last task and free what was stored."""
+        """Yield each task once it can be answered. When the messages end, the last task is cancelled."""
         messages = iter(messages)
         try:
             for data in messages:

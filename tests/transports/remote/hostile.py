@@ -28,6 +28,7 @@ from tests.transports.remote.specification import (
     FAILED,
     PIECE,
     READY,
+    REFUSED,
     RESULT,
     TASK,
     message,
@@ -103,6 +104,10 @@ def pickled(serial, result, context):
 
 def a_task_in_return(serial, result, context):
     yield message(TASK, serial)
+
+
+def refuses(serial, result, context):
+    yield message(REFUSED, serial)
 
 
 def long_text(serial, result, context):
@@ -287,7 +292,7 @@ def serve_sockets(serve):
 def main(key):
     in_grpc = [honest, one_byte_more, one_byte_less, oversized, endless, byte_by_byte, compressed, compression_bomb]
     in_grpc += [misaddressed, first_piece_twice, repeated, empty, pickled, a_task_in_return, long_text]
-    in_grpc += [terminal_codes, terminal_codes_in_status, half_a_result]
+    in_grpc += [terminal_codes, terminal_codes_in_status, half_a_result, refuses]
     below_grpc = [one_message_of_4_gib, past_the_window, endless_headers, endless_pings, trickled, noise_after_ready]
     below_grpc += [terminal_codes_in_goaway, invalid_trailers, violation_without_reading]
     servers = {replies.__name__: serve_grpc(key, stream_of(replies)) for replies in in_grpc}

@@ -120,6 +120,18 @@ def test_a_loss_right_after_a_reply_is_noticed(servers, master_key, monkeypatch)
         job(cluster)
 
 
+@pytest.mark.parametrize("name", ["refuses", "empty"])
+def test_a_worker_that_wastes_its_stored_share_is_not_sent_it_with_every_query(
+    name, servers, honest, master_key, monkeypatch
+):
+    monkeypatch.setattr(remote_link, "_RESENDING_FACTOR", 10**9)
+    with rs.RemoteCluster([servers[name], honest[0].address], master_key) as cluster:
+        stored = cluster.store(A, modulus=251, split=(1, 1))
+        until(lambda: stored.matmul(A[0]) is not None and cluster._transport.links[0].rests_until)
+        for _ in range(50):
+            assert stored.matmul(A[0], return_report=True)[1].bytes_sent == len(A[0])
+
+
 def test_connections_that_cannot_be_ended_do_not_pile_up(servers, honest, master_key):
     def threads_of_the_link():
         return sum(thread.name == f"rsmatmul-{address}" for thread in threading.enumerate())

@@ -77,7 +77,7 @@ def the_manual_goes_from_bare_machines_to_a_product(network, stack, folder):
         command = [*network.inside(index), *words]
         process = stack.enter_context(subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=ENVIRONMENT))
         stack.callback(process.kill)
-        assert "listening on" in process.stderr.readline()
+        assert any("listening on" in line for line in process.stderr)
 
     os.chdir(folder)
     np.save("A.npy", A)

@@ -275,7 +275,7 @@ def test_a_signal_ends_a_busy_worker_cleanly(number, worker_key, master_key):
         worker.process.send_signal(number)
         assert worker.process.wait() == 0
     events = [line.split(" ", 2)[2] for line in worker.log.splitlines()]
-    assert [event.split()[0] for event in events[:3]] == ["listening", "misbehaving", "master"]
+    assert [event.split()[0] for event in events[:3]] == ["misbehaving", "listening", "master"]
     assert {f"stopping on {number.name}", "stopped"} < set(events)
     assert len(events) == 6
 
