@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import signal
 import ssl
 import stat
 from contextlib import suppress
@@ -203,6 +204,22 @@ def test_the_master_says_what_is_wrong_with_each_workers_key(keys, master_key, t
     for worker, (cause, address) in enumerate(hosts.items()):
         servers[cause][0].stop(None)
         assert f"\n  worker {worker}: {address} {cause}" in str(caught.value)
+
+
+@pytest.mark.cluster
+def test_a_worker_ends_when_its_key_expires(worker_key):
+    setup = """if True:
+        import datetime, signal, rsmatmul.cli.remote_commands as commands, rsmatmul.transports.remote.keys as keys
+        class Later(datetime.datetime):
+            now = staticmethod(lambda zone: datetime.datetime.now(zone) + datetime.timedelta(days=3))
+        def let_time_pass(*arguments):
+            keys.datetime = commands.datetime = Later
+        signal.signal(signal.SIGUSR1, let_time_pass)
+    """
+    with started(Worker(worker_key, setup=setup)) as (worker,):
+        worker.process.send_signal(signal.SIGUSR1)
+        assert worker.process.wait() == 2
+    assert "127.0.0.1.pem expired on" in worker.log
 
 
 @pytest.mark.cluster
