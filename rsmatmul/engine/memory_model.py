@@ -85,7 +85,7 @@ def worker_bytes(operation: type[Operation], lanes: Lanes, left: Shape, right: S
     result = len(lanes) * height * width * lanes.dtype.itemsize
     if operation.is_convolution:
         return result + width * _TRANSFORM_BYTES
-    return result + lanes.scratch_bytes(height, left[1], width, blocks=0)
+    return result + lanes.scratch_bytes(height, left[1], width, blocks=2)  # That is the fewest; a worker combines none.
 
 
 class JobBytes(NamedTuple):

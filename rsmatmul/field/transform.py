@@ -45,6 +45,19 @@ def roots(p: int, length: int, inverse: bool = False) -> Array:
     return table
 
 
+@lru_cache(maxsize=16)
+def centred_roots(p: int, length: int) -> Array:
+    """Return the roots of unity and their inverses, as floats in [-p/2, p/2]."""
+    both = np.stack([roots(p, length), roots(p, length, inverse=True)])
+    return np.where(both > p // 2, both - p, both).astype(np.float64)
+
+
+def forget_roots() -> None:
+    """Free the cached tables of roots. Those of long convolutions take more memory than a convolution itself."""
+    roots.cache_clear()
+    centred_roots.cache_clear()
+
+
 def convolve(a: Array, b: Array, p: int) -> Array:
     """Return the full convolution of two vectors of residues."""
     count = len(a) + len(b) - 1

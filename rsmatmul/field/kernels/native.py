@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
-
 import numpy as np
 
 from ...arrays import Array, Piece
@@ -29,13 +27,6 @@ _LEAF = 8
 _NAMES = {"avx512": "avx512-vnni"}
 
 _transform_scratch = BufferPool(largest=32 << 20)
-
-
-@lru_cache(maxsize=16)
-def _centred_roots(p: int, length: int) -> Array:
-    """Return the roots of unity and their inverses, as floats in [-p/2, p/2]."""
-    both = np.stack([transform.roots(p, length), transform.roots(p, length, inverse=True)])
-    return np.where(both > p // 2, both - p, both).astype(np.float64)
 
 
 def _scratch_size(entries: int) -> int:
@@ -139,14 +130,14 @@ class NativeKernel:
     def convolve(self, a: Array, b: Array, p: int, out: Array) -> None:
         leaves = max(transform.padded_length(out.shape[1]) // _LEAF, 1)
         scratch = _transform_scratch.empty((2, leaves * _LEAF), np.dtype(np.float64))
-        _native.convolve(self._isa, p, _centred_roots(p, leaves), pow(leaves, -1, p), a, b, scratch, out)
+        _native.convolve(self._isa, p, transform.centred_roots(p, leaves), pow(leaves, -1, p), a, b, scratch, out)
 
     def prefers_transform(self, p: int, points: int) -> bool:
         # The crossover benchmark measures these limits.
         return p < transform.PRIME_LIMIT and points >= (48 if p < 1 << 23 else 24)
 
     def interpolate(self, values: Blocks, fill: Array, places: Array, p: int, outs: Blocks) -> None:
-        roots = _centred_roots(p, transform.padded_length(len(outs)))
+        roots = transform.centred_roots(p, transform.padded_length(len(outs)))
         _native.interpolate(self._isa, p, roots, fill, places[None], values, outs)
 
 

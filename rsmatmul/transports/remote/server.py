@@ -17,6 +17,8 @@ from urllib.parse import unquote
 from ...adversary import Fault
 from ...arguments import import_extra
 from ...display.words import counted, printable, size
+from ...field.kernels import dispatch
+from ...field.transform import forget_roots
 from ...runtime import threads
 from ...runtime.memory import trim_heap
 from ..links.answering import answer
@@ -53,6 +55,7 @@ def serving(key: Key, address: Address, memory: int, plan_fault: FaultPlan) -> I
     """Serve inside a `with` block, which gets the address with the port that was bound."""
     if memory <= BUFFER_BYTES:
         raise ValueError(f"memory must be more than the {size(BUFFER_BYTES)} that one master's connection takes")
+    kernel = dispatch.current().name  # A kernel that was forced, and is not there, is an error now and not in a task.
     options = stream_options(_PING_SECONDS, _SILENCE_SECONDS) | {
         "grpc.http2.min_ping_interval_without_data_ms": _LEAST_PING_MILLISECONDS,
         "grpc.server_handshake_timeout_ms": _HANDSHAKE_MILLISECONDS,
@@ -67,7 +70,7 @@ def serving(key: Key, address: Address, memory: int, plan_fault: FaultPlan) -> I
         bound = _bind(server, key, address)
         server.start()
         try:
-            log.info(f"listening on {bound} as {', '.join(key.hosts)}, within {size(memory)}")
+            log.info(f"listening on {bound} as {', '.join(key.hosts)}, within {size(memory)}, on the {kernel} kernel")
             yield bound
         finally:
             health.enter_graceful_shutdown()
@@ -167,6 +170,8 @@ class _MasterStream:
                 self._received.put(received)
         except ProtocolBroken as error:
             self.violation = str(error)
+        except Exception as error:
+            log.error(f"{self._master} could not be served: {printable(repr(error))}")
         finally:
             freed = parser.stored_bytes
             parser.evict_all()
@@ -195,6 +200,8 @@ class _MasterStream:
         reply = answer(
             [received.task], get_fault, lambda wait: received.cancelled.wait(min(wait, threading.TIMEOUT_MAX))
         )
+        if received.task.operation.is_convolution:
+            forget_roots()  # They would outlast the task's reservation.
         if reply.kind is ReplyKind.RAISED:
             log.error(f"task {received.serial} of {self._master} failed: {printable(reply.text)}")
         return reply

@@ -17,7 +17,7 @@ from rsmatmul.transports.remote.quota import MemoryQuota
 from rsmatmul.transports.remote.requests import RequestParser
 from rsmatmul.transports.task import WorkerTask
 
-from tests.support.harness import ROOT
+from tests.support.harness import ROOT, peak_of
 from tests.transports.remote import specification as spec
 from tests.transports.remote.specification import PIECE, message
 
@@ -81,7 +81,7 @@ def assert_all_is_free(quota):
 
 
 @given(valid_tasks())
-def test_a_valid_task_gets_the_result_of_pythons_integers(task):
+def test_a_valid_task_gets_the_result_of_pythons_integers(kernel, task):
     kind, moduli, shares = task
     first = spec.task(1, kind, moduli, *shares, keys=(7, None))
     again = spec.task(2, kind, moduli, None, *shares[1:], keys=(7, None))
@@ -158,6 +158,28 @@ def test_an_invalid_task_is_refused_and_stores_nothing(words, kind, moduli, shar
     refusal, not_stored, product = replies_to(messages, MemoryQuota(MEMORY))
     assert words in refusal
     assert (not_stored, product) == ("no share is stored under the key 1", b"\5")
+
+
+@pytest.mark.parametrize(
+    ("kind", "moduli", "shapes"),
+    [
+        (spec.PRODUCT, [251, 241], [(500, 400), (400, 600)]),
+        (spec.PRODUCT, [2**61 - 1], [(300, 700), (700, 200)]),
+        (spec.PRODUCT, [65521], [(1, 10**6), (10**6, 1)]),
+        (spec.PRODUCT, [65521, 65519] * 5000, [(2, 3), (3, 2)]),
+        (spec.CONVOLUTION, [998244353, 469762049], [(1, 2**16 + 1), (1, 2**16 + 1)]),
+    ],
+)
+def test_a_task_allocates_no_more_than_it_has_reserved(kind, moduli, shapes, kernel):
+    def receive_and_compute():
+        received = next(RequestParser(MemoryQuota(10**9), lambda: True).tasks(messages))
+        received.task.compute()
+        return sum(reservation.nbytes for reservation in received.reservations)
+
+    shares = [ones(len(moduli), *shape, dtype=spec.entry_type(moduli)) for shape in shapes]
+    messages = spec.task(1, kind, moduli, *shares)
+    reserved, peak = peak_of(receive_and_compute)
+    assert peak <= reserved
 
 
 def test_a_cancelled_task_stores_the_shares_that_came_whole():

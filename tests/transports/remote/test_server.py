@@ -7,6 +7,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
+import flint
 import grpc
 import numpy as np
 import pytest
@@ -154,6 +155,20 @@ def test_the_tasks_of_many_masters_take_turns_within_the_memory(worker_key, mast
         list(pool.map(call, range(4)))
         # The allocator may keep 8 MiB that are free.
         assert peak_resident_bytes(worker.process.pid) - before < 50_000_000 + (8 << 20)
+
+
+def test_convolutions_leave_no_tables_behind(worker_key, master_key):
+    share = np.ones((1, 1, 2**17), "<u4")
+    setup = "import os; os.environ['RSMATMUL_KERNEL'] = 'blas'"  # This kernel's tables are the largest: 4 MB a prime.
+    with started(Worker(worker_key, setup=setup)) as (worker,), raw_master(worker, master_key) as master:
+        sizes = []
+        for serial, factor in enumerate(
+            [factor for factor in range(100) if flint.fmpz(factor * 2**20 + 1).is_prime()][:8], 1
+        ):
+            master.send(*spec.task(serial, spec.CONVOLUTION, [factor * 2**20 + 1], share, share))
+            assert [master.ask()[0] for _ in range(4)] == [spec.RESULT] * 4
+            sizes.append(resident_bytes(worker.process.pid))
+    assert sizes[-1] - sizes[0] < 15_000_000
 
 
 def test_a_call_that_is_too_large_says_so_and_works_in_tiles(small, master_key):
