@@ -326,10 +326,10 @@ def a_master_dies(cluster):
         job(cluster, progress=die if cluster.masters.rank == 1 else None)
 
 
-def break_the_protocol_with_master_one(self, master, outcome, text="", result=None):
-    if master == 1 and result is not None:
-        result = result.ravel()[:-1]
-    plain_reply(self, master, outcome, text, result)
+def break_the_protocol_with_master_one(self, master, reply):
+    if master == 1 and reply.result is not None:
+        reply = reply._replace(result=reply.result.ravel()[:-1])
+    plain_reply(self, master, reply)
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...adversary import Fault, die
 from ...codes.job import OUT_OF_RANGE, malformation
-from ..task import WorkerTask
+from ..task import ACKNOWLEDGEMENT, WorkerTask
 from .wire import Reply, ReplyKind
 
 
@@ -40,7 +40,7 @@ def _compute(fragments: Sequence[WorkerTask], fault: Fault, abandoned: Callable[
         return Reply(ReplyKind.DONE)
     if fault.crashes:
         die()
-    sent = fault.tamper(true)
+    sent = true if true is ACKNOWLEDGEMENT else fault.tamper(true)
     if flaw := malformation(sent, true.shape):
         return Reply(ReplyKind.MALFORMED, flaw)
     result = np.ascontiguousarray(sent, true.dtype)

@@ -15,7 +15,6 @@ import rsmatmul as rs
 from rsmatmul.transports.remote import remote_link
 
 from tests.project import manual
-from tests.project.test_manual import ENVIRONMENT, broken_promises
 from tests.support.harness import ROOT, isolation, run
 from tests.support.hosts import Network, keys_in, started
 
@@ -73,6 +72,8 @@ def proxy_variables_are_followed(network, stack, folder):
 
 
 def the_manual_goes_from_bare_machines_to_a_product(network, stack, folder):
+    from tests.project.test_manual import ENVIRONMENT, broken_promises  # That module reads the manual when imported.
+
     def start_worker(index, words):
         command = [*network.inside(index), *words]
         process = stack.enter_context(subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=ENVIRONMENT))

@@ -90,7 +90,7 @@ def test_a_valid_task_gets_the_result_of_pythons_integers(kernel, task):
 
 @many_examples
 @given(valid_tasks(), st.data())
-def test_a_damaged_request_is_refused_or_answered_rightly(task, data):
+def test_a_damaged_request_is_refused_or_answered_rightly(kernel, task, data):
     kind, moduli, shares = task
     messages = spec.task(1, kind, moduli, *shares, keys=(7, None))
     messages += [message(spec.CANCEL, 1), *spec.task(2, kind, moduli, None, *shares[1:], keys=(7, None))]

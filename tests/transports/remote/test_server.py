@@ -300,6 +300,9 @@ def test_each_kind_of_injection_is_caught(worker_key, master_key, honest):
     with started(*(Worker(worker_key, "--inject", kind) for kind in kinds)) as workers:
         with rs.RemoteCluster([worker.address for worker in (*workers, honest[0])], master_key) as cluster:
             product, report = rs.matmul(A, B, split=(2, 1), cluster=cluster, audit=True, return_report=True)
+            for worker in workers[:4]:  # A liar stores its share like any other worker.
+                with rs.RemoteCluster([worker.address], master_key) as alone:
+                    alone.store(A * 0.1)
         assert np.array_equal(product, A @ B)
         assert (report.faulty, report.missing, report.used) == ((0, 1, 2, 3, 4), (5,), (6, 7))
         assert report.arrivals[6] >= 0.2
