@@ -18,8 +18,8 @@ from ..runtime.memory import free_memory, keep_heap_small, usable_memory
 from ..transports.remote.addresses import DEFAULT_PORT, Address, parse_host
 from . import job_flags, value_types
 
-# A worker looks this often whether it has been told to stop.
-_LOOKING_SECONDS = 0.1
+# A worker checks this often whether it has been told to stop.
+_POLL_SECONDS = 0.1
 
 
 def add_commands(commands: value_types.Commands) -> None:
@@ -87,7 +87,7 @@ def _serve(options: argparse.Namespace) -> int:
         server.log.warning(f"misbehaving on purpose: {', '.join(map(repr, options.inject))}")
     with server.serving(key, address, memory, partial(plan_own_fault, options.inject)):
         while not signals and datetime.now(UTC) <= key.expiry:
-            time.sleep(_LOOKING_SECONDS)
+            time.sleep(_POLL_SECONDS)
         if not signals:
             key.check_dates()  # No master would accept the worker any more, so it ends with the reason.
         server.log.info(f"stopping on {signal.Signals(signals[0]).name}")

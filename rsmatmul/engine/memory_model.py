@@ -85,7 +85,8 @@ def worker_bytes(operation: type[Operation], lanes: Lanes, left: Shape, right: S
     result = len(lanes) * height * width * lanes.dtype.itemsize
     if operation.is_convolution:
         return result + width * _TRANSFORM_BYTES
-    return result + lanes.scratch_bytes(height, left[1], width, blocks=2)  # That is the fewest; a worker combines none.
+    # A worker combines no blocks, but the kernels' bounds need a count, and two is the least.
+    return result + lanes.scratch_bytes(height, left[1], width, blocks=2)
 
 
 class JobBytes(NamedTuple):

@@ -187,7 +187,7 @@ class LinkedSession(Session):
             link = self._transport.links[worker]
             if not waiting:
                 del self._waiting[worker]
-            elif not link.awaits_reply and link.rests_until <= time.monotonic():
+            elif not link.awaits_reply and link.no_tasks_until <= time.monotonic():
                 return waiting.popleft()
         return None
 

@@ -18,7 +18,7 @@ BUFFER_BYTES = _WINDOW_BYTES + 6 * PIECE_BYTES
 
 
 def _import_grpc() -> Any:
-    """Import gRPC without its log, unless the user asks for that. It would print a peer's text as it came."""
+    """Import gRPC, with its log off unless the user has asked for it. That log prints a peer's text unescaped."""
     is_chosen = "GRPC_VERBOSITY" in os.environ
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     try:
@@ -39,7 +39,7 @@ grpc = _import_grpc()
 
 
 def stream_options(ping_seconds: float, silence_seconds: float) -> dict[str, int]:
-    """Return the options of either side. It pings its peer so often, and drops one that stays silent for so long."""
+    """Return gRPC's options for a side that pings every `ping_seconds`, and waits `silence_seconds` for the answer."""
     return {
         "grpc.max_receive_message_length": LARGEST_MESSAGE_BYTES,
         # A compressed message then arrives as it is, and is refused as none of the protocol's.

@@ -93,7 +93,9 @@ def role_of(certificate: x509.Certificate) -> Role | None:
         if isinstance(extension.value, x509.ExtendedKeyUsage):
             usages = set(extension.value)
     is_master, is_worker = USAGES["master"] in usages, USAGES["worker"] in usages
-    return None if is_master == is_worker else "master" if is_master else "worker"
+    if is_master == is_worker:
+        return None
+    return "master" if is_master else "worker"
 
 
 def role_of_peer(certificate_pem: bytes) -> Role | None:

@@ -90,6 +90,15 @@ class TaskHeader(NamedTuple):
     def body_bytes(self) -> int:
         return WORD.itemsize * self.lanes + sum(share.nbytes for share in self.shares)
 
+    def ends_of_stored(self) -> dict[int, int]:
+        """Map the key of each share that the task stores to the offset in the body at which that share ends."""
+        ends, offset = {}, WORD.itemsize * self.lanes
+        for share in self.shares:
+            offset += share.nbytes
+            if share.source is ShareSource.SENT_TO_STORE:
+                ends[share.key] = offset
+        return ends
+
     def pack(self) -> bytes:
         shares = (_SHARE.pack(share.source, share.entry_bytes, share.key, *share.shape) for share in self.shares)
         return _TASK.pack(self.kind, self.lanes) + b"".join(shares)
@@ -151,7 +160,7 @@ def _pieces(arrays: Iterable[Array]) -> Iterator[list[memoryview]]:
 
 
 def task_header(task: WorkerTask) -> TaskHeader:
-    """Return the header of a task. A share that is None there is one that the worker has stored."""
+    """Return the header of a task. A share that is None in the task is one that the worker has stored."""
     shares = [ShareHeader(ShareSource.ABSENT)] * 2
     for side, (share, key) in enumerate(zip(task.shares, task.cache_keys, strict=True)):
         if share is None:
@@ -163,11 +172,11 @@ def task_header(task: WorkerTask) -> TaskHeader:
     return TaskHeader(TaskKind.STORE if len(task.shares) == 1 else kind, len(task.moduli), (shares[0], shares[1]))
 
 
-def task_messages(serial: int, task: WorkerTask) -> list[Message]:
+def task_messages(serial: int, header: TaskHeader, task: WorkerTask) -> list[Message]:
     """Return the messages of a task. The first has the header, and all of a small task."""
     first, *others = _pieces([np.array(task.moduli, WORD), *(share for share in task.shares if share is not None)])
     data = [Message(MessageKind.DATA, serial, piece, index * PIECE_BYTES) for index, piece in enumerate(others, 1)]
-    return [Message(MessageKind.TASK, serial, [task_header(task).pack(), *first]), *data]
+    return [Message(MessageKind.TASK, serial, [header.pack(), *first]), *data]
 
 
 def eviction_messages(keys: Sequence[int]) -> list[Message]:
@@ -178,21 +187,22 @@ def eviction_messages(keys: Sequence[int]) -> list[Message]:
 
 # ---- What a worker sends ----
 
+# Each of these messages ends a reply without a result.
 _ENDINGS = {
     MessageKind.CANCELLED: ReplyKind.DONE,
     MessageKind.REFUSED: ReplyKind.REFUSED,
     MessageKind.FAILED: ReplyKind.RAISED,
 }
+_ENDING_OF_REPLY = {kind: ending for ending, kind in _ENDINGS.items()}
 
 
 def reply_messages(serial: int, reply: Reply) -> list[Message]:
     """Return the messages of a reply."""
     if reply.result is not None:
         return [Message(MessageKind.RESULT, serial, piece) for piece in _pieces([reply.result])]
-    kinds = {kind: ending for ending, kind in _ENDINGS.items()}
-    if reply.kind is ReplyKind.MALFORMED:  # A worker that was told to misbehave so sends a result of the wrong size.
+    if reply.kind is ReplyKind.MALFORMED:  # An injected malformed result travels as one of the wrong size.
         return [Message(MessageKind.RESULT, serial)]
-    return [Message(kinds[reply.kind], serial, [encode_text(reply.text)])]
+    return [Message(_ENDING_OF_REPLY[reply.kind], serial, [encode_text(reply.text)])]
 
 
 class ReplyParser:

@@ -8,8 +8,8 @@ from collections.abc import Callable, Sequence
 
 from ...display.words import size
 
-# A task waits this long for memory that other masters' tasks hold, and looks this often whether its master is there.
-_WAITING_SECONDS, _LOOKING_SECONDS = 30.0, 0.1
+# A task waits this long for memory that other masters' tasks hold, and checks this often whether its master is there.
+_WAITING_SECONDS, _POLL_SECONDS = 30.0, 0.1
 
 
 class Refusal(Exception):
@@ -22,7 +22,7 @@ class MemoryQuota:
     def __init__(self, limit: int) -> None:
         self.limit = limit
         self._reserved = 0
-        self._lasting = 0  # This part of the reserved bytes does not come back when a task ends.
+        self._persistent = 0  # This part of the reserved bytes does not come back when a task ends.
         self._changed = threading.Condition()
 
     def reserve(
@@ -35,11 +35,11 @@ class MemoryQuota:
         needed, deadline = sum(sizes), time.monotonic() + seconds
         with self._changed:
             while self._reserved + needed > self.limit:
-                if self._lasting + held + needed > self.limit:
-                    raise self._refusal(held + needed, self._lasting, "stored shares and connections")
+                if self._persistent + held + needed > self.limit:
+                    raise self._refusal(held + needed, self._persistent, "stored shares and connections")
                 if time.monotonic() > deadline or not may_wait():
                     raise self._refusal(held + needed, self._reserved - held, "other tasks, shares and connections")
-                self._changed.wait(_LOOKING_SECONDS)
+                self._changed.wait(_POLL_SECONDS)
             self._reserved += needed
             return [Reservation(self, nbytes) for nbytes in sizes]
 
@@ -49,11 +49,11 @@ class MemoryQuota:
             f"of which {by_what} take {size(taken)}"
         )
 
-    def adjust(self, reserved: int, lasting: int) -> None:
-        """Change the counts. Only a reservation calls this."""
+    def adjust(self, reserved: int, persistent: int) -> None:
+        """Add to the counts of reserved and of persistent bytes. Only a reservation calls this."""
         with self._changed:
             self._reserved += reserved
-            self._lasting += lasting
+            self._persistent += persistent
             self._changed.notify_all()
 
 
@@ -62,12 +62,12 @@ class Reservation:
 
     def __init__(self, quota: MemoryQuota, nbytes: int) -> None:
         self._quota, self.nbytes = quota, nbytes
-        self._is_lasting = False
+        self._is_persistent = False
 
-    def set_lasting(self, is_lasting: bool) -> None:
+    def set_persistent(self, is_persistent: bool) -> None:
         """Record whether the memory stays taken when its task ends, so that nobody waits for it in vain."""
-        self._quota.adjust(0, (is_lasting - self._is_lasting) * self.nbytes)
-        self._is_lasting = is_lasting
+        self._quota.adjust(0, (is_persistent - self._is_persistent) * self.nbytes)
+        self._is_persistent = is_persistent
 
     def __del__(self) -> None:
-        self._quota.adjust(-self.nbytes, -self._is_lasting * self.nbytes)
+        self._quota.adjust(-self.nbytes, -self._is_persistent * self.nbytes)

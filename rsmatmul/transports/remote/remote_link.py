@@ -21,7 +21,7 @@ from . import protocol
 from .addresses import Address
 from .causes import explain, with_proxy_hint
 from .grpc_settings import grpc, stream_options
-from .protocol import Message, MessageKind, ReplyParser, ShareSource
+from .protocol import Message, MessageKind, ReplyParser
 
 # A worker has this long to accept the connection and say that it is ready.
 _CONNECTING_SECONDS = 5.0
@@ -38,22 +38,22 @@ class RemoteLink(Link):
     """A remote link lasts as long as one stream, and so do the shares that its worker stores for this master."""
 
     def __init__(
-        self, address: Address, credentials: Any, announce: Callable[[], None], last: RemoteLink | None = None
+        self, address: Address, credentials: Any, notify: Callable[[], None], last: RemoteLink | None = None
     ) -> None:
-        """Make a link that is not connected yet. It calls `announce`, on any thread, whenever it has news."""
+        """Make a link that is not connected yet. It calls `notify`, on any thread, when it is worth polling."""
         super().__init__(str(address))
         self.awaits_reply = True  # A worker's first message says that it is ready, and answers the serial number 0.
         self.is_connected = False
         #: This says why this connection failed, or until it succeeds why the last one did.
         self.cause: LinkLost | None = last.cause if last else None
         self._began: float = max(time.monotonic(), last._began + _RECONNECTING_SECONDS) if last else 0
-        self._target, self._credentials, self._announce = address, credentials, announce
+        self._target, self._credentials, self._notify = address, credentials, notify
         self._thread: threading.Thread | None = None
         self._earlier_threads: list[threading.Thread] = last._live_threads() if last else []
         # This maps the key of each share that the last task stores to where that share ends in the task's body.
         self._ends_of_stored: dict[int, int] = {}
         self._may_resend_at: float = last._may_resend_at if last else 0.0
-        self.rests_until = self._may_resend_at
+        self.no_tasks_until = self._may_resend_at
         self._closed = threading.Event()
         # The lock guards all that follows.
         self._lock = threading.Condition()
@@ -92,7 +92,7 @@ class RemoteLink(Link):
     # ---- The session's side ----
 
     @property
-    def has_news(self) -> bool:
+    def is_readable(self) -> bool:
         """Tell whether `receive` would return a reply, or raise."""
         return self.lost is None and (self._reply is not None or self._failure is not None or self._is_overdue())
 
@@ -110,12 +110,8 @@ class RemoteLink(Link):
         assert task is not None
         assert self.expected is not None
         header = protocol.task_header(task)
-        end, self._ends_of_stored = protocol.WORD.itemsize * header.lanes, {}
-        for share in header.shares:
-            end += share.nbytes
-            if share.source is ShareSource.SENT_TO_STORE:
-                self._ends_of_stored[share.key] = end
-        messages = [*protocol.eviction_messages(request.evict), *protocol.task_messages(request.serial, task)]
+        self._ends_of_stored = header.ends_of_stored()
+        messages = protocol.eviction_messages(request.evict) + protocol.task_messages(request.serial, header, task)
         with self._lock:
             self._parser.expect(request.serial, self.expected)
             self._enqueue(messages)
@@ -124,7 +120,7 @@ class RemoteLink(Link):
     def cancel(self) -> None:
         with self._lock:
             self._parser.discard_result()
-            if self._reply is not None:  # Its result would stay in memory until the next call.
+            if self._reply is not None:  # The result of an unread reply would stay in memory until the next call.
                 self._reply = self._reply._replace(result=None)
             self._drop_data_from(self._end_of_stored())
             self._enqueue([Message(MessageKind.CANCEL, self.serial)])
@@ -138,7 +134,10 @@ class RemoteLink(Link):
             self._enqueue(protocol.eviction_messages(keys))
 
     def _end_of_stored(self) -> int:
-        """Return how much of a cancelled task's body is still needed. A slow worker would else never get its store."""
+        """Return how many bytes of a cancelled task's body must still be sent, so that its shares get stored.
+
+        Otherwise each query would cancel the sending of a stored share, and a slow worker would never get it.
+        """
         return max((end for key, end in self._ends_of_stored.items() if key in self.cached), default=0)
 
     def is_sending_much(self) -> bool:
@@ -161,7 +160,7 @@ class RemoteLink(Link):
                 raise type(self._failure)(*self._failure.args)
         if reply is not None and reply.kind is ReplyKind.REFUSED:
             self.cached.difference_update(self._ends_of_stored)
-            self.rests_until = self._may_resend_at
+            self.no_tasks_until = self._may_resend_at
         return reply
 
     # ---- The outbox. The caller holds the lock. ----
@@ -185,13 +184,13 @@ class RemoteLink(Link):
             message = self._outbox.popleft()
             self._last_sent_at = time.monotonic()
             if message.kind is MessageKind.DATA and not self._outbox:
-                self._announce()
+                self._notify()
         return message.pack()
 
     def _run(self) -> None:
         """Serve the stream until it fails or is closed, and then record why."""
         self._closed.wait(max(self._began - time.monotonic(), 0))
-        # gRPC cannot end a connection while its peer takes in a write very slowly, and such ones must not pile up.
+        # gRPC cannot end a connection while its peer takes in a write very slowly, and those must not pile up.
         for thread in self._earlier_threads:
             while thread.is_alive() and not self._closed.is_set():
                 thread.join(_RECONNECTING_SECONDS)
@@ -235,7 +234,7 @@ class RemoteLink(Link):
             self._reply = reply
             if not self._closed.is_set():
                 self.is_connected, self.cause = True, None
-        self._announce()
+        self._notify()
 
     def _fail(self, failure: LinkLost) -> None:
         if self._closed.is_set():
@@ -247,7 +246,7 @@ class RemoteLink(Link):
         with self._lock:
             self._failure = self._failure or failure
         self.close()
-        self._announce()
+        self._notify()
 
 
 def _channel_options(address: Address) -> list[tuple[str, int]]:

@@ -40,8 +40,8 @@ class RemoteTransport(LinkedTransport):
         self._addresses = _parse_hosts(hosts)
         self._key = key = load_key(key_path, "master")
         self._credentials = grpc.ssl_channel_credentials(key.authority_pem, key.private_pem, key.chain_pem)
-        # A link that has news puts its worker here. None only ends the wait.
-        self._news: TimedQueue[int | None] = TimedQueue()
+        # A link that is worth polling puts its worker here. None only ends the wait.
+        self._notifications: TimedQueue[int | None] = TimedQueue()
         self.links = [self._new_link(worker, None) for worker in range(len(self._addresses))]
         for link in self.links:
             link.lost = LinkLost("could not be connected to, since the system would not start another thread")
@@ -50,7 +50,7 @@ class RemoteTransport(LinkedTransport):
         self.refuse_in_forks("RemoteCluster")
 
     def _new_link(self, worker: int, last: RemoteLink | None) -> RemoteLink:
-        return RemoteLink(self._addresses[worker], self._credentials, partial(self._news.put, worker), last)
+        return RemoteLink(self._addresses[worker], self._credentials, partial(self._notifications.put, worker), last)
 
     def open(self) -> Session:
         return LinkedSession(self)
@@ -97,16 +97,16 @@ class RemoteTransport(LinkedTransport):
 
     def ready_links(self, timeout: float, quiet_for: float) -> Collection[int]:
         ready = set()
-        # One announcement may have stood for both a reply and a loss, so the links themselves are asked too.
+        # One notification may have stood for both a reply and a loss, so the links themselves are asked too.
         with suppress(queue.Empty):
-            ready.add(self._news.get(0 if any(link.has_news for link in self.links) else timeout))
-        while not self._news.empty():
-            ready.add(self._news.get(0))
-        ready.update(worker for worker, link in enumerate(self.links) if link.has_news)
+            ready.add(self._notifications.get(0 if any(link.is_readable for link in self.links) else timeout))
+        while not self._notifications.empty():
+            ready.add(self._notifications.get(0))
+        ready.update(worker for worker, link in enumerate(self.links) if link.is_readable)
         return [worker for worker in ready if worker is not None]
 
     def wake(self) -> None:
-        self._news.put(None)
+        self._notifications.put(None)
 
     def suspects(self) -> Collection[int]:
         return range(self.size)
@@ -135,7 +135,7 @@ class RemoteTransport(LinkedTransport):
 def _run_in_turn(functions: queue.SimpleQueue[Callable[[], None] | None]) -> None:
     while (function := functions.get()) is not None:
         function()
-        del function  # It would keep its session's results alive until the next call.
+        del function  # The function would keep its session's results alive until the next call.
 
 
 def _parse_hosts(hosts: Iterable[str]) -> list[Address]:

@@ -142,7 +142,7 @@ class RequestParser:
 
     def _evict(self, key: int) -> None:
         if (share := self._stored.pop(key, None)) is not None:
-            share.reservation.set_lasting(False)
+            share.reservation.set_persistent(False)
 
     def _follow(self, kind: MessageKind, serial: int, payload: memoryview) -> None:
         """Deal with a message that comes between tasks."""
@@ -210,7 +210,7 @@ class RequestParser:
             if header.source is ShareSource.SENT_TO_STORE:
                 self._evict(header.key)
                 self._stored[header.key] = share
-                share.reservation.set_lasting(True)
+                share.reservation.set_persistent(True)
 
 
 def _checked_shares(header: TaskHeader) -> list[ShareHeader]:

@@ -51,8 +51,8 @@ FaultPlan = Callable[[tuple[int, ...]], Fault]
 
 
 @contextmanager
-def serving(key: Key, address: Address, memory: int, plan_fault: FaultPlan) -> Iterator[Address]:
-    """Serve inside a `with` block, which gets the address with the port that was bound."""
+def serving(key: Key, address: Address, memory: int, plan_fault: FaultPlan) -> Iterator[None]:
+    """Serve masters on other threads, until the `with` block ends."""
     if memory <= BUFFER_BYTES:
         raise ValueError(f"memory must be more than the {size(BUFFER_BYTES)} that one master's connection takes")
     kernel = dispatch.current().name  # A kernel that was forced, and is not there, is an error now and not in a task.
@@ -71,7 +71,7 @@ def serving(key: Key, address: Address, memory: int, plan_fault: FaultPlan) -> I
         server.start()
         try:
             log.info(f"listening on {bound} as {', '.join(key.hosts)}, within {size(memory)}, on the {kernel} kernel")
-            yield bound
+            yield
         finally:
             health.enter_graceful_shutdown()
             server.stop(grace=None).wait()
@@ -116,22 +116,22 @@ def _serve_master(
     try:
         # TLS has refused a worker's key already. This refuses one that an organisation issued for both roles.
         if role_of_peer(context.auth_context()["x509_pem_cert"][0]) != "master":
-            _turn_away(context, master, grpc.StatusCode.PERMISSION_DENIED, "its key is not for a master alone")
+            _reject(context, master, grpc.StatusCode.PERMISSION_DENIED, "its key is not for a master alone")
         (buffers,) = quota.reserve([BUFFER_BYTES], context.is_active, seconds=_ADMISSION_SECONDS)
     except Refusal as refusal:
-        _turn_away(context, master, grpc.StatusCode.RESOURCE_EXHAUSTED, f"{refusal}")
-    buffers.set_lasting(True)
+        _reject(context, master, grpc.StatusCode.RESOURCE_EXHAUSTED, str(refusal))
+    buffers.set_persistent(True)
     log.info(f"{master} connected")
     stream = _MasterStream(master, RequestParser(quota, context.is_active), plan_fault)
     try:
         yield from stream.replies(messages)
     finally:
-        del buffers
+        del buffers  # The traceback of an exception would keep the reservation.
     if stream.violation is not None:
-        _turn_away(context, master, grpc.StatusCode.INVALID_ARGUMENT, f"it {stream.violation}")
+        _reject(context, master, grpc.StatusCode.INVALID_ARGUMENT, f"it {stream.violation}")
 
 
-def _turn_away(context: Any, master: str, status: Any, reason: str) -> None:
+def _reject(context: Any, master: str, status: Any, reason: str) -> None:
     log.warning(f"{master} is turned away: {reason}")
     context.abort(status, reason)
 
@@ -201,7 +201,7 @@ class _MasterStream:
             [received.task], get_fault, lambda wait: received.cancelled.wait(min(wait, threading.TIMEOUT_MAX))
         )
         if received.task.operation.is_convolution:
-            forget_roots()  # They would outlast the task's reservation.
+            forget_roots()  # The cached tables would outlast the task's reservation.
         if reply.kind is ReplyKind.RAISED:
             log.error(f"task {received.serial} of {self._master} failed: {printable(reply.text)}")
         return reply

@@ -2,7 +2,6 @@
 
 import re
 import struct
-import tracemalloc
 
 import numpy as np
 import pytest
@@ -73,6 +72,13 @@ def replies_to(messages, quota):
     return replies
 
 
+def replies_unless_broken(messages, quota):
+    try:
+        return replies_to(messages, quota)
+    except ProtocolBroken:
+        return []
+
+
 def assert_all_is_free(quota):
     assert quota.reserve([quota.limit], lambda: False)
 
@@ -96,14 +102,7 @@ def test_a_damaged_request_is_refused_or_answered_rightly(kernel, task, data):
     messages += [message(spec.CANCEL, 1), *spec.task(2, kind, moduli, None, *shares[1:], keys=(7, None))]
     messages = data.draw(damaged([*messages, message(spec.EVICT, 0, struct.pack("<Q", 7))]))
     quota = MemoryQuota(MEMORY)
-    tracemalloc.start()
-    try:
-        replies = replies_to(messages, quota)
-    except ProtocolBroken:
-        replies = []
-    finally:
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
+    replies, peak = peak_of(replies_unless_broken, messages, quota)
     assert peak < MEMORY
     assert_all_is_free(quota)
     if replies and all(isinstance(reply, bytes) for reply in replies):
@@ -116,14 +115,7 @@ def test_a_header_alone_takes_no_more_memory_than_the_worker_has(kind, lanes, sh
     header = spec.HEADER.pack(kind, lanes, *shares[0], *shares[1])
     body_bytes = 8 * lanes + sum(size * x * y * z for source, size, _, x, y, z in shares[:2] if source in (1, 2))
     piece = (struct.pack("<Q", 251) * min(lanes, PIECE // 8)).ljust(min(body_bytes, PIECE), b"\0")
-    tracemalloc.start()
-    try:
-        replies_to([message(spec.TASK, 1, header + piece)], MemoryQuota(MEMORY))
-    except ProtocolBroken:
-        pass
-    finally:
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
+    _, peak = peak_of(replies_unless_broken, [message(spec.TASK, 1, header + piece)], MemoryQuota(MEMORY))
     assert peak < MEMORY
 
 
@@ -212,7 +204,8 @@ def test_the_example_in_the_manual_is_what_travels():
     example = (ROOT / "docs" / "protocol.md").read_text().rpartition("```text")[2].partition("```")[0]
     ready, task, result = map(bytes.fromhex, re.split("worker|master", example)[1:])
     a, b = np.array([[[2, 3]]], np.uint8), np.array([[[4], [5]]], np.uint8)
-    sent = protocol.task_messages(1, WorkerTask(MatrixProduct, (7,), (a, b), (None, None)))
+    product = WorkerTask(MatrixProduct, (7,), (a, b), (None, None))
+    sent = protocol.task_messages(1, protocol.task_header(product), product)
     assert [part.pack() for part in sent] == [task]
     assert [ready, result] == [message(spec.READY), message(spec.RESULT, 1, *replies_to([task], MemoryQuota(MEMORY)))]
 
@@ -224,7 +217,7 @@ def test_the_example_in_the_manual_is_what_travels():
 def test_the_master_sends_the_bytes_of_the_specification(terms, rng):
     a, b = rng.integers(0, 257, (2, 1, terms, 1)).astype("<u2")
     task = WorkerTask(MatrixProduct, (257,), (a.swapaxes(1, 2).astype(">u2"), b), (None, 5))
-    sent = [part.pack() for part in protocol.task_messages(3, task)]
+    sent = [part.pack() for part in protocol.task_messages(3, protocol.task_header(task), task)]
     assert sent == spec.task(3, spec.PRODUCT, [257], a.swapaxes(1, 2), b, keys=(None, 5))
 
 

@@ -27,9 +27,9 @@ pytestmark = pytest.mark.cluster
 A, B = np.random.default_rng(1).integers(-999, 999, (2, 40, 40))
 
 
-def channel_to(worker, master_key):
+def channel_to(worker, master_key, options=None):
     private_key, chain, authority = pem_parts(master_key)
-    return grpc.secure_channel(worker.address, grpc.ssl_channel_credentials(authority, private_key, chain))
+    return grpc.secure_channel(worker.address, grpc.ssl_channel_credentials(authority, private_key, chain), options)
 
 
 class RawMaster:
@@ -204,7 +204,7 @@ def test_storing_raises_and_leaves_nothing_if_too_few_workers_have_room(small, m
 def test_a_task_waits_for_memory_that_another_will_give_back():
     quota, is_waiting = MemoryQuota(100), threading.Event()
     stored, running = quota.reserve([30, 60], lambda: False)
-    stored.set_lasting(True)
+    stored.set_persistent(True)
     with pytest.raises(Refusal, match="takes 71 B"):
         quota.reserve([71], lambda: pytest.fail("there was nothing to wait for"))
     with ThreadPoolExecutor(1) as pool:
@@ -233,9 +233,7 @@ def test_masters_call_at_the_same_time(honest, master_key):
 
 
 def test_a_cancelled_result_is_not_sent_to_its_end(honest, master_key):
-    private_key, chain, authority = pem_parts(master_key)
-    credentials = grpc.ssl_channel_credentials(authority, private_key, chain)
-    with grpc.secure_channel(honest[0].address, credentials, [("grpc.http2.bdp_probe", 0)]) as channel:
+    with channel_to(honest[0], master_key, [("grpc.http2.bdp_probe", 0)]) as channel:
         master = RawMaster(channel)
         assert (
             master.ask(*spec.task(1, spec.PRODUCT, [7], filled(1, 10_000, 1), filled(1, 1, 10_000)))[0] == spec.RESULT
