@@ -33,7 +33,7 @@ class StoredOperand:
     def __init__(self, open_transport: Callable[[], Transport], a: Any, **keywords: Unpack[StoreKeywords]) -> None:
         self._open_transport, transport = open_transport, open_transport()
         self._keywords = keywords
-        cache = ShareCache()
+        cache = ShareCache(transport.evict)
         self._release = weakref.finalize(self, transport.evict, cache.cache_keys)
         self._release.atexit = False
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import itertools
 import os
 import threading
-from collections.abc import Callable
-from functools import lru_cache
+from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache, partial
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -24,7 +24,8 @@ SIDES: tuple[Side, Side] = 0, 1
 #: An encoder makes at most this many bytes of shares ahead of their use, all in one pass over the blocks.
 BATCH_BYTES = 24 << 20
 
-_cache_keys = itertools.count()
+# The keys of two windows lie this far apart, since each strip of a window has a key of its own.
+_cache_keys = itertools.count(0, 1 << 28)
 
 
 class Sketch(NamedTuple):
@@ -33,9 +34,21 @@ class Sketch(NamedTuple):
     secret: Array | None
     values: Array
 
+    @property
+    def nbytes(self) -> int:
+        return self.values.nbytes + (0 if self.secret is None else self.secret.nbytes)
+
+
+class Strips(NamedTuple):
+    """A window that is too large to convert at once is cut into strips, each of which is some rows of every block."""
+
+    rows: Sequence[slice]
+    #: This gives the residues of the strip with the given rows.
+    make_blocks: Callable[[slice], Array]
+
 
 def new_cache_key() -> int:
-    """Return a new key under which workers can cache their shares of one window."""
+    """Return a new key under which workers can cache their shares of one window. Strips take the next keys too."""
     return next(_cache_keys)
 
 
@@ -59,9 +72,11 @@ def systematic_shares(scheme: Scheme, moduli: tuple[int, ...], side: Side) -> di
 class Encoder:
     """An encoder hands out the shares of one window to any thread, and keeps none that it has handed out.
 
-    `make_blocks` gives the residues, of shape (blocks, lanes, height, width). It is called when
+    `source` gives the residues, of shape (blocks, lanes, height, width). It is called when
     they are first needed. With a `cache_key`, workers cache their shares under that key. Another
     encoder may later be made with the same key, and must then give the same shares.
+
+    An encoder whose source is `Strips` has no blocks and no whole shares. It has them only strip by strip.
     """
 
     def __init__(
@@ -69,17 +84,18 @@ class Encoder:
         scheme: Scheme,
         side: Side,
         lanes: Lanes,
-        make_blocks: Callable[[], Array],
+        source: Callable[[], Array] | Strips,
         cache_key: int | None = None,
         batch_bytes: int = BATCH_BYTES,
     ) -> None:
-        self.lanes = lanes
+        self._scheme, self._side, self.lanes = scheme, side, lanes
         self.cache_key = cache_key
+        self.strip_count = len(source.rows) if isinstance(source, Strips) else 1
         #: The check's sketch of the blocks is kept, so that later jobs need no pass over them.
         self.sketch: Sketch | None = None
         self._weights = lane_weights(scheme, lanes.moduli, side)
         self._systematic = systematic_shares(scheme, lanes.moduli, side)
-        self._source: Callable[[], Array] | Array = make_blocks
+        self._source: Callable[[], Array] | Strips | Array = source
         self._batch_bytes = batch_bytes
         self._buffers = BufferPool()
         self._locks: dict[int, threading.RLock] = {}
@@ -93,12 +109,37 @@ class Encoder:
         return self._locks.setdefault(os.getpid(), threading.RLock())
 
     @property
+    def cache_keys(self) -> range:
+        """Return the cache key of each strip, or no keys if workers do not cache the shares."""
+        return range(0) if self.cache_key is None else range(self.cache_key, self.cache_key + self.strip_count)
+
+    @property
     def blocks(self) -> Array:
         """Return the window's residues, block by block."""
+        if not isinstance(self._source, np.ndarray):
+            with self._lock:
+                if callable(self._source):
+                    self._source = self._source()
+        assert isinstance(self._source, np.ndarray)
+        return self._source
+
+    def strips(self) -> Iterator[tuple[slice, Encoder]]:
+        """Yield the rows of each strip with an encoder for it. A window that is not cut is its own one strip."""
+        if not isinstance(self._source, Strips):
+            yield slice(None), self
+            return
+        for index, rows in enumerate(self._source.rows):
+            yield rows, self._strip(index)
+
+    def _strip(self, index: int) -> Encoder:
+        assert isinstance(self._source, Strips)
+        make_blocks = partial(self._source.make_blocks, self._source.rows[index])
+        return Encoder(self._scheme, self._side, self.lanes, make_blocks, self.cache_keys[index], batch_bytes=0)
+
+    def strip_of_share(self, strip: int, share: int) -> Array:
+        """Return one strip of a share. Threads take turns, so that only one strip's residues take memory."""
         with self._lock:
-            if not isinstance(self._source, np.ndarray):
-                self._source = self._source()
-            return self._source
+            return self._strip(strip).own_share(share)
 
     def share(self, index: int) -> Array:
         """Return one share, of shape (lanes, height, width). Nobody may write to it."""

@@ -54,7 +54,8 @@ class ErrorPattern:
         The master recomputes the few rows that are wrong in the most results. That spares a job the
         wait for workers whose answers could not save it.
         """
-        if self._job.placement is not None:  # Among several masters, none has a whole share to recompute from.
+        # Recomputing takes a whole share, which none of several masters has, and for which strips leave no room.
+        if self._job.placement is not None or self._job.encoders[0].strip_count > 1:
             return False
         suspects = {share: self._job.by_lane(x) for share, x in wrong.items() if share in members}
         if len(suspects) <= radius:

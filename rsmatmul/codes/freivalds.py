@@ -12,7 +12,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..field.lanes import Lanes
-from .encoding import Sketch
+from .encoding import Encoder, Sketch
 from .schemes.base import Scheme
 from .verification import Verifier
 
@@ -51,6 +51,23 @@ def sketch_blocks(lanes: Lanes, side: int, blocks: Array, secret: Array | None) 
         for j, block in enumerate(blocks):
             lanes.matmul(secret, block, sketch[:, j])
     return sketch
+
+
+def sketch_rows(encoder: Encoder, lanes: Lanes, rows: slice, u: Array | None) -> Array:
+    """Return `sketch_blocks` of some rows of a's blocks, a strip at a time. The encoder's lanes begin with `lanes`."""
+    parts: list[Array] = []
+    for strip_rows, strip in encoder.strips():
+        top = strip_rows.start or 0
+        first, end = max(rows.start, top), min(rows.stop, strip_rows.stop or rows.stop)
+        if first >= end:
+            continue
+        weights = None if u is None else u[:, :, first - rows.start : end - rows.start]
+        parts.append(sketch_blocks(lanes, 0, strip.blocks[:, : len(lanes), first - top : end - top], weights))
+        if u is not None and len(parts) == 2:
+            total, addend = (part.reshape(len(lanes), 1, -1) for part in parts)
+            lanes.add_to(total, addend)
+            del parts[1], addend
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=2)
 
 
 def fingerprint(lanes: Lanes, u: Array | None, v: Array | None, block: Array) -> Array:

@@ -41,15 +41,29 @@ class MatrixProduct(Operation):
         return np.asarray(differs.any(axis=2))
 
     def verifier(self, lanes: Lanes, left: Encoder, right: Encoder) -> Verifier:
-        u, rows = _cached_sketch(left, 0, self.left.block[0])
+        u, rows = self.left_sketch(left)
         used = slice(len(lanes))  # A stored operand may have more lanes than this job needs.
         left_sketch = Sketch(None if u is None else u[used], rows[used])
         if right.sketch is None and u is not None and self.left.grid == self.right.grid == (1, 1):
             # Without a split, (U A) B is as thin a product as B V would be. So V is the identity.
             right_sketch = Sketch(None, right.blocks[0][:, :, None])
         else:
-            right_sketch = _cached_sketch(right, 1, self.right.block[1])
+            right_sketch = self._right_sketch(right)
         return freivalds.make_verifier(self._scheme, lanes, left_sketch, right_sketch)
+
+    def left_sketch(self, encoder: Encoder) -> Sketch:
+        """Return the sketch of a's blocks, which is made on first use."""
+        if encoder.sketch is None:
+            height = self.left.block[0]
+            u = freivalds.draw_secret(encoder.lanes, 0, height)
+            encoder.sketch = Sketch(u, freivalds.sketch_rows(encoder, encoder.lanes, slice(0, height), u))
+        return encoder.sketch
+
+    def _right_sketch(self, encoder: Encoder) -> Sketch:
+        if encoder.sketch is None:
+            v = freivalds.draw_secret(encoder.lanes, 1, self.right.block[1])
+            encoder.sketch = Sketch(v, freivalds.sketch_blocks(encoder.lanes, 1, encoder.blocks, v))
+        return encoder.sketch
 
     def output_buffer(self, lanes: Lanes, dtype: np.dtype[Any]) -> OutputBuffer:
         m, n = self._scheme.m, self._scheme.n
@@ -63,11 +77,3 @@ class MatrixProduct(Operation):
             return grid.reshape(len(lanes), m * height, n * width)[:, :rows, :columns]
 
         return OutputBuffer([grid[:, j, :, k] for j, k in self._scheme.outputs], assemble)
-
-
-def _cached_sketch(encoder: Encoder, side: int, lines: int) -> Sketch:
-    """Return the sketch of an encoder's blocks, which is made on first use."""
-    if encoder.sketch is None:
-        secret = freivalds.draw_secret(encoder.lanes, side, lines)
-        encoder.sketch = Sketch(secret, freivalds.sketch_blocks(encoder.lanes, side, encoder.blocks, secret))
-    return encoder.sketch

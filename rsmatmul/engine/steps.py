@@ -10,12 +10,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from ..codes.encoding import Encoder, Side
+from ..arrays import Array, even_spans
+from ..codes.encoding import Encoder, Side, Strips
 from ..codes.job import Job
 from ..codes.operation import Partition
 from ..field.lanes import Lanes
@@ -90,6 +91,33 @@ def encode(
         return embedding.residues(factor, survey, partition)
 
     return Encoder(problem.scheme, side, plan.lanes(window.stack), convert, cache_key, batch_bytes)
+
+
+def encode_in_strips(
+    plan: SectionPlan, window: Window, read_rows: Callable[[Array], Array], strip_count: int, cache_key: int
+) -> Encoder:
+    """Return an encoder of a window of a, which converts it in up to `strip_count` strips whenever they are needed.
+
+    `read_rows` gives a private copy of some of the window's rows, by their places in it.
+    """
+    problem, spec = plan.problem, plan.problem.specs[0]
+    (lines, terms), grid = spec.layout, spec.blocks
+    survey = plan.lines[0].survey_of(window.stack, window.lines, lines)
+    height = sum(lines.block_sizes(window.lines, grid[0]))
+
+    def convert(strip: slice) -> Array:
+        # The first row stands in for padding, since those rows of the result are dropped.
+        places = np.zeros(grid[0] * height, np.intp)
+        places[lines.block_order(window.lines, grid[0])] = np.arange(lines.count(window.lines))
+        places = places.reshape(grid[0], height)[:, strip].ravel()
+        values = terms.in_block_order(read_rows(places), spec.axis, window.terms, grid[1])
+        factor = problem.kind.factor(0, values, spec.axis, private=True)
+        partition = Partition.evenly(values.shape[1:], grid)
+        return plan.embedding.residues(factor, survey and survey.select(slice(None), places), partition)
+
+    strips = even_spans(height, strip_count)
+    source = Strips(strips, convert) if len(strips) > 1 else partial(convert, strips[0])
+    return Encoder(problem.scheme, 0, plan.lanes(window.stack), source, cache_key, batch_bytes=0)
 
 
 def make_job(plan: SectionPlan, tile: Region, terms: range, encoders: tuple[Encoder, ...] = ()) -> Job:

@@ -1,44 +1,50 @@
-"""This module remembers which shares of a stored operand the workers have cached."""
+"""This module remembers what was worked out when an operand was stored, so that no product need read it again."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Collection, Hashable
 from typing import NamedTuple
 
 from ..codes.encoding import Encoder, new_cache_key
 from ..codes.schemes.base import Scheme
 from ..engine.regions import Sizes
 from ..numbers.embedding import Embedding
-from ..numbers.survey import Survey
+from .spill import SpillCache
 
 
 class _CachedWindow(NamedTuple):
     embedding: Embedding
-    cache_key: int
+    cache_keys: range
     encoder: Encoder | None
 
 
 class ShareCache:
-    """The workers cache a share of each window of a stored operand. Products use those same windows if they can."""
+    """The workers cache a share of each window of a stored operand. Products use those same windows if they can.
 
-    def __init__(self) -> None:
+    `evict` has the workers drop the shares with the given keys.
+    """
+
+    def __init__(self, evict: Callable[[Collection[int]], None]) -> None:
+        self._evict = evict
         #: The call that stored the operand has this number, on every master.
         self.call_number = 0
         self.scheme: Scheme | None = None
         #: The operand was stored over these primes, in this many lanes.
         self.primes: tuple[int, ...] = ()
         self.lanes = 0
-        #: These are the rows of a section, and the rows and terms of a window. None stands for all.
+        #: These are the rows of a section, the rows and terms of a window, and the rows of a strip. None means all.
         self.section_rows: int | None = None
         self.window: tuple[int | None, int | None] = None, None
-        self.surveys: dict[Hashable, Survey] = {}
+        self.strip_rows: int | None = None
+        #: This has the survey of each section, and under its cache key the sketch of each window.
+        self.summaries = SpillCache()
         #: Workers may have cached a share of the operand under any of these keys.
         self.cache_keys: set[int] = set()
         self._windows: dict[Hashable, _CachedWindow] = {}
 
     @property
     def is_one_window(self) -> bool:
-        """Tell whether the operand is a single window. Only then does the master keep its residues too."""
+        """Tell whether the operand is a single window, so that a product can be a single job."""
         return self.section_rows is None and self.window == (None, None)
 
     def sizes(self, whole: Sizes) -> Sizes:
@@ -50,9 +56,21 @@ class ShareCache:
         """Return an encoder of a window whose lanes begin with the embedding's. A new one's shares are sent once."""
         key = name, type(embedding.kind), embedding.key(0)
         cached = self._windows.get(key)
-        if cached is None or cached.embedding.moduli[: len(embedding.moduli)] != embedding.moduli:
-            cached = _CachedWindow(embedding, new_cache_key(), None)
-            self.cache_keys.add(cached.cache_key)
-        encoder = cached.encoder or make(cached.embedding, cached.cache_key)
-        self._windows[key] = cached._replace(encoder=encoder if self.is_one_window else None)
+        if cached is not None and cached.embedding.moduli[: len(embedding.moduli)] == embedding.moduli:
+            if cached.encoder is not None:
+                return cached.encoder
+            encoder = make(cached.embedding, cached.cache_keys.start)
+            encoder.sketch = self.summaries.get(encoder.cache_key)
+            return encoder
+        if cached is not None:  # The new shares have more lanes, and serve every product that the old ones did.
+            self._evict(cached.cache_keys)
+        encoder = make(embedding, new_cache_key())
+        self.cache_keys.update(encoder.cache_keys)
+        # An encoder holds its window's residues, for which the budget has room only if there is no other window.
+        self._windows[key] = _CachedWindow(embedding, encoder.cache_keys, encoder if self.is_one_window else None)
         return encoder
+
+    def keep_sketch(self, encoder: Encoder) -> None:
+        """Keep the sketch of a stored window whose encoder is not kept."""
+        if not self.is_one_window and encoder.cache_key in self.cache_keys and encoder.sketch is not None:
+            self.summaries.add(encoder.cache_key, encoder.sketch, encoder.sketch.nbytes)

@@ -80,7 +80,7 @@ def make_call(
     readers = Reader(problem, 0, operands[0]), Reader(problem, 1, operands[1])
     if cache is not None:
         readers[0].is_private = True
-        readers[0].cached_surveys = cache.surveys if cache.section_rows is None else None
+        readers[0].cached_surveys = cache.summaries
     if options.checkpoint is not None and not hasattr(options.out, "__getitem__"):
         raise TypeError("with checkpoint=, finished tiles are read back from out=, so it must take slicing too")
     output = None if options.out is None else Output(options.out, shapes.result.shape, problem.kind.dtype, operands)

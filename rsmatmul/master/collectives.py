@@ -8,6 +8,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -41,25 +42,37 @@ def shared_verifier(group: MasterGroup, problem: Problem, tile: Region, job: Job
 
     Each master draws its own U, and master 0 draws V for all. Each sketches its fragments for whoever needs that.
     """
-    bands = [layout.band.block_slice(tile.rows, problem.scheme.m) for layout in problem.layouts]
     right = _right_sketch(group, job)
-    return freivalds.make_verifier(job.scheme, job.lanes, _left_sketch(group, job, bands), right)
+    u, rows = shared_left_sketch(group, problem, tile, job)
+    used = slice(len(job.lanes))  # A stored operand may have more lanes than this job needs.
+    return freivalds.make_verifier(job.scheme, job.lanes, Sketch(None if u is None else u[used], rows[used]), right)
 
 
-def _left_sketch(group: MasterGroup, job: Job, bands: list[slice]) -> Sketch:
+def shared_left_sketch(group: MasterGroup, problem: Problem, tile: Region, job: Job) -> Sketch:
+    """Return the sketch of a's blocks for this master's band of a job. It is made on first use."""
     assert job.placement is not None
-    lanes, band = job.lanes, job.placement.band
-    (height, _), _ = job.placement.shapes
-    (own_rows, _), _ = job.placement.windows
-    blocks = job.encoders[0].blocks[:, : len(lanes)]  # A stored operand may have more lanes.
-    u = freivalds.draw_secret(lanes, 0, band.stop - band.start)
-    if own_rows != slice(0, height):  # The operand is split by rows, so this master has all that its band takes.
-        return Sketch(u, freivalds.sketch_blocks(lanes, 0, blocks, u))
-    for_each_master = [
-        freivalds.sketch_blocks(lanes, 0, blocks[:, :, their_band], their_u)
-        for their_u, their_band in zip(group.allgather(u), bands, strict=True)
-    ]
-    return Sketch(u, np.concatenate(group.alltoall(for_each_master), freivalds.TERM_AXES[0]))
+    encoder, band = job.encoders[0], job.placement.band
+    lanes, height = encoder.lanes, band.stop - band.start
+    sketch = encoder.sketch if encoder.sketch and len(encoder.sketch.values) >= len(job.lanes) else None
+    if problem.layout.a.lines.is_one_segment:  # The operand is split by rows, so this master has all of its band.
+        if sketch is None:
+            u = freivalds.draw_secret(lanes, 0, height)
+            encoder.sketch = sketch = Sketch(u, freivalds.sketch_rows(encoder, lanes, slice(0, height), u))
+        return sketch
+    # A call that failed may have left some masters with a sketch, or with more lanes, and not the others.
+    u = None if sketch else freivalds.draw_secret(lanes, 0, height)
+    states = group.allgather((sketch is not None, len(lanes), u))
+    if sketch is not None and all(has_sketch for has_sketch, _, _ in states):
+        return sketch
+    lanes = Lanes(lanes.moduli[: min(count for _, count, _ in states)])
+    for_each_master: list[Any] = []
+    for layout, (has_sketch, _, their_u) in zip(problem.layouts, states, strict=True):
+        their_band = layout.band.block_slice(tile.rows, problem.scheme.m)
+        their_u = None if their_u is None else their_u[: len(lanes)]
+        for_each_master.append(None if has_sketch else freivalds.sketch_rows(encoder, lanes, their_band, their_u))
+    own_terms = group.alltoall(for_each_master)
+    encoder.sketch = sketch = sketch or Sketch(u, np.concatenate(own_terms, freivalds.TERM_AXES[0]))
+    return sketch
 
 
 def _right_sketch(group: MasterGroup, job: Job) -> Sketch:

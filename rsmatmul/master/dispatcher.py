@@ -211,6 +211,8 @@ class Dispatcher:
         for attempt, assignment in running.assignments.items():
             if assignment.asked or outcomes[attempt].reason != NOT_WAITED_FOR:
                 statistics.record_outcome(attempt.worker, outcomes[attempt])
+            if assignment.retry_keys:
+                self._transport.evict(assignment.retry_keys)
             statistics.second_tries += not attempt.is_first
             statistics.bytes_sent += assignment.bytes_sent
             statistics.times["encode"] += assignment.encode_seconds
@@ -226,14 +228,12 @@ class Dispatcher:
     def store(self, job: Job) -> None:
         """Have the workers cache their shares of a job that has only a's."""
         number = self._next_number()
-        self._group.barrier()  # The silence below must be the workers', and not a slower master's.
         assignments = [Assignment(job, number, worker, worker) for worker in range(job.scheme.workers)]
         self._session.submit(assignments)
         unheard = {assignment for assignment in assignments if assignment.worker not in self._reputation.suspected}
         self._await_acknowledgements(unheard, job.scheme)
         # The next window does not wait for the workers that stayed silent.
         self._reputation.suspected.update(assignment.worker for assignment in unheard)
-        self._group.barrier()  # A worker answers only once it has every master's fragment.
         self._session.withdraw(assignments)
         job.drop_inputs()
 

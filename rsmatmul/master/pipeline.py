@@ -9,7 +9,6 @@ from __future__ import annotations
 import itertools
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -17,6 +16,7 @@ import numpy as np
 
 from ..arrays import split_range
 from ..codes.encoding import SIDES, Encoder, Side, new_cache_key
+from ..codes.matrix_product import MatrixProduct
 from ..engine import steps
 from ..engine.regions import Region, Window
 from ..engine.statistics import Statistics
@@ -88,23 +88,32 @@ class Pipeline:
             raise
         return self._undecided
 
-    def store(self, tiles: Iterable[Region]) -> None:
-        """Leave the shares of a's windows for these tiles on the workers."""
+    def store(self, tiles: Iterable[Region], cache: ShareCache) -> None:
+        """Leave the shares of a's windows for these tiles on the workers, and their sketches in the cache."""
         for span in self._spans(tiles):
             encoder = self._encode(0, span, is_reused=False).encoder
-            self._dispatcher.store(steps.make_job(self._plan, *span, (encoder,)))
+            for _, strip in encoder.strips():
+                self._dispatcher.store(steps.make_job(self._plan, *span, (strip,)))
+                del strip
+            job = steps.make_job(self._plan, *span, (encoder,))
+            if job.placement is None:
+                assert isinstance(job.operation, MatrixProduct)
+                job.operation.left_sketch(encoder)
+            else:
+                collectives.shared_left_sketch(self._group, self._problem, span.tile, job)
+            cache.keep_sketch(encoder)
 
     # ---- From windows to a job ----
 
     def _start(self, span: _JobSpan, following: _JobSpan | None) -> _StartedJob:
-        problem, windows, last_use_of = self._problem, [], []
+        problem, windows, last_use_of = self._problem, [], list[int]()
         with self._statistics.stage("convert"):
             for side in SIDES:
                 is_reused = following is not None and problem.window(side, *following) == problem.window(side, *span)
                 window = self._reusable[side] or self._encode(side, span, is_reused)
                 self._reusable[side] = window if is_reused else None
                 if not is_reused and window.encoder.cache_key in self._cache_keys:
-                    last_use_of.append(window.encoder.cache_key)
+                    last_use_of += window.encoder.cache_keys
                 windows.append(window)
         job = steps.make_job(self._plan, *span, tuple(window.encoder for window in windows))
         running = self._dispatcher.start(job)
@@ -117,26 +126,38 @@ class Pipeline:
                     _ = job.verifier
                 else:
                     job.verifier = collectives.shared_verifier(self._group, problem, span.tile, job)
+            if self._call.cache is not None:
+                self._call.cache.keep_sketch(windows[0].encoder)
         return _StartedJob(span, running, [window.digest for window in windows], last_use_of)
 
     def _encode(self, side: Side, span: _JobSpan, is_reused: bool) -> _EncodedWindow:
-        cache, window, batch_bytes = self._call.cache, self._problem.window(side, *span), self._tiling.batch_bytes
-        read_factor = partial(_read_factor, self._plan, self._call.readers[side], window)
-        if side == 0 and cache is not None and (name := self._stored_window(cache, span)) is not None:
-
-            def make_encoder(embedding: Embedding, cache_key: int) -> Encoder:
-                plan = replace(self._plan, embedding=embedding)
-                return steps.encode(plan, 0, window, lambda: read_factor()[0], cache_key, batch_bytes)
-
-            return _EncodedWindow(cache.encoder(name, self._plan.embedding, make_encoder))
+        cache, window = self._call.cache, self._problem.window(side, *span)
+        if side == 0 and cache is not None:
+            make_encoder = partial(self._stored_encoder, window, cache.strip_rows)
+            if (name := self._stored_window(cache, span)) is not None:
+                return _EncodedWindow(cache.encoder(name, self._plan.embedding, make_encoder))
+            if cache.strip_rows is not None and len(window.lines) > cache.strip_rows:
+                encoder = make_encoder(self._plan.embedding, new_cache_key())
+                self._cache_keys.update(encoder.cache_keys)
+                return _EncodedWindow(encoder)
 
         cache_key = None
         if is_reused and self._transport.is_remote and self._transport.can_cache:
             self._cache_keys.add(cache_key := new_cache_key())
-        factor, found_digest = read_factor()
-        encoder = steps.encode(self._plan, side, window, lambda: factor, cache_key, batch_bytes)
+        factor, found_digest = _read_factor(self._plan, self._call.readers[side], window)
+        encoder = steps.encode(self._plan, side, window, lambda: factor, cache_key, self._tiling.batch_bytes)
         _ = encoder.blocks  # The window is converted on this thread, and freed before the next is read.
         return _EncodedWindow(encoder, found_digest)
+
+    def _stored_encoder(self, window: Window, strip_rows: int | None, embedding: Embedding, cache_key: int) -> Encoder:
+        """Return an encoder of a stored operand's window, which reads nothing unless a share or a sketch is lacking."""
+        # The encoder may outlive the call, so it must not hold b.
+        plan, reader = SectionPlan(self._problem, embedding, (self._plan.lines[0],) * 2), self._call.readers[0]
+        if strip_rows is not None and len(window.lines) > strip_rows:
+            strip_count = -(-len(window.lines) // strip_rows)
+            return steps.encode_in_strips(plan, window, partial(reader.read_rows, window), strip_count, cache_key)
+        batch_bytes = self._tiling.batch_bytes
+        return steps.encode(plan, 0, window, lambda: _read_factor(plan, reader, window)[0], cache_key, batch_bytes)
 
     def _stored_window(self, cache: ShareCache, span: _JobSpan) -> Hashable | None:
         """Return a name for a's window in a job, if it is one of those whose shares the workers have cached."""
@@ -147,7 +168,9 @@ class Pipeline:
         is_on_the_grid = tile.rows in split_range(rows, stored.rows)
         if (sizes.rows, sizes.terms) != (stored.rows, stored.terms) or not is_on_the_grid:
             return None
-        return tile.rows, self._problem.layout.a.terms.order_key(span.terms, self._problem.scheme.inner)
+        # The shares depend on the order of this master's terms, and the sketch on that of all masters'.
+        terms, inner = self._problem.layout.a.terms, self._problem.scheme.inner
+        return tile.rows, terms.order_key(span.terms, inner), terms.whole().order_key(span.terms, inner)
 
     # ---- From results to a tile ----
 

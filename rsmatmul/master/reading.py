@@ -7,7 +7,7 @@ Each reading is then a copy with digests.
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -32,6 +32,7 @@ from ..numbers.factor import COPIED_ENTRIES, Factor
 from ..numbers.survey import Survey
 from ..operands import digest
 from ..operands.operand import Operand
+from .spill import SpillCache
 
 #: A window that is surveyed takes this many bytes: enough to outweigh the calls, and few enough to stay in cache.
 SURVEY_BYTES = 4 << 20
@@ -46,7 +47,7 @@ class Reader:
         #: Nothing else can reach a private operand, so it cannot change.
         self.is_private = False
         #: A stored operand is surveyed only once for each kind of number, and its surveys are kept here.
-        self.cached_surveys: dict[Hashable, Survey] | None = None
+        self.cached_surveys: SpillCache | None = None
 
     @lazy
     def digest_log(self) -> DigestLog:
@@ -138,11 +139,14 @@ class Reader:
         )
 
     def _cached_survey(self, stack: range, lines: range) -> Survey | None:
-        return (self.cached_surveys or {}).get((type(self._problem.kind), stack, lines))
+        if self.cached_surveys is None:
+            return None
+        survey: Survey | None = self.cached_surveys.get((type(self._problem.kind), stack, lines))
+        return survey
 
     def _cache_survey(self, lines: SurveyedLines) -> None:
         if self.cached_surveys is not None and lines.survey is not None:
-            self.cached_surveys[type(self._problem.kind), lines.stack, lines.lines] = lines.survey
+            self.cached_surveys.add((type(self._problem.kind), *lines.span), lines.survey, lines.survey.facts.nbytes)
 
     def _copy(self, window: Window, digested: bool) -> tuple[Array, Array | None]:
         """Return values that nothing else can change, by the operand's own positions, and their lines' digests."""
@@ -164,6 +168,12 @@ class Reader:
                 digests.append(functools.reduce(digest.add, [found for _, found in copies if found is not None]))
         values = _side_by_side(rows, 3 - spec.axis)
         return WindowValues(values, window_digest(_side_by_side(digests, 1)) if digested else None)
+
+    def read_rows(self, window: Window, places: Array) -> Array:
+        """Copy some rows of this master's part of a window of a stored matrix. They are given by their places in it."""
+        matrix, (lines, terms) = self.operand.read_all(), self.spec.layout
+        rows = np.concatenate([np.arange(run.start, run.stop) for run in lines.runs(window.lines)])[places]
+        return _side_by_side([matrix[rows, as_slice(run)] for run in terms.runs(window.terms)], 1)[None]
 
 
 @dataclass(kw_only=True)

@@ -73,7 +73,7 @@ class SectionPlanner:
         """Return the tiling that fits on every master."""
         tilings = self._group.allgather(own)
         sizes = Sizes(*map(min, zip(*(tiling.sizes for tiling in tilings), strict=True)))
-        return Tiling(sizes, max(tiling.jobs_at_once for tiling in tilings), own.batch_bytes)
+        return own._replace(sizes=sizes, jobs_at_once=max(tiling.jobs_at_once for tiling in tilings))
 
     def refuse_if_too_wide(self, section: Region, lines: LinesOfBoth) -> None:
         """Raise before any work if the budget has no room for all bits of a section's numbers."""

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from ..codes.encoding import BATCH_BYTES
 from ..engine import memory_model
-from ..engine.memory_model import SURVEYED_LINE_BYTES, MemoryModel, least, most
+from ..engine.memory_model import SURVEYED_LINE_BYTES, JobBytes, MemoryModel, least, most
 from ..engine.regions import Region, Sizes
 from ..engine.shapes import FoldedMatrices
 from ..engine.tiling import best_tiling
@@ -30,6 +30,8 @@ _THREAD_BYTES = 24 << 20
 _REUSED_ENTRIES = 1 << 20
 # The products that follow a `store` need room for b and the result too.
 _STORING_MARGIN = 1.5
+# The jobs of an operand that is stored in strips may take this fraction of the budget, and the strips take the rest.
+_STORED_WINDOW_FRACTION = 3 / 4
 # The tables of the most primes that floats can take need this much, on the kernel whose tables are largest.
 _WIDEST_TABLES_BYTES = 12 << 20
 # Python's own objects take this much for a job, and for each of its shares.
@@ -42,6 +44,8 @@ class Tiling(NamedTuple):
     sizes: Sizes
     jobs_at_once: int
     batch_bytes: int
+    #: While an operand is stored, this says that its windows are to be converted in strips of so many rows.
+    strip_rows: int | None = None
 
 
 class _MasterMemory(MemoryModel):
@@ -54,13 +58,28 @@ class _MasterMemory(MemoryModel):
         self._transport, workers = call.context.transport, call.problem.scheme.workers
         self._tasks = workers if sizing.only_stores else self._transport.tasks_in_memory(workers)
         self._margin = _STORING_MARGIN if sizing.only_stores else 1
+        self.strip_rows = call.cache.strip_rows if call.cache else None
 
     def _window_entry_bytes(self, reader: Reader) -> int:
         """Return the bytes of an entry of a streamed window, as it is read and in its private copy."""
-        if self._is_held:
+        is_in_strips = self.strip_rows is not None and reader.spec.side == 0
+        if self._is_held and not is_in_strips:
             return 0
-        copies = reader.copies_in_reading + (not reader.is_private)
+        copies = reader.copies_in_reading + (not reader.is_private) + is_in_strips
         return copies * reader.spec.dtype.itemsize + self.problem.kind.factor_bytes(reader.spec.side, True)
+
+    def job_bytes(self, job: Sizes) -> JobBytes:
+        size = super().job_bytes(job)
+        if self.strip_rows is None:
+            return size
+        strip = super().job_bytes(job._replace(rows=least(job.rows, self.strip_rows)))
+        # One strip may be converted for the check while another is converted for a worker.
+        at_once = 1 + (job.rows > self.strip_rows)
+        return size._replace(
+            window_entries=(at_once * strip.window_entries[0], size.window_entries[1]),
+            residues=(most(at_once / self.jobs_at_once, 1) * strip.residues[0], size.residues[1]),
+            share=(strip.share[0], size.share[1]),
+        )
 
     def peak_array_bytes(self, job: Sizes, terms_are_cut: Any) -> Any:
         call, scheme, size = self._call, self.problem.scheme, self.job_bytes(job)
@@ -202,7 +221,8 @@ class Sizing:
             return False
         sizes = self._problem.sizes(section)
         # No entry's residues take less than a byte.
-        residues = sum(map(math.prod, memory_model.window_shapes(self._problem, sizes)))
+        a_entries, b_entries = map(math.prod, memory_model.window_shapes(self._problem, sizes))
+        residues = b_entries if call.cache and call.cache.strip_rows else a_entries + b_entries
         return self._budget.allows(self._held_bytes(section) + sum(_reading_bytes(call, sizes)) + residues)
 
     def _held_bytes(self, section: Region) -> int:
@@ -246,11 +266,30 @@ class Sizing:
             return whole_job
         model, whole = self._streaming_model(embedding), self._problem.sizes(section)
         allowed = self._budget.working - memory_model.lines_bytes(self._problem, section)
+        transport = self.call.context.transport
+        may_use_strips = self.only_stores and transport.is_remote and transport.can_cache
+        if may_use_strips and (in_strips := self._tiling_in_strips(embedding, whole, allowed)):
+            return in_strips
         # Jobs that have the sizes of a stored operand's windows can use the shares that the workers have cached.
         for fixed in [None] if self.only_stores or cache is None else [cache.sizes(whole), None]:
             if sizes := best_tiling(model, whole, allowed, self._chunks(), most_entries, fixed):
                 return Tiling(sizes, model.jobs_at_once, model.batch_bytes)
         return Tiling(self.smallest_job(embedding, section), model.jobs_at_once, model.batch_bytes)
+
+    def _tiling_in_strips(self, embedding: Embedding, whole: Sizes, allowed: int) -> Tiling | None:
+        """Return the largest windows for an operand that is stored in strips, and then the largest strips.
+
+        A product has a job for each window, so few windows matter more than few strips.
+        """
+        model = self._streaming_model(embedding)
+        model.strip_rows = fewest_rows = self._problem.scheme.m
+        sizes = best_tiling(model, whole, int(allowed * _STORED_WINDOW_FRACTION), self._chunks())
+        if sizes is None:
+            return None
+        model.strip_rows = rows = sizes.rows
+        while rows > fewest_rows and model.peak_bytes(sizes, whole) > allowed:
+            model.strip_rows = rows = max(3 * rows // 4, fewest_rows)
+        return Tiling(sizes, model.jobs_at_once, model.batch_bytes, rows if rows < sizes.rows else None)
 
     def smallest_job(self, embedding: Embedding, section: Region) -> Sizes:
         """Return the sizes of a job with one entry in each block, or raise an error that says what it would take."""

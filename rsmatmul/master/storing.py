@@ -29,6 +29,8 @@ from .sizing import Sizing
 
 # The master's copy stays in memory if it takes at most this fraction of the budget.
 _COPY_FRACTION = 1 / 4
+# The surveys and the sketches may take this fraction of the budget, up to so many bytes. The others go to a file.
+_SUMMARIES_FRACTION, _MOST_SUMMARIES_BYTES = 1 / 16, 1 << 30
 
 
 def store(a: Any, options: Options, context: Context, cache: ShareCache) -> Part:
@@ -41,16 +43,18 @@ def store(a: Any, options: Options, context: Context, cache: ShareCache) -> Part
     if operand.ndim not in (1, 2):
         raise ValueError(f"a stored operand must be a matrix or a vector, but its shape is {operand.shape}")
     context.session.await_workers(options.workers_to_start, math.inf)
-    values, bytes_in_memory = _private_copy(operand, Budget(options.memory, operand.shape))
+    budget = Budget(options.memory, operand.shape)
+    values, bytes_in_memory = _private_copy(operand, budget)
+    summaries_bytes = budget.fraction(_SUMMARIES_FRACTION, _MOST_SUMMARIES_BYTES)
     copy = Part(replace(operand, source=values, origin=None), axis)
     is_float = operand.dtype.kind in "fc"
     options = replace(
         options,
         dtype=None if is_float or operand.field_class else np.dtype(object),  # No result is then refused as too large.
         precision=options.precision if is_float else None,
-        memory=options.memory and options.memory - bytes_in_memory,
+        memory=options.memory and options.memory - bytes_in_memory - summaries_bytes,
     )
-    with floating.default_environment(subnormals=is_float):
+    with floating.default_environment(subnormals=is_float), cache.summaries.spilling(summaries_bytes):
         _send_shares(make_call(MatrixProduct, copy, _placeholder(operand, axis, group), options, context, cache), cache)
     return copy
 
@@ -63,14 +67,14 @@ def _send_shares(call: Call, cache: ShareCache) -> None:
     if section_sizes is None:
         return
     if section_sizes.rows < len(problem.whole.rows):
-        cache.section_rows, call.readers[0].cached_surveys = section_sizes.rows, None
+        cache.section_rows = section_sizes.rows
     planner, dispatcher = SectionPlanner(call, sizing, statistics), Dispatcher(call, statistics, None)
     with threads.limited(sizing.threads), scratch.limited(sizing.scratch_budget):
         for section in problem.whole.split(section_sizes):
             plan, tiling = planner.plan(section, exact=True)
             whole, job = problem.sizes(section), tiling.sizes
             if not cache.primes:
-                cache.primes = plan.embedding.primes
+                cache.primes, cache.strip_rows = plan.embedding.primes, tiling.strip_rows
                 cache.window = (
                     job.rows if job.rows < whole.rows else None,
                     job.terms if job.terms < whole.terms else None,
@@ -78,7 +82,7 @@ def _send_shares(call: Call, cache: ShareCache) -> None:
             cache.lanes = max(cache.lanes, len(plan.embedding.moduli))
             if cache.is_one_window or call.context.transport.is_remote:
                 tiling = tiling._replace(sizes=cache.sizes(whole)._replace(columns=1))
-                Pipeline(call, plan, tiling, dispatcher, statistics).store(section.split(tiling.sizes))
+                Pipeline(call, plan, tiling, dispatcher, statistics).store(section.split(tiling.sizes), cache)
     call.context.group.barrier()
 
 

@@ -14,7 +14,6 @@ import time
 from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 from ..adversary import Fault, die
@@ -136,14 +135,18 @@ class _DaskSession(QueuedSession):
         with self._exclusive_transfer(assignment, address):
             cached = {key: table.get(holder) for key, table in tables.items()}
             present = {key: future for key, future in cached.items() if future and future.status == "finished"}
-            with floating.default_environment(subnormals=False):
-                task = assignment.task(present)
-            futures, travelling = {}, []
-            for share, key in zip(task.shares, task.cache_keys, strict=True):
-                travelling.append(share if key is None else None)
-                if key is not None:
-                    futures[key] = tables[key][holder] = present[key] if share is None else scatter(share)
-            arguments = scatter(replace(task, shares=tuple(travelling))), futures, assignment.fault, process_identity()
+            while True:
+                with floating.default_environment(subnormals=False):
+                    task = assignment.task(present)
+                travelling = []
+                for share, key in zip(task.shares, task.cache_keys, strict=True):
+                    travelling.append(share if key is None else None)
+                    if key is not None and share is not None:
+                        present[key] = tables[key][holder] = scatter(share)
+                if not assignment.has_more_tasks:
+                    break
+            task = task._replace(shares=tuple(travelling))
+            arguments = scatter(task), present, assignment.fault, process_identity()
         return self._client.submit(_serve, *arguments, workers=[address], allow_other_workers=False, pure=False)
 
     def _run_assignment(self, assignment: Assignment, address: str, tables: dict[int, dict[Hashable, Any]]) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import _thread
+import itertools
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Container, Sequence
@@ -10,7 +11,9 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from ..adversary import NO_FAULT, Fault
+from ..arrays import Array
 from ..codes.attempts import AttemptOutcome
+from ..codes.encoding import new_cache_key
 from ..codes.job import Job
 from ..health import HealthLog
 from ..runtime import scratch
@@ -43,21 +46,52 @@ class Assignment:
     encode_seconds: float = 0.0
     #: The caller's budget for scratch holds on whatever thread of this process encodes or computes the task.
     scratch_budget: int = field(default_factory=scratch.budget)
+    #: This is set while the last task only had the worker cache a strip. The transport must then send the next task.
+    has_more_tasks: bool = False
+    #: The worker caches its share of each operand under these keys, one for each strip.
+    cache_keys: list[range] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.cache_keys = [encoder.cache_keys for encoder in self.job.encoders]
+        # A key names a window, and a worker caches only its own share of that. A retry is of another worker's share.
+        if self.share != self.worker:
+            first = new_cache_key()
+            self.cache_keys = [
+                range(first, first + len(keys)) if len(keys) > 1 else range(0) for keys in self.cache_keys
+            ]
+
+    @property
+    def retry_keys(self) -> Sequence[int]:
+        """Return the keys that the worker must drop after the job, since they are of another worker's share."""
+        return () if self.share == self.worker else self.cache_keys[0]
 
     def task(self, cached: Container[int] = ()) -> WorkerTask:
-        """Encode the task, leaving out the shares that the worker has cached."""
-        start, job = time.monotonic(), self.job
-        if not (encoders := job.encoders):
+        """Encode the worker's next task, leaving out the shares that it has cached.
+
+        A share in strips travels first, in one task for each strip that the worker lacks.
+        """
+        start = time.monotonic()
+        if not (encoders := self.job.encoders):
             raise Withdrawn
-        # A key names a window, and a worker caches only its own share of that. A retry is of another worker's share.
-        cache_keys = tuple(encoder.cache_key if self.share == self.worker else None for encoder in encoders)
-        pairs = zip(encoders, cache_keys, strict=True)
+        a_keys = self.cache_keys[0]
+        lacking = next(itertools.filterfalse(cached.__contains__, a_keys), None) if len(a_keys) > 1 else None
+        self.has_more_tasks = lacking is not None
+        shares: list[Array | None] = []
         with scratch.limited(self.scratch_budget):
-            shares = tuple(None if key in cached else encoder.share(self.share) for encoder, key in pairs)
-        now = time.monotonic()
-        self.sent_at, self.encode_seconds = self.sent_at or now, now - start
-        self.bytes_sent = sum(share.nbytes for share in shares if share is not None)
-        return WorkerTask(type(job.operation), job.lanes.moduli, shares, cache_keys, job.placement)
+            if lacking is None:
+                keys = [some[0] if some else None for some in self.cache_keys]
+                for encoder, key in zip(encoders, keys, strict=True):
+                    shares.append(None if key in cached else encoder.share(self.share))
+            else:
+                keys = [lacking]
+                shares.append(encoders[0].strip_of_share(a_keys.index(lacking), self.share))
+        now, job = time.monotonic(), self.job
+        self.sent_at = self.sent_at or now
+        self.encode_seconds += now - start
+        for share in shares:
+            self.bytes_sent += 0 if share is None else share.nbytes
+        strips = 1 if self.has_more_tasks else encoders[0].strip_count
+        return WorkerTask(type(job.operation), job.lanes.moduli, tuple(shares), tuple(keys), job.placement, strips)
 
 
 @dataclass(frozen=True)

@@ -29,9 +29,8 @@ class ShareTables:
         self._tables: dict[int, dict[Any, Any]] = {}
 
     def tables_for(self, assignment: Assignment) -> dict[int, dict[Any, Any]]:
-        """Return the table for each cache key of a job. Only the thread that makes the call may ask."""
-        cache_keys = [encoder.cache_key for encoder in assignment.job.encoders if encoder.cache_key is not None]
-        return {key: self._tables.setdefault(key, {}) for key in cache_keys}
+        """Return the table for each cache key of an assignment. Only the thread that makes the call may ask."""
+        return {key: self._tables.setdefault(key, {}) for keys in assignment.cache_keys for key in keys}
 
     def tables(self) -> list[dict[Any, Any]]:
         """Return the tables of all cache keys."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterator, MutableMapping, Sequence
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,9 +24,8 @@ _WORK_BETWEEN_CHECKS = 1 << 30
 _MOST_WORK_IN_A_LANE = 1 << 34
 
 
-@dataclass(frozen=True)
-class WorkerTask:
-    """A task has one share of a and one of b, each with the lane as its first axis.
+class WorkerTask(NamedTuple):
+    """A task has one share of a and one of b, each with the lane as its first axis. With a's alone, it only stores.
 
     With a `placement` they are one master's fragments, and `joined` makes the whole task.
     """
@@ -36,47 +35,75 @@ class WorkerTask:
     shares: tuple[Array | None, ...]  # A share is None where the worker has cached it.
     cache_keys: tuple[int | None, ...]  # A share with a key is cached under that key.
     placement: Placement | None = None
+    strips: int = 1  # The share of a is cached in this many strips, under consecutive keys.
+
+    @property
+    def only_stores(self) -> bool:
+        """Tell whether the worker has nothing to compute."""
+        return len(self.shares) == 1
 
     def with_cached_shares(self, cached: MutableMapping[int, Array]) -> WorkerTask:
-        """Return the task with its absent shares taken from `cached`, and put there those that are to be cached."""
+        """Return the task with its absent shares taken from `cached`, and put there those that are to be cached.
+
+        The new task's shares are each strip of a's, and then b's.
+        """
         if self.cache_keys == (None, None):
             return self
-        shares = []
-        for share, key in zip(self.shares, self.cache_keys, strict=True):
-            if key is not None:
-                share = cached[key] if share is None else cached.setdefault(key, share)
-            shares.append(share)
-        return replace(self, shares=tuple(shares))
+        shares: list[Array | None] = []
+        for share, key, strips in zip(self.shares, self.cache_keys, (self.strips, 1), strict=False):
+            if key is None:
+                shares.append(share)
+            elif share is None:
+                shares += map(cached.__getitem__, range(key, key + strips))
+            else:
+                shares.append(cached.setdefault(key, share))
+        return WorkerTask(self.operation, self.moduli, tuple(shares), (None, None), self.placement)
+
+    def _operands(self) -> tuple[list[tuple[slice, Array]], Array]:
+        """Return each strip of a's share with its rows, and b's share."""
+        *strips, b = [share for share in self.shares if share is not None]
+        placed, top = [], 0
+        for strip in strips:
+            placed.append((slice(top, top + strip.shape[1]), strip))
+            top += strip.shape[1]
+        return placed, b
 
     @staticmethod
     def joined(tasks: Sequence[WorkerTask]) -> WorkerTask:
         """Join the masters' fragments into one whole task."""
         first = tasks[0]
-        if first.placement is None or len(first.shares) == 1:
+        if first.placement is None:
             return first
         lanes = Lanes(first.moduli)
-        shares = [np.empty((len(lanes), *shape), lanes.dtype) for shape in first.placement.shapes]
+        a, b = (np.empty((len(lanes), *shape), lanes.dtype) for shape in first.placement.shapes)
         for task in tasks:
             assert task.placement is not None
-            fragments = [fragment for fragment in task.shares if fragment is not None]
-            for share, (rows, columns), fragment in zip(shares, task.placement.windows, fragments, strict=True):
-                share[:, rows, columns] = fragment[: len(lanes)]  # A stored operand's fragment may have more lanes.
-        return WorkerTask(first.operation, first.moduli, tuple(shares), (None, None))
+            a_window, b_window = task.placement.windows
+            strips, b_fragment = task._operands()
+            for rows, strip in strips:
+                a[:, *a_window][:, rows] = strip[: len(lanes)]  # A stored operand's fragment may have more lanes.
+            b[:, *b_window] = b_fragment
+        return WorkerTask(first.operation, first.moduli, (a, b), (None, None))
 
     def compute(self, abandoned: Callable[[], bool] = lambda: False) -> Array:
         """Compute the result, one lane below the other. An abandoned task is left unfinished, since nobody reads it."""
-        if len(self.shares) == 1:
+        if self.only_stores:
             return ACKNOWLEDGEMENT
-        a, b = (share for share in self.shares if share is not None)
-        height, width = self.operation.result_shape(a.shape[1:], b.shape[1:])
+        strips, b = self._operands()
+        last_rows, last_strip = strips[-1]
+        terms = last_strip.shape[2]
+        height, width = self.operation.result_shape((last_rows.stop, terms), b.shape[1:])
         lanes = Lanes(self.moduli)
         result = np.empty((len(lanes), height, width), lanes.dtype)
+        has_begun = False
         with floating.default_environment(subnormals=False):
-            for index, (some, rows, columns) in enumerate(self._pieces(height, a.shape[2], width)):
-                if index and abandoned():
-                    break
-                out = result[some, rows, columns]
-                self.operation.multiply(Lanes(self.moduli[some]), a[some, rows], b[some, :, columns], out)
+            for strip_rows, a in strips:
+                for some, rows, columns in self._pieces(a.shape[1], terms, width):
+                    if has_begun and abandoned():
+                        return result.reshape(-1, width)
+                    has_begun = True
+                    out = result[some, strip_rows, columns][:, rows]
+                    self.operation.multiply(Lanes(self.moduli[some]), a[some, rows], b[some, :, columns], out)
         return result.reshape(-1, width)
 
     def _pieces(self, height: int, terms: int, width: int) -> Iterator[Piece]:

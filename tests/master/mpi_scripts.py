@@ -8,6 +8,7 @@ import tempfile
 import tracemalloc
 from contextlib import nullcontext
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from mpi4py import MPI
 import rsmatmul as rs
 from rsmatmul.adversary import BitFlip, Collude, Crash, Delay, Garbage, Hang, Malformed
 from rsmatmul.api.clusters import transport_for
+from rsmatmul.codes import freivalds
 from rsmatmul.master.driver import in_session
 from rsmatmul.transports.links import serving as link_worker
 from rsmatmul.transports.mpi import master_messages
@@ -161,8 +163,15 @@ def stored_operands(cluster):
     both = [cluster.store(part(cluster, x)) for x in (a, -a)]
     with pytest.raises(ValueError, match="disagree on the stored operand"):
         both[cluster.masters.rank % 2] @ part(cluster, b)
-    with cut_into(10, 20, 1), cluster.store(part(cluster, a), split=(2, 1)) as stored:
-        assert_same(stored @ part(cluster, b), piece(cluster, rs.matmul(a, b)))
+    for axis, rows, strip_rows in ((0, 10, None), (0, 90, 4), (1, 10, None), (1, 90, 4)):
+        with (
+            cut_into(rows, 20, 1, strip_rows=strip_rows),
+            cluster.store(part(cluster, a, axis), split=(2, 1)) as stored,
+        ):
+            stored.matmul(part(cluster, b), audit=True)
+            with mock.patch.object(freivalds, "sketch_rows", side_effect=AssertionError("a was read again")):
+                assert_same(stored.matmul(part(cluster, b), inject={0: Garbage()}), piece(cluster, rs.matmul(a, b)))
+            assert_same(stored @ part(cluster, b, 1), piece(cluster, rs.matmul(a, b)))
 
 
 def memory_and_traffic(cluster):

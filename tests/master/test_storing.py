@@ -1,18 +1,23 @@
-"""A stored operand keeps to the budget, and serves several threads."""
+"""A stored operand keeps to the budget, is not read again by its products, and serves several threads."""
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import rsmatmul as rs
+from rsmatmul.adversary import BitFlip, Crash, Hang
+from rsmatmul.master.reading import Reader
 from rsmatmul.numbers.embedding import Embedding
 
 from tests.support.harness import peak_of
 from tests.support.oracles import assert_same
-from tests.support.tiling import operands
+from tests.support.tiling import KINDS, cut_into, operands, true_product
+
+READINGS = "_read_factor", "_copy", "read_rows"
 
 
 @pytest.mark.parametrize("kind", ["floats", "integers"])
@@ -28,6 +33,63 @@ def test_a_stored_operand_keeps_the_budget(processes, kind):
     assert peak <= budget
     assert np.array_equal(product, rs.matmul(a, b))
     assert report.bytes_sent < a.size  # and so no share of a
+
+
+@contextmanager
+def a_is_not_read():
+    def refuse_a(method):
+        def read(self, *arguments):
+            assert self.spec.side == 1, "a was read"
+            return method(self, *arguments)
+
+        return read
+
+    with mock.patch.multiple(Reader, **{name: refuse_a(getattr(Reader, name)) for name in READINGS}):
+        yield
+
+
+@pytest.mark.parametrize(
+    ("shape", "memory", "one_job"),
+    [((900, 700), None, True), ((900, 700), "16MB", True), ((20_000, 30), "4MB", False), ((6, 100_000), "4MB", False)],
+)
+def test_a_product_does_not_read_the_stored_operand_whatever_the_budget(processes, shape, memory, one_job):
+    a, b, _ = operands("floats", *shape, 1)
+    with processes.store(a, memory=memory, split=(3, 1)) as stored, a_is_not_read():
+        (product, report), peak = peak_of(stored.matmul, b, return_report=True)
+        with pytest.raises(rs.CorruptionDetected):
+            stored.matmul(b, inject={1: BitFlip()})
+    assert np.array_equal(product, rs.matmul(a, b))
+    assert peak <= 4e6
+    if one_job:
+        assert (report.tiles, report.bytes_received * b.size * 3) == (1, report.bytes_sent * product.size)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("split", "inner"), [((2, 1), 1), ((1, 2), 1), ((1, 1), 2)])
+def test_strips_serve_every_kind_of_number(processes, kind, split, inner):
+    a, b, keywords = operands(kind, 37, 9, 3)
+    with cut_into(30, 9, 3, strip_rows=4), processes.store(a, split=split, inner=inner, **keywords) as stored:
+        assert np.array_equal(stored @ b, true_product(a, b, **keywords))
+
+
+def test_a_new_worker_gets_its_strips_within_the_budget(processes):
+    a, b, _ = operands("floats", 900, 700, 1)
+    with processes.store(a, memory="8MB", split=(2, 1)) as stored:
+        stored.matmul(b, inject={0: Crash()}, audit=True)
+        (product, report), peak = peak_of(stored.matmul, b, inject={1: Hang()}, return_report=True)
+        assert stored.matmul(b, audit=True, return_report=True)[1].bytes_sent < a.size < report.bytes_sent
+    assert np.array_equal(product, rs.matmul(a, b))
+    assert (report.used, peak <= 8e6) == ((0, 2), True)
+
+
+def test_workers_drop_the_shares_that_wider_ones_replace(processes):
+    a, b, _ = operands("floats", 20, 9, 1)
+    with processes.store(a, split=(2, 1)) as stored:
+        before = [len(link.cached) for link in processes._transport.links]
+        for exponent in (200, 400, 600):
+            b[0] = 2.0**-exponent
+            assert np.array_equal(stored.matmul(b, audit=True), true_product(a, b))
+        assert all(map(int.__le__, [len(link.cached) for link in processes._transport.links], before))
 
 
 def test_python_integers_that_cannot_be_stored_are_refused_by_name():

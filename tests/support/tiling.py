@@ -106,11 +106,15 @@ def refused_before_any_work(error, words):
 
 
 @contextmanager
-def cut_into(rows, terms, columns, stack=1, section=10**9, section_stack=10**9):
-    """Every call's jobs have these sizes, and its sections so many lines, whatever its budget."""
+def cut_into(rows, terms, columns, stack=1, section=10**9, section_stack=10**9, strip_rows=None):
+    """Every call's jobs have these sizes, and its sections so many lines, whatever its budget.
+
+    An operand that is stored on remote workers has strips of `strip_rows`.
+    """
 
     def tiling(self, embedding, region):
-        return Tiling(Sizes(stack, rows, terms, columns), 1 + self.call.context.transport.is_remote, 1 << 20)
+        is_remote = self.call.context.transport.is_remote
+        return Tiling(Sizes(stack, rows, terms, columns), 1 + is_remote, 1 << 20, strip_rows if is_remote else None)
 
     forced = {
         "may_hold": lambda self, region: False,

@@ -12,7 +12,7 @@ import rsmatmul as rs
 from rsmatmul.adversary import BitFlip, Collude, Crash, Delay, Garbage, Hang, Malformed
 
 from tests.support.harness import Gate, complain, freeze
-from tests.support.tiling import cut_into
+from tests.support.tiling import cut_into, operands, true_product
 
 A, B = np.random.default_rng(5).integers(-999, 999, (2, 300, 300))  # too large for MPI to send eagerly
 TRUTH = A @ B
@@ -148,6 +148,16 @@ def a_retry_is_not_of_the_share_that_the_worker_has_cached(cluster, folder):
             assert set(report.faulty) <= inject.keys()
 
 
+def a_stored_operand_in_strips_survives_the_same_troubles(cluster, folder):
+    a, b, _ = operands("floats", 131, 30, 2)
+    wide = b * [[2.0**-150], *[[1]] * 29]
+    with cut_into(100, 20, 2, strip_rows=12), cluster.store(a, split=(4, 1), workers=4) as stored:
+        for right, inject in ((b, {0: Garbage()}), (wide, {}), (wide, {2: complain}), (b, {})):
+            product, report = stored.matmul(right, inject=inject, retries=1, return_report=True)
+            assert np.array_equal(product, true_product(a, right))
+            assert report.faulty == (0,) * (0 in inject)
+
+
 def a_stored_operand_serves_any_right_side(cluster, folder):
     a = A[:20, :10].copy()
     stored, small = cluster.store(a), B[:10, :2]
@@ -160,11 +170,14 @@ def a_stored_operand_serves_any_right_side(cluster, folder):
 
 def a_killed_worker_is_an_erasure(cluster, folder):
     stored = cluster.store(A, split=(4, 1))
+    with cut_into(300, 300, 300, strip_rows=100):
+        in_strips = cluster.store(A, split=(4, 1))
     report = job(cluster, inject={1: Crash()}, audit=True)
     assert (report.missing, report.faulty) == ((1,), ())
     for shift in range(3):
         assert job(cluster, shift).faulty == ()
         assert np.array_equal(stored @ B, TRUTH)
+        assert np.array_equal(in_strips @ B, TRUTH)
 
 
 def a_frozen_worker_holds_up_nothing(cluster, folder):
@@ -194,6 +207,7 @@ STORING = [
     a_retry_is_not_of_the_share_that_the_worker_has_cached,
     health_shows_the_bad_worker,
     a_stored_operand_is_sent_once,
+    a_stored_operand_in_strips_survives_the_same_troubles,
     a_stored_operand_serves_any_right_side,
 ]
 DEADLY = [a_killed_worker_is_an_erasure, a_frozen_worker_holds_up_nothing]

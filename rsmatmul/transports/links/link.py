@@ -39,7 +39,9 @@ class Link(ABC):
 
     def post(self, evicted: set[int], assignment: Assignment | None = None) -> None:
         """Send the idle worker its task, if there is one, and the list of shares that it may drop."""
-        request = TaskRequest(self.serial + 1, tuple(self.cached & evicted))
+        # A share that is evicted while a job needs it stays until that job is over.
+        dropped = (self.cached & evicted).difference(*(assignment.cache_keys if assignment else ()))
+        request = TaskRequest(self.serial + 1, tuple(dropped))
         arrays: list[Array] = []
         self.expected = None
         if assignment is not None:
@@ -50,10 +52,9 @@ class Link(ABC):
             )
             request, arrays = request.with_task(task)
             self.cached.update(key for key in task.cache_keys if key is not None)
-            only_stores = len(task.shares) == 1
             self.expected = (
                 ArraySpec(ACKNOWLEDGEMENT.shape, ACKNOWLEDGEMENT.dtype.str)
-                if only_stores
+                if task.only_stores
                 else ArraySpec(job.result_shape, job.lanes.dtype.str)
             )
         self.cached.difference_update(request.evict)

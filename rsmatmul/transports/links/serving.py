@@ -12,7 +12,7 @@ import numpy as np
 
 from ...adversary import NO_FAULT, Fault
 from ...arrays import Array
-from ..task import WorkerTask
+from ..task import ACKNOWLEDGEMENT, WorkerTask
 from .answering import answer
 from .wire import Reply, ReplyKind, TaskRequest, pack_header
 
@@ -69,6 +69,9 @@ class _Worker:
             self._channel.reply(master, pack_header(request.serial, ReplyKind.DONE), None)
             return True
         self._unanswered[master] = request, task.with_cached_shares(self._cached[master])
+        if task.only_stores:
+            self._reply(master, Reply(ReplyKind.RESULT, result=ACKNOWLEDGEMENT))
+            return True
         # Fragments of two tasks can meet here only if the earlier is about to be taken back.
         names = {request.name for request, _ in self._unanswered.values()}
         if len(self._unanswered) == self._channel.masters and len(names) == 1:
@@ -95,7 +98,7 @@ class _Worker:
 
 def _band(fragments: WorkerTask, result: Array) -> Array:
     """Return the part of a result that goes to the master who sent these fragments."""
-    if fragments.placement is None or len(fragments.shares) == 1:
+    if fragments.placement is None:
         return result
     by_lane = result.reshape(len(fragments.moduli), -1, result.shape[1])
     return np.ascontiguousarray(by_lane[:, fragments.placement.band])

@@ -237,7 +237,10 @@ class LinkedSession(Session):
             return
         if reply is not None:
             self._last_event = time.monotonic()
-            if assignment := self._outstanding.pop(worker, None):
+            assignment = self._outstanding.pop(worker, None)
+            if assignment and assignment.has_more_tasks and reply.kind is ReplyKind.RESULT:
+                self._waiting.setdefault(worker, deque()).appendleft(assignment)
+            elif assignment:
                 self._arrivals.put(_arrival(assignment, link.address, reply))
 
     def _lose(self, worker: int, lost: LinkLost) -> None:

@@ -10,7 +10,6 @@ from __future__ import annotations
 import math
 import struct
 from collections.abc import Sequence
-from dataclasses import replace
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -102,7 +101,7 @@ class TaskRequest(NamedTuple):
     def with_task(self, task: WorkerTask) -> tuple[TaskRequest, list[Array]]:
         """Return this request with a task, and the arrays to send after it."""
         specs = tuple(None if share is None else ArraySpec(share.shape, share.dtype.str) for share in task.shares)
-        request = self._replace(task=replace(task, shares=()), specs=specs)
+        request = self._replace(task=task._replace(shares=()), specs=specs)
         return request, [share for share in task.shares if share is not None]
 
     def task_with(self, arrays: Sequence[Array]) -> WorkerTask | None:
@@ -110,7 +109,7 @@ class TaskRequest(NamedTuple):
         if self.task is None:
             return None
         following = iter(arrays)
-        return replace(self.task, shares=tuple(spec and next(following) for spec in self.specs))
+        return self.task._replace(shares=tuple(spec and next(following) for spec in self.specs))
 
 
 def raw(array: Array) -> Array:

@@ -60,10 +60,14 @@ class ShareSource(IntEnum):
     SENT = 1
     SENT_TO_STORE = 2
     STORED = 3
+    STORED_IN_STRIPS = 4
 
 
 class ShareHeader(NamedTuple):
-    """A share's header describes the bytes that follow for it. Only a share that is sent has a type and a shape."""
+    """A share's header describes the bytes that follow for it. Only a share that is sent has a type and a shape.
+
+    A share that is stored in strips has their number in place of its rows.
+    """
 
     source: ShareSource
     entry_bytes: int = 0
@@ -73,6 +77,11 @@ class ShareHeader(NamedTuple):
     @property
     def is_sent(self) -> bool:
         return self.source in (ShareSource.SENT, ShareSource.SENT_TO_STORE)
+
+    @property
+    def stored_keys(self) -> range:
+        """Return the key of each strip of a share that is stored."""
+        return range(self.key, self.key + (self.shape[1] if self.source is ShareSource.STORED_IN_STRIPS else 1))
 
     @property
     def nbytes(self) -> int:
@@ -163,13 +172,15 @@ def task_header(task: WorkerTask) -> TaskHeader:
     """Return the header of a task. A share that is None in the task is one that the worker has stored."""
     shares = [ShareHeader(ShareSource.ABSENT)] * 2
     for side, (share, key) in enumerate(zip(task.shares, task.cache_keys, strict=True)):
-        if share is None:
+        if side == 0 and task.strips > 1:
+            shares[side] = ShareHeader(ShareSource.STORED_IN_STRIPS, key=key or 0, shape=(0, task.strips, 0))
+        elif share is None:
             shares[side] = ShareHeader(ShareSource.STORED, key=key or 0)
         else:
             source = ShareSource.SENT if key is None else ShareSource.SENT_TO_STORE
             shares[side] = ShareHeader(source, share.itemsize, key or 0, share.shape)
     kind = TaskKind.CONVOLUTION if task.operation.is_convolution else TaskKind.PRODUCT
-    return TaskHeader(TaskKind.STORE if len(task.shares) == 1 else kind, len(task.moduli), (shares[0], shares[1]))
+    return TaskHeader(TaskKind.STORE if task.only_stores else kind, len(task.moduli), (shares[0], shares[1]))
 
 
 def task_messages(serial: int, header: TaskHeader, task: WorkerTask) -> list[Message]:

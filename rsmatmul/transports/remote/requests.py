@@ -173,7 +173,7 @@ class RequestParser:
     def _read_task(self, header: TaskHeader, body: _Body) -> None:
         """Check a task, read its body, and put both into `last`."""
         wanted = _checked_shares(header)
-        shapes = [share.shape if share.is_sent else self._stored_share(share.key).values.shape for share in wanted]
+        shapes = [share.shape if share.is_sent else self._stored_shape(share) for share in wanted]
         operation = _checked_operation(header, shapes)
         (for_moduli,) = self._quota.reserve([header.lanes * _LANE_OBJECT_BYTES], self._is_connected)
         moduli = body.read((header.lanes,), WORD.itemsize)
@@ -186,27 +186,37 @@ class RequestParser:
         working_bytes = worker_bytes(operation, lanes, shapes[0][1:], shapes[1][1:]) if len(shapes) == 2 else 0
         sizes = [*map(_new_bytes, wanted), working_bytes]
         *for_shares, for_work = self._quota.reserve(sizes, self._is_connected, held=for_moduli.nbytes)
-        shares: list[_Share] = []
+        by_operand: list[list[_Share]] = []
         try:
             for share, reservation in zip(wanted, for_shares, strict=True):
-                found = _read_share(body, share, reservation) if share.is_sent else self._stored_share(share.key)
-                _check_residues(found, lanes)
-                shares.append(found)
+                strips = [_read_share(body, share, reservation)] if share.is_sent else self._stored_strips(share)
+                for strip in strips:
+                    _check_residues(strip, lanes)
+                by_operand.append(strips)
         except _Cancelled:
-            self._store(wanted, shares)
+            self._store(wanted, by_operand)
             raise
-        self._store(wanted, shares)
+        self._store(wanted, by_operand)
+        shares = [strip for strips in by_operand for strip in strips]
         self.last.reservations = [for_moduli, for_work, *(share.reservation for share in shares)]
         self.last.task = WorkerTask(operation, lanes.moduli, tuple(share.values for share in shares), (None, None))
 
-    def _stored_share(self, key: int) -> _Share:
-        if key not in self._stored:
-            raise Refusal(f"no share is stored under the key {key}")
-        return self._stored[key]
+    def _stored_strips(self, header: ShareHeader) -> list[_Share]:
+        """Return the strips of a stored share. A share that was stored whole is its own one strip."""
+        for key in header.stored_keys:
+            if key not in self._stored:
+                raise Refusal(f"no share is stored under the key {key}")
+        return [self._stored[key] for key in header.stored_keys]
 
-    def _store(self, headers: list[ShareHeader], shares: list[_Share]) -> None:
+    def _stored_shape(self, header: ShareHeader) -> Shape:
+        shapes = [strip.values.shape for strip in self._stored_strips(header)]
+        if len({(lanes, columns) for lanes, _, columns in shapes}) != 1:
+            raise Refusal("a share must have at least one strip, and its strips must have equal lanes and columns")
+        return shapes[0][0], sum(rows for _, rows, _ in shapes), shapes[0][2]
+
+    def _store(self, headers: list[ShareHeader], by_operand: list[list[_Share]]) -> None:
         """Store those of the shares that are to be stored. A cancelled task may have fewer shares than headers."""
-        for header, share in zip(headers, shares, strict=False):
+        for header, (share, *_) in zip(headers, by_operand, strict=False):
             if header.source is ShareSource.SENT_TO_STORE:
                 self._evict(header.key)
                 self._stored[header.key] = share
@@ -218,6 +228,9 @@ def _checked_shares(header: TaskHeader) -> list[ShareHeader]:
     shares = [share for share in header.shares if share.source is not ShareSource.ABSENT]
     if shares != list(header.shares[: 1 if header.kind is TaskKind.STORE else 2]):
         raise Refusal("a task that only stores must have a alone, and any other must have a and b")
+    must_be_whole = header.shares[1:] if header.kind is TaskKind.PRODUCT else header.shares
+    if any(share.source is ShareSource.STORED_IN_STRIPS for share in must_be_whole):
+        raise Refusal("only the a of a product can be in strips")
     if any(share.is_sent and share.entry_bytes not in (1, 2, 4, 8) for share in shares):
         raise Refusal("an entry must have 1, 2, 4 or 8 bytes")
     return shares

@@ -8,7 +8,7 @@ PATH = "/rsmatmul.v1.Worker/Serve"
 PIECE = 262144
 TASK, DATA, CANCEL, EVICT, READY, RESULT, CANCELLED, REFUSED, FAILED = range(1, 10)
 STORE, PRODUCT, CONVOLUTION = 1, 2, 3
-ABSENT, SENT, SENT_TO_STORE, STORED = range(4)
+ABSENT, SENT, SENT_TO_STORE, STORED, IN_STRIPS = range(5)
 HEADER = struct.Struct("<BQ" + "BBQQQQ" * 2)
 NO_SHARE = ABSENT, 0, 0, 0, 0, 0
 
@@ -30,11 +30,13 @@ def entry_type(moduli):
 
 
 def task(serial, kind, moduli, *shares, keys=(None, None)):
-    """Return a task's messages. A share that is None is one that was stored under its key."""
+    """Return a task's messages. A share that is None was stored under its key, and a number is so many strips."""
     fields, body = [], struct.pack(f"<{len(moduli)}Q", *moduli)
     for share, key in zip(shares, keys, strict=False):
         if share is None:
             fields += [STORED, 0, key, 0, 0, 0]
+        elif isinstance(share, int):
+            fields += [IN_STRIPS, 0, key, 0, share, 0]
         else:
             fields += [SENT if key is None else SENT_TO_STORE, share.itemsize, key or 0, *share.shape]
             body += share.tobytes()
@@ -79,6 +81,8 @@ def _result(payload, messages, stored):
             return None
         if source == STORED:
             shares.append(stored[key])
+        elif source == IN_STRIPS:
+            shares.append(np.concatenate([stored[key + index] for index in range(shape[1])], axis=1))
         else:
             shares.append(np.frombuffer(body[start : start + size], f"<u{entry_bytes}").reshape(shape))
         if source == SENT_TO_STORE:

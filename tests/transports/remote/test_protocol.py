@@ -94,6 +94,29 @@ def test_a_valid_task_gets_the_result_of_pythons_integers(kernel, task):
     assert replies_to(first + again, MemoryQuota(MEMORY)) == [spec.right_result(kind, moduli, shares)] * 2
 
 
+def test_strips_are_multiplied_as_one_share_if_they_fit_together():
+    a, b = np.arange(24, dtype=np.uint8).reshape(2, 4, 3) % 5, np.ones((2, 3, 1), np.uint8)
+    strips = [a[:, :3].copy(), a[:, 3:].copy(), a[:, :1, :2].copy()]
+    stores = [(spec.STORE, (strip,), (key, None)) for key, strip in enumerate(strips, 7)]
+    tasks = [
+        (spec.PRODUCT, (2, b), (7, None)),
+        (spec.PRODUCT, (3, b), (7, None)),
+        (spec.PRODUCT, (0, b), (7, None)),
+        (spec.PRODUCT, (2**64 - 1, b), (7, None)),
+        (spec.PRODUCT, (b.swapaxes(1, 2).copy(), 2), (None, 7)),
+        (spec.STORE, (2,), (7, None)),
+    ]
+    messages = [
+        message
+        for serial, (kind, shares, keys) in enumerate(stores + tasks, 1)
+        for message in spec.task(serial, kind, [5, 7], *shares, keys=keys)
+    ]
+    product, *refusals = replies_to(messages, MemoryQuota(MEMORY))[len(stores) :]
+    assert product == spec.right_result(spec.PRODUCT, [5, 7], [a, b])
+    causes = ["equal lanes and columns", "at least one strip", "under the key 10", "only the a", "only the a"]
+    assert all(cause in refusal for cause, refusal in zip(causes, refusals, strict=True))
+
+
 @many_examples
 @given(valid_tasks(), st.data())
 def test_a_damaged_request_is_refused_or_answered_rightly(kernel, task, data):
