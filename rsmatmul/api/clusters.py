@@ -51,8 +51,8 @@ class Cluster(Tabular):
 
         Args:
             a: A matrix or a vector. The master keeps a copy, so it may change afterwards.
-            keywords: `matmul`'s modulus, split, workers, scheme, inner, precision, nan_policy and memory. The default
-                split suits a `b` with few columns.
+            keywords: `matmul`'s modulus, split, workers, scheme, inner, precision, nan_policy, memory and timeout.
+                The default split suits a `b` with few columns. The timeout is for storing alone.
 
         Returns:
             A `StoredOperand`, whose `@` and `matmul` send only the shares of `b`.
@@ -60,14 +60,15 @@ class Cluster(Tabular):
         Raises:
             ValueError, TypeError: The cluster is not open, or `a` or a keyword is not valid.
             MemoryError: The smallest window of `a` does not fit the memory.
-            NotEnoughResults: Too many remote workers could not be reached, or refused their shares.
+            NotEnoughResults: Too few workers have their shares when the timeout ends. Or too many remote workers
+                could not be reached, or refused their shares.
 
         Examples:
             >>> with rs.ThreadCluster(4) as cluster, cluster.store([[1, 2], [3, 4]]) as stored:
             ...     (stored @ [1, 1]).tolist()
             [3, 7]
         """
-        return StoredOperand(self._open_transport, a, **keywords)
+        return StoredOperand(self._open_transport, a, keywords)
 
     def close(self) -> None:
         """End the workers. Leaving the cluster's `with` block does this too."""

@@ -12,7 +12,7 @@ from ..report import Progress
 
 
 class StoreKeywords(TypedDict, total=False):
-    """The keywords in this group decide what the shares are, and set the memory budget."""
+    """The keywords in this group decide what the shares are, and limit the memory and the time of `store`."""
 
     modulus: int | None
     split: tuple[int, int] | None
@@ -22,6 +22,7 @@ class StoreKeywords(TypedDict, total=False):
     precision: int | None
     nan_policy: str
     memory: float | str | None
+    timeout: float | None
 
 
 class RunKeywords(TypedDict, total=False):

@@ -6,6 +6,8 @@ import weakref
 from collections.abc import Callable
 from typing import Any, Literal, NoReturn, Unpack, overload
 
+import numpy as np
+
 from ..codes.matrix_product import MatrixProduct
 from ..engine.options import Options
 from ..errors import reworded_advice
@@ -14,23 +16,29 @@ from ..master.cache import ShareCache
 from ..master.call import Context
 from ..master.driver import compute, in_session
 from ..master.parts import Part
+from ..operands.validation import as_operand
+from ..operands.views import transposed
 from ..report import Report
 from ..runtime import floating
 from ..transports.interface import Transport
 from .keywords import RunKeywords, StoreKeywords, refuse_unknown
 
 _ADVICE_AFTER_STORING = {f"pass {name}=": f"store a again with {name}=" for name in ("precision", "nan_policy")}
+_ONLY_FOR_STORING = {*StoreKeywords.__annotations__, "cluster"} - RunKeywords.__annotations__.keys()
 
 
 class StoredOperand:
     """A stored operand is a matrix whose shares the workers hold. `stored @ b` sends only the shares of `b`.
 
-    It comes from `cluster.store(a)`. The master keeps a copy of `a`, to check results and to supply new workers.
+    It comes from `cluster.store(a)`. The master keeps a copy of `a`, to supply new workers. SciPy's
+    `aslinearoperator` takes it as it is.
     """
 
-    __array_ufunc__ = None  # This makes `array @ stored` an error, and not an array of objects.
+    __array_ufunc__ = None  # This makes NumPy leave `array @ stored` to `__rmatmul__`.
 
-    def __init__(self, open_transport: Callable[[], Transport], a: Any, **keywords: Unpack[StoreKeywords]) -> None:
+    def __init__(
+        self, open_transport: Callable[[], Transport], a: Any, keywords: StoreKeywords, is_private: bool = False
+    ) -> None:
         self._open_transport, transport = open_transport, open_transport()
         self._keywords = keywords
         cache = ShareCache(transport.evict)
@@ -40,15 +48,37 @@ class StoredOperand:
         def store(context: Context) -> tuple[Part, ShareCache]:
             refuse_unknown("store", keywords, StoreKeywords)
             with floating.default_environment(subnormals=False):
-                return storing.store(a, Options(**keywords).checked(), context, cache), cache
+                return storing.store(a, Options(**keywords).checked(), context, cache, is_private), cache
 
         try:
             self._stored: tuple[Part, ShareCache] | None = in_session(transport, store)
         except BaseException:
             self._release()  # The error's traceback would keep the first windows' shares on the workers.
             raise
+        operand, _ = self._stored[0].validated("a")
         #: With several masters, the shape is that of this one's part.
-        self.shape: tuple[int, ...] = self._stored[0].validated("a")[0].shape
+        self.shape: tuple[int, ...] = operand.shape
+        self.dtype: np.dtype[Any] = operand.dtype
+        # An operand owns its transpose. The way back is weak, so that no cycle keeps their shares on the workers.
+        self._transpose: StoredOperand | None = None
+        self._owner: Callable[[], StoredOperand | None] = lambda: None
+
+    @property
+    def T(self) -> StoredOperand:
+        """Return the transpose, which is stored when it is first asked for, with the same keywords.
+
+        That sends a second set of shares, so the workers hold twice as much. The master's copy serves both.
+        """
+        if self._stored is None:
+            raise _released()
+        if len(self.shape) == 1:
+            return self
+        for known in (self._owner(), self._transpose):
+            if known is not None and known._stored is not None:
+                return known
+        transpose = StoredOperand(self._open_transport, self._stored[0].T, self._keywords, is_private=True)
+        transpose._owner, self._transpose = weakref.ref(self), transpose
+        return transpose
 
     @overload
     def matmul(self, b: Any, *, return_report: Literal[False] = False, **keywords: Unpack[RunKeywords]) -> Any: ...
@@ -83,10 +113,10 @@ class StoredOperand:
         def options() -> Options:
             if stored is None:
                 raise _released()
-            if fixed := keywords.keys() & {*StoreKeywords.__annotations__, "cluster"} - {"memory"}:
+            if fixed := keywords.keys() & _ONLY_FOR_STORING:
                 raise TypeError(f"{min(fixed)}= decides what the workers hold, so it belongs to store()")
             refuse_unknown("matmul", keywords, RunKeywords)
-            settings: dict[str, Any] = {**self._keywords, **keywords}
+            settings: dict[str, Any] = {**self._keywords, "timeout": None, **keywords}
             return Options(**settings)
 
         a, cache = stored or (None, None)
@@ -106,10 +136,36 @@ class StoredOperand:
     def __matmul__(self, b: Any) -> Any:
         return self.matmul(b)
 
+    def __rmatmul__(self, y: Any) -> Any:
+        if isinstance(y, Part):
+            return (self.T @ y.T).T
+        left = as_operand("b", y)
+        if left.shape[-1:] != self.shape[:1]:
+            raise ValueError(
+                f"y @ stored needs as many columns in y as there are stored rows, "
+                f"but their shapes are {left.shape} and {self.shape}"
+            )
+        product = self.T @ transposed(left)
+        return product if 1 in (left.ndim, len(self.shape)) else product.swapaxes(-1, -2).copy()
+
+    def matvec(self, x: Any) -> Any:
+        """Return `a @ x`, for SciPy's `LinearOperator`."""
+        return self.matmul(x)
+
+    def rmatvec(self, x: Any) -> Any:
+        """Return the conjugate transpose of `a` times `x`, for SciPy's `LinearOperator`."""
+        if self.dtype.kind == "c":
+            return np.conjugate(self.T @ np.conjugate(x))
+        return self.T @ x
+
+    rmatmat = rmatvec
+
     def release(self) -> None:
-        """Free the shares on the workers and the master's copy. Garbage collection does the same."""
-        self._stored = None
+        """Free the shares on the workers, with those of `T`, and the master's copy. Garbage collection does so too."""
+        transpose, self._transpose, self._stored = self._transpose, None, None
         self._release()
+        if transpose is not None:
+            transpose.release()
 
     def __enter__(self) -> StoredOperand:
         return self

@@ -47,10 +47,18 @@ class ShareCache:
         """Tell whether the operand is a single window, so that a product can be a single job."""
         return self.section_rows is None and self.window == (None, None)
 
+    def window_sizes(self, section_rows: int, terms: int) -> tuple[int, int]:
+        """Return the rows and the terms that a section's jobs must have to use the cached shares."""
+        most_rows, most_terms = self.window
+        return min(most_rows or section_rows, section_rows), min(most_terms or terms, terms) or 1
+
     def sizes(self, whole: Sizes) -> Sizes:
-        """Return the sizes that a product's jobs must have to use the cached shares, with None where any will do."""
-        rows, terms = self.window
-        return Sizes(1, min(rows or whole.rows, whole.rows), min(terms or whole.terms, whole.terms) or 1, None)
+        """Return the sizes that a section's jobs must have to use the cached shares, with None where any will do."""
+        return Sizes(1, *self.window_sizes(whole.rows, whole.terms), None)
+
+    def strip_count(self, rows: int) -> int:
+        """Return into how many strips a window of so many rows is cut."""
+        return -(-rows // self.strip_rows) if self.strip_rows else 1
 
     def encoder(self, name: Hashable, embedding: Embedding, make: Callable[[Embedding, int], Encoder]) -> Encoder:
         """Return an encoder of a window whose lanes begin with the embedding's. A new one's shares are sent once."""

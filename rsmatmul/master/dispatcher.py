@@ -14,22 +14,19 @@ import numpy as np
 from ..adversary import NO_FAULT, Fault, plan_faults
 from ..codes.acceptance import Acceptance
 from ..codes.agreement import Decision
-from ..codes.attempts import NOT_WAITED_FOR, Attempt, AttemptOutcome, AttemptTracker, Reputation, straggler_timeout
+from ..codes.attempts import NOT_WAITED_FOR, Attempt, AttemptOutcome, AttemptTracker, Reputation
 from ..codes.job import Job
 from ..codes.schemes.base import Scheme
-from ..display.words import counted, printable
+from ..display.words import printable
 from ..engine.statistics import Statistics
-from ..errors import NotEnoughResults
-from ..report import Progress, Report
+from ..report import Progress
 from ..transports.interface import Arrival, Assignment, Session
 from .call import Call
 
 # After this much silence, the master puts its idle time to use.
-_IDLE_SECONDS = 0.05
+IDLE_SECONDS = 0.05
 # A correction of results that are already in hand, or another master, may take this long past the timeout.
 OVERTIME_SECONDS = 1.0
-# After this much silence, storing stops waiting. Whoever is left gets its share with the first product.
-_STORING_SECONDS = 1.0
 # An error lists at most this many workers.
 _MOST_WORKERS_LISTED = 100
 
@@ -108,7 +105,7 @@ class Dispatcher:
         self._group.send(self._group.others, tag)
         while self._group.awaited(tag, self._group.others):
             with self._statistics.stage("wait"):
-                self._group.receive(_IDLE_SECONDS)
+                self._group.receive(IDLE_SECONDS)
             self._start_retries(running, [])
         self._group.pop_messages(tag)
         self._end(running)
@@ -124,7 +121,7 @@ class Dispatcher:
         outcomes = self._outcomes(running).items()
         failed = {attempt.worker: why for attempt, (status, why) in outcomes if status != "right"}
         reasons = {worker: reason for worker, reason in failed.items() if reason != NOT_WAITED_FOR}
-        return _lines_by_worker(reasons, self._session.addresses()) if len(reasons) > 1 else ""
+        return lines_by_worker(reasons, self._session.addresses()) if len(reasons) > 1 else ""
 
     def _outcomes(self, running: RunningJob) -> dict[Attempt, AttemptOutcome]:
         """Return what has become of each attempt. For a silent worker without a connection, the transport says why."""
@@ -141,7 +138,7 @@ class Dispatcher:
         is_silent = False
         if not unread and remaining > 0:
             with self._statistics.stage("wait"):
-                arrival = self._session.poll(min(remaining, _IDLE_SECONDS), tracker.acceptance.wanted)
+                arrival = self._session.poll(min(remaining, IDLE_SECONDS), tracker.acceptance.wanted)
             is_silent = arrival is None and not self._session.busy
             _file_arrival(arrival, self._unread)
         self._group.receive()
@@ -225,51 +222,8 @@ class Dispatcher:
         for running in self._running.copy():
             self._end(running)
 
-    def store(self, job: Job) -> None:
-        """Have the workers cache their shares of a job that has only a's."""
-        number = self._next_number()
-        assignments = [Assignment(job, number, worker, worker) for worker in range(job.scheme.workers)]
-        self._session.submit(assignments)
-        unheard = {assignment for assignment in assignments if assignment.worker not in self._reputation.suspected}
-        self._await_acknowledgements(unheard, job.scheme)
-        # The next window does not wait for the workers that stayed silent.
-        self._reputation.suspected.update(assignment.worker for assignment in unheard)
-        self._session.withdraw(assignments)
-        job.drop_inputs()
 
-    def _await_acknowledgements(self, unheard: set[Assignment], scheme: Scheme) -> None:
-        """Remove assignments from `unheard` as their workers answer, for as long as waiting is of use."""
-        session, by_quorum, began = self._session, self._transport.stores_by_quorum, time.monotonic()
-        durations: list[float] = []
-        failures: dict[int, str] = {}
-        while unheard:
-            if by_quorum and len(durations) >= scheme.threshold:
-                until_straggling = began + straggler_timeout(durations) - time.monotonic()
-                arrival = session.poll(max(until_straggling, _IDLE_SECONDS), len(unheard))
-                is_over = arrival is None and not session.busy
-            else:
-                arrival = session.poll(_STORING_SECONDS, len(unheard))
-                is_over = arrival is None and not session.is_delivering()
-            if is_over:
-                break
-            if arrival is not None and arrival.assignment in unheard:
-                unheard.remove(arrival.assignment)
-                if arrival.kind == "answered":
-                    durations.append(arrival.at - began)
-                else:
-                    failures[arrival.assignment.worker] = arrival.reason
-        if by_quorum and scheme.workers - len(failures) < scheme.min_results:
-            raise _not_stored(scheme, failures, session.addresses())
-
-
-def _not_stored(scheme: Scheme, failures: dict[int, str], addresses: dict[int, str]) -> NotEnoughResults:
-    message = f"{scheme.min_results} of {counted(scheme.workers, 'worker')} must store a share, but these could not:"
-    missing = tuple(sorted(failures))
-    report = Report((), (), missing, verified=False, threshold=scheme.threshold, reasons=failures, addresses=addresses)
-    return NotEnoughResults(message + _lines_by_worker(failures, addresses), report)
-
-
-def _lines_by_worker(reasons: Mapping[int, str], addresses: Mapping[int, str]) -> str:
+def lines_by_worker(reasons: Mapping[int, str], addresses: Mapping[int, str]) -> str:
     """Return a line with the address and the reason for each of the workers that has an address."""
     workers, lines = sorted(reasons.keys() & addresses.keys()), []
     for worker in workers[:_MOST_WORKERS_LISTED]:

@@ -47,6 +47,13 @@ def in_session(transport: Transport, work: Callable[[Context], T]) -> T:
         session.close()
 
 
+def begin(context: Context, options: Options, statistics: Statistics) -> None:
+    """Give the masters the call's deadline, and wait within it for workers that are started on demand."""
+    deadline = statistics.began + (options.timeout or math.inf)
+    context.group.deadline = deadline + OVERTIME_SECONDS
+    context.session.await_workers(options.workers_to_start, deadline)
+
+
 def compute(
     operation: type[Operation],
     a: Any,
@@ -60,9 +67,7 @@ def compute(
 
     def work(context: Context) -> tuple[Any, Report]:
         options = get_options().checked()
-        deadline = statistics.began + (options.timeout or math.inf)
-        context.group.deadline = deadline + OVERTIME_SECONDS
-        context.session.await_workers(options.workers_to_start, deadline)
+        begin(context, options, statistics)
         advice = {} if options.out is None else ADVICE_BESIDE_OUT
         with progress_callback(options.progress) as progress, reworded_advice(advice):
             callback = progress and floating.in_current_environment(progress)

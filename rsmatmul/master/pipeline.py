@@ -8,28 +8,25 @@ from __future__ import annotations
 
 import itertools
 from collections import deque
-from collections.abc import Callable, Hashable, Iterable, Iterator
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import split_range
-from ..codes.encoding import SIDES, Encoder, Side, new_cache_key
-from ..codes.matrix_product import MatrixProduct
+from ..codes.encoding import SIDES
 from ..engine import steps
-from ..engine.regions import Region, Window
+from ..engine.regions import Region
 from ..engine.statistics import Statistics
 from ..engine.steps import SectionPlan, TileSum, WindowValues
-from ..numbers.embedding import Embedding, Restored
-from ..numbers.factor import Factor
+from ..numbers.embedding import Restored
 from ..runtime.memory import trim_heap
 from . import collectives
-from .cache import ShareCache
 from .call import Call
 from .dispatcher import Dispatcher, RunningJob
-from .reading import HeldLines, Reader
+from .reading import HeldLines
 from .sizing import Tiling
+from .window_encoders import EncodedWindow, WindowEncoders
 
 
 class _JobSpan(NamedTuple):
@@ -37,11 +34,6 @@ class _JobSpan(NamedTuple):
 
     tile: Region
     terms: range
-
-
-class _EncodedWindow(NamedTuple):
-    encoder: Encoder
-    digest: int | None = None
 
 
 class _StartedJob(NamedTuple):
@@ -61,8 +53,8 @@ class Pipeline:
         self._call, self._problem, self._plan, self._tiling = call, call.problem, plan, tiling
         self._transport, _, self._group = call.context
         self._dispatcher, self._statistics = dispatcher, statistics
-        self._reusable: list[_EncodedWindow | None] = [None, None]
-        self._cache_keys: set[int] = set()
+        self._reusable: list[EncodedWindow | None] = [None, None]
+        self._encoders = WindowEncoders(call, plan, tiling)
         self._tile_sum: TileSum | None = None
         self._undecided: list[Region] = []
 
@@ -84,24 +76,9 @@ class Pipeline:
                 self._finish(started.popleft(), deliver)
         except BaseException:
             self._dispatcher.end_all()
-            self._transport.evict(self._cache_keys)
+            self._transport.evict(self._encoders.temporary_keys)
             raise
         return self._undecided
-
-    def store(self, tiles: Iterable[Region], cache: ShareCache) -> None:
-        """Leave the shares of a's windows for these tiles on the workers, and their sketches in the cache."""
-        for span in self._spans(tiles):
-            encoder = self._encode(0, span, is_reused=False).encoder
-            for _, strip in encoder.strips():
-                self._dispatcher.store(steps.make_job(self._plan, *span, (strip,)))
-                del strip
-            job = steps.make_job(self._plan, *span, (encoder,))
-            if job.placement is None:
-                assert isinstance(job.operation, MatrixProduct)
-                job.operation.left_sketch(encoder)
-            else:
-                collectives.shared_left_sketch(self._group, self._problem, span.tile, job)
-            cache.keep_sketch(encoder)
 
     # ---- From windows to a job ----
 
@@ -110,9 +87,9 @@ class Pipeline:
         with self._statistics.stage("convert"):
             for side in SIDES:
                 is_reused = following is not None and problem.window(side, *following) == problem.window(side, *span)
-                window = self._reusable[side] or self._encode(side, span, is_reused)
+                window = self._reusable[side] or self._encoders.encode(side, *span, is_reused)
                 self._reusable[side] = window if is_reused else None
-                if not is_reused and window.encoder.cache_key in self._cache_keys:
+                if not is_reused and window.encoder.cache_key in self._encoders.temporary_keys:
                     last_use_of += window.encoder.cache_keys
                 windows.append(window)
         job = steps.make_job(self._plan, *span, tuple(window.encoder for window in windows))
@@ -130,48 +107,6 @@ class Pipeline:
                 self._call.cache.keep_sketch(windows[0].encoder)
         return _StartedJob(span, running, [window.digest for window in windows], last_use_of)
 
-    def _encode(self, side: Side, span: _JobSpan, is_reused: bool) -> _EncodedWindow:
-        cache, window = self._call.cache, self._problem.window(side, *span)
-        if side == 0 and cache is not None:
-            make_encoder = partial(self._stored_encoder, window, cache.strip_rows)
-            if (name := self._stored_window(cache, span)) is not None:
-                return _EncodedWindow(cache.encoder(name, self._plan.embedding, make_encoder))
-            if cache.strip_rows is not None and len(window.lines) > cache.strip_rows:
-                encoder = make_encoder(self._plan.embedding, new_cache_key())
-                self._cache_keys.update(encoder.cache_keys)
-                return _EncodedWindow(encoder)
-
-        cache_key = None
-        if is_reused and self._transport.is_remote and self._transport.can_cache:
-            self._cache_keys.add(cache_key := new_cache_key())
-        factor, found_digest = _read_factor(self._plan, self._call.readers[side], window)
-        encoder = steps.encode(self._plan, side, window, lambda: factor, cache_key, self._tiling.batch_bytes)
-        _ = encoder.blocks  # The window is converted on this thread, and freed before the next is read.
-        return _EncodedWindow(encoder, found_digest)
-
-    def _stored_encoder(self, window: Window, strip_rows: int | None, embedding: Embedding, cache_key: int) -> Encoder:
-        """Return an encoder of a stored operand's window, which reads nothing unless a share or a sketch is lacking."""
-        # The encoder may outlive the call, so it must not hold b.
-        plan, reader = SectionPlan(self._problem, embedding, (self._plan.lines[0],) * 2), self._call.readers[0]
-        if strip_rows is not None and len(window.lines) > strip_rows:
-            strip_count = -(-len(window.lines) // strip_rows)
-            return steps.encode_in_strips(plan, window, partial(reader.read_rows, window), strip_count, cache_key)
-        batch_bytes = self._tiling.batch_bytes
-        return steps.encode(plan, 0, window, lambda: _read_factor(plan, reader, window)[0], cache_key, batch_bytes)
-
-    def _stored_window(self, cache: ShareCache, span: _JobSpan) -> Hashable | None:
-        """Return a name for a's window in a job, if it is one of those whose shares the workers have cached."""
-        tile, rows, sizes = span.tile, self._plan.lines[0].lines, self._tiling.sizes
-        if len(tile.stack) > 1 or not (cache.is_one_window or self._transport.is_remote):
-            return None
-        stored = cache.sizes(self._problem.sizes(tile._replace(rows=rows)))
-        is_on_the_grid = tile.rows in split_range(rows, stored.rows)
-        if (sizes.rows, sizes.terms) != (stored.rows, stored.terms) or not is_on_the_grid:
-            return None
-        # The shares depend on the order of this master's terms, and the sketch on that of all masters'.
-        terms, inner = self._problem.layout.a.terms, self._problem.scheme.inner
-        return tile.rows, terms.order_key(span.terms, inner), terms.whole().order_key(span.terms, inner)
-
     # ---- From results to a tile ----
 
     def _finish(self, started: _StartedJob, deliver: Callable[[Region, Restored], None]) -> None:
@@ -183,7 +118,7 @@ class Pipeline:
             trim_heap()  # The links' thread made the fragments, and the result would come on top of their memory.
         if started.last_use_of:
             self._transport.evict(started.last_use_of)
-            self._cache_keys.difference_update(started.last_use_of)
+            self._encoders.temporary_keys.difference_update(started.last_use_of)
 
         # A direct product that is the whole result is decoded straight into the array that the caller gets.
         is_whole = terms == self._problem.terms and self._call.destination.takes_as_it_is(tile)
@@ -232,12 +167,3 @@ class Pipeline:
         if isinstance(lines, HeldLines):
             return WindowValues(lines.factor.values)
         return self._call.readers[side].read(self._problem.window(side, tile, terms))
-
-
-def _read_factor(plan: SectionPlan, reader: Reader, window: Window) -> tuple[Factor, int | None]:
-    """Return a window as a factor, with its digest if it has one."""
-    side = reader.spec.side
-    if isinstance(lines := plan.lines[side], HeldLines):
-        return lines.factor, None
-    values, found_digest = reader.read(window)
-    return steps.as_factor(plan, side, window, values), found_digest

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import tempfile
 from dataclasses import replace
@@ -9,23 +10,29 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, row_major_windows
+from ..arrays import Array, row_major_windows, split_range
+from ..codes.encoding import Encoder
 from ..codes.matrix_product import MatrixProduct
+from ..engine import steps
 from ..engine.options import Options
+from ..engine.regions import Region
 from ..engine.statistics import Statistics
+from ..engine.steps import SectionPlan
 from ..operands.operand import Operand
 from ..operands.validation import as_operand
 from ..runtime import floating, scratch, threads
+from . import collectives
 from .budget import Budget
 from .cache import ShareCache
 from .call import Call, Context, make_call
-from .dispatcher import Dispatcher
+from .driver import begin
 from .group import MasterGroup
 from .parts import Part
-from .pipeline import Pipeline
 from .reading import SURVEY_BYTES
 from .sections import SectionPlanner
+from .share_sender import ShareSender
 from .sizing import Sizing
+from .window_encoders import WindowEncoders
 
 # The master's copy stays in memory if it takes at most this fraction of the budget.
 _COPY_FRACTION = 1 / 4
@@ -33,18 +40,21 @@ _COPY_FRACTION = 1 / 4
 _SUMMARIES_FRACTION, _MOST_SUMMARIES_BYTES = 1 / 16, 1 << 30
 
 
-def store(a: Any, options: Options, context: Context, cache: ShareCache) -> Part:
-    """Send the shares of `a` to the workers, record them in `cache`, and return the master's copy."""
-    group = context.group
+def store(a: Any, options: Options, context: Context, cache: ShareCache, is_private: bool) -> Part:
+    """Send the shares of `a` to the workers, record them in `cache`, and return the master's copy.
+
+    An `a` that is private already serves as that copy.
+    """
+    group, statistics = context.group, Statistics()
     cache.call_number = group.call_number
     if group.others and not isinstance(a, Part):
         raise TypeError("with several masters, a must be this master's part: pass cluster.part(its rows)")
     operand, axis = a.validated("a") if isinstance(a, Part) else (as_operand("a", a), 0)
     if operand.ndim not in (1, 2):
         raise ValueError(f"a stored operand must be a matrix or a vector, but its shape is {operand.shape}")
-    context.session.await_workers(options.workers_to_start, math.inf)
+    begin(context, options, statistics)
     budget = Budget(options.memory, operand.shape)
-    values, bytes_in_memory = _private_copy(operand, budget)
+    values, bytes_in_memory = (operand.read_all(), 0) if is_private else _private_copy(operand, budget)
     summaries_bytes = budget.fraction(_SUMMARIES_FRACTION, _MOST_SUMMARIES_BYTES)
     copy = Part(replace(operand, source=values, origin=None), axis)
     is_float = operand.dtype.kind in "fc"
@@ -55,20 +65,21 @@ def store(a: Any, options: Options, context: Context, cache: ShareCache) -> Part
         memory=options.memory and options.memory - bytes_in_memory - summaries_bytes,
     )
     with floating.default_environment(subnormals=is_float), cache.summaries.spilling(summaries_bytes):
-        _send_shares(make_call(MatrixProduct, copy, _placeholder(operand, axis, group), options, context, cache), cache)
+        call = make_call(MatrixProduct, copy, _placeholder(operand, axis, group), options, context, cache)
+        _send_shares(call, cache, statistics)
     return copy
 
 
-def _send_shares(call: Call, cache: ShareCache) -> None:
+def _send_shares(call: Call, cache: ShareCache, statistics: Statistics) -> None:
     """Plan each section as a product would, and run only the first half of its jobs: encoding and sending a."""
-    problem, sizing, statistics = call.problem, Sizing(call, only_stores=True), Statistics()
+    problem, sizing = call.problem, Sizing(call, only_stores=True)
     section_sizes = sizing.section_sizes() if problem.whole.entries else None
     cache.scheme = problem.scheme
     if section_sizes is None:
         return
     if section_sizes.rows < len(problem.whole.rows):
         cache.section_rows = section_sizes.rows
-    planner, dispatcher = SectionPlanner(call, sizing, statistics), Dispatcher(call, statistics, None)
+    planner, sender = SectionPlanner(call, sizing, statistics), ShareSender(call, statistics.began)
     with threads.limited(sizing.threads), scratch.limited(sizing.scratch_budget):
         for section in problem.whole.split(section_sizes):
             plan, tiling = planner.plan(section, exact=True)
@@ -82,8 +93,30 @@ def _send_shares(call: Call, cache: ShareCache) -> None:
             cache.lanes = max(cache.lanes, len(plan.embedding.moduli))
             if cache.is_one_window or call.context.transport.is_remote:
                 tiling = tiling._replace(sizes=cache.sizes(whole)._replace(columns=1))
-                Pipeline(call, plan, tiling, dispatcher, statistics).store(section.split(tiling.sizes), cache)
+                encoders = WindowEncoders(call, plan, tiling)
+                for tile, terms in itertools.product(
+                    section.split(tiling.sizes), split_range(problem.terms, tiling.sizes.terms)
+                ):
+                    encoder = encoders.encode(0, tile, terms).encoder
+                    _store_window(call, plan, tile, terms, encoder, sender)
+                    cache.keep_sketch(encoder)
+                    del encoder  # The next window needs its memory.
     call.context.group.barrier()
+
+
+def _store_window(
+    call: Call, plan: SectionPlan, tile: Region, terms: range, encoder: Encoder, sender: ShareSender
+) -> None:
+    """Send a window's shares a strip at a time, and then give its encoder its sketch."""
+    for _, strip in encoder.strips():
+        sender.send(steps.make_job(plan, tile, terms, (strip,)))
+        del strip  # The sketch converts the strips again, and needs the last one's memory.
+    job = steps.make_job(plan, tile, terms, (encoder,))
+    if job.placement is None:
+        assert isinstance(job.operation, MatrixProduct)
+        job.operation.left_sketch(encoder)
+    else:
+        collectives.shared_left_sketch(call.context.group, call.problem, tile, job)
 
 
 def _placeholder(operand: Operand, axis: int, group: MasterGroup) -> Part:

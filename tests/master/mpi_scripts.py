@@ -160,6 +160,7 @@ def stored_operands(cluster):
                 assert_same(rows, piece(cluster, rs.matmul(a, right)))
             assert stored.matmul(part(cluster, b), return_report=True)[1].bytes_sent < 4 * b.size * 30
             assert_same(stored @ part(cluster, b, 1), piece(cluster, rs.matmul(a, b)))
+            assert_same((part(cluster, a.T[:2], 1) @ stored).T, piece(cluster, rs.matmul(a.T, a[:, :2])))
     both = [cluster.store(part(cluster, x)) for x in (a, -a)]
     with pytest.raises(ValueError, match="disagree on the stored operand"):
         both[cluster.masters.rank % 2] @ part(cluster, b)
