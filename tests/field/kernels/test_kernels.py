@@ -57,6 +57,20 @@ def test_worst_operands_at_every_accumulator_limit(kernel, p):
         assert_same(field.matmul(a, b), [[inner * x * y % p for y in ys * columns] for x in xs * rows])
 
 
+@pytest.mark.parametrize("p", [257, 4093, 32771, 65521, 65535])
+def test_the_largest_sums_of_16_bit_residues(kernel, rng, p):
+    """An entry's bytes are multiplied by w and 256 w, so the sums are largest where both of those are near p / 2."""
+    field, weights = Field(p), np.arange(p)
+    centred = np.stack([weights, 256 * weights]) % p - p * (np.stack([weights, 256 * weights]) % p > p // 2)
+    entry = max(range(p), key=lambda x: x % 256 + x // 256)
+    for weight in (centred.sum(axis=0).argmin(), centred.sum(axis=0).argmax()):
+        for rows, terms, columns in [(5, 121, 1100), (9, 3, 47), (5, 3900, 1), (7, 1930, 5), (4, 1000, 12)]:
+            a, b = np.full((rows, terms), weight, np.uint16), np.full((terms, columns), entry, np.uint16)
+            a, b = (a, b) if columns > 12 else (np.full_like(a, entry), np.full_like(b, weight))
+            a[-1], b[:, -1] = rng.integers(0, p, (2, terms)) if columns > 1 else (a[-1], b[:, -1])
+            assert_same(field.matmul(a, b), a.astype(np.int64) @ b.astype(np.int64) % p)
+
+
 @pytest.mark.parametrize("p", [251, 65537, 2**31 - 1, 2**63 - 25])
 def test_product_across_blocks_and_threads(kernel, rng, p):
     a, b = rng.integers(0, p, (401, 4200)), rng.integers(0, p, (4200, 290))

@@ -75,6 +75,8 @@ INLINE void store_ints(void *at, int width, ints x) {
         _mm_storeu_si128(at, shorts);
 }
 
+INLINE ints load_byte_pairs(const void *at) { return (ints)_mm256_cvtepu8_epi16(_mm_loadu_si128(at)); }
+
 /* As assembly, so that all sums stay in registers. */
 INLINE ints dot_shorts(ints sums, ints a, ints b) {
     ints pairs;
@@ -119,6 +121,10 @@ INLINE void interleave(const bytes rows[4], ints columns[4]) {
     columns[1] = (ints)_mm256_unpackhi_epi16(low01, low23);
     columns[2] = (ints)_mm256_unpacklo_epi16(high01, high23);
     columns[3] = (ints)_mm256_unpackhi_epi16(high01, high23);
+}
+
+INLINE bytes join_as_shorts(ints a, ints b) {
+    return (bytes)_mm256_permute4x64_epi64(_mm256_packus_epi32((__m256i)a, (__m256i)b), _MM_SHUFFLE(3, 1, 2, 0));
 }
 
 INLINE bytes join_as_bytes(const ints x[4]) {

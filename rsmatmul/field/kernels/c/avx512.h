@@ -68,6 +68,8 @@ INLINE void store_ints(void *at, int width, ints x) {
         _mm256_storeu_si256(at, _mm512_cvtepi32_epi16((__m512i)x));
 }
 
+INLINE ints load_byte_pairs(const void *at) { return (ints)_mm512_cvtepu8_epi16(_mm256_loadu_si256(at)); }
+
 /* Written as assembly because GCC copies the accumulator around each of these intrinsics. */
 INLINE ints dot_accumulate(ints sums, ints a, ints b, int element_bytes) {
     if (element_bytes == 1)
@@ -104,6 +106,11 @@ INLINE void interleave(const bytes rows[4], ints columns[4]) {
     columns[1] = (ints)_mm512_unpackhi_epi16(low01, low23);
     columns[2] = (ints)_mm512_unpacklo_epi16(high01, high23);
     columns[3] = (ints)_mm512_unpackhi_epi16(high01, high23);
+}
+
+INLINE bytes join_as_shorts(ints a, ints b) {
+    const __m512i order = _mm512_setr_epi64(0, 2, 4, 6, 1, 3, 5, 7);
+    return (bytes)_mm512_permutexvar_epi64(order, _mm512_packus_epi32((__m512i)a, (__m512i)b));
 }
 
 INLINE bytes join_as_bytes(const ints x[4]) {

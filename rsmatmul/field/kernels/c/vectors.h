@@ -64,6 +64,7 @@ INLINE longs load_longs(const void *at, int width, bool is_signed);
 INLINE void store_longs(void *at, int width, longs x); /* x fits the unsigned type of that width */
 INLINE ints load_ints(const void *at, int width);      /* unsigned; the width is 1, 2 or 4 */
 INLINE void store_ints(void *at, int width, ints x);   /* the low bytes; the width is 1 or 2 */
+INLINE ints load_byte_pairs(const void *at);           /* 2 INT_SLOTS bytes, each widened to 16 bits */
 /* Each slot of `sums` gains the dot product of that slot of a and b, read as two signed 16-bit elements or
  * as four 8-bit ones, unsigned in a and signed in b. The latter is one instruction only if HAS_BYTE_PRODUCTS. */
 INLINE ints dot_accumulate(ints sums, ints a, ints b, int element_bytes);
@@ -72,4 +73,5 @@ INLINE bytes load_some_bytes(const void *at, ptrdiff_t count);
 INLINE void store_some_bytes(void *at, bytes x, ptrdiff_t count);
 /* Slot s of columns[v] gets byte v * INT_SLOTS + s of each of the four rows. */
 INLINE void interleave(const bytes rows[4], ints columns[4]);
+INLINE bytes join_as_shorts(ints a, ints b); /* the slots of a, then of b, each in [0, 2^16), as 16 bits */
 INLINE bytes join_as_bytes(const ints x[4]); /* the slots of x[0], then of x[1] and so on, each in [0, 255] */

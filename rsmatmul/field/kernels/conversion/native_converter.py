@@ -23,7 +23,7 @@ class NativeConverter:
     def scratch_bytes(self, basis: Basis, entries: int) -> int:
         buffers = 70_000
         weights = (64 + 66 * 16) * len(basis.primes)  # The widest floats need this many weights.
-        return buffers + weights + 512 * basis.digits + 512 * (basis.limbs + 4)
+        return buffers + weights + 512 * basis.digits + 768 * (basis.limbs + 4)
 
     def crt_bytes(self, basis: Basis) -> int:
         return 0

@@ -1,6 +1,10 @@
 /* From residues to numbers. `conversion/basis.py` has the mathematics. */
 
-enum { JOIN_RUN = 256, JOIN_VECTORS = REGISTERS / 8, JOIN_ENTRIES = JOIN_VECTORS * SLOTS };
+/* Each step has a long chain of dependent instructions. So it takes a whole batch of vectors before the next step does,
+ * and the CPU can overlap their chains. */
+enum { JOIN_RUN = 256, JOIN_VECTORS = 8, JOIN_ENTRIES = JOIN_VECTORS * SLOTS, TABLE_VECTORS = REGISTERS / 8 };
+
+_Static_assert(JOIN_RUN % JOIN_ENTRIES == 0 && JOIN_VECTORS % TABLE_VECTORS == 0, "a run must have whole batches");
 
 typedef struct {
     const remainder_table *table;
@@ -42,26 +46,26 @@ static void read_digits(joiner *j, const box_list *residues, patch at, patch nex
 INLINE void sum_columns(joiner *j, ptrdiff_t at, ptrdiff_t first, bool has_ratios, int columns, int digit_width) {
     const remainder_table *table = j->table;
     const ptrdiff_t at_once = digit_width == 1 ? 4096 : 16;
-    longs *restrict totals = j->sums + first * JOIN_VECTORS;
+    longs *restrict totals = j->sums + first * JOIN_VECTORS + at % JOIN_ENTRIES / SLOTS;
     for (ptrdiff_t start = 0; start < table->digits; start += at_once) {
-        doubles sums[2 * TABLE_STEP][JOIN_VECTORS];
+        doubles sums[2 * TABLE_STEP][TABLE_VECTORS];
         UNROLL for (int c = 0; c < columns; c++) {
-            UNROLL for (int v = 0; v < JOIN_VECTORS; v++)
+            UNROLL for (int v = 0; v < TABLE_VECTORS; v++)
                 sums[c][v] = all(has_ratios && c == 0 ? 0 : 0x1p52);
         }
         for (ptrdiff_t digit = start; digit < least(start + at_once, table->digits); digit++) {
             const char *from = j->digits + (digit * JOIN_RUN + at) * digit_width;
             const double *row = table->entries + digit * table->pitch + first;
-            doubles digits[JOIN_VECTORS];
-            UNROLL for (int v = 0; v < JOIN_VECTORS; v++)
+            doubles digits[TABLE_VECTORS];
+            UNROLL for (int v = 0; v < TABLE_VECTORS; v++)
                 digits[v] = to_doubles(load_longs(from + v * SLOTS * digit_width, digit_width, false));
             UNROLL for (int c = 0; c < columns; c++) {
-                UNROLL for (int v = 0; v < JOIN_VECTORS; v++)
+                UNROLL for (int v = 0; v < TABLE_VECTORS; v++)
                     sums[c][v] = fused(digits[v], all(row[c]), sums[c][v]);
             }
         }
         UNROLL for (int c = 0; c < columns; c++) {
-            UNROLL for (int v = 0; v < JOIN_VECTORS; v++) {
+            UNROLL for (int v = 0; v < TABLE_VECTORS; v++) {
                 longs *total = &totals[c * JOIN_VECTORS + v], before = start ? *total : all_longs(0);
                 if (has_ratios && c == 0)
                     *total = (longs)((doubles)before + sums[c][v]);
@@ -86,16 +90,22 @@ INLINE void sum_table(joiner *j, ptrdiff_t at, int digit_width) {
     }
 }
 
-/* Take q M from one vector's sums, and carry. Sums and q times a limb are each below 2^60. Gives the last carry. */
-INLINE longs carry_limbs(const remainder_table *table, longs *sums) {
+/* Take q M from a batch's sums, and carry. Sums and q times a limb are each below 2^60. Leaves the last carries. */
+INLINE void carry_limbs(const remainder_table *table, longs *sums, longs carries[JOIN_VECTORS]) {
     const double *minus_range = table->entries + table->digits * table->pitch;
-    longs quotient = nearest_longs((doubles)sums[0]), carry = all_longs(0);
-    for (ptrdiff_t k = 1; k <= table->limbs; k++) {
-        longs sum = sums[k * JOIN_VECTORS] + multiply_limbs(quotient, nearest_longs(all(minus_range[k]))) + carry;
-        sums[k * JOIN_VECTORS] = sum & LIMB_MASK;
-        carry = high_limb(sum);
+    const ptrdiff_t limbs = table->limbs;
+    UNROLL for (int v = 0; v < JOIN_VECTORS; v++) {
+        sums[v] = nearest_longs((doubles)sums[v]);
+        carries[v] = all_longs(0);
     }
-    return carry;
+    for (ptrdiff_t k = 1; k <= limbs; k++) {
+        const longs factor = nearest_longs(all(minus_range[k]));
+        UNROLL for (int v = 0; v < JOIN_VECTORS; v++) {
+            longs sum = sums[k * JOIN_VECTORS + v] + multiply_limbs(sums[v], factor) + carries[v];
+            sums[k * JOIN_VECTORS + v] = sum & LIMB_MASK;
+            carries[v] = high_limb(sum);
+        }
+    }
 }
 
 /* Rounding is monotonic, so it is certain if both ends of the error's range give the same bits. */
@@ -109,13 +119,27 @@ static __attribute__((noinline)) longs round_if_certain(joiner *j, const longs *
     return bits & certain;
 }
 
-INLINE longs as_float(joiner *j, const longs *limbs, ptrdiff_t at) {
-    const rounding_rule *rule = &j->how->rounding;
-    longs exponent = *(const longs *)(j->exponents + at);
-    longs bits = rule->flags.data ? round_if_certain(j, limbs, exponent, at)
-                                  : round_limbs(limbs, JOIN_VECTORS, j->table->limbs, exponent, rule);
-    j->largest = larger(j->largest, bits & INT64_MAX);
-    return bits;
+INLINE void as_floats(joiner *j, const longs *limbs, ptrdiff_t first) {
+    const rounding_rule rule = {.digits = j->how->rounding.digits, .least_exponent = j->how->rounding.least_exponent};
+    const longs *exponents = (const longs *)(j->exponents + first);
+    const ptrdiff_t count = j->table->limbs;
+    longs *results = (longs *)(j->results + first), largest = j->largest;
+    if (j->how->rounding.flags.data) {
+        for (int v = 0; v < JOIN_VECTORS; v++)
+            results[v] = round_if_certain(j, limbs + v, exponents[v], first + v * SLOTS);
+    } else {
+        top_limbs tops[JOIN_VECTORS];
+        leading_bits leads[JOIN_VECTORS];
+        for (int v = 0; v < JOIN_VECTORS; v++)
+            tops[v] = top_of(limbs + v, JOIN_VECTORS, count);
+        for (int v = 0; v < JOIN_VECTORS; v++)
+            leads[v] = lead(tops[v]);
+        for (int v = 0; v < JOIN_VECTORS; v++)
+            results[v] = round_leading(leads[v], exponents[v], &rule) | (tops[v].negative & INT64_MIN);
+    }
+    for (int v = 0; v < JOIN_VECTORS; v++)
+        largest = larger(largest, results[v] & INT64_MAX);
+    j->largest = largest;
 }
 
 INLINE longs as_word(joiner *j, const longs *limbs, longs negative) {
@@ -149,15 +173,20 @@ static void write_limbs(const joiner *j, const longs *limbs, ptrdiff_t first, pt
 /* Fills `results`, but limbs go straight out, as the entries from `done` on. */
 INLINE void join_patch(joiner *j, joined_form form, ptrdiff_t count, ptrdiff_t done) {
     for (ptrdiff_t first = 0; first < count; first += JOIN_ENTRIES) {
-        j->digit_width == 1 ? sum_table(j, first, 1) : sum_table(j, first, 2);
-        UNROLL for (int v = 0; v < JOIN_VECTORS; v++) {
+        longs carries[JOIN_VECTORS];
+        for (ptrdiff_t at = first; at < first + JOIN_ENTRIES; at += TABLE_VECTORS * SLOTS)
+            j->digit_width == 1 ? sum_table(j, at, 1) : sum_table(j, at, 2);
+        carry_limbs(j->table, j->sums, carries);
+        if (form == AS_FLOATS) {
+            as_floats(j, j->sums + JOIN_VECTORS, first);
+            continue;
+        }
+        for (int v = 0; v < JOIN_VECTORS; v++) {
             const ptrdiff_t at = first + v * SLOTS;
-            const longs carry = carry_limbs(j->table, j->sums + v), *limbs = j->sums + JOIN_VECTORS + v;
+            const longs carry = carries[v], *limbs = j->sums + JOIN_VECTORS + v;
             const longs negative = limbs[(j->table->limbs - 1) * JOIN_VECTORS] > INT32_MAX;
             longs *result = (longs *)(j->results + at);
-            if (form == AS_FLOATS)
-                *result = as_float(j, limbs, at);
-            else if (form == AS_WORDS)
+            if (form == AS_WORDS)
                 *result = as_word(j, limbs, negative);
             else if (form == AS_RESIDUES)
                 *result = as_residue(j->how->modulus, limbs[0], from_limbs(limbs[JOIN_VECTORS], carry));

@@ -17,25 +17,35 @@ typedef struct {
     longs bits, position;
 } leading_bits;
 
-/* Limbs are carried, and `stride` vectors apart. `negative` is all ones for a negative integer. */
-INLINE leading_bits lead(const longs *limbs, ptrdiff_t stride, ptrdiff_t count, longs negative) {
-    const longs zero = all_longs(0), flip = negative & LIMB_MASK;
-    longs carry = negative & 1, last_two = zero, earlier = zero;
-    longs high = zero, tail = zero, lost = zero, position = zero;
-    for (ptrdiff_t k = 0; k < count; k++) {
+/* The highest limb of a magnitude that is not 0, and its position; the two limbs below it; and all others or'ed. */
+typedef struct {
+    longs high, position, tail, lost;
+    longs negative; /* all ones for a negative integer */
+} top_limbs;
+
+/* Limbs are carried, in two's complement, and `stride` vectors apart. */
+INLINE top_limbs top_of(const longs *limbs, ptrdiff_t stride, ptrdiff_t count) {
+    const longs zero = all_longs(0), negative = limbs[(count - 1) * stride] > INT32_MAX, flip = negative & LIMB_MASK;
+    longs carry = negative & 1, last_two = zero, earlier = zero, position = zero;
+    top_limbs top = {zero, zero, zero, zero, negative};
+    for (ptrdiff_t k = 0; k < count; k++, position += 32) {
         longs sum = (limbs[k * stride] ^ flip) + carry, limb = sum & LIMB_MASK;
         carry = high_limb(sum);
-        high = unless_zero(limb, limb, high);
-        tail = unless_zero(limb, last_two, tail);
-        lost = unless_zero(limb, earlier, lost);
-        position = unless_zero(limb, all_longs(32 * k), position);
+        top.high = unless_zero(limb, limb, top.high);
+        top.tail = unless_zero(limb, last_two, top.tail);
+        top.lost = unless_zero(limb, earlier, top.lost);
+        top.position = unless_zero(limb, position, top.position);
         earlier |= last_two & LIMB_MASK;
         last_two = from_limbs(high_limb(last_two), limb);
     }
-    longs length = (longs)((words)to_doubles(high | 1) >> 52) - 1022;
-    longs bits = shift_up(high, 62 - length) | shift_down(tail, length + 2);
-    lost |= shift_up(tail, 62 - length);
-    return (leading_bits){unless_zero(lost, bits | 1, bits), position + length - 62};
+    return top;
+}
+
+INLINE leading_bits lead(top_limbs top) {
+    longs length = (longs)((words)to_doubles(top.high | 1) >> 52) - 1022;
+    longs bits = shift_up(top.high, 62 - length) | shift_down(top.tail, length + 2);
+    longs lost = top.lost | shift_up(top.tail, 62 - length);
+    return (leading_bits){unless_zero(lost, bits | 1, bits), top.position + length - 62};
 }
 
 INLINE doubles power_of_two(longs exponent) { return (doubles)((words)(exponent + 1023) << 52); }
@@ -59,8 +69,8 @@ INLINE longs round_leading(leading_bits x, longs exponent, const rounding_rule *
 /* The bits of the float nearest to an integer in two's complement times 2^exponent, as a double. */
 INLINE longs round_limbs(const longs *limbs, ptrdiff_t stride, ptrdiff_t count, longs exponent,
                          const rounding_rule *rule) {
-    longs negative = limbs[(count - 1) * stride] > INT32_MAX;
-    return round_leading(lead(limbs, stride, count, negative), exponent, rule) | (negative & INT64_MIN);
+    const top_limbs top = top_of(limbs, stride, count);
+    return round_leading(lead(top), exponent, rule) | (top.negative & INT64_MIN);
 }
 
 /* The integer less, and plus, a whole number of at least `error`. Each has two more limbs. */

@@ -101,20 +101,29 @@ INLINE void sum_bytes(const splitter *s, const prime_weights *w, ptrdiff_t count
     }
 }
 
-/* For (limbs + 1) p <= 2^22. A limb is at most 2^31 in size and a weight p / 2, so the sum is within 2^52. */
+/* For odd p with (limbs + 1) p <= 2^22. A limb is at most 2^31 in size and a weight p / 2, so the sum is below 2^52,
+ * and `shrink` leaves at most (p - 1) / 2 in size. The constant includes -(p - 1) / 2, so adding that gives the residue. */
 INLINE void sum_doubles(const splitter *s, const prime_weights *w, ptrdiff_t count, int width, char *restrict out) {
+    const double p = w->p, reciprocal = w->reciprocal, constant = w->constant, *reals = s->reals, *weights = w->reals;
+    const ptrdiff_t run = s->run;
     for (ptrdiff_t at = 0; at < count; at += 2 * SUM_VECTORS * SLOTS) {
         doubles sums[2 * SUM_VECTORS];
         UNROLL for (int v = 0; v < 2 * SUM_VECTORS; v++)
-            sums[v] = all(w->constant);
+            sums[v] = all(constant);
         for (int limb = 0; limb < s->limbs; limb++) {
-            const doubles *limbs = (const doubles *)(s->reals + limb * s->run + at);
+            const doubles *values = (const doubles *)(reals + limb * run + at);
             UNROLL for (int v = 0; v < 2 * SUM_VECTORS; v++)
-                sums[v] = fused(limbs[v], all(w->reals[limb]), sums[v]);
+                sums[v] = fused(values[v], all(weights[limb]), sums[v]);
         }
+        longs residues[2 * SUM_VECTORS]; /* in their low 32 bits */
+        UNROLL for (int v = 0; v < 2 * SUM_VECTORS; v++)
+            residues[v] = (longs)(shrink(sums[v], p, reciprocal) + (ROUNDER + (p - 1) / 2));
         UNROLL for (int v = 0; v < 2 * SUM_VECTORS; v++) {
-            longs residue = lift(nearest_longs(shrink(sums[v], w->p, w->reciprocal)), w->p);
-            store_longs(out + (at + v * SLOTS) * width, width, residue);
+            if (width != 2)
+                store_longs(out + (at + v * SLOTS) * width, width, residues[v] & LIMB_MASK);
+            else if (v % 4 == 0)
+                *(bytes *)(out + (at + v * SLOTS) * 2) =
+                    join_as_shorts(low_limbs(residues[v], residues[v + 1]), low_limbs(residues[v + 2], residues[v + 3]));
         }
     }
 }
@@ -178,7 +187,9 @@ static prime_weights weigh(const splitter *s, int64_t p, void *room) {
         else
             w.factors[limb] = factor_of(centred(power, p), p);
     }
-    w.constant = s->method == BY_BYTES ? -moves - (p - 1) / 2 : centred(moves, p);
+    w.constant = s->method == BY_BYTES     ? -moves - (p - 1) / 2
+                 : s->method == BY_DOUBLES ? moves - (p - 1) / 2
+                                           : centred(moves, p);
     if (s->method == BY_BYTES) {
         uint32_t inverse = p; /* right to 3 bits, which each of Newton's steps doubles */
         for (int round = 0; round < 3; round++)
@@ -195,9 +206,9 @@ static splitter plan_splitter(const box *values, int bits, const int64_t *primes
     s.run = s.limbs <= 8 ? LONGEST_RUN : GROUP;
     s.method = out->first.width == 1 && s.limbs <= 16 ? BY_BYTES : BY_DOUBLES;
     for (ptrdiff_t i = 0; i < out->count; i++) {
-        if (primes[i] > (1 << 22) / (s.limbs + 1))
+        if (primes[i] > (1 << 22) / (s.limbs + 1) || primes[i] % 2 == 0)
             s.method = BY_WIDE_SUMS;
-        else if (s.method == BY_BYTES && (primes[i] % 2 == 0 || primes[i] > 255))
+        else if (s.method == BY_BYTES && primes[i] > 255)
             s.method = BY_DOUBLES;
     }
     return s;

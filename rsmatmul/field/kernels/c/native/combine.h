@@ -194,6 +194,10 @@ static void mix_short_rows(const mixing_scratch *room, const matrix *ins, const 
 }
 
 int IN_THIS_SET(combine)(int64_t p, const matrix *weights, blocks ins, blocks outs, scratch spare) {
+    if (suits_shorts(p, ins.at)) {
+        combine_shorts(p, weights, ins, outs, (short_mixing *)spare.start);
+        return 0;
+    }
     const mixing_scratch room = mixing_scratch_in(spare);
     for (ptrdiff_t j = 0; j < outs.count; j += OUTPUTS) {
         for (ptrdiff_t i = 0; i < ins.count; i += INPUTS) {

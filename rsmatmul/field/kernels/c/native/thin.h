@@ -3,6 +3,9 @@
 #include "thin_arithmetic.h"
 #include "transpose.h"
 
+#include "short_combine.h"
+#include "short_dots.h"
+
 #include "combine.h"
 #include "dots.h"
 
@@ -40,10 +43,15 @@ static void multiply_turned(int64_t p, const matrix *a, const matrix *b, const m
 
 int IN_THIS_SET(thin_product)(int64_t p, const matrix *a, const matrix *b, const matrix *out, scratch spare) {
     _Static_assert(OUTPUTS <= INPUTS, "b must fit the weights either way");
+    const bool is_narrow = b->columns < DOT_COLUMNS && b->rows >= b->columns;
     if (b->rows < OUTPUTS && b->columns < OUTPUTS && a->rows > 256)
         multiply_turned(p, a, b, out, spare);
-    else if (b->columns < DOT_COLUMNS && b->rows >= b->columns)
+    else if (is_narrow && suits_short_dots(p, a) && (b->columns == 1 || b->columns >= 5))
+        multiply_by_short_columns(p, a, b, out, spare.start);
+    else if (is_narrow)
         multiply_by_columns(p, a, b, out, spare);
+    else if (suits_shorts(p, b))
+        multiply_by_short_rows(p, a, b, out, (short_mixing *)spare.start);
     else
         multiply_by_rows(p, a, b, out, (mixing *)spare.start);
     return 0;
