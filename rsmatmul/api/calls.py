@@ -121,8 +121,7 @@ def matmul(
         checkpoint=checkpoint,
         progress=progress,
     )
-    product, report = compute(MatrixProduct, a, b, lambda: options, transport_for(cluster))
-    return (product, report) if return_report else product
+    return compute(MatrixProduct, a, b, lambda: options, transport_for(cluster), return_report)
 
 
 @overload
@@ -153,8 +152,7 @@ def convolve(a: Any, b: Any, *, return_report: bool = False, **keywords: Unpack[
     refuse_unknown("convolve", keywords, Keywords)
     settings: dict[str, Any] = dict(keywords)
     transport = transport_for(settings.pop("cluster", None))
-    result, report = compute(Convolution, a, b, lambda: Options(**settings), transport)
-    return (result, report) if return_report else result
+    return compute(Convolution, a, b, lambda: Options(**settings), transport, return_report)
 
 
 def describe(a: Any, b: Any, convolution: bool = False, **keywords: Any) -> tuple[tuple[int, ...], np.dtype[Any]]:

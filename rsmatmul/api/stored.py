@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Literal, NoReturn, Unpack, overload
 
 import numpy as np
@@ -55,6 +56,7 @@ class StoredOperand:
         except BaseException:
             self._release()  # The error's traceback would keep the first windows' shares on the workers.
             raise
+        self._options = replace(Options(**keywords).checked(), timeout=None)
         operand, _ = self._stored[0].validated("a")
         #: With several masters, the shape is that of this one's part.
         self.shape: tuple[int, ...] = operand.shape
@@ -113,22 +115,22 @@ class StoredOperand:
         def options() -> Options:
             if stored is None:
                 raise _released()
+            if not keywords:
+                return self._options
             if fixed := keywords.keys() & _ONLY_FOR_STORING:
                 raise TypeError(f"{min(fixed)}= decides what the workers hold, so it belongs to store()")
             refuse_unknown("matmul", keywords, RunKeywords)
-            settings: dict[str, Any] = {**self._keywords, "timeout": None, **keywords}
-            return Options(**settings)
+            return replace(self._options, **keywords)
 
         a, cache = stored or (None, None)
         transport = self._open_transport()
         try:
             with reworded_advice(_ADVICE_AFTER_STORING):
-                product, report = compute(MatrixProduct, a, b, options, transport, cache)
+                return compute(MatrixProduct, a, b, options, transport, return_report, cache)
         finally:
             # The operand was released during the call, which sent shares again.
             if cache is not None and self._stored is None:
                 transport.evict(cache.cache_keys)
-        return (product, report) if return_report else product
 
     def __array__(self, *arguments: object, **keywords: object) -> NoReturn:
         raise TypeError("a stored operand is no array; use stored @ b or stored.matmul(b)")

@@ -59,7 +59,7 @@ class Equation:
         self.b = with_axis(right, 1) if right.ndim == 1 else right
         self.c = self.as_matrices(aligned)
         #: `matmul` would give this type.
-        self.natural_type = kind_of(left, right, modulus=self.modulus, precision=None, dtype=None).dtype
+        self.natural_type = kind_of(left.form, right.form, modulus=self.modulus, precision=None, dtype=None).dtype
         self.field_class = left.field_class or right.field_class
         self.row_test, self.arithmetic = self._choose_row_test()
 

@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays import Array, Shape
 from ..field.field import Field
 from ..field.lanes import Lanes
+from ..runtime.buffers import Allocator
 from .encoding import Encoder
 from .operation import Operation, OutputBuffer, Partition
 from .schemes.base import Scheme
@@ -94,9 +95,9 @@ class Convolution(Operation):
 
         return Verifier(self._scheme, lanes, fingerprint, _padded([lane.pairs for lane in by_lane]))
 
-    def output_buffer(self, lanes: Lanes, dtype: np.dtype[Any]) -> OutputBuffer:
+    def output_buffer(self, lanes: Lanes, dtype: np.dtype[Any], allocate: Allocator) -> OutputBuffer:
         block_shape = self.result_shape(self.left.block, self.right.block)
-        blocks = np.empty((len(self._scheme.outputs), len(lanes), *block_shape), lanes.dtype)
+        blocks = allocate((len(self._scheme.outputs), len(lanes), *block_shape), lanes.dtype)
 
         def overlap_and_add() -> Array:
             whole = np.zeros((len(lanes), *self.result_shape(self.left.whole, self.right.whole)), lanes.dtype)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache, partial
@@ -14,7 +15,7 @@ import numpy as np
 from ..arrays import Array
 from ..field.field import Field
 from ..field.lanes import Lanes
-from ..runtime.memory import BufferPool
+from ..runtime.buffers import Allocator, BufferPool
 from .schemes.base import Scheme, weights
 
 #: Side 0 is the left operand, a, and side 1 is the right one, b.
@@ -76,6 +77,8 @@ class Encoder:
     they are first needed. With a `cache_key`, workers cache their shares under that key. Another
     encoder may later be made with the same key, and must then give the same shares.
 
+    `allocate` comes from a transport that has memory for all shares at once. They are then made in one pass.
+
     An encoder whose source is `Strips` has no blocks and no whole shares. It has them only strip by strip.
     """
 
@@ -87,31 +90,30 @@ class Encoder:
         source: Callable[[], Array] | Strips,
         cache_key: int | None = None,
         batch_bytes: int = BATCH_BYTES,
+        allocate: Allocator | None = None,
     ) -> None:
         self._scheme, self._side, self.lanes = scheme, side, lanes
         self.cache_key = cache_key
         self.strip_count = len(source.rows) if isinstance(source, Strips) else 1
+        #: Each strip has a key, unless the workers do not cache the shares.
+        self.cache_keys = range(0) if cache_key is None else range(cache_key, cache_key + self.strip_count)
         #: The check's sketch of the blocks is kept, so that later jobs need no pass over them.
         self.sketch: Sketch | None = None
         self._weights = lane_weights(scheme, lanes.moduli, side)
         self._systematic = systematic_shares(scheme, lanes.moduli, side)
         self._source: Callable[[], Array] | Strips | Array = source
-        self._batch_bytes = batch_bytes
-        self._buffers = BufferPool()
+        self._batch_bytes = batch_bytes if allocate is None else sys.maxsize
+        self._allocate = allocate or BufferPool().empty
         self._locks: dict[int, threading.RLock] = {}
         self._ready: dict[int, Array] = {}
-        # Spare shares are seldom asked for, so only the first are made ahead.
-        self._unmade = [share for share in range(scheme.min_results) if share not in self._systematic]
+        # Threads are seldom asked for spare shares, so only the first are made ahead.
+        ahead = scheme.min_results if allocate is None else scheme.workers
+        self._unmade = [share for share in range(ahead) if share not in self._systematic]
 
     @property
     def _lock(self) -> threading.RLock:
         """Return this process's own lock, since a fork may come while another thread holds its parent's."""
         return self._locks.setdefault(os.getpid(), threading.RLock())
-
-    @property
-    def cache_keys(self) -> range:
-        """Return the cache key of each strip, or no keys if workers do not cache the shares."""
-        return range(0) if self.cache_key is None else range(self.cache_key, self.cache_key + self.strip_count)
 
     @property
     def blocks(self) -> Array:
@@ -166,6 +168,6 @@ class Encoder:
 
     def _encode(self, indices: list[int]) -> list[Array]:
         blocks = self.blocks
-        shares = [self._buffers.empty(blocks.shape[1:], blocks.dtype) for _ in indices]
+        shares = [self._allocate(blocks.shape[1:], blocks.dtype) for _ in indices]
         self.lanes.combine(self._weights.take(indices, axis=1), blocks, shares)
         return shares

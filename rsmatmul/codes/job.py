@@ -11,6 +11,7 @@ from ..arrays import Array, Shape, Slices
 from ..field.field import Field
 from ..field.lanes import Lanes
 from ..lazy import lazy
+from ..runtime.buffers import Allocator
 from .encoding import Encoder, systematic_shares
 from .operation import Operation, OutputBuffer
 from .schemes.base import Scheme
@@ -55,7 +56,10 @@ class Job:
         self.lanes = lanes
         #: The encoders are a's and b's. With a's alone, the job only has the workers cache their shares.
         self.encoders = encoders
+        self.cache_keys = [encoder.cache_keys for encoder in encoders]
         self.placement = placement
+        #: This gives memory to the results that arrive, and to the product in every lane.
+        self.allocate: Allocator = np.empty
         height, width = operation.result_shape(operation.left.block, operation.right.block)
         #: A result has the lanes one below the other.
         self.result_shape = len(lanes) * height, width
@@ -84,7 +88,7 @@ class Job:
 
     def by_lane(self, result: Array) -> Array:
         """Return a view of a result with the lane as its first axis."""
-        return result.reshape(len(self.lanes), -1, result.shape[1])
+        return result.reshape(len(self.lanes.moduli), -1, result.shape[1])
 
     def by_prime(self, results: Mapping[int, Array]) -> Iterator[tuple[Field, slice | Array, dict[int, Array]]]:
         """Yield for each prime its field, the index of its lanes, and those lanes of every result."""
@@ -96,12 +100,12 @@ class Job:
 
         One of those may become an output.
         """
-        dtype = dtype or self.lanes.dtype
+        is_temporary, dtype = dtype is None, dtype or self.lanes.dtype
         words = {share: self.by_lane(result) for share, result in results.items()}
-        for share, word in words.items():
+        for share, word in words.items() if self.scheme.min_results == 1 else ():
             if self._is_the_product(share) and word.dtype == dtype and word.flags.writeable:
                 return OutputBuffer([word], word.view)
-        buffer = self.operation.output_buffer(self.lanes, dtype)
+        buffer = self.operation.output_buffer(self.lanes, dtype, self.allocate if is_temporary else np.empty)
         self.scheme.recover(self.lanes, words, buffer.outputs)
         return buffer
 

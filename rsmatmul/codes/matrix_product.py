@@ -8,11 +8,15 @@ import numpy as np
 
 from ..arrays import Array, Shape
 from ..field.lanes import Lanes
+from ..runtime.buffers import Allocator
 from . import freivalds
 from .encoding import Encoder, Sketch
 from .operation import Operation, OutputBuffer, Partition
 from .schemes.base import Scheme
 from .verification import Verifier
+
+# This many multiply-adds take less time than the calls that drawing and applying a secret would add.
+_SMALL_CHECK = 1 << 17
 
 
 class MatrixProduct(Operation):
@@ -44,9 +48,11 @@ class MatrixProduct(Operation):
         u, rows = self.left_sketch(left)
         used = slice(len(lanes))  # A stored operand may have more lanes than this job needs.
         left_sketch = Sketch(None if u is None else u[used], rows[used])
-        if right.sketch is None and u is not None and self.left.grid == self.right.grid == (1, 1):
-            # Without a split, (U A) B is as thin a product as B V would be. So V is the identity.
-            right_sketch = Sketch(None, right.blocks[0][:, :, None])
+        # V is the identity where (U A) B takes no longer than B V would: without a split, or in a small job.
+        is_unsplit = u is not None and self.left.grid == self.right.grid == (1, 1)
+        is_small = rows.shape[1] * rows.shape[2] * right.blocks.size <= _SMALL_CHECK
+        if right.sketch is None and (is_unsplit or is_small):
+            right_sketch = Sketch(None, right.blocks.transpose(1, 2, 0, 3))
         else:
             right_sketch = self._right_sketch(right)
         return freivalds.make_verifier(self._scheme, lanes, left_sketch, right_sketch)
@@ -65,13 +71,13 @@ class MatrixProduct(Operation):
             encoder.sketch = Sketch(v, freivalds.sketch_blocks(encoder.lanes, 1, encoder.blocks, v))
         return encoder.sketch
 
-    def output_buffer(self, lanes: Lanes, dtype: np.dtype[Any]) -> OutputBuffer:
+    def output_buffer(self, lanes: Lanes, dtype: np.dtype[Any], allocate: Allocator) -> OutputBuffer:
         m, n = self._scheme.m, self._scheme.n
         height, width = self.result_shape(self.left.block, self.right.block)
         rows, columns = self.result_shape(self.left.whole, self.right.whole)
         # Without padding, the outputs are written straight into the result.
         is_padded = (m * height, n * width) != (rows, columns)
-        grid = np.empty((len(lanes), m, height, n, width), lanes.dtype if is_padded else dtype)
+        grid = allocate((len(lanes), m, height, n, width), lanes.dtype if is_padded else dtype)
 
         def assemble() -> Array:
             return grid.reshape(len(lanes), m * height, n * width)[:, :rows, :columns]

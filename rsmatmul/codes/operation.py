@@ -13,6 +13,7 @@ from ..arrays import Array, Shape, spans
 from ..field.field import Field
 from ..field.kernels.contract import Blocks
 from ..field.lanes import Lanes
+from ..runtime.buffers import Allocator
 from .encoding import Encoder
 from .schemes.base import Scheme
 from .verification import Verifier
@@ -31,19 +32,19 @@ class Partition:
         """Return the partition with the smallest blocks. They are never empty, so no later step has that case."""
         return cls(whole, grid, (max(-(-whole[0] // grid[0]), 1), max(-(-whole[1] // grid[1]), 1)))
 
-    def empty_blocks(self, lanes: int, dtype: np.dtype[Any]) -> Array:
+    def empty_blocks(self, lanes: int, dtype: np.dtype[Any], allocate: Allocator) -> Array:
         """Return an array (grid rows, grid columns, lanes, height, width) of which only the padding is written."""
         (rows, columns), (height, width) = self.whole, self.block
-        blocks = np.empty((*self.grid, lanes, height, width), dtype)
+        blocks = allocate((*self.grid, lanes, height, width), dtype)
         for i in range(rows // height, self.grid[0]):
             blocks[i, :, :, max(rows - i * height, 0) :] = 0
         for j in range(columns // width, self.grid[1]):
             blocks[:, j, :, :, max(columns - j * width, 0) :] = 0
         return blocks
 
-    def reduce(self, field: Field, values: Array) -> Array:
+    def reduce(self, field: Field, values: Array, allocate: Allocator = np.empty) -> Array:
         """Return the residues of a matrix of integers as (blocks, 1, height, width). Each entry is read once."""
-        blocks = self.empty_blocks(1, field.dtype)
+        blocks = self.empty_blocks(1, field.dtype, allocate)
         for i, rows in enumerate(spans(self.whole[0], self.block[0])):
             for j, columns in enumerate(spans(self.whole[1], self.block[1])):
                 block = values[rows, columns]
@@ -88,5 +89,5 @@ class Operation(ABC):
         """Draw the check's secrets and pass over the blocks. The left encoder may have more lanes, after these."""
 
     @abstractmethod
-    def output_buffer(self, lanes: Lanes, dtype: np.dtype[Any]) -> OutputBuffer:
+    def output_buffer(self, lanes: Lanes, dtype: np.dtype[Any], allocate: Allocator) -> OutputBuffer:
         """Allocate the outputs. They have the type `dtype` where that saves a copy, and else the lanes' own."""

@@ -8,14 +8,29 @@ fingerprint that each share's result must have.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 
 from ..arrays import Array
+from ..field.field import Field
 from ..field.kernels.contract import Blocks
 from ..field.lanes import Lanes
 from .encoding import lane_weights, systematic_shares
 from .schemes.base import Scheme
+
+# The fingerprints of all shares are computed in one call, if that takes at most this many multiply-adds.
+_SMALL_PRODUCT = 1 << 16
+
+
+@lru_cache(maxsize=32)
+def _generators(scheme: Scheme, lanes: Lanes) -> Array:
+    return lanes.by_prime(lambda p: scheme.generator(Field(p)))
+
+
+def _are_equal(found: Array, expected: Array) -> bool:
+    """Compare two fingerprints, in a fifth of the time of `numpy.array_equal`. The one found may have a wider type."""
+    return found.tobytes() == expected.astype(found.dtype, copy=False).tobytes()
 
 
 class Verifier:
@@ -28,9 +43,15 @@ class Verifier:
         self._scheme, self._lanes = scheme, lanes
         self.fingerprint = fingerprint
         self._pairs = np.ascontiguousarray(pairs, lanes.dtype)
+        self._of_all_shares = None
+        if scheme.workers * pairs.size <= _SMALL_PRODUCT:
+            by_pair = self._pairs.reshape(len(pairs), -1, pairs.shape[3])
+            self._of_all_shares = lanes.matmul(_generators(scheme, lanes), by_pair)
 
     def of_share(self, share: int) -> Array:
         """Return the fingerprint of a share's true result."""
+        if self._of_all_shares is not None:
+            return self._of_all_shares[:, share]
         scheme, lanes = self._scheme, self._lanes
         j = systematic_shares(scheme, lanes.moduli, 0).get(share)
         k = systematic_shares(scheme, lanes.moduli, 1).get(share)
@@ -44,17 +65,18 @@ class Verifier:
 
     def of_output(self, output: int) -> Array:
         """Return the fingerprint of a true block of the product."""
-        first, *others = self._scheme.block_pairs(output)
-        total = self._pairs[:, first[0], first[1], None].copy()
+        (j, k), *others = self._scheme.block_pairs(output)
+        if not others:
+            return self._pairs[:, j, k]
+        total = self._pairs[:, j, k, None].copy()
         for j, k in others:
             self._lanes.add_to(total, self._pairs[:, j, k, None])
         return total[:, 0]
 
     def passes(self, share: int, result: Array) -> bool:
         """Tell whether a result, with the lane as its first axis, is the share's true one."""
-        return np.array_equal(self.fingerprint(result), self.of_share(share))
+        return _are_equal(self.fingerprint(result), self.of_share(share))
 
     def confirms(self, outputs: Blocks) -> bool:
         """Tell whether the decoded blocks are the true ones."""
-        fingerprints = map(self.fingerprint, outputs)
-        return all(np.array_equal(found, self.of_output(index)) for index, found in enumerate(fingerprints))
+        return all(_are_equal(self.fingerprint(block), self.of_output(index)) for index, block in enumerate(outputs))

@@ -63,7 +63,7 @@ class ClusterDriver:
             lines = surveying.balanced(problem.kind, lines, partial(self._survey, kind))
         selector = surveying.prime_selector(problem, problem.whole)
         exact = direct or surveying.embed(problem, lines, selector)
-        first = direct or surveying.embed(problem, lines, replace(selector, allows_leading_bits=True))
+        first = direct or surveying.embed(problem, lines, selector._replace(allows_leading_bits=True))
         # The tiles are the result's chunks, so both rounds have the same.
         sizes = self._sizing.job_sizes(exact)
         if not (first.uses_leading_bits and self._sizing.fits(first, sizes)):

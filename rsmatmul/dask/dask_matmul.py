@@ -119,8 +119,8 @@ def matmul(a: Any, b: Any, client: Any = None, *, return_report: bool = False, *
         progress = stack.enter_context(progress_callback(options.progress))
         pool = stack.enter_context(closing(WorkerPool(connection, statistics, options)))
 
-        scheme, layouts = scheme_for(options, shapes, pool.size), [Layout.of_one_master(shapes)]
-        problem = Problem.of(MatrixProduct, scheme, kind, (left.operand, right.operand), shapes, layouts)
+        scheme, layouts = scheme_for(options, shapes, pool.size), (Layout.of_one_master(shapes),)
+        problem = Problem.of(MatrixProduct, scheme, kind, (left.operand.form, right.operand.form), shapes, layouts)
         call = ClusterCall(problem, options, pool, (left, right), parse_inject(options.inject, pool.size))
         driver = ClusterDriver(call, progress and floating.in_current_environment(progress))
         stack.enter_context(reworded_advice({"multiply a copy": "persist it"}))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from ..arrays import Shape, largest_shape
@@ -60,6 +61,7 @@ def window_shapes(problem: Problem, job: Sizes) -> list[Shape]:
     ]
 
 
+@lru_cache(maxsize=64)
 def crude_bound(problem: Problem) -> int:
     """Return a bound on all that a call allocates for each byte of an entry, which is far quicker than the model's."""
     a, b = (spec.matrices for spec in problem.specs)

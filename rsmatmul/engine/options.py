@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -53,25 +54,9 @@ class Options:
 
     def checked(self) -> Options:
         """Return the options converted to plain types, or raise an error that names the first bad option."""
-        check_choice("scheme", self.scheme, SCHEMES)
-        check_choice("nan_policy", self.nan_policy, NAN_POLICIES)
-        if not (self.progress is None or isinstance(self.progress, bool) or callable(self.progress)):
-            raise TypeError(f"progress must be True or a function, not {self.progress!r}")
-        checked = replace(
-            self,
-            modulus=_unless_none(whole_number, "modulus", self.modulus, 2),
-            workers=_unless_none(whole_number, "workers", self.workers, 1),
-            faults=_unless_none(whole_number, "faults", self.faults, 0),
-            precision=_unless_none(whole_number, "precision", self.precision, 1),
-            timeout=_unless_none(positive_number, "timeout", self.timeout),
-            memory=_unless_none(byte_count, "memory", self.memory),
-            checkpoint=_unless_none(_path, "checkpoint", self.checkpoint),
-            verify=Options.verify if self.verify is None else flag("verify", self.verify),
-            audit=Options.audit if self.audit is None else flag("audit", self.audit),
-            retries=whole_number("retries", self.retries, 0),
-            inner=whole_number("inner", self.inner, 1),
-            dtype=None if self.dtype is None else np.dtype(self.dtype),
-        )
+        given = vars(self)
+        converted = {name: check(name, given[name]) for name, check, default in _CHECKS if given[name] is not default}
+        checked = Options(**given | converted) if converted else self
         if checked.retries and not checked.verify:
             raise ValueError("retries= needs verify=True, which tells the workers that answered rightly")
         if checked.checkpoint is not None and checked.out is None:
@@ -114,6 +99,8 @@ class Options:
 
     def adversaries(self, scheme: Scheme) -> dict[int, tuple[object, ...]]:
         """Return `inject`, checked, with a tuple of adversaries for each worker."""
+        if self.inject is None:
+            return {}
         parsed = parse_inject(self.inject, scheme.workers)
         if self.audit and self.timeout is None and any(Hang() in given for given in parsed.values()):
             raise ValueError("audit=True waits for every worker, so with an injected Hang() it needs a timeout")
@@ -138,8 +125,19 @@ def _named(adversary: object) -> str:
     return getattr(adversary, "__name__", type(adversary).__name__) if callable(adversary) else repr(adversary)
 
 
-def _unless_none(check: Callable[..., Any], name: str, value: object, *limits: int) -> Any:
-    return None if value is None else check(name, value, *limits)
+def _choice(choices: Collection[str], name: str, value: object) -> object:
+    check_choice(name, value, choices)
+    return value
+
+
+def _progress(name: str, value: object) -> object:
+    if not (isinstance(value, bool) or callable(value)):
+        raise TypeError(f"{name} must be True or a function, not {value!r}")
+    return value
+
+
+def _flag_or_default(name: str, value: object) -> object:
+    return getattr(Options, name) if value is None else flag(name, value)
 
 
 def _path(name: str, value: Any) -> str:
@@ -148,3 +146,24 @@ def _path(name: str, value: Any) -> str:
     if not os.fspath(value):
         raise ValueError(f"{name} must be a path that is not empty")
     return value if isinstance(value, str) else os.fsdecode(value)
+
+
+_CHECK_OF_OPTION: dict[str, Callable[[str, Any], Any]] = {
+    "scheme": partial(_choice, SCHEMES),
+    "nan_policy": partial(_choice, NAN_POLICIES),
+    "progress": _progress,
+    "modulus": partial(whole_number, least=2),
+    "workers": partial(whole_number, least=1),
+    "faults": partial(whole_number, least=0),
+    "precision": partial(whole_number, least=1),
+    "timeout": positive_number,
+    "memory": byte_count,
+    "checkpoint": _path,
+    "verify": _flag_or_default,
+    "audit": _flag_or_default,
+    "retries": partial(whole_number, least=0),
+    "inner": partial(whole_number, least=1),
+    "dtype": lambda _, value: np.dtype(value),
+}
+# An option that has its default needs no check.
+_CHECKS = [(name, check, getattr(Options, name)) for name, check in _CHECK_OF_OPTION.items()]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from ..lazy import lazy
 from ..numbers.embedding import Kind
 from ..numbers.kinds import kind_of
 from ..operands import digest
-from ..operands.operand import Operand
+from ..operands.operand import Form, Operand
 from ..operands.output import declared_dtype
 from .layout import Axis, Layout, OperandLayout
 from .options import Options
@@ -68,9 +69,12 @@ class OperandSpec:
         return digest.line_digests(values, self.axis, window.terms.start)
 
 
-@dataclass
+@dataclass(eq=False)
 class Problem:
-    """A problem is equal on all masters, but for `rank` and the parts of the operands that `specs` describe."""
+    """A problem is the same on all masters, but for `rank` and the parts of the operands that `specs` describe.
+
+    Calls with operands of one form share a problem, and so all that has been worked out from it.
+    """
 
     operation: type[Operation]
     scheme: Scheme
@@ -81,15 +85,15 @@ class Problem:
     layouts: Sequence[Layout]
     rank: int
 
-    @classmethod
+    @staticmethod
+    @lru_cache(maxsize=64)
     def of(
-        cls,
         operation: type[Operation],
         scheme: Scheme,
         kind: Kind,
-        operands: tuple[Operand, Operand],
+        operands: tuple[Form, Form],
         shapes: Shapes,
-        layouts: Sequence[Layout],
+        layouts: tuple[Layout, ...],
         rank: int = 0,
     ) -> Problem:
         """Describe the product of two operands."""
@@ -99,7 +103,7 @@ class Problem:
             OperandSpec(0, a.name, a.dtype, 2, shapes.a, layout.a, (scheme.m, scheme.inner), a.chunks),
             OperandSpec(1, b.name, b.dtype, b_axis, shapes.b, layout.b, (scheme.n, scheme.inner), b.chunks),
         )
-        return cls(operation, scheme, kind, specs, shapes.result, layouts, rank)
+        return Problem(operation, scheme, kind, specs, shapes.result, layouts, rank)
 
     @lazy
     def layout(self) -> Layout:
@@ -135,12 +139,14 @@ class Problem:
         """Return the operation that computes this master's band of a tile, over some terms."""
         if self.operation.is_convolution:
             left, right = (vector.matrices.columns for vector in self.specs)
-            return self.operation((1, left), (1, right), self.scheme)
+            return _operation(self.operation, (1, left), (1, right), self.scheme)
         if len(self.layouts) == 1:
-            return self.operation((len(tile.rows), len(terms)), (len(terms), len(tile.columns)), self.scheme)
+            return _operation(
+                self.operation, (len(tile.rows), len(terms)), (len(terms), len(tile.columns)), self.scheme
+            )
         depth = self.layout.a.terms.whole().padded_count(terms, self.scheme.inner)
         width = self.columns.padded_count(tile.columns, self.scheme.n)
-        return self.operation((self.layout.band.count(tile.rows), depth), (depth, width), self.scheme)
+        return _operation(self.operation, (self.layout.band.count(tile.rows), depth), (depth, width), self.scheme)
 
     def placement(self, tile: Region, terms: range) -> Placement | None:
         """Return where this master's fragments lie in the shares of a job, if there are several masters."""
@@ -155,11 +161,21 @@ class Problem:
         return Placement(((height, depth), (depth, width)), (left, right), band.block_slice(tile.rows, m))
 
 
+@lru_cache(maxsize=64)
+def _operation(operation: type[Operation], left: Shape, right: Shape, scheme: Scheme) -> Operation:
+    return operation(left, right, scheme)
+
+
 def kind_for(left: Operand, right: Operand, options: Options) -> Kind:
     """Return a call's kind of number. The result has the type of `out`, unless `dtype` or a finite field decides."""
     dtype = options.dtype
     if dtype is None and options.out is not None and not (left.field_class or right.field_class):
         dtype = declared_dtype(options.out)
     return kind_of(
-        left, right, modulus=options.modulus, precision=options.precision, dtype=dtype, nan_policy=options.nan_policy
+        left.form,
+        right.form,
+        modulus=options.modulus,
+        precision=options.precision,
+        dtype=dtype,
+        nan_policy=options.nan_policy,
     )

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import time
 from collections import Counter
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from typing import Literal, TypeAlias
 
 from ..codes.attempts import AttemptOutcome
@@ -22,6 +22,19 @@ _PROGRESS_STATUS: dict[str, Literal["answered", "faulty", "missing"]] = {
     "dead": "missing",
 }
 _WorkerOutcome: TypeAlias = tuple[int, Outcome]
+
+
+class _Stopwatch:
+    """A stopwatch is a class because a call has a dozen stages, and `contextmanager` takes four times as long."""
+
+    def __init__(self, times: dict[str, float], name: str) -> None:
+        self._times, self._name = times, name
+
+    def __enter__(self) -> None:
+        self._began = time.monotonic()
+
+    def __exit__(self, *exception: object) -> None:
+        self._times[self._name] += time.monotonic() - self._began
 
 
 class Statistics:
@@ -43,14 +56,9 @@ class Statistics:
         self.work_done = self.work_left = 0
         self._first_job_at: float | None = None
 
-    @contextmanager
-    def stage(self, name: str) -> Iterator[None]:
+    def stage(self, name: str) -> AbstractContextManager[None]:
         """Add the time of a `with` block to that of a stage."""
-        start = time.monotonic()
-        try:
-            yield
-        finally:
-            self.times[name] += time.monotonic() - start
+        return _Stopwatch(self.times, name)
 
     def expect_tiles(self, count: int) -> None:
         """Record that so many tiles are to come. Time spent before the first says nothing of the time that is left."""

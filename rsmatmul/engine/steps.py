@@ -19,10 +19,11 @@ from ..arrays import Array, even_spans
 from ..codes.encoding import Encoder, Side, Strips
 from ..codes.job import Job
 from ..codes.operation import Partition
-from ..field.lanes import Lanes
+from ..field.lanes import Lanes, lanes_of
 from ..numbers.embedding import Embedding, Restored
 from ..numbers.factor import Factor, operand_changed
 from ..operands import digest
+from ..runtime.buffers import Allocator
 from .problem import OperandSpec, Problem
 from .regions import Region, Window
 from .surveying import LinesOfBoth, window_digest
@@ -46,7 +47,7 @@ class SectionPlan:
     def lanes(self, stack: range) -> Lanes:
         """Return the lanes of a job with these matrices."""
         moduli = self.embedding.moduli
-        return Lanes(moduli if len(stack) == 1 else np.repeat(moduli, len(stack)).tolist())
+        return lanes_of(moduli if len(stack) == 1 else tuple(np.repeat(moduli, len(stack)).tolist()))
 
     def for_tile(self, tile: Region) -> SectionPlan:
         """Return the plan with only the lines of one tile, which is small enough to send with each step."""
@@ -74,6 +75,7 @@ def encode(
     get_factor: Callable[[], Factor],
     cache_key: int | None = None,
     batch_bytes: int = 0,
+    allocate: Allocator | None = None,
 ) -> Encoder:
     """Return the encoder of a window. It asks for the factor, and converts it, when its blocks are first needed."""
     problem, embedding = plan.problem, plan.embedding
@@ -88,9 +90,9 @@ def encode(
             line_blocks, term_blocks = problem.specs[side].blocks
             grid = (term_blocks, line_blocks) if side else (line_blocks, term_blocks)
             partition = Partition.evenly(factor.values.shape[1:], grid)
-        return embedding.residues(factor, survey, partition)
+        return embedding.residues(factor, survey, partition, allocate or np.empty)
 
-    return Encoder(problem.scheme, side, plan.lanes(window.stack), convert, cache_key, batch_bytes)
+    return Encoder(problem.scheme, side, plan.lanes(window.stack), convert, cache_key, batch_bytes, allocate)
 
 
 def encode_in_strips(

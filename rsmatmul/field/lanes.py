@@ -7,7 +7,9 @@ and there may be thousands, so the arithmetic does nothing in Python for each la
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -81,8 +83,8 @@ class Lanes:
             return True
         if x.dtype.kind != "u" and x.min() < 0:
             return False
-        largest = x.max(axis=tuple(range(1, x.ndim)))
-        return bool((largest.astype(np.uint64) < self._moduli.each.view(np.uint64)).all())
+        largest = np.maximum.reduce(x, axis=tuple(range(1, x.ndim)))
+        return all(map(operator.lt, largest.tolist(), self.moduli))
 
     def secret(self, *shape: int) -> Array:
         """Draw exactly uniform residues from the operating system's entropy, of this shape in each lane.
@@ -95,7 +97,7 @@ class Lanes:
 
     def matmul(self, a: Array, b: Array, out: Array | None = None) -> Array:
         """Return the products a[i] @ b[i] of all lanes."""
-        result = np.empty((len(self), a.shape[1], b.shape[2]), self.dtype) if out is None else out
+        result = np.empty((len(self.moduli), a.shape[1], b.shape[2]), self.dtype) if out is None else out
         if a.size and b.size:
             dispatch.current().matmul(with_plain_rows(a), with_plain_rows(b), self._moduli, result)
         else:
@@ -120,3 +122,9 @@ class Lanes:
         """
         one_thread = dispatch.current().scratch_bytes(self._moduli, height, inner, width, blocks)
         return threads.budget() * (one_thread + _CALL_BYTES + 256 * blocks + _LANE_BYTES * len(self))
+
+
+@lru_cache(maxsize=64)
+def lanes_of(moduli: tuple[int, ...]) -> Lanes:
+    """Return one object for all jobs with these moduli, since making it takes as long as a small product."""
+    return Lanes(moduli)

@@ -13,24 +13,28 @@ _SMALL_BYTES = 16 << 20
 
 
 class Budget:
-    """A budget is the caller's `memory`, or the default. The result counts in it unless it goes to `out`."""
+    """A budget is the caller's `memory`, or the default. The result counts in it unless it goes to `out`.
 
-    def __init__(self, memory: int | None, result_shape: tuple[int, ...]) -> None:
-        self._memory = memory
+    Unless the `free` bytes are given, the system is asked for them when they are first needed.
+    """
+
+    def __init__(self, memory: int | None, result_shape: tuple[int, ...], free: int | None = None) -> None:
+        self._memory, self._known_free = memory, free
         self._result_shape = result_shape
         self._result_bytes = 0
 
     @lazy
-    def _free(self) -> int:
-        return free_memory()
+    def free(self) -> int:
+        """Return the bytes that this process may still allocate."""
+        return free_memory() if self._known_free is None else self._known_free
 
     def reserve_for_result(self, size: int) -> None:
         """Set so many bytes aside, or raise if the result has nowhere to go."""
         self._result_bytes = max(self._result_bytes, size)
         if self._memory is not None and size >= self._memory:
             room = f"memory= allows {rounded_size(self._memory)}"
-        elif size > _SMALL_BYTES and size >= self._free:
-            room = f"this process may allocate only {rounded_size(self._free)} more"
+        elif size > _SMALL_BYTES and size >= self.free:
+            room = f"this process may allocate only {rounded_size(self.free)} more"
         else:
             return
         raise MemoryError(
@@ -42,8 +46,8 @@ class Budget:
     def working(self) -> int:
         """Return the bytes for everything but the result."""
         if self._memory is None:
-            return int((self._free - self._result_bytes) * _DEFAULT_FRACTION)
-        return (self._memory if self._memory <= _SMALL_BYTES else min(self._memory, self._free)) - self._result_bytes
+            return int((self.free - self._result_bytes) * _DEFAULT_FRACTION)
+        return (self._memory if self._memory <= _SMALL_BYTES else min(self._memory, self.free)) - self._result_bytes
 
     def allows(self, size: float) -> bool:
         """Tell whether `size` bytes fit in the working bytes."""
@@ -64,8 +68,8 @@ class Budget:
             room = f"the default budget is {rounded_size(self.working)}, half of what this process may still allocate"
         else:
             room = f"memory= leaves {rounded_size(self.working)}"
-        if self._result_bytes + needed > self._free:
-            room = f"this process may allocate only {rounded_size(self._free - self._result_bytes)} more"
+        if self._result_bytes + needed > self.free:
+            room = f"this process may allocate only {rounded_size(self.free - self._result_bytes)} more"
             remedy = "free some memory"
         beside = f" beside the result's {rounded_size(self._result_bytes)}" if self._result_bytes > needed / 100 else ""
         remedy += ", or pass out=" if beside else ""

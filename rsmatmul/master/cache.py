@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..codes.encoding import Encoder, new_cache_key
 from ..codes.schemes.base import Scheme
@@ -38,6 +38,10 @@ class ShareCache:
         self.strip_rows: int | None = None
         #: This has the survey of each section, and under its cache key the sketch of each window.
         self.summaries = SpillCache()
+        #: The process could allocate this much more when the operand was stored.
+        self.free_memory: int | None = None
+        #: Products with the same shapes, primes and budget share their sizing's decisions.
+        self.decisions: dict[Hashable, Any] = {}
         #: Workers may have cached a share of the operand under any of these keys.
         self.cache_keys: set[int] = set()
         self._windows: dict[Hashable, _CachedWindow] = {}

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
+from ..arrays import Shape
 from ..codes.operation import Operation
 from ..codes.schemes import make_scheme
 from ..engine.layout import Layout
@@ -61,8 +63,7 @@ def make_call(
         operands, shapes, layouts = agree_on_parts(group, a, b, options, cache)
     else:
         operands = as_operands(_whole("a", a), _whole("b", b), contracted=not operation.is_convolution)
-        shapes = Shapes.of(operation, operands[0].shape, operands[1].shape).folded()
-        layouts = [Layout.of_one_master(shapes, operation.is_convolution)]
+        shapes, layouts = _shapes_on_one_master(operation, operands[0].shape, operands[1].shape)
 
     is_default = transport.size is None and not transport.is_remote and options.leaves_workers_open
     if cache is not None and cache.scheme is not None:
@@ -75,7 +76,8 @@ def make_call(
         layout = layouts[group.rank]
         sizes = sum(layout.band.sizes), sum(layout.a.terms.sizes), sum(layout.b.lines.sizes)
         scheme = options.scheme_for(sizes, transport.size, masters=group.size)
-    problem = Problem.of(operation, scheme, kind_for(*operands, options), operands, shapes, layouts, group.rank)
+    forms = operands[0].form, operands[1].form
+    problem = Problem.of(operation, scheme, kind_for(*operands, options), forms, shapes, layouts, group.rank)
 
     readers = Reader(problem, 0, operands[0]), Reader(problem, 1, operands[1])
     if cache is not None:
@@ -90,6 +92,12 @@ def make_call(
     adversaries = options.adversaries(scheme)
     transport.check(scheme.workers, [(worker, one) for worker, given in adversaries.items() for one in given])
     return Call(problem, options, context, readers, destination, adversaries, cache, is_default)
+
+
+@lru_cache(maxsize=64)
+def _shapes_on_one_master(operation: type[Operation], a: Shape, b: Shape) -> tuple[Shapes, tuple[Layout, ...]]:
+    shapes = Shapes.of(operation, a, b).folded()
+    return shapes, (Layout.of_one_master(shapes, operation.is_convolution),)
 
 
 def _whole(name: str, data: Any) -> Any:

@@ -20,7 +20,7 @@ from ..codes.schemes.base import Scheme
 from ..display.words import printable
 from ..engine.statistics import Statistics
 from ..report import Progress
-from ..transports.interface import Arrival, Assignment, Session
+from ..transports.interface import Arrival, Assignment, Session, polling_interval
 from .call import Call
 
 # After this much silence, the master puts its idle time to use.
@@ -41,6 +41,7 @@ class RunningJob:
     injected: Mapping[int, Fault]
     assignments: dict[Attempt, Assignment] = field(default_factory=dict)
     heard: set[int] = field(default_factory=set)
+    began: float = field(default_factory=time.monotonic)
 
 
 class Dispatcher:
@@ -138,7 +139,7 @@ class Dispatcher:
         is_silent = False
         if not unread and remaining > 0:
             with self._statistics.stage("wait"):
-                arrival = self._session.poll(min(remaining, IDLE_SECONDS), tracker.acceptance.wanted)
+                arrival = self._session.poll(min(remaining, self._patience(running)), tracker.acceptance.wanted)
             is_silent = arrival is None and not self._session.busy
             _file_arrival(arrival, self._unread)
         self._group.receive()
@@ -154,6 +155,10 @@ class Dispatcher:
             if self._options.retries:
                 self._start_retries(running, tracker.retries_due(time.monotonic(), is_silent))
         return is_silent
+
+    def _patience(self, running: RunningJob) -> float:
+        """Return how long to wait for an arrival. Waking costs CPU time, so a long job is looked at less often."""
+        return IDLE_SECONDS if self._group.others else polling_interval(time.monotonic() - running.began)
 
     def _start_retries(self, running: RunningJob, wanted: list[Attempt]) -> None:
         """Route retries through master 0, so that all masters send a worker their fragments in the same order."""

@@ -41,8 +41,11 @@ def in_session(transport: Transport, work: Callable[[Context], T]) -> T:
         with session.lease:
             session.start()
             group = MasterGroup(transport, session)
-            with group.all_or_none():
+            try:
                 return work(Context(transport, session, group))
+            except BaseException as error:
+                group.tell_of_failure(error)
+                raise
     finally:
         session.close()
 
@@ -60,12 +63,16 @@ def compute(
     b: Any,
     get_options: Callable[[], Options],
     transport: Transport,
+    return_report: bool,
     cache: ShareCache | None = None,
-) -> tuple[Any, Report]:
-    """Compute a product, and return it with its report. `get_options` is called where its errors reach every master."""
+) -> Any:
+    """Compute a product, and return it alone or with its report.
+
+    `get_options` is called where its errors reach every master.
+    """
     statistics = Statistics()
 
-    def work(context: Context) -> tuple[Any, Report]:
+    def work(context: Context) -> Any:
         options = get_options().checked()
         begin(context, options, statistics)
         advice = {} if options.out is None else ADVICE_BESIDE_OUT
@@ -74,7 +81,9 @@ def compute(
             with floating.default_environment(subnormals=False):  # Validation may widen floats.
                 call = make_call(operation, a, b, options, context, cache)
             with floating.default_environment(subnormals=call.problem.kind.dtype.kind in "fc"):
-                return Driver(call, statistics, callback).run()
+                driver = Driver(call, statistics, callback)
+                product = driver.run()
+        return (product, driver.report()) if return_report else product
 
     return in_session(transport, work)
 
@@ -88,21 +97,29 @@ class Driver:
         self._planner = SectionPlanner(call, self._sizing, statistics)
         self._dispatcher = Dispatcher(call, statistics, progress)
         self._checkpoint: Checkpoint | None = None
-        self._faults = call.options.rule.faults_allowed(call.problem.scheme)
 
-    def run(self) -> tuple[Any, Report]:
-        """Compute the result, and return it with its report."""
-        (transport, session, _), statistics, scheme = self._call.context, self._statistics, self._problem.scheme
+    @property
+    def _faults(self) -> int:
+        """Return how many results past the threshold must agree, which a checkpoint records."""
+        return self._call.options.rule.faults_allowed(self._problem.scheme)
+
+    def run(self) -> Any:
+        """Compute the result, and return it."""
+        (transport, session, _), statistics = self._call.context, self._statistics
         try:
             with threads.limited(self._sizing.threads), scratch.limited(self._sizing.scratch_budget):
-                result = self._result()
+                return self._result()
         except DecodingError as error:
-            raise type(error)(str(error), statistics.report(scheme, False, session.addresses())) from None
+            raise type(error)(str(error), statistics.report(self._problem.scheme, False, session.addresses())) from None
         finally:
             if self._checkpoint is not None:
                 self._checkpoint.close()
             transport.health.add(statistics.outcomes, session.addresses())
-        return result, statistics.report(scheme, self._call.options.rule.verifies(scheme), session.addresses())
+
+    def report(self) -> Report:
+        """Return the report of a call that has succeeded."""
+        scheme, addresses = self._problem.scheme, self._call.context.session.addresses()
+        return self._statistics.report(scheme, self._call.options.rule.verifies(scheme), addresses)
 
     def _result(self) -> Any:
         call, group, path = self._call, self._group, self._call.options.checkpoint

@@ -9,8 +9,7 @@ from __future__ import annotations
 import math
 import time
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -66,7 +65,9 @@ class MasterGroup:
 
     def receive(self, timeout: float = 0) -> None:
         """Take in the messages that have come, waiting up to `timeout` for one. Raise if a master has failed."""
-        while self.others and (sent := self._session.receive_from_master(timeout)):
+        if not self.others:
+            return
+        while sent := self._session.receive_from_master(timeout):
             master, message = sent
             if isinstance(message, MasterGone):
                 self._mailbox.gone.setdefault(master, message.reason)
@@ -133,16 +134,11 @@ class MasterGroup:
         """Wait until every master has come here."""
         self.allgather(None)
 
-    @contextmanager
-    def all_or_none(self) -> Iterator[None]:
-        """End the call on the other masters too, if the `with` block raises."""
-        try:
-            yield
-        except BaseException as error:
-            if self.others and not self._heard_of_failure:
-                self.send(self.others, _FAILED, _portable(error))
-                error.add_note(f"raised on master {self.rank}")
-            raise
+    def tell_of_failure(self, error: BaseException) -> None:
+        """End the call on the other masters too, since it has raised on this one."""
+        if self.others and not self._heard_of_failure:
+            self.send(self.others, _FAILED, _portable(error))
+            error.add_note(f"raised on master {self.rank}")
 
 
 def _portable(error: BaseException) -> tuple[type[Exception], str, Report | None]:

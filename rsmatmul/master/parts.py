@@ -90,7 +90,7 @@ class _PartSummary(NamedTuple):
 
 def agree_on_parts(
     group: MasterGroup, a: Any, b: Any, options: Options, cache: ShareCache | None
-) -> tuple[tuple[Operand, Operand], Shapes, list[Layout]]:
+) -> tuple[tuple[Operand, Operand], Shapes, tuple[Layout, ...]]:
     """Validate this master's parts, and return them with their shapes and with every master's layout."""
     for name, data in (("a", a), ("b", b)):
         if not isinstance(data, Part):
@@ -109,7 +109,7 @@ def agree_on_parts(
         Matrices(right.shape, (), has_columns=has_columns),
         Matrices(result, (), has_columns=has_columns),
     )
-    return (left, right), shapes, layouts
+    return (left, right), shapes, tuple(layouts)
 
 
 def _agree_on_layouts(group: MasterGroup, a: _PartSummary, b: _PartSummary, others: dict[str, object]) -> list[Layout]:

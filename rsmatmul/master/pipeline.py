@@ -93,6 +93,8 @@ class Pipeline:
                     last_use_of += window.encoder.cache_keys
                 windows.append(window)
         job = steps.make_job(self._plan, *span, tuple(window.encoder for window in windows))
+        if self._encoders.buffers:
+            job.allocate = self._encoders.buffers.results.empty
         running = self._dispatcher.start(job)
         if self._tiling.jobs_at_once > 1:
             self._call.context.session.push()

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import replace
 
 from ..arrays import Array, split_range
 from ..engine import surveying
@@ -61,11 +60,11 @@ class SectionPlanner:
     def _own_embedding(self, section: Region, lines: LinesOfBoth, exact: bool) -> Embedding:
         if self._direct is not None:
             return self._direct
-        selector = replace(
-            surveying.prime_selector(self._problem, section),
+        selector = surveying.prime_selector(self._problem, section)._replace(
             allows_leading_bits=not exact,
             preferred=self._call.cache.primes if self._call.cache else (),
             for_any_right=self._sizing.only_stores,
+            is_remote=self._call.context.transport.is_remote,
         )
         return surveying.embed(self._problem, lines, selector)
 

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 from ..codes.encoding import BATCH_BYTES
 from ..engine import memory_model
@@ -19,6 +20,8 @@ from . import checkpoint
 from .budget import Budget
 from .call import Call
 from .reading import SURVEY_BYTES, Reader
+
+T = TypeVar("T")
 
 # Each operand's lines may take this fraction of the budget; likewise a window that is surveyed, and a batch of shares.
 _LINES_FRACTION = 1 / 16
@@ -36,6 +39,11 @@ _STORED_WINDOW_FRACTION = 3 / 4
 _WIDEST_TABLES_BYTES = 12 << 20
 # Python's own objects take this much for a job, and for each of its shares.
 _JOB_BYTES, _SHARE_BYTES = 16_000, 2_000
+# A product with a stored operand is small if b and the result have at most this many entries together.
+_SMALL_QUERY_ENTRIES = 1 << 16
+# A stored operand remembers at most this many decisions.
+_MOST_DECISIONS = 1 << 10
+_UNDECIDED: Any = object()
 
 
 class Tiling(NamedTuple):
@@ -125,11 +133,30 @@ class Sizing:
     def __init__(self, call: Call, only_stores: bool = False) -> None:
         self.call, self._problem, self.only_stores = call, call.problem, only_stores
         self._result_entries = 0 if only_stores else call.destination.own_entries
-        self._budget = Budget(call.options.memory, call.problem.result.shape)
+        cache, problem = call.cache, call.problem
+        # Asking the system what is free would take longer than a small product with a stored operand.
+        entries = problem.whole.entries + len(problem.terms) * len(problem.whole.columns)
+        is_small_query = cache is not None and not only_stores and entries <= _SMALL_QUERY_ENTRIES
+        free = cache.free_memory if cache and is_small_query else None
+        self._budget = Budget(call.options.memory, problem.result.shape, free)
         self._budget.reserve_for_result(self._result_entries * call.problem.kind.dtype.itemsize)
-        is_in_memory = all(reader.operand.array is not None for reader in call.readers)
+        is_in_memory = call.readers[0].operand.array is not None and call.readers[1].operand.array is not None
+        may_remember = is_in_memory and not only_stores and call.options.out is None
+        self._decisions = cache.decisions if cache and may_remember else None
         is_simple = is_in_memory and not call.context.group.others and call.cache is None
         self._crude_bound = memory_model.crude_bound(call.problem) if is_simple else math.inf
+
+    def _remembered(self, decide: Callable[[], T], *question: Hashable) -> T:
+        """Return a decision. A stored operand's products ask the same questions again and again."""
+        if self._decisions is None:
+            return decide()
+        key = self._problem, self._budget.working, threads.budget(), *question
+        decision: T = self._decisions.get(key, _UNDECIDED)
+        if decision is _UNDECIDED:
+            if len(self._decisions) >= _MOST_DECISIONS:
+                self._decisions.clear()
+            decision = self._decisions[key] = decide()
+        return decision
 
     def _is_plainly_small(self, entry_bytes: int = 8) -> bool:
         """Tell whether the crude bound shows that the whole call fits. The model takes longer than a small product."""
@@ -219,7 +246,10 @@ class Sizing:
             return True
         if call.cache is not None and not call.cache.is_one_window:
             return False
-        sizes = self._problem.sizes(section)
+        return self._remembered(partial(self._has_room_to_hold, section), "hold", section)
+
+    def _has_room_to_hold(self, section: Region) -> bool:
+        call, sizes = self.call, self._problem.sizes(section)
         # No entry's residues take less than a byte.
         a_entries, b_entries = map(math.prod, memory_model.window_shapes(self._problem, sizes))
         residues = b_entries if call.cache and call.cache.strip_rows else a_entries + b_entries
@@ -236,8 +266,12 @@ class Sizing:
 
     def one_job(self, embedding: Embedding, section: Region, is_held: bool) -> Tiling | None:
         """Return the tiling of a section with one job, if that fits."""
-        call, problem = self.call, self._problem
         result_bytes = self._reserve_for_result(embedding)
+        decide = partial(self._one_job, embedding, section, is_held, result_bytes)
+        return self._remembered(decide, "one job", embedding.moduli, section, is_held)
+
+    def _one_job(self, embedding: Embedding, section: Region, is_held: bool, result_bytes: int) -> Tiling | None:
+        call, problem = self.call, self._problem
         sizes = Sizes(*(max(size, 1) for size in problem.sizes(section)))
         if problem.operation.is_convolution:
             tasks = call.context.transport.tasks_in_memory(problem.scheme.workers)
@@ -258,6 +292,10 @@ class Sizing:
 
     def tiling(self, embedding: Embedding, section: Region) -> Tiling:
         """Return the fastest tiling of a streamed section that fits, or raise with what the smallest would take."""
+        self._reserve_for_result(embedding)
+        return self._remembered(partial(self._tiling, embedding, section), "tiling", embedding.moduli, section)
+
+    def _tiling(self, embedding: Embedding, section: Region) -> Tiling:
         cache = self.call.cache
         most_entries = math.inf if self.call.options.checkpoint is None else checkpoint.MOST_ENTRIES
         is_stored_in_windows = cache is not None and cache.window != (None, None)

@@ -56,6 +56,7 @@ def store(a: Any, options: Options, context: Context, cache: ShareCache, is_priv
     budget = Budget(options.memory, operand.shape)
     values, bytes_in_memory = (operand.read_all(), 0) if is_private else _private_copy(operand, budget)
     summaries_bytes = budget.fraction(_SUMMARIES_FRACTION, _MOST_SUMMARIES_BYTES)
+    cache.free_memory = budget.free
     copy = Part(replace(operand, source=values, origin=None), axis)
     is_float = operand.dtype.kind in "fc"
     options = replace(

@@ -32,6 +32,9 @@ class WindowEncoders:
     def __init__(self, call: Call, plan: SectionPlan, tiling: Tiling) -> None:
         self._call, self._problem, self._plan, self._tiling = call, call.problem, plan, tiling
         self._transport = call.context.transport
+        # The transport's buffers outlast the call, for which a caller's budget or a product in tiles has no room.
+        is_roomy = call.options.memory is None and tiling.sizes == self._problem.sizes(self._problem.whole)
+        self.buffers = self._transport.buffers if is_roomy else None
         #: Workers cache shares under these keys for this call alone. The caller must evict them.
         self.temporary_keys: set[int] = set()
 
@@ -51,7 +54,8 @@ class WindowEncoders:
         if is_reused and self._transport.is_remote and self._transport.can_cache:
             self.temporary_keys.add(cache_key := new_cache_key())
         factor, digest = _read_factor(self._plan, self._call.readers[side], window)
-        encoder = steps.encode(self._plan, side, window, lambda: factor, cache_key, self._tiling.batch_bytes)
+        allocate = self.buffers.shares.empty if self.buffers else None
+        encoder = steps.encode(self._plan, side, window, lambda: factor, cache_key, self._tiling.batch_bytes, allocate)
         _ = encoder.blocks  # The window is converted on this thread, and freed before the next is read.
         return EncodedWindow(encoder, digest)
 

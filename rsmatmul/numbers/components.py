@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import Array
 from ..codes.schemes.base import points_of
 from ..field.field import Field
-from ..field.lanes import Lanes
+from ..field.lanes import lanes_of
 
 Relation: TypeAlias = tuple[tuple[int, ...], ...]
 
@@ -64,7 +64,7 @@ def _interpolation(primes: tuple[int, ...], relation: Relation) -> Array:
 
 def _combine(primes: tuple[int, ...], weights: Array, values: Array) -> Array:
     """Multiply each prime's weights by its values, which are (primes, count, ...)."""
-    lanes = Lanes(primes)
+    lanes = lanes_of(primes)
     ins = np.ascontiguousarray(values, lanes.dtype).reshape(*values.shape[:2], 1, -1)
     outs = np.empty((len(primes), weights.shape[1], *ins.shape[2:]), lanes.dtype)
     lanes.combine(weights, ins.swapaxes(0, 1), outs.swapaxes(0, 1))

@@ -16,9 +16,10 @@ import numpy as np
 
 from ..arrays import Array
 from ..codes.operation import Partition
+from ..runtime.buffers import Allocator
 from .components import REAL
 from .factor import Factor, copied_bytes
-from .lane_set import LaneSet
+from .lane_set import lane_set_of
 from .leading_bits import UndecidedEntries
 from .prime_selection import PrimeSelector
 from .scaling import INTEGERS, Scaling
@@ -100,7 +101,7 @@ class Embedding(ABC):
 
     def __init__(self, kind: Kind, primes: tuple[int, ...]) -> None:
         self.kind, self.primes = kind, primes
-        self._lanes = LaneSet(primes, kind.components)
+        self._lanes = lane_set_of(primes, kind.components)
 
     @property
     def moduli(self) -> tuple[int, ...]:
@@ -146,10 +147,12 @@ class Embedding(ABC):
     def check_overflow_early(self, left: Factor, right: Factor) -> None:  # noqa: B027
         """Raise now what `restore` would, if that is cheap to see. The factors are the whole operands."""
 
-    def residues(self, factor: Factor, survey: Survey | None, partition: Partition) -> Array:
+    def residues(
+        self, factor: Factor, survey: Survey | None, partition: Partition, allocate: Allocator = np.empty
+    ) -> Array:
         """Convert a factor to residues (blocks, lanes, height, width). The survey covers all terms of its lines."""
         lanes = len(self.moduli) * len(factor.values)
-        blocks = partition.empty_blocks(lanes, self._lanes.dtype)
+        blocks = partition.empty_blocks(lanes, self._lanes.dtype, allocate)
         self._write_residues(factor, survey, blocks)
         return blocks.reshape(math.prod(partition.grid), lanes, *partition.block)
 

@@ -11,7 +11,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -104,7 +103,7 @@ class Floats(Kind):
                 primes, scalings = fewer, leading
         infinite = None
         if has_lanes:
-            first_primes = replace(selector, preferred=primes).primes(least, points)
+            first_primes = selector._replace(preferred=primes).primes(least, points)
             infinite = Infinities(first_primes, self.components, left, right)
         return FloatEmbedding(self, primes, scalings, infinite)
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from ..arguments import shown
 from ..field.elementwise import MODULUS_LIMIT
-from ..operands.operand import Operand
+from ..operands.operand import Form
 from .embedding import Kind, OperandTypes
 from .finite_fields import FiniteField
 from .floats import Floats
@@ -16,9 +17,10 @@ from .integers import Integers
 from .modular import Modular
 
 
+@lru_cache(maxsize=64)
 def kind_of(
-    a: Operand,
-    b: Operand,
+    a: Form,
+    b: Form,
     *,
     modulus: int | None,
     precision: int | None,
@@ -64,7 +66,7 @@ def _integer_type(types: OperandTypes, modulus: int | None, dtype: np.dtype[Any]
     return dtype
 
 
-def _finite_field(a: Operand, b: Operand, modulus: int | None) -> FiniteField:
+def _finite_field(a: Form, b: Form, modulus: int | None) -> FiniteField:
     first, other = (a, b) if a.field_class else (b, a)
     field, theirs = first.field_class, other.field_class
     if theirs is not field and (theirs or field.degree > 1):

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import TypeVar
 
 import numpy as np
@@ -42,7 +43,7 @@ class LaneSet:
         """Return the prime of each lane of one matrix."""
         return tuple(p for p in self.primes for _ in range(self.components.points))
 
-    @property
+    @lazy
     def dtype(self) -> np.dtype[np.unsignedinteger]:
         return narrowest(self.primes[0])
 
@@ -55,7 +56,7 @@ class LaneSet:
         lane_bytes = len(self.moduli) * self.dtype.itemsize
         entry_bytes += lane_bytes + self._component_bytes + loops.crt_bytes(basis)
         piece = min(entries * entry_bytes, max(scratch.fitted(PIECE_BYTES), entry_bytes))
-        each_thread = loops.scratch_bytes(basis, entries) + piece + LINE_BYTES * min(entries, most_lines(entries))
+        each_thread = loops.scratch_bytes(basis, entries) + piece + LINE_BYTES * min(entries, most_lines())
         each_thread += big_integers.scratch_bytes(entries, basis.limbs) if has_objects else 0
         count = threads.useful_count(entries * (1 + lane_bytes * (3 + basis.limbs) / 40))
         # The tables are counted with the Python integers that they are made from. Past the limit, there is no table.
@@ -123,6 +124,12 @@ class LaneSet:
 
         count = threads.useful_count(products.size * (2 + basis.limbs) / 40) if threaded else 1
         return threads.map_each(reconstruct_piece, pieces(by_point.shape[2:], piece_entries(entry_bytes), None), count)
+
+
+@lru_cache(maxsize=64)
+def lane_set_of(primes: tuple[int, ...], components: Components) -> LaneSet:
+    """Return one object for all calls with these primes and components."""
+    return LaneSet(primes, components)
 
 
 def _integers(lines: Survey | None, scaling: Scaling) -> tuple[Array | None, int]:

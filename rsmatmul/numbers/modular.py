@@ -14,6 +14,7 @@ from ..codes.operation import Partition
 from ..field.elementwise import MODULUS_LIMIT
 from ..field.field import Field
 from ..field.kernels.conversion.basis import Basis
+from ..runtime.buffers import Allocator
 from . import crt
 from .embedding import Embedding, OperandTypes, Restored
 from .factor import Factor, readable
@@ -77,13 +78,16 @@ class DirectEmbedding(IntegerEmbedding):
 
     is_direct = True
 
-    def residues(self, factor: Factor, survey: Survey | None, partition: Partition) -> Array:
+    def residues(
+        self, factor: Factor, survey: Survey | None, partition: Partition, allocate: Allocator = np.empty
+    ) -> Array:
         values = factor.values
         if self.kind.components.points > 1:
-            return super().residues(factor, None, partition)
+            return super().residues(factor, None, partition, allocate)
         if len(values) != 1 or values.dtype == object:
-            return super().residues(Factor(factor.side, values, factor.axis, True), None, partition)
-        return partition.reduce(Field(self.primes[0]), values[0])  # The kernel's own loop is quicker for one prime.
+            return super().residues(Factor(factor.side, values, factor.axis, True), None, partition, allocate)
+        # The kernel's own loop is quicker for one prime.
+        return partition.reduce(Field(self.primes[0]), values[0], allocate)
 
     def restore(self, products: Array, left: Survey | None, right: Survey | None) -> Restored:
         if self.kind.components.points > 1:

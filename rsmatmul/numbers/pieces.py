@@ -16,9 +16,9 @@ LINE_BYTES = 128
 PIECE_BYTES = 1 << 20
 
 
-def most_lines(window_entries: int) -> int:
-    """Return the most lines in a piece, over all its matrices. Small windows get fewer, so as to need little memory."""
-    return min(max(window_entries // 8, 256), _MOST_LINES)
+def most_lines() -> int:
+    """Return the most lines in a piece, over all its matrices."""
+    return max(scratch.fitted(_MOST_LINES), 256)
 
 
 def piece_entries(entry_bytes: int) -> int:
@@ -45,7 +45,7 @@ def pieces(shape: Sequence[int], entries: int, axis: int | None, block: Sequence
     if not size:
         return []
     block_height, block_width = block or (height, width)
-    lines = most_lines(size)
+    lines = most_lines()
     # A piece has several rows, so that a transposed window is read in whole cache lines.
     columns = min(width, block_width, max(entries // min(height, 64), 1), width if axis == 2 else lines)
     rows = min(height, block_height, entries // columns, height if axis == 1 else lines)

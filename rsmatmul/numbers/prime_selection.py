@@ -7,9 +7,8 @@ priced for the job at hand, and the cheapest wins. The result does not depend on
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from functools import lru_cache
-from typing import TypeAlias
+from typing import NamedTuple
 
 from ..codes.convolution import FIELD_MARGIN
 from ..codes.operation import Operation
@@ -21,21 +20,26 @@ from ..field.kernels.conversion.basis import MARGIN_BITS
 from ..field.primes import is_prime, odd_primes
 
 # A family is the primes below one of these ceilings, just past which some kernel needs more work.
-_CEILINGS = (1 << 8, 1 << 11, 1 << 16, 1 << 21, 1 << 31, 1 << 42, transform.PRIME_LIMIT)
+_CEILINGS = (1 << 8, 1 << 11, 1 << 12, 1 << 16, 1 << 21, 1 << 31, 1 << 42, transform.PRIME_LIMIT)
 
 # These are rough costs in nanoseconds. Only their ratios matter.
 _FLOAT64_MULTIPLY_ADD = 0.04
 _PER_BYTE = 0.6  # A byte is reduced, encoded, checked and decoded.
+_PER_SENT_BYTE = 1.1  # A byte also crosses a link of 10 Gbit/s.
 _PER_LANE = 2_000  # Each lane takes some calls.
 # A thinner product, with its check, takes about as long as one of this width.
 _THINNEST = 16
 
-# A task has a height, an inner length and a width.
-_TaskShape: TypeAlias = tuple[int, int, int]
+
+class _Task(NamedTuple):
+    height: int
+    inner: int
+    width: int
+    #: The job takes this many nanoseconds for each byte of one task.
+    per_byte: float
 
 
-@dataclass(frozen=True)
-class PrimeSelector:
+class PrimeSelector(NamedTuple):
     """A prime selector chooses the primes that suit a typical job of a call."""
 
     scheme: Scheme
@@ -46,6 +50,8 @@ class PrimeSelector:
     preferred: tuple[int, ...] = ()
     #: While an operand is stored, the primes are chosen for most b that may follow.
     for_any_right: bool = False
+    #: Remote workers multiply side by side, while the master handles the bytes of all of them in turn.
+    is_remote: bool = False
 
     @property
     def _result_entries(self) -> int:
@@ -74,34 +80,35 @@ class PrimeSelector:
             return more
         if self.operation.is_convolution or needed > 1 << 14:  # Only the widest family will do, or is worth listing.
             ceilings = ceilings[-1:]
-        if primes := _cheapest(dispatch.current().name, self._task_shape, ceilings, least, step, needed):
+        if primes := _cheapest(dispatch.current().name, self._task, ceilings, least, step, needed):
             return primes
         raise ValueError(f"a result of {math.ceil(needed)} bits is too large for vectors this long; split them")
 
     @property
-    def _task_shape(self) -> _TaskShape:
+    def _task(self) -> _Task:
         height, inner = self.operation.left.block
-        return height, inner, self.operation.right.block[1]
+        per_byte = _PER_SENT_BYTE * self.scheme.workers if self.is_remote else _PER_BYTE
+        return _Task(height, inner, self.operation.right.block[1], per_byte)
 
     def cost(self, primes: tuple[int, ...]) -> float:
         """Estimate the time of one task over these primes."""
-        return _cost(dispatch.current().name, self._task_shape, primes)
+        return _cost(dispatch.current().name, self._task, primes)
 
 
-def _cost(kernel: str, task_shape: _TaskShape, primes: tuple[int, ...]) -> float:
-    height, inner, width = task_shape
+def _cost(kernel: str, task: _Task, primes: tuple[int, ...]) -> float:
+    height, inner, width, per_byte = task
     entries = height * inner + inner * width + 2 * height * width
     multiply_adds = inner * max(height, width) * max(min(height, width), _THINNEST)
     product = multiply_adds * dispatch.available()[kernel].cost(primes[0]) * _FLOAT64_MULTIPLY_ADD
-    return len(primes) * (product + entries * narrowest(primes[0]).itemsize * _PER_BYTE + _PER_LANE)
+    return len(primes) * (product + entries * narrowest(primes[0]).itemsize * per_byte + _PER_LANE)
 
 
 @lru_cache(maxsize=256)
 def _cheapest(
-    kernel: str, task_shape: _TaskShape, ceilings: tuple[int, ...], least: int, step: int, bits: float
+    kernel: str, task: _Task, ceilings: tuple[int, ...], least: int, step: int, bits: float
 ) -> tuple[int, ...]:
     choices = [primes for ceiling in ceilings if (primes := _first_primes(ceiling, least, step, bits))]
-    return min(choices, key=lambda primes: _cost(kernel, task_shape, primes), default=())
+    return min(choices, key=lambda primes: _cost(kernel, task, primes), default=())
 
 
 @lru_cache(maxsize=512)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +15,7 @@ from .survey import Survey
 ALL_BITS = 1024 + 1074
 
 
-@dataclass(frozen=True)
-class Scaling:
+class Scaling(NamedTuple):
     """A scaling says how one operand becomes integers.
 
     A line is a multiple of its lowest set bit, unless that makes it wider than `bits`. Then it is *truncated*: rounded
@@ -54,6 +53,11 @@ class Scaling:
 
     def width(self, survey: Survey) -> float:
         """Return the largest of `log_norms`, which is minus infinity for zeros."""
+        if self not in survey.widths:
+            survey.widths[self] = self._width(survey)
+        return survey.widths[self]
+
+    def _width(self, survey: Survey) -> float:
         if not self.is_float:
             return survey.largest_log_norm
         return max((float(self.log_norms(lines).max()) for lines in survey.chunks()), default=-math.inf)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import Array, Piece, even_spans, matrix_pieces
 from ..field.kernels.conversion.converter import LARGEST, SQUARES, UNIT, no_facts
+from ..lazy import lazy
 from ..runtime import threads
 from .pieces import lines_of, most_lines
 
@@ -68,7 +69,7 @@ class Survey:
     def chunks(self) -> Iterator[Survey]:
         """Yield the lines a few at a time, so that what is computed for each takes little memory."""
         stack, lines = self.shape
-        most = most_lines(stack * lines * max(self.length, 1))
+        most = most_lines()
         if 0 < stack * lines <= most:
             yield self
         elif stack * lines:
@@ -120,6 +121,11 @@ class Survey:
         if self.big_bits:
             logs = np.maximum(logs, max(self.big_bits, 64) + log_root)
         return np.asarray(logs + self._log_slack)
+
+    @lazy
+    def widths(self) -> dict[Hashable, float]:
+        """Return the widths that were computed from this survey, by scaling. A stored operand's are computed once."""
+        return {}
 
     @property
     def largest_log_norm(self) -> float:

@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,6 +33,16 @@ class Source(ABC):
         """Return the objects that hold the entries, to which nobody may write during a call."""
 
 
+class Form(NamedTuple):
+    """An operand's form is all that a plan needs to know of it. It holds none of the data."""
+
+    name: str
+    shape: Shape
+    dtype: np.dtype[Any]
+    field_class: Any
+    chunks: Shape | None
+
+
 @dataclass(frozen=True, eq=False)
 class Operand:
     """An operand holds booleans, integers, floats or complex numbers; the type `object` means Python integers."""
@@ -50,6 +60,10 @@ class Operand:
     @property
     def ndim(self) -> int:
         return len(self.shape)
+
+    @property
+    def form(self) -> Form:
+        return Form(self.name, self.shape, self.dtype, self.field_class, self.chunks)
 
     @property
     def array(self) -> Array | None:

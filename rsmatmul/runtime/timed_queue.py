@@ -22,23 +22,36 @@ class TimedQueue(Generic[T]):
         self._items: deque[T] = deque()
         self._wakeup = threading.Lock()  # The lock is released to wake the thread that gets.
 
+    @property
+    def size(self) -> int:
+        return len(self._items)
+
     def empty(self) -> bool:
         return not self._items
 
     def put(self, item: T) -> None:
         """Add an item, without ever blocking."""
         self._items.append(item)
+        self.wake()
+
+    def put_quietly(self, item: T) -> None:
+        """Add an item that a waiting thread finds only at its timeout, or when it is woken."""
+        self._items.append(item)
+
+    def wake(self) -> None:
+        """Have a waiting thread look for items."""
         try:
             self._wakeup.release()
-        except RuntimeError:  # Another item has released it already.
+        except RuntimeError:  # The lock is released already.
             return
 
     def get(self, timeout: float) -> T:
         """Remove and return the oldest item, or raise `queue.Empty` if none comes within `timeout` seconds."""
-        deadline = time.monotonic() + timeout
-        while not self._items:
-            remaining = deadline - time.monotonic()
-            if remaining <= 0:
-                raise queue.Empty
-            self._wakeup.acquire(timeout=remaining)
+        if not self._items:
+            deadline = time.monotonic() + timeout
+            while not self._items:
+                remaining = deadline - time.monotonic()
+                if remaining <= 0:
+                    raise queue.Empty
+                self._wakeup.acquire(timeout=remaining)
         return self._items.popleft()

@@ -17,7 +17,13 @@ from ..codes.encoding import new_cache_key
 from ..codes.job import Job
 from ..health import HealthLog
 from ..runtime import scratch
+from ..runtime.buffers import BufferPool
 from .task import WorkerTask
+
+
+def polling_interval(waited: float) -> float:
+    """Return the seconds until a thread that has waited so long looks at the clock again. They grow with the wait."""
+    return min(max(waited / 20, 0.05), 1.0)
 
 
 class Withdrawn(Exception):
@@ -49,16 +55,14 @@ class Assignment:
     #: This is set while the last task only had the worker cache a strip. The transport must then send the next task.
     has_more_tasks: bool = False
     #: The worker caches its share of each operand under these keys, one for each strip.
-    cache_keys: list[range] = field(init=False)
+    cache_keys: Sequence[range] = field(init=False)
 
     def __post_init__(self) -> None:
-        self.cache_keys = [encoder.cache_keys for encoder in self.job.encoders]
+        self.cache_keys = self.job.cache_keys
         # A key names a window, and a worker caches only its own share of that. A retry is of another worker's share.
         if self.share != self.worker:
-            first = new_cache_key()
-            self.cache_keys = [
-                range(first, first + len(keys)) if len(keys) > 1 else range(0) for keys in self.cache_keys
-            ]
+            first, strips = new_cache_key(), len(self.cache_keys[0])
+            self.cache_keys = [range(first, first + strips) if strips > 1 else range(0), range(0)]
 
     @property
     def retry_keys(self) -> Sequence[int]:
@@ -77,14 +81,15 @@ class Assignment:
         lacking = next(itertools.filterfalse(cached.__contains__, a_keys), None) if len(a_keys) > 1 else None
         self.has_more_tasks = lacking is not None
         shares: list[Array | None] = []
+        keys: list[int | None] = []
         with scratch.limited(self.scratch_budget):
-            if lacking is None:
-                keys = [some[0] if some else None for some in self.cache_keys]
-                for encoder, key in zip(encoders, keys, strict=True):
-                    shares.append(None if key in cached else encoder.share(self.share))
-            else:
-                keys = [lacking]
+            if lacking is not None:
+                keys.append(lacking)
                 shares.append(encoders[0].strip_of_share(a_keys.index(lacking), self.share))
+            else:
+                for encoder, its_keys in zip(encoders, self.cache_keys, strict=True):
+                    keys.append(its_keys[0] if its_keys else None)
+                    shares.append(None if keys[-1] in cached else encoder.share(self.share))
         now, job = time.monotonic(), self.job
         self.sent_at = self.sent_at or now
         self.encode_seconds += now - start
@@ -94,7 +99,7 @@ class Assignment:
         return WorkerTask(type(job.operation), job.lanes.moduli, tuple(shares), tuple(keys), job.placement, strips)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Arrival:
     """An arrival brings an assignment's result, or the reason that its worker is missing or faulty.
 
@@ -177,6 +182,13 @@ class MasterGone(NamedTuple):
     reason: str
 
 
+class JobBuffers(NamedTuple):
+    """A transport has one pool for blocks and shares, and one for results and decoded products."""
+
+    shares: BufferPool
+    results: BufferPool
+
+
 class Transport(ABC):
     """A transport is a set of workers that serves one call after another."""
 
@@ -189,6 +201,8 @@ class Transport(ABC):
     stores_by_quorum = False
     #: The connection to each worker holds at most this many bytes of copies of what is on its way.
     buffer_bytes = 0
+    #: A job's arrays may reuse the memory of earlier calls. Shares in their own buffers may travel without a copy.
+    buffers: JobBuffers | None = None
     #: These are the number of masters, and the rank of this process among them.
     masters = 1
     master = 0

@@ -12,7 +12,7 @@ import numpy as np
 from ..arrays import Array, Piece, even_spans, spans
 from ..codes.job import Placement
 from ..codes.operation import Operation
-from ..field.lanes import Lanes
+from ..field.lanes import lanes_of
 from ..runtime import floating, threads
 
 #: This is the result of a task that only asks the worker to cache its share.
@@ -74,7 +74,7 @@ class WorkerTask(NamedTuple):
         first = tasks[0]
         if first.placement is None:
             return first
-        lanes = Lanes(first.moduli)
+        lanes = lanes_of(first.moduli)
         a, b = (np.empty((len(lanes), *shape), lanes.dtype) for shape in first.placement.shapes)
         for task in tasks:
             assert task.placement is not None
@@ -93,7 +93,7 @@ class WorkerTask(NamedTuple):
         last_rows, last_strip = strips[-1]
         terms = last_strip.shape[2]
         height, width = self.operation.result_shape((last_rows.stop, terms), b.shape[1:])
-        lanes = Lanes(self.moduli)
+        lanes = lanes_of(self.moduli)
         result = np.empty((len(lanes), height, width), lanes.dtype)
         has_begun = False
         with floating.default_environment(subnormals=False):
@@ -103,7 +103,7 @@ class WorkerTask(NamedTuple):
                         return result.reshape(-1, width)
                     has_begun = True
                     out = result[some, strip_rows, columns][:, rows]
-                    self.operation.multiply(Lanes(self.moduli[some]), a[some, rows], b[some, :, columns], out)
+                    self.operation.multiply(lanes_of(self.moduli[some]), a[some, rows], b[some, :, columns], out)
         return result.reshape(-1, width)
 
     def _pieces(self, height: int, terms: int, width: int) -> Iterator[Piece]:

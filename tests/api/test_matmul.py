@@ -279,7 +279,7 @@ def test_the_secrets_are_enough_for_the_stated_chance(monkeypatch, p):
     drawn = []
     for kind in (Field, Lanes):
         monkeypatch.setattr(kind, "secret", partialmethod(noting, drawn, kind.secret))
-    a = np.ones((90, 2), int)
+    a = np.ones((200, 200), int)
     rs.matmul(a, a.T, modulus=p, split=(1, 1))
     ((left, _),) = drawn  # without a split there is no V
     assert p**left >= 2**64

@@ -1,7 +1,6 @@
 """Surveys and embeddings work window by window, without workers."""
 
 import pickle
-from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -28,7 +27,7 @@ LARGE = PrimeSelector(SCHEME, MatrixProduct((1000, 1000), (1000, 1000), SCHEME))
 
 def kind_for(a, b, modulus=None, precision=None, dtype=None, nan_policy="raise"):
     keywords = {"modulus": modulus, "precision": precision, "nan_policy": nan_policy}
-    return kind_of(as_operand("a", a), as_operand("b", b), dtype=dtype and np.dtype(dtype), **keywords)
+    return kind_of(as_operand("a", a).form, as_operand("b", b).form, dtype=dtype and np.dtype(dtype), **keywords)
 
 
 class Product:
@@ -40,7 +39,7 @@ class Product:
         embedding, self.surveys = kind.direct(LARGE), (None, None)
         if embedding is None:
             self.surveys = tuple(factor.survey for factor in self.factors)
-            embedding = kind.embed(*self.surveys, replace(LARGE, allows_leading_bits=not exact, preferred=preferred))
+            embedding = kind.embed(*self.surveys, LARGE._replace(allows_leading_bits=not exact, preferred=preferred))
         self.embedding = pickle.loads(pickle.dumps(embedding))
 
     def residues(self, side, grid=(2, 3)):

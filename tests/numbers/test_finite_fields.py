@@ -51,6 +51,6 @@ def test_fields_of_one_order_are_told_apart():
 def test_a_pickled_kind_finds_its_field_again(order):
     field = galois.GF(order, compile="python-calculate")
     operand = as_operand("a", field([[1]]))
-    pickled = pickle.dumps(kind_of(operand, operand, modulus=None, precision=None, dtype=None))
+    pickled = pickle.dumps(kind_of(operand.form, operand.form, modulus=None, precision=None, dtype=None))
     assert b"galois" not in pickled
     assert pickle.loads(pickled).field_class is field

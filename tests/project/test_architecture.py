@@ -70,7 +70,7 @@ def modules_that_match(pattern):
 
 
 def test_only_the_engine_puts_the_steps_together():
-    assert modules_that_match(r"\bEncoder\(") == {"engine.steps", "codes.polynomial_code"}
+    assert modules_that_match(r"\bEncoder\(") == {"engine.steps", "codes.encoding", "codes.polynomial_code"}
     assert modules_that_match(r"embedding\.(residues|restore)\(|restored\.undecided\.(add|finish)\(") == {
         "engine.steps"
     }

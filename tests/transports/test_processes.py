@@ -1,6 +1,8 @@
 """`ProcessCluster` replaces its children, distrusts them, and leaves nothing behind."""
 
+import fcntl
 import gc
+import mmap
 import os
 import signal
 import struct
@@ -8,6 +10,7 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -74,6 +77,51 @@ def test_a_result_cannot_be_changed_after_it_was_checked(cluster, tmp_path):
 
     inject = {0: rewrite_later, 1: Gate(tmp_path)}
     job(cluster, workers=4, inject=inject, progress=lambda event: event.worker == 0 and (tmp_path / "checked").touch())
+
+
+def try_to_write_shared_memory(result):
+    """Answer wrongly if the task's segments can be changed in any way, or if there are none."""
+    tries = []
+    for name in os.listdir("/proc/self/fd"):
+        with suppress(OSError):  # Only sealed files have more than one seal.
+            if "memfd" in os.readlink(f"/proc/self/fd/{name}") and fcntl.fcntl(int(name), fcntl.F_GET_SEALS) > 1:
+                descriptor = os.open(f"/proc/self/fd/{name}", os.O_RDWR)
+                tries += [partial(os.pwrite, descriptor, b"x", 0), partial(os.ftruncate, descriptor, 0)]
+                tries += [partial(mmap.mmap, descriptor, 0)]
+    refused = 0
+    for change in tries:
+        try:
+            change()
+        except PermissionError:
+            refused += 1
+    return result if refused == len(tries) > 0 else result ^ 1
+
+
+def test_large_shares_travel_in_memory_that_no_child_can_change_and_that_is_reused(cluster):
+    def segments():
+        return {os.fstat(descriptor).st_ino for descriptor in cluster._transport._shared._addresses.copy()}
+
+    a, b = np.random.default_rng(0).integers(0, 65521, (2, 800, 800))
+    keywords = {"modulus": 65521, "split": (1, 2), "cluster": cluster, "audit": True, "return_report": True}
+    product, report = rs.matmul(a, b, inject={3: try_to_write_shared_memory}, **keywords)
+    assert (report.faulty, np.array_equal(product, rs.modmatmul(a, b, 65521))) == ((), True)
+    assert all(os.fstat(link._inbox).st_size < 1000_000 for link in cluster._transport.links)
+    first = segments()
+    assert np.array_equal(rs.matmul(b, a, **keywords)[0], rs.modmatmul(b, a, 65521))
+    assert segments() == first != set()
+    shared = cluster._transport._shared
+    cluster.close()
+    assert not shared._addresses
+
+
+def test_a_share_that_a_child_may_be_reading_is_not_overwritten(cluster, tmp_path):
+    a, gate = np.ones((800, 800), int), Gate(tmp_path)
+    job_of = partial(rs.matmul, modulus=65521, split=(1, 1), cluster=cluster)
+    job_of(a, a, inject={0: gate} | dict.fromkeys(range(1, 6), gate.after))
+    lent = cluster._transport.links[0]._lent
+    assert job_of(2 * a, 2 * a).max() == 3200
+    assert [share.max() for share in lent] == [1, 1]
+    gate.open()
 
 
 def forge(make_header, result):
@@ -172,10 +220,10 @@ def test_a_child_lost_between_jobs_costs_the_next_job_nothing(cluster, number):
 def test_ctrl_c_in_mid_message_leaves_the_link_whole(cluster, monkeypatch):
     before, notify = pids(cluster), processes._ChildLink._notify
 
-    def interrupted(self, length):
+    def interrupted(self, *arguments):
         monkeypatch.undo()
         signal.raise_signal(signal.SIGINT)
-        notify(self, length)
+        notify(self, *arguments)
 
     monkeypatch.setattr(processes._ChildLink, "_notify", interrupted)
     with pytest.raises(KeyboardInterrupt):
@@ -221,5 +269,5 @@ def test_shared_memory_shrinks_after_a_large_job():
     with rs.ProcessCluster(1) as cluster:
         inbox = cluster._transport.links[0]._inbox
         for size in (3000, 3):
-            rs.matmul(np.ones((size, size), np.uint8), np.ones(size, int), modulus=65537, cluster=cluster)
+            rs.matmul(np.ones((size, size), np.uint8), np.ones(size, int), modulus=65537, cluster=cluster, memory="1GB")
             assert 4 * size**2 < os.fstat(inbox).st_size < 5 * size**2 + 1000

@@ -165,7 +165,7 @@ def pair_weights(field: Field, left: Array, right: Array) -> Array:
 class GroupedScheme(Scheme):
     """The results of a grouped scheme fall into separate Reed-Solomon codewords, of which the first is the longest."""
 
-    @property
+    @lazy
     def threshold(self) -> int:
         # The worst order leaves one group a result short until everyone else has answered.
         return max(self.workers - len(group.members) + group.k for group in self.groups)

@@ -54,7 +54,7 @@ class PolynomialScheme(GroupedScheme):
         alpha, beta = self._alpha_beta
         return (j * alpha + k * beta) * self.inner + self.inner - 1
 
-    @property
+    @lazy
     def min_results(self) -> int:
         return self._degree(self.m - 1, self.n - 1) + self.inner
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...arrays import Array, Piece
 from ...runtime import threads
-from ...runtime.memory import BufferPool
+from ...runtime.buffers import BufferPool
 from .. import transform
 from . import _native, planes, work_sharing
 from .contract import Blocks, Moduli
@@ -20,6 +20,8 @@ _SCRATCH_PER_PLANE = 2 << 20
 _LONGEST_NANOSECONDS = 1e9
 # With more inputs and more outputs than this, a combination is faster as a packed product, of so many columns.
 _FEW_BLOCKS, _COMBINED_ENTRIES = 48, 4096
+# A product of at most this many multiply-adds, in all lanes, takes less time than choosing the best loop for it.
+_SMALL_PRODUCT = 1 << 16
 # The long transform stops at blocks of this many coefficients; see c/native/transform.h.
 _LEAF = 8
 
@@ -55,6 +57,9 @@ class NativeKernel:
 
     def matmul(self, a: Array, b: Array, moduli: Moduli, out: Array) -> None:
         (lanes, height, inner), width = a.shape, b.shape[2]
+        if lanes * height * inner * width <= _SMALL_PRODUCT:
+            _native.multiply(self._isa, moduli.each, a, b, out, np.empty(_LEAST_SCRATCH, np.uint8))
+            return
         are_bytes = moduli.largest <= 256 and a.itemsize == b.itemsize == 1
         if (are_bytes and self._has_byte_products) or self._is_thin(moduli.largest, height, inner, width):
             multiply = self._multiply_directly

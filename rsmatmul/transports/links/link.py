@@ -12,10 +12,11 @@ import time
 from abc import ABC, abstractmethod
 
 from ...adversary import NO_FAULT
-from ...arrays import Array
 from ..interface import Assignment
 from ..task import ACKNOWLEDGEMENT
 from .wire import ArraySpec, LinkLost, Reply, TaskRequest
+
+_ACKNOWLEDGEMENT = ArraySpec(ACKNOWLEDGEMENT.shape, ACKNOWLEDGEMENT.dtype.str)
 
 
 def pickled(thing: object, by_value: bool) -> bytes:
@@ -39,28 +40,25 @@ class Link(ABC):
 
     def post(self, evicted: set[int], assignment: Assignment | None = None) -> None:
         """Send the idle worker its task, if there is one, and the list of shares that it may drop."""
-        # A share that is evicted while a job needs it stays until that job is over.
-        dropped = (self.cached & evicted).difference(*(assignment.cache_keys if assignment else ()))
-        request = TaskRequest(self.serial + 1, tuple(dropped))
-        arrays: list[Array] = []
-        self.expected = None
-        if assignment is not None:
+        dropped = self.cached & evicted
+        if assignment is None:
+            request, self.expected = TaskRequest(self.serial + 1, tuple(dropped)), None
+        else:
+            # A share that is evicted while a job needs it stays until that job is over.
+            dropped = dropped and dropped.difference(*assignment.cache_keys)
             task, job, fault = assignment.task(self.cached), assignment.job, assignment.fault
-            request = request._replace(
-                name=(assignment.job_number, assignment.share),
-                fault=b"" if fault == NO_FAULT else pickled(fault, fault.may_block),
-            )
-            request, arrays = request.with_task(task)
-            self.cached.update(key for key in task.cache_keys if key is not None)
-            self.expected = (
-                ArraySpec(ACKNOWLEDGEMENT.shape, ACKNOWLEDGEMENT.dtype.str)
-                if task.only_stores
-                else ArraySpec(job.result_shape, job.lanes.dtype.str)
-            )
-        self.cached.difference_update(request.evict)
+            pickled_fault = b"" if fault is NO_FAULT else pickled(fault, fault.may_block)
+            name = assignment.job_number, assignment.share
+            request = TaskRequest(self.serial + 1, tuple(dropped), task, pickled_fault, name)
+            for key in task.cache_keys:
+                if key is not None:
+                    self.cached.add(key)
+            result = ArraySpec(job.result_shape, job.lanes.dtype.str, job.allocate)
+            self.expected = _ACKNOWLEDGEMENT if task.only_stores else result
+        self.cached -= dropped
         self.serial, self.awaits_reply = request.serial, True
         self.abandoned_at = time.monotonic() if assignment is None else None
-        self.send(request, arrays)
+        self.send(request)
 
     def evict(self, evicted: set[int]) -> None:
         """Have the worker drop those of its shares that are evicted, if it can be told now."""
@@ -81,8 +79,8 @@ class Link(ABC):
         return reply
 
     @abstractmethod
-    def send(self, request: TaskRequest, arrays: list[Array]) -> None:
-        """Start sending a request and its arrays."""
+    def send(self, request: TaskRequest) -> None:
+        """Start sending a request."""
 
     def is_sending_much(self) -> bool:
         """Tell whether enough is still on its way to be worth watching, for its memory and for the report."""

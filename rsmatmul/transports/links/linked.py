@@ -4,37 +4,55 @@ from __future__ import annotations
 
 import _thread
 import os
+import queue
 import threading
 import weakref
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
 
+from ...arrays import Array
 from ...runtime import threads
+from ...runtime.buffers import BufferPool, aligned_bytes
 from ...runtime.timed_queue import TimedQueue
-from ..interface import Transport
+from ..interface import JobBuffers, Transport
 from .link import Link, pickled
 from .wire import LinkLost
 
 # Closing waits this long for a running call to notice.
 _CLOSING_SECONDS = 5.0
+# At most this many buffers are kept for the next call, and for this long.
+_MOST_BUFFERS, _IDLE_SECONDS = 32, 30.0
 
 
 class LinkedTransport(Transport):
-    """A linked transport's links belong to whoever holds its `lock`: one session at a time, on a thread of its own."""
+    """A linked transport's links belong to whoever holds its `lock`: one session at a time, on the links' thread."""
 
     links: Sequence[Link]
-    #: This is False if only the caller's thread may use the links.
-    allows_threads = True
+    buffers: JobBuffers
 
-    def __init__(self) -> None:
+    def __init__(self, allocate_shares: Callable[[int], Array] = aligned_bytes) -> None:
         super().__init__()
+        self.buffers = JobBuffers(BufferPool(_MOST_BUFFERS, allocate=allocate_shares), BufferPool(_MOST_BUFFERS))
         self.lock = _thread.allocate_lock()
         self.unusable: str | None = None  # Once set, this says why no call can run any more.
         #: The other masters' messages outlive a session, since a master may be a call ahead.
         self.master_messages: TimedQueue[tuple[int, object]] = TimedQueue()
         self.evicted: set[int] = set()
         self._leases = threading.local()
+        self._traffic: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
+        #: Without a thread, the caller's own runs the traffic.
+        self.has_thread = False
+
+    def start_thread(self) -> None:
+        """Start the thread that runs the traffic of all sessions, if the system allows one.
+
+        A thread for each session would take as long to start as a small job does. And glibc keeps the memory that a
+        thread has freed in that thread's arena, so it would leave the memory of its shares in one arena after another.
+        """
+        with suppress(threads.NoThreadError):
+            threads.start(_run_in_turn, self._traffic, self.buffers, name="rsmatmul-links")
+            self.has_thread = True
 
     @property
     def size(self) -> int:
@@ -51,9 +69,11 @@ class LinkedTransport(Transport):
     def wake(self) -> None:
         """End the wait in `ready_links`, from any thread."""
 
-    def run_on_thread(self, traffic: Callable[[], None]) -> Callable[[], None]:
-        """Run a session's traffic beside the caller, and return a function that waits until it has ended."""
-        return threads.start(traffic, name="rsmatmul-links").join
+    def run_on_thread(self, traffic: Callable[[], None]) -> None:
+        """Have the links' thread run a session's traffic, after that of earlier sessions."""
+        self._traffic.put(traffic)
+        if self.unusable:  # Another thread has closed the cluster, so nobody may be left to run the session.
+            raise ValueError(self.unusable)
 
     def suspects(self) -> Collection[int]:
         """Return the links to look at before a call starts, for workers that were lost since the last."""
@@ -113,10 +133,13 @@ class LinkedTransport(Transport):
     def close(self) -> None:
         if self.unusable is None:
             self.unusable = "the cluster was closed"
+            self._traffic.put(None)
             self.wake()
             has_lock = self.lock.acquire(timeout=_CLOSING_SECONDS)
             try:
                 self.shut_down()
+                for pool in self.buffers:
+                    pool.clear()
             finally:
                 if has_lock:
                     self.lock.release()
@@ -125,13 +148,11 @@ class LinkedTransport(Transport):
         self.evicted.update(cache_keys)
         if self.unusable or self.lock.locked():
             return  # A running session passes the evictions on.
-        if not self.allows_threads:
+        if not self.has_thread:
             self._send_evictions_with_lock()
             return
-        # This runs not on the caller's thread, where a signal could cut a message short. Nor does it use `threading`,
-        # whose locks may be held by the code that the garbage collector has interrupted.
-        with suppress(RuntimeError):
-            _thread.start_new_thread(self._send_evictions_with_lock, ())
+        # A signal could cut a message short on the caller's thread. The garbage collector may use a `SimpleQueue`.
+        self._traffic.put(self._send_evictions_with_lock)
 
     def _send_evictions_with_lock(self) -> None:
         if self.lock.acquire(blocking=False):
@@ -143,11 +164,26 @@ class LinkedTransport(Transport):
 
     def send_evictions(self) -> None:
         """Tell the workers which cached shares they may drop. The caller holds the lock."""
-        evicted = self.evicted.copy()
-        for link in self.links if evicted else ():
+        if not (evicted := self.evicted.copy()):
+            return
+        for link in self.links:
             if link.lost is None and not link.cached.isdisjoint(evicted):
                 try:
                     link.evict(evicted)
                 except LinkLost as lost:
                     link.lost = lost
         self.evicted -= evicted.difference(*(link.cached for link in self.links if link.lost is None))
+
+
+def _run_in_turn(functions: queue.SimpleQueue[Callable[[], None] | None], buffers: JobBuffers) -> None:
+    while True:
+        try:
+            function = functions.get(timeout=_IDLE_SECONDS)
+        except queue.Empty:
+            for pool in buffers:
+                pool.clear()
+            continue
+        if function is None:
+            return
+        function()
+        del function  # The function would keep its session's results alive until the next call.

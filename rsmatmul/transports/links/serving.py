@@ -22,7 +22,6 @@ class Received(NamedTuple):
 
     master: int
     request: TaskRequest | None = None
-    arrays: tuple[Array, ...] = ()
 
 
 class Channel(Protocol):
@@ -65,7 +64,7 @@ class _Worker:
             return True
         for key in request.evict:
             self._cached[master].pop(key, None)
-        if (task := request.task_with(message.arrays)) is None:
+        if (task := request.task) is None:
             self._channel.reply(master, pack_header(request.serial, ReplyKind.DONE), None)
             return True
         self._unanswered[master] = request, task.with_cached_shares(self._cached[master])

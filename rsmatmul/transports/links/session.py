@@ -11,14 +11,14 @@ import signal
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, TypeVar
 
 from ...runtime import floating, threads
 from ...runtime.timed_queue import TimedQueue
-from ..interface import Arrival, Assignment, Session, Withdrawn
+from ..interface import Arrival, Assignment, Session, Withdrawn, polling_interval
 from .linked import LinkedTransport
 from .wire import LinkLost, ProtocolBroken, Reply, ReplyKind
 
@@ -26,8 +26,12 @@ T = TypeVar("T")
 
 # Tasks go out one after another for this long before the master listens again.
 _BURST_SECONDS = 1e-3
-# The links' thread looks at the lease this often.
-_POLL_SECONDS = 0.05
+# A session that only has messages for other masters left waits this long for the links.
+_LOCK_SECONDS = 0.05
+# A call that ends waits this long for its last messages to other masters to leave.
+_LAST_MESSAGES_SECONDS = 5.0
+# A result of at most this many bytes may wait for the others that its job needs, until the caller next looks.
+_SMALL_RESULT_BYTES = 1 << 16
 
 
 class LinkedSession(Session):
@@ -38,11 +42,14 @@ class LinkedSession(Session):
         transport.claim(self.lease)
         self._transport = transport
         self._addresses = transport.addresses()
-        self._has_thread = transport.allows_threads
-        self._join: Callable[[], None] | None = None  # This stays None if an exception cut the thread's start short.
+        self._has_thread = transport.has_thread
+        self._running = threading.Lock()  # The links' thread holds this while it serves this session.
+        self._ended: TimedQueue[None] = TimedQueue()
         # These go from the caller to the links' thread.
         self._submitted: deque[Assignment] = deque()
         self._unsent_messages: deque[tuple[int, object]] = deque()
+        self._wanted = 1
+        self._has_withdrawn = False
         # These come back. An arrival of None only ends the caller's wait.
         self._arrivals: TimedQueue[Arrival | None] = TimedQueue()
         self._failure: BaseException | None = None
@@ -53,7 +60,7 @@ class LinkedSession(Session):
         self._outstanding: dict[int, Assignment] = {}
         self._in_transit: set[int] = set()
         self._replaced_in_job: dict[int, int] = {}
-        self._last_event = self._listened_at = time.monotonic()
+        self._last_event = time.monotonic()
 
     # ---- The caller's side ----
 
@@ -69,10 +76,7 @@ class LinkedSession(Session):
 
     def start(self) -> None:
         if self._has_thread:
-            try:
-                self._join = self._transport.run_on_thread(partial(self._run, threads.budget()))
-            except threads.NoThreadError:
-                self._has_thread = False
+            self._transport.run_on_thread(partial(self._run, threads.budget()))
 
     def submit(self, assignments: Sequence[Assignment]) -> None:
         self._submitted.extend(assignments)
@@ -80,6 +84,7 @@ class LinkedSession(Session):
 
     def withdraw(self, assignments: Sequence[Assignment]) -> None:
         super().withdraw(assignments)
+        self._has_withdrawn = True
         self._transport.wake()
 
     def send_to_master(self, master: int, message: object) -> None:
@@ -87,6 +92,7 @@ class LinkedSession(Session):
         self._transport.wake()
 
     def poll(self, timeout: float, wanted: int) -> Arrival | None:
+        self._wanted = wanted
         return self._take(self._arrivals, timeout)
 
     def receive_from_master(self, timeout: float) -> tuple[int, object] | None:
@@ -114,22 +120,26 @@ class LinkedSession(Session):
                 self._end()
             return
         self._transport.wake()
-        if self._join is not None:
-            self._join()
+        if self._unsent_messages:  # They must leave, even if the links' thread has not begun yet.
+            with suppress(queue.Empty):
+                self._ended.get(_LAST_MESSAGES_SECONDS)
+        with self._running:  # A session that has not begun by now will find its lease released, and do nothing.
+            pass
 
     # ---- The links' side ----
 
     def _run(self, budget: int) -> None:
         try:
-            try:
-                with floating.default_environment(subnormals=False), threads.limited(budget):
+            with self._running, floating.default_environment(subnormals=False), threads.limited(budget):
+                try:
                     while self.lease.locked():
-                        self._step(_POLL_SECONDS)
-            finally:
-                self._end()
+                        self._step(polling_interval(time.monotonic() - self._last_event))
+                finally:
+                    self._end()
         except BaseException as error:
             self._failure = error
             self._arrivals.put(None)
+        self._ended.put(None)
 
     def _acquire_lock(self, timeout: float) -> bool:
         transport = self._transport
@@ -140,27 +150,28 @@ class LinkedSession(Session):
         return self._has_lock
 
     def _step(self, timeout: float) -> None:
-        """Send one task if one can be sent, and else wait up to `timeout` for a reply."""
+        """Send a burst of tasks, and take the replies. With no task left to send, wait up to `timeout` for one."""
         transport = self._transport
         if not self._has_lock and not self._acquire_lock(timeout):
             return
         if transport.unusable:
             raise ValueError(f"{transport.unusable} while this job was running")
         self._send_to_masters()
-        self._cancel_withdrawn()
-        ready = self._next_ready()
-        self._is_sending = ready is not None
-        if ready is not None:
+        if self._has_withdrawn:
+            self._cancel_withdrawn()
+        listens_at = time.monotonic() + _BURST_SECONDS
+        while ready := self._next_ready():
+            self._is_sending = True
             self._dispatch(ready)
-        now = time.monotonic()
-        if ready is None or now > self._listened_at + _BURST_SECONDS:
-            had_messages = not transport.master_messages.empty()
-            for worker in transport.ready_links(timeout if ready is None else 0, now - self._last_event):
-                self._receive_from(worker)
-            self._listened_at = time.monotonic()
-            if not had_messages and not transport.master_messages.empty():
-                self._last_event = self._listened_at
-                self._arrivals.put(None)
+            if self._last_event > listens_at:
+                break
+        self._is_sending = ready is not None
+        had_messages = not transport.master_messages.empty()
+        for worker in transport.ready_links(0 if ready else timeout, time.monotonic() - self._last_event):
+            self._receive_from(worker)
+        if not had_messages and not transport.master_messages.empty():
+            self._last_event = time.monotonic()
+            self._arrivals.put(None)
 
     def _send_to_masters(self) -> None:
         while self._unsent_messages:
@@ -168,6 +179,7 @@ class LinkedSession(Session):
             self._last_event = time.monotonic()
 
     def _cancel_withdrawn(self) -> None:
+        self._has_withdrawn = False
         for worker in [worker for worker, assignment in self._outstanding.items() if assignment.withdrawn]:
             del self._outstanding[worker]
             self._last_event = time.monotonic()
@@ -188,6 +200,8 @@ class LinkedSession(Session):
             if not waiting:
                 del self._waiting[worker]
             elif not link.awaits_reply and link.no_tasks_until <= time.monotonic():
+                if len(waiting) == 1:
+                    del self._waiting[worker]
                 return waiting.popleft()
         return None
 
@@ -241,7 +255,11 @@ class LinkedSession(Session):
             if assignment and assignment.has_more_tasks and reply.kind is ReplyKind.RESULT:
                 self._waiting.setdefault(worker, deque()).appendleft(assignment)
             elif assignment:
-                self._arrivals.put(_arrival(assignment, link.address, reply))
+                self._arrivals.put_quietly(_arrival(assignment, link.address, reply))
+                # Waking the caller takes longer than checking a small result, so it gets several at once.
+                is_small = reply.result is not None and reply.result.nbytes <= _SMALL_RESULT_BYTES
+                if not (is_small and self._outstanding and self._arrivals.size < self._wanted):
+                    self._arrivals.wake()
 
     def _lose(self, worker: int, lost: LinkLost) -> None:
         link = self._transport.links[worker]
@@ -254,7 +272,7 @@ class LinkedSession(Session):
 
     def _end(self) -> None:
         transport = self._transport
-        if not self._has_lock and not (self._unsent_messages and self._acquire_lock(_POLL_SECONDS)):
+        if not self._has_lock and not (self._unsent_messages and self._acquire_lock(_LOCK_SECONDS)):
             return
         try:
             self._send_to_masters()
@@ -267,6 +285,8 @@ class LinkedSession(Session):
         finally:
             self._outstanding.clear()
             self._waiting.clear()
+            for pool in transport.buffers:
+                pool.end_call()
             transport.lock.release()
 
 

@@ -8,14 +8,18 @@ before it asked. Remote workers get the same requests and give the same replies,
 from __future__ import annotations
 
 import math
+import pickle
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable
 from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import Array
+from ...codes.convolution import Convolution
+from ...codes.matrix_product import MatrixProduct
+from ...runtime.buffers import Allocator
 from ..task import WorkerTask
 
 _MAGIC = b"rsmm"
@@ -33,6 +37,9 @@ class ReplyKind(IntEnum):
     MALFORMED = 3  # The injected result does not fit the raw format.
     DONE = 4  # The worker has nothing to say: it has started, has evicted shares, or has abandoned its task.
     REFUSED = 5  # The worker distrusts its master, and found the task invalid or too large.
+
+
+_KINDS = {kind.value: kind for kind in ReplyKind}
 
 
 class Reply(NamedTuple):
@@ -69,47 +76,59 @@ def pack_header(serial: int, kind: ReplyKind, text: str = "") -> bytes:
 def unpack_header(raw: bytes, serial: int) -> tuple[ReplyKind, str]:
     """Return the kind and the text of the reply to the request with this serial number."""
     magic, answered, kind, length, text = _HEADER.unpack(raw)
-    if magic != _MAGIC or answered != serial or kind not in list(ReplyKind) or length > TEXT_BYTES:
+    if magic != _MAGIC or answered != serial or kind not in _KINDS or length > TEXT_BYTES:
         raise ProtocolBroken("sent a header that does not answer its task")
-    return ReplyKind(kind), text[:length].decode(errors="replace")
+    return _KINDS[kind], text[:length].decode(errors="replace")
 
 
 class ArraySpec(NamedTuple):
-    """An array's spec is its shape and its type."""
+    """An array's spec is its shape and its type, and the way to give it memory."""
 
     shape: tuple[int, ...]
     dtype: str
+    allocate: Allocator = np.empty
 
     @property
     def nbytes(self) -> int:
         return math.prod(self.shape) * np.dtype(self.dtype).itemsize
 
     def empty(self) -> Array:
-        return np.empty(self.shape, self.dtype)
+        return self.allocate(self.shape, np.dtype(self.dtype))
 
 
 class TaskRequest(NamedTuple):
-    """A request is a task without its shares, which follow it. Without a task it only says what to evict."""
+    """A request is a task for one link. Without a task it only says what to evict."""
 
     serial: int  # The serial number counts the requests on one link.
     evict: tuple[int, ...]
     task: WorkerTask | None = None
-    specs: tuple[ArraySpec | None, ...] = ()
     fault: bytes = b""
     name: tuple[int, int] = (0, 0)  # The name is the job and the share. Fragments with one name belong together.
 
-    def with_task(self, task: WorkerTask) -> tuple[TaskRequest, list[Array]]:
-        """Return this request with a task, and the arrays to send after it."""
-        specs = tuple(None if share is None else ArraySpec(share.shape, share.dtype.str) for share in task.shares)
-        request = self._replace(task=task._replace(shares=()), specs=specs)
-        return request, [share for share in task.shares if share is not None]
+    def pack(self) -> tuple[bytes, list[Array]]:
+        """Return the request without its shares as a pickle, and the arrays to send after it.
 
-    def task_with(self, arrays: Sequence[Array]) -> WorkerTask | None:
-        """Return the request's task, given the arrays that followed it."""
-        if self.task is None:
-            return None
-        following = iter(arrays)
-        return self.task._replace(shares=tuple(spec and next(following) for spec in self.specs))
+        The pickle has plain tuples, since finding classes by their names would take most of its time.
+        """
+        task, arrays, specs = self.task, [], []
+        for share in task.shares if task else ():
+            specs.append(None if share is None else (share.shape, share.dtype.str))
+            if share is not None:
+                arrays.append(share)
+        plain_task = task and (task.operation.is_convolution, task.moduli, specs, *task[3:])
+        return pickle.dumps((self.serial, self.evict, plain_task, self.fault, self.name)), arrays
+
+    @staticmethod
+    def unpack(pickled: bytes | bytearray, make_share: Callable[[ArraySpec, bool], Array]) -> TaskRequest:
+        """Undo `pack`. `make_share` gives each array that follows, and is told whether that is to be cached."""
+        serial, evict, plain_task, fault, name = pickle.loads(pickled)
+        if plain_task is None:
+            return TaskRequest(serial, evict)
+        is_convolution, moduli, specs, cache_keys, *others = plain_task
+        pairs = zip(specs, cache_keys, strict=True)
+        shares = tuple([spec and make_share(ArraySpec(*spec), key is not None) for spec, key in pairs])
+        task = WorkerTask(Convolution if is_convolution else MatrixProduct, moduli, shares, cache_keys, *others)
+        return TaskRequest(serial, evict, task, fault, name)
 
 
 def raw(array: Array) -> Array:

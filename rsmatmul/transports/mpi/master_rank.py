@@ -64,8 +64,9 @@ class _RankLink(Link):
         except MPI.Exception as error:
             raise LinkLost("died") from error
 
-    def send(self, request: TaskRequest, arrays: list[Array]) -> None:
-        self.tell(Tag.TASK, pickle.dumps(request))
+    def send(self, request: TaskRequest) -> None:
+        pickled, arrays = request.pack()
+        self.tell(Tag.TASK, pickled)
         self.tell(Tag.SHARE, *(piece for array in arrays for piece in pieces(array)))
 
     def cancel(self) -> None:
@@ -135,7 +136,6 @@ class MpiTransport(LinkedTransport):
     ) -> None:
         super().__init__()
         self.masters, self.master = among_masters.size, among_masters.rank
-        self.allows_threads = MPI.Query_thread() == MPI.THREAD_MULTIPLE
         #: The user gets a duplicate, so that their messages and ours never meet.
         self.users_comm = among_masters.Dup()
         self._comm, self._among_masters = comm, among_masters
@@ -147,6 +147,8 @@ class MpiTransport(LinkedTransport):
         self._gone: set[int] = set()
         self._statuses: dict[int, _ShutdownStatus] = {}
         self.links = [_RankLink(comm, rank, identities[rank], self._backoff) for rank in range(self.masters, comm.size)]
+        if MPI.Query_thread() == MPI.THREAD_MULTIPLE:
+            self.start_thread()
 
     def open(self) -> Session:
         return LinkedSession(self)

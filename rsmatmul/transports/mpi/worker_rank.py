@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from ...arrays import Array
 from ..links.serving import Received, serve
-from ..links.wire import ReplyKind, TaskRequest, pack_header
+from ..links.wire import ArraySpec, ReplyKind, TaskRequest, pack_header
 from .polling import LAST_SERIAL, Backoff, Outbox, Prober, Tag, pieces
 
 # This many pieces of a share are asked for at one time. With more, they would all get through only at the end.
@@ -58,10 +58,12 @@ class _Inbox:
         if tag != Tag.TASK:
             self.is_open = tag != Tag.STOP
             return Received(self._master)
-        task_request: TaskRequest = pickle.loads(content)
-        arrays = tuple(spec.empty() for spec in task_request.specs if spec is not None)
-        self._unfilled.extend(piece for array in arrays for piece in pieces(array))
-        return Received(self._master, task_request, arrays)
+        return Received(self._master, TaskRequest.unpack(content, self._await_share))
+
+    def _await_share(self, spec: ArraySpec, is_cached: bool) -> Array:
+        share = spec.empty()
+        self._unfilled.extend(pieces(share))
+        return share
 
     def _has_received(self) -> bool:
         while self._unfilled or self._receiving:

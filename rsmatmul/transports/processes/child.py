@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import mmap
 import os
-import pickle
 import select
 import socket
 import struct
@@ -14,10 +13,12 @@ import numpy as np
 
 from ...arrays import Array
 from ..links.serving import Received, serve
-from ..links.wire import ReplyKind, TaskRequest, pack_header, raw
+from ..links.wire import ArraySpec, ReplyKind, TaskRequest, pack_header, raw
 
-# The master's only message is the length of the request at the start of the inbox, or 0 to cancel.
-LENGTH_PREFIX = struct.Struct("<Q")
+# The master's only message has the length of the request at the start of the inbox, or 0 to cancel. Then it has an
+# offset for each share that is sent: in a segment whose descriptor comes with the message, or else IN_INBOX.
+NOTICE = struct.Struct("<Qqq")
+IN_INBOX = -1
 # macOS refuses one read or write of 2 GiB or more.
 MOST_BYTES_AT_ONCE = 1 << 30
 
@@ -45,23 +46,29 @@ class _ProcessChannel:
         self._mapped: mmap.mmap | None = None
 
     def receive(self) -> Received | None:
-        prefix = self._control.recv(LENGTH_PREFIX.size, socket.MSG_WAITALL)
-        if len(prefix) < LENGTH_PREFIX.size:
+        notice, descriptors, _, _ = socket.recv_fds(self._control, NOTICE.size, 2)
+        if len(notice) < NOTICE.size:
             return None
-        (length,) = LENGTH_PREFIX.unpack(prefix)
+        length, *offsets = NOTICE.unpack(notice)
         if not length:
             return Received(0)
         size = os.fstat(self._inbox).st_size
         if self._mapped is None or len(self._mapped) != size:
             self._mapped = mmap.mmap(self._inbox, size, prot=mmap.PROT_READ)
-        request: TaskRequest = pickle.loads(self._mapped[:length])
-        arrays, offset = [], aligned(length)
-        for spec, key in zip(request.specs, request.task.cache_keys if request.task else (), strict=True):
-            if spec is not None:
-                array = np.ndarray(spec.shape, spec.dtype, self._mapped, offset)
-                arrays.append(array if key is None else array.copy())
-                offset = aligned(offset + spec.nbytes)
-        return Received(0, request, tuple(arrays))
+        inbox, inbox_offset = self._mapped, aligned(length)
+
+        def next_share(spec: ArraySpec, is_cached: bool) -> Array:
+            nonlocal inbox_offset
+            memory, offset = inbox, offsets.pop(0)
+            if offset == IN_INBOX:
+                offset, inbox_offset = inbox_offset, aligned(inbox_offset + spec.nbytes)
+            else:
+                memory = mmap.mmap(descriptors[0], 0, prot=mmap.PROT_READ)
+                os.close(descriptors.pop(0))
+            share: Array = np.ndarray(spec.shape, spec.dtype, memory, offset)
+            return share.copy() if is_cached else share
+
+        return Received(0, TaskRequest.unpack(inbox[:length], next_share))
 
     def abandoned(self, wait: float) -> bool:
         return bool(self._poller.poll(None if wait > 1e6 else 1000 * wait))

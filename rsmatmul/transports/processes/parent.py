@@ -3,15 +3,16 @@
 Each child has an inbox and an outbox in shared memory. They have no names, so they vanish with
 their last user. The master copies a result out before it looks at it, so a worker cannot change
 what was checked, and it never maps them, so a worker that truncates one cannot crash it.
+Large shares do not pass through the inbox if they were encoded into `shared_memory`.
 
 Children are fresh interpreters that never import `__main__`, so scripts need no guard.
 """
 
 from __future__ import annotations
 
+import array
 import errno
 import os
-import pickle
 import selectors
 import signal
 import socket
@@ -19,7 +20,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from contextlib import ExitStack, suppress
 
 from ...arrays import Array
@@ -29,19 +30,21 @@ from ..links.link import Link
 from ..links.linked import LinkedTransport
 from ..links.session import LinkedSession
 from ..links.wire import HEADER_BYTES, LinkLost, ProtocolBroken, Reply, ReplyKind, TaskRequest, raw, unpack_header
-from .child import LENGTH_PREFIX, MOST_BYTES_AT_ONCE, aligned, write_at
+from .child import IN_INBOX, MOST_BYTES_AT_ONCE, NOTICE, aligned, write_at
+from .shared_memory import SharedMemory, SharedPosition
 
 _BOOT = (
     "import sys; sys.path[:] = sys.argv[4:]; "
     "from rsmatmul.transports.processes.child import main; main(*map(int, sys.argv[1:4]))"
 )
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
-# The master looks this often for stopped children, which close no socket.
+# The master looks at most this often for stopped children, which close no socket.
 _INSPECTION_SECONDS = 0.05
 # A child may go on with an abandoned task for this long before it is replaced.
 _STUCK_SECONDS = 5.0
 # A new cluster waits this long for its children. Later ones join when they are ready.
 _STARTUP_SECONDS = 30.0
+_NO_SIGNAL = getattr(socket, "MSG_NOSIGNAL", 0)
 
 
 def _shared_memory() -> int:
@@ -67,7 +70,7 @@ def _explained(error: OSError, needed: int) -> str:
 
 
 class _ChildLink(Link):
-    def __init__(self, thread_budget: int) -> None:
+    def __init__(self, thread_budget: int, shared: SharedMemory) -> None:
         with ExitStack() as ours, ExitStack() as theirs:
             self.control, their_control = socket.socketpair()
             ours.enter_context(self.control)
@@ -92,36 +95,49 @@ class _ChildLink(Link):
         self.control.setblocking(False)
         self.awaits_reply = True  # A child's first reply says that it has started, and answers the serial number 0.
         self._header = b""
+        self._shared = shared
+        self._lent: list[Array] = []  # The child may be reading these, so their memory must not be reused.
 
-    def _notify(self, length: int) -> None:
+    def _notify(self, length: int, positions: Sequence[SharedPosition | None] = ()) -> None:
+        offsets, descriptors = [IN_INBOX, IN_INBOX], array.array("i")
+        for index, position in enumerate(positions):
+            if position is not None:
+                offsets[index] = position.offset
+                descriptors.append(position.descriptor)
+        rights = [(socket.SOL_SOCKET, socket.SCM_RIGHTS, descriptors)] if descriptors else []
         try:
-            self.control.send(LENGTH_PREFIX.pack(length), getattr(socket, "MSG_NOSIGNAL", 0))
+            self.control.sendmsg([NOTICE.pack(length, *offsets)], rights, _NO_SIGNAL)
         except OSError as error:
             raise LinkLost("died") from error
 
-    def send(self, request: TaskRequest, arrays: list[Array]) -> None:
-        pickled = pickle.dumps(request)
-        needed = len(pickled) + sum(array.nbytes for array in arrays) + (self.expected.nbytes if self.expected else 0)
+    def send(self, request: TaskRequest) -> None:
+        pickled, shares = request.pack()
+        contents: list[bytes | Array] = [pickled]
+        positions, needed = [], aligned(len(pickled))
+        for share in shares:
+            positions.append(position := self._shared.locate(share))
+            if position is None:
+                contents.append(raw(share))
+                needed += aligned(share.nbytes)
+            else:
+                self._lent.append(share)
+        needed += self.expected.nbytes if self.expected else 0
         if self._box_bytes > max(4 * needed, 1 << 24):  # The memory that a much larger job took is given back.
             os.ftruncate(self._inbox, 0)
             os.ftruncate(self._outbox, 0)
             self._box_bytes = 0
         self._box_bytes = max(self._box_bytes, needed)
         try:
-            self._fill_inbox(pickled, arrays)
+            offset = 0
+            for content in contents:
+                write_at(self._inbox, content, offset)
+                offset = aligned(offset + len(content))
         except OSError as error:
             self.awaits_reply = False
             # What the child is thought to have cached never reached it.
             self.lost = LinkLost("could not be sent its task")
             raise OSError(error.errno, _explained(error, needed)) from None
-        self._notify(len(pickled))
-
-    def _fill_inbox(self, request: bytes, arrays: list[Array]) -> None:
-        write_at(self._inbox, request, 0)
-        offset = aligned(len(request))
-        for data in map(raw, arrays):
-            write_at(self._inbox, data, offset)
-            offset = aligned(offset + len(data))
+        self._notify(len(pickled), positions)
 
     def cancel(self) -> None:
         self._notify(0)
@@ -139,7 +155,7 @@ class _ChildLink(Link):
         self._header += piece
         if len(self._header) < HEADER_BYTES:
             return None
-        header, self._header = self._header, b""
+        header, self._header, self._lent = self._header, b"", []
         kind, text = unpack_header(header, serial)
         if kind is not ReplyKind.RESULT or self.expected is None or self.abandoned_at is not None:
             return Reply(kind, text, None)
@@ -170,7 +186,8 @@ class ProcessTransport(LinkedTransport):
     def __init__(self, size: int) -> None:
         if os.name != "posix":
             raise OSError("ProcessCluster needs a POSIX system; pass a ProcessPoolExecutor as cluster= instead")
-        super().__init__()
+        self._shared = SharedMemory()
+        super().__init__(self._shared.allocate)
         self.links, self._dying = [], list[subprocess.Popen[bytes]]()
         self._thread_budget = max(threads.budget() // size, 1)
         self.refuse_in_forks("ProcessCluster")
@@ -183,12 +200,13 @@ class ProcessTransport(LinkedTransport):
             for index in range(size):
                 self.links.append(self._spawn(index))
             self._await_first_replies()
+            self.start_thread()
         except BaseException:
             self.close()
             raise
 
     def _spawn(self, index: int) -> _ChildLink:
-        child = _ChildLink(self._thread_budget)
+        child = _ChildLink(self._thread_budget, self._shared)
         self._selector.register(child.control, selectors.EVENT_READ, index)
         return child
 
@@ -202,7 +220,7 @@ class ProcessTransport(LinkedTransport):
                     raise OSError(f"worker {index} {lost} while starting; its error output says why") from None
 
     def ready_links(self, timeout: float, quiet_for: float) -> Collection[int]:
-        ready = [key.data for key, _ in self._selector.select(min(timeout, _INSPECTION_SECONDS))]
+        ready = [key.data for key, _ in self._selector.select(timeout)]
         if None in ready:
             ready.remove(None)
             self._wakeup_reader.recv(4096)
@@ -210,7 +228,7 @@ class ProcessTransport(LinkedTransport):
             return ready
         self._inspected_at = time.monotonic()
         self._dying = [process for process in self._dying if process.poll() is None]
-        return self.suspects()
+        return {*ready, *self.suspects(), *(index for index in self._live() if self.links[index].abandoned_at)}
 
     def wake(self) -> None:
         with suppress(OSError):  # A wake-up is pending already, or the cluster is closed.
@@ -219,8 +237,15 @@ class ProcessTransport(LinkedTransport):
     def open(self) -> Session:
         return LinkedSession(self)
 
-    def suspects(self) -> Collection[int]:
+    def _live(self) -> list[int]:
         return [index for index, child in enumerate(self.links) if child.lost is None]
+
+    def suspects(self) -> Collection[int]:
+        # One question about all children of this process is quicker than three about each.
+        with suppress(AttributeError, ChildProcessError):
+            if os.waitid(os.P_ALL, 0, os.WEXITED | os.WSTOPPED | os.WNOHANG | os.WNOWAIT) is None:
+                return ()
+        return self._live()
 
     def retire(self, index: int) -> None:
         child = self.links[index]

@@ -229,7 +229,7 @@ class ReplyParser:
 
     def expect(self, serial: int, result: ArraySpec) -> None:
         """Await the reply to a task. The size of its result comes from here, and never from the worker."""
-        self._serial, self._expected = serial, ArraySpec(result.shape, unsigned(np.dtype(result.dtype).itemsize).str)
+        self._serial, self._expected = serial, result._replace(dtype=unsigned(np.dtype(result.dtype).itemsize).str)
         self._received_bytes, self._is_wanted = 0, True
 
     def discard_result(self) -> None:

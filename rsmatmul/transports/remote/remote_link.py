@@ -12,7 +12,6 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from ...arrays import Array
 from ...runtime import threads
 from ..interface import Assignment
 from ..links.link import Link
@@ -105,8 +104,8 @@ class RemoteLink(Link):
         if assignment is not None and self._ends_of_stored:
             self._may_resend_at = time.monotonic() + _RESENDING_FACTOR * assignment.encode_seconds
 
-    def send(self, request: TaskRequest, arrays: list[Array]) -> None:
-        task = request.task_with(arrays)
+    def send(self, request: TaskRequest) -> None:
+        task = request.task
         assert task is not None
         assert self.expected is not None
         header = protocol.task_header(task)

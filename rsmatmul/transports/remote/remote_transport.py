@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import os
 import queue
-import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from functools import partial
 
@@ -45,8 +44,7 @@ class RemoteTransport(LinkedTransport):
         self.links = [self._new_link(worker, None) for worker in range(len(self._addresses))]
         for link in self.links:
             link.lost = LinkLost("could not be connected to, since the system would not start another thread")
-        self._traffic: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
-        threads.start(_run_in_turn, self._traffic, name="rsmatmul-links")
+        self.start_thread()
         self.refuse_in_forks("RemoteCluster")
 
     def _new_link(self, worker: int, last: RemoteLink | None) -> RemoteLink:
@@ -54,27 +52,6 @@ class RemoteTransport(LinkedTransport):
 
     def open(self) -> Session:
         return LinkedSession(self)
-
-    def run_on_thread(self, traffic: Callable[[], None]) -> Callable[[], None]:
-        """Run all sessions on one thread.
-
-        glibc keeps the memory that a thread has freed in that thread's arena. As links' threads come and go, a new
-        thread for each session would leave the memory of its shares in one arena after another.
-        """
-        running = threading.Lock()
-
-        def run() -> None:
-            with running:
-                traffic()
-
-        def wait() -> None:
-            with running:  # A session that has not begun by now will find its lease released, and do nothing.
-                pass
-
-        self._traffic.put(run)
-        if self.unusable:  # Another thread has closed the cluster, so nobody may be left to run the session.
-            raise ValueError(self.unusable)
-        return wait
 
     def check(self, workers: int, adversaries: Collection[tuple[int, object]]) -> None:
         if adversaries:
@@ -124,18 +101,11 @@ class RemoteTransport(LinkedTransport):
         return True
 
     def shut_down(self) -> None:
-        self._traffic.put(None)
         for link in self.links:
             link.close()
         deadline = time.monotonic() + _JOINING_SECONDS
         for link in self.links:
             link.join(deadline)
-
-
-def _run_in_turn(functions: queue.SimpleQueue[Callable[[], None] | None]) -> None:
-    while (function := functions.get()) is not None:
-        function()
-        del function  # The function would keep its session's results alive until the next call.
 
 
 def _parse_hosts(hosts: Iterable[str]) -> list[Address]:
