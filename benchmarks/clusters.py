@@ -31,8 +31,8 @@ def process_facts(pid):
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK"), int(fields[21]) * os.sysconf("SC_PAGE_SIZE")
 
 
-def on_mpi(workers, name, masters=1):
-    command = [sys.executable, "-m", "rsmatmul", "launch", "-n", str(workers + masters), __file__, name, str(masters)]
+def on_mpi(workers, name, masters=1, script=__file__):
+    command = [sys.executable, "-m", "rsmatmul", "launch", "-n", str(workers + masters), script, name, str(masters)]
     subprocess.run(command, check=True)
 
 
@@ -154,9 +154,9 @@ def chaos():
     remote_chaos()
 
 
-def in_a_namespace(name):
-    """Run a function of on_hosts.py in a network namespace of its own."""
-    script = Path(__file__).with_name("on_hosts.py")
+def in_a_namespace(name, file="on_hosts.py"):
+    """Run a function of a script in this folder in a network namespace of its own."""
+    script = Path(__file__).with_name(Path(file).name)
     subprocess.run(
         ["unshare", "-rn", "sh", "-c", 'ip link set lo up && exec "$@"', "sh", sys.executable, script, name],
         check=True,

@@ -53,5 +53,6 @@ def start_up():
     commands = {"numpy": ["-c", "import numpy"], "import rsmatmul": ["-c", "import rsmatmul"]}
     commands["rsmatmul --help"] = ["-m", "rsmatmul", "--help"]
     times = median_race({k: partial(subprocess.check_output, [sys.executable, *v]) for k, v in commands.items()}, 15)
+    show("import rsmatmul, as a multiple of importing NumPy", times["import rsmatmul"] / times["numpy"], 1.6)
     show("import rsmatmul", times["import rsmatmul"] - times["numpy"], 0.1)
     show("rsmatmul --help", times["rsmatmul --help"] - times["numpy"])

@@ -17,9 +17,11 @@ MODULES = {
     "tiles": ["tiles"],
     "edges": ["read_back", "budgets"],
     "clusters": ["overhead", "pacing", "chaos", "remote", "remote_chaos"],
+    "handing_out": ["master", "master_by_kind", "master_on_mpi"],
+    "small_jobs": ["small_jobs"],
     "on_dask": ["dask_arrays", "dask_chaos"],
 }
-LONG = {"dask_chaos", "scale", "chaos", "remote_chaos"}
+LONG = {"dask_chaos", "scale", "chaos", "remote_chaos", "master_by_kind", "master_on_mpi"}
 
 if __name__ == "__main__":
     homes = {name: module for module, names in MODULES.items() for name in names}

@@ -171,7 +171,8 @@ def stored_operands(cluster):
         ):
             stored.matmul(part(cluster, b), audit=True)
             with mock.patch.object(freivalds, "sketch_rows", side_effect=AssertionError("a was read again")):
-                assert_same(stored.matmul(part(cluster, b), inject={0: Garbage()}), piece(cluster, rs.matmul(a, b)))
+                rows_of_product = stored.matmul(part(cluster, b), inject={0: Garbage()})
+            assert_same(rows_of_product, piece(cluster, rs.matmul(a, b)))
             assert_same(stored @ part(cluster, b, 1), piece(cluster, rs.matmul(a, b)))
 
 

@@ -116,9 +116,9 @@ def inject_through_files(cluster, workers):
         link = transport.links[worker]
         send = type(link).send
 
-        def write_fault_and_send(request, arrays):
+        def write_fault_and_send(request):
             workers[worker].fault_file.write_bytes(request.fault)
-            send(link, request, arrays)
+            send(link, request)
 
         link.send = write_fault_and_send
         return is_replaced
