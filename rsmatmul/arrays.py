@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeAlias
 
 from numpy.typing import NDArray
@@ -22,10 +22,11 @@ def as_slice(span: range) -> slice:
     return slice(span.start, span.stop)
 
 
-def split_range(span: range, size: int) -> Iterator[range]:
-    """Yield consecutive pieces of a range. An empty range gives one empty piece, since an empty sum is still a job."""
-    for start in range(0, max(len(span), 1), size):
-        yield span[start : start + size]
+def split_range(span: range, size: int) -> Iterable[range]:
+    """Give consecutive pieces of a range. An empty range gives one empty piece, since an empty sum is still a job."""
+    if len(span) <= size:
+        return (span,)
+    return (span[start : start + size] for start in range(0, len(span), size))
 
 
 def spans(length: int, step: int) -> list[slice]:

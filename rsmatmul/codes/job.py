@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from .schemes.base import Scheme
 from .verification import Verifier
 
 OUT_OF_RANGE = "sent values outside the field"
+_SMALL_RESULT_BYTES = 1 << 16
 
 
 def malformation(result: object, shape: tuple[int, ...]) -> str | None:
@@ -63,6 +65,8 @@ class Job:
         height, width = operation.result_shape(operation.left.block, operation.right.block)
         #: A result has the lanes one below the other.
         self.result_shape = len(lanes) * height, width
+        #: Checking or decoding a small result takes less time than waking a thread to do something meanwhile.
+        self.has_small_results = len(lanes) * height * width * lanes.dtype.itemsize <= _SMALL_RESULT_BYTES
         #: A result has this shape before its worker splits it into bands.
         self.whole_result_shape = (
             self.result_shape if placement is None else (len(lanes) * placement.shapes[0][0], width)
@@ -72,6 +76,14 @@ class Job:
     def verifier(self) -> Verifier:
         """Return the check of this job's results. Several masters make it together, and assign it."""
         return self.operation.verifier(self.lanes, *self.encoders)
+
+    @property
+    def entries_to_sketch(self) -> int:
+        """Return over how many residues the check has yet to pass."""
+        entries = 0
+        for encoder, partition in zip(self.encoders, (self.operation.left, self.operation.right), strict=True):
+            entries += 0 if encoder.sketch else math.prod(partition.whole)
+        return len(self.lanes) * entries
 
     def as_residues(self, result: object) -> tuple[Array | None, str | None]:
         """Return what a worker sent as residues, if it has the shape for that, and the flaw in its form, if any."""

@@ -65,7 +65,7 @@ class Verifier:
 
     def of_output(self, output: int) -> Array:
         """Return the fingerprint of a true block of the product."""
-        (j, k), *others = self._scheme.block_pairs(output)
+        (j, k), *others = self._scheme.pairs_of_outputs[output]
         if not others:
             return self._pairs[:, j, k]
         total = self._pairs[:, j, k, None].copy()

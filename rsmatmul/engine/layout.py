@@ -67,6 +67,8 @@ class Axis(NamedTuple):
 
     def runs(self, span: range) -> list[range]:
         """Return a span's positions in the selected segments, with adjacent ranges joined."""
+        if len(self.sizes) == 1:
+            return [span]
         runs = self.pieces(span)[:1]
         for piece in self.pieces(span)[1:]:
             if piece.start == runs[-1].stop:
@@ -77,6 +79,8 @@ class Axis(NamedTuple):
 
     def order_key(self, span: range, blocks: int) -> tuple[range, ...]:
         """Return a key that is equal for two axes only if they put the same positions in the same order."""
+        if len(self.sizes) == 1:
+            return (span,)
         return tuple(self.runs(span) if blocks == 1 and all(self.pieces(span)) else self.pieces(span))
 
     def count(self, span: range) -> int:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..arrays import Array, Shape, as_slice
 from ..codes.operation import Operation
+from ..lazy import lazy
 from .regions import Region
 
 
@@ -23,7 +24,7 @@ class Matrices:
     has_rows: bool = True
     has_columns: bool = True
 
-    @property
+    @lazy
     def _leading(self) -> Shape:
         return self.shape[: len(self.shape) - self.has_rows - self.has_columns]
 
@@ -40,7 +41,7 @@ class Matrices:
         """Tell whether `read` gives views of an array in memory, whatever the box."""
         return len(self._leading) <= 1 and not self.is_repeated
 
-    @property
+    @lazy
     def is_repeated(self) -> bool:
         """Tell whether broadcasting gives each of the array's matrices several places in the stack."""
         return math.prod(self._leading) < math.prod(self.stack)

@@ -22,8 +22,7 @@ def narrowest(p: int) -> np.dtype[Any]:
 
 def has_plain_rows(x: Array) -> bool:
     """Tell whether the kernels can read an array as it is."""
-    contiguous = x.shape[-1] == 1 or x.strides[-1] == x.itemsize
-    return contiguous and x.dtype.isnative and x.flags.aligned
+    return (x.strides[-1] == x.itemsize or x.shape[-1] == 1) and x.dtype.isnative and x.flags.aligned
 
 
 def with_plain_rows(x: Array) -> Array:

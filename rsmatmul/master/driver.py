@@ -39,7 +39,6 @@ def in_session(transport: Transport, work: Callable[[Context], T]) -> T:
     session = transport.open()
     try:
         with session.lease:
-            session.start()
             group = MasterGroup(transport, session)
             try:
                 return work(Context(transport, session, group))

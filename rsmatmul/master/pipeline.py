@@ -15,6 +15,7 @@ import numpy as np
 
 from ..arrays import split_range
 from ..codes.encoding import SIDES
+from ..codes.job import Job
 from ..engine import steps
 from ..engine.regions import Region
 from ..engine.statistics import Statistics
@@ -27,6 +28,9 @@ from .dispatcher import Dispatcher, RunningJob
 from .reading import HeldLines
 from .sizing import Tiling
 from .window_encoders import EncodedWindow, WindowEncoders
+
+# Sketching so few entries takes about as long as two threads lose by taking turns at the GIL.
+_SMALL_CHECK_ENTRIES = 1 << 17
 
 
 class _JobSpan(NamedTuple):
@@ -95,19 +99,27 @@ class Pipeline:
         job = steps.make_job(self._plan, *span, tuple(window.encoder for window in windows))
         if self._encoders.buffers:
             job.allocate = self._encoders.buffers.results.empty
+        # The check passes over the inputs while the workers compute. A small one would only hold up their tasks then.
+        is_checked_first = job.placement is None and job.entries_to_sketch <= _SMALL_CHECK_ENTRIES
+        if is_checked_first:
+            self._prepare_check(span.tile, job)
         running = self._dispatcher.start(job)
         if self._tiling.jobs_at_once > 1:
             self._call.context.session.push()
-        if self._call.options.verify:
-            # The check passes over the inputs now, while the workers compute, and not when the first result waits.
-            with self._statistics.stage("verify"):
-                if job.placement is None:
-                    _ = job.verifier
-                else:
-                    job.verifier = collectives.shared_verifier(self._group, problem, span.tile, job)
-            if self._call.cache is not None:
-                self._call.cache.keep_sketch(windows[0].encoder)
+        if not is_checked_first:
+            self._prepare_check(span.tile, job)
         return _StartedJob(span, running, [window.digest for window in windows], last_use_of)
+
+    def _prepare_check(self, tile: Region, job: Job) -> None:
+        if not self._call.options.verify:
+            return
+        with self._statistics.stage("verify"):
+            if job.placement is None:
+                _ = job.verifier
+            else:
+                job.verifier = collectives.shared_verifier(self._group, self._problem, tile, job)
+        if self._call.cache is not None:
+            self._call.cache.keep_sketch(job.encoders[0])
 
     # ---- From results to a tile ----
 

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Sequence
+from functools import lru_cache
 
-from ..arrays import Piece, spans
+from ..arrays import Piece, Shape, spans
 from ..field.kernels.conversion import current_converter
 from ..runtime import scratch
 
@@ -35,17 +37,21 @@ def _spans_within_blocks(length: int, block: int, step: int) -> list[slice]:
     ]
 
 
-def pieces(shape: Sequence[int], entries: int, axis: int | None, block: Sequence[int] | None = None) -> list[Piece]:
+def pieces(shape: Shape, entries: int, axis: int | None, block: Shape | None = None) -> Sequence[Piece]:
     """Cover (stack, height, width) with pieces of at most so many entries, each within one block.
 
     Terms lie along `axis`. In a tile, where it is None, both rows and columns are lines.
     """
+    make = _cached_pieces if math.prod(shape) <= entries else _pieces
+    return make(shape, entries, axis, block, most_lines())
+
+
+def _pieces(shape: Shape, entries: int, axis: int | None, block: Shape | None, lines: int) -> Sequence[Piece]:
     stack, height, width = shape
     size = stack * height * width
     if not size:
         return []
     block_height, block_width = block or (height, width)
-    lines = most_lines()
     # A piece has several rows, so that a transposed window is read in whole cache lines.
     columns = min(width, block_width, max(entries // min(height, 64), 1), width if axis == 2 else lines)
     rows = min(height, block_height, entries // columns, height if axis == 1 else lines)
@@ -59,6 +65,9 @@ def pieces(shape: Sequence[int], entries: int, axis: int | None, block: Sequence
         _spans_within_blocks(width, block_width, columns),
     )
     return list(itertools.product(*by_axis))
+
+
+_cached_pieces = lru_cache(maxsize=32)(_pieces)
 
 
 def lines_of(piece: Piece, axis: int) -> tuple[slice, slice]:

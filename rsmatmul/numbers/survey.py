@@ -35,7 +35,7 @@ def _add(facts: Array, more: Array) -> None:
         np.maximum(facts[MARK:], more[MARK:], out=facts[MARK:])
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Survey:
     """A survey has facts for each (stack, line), over all components. They take 24 bytes a line, or 32 with marks."""
 
@@ -153,9 +153,11 @@ def gathering_bytes(entries: int) -> int:
     return _COPIED_BYTES if entries >= _WORTH_THREADS else 0
 
 
-def gather(facts: Array, axis: int, all_pieces: list[Piece], work: Callable[[Piece, Array], None], count: int) -> None:
+def gather(
+    facts: Array, axis: int, all_pieces: Sequence[Piece], work: Callable[[Piece, Array], None], count: int
+) -> None:
     """Let `work` add each piece to the facts of its lines, on `count` threads. The sums do not depend on `count`."""
-    entries = math.prod(span.stop for span in all_pieces[-1]) if all_pieces else 0
+    entries = math.prod([span.stop for span in all_pieces[-1]]) if all_pieces else 0
     if entries < _WORTH_THREADS:
         for piece in all_pieces:
             work(piece, facts[:, *lines_of(piece, axis)])

@@ -138,9 +138,6 @@ class Session(ABC):
         """Tell whether a task is still on its way to a worker that is alive. Finding that out may be slow."""
         return self.busy
 
-    def start(self) -> None:  # noqa: B027
-        """Begin the session, now that the lease is held."""
-
     def await_workers(self, counts: Callable[[], tuple[int, int]], deadline: float) -> None:  # noqa: B027
         """On a cluster that starts workers on demand, ask for the first of `counts`, and wait for the second."""
 

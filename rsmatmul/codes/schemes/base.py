@@ -117,6 +117,11 @@ class Scheme(ABC):
         j, k = self.outputs[output]
         return [(j * self.inner + step, step * self.n + k) for step in range(self.inner)]
 
+    @lazy
+    def pairs_of_outputs(self) -> list[list[tuple[int, int]]]:
+        """Return the `block_pairs` of every output."""
+        return [self.block_pairs(output) for output in range(len(self.outputs))]
+
     def points(self, field: Field) -> Points:
         """Return the evaluation points in a field."""
         return points_of(field, self.point_count)

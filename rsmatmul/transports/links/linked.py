@@ -146,8 +146,8 @@ class LinkedTransport(Transport):
 
     def evict(self, cache_keys: Collection[int]) -> None:
         self.evicted.update(cache_keys)
-        if self.unusable or self.lock.locked():
-            return  # A running session passes the evictions on.
+        if self.unusable:
+            return
         if not self.has_thread:
             self._send_evictions_with_lock()
             return
@@ -155,7 +155,7 @@ class LinkedTransport(Transport):
         self._traffic.put(self._send_evictions_with_lock)
 
     def _send_evictions_with_lock(self) -> None:
-        if self.lock.acquire(blocking=False):
+        if self.lock.acquire(blocking=False):  # Otherwise a running session passes the evictions on.
             try:
                 if not self.unusable:
                     self.send_evictions()

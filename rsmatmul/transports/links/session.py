@@ -30,8 +30,6 @@ _BURST_SECONDS = 1e-3
 _LOCK_SECONDS = 0.05
 # A call that ends waits this long for its last messages to other masters to leave.
 _LAST_MESSAGES_SECONDS = 5.0
-# A result of at most this many bytes may wait for the others that its job needs, until the caller next looks.
-_SMALL_RESULT_BYTES = 1 << 16
 
 
 class LinkedSession(Session):
@@ -42,7 +40,7 @@ class LinkedSession(Session):
         transport.claim(self.lease)
         self._transport = transport
         self._addresses = transport.addresses()
-        self._has_thread = transport.has_thread
+        self._has_thread, self._has_begun = transport.has_thread, False
         self._running = threading.Lock()  # The links' thread holds this while it serves this session.
         self._ended: TimedQueue[None] = TimedQueue()
         # These go from the caller to the links' thread.
@@ -74,28 +72,36 @@ class LinkedSession(Session):
     def addresses(self) -> dict[int, str]:
         return self._addresses.copy()
 
-    def start(self) -> None:
-        if self._has_thread:
+    def _wake(self) -> None:
+        """Have the links' side look at its queues. It begins only now, since it would compete for the GIL."""
+        if self._has_thread and not self._has_begun:
+            self._has_begun = True
             self._transport.run_on_thread(partial(self._run, threads.budget()))
+        else:
+            self._transport.wake()
 
     def submit(self, assignments: Sequence[Assignment]) -> None:
         self._submitted.extend(assignments)
-        self._transport.wake()
+        self._wake()
 
     def withdraw(self, assignments: Sequence[Assignment]) -> None:
         super().withdraw(assignments)
         self._has_withdrawn = True
-        self._transport.wake()
+        # After a small job, the next job or the end of the session comes at once, and wakes the links' side anyway.
+        if assignments and not assignments[0].job.has_small_results:
+            self._transport.wake()
 
     def send_to_master(self, master: int, message: object) -> None:
         self._unsent_messages.append((master, message))
-        self._transport.wake()
+        self._wake()
 
     def poll(self, timeout: float, wanted: int) -> Arrival | None:
         self._wanted = wanted
         return self._take(self._arrivals, timeout)
 
     def receive_from_master(self, timeout: float) -> tuple[int, object] | None:
+        if not self._has_begun:
+            self._wake()
         return self._take(self._transport.master_messages, timeout)
 
     def _take(self, items: TimedQueue[T], timeout: float) -> T | None:
@@ -118,6 +124,8 @@ class LinkedSession(Session):
         if not self._has_thread:
             with _interrupts_deferred():
                 self._end()
+            return
+        if not self._has_begun:
             return
         self._transport.wake()
         if self._unsent_messages:  # They must leave, even if the links' thread has not begun yet.
@@ -257,7 +265,7 @@ class LinkedSession(Session):
             elif assignment:
                 self._arrivals.put_quietly(_arrival(assignment, link.address, reply))
                 # Waking the caller takes longer than checking a small result, so it gets several at once.
-                is_small = reply.result is not None and reply.result.nbytes <= _SMALL_RESULT_BYTES
+                is_small = reply.result is not None and assignment.job.has_small_results
                 if not (is_small and self._outstanding and self._arrivals.size < self._wanted):
                     self._arrivals.wake()
 

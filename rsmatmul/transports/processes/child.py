@@ -21,6 +21,8 @@ NOTICE = struct.Struct("<Qqq")
 IN_INBOX = -1
 # macOS refuses one read or write of 2 GiB or more.
 MOST_BYTES_AT_ONCE = 1 << 30
+# Joining so few bytes takes less time than a system call for each part.
+_SMALL_BYTES = 1 << 15
 
 
 def aligned(offset: int) -> int:
@@ -28,12 +30,17 @@ def aligned(offset: int) -> int:
     return -(-offset // 64) * 64
 
 
-def write_at(descriptor: int, data: bytes | Array, offset: int) -> None:
-    """Write all of `data` to a file at an offset."""
-    view = memoryview(data)  # type: ignore[arg-type]
-    while len(view):
-        written = os.pwrite(descriptor, view[:MOST_BYTES_AT_ONCE], offset)
-        view, offset = view[written:], offset + written
+def write_all(descriptor: int, contents: list[bytes | Array]) -> None:
+    """Write some bytes, and arrays of bytes, to a file from its start."""
+    size = sum(map(len, contents))
+    if size <= _SMALL_BYTES:
+        contents = [b"".join(contents)]  # type: ignore[arg-type]
+    offset = 0
+    for content in contents:
+        view = memoryview(content)  # type: ignore[arg-type]
+        while len(view):
+            written = os.pwrite(descriptor, view[:MOST_BYTES_AT_ONCE], offset)
+            view, offset = view[written:], offset + written
 
 
 class _ProcessChannel:
@@ -75,7 +82,7 @@ class _ProcessChannel:
 
     def reply(self, master: int, header: bytes, result: Array | None) -> None:
         if result is not None:
-            write_at(self._outbox, raw(result), 0)
+            write_all(self._outbox, [raw(result)])
         self._control.sendall(header)
 
 

@@ -13,7 +13,7 @@ from __future__ import annotations
 import array
 import errno
 import os
-import selectors
+import select
 import signal
 import socket
 import subprocess
@@ -30,7 +30,7 @@ from ..links.link import Link
 from ..links.linked import LinkedTransport
 from ..links.session import LinkedSession
 from ..links.wire import HEADER_BYTES, LinkLost, ProtocolBroken, Reply, ReplyKind, TaskRequest, raw, unpack_header
-from .child import IN_INBOX, MOST_BYTES_AT_ONCE, NOTICE, aligned, write_at
+from .child import IN_INBOX, MOST_BYTES_AT_ONCE, NOTICE, aligned, write_all
 from .shared_memory import SharedMemory, SharedPosition
 
 _BOOT = (
@@ -113,12 +113,12 @@ class _ChildLink(Link):
     def send(self, request: TaskRequest) -> None:
         pickled, shares = request.pack()
         contents: list[bytes | Array] = [pickled]
-        positions, needed = [], aligned(len(pickled))
+        positions, needed = [], len(pickled)
         for share in shares:
             positions.append(position := self._shared.locate(share))
             if position is None:
-                contents.append(raw(share))
-                needed += aligned(share.nbytes)
+                contents += bytes(aligned(needed) - needed), raw(share)
+                needed = aligned(needed) + share.nbytes
             else:
                 self._lent.append(share)
         needed += self.expected.nbytes if self.expected else 0
@@ -128,10 +128,7 @@ class _ChildLink(Link):
             self._box_bytes = 0
         self._box_bytes = max(self._box_bytes, needed)
         try:
-            offset = 0
-            for content in contents:
-                write_at(self._inbox, content, offset)
-                offset = aligned(offset + len(content))
+            write_all(self._inbox, contents)
         except OSError as error:
             self.awaits_reply = False
             # What the child is thought to have cached never reached it.
@@ -191,10 +188,11 @@ class ProcessTransport(LinkedTransport):
         self.links, self._dying = [], list[subprocess.Popen[bytes]]()
         self._thread_budget = max(threads.budget() // size, 1)
         self.refuse_in_forks("ProcessCluster")
-        self._selector = selectors.DefaultSelector()
+        self._poller = select.poll()
+        self._workers: dict[int, int] = {}  # This maps the descriptor of each live child's socket to its worker.
         self._wakeup_writer, self._wakeup_reader = socket.socketpair()
         self._wakeup_writer.setblocking(False)
-        self._selector.register(self._wakeup_reader, selectors.EVENT_READ)
+        self._poller.register(self._wakeup_reader, select.POLLIN)
         self._inspected_at = time.monotonic()
         try:
             for index in range(size):
@@ -207,7 +205,8 @@ class ProcessTransport(LinkedTransport):
 
     def _spawn(self, index: int) -> _ChildLink:
         child = _ChildLink(self._thread_budget, self._shared)
-        self._selector.register(child.control, selectors.EVENT_READ, index)
+        self._poller.register(child.control, select.POLLIN)
+        self._workers[child.control.fileno()] = index
         return child
 
     def _await_first_replies(self) -> None:
@@ -220,10 +219,12 @@ class ProcessTransport(LinkedTransport):
                     raise OSError(f"worker {index} {lost} while starting; its error output says why") from None
 
     def ready_links(self, timeout: float, quiet_for: float) -> Collection[int]:
-        ready = [key.data for key, _ in self._selector.select(timeout)]
-        if None in ready:
-            ready.remove(None)
-            self._wakeup_reader.recv(4096)
+        ready = []
+        for descriptor, _ in self._poller.poll(1000 * timeout):
+            if descriptor in self._workers:
+                ready.append(self._workers[descriptor])
+            else:
+                self._wakeup_reader.recv(4096)
         if time.monotonic() < self._inspected_at + _INSPECTION_SECONDS:
             return ready
         self._inspected_at = time.monotonic()
@@ -231,8 +232,10 @@ class ProcessTransport(LinkedTransport):
         return {*ready, *self.suspects(), *(index for index in self._live() if self.links[index].abandoned_at)}
 
     def wake(self) -> None:
-        with suppress(OSError):  # A wake-up is pending already, or the cluster is closed.
+        try:
             self._wakeup_writer.send(b"!")
+        except OSError:  # A wake-up is pending already, or the cluster is closed.
+            return
 
     def open(self) -> Session:
         return LinkedSession(self)
@@ -250,7 +253,8 @@ class ProcessTransport(LinkedTransport):
     def retire(self, index: int) -> None:
         child = self.links[index]
         if child.control.fileno() >= 0:
-            self._selector.unregister(child.control)
+            self._poller.unregister(child.control)
+            del self._workers[child.control.fileno()]
             child.process.kill()
             child.descriptors.close()
             self._dying.append(child.process)
@@ -268,7 +272,6 @@ class ProcessTransport(LinkedTransport):
         while self._dying:
             self._dying.pop().wait()
         self.links = []
-        self._selector.close()
         self._wakeup_writer.close()
         self._wakeup_reader.close()
 

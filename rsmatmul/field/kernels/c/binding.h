@@ -22,6 +22,7 @@ typedef struct held {
 typedef struct {
     held *first;
     bool failed;
+    Py_ssize_t bytes; /* in the buffers that the loop works on */
 } call;
 
 static inline void require(call *c, bool condition) {
@@ -47,7 +48,10 @@ static inline const Py_buffer *view_of(call *c, PyObject *object, bool writable)
     held *h = hold(c, 0);
     if (h && PyObject_GetBuffer(object, &h->view, writable ? PyBUF_RECORDS : PyBUF_RECORDS_RO) < 0)
         c->failed = true;
-    return c->failed ? NULL : &h->view;
+    if (c->failed)
+        return NULL;
+    c->bytes += h->view.len;
+    return &h->view;
 }
 
 /* The last two axes of a buffer. A vector counts as one row. */
@@ -109,13 +113,18 @@ static inline PyObject *finish(call *c, int status) {
     return status < 0 ? PyErr_NoMemory() : Py_NewRef(Py_None);
 }
 
-/* Runs a loop without the GIL, unless the arguments were refused. */
+/* For a loop over fewer bytes, handing the GIL to another thread and back costs more than it gains. */
+enum { BYTES_WORTH_THE_GIL = 1 << 18 };
+
+/* Runs a loop, without the GIL if it is long, unless the arguments were refused. */
 #define RUN(c, loop)                                                                                         \
     ({                                                                                                       \
         int status = 0;                                                                                      \
         if (!(c)->failed) {                                                                                  \
-            Py_BEGIN_ALLOW_THREADS status = (loop);                                                          \
-            Py_END_ALLOW_THREADS                                                                             \
+            PyThreadState *state = (c)->bytes >= BYTES_WORTH_THE_GIL ? PyEval_SaveThread() : NULL;           \
+            status = (loop);                                                                                 \
+            if (state)                                                                                       \
+                PyEval_RestoreThread(state);                                                                 \
         }                                                                                                    \
         finish(c, status);                                                                                   \
     })

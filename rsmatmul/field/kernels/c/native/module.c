@@ -65,6 +65,7 @@ static moduli take_moduli(call *c, PyObject *object) {
 static scratch take_scratch(call *c, PyObject *object) {
     const matrix m = take_matrix(c, object, true);
     require(c, m.rows == 1 && m.width == 1 && m.columns >= LEAST_ROOM + 64);
+    c->bytes -= m.columns;
     return c->failed ? (scratch){0} : (scratch){m.data + -(uintptr_t)m.data % 64, m.columns - 64};
 }
 
