@@ -299,8 +299,8 @@ class FinishStep(TileStep):
 
         with statistics.stage("convert"):
             restored = tile_sum.restore()
-            if restored.undecided is not None:
-                if not restored.undecided.are_few:
+            while restored.undecided is not None:
+                if not restored.undecided.are_worth_computing:
                     return StepReport(TooManyUndecided()), None
                 windows = (_read_both(job.windows, future_values) for job in self.jobs)
                 steps.compute_undecided(self.plan, self.tile, restored, windows)

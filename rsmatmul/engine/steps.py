@@ -3,7 +3,7 @@
 1. `as_factor` and `encode` convert a window to residues, and give the encoder of its shares.
 2. `make_job` joins the encoders of two windows. The job checks results with its `verifier`, and decodes with `recover`.
 3. `TileSum` adds up the decoded products of a tile's jobs, and restores the numbers.
-4. `compute_undecided` computes the few entries whose rounding leading bits did not decide.
+4. `compute_undecided` computes the entries whose rounding leading bits did not decide.
 """
 
 from __future__ import annotations
@@ -166,7 +166,10 @@ class TileSum:
 def compute_undecided(
     plan: SectionPlan, tile: Region, restored: Restored, windows: Iterable[tuple[WindowValues, WindowValues]]
 ) -> None:
-    """Compute a tile's undecided entries, if it has any, from windows of a and of b that cover all terms."""
+    """Compute a tile's undecided entries, if it has any, from windows of a and of b that cover all terms.
+
+    Some may be left for another pass.
+    """
     digests = []
     for left, right in windows:
         digests.append((left.digest, right.digest))
@@ -175,7 +178,7 @@ def compute_undecided(
         del left, right  # The next windows need their memory.
     _check_unchanged(plan, tile, digests)
     if restored.undecided is not None:
-        restored.undecided.finish()
+        restored.undecided = restored.undecided.finish()
 
 
 def _digest_sums(digests: Iterable[Sequence[int | None]]) -> list[int | None]:

@@ -159,13 +159,12 @@ class Pipeline:
 
     def _decide(self, tile: Region, restored: Restored) -> bool:
         """Compute a tile's undecided entries, or return False if some master has too many of them."""
-        own = restored.undecided
-        are_few = self._group.allgather(None if own is None else own.are_few)
-        if False in are_few:
-            return False
-        if True in are_few:
+        while True:
+            own = restored.undecided
+            are_worth_it = self._group.allgather(None if own is None else own.are_worth_computing)
+            if False in are_worth_it or True not in are_worth_it:
+                return False not in are_worth_it
             steps.compute_undecided(self._plan, tile, restored, self._windows_of(tile))
-        return True
 
     def _windows_of(self, tile: Region) -> Iterator[tuple[WindowValues, WindowValues]]:
         """Read the rows of a and the columns of b for this master's band of a tile, some terms at a time."""

@@ -19,13 +19,15 @@ import numpy as np
 from ..arrays import Array, Piece
 from ..field.kernels.conversion import current_converter
 from ..field.kernels.conversion.basis import Basis
-from ..field.kernels.conversion.converter import RoundingTest
+from ..field.kernels.conversion.converter import ESTIMATING_BYTES, RoundingTest
+from ..runtime import scratch, threads
 from . import infinities, leading_bits
 from .components import Components
 from .embedding import Embedding, Kind, OperandTypes, Restored
 from .factor import Factor, is_readable
 from .float_factor import SHIFTING_BYTES, FloatFactor, MarkedFactor
 from .infinities import Infinities
+from .pieces import PIECE_BYTES
 from .prime_selection import PrimeSelector
 from .scaling import ALL_BITS, INTEGERS, Scaling, balancing_shifts, usual_width
 from .survey import Survey
@@ -96,16 +98,19 @@ class Floats(Kind):
         least = infinities.bits_needed(left, right) if has_lanes else 0
         primes, scalings = selector.primes(max(bits, least), points), self.scalings
         may_truncate = selector.allows_leading_bits and not selector.operation.is_convolution and self.precision is None
+        may_estimate = False
         if may_truncate and (leading := self._leading_bits(left, right, bits)):
             narrow = leading[0].width(left) + leading[1].width(right)
             fewer = selector.primes(max(narrow, least), points)
-            if selector.cost(fewer) <= _WORTH_TRYING * selector.cost(primes):
+            room = _WORTH_TRYING * selector.cost(primes) - selector.cost(fewer)
+            may_estimate = self._estimating_cost(selector) <= room
+            if may_estimate or (room >= 0 and not leading_bits.looks_hopeless(left, right)):
                 primes, scalings = fewer, leading
         infinite = None
         if has_lanes:
             first_primes = selector._replace(preferred=primes).primes(least, points)
             infinite = Infinities(first_primes, self.components, left, right)
-        return FloatEmbedding(self, primes, scalings, infinite)
+        return FloatEmbedding(self, primes, scalings, infinite, may_estimate)
 
     def _check_width(self, bits: float) -> None:
         if self.precision is None and bits > MAX_BITS:
@@ -121,11 +126,18 @@ class Floats(Kind):
             )
 
     def _leading_bits(self, left: Survey, right: Survey, bits: float) -> tuple[Scaling, Scaling] | None:
-        """Return scalings that are likely to decide nearly every entry, if they could save much."""
+        """Return scalings that decide nearly every entry of most data, if they could save much."""
         kept = leading_bits.bits_to_keep(self.info, left.length)
-        if bits < 2.5 * kept or left.big_bits or right.big_bits or leading_bits.looks_hopeless(left, right):
+        if bits < 2.5 * kept or left.big_bits or right.big_bits:
             return None
         return self._scalings_with(kept)
+
+    def _estimating_cost(self, selector: PrimeSelector) -> float:
+        """Return what estimating every entry would cost, as `selector.cost` counts it for one of a prime's lanes."""
+        if not all(dtype.kind in "fc" and is_readable(dtype) for dtype in self.types):
+            return math.inf
+        real_products = math.prod(self.components.counts) / self.components.points
+        return real_products * selector.masters_cost(current_converter().estimating_cost)
 
 
 class FloatEmbedding(Embedding):
@@ -134,10 +146,15 @@ class FloatEmbedding(Embedding):
     kind: Floats
 
     def __init__(
-        self, kind: Floats, primes: tuple[int, ...], scalings: tuple[Scaling, Scaling], infinite: Infinities | None
+        self,
+        kind: Floats,
+        primes: tuple[int, ...],
+        scalings: tuple[Scaling, Scaling],
+        infinite: Infinities | None,
+        may_estimate: bool,
     ) -> None:
         super().__init__(kind, primes)
-        self._scalings, self._infinities = scalings, infinite
+        self._scalings, self._infinities, self._may_estimate = scalings, infinite, may_estimate
         self.uses_leading_bits = scalings != kind.scalings
 
     @property
@@ -152,7 +169,12 @@ class FloatEmbedding(Embedding):
     def restoring_bytes(self) -> int:
         outputs = len(self.kind.components.relation)
         rounding_test = leading_bits.FLAG_BYTES + outputs * leading_bits.SUM_BYTES if self.uses_leading_bits else 0
+        rounding_test += self._may_estimate * outputs * leading_bits.ESTIMATE_BYTES
         return rounding_test + (self._infinities.restoring_bytes if self._infinities else self.kind.propagates)
+
+    def scratch_bytes(self, entries: int) -> int:
+        estimating = self._may_estimate * (threads.budget() * ESTIMATING_BYTES + scratch.fitted(PIECE_BYTES))
+        return max(super().scratch_bytes(entries), estimating)
 
     @property
     def _entry_bytes(self) -> int:
@@ -182,8 +204,8 @@ class FloatEmbedding(Embedding):
             infinite = infinities.write_nans(left, right, outputs, values)
         if flags is not None and infinite is not None:
             flags &= ~infinite
-        if flags is not None and flags.any():
-            restored.undecided = leading_bits.UndecidedEntries(flags, values, outputs, self.kind.info, record)
+        if flags is not None:
+            restored.undecided = leading_bits.UndecidedEntries.of(flags, values, outputs, record, self._may_estimate)
         return restored
 
     def _write(

@@ -5,12 +5,17 @@ moved by 1/2 at most, and one in another line not at all. The true entry less A 
 max |e| times the absolute sum of B + f, plus max |f| times that of A. An absolute sum is at most the root of the
 length times the norm. Rounding is monotonic, so if A B less that bound and A B plus it round to the same bits, the sign
 of a zero included, then so does the true entry. Each part of a complex entry is such a sum of real products.
+
+A few undecided entries are computed exactly. Many are first estimated, which decides all that are not nearly cancelled
+or nearly ties, however small they are beside their lines.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -22,13 +27,18 @@ from ..field.limbs import nearest_floats
 from ..runtime import threads
 from .factor import is_readable, readable
 from .float_factor import real_and_imaginary
+from .pieces import piece_entries, pieces
 from .scaling import Scaling
 from .survey import Survey
 
-# At most one entry in this many is computed by itself. A tile with more is computed again with all bits.
+# At most one entry in this many is computed exactly. A tile with more is estimated, or computed again with all bits.
 _FEW = 128
 #: Each entry of a tile takes a flag and a mask, and for each component its share of the few entries' sums and indices.
 FLAG_BYTES, SUM_BYTES = 2, math.ceil(8 * (SUM_LIMBS + 7) / _FEW)
+#: Where entries may be estimated, each takes this many bytes more for each component, and one for its new flag.
+ESTIMATE_BYTES = 25
+# Python heeds a signal only between calls into C, so one call estimates at most about this many terms.
+_TERMS_AT_ONCE = 1 << 30
 
 
 def bits_to_keep(info: np.finfo[Any], length: int) -> int:
@@ -56,22 +66,97 @@ def errors(scaling: Scaling, lines: Survey) -> Array:
         return np.stack([scaling.is_truncated(lines) / 2, np.exp2(scaling.log_norms(lines)) * math.sqrt(lines.length)])
 
 
-class UndecidedEntries:
-    """The undecided entries of a tile are computed exactly from the operands, one window of terms after another.
+class UndecidedEntries(ABC):
+    """The undecided entries of a tile are computed from the operands, one window of terms after another.
 
-    That is done only if they `are_few`. `record` gets the largest magnitude that is found.
+    That is done only if they `are_worth_computing`. `record` gets the largest magnitude that is found.
     """
 
-    def __init__(
-        self, flags: Array, values: Array, outputs: int, info: np.finfo[Any], record: Callable[[float], None]
-    ) -> None:
-        self.are_few = int(np.count_nonzero(flags)) * _FEW <= flags.size
-        self._indices = np.ascontiguousarray(np.argwhere(flags) if self.are_few else np.empty((0, 3)), np.int64)
-        self._sums = np.zeros((outputs, len(self._indices), SUM_LIMBS), np.int64)
-        self._values, self._info, self._record = values, info, record
+    are_worth_computing = True
 
+    def __init__(self, flags: Array, values: Array, outputs: int, record: Callable[[float], None]) -> None:
+        self._flags, self._values, self._outputs, self._record = flags, values, outputs, record
+        self._parts = (values.real, values.imag) if outputs > 1 else (values.real,)
+
+    @staticmethod
+    def of(
+        flags: Array, values: Array, outputs: int, record: Callable[[float], None], may_estimate: bool
+    ) -> UndecidedEntries | None:
+        """Return the entries whose flag is set, if there are any."""
+        count = int(np.count_nonzero(flags))
+        if not count:
+            return None
+        are_few = count * _FEW <= flags.size
+        if may_estimate and not are_few:
+            return _EstimatedEntries(flags, values, outputs, record)
+        return _ExactEntries(flags, values, outputs, record, are_few)
+
+    @abstractmethod
     def add(self, a: Array, b: Array) -> None:
         """Add the products of one window of terms. Balancing changes no product, so the values are not shifted."""
+
+    @abstractmethod
+    def finish(self) -> UndecidedEntries | None:
+        """Write the entries that are now decided into the tile's values, and return the others."""
+
+
+class _EstimatedEntries(UndecidedEntries):
+    def __init__(self, flags: Array, values: Array, outputs: int, record: Callable[[float], None]) -> None:
+        super().__init__(flags, values, outputs, record)
+        self._estimates = np.zeros((outputs, *flags.shape, 3))
+
+    def add(self, a: Array, b: Array) -> None:
+        stack, height, terms = a.shape
+        if not terms:
+            return
+        thread_count = threads.useful_count(self._flags.size * terms / 4)
+        rows_at_once = min(_TERMS_AT_ONCE // (terms * b.shape[2]), -(-height // thread_count))
+
+        def estimate(piece: tuple[int, slice]) -> None:
+            matrix, rows = piece
+            for x, y, sign, output in _real_products(a[None, matrix, rows], b[None, matrix]):
+                estimates = self._estimates[output, matrix, rows].reshape(-1, 3)
+                current_converter().estimate_products(x, y, self._flags[None, matrix, rows], sign, estimates)
+
+        threads.for_each(estimate, list(itertools.product(range(stack), spans(height, rows_at_once))), thread_count)
+
+    def finish(self) -> UndecidedEntries | None:
+        left = np.zeros_like(self._flags)
+        for piece in pieces(left.shape, piece_entries(64), None):
+            for part, estimates in zip(self._parts, self._estimates, strict=True):
+                floats, is_decided = _rounded(estimates[piece], part.dtype)
+                left[piece] |= self._flags[piece] & ~is_decided
+                is_decided &= self._flags[piece]
+                np.copyto(part[piece], floats, where=is_decided)
+                self._record(float(np.abs(floats).max(where=is_decided, initial=0)))
+        del self._estimates
+        return UndecidedEntries.of(left, self._values, self._outputs, self._record, may_estimate=False)
+
+
+def _rounded(estimates: Array, dtype: np.dtype[Any]) -> tuple[Array, Array]:
+    """Return estimates as floats of a type, and whether each is sure to be the true sum rounded to that type.
+
+    Twice the error also covers its own roundings, and that of adding it to the low part. The high part plus either end
+    is then rounded once, as the true sum is. For a narrower type, one step outward undoes that rounding.
+    """
+    high, low, error = np.moveaxis(estimates, -1, 0)
+    with np.errstate(all="ignore"):
+        lower, upper = high + (low - 2 * error), high + (low + 2 * error)
+        if dtype.itemsize < 8:
+            lower, upper = np.nextafter(lower, -np.inf).astype(dtype), np.nextafter(upper, np.inf).astype(dtype)
+    return lower, (lower == upper) & (np.signbit(lower) == np.signbit(upper)) & np.isfinite(lower)
+
+
+class _ExactEntries(UndecidedEntries):
+    def __init__(
+        self, flags: Array, values: Array, outputs: int, record: Callable[[float], None], are_few: bool
+    ) -> None:
+        super().__init__(flags, values, outputs, record)
+        self.are_worth_computing = are_few
+        self._indices = np.ascontiguousarray(np.argwhere(flags) if are_few else np.empty((0, 3)), np.int64)
+        self._sums = np.zeros((outputs, len(self._indices), SUM_LIMBS), np.int64)
+
+    def add(self, a: Array, b: Array) -> None:
         a, b = (readable(values) if values.dtype == object else values for values in (a, b))
         if not (a.shape[2] and len(self._indices)):
             return
@@ -88,17 +173,21 @@ class UndecidedEntries:
                 _add(*lines, only_entry, self._sums[:, index : index + 1])
 
     def finish(self) -> None:
-        """Round the sums, and write them into the tile's values."""
-        for part, sums in zip((self._values.real, self._values.imag), self._sums, strict=False):
+        for part, sums in zip(self._parts, self._sums, strict=True):
             for some in spans(len(sums), 128):
-                floats = nearest_floats(sums[some].T, SUM_EXPONENT, self._info)
+                floats = nearest_floats(sums[some].T, SUM_EXPONENT, np.finfo(part.dtype.type))
                 self._record(float(np.abs(floats).max()))
                 with np.errstate(all="ignore"):
                     part[*self._indices[some].T] = floats
 
 
-def _add(a: Array, b: Array, indices: Array, sums: Array) -> None:
+def _real_products(a: Array, b: Array) -> Iterator[tuple[Array, Array, int, int]]:
+    """Yield each pair of real factors, with the sign of its product and the component of the result that gains it."""
     for i, x in enumerate(real_and_imaginary(a)):
         for j, y in enumerate(real_and_imaginary(b)):
-            sign = -1 if i and j else 1  # i^2 = -1
-            current_converter().add_products(x, y, indices, sign, sums[(i + j) % 2])
+            yield x, y, -1 if i and j else 1, (i + j) % 2  # i^2 = -1
+
+
+def _add(a: Array, b: Array, indices: Array, sums: Array) -> None:
+    for x, y, sign, output in _real_products(a, b):
+        current_converter().add_products(x, y, indices, sign, sums[output])

@@ -94,13 +94,21 @@ class PrimeSelector(NamedTuple):
         """Estimate the time of one task over these primes."""
         return _cost(dispatch.current().name, self._task, primes)
 
+    def masters_cost(self, float64_products: float) -> float:
+        """Estimate the master's time for so many float64 products of a whole job's size, in the unit of `cost`."""
+        tasks_in_turn = 1 if self.is_remote else self.scheme.min_results
+        multiply_adds = math.prod(self.operation.left.whole) * self.operation.right.whole[1]
+        return float64_products * multiply_adds * _FLOAT64_MULTIPLY_ADD / tasks_in_turn
+
 
 def _cost(kernel: str, task: _Task, primes: tuple[int, ...]) -> float:
     height, inner, width, per_byte = task
     entries = height * inner + inner * width + 2 * height * width
     multiply_adds = inner * max(height, width) * max(min(height, width), _THINNEST)
+    extra_per_byte = (dispatch.available()[kernel].cost_of_a_byte(primes[0]) - 1) * _PER_BYTE
     product = multiply_adds * dispatch.available()[kernel].cost(primes[0]) * _FLOAT64_MULTIPLY_ADD
-    return len(primes) * (product + entries * narrowest(primes[0]).itemsize * per_byte + _PER_LANE)
+    entry_bytes = narrowest(primes[0]).itemsize
+    return len(primes) * (product + entries * entry_bytes * (per_byte + extra_per_byte) + _PER_LANE)
 
 
 @lru_cache(maxsize=256)

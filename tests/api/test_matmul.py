@@ -189,6 +189,8 @@ with concurrent.futures.ThreadPoolExecutor(1) as pool:
 def test_importing_loads_nothing_heavy_and_starts_nothing():
     code = """
 import sys, threading, rsmatmul
+assert [name for name in sys.modules if name.startswith("rsmatmul.")] == []
+from rsmatmul import *
 heavy = {"galois", "mpi4py", "dask", "distributed", "rich", "matplotlib", "scipy"}
 print(threading.active_count(), sorted(heavy & set(sys.modules)))
 """

@@ -9,6 +9,7 @@ import pytest
 from rsmatmul.codes.matrix_product import MatrixProduct
 from rsmatmul.codes.operation import Partition
 from rsmatmul.codes.schemes.polynomial import PolynomialScheme
+from rsmatmul.field.kernels.conversion import current_converter
 from rsmatmul.field.lanes import Lanes
 from rsmatmul.numbers.float_factor import NotFinite
 from rsmatmul.numbers.kinds import kind_of
@@ -55,17 +56,15 @@ class Product:
     def restored(self):
         return self.embedding.restore(self.products(), *self.surveys)
 
-    def resolved(self):
+    def resolved(self, is_decided=True):
         restored = self.restored()
-        assert restored.undecided.are_few
+        assert restored.undecided is not None
         a, b = (factor.values for factor in self.factors)
-        for terms in (slice(2), slice(2, 2), slice(2, None)):
-            left, right = (
-                self.kind.factor(0, a[..., terms], 2, private=True),
-                self.kind.factor(1, b[:, terms], 1, private=True),
-            )
-            restored.undecided.add(left.values, right.values)
-        restored.undecided.finish()
+        while restored.undecided is not None and restored.undecided.are_worth_computing:
+            for terms in (slice(2), slice(2, 2), slice(2, None)):
+                restored.undecided.add(a[..., terms], b[:, terms])
+            restored.undecided = restored.undecided.finish()
+        assert (restored.undecided is None) == is_decided
         return restored
 
 
@@ -275,16 +274,34 @@ def test_many_undecided_entries_go_back_to_the_workers(rng):
     a, b = planted(rng, [1], [1])
     a[..., 1:], b[:, 1:] = np.resize([1, -1], 24), 1
     a[..., 0] = 1e-300
-    assert not Product(a, b).restored().undecided.are_few
+    Product(a, b).resolved(is_decided=False)
     assert Product(a, b, exact=True).restored().undecided is None
 
 
-def test_leading_bits_are_tried_on_a_kernel_matrix_but_not_on_its_square(rng):
-    points = 5 * rng.standard_normal((400, 3))
-    matrix = np.exp(-((points[:, None] - points) ** 2).sum(axis=2))[None]
-    for other, tried in ((rng.standard_normal(matrix.shape), True), (matrix, False)):
+def kernel_matrix(rng, size):
+    points = 5 * rng.standard_normal((size, 3))
+    return np.exp(-((points[:, None] - points) ** 2).sum(axis=2))[None]
+
+
+def test_leading_bits_are_tried_on_a_kernel_matrix_squared_only_if_entries_can_be_estimated(kernel, rng):
+    matrix = kernel_matrix(rng, 400)
+    for other, tried in ((rng.standard_normal(matrix.shape), True), (matrix, kernel.name != "blas")):
         primes = [Product(matrix, other, exact=exact).embedding.primes for exact in (False, True)]
         assert (primes[0] != primes[1]) == tried
+
+
+@pytest.mark.skipif(current_converter().estimating_cost == np.inf, reason="needs the C extension")
+@pytest.mark.parametrize("dtype", ["f8", "f4", "c16"])
+@pytest.mark.parametrize("scale", [1, 2.0**-60, 2.0**60])
+def test_estimates_decide_the_small_entries_of_a_kernel_matrix_squared(rng, dtype, scale):
+    matrix = kernel_matrix(rng, 600) ** 0.25
+    matrix[matrix < 1e-300] = 1e-300
+    signs = rng.choice([1, -1, 1j] if dtype == "c16" else [1, -1], (2, *matrix.shape))
+    a, b = (signs[0] * matrix)[:, :70] * scale, (signs[1] * matrix)[:, :, :19]
+    a[0, 0, 0] = b[0, 0, 0] = 5e-324
+    product = Product(a, b, dtype=dtype)
+    assert np.count_nonzero(product.restored().values == 0) > 70 * 19 / 128
+    assert_correctly_rounded(product.resolved().values, exact(a, b))
 
 
 @pytest.mark.parametrize("shape", [(1, 2, 50_000), (1, 50_000, 2), (1, 40, 40)])

@@ -83,5 +83,7 @@ def test_one_module_goes_past_the_documented_api_of_dask():
 
 
 def test_only_the_listed_names_are_exported():
-    visible = {name for name, thing in vars(rs).items() if name[0] != "_" and not isinstance(thing, types.ModuleType)}
+    things = {name: getattr(rs, name) for name in dir(rs)}
+    visible = {name for name, thing in things.items() if name[0] != "_" and not isinstance(thing, types.ModuleType)}
     assert visible | {"adversary"} == set(rs.__all__)
+    assert not hasattr(rs, "Options")

@@ -135,6 +135,9 @@ class BlasKernel:
         arithmetic = _arithmetic_for(p, _BLOCK)
         return (0.55 if arithmetic.real is np.float32 else 1.1) * arithmetic.limbs * (arithmetic.limbs + 1) / 2
 
+    def cost_of_a_byte(self, p: int) -> float:
+        return 1.0
+
     def reduce(self, values: Array, p: int, out: Array) -> None:
         wide = np.uint64 if values.dtype == np.uint64 else np.int64
         for index in matrix_pieces(values.shape, _piece_entries()):

@@ -41,6 +41,9 @@ class Kernel(Protocol):
     def cost(self, p: int) -> float:
         """Estimate the time of a large product mod p, as a multiple of a float64 product's."""
 
+    def cost_of_a_byte(self, p: int) -> float:
+        """Estimate the time of the thin loops for a byte of residues mod p, as a multiple of their best."""
+
     def reduce(self, values: Array, p: int, out: Array) -> None:
         """Write integers of any sign mod p to `out`. An entry that changes meanwhile gives one of its values."""
 

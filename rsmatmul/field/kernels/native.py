@@ -52,6 +52,10 @@ class NativeKernel:
         # An 8-bit multiply-add takes an eighth of a float64 one; see docs/performance.md.
         return planes.cheapest(p, 2048, self._element_widths).cost(2048) / 2048 / 7.5
 
+    def cost_of_a_byte(self, p: int) -> float:
+        # Without 8-bit dot products a byte is widened, and then takes nearly as long as a 16-bit residue.
+        return 1.6 if p <= 256 and not self._has_byte_products else 1.0
+
     def reduce(self, values: Array, p: int, out: Array) -> None:
         _native.reduce(self._isa, p, values, out)
 

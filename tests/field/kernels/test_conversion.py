@@ -300,3 +300,23 @@ def test_exact_sums(kernel, seed, dtypes, layout):
         total = sum(limb << 32 * k for k, limb in enumerate(limbs)) * Fraction(2) ** SUM_EXPONENT
         assert total == -(fractions(a[matrix, row]) @ fractions(b[matrix, :, column]))
         assert all(0 <= limb < 2**32 for limb in limbs[:-1])
+
+
+@given(seed=st.integers(0, 2**32), terms=st.sampled_from([1, 17, 512, 513, 1100]), spread=st.sampled_from([0, 30, 500]))
+def test_an_estimate_is_within_its_error_and_that_is_small(kernel, seed, terms, spread):
+    rng = np.random.default_rng(seed)
+    a, b = (np.ldexp(rng.uniform(-1, 1, x), rng.integers(-2 * spread, spread + 1, x)) for x in ((2, terms), (terms, 2)))
+    a[1], b[:, 1] = np.abs(a[1]), np.abs(b[:, 1])  # The roundings of this entry add up.
+    flags, estimates = np.array([[[True, False], [True, True]]]), np.zeros((4, 3))
+    for sign, factor in ((1, a), (-1, a / 3)):
+        current_converter().estimate_products(factor[None], b[None], flags, sign, estimates)
+    if kernel.name == "blas":
+        assert (estimates[:, 2] == np.inf).all()
+        return
+    truth = ((fractions(a) - fractions(a / 3)) @ fractions(b)).ravel()
+    sizes = (np.abs(a) @ np.abs(b)).ravel() + 2.0**-850 * (1 + np.abs(a).max()) * (1 + np.abs(b).max())
+    assert not estimates[1].any()
+    for index in (0, 2, 3):
+        if np.isfinite(estimates[index]).all() or spread < 500:
+            high, low, error = map(Fraction, estimates[index])
+            assert abs(truth[index] - high - low) <= error <= sizes[index] * 2.0**-80

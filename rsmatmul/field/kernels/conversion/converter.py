@@ -18,6 +18,8 @@ LARGEST, UNIT, SQUARES = range(3)
 # 2^2048, so 2^64 of them and a sign take 2148 + 2048 + 65 bits, and one limb is spare.
 SUM_EXPONENT = -2148
 SUM_LIMBS = 135
+#: `estimate_products` takes at most this many bytes.
+ESTIMATING_BYTES = 350_000
 
 
 def no_facts(stack: int, lines: int, rows: int = 3) -> Array:
@@ -51,6 +53,8 @@ class Converter(Protocol):
 
     #: One call should take this many entries.
     piece_entries: int
+    #: `estimate_products` takes this many times as long as a float64 product, where all entries are flagged.
+    estimating_cost: float
 
     def scratch_bytes(self, basis: Basis, entries: int) -> int:
         """Return the most bytes that a call on at most `entries` entries takes, apart from `crt_bytes`."""
@@ -105,4 +109,12 @@ class Converter(Protocol):
         """Add sign * (row i of a[s] times column j of b[s]) to sums[n] exactly, for each (s, i, j) = indices[n].
 
         `indices` and `sums` are int64 and contiguous. A sum is SUM_LIMBS limbs, carried before and after.
+        """
+
+    def estimate_products(self, a: Array, b: Array, flags: Array, sign: int, estimates: Array) -> None:
+        """Add sign * (a @ b) to the estimate of each entry whose flag is set. Both operands are floats.
+
+        `estimates` is float64 and contiguous, with a row (high, low, error) for each entry, flagged or not. The true
+        sum is within the error of high + low, unless one of them is not finite. The error is at least 2^-52 |low|, and
+        may itself be too low by 2^-20 of its size. Converters differ in their estimates.
         """

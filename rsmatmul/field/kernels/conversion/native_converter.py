@@ -16,6 +16,7 @@ class NativeConverter:
     """This converter follows the `Converter` contract with the C loops for one instruction set."""
 
     piece_entries = 1 << 19
+    estimating_cost = 7.0
 
     def __init__(self, isa: int) -> None:
         self._isa = isa
@@ -90,6 +91,9 @@ class NativeConverter:
 
     def add_products(self, a: Array, b: Array, indices: Array, sign: int, sums: Array) -> None:
         _conversion.add_products(a, b, indices, sign, sums)
+
+    def estimate_products(self, a: Array, b: Array, flags: Array, sign: int, estimates: Array) -> None:
+        _conversion.estimate_products(self._isa, a, b, flags, sign, estimates)
 
 
 def converters() -> dict[str, NativeConverter]:

@@ -94,6 +94,7 @@ class NumpyConverter:
     """This converter follows the `Converter` contract with NumPy alone."""
 
     piece_entries = 1 << 14
+    estimating_cost = np.inf
 
     def scratch_bytes(self, basis: Basis, entries: int) -> int:
         powers_of_two = 512 * len(basis.primes) * basis.limbs
@@ -184,6 +185,9 @@ class NumpyConverter:
             limbs += as_limbs([sign * total % (1 << 32 * SUM_LIMBS)], SUM_LIMBS)[0]
         carry(sums.T)
         sums[:, -1] = sums[:, -1].astype(np.int32)
+
+    def estimate_products(self, a: Array, b: Array, flags: Array, sign: int, estimates: Array) -> None:
+        estimates[:, 2] = np.inf  # NumPy has no fused multiply-add, without which estimates do not pay.
 
 
 def _exactly(line: Array) -> tuple[Array, Array]:

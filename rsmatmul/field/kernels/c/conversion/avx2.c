@@ -38,11 +38,12 @@ INLINE ints low_bytes(const ints x[4]) {
 #include "patches.h"
 #include "rounding.h"
 
+#include "estimating.h"
 #include "joining.h"
 #include "measuring.h"
 #include "splitting.h"
 
-const conversion_table avx2_conversions = {"avx2", measure, residues, join};
+const conversion_table avx2_conversions = {"avx2", measure, residues, join, estimate_products};
 
 END_OF_INSTRUCTION_SET
 #endif

@@ -35,11 +35,12 @@ INLINE ints low_bytes(const ints x[4]) {
 #include "patches.h"
 #include "rounding.h"
 
+#include "estimating.h"
 #include "joining.h"
 #include "measuring.h"
 #include "splitting.h"
 
-const conversion_table avx512_conversions = {"avx512-vnni", measure, residues, join};
+const conversion_table avx512_conversions = {"avx512-vnni", measure, residues, join, estimate_products};
 
 END_OF_INSTRUCTION_SET
 #endif

@@ -65,6 +65,7 @@ typedef struct {
     int (*residues)(const box *values, int axis, const box *exponents, int bits, const int64_t *primes,
                     const box_list *out, const box *facts);
     int (*join)(const box_list *residues, const remainder_table *table, joining *how);
+    int (*estimate_products)(const box *a, const box *b, const box *flags, int sign, double *estimates);
 } conversion_table;
 
 #define DECLARE_CONVERSIONS(name) extern const conversion_table name##_conversions;

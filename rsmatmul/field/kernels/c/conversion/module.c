@@ -210,6 +210,22 @@ static PyObject *py_add_products(PyObject *module, PyObject *args) {
     return RUN(&c, add_products(&a, &b, indices, count, sign, (int64_t *)sums.data));
 }
 
+static PyObject *py_estimate_products(PyObject *module, PyObject *args) {
+    int isa, sign;
+    PyObject *o[4];
+    if (!PyArg_ParseTuple(args, "iOOOiO", &isa, &o[0], &o[1], &o[2], &sign, &o[3]))
+        return NULL;
+    call c = {0};
+    const conversion_table *loops = take_loops(&c, isa);
+    box a = take_box(&c, o[0], 3, false), b = take_box(&c, o[1], 3, false);
+    box flags = take_box(&c, o[2], 3, false), estimates = take_box(&c, o[3], 2, true);
+    require(&c, a.type == REAL && b.type == REAL && (sign == 1 || sign == -1));
+    require(&c, a.shape[0] == b.shape[0] && a.shape[2] == b.shape[1]);
+    require(&c, flags.type == BOOLEAN && has_shape(&flags, a.shape[0], a.shape[1], b.shape[2]));
+    require(&c, is_packed(&estimates, REAL, 8) && has_shape(&estimates, 1, a.shape[0] * a.shape[1] * b.shape[2], 3));
+    return RUN(&c, loops->estimate_products(&a, &b, &flags, sign, (double *)estimates.data));
+}
+
 static PyObject *py_instruction_sets(PyObject *module, PyObject *unused) {
     PyObject *names = PyList_New(usable_count);
     for (int isa = 0; names && isa < usable_count; isa++) {
@@ -229,6 +245,7 @@ static PyMethodDef methods[] = {
     {"modulo", py_modulo, METH_VARARGS, NULL},
     {"to_limbs", py_to_limbs, METH_VARARGS, NULL},
     {"add_products", py_add_products, METH_VARARGS, NULL},
+    {"estimate_products", py_estimate_products, METH_VARARGS, NULL},
     {0},
 };
 
