@@ -4,7 +4,7 @@
  * times powers of two mod p, in one of three ways, by its size.
  */
 
-enum { MOST_LIMBS = MOST_BITS / 32 + 1, LONGEST_RUN = 256 };
+enum { MOST_LIMBS = MOST_BITS / 32 + 1, MOST_BALANCED_LIMBS = 1024 / 32 - 1, LONGEST_RUN = 256 };
 enum { PLANES_PER_LIMB = HAS_BYTE_PRODUCTS ? 1 : 2, BYTE_VECTORS = 4, SUM_VECTORS = 4 };
 
 typedef enum { BY_BYTES, BY_DOUBLES, BY_WIDE_SUMS } method;
@@ -14,6 +14,7 @@ typedef struct {
     int limbs;
     ptrdiff_t run;     /* entries at a time */
     bool is_signed;    /* whether the top limb is */
+    bool is_balanced;  /* whether all limbs are signed, and `split_balanced` makes them */
     int32_t *planes;   /* `run` entries for each limb: as `store_limb` leaves them */
     double *reals;     /* the same as doubles, unless BY_BYTES */
 } splitter;
@@ -30,7 +31,7 @@ typedef struct {
 
 /* Bytes must be unsigned and the others signed, so a limb of the wrong sort is moved by 2^31. */
 INLINE bool is_moved(const splitter *s, int limb) {
-    bool limb_is_signed = s->is_signed && limb == s->limbs - 1;
+    bool limb_is_signed = s->is_balanced || (s->is_signed && limb == s->limbs - 1);
     return limb_is_signed == (s->method == BY_BYTES);
 }
 
@@ -70,6 +71,27 @@ static void split_floats(splitter s, const int64_t *from, const int64_t *exponen
             ints bits = (ints)((int_bits)(low_limbs(moved[0], moved[1]) ^ negative) - (int_bits)carry);
             carry &= bits == 0;
             store_limb(&s, limb, at, bits);
+        }
+    }
+}
+
+/* Floats straight to `reals`, as limbs of at most 2^31 in size. The integer is below 2^(32 limbs - 1), and so a double.
+ *
+ * Each limb is the nearest integer to what is left over its weight, and taking it away is exact. The higher limbs are
+ * even multiples of 1, so the last rounding is that of the whole number. Scaling takes two factors, since one may not
+ * fit a double. Where they underflow, the number is rounded to zero anyway. */
+static void split_balanced(splitter s, const int64_t *from, const int64_t *exponents, ptrdiff_t count) {
+    for (ptrdiff_t at = 0; at < count; at += SLOTS) {
+        const longs down = 2 * 1023 - *(const longs *)(exponents + at), half = (longs)((words)down >> 1);
+        const doubles x = (doubles)*(const longs *)(from + at) * (doubles)((words)half << 52);
+        *(doubles *)(s.reals + at) = x * (doubles)((words)(down - half) << 52);
+    }
+    for (int limb = s.limbs - 1; limb >= 0; limb--) {
+        const doubles weight = power_of_two(all_longs(32 * limb)), share = power_of_two(all_longs(-32 * limb));
+        for (ptrdiff_t at = 0; at < count; at += SLOTS) {
+            const doubles rest = *(doubles *)(s.reals + at), digit = fused(rest, share, all(ROUNDER)) - ROUNDER;
+            *(doubles *)(s.reals + at) = fused(digit, -weight, rest);
+            *(doubles *)(s.reals + limb * s.run + at) = digit;
         }
     }
 }
@@ -211,6 +233,7 @@ static splitter plan_splitter(const box *values, int bits, const int64_t *primes
         else if (s.method == BY_BYTES && primes[i] > 255)
             s.method = BY_DOUBLES;
     }
+    s.is_balanced = values->type == REAL && s.method == BY_DOUBLES && s.limbs <= MOST_BALANCED_LIMBS;
     return s;
 }
 
@@ -268,11 +291,13 @@ static int residues(const box *values, int axis, const box *exponents, int bits,
             prefetch_share(values, next, first, first + count, entries);
             const char *later = first + count < entries ? entry_of(&out->first, w.at, first + count)
                                                         : entry_of(&out->first, next, 0);
-            if (values->type == REAL)
+            if (s.is_balanced)
+                split_balanced(s, buffer + first, spread + first, padded);
+            else if (values->type == REAL)
                 split_floats(s, buffer + first, spread + first, padded);
             else
                 split_integers(s, buffer + first, padded);
-            for (int limb = 0; s.method != BY_BYTES && limb < s.limbs; limb++)
+            for (int limb = 0; s.method != BY_BYTES && !s.is_balanced && limb < s.limbs; limb++)
                 for (ptrdiff_t at = limb * s.run; at < limb * s.run + padded; at += SLOTS)
                     *(doubles *)(s.reals + at) = load_sums(s.planes + at);
             write_run(&s, weights, out, w.at, first, count, later);
