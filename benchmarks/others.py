@@ -49,10 +49,11 @@ def fields():
 
 
 def start_up():
-    heading("Start-up, seconds more than importing NumPy")
+    heading("Start-up of a new interpreter, over one that imports NumPy; medians")
     commands = {"numpy": ["-c", "import numpy"], "import rsmatmul": ["-c", "import rsmatmul"]}
+    commands["first use"] = ["-c", "from rsmatmul import matmul"]
     commands["rsmatmul --help"] = ["-m", "rsmatmul", "--help"]
     times = median_race({k: partial(subprocess.check_output, [sys.executable, *v]) for k, v in commands.items()}, 15)
-    show("import rsmatmul, as a multiple of importing NumPy", times["import rsmatmul"] / times["numpy"], 1.6)
-    show("import rsmatmul", times["import rsmatmul"] - times["numpy"], 0.1)
-    show("rsmatmul --help", times["rsmatmul --help"] - times["numpy"])
+    show("import rsmatmul", times["import rsmatmul"] / times["numpy"], 1.6, note=f"NumPy took {times['numpy']:.3f} s")
+    show("from rsmatmul import matmul", times["first use"] / times["numpy"])
+    show("rsmatmul --help", times["rsmatmul --help"] / times["numpy"])

@@ -41,7 +41,7 @@ class RunningJob:
     injected: Mapping[int, Fault]
     assignments: dict[Attempt, Assignment] = field(default_factory=dict)
     heard: set[int] = field(default_factory=set)
-    began: float = field(default_factory=time.monotonic)
+    last_heard_at: float = field(default_factory=time.monotonic)
 
 
 class Dispatcher:
@@ -158,7 +158,9 @@ class Dispatcher:
 
     def _patience(self, running: RunningJob) -> float:
         """Return how long to wait for an arrival. Waking costs CPU time, so a long job is looked at less often."""
-        return IDLE_SECONDS if self._group.others else polling_interval(time.monotonic() - running.began)
+        if self._group.others or self._options.retries or self._options.audit:
+            return IDLE_SECONDS  # Another master, or a straggler, may need an answer at any time.
+        return polling_interval(time.monotonic() - running.last_heard_at)
 
     def _start_retries(self, running: RunningJob, wanted: list[Attempt]) -> None:
         """Route retries through master 0, so that all masters send a worker their fragments in the same order."""
@@ -191,6 +193,7 @@ class Dispatcher:
                 attempt, AttemptOutcome("wrong" if arrival.kind == "faulty" else "dead", arrival.reason)
             )
         running.heard.add(attempt.worker)
+        running.last_heard_at = arrival.at
         if self._progress is not None:
             self.show_progress()
             heard, workers = len(running.heard), running.job.scheme.workers

@@ -1,6 +1,6 @@
 """This module finds the limits on this process's memory: the machine's, its control groups', Slurm's and `ulimit`'s.
 
-Nothing is cached, since a limit can be changed and a process can be moved to another group.
+Every file is read afresh, since a limit can be changed and a process can be moved to another group.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ import re
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
@@ -29,27 +30,28 @@ def memory_limits() -> list[MemoryLimit]:
     return [*_machine(), *_control_groups(), *_slurm(), *_resource_limits()]
 
 
-def _text(path: Path) -> str:
+def _text(folder: Path, name: str) -> str:
     """Return a file's text, which is empty if there is no such file here."""
     try:
-        return os.fsdecode(path.read_bytes())
+        with open(f"{folder}/{name}", "rb", buffering=0) as file:
+            return os.fsdecode(file.read())
     except OSError:
         return ""
 
 
-def _number(path: Path) -> int | None:
-    text = _text(path).strip()
+def _number(folder: Path, name: str) -> int | None:
+    text = _text(folder, name).strip()
     return int(text) if text.isdecimal() else None  # A group without a limit says "max".
 
 
-def _table(path: Path) -> dict[str, int]:
-    """Parse a file of lines such as `MemTotal: 16 kB` or `active_file 4096` into bytes by name."""
-    lines = re.findall(r"^(\w+):?[ \t]+(\d+)( kB)?$", _text(path), re.MULTILINE)
-    return {name: int(count) * (1024 if unit else 1) for name, count, unit in lines}
+def _table(folder: Path, name: str, *keys: str) -> dict[str, int]:
+    """Parse the given keys of a file of lines such as `MemTotal: 16 kB` or `active_file 4096` into bytes."""
+    lines = re.findall(rf"^({'|'.join(keys)}):?[ \t]+(\d+)( kB)?$", _text(folder, name), re.MULTILINE)
+    return {key: int(count) * (1024 if unit else 1) for key, count, unit in lines}
 
 
 def _machine() -> Iterator[MemoryLimit]:
-    facts = _table(PROC / "meminfo")
+    facts = _table(PROC, "meminfo", "MemTotal", "MemAvailable")
     if "MemAvailable" in facts:
         yield MemoryLimit(facts["MemTotal"], facts["MemTotal"] - facts["MemAvailable"])
         return
@@ -91,8 +93,7 @@ def _slurm() -> Iterator[MemoryLimit]:
         count("MEM_PER_GPU") * (count("GPUS_ON_NODE") or 1),
     ):
         if mebibytes:  # 0 asks for all of the node's memory
-            status = _table(PROC / "self/status")
-            yield MemoryLimit(mebibytes << 20, status.get("RssAnon", 0) + status.get("RssShmem", 0))
+            yield MemoryLimit(mebibytes << 20, sum(_table(PROC, "self/status", "RssAnon", "RssShmem").values()))
 
 
 def _resource_limits() -> Iterator[MemoryLimit]:
@@ -103,24 +104,23 @@ def _resource_limits() -> Iterator[MemoryLimit]:
     for kind, usage in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
         allowed, _ = resource.getrlimit(kind)
         if allowed != resource.RLIM_INFINITY:
-            yield MemoryLimit(allowed, _table(PROC / "self/status").get(usage, 0))
+            yield MemoryLimit(allowed, _table(PROC, "self/status", usage).get(usage, 0))
 
 
 def _control_groups() -> Iterator[MemoryLimit]:
-    for folder in _group_folders("cgroup2", controller=""):
+    groups, mounts = _text(PROC, "self/cgroup"), _text(PROC, "self/mountinfo")
+    for folder in _group_folders(groups, mounts, "cgroup2", controller=""):
         # Above memory.high a process is not killed, but slowed to a crawl.
-        allowed = [_number(folder / "memory.max"), _number(folder / "memory.high")]
+        allowed = [_number(folder, "memory.max"), _number(folder, "memory.high")]
         if allowed != [None, None]:
-            facts = _table(folder / "memory.stat")
-            cache = sum(facts.get(kind, 0) for kind in ("active_file", "inactive_file", "slab_reclaimable"))
-            yield _group_limit(allowed, _number(folder / "memory.current"), cache)
-    for folder in _group_folders("cgroup", controller="memory"):
-        facts = _table(folder / "memory.stat")
+            caches = _table(folder, "memory.stat", "active_file", "inactive_file", "slab_reclaimable")
+            yield _group_limit(allowed, _number(folder, "memory.current"), sum(caches.values()))
+    for folder in _group_folders(groups, mounts, "cgroup", controller="memory"):
+        facts = _table(folder, "memory.stat", "hierarchical_memory_limit", "total_active_file", "total_inactive_file")
         # The hierarchical limit also counts the groups above a container's own, which it cannot see.
-        allowed = [_number(folder / "memory.limit_in_bytes"), facts.get("hierarchical_memory_limit")]
+        allowed = [_number(folder, "memory.limit_in_bytes"), facts.pop("hierarchical_memory_limit", None)]
         if allowed != [None, None]:
-            cache = facts.get("total_active_file", 0) + facts.get("total_inactive_file", 0)
-            yield _group_limit(allowed, _number(folder / "memory.usage_in_bytes"), cache)
+            yield _group_limit(allowed, _number(folder, "memory.usage_in_bytes"), sum(facts.values()))
 
 
 def _group_limit(allowed: list[int | None], usage: int | None, cache: int) -> MemoryLimit:
@@ -128,29 +128,32 @@ def _group_limit(allowed: list[int | None], usage: int | None, cache: int) -> Me
     return MemoryLimit(least, max((usage or 0) - cache, 0))
 
 
-def _group_folders(file_system: str, controller: str) -> Iterator[Path]:
-    """Yield the folders of this process's group and of all above it. Version 2 has no name for its controller."""
-    group = _own_group(controller)
-    if group is None:
-        return
-    for root, mount_point in _mounts(file_system, controller):
-        # A container may mount its own group as the top, and still be told the group's full name.
-        inner = group.relative_to(root) if group.is_relative_to(root) else PurePosixPath()
-        for level in (inner, *inner.parents):
-            yield mount_point / level
+@lru_cache(maxsize=2)
+def _group_folders(groups: str, mounts: str, file_system: str, controller: str) -> list[Path]:
+    """Return the folders of this process's group and of all above it. Version 2 has no name for its controller.
+
+    `groups` and `mounts` are the texts of the process's files cgroup and mountinfo.
+    """
+    group, folders = _own_group(groups, controller), []
+    if group is not None:
+        for root, mount_point in _mounts(mounts, file_system, controller):
+            # A container may mount its own group as the top, and still be told the group's full name.
+            inner = group.relative_to(root) if group.is_relative_to(root) else PurePosixPath()
+            folders += [mount_point / level for level in (inner, *inner.parents)]
+    return folders
 
 
-def _own_group(controller: str) -> PurePosixPath | None:
-    for controllers, group in re.findall(r"^\d+:([^:\n]*):(.*)$", _text(PROC / "self/cgroup"), re.MULTILINE):
+def _own_group(groups: str, controller: str) -> PurePosixPath | None:
+    for controllers, group in re.findall(r"^\d+:([^:\n]*):(.*)$", groups, re.MULTILINE):
         if controller in controllers.split(","):
             return PurePosixPath(group)
     return None
 
 
-def _mounts(file_system: str, controller: str) -> Iterator[tuple[str, Path]]:
+def _mounts(mounts: str, file_system: str, controller: str) -> Iterator[tuple[str, Path]]:
     """Yield each group that is mounted, with its mount point. The format is in proc_pid_mountinfo(5)."""
     pattern = rf"^\S+ \S+ \S+ (\S+) (\S+) .* - {file_system} \S+ (\S+)$"
-    for root, mount_point, options in re.findall(pattern, _text(PROC / "self/mountinfo"), re.MULTILINE):
+    for root, mount_point, options in re.findall(pattern, mounts, re.MULTILINE):
         if not controller or controller in options.split(","):
             yield _unescaped(root), Path(_unescaped(mount_point))
 

@@ -23,7 +23,7 @@ from .task import WorkerTask
 
 def polling_interval(waited: float) -> float:
     """Return the seconds until a thread that has waited so long looks at the clock again. They grow with the wait."""
-    return min(max(waited / 20, 0.05), 1.0)
+    return min(max(waited, 0.05), 1.0)
 
 
 class Withdrawn(Exception):
