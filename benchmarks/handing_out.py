@@ -1,12 +1,13 @@
 """What handing a product out costs the master: its CPU time, with all threads and the system's, over NumPy's time.
 
-As a script, it is the part that runs on MPI ranks.
+As a script, it runs the named part: on MPI ranks, or in a network namespace.
 """
 
+import itertools
 import sys
 import tempfile
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -58,55 +59,76 @@ def master():
         with cluster.store(a, split=SPLIT, memory="100MB") as stored:
             show_cost('the same with memory="100MB", times a vector', lambda: stored @ vector, a, vector, 0.4)
         show_cost("a whole 4096^3 product", partial(rs.matmul, a, b, cluster=cluster), a, b, 0.4)
-    in_a_namespace("master_of_remote_workers", __file__)
+    in_a_namespace("remote_query", __file__)
 
 
-def master_of_remote_workers():
+@contextmanager
+def remote_cluster():
     from tests.support.hosts import Worker, keys_in, started
 
-    a, vector = rng.standard_normal((8192, 8192)), rng.standard_normal(8192)
     with ExitStack() as stack:
         key = keys_in(Path(stack.enter_context(tempfile.TemporaryDirectory())), "127.0.0.1")
         workers = stack.enter_context(started(*(Worker(key.with_name("127.0.0.1.pem")) for _ in range(WORKERS))))
-        cluster = stack.enter_context(rs.RemoteCluster([worker.address for worker in workers], key))
-        stored = cluster.store(a, split=SPLIT)
+        yield stack.enter_context(rs.RemoteCluster([worker.address for worker in workers], key))
+
+
+def remote_query():
+    a, vector = rng.standard_normal((8192, 8192)), rng.standard_normal(8192)
+    with remote_cluster() as cluster, cluster.store(a, split=SPLIT) as stored:
         stored.matmul(vector, audit=True)
         show_cost("stored 8192 x 8192 times a vector, on remote workers", lambda: stored @ vector, a, vector, 0.15)
 
 
-def measure_kinds(cluster, name, sizes=SIZES):
-    """Show each kind of number at each size, beside the same exact product without a cluster, and beside the plan."""
-    for kind, (make, keywords, numpy_type) in KINDS.items():
-        for size in sizes:
-            a, b = make(size=(2, size, size))
-            with cluster.store(a, split=SPLIT, **keywords) as stored:
-                cases = {"stored x 1": (b[0], stored.matmul), "stored x 64": (b[:, :64].copy(), stored.matmul)}
-                cases["whole"] = b, partial(rs.matmul, a, cluster=cluster, **keywords)
-                for case, (right, multiply) in cases.items():
-                    ours, numpy = cpu_seconds(partial(multiply, right), 2, 1.0), numpy_seconds(a, right, numpy_type)
-                    alone = cpu_seconds(partial(rs.matmul, a, right, **keywords), 1, 0.5)
-                    note = (
-                        f"{1e3 * ours:.4g} ms; {ours / alone:.2g} of the call without a cluster, {1e3 * alone:.4g} ms"
-                    )
-                    show(f"{name}: {kind}, {size}, {case}", ours / numpy, note=note)
+def planned(a, b, is_stored, is_remote, **keywords):
+    """Return the plan for the split that was measured: one spare worker for a stored operand, and else two."""
+    settings = {"stragglers": 1, "liars": int(not is_stored), "stored": is_stored, "remote": is_remote}
+    return rs.plan(a.shape, b.shape, WORKERS, dtype=a.dtype, **settings, **keywords)
 
 
-def master_by_kind():
-    heading(f"The master's CPU over NumPy's time, on {WORKERS} workers. For integers, NumPy multiplies in float64.")
+def measure_kinds(cluster, sizes=SIZES):
+    """Show each kind of number at each size, beside what the planner says of it."""
+    name, disagreements = type(cluster).__name__, 0
+    heading(f"The master's CPU over NumPy's time, on a {name} of {WORKERS}. For integers, NumPy multiplies in float64.")
+    for (kind, (make, keywords, numpy_type)), size in itertools.product(KINDS.items(), sizes):
+        a, b = make(size=(2, size, size))
+        with cluster.store(a, split=SPLIT, **keywords) as stored:
+            cases = {"stored x 1": (b[0], stored.matmul), "stored x 64": (b[:, :64].copy(), stored.matmul)}
+            cases["whole"] = b, partial(rs.matmul, a, cluster=cluster, **keywords)
+            for case, (right, multiply) in cases.items():
+                ours, numpy = cpu_seconds(partial(multiply, right), 2, 1.0), numpy_seconds(a, right, numpy_type)
+                plan = planned(a, right, case != "whole", name == "RemoteCluster", **keywords)
+                is_wrong = plan.spares_master != (ours < numpy)
+                disagreements += is_wrong
+                note = f"{1e3 * ours:.4g} ms; planned {1e3 * plan.master_seconds:.3g} ms, "
+                note += f"{plan.master_seconds / plan.alone_seconds:.2g} of alone{': DISAGREES' * is_wrong}"
+                show(f"{kind}, {size}, {case}", ours / numpy, note=note)
+    show("verdicts of the planner that disagree", disagreements, 0)
+
+
+def kinds_on_processes():
     with rs.ProcessCluster(WORKERS) as cluster:
-        measure_kinds(cluster, "processes")
+        measure_kinds(cluster)
 
 
-def master_on_mpi():
-    heading(f"The master's CPU over NumPy's time, on {WORKERS} workers. For integers, NumPy multiplies in float64.")
-    on_mpi(WORKERS, "measure_kinds", script=__file__)
+def kinds_on_mpi():
+    on_mpi(WORKERS, "on_ranks", script=__file__)
+
+
+def on_ranks():
+    with rs.MPICluster() as cluster:
+        if cluster is not None:
+            measure_kinds(cluster)
+
+
+def kinds_on_remote_workers():
+    in_a_namespace("on_loopback", __file__)
+
+
+def on_loopback():
+    with remote_cluster() as cluster:
+        measure_kinds(cluster, SIZES[:2])
 
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        if sys.argv[1] == "master_of_remote_workers":
-            master_of_remote_workers()
-        else:
-            with rs.MPICluster() as ranks:
-                if ranks is not None:
-                    measure_kinds(ranks, "MPI")
+        globals()[sys.argv[1]]()

@@ -17,11 +17,11 @@ MODULES = {
     "tiles": ["tiles"],
     "edges": ["read_back", "budgets"],
     "clusters": ["overhead", "pacing", "chaos", "remote", "remote_chaos"],
-    "handing_out": ["master", "master_by_kind", "master_on_mpi"],
+    "handing_out": ["master", "kinds_on_processes", "kinds_on_mpi", "kinds_on_remote_workers"],
     "small_jobs": ["small_jobs"],
     "on_dask": ["dask_arrays", "dask_chaos"],
 }
-LONG = {"dask_chaos", "scale", "chaos", "remote_chaos", "master_by_kind", "master_on_mpi"}
+LONG = {"dask_chaos", "scale", "chaos", "remote_chaos", *MODULES["handing_out"][1:]}
 
 if __name__ == "__main__":
     homes = {name: module for module, names in MODULES.items() for name in names}

@@ -15,7 +15,7 @@ from . import value_types
 from .backends import BACKENDS
 
 _ADVERSARIES = {name.lower(): getattr(adversary, name) for name in adversary.__all__}
-_DTYPES = sorted({np.dtype(code).name for code in np.typecodes["AllInteger"] + "efdFD"})
+DTYPES = sorted({np.dtype(code).name for code in np.typecodes["AllInteger"] + "efdFD"})
 _PASSED_ON = "modulus split workers scheme inner precision verify faults decoder timeout audit dtype"
 _PASSED_ON += " nan_policy memory retries"
 
@@ -56,7 +56,7 @@ def add_flags(parser: argparse.ArgumentParser, is_product: bool) -> None:
     group = parser.add_argument_group("the job")
     group.add_argument("--modulus", type=value_types.modulus, metavar="P", help="work mod P, such as 65537 or 2^61-1")
     group.add_argument("--precision", type=value_types.count, metavar="BITS", help="keep so many bits of floats")
-    group.add_argument("--dtype", choices=_DTYPES, metavar="TYPE", help="of the result, such as float64 or int32")
+    group.add_argument("--dtype", choices=DTYPES, metavar="TYPE", help="of the result, such as float64 or int32")
     group.add_argument("--split", type=value_types.split, metavar="MxN", help="default: fitted to the workers")
     if is_product:
         group.add_argument("--inner", type=value_types.count, metavar="K", help="split the inner dimension too")

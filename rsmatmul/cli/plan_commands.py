@@ -11,6 +11,7 @@ from ..planning import model
 from ..planning.planner import plan
 from ..planning.simulation import simulate
 from . import inputs, plots, value_types
+from .job_flags import DTYPES
 
 
 def _add_model_flags(parser: argparse.ArgumentParser) -> None:
@@ -40,6 +41,9 @@ def add_commands(commands: value_types.Commands) -> None:
     parser.add_argument("--liars", type=int, metavar="L", help="likewise")
     parser.add_argument("--memory", type=value_types.size, metavar="BYTES", help="on each worker, such as 500MB")
     parser.add_argument("--modulus", type=value_types.modulus, metavar="P", help="default: 64-bit results")
+    parser.add_argument("--dtype", choices=DTYPES, metavar="TYPE", help="of the operands, such as float64 or int8")
+    parser.add_argument("--stored", action="store_true", help="the workers have their shares of A already")
+    parser.add_argument("--remote", action="store_true", help="the workers are remote ones")
     parser.add_argument("--no-verify", dest="verify", action="store_false", help="rely on the code alone")
     parser.add_argument("--rate", type=float, metavar="R", help="a worker's multiply-adds a second")
     parser.add_argument("--slowdown", type=float, default=2.0, help="of a straggler (default: %(default)s)")
@@ -78,7 +82,8 @@ def add_commands(commands: value_types.Commands) -> None:
 
 def _plan(options: argparse.Namespace) -> int:
     names = ("stragglers", "liars", "memory", "modulus", "verify", "rate", "bandwidth", "tail", "slowdown", "masters")
-    chosen = plan(options.a_shape, options.b_shape, options.workers, **{name: getattr(options, name) for name in names})
+    keywords = {name: getattr(options, name) for name in (*names, "dtype", "stored", "remote")}
+    chosen = plan(options.a_shape, options.b_shape, options.workers, **keywords)
     print(json.dumps(chosen.to_dict(), indent=2) if options.json else chosen)
     return 0
 

@@ -3,6 +3,8 @@
 Each master sends its fragments of the shares one after another down its own link, and receives its
 bands of the results the same way. A worker's link is as fast as a master's. A worker takes its
 nominal time plus an exponential delay, whose mean is `tail` times that.
+
+The constants are fitted to benchmarks/handing_out.py, unless their comments say otherwise.
 """
 
 from __future__ import annotations
@@ -16,10 +18,14 @@ import numpy as np
 from ..arrays import Array
 from ..codes.schemes import PolynomialScheme, Scheme
 
-# In a second, one core does about this many multiply-adds for each byte of an entry, and converts, encodes, checks or
-# decodes about this many bytes.
-BYTE_RATE = 2e11
-MASTER_RATE = 4e9
+# In a second, a worker does about this many multiply-adds for each byte of an entry, or reads this many bytes.
+BYTE_RATE, MEMORY_RATE = 7.5e10, 1.2e10
+# A master converts, encodes, checks or decodes this many bytes a second. With gRPC and TLS it manages the second figure.
+MASTER_RATE, REMOTE_MASTER_RATE = 4e9, 8e8
+# A master also takes this long for a call, for each entry that it reads or writes, and for each worker or remote worker.
+CALL_SECONDS, ENTRY_SECONDS, WORKER_SECONDS, REMOTE_WORKER_SECONDS = 1e-3, 1.5e-9, 2e-4, 6e-4
+# In a second, NumPy does this many multiply-adds for each byte of a float, or reads this many bytes.
+NUMPY_BYTE_RATE, NUMPY_MEMORY_RATE = 1.7e11, 2.4e10
 BANDWIDTH = 1.25e9  # This is 10 Gbit/s.
 TAIL = 0.25
 # The masters of a call spend this long agreeing, for each master past the first. It is fitted to benchmarks/masters.py,
@@ -51,6 +57,9 @@ class CostModel:
     bandwidth: float = BANDWIDTH
     tail: float = TAIL
     masters: int = 1
+    #: The workers have their shares of a already, so a job neither reads nor sends it.
+    is_stored: bool = False
+    is_remote: bool = False
 
     def _block(self, m: Any, n: Any) -> tuple[Any, float, Any]:
         return (
@@ -63,6 +72,11 @@ class CostModel:
         height, depth, width = self._block(m, n)
         return (height + width) * depth * self.entry_bytes
 
+    def sent_bytes(self, m: Any, n: Any) -> Any:
+        """Return the bytes of one worker's shares that a job sends."""
+        _, depth, width = self._block(m, n)
+        return depth * width * self.entry_bytes if self.is_stored else self.share_bytes(m, n)
+
     def result_bytes(self, m: Any, n: Any) -> Any:
         height, _, width = self._block(m, n)
         return height * width * self.entry_bytes
@@ -72,28 +86,40 @@ class CostModel:
 
     def worker_seconds(self, m: Any, n: Any) -> Any:
         height, depth, width = self._block(m, n)
-        return height * depth * width / (self.rate or BYTE_RATE / self.entry_bytes)
+        if self.rate is not None:
+            return height * depth * width / self.rate
+        return height * depth * width * self.entry_bytes / BYTE_RATE + self.share_bytes(m, n) / MEMORY_RATE
 
-    def seconds(
-        self, m: Any, n: Any, sent: Any, needed: Any, answering: Any, coded: bool = True, slowest: float = 0
-    ) -> Any:
+    def master_seconds(self, m: Any, n: Any, sent: Any, needed: Any) -> Any:
+        """Return the CPU time of each master, in a job that has `sent` shares and `needed` results."""
+        rate, each = (REMOTE_MASTER_RATE, REMOTE_WORKER_SECONDS) if self.is_remote else (MASTER_RATE, WORKER_SECONDS)
+        entries = (self.terms + self.rows) * self.columns + (0 if self.is_stored else self.rows * self.terms)
+        traffic = sent * self.sent_bytes(m, n) + needed * self.result_bytes(m, n)
+        return CALL_SECONDS + sent * each + (entries * ENTRY_SECONDS + traffic / rate) / self.masters
+
+    def numpy_seconds(self, dtype: np.dtype[Any]) -> float:
+        """Return the time of NumPy's own product of floats, on one core."""
+        size = max(dtype.itemsize, 4)
+        multiply_adds = self.rows * self.terms * self.columns * (2 if dtype.kind == "c" else 1)
+        return size * (multiply_adds / NUMPY_BYTE_RATE + (self.rows + self.columns) * self.terms / NUMPY_MEMORY_RATE)
+
+    def seconds(self, m: Any, n: Any, sent: Any, needed: Any, answering: Any, slowest: float = 0) -> Any:
         """Return the expected time of a job that has `sent` shares, and `needed` results from `answering` workers.
 
         `slowest` is the time, in nominal worker times, of a straggler that it cannot do without.
         """
-        share, result = self.share_bytes(m, n), self.result_bytes(m, n)
-        traffic = (sent * share + needed * result) / self.masters
+        share, result = self.sent_bytes(m, n), self.result_bytes(m, n)
         # A link carries both ways at once, so the lighter way adds only its first or last message.
         masters_link = np.maximum(sent * share + result, share + needed * result) / self.masters
         # However many masters there are, a whole share and a whole result cross each worker's link.
-        slowest_link = np.minimum(sent, 1) * np.maximum(masters_link, share + result)
+        slowest_link = np.maximum(masters_link, share + result)
         waiting = self.worker_seconds(m, n) * np.maximum(
             1 + self.tail * expected_order_statistic(needed, answering), slowest
         )
         return (
             slowest_link / self.bandwidth
             + waiting
-            + coded * traffic / MASTER_RATE
+            + self.master_seconds(m, n, sent, needed)
             + AGREEMENT_SECONDS * (self.masters - 1)
         )
 

@@ -1,17 +1,25 @@
-"""This module says which split to use, what it will cost, and whether coding is worth it."""
+"""This module says which split to use, what it will cost, and whether handing the product out is worth it."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any
 
-from ..arguments import byte_count, positive_number, whole_number
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ..arguments import byte_count, flag, positive_number, whole_number
 from ..display.table import Table, Tabular
 from ..display.words import duration, size
 from ..reedsolomon.points import MAX_POINTS
 from .model import BANDWIDTH, TAIL, CostModel, default_spare, ranked_splits, splits_up_to
+
+# The exact product of normal data takes about this many bytes for each entry. Complex numbers take three lanes a prime.
+_FLOAT_ENTRY_BYTES = {"e": 9, "f": 13, "d": 21, "F": 39, "D": 63}
+# Even an empty product takes NumPy this long.
+_LEAST_SECONDS = 1e-6
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,6 +38,13 @@ class Plan(Tabular):
     uncoded_seconds: float
     alone_seconds: float
     masters: int = 1
+    #: Each master takes this much CPU time for the coded job.
+    master_seconds: float = 0.0
+
+    @property
+    def spares_master(self) -> bool:
+        """Tell whether handing the product out should take the master less CPU time than computing it alone."""
+        return self.master_seconds < self.alone_seconds
 
     @property
     def pays(self) -> bool:
@@ -38,15 +53,20 @@ class Plan(Tabular):
 
     @property
     def verdict(self) -> str:
-        """Return a sentence that says whether coding should beat the uncoded job and a single machine."""
+        """Return sentences that say whether coding should be sooner, and whether it should spare the master."""
+        relief = "is spared" if self.spares_master else "is not spared"
+        master = f"The master {relief}: it works {self.master_seconds / self.alone_seconds:.2g} times as long as alone."
         if self.pays:
-            return "Coding pays: it should beat both the uncoded job and one machine."
-        winner = "one machine alone" if self.alone_seconds <= self.uncoded_seconds else "the uncoded job"
-        return f"Coding will not pay in time: {winner} should be faster. With retries, uncoded jobs survive faults too."
+            return f"Coding pays: it should beat both the uncoded job and one machine. {master}"
+        if self.alone_seconds <= self.uncoded_seconds:
+            return f"Coding will not pay in time: one machine alone should be faster. {master}"
+        advice = "With retries, uncoded jobs survive faults too."
+        return f"Coding will not pay in time: the uncoded job should be faster. {advice} {master}"
 
     def to_dict(self) -> dict[str, Any]:
         """Return the plan in JSON's own types."""
-        return asdict(self) | {"split": list(self.split), "pays": self.pays, "verdict": self.verdict}
+        verdicts = {"pays": self.pays, "spares_master": self.spares_master, "verdict": self.verdict}
+        return asdict(self) | {"split": list(self.split)} | verdicts
 
     def _table(self) -> Table:
         code = f"split {self.split[0]} x {self.split[1]}: any {self.threshold} of {self.workers} workers"
@@ -56,6 +76,7 @@ class Plan(Tabular):
             ("memory", f"{size(self.bytes_per_worker)} on each worker"),
             ("traffic", f"{size(self.bytes_sent)} sent, {size(self.bytes_received)} received{each}"),
             ("time", f"{coded} coded, {uncoded} uncoded, {alone} on one machine"),
+            ("master", f"{duration(self.master_seconds)} of CPU time"),
             ("verdict", self.verdict),
         ]
         return Table(f"{code}, with room for {self.stragglers} straggling and {self.liars} lying", rows)
@@ -68,6 +89,22 @@ def _dimensions(a_shape: Sequence[int], b_shape: Sequence[int]) -> tuple[int, in
     if not (1 <= len(a) <= 2 and 1 <= len(b) <= 2 and a[-1] == b[0]):
         raise ValueError(f"matrices of shapes {tuple(a)} and {tuple(b)} have no product")
     return math.prod(a[:-1]), b[0], math.prod(b[1:])
+
+
+def _entry_bytes(modulus: int | None, dtype: np.dtype[Any] | None, terms: int) -> int:
+    """Return the bytes that the residues of one entry take, in all lanes."""
+    if modulus is not None:
+        if dtype is not None and dtype.kind in "fc":
+            raise TypeError(f"arithmetic with a modulus needs integers, not dtype={dtype}")
+        bits = (whole_number("modulus", modulus, least=2) - 1).bit_length()
+        return 1 << (-(-bits // 8) - 1).bit_length()
+    if dtype is None:
+        return 8
+    if dtype.char in _FLOAT_ENTRY_BYTES:
+        return _FLOAT_ENTRY_BYTES[dtype.char]
+    if dtype.kind not in "biu":
+        raise TypeError(f"dtype must be one of NumPy's integers, floats or complex numbers, not {dtype}")
+    return -(-(2 * (1 if dtype.kind == "b" else 8 * dtype.itemsize) + terms.bit_length()) // 8)
 
 
 def plan(
@@ -85,6 +122,9 @@ def plan(
     tail: float = TAIL,
     slowdown: float = 2.0,
     masters: int = 1,
+    dtype: DTypeLike | None = None,
+    stored: bool = False,
+    remote: bool = False,
 ) -> Plan:
     """Choose the fastest split of a product that survives some stragglers and liars, by a rough model.
 
@@ -95,16 +135,19 @@ def plan(
         stragglers: How many slow workers to survive. The default is a sixth of the workers, and at least one.
         liars: How many wrong workers to survive, with the same default.
         memory: The most that a worker may use for its shares and its result, in bytes or as in "2GB".
-        modulus: The product's modulus, which decides the bytes of an entry. Without it they are 8.
+        modulus: The product's modulus, which decides the bytes of an entry. Without it or `dtype` they are 8.
         verify: Whether results are checked against the inputs. If not, each liar takes two spare workers.
         rate: A worker's multiply-adds a second.
         bandwidth: Each link's bytes a second.
         tail: A worker's mean delay, as a fraction of its nominal time.
         slowdown: A straggler takes this many times as long, and the uncoded job must wait for it.
         masters: The number of masters. Each holds an equal part of the operands, and has a link of its own.
+        dtype: The operands' type. Floats are taken to be normal data, and one machine alone then uses NumPy's product.
+        stored: Whether `a` is stored on the workers, so that the plan is for one product with it.
+        remote: Whether the workers are those of a `RemoteCluster`, whose encryption costs the master more.
 
     Returns:
-        A plan with the `split`, its bytes and seconds, and a `verdict` on whether coding pays.
+        A plan with the `split`, its bytes and seconds, and a `verdict` on whether coding pays and spares the master.
 
     Raises:
         ValueError, TypeError: An argument is not valid, or no split fits the workers and the memory.
@@ -124,14 +167,19 @@ def plan(
     spare = stragglers + liar_cost * liars
     if spare >= workers:
         raise ValueError(f"{stragglers} stragglers and {liars} liars take at least {spare + 1} workers, not {workers}")
-    bits = 64 if modulus is None else (whole_number("modulus", modulus, least=2) - 1).bit_length()
+    rows, terms, columns = _dimensions(a_shape, b_shape)
+    number_type = None if dtype is None else np.dtype(dtype)
     model = CostModel(
-        *_dimensions(a_shape, b_shape),
-        entry_bytes=1 << (-(-bits // 8) - 1).bit_length(),
+        rows,
+        terms,
+        columns,
+        entry_bytes=_entry_bytes(modulus, number_type, terms),
         rate=None if rate is None else positive_number("rate", rate),
         bandwidth=positive_number("bandwidth", bandwidth),
         tail=positive_number("tail", tail, or_zero=True),
         masters=whole_number("masters", masters, least=1),
+        is_stored=flag("stored", stored),
+        is_remote=flag("remote", remote),
     )
     room_for_shares = None if memory in (None, math.inf) else byte_count("memory", memory)
     splits = ranked_splits(model, workers, spare, room_for_shares)
@@ -145,8 +193,12 @@ def plan(
     plain_m, plain_n = splits_up_to(workers)
     plain = plain_m * plain_n
     straggler_time = positive_number("slowdown", slowdown) * (1 + model.tail) if stragglers else 0
-    uncoded = model.seconds(plain_m, plain_n, plain, plain, plain, coded=False, slowest=straggler_time)
+    uncoded = model.seconds(plain_m, plain_n, plain, plain, plain, slowest=straggler_time)
     needed = m * n + (0 if verify else liars)
+    if number_type is not None and number_type.kind in "fc":
+        alone = max(model.numpy_seconds(number_type), _LEAST_SECONDS)
+    else:
+        alone = model.worker_seconds(1, 1)
     return Plan(
         (m, n),
         workers,
@@ -154,10 +206,11 @@ def plan(
         stragglers,
         liars,
         bytes_per_worker=int(model.worker_bytes(m, n)),
-        bytes_sent=int(workers * model.share_bytes(m, n)),
+        bytes_sent=int(workers * model.sent_bytes(m, n)),
         bytes_received=int(needed * model.result_bytes(m, n)),
         expected_seconds=float(model.seconds(m, n, workers, needed, workers - stragglers - liars)),
         uncoded_seconds=float(uncoded.min()),
-        alone_seconds=float(replace(model, bandwidth=math.inf, masters=1).seconds(1, 1, 0, 1, 1, coded=False)),
+        alone_seconds=float(alone),
         masters=model.masters,
+        master_seconds=float(model.master_seconds(m, n, workers, needed)),
     )
