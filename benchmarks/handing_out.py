@@ -36,7 +36,7 @@ def cpu_seconds(work, at_least=3, seconds=2.0):
     while len(marks) <= at_least or time.perf_counter() < until:
         work()
         marks.append(time.process_time())
-    return np.diff(marks).min()
+    return float(np.diff(marks).min())
 
 
 def numpy_seconds(a, b, dtype=np.float64):

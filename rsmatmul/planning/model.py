@@ -20,9 +20,9 @@ from ..codes.schemes import PolynomialScheme, Scheme
 
 # In a second, a worker does about this many multiply-adds for each byte of an entry, or reads this many bytes.
 BYTE_RATE, MEMORY_RATE = 7.5e10, 1.2e10
-# A master converts, encodes, checks or decodes this many bytes a second. With gRPC and TLS it manages the second figure.
+# A master converts, encodes, checks or decodes this many bytes a second, or with gRPC and TLS fewer.
 MASTER_RATE, REMOTE_MASTER_RATE = 4e9, 8e8
-# A master also takes this long for a call, for each entry that it reads or writes, and for each worker or remote worker.
+# A master also takes this long for a call, for each entry that it handles, and for each worker or remote worker.
 CALL_SECONDS, ENTRY_SECONDS, WORKER_SECONDS, REMOTE_WORKER_SECONDS = 1e-3, 1.5e-9, 2e-4, 6e-4
 # In a second, NumPy does this many multiply-adds for each byte of a float, or reads this many bytes.
 NUMPY_BYTE_RATE, NUMPY_MEMORY_RATE = 1.7e11, 2.4e10
