@@ -76,13 +76,18 @@ def everyday():
     compare("float64 with precision=53, 2048^3", normal(2048), 3, rounds=2, precision=53)
     compare("float32, 2048^3", normal(2048, np.float32), 2.3, rounds=2)
     compare("float64 Gram matrix of 200,000 x 50", gram(), 20, peer=True)
-    compare("float64, 4000 x 4000 times a vector", times_vector(), 15, rounds=7)
     compare("Gaussian kernel matrix times normal data, 1024^3", (kernel_matrix(), normal(1024)[0]), 10)
-    compare("the same matrix squared", [kernel_matrix()] * 2, 25)
     for name, modulus in (("2^64", 2**64), ("2^64 - 2^32 + 1", GOLDILOCKS)):
         compare(f"uint64 mod {name}, 1024^3, as Python integers", words(modulus), 4.5, modulus=modulus)
         compare("the same with dtype=uint64", words(modulus), 4.5, modulus=modulus, dtype=np.uint64)
     compare("integers below 1000, 1024^3", rng.integers(0, 1000, (2, 1024, 1024)), 0.9, rounds=5)
+
+
+def worst_cases():
+    heading("The least favourable default calls, one thread, as multiples of NumPy's float64 product")
+    compare("float64, 4000 x 4000 times a vector", times_vector(), 15, rounds=7)
+    compare("a Gaussian kernel matrix squared, 1024^3", [kernel_matrix()] * 2, 25)
+    compare("float64, 1024^3, for comparison", normal(1024))
 
 
 def small():

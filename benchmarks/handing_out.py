@@ -20,6 +20,8 @@ from clusters import in_a_namespace, on_mpi
 from common import heading, rng, show
 
 WORKERS, SPLIT, SIZES = 5, (4, 1), (1024, 2048, 4096)
+# A ratio within this factor of 1 may fall on either side in another run.
+NOISE = 1.25
 # Each kind has a way to make an operand, its keywords, and the type in which NumPy multiplies for comparison.
 KINDS = {
     "float64": (rng.standard_normal, {}, np.float64),
@@ -80,9 +82,11 @@ def remote_query():
 
 
 def planned(a, b, is_stored, is_remote, **keywords):
-    """Return the plan for the split that was measured: one spare worker for a stored operand, and else two."""
-    settings = {"stragglers": 1, "liars": int(not is_stored), "stored": is_stored, "remote": is_remote}
-    return rs.plan(a.shape, b.shape, WORKERS, dtype=a.dtype, **settings, **keywords)
+    """Return the plan for the split that was measured. A stored operand's is the one that takes the least memory."""
+    keywords |= {"dtype": a.dtype, "stragglers": 1, "liars": int(not is_stored), "stored": is_stored}
+    if is_stored:
+        keywords["memory"] = 1.5 * rs.plan(a.shape, b.shape[:1], WORKERS, **keywords).bytes_per_worker
+    return rs.plan(a.shape, b.shape, WORKERS, remote=is_remote, **keywords)
 
 
 def measure_kinds(cluster, sizes=SIZES):
@@ -97,12 +101,12 @@ def measure_kinds(cluster, sizes=SIZES):
             for case, (right, multiply) in cases.items():
                 ours, numpy = cpu_seconds(partial(multiply, right), 2, 1.0), numpy_seconds(a, right, numpy_type)
                 plan = planned(a, right, case != "whole", name == "RemoteCluster", **keywords)
-                is_wrong = plan.spares_master != (ours < numpy)
+                is_wrong = ours > NOISE * numpy if plan.spares_master else NOISE * ours < numpy
                 disagreements += is_wrong
                 note = f"{1e3 * ours:.4g} ms; planned {1e3 * plan.master_seconds:.3g} ms, "
                 note += f"{plan.master_seconds / plan.alone_seconds:.2g} of alone{': DISAGREES' * is_wrong}"
                 show(f"{kind}, {size}, {case}", ours / numpy, note=note)
-    show("verdicts of the planner that disagree", disagreements, 0)
+    show("verdicts of the planner that disagree beyond the noise", disagreements, 0)
 
 
 def kinds_on_processes():

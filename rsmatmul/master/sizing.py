@@ -40,7 +40,7 @@ _WIDEST_TABLES_BYTES = 12 << 20
 # Python's own objects take this much for a job, and for each of its shares.
 _JOB_BYTES, _SHARE_BYTES = 16_000, 2_000
 # A product with a stored operand is small if b and the result have at most this many entries together.
-_SMALL_QUERY_ENTRIES = 1 << 16
+_SMALL_QUERY_ENTRIES = 1 << 20
 # A stored operand remembers at most this many decisions.
 _MOST_DECISIONS = 1 << 10
 _UNDECIDED: Any = object()

@@ -20,12 +20,16 @@ from ..codes.schemes import PolynomialScheme, Scheme
 
 # In a second, a worker does about this many multiply-adds for each byte of an entry, or reads this many bytes.
 BYTE_RATE, MEMORY_RATE = 7.5e10, 1.2e10
-# A master converts, encodes, checks or decodes this many bytes a second, or with gRPC and TLS fewer.
+# A master encodes, sends or receives this many bytes a second, or with gRPC and TLS fewer.
 MASTER_RATE, REMOTE_MASTER_RATE = 4e9, 8e8
-# A master also takes this long for a call, for each entry that it handles, and for each worker or remote worker.
-CALL_SECONDS, ENTRY_SECONDS, WORKER_SECONDS, REMOTE_WORKER_SECONDS = 1e-3, 1.5e-9, 2e-4, 6e-4
+# A master takes this long for a call, and for each worker or remote worker.
+CALL_SECONDS, WORKER_SECONDS, REMOTE_WORKER_SECONDS = 4.5e-4, 1.5e-4, 6e-4
+# Converting and checking an entry takes this long, and this much more for each byte of its residues.
+ENTRY_SECONDS, ENTRY_BYTE_SECONDS = 3e-9, 5.5e-10
+# The check of a stored operand's product takes this long for each block of a, and each byte of one of its rows.
+SKETCH_SECONDS = 4.5e-9
 # In a second, NumPy does this many multiply-adds for each byte of a float, or reads this many bytes.
-NUMPY_BYTE_RATE, NUMPY_MEMORY_RATE = 1.7e11, 2.4e10
+NUMPY_BYTE_RATE, NUMPY_MEMORY_RATE = 1.7e11, 3.6e10
 BANDWIDTH = 1.25e9  # This is 10 Gbit/s.
 TAIL = 0.25
 # The masters of a call spend this long agreeing, for each master past the first. It is fitted to benchmarks/masters.py,
@@ -94,8 +98,10 @@ class CostModel:
         """Return the CPU time of each master, in a job that has `sent` shares and `needed` results."""
         rate, each = (REMOTE_MASTER_RATE, REMOTE_WORKER_SECONDS) if self.is_remote else (MASTER_RATE, WORKER_SECONDS)
         entries = (self.terms + self.rows) * self.columns + (0 if self.is_stored else self.rows * self.terms)
+        converting = entries * (ENTRY_SECONDS + ENTRY_BYTE_SECONDS * self.entry_bytes)
+        sketches = self.is_stored * m * self.terms * self.entry_bytes * SKETCH_SECONDS
         traffic = sent * self.sent_bytes(m, n) + needed * self.result_bytes(m, n)
-        return CALL_SECONDS + sent * each + (entries * ENTRY_SECONDS + traffic / rate) / self.masters
+        return CALL_SECONDS + sent * each + sketches + (converting + traffic / rate) / self.masters
 
     def numpy_seconds(self, dtype: np.dtype[Any]) -> float:
         """Return the time of NumPy's own product of floats, on one core."""

@@ -107,6 +107,17 @@ def _entry_bytes(modulus: int | None, dtype: np.dtype[Any] | None, terms: int) -
     return -(-(2 * (1 if dtype.kind == "b" else 8 * dtype.itemsize) + terms.bit_length()) // 8)
 
 
+def _alone_seconds(model: CostModel, dtype: np.dtype[Any] | None) -> float:
+    """Return the time on one core: of NumPy's product for floats, and for integers of the faster exact way."""
+    if dtype is not None and dtype.kind in "fc":
+        return max(model.numpy_seconds(dtype), _LEAST_SECONDS)
+    seconds = float(model.worker_seconds(1, 1))
+    # A product of at most 48 bits is exact in float64.
+    if dtype is not None and dtype.itemsize <= 2 and model.entry_bytes <= 6 and model.rate is None:
+        return max(min(seconds, model.numpy_seconds(np.dtype(np.float64))), _LEAST_SECONDS)
+    return seconds
+
+
 def plan(
     a_shape: Sequence[int],
     b_shape: Sequence[int],
@@ -195,10 +206,6 @@ def plan(
     straggler_time = positive_number("slowdown", slowdown) * (1 + model.tail) if stragglers else 0
     uncoded = model.seconds(plain_m, plain_n, plain, plain, plain, slowest=straggler_time)
     needed = m * n + (0 if verify else liars)
-    if number_type is not None and number_type.kind in "fc":
-        alone = max(model.numpy_seconds(number_type), _LEAST_SECONDS)
-    else:
-        alone = model.worker_seconds(1, 1)
     return Plan(
         (m, n),
         workers,
@@ -210,7 +217,7 @@ def plan(
         bytes_received=int(needed * model.result_bytes(m, n)),
         expected_seconds=float(model.seconds(m, n, workers, needed, workers - stragglers - liars)),
         uncoded_seconds=float(uncoded.min()),
-        alone_seconds=float(alone),
+        alone_seconds=_alone_seconds(model, number_type),
         masters=model.masters,
         master_seconds=float(model.master_seconds(m, n, workers, needed)),
     )

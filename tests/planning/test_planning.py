@@ -1,6 +1,9 @@
 """The planner and the simulator agree with the real schemes, and with closed forms."""
 
+import itertools
 import math
+import re
+from functools import partial
 
 import numpy as np
 import pytest
@@ -12,6 +15,7 @@ from rsmatmul.codes.schemes import SCHEMES, make_scheme
 from rsmatmul.field.field import Field
 from rsmatmul.planning.simulation import _decodable_at
 
+from tests.support.harness import ROOT
 from tests.support.oracles import seeds
 
 BIG = (4000, 4000)
@@ -52,6 +56,71 @@ def test_masters_share_the_traffic_until_a_workers_link_is_the_limit():
     assert 1 + 4.5e6 / 12.5e6 < many.expected_seconds < more.expected_seconds
     with pytest.raises(ValueError, match="masters must be at least 1"):
         rs.plan(BIG, BIG, 17, masters=0)
+
+
+def test_a_stored_operands_plan_has_the_traffic_of_a_real_product():
+    a, b = np.ones((600, 300), int), np.ones((300, 2), int)
+    chosen = rs.plan(a.shape, b.shape, 5, modulus=65521, stored=True)
+    with rs.ThreadCluster(5) as cluster, cluster.store(a, modulus=65521, split=chosen.split) as stored:
+        assert stored.matmul(b, audit=True, return_report=True)[1].bytes_sent == chosen.bytes_sent
+    larger = rs.plan((60_000, 300), b.shape, 5, modulus=65521, stored=True)
+    assert larger.master_seconds < rs.plan((60_000, 300), b.shape, 5, modulus=65521).master_seconds / 50
+
+
+@pytest.mark.parametrize(
+    ("keywords", "words"),
+    [
+        ({"dtype": object}, "not object"),
+        ({"dtype": float, "modulus": 7}, "needs integers"),
+        ({"stored": "a"}, "stored"),
+    ],
+)
+def test_a_plan_refuses_what_it_cannot_model(keywords, words):
+    with pytest.raises(TypeError, match=words):
+        rs.plan(BIG, BIG, 5, **keywords)
+
+
+KINDS = {name: {"dtype": name} for name in ("float64", "float32", "int8")} | {"mod 65521": {"modulus": 65521}}
+
+
+def square_plan(kind, product, size, workers=5, **keywords):
+    columns = 64 if "64" in product else 1 if "vector" in product else size
+    return rs.plan((size, size), (size, columns), workers, stored="whole" not in product, **KINDS[kind], **keywords)
+
+
+def table_rows(page, pattern):
+    rows = re.findall(rf"^\| {pattern} \|$", (ROOT / "docs" / page).read_text(), re.MULTILINE)
+    assert len(rows) == 3 * len(KINDS)
+    return rows
+
+
+def test_the_verdicts_agree_with_the_measured_ratios_that_are_not_near_a_draw():
+    for kind, product, cells in table_rows("performance.md", rf"({'|'.join(KINDS)}), (whole|stored[^|]*) \| (.*)"):
+        for cell, is_remote in zip(cells.split(" | "), (False, False, True), strict=True):
+            for size, ratio in zip((1024, 2048, 4096), map(float, cell.split("; ")), strict=False):
+                stragglers_and_liars = {"stragglers": 1, "liars": int(product == "whole")}
+                chosen = square_plan(kind, product, size, remote=is_remote, **stragglers_and_liars)
+                assert 0.5 < ratio < 2.5 or chosen.spares_master == (ratio < 1), (kind, product, size)
+
+
+def test_the_manual_has_the_planners_sizes():
+    sizes = [round(step * 10**power) for power in range(2, 7) for step in (1, 1.5, 2, 3, 5, 7)]
+
+    def least_size(holds):
+        always = list(itertools.takewhile(holds, reversed(sizes)))
+        return f"{always[-1]:,}" if always else "-"
+
+    def is_sooner(chosen):
+        return chosen.expected_seconds < chosen.alone_seconds
+
+    for kind, product, cells in table_rows("choosing.md", rf"({'|'.join(KINDS)}) \| ([^|]*) \| (.*)"):
+        plan = partial(square_plan, kind, product)
+        spared = [least_size(lambda n, r=remote, p=plan: p(n, remote=r).spares_master) for remote in (False, True)]
+        sooner = [
+            least_size(lambda n, b=bandwidth, p=plan: is_sooner(p(n, 18, remote=True, bandwidth=b)))
+            for bandwidth in (1.25e7, 1.25e8, 1.25e9)
+        ]
+        assert cells.split(" | ") == spared + sooner
 
 
 def test_the_plan_says_when_coding_does_not_pay():
