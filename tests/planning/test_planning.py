@@ -52,7 +52,7 @@ def test_masters_share_the_traffic_until_a_workers_link_is_the_limit():
     one, many, more = (rs.plan((2000, 2000), (2000, 2000), 17, masters=k, **keywords) for k in (1, 17, 34))
     assert (many.pays, many.split, many.masters) == (True, (4, 4), 17)
     assert many.expected_seconds / many.uncoded_seconds < 0.75 < one.expected_seconds / one.uncoded_seconds
-    assert one.expected_seconds == pytest.approx(1 + (17 * 4e6 + 5e5) / 12.5e6, rel=0.01)
+    assert one.expected_seconds - one.master_seconds == pytest.approx(1 + (17 * 4e6 + 5e5) / 12.5e6, rel=0.01)
     assert 1 + 4.5e6 / 12.5e6 < many.expected_seconds < more.expected_seconds
     with pytest.raises(ValueError, match="masters must be at least 1"):
         rs.plan(BIG, BIG, 17, masters=0)
