@@ -141,13 +141,18 @@ class StoredOperand:
     def __rmatmul__(self, y: Any) -> Any:
         if isinstance(y, Part):
             return (self.T @ y.T).T
-        left = as_operand("b", y)
+        left = as_operand("y", y)
         if left.shape[-1:] != self.shape[:1]:
             raise ValueError(
                 f"y @ stored needs as many columns in y as there are stored rows, "
                 f"but their shapes are {left.shape} and {self.shape}"
             )
-        product = self.T @ transposed(left)
+        transpose = self.T
+        try:
+            product = transpose @ transposed(left)
+        except (ValueError, TypeError, OverflowError) as error:
+            error.add_note("y @ stored is computed as stored.T @ y.T, so b stands for y.T")
+            raise
         return product if 1 in (left.ndim, len(self.shape)) else product.swapaxes(-1, -2).copy()
 
     def matvec(self, x: Any) -> Any:

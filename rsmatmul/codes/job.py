@@ -112,12 +112,15 @@ class Job:
 
         One of those may become an output.
         """
-        is_temporary, dtype = dtype is None, dtype or self.lanes.dtype
+        # Outputs of a given type are for the caller to keep, so they do not take a buffer that could be reused.
+        allocate: Allocator = self.allocate if dtype is None else np.empty
+        dtype = dtype or self.lanes.dtype
         words = {share: self.by_lane(result) for share, result in results.items()}
-        for share, word in words.items() if self.scheme.min_results == 1 else ():
-            if self._is_the_product(share) and word.dtype == dtype and word.flags.writeable:
-                return OutputBuffer([word], word.view)
-        buffer = self.operation.output_buffer(self.lanes, dtype, self.allocate if is_temporary else np.empty)
+        if self.scheme.min_results == 1:
+            for share, word in words.items():
+                if self._is_the_product(share) and word.dtype == dtype and word.flags.writeable:
+                    return OutputBuffer([word], word.view)
+        buffer = self.operation.output_buffer(self.lanes, dtype, allocate)
         self.scheme.recover(self.lanes, words, buffer.outputs)
         return buffer
 

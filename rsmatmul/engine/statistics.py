@@ -25,7 +25,7 @@ _WorkerOutcome: TypeAlias = tuple[int, Outcome]
 
 
 class _Stopwatch:
-    """A stopwatch is a class because a call has a dozen stages, and `contextmanager` takes four times as long."""
+    """A stopwatch is a class because a call has a dozen stages, and `contextmanager` takes over twice as long."""
 
     def __init__(self, times: dict[str, float], name: str) -> None:
         self._times, self._name = times, name

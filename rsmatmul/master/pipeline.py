@@ -161,9 +161,12 @@ class Pipeline:
         """Compute a tile's undecided entries, or return False if some master has too many of them."""
         while True:
             own = restored.undecided
-            are_worth_it = self._group.allgather(None if own is None else own.are_worth_computing)
-            if False in are_worth_it or True not in are_worth_it:
-                return False not in are_worth_it
+            by_master = self._group.allgather(None if own is None else own.are_worth_computing)
+            are_worth_computing = [answer for answer in by_master if answer is not None]
+            if not are_worth_computing:
+                return True
+            if not all(are_worth_computing):
+                return False
             steps.compute_undecided(self._plan, tile, restored, self._windows_of(tile))
 
     def _windows_of(self, tile: Region) -> Iterator[tuple[WindowValues, WindowValues]]:

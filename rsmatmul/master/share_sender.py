@@ -6,7 +6,7 @@ import itertools
 import math
 import time
 
-from ..codes.attempts import straggler_timeout
+from ..codes.attempts import NOT_WAITED_FOR, straggler_timeout
 from ..codes.job import Job
 from ..display.words import counted
 from ..errors import NotEnoughResults
@@ -36,38 +36,50 @@ class ShareSender:
         assignments = [Assignment(job, number, worker, worker) for worker in range(self._scheme.workers)]
         self._session.submit(assignments)
         try:
-            self._await_acknowledgements(set(assignments))
+            failures, unheard = self._await_acknowledgements(assignments)
         finally:
             self._session.withdraw(assignments)
             job.drop_inputs()
+        self._silent.update(unheard)
+        self._raise_if_too_few(failures, unheard)
 
-    def _await_acknowledgements(self, unheard: set[Assignment]) -> None:
+    def _await_acknowledgements(self, assignments: list[Assignment]) -> tuple[dict[int, str], set[int]]:
+        """Wait for as long as that is of use. Return why each worker that failed did, and those that stayed silent."""
         began, needed = time.monotonic(), self._scheme.min_results
+        unheard = {assignment.worker for assignment in assignments}
         durations: list[float] = []
         failures: dict[int, str] = {}
         while unheard and time.monotonic() < self._deadline:
             # With a timeout, the caller is promised that enough workers have their shares.
             must_wait = self._timeout is not None and len(durations) < needed <= len(durations) + len(unheard)
-            if not must_wait and all(assignment.worker in self._silent for assignment in unheard):
+            if not must_wait and unheard <= self._silent:
                 break
             has_quorum = self._transport.stores_by_quorum and len(durations) >= self._scheme.threshold
-            until_straggling = began + straggler_timeout(durations) - time.monotonic()
-            patience = max(until_straggling, IDLE_SECONDS) if has_quorum else _SILENCE_SECONDS
-            arrival = self._session.poll(min(patience, max(self._deadline - time.monotonic(), 0)), 1)
+            patience = _SILENCE_SECONDS
+            if has_quorum:
+                patience = max(began + straggler_timeout(durations) - time.monotonic(), IDLE_SECONDS)
+            remaining = max(self._deadline - time.monotonic(), 0)
+            arrival = self._session.poll(min(patience, remaining), 1)
             if arrival is None:
-                if not must_wait and not (self._session.busy if has_quorum else self._session.is_delivering()):
+                is_sending = self._session.busy if has_quorum else self._session.is_delivering()
+                if not (must_wait or is_sending):
                     break
-            elif arrival.assignment in unheard:
-                unheard.remove(arrival.assignment)
+            elif arrival.assignment.job_number == assignments[0].job_number:
+                unheard.remove(arrival.assignment.worker)
                 if arrival.kind == "answered":
                     durations.append(arrival.at - began)
                 else:
                     failures[arrival.assignment.worker] = arrival.reason
-        self._silent.update(assignment.worker for assignment in unheard)
-        if self._timeout is not None and len(durations) < needed:
-            late = f"no answer within {self._timeout:g} s" if time.monotonic() >= self._deadline else "not waited for"
-            raise self._not_stored(failures | {assignment.worker: late for assignment in unheard})
-        if self._transport.stores_by_quorum and self._scheme.workers - len(failures) < needed:
+        return failures, unheard
+
+    def _raise_if_too_few(self, failures: dict[int, str], unheard: set[int]) -> None:
+        """Raise if too few workers have their shares by the timeout, or if too many remote ones never will."""
+        spare = self._scheme.workers - self._scheme.min_results
+        if self._timeout is not None and len(failures) + len(unheard) > spare:
+            is_late = time.monotonic() >= self._deadline
+            reason = f"no answer within {self._timeout:g} s" if is_late else NOT_WAITED_FOR
+            raise self._not_stored(failures | dict.fromkeys(unheard, reason))
+        if self._transport.stores_by_quorum and len(failures) > spare:
             raise self._not_stored(failures)
 
     def _not_stored(self, reasons: dict[int, str]) -> NotEnoughResults:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 from ..codes.encoding import BATCH_BYTES
 from ..engine import memory_model
-from ..engine.memory_model import SURVEYED_LINE_BYTES, JobBytes, MemoryModel, least, most
+from ..engine.memory_model import SURVEYED_LINE_BYTES
 from ..engine.regions import Region, Sizes
 from ..engine.shapes import FoldedMatrices
 from ..engine.tiling import best_tiling
@@ -19,7 +19,8 @@ from ..runtime import threads
 from . import checkpoint
 from .budget import Budget
 from .call import Call
-from .reading import SURVEY_BYTES, Reader
+from .peak_memory import MasterMemory, reading_bytes
+from .reading import SURVEY_BYTES
 
 T = TypeVar("T")
 
@@ -31,19 +32,14 @@ _BATCH_FRACTION = 1 / 64
 _THREAD_BYTES = 24 << 20
 # The allocator can reuse the residues of this many entries of a, in some twenty lanes, from one job to the next.
 _REUSED_ENTRIES = 1 << 20
-# The products that follow a `store` need room for b and the result too.
-_STORING_MARGIN = 1.5
 # The jobs of an operand that is stored in strips may take this fraction of the budget, and the strips take the rest.
 _STORED_WINDOW_FRACTION = 3 / 4
 # The tables of the most primes that floats can take need this much, on the kernel whose tables are largest.
 _WIDEST_TABLES_BYTES = 12 << 20
-# Python's own objects take this much for a job, and for each of its shares.
-_JOB_BYTES, _SHARE_BYTES = 16_000, 2_000
 # A product with a stored operand is small if b and the result have at most this many entries together.
 _SMALL_QUERY_ENTRIES = 1 << 20
 # A stored operand remembers at most this many decisions.
 _MOST_DECISIONS = 1 << 10
-_UNDECIDED: Any = object()
 
 
 class Tiling(NamedTuple):
@@ -54,77 +50,6 @@ class Tiling(NamedTuple):
     batch_bytes: int
     #: While an operand is stored, this says that its windows are to be converted in strips of so many rows.
     strip_rows: int | None = None
-
-
-class _MasterMemory(MemoryModel):
-    """A master holds all residues, shares and results of the jobs in flight, and converts or restores beside them."""
-
-    def __init__(self, sizing: Sizing, embedding: Embedding, jobs_at_once: int, is_held: bool) -> None:
-        self._call = call = sizing.call
-        super().__init__(call.problem, embedding, call.cache.lanes if call.cache else 0)
-        self.jobs_at_once, self.batch_bytes, self._is_held = jobs_at_once, sizing.batch_bytes, is_held
-        self._transport, workers = call.context.transport, call.problem.scheme.workers
-        self._tasks = workers if sizing.only_stores else self._transport.tasks_in_memory(workers)
-        self._margin = _STORING_MARGIN if sizing.only_stores else 1
-        self.strip_rows = call.cache.strip_rows if call.cache else None
-
-    def _window_entry_bytes(self, reader: Reader) -> int:
-        """Return the bytes of an entry of a streamed window, as it is read and in its private copy."""
-        is_in_strips = self.strip_rows is not None and reader.spec.side == 0
-        if self._is_held and not is_in_strips:
-            return 0
-        copies = reader.copies_in_reading + (not reader.is_private) + is_in_strips
-        return copies * reader.spec.dtype.itemsize + self.problem.kind.factor_bytes(reader.spec.side, True)
-
-    def job_bytes(self, job: Sizes) -> JobBytes:
-        size = super().job_bytes(job)
-        if self.strip_rows is None:
-            return size
-        strip = super().job_bytes(job._replace(rows=least(job.rows, self.strip_rows)))
-        # One strip may be converted for the check while another is converted for a worker.
-        at_once = 1 + (job.rows > self.strip_rows)
-        return size._replace(
-            window_entries=(at_once * strip.window_entries[0], size.window_entries[1]),
-            residues=(most(at_once / self.jobs_at_once, 1) * strip.residues[0], size.residues[1]),
-            share=(strip.share[0], size.share[1]),
-        )
-
-    def peak_array_bytes(self, job: Sizes, terms_are_cut: Any) -> Any:
-        call, scheme, size = self._call, self.problem.scheme, self.job_bytes(job)
-        # A side that is not split has its one block for every share.
-        a_encoded = size.share[0] * (scheme.m * scheme.inner > 1)
-        b_encoded = size.share[1] * (scheme.n * scheme.inner > 1)
-        batches = sum(least(scheme.min_results * share, self.batch_bytes) for share in (a_encoded, b_encoded))
-        # In a default call, the threads compute no more shares than the product needs.
-        results = (scheme.min_results if call.is_default else scheme.workers) * size.result
-        objects = _JOB_BYTES + _SHARE_BYTES * scheme.workers
-        one_job = sum(size.residues) + batches + size.check + results + objects
-        travelling = self._tasks * (sum(size.share) if self._transport.is_remote else a_encoded + b_encoded)
-        # A connection copies what it carries into a message, into its own buffer, and once more to encrypt it.
-        travelling += scheme.workers * least(3 * (sum(size.share) + size.result), self._transport.buffer_bytes)
-
-        a_window = size.window_entries[0] * self._window_entry_bytes(call.readers[0])
-        b_window = size.window_entries[1] * self._window_entry_bytes(call.readers[1])
-        values = size.values * (1 if call.options.checkpoint is None else 2)
-        # Undecided entries are computed from the windows, once the product has been freed.
-        restoring = values + most(size.product, self.embedding.uses_leading_bits * (a_window + b_window))
-        converting_or_restoring = most(most(a_window, b_window), restoring)
-        tile_sum = terms_are_cut * size.product
-        return self._margin * (self.jobs_at_once * one_job + travelling + tile_sum + converting_or_restoring)
-
-    def peak_scratch_bytes(self, job: Sizes) -> int:
-        call, (kernels, conversion, digests) = self._call, self.scratch_bytes(job)
-        digests = 0 if self._is_held else digests
-        # In a default call no thread is still multiplying while this one converts.
-        arithmetic = max(kernels, conversion) if call.is_default else kernels + conversion
-        computing = arithmetic + digests + max(_reading_bytes(call, job))
-        writing = digests + call.destination.writing_bytes(*self.tile_shape(job))
-        # Another thread encodes for remote workers while this one converts.
-        return max(computing, writing) + kernels * self._transport.is_remote
-
-
-def _reading_bytes(call: Call, job: Sizes) -> Iterator[int]:
-    return map(Reader.reading_bytes, call.readers, memory_model.window_shapes(call.problem, job))
 
 
 class Sizing:
@@ -151,10 +76,11 @@ class Sizing:
         if self._decisions is None:
             return decide()
         key = self._problem, self._budget.working, threads.budget(), *question
-        decision: T = self._decisions.get(key, _UNDECIDED)
-        if decision is _UNDECIDED:
-            if len(self._decisions) >= _MOST_DECISIONS:
-                self._decisions.clear()
+        if len(self._decisions) >= _MOST_DECISIONS:
+            self._decisions.clear()
+        try:
+            decision: T = self._decisions[key]
+        except KeyError:
             decision = self._decisions[key] = decide()
         return decision
 
@@ -192,7 +118,7 @@ class Sizing:
         """Tell whether the budget is so small that wide numbers might leave no room for even the smallest tile."""
         if self._is_plainly_small():
             return False
-        chunk_bytes = max(*_reading_bytes(self.call, Sizes(1, 1, 1, 1)), self.call.destination.writing_bytes(1, 1, 1))
+        chunk_bytes = max(*reading_bytes(self.call, Sizes(1, 1, 1, 1)), self.call.destination.writing_bytes(1, 1, 1))
         return not self._budget.allows(chunk_bytes + _WIDEST_TABLES_BYTES)
 
     # ---- Sections ----
@@ -253,7 +179,7 @@ class Sizing:
         # No entry's residues take less than a byte.
         a_entries, b_entries = map(math.prod, memory_model.window_shapes(self._problem, sizes))
         residues = b_entries if call.cache and call.cache.strip_rows else a_entries + b_entries
-        return self._budget.allows(self._held_bytes(section) + sum(_reading_bytes(call, sizes)) + residues)
+        return self._budget.allows(self._held_bytes(section) + sum(reading_bytes(call, sizes)) + residues)
 
     def _held_bytes(self, section: Region) -> int:
         shapes, total = memory_model.window_shapes(self._problem, self._problem.sizes(section)), 0
@@ -281,7 +207,7 @@ class Sizing:
             return Tiling(sizes, 1, BATCH_BYTES if call.options.memory is None else 0)
         if self._is_plainly_small(len(embedding.moduli) * narrowest(embedding.primes[0]).itemsize):
             return Tiling(sizes, 1, BATCH_BYTES)
-        model = _MasterMemory(self, embedding, 1, is_held)
+        model = MasterMemory(call, embedding, 1, self.batch_bytes, is_held, self.only_stores)
         needed = model.peak_bytes(sizes, sizes) + memory_model.lines_bytes(problem, section)
         if is_held:
             needed += self._held_bytes(section)
@@ -344,10 +270,11 @@ class Sizing:
         self._budget.reserve_for_result(size)
         return size
 
-    def _streaming_model(self, embedding: Embedding) -> _MasterMemory:
+    def _streaming_model(self, embedding: Embedding) -> MasterMemory:
         """Return the model for many jobs, of which remote workers get the next before the last is decoded."""
         self._reserve_for_result(embedding)
-        return _MasterMemory(self, embedding, 2 if self.call.context.transport.is_remote else 1, is_held=False)
+        jobs_at_once = 2 if self.call.context.transport.is_remote else 1
+        return MasterMemory(self.call, embedding, jobs_at_once, self.batch_bytes, False, self.only_stores)
 
     def _chunks(self) -> Sizes:
         """Return the sizes that tiles follow: the chunks of `out`, so that none is written twice, or the operands'."""

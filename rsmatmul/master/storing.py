@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 import tempfile
 from dataclasses import replace
@@ -31,7 +30,7 @@ from .parts import Part
 from .reading import SURVEY_BYTES
 from .sections import SectionPlanner
 from .share_sender import ShareSender
-from .sizing import Sizing
+from .sizing import Sizing, Tiling
 from .window_encoders import WindowEncoders
 
 # The master's copy stays in memory if it takes at most this fraction of the budget.
@@ -93,16 +92,20 @@ def _send_shares(call: Call, cache: ShareCache, statistics: Statistics) -> None:
                 )
             cache.lanes = max(cache.lanes, len(plan.embedding.moduli))
             if cache.is_one_window or call.context.transport.is_remote:
-                tiling = tiling._replace(sizes=cache.sizes(whole)._replace(columns=1))
-                encoders = WindowEncoders(call, plan, tiling)
-                for tile, terms in itertools.product(
-                    section.split(tiling.sizes), split_range(problem.terms, tiling.sizes.terms)
-                ):
-                    encoder = encoders.encode(0, tile, terms).encoder
-                    _store_window(call, plan, tile, terms, encoder, sender)
-                    cache.keep_sketch(encoder)
-                    del encoder  # The next window needs its memory.
+                window_sizes = cache.sizes(whole)._replace(columns=1)
+                _store_section(call, plan, section, tiling._replace(sizes=window_sizes), sender)
     call.context.group.barrier()
+
+
+def _store_section(call: Call, plan: SectionPlan, section: Region, tiling: Tiling, sender: ShareSender) -> None:
+    assert call.cache is not None
+    encoders = WindowEncoders(call, plan, tiling)
+    for tile in section.split(tiling.sizes):
+        for terms in split_range(call.problem.terms, tiling.sizes.terms):
+            encoder = encoders.encode(0, tile, terms).encoder
+            _store_window(call, plan, tile, terms, encoder, sender)
+            call.cache.keep_sketch(encoder)
+            del encoder  # The next window needs its memory.
 
 
 def _store_window(

@@ -121,16 +121,16 @@ class _EstimatedEntries(UndecidedEntries):
         threads.for_each(estimate, list(itertools.product(range(stack), spans(height, rows_at_once))), thread_count)
 
     def finish(self) -> UndecidedEntries | None:
-        left = np.zeros_like(self._flags)
-        for piece in pieces(left.shape, piece_entries(64), None):
+        still_undecided = np.zeros_like(self._flags)
+        for piece in pieces(self._flags.shape, piece_entries(64), None):
             for part, estimates in zip(self._parts, self._estimates, strict=True):
                 floats, is_decided = _rounded(estimates[piece], part.dtype)
-                left[piece] |= self._flags[piece] & ~is_decided
+                still_undecided[piece] |= self._flags[piece] & ~is_decided
                 is_decided &= self._flags[piece]
                 np.copyto(part[piece], floats, where=is_decided)
                 self._record(float(np.abs(floats).max(where=is_decided, initial=0)))
         del self._estimates
-        return UndecidedEntries.of(left, self._values, self._outputs, self._record, may_estimate=False)
+        return UndecidedEntries.of(still_undecided, self._values, self._outputs, self._record, may_estimate=False)
 
 
 def _rounded(estimates: Array, dtype: np.dtype[Any]) -> tuple[Array, Array]:

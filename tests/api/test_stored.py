@@ -45,6 +45,14 @@ def test_a_product_from_the_left_keeps_its_field_and_names_a_wrong_shape(cluster
         y @ cluster.store(a.T)
 
 
+def test_errors_of_a_product_from_the_left_say_which_operand_is_y(cluster):
+    stored = cluster.store(np.ones((2, 3)))
+    with pytest.raises(TypeError, match="y must hold integers or floats"):
+        "text" @ stored
+    with pytest.raises(ValueError, match=r"b stands for y\.T"):
+        [1.0, np.nan] @ stored
+
+
 def test_the_transpose_is_stored_once_and_goes_with_its_owner(cluster):
     def windows_held():
         return len(cluster._transport._cached.tables())
