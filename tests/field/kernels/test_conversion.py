@@ -176,6 +176,15 @@ def test_values_past_the_stated_bits_do_no_harm(kernel):
         assert exponent or out[0, 0, 0, -1] == 3
 
 
+@pytest.mark.parametrize("p", [251, 4093, 65521, 2**61 - 1])
+def test_exponents_past_the_range_of_floats_still_give_zeros(kernel, p):
+    values = np.array([[[1e308, -3.0, 0.0]] * 3 + [[0.0, -0.0, 0.0]] * 3])
+    _, out = room_for((p,), values.shape)
+    exponents = np.int32([[2045, 3000, 5000, -2047, -2048, -5000]])
+    current_converter().residues(values, 2, exponents, 70, (p,), out, None)
+    assert not out.any()
+
+
 @fewer
 @given(seeds, st.integers(0, 70) | st.integers(0, 700), shapes, ceilings, layouts)
 def test_joining_integers(kernel, seed, bits, shape, ceiling, layout):

@@ -79,10 +79,11 @@ static void split_floats(splitter s, const int64_t *from, const int64_t *exponen
  *
  * Each limb is the nearest integer to what is left over its weight, and taking it away is exact. The higher limbs are
  * even multiples of 1, so the last rounding is that of the whole number. Scaling takes two factors, since one may not
- * fit a double. Where they underflow, the number is rounded to zero anyway. */
+ * fit a double. Where they underflow, or an exponent is past their range, the integer is zero anyway. */
 static void split_balanced(splitter s, const int64_t *from, const int64_t *exponents, ptrdiff_t count) {
     for (ptrdiff_t at = 0; at < count; at += SLOTS) {
-        const longs down = 2 * 1023 - *(const longs *)(exponents + at), half = (longs)((words)down >> 1);
+        const longs exponent = smaller(larger(*(const longs *)(exponents + at), all_longs(-2044)), all_longs(2044));
+        const longs down = 2 * 1023 - exponent, half = (longs)((words)down >> 1);
         const doubles x = (doubles)*(const longs *)(from + at) * (doubles)((words)half << 52);
         *(doubles *)(s.reals + at) = x * (doubles)((words)(down - half) << 52);
     }
