@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -55,7 +55,9 @@ class Plan(Tabular):
     def verdict(self) -> str:
         """Return sentences that say whether coding should be sooner, and whether it should spare the master."""
         relief = "is spared" if self.spares_master else "is not spared"
-        master = f"The master {relief}: it works {self.master_seconds / self.alone_seconds:.2g} times as long as alone."
+        ratio = self.master_seconds / self.alone_seconds
+        times = f"{ratio:.2g}" if ratio < 10 else f"{ratio:,.0f}"
+        master = f"The master {relief}: it works {times} times as long as alone."
         if self.pays:
             return f"Coding pays: it should beat both the uncoded job and one machine. {master}"
         if self.alone_seconds <= self.uncoded_seconds:
@@ -82,10 +84,16 @@ class Plan(Tabular):
         return Table(f"{code}, with room for {self.stragglers} straggling and {self.liars} lying", rows)
 
 
-def _dimensions(a_shape: Sequence[int], b_shape: Sequence[int]) -> tuple[int, int, int]:
+def _lengths(shape: int | Sequence[int]) -> list[int]:
+    """Return the lengths in a shape. As in NumPy, a single number is a vector's."""
+    lengths = shape if isinstance(shape, Iterable) else [shape]
+    return [whole_number("each part of a shape", length, least=0) for length in lengths]
+
+
+def _dimensions(a_shape: int | Sequence[int], b_shape: int | Sequence[int]) -> tuple[int, int, int]:
     if any(getattr(shape, "ndim", 1) > 1 for shape in (a_shape, b_shape)):
         raise TypeError("plan takes the operands' shapes, not the operands; pass a.shape and b.shape")
-    a, b = ([whole_number("each part of a shape", length, least=0) for length in shape] for shape in (a_shape, b_shape))
+    a, b = _lengths(a_shape), _lengths(b_shape)
     if not (1 <= len(a) <= 2 and 1 <= len(b) <= 2 and a[-1] == b[0]):
         raise ValueError(f"matrices of shapes {tuple(a)} and {tuple(b)} have no product")
     return math.prod(a[:-1]), b[0], math.prod(b[1:])
@@ -93,6 +101,8 @@ def _dimensions(a_shape: Sequence[int], b_shape: Sequence[int]) -> tuple[int, in
 
 def _entry_bytes(modulus: int | None, dtype: np.dtype[Any] | None, terms: int) -> int:
     """Return the bytes that the residues of one entry take, in all lanes."""
+    if dtype is not None and dtype.kind not in "biu" and dtype.char not in _FLOAT_ENTRY_BYTES:
+        raise TypeError(f"dtype must hold integers, or real or complex floats of at most 64 bits, not {dtype}")
     if modulus is not None:
         if dtype is not None and dtype.kind in "fc":
             raise TypeError(f"arithmetic with a modulus needs integers, not dtype={dtype}")
@@ -102,8 +112,6 @@ def _entry_bytes(modulus: int | None, dtype: np.dtype[Any] | None, terms: int) -
         return 8
     if dtype.char in _FLOAT_ENTRY_BYTES:
         return _FLOAT_ENTRY_BYTES[dtype.char]
-    if dtype.kind not in "biu":
-        raise TypeError(f"dtype must be one of NumPy's integers, floats or complex numbers, not {dtype}")
     return -(-(2 * (1 if dtype.kind == "b" else 8 * dtype.itemsize) + terms.bit_length()) // 8)
 
 
@@ -119,8 +127,8 @@ def _alone_seconds(model: CostModel, dtype: np.dtype[Any] | None) -> float:
 
 
 def plan(
-    a_shape: Sequence[int],
-    b_shape: Sequence[int],
+    a_shape: int | Sequence[int],
+    b_shape: int | Sequence[int],
     workers: int,
     *,
     stragglers: int | None = None,

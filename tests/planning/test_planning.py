@@ -45,6 +45,7 @@ def test_sizes_may_be_text_and_operands_are_no_shapes():
     assert rs.plan(BIG, BIG, 17, memory="2GB") == rs.plan(BIG, BIG, 17, memory=math.inf)
     with pytest.raises(TypeError, match=r"a\.shape"):
         rs.plan(np.ones((2, 2), int), np.ones((2, 2), int), 6)
+    assert rs.plan((9, 9), 9, 5) == rs.plan((9, 9), (9,), 5)
 
 
 def test_masters_share_the_traffic_until_a_workers_link_is_the_limit():
@@ -71,6 +72,8 @@ def test_a_stored_operands_plan_has_the_traffic_of_a_real_product():
     ("keywords", "words"),
     [
         ({"dtype": object}, "not object"),
+        ({"dtype": "U3", "modulus": 7}, "not <U3"),
+        ({"dtype": np.clongdouble}, "at most 64 bits"),
         ({"dtype": float, "modulus": 7}, "needs integers"),
         ({"stored": "a"}, "stored"),
     ],
