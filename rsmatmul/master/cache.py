@@ -14,6 +14,7 @@ from .spill import SpillCache
 
 class _CachedWindow(NamedTuple):
     embedding: Embedding
+    strip_count: int
     cache_keys: range
     encoder: Encoder | None
 
@@ -29,14 +30,14 @@ class ShareCache:
         #: The call that stored the operand has this number, on every master.
         self.call_number = 0
         self.scheme: Scheme | None = None
-        #: The operand was stored over these primes, in this many lanes.
+        #: The operand was stored over these primes. No window has more lanes than this.
         self.primes: tuple[int, ...] = ()
         self.lanes = 0
         #: These are the rows of a section, the rows and terms of a window, and the rows of a strip. None means all.
         self.section_rows: int | None = None
         self.window: tuple[int | None, int | None] = None, None
         self.strip_rows: int | None = None
-        #: This has the survey of each section, and under its cache key the sketch of each window.
+        #: This has the survey of each section, and the sketch of each window.
         self.summaries = SpillCache()
         #: The process could allocate this much more when the operand was stored.
         self.free_memory: int | None = None
@@ -45,6 +46,8 @@ class ShareCache:
         #: Workers may have cached a share of the operand under any of these keys.
         self.cache_keys: set[int] = set()
         self._windows: dict[Hashable, _CachedWindow] = {}
+        # This maps an encoder's cache key to the key of its sketch, which does not depend on the strips.
+        self._sketch_keys: dict[int | None, Hashable] = {}
 
     @property
     def is_one_window(self) -> bool:
@@ -64,25 +67,36 @@ class ShareCache:
         """Return into how many strips a window of so many rows is cut."""
         return -(-rows // self.strip_rows) if self.strip_rows else 1
 
-    def encoder(self, name: Hashable, embedding: Embedding, make: Callable[[Embedding, int], Encoder]) -> Encoder:
+    def limit_strips(self, rows: int) -> None:
+        """Give strips at most so many rows from now on. A window with larger ones is sent again when it is used."""
+        self.strip_rows = min(rows, self.strip_rows or rows)
+
+    def encoder(
+        self, name: Hashable, embedding: Embedding, strip_count: int, make: Callable[[Embedding, int], Encoder]
+    ) -> Encoder:
         """Return an encoder of a window whose lanes begin with the embedding's. A new one's shares are sent once."""
         key = name, type(embedding.kind), embedding.key(0)
         cached = self._windows.get(key)
         if cached is not None and cached.embedding.moduli[: len(embedding.moduli)] == embedding.moduli:
-            if cached.encoder is not None:
-                return cached.encoder
-            encoder = make(cached.embedding, cached.cache_keys.start)
-            encoder.sketch = self.summaries.get(encoder.cache_key)
-            return encoder
-        if cached is not None:  # The new shares have more lanes, and serve every product that the old ones did.
+            embedding = cached.embedding
+            if cached.strip_count == strip_count:
+                return cached.encoder or self._with_sketch(make(embedding, cached.cache_keys.start))
+        if cached is not None:  # With more lanes or smaller strips, the new shares serve all that the old ones did.
             self._evict(cached.cache_keys)
         encoder = make(embedding, new_cache_key())
         self.cache_keys.update(encoder.cache_keys)
+        self.lanes = max(self.lanes, len(embedding.moduli))
+        self._sketch_keys[encoder.cache_key] = key, embedding.moduli
         # An encoder holds its window's residues, for which the budget has room only if there is no other window.
-        self._windows[key] = _CachedWindow(embedding, encoder.cache_keys, encoder if self.is_one_window else None)
+        kept = encoder if self.is_one_window else None
+        self._windows[key] = _CachedWindow(embedding, strip_count, encoder.cache_keys, kept)
+        return self._with_sketch(encoder)
+
+    def _with_sketch(self, encoder: Encoder) -> Encoder:
+        encoder.sketch = self.summaries.get(self._sketch_keys[encoder.cache_key])
         return encoder
 
     def keep_sketch(self, encoder: Encoder) -> None:
         """Keep the sketch of a stored window whose encoder is not kept."""
-        if not self.is_one_window and encoder.cache_key in self.cache_keys and encoder.sketch is not None:
-            self.summaries.add(encoder.cache_key, encoder.sketch, encoder.sketch.nbytes)
+        if not self.is_one_window and encoder.cache_key in self._sketch_keys and encoder.sketch is not None:
+            self.summaries.add(self._sketch_keys[encoder.cache_key], encoder.sketch, encoder.sketch.nbytes)

@@ -180,6 +180,8 @@ class Driver:
         exact = call.cache is not None or call.options.audit
         while regions:
             plan, tiling = self._planner.plan(section, exact)
+            if call.cache is not None and tiling.strip_rows is not None:
+                call.cache.limit_strips(tiling.strip_rows)
             if plan.embedding.uses_leading_bits and self._sizing.is_tight:
                 self._planner.refuse_if_too_wide(section, plan.lines)
             # Later sections are taken to have as many tiles for their work as this one.

@@ -80,12 +80,22 @@ class ShareSender:
             reason = f"no answer within {self._timeout:g} s" if is_late else NOT_WAITED_FOR
             raise self._not_stored(failures | dict.fromkeys(unheard, reason))
         if self._transport.stores_by_quorum and len(failures) > spare:
-            raise self._not_stored(failures)
+            raise self._not_stored(failures | dict.fromkeys(unheard, NOT_WAITED_FOR))
 
     def _not_stored(self, reasons: dict[int, str]) -> NotEnoughResults:
         scheme, addresses = self._scheme, self._session.addresses()
         addresses = addresses or dict.fromkeys(reasons, "a thread of this process")
         demand = f"{scheme.min_results} of {counted(scheme.workers, 'worker')} must store a share, but these could not:"
-        missing = tuple(sorted(reasons))
-        report = Report((), (), missing, False, scheme.threshold, reasons=reasons, addresses=addresses)
+        report = Report(
+            used=tuple(worker for worker in range(scheme.workers) if worker not in reasons),
+            faulty=(),
+            missing=tuple(sorted(reasons)),
+            verified=False,
+            threshold=scheme.threshold,
+            reasons=reasons,
+            scheme=scheme.name,
+            split=(scheme.m, scheme.n),
+            inner=scheme.inner,
+            addresses=addresses,
+        )
         return NotEnoughResults(demand + lines_by_worker(reasons, addresses), report)

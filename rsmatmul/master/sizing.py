@@ -48,7 +48,7 @@ class Tiling(NamedTuple):
     sizes: Sizes
     jobs_at_once: int
     batch_bytes: int
-    #: While an operand is stored, this says that its windows are to be converted in strips of so many rows.
+    #: This says that a stored operand's windows are to be converted in strips of so many rows from now on.
     strip_rows: int | None = None
 
 
@@ -67,21 +67,21 @@ class Sizing:
         self._budget.reserve_for_result(self._result_entries * call.problem.kind.dtype.itemsize)
         is_in_memory = call.readers[0].operand.array is not None and call.readers[1].operand.array is not None
         may_remember = is_in_memory and not only_stores and call.options.out is None
-        self._decisions = cache.decisions if cache and may_remember else None
+        self._remembering_cache = cache if may_remember else None
         is_simple = is_in_memory and not call.context.group.others and call.cache is None
         self._crude_bound = memory_model.crude_bound(call.problem) if is_simple else math.inf
 
     def _remembered(self, decide: Callable[[], T], *question: Hashable) -> T:
         """Return a decision. A stored operand's products ask the same questions again and again."""
-        if self._decisions is None:
+        if (cache := self._remembering_cache) is None:
             return decide()
-        key = self._problem, self._budget.working, threads.budget(), *question
-        if len(self._decisions) >= _MOST_DECISIONS:
-            self._decisions.clear()
+        key = self._problem, self._budget.working, threads.budget(), cache.lanes, cache.strip_rows, *question
+        if len(cache.decisions) >= _MOST_DECISIONS:
+            cache.decisions.clear()
         try:
-            decision: T = self._decisions[key]
+            decision: T = cache.decisions[key]
         except KeyError:
-            decision = self._decisions[key] = decide()
+            decision = cache.decisions[key] = decide()
         return decision
 
     def _is_plainly_small(self, entry_bytes: int = 8) -> bool:
@@ -223,37 +223,53 @@ class Sizing:
 
     def _tiling(self, embedding: Embedding, section: Region) -> Tiling:
         cache = self.call.cache
-        most_entries = math.inf if self.call.options.checkpoint is None else checkpoint.MOST_ENTRIES
         is_stored_in_windows = cache is not None and cache.window != (None, None)
-        may_be_one_job = section.entries <= most_entries and not is_stored_in_windows
+        may_be_one_job = section.entries <= self._most_tile_entries and not is_stored_in_windows
         if may_be_one_job and (whole_job := self.one_job(embedding, section, is_held=False)):
             return whole_job
-        model, whole = self._streaming_model(embedding), self._problem.sizes(section)
-        allowed = self._budget.working - memory_model.lines_bytes(self._problem, section)
-        transport = self.call.context.transport
-        may_use_strips = self.only_stores and transport.is_remote and transport.can_cache
-        if may_use_strips and (in_strips := self._tiling_in_strips(embedding, whole, allowed)):
-            return in_strips
+        model = self._streaming_model(embedding)
         # Jobs that have the sizes of a stored operand's windows can use the shares that the workers have cached.
-        for fixed in [None] if self.only_stores or cache is None else [cache.sizes(whole), None]:
-            if sizes := best_tiling(model, whole, allowed, self._chunks(), most_entries, fixed):
-                return Tiling(sizes, model.jobs_at_once, model.batch_bytes)
-        return Tiling(self.smallest_job(embedding, section), model.jobs_at_once, model.batch_bytes)
+        fixed = None if self.only_stores or cache is None else cache.sizes(self._problem.sizes(section))
+        if fixed and (sizes := self._fastest_jobs(model, section, fixed)):
+            return Tiling(sizes, model.jobs_at_once, model.batch_bytes)
+        if in_strips := self._tiling_in_strips(embedding, section, fixed):
+            return in_strips
+        sizes = self._fastest_jobs(model, section) or self.smallest_job(embedding, section)
+        return Tiling(sizes, model.jobs_at_once, model.batch_bytes)
 
-    def _tiling_in_strips(self, embedding: Embedding, whole: Sizes, allowed: int) -> Tiling | None:
-        """Return the largest windows for an operand that is stored in strips, and then the largest strips.
+    def _tiling_in_strips(self, embedding: Embedding, section: Region, fixed: Sizes | None) -> Tiling | None:
+        """Return the largest jobs for an operand that is stored in strips, and then the largest strips.
 
         A product has a job for each window, so few windows matter more than few strips.
         """
+        transport = self.call.context.transport
+        if self.call.cache is None or not (transport.is_remote and transport.can_cache):
+            return None
         model = self._streaming_model(embedding)
         model.strip_rows = fewest_rows = self._problem.scheme.m
-        sizes = best_tiling(model, whole, int(allowed * _STORED_WINDOW_FRACTION), self._chunks())
+        sizes = self._fastest_jobs(model, section, fixed, _STORED_WINDOW_FRACTION)
+        if fixed and sizes is None:  # Even the smallest strips are better than sending a for every product.
+            sizes = self._fastest_jobs(model, section, fixed._replace(columns=1))
         if sizes is None:
             return None
+        whole, allowed = self._problem.sizes(section), self._room_for_jobs(section)
         model.strip_rows = rows = sizes.rows
         while rows > fewest_rows and model.peak_bytes(sizes, whole) > allowed:
             model.strip_rows = rows = max(3 * rows // 4, fewest_rows)
         return Tiling(sizes, model.jobs_at_once, model.batch_bytes, rows if rows < sizes.rows else None)
+
+    def _fastest_jobs(
+        self, model: MasterMemory, section: Region, fixed: Sizes | None = None, fraction: float = 1
+    ) -> Sizes | None:
+        whole, allowed = self._problem.sizes(section), int(fraction * self._room_for_jobs(section))
+        return best_tiling(model, whole, allowed, self._chunks(), self._most_tile_entries, fixed)
+
+    def _room_for_jobs(self, section: Region) -> int:
+        return self._budget.working - memory_model.lines_bytes(self._problem, section)
+
+    @property
+    def _most_tile_entries(self) -> float:
+        return math.inf if self.call.options.checkpoint is None else checkpoint.MOST_ENTRIES
 
     def smallest_job(self, embedding: Embedding, section: Region) -> Sizes:
         """Return the sizes of a job with one entry in each block, or raise an error that says what it would take."""

@@ -42,10 +42,11 @@ class WindowEncoders:
         """Return the encoder of a job's window. If the next job has the same window, it `is_reused`."""
         cache, window = self._call.cache, self._problem.window(side, tile, terms)
         if side == 0 and cache is not None:
-            make_encoder = partial(self._stored_encoder, window, cache.strip_count(len(window.lines)))
+            strip_count = cache.strip_count(len(window.lines))
+            make_encoder = partial(self._stored_encoder, window, strip_count)
             if (name := self._stored_name(cache, tile, terms)) is not None:
-                return EncodedWindow(cache.encoder(name, self._plan.embedding, make_encoder))
-            if cache.strip_count(len(window.lines)) > 1:
+                return EncodedWindow(cache.encoder(name, self._plan.embedding, strip_count, make_encoder))
+            if strip_count > 1:
                 encoder = make_encoder(self._plan.embedding, new_cache_key())
                 self.temporary_keys.update(encoder.cache_keys)
                 return EncodedWindow(encoder)

@@ -110,7 +110,8 @@ def test_store_raises_at_its_timeout_only_if_too_few_workers_have_their_shares(m
         until(lambda: state(pid) == "T")
         with pytest.raises(rs.NotEnoughResults, match=r"worker 2: .* no answer within 1.5 s") as caught:
             cluster.store(a, split=(3, 1), timeout=1.5)
-        assert caught.value.report.missing == (2,)
+        report = caught.value.report
+        assert (report.used, report.missing, report.split, report.workers) == ((0, 1), (2,), (3, 1), 3)
         stored = cluster.store(a, split=(2, 1), timeout=60)
         assert (stored @ [1, 1]).tolist() == [1, 5, 9, 13]
         with pytest.raises(ValueError, match="timeout must be above zero"):

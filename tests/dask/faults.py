@@ -16,7 +16,7 @@ from rsmatmul.field.lanes import Lanes
 from rsmatmul.numbers.embedding import Embedding
 from rsmatmul.numbers.factor import Factor
 from rsmatmul.numbers.floats import FloatEmbedding
-from rsmatmul.numbers.leading_bits import UndecidedEntries
+from rsmatmul.numbers.leading_bits import _ExactEntries
 from rsmatmul.operands import digest
 from rsmatmul.transports import dask_internals
 from rsmatmul.transports.task import WorkerTask
@@ -83,7 +83,7 @@ def corrupt(step):
 
 
 def skip_undecided_entries():
-    _wrap(UndecidedEntries, "finish", lambda *_: None)
+    _wrap(_ExactEntries, "finish", lambda *_: None)
 
 
 def change_the_exchange_of_data():

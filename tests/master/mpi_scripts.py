@@ -164,7 +164,7 @@ def stored_operands(cluster):
     both = [cluster.store(part(cluster, x)) for x in (a, -a)]
     with pytest.raises(ValueError, match="disagree on the stored operand"):
         both[cluster.masters.rank % 2] @ part(cluster, b)
-    for axis, rows, strip_rows in ((0, 10, None), (0, 90, 4), (1, 10, None), (1, 90, 4)):
+    for axis, rows, strip_rows in ((0, 10, None), (0, 30, 4), (1, 10, None), (1, 30, 4)):
         with (
             cut_into(rows, 20, 1, strip_rows=strip_rows),
             cluster.store(part(cluster, a, axis), split=(2, 1)) as stored,
@@ -173,6 +173,8 @@ def stored_operands(cluster):
             with mock.patch.object(freivalds, "sketch_rows", side_effect=AssertionError("a was read again")):
                 rows_of_product = stored.matmul(part(cluster, b), inject={0: Garbage()})
             assert_same(rows_of_product, piece(cluster, rs.matmul(a, b)))
+            with cut_into(rows, 20, 1, strip_rows=2 if cluster.masters.rank == 1 else None):
+                assert_same(stored @ part(cluster, b), rows_of_product)
             assert_same(stored @ part(cluster, b, 1), piece(cluster, rs.matmul(a, b)))
 
 

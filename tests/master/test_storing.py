@@ -82,6 +82,29 @@ def test_a_new_worker_gets_its_strips_within_the_budget(processes):
     assert (report.used, peak <= 8e6) == ((0, 2), True)
 
 
+@pytest.mark.parametrize(
+    ("shape", "store_memory", "memory", "exponent"),
+    [
+        ((700, 600), None, 4e6, 0),
+        ((700, 600), 8e6, 8e6, 400),
+        ((700, 600), 32e6, 8e6, 400),
+        ((20_000, 30), 8e6, 5e6, 0),
+    ],
+)
+def test_a_product_that_needs_smaller_strips_sends_them_only_once(processes, shape, store_memory, memory, exponent):
+    a, b, _ = operands("floats", *shape, 1)
+    wide = b.copy()
+    wide[0] *= 2.0**-exponent
+    with processes.store(a, memory=store_memory, split=(2, 1)) as stored:
+        first, peak = peak_of(stored.matmul, wide, memory=memory, audit=True)
+        with a_is_not_read():
+            again, report = stored.matmul(wide, memory=memory, audit=True, return_report=True)
+            usual, usual_report = stored.matmul(b, audit=True, return_report=True)
+    assert peak <= memory
+    assert max(report.bytes_sent, usual_report.bytes_sent) < a.size
+    assert_same(np.hstack([first, again, usual]), rs.matmul(a, np.hstack([wide, wide, b])))
+
+
 def test_workers_drop_the_shares_that_wider_ones_replace(processes):
     a, b, _ = operands("floats", 20, 9, 1)
     with processes.store(a, split=(2, 1)) as stored:

@@ -177,12 +177,12 @@ def test_closing_leaves_no_thread_and_no_socket(honest, master_key):
 
 
 def test_a_call_that_starts_as_the_cluster_closes_raises(master_key, monkeypatch):
-    def close_and_start(session):
+    def close_and_submit(session, assignments):
         cluster.close()
-        start(session)
+        submit(session, assignments)
 
-    start, cluster = LinkedSession.start, rs.RemoteCluster(["127.0.0.1"], master_key)
-    monkeypatch.setattr(LinkedSession, "start", close_and_start)
+    submit, cluster = LinkedSession.submit, rs.RemoteCluster(["127.0.0.1"], master_key)
+    monkeypatch.setattr(LinkedSession, "submit", close_and_submit)
     with pytest.raises(ValueError, match="closed"):
         job(cluster)
 
