@@ -36,6 +36,17 @@ INLINE ints short_weights(ints w, int32_t p, float reciprocal) {
     return (ints)((centred_shorts(w, p) & 0xFFFF) | centred_shorts(short_residues(w << 8, p, reciprocal), p) << 16);
 }
 
+/* Copies residues that are `stride` bytes apart, and then a vector of zeros. */
+static void read_residues(char *from, int width, ptrdiff_t stride, ptrdiff_t count, int32_t *to) {
+    const matrix line = {.data = from, .stride = stride, .width = width};
+    ptrdiff_t k = 0;
+    for (; stride == 2 && width == 2 && k + INT_SLOTS <= count; k += INT_SLOTS)
+        *(ints *)(to + k) = load_ints(from + 2 * k, 2);
+    for (; k < count; k++)
+        to[k] = read_entry(&line, k, 0);
+    *(ints *)(to + count) = (ints){0};
+}
+
 /* For the weights from (first_output, first_input) on, as many as one pass takes. Zeros fill the last step. */
 static void prepare_shorts(short_mixing *job, int32_t p, const matrix *weights, ptrdiff_t first_output,
                            ptrdiff_t first_input) {
@@ -47,9 +58,7 @@ static void prepare_shorts(short_mixing *job, int32_t p, const matrix *weights, 
     job->accumulate = first_input > 0;
     for (int j = 0; j < part.rows; j++) {
         int32_t *row = job->weights[j];
-        for (int i = 0; i < part.columns; i++)
-            row[i] = read_entry(&part, j, i);
-        *(ints *)(row + part.columns) = (ints){0};
+        read_residues(entry(&part, j, 0), part.width, part.width, part.columns, row);
         for (int i = 0; i < part.columns; i += INT_SLOTS)
             *(ints *)(row + i) = short_weights(*(ints *)(row + i), p, reciprocal);
     }
