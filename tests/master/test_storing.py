@@ -84,12 +84,7 @@ def test_a_new_worker_gets_its_strips_within_the_budget(processes):
 
 @pytest.mark.parametrize(
     ("shape", "store_memory", "memory", "exponent"),
-    [
-        ((700, 600), None, 4e6, 0),
-        ((700, 600), 8e6, 8e6, 400),
-        ((700, 600), 32e6, 8e6, 400),
-        ((20_000, 30), 8e6, 5e6, 0),
-    ],
+    [((700, 600), None, 8e6, 0), ((1500, 200), 16e6, 16e6, 700), ((20_000, 30), 12e6, 7e6, 0)],
 )
 def test_a_product_that_needs_smaller_strips_sends_them_only_once(processes, shape, store_memory, memory, exponent):
     a, b, _ = operands("floats", *shape, 1)
