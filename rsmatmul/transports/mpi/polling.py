@@ -41,6 +41,14 @@ def pieces(array: Array) -> list[Array]:
     return [data[span] for span in spans(len(data), MESSAGE_BYTES)]
 
 
+def probe(comm: MPI.Intracomm, source: int, tag: int, status: MPI.Status) -> bool:
+    """Tell whether such a message has come, and describe it in `status`.
+
+    Open MPI takes in new messages only after a probe has failed. Without a second probe, each would wait one more pause.
+    """
+    return comm.Iprobe(source, tag, status) or comm.Iprobe(source, tag, status)
+
+
 def _let_others_run() -> None:
     if hasattr(os, "sched_yield"):
         os.sched_yield()
@@ -143,6 +151,6 @@ class Prober:
 
     def _next_sender(self) -> int | None:
         try:
-            return self._status.source if self._comm.Iprobe(MPI.ANY_SOURCE, MPI.ANY_TAG, self._status) else None
+            return self._status.source if probe(self._comm, MPI.ANY_SOURCE, MPI.ANY_TAG, self._status) else None
         except MPI.Exception:  # Once any rank has died, MPI answers only for a named one.
             return MPI.ANY_SOURCE

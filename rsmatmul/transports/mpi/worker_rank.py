@@ -11,7 +11,7 @@ from mpi4py import MPI
 from ...arrays import Array
 from ..links.serving import Received, serve
 from ..links.wire import ArraySpec, ReplyKind, TaskRequest, pack_header
-from .polling import LAST_SERIAL, Backoff, Outbox, Prober, Tag, pieces
+from .polling import LAST_SERIAL, Backoff, Outbox, Prober, Tag, pieces, probe
 
 # This many pieces of a share are asked for at one time. With more, they would all get through only at the end.
 _PIECES_AT_ONCE = 4
@@ -48,7 +48,7 @@ class _Inbox:
         """Return the tag and the content of what comes next, once it is here."""
         if self._opening is None:
             status = MPI.Status()
-            if not self._comm.Iprobe(self._master, MPI.ANY_TAG, status):
+            if not probe(self._comm, self._master, MPI.ANY_TAG, status):
                 return None
             self._opening = status.tag, bytearray(status.count)
             self._receiving.append((self._comm.Irecv(self._opening[1], self._master, status.tag), status.count))
