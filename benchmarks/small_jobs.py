@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 import rsmatmul as rs
 
-FIRST_RELEASE, WORKERS, TURNS, JOBS = "a457572", 6, 7, 400
+FIRST_RELEASE, WORKERS, TURNS, JOBS = "a457572", 6, 21, 200
 ROOT = Path(__file__).parents[1]
 
 
@@ -38,8 +38,10 @@ def small_jobs():
                 times[folder].append(
                     float(subprocess.check_output(command, cwd=folder, env=os.environ | {"PYTHONPATH": folder}))
                 )
+            # The machine's speed drifts, so each turn is compared with the one just before it.
+            ratio = statistics.median(new / old for old, new in zip(*times.values(), strict=True))
             old, new = map(statistics.median, times.values())
-            show(name, new / old, 1.1, note=f"{1e3 * new:.2f} ms over {1e3 * old:.2f} ms")
+            show(name, ratio, 1.1, note=f"{1e3 * new:.2f} ms and {1e3 * old:.2f} ms")
 
 
 def time_jobs(folder, backend):
