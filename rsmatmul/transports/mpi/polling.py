@@ -44,7 +44,7 @@ def pieces(array: Array) -> list[Array]:
 def probe(comm: MPI.Intracomm, source: int, tag: int, status: MPI.Status) -> bool:
     """Tell whether such a message has come, and describe it in `status`.
 
-    Open MPI takes in new messages only after a probe has failed. Without a second probe, each would wait one more pause.
+    Open MPI takes in new messages only after a probe has failed. Without a second one, each would wait another pause.
     """
     return comm.Iprobe(source, tag, status) or comm.Iprobe(source, tag, status)
 
