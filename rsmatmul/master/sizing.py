@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -76,12 +77,12 @@ class Sizing:
         if (cache := self._remembering_cache) is None:
             return decide()
         key = self._problem, self._budget.working, threads.budget(), cache.lanes, cache.strip_rows, *question
+        with suppress(KeyError):
+            remembered: T = cache.decisions[key]
+            return remembered
         if len(cache.decisions) >= _MOST_DECISIONS:
             cache.decisions.clear()
-        try:
-            decision: T = cache.decisions[key]
-        except KeyError:
-            decision = cache.decisions[key] = decide()
+        decision = cache.decisions[key] = decide()
         return decision
 
     def _is_plainly_small(self, entry_bytes: int = 8) -> bool:

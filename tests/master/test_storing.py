@@ -35,6 +35,12 @@ def test_a_stored_operand_keeps_the_budget(processes, kind):
     assert report.bytes_sent < a.size  # and so no share of a
 
 
+def test_a_budget_that_is_too_small_for_a_product_is_the_only_error_shown(processes):
+    with processes.store(np.ones((300, 300))) as stored, pytest.raises(MemoryError, match="smallest tile") as caught:
+        stored.matmul(np.ones(300), memory=100_000)
+    assert caught.value.__context__ is None
+
+
 @contextmanager
 def a_is_not_read():
     def refuse_a(method):
