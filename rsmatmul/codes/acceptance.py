@@ -8,7 +8,7 @@ The decision falls at the first arrival that allows one, either way.
 from __future__ import annotations
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -309,18 +309,14 @@ class Acceptance:
 
         When the code alone fails it accuses nobody, since it cannot know.
         """
-        scheme = self._job.scheme
         missing = dict.fromkeys(self.pending - self.faulty.keys(), "not waited for") | self._missing
-        return Report(
+        return replace(
+            self._job.scheme.empty_report(),
             used=tuple(sorted(self._good)),
             faulty=tuple(sorted(self.faulty)),
             missing=tuple(sorted(missing)),
             verified=self.decision is Decision.ACCEPTED and (self._rule.verify or self._faults > 0),
-            threshold=scheme.threshold,
             reasons=dict(sorted((missing | self.faulty).items())),
-            scheme=scheme.name,
-            split=(scheme.m, scheme.n),
-            inner=scheme.inner,
             moduli=self._job.lanes.moduli,
         )
 

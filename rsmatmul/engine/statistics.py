@@ -6,6 +6,7 @@ import time
 from collections import Counter
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import Literal, TypeAlias
 
 from ..codes.attempts import AttemptOutcome
@@ -119,16 +120,13 @@ class Statistics:
                 reasons[worker] = self.reasons.get((worker, "dead"), lateness)
         # Shares are encoded while the master waits.
         waiting = max(self.times["wait"] - self.times["encode"], 0.0)
-        return Report(
+        return replace(
+            scheme.empty_report(),
             used=tuple(groups["used"]),
             faulty=tuple(groups["faulty"]),
             missing=tuple(groups["missing"]),
             verified=verified,
-            threshold=scheme.threshold,
             reasons=reasons,
-            scheme=scheme.name,
-            split=(scheme.m, scheme.n),
-            inner=scheme.inner,
             moduli=tuple(self.moduli),
             error_bound=self.error_bound,
             times=self.times | {"wait": waiting, "total": time.monotonic() - self.began},

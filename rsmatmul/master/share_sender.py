@@ -5,12 +5,12 @@ from __future__ import annotations
 import itertools
 import math
 import time
+from dataclasses import replace
 
 from ..codes.attempts import NOT_WAITED_FOR, straggler_timeout
 from ..codes.job import Job
 from ..display.words import counted
 from ..errors import NotEnoughResults
-from ..report import Report
 from ..transports.interface import Assignment
 from .call import Call
 from .dispatcher import IDLE_SECONDS, lines_by_worker
@@ -86,16 +86,11 @@ class ShareSender:
         scheme, addresses = self._scheme, self._session.addresses()
         addresses = addresses or dict.fromkeys(reasons, "a thread of this process")
         demand = f"{scheme.min_results} of {counted(scheme.workers, 'worker')} must store a share, but these could not:"
-        report = Report(
+        report = replace(
+            scheme.empty_report(),
             used=tuple(worker for worker in range(scheme.workers) if worker not in reasons),
-            faulty=(),
             missing=tuple(sorted(reasons)),
-            verified=False,
-            threshold=scheme.threshold,
             reasons=reasons,
-            scheme=scheme.name,
-            split=(scheme.m, scheme.n),
-            inner=scheme.inner,
             addresses=addresses,
         )
         return NotEnoughResults(demand + lines_by_worker(reasons, addresses), report)

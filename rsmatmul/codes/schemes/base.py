@@ -22,6 +22,7 @@ from ...field.lanes import Lanes
 from ...field.linalg import null_space
 from ...lazy import lazy
 from ...reedsolomon.points import CACHED_POINTS, Points, default_points
+from ...report import Report
 
 _MOST_TRANSFORMED_LANES = 32
 
@@ -76,6 +77,10 @@ class Scheme(ABC):
                 f"the {self.name} scheme needs at least {shown(self.min_results)} workers for the split {split}, "
                 f"but has {shown(self.workers)}; add workers or use a smaller split"
             )
+
+    def empty_report(self) -> Report:
+        """Return an unverified report that describes this scheme, and lists no workers."""
+        return Report((), (), (), False, self.threshold, scheme=self.name, split=(self.m, self.n), inner=self.inner)
 
     @classmethod
     def usual_workers(cls, m: int, n: int, inner: int, is_convolution: bool) -> int:
