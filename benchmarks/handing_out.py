@@ -82,7 +82,7 @@ def remote_query():
 
 
 def planned(a, b, is_stored, is_remote, **keywords):
-    """Return the plan for the split that was measured. A stored operand's is the one that takes the least memory."""
+    """Return the plan for the split that was measured. A stored operand has the split that takes the least memory."""
     keywords |= {"dtype": a.dtype, "stragglers": 1, "liars": int(not is_stored), "stored": is_stored}
     if is_stored:
         keywords["memory"] = 1.5 * rs.plan(a.shape, b.shape[:1], WORKERS, **keywords).bytes_per_worker

@@ -29,7 +29,7 @@ def _generators(scheme: Scheme, lanes: Lanes) -> Array:
 
 
 def _are_equal(found: Array, expected: Array) -> bool:
-    """Compare two fingerprints, far more quickly than `numpy.array_equal`. The one found may have a wider type."""
+    """Compare two fingerprints, far more quickly than `numpy.array_equal`. `found` may have a wider type."""
     return found.tobytes() == expected.astype(found.dtype, copy=False).tobytes()
 
 

@@ -26,7 +26,10 @@ _WorkerOutcome: TypeAlias = tuple[int, Outcome]
 
 
 class _Stopwatch:
-    """A stopwatch is a class because a call has a dozen stages, and `contextmanager` takes over twice as long."""
+    """A stopwatch adds the time of a `with` block to that of a stage.
+
+    It is a class because a call has a dozen stages, and `contextmanager` takes over twice as long.
+    """
 
     def __init__(self, times: dict[str, float], name: str) -> None:
         self._times, self._name = times, name

@@ -68,7 +68,7 @@ class ShareCache:
         return -(-rows // self.strip_rows) if self.strip_rows else 1
 
     def limit_strips(self, rows: int) -> None:
-        """Give strips at most so many rows from now on. A window with larger ones is sent again when it is used."""
+        """Limit each strip to `rows` rows from now on. A window with larger strips is sent again when it is used."""
         self.strip_rows = min(rows, self.strip_rows or rows)
 
     def encoder(

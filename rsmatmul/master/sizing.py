@@ -291,7 +291,9 @@ class Sizing:
         """Return the model for many jobs, of which remote workers get the next before the last is decoded."""
         self._reserve_for_result(embedding)
         jobs_at_once = 2 if self.call.context.transport.is_remote else 1
-        return MasterMemory(self.call, embedding, jobs_at_once, self.batch_bytes, False, self.only_stores)
+        return MasterMemory(
+            self.call, embedding, jobs_at_once, self.batch_bytes, is_held=False, only_stores=self.only_stores
+        )
 
     def _chunks(self) -> Sizes:
         """Return the sizes that tiles follow: the chunks of `out`, so that none is written twice, or the operands'."""

@@ -85,7 +85,7 @@ class Plan(Tabular):
 
 
 def _lengths(shape: int | Sequence[int]) -> list[int]:
-    """Return the lengths in a shape. As in NumPy, a single number is a vector's."""
+    """Return the lengths in a shape. As in NumPy, a single number is the length of a vector."""
     lengths = shape if isinstance(shape, Iterable) else [shape]
     return [whole_number("each part of a shape", length, least=0) for length in lengths]
 
@@ -116,7 +116,10 @@ def _entry_bytes(modulus: int | None, dtype: np.dtype[Any] | None, terms: int) -
 
 
 def _alone_seconds(model: CostModel, dtype: np.dtype[Any] | None) -> float:
-    """Return the time on one core: of NumPy's product for floats, and for integers of the faster exact way."""
+    """Return the time that one core needs for the whole product.
+
+    It multiplies floats with NumPy. It multiplies integers as a worker does, or in float64 if that is exact and faster.
+    """
     if dtype is not None and dtype.kind in "fc":
         return max(model.numpy_seconds(dtype), _LEAST_SECONDS)
     seconds = float(model.worker_seconds(1, 1))

@@ -97,7 +97,7 @@ def table_rows(page, pattern):
     return rows
 
 
-def test_the_verdicts_agree_with_the_measured_ratios_that_are_not_near_a_draw():
+def test_the_verdicts_agree_with_the_measured_ratios_that_are_far_from_break_even():
     for kind, product, cells in table_rows("performance.md", rf"({'|'.join(KINDS)}), (whole|stored[^|]*) \| (.*)"):
         for cell, is_remote in zip(cells.split(" | "), (False, False, True), strict=True):
             for size, ratio in zip((1024, 2048, 4096), map(float, cell.split("; ")), strict=False):

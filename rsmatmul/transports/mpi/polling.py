@@ -42,9 +42,10 @@ def pieces(array: Array) -> list[Array]:
 
 
 def probe(comm: MPI.Intracomm, source: int, tag: int, status: MPI.Status) -> bool:
-    """Tell whether such a message has come, and describe it in `status`.
+    """Tell whether a message with this source and tag has come, and describe it in `status`.
 
-    Open MPI takes in new messages only after a probe has failed. Without a second one, each would wait another pause.
+    Open MPI takes in new messages only after a probe has failed. So this probes twice, or a new message would be seen
+    only after the next pause.
     """
     return comm.Iprobe(source, tag, status) or comm.Iprobe(source, tag, status)
 

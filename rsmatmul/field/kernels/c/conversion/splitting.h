@@ -79,7 +79,8 @@ static void split_floats(splitter s, const int64_t *from, const int64_t *exponen
  *
  * Each limb is the nearest integer to what is left over its weight, and taking it away is exact. The higher limbs are
  * even multiples of 1, so the last rounding is that of the whole number. Scaling takes two factors, since one may not
- * fit a double. Where they underflow, or an exponent is past their range, the integer is zero anyway. */
+ * fit a double. For an exponent of at most 2044 in size, `down` is from 2 to 4090, so each half of it is the biased
+ * exponent of a normal double. Past that range, or where the product underflows, the integer is zero anyway. */
 static void split_balanced(splitter s, const int64_t *from, const int64_t *exponents, ptrdiff_t count) {
     for (ptrdiff_t at = 0; at < count; at += SLOTS) {
         const longs exponent = smaller(larger(*(const longs *)(exponents + at), all_longs(-2044)), all_longs(2044));
