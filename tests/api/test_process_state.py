@@ -3,7 +3,6 @@
 import ctypes
 import itertools
 import os
-import resource
 import signal
 import sys
 import threading
@@ -17,7 +16,7 @@ from threadpoolctl import threadpool_limits
 import rsmatmul as rs
 from rsmatmul.runtime import blas_threads, scope, threads
 
-from tests.support.harness import rsmatmul, until
+from tests.support.harness import rsmatmul_under, until
 from tests.support.process_state import interrupted_at_every_moment, python
 
 # This code imports this module in another process.
@@ -169,13 +168,9 @@ except OSError as error:
 
 def test_the_command_when_no_thread_can_be_started(tmp_path):
     (tmp_path / "a.csv").write_text("1,2\n3,4\n")
-
-    def limit():
-        for kind in (resource.RLIMIT_STACK, resource.RLIMIT_AS):  # a thread's stack is as large as the first limit
-            resource.setrlimit(kind, (1 << 30, resource.getrlimit(kind)[1]))
-
+    limits = {"stack": 1 << 30, "as": 1 << 30}  # A thread's stack is as large as the first limit.
     environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     words = ["multiply", "a.csv", "a.csv", "--split", "2x2", "--workers", "6", "-q"]
-    done = rsmatmul(*words, cwd=tmp_path, env=environment, preexec_fn=limit)
+    done = rsmatmul_under(limits, *words, cwd=tmp_path, env=environment)
     assert "Traceback" not in done.stderr
     assert (done.returncode, done.stdout) == (0, "7,10\n15,22\n") or (done.returncode == 2 and "ulimit" in done.stderr)

@@ -2,7 +2,6 @@
 
 import json
 import os
-import resource
 import signal
 import sys
 import tracemalloc
@@ -20,7 +19,7 @@ from rsmatmul.cli.files import atomic, size_limits, writing
 from rsmatmul.cli.files.npy_file import NpyFile
 from rsmatmul.cli.main import main
 
-from tests.support.harness import on_a_small_disk, rsmatmul, run
+from tests.support.harness import on_a_small_disk, rsmatmul_under, run
 from tests.support.oracles import assert_same
 
 zarr = pytest.importorskip("zarr")
@@ -221,13 +220,8 @@ def test_a_file_that_is_no_checkpoint_is_left_alone():
 
 
 def test_a_limit_on_file_size_is_a_plain_error():
-    done = rsmatmul(
-        *TILED.split(),
-        "-o",
-        "c.npy",
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (999, 999)),
-        env=os.environ | {"PYTHONDONTWRITEBYTECODE": "1"},  # or Python leaves cut-off .pyc files for later tests
-    )
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": "1"}  # Python would leave cut-off .pyc files otherwise.
+    done = rsmatmul_under({"fsize": 999}, *TILED.split(), "-o", "c.npy", env=environment)
     assert (done.returncode, done.stderr) == (2, "rsmatmul: cannot write c.npy: File too large\n")
     assert sorted(os.listdir()) == INPUTS
 

@@ -170,6 +170,15 @@ def rsmatmul(*arguments, **keywords):
     return run(sys.executable, "-m", "rsmatmul", *arguments, **keywords)
 
 
+def rsmatmul_under(limits, *arguments, **keywords):
+    """Run the command under soft limits, which are named as `prlimit` names them.
+
+    A `preexec_fn` would set them in a fork of this process, where gRPC restarts its threads, and aborts without memory.
+    """
+    flags = [f"--{name}={limit}:" for name, limit in limits.items()]
+    return run("prlimit", *flags, sys.executable, "-m", "rsmatmul", *arguments, **keywords)
+
+
 def on_mpi(launcher, ranks, *script, flags=(), **keywords):
     """Run a script under `rsmatmul launch`, or under plain mpiexec with or without fault tolerance."""
     usual_flags = mpi_flags()
