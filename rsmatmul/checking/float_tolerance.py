@@ -33,9 +33,9 @@ sum of their T. An error of f times 2 T_i / w_j, for that sum, escapes them with
 **When passing says nothing.** With long sums, or terms that cancel, T exceeds the product itself, and zeros would
 pass. Their residual is s = a (b v), which we have. A row is *confirmed* if its residual is at most 1/8 of s, after
 allowing for underflow and for our own rounding. Otherwise its *uncertainty* is its residual as a fraction of T. Some
-rows cancel by chance, and zeros are then as good as any answer. So a row still passes if its residual is no more than
-usual for a right c, and its uncertainty is at most 1/8 of the *contrast*: the largest s / T of any row. Any other row
-is undecided.
+rows cancel by chance, and zeros are then as good as any answer. So a row is *excused* if its residual is no more than
+usual for a right c, and its uncertainty is at most 1/8 of the *contrast*: the largest s / T of any row. Since s is
+random too, `localization.py` tests such a row again. Any other row is undecided.
 
 **The weights** are 1 / the size of each column of M, so that a large column does not hide a small one. They change what
 is caught, and never make a right c wrong.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -13,6 +14,9 @@ from ..operands.views import matrix_at, selected, transposed
 from .equation import Equation, MatrixTriple
 from .float_tolerance import SEPARATION, FloatRowTest, NoTolerance, magnitude, of_magnitudes
 from .verdict import Verdict
+
+# A row may seem to cancel because the random columns miss it by chance. With these retests it must happen four times.
+RETESTS = 3
 
 
 class _RowFlags:
@@ -48,8 +52,12 @@ class _RowFlags:
         return np.asarray(self.wrong | (self.uncertainty > np.float64(max(self.contrast, least_contrast) / SEPARATION)))
 
     def unconfirmed(self) -> Array:
-        """Return a mask of the rows that are failing, or that pass only because others show the test to be sharp."""
+        """Return a mask of the rows that are failing or excused."""
         return np.asarray(self.wrong | (self.uncertainty > 0))
+
+    def excused(self) -> Array:
+        """Return a mask of the rows that seem to cancel, and pass only because others show the test to be sharp."""
+        return np.asarray(self.unconfirmed() & ~self.failing())
 
 
 class Localization:
@@ -59,10 +67,10 @@ class Localization:
         self.equation, self._c = equation, c or equation.c
         self._rows = _RowFlags(equation, (math.prod(equation.stack), *equation.c.shape[-2:]))
         for number in range(math.prod(equation.stack)):
-            try:
+            with self._explaining_no_tolerance(number):
                 self._rows.add(number, self.triple(number))
-            except NoTolerance:
-                raise self._why_no_tolerance(number) from None
+        for number, rows in rows_by_matrix(self._rows.excused()):
+            self._retest(number, rows)
         #: By matrix and row, `wrong` is what is surely wrong. `failing` adds what cannot be told from zeros.
         self.wrong, self.failing = self._rows.wrong, self._rows.failing()
 
@@ -95,15 +103,25 @@ class Localization:
         for number, rows in rows_by_matrix(self._rows.unconfirmed()) if self.failing.any() else ():
             yield number, rows, np.flatnonzero(_or_all(self._columns(number, rows).unconfirmed()[0]))
 
+    def _retest(self, number: int, rows: Array) -> None:
+        """Test some rows again with new random columns, and keep the worst outcome of each."""
+        a, b, c = self.triple(number)
+        triple = MatrixTriple(selected(a, 0, rows), b, selected(c, 0, rows))
+        row_flags = _RowFlags(self.equation, (1, *triple.c.shape))
+        with self._explaining_no_tolerance(number):
+            for _ in range(RETESTS):
+                row_flags.add(0, triple)
+        self._rows.wrong[number, rows] |= row_flags.wrong[0]
+        uncertainty = self._rows.uncertainty[number]
+        uncertainty[rows] = np.maximum(uncertainty[rows], row_flags.uncertainty[0])
+
     def _columns(self, number: int, rows: Array) -> _RowFlags:
         """Test the columns of some rows, as the rows of the transposed product."""
         a, b, c = self.triple(number)
         triple = MatrixTriple(transposed(b), transposed(selected(a, 0, rows)), transposed(selected(c, 0, rows)))
         row_flags = _RowFlags(self.equation, (1, *triple.c.shape))
-        try:
+        with self._explaining_no_tolerance(number):
             row_flags.add(0, triple)
-        except NoTolerance:
-            raise self._why_no_tolerance(number) from None
         return row_flags
 
     def refuse_overflow(self) -> None:
@@ -128,6 +146,13 @@ class Localization:
                     f"c{list(position)} is not finite, and its terms can overflow {row_test.float_type.name}, "
                     "so it is neither right nor a fault; have repair compute it"
                 )
+
+    @contextmanager
+    def _explaining_no_tolerance(self, number: int) -> Iterator[None]:
+        try:
+            yield
+        except NoTolerance:
+            raise self._why_no_tolerance(number) from None
 
     def _why_no_tolerance(self, number: int) -> Exception:
         for side, matrix in enumerate(self.triple(number)[:2]):

@@ -71,6 +71,14 @@ def test_where_the_tolerance_exceeds_the_product_only_a_near_c_is_right(rng, nam
     assert np.allclose(repaired, a.astype(complex) @ b.astype(complex), rtol=1e-3, atol=1e-6)
 
 
+@pytest.mark.parametrize("factor", [0, 2])
+def test_no_row_is_excused_by_the_luck_of_one_draw(rng, factor):
+    """To one draw of random columns, about one of these rows in a thousand seems to cancel."""
+    dtype = float_type("bfloat16")
+    a, b = rng.standard_normal((20_000, 256)).astype(dtype), rng.standard_normal((256, 256)).astype(dtype)
+    assert len(rs.check(a, b, conventional(a, factor * b, dtype)).rows) == len(a)
+
+
 def test_a_row_that_tells_does_not_vouch_for_one_that_cannot(rng):
     a, b = np.float32(rng.standard_normal((2, 10**6))), np.float32(rng.random((10**6, 1)))
     a[0] = np.abs(a[0])
