@@ -11,11 +11,12 @@ import time
 import tracemalloc
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from importlib.util import find_spec
 from pathlib import Path
 
 from rsmatmul.cli.launch import default_flags, find_mpiexec
+from rsmatmul.runtime.process_tree import descendants
 
 ROOT = Path(__file__).parents[2]
 SAMPLES = ROOT / "tests" / "samples"
@@ -142,17 +143,33 @@ def has_ulfm():
     return "ulfm" in mpi_flags()
 
 
-def run(*command, isolated=False, **keywords):
-    """Run a command to its end, with text output."""
+def run(*command, isolated=False, is_stuck=lambda pid: False, **keywords):
+    """Run a command to its end, with text output. It is killed if `is_stuck` holds twice in a row, 10 s apart."""
     command = [*(isolation() if isolated else []), *map(str, command)]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     given = keywords.pop("input", "")
     with subprocess.Popen(command, text=True, **pipes, **keywords) as process:
         try:
-            out, err = process.communicate(given, timeout=120)
+            out, err = _output_at_the_end(process, given, is_stuck)
         finally:
             process.terminate()
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(10)
+            process.kill()
     return subprocess.CompletedProcess(command, process.returncode, out, err)
+
+
+def _output_at_the_end(process, given, is_stuck):
+    was_stuck = False
+    for _ in range(11):  # With the last wait, a hang fails after two minutes.
+        with suppress(subprocess.TimeoutExpired):
+            return process.communicate(given, timeout=10)
+        given = None
+        is_stuck_now = is_stuck(process.pid)
+        if was_stuck and is_stuck_now:
+            process.kill()
+        was_stuck = is_stuck_now
+    return process.communicate(timeout=10)
 
 
 def on_a_small_disk(folder, *command):
@@ -188,6 +205,12 @@ def on_mpi(launcher, ranks, *script, flags=(), **keywords):
     if launcher == "plain":
         flags = [flag for flag in flags if flag not in ("--with-ft", "ulfm")]
     command = [find_mpiexec(), *flags, "-n", ranks, sys.executable, *script]
-    done = run(*command, isolated=True, **keywords)
-    # Open MPI's mpiexec itself, rarely, crashes while it tears down an aborted job. A rank's crash would give 139.
-    return run(*command, isolated=True, **keywords) if done.returncode == -signal.SIGSEGV else done
+    attempt = partial(run, *command, isolated=True, is_stuck=_has_outlived_its_ranks, **keywords)
+    done = attempt()
+    # Open MPI's mpiexec itself, rarely, crashes or deadlocks while it tears down an aborted job. A signal that ended a
+    # rank would give a positive status.
+    return attempt() if done.returncode in (-signal.SIGSEGV, -signal.SIGKILL) else done
+
+
+def _has_outlived_its_ranks(mpiexec_pid):
+    return all(state(pid) == "Z" for pid in descendants(mpiexec_pid))
