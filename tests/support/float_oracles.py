@@ -2,11 +2,11 @@
 
 import math
 from fractions import Fraction
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
-from tests.support.oracles import fractions
+from tests.support.oracles import fraction_product, fractions
 
 
 @lru_cache(maxsize=4096)
@@ -26,11 +26,12 @@ def nearest_floats(values, dtype):
 
 def exact(a, b, operation=np.matmul):
     """Return the real and the imaginary part of the exact product."""
+    times = partial(fraction_product, operation=operation)
     if not (np.iscomplexobj(a) or np.iscomplexobj(b)):
-        real = operation(fractions(a), fractions(b))
+        real = times(a, b)
         return real, real * 0
-    (ar, ai), (br, bi) = ((fractions(np.real(x)), fractions(np.imag(x))) for x in (np.asarray(a), np.asarray(b)))
-    return operation(ar, br) - operation(ai, bi), operation(ar, bi) + operation(ai, br)
+    (ar, ai), (br, bi) = ((np.real(x), np.imag(x)) for x in (np.asarray(a), np.asarray(b)))
+    return times(ar, br) - times(ai, bi), times(ar, bi) + times(ai, br)
 
 
 def assert_correctly_rounded(result, parts):

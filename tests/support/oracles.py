@@ -1,5 +1,6 @@
 """This module has oracles and generators. Nothing here uses the library's arithmetic."""
 
+import math
 from fractions import Fraction
 
 import numpy as np
@@ -28,6 +29,19 @@ def exact_convolution(a, b, modulus=None):
 def fractions(x):
     x = np.asarray(x)
     return np.array([Fraction(value) for value in x.ravel().tolist()], object).reshape(x.shape)
+
+
+def fraction_product(a, b, operation=np.matmul):
+    """Return a product of real operands in Fractions. It is summed in integers, since each sum of Fractions is slow."""
+    (a_numerators, a_denominator), (b_numerators, b_denominator) = map(_over_common_denominator, (a, b))
+    return operation(a_numerators, b_numerators) * Fraction(1, a_denominator * b_denominator)
+
+
+def _over_common_denominator(x):
+    values = fractions(x)
+    denominator = math.lcm(*(value.denominator for value in values.flat))
+    numerators = [value.numerator * (denominator // value.denominator) for value in values.flat]
+    return np.array(numerators, object).reshape(values.shape), denominator
 
 
 def evaluate(coefficients, x, p):

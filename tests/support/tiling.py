@@ -13,7 +13,8 @@ from rsmatmul.engine.regions import Sizes
 from rsmatmul.master.dispatcher import Dispatcher
 from rsmatmul.master.sizing import Sizing, Tiling
 
-from tests.support.oracles import exact_product, fractions
+from tests.support.float_oracles import exact
+from tests.support.oracles import exact_product
 
 
 def _integers(rng, shape):
@@ -43,10 +44,10 @@ def true_product(a, b, modulus=None):
     if a.dtype.kind not in "fc" and b.dtype.kind not in "fc":
         return exact_product(a, b, modulus)
     rounded = np.vectorize(lambda x: float(Fraction(x)), [float])
+    real, imaginary = exact(a, b)
     if a.dtype.kind != "c" and b.dtype.kind != "c":
-        return rounded(fractions(a) @ fractions(b))
-    (p, q), (r, s) = ((fractions(x.real), fractions(x.imag)) for x in (a, b))
-    return rounded(p @ r - q @ s) + 1j * rounded(p @ s + q @ r)
+        return rounded(real)
+    return rounded(real) + 1j * rounded(imaginary)
 
 
 def wide_floats(cancels):
