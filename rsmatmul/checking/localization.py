@@ -15,7 +15,7 @@ from .equation import Equation, MatrixTriple
 from .float_tolerance import SEPARATION, FloatRowTest, NoTolerance, magnitude, of_magnitudes
 from .verdict import Verdict
 
-# A row may seem to cancel because the random columns miss it by chance. With these retests it must happen four times.
+# A row can seem to cancel by the chance of one draw of random columns. So an excused row gets this many more draws.
 RETESTS = 3
 
 
@@ -52,11 +52,11 @@ class _RowFlags:
         return np.asarray(self.wrong | (self.uncertainty > np.float64(max(self.contrast, least_contrast) / SEPARATION)))
 
     def unconfirmed(self) -> Array:
-        """Return a mask of the rows that are failing or excused."""
+        """Return a mask of the rows that are wrong, or that are not shown to be nearer to the product than zeros."""
         return np.asarray(self.wrong | (self.uncertainty > 0))
 
     def excused(self) -> Array:
-        """Return a mask of the rows that seem to cancel, and pass only because others show the test to be sharp."""
+        """Return a mask of the unconfirmed rows that pass because they seem to cancel, while other rows do not."""
         return np.asarray(self.unconfirmed() & ~self.failing())
 
 
@@ -107,10 +107,7 @@ class Localization:
         """Test some rows again with new random columns, and keep the worst outcome of each."""
         a, b, c = self.triple(number)
         triple = MatrixTriple(selected(a, 0, rows), b, selected(c, 0, rows))
-        row_flags = _RowFlags(self.equation, (1, *triple.c.shape))
-        with self._explaining_no_tolerance(number):
-            for _ in range(RETESTS):
-                row_flags.add(0, triple)
+        row_flags = self._test_part(number, triple, RETESTS)
         self._rows.wrong[number, rows] |= row_flags.wrong[0]
         uncertainty = self._rows.uncertainty[number]
         uncertainty[rows] = np.maximum(uncertainty[rows], row_flags.uncertainty[0])
@@ -119,9 +116,14 @@ class Localization:
         """Test the columns of some rows, as the rows of the transposed product."""
         a, b, c = self.triple(number)
         triple = MatrixTriple(transposed(b), transposed(selected(a, 0, rows)), transposed(selected(c, 0, rows)))
-        row_flags = _RowFlags(self.equation, (1, *triple.c.shape))
+        return self._test_part(number, triple)
+
+    def _test_part(self, number: int, part: MatrixTriple, draws: int = 1) -> _RowFlags:
+        """Test a part of one matrix of the stack, and return each row's worst outcome over all draws."""
+        row_flags = _RowFlags(self.equation, (1, *part.c.shape))
         with self._explaining_no_tolerance(number):
-            row_flags.add(0, triple)
+            for _ in range(draws):
+                row_flags.add(0, part)
         return row_flags
 
     def refuse_overflow(self) -> None:
@@ -149,6 +151,7 @@ class Localization:
 
     @contextmanager
     def _explaining_no_tolerance(self, number: int) -> Iterator[None]:
+        """Turn `NoTolerance` into an error that names its cause in this matrix of the stack."""
         try:
             yield
         except NoTolerance:

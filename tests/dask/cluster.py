@@ -4,7 +4,6 @@ import os
 import signal
 import threading
 from contextlib import contextmanager
-from fractions import Fraction
 
 import dask.array as da
 import numpy as np
@@ -15,13 +14,13 @@ from rsmatmul.engine.regions import Sizes
 from rsmatmul.transports.dask_cluster import heartbeat_timeout, list_workers
 
 from tests.support.harness import Gate, state, until
+from tests.support.oracles import fraction_product
 
 WORKERS = 4
 _rng = np.random.default_rng(11)
 A, B = _rng.integers(-999, 999, (45, 31)), _rng.integers(-999, 999, (31, 38))
 X, Y = _rng.standard_normal((26, 14)), _rng.standard_normal((14, 24))
-_fractions = np.vectorize(Fraction, otypes=[object])
-XY = (_fractions(X) @ _fractions(Y)).astype(float)
+XY = fraction_product(X, Y).astype(float)
 
 
 def addresses(client):

@@ -144,7 +144,7 @@ def has_ulfm():
 
 
 def run(*command, isolated=False, is_stuck=lambda pid: False, **keywords):
-    """Run a command to its end, with text output. It is killed if `is_stuck` holds twice in a row, 10 s apart."""
+    """Run a command to its end, with text output. Kill it if `is_stuck(pid)` holds twice in a row, 10 s apart."""
     command = [*(isolation() if isolated else []), *map(str, command)]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     given = keywords.pop("input", "")
@@ -188,7 +188,7 @@ def rsmatmul(*arguments, **keywords):
 
 
 def rsmatmul_under(limits, *arguments, **keywords):
-    """Run the command under soft limits, which are named as `prlimit` names them.
+    """Run `rsmatmul` under soft resource limits, which are named as `prlimit` names them.
 
     A `preexec_fn` would set them in a fork of this process, where gRPC restarts its threads, and aborts without memory.
     """

@@ -1,7 +1,6 @@
 """This module has operands of every kind, their true products, and a way to force small tiles on small data."""
 
 from contextlib import contextmanager
-from fractions import Fraction
 from functools import cache
 from unittest import mock
 
@@ -43,7 +42,7 @@ def true_product(a, b, modulus=None):
     """Compute a product by Python's integers and fractions."""
     if a.dtype.kind not in "fc" and b.dtype.kind not in "fc":
         return exact_product(a, b, modulus)
-    rounded = np.vectorize(lambda x: float(Fraction(x)), [float])
+    rounded = np.vectorize(float, [float])
     real, imaginary = exact(a, b)
     if a.dtype.kind != "c" and b.dtype.kind != "c":
         return rounded(real)
