@@ -108,11 +108,12 @@ def encode_in_strips(
     height = sum(lines.block_sizes(window.lines, grid[0]))
 
     def convert(strip: slice) -> Array:
-        # The first row stands in for padding, since those rows of the result are dropped.
-        places = np.zeros(grid[0] * height, np.intp)
+        places = np.full(grid[0] * height, -1, np.intp)
         places[lines.block_order(window.lines, grid[0])] = np.arange(lines.count(window.lines))
         places = places.reshape(grid[0], height)[:, strip].ravel()
-        values = terms.in_block_order(read_rows(places), spec.axis, window.terms, grid[1])
+        rows = read_rows(places)
+        rows[:, places < 0] = 0  # The sketch may be of the whole window, whose padding is zeros.
+        values = terms.in_block_order(rows, spec.axis, window.terms, grid[1])
         factor = problem.kind.factor(0, values, spec.axis, private=True)
         partition = Partition.evenly(values.shape[1:], grid)
         return plan.embedding.residues(factor, survey and survey.select(slice(None), places), partition)

@@ -78,6 +78,13 @@ def test_strips_serve_every_kind_of_number(processes, kind, split, inner):
         assert np.array_equal(stored @ b, true_product(a, b, **keywords))
 
 
+@pytest.mark.parametrize("kind", ["integers", "prime", "floats"])
+def test_a_sketch_from_before_the_strips_holds_for_their_padding_too(processes, kind):
+    a, b, keywords = operands(kind, 41, 8, 3)
+    with cut_into(41, 4, 3), processes.store(a, split=(2, 1), **keywords) as stored, cut_into(41, 4, 3, strip_rows=10):
+        assert np.array_equal(stored @ b, true_product(a, b, **keywords))
+
+
 def test_a_new_worker_gets_its_strips_within_the_budget(processes):
     a, b, _ = operands("floats", 900, 700, 1)
     with processes.store(a, memory="8MB", split=(2, 1)) as stored:
