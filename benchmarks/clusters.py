@@ -23,6 +23,8 @@ from common import heading, median_race, rng, show
 CHAOS_WORKERS = 10
 CHAOS_JOBS = int(os.environ.get("CHAOS_JOBS", "1000"))
 LIES = [BitFlip(), Garbage(), Malformed(), Collude()]
+# A command after these words runs in a network namespace of its own, which has only loopback.
+NAMESPACE = ["unshare", "-rn", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
 
 
 def process_facts(pid):
@@ -158,7 +160,7 @@ def in_a_namespace(name, file="on_hosts.py"):
     """Run a function of a script in this folder in a network namespace of its own."""
     script = Path(__file__).with_name(Path(file).name)
     subprocess.run(
-        ["unshare", "-rn", "sh", "-c", 'ip link set lo up && exec "$@"', "sh", sys.executable, script, name],
+        [*NAMESPACE, sys.executable, script, name],
         check=True,
         env=os.environ | {"PYTHONPATH": str(script.parents[1])},
     )

@@ -18,10 +18,11 @@ MODULES = {
     "edges": ["read_back", "budgets"],
     "clusters": ["overhead", "pacing", "chaos", "remote", "remote_chaos"],
     "handing_out": ["master", "kinds_on_processes", "kinds_on_mpi", "kinds_on_remote_workers"],
+    "secrecy": ["masks", "mpyc"],
     "small_jobs": ["small_jobs"],
     "on_dask": ["dask_arrays", "dask_chaos"],
 }
-LONG = {"dask_chaos", "scale", "chaos", "remote_chaos", *MODULES["handing_out"][1:]}
+LONG = {"dask_chaos", "scale", "chaos", "remote_chaos", "masks", "mpyc", *MODULES["handing_out"][1:]}
 
 if __name__ == "__main__":
     homes = {name: module for module, names in MODULES.items() for name in names}

@@ -8,10 +8,13 @@ from __future__ import annotations
 import math
 import os
 import signal
+import tempfile
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
+from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -22,7 +25,7 @@ from .codes.job import Job
 from .codes.schemes.base import Scheme
 from .field.field import Field
 
-__all__ = ["BitFlip", "Collude", "Crash", "Delay", "Garbage", "Hang", "Malformed"]
+__all__ = ["BitFlip", "Collude", "Crash", "Delay", "Garbage", "Hang", "Malformed", "Spy"]
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,8 @@ class Fault:
     tampering: tuple[Callable[[Any], Any], ...] = ()
     #: Some of the tampering is the caller's own code, which may block.
     may_block: bool = False
+    #: Each of these is shown every task: the shares of a and of b, and the moduli.
+    observers: tuple[Callable[[Array, Array, tuple[int, ...]], None], ...] = ()
 
     def then(self, tamper: Callable[[Any], Any]) -> Fault:
         """Return this fault with one more change to the result."""
@@ -61,6 +66,8 @@ def die() -> NoReturn:
 class _Target(NamedTuple):
     """A target is what an adversary knows of the result that it is to change."""
 
+    #: A worker that misbehaves by itself does not know its index.
+    worker: int | None
     moduli: tuple[int, ...]
     #: This is the flat index of the entry in which this worker would flip a bit.
     entry: int
@@ -206,6 +213,51 @@ def _shift(moduli: tuple[int, ...], offsets: list[int], result: Array) -> Array:
     return result
 
 
+@dataclass(frozen=True)
+class Spy(_Adversary):
+    """The worker answers correctly, and saves each task that it sees as a .npz file with `a`, `b` and `modulus`.
+
+    `a` and `b` are its shares, and `modulus` is their prime. In a task with several primes, or with a stack or complex
+    numbers, all three have one more axis in front. A task that only stores `a` has a `b` without columns.
+
+    Args:
+        folder: The folder for the files, on the worker's machine. It is made if need be. A worker's files sort by time.
+
+    Raises:
+        TypeError: The folder is no path.
+
+    Examples:
+        >>> import glob, numpy as np, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     c = rs.matmul([[2]], [[3]], modulus=7, split=(1, 1), workers=1, inject={0: rs.adversary.Spy(folder)})
+        ...     with np.load(*glob.glob(f"{folder}/*.npz")) as task:
+        ...         task["a"].tolist(), int(task["modulus"])
+        ([[2]], 7)
+    """
+
+    folder: str | os.PathLike[str]
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.folder, str | os.PathLike):
+            raise TypeError(f"a spy's folder must be a path, not a {type(self.folder).__name__}")
+        # A worker may have another working directory.
+        object.__setattr__(self, "folder", os.path.abspath(self.folder))
+
+    def _apply(self, fault: Fault, target: _Target) -> Fault:
+        name = "task" if target.worker is None else f"worker-{target.worker}"
+        return replace(fault, observers=(*fault.observers, partial(_save_task, Path(self.folder), name)))
+
+
+def _save_task(folder: Path, name: str, a: Array, b: Array, moduli: tuple[int, ...]) -> None:
+    lanes = 0 if len(moduli) == 1 else slice(None)
+    folder.mkdir(parents=True, exist_ok=True)
+    descriptor, draft = tempfile.mkstemp(".part", f"{name}-{time.time_ns()}-", folder)
+    with open(descriptor, "wb") as file:
+        np.savez(file, a=a[lanes], b=b[lanes], modulus=np.array(moduli, np.int64)[lanes])
+    # A call does not wait for a spy that it does not need, so a reader could otherwise find half a file.
+    os.replace(draft, Path(draft).with_suffix(".npz"))
+
+
 def parse_inject(inject: Mapping[int, object] | None, workers: int) -> dict[int, tuple[object, ...]]:
     """Check the `inject` argument, and return it with a tuple of adversaries for each worker."""
     if inject is not None and not isinstance(inject, Mapping):
@@ -238,7 +290,7 @@ def plan_own_fault(adversaries: Iterable[object], moduli: tuple[int, ...]) -> Fa
 
     Such workers collude by each adding 1, which gives the values of one wrong polynomial wherever they are.
     """
-    return _combined(adversaries, _Target(moduli, 0, lambda: [1] * len(moduli)))
+    return _combined(adversaries, _Target(None, moduli, 0, lambda: [1] * len(moduli)))
 
 
 def _target(job: Job, worker: int, colluders: frozenset[int]) -> _Target:
@@ -247,7 +299,7 @@ def _target(job: Job, worker: int, colluders: frozenset[int]) -> _Target:
 
     size, count = math.prod(job.whole_result_shape), job.scheme.workers
     entry = worker * size // count if size >= count else worker % size
-    return _Target(job.lanes.moduli, entry, offsets)
+    return _Target(worker, job.lanes.moduli, entry, offsets)
 
 
 def _combined(adversaries: Iterable[object], target: _Target) -> Fault:

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from .display import timeline
 from .display.table import Table, Tabular
-from .display.words import counted, duration, printable, runs, size
+from .display.words import counted, duration, hidden_from, printable, runs, size
 
 FORMAT_VERSION = 1
 
@@ -75,6 +75,8 @@ class Report(Tabular):
     tiles: int = 1
     tiles_resumed: int = 0
     second_tries: int = 0
+    secret: str | None = None
+    colluders: int = 0
 
     @property
     def workers(self) -> int:
@@ -118,6 +120,8 @@ class Report(Tabular):
         rows = [("used", runs(self.used))]
         rows += [("faulty", who) for who in self._by_reason(self.faulty)]
         rows += [("missing", who) for who in self._by_reason(self.missing)]
+        if self.secret:
+            rows.append(("hidden", hidden_from(self.secret, self.colluders)))
         if self.second_tries:
             rows.append(("retried", counted(self.second_tries, "share")))
         if self.tiles > 1 or self.tiles_resumed:

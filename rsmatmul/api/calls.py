@@ -49,6 +49,8 @@ def matmul(
     inject: Mapping[int, Any] | None = Options.inject,
     scheme: str = Options.scheme,
     inner: int = Options.inner,
+    secret: str | None = Options.secret,
+    colluders: int | None = Options.colluders,
     precision: int | None = Options.precision,
     dtype: DTypeLike | None = Options.dtype,
     nan_policy: str = Options.nan_policy,
@@ -77,6 +79,9 @@ def matmul(
         inject: Misbehaviour by worker index, from `rsmatmul.adversary`.
         scheme: "polynomial", "uncoded", "replication", "mds", "product" or "random".
         inner: Split the inner dimension into this many parts too.
+        secret: "a", "b" or "both": hide these operands from the workers, at the price of a higher threshold. Secret
+            floats need `precision`, and secret Python integers a `modulus`.
+        colluders: Any this many workers together learn nothing of a secret. The default is 1.
         precision: Keep this many bits of each row of a and column of b, if they are floats.
         dtype: The result's type. `object` gives Python integers.
         nan_policy: "raise" refuses NaN and infinity in the operands, and "propagate" passes them on.
@@ -113,6 +118,8 @@ def matmul(
         inject=inject,
         scheme=scheme,
         inner=inner,
+        secret=secret,
+        colluders=colluders,
         precision=precision,
         dtype=dtype,
         nan_policy=nan_policy,
@@ -136,7 +143,7 @@ def convolve(a: Any, b: Any, *, return_report: bool = False, **keywords: Unpack[
         b: Another such vector.
         return_report: Return the `Report` too.
         keywords: Those of `matmul`, but for `inner` and `checkpoint`. With `split=(m, n)`, any m + n - 1 results are
-            enough.
+            enough, unless there is a secret.
 
     Returns:
         The convolution, of length len(a) + len(b) - 1. With `return_report`, a pair of that and the report.

@@ -51,8 +51,9 @@ class Cluster(Tabular):
 
         Args:
             a: A matrix or a vector. The master keeps a copy, so it may change afterwards.
-            keywords: `matmul`'s modulus, split, workers, scheme, inner, precision, nan_policy, memory and timeout.
-                The default split suits a `b` with few columns. The timeout is for storing alone.
+            keywords: `matmul`'s modulus, split, workers, scheme, inner, secret, colluders, precision, nan_policy,
+                memory and timeout. The default split suits a `b` with few columns. The secret "b" is each later `b`.
+                The timeout is for storing alone.
 
         Returns:
             A `StoredOperand`, whose `@` and `matmul` send only the shares of `b`.

@@ -19,6 +19,8 @@ class StoreKeywords(TypedDict, total=False):
     workers: int | None
     scheme: str
     inner: int
+    secret: str | None
+    colluders: int | None
     precision: int | None
     nan_policy: str
     memory: float | str | None

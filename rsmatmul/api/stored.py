@@ -24,7 +24,9 @@ from ..runtime import floating
 from ..transports.interface import Transport
 from .keywords import RunKeywords, StoreKeywords, refuse_unknown
 
-_ADVICE_AFTER_STORING = {f"pass {name}=": f"store a again with {name}=" for name in ("precision", "nan_policy")}
+_ADVICE_AFTER_STORING = {
+    f"pass {name}=": f"store a again with {name}=" for name in ("modulus", "precision", "nan_policy")
+}
 _ONLY_FOR_STORING = {*StoreKeywords.__annotations__, "cluster"} - RunKeywords.__annotations__.keys()
 
 

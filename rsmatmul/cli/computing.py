@@ -56,7 +56,9 @@ def result_form(options: argparse.Namespace, a: Operand, b: Operand) -> tuple[tu
         return shape, np.dtype(np.int64)
     if dtype.hasobject or options.modulus:
         return shape, dtype
-    for largest in (_largest_of_type, _largest_entry):  # The second bound reads the operands, a window at a time.
+    # The second bound reads the operands, a window at a time. A secret's values must not decide the type, and so the
+    # size of the tiles.
+    for largest in (_largest_of_type,) if options.secret else (_largest_of_type, _largest_entry):
         if largest(a) * largest(b) * a.shape[-1] < 1 << 63:
             return shape, dtype
     return shape, np.dtype(object)

@@ -17,8 +17,9 @@ from ..display.words import printable
 from ..engine.statistics import NOT_NEEDED
 from ..errors import DecodingError, NotEnoughResults
 from ..report import Progress, Report
-from . import plots, value_types
+from . import plots, spy_demo, value_types
 from .backends import loopback_workers
+from .messages import say
 
 _WORKERS, _SPLIT, _MODULUS, _SIZE = 8, (2, 2), 65537, 200
 _NEEDED = _SPLIT[0] * _SPLIT[1]
@@ -73,9 +74,17 @@ _SCENARIOS = {
 
 
 def add_commands(commands: value_types.Commands) -> None:
-    parser = commands.add_parser("demo", help="watch workers stall, lie and die")
-    parser.add_argument("scenario", nargs="?", choices=_SCENARIOS, default="mixed", help="default: %(default)s")
-    parser.add_argument("--plot", metavar="FILE", help="draw the timeline, and a map of outcomes from real runs")
+    parser = commands.add_parser("demo", help="watch workers stall, lie, die and spy")
+    parser.add_argument(
+        "scenario", nargs="?", choices=[*_SCENARIOS, "spy"], default="mixed", help="default: %(default)s"
+    )
+    parser.add_argument(
+        "--plot",
+        nargs="?",
+        const="demo.png",
+        metavar="FILE",
+        help="draw the timeline and a map of outcomes, or what spies see; default: %(const)s",
+    )
     parser.set_defaults(run=_run)
 
 
@@ -207,10 +216,20 @@ def _run_on_remote_workers(scenario: _Scenario) -> tuple[int, Report, dict[str, 
 
 
 def _run(options: argparse.Namespace) -> int:
+    plots.check(options.plot)
+    if options.scenario == "spy":
+        status = spy_demo.run(options.plot)
+    else:
+        status = _run_scenario(_SCENARIOS[options.scenario], options.plot)
+    if options.plot:
+        say(f"The figure is in {options.plot}")
+    return status
+
+
+def _run_scenario(scenario: _Scenario, plot: str | None) -> int:
     from rich.console import Console
 
-    plots.check(options.plot)
-    scenario, console = _SCENARIOS[options.scenario], Console(markup=False, highlight=False, emoji=False)
+    console = Console(markup=False, highlight=False, emoji=False)
     labels = [_label(scenario.inject.get(worker)) for worker in range(_WORKERS)]
     console.print(
         f"A {_SIZE} x {_SIZE} product mod {_MODULUS}: any {_NEEDED} correct results of {_WORKERS} give it.",
@@ -226,6 +245,6 @@ def _run(options: argparse.Namespace) -> int:
     caught += f"; {report.second_tries} shares tried again" if report.second_tries else ""
     name = "Verified" if scenario.verify else "Code alone"
     console.print(f"  {name:<16}{_verdict(wrong, report)}{caught}", style="bold", soft_wrap=True)
-    if options.plot:
-        plots.demo(options.plot, report, labels, _outcome_maps())
+    if plot:
+        plots.demo(plot, report, labels, _outcome_maps())
     return int(wrong > 0)

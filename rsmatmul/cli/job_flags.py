@@ -3,36 +3,46 @@
 from __future__ import annotations
 
 import argparse
+import os
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from .. import adversary
 from ..codes.schemes import SCHEMES
+from ..codes.secrecy import SECRETS
 from ..reedsolomon.locate import DECODERS
 from . import value_types
 from .backends import BACKENDS
 
 _ADVERSARIES = {name.lower(): getattr(adversary, name) for name in adversary.__all__}
+# These adversaries take an argument. A shell does not expand ~ in the middle of a word.
+_ARGUMENT_TYPES: dict[type, Callable[[str], object]] = {
+    adversary.Delay: lambda text: value_types.seconds(text.lower()),
+    adversary.Spy: os.path.expanduser,
+}
 DTYPES = sorted({np.dtype(code).name for code in np.typecodes["AllInteger"] + "efdFD"})
 _PASSED_ON = "modulus split workers scheme inner precision verify faults decoder timeout audit dtype"
-_PASSED_ON += " nan_policy memory retries"
+_PASSED_ON += " nan_policy memory retries secret colluders"
 
 
 def _adversary(text: str) -> object | None:
-    parts = re.fullmatch(r"([a-z-]+)(?:[:=](.+))?", text.lower())
-    kind = _ADVERSARIES.get(parts[1].replace("-", "")) if parts else None
-    if parts is None or kind is None or (kind is adversary.Delay) != (parts[2] is not None):
+    parts = re.fullmatch(r"([a-zA-Z-]+)(?:[:=](.+))?", text)
+    kind = _ADVERSARIES.get(parts[1].lower().replace("-", "")) if parts else None
+    if parts is None or kind is None or (kind in _ARGUMENT_TYPES) != (parts[2] is not None):
         return None
-    found: object = kind(value_types.seconds(parts[2])) if parts[2] else kind()
+    found: object = kind(_ARGUMENT_TYPES[kind](parts[2])) if parts[2] else kind()
     return found
 
 
 def adversary_named(text: str) -> object:
-    """Parse a kind of misbehaviour, such as bitflip or delay=0.5."""
+    """Parse a kind of misbehaviour, such as bitflip, delay=0.5 or spy=FOLDER."""
     if (found := _adversary(text)) is None:
-        raise argparse.ArgumentTypeError(f"expected one of {', '.join(_ADVERSARIES)}, as in delay=0.5; got {text!r}")
+        raise argparse.ArgumentTypeError(
+            f"expected one of {', '.join(_ADVERSARIES)}, as in delay=0.5 or spy=FOLDER; got {text!r}"
+        )
     return found
 
 
@@ -40,7 +50,7 @@ def _injection(text: str) -> tuple[list[int], object]:
     parts = re.fullmatch(r"([0-9]+(?:,[0-9]+)*)[:=](.+)", text)
     if parts is None or (found := _adversary(parts[2])) is None:
         raise argparse.ArgumentTypeError(
-            f"expected WORKERS:KIND, such as 0:bitflip, 1,2:collude or 3:delay=0.5, with one of "
+            f"expected WORKERS:KIND, such as 0:bitflip, 1,2:collude, 3:delay=0.5 or 4:spy=FOLDER, with one of "
             f"{', '.join(_ADVERSARIES)}; got {text!r}"
         )
     return [int(worker) for worker in parts[1].split(",")], found
@@ -48,6 +58,14 @@ def _injection(text: str) -> tuple[list[int], object]:
 
 def _hosts(text: str) -> list[str]:
     return text.replace(",", " ").split()
+
+
+def add_secrecy_flags(parser: argparse._ActionsContainer) -> None:
+    """Add the flags that a product and its plan have for a secret."""
+    parser.add_argument("--secret", choices=SECRETS, help="hide these operands from the workers")
+    parser.add_argument(
+        "--colluders", type=value_types.count, metavar="T", help="from any so many workers together; default: 1"
+    )
 
 
 def add_flags(parser: argparse.ArgumentParser, is_product: bool) -> None:
@@ -64,13 +82,14 @@ def add_flags(parser: argparse.ArgumentParser, is_product: bool) -> None:
         group.add_argument(
             "--masters", type=value_types.count, metavar="K", help="MPI ranks that each hold some rows of the files"
         )
+    add_secrecy_flags(group)
     group.add_argument("--memory", type=value_types.memory, metavar="BYTES", help="work in tiles within, say, 2GB")
     group.add_argument(
         "--nan-policy", choices=("raise", "propagate"), default="raise", help="for NaN and infinities; default: raise"
     )
     group.add_argument("--retries", type=int, default=0, metavar="R", help="how often a share may go to another worker")
     group.add_argument(
-        "--workers", type=value_types.count, metavar="N", help="default: the hosts, 6, or what --split needs + 2"
+        "--workers", type=value_types.count, metavar="N", help="default: the hosts, or the threshold + 2"
     )
     group.add_argument("--backend", choices=BACKENDS, default="threads", help="default: %(default)s")
     group.add_argument(
@@ -90,7 +109,7 @@ def add_flags(parser: argparse.ArgumentParser, is_product: bool) -> None:
         default=[],
         metavar="WORKERS:KIND",
         help="make workers misbehave, as in 0:bitflip, 1,2:collude or 3:delay=0.5; "
-        "also hang, crash, garbage, malformed",
+        "also hang, crash, garbage, malformed, spy=FOLDER",
     )
 
 

@@ -94,3 +94,12 @@ def demo(path: str, report: Report, labels: Sequence[str], maps: Mapping[str, Ma
                 yticks=ticks,
             )
         legend(figure, _OUTCOMES, loc="outside lower right", ncols=4)
+
+
+def pictures(path: str, titles: Sequence[str], images: Sequence[Array], greys: int, caption: str) -> None:
+    """Draw images side by side, with a title each and a caption. Their pixels go from 0 for black to `greys` - 1."""
+    with _figure(path, 2.3 * len(images), 3.4) as figure:
+        figure.suptitle(f"{caption}\n", fontweight="bold")
+        for axes, title, image in zip(figure.subplots(1, len(images)), titles, images, strict=True):
+            axes.imshow(image, "gray", vmin=0, vmax=greys - 1, interpolation="nearest")
+            axes.set(title=title, xticks=[], yticks=[])

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from ..api.clusters import MPICluster, RemoteCluster
 from ..codes.schemes import make_scheme
+from ..codes.secrecy import Secrecy
 from . import inputs, job_flags, value_types
 from .backends import local_cluster
 from .computing import compute, read_pair
@@ -49,7 +50,8 @@ def _run(options: argparse.Namespace) -> int:
     _check_paths(options)
     workers = options.workers
     if workers is None:
-        workers = make_scheme(options.scheme, options.split or (2, 2), None, options.inner, options.convolve).workers
+        split, secrecy = options.split or (2, 2), Secrecy.checked(options.secret, options.colluders)
+        workers = make_scheme(options.scheme, split, None, options.inner, options.convolve, secrecy).workers
     if options.backend == "mpi":
         for path in (options.a, options.b):
             if path == "-" or (os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)):

@@ -49,7 +49,7 @@ def add_commands(commands: value_types.Commands) -> None:
         action="append",
         default=[],
         metavar="KIND",
-        help="misbehave in every task: bitflip, garbage, malformed, collude, hang, crash or delay=SECONDS",
+        help="misbehave in every task: bitflip, garbage, malformed, collude, hang, crash, delay=SECONDS or spy=FOLDER",
     )
     parser.set_defaults(run=_serve)
 

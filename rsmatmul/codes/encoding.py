@@ -1,18 +1,20 @@
-"""This module makes the shares of one window from its blocks, on demand."""
+"""This module makes the shares of one window from its blocks and masks, on demand."""
 
 from __future__ import annotations
 
 import itertools
+import math
 import os
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache, partial
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Shape
+from ..field import keystream
 from ..field.field import Field
 from ..field.lanes import Lanes
 from ..runtime.buffers import Allocator, BufferPool
@@ -21,6 +23,9 @@ from .schemes.base import Scheme, weights
 #: Side 0 is the left operand, a, and side 1 is the right one, b.
 Side: TypeAlias = Literal[0, 1]
 SIDES: tuple[Side, Side] = 0, 1
+
+#: A conversion gives residues of the shape (blocks, lanes, height, width), in one array from the given allocator.
+Conversion: TypeAlias = Callable[[Allocator], Array]
 
 #: An encoder makes at most this many bytes of shares ahead of their use, all in one pass over the blocks.
 BATCH_BYTES = 24 << 20
@@ -34,6 +39,8 @@ class Sketch(NamedTuple):
 
     secret: Array | None
     values: Array
+    #: A sketch that is made of several masters' masks holds only while their encoders have these cache keys.
+    sources: Sequence[int | None] = ()
 
     @property
     def nbytes(self) -> int:
@@ -44,8 +51,8 @@ class Strips(NamedTuple):
     """A window that is too large to convert at once is cut into strips, each of which is some rows of every block."""
 
     rows: Sequence[slice]
-    #: This gives the residues of the strip with the given rows.
-    make_blocks: Callable[[slice], Array]
+    #: This is a `Conversion` of the strip with the given rows.
+    make_blocks: Callable[[slice, Allocator], Array]
 
 
 def new_cache_key() -> int:
@@ -73,9 +80,10 @@ def systematic_shares(scheme: Scheme, moduli: tuple[int, ...], side: Side) -> di
 class Encoder:
     """An encoder hands out the shares of one window to any thread, and keeps none that it has handed out.
 
-    `source` gives the residues, of shape (blocks, lanes, height, width). It is called when
-    they are first needed. With a `cache_key`, workers cache their shares under that key. Another
-    encoder may later be made with the same key, and must then give the same shares.
+    `source` is called when the residues are first needed. With a `cache_key`, workers cache their shares under that
+    key. Another encoder may later be made with the same key, and must then give the same shares.
+
+    A secret operand's masks follow its blocks. Each encoder draws its own, and each lane has its own.
 
     `allocate` comes from a transport that has memory for all shares at once. They are then made in one pass.
 
@@ -87,7 +95,7 @@ class Encoder:
         scheme: Scheme,
         side: Side,
         lanes: Lanes,
-        source: Callable[[], Array] | Strips,
+        source: Conversion | Strips,
         cache_key: int | None = None,
         batch_bytes: int = BATCH_BYTES,
         allocate: Allocator | None = None,
@@ -99,10 +107,16 @@ class Encoder:
         self.cache_keys = range(0) if cache_key is None else range(cache_key, cache_key + self.strip_count)
         #: The check's sketch of the blocks is kept, so that later jobs need no pass over them.
         self.sketch: Sketch | None = None
+        self._mask_count = scheme.secrecy.masks[side]
+        #: The masks follow from this key. It may be replaced only by that of an earlier encoder of the same residues
+        #: in the same strips, since the difference of two shares with one mask is not masked.
+        self.mask_key = keystream.new_key() if self._mask_count else None
+        self._strip_number = 0
         self._weights = lane_weights(scheme, lanes.moduli, side)
         self._systematic = systematic_shares(scheme, lanes.moduli, side)
-        self._source: Callable[[], Array] | Strips | Array = source
+        self._source: Conversion | Strips | Array = source
         self._batch_bytes = batch_bytes if allocate is None else sys.maxsize
+        self._allocate_blocks: Allocator = allocate or np.empty
         self._allocate = allocate or BufferPool().empty
         self._locks: dict[int, threading.RLock] = {}
         self._ready: dict[int, Array] = {}
@@ -117,13 +131,32 @@ class Encoder:
 
     @property
     def blocks(self) -> Array:
-        """Return the window's residues, block by block."""
+        """Return the window's residues block by block, and then its masks."""
         if not isinstance(self._source, np.ndarray):
             with self._lock:
                 if callable(self._source):
-                    self._source = self._source()
+                    self._source = self._with_masks(self._source)
         assert isinstance(self._source, np.ndarray)
         return self._source
+
+    def _with_masks(self, convert: Conversion) -> Array:
+        """Return the residues and any masks in one array. The conversion writes straight into its first blocks."""
+        if self.mask_key is None:
+            return convert(self._allocate_blocks)
+        allocated = []
+
+        def allocate_with_masks(shape: Shape, dtype: np.dtype[Any]) -> Array:
+            count, block_shape = math.prod(shape[:-3]), shape[-3:]
+            allocated.append(self._allocate_blocks((count + self._mask_count, *block_shape), dtype))
+            return allocated[0][:count].reshape(shape)
+
+        count = len(convert(allocate_with_masks))
+        (blocks,) = allocated
+        stream = keystream.Keystream(self.mask_key, self._strip_number)
+        for mask in blocks[count:]:
+            for p, lanes in self.lanes.runs:
+                stream.fill(mask[lanes].reshape(-1), p)
+        return blocks
 
     def strips(self) -> Iterator[tuple[slice, Encoder]]:
         """Yield the rows of each strip with an encoder for it. A window that is not cut is its own one strip."""
@@ -136,7 +169,9 @@ class Encoder:
     def _strip(self, index: int) -> Encoder:
         assert isinstance(self._source, Strips)
         make_blocks = partial(self._source.make_blocks, self._source.rows[index])
-        return Encoder(self._scheme, self._side, self.lanes, make_blocks, self.cache_keys[index], batch_bytes=0)
+        strip = Encoder(self._scheme, self._side, self.lanes, make_blocks, self.cache_keys[index], batch_bytes=0)
+        strip.mask_key, strip._strip_number = self.mask_key, index
+        return strip
 
     def strip_of_share(self, strip: int, share: int) -> Array:
         """Return one strip of a share. Threads take turns, so that only one strip's residues take memory."""

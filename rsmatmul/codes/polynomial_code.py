@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import overload
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..arguments import flag, shown, whole_number
 from ..arrays import Array
+from ..display.words import hidden_from
 from ..field.field import Field, prime_field
 from ..field.lanes import Lanes
 from ..operands.validation import integer_matrices
@@ -22,6 +24,7 @@ from .encoding import Encoder
 from .job import Job
 from .matrix_product import MatrixProduct
 from .schemes.polynomial import PolynomialScheme
+from .secrecy import Secrecy
 
 
 class PolynomialCode:
@@ -33,12 +36,17 @@ class PolynomialCode:
         workers: The number N of shares.
         modulus: A prime below 2^63.
         points: Each worker's evaluation point. The default is roots of unity if there are enough, else 0, 1, 2...
+            With a secret no point may be 0, and the default is then 1, 2, 3...
         alpha: Block j of a gets the exponent j alpha.
-        beta: Block k of b gets the exponent k beta. The default is m, which gives the least threshold, mn.
+        beta: Block k of b gets the exponent k beta. The default is m, which gives the least threshold, mn. With a
+            secret, leave out both alpha and beta for the least threshold.
         inner: Split the inner dimension into this many parts too.
+        secret: "a", "b" or "both": hide these operands from the workers. Each worker must get only its own task.
+        colluders: Any this many tasks of a job together say nothing of a secret. The default is 1.
 
     Raises:
-        ValueError: The modulus is no prime, the workers are too few, or points or exponents collide.
+        ValueError: The modulus is no prime, the workers are too few, points or exponents collide, or a
+            secret meets the point 0.
 
     Examples:
         >>> code = rs.PolynomialCode(m=2, n=2, workers=6, modulus=65537)
@@ -57,6 +65,8 @@ class PolynomialCode:
         alpha: int = 1,
         beta: int | None = None,
         inner: int = 1,
+        secret: str | None = None,
+        colluders: int | None = None,
     ) -> None:
         m, n, workers = whole_number("m", m, 1), whole_number("n", n, 1), whole_number("workers", workers, 1)
         self._field = prime_field(modulus)
@@ -64,8 +74,16 @@ class PolynomialCode:
         chosen = None if points is None else tuple(whole_number("a point", point) for point in points)
         if chosen is not None and len(chosen) != workers:
             raise ValueError(f"each worker needs one point, but there are {workers} workers and {len(chosen)} points")
-        exponents = whole_number("alpha", alpha, 0), whole_number("beta", m if beta is None else beta, 0)
-        self._scheme = PolynomialScheme(m, n, workers, whole_number("inner", inner, 1), False, exponents, chosen)
+        steps = whole_number("alpha", alpha, 0), whole_number("beta", m if beta is None else beta, 0)
+        self._scheme = PolynomialScheme(
+            m,
+            n,
+            workers,
+            whole_number("inner", inner, 1),
+            secrecy=Secrecy.checked(secret, colluders),
+            chosen_steps=None if steps[0] == 1 and beta is None else steps,
+            chosen_points=chosen,
+        )
         with floating.default_environment(subnormals=False):
             self._points = self._scheme.points(self._field)
 
@@ -95,6 +113,16 @@ class PolynomialCode:
         return tuple(self._points.x.tolist())
 
     @property
+    def secret(self) -> str | None:
+        """Return which operands are hidden: "a", "b", "both" or None."""
+        return self._scheme.secrecy.secret
+
+    @property
+    def colluders(self) -> int:
+        """Return how many workers together learn nothing of a secret, or 0 if there is none."""
+        return self._scheme.secrecy.colluders
+
+    @property
     def threshold(self) -> int:
         """Return the recovery threshold: any this many correct results give the product."""
         return self._scheme.threshold
@@ -110,7 +138,9 @@ class PolynomialCode:
         return self.detects // 2
 
     def __repr__(self) -> str:
-        return f"<PolynomialCode {self.m} x {self.n} mod {self.modulus}: any {self.threshold} of {self.workers}>"
+        code = f"{self.m} x {self.n} mod {self.modulus}: any {self.threshold} of {self.workers}"
+        hidden = f"; hides {hidden_from(self.secret, self.colluders)}" if self.secret else ""
+        return f"<PolynomialCode {code}{hidden}>"
 
     def encode(self, a: ArrayLike, b: ArrayLike) -> EncodedJob:
         """Encode the product `a @ b`. Later changes to the operands do not reach the job.
@@ -137,12 +167,12 @@ class PolynomialCode:
         left, right, shape = integer_matrices(a, b)
         operation = MatrixProduct(left.shape, right.shape, self._scheme)
         lanes = Lanes([self._field.p])
-        left_blocks = operation.left.reduce(self._field, left)
-        right_blocks = operation.right.reduce(self._field, right)
         encoders = (
-            Encoder(self._scheme, 0, lanes, lambda: left_blocks),
-            Encoder(self._scheme, 1, lanes, lambda: right_blocks),
+            Encoder(self._scheme, 0, lanes, partial(operation.left.reduce, self._field, left)),
+            Encoder(self._scheme, 1, lanes, partial(operation.right.reduce, self._field, right)),
         )
+        for encoder in encoders:
+            _ = encoder.blocks  # The operands are read now, before they can change.
         return EncodedJob(Job(self._scheme, operation, lanes, encoders), shape)
 
 

@@ -41,6 +41,7 @@ DEFAULT_RETRIES = 2
 _WORKERS_TO_ASK_FOR = 3
 
 _ALWAYS_CHECKED = "every result is checked against the operands, and nothing is decoded from wrong ones"
+_NO_SECRETS = "Dask's workers read the operands themselves, so nothing can be hidden from them; use a RemoteCluster"
 _REFUSED = {
     "cluster": "pass the Dask client as client=",
     "out": "the result stays on the cluster; write it with dask.array.store or to_zarr",
@@ -49,6 +50,8 @@ _REFUSED = {
     "verify": _ALWAYS_CHECKED,
     "faults": _ALWAYS_CHECKED,
     "decoder": _ALWAYS_CHECKED,
+    "secret": _NO_SECRETS,
+    "colluders": _NO_SECRETS,
 }
 
 

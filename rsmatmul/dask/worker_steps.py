@@ -204,7 +204,9 @@ class MultiplyStep(TileStep):
             return StepReport(claim), None
         try:
             with statistics.stage("wait"):
-                sent = self.fault.tamper(WorkerTask(MatrixProduct, job.lanes.moduli, shares, (None, None)).compute())
+                task = WorkerTask(MatrixProduct, job.lanes.moduli, shares, (None, None))
+                task.show_to(self.fault)
+                sent = self.fault.tamper(task.compute())
         except Exception as error:
             return StepReport(claim, outcome=AttemptOutcome("dead", Raised.of(error).text)), None
         with statistics.stage("verify"):

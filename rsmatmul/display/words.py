@@ -32,6 +32,12 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
 
 
+def hidden_from(secret: str, colluders: int) -> str:
+    """Write what is hidden from how many, as in "a and b from any 2 workers together"."""
+    workers = "any one worker" if colluders == 1 else f"any {colluders:,} workers together"
+    return f"{'a and b' if secret == 'both' else secret} from {workers}"
+
+
 def duration(seconds: float) -> str:
     """Write seconds as a duration, such as "3.2 ms", "41 s" or "2 h 05 min"."""
     if seconds == math.inf:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from ..arrays import Shape, largest_shape
 from ..codes import freivalds
 from ..codes.operation import Operation
+from ..field import keystream
 from ..field.elementwise import narrowest
 from ..field.lanes import Lanes
 from ..numbers.embedding import Embedding
@@ -68,15 +69,16 @@ def crude_bound(problem: Problem) -> int:
     whole, scheme = problem.whole, problem.scheme
     entries = len(whole.stack) * (a.rows * a.columns + b.rows * b.columns) + whole.entries
     # Each task that travels, each batch and each result is at most all of an operand, or of the product.
-    copies = 5 * scheme.workers + 16
-    return entries * copies + 3 * scheme.inner**2 * whole.entries
+    masks = scheme.secrecy.colluders
+    copies = 5 * scheme.workers + 16 + 3 * masks  # A mask is sketched too.
+    return entries * copies + 3 * (scheme.inner + masks) ** 2 * whole.entries
 
 
 def convolution_bytes(problem: Problem, embedding: Embedding, tasks: int) -> int:
     """Return the bytes that a convolution takes beside its windows, with so many tasks in memory. It has no tiles."""
     scheme, operation = problem.scheme, problem.operation_for(problem.whole, problem.terms)
     length = operation.left.block[1] + operation.right.block[1]
-    blocks = scheme.m + scheme.n + 2 * scheme.workers + tasks + 2 * len(scheme.outputs)
+    blocks = scheme.m + scheme.n + sum(scheme.secrecy.masks) + 2 * scheme.workers + tasks + 2 * len(scheme.outputs)
     arrays = length * (blocks * 8 * len(embedding.moduli) + tasks * _TRANSFORM_BYTES)
     return arrays + embedding.scratch_bytes(problem.whole.entries)
 
@@ -96,6 +98,7 @@ class JobBytes(NamedTuple):
 
     #: The windows have this many entries, padding included. An entry's bytes depend on how it is read.
     window_entries: tuple[Any, Any]
+    #: The residues are counted with their masks.
     residues: tuple[Any, Any]
     share: tuple[Any, Any]
     #: The check has U A and B V, each twice while it is put together; U, V and a block times V; and the fingerprints.
@@ -149,16 +152,19 @@ class MemoryModel(ABC):
         entry_bytes = job.stack * self.entry_bytes
 
         a_entries, b_entries = job.stack * m * a_height * inner * a_depth, job.stack * inner * b_depth * n * b_width
-        sketched_lines = m * least(a_height, rounds) + n * least(width, rounds)
+        a_masks, b_masks = scheme.secrecy.masks
+        a_blocks, b_blocks = m * inner + a_masks, inner * n + b_masks
+        share = entry_bytes * a_height * a_depth, entry_bytes * b_depth * b_width
+        sketched_lines = (a_blocks * least(a_height, rounds) + b_blocks * least(width, rounds)) / inner
         sketches = 2 * entry_bytes * sketched_lines * job.terms * a.terms.whole().scale
         secrets = 4 * entry_bytes * rounds * (a_height + width)
-        pairs = 3 * entry_bytes * m * n * inner**2 * least(height, rounds) * least(width, rounds)
+        pairs = 3 * entry_bytes * a_blocks * b_blocks * least(height, rounds) * least(width, rounds)
         reordering = 0 if self.problem.columns.is_one_segment else self.entry_bytes
         value_bytes = self.embedding.value_bytes + self.embedding.restoring_bytes + reordering
         return JobBytes(
             window_entries=(a_entries, b_entries),
-            residues=(self.entry_bytes * a_entries, self.entry_bytes * b_entries),
-            share=(entry_bytes * a_height * a_depth, entry_bytes * b_depth * b_width),
+            residues=(a_blocks * share[0], b_blocks * share[1]),
+            share=share,
             check=sketches + secrets + pairs,
             result=entry_bytes * height * width,
             product=entry_bytes * m * height * n * width,
@@ -175,14 +181,16 @@ class MemoryModel(ABC):
         scheme, windows = self.problem.scheme, window_shapes(self.problem, job)
         _, rows, columns = tile = self.tile_shape(job)
         # The check multiplies the sketches of all blocks at once, so they bound the sides too.
-        sketched = scheme.inner * self._rounds
-        height = max(-(-rows // scheme.m), min(rows, scheme.m * sketched))
-        width = max(-(-columns // scheme.n), min(columns, scheme.n * sketched))
+        sketched, (a_masks, b_masks) = scheme.inner * self._rounds, scheme.secrecy.masks
+        height = max(-(-rows // scheme.m), min(rows, scheme.m * sketched)) + a_masks * min(rows, self._rounds)
+        width = max(-(-columns // scheme.n), min(columns, scheme.n * sketched)) + b_masks * min(columns, self._rounds)
         longest = max(windows[0][2], windows[1][2], height, width)
         lanes = Lanes(self.embedding.moduli * job.stack)
+        entries = max(map(math.prod, [tile, *windows]))
+        masking = keystream.scratch_bytes(entries * len(self.embedding.moduli)) if scheme.is_secret else 0
         return ScratchBytes(
             kernels=lanes.scratch_bytes(height, longest, width, scheme.workers + scheme.min_results),
-            conversion=self.embedding.scratch_bytes(max(map(math.prod, [tile, *windows]))),
+            conversion=max(self.embedding.scratch_bytes(entries), masking),
             digests=max(digest.scratch_bytes(stack * lines, terms) for stack, lines, terms in windows),
         )
 

@@ -14,6 +14,7 @@ from ..adversary import Hang, parse_inject
 from ..arguments import byte_count, check_choice, flag, positive_number, whole_number
 from ..codes.acceptance import AcceptanceRule
 from ..codes.schemes import SCHEMES, Scheme, make_scheme
+from ..codes.secrecy import Secrecy
 from ..planning.model import CostModel, fit_split
 from ..reedsolomon.points import MAX_POINTS
 from ..report import Progress
@@ -44,6 +45,8 @@ class Options:
     inject: Mapping[int, Any] | None = None
     scheme: str = "polynomial"
     inner: int = 1
+    secret: str | None = None
+    colluders: int | None = None
     precision: int | None = None
     dtype: Any = None
     nan_policy: str = "raise"
@@ -59,6 +62,11 @@ class Options:
         checked = Options(**given | converted) if converted else self
         if checked.retries and not checked.verify:
             raise ValueError("retries= needs verify=True, which tells the workers that answered rightly")
+        if checked.secrecy.secret and checked.retries:
+            raise ValueError(
+                "retries= gives a worker a second share, which it could combine with its own; "
+                "with a secret, leave it out and add spare workers"
+            )
         if checked.checkpoint is not None and checked.out is None:
             raise ValueError("checkpoint= needs out=, such as a memory map or a Zarr array, to keep the finished tiles")
         return checked
@@ -67,6 +75,11 @@ class Options:
     def rule(self) -> AcceptanceRule:
         """Return the rule by which a job's results are accepted."""
         return AcceptanceRule(self.verify, self.faults, self.decoder, self.audit)
+
+    @property
+    def secrecy(self) -> Secrecy:
+        """Return what is to be hidden from how many workers."""
+        return Secrecy.checked(self.secret, self.colluders)
 
     @property
     def leaves_workers_open(self) -> bool:
@@ -81,11 +94,12 @@ class Options:
     ) -> Scheme:
         """Return the scheme for a product whose `sizes` are its rows, terms and columns."""
         available = cluster_size if self.workers is None else self.workers
-        split = self.split
+        split, secrecy = self.split, self.secrecy
         if split is None and available is not None and available <= MAX_POINTS:
-            model = CostModel(*sizes, self.inner, masters=masters)
+            model = CostModel(*sizes, self.inner, masters=masters, secrecy=secrecy)
             split = fit_split(SCHEMES[self.scheme], model, available, self.faults or 0, is_convolution)
-        scheme = make_scheme(self.scheme, (2, 2) if split is None else split, available, self.inner, is_convolution)
+        split = (2, 2) if split is None else split
+        scheme = make_scheme(self.scheme, split, available, self.inner, is_convolution, secrecy)
         if scheme.workers > MAX_POINTS:
             raise ValueError(f"a job has at most {MAX_POINTS} workers, not {scheme.workers}")
         return scheme

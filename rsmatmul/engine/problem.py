@@ -171,7 +171,7 @@ def kind_for(left: Operand, right: Operand, options: Options) -> Kind:
     dtype = options.dtype
     if dtype is None and options.out is not None and not (left.field_class or right.field_class):
         dtype = declared_dtype(options.out)
-    return kind_of(
+    kind = kind_of(
         left.form,
         right.form,
         modulus=options.modulus,
@@ -179,3 +179,6 @@ def kind_for(left: Operand, right: Operand, options: Options) -> Kind:
         dtype=dtype,
         nan_policy=options.nan_policy,
     )
+    for side in options.secrecy.sides:
+        kind.check_secret(side)
+    return kind

@@ -81,7 +81,7 @@ def encode(
     problem, embedding = plan.problem, plan.embedding
     survey = plan.lines[side].survey_in_block_order(window.stack, window.lines)
 
-    def convert() -> Array:
+    def convert(allocate_blocks: Allocator) -> Array:
         factor = get_factor()
         if problem.operation.is_convolution:
             operation = problem.operation_for(problem.whole, problem.terms)
@@ -90,7 +90,7 @@ def encode(
             line_blocks, term_blocks = problem.specs[side].blocks
             grid = (term_blocks, line_blocks) if side else (line_blocks, term_blocks)
             partition = Partition.evenly(factor.values.shape[1:], grid)
-        return embedding.residues(factor, survey, partition, allocate or np.empty)
+        return embedding.residues(factor, survey, partition, allocate_blocks)
 
     return Encoder(problem.scheme, side, plan.lanes(window.stack), convert, cache_key, batch_bytes, allocate)
 
@@ -107,7 +107,7 @@ def encode_in_strips(
     survey = plan.lines[0].survey_of(window.stack, window.lines, lines)
     height = sum(lines.block_sizes(window.lines, grid[0]))
 
-    def convert(strip: slice) -> Array:
+    def convert(strip: slice, allocate_blocks: Allocator) -> Array:
         places = np.full(grid[0] * height, -1, np.intp)
         places[lines.block_order(window.lines, grid[0])] = np.arange(lines.count(window.lines))
         places = places.reshape(grid[0], height)[:, strip].ravel()
@@ -116,7 +116,8 @@ def encode_in_strips(
         values = terms.in_block_order(rows, spec.axis, window.terms, grid[1])
         factor = problem.kind.factor(0, values, spec.axis, private=True)
         partition = Partition.evenly(values.shape[1:], grid)
-        return plan.embedding.residues(factor, survey and survey.select(slice(None), places), partition)
+        strip_survey = survey and survey.select(slice(None), places)
+        return plan.embedding.residues(factor, strip_survey, partition, allocate_blocks)
 
     strips = even_spans(height, strip_count)
     source = Strips(strips, convert) if len(strips) > 1 else partial(convert, strips[0])

@@ -245,5 +245,13 @@ def direct_embedding(problem: Problem) -> Embedding | None:
 
 
 def embed(problem: Problem, lines: LinesOfBoth, selector: PrimeSelector) -> Embedding:
-    """Choose the primes for a section of the result, from the surveys of its lines."""
-    return problem.kind.embed(*_surveys(lines), selector)
+    """Choose the primes for a section of the result, from the surveys of its lines.
+
+    The workers see the primes, so a secret operand counts as the widest of its type. They would also see a second
+    round after leading bits, so a product with a secret has all bits at once.
+    """
+    kind, surveys = problem.kind, list(_surveys(lines))
+    for side in problem.scheme.secrecy.sides:
+        surveys[side] = kind.widest_survey(side, surveys[side].length)
+        selector = selector._replace(allows_leading_bits=False)
+    return kind.embed(surveys[0], surveys[1], selector)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ def uniform_residues(moduli: Sequence[int], count: int) -> Array:
     """Draw a row of `count` residues for each modulus, in the narrowest type that holds them all.
 
     The entries of a row are independent. The rows are not, since entropy is slow and one draw serves them all.
+    So they serve a check, and must not serve as masks.
     """
     residues = np.empty((len(moduli), 1, count), narrowest(max(moduli)))
     if count > 0:
@@ -24,19 +25,26 @@ def uniform_residues(moduli: Sequence[int], count: int) -> Array:
         words = _random_words(count, np.dtype(np.uint32 if residues.itemsize == 1 else np.uint64))
         largest = int(words.max())
         for p, row in zip(moduli, residues, strict=True):
-            # Words past the last whole multiple of p would favour the small residues.
-            last_unbiased = (1 << 8 * words.itemsize) // p * p - 1
-            unbiased = words if largest <= last_unbiased else _resampled(words, last_unbiased)
+            unbiased = words
+            if largest > last_unbiased(p, words.itemsize):
+                unbiased = words.copy()
+                redraw_biased(unbiased, p, _random_words)
             kernel.reduce(unbiased[None], p, row)
     return residues[:, 0]
 
 
-def _resampled(words: Array, last_unbiased: int) -> Array:
-    """Return a copy of the words in which those that are too large are drawn again."""
-    words = words.copy()
-    while len(biased := np.flatnonzero(words > last_unbiased)):
-        words[biased] = _random_words(len(biased), words.dtype)
-    return words
+def last_unbiased(p: int, word_bytes: int) -> int:
+    """Return the last word below a whole multiple of p. Those past it would favour the small residues."""
+    return (1 << 8 * word_bytes) // p * p - 1
+
+
+def redraw_biased(words: Array, p: int, draw: Callable[[int, np.dtype[Any]], Array]) -> None:
+    """Draw the words that are past `last_unbiased` again, in place, until none is."""
+    last = last_unbiased(p, words.itemsize)
+    biased = np.flatnonzero(words > last)
+    while len(biased):
+        words[biased] = drawn = draw(len(biased), words.dtype)
+        biased = biased[drawn > last]
 
 
 def _random_words(count: int, word: np.dtype[Any]) -> Array:

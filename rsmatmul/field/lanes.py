@@ -6,6 +6,7 @@ and there may be thousands, so the arithmetic does nothing in Python for each la
 
 from __future__ import annotations
 
+import itertools
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -68,6 +69,16 @@ class Lanes:
             first, end = int(lanes[0]), int(lanes[-1]) + 1
             groups.append((Field(p), slice(first, end) if end - first == len(lanes) else lanes))
         return groups
+
+    @lazy
+    def runs(self) -> list[tuple[int, slice]]:
+        """Return each run of lanes that follow each other with one prime, and that prime."""
+        runs, start = [], 0
+        for p, lanes in itertools.groupby(self.moduli):
+            stop = start + len(list(lanes))
+            runs.append((p, slice(start, stop)))
+            start = stop
+        return runs
 
     def reduce(self, x: Array) -> Array:
         """Return the residues of any integers, each in its lane."""

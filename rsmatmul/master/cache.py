@@ -16,6 +16,7 @@ class _CachedWindow(NamedTuple):
     embedding: Embedding
     strip_count: int
     cache_keys: range
+    mask_key: bytes | None
     encoder: Encoder | None
 
 
@@ -46,7 +47,7 @@ class ShareCache:
         #: Workers may have cached a share of the operand under any of these keys.
         self.cache_keys: set[int] = set()
         self._windows: dict[Hashable, _CachedWindow] = {}
-        # This maps an encoder's cache key to the key of its sketch, which does not depend on the strips.
+        # This maps an encoder's cache key to the key of its sketch, which depends on the masks but not on the strips.
         self._sketch_keys: dict[int | None, Hashable] = {}
 
     @property
@@ -80,16 +81,22 @@ class ShareCache:
         if cached is not None and cached.embedding.moduli[: len(embedding.moduli)] == embedding.moduli:
             embedding = cached.embedding
             if cached.strip_count == strip_count:
-                return cached.encoder or self._with_sketch(make(embedding, cached.cache_keys.start))
+                return cached.encoder or self._made_again(cached, make)
         if cached is not None:  # With more lanes or smaller strips, the new shares serve all that the old ones did.
             self._evict(cached.cache_keys)
         encoder = make(embedding, new_cache_key())
         self.cache_keys.update(encoder.cache_keys)
         self.lanes = max(self.lanes, len(embedding.moduli))
-        self._sketch_keys[encoder.cache_key] = key, embedding.moduli
+        self._sketch_keys[encoder.cache_key] = key, embedding.moduli, encoder.mask_key
         # An encoder holds its window's residues, for which the budget has room only if there is no other window.
         kept = encoder if self.is_one_window else None
-        self._windows[key] = _CachedWindow(embedding, strip_count, encoder.cache_keys, kept)
+        self._windows[key] = _CachedWindow(embedding, strip_count, encoder.cache_keys, encoder.mask_key, kept)
+        return self._with_sketch(encoder)
+
+    def _made_again(self, cached: _CachedWindow, make: Callable[[Embedding, int], Encoder]) -> Encoder:
+        """Return an encoder that gives the very shares that the workers have."""
+        encoder = make(cached.embedding, cached.cache_keys.start)
+        encoder.mask_key = cached.mask_key
         return self._with_sketch(encoder)
 
     def _with_sketch(self, encoder: Encoder) -> Encoder:

@@ -36,6 +36,8 @@ MOST_ENTRIES = 1 << 22
 
 _OPENING = json.dumps({"format": FORMAT})[:-1].encode()
 _LONGEST_LINE = 1 << 16
+# Only the identity of a product with a secret has this entry.
+_SECRECY = "the secrecy"
 
 _opened: WeakValueDictionary[tuple[int, str], BinaryIO] = WeakValueDictionary()
 
@@ -55,7 +57,7 @@ def product_identity(call: Call, digests: Iterable[int]) -> dict[str, str]:
     """Describe all that decides a call's result, which a checkpoint must have in common with it.
 
     Workers, schemes and budgets do not decide it. The workers do decide how many faults a tile is accepted against,
-    so each tile has that number itself.
+    so each tile has that number itself. A secret does not decide it either, but must hold for every tile or for none.
     """
     options = call.options
     identity = {
@@ -66,6 +68,8 @@ def product_identity(call: Call, digests: Iterable[int]) -> dict[str, str]:
         "faults=": "any" if options.verify else str(options.faults),
         "the result's type": call.problem.kind.dtype.name,
     }
+    if call.problem.scheme.is_secret:
+        identity[_SECRECY] = call.problem.scheme.secrecy.as_keywords
     for reader in call.readers:
         name = reader.operand.name
         identity[f"the shape of {name}"] = str(reader.operand.shape)
@@ -128,8 +132,9 @@ class Checkpoint:
             self._append({"format": FORMAT, "version": VERSION, "product": dict(product)})
             sync_folder(os.path.dirname(self._path))
             return []
-        for name, value in product.items():
-            before = self._header["product"].get(name)
+        recorded = {_SECRECY: "none", **dict(self._header["product"])}
+        for name, value in {_SECRECY: "none", **product}.items():
+            before = recorded.get(name)
             if before != value:
                 change = "have changed" if name.endswith("entries") else f"was {before!s:.80}, and is now {value:.80}"
                 raise ValueError(

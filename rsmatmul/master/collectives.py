@@ -43,7 +43,7 @@ def shared_verifier(group: MasterGroup, problem: Problem, tile: Region, job: Job
     Each master draws its own U, and master 0 draws V for all. Each sketches its fragments for whoever needs that.
     """
     right = _right_sketch(group, job)
-    u, rows = shared_left_sketch(group, problem, tile, job)
+    u, rows, _ = shared_left_sketch(group, problem, tile, job)
     used = slice(len(job.lanes))  # A stored operand may have more lanes than this job needs.
     return freivalds.make_verifier(job.scheme, job.lanes, Sketch(None if u is None else u[used], rows[used]), right)
 
@@ -59,6 +59,9 @@ def shared_left_sketch(group: MasterGroup, problem: Problem, tile: Region, job: 
             u = freivalds.draw_secret(lanes, 0, height)
             encoder.sketch = sketch = Sketch(u, freivalds.sketch_rows(encoder, lanes, slice(0, height), u))
         return sketch
+    # A master that encodes a stored window anew draws new masks, of which every master's sketch has some terms.
+    sources = group.allgather(encoder.cache_key) if encoder.mask_key else ()
+    sketch = sketch if sketch and sketch.sources == sources else None
     # A call that failed may have left some masters with a sketch, or with more lanes, and not the others.
     u = None if sketch else freivalds.draw_secret(lanes, 0, height)
     states = group.allgather((sketch is not None, len(lanes), u))
@@ -71,7 +74,7 @@ def shared_left_sketch(group: MasterGroup, problem: Problem, tile: Region, job: 
         their_u = None if their_u is None else their_u[: len(lanes)]
         for_each_master.append(None if has_sketch else freivalds.sketch_rows(encoder, lanes, their_band, their_u))
     own_terms = group.alltoall(for_each_master)
-    encoder.sketch = sketch = sketch or Sketch(u, np.concatenate(own_terms, freivalds.TERM_AXES[0]))
+    encoder.sketch = sketch = sketch or Sketch(u, np.concatenate(own_terms, freivalds.TERM_AXES[0]), sources)
     return sketch
 
 

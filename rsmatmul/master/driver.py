@@ -24,6 +24,7 @@ from ..transports.interface import Transport
 from .cache import ShareCache
 from .call import Call, Context, make_call
 from .checkpoint import Checkpoint, FinishedTile, RetainedPath, checkpoint_path, product_identity
+from .deferred_errors import DeferredErrors
 from .dispatcher import OVERTIME_SECONDS, Dispatcher
 from .group import MasterGroup
 from .pipeline import Pipeline
@@ -50,7 +51,9 @@ def in_session(transport: Transport, work: Callable[[Context], T]) -> T:
 
 
 def begin(context: Context, options: Options, statistics: Statistics) -> None:
-    """Give the masters the call's deadline, and wait within it for workers that are started on demand."""
+    """Refuse a secret that the transport cannot keep. Then set the deadline, and wait for on-demand workers."""
+    if options.secret:
+        context.transport.check_secrecy(options.workers)
     deadline = statistics.began + (options.timeout or math.inf)
     context.group.deadline = deadline + OVERTIME_SECONDS
     context.session.await_workers(options.workers_to_start, deadline)
@@ -95,6 +98,7 @@ class Driver:
         self._sizing = Sizing(call)
         self._planner = SectionPlanner(call, self._sizing, statistics)
         self._dispatcher = Dispatcher(call, statistics, progress)
+        self._deferred = DeferredErrors(is_active=call.problem.scheme.is_secret)
         self._checkpoint: Checkpoint | None = None
 
     @property
@@ -127,6 +131,7 @@ class Driver:
             self._checkpoint = Checkpoint(own_path, call.destination, self._sizing.survey_bytes)
         if self._problem.whole.entries:
             self._compute_sections()
+            self._deferred.raise_first()
         elif self._checkpoint is not None:  # Even an empty product must refuse another product's checkpoint.
             self._checkpoint.resume(product_identity(call, (0, 0)), self._problem.whole)
         if call.options.out is not None:
@@ -145,9 +150,9 @@ class Driver:
             self._call.readers[1].make_private()
             sizes = sizes._replace(rows=min(rows, sizes.rows))
         done = self._resume(sizes)
-        if whole.count(sizes) > 1 and any(self._group.allgather(self._sizing.is_tight)):
-            for section in whole.split(sizes):
-                self._planner.refuse_if_too_wide(section, self._planner.stream(section))
+        is_secret = self._problem.scheme.is_secret
+        if whole.count(sizes) > 1 and (is_secret or any(self._group.allgather(self._sizing.is_tight))):
+            self._planner.check_all_sections(sizes)
         self._statistics.work_left = self._work([whole]) - self._work(done)
         for section in whole.split(sizes):
             self._compute(section, section.without_any(done))
@@ -188,7 +193,8 @@ class Driver:
             tile_count = sum(region.count(tiling.sizes) for region in regions)
             statistics.expect_tiles(-(-tile_count * statistics.work_left // self._work(regions)))
             tiles = (tile for region in regions for tile in region.split(tiling.sizes))
-            undecided = Pipeline(call, plan, tiling, self._dispatcher, statistics).run(tiles, self._deliver)
+            pipeline = Pipeline(call, plan, tiling, self._dispatcher, statistics, self._deferred)
+            undecided = pipeline.run(tiles, self._deliver)
             regions, exact = merged(undecided), True
             statistics.work_left += self._work(regions)
 

@@ -55,9 +55,10 @@ class MasterMemory(MemoryModel):
 
     def peak_array_bytes(self, job: Sizes, terms_are_cut: Any) -> Any:
         call, scheme, size = self._call, self.problem.scheme, self.job_bytes(job)
-        # A side that is not split has its one block for every share.
-        a_encoded = size.share[0] * (scheme.m * scheme.inner > 1)
-        b_encoded = size.share[1] * (scheme.n * scheme.inner > 1)
+        # A side that is neither split nor masked has its one block for every share.
+        a_masks, b_masks = scheme.secrecy.masks
+        a_encoded = size.share[0] * (scheme.m * scheme.inner + a_masks > 1)
+        b_encoded = size.share[1] * (scheme.n * scheme.inner + b_masks > 1)
         batches = sum(least(scheme.min_results * share, self.batch_bytes) for share in (a_encoded, b_encoded))
         # In a default call, the threads compute no more shares than the product needs.
         results = (scheme.min_results if call.is_default else scheme.workers) * size.result

@@ -24,6 +24,7 @@ from ..numbers.embedding import Restored
 from ..runtime.memory import trim_heap
 from . import collectives
 from .call import Call
+from .deferred_errors import DeferredErrors
 from .dispatcher import Dispatcher, RunningJob
 from .reading import HeldLines
 from .sizing import Tiling
@@ -52,11 +53,17 @@ class Pipeline:
     """A pipeline runs the jobs of one section's plan."""
 
     def __init__(
-        self, call: Call, plan: SectionPlan, tiling: Tiling, dispatcher: Dispatcher, statistics: Statistics
+        self,
+        call: Call,
+        plan: SectionPlan,
+        tiling: Tiling,
+        dispatcher: Dispatcher,
+        statistics: Statistics,
+        deferred: DeferredErrors,
     ) -> None:
         self._call, self._problem, self._plan, self._tiling = call, call.problem, plan, tiling
         self._transport, _, self._group = call.context
-        self._dispatcher, self._statistics = dispatcher, statistics
+        self._dispatcher, self._statistics, self._deferred = dispatcher, statistics, deferred
         self._reusable: list[EncodedWindow | None] = [None, None]
         self._encoders = WindowEncoders(call, plan, tiling)
         self._tile_sum: TileSum | None = None
@@ -148,14 +155,19 @@ class Pipeline:
         statistics.record_work(work)
 
         if terms.stop == len(self._problem.terms):
-            with statistics.stage("convert"):
-                restored, self._tile_sum = self._tile_sum.restore(), None
-                is_decided = not embedding.uses_leading_bits or self._decide(tile, restored)
-            if is_decided:
-                deliver(tile, restored)
-            else:
-                self._undecided.append(tile)
+            tile_sum, self._tile_sum = self._tile_sum, None
+            with self._deferred:
+                self._restore(tile, tile_sum, deliver)
         self._dispatcher.show_progress()
+
+    def _restore(self, tile: Region, tile_sum: TileSum, deliver: Callable[[Region, Restored], None]) -> None:
+        with self._statistics.stage("convert"):
+            restored = tile_sum.restore()
+            is_decided = not self._plan.embedding.uses_leading_bits or self._decide(tile, restored)
+        if is_decided:
+            deliver(tile, restored)
+        else:
+            self._undecided.append(tile)
 
     def _decide(self, tile: Region, restored: Restored) -> bool:
         """Compute a tile's undecided entries, or return False if some master has too many of them."""

@@ -47,7 +47,8 @@ class SectionPlanner:
             own_sizes, tiling = tiling.sizes, self._smallest_tiling(tiling)
             if self._held is not None and tiling.sizes != own_sizes:
                 lines = self.stream(section)
-        if self._held is not None and self._call.cache is None:
+        # Whether a secret's product overflows must not decide whether the workers get their tasks.
+        if self._held is not None and self._call.cache is None and not self._problem.scheme.is_secret:
             embedding.check_overflow_early(self._held[0].factor, self._held[1].factor)
         return SectionPlan(self._problem, embedding, lines), tiling
 
@@ -73,6 +74,14 @@ class SectionPlanner:
         tilings = self._group.allgather(own)
         sizes = Sizes(*map(min, zip(*(tiling.sizes for tiling in tilings), strict=True)))
         return own._replace(sizes=sizes, jobs_at_once=max(tiling.jobs_at_once for tiling in tilings))
+
+    def check_all_sections(self, sizes: Sizes) -> None:
+        """Raise before any work for an entry that is not valid, or for numbers too wide, in whatever section.
+
+        A secret needs this, since a call that failed later would tell the workers where that entry is.
+        """
+        for section in self._problem.whole.split(sizes):
+            self.refuse_if_too_wide(section, self.stream(section))
 
     def refuse_if_too_wide(self, section: Region, lines: LinesOfBoth) -> None:
         """Raise before any work if the budget has no room for all bits of a section's numbers."""

@@ -81,6 +81,8 @@ def _send_shares(call: Call, cache: ShareCache, statistics: Statistics) -> None:
         cache.section_rows = section_sizes.rows
     planner, sender = SectionPlanner(call, sizing, statistics), ShareSender(call, statistics.began)
     with threads.limited(sizing.threads), scratch.limited(sizing.scratch_budget):
+        if problem.scheme.is_secret and problem.whole.count(section_sizes) > 1:
+            planner.check_all_sections(section_sizes)
         for section in problem.whole.split(section_sizes):
             plan, tiling = planner.plan(section, exact=True)
             whole, job = problem.sizes(section), tiling.sizes
@@ -128,7 +130,8 @@ def _placeholder(operand: Operand, axis: int, group: MasterGroup) -> Part:
     terms = operand.shape[-1]
     if axis == 0:
         terms = terms // group.size + (group.rank < terms % group.size)
-    zeros = np.broadcast_to(np.zeros((), operand.dtype), (terms,))
+    # Python integers could not be a secret, but that is no reason to refuse the secret b that are to come.
+    zeros = np.broadcast_to(np.zeros((), np.int64 if operand.dtype == object else operand.dtype), (terms,))
     return Part(Operand("b", zeros, zeros.shape, zeros.dtype, operand.field_class), 0)
 
 

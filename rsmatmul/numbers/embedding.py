@@ -68,6 +68,24 @@ class Kind(ABC):
     def embed(self, left: Survey, right: Survey, selector: PrimeSelector) -> Embedding:
         """Return an embedding for operands with these surveys."""
 
+    def check_secret(self, side: int) -> None:
+        """Refuse an operand as a secret, unless its type and the keywords bound the width of its integers."""
+        if self.types[side].kind == "O" and self.modulus is None:
+            modulus = "" if self.dtype.kind in "fc" else "pass modulus=, or "
+            raise ValueError(
+                f"{'ab'[side]} holds Python integers, and the number of primes would give their size away; "
+                f"for a secret, {modulus}give it a type of fixed size such as int64"
+            )
+
+    def widest_survey(self, side: int, length: int) -> Survey:
+        """Return the survey of a line than which no line of this operand's type and `length` needs more lanes."""
+        return Survey.of_one_line(length, self._largest_integer(side))
+
+    def _largest_integer(self, side: int) -> int:
+        """Return a bound on the magnitude of each component of an operand of integers, from its type."""
+        dtype = self.types[side]
+        return 1 if dtype.kind == "b" else max(np.iinfo(dtype).max, -np.iinfo(dtype).min)
+
     def width(self, left: Survey, right: Survey) -> float:
         """Return an upper bound on log2 of every entry of the integer product."""
         return self.scalings[0].width(left) + self.scalings[1].width(right)

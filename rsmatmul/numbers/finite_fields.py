@@ -85,6 +85,9 @@ class FiniteField(Modular):
             return super().factor(side, values, axis, private=private)
         return _Digits(side, values, axis, private, self.modulus, self._degree)
 
+    def _largest_integer(self, side: int) -> int:
+        return super()._largest_integer(side) if self._degree == 1 else self.modulus - 1
+
     def write(self, outputs: Array, basis: Basis, out: Array) -> None:
         if self._degree == 1:
             super().write(outputs, basis, out)

@@ -30,7 +30,7 @@ from .infinities import Infinities
 from .pieces import PIECE_BYTES
 from .prime_selection import PrimeSelector
 from .scaling import ALL_BITS, INTEGERS, Scaling, balancing_shifts, usual_width
-from .survey import Survey
+from .survey import HAS_INFINITY, Survey
 
 # No exact product may be wider than this. Two operands that each span 1 to the smallest float64 need about 2200 bits.
 MAX_BITS = 2624
@@ -75,6 +75,23 @@ class Floats(Kind):
     def factor_bytes(self, side: int, private: bool) -> int:
         may_be_copied = not private and (self.propagates or self.precision is None)
         return self.types[side].itemsize if may_be_copied else super().factor_bytes(side, private)
+
+    def check_secret(self, side: int) -> None:
+        super().check_secret(side)
+        if self.scalings[side].is_float and self.precision is None:
+            raise ValueError(
+                f"{'ab'[side]} holds floats, and the number of primes would give the span of their magnitudes away; "
+                f"for a secret, pass precision={np.finfo(self.types[side]).nmant + 1} or another number of bits to keep"
+            )
+
+    def widest_survey(self, side: int, length: int) -> Survey:
+        if not self.scalings[side].is_float:
+            return super().widest_survey(side, length)
+        # No float is nearer to the power of two above it than the largest, and none has a lower bit than the least.
+        # So no line is wider than this one, whether `precision` truncates it or not.
+        info = np.finfo(self.types[side])
+        mark = HAS_INFINITY if self.propagates else 0
+        return Survey.of_one_line(length, float(info.max), float(info.smallest_subnormal), mark)
 
     def wants_balance(self, left: Survey, right: Survey) -> bool:
         # `precision` is about the lines as they were given.

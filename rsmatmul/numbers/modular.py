@@ -23,13 +23,18 @@ from .prime_selection import PrimeSelector
 from .survey import Survey
 
 
+def _is_worth_reducing(modulus: int, itemsize: int) -> bool:
+    """Tell whether integers of a fixed size are reduced before they are converted."""
+    return modulus < min(1 << 8 * itemsize, MODULUS_LIMIT)
+
+
 class _Reduced(Factor):
     """The one component of this factor is each entry's residue of least magnitude, if reducing can save bits."""
 
     def __init__(self, side: int, values: Array, axis: int, private: bool, modulus: int) -> None:
         super().__init__(side, values, axis, private)
         self._modulus, self._is_of_objects = modulus, values.dtype == object
-        self._is_reduced = modulus < min(1 << 8 * values.itemsize, MODULUS_LIMIT) or self.values.dtype == object
+        self._is_reduced = _is_worth_reducing(modulus, values.itemsize) or self.values.dtype == object
 
     @property
     def reading_bytes(self) -> int:
@@ -63,6 +68,14 @@ class Modular(Integers):
 
     def factor(self, side: int, values: Array, axis: int, *, private: bool, shifts: Array | None = None) -> Factor:
         return _Reduced(side, values, axis, private, self.modulus)
+
+    def _largest_integer(self, side: int) -> int:
+        dtype, half = self.types[side], self.modulus // 2
+        is_reduced = _is_worth_reducing(self.modulus, dtype.itemsize)
+        # A list or a text file has int64 or Python integers according to its values, so those get the same bound.
+        if dtype.kind == "O" or dtype.itemsize == 8:
+            return half if is_reduced else max(half, 1 << 64)
+        return min(half, super()._largest_integer(side)) if is_reduced else super()._largest_integer(side)
 
     def direct(self, selector: PrimeSelector) -> Embedding | None:
         if not selector.allows(self.modulus, self.components.points):

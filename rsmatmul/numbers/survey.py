@@ -45,6 +45,16 @@ class Survey:
     #: Python integers past int64 are left out of the facts. They are below 2 to this power.
     big_bits: int = 0
 
+    @classmethod
+    def of_one_line(cls, length: int, largest: float, unit: float = 1, mark: int = 0) -> Survey:
+        """Return the survey of a line whose entries are all as large as `largest`, and are multiples of `unit`."""
+        if isinstance(largest, int) and largest > 1 << 64:
+            return cls(no_facts(1, 1), length, big_bits=largest.bit_length())
+        facts = no_facts(1, 1, MARK + 1)
+        facts[LARGEST], facts[UNIT], facts[MARK] = float(largest), unit, mark
+        facts[SQUARES] = max(length, 1) * float(largest) * float(largest)
+        return cls(facts, length)
+
     @property
     def shape(self) -> tuple[int, int]:
         """Return the number of matrices and of lines."""

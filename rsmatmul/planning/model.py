@@ -17,6 +17,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..codes.schemes import PolynomialScheme, Scheme
+from ..codes.schemes.exponents import least_thresholds
+from ..codes.secrecy import NO_SECRECY, Secrecy
 
 # In a second, a worker does about this many multiply-adds for each byte of an entry, or reads this many bytes.
 BYTE_RATE, MEMORY_RATE = 7.5e10, 1.2e10
@@ -64,6 +66,11 @@ class CostModel:
     #: The workers have their shares of a already, so a job neither reads nor sends it.
     is_stored: bool = False
     is_remote: bool = False
+    secrecy: Secrecy = NO_SECRECY
+
+    def threshold(self, m: Any, n: Any, is_convolution: bool = False) -> Any:
+        """Return the polynomial code's recovery threshold."""
+        return least_thresholds(m, n, self.inner, is_convolution, self.secrecy)
 
     def _block(self, m: Any, n: Any) -> tuple[Any, float, Any]:
         return (
@@ -80,6 +87,11 @@ class CostModel:
         """Return the bytes of one worker's shares that a job sends."""
         _, depth, width = self._block(m, n)
         return depth * width * self.entry_bytes if self.is_stored else self.share_bytes(m, n)
+
+    def mask_bytes(self, m: Any, n: Any) -> Any:
+        """Return the bytes of the masks that a job draws."""
+        (height, depth, width), (a_masks, b_masks) = self._block(m, n), self.secrecy.masks
+        return ((0 if self.is_stored else a_masks * height) + b_masks * width) * depth * self.entry_bytes
 
     def result_bytes(self, m: Any, n: Any) -> Any:
         height, _, width = self._block(m, n)
@@ -99,7 +111,8 @@ class CostModel:
         rate, each = (REMOTE_MASTER_RATE, REMOTE_WORKER_SECONDS) if self.is_remote else (MASTER_RATE, WORKER_SECONDS)
         entries = (self.terms + self.rows) * self.columns + (0 if self.is_stored else self.rows * self.terms)
         converting = entries * (ENTRY_SECONDS + ENTRY_BYTE_SECONDS * self.entry_bytes)
-        sketches = self.is_stored * m * self.terms * self.entry_bytes * SKETCH_SECONDS
+        converting += self.mask_bytes(m, n) * ENTRY_BYTE_SECONDS  # Drawing a mask takes about as long as converting.
+        sketches = self.is_stored * (m + self.secrecy.masks[0]) * self.terms * self.entry_bytes * SKETCH_SECONDS
         traffic = sent * self.sent_bytes(m, n) + needed * self.result_bytes(m, n)
         return CALL_SECONDS + sent * each + sketches + (converting + traffic / rate) / self.masters
 
@@ -140,12 +153,25 @@ def splits_up_to(product: int) -> tuple[Array, Array]:
 def ranked_splits(model: CostModel, workers: int, spare: int, memory: float | None = None) -> list[tuple[int, int]]:
     """Return the polynomial code's splits that leave `spare` workers over and fit in memory, fastest first."""
     m, n = splits_up_to(max((workers - spare + 1) // model.inner - 1, 0))
+    fits = model.threshold(m, n) <= workers - spare
     if memory is not None:
-        fits = model.worker_bytes(m, n) <= memory
-        m, n = m[fits], n[fits]
-    needed = model.inner * m * n + model.inner - 1
-    order = np.argsort(model.seconds(m, n, workers, needed, max(workers - spare, 1)), kind="stable")
+        fits &= model.worker_bytes(m, n) <= memory
+    m, n = m[fits], n[fits]
+    order = np.argsort(model.seconds(m, n, workers, model.threshold(m, n), max(workers - spare, 1)), kind="stable")
     return list(zip(m[order].tolist(), n[order].tolist(), strict=True))
+
+
+def _convolution_split(model: CostModel, results: int) -> tuple[int, int] | None:
+    """Return the split with the shortest blocks among those for which so many results are enough, if there is one."""
+    m = np.arange(1, results + 1)
+    # A convolution's threshold grows by the same step with each block of b.
+    with_one, with_two = (model.threshold(m, n, is_convolution=True) for n in (1, 2))
+    n = 1 + (results - with_one) // (with_two - with_one)
+    m, n = m[n > 0], n[n > 0]
+    if not len(m):
+        return None
+    best = np.maximum(model.rows / m, model.columns / n).argmin()
+    return min(int(m[best]), model.rows), min(int(n[best]), model.columns)
 
 
 @lru_cache(maxsize=256)
@@ -157,12 +183,14 @@ def fit_split(
     usual = 2 * default_spare(workers) if scheme_class.has_cheap_spares else 1
     for spare in range(min(max(usual, 2 * faults), workers - 1), -1, -1):
         if is_convolution and issubclass(scheme_class, PolynomialScheme):
-            count = workers - spare + 1  # The count is m + n.
-            m = min(range(1, count), key=lambda m: max(model.rows / m, model.columns / (count - m)))
-            return min(m, model.rows), min(count - m, model.columns)
+            if split := _convolution_split(model, workers - spare):
+                return split
+            continue
         for m, n in ranked_splits(model, workers, spare):
             try:
-                scheme = scheme_class(m, n, scheme_class.usable_workers(m, n, workers), model.inner)
+                scheme = scheme_class(
+                    m, n, scheme_class.usable_workers(m, n, workers), model.inner, False, model.secrecy
+                )
             except ValueError:
                 continue
             if scheme.workers - scheme.threshold >= spare:

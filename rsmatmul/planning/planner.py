@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from ..arguments import byte_count, flag, positive_number, whole_number
+from ..codes.schemes.exponents import least_thresholds
+from ..codes.secrecy import NO_SECRECY, Secrecy
 from ..display.table import Table, Tabular
-from ..display.words import duration, size
+from ..display.words import duration, hidden_from, size
 from ..reedsolomon.points import MAX_POINTS
 from .model import BANDWIDTH, TAIL, CostModel, default_spare, ranked_splits, splits_up_to
 
@@ -40,6 +42,8 @@ class Plan(Tabular):
     masters: int = 1
     #: Each master takes this much CPU time for the coded job.
     master_seconds: float = 0.0
+    secret: str | None = None
+    colluders: int = 0
 
     @property
     def spares_master(self) -> bool:
@@ -48,8 +52,8 @@ class Plan(Tabular):
 
     @property
     def pays(self) -> bool:
-        """Tell whether the coded job should beat both the uncoded one and a single machine."""
-        return self.expected_seconds < min(self.uncoded_seconds, self.alone_seconds)
+        """Tell whether the coded job should beat a single machine, and without a secret the uncoded job too."""
+        return self.expected_seconds < min(math.inf if self.secret else self.uncoded_seconds, self.alone_seconds)
 
     @property
     def verdict(self) -> str:
@@ -59,8 +63,9 @@ class Plan(Tabular):
         times = f"{ratio:.2g}" if ratio < 10 else f"{ratio:,.0f}"
         master = f"The master {relief}: it works {times} times as long as alone."
         if self.pays:
-            return f"Coding pays: it should beat both the uncoded job and one machine. {master}"
-        if self.alone_seconds <= self.uncoded_seconds:
+            rivals = "one machine" if self.secret else "both the uncoded job and one machine"
+            return f"Coding pays: it should beat {rivals}. {master}"
+        if self.secret or self.alone_seconds <= self.uncoded_seconds:
             return f"Coding will not pay in time: one machine alone should be faster. {master}"
         advice = "With retries, uncoded jobs survive faults too."
         return f"Coding will not pay in time: the uncoded job should be faster. {advice} {master}"
@@ -81,6 +86,8 @@ class Plan(Tabular):
             ("master", f"{duration(self.master_seconds)} of CPU time"),
             ("verdict", self.verdict),
         ]
+        if self.secret:
+            rows.insert(0, ("hidden", hidden_from(self.secret, self.colluders)))
         return Table(f"{code}, with room for {self.stragglers} straggling and {self.liars} lying", rows)
 
 
@@ -147,6 +154,8 @@ def plan(
     dtype: DTypeLike | None = None,
     stored: bool = False,
     remote: bool = False,
+    secret: str | None = None,
+    colluders: int | None = None,
 ) -> Plan:
     """Choose the fastest split of a product that survives some stragglers and liars, by a rough model.
 
@@ -167,6 +176,8 @@ def plan(
         dtype: The operands' type. Floats are taken to be normal data, and one machine alone then uses NumPy's product.
         stored: Whether `a` is stored on the workers, so that the plan is for one product with it.
         remote: Whether the workers are those of a `RemoteCluster`, whose encryption costs the master more.
+        secret: "a", "b" or "both", as for `matmul`. The uncoded job hides nothing, so the verdict then leaves it out.
+        colluders: How many workers together must learn nothing of a secret. The default is 1.
 
     Returns:
         A plan with the `split`, its bytes and seconds, and a `verdict` on whether coding pays and spares the master.
@@ -182,13 +193,16 @@ def plan(
     if workers > MAX_POINTS:
         raise ValueError(f"a job has at most {MAX_POINTS} workers, not {workers}")
     liar_cost = 1 if verify else 2  # By the code alone, each liar takes two spare results.
-    room = workers - 1 - (0 if liars is None else liar_cost * whole_number("liars", liars, least=0))
+    secrecy = Secrecy.checked(secret, colluders)
+    fewest = int(least_thresholds(1, 1, 1, False, secrecy))
+    room = workers - fewest - (0 if liars is None else liar_cost * whole_number("liars", liars, least=0))
     stragglers = max(min(default_spare(workers), room), 0) if stragglers is None else stragglers
-    room = workers - 1 - whole_number("stragglers", stragglers, least=0)
+    room = workers - fewest - whole_number("stragglers", stragglers, least=0)
     liars = max(min(default_spare(workers), room // liar_cost), 0) if liars is None else liars
     spare = stragglers + liar_cost * liars
-    if spare >= workers:
-        raise ValueError(f"{stragglers} stragglers and {liars} liars take at least {spare + 1} workers, not {workers}")
+    if spare + fewest > workers:
+        demands = f"{stragglers} stragglers and {liars} liars" + (f", with {secrecy.as_keywords}," if secret else "")
+        raise ValueError(f"{demands} take at least {spare + fewest} workers, not {workers}")
     rows, terms, columns = _dimensions(a_shape, b_shape)
     number_type = None if dtype is None else np.dtype(dtype)
     model = CostModel(
@@ -202,11 +216,12 @@ def plan(
         masters=whole_number("masters", masters, least=1),
         is_stored=flag("stored", stored),
         is_remote=flag("remote", remote),
+        secrecy=secrecy,
     )
     room_for_shares = None if memory in (None, math.inf) else byte_count("memory", memory)
     splits = ranked_splits(model, workers, spare, room_for_shares)
     if not splits:
-        least = model.worker_bytes(*splits_up_to(workers - spare)).min()
+        least = model.worker_bytes(*np.transpose(ranked_splits(model, workers, spare))).min()
         raise ValueError(
             f"with {spare} of {workers} workers spare, each needs at least {least:,.0f} bytes, but memory={memory}; "
             "add workers or memory, or for a long inner dimension use matmul's inner="
@@ -215,12 +230,13 @@ def plan(
     plain_m, plain_n = splits_up_to(workers)
     plain = plain_m * plain_n
     straggler_time = positive_number("slowdown", slowdown) * (1 + model.tail) if stragglers else 0
-    uncoded = model.seconds(plain_m, plain_n, plain, plain, plain, slowest=straggler_time)
-    needed = m * n + (0 if verify else liars)
+    uncoded = replace(model, secrecy=NO_SECRECY).seconds(plain_m, plain_n, plain, plain, plain, slowest=straggler_time)
+    threshold = int(model.threshold(m, n))
+    needed = threshold + (0 if verify else liars)
     return Plan(
         (m, n),
         workers,
-        m * n,
+        threshold,
         stragglers,
         liars,
         bytes_per_worker=int(model.worker_bytes(m, n)),
@@ -231,4 +247,6 @@ def plan(
         alone_seconds=_alone_seconds(model, number_type),
         masters=model.masters,
         master_seconds=float(model.master_seconds(m, n, workers, needed)),
+        secret=secrecy.secret,
+        colluders=secrecy.colluders,
     )

@@ -37,10 +37,12 @@ def process_identity() -> tuple[str, int]:
 
 
 def _serve(task: WorkerTask, cached: dict[int, Array], fault: Fault, master: tuple[str, int]) -> object:
+    task = task.with_cached_shares(cached)
+    task.show_to(fault)
     if fault.crashes and process_identity() != master:
         die()
     with threads.limited(1):  # Dask gives a task one thread
-        return fault.tamper(task.with_cached_shares(cached).compute())
+        return fault.tamper(task.compute())
 
 
 class _DaskSession(QueuedSession):

@@ -14,6 +14,7 @@ from .task import WorkerTask
 
 
 def _serve(task: WorkerTask, fault: Fault, budget: int) -> object:
+    task.show_to(fault)
     with threads.limited(budget):
         return fault.tamper(task.compute())
 

@@ -75,6 +75,7 @@ class _ThreadSession(QueuedSession):
             task = assignment.task(cached).with_cached_shares(cached)
             for key, share in cached.items():
                 tables[key][worker] = share
+            task.show_to(assignment.fault)
             result = task.compute(lambda: not self.is_wanted(assignment))
         if assignment.fault.may_block:
             self.events.put(assignment)
@@ -100,6 +101,9 @@ class ThreadTransport(Transport):
 
     def tasks_in_memory(self, workers: int) -> int:
         return min(workers, threads.budget())
+
+    def check_secrecy(self, workers: int | None) -> None:
+        """Allow a secret, for trying it out. Threads hide nothing from their own machine."""
 
     def open(self) -> Session:
         return _ThreadSession(self._cached)

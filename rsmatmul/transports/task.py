@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..adversary import Fault
 from ..arrays import Array, Piece, even_spans, spans
 from ..codes.job import Placement
 from ..codes.operation import Operation
@@ -84,6 +85,16 @@ class WorkerTask(NamedTuple):
                 a[:, *a_window][:, rows] = strip[: len(lanes)]  # A stored operand's fragment may have more lanes.
             b[:, *b_window] = b_fragment
         return WorkerTask(first.operation, first.moduli, (a, b), (None, None))
+
+    def show_to(self, fault: Fault) -> None:
+        """Show a whole task, whose cached shares are filled in, to the worker's spies."""
+        for observe in fault.observers:
+            shares = [share[: len(self.moduli)] for share in self.shares if share is not None]
+            if self.only_stores:
+                lanes, _, terms = shares[0].shape
+                shares.append(np.empty((lanes, terms, 0), shares[0].dtype))
+            *strips, b = shares
+            observe(np.concatenate(strips, axis=1), b, self.moduli)
 
     def compute(self, abandoned: Callable[[], bool] = lambda: False) -> Array:
         """Compute the result, one lane below the other. An abandoned task is left unfinished, since nobody reads it."""

@@ -3,6 +3,7 @@
 import json
 import os
 import pty
+import re
 import signal
 import subprocess
 import sys
@@ -235,6 +236,26 @@ def test_demos(command, scenario, expected):
     status, out, _ = command(f"demo {scenario}")
     assert (status, "exact in all 40,000 entries" in out.splitlines()[-1]) == (0, True)
     assert [words for words in expected if words not in out] == []
+
+
+def test_the_spy_demo(command, tmp_path):
+    status, out, err = command("demo spy --plot")
+    assert (status, out.endswith("exact in all 16,384 entries. Caught lying: worker 0.\n")) == (0, True)
+    without_a_secret, too_few, enough = map(int, re.findall(r"(\d+)% of it right", out))
+    assert (without_a_secret, too_few < 9, enough) == (100, True, 100)
+    assert ("demo.png" in err, (tmp_path / "demo.png").read_bytes()[:4]) == (True, b"\x89PNG")
+
+
+def test_secrets_and_spies(command, tmp_path):
+    flags = "--secret both --colluders 2 --backend processes --audit --inject 0,1:spy=Seen --report r.json"
+    assert command(f"multiply a.csv b.npy --split 1x1 {flags}")[:2] == (0, PRODUCT)
+    report = json.loads((tmp_path / "r.json").read_text())
+    assert [report[name] for name in ("secret", "colluders", "threshold", "workers")] == ["both", 2, 5, 7]
+    assert len(list((tmp_path / "Seen").iterdir())) == 2
+    assert json.loads(command("plan 99x99 99 --workers 3 --secret both --json")[1])["threshold"] == 3
+    for flags, words in [("--colluders 2", "also pass --secret"), ("--secret a --retries 1", "--retries gives a")]:
+        status, _, err = command(f"multiply a.csv b.npy {flags}")
+        assert (status, words in err) == (2, True)
 
 
 def test_figures(command, tmp_path):

@@ -142,7 +142,7 @@ def test_a_share_is_its_blocks_weighted_in_every_lane(rng, scheme, workers, spli
     # Mod 2 every weight of the random scheme that is not 0 is 1, which says nothing of the other lanes.
     code, lanes = make_scheme(scheme, split, workers), Lanes([2 if scheme == "random" else 7, 251, 251])
     blocks = rng.integers(0, 2, (split[0], 3, 4, 5), np.uint8)
-    encoder = Encoder(code, 0, lanes, lambda: blocks)
+    encoder = Encoder(code, 0, lanes, lambda allocate: blocks)
     for share in [*range(workers), 1]:
         for lane, p in enumerate(lanes.moduli):
             left, _ = weights(code, Field(p))
@@ -153,7 +153,7 @@ def test_a_share_is_its_blocks_weighted_in_every_lane(rng, scheme, workers, spli
 def test_a_fork_while_another_thread_encodes_leaves_the_child_its_encoder():
     inside, forked, parent = threading.Event(), threading.Event(), os.getpid()
 
-    def make_blocks():
+    def make_blocks(allocate):
         inside.set()
         if os.getpid() == parent:
             forked.wait()

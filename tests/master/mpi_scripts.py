@@ -15,7 +15,7 @@ import pytest
 from mpi4py import MPI
 
 import rsmatmul as rs
-from rsmatmul.adversary import BitFlip, Collude, Crash, Delay, Garbage, Hang, Malformed
+from rsmatmul.adversary import BitFlip, Collude, Crash, Delay, Garbage, Hang, Malformed, Spy
 from rsmatmul.api.clusters import transport_for
 from rsmatmul.codes import freivalds
 from rsmatmul.master.driver import in_session
@@ -95,6 +95,32 @@ def leading_bits(cluster):
                 rows, report = rs.matmul(*parts, cluster=cluster, inject={1: BitFlip()}, return_report=True)
             assert rows.tobytes() == piece(cluster, true_wide_product(cancels)).tobytes()
             assert (len(report.moduli) < len(all_primes) / 2) != cancels
+
+
+def secrets(cluster):
+    settings = itertools.cycle([{"secret": "both"}, {"secret": "a", "split": (2, 1)}, {"secret": "b", "colluders": 2}])
+    for kind, *axes in itertools.product(("integers", "prime", "complex"), (0, 1), (0, 1)):
+        a, b, more = operands(kind, 7, 6, 8)
+        parts = [part(cluster, x, axis) for x, axis in zip((a, b), axes, strict=True)]
+        keywords = more | next(settings) | ({"precision": 99} if kind == "complex" else {})
+        for tiling in (nullcontext(), cut_into(2, 2, 3, section=3)):
+            with tiling:
+                rows = rs.matmul(*parts, cluster=cluster, inject={0: Garbage()}, **keywords)
+            assert_same(rows, piece(cluster, true_product(a, b, **more)))
+
+    # Each master masks its own fragments of the share that the spy puts together.
+    zeros = part(cluster, np.zeros((30, 30), int), 1)
+    rs.matmul(zeros, zeros, cluster=cluster, modulus=2**61 - 1, secret="both", inject={0: Spy("seen")}, audit=True)
+    with np.load(*Path("seen").iterdir()) as task:
+        assert len(np.unique([task["a"], task["b"]])) == 2 * 900
+
+
+def a_stored_secret_of_which_one_master_draws_new_masks(cluster):
+    a, b, _ = operands("integers", 70 * cluster.masters.size, 12, 2)
+    with cut_into(70, 2, 2), cluster.store(part(cluster, a, 1), secret="a", split=(2, 1)) as stored:
+        for strip_rows in (None, 40 if cluster.masters.rank == 1 else None, None):
+            with cut_into(70, 2, 2, strip_rows=strip_rows):
+                assert_same(stored @ part(cluster, b), piece(cluster, a @ b))
 
 
 def wide_blocks(cluster):

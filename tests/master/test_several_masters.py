@@ -20,8 +20,9 @@ def test_products(tmp_path):
     assert_passed(trials(tmp_path, 3, *names), 3)
 
 
-def test_leading_bits(tmp_path):
-    assert_passed(trials(tmp_path, 3, "leading_bits"), 3)
+def test_leading_bits_and_secrets(tmp_path):
+    names = ["leading_bits", "secrets", "a_stored_secret_of_which_one_master_draws_new_masks"]
+    assert_passed(trials(tmp_path, 3, *names), 3)
 
 
 def test_troubles(tmp_path):

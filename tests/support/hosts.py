@@ -132,8 +132,9 @@ def injectable_cluster(count):
     """Give a remote cluster on loopback that takes `inject=`, and whose workers are all connected."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        master = keys_in(folder, "127.0.0.1")
-        starting = [Worker(folder / "127.0.0.1.pem", injectable=True) for _ in range(count)]
+        hosts = [f"127.0.0.{1 + index}" for index in range(count)]
+        master = keys_in(folder, *hosts)
+        starting = [Worker(folder / f"{host}.pem", host=host, injectable=True) for host in hosts]
         with started(*starting) as workers, rs.RemoteCluster([x.address for x in workers], master) as cluster:
             inject_through_files(cluster, workers)
             rs.matmul([[1]], [[1]], cluster=cluster, audit=True)

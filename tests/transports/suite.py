@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import rsmatmul as rs
-from rsmatmul.adversary import BitFlip, Collude, Crash, Delay, Garbage, Hang, Malformed
+from rsmatmul.adversary import BitFlip, Collude, Crash, Delay, Garbage, Hang, Malformed, Spy
 
 from tests.support.harness import Gate, complain, freeze
 from tests.support.tiling import cut_into, operands, true_product
@@ -50,6 +50,35 @@ def liars_are_named(cluster, folder):
         report = job(cluster, inject={0: first, 2: widen, 5: second}, audit=True)
         assert (report.faulty, report.missing) == ((0, 5), ())
     assert job(cluster, inject={3: Garbage()}, verify=False, audit=True).faulty == (3,)
+
+
+def a_spy_saves_what_it_is_sent(cluster, folder):
+    for keywords in ({"modulus": 65537}, {}):
+        seen = folder / str(len(keywords))
+        inject = dict.fromkeys((0, 5), Spy(seen))
+        _, report = rs.matmul(
+            A, B, cluster=cluster, split=(1, 1), workers=6, inject=inject, audit=True, return_report=True, **keywords
+        )
+        assert len(report.used) == 6
+        assert [path.name[:9] for path in sorted(seen.iterdir())] == ["worker-0-", "worker-5-"]
+        with np.load(max(seen.iterdir())) as task:
+            moduli = task["modulus"][..., None, None]
+            assert (moduli.ravel().tolist(), task["a"].ndim) == (list(report.moduli), moduli.ndim)
+            assert np.array_equal((task["a"], task["b"]), (A % moduli, B % moduli))
+
+
+def a_secret_survives_the_same_troubles(cluster, folder):
+    inject = {0: Hang(), 1: Garbage(), 2: Spy(folder)}
+    assert job(cluster, split=(2, 1), secret="a", colluders=2, inject=inject).used == (2, 3, 4, 5)
+    with (
+        cut_into(100, 300, 1, strip_rows=30),
+        cluster.store(0 * A, modulus=65537, split=(1, 1), secret="both") as stored,
+    ):
+        assert not stored.matmul(0 * B[0], inject={0: Hang(), 1: Garbage(), 2: Hang(), 3: Spy(folder / "3")}).any()
+    for path in (folder / "3").glob("*.npz"):
+        with np.load(path) as task:
+            assert min(len(np.unique(task["a"][-1])), len(np.unique(task["b"]))) > 280
+    assert len(list((folder / "3").glob("*.npz"))) == 3
 
 
 def stragglers_are_not_waited_for(cluster, folder):
@@ -195,6 +224,7 @@ def a_frozen_worker_holds_up_nothing(cluster, folder):
 ANYWHERE = [
     every_kind_of_number,
     liars_are_named,
+    a_spy_saves_what_it_is_sent,
     stragglers_are_not_waited_for,
     an_exception_is_an_erasure,
     a_failed_job_leaves_the_cluster_usable,
@@ -210,6 +240,7 @@ STORING = [
     a_stored_operand_in_strips_survives_the_same_troubles,
     a_stored_operand_serves_any_right_side,
 ]
+SECRET = [a_secret_survives_the_same_troubles]
 DEADLY = [a_killed_worker_is_an_erasure, a_frozen_worker_holds_up_nothing]
 
 if __name__ == "__main__":

@@ -36,6 +36,7 @@ BACKENDS = {
     "thread pool": lambda: ThreadPoolExecutor(3),
     "process pool": lambda: ProcessPoolExecutor(3, multiprocessing.get_context("spawn")),
 }
+KEEP_SECRETS = "threads", "processes", "remote"
 
 
 def backends(*names):
@@ -53,7 +54,7 @@ def cluster(request):
     [
         pytest.param(name, scenario, marks=[pytest.mark.cluster] * (name in ("dask", "remote")))
         for name in BACKENDS
-        for scenario in suite.ANYWHERE + suite.STORING * ("pool" not in name)
+        for scenario in suite.ANYWHERE + suite.STORING * ("pool" not in name) + suite.SECRET * (name in KEEP_SECRETS)
     ],
     indirect=["cluster"],
     scope="module",

@@ -31,7 +31,7 @@ def assert_passed_if_deaths_are_survived(done):
 
 
 def test_suite():
-    scenarios = [*suite.ANYWHERE, *suite.STORING, suite.a_frozen_worker_holds_up_nothing]
+    scenarios = [*suite.ANYWHERE, *suite.STORING, *suite.SECRET, suite.a_frozen_worker_holds_up_nothing]
     assert_passed(on_mpi("launch", 7, suite.__file__, *(scenario.__name__ for scenario in scenarios)))
 
 

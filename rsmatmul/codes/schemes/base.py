@@ -1,7 +1,7 @@
 """This module defines what every scheme provides.
 
 All schemes are linear: worker i gets sum_j left[i, j] A_j and sum_k right[i, k] B_k. Blocks are
-numbered row by row, m x inner of them for a and inner x n for b.
+numbered row by row, m x inner of them for a and inner x n for b. A secret operand's masks count as further blocks.
 """
 
 from __future__ import annotations
@@ -23,6 +23,7 @@ from ...field.linalg import null_space
 from ...lazy import lazy
 from ...reedsolomon.points import CACHED_POINTS, Points, default_points
 from ...report import Report
+from ..secrecy import NO_SECRECY, Secrecy
 
 _MOST_TRANSFORMED_LANES = 32
 
@@ -60,30 +61,55 @@ class Scheme(ABC):
     splits_inner: ClassVar[bool] = False
     #: A scheme has cheap spares if its threshold does not grow with the number of workers.
     has_cheap_spares: ClassVar[bool] = False
+    #: Only some schemes have masks.
+    keeps_secrets: ClassVar[bool] = False
     m: int
     n: int
     workers: int
     inner: int = 1
     is_convolution: bool = False  # A convolution needs the blocks (j, k) with equal j + k only as a sum.
+    secrecy: Secrecy = NO_SECRECY
 
     def __post_init__(self) -> None:
         if self.inner > 1 and not self.splits_inner:
             raise ValueError(f"the {self.name} scheme cannot split the inner dimension; use scheme='polynomial'")
+        if self.is_secret and not self.keeps_secrets:
+            raise ValueError(f"the {self.name} scheme has no masks, and keeps no secret; use scheme='polynomial'")
         if self.workers < self.min_results:
             split = f"{shown(self.m)} x {shown(self.n)}"
             if self.inner > 1:
                 split += f" with inner={shown(self.inner)}"
+            remedy = "add workers or use a smaller split"
+            if self.is_secret:
+                split += f" with {self.secrecy.as_keywords}"
+                remedy = "add workers, use a smaller split or hide less"
             raise ValueError(
                 f"the {self.name} scheme needs at least {shown(self.min_results)} workers for the split {split}, "
-                f"but has {shown(self.workers)}; add workers or use a smaller split"
+                f"but has {shown(self.workers)}; {remedy}"
             )
+
+    @property
+    def is_secret(self) -> bool:
+        """Tell whether either operand is a secret."""
+        return self.secrecy.secret is not None
 
     def empty_report(self) -> Report:
         """Return an unverified report that describes this scheme, and lists no workers."""
-        return Report((), (), (), False, self.threshold, scheme=self.name, split=(self.m, self.n), inner=self.inner)
+        return Report(
+            used=(),
+            faulty=(),
+            missing=(),
+            verified=False,
+            threshold=self.threshold,
+            scheme=self.name,
+            split=(self.m, self.n),
+            inner=self.inner,
+            secret=self.secrecy.secret,
+            colluders=self.secrecy.colluders,
+        )
 
     @classmethod
-    def usual_workers(cls, m: int, n: int, inner: int, is_convolution: bool) -> int:
+    def usual_workers(cls, m: int, n: int, inner: int, is_convolution: bool, secrecy: Secrecy) -> int:
         """Return how many workers to use when the caller names no number."""
         return m * n + 2
 

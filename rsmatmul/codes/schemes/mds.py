@@ -7,6 +7,7 @@ import numpy as np
 from ...arrays import Array
 from ...field.field import Field
 from ...lazy import lazy
+from ..secrecy import Secrecy
 from .base import Group, GroupedScheme
 
 
@@ -14,7 +15,7 @@ class MdsScheme(GroupedScheme):
     name = "mds"
 
     @classmethod
-    def usual_workers(cls, m: int, n: int, inner: int, is_convolution: bool) -> int:
+    def usual_workers(cls, m: int, n: int, inner: int, is_convolution: bool, secrecy: Secrecy) -> int:
         return (m + 2) * n
 
     @lazy

@@ -5,9 +5,9 @@ a polynomial with A_j B_k as the coefficient of x^(j alpha + k beta).
 
 - (1, m) keeps all mn products apart with the least degree, mn - 1.
 - (1, 1) lets those with equal j + k add up, which is what a convolution needs.
-- With the inner dimension split too (the entangled code), every exponent above is stretched by
-  `inner`, and part s of a and of b get s and inner - 1 - s on top. Matching parts meet at
-  inner - 1, and there they sum to the block of the product.
+- The entangled code splits the inner dimension too; see `exponents.py`.
+- A secret operand has T masks, with the exponents e to e + T - 1. Any T workers get them weighted by a Vandermonde
+  matrix whose rows are scaled by x_i^e. That is invertible if no point is 0, so their shares are uniform.
 """
 
 from __future__ import annotations
@@ -18,45 +18,48 @@ import numpy as np
 
 from ...arguments import shown
 from ...arrays import Array
+from ...field import transform
 from ...field.field import Field
 from ...lazy import lazy
 from ...reedsolomon.points import Points
+from ..secrecy import Secrecy
 from .base import Group, GroupedScheme, pair_weights, points_of
+from .exponents import Exponents, best_exponents
 
 
 @dataclass(frozen=True)
 class PolynomialScheme(GroupedScheme):
     name = "polynomial"
-    splits_inner = has_cheap_spares = True
-    exponents: tuple[int, int] | None = None  # The exponents are (alpha, beta).
+    splits_inner = has_cheap_spares = keeps_secrets = True
+    chosen_steps: tuple[int, int] | None = None  # The steps are (alpha, beta).
     chosen_points: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         seen: dict[int, tuple[int, int]] = {}
-        for block in self.outputs if self.exponents else ():
+        for block in self.outputs if self.chosen_steps else ():
             other = seen.setdefault(self._degree(*block), block)
             if other != block:
                 raise ValueError(
-                    f"with (alpha, beta) = {shown(self._alpha_beta)}, blocks {other} and {block} both get "
+                    f"with (alpha, beta) = {shown(self.chosen_steps)}, blocks {other} and {block} both get "
                     f"x^{shown(self._degree(*block))} and cannot be told apart; use (1, {self.m})"
                 )
 
     @classmethod
-    def usual_workers(cls, m: int, n: int, inner: int, is_convolution: bool) -> int:
-        return (m + n - 1 if is_convolution else inner * m * n + inner - 1) + 2
+    def usual_workers(cls, m: int, n: int, inner: int, is_convolution: bool, secrecy: Secrecy) -> int:
+        return int(best_exponents(m, n, inner, is_convolution, secrecy).threshold) + 2
 
-    @property
-    def _alpha_beta(self) -> tuple[int, int]:
-        return self.exponents or (1, 1 if self.is_convolution else self.m)
+    @lazy
+    def _exponents(self) -> Exponents:
+        return best_exponents(self.m, self.n, self.inner, self.is_convolution, self.secrecy, self.chosen_steps)
 
     def _degree(self, j: int, k: int) -> int:
-        alpha, beta = self._alpha_beta
-        return (j * alpha + k * beta) * self.inner + self.inner - 1
+        a_step, b_step = self._exponents.steps
+        return int(j * a_step + k * b_step + self.inner - 1)
 
     @lazy
     def min_results(self) -> int:
-        return self._degree(self.m - 1, self.n - 1) + self.inner
+        return int(self._exponents.threshold)
 
     @lazy
     def outputs(self) -> list[tuple[int, int]]:
@@ -74,18 +77,38 @@ class PolynomialScheme(GroupedScheme):
         degrees = [self._degree(*block) for block in self.outputs]
         return [Group(range(self.workers), self.min_results, range(len(degrees)), degrees)]
 
+    @property
+    def point_count(self) -> int:
+        return self.workers + self.is_secret  # With a secret, no worker may have the point 0.
+
     def points(self, field: Field) -> Points:
-        return points_of(field, self.chosen_points or self.workers)
+        if not self.is_secret:
+            return points_of(field, self.chosen_points or self.workers)
+        if field.p < self.point_count:
+            raise ValueError(
+                f"with a secret, each worker needs a point other than 0, and there are not {self.workers} of them "
+                f"mod {field.p}; use a prime above {self.workers}"
+            )
+        default = self.workers if transform.has_roots(field.p, self.workers) else tuple(range(1, self.workers + 1))
+        points = points_of(field, self.chosen_points or default)
+        if not points.x.all():
+            raise ValueError(
+                f"worker {points.x.argmin()} has the point 0 mod {field.p}, where every mask vanishes and its share "
+                "would give the secret away; choose another point"
+            )
+        return points
 
     def make_weights(self, field: Field) -> tuple[Array, Array]:
-        (alpha, beta), inner = self._alpha_beta, self.inner
+        (a_step, b_step), (a_start, b_start), _ = self._exponents
+        a_masks, b_masks = self.secrecy.masks
         x = self.points(field).x.tolist()
 
-        def powers(step: int, count: int) -> Array:
-            return field.powers(np.array([pow(point, step, field.p) for point in x]), count)
+        def powers(step: int, count: int, start: int = 0) -> Array:
+            """Return each point to the powers start, start + step and so on."""
+            first, ratio = (np.array([pow(point, exponent, field.p) for point in x]) for exponent in (start, step))
+            return field.multiply(field.powers(ratio, count), first[:, None])
 
-        parts = powers(1, inner)
-        return (
-            pair_weights(field, powers(alpha * inner, self.m), parts),
-            pair_weights(field, parts[:, ::-1], powers(beta * inner, self.n)),
-        )
+        parts = powers(1, self.inner)
+        left = pair_weights(field, powers(a_step, self.m), parts)
+        right = pair_weights(field, parts[:, ::-1], powers(b_step, self.n))
+        return np.hstack([left, powers(1, a_masks, a_start)]), np.hstack([right, powers(1, b_masks, b_start)])

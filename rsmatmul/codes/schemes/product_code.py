@@ -17,6 +17,7 @@ from ...arrays import Array
 from ...field.field import Field
 from ...field.kernels.contract import Blocks
 from ...field.lanes import Lanes
+from ..secrecy import Secrecy
 from .base import Scheme
 
 
@@ -32,7 +33,7 @@ class ProductScheme(Scheme):
         super().__post_init__()
 
     @classmethod
-    def usual_workers(cls, m: int, n: int, inner: int, is_convolution: bool) -> int:
+    def usual_workers(cls, m: int, n: int, inner: int, is_convolution: bool, secrecy: Secrecy) -> int:
         return (max(m, n) + 1) ** 2
 
     @classmethod

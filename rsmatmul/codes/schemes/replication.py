@@ -10,6 +10,7 @@ import numpy as np
 from ...arrays import Array
 from ...field.field import Field
 from ...lazy import lazy
+from ..secrecy import Secrecy
 from .base import Group, GroupedScheme
 
 
@@ -17,7 +18,7 @@ class ReplicationScheme(GroupedScheme):
     name = "replication"
 
     @classmethod
-    def usual_workers(cls, m: int, n: int, inner: int, is_convolution: bool) -> int:
+    def usual_workers(cls, m: int, n: int, inner: int, is_convolution: bool, secrecy: Secrecy) -> int:
         return cls.usable_workers(m, n, 3 * m * n)
 
     @lazy

@@ -31,11 +31,13 @@ def answer(
 
 def _compute(fragments: Sequence[WorkerTask], fault: Fault, abandoned: Callable[[float], bool]) -> Reply:
     began = time.monotonic()
+    task = WorkerTask.joined(fragments)
+    task.show_to(fault)
     if fault.crashes and not fault.delay:
         die()
     if abandoned(math.inf if fault.delay == math.inf else 0):
         return Reply(ReplyKind.DONE)
-    true = WorkerTask.joined(fragments).compute(lambda: abandoned(0))
+    true = task.compute(lambda: abandoned(0))
     if abandoned(max(began + fault.delay - time.monotonic(), 0)):
         return Reply(ReplyKind.DONE)
     if fault.crashes:

@@ -34,7 +34,6 @@ class Link(ABC):
         self.awaits_reply = False
         self.expected: ArraySpec | None = None  # The reply may bring a result of this form.
         self.abandoned_at: float | None = None
-        self.no_tasks_until = 0.0  # The worker gets no task before this time.
         self.cached: set[int] = set()
         self.lost: LinkLost | None = None
 

@@ -15,7 +15,7 @@ from ...arrays import Array
 from ...runtime import threads
 from ...runtime.buffers import BufferPool, aligned_bytes
 from ...runtime.timed_queue import TimedQueue
-from ..interface import JobBuffers, Transport
+from ..interface import Assignment, JobBuffers, Transport
 from .link import Link, pickled
 from .wire import LinkLost
 
@@ -129,6 +129,13 @@ class LinkedTransport(Transport):
                 pickled(adversary, by_value=callable(adversary))
             except Exception as error:
                 raise TypeError(f"inject[{worker}] must be picklable to reach its worker, but: {error}") from error
+
+    def check_secrecy(self, workers: int | None) -> None:
+        """Allow a secret, since each link carries only its own worker's shares."""
+
+    def may_send(self, assignment: Assignment) -> bool:
+        """Tell whether an assignment's idle worker may have its task now, or raise if the job must not go on."""
+        return True
 
     def close(self) -> None:
         if self.unusable is None:

@@ -207,7 +207,7 @@ class LinkedSession(Session):
             link = self._transport.links[worker]
             if not waiting:
                 del self._waiting[worker]
-            elif not link.awaits_reply and link.no_tasks_until <= time.monotonic():
+            elif not link.awaits_reply and self._transport.may_send(waiting[0]):
                 if len(waiting) == 1:
                     del self._waiting[worker]
                 return waiting.popleft()

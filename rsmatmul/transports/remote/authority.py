@@ -8,16 +8,14 @@ from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
-from ...runtime.files import sync_folder
-from .addresses import Host
-from .keys import USAGES, Key, Role, load_key
-
-# isort: split
-# The import of `keys` above says which extra to install if this library is missing.
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.x509.oid import NameOID
+
+from ...runtime.files import sync_folder
+from .addresses import Host
+from .keys import USAGES, Key, Role, load_key
 
 # An authority lasts this long, and no key outlasts its authority.
 _AUTHORITY_DAYS = 7300

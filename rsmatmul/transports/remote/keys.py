@@ -10,15 +10,13 @@ from datetime import UTC, datetime
 from itertools import pairwise
 from typing import Literal, NamedTuple, TypeAlias
 
-from ...arguments import import_extra, shown
+from cryptography import x509
+from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
+from cryptography.x509.oid import ExtendedKeyUsageOID
 
-import_extra("cryptography", "remote", "a key")
-
-from cryptography import x509  # noqa: E402
-from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm  # noqa: E402
-from cryptography.hazmat.primitives import serialization  # noqa: E402
-from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes  # noqa: E402
-from cryptography.x509.oid import ExtendedKeyUsageOID  # noqa: E402
+from ...arguments import shown
 
 Role: TypeAlias = Literal["master", "worker", "authority"]
 

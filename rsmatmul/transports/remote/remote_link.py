@@ -43,6 +43,9 @@ class RemoteLink(Link):
         super().__init__(str(address))
         self.awaits_reply = True  # A worker's first message says that it is ready, and answers the serial number 0.
         self.is_connected = False
+        self.grpc_target = f"dns:///{address}"
+        #: This is set once the connection's key is known to be no other worker's. Only a secret needs that.
+        self.has_own_key = False
         #: This says why this connection failed, or until it succeeds why the last one did.
         self.cause: LinkLost | None = last.cause if last else None
         self._began: float = max(time.monotonic(), last._began + _RECONNECTING_SECONDS) if last else 0
@@ -52,7 +55,7 @@ class RemoteLink(Link):
         # This maps the key of each share that the last task stores to where that share ends in the task's body.
         self._ends_of_stored: dict[int, int] = {}
         self._may_resend_at: float = last._may_resend_at if last else 0.0
-        self.no_tasks_until = self._may_resend_at
+        self.no_tasks_until = self._may_resend_at  # The worker gets no task before this time.
         self._closed = threading.Event()
         # The lock guards all that follows.
         self._lock = threading.Condition()
@@ -197,7 +200,7 @@ class RemoteLink(Link):
             return
         channel = None
         try:
-            channel = grpc.secure_channel(f"dns:///{self.address}", self._credentials, _channel_options(self._target))
+            channel = grpc.secure_channel(self.grpc_target, self._credentials, _channel_options(self._target))
             for data in self._open_stream(channel):
                 self._take(data)
             failure = LinkLost("ended the stream")
@@ -209,7 +212,7 @@ class RemoteLink(Link):
                 failure = with_proxy_hint(failure)
         except Exception as error:
             failure = LinkLost(f"could not be served by this machine ({type(error).__name__}: {error})")
-        self._fail(failure)
+        self.fail(failure)
         if channel is not None:
             channel.close()
 
@@ -235,7 +238,8 @@ class RemoteLink(Link):
                 self.is_connected, self.cause = True, None
         self._notify()
 
-    def _fail(self, failure: LinkLost) -> None:
+    def fail(self, failure: LinkLost) -> None:
+        """Close the link, and have `receive` raise the failure."""
         if self._closed.is_set():
             return
         self.cause = failure
@@ -256,6 +260,9 @@ def _channel_options(address: Address) -> list[tuple[str, int]]:
         "grpc.enable_retries": 0,
         # Whoever runs a host's DNS could otherwise configure the master's channel.
         "grpc.service_config_disable_resolution": 1,
+        # Channelz has the worker's certificate. Its log of events is of no use.
+        "grpc.enable_channelz": 1,
+        "grpc.max_channel_trace_event_memory_per_node": 0,
         # A proxy's loopback is not this machine's.
         "grpc.enable_http_proxy": int(not address.is_loopback),
     }

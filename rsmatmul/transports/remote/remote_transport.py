@@ -14,11 +14,12 @@ from ...arguments import shown
 from ...codes.attempts import AttemptOutcome
 from ...runtime import threads
 from ...runtime.timed_queue import TimedQueue
-from ..interface import Session
+from ..interface import Assignment, Session
 from ..links.linked import LinkedTransport
 from ..links.session import LinkedSession
 from ..links.wire import LinkLost, ProtocolBroken
 from .addresses import Address
+from .distinct_hosts import DistinctHosts
 from .grpc_settings import BUFFER_BYTES, grpc
 from .keys import load_key
 from .remote_link import RemoteLink
@@ -37,6 +38,7 @@ class RemoteTransport(LinkedTransport):
     def __init__(self, hosts: Iterable[str], key_path: str | os.PathLike[str]) -> None:
         super().__init__()
         self._addresses = _parse_hosts(hosts)
+        self._distinct_hosts = DistinctHosts(self._addresses)
         self._key = key = load_key(key_path, "master")
         self._credentials = grpc.ssl_channel_credentials(key.authority_pem, key.private_pem, key.chain_pem)
         # A link that is worth polling puts its worker here. None only ends the wait.
@@ -60,6 +62,15 @@ class RemoteTransport(LinkedTransport):
             )
         super().check(workers, ())
         self._key.check_dates()
+
+    def check_secrecy(self, workers: int | None) -> None:
+        self._distinct_hosts.check(workers)
+
+    def may_send(self, assignment: Assignment) -> bool:
+        link, scheme = self.links[assignment.worker], assignment.job.scheme
+        if time.monotonic() < link.no_tasks_until:
+            return False
+        return not scheme.is_secret or self._distinct_hosts.admits(link, self.links[: scheme.workers])
 
     def unconnected(self) -> dict[int, AttemptOutcome]:
         outcomes = {}

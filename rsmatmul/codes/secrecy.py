@@ -1,0 +1,49 @@
+"""This module says which operands are hidden, and from how many workers."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from ..arguments import check_choice, shown, whole_number
+from ..reedsolomon.points import MAX_POINTS
+
+SECRETS = ("a", "b", "both")
+_SIDES = {None: (), "a": (0,), "b": (1,), "both": (0, 1)}
+
+
+class Secrecy(NamedTuple):
+    """Any `colluders` workers together learn nothing of the operands that `secret` names."""
+
+    secret: str | None = None
+    colluders: int = 0
+
+    @classmethod
+    def checked(cls, secret: Any, colluders: Any) -> Secrecy:
+        """Return the secrecy that a caller's keywords ask for, or raise an error that names the bad one."""
+        if secret is None:
+            if colluders is not None:
+                raise ValueError(f"colluders= alone hides nothing; also pass secret= with one of {', '.join(SECRETS)}")
+            return NO_SECRECY
+        check_choice("secret", secret, SECRETS)
+        count = 1 if colluders is None else whole_number("colluders", colluders, least=1)
+        if count >= MAX_POINTS:
+            raise ValueError(f"colluders must be fewer than the {MAX_POINTS} workers of any job, not {shown(count)}")
+        return cls(str(secret), count)
+
+    @property
+    def sides(self) -> tuple[int, ...]:
+        """Return the sides of the secret operands: 0 for a, and 1 for b."""
+        return _SIDES[self.secret]
+
+    @property
+    def masks(self) -> tuple[int, int]:
+        """Return how many uniformly random blocks follow the blocks of a, and those of b."""
+        return self.colluders * (0 in self.sides), self.colluders * (1 in self.sides)
+
+    @property
+    def as_keywords(self) -> str:
+        """Return the keywords that ask for this secrecy, for a message."""
+        return f"secret={self.secret!r} and colluders={self.colluders}"
+
+
+NO_SECRECY = Secrecy()

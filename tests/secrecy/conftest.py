@@ -1,0 +1,16 @@
+import pytest
+
+import rsmatmul as rs
+from rsmatmul.master import share_sender
+
+
+@pytest.fixture(scope="package")
+def processes():
+    with rs.ProcessCluster(4) as cluster:
+        yield cluster
+
+
+@pytest.fixture(autouse=True)
+def storing_waits_for_every_worker(monkeypatch):
+    """A worker that was slow would get its share with the first product, and the tests compare what is sent when."""
+    monkeypatch.setattr(share_sender, "_SILENCE_SECONDS", 600)
