@@ -131,7 +131,7 @@ def crossover():
         field = Field(p)
         for k in (16, 32, 48, 64, 128, 256):
             points = Points(field, default_points(field, k + 1))
-            values, subset = field.secret(k, 1, (1 << 22) // k), list(range(1, k + 1))
+            values, subset = field.random(k, 1, (1 << 22) // k), list(range(1, k + 1))
             out, fill = np.empty_like(values), points.extrapolation(subset, [0])
             ways = {"dense": partial(field.combine, points.interpolation(subset), values, out)}
             if dispatch.current().name != "blas":

@@ -129,7 +129,7 @@ def stages():
         for count, width in [(2, 1024), (4, 1024), (4, 512)]
     )
     right, outputs = np.ascontiguousarray(shares[0].swapaxes(1, 2)), results.copy()
-    weights, u, v = lanes.secret(4, 4), lanes.secret(9, 512), lanes.secret(512, 9)
+    weights, u, v = lanes.random(4, 4), lanes.random(9, 512), lanes.random(512, 9)
     work = {
         "encoding both operands": lambda: [lanes.combine(weights[:, :, :2], blocks, shares) for _ in range(2)],
         "the workers' products": lambda: [lanes.matmul(x, right, out) for x, out in zip(shares, results, strict=True)],

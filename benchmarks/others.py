@@ -24,7 +24,7 @@ def convolution():
         whole = partial(rs.convolve, a, b, modulus=p)
         # Where p has too few roots of unity, a worker convolves over each of the job's primes.
         fields = [Field(q) for q in whole(return_report=True)[1].moduli]
-        shares = [(field, field.secret(1, 10**6), field.secret(1, 10**6)) for field in fields]
+        shares = [(field, field.random(1, 10**6), field.random(1, 10**6)) for field in fields]
         contestants = {"flint": partial(x.__mul__, y), "job": whole}
         times = race(contestants | {"kernel": lambda shares=shares: [f.convolve(u, v) for f, u, v in shares]})
         unit = times["flint"]

@@ -32,14 +32,14 @@ THIN_COPIES = 8
 
 
 def for_integers(types: Sequence[np.dtype[Any]]) -> RowTest:
-    """Return a test mod secret primes. A fixed prime would miss every error that is a multiple of it.
+    """Return a test mod random primes. A fixed prime would miss every error that is a multiple of it.
 
     There are more than 2^55 primes between 2^61 and 2^62, and an error of B bits has fewer than B / 61 of them as
     factors. So one prime and one column miss with a chance below B / 2^60 + 2^-61. With 64-bit entries and fewer than
     2^63 terms, B is below 2^8, and two primes give 2^-102. Three give 2^-66 for errors of up to 2^38 bits, or 32 GB.
     """
     count = 3 if np.dtype(object) in types else 2
-    primes = [_secret_prime() for _ in range(count)]
+    primes = [_random_prime() for _ in range(count)]
     return _SmallModuliTest(primes, choices=min(primes), columns=1)
 
 
@@ -58,7 +58,7 @@ def for_field(field_class: Any, memory: int) -> RowTest:
     return _ExtensionFieldTest(field_class, memory)
 
 
-def _secret_prime() -> int:
+def _random_prime() -> int:
     while True:
         candidate = 2**61 + 2 * secrets.randbits(60) + 1
         if is_prime(candidate):

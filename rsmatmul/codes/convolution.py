@@ -16,12 +16,12 @@ from .operation import Operation, OutputBuffer, Partition
 from .schemes.base import Scheme
 from .verification import Verifier
 
-# The prime must exceed the length of a result by this factor, so that a few secret points are enough.
+# The prime must exceed the length of a result by this factor, so that a few random points are enough.
 FIELD_MARGIN = 16
 
 
 class _LaneEvaluation:
-    """In one lane, the fingerprint of a block is its value, as a polynomial, at secret points.
+    """In one lane, the fingerprint of a block is its value, as a polynomial, at random points.
 
     A wrong block of length L has the right value at fewer than L of the p points.
     """
@@ -29,7 +29,7 @@ class _LaneEvaluation:
     def __init__(self, field: Field, left: Array, right: Array) -> None:
         length = left.shape[2] + right.shape[2] - 1
         rounds = next(r for r in range(1, 65) if field.p**r >= length**r << 64)
-        points = field.secret(rounds).astype(np.int64)
+        points = field.random(rounds).astype(np.int64)
         # The powers z^(i + side j) are in two short tables, so that the pass over a block is a thin product.
         side = math.isqrt(length) + 1
         low = field.powers(points, side + 1)
@@ -49,7 +49,7 @@ class _LaneEvaluation:
 
 
 def _padded(arrays: list[Array]) -> Array:
-    """Stack the lanes' arrays. A lane with fewer secret points is padded with zeros."""
+    """Stack the lanes' arrays. A lane with fewer random points is padded with zeros."""
     longest = max(array.shape[-1] for array in arrays)
     stacked = np.zeros((len(arrays), *arrays[0].shape[:-1], longest), np.int64)
     for row, array in zip(stacked, arrays, strict=True):

@@ -35,16 +35,16 @@ _cache_keys = itertools.count(0, 1 << 28)
 
 
 class Sketch(NamedTuple):
-    """A sketch is a window's blocks multiplied by a secret of Freivalds' check. None stands for the identity."""
+    """A sketch is a window's blocks multiplied by a challenge of Freivalds' check. None stands for the identity."""
 
-    secret: Array | None
+    challenge: Array | None
     values: Array
     #: A sketch that is made of several masters' masks holds only while their encoders have these cache keys.
     sources: Sequence[int | None] = ()
 
     @property
     def nbytes(self) -> int:
-        return self.values.nbytes + (0 if self.secret is None else self.secret.nbytes)
+        return self.values.nbytes + (0 if self.challenge is None else self.challenge.nbytes)
 
 
 class Strips(NamedTuple):

@@ -1,7 +1,8 @@
-"""This module implements Freivalds' check, in which the fingerprint of a block C is U C V for secret U and V.
+"""This module implements Freivalds' check, in which the fingerprint of a block C is U C V for random U and V.
 
-The sketches U A_j and B_k V take one pass over the inputs, and their products are the fingerprints of all A_j B_k.
-A sketch is made term by term, so the sketches of a window's pieces may be made apart and put side by side.
+U and V are the challenges, which no worker gets. The sketches U A_j and B_k V take one pass over the inputs, and their
+products are the fingerprints of all A_j B_k. A sketch is made term by term, so the sketches of a window's pieces may be
+made apart and put side by side.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ TERM_AXES = 3, 1
 
 @lru_cache(maxsize=256)
 def rounds(p: int) -> int:
-    """Return how many secret vectors each side needs, mod p or any larger prime.
+    """Return how many random vectors each side needs, mod p or any larger prime.
 
     For E != 0 and uniform U and V with that many rows and columns, E V = 0 has probability at most
     p^-rounds, and otherwise U E V = 0 has the same. So p^rounds >= 2^65 makes their sum at most 2^-64.
@@ -30,26 +31,26 @@ def rounds(p: int) -> int:
     return next(count for count in range(1, 66) if p**count >= 1 << 65)
 
 
-def draw_secret(lanes: Lanes, side: int, lines: int) -> Array | None:
-    """Draw U (side 0) or V for blocks of so many lines. Blocks too short to gain from a secret get None."""
+def draw_challenge(lanes: Lanes, side: int, lines: int) -> Array | None:
+    """Draw U (side 0) or V for blocks of so many lines. Blocks too short to gain from a challenge get None."""
     count = rounds(lanes.primes[0])
     if lines <= count:
         return None
-    return lanes.secret(lines, count) if side else lanes.secret(count, lines)
+    return lanes.random(lines, count) if side else lanes.random(count, lines)
 
 
-def sketch_blocks(lanes: Lanes, side: int, blocks: Array, secret: Array | None) -> Array:
+def sketch_blocks(lanes: Lanes, side: int, blocks: Array, challenge: Array | None) -> Array:
     """Return every U A_j, with the axes (lane, block, round, term), or every B_k V as (lane, term, block, round)."""
-    if secret is None:
+    if challenge is None:
         return (blocks.transpose(1, 2, 0, 3) if side else blocks.swapaxes(0, 1)).copy()
     if side:
-        sketch = np.empty((len(lanes), blocks.shape[2], len(blocks), secret.shape[2]), lanes.dtype)
+        sketch = np.empty((len(lanes), blocks.shape[2], len(blocks), challenge.shape[2]), lanes.dtype)
         for k, block in enumerate(blocks):
-            lanes.matmul(block, secret, sketch[:, :, k])
+            lanes.matmul(block, challenge, sketch[:, :, k])
     else:
-        sketch = np.empty((len(lanes), len(blocks), secret.shape[1], blocks.shape[3]), lanes.dtype)
+        sketch = np.empty((len(lanes), len(blocks), challenge.shape[1], blocks.shape[3]), lanes.dtype)
         for j, block in enumerate(blocks):
-            lanes.matmul(secret, block, sketch[:, j])
+            lanes.matmul(challenge, block, sketch[:, j])
     return sketch
 
 
@@ -86,4 +87,4 @@ def make_verifier(scheme: Scheme, lanes: Lanes, left: Sketch, right: Sketch) -> 
     products = lanes.matmul(left.values.reshape(count, -1, terms), right.values.reshape(count, terms, -1))
     by_blocks = products.reshape(count, left_blocks, height, right_blocks, width).swapaxes(2, 3)
     pairs = by_blocks.reshape(count, left_blocks, right_blocks, -1)
-    return Verifier(scheme, lanes, partial(fingerprint, lanes, left.secret, right.secret), pairs)
+    return Verifier(scheme, lanes, partial(fingerprint, lanes, left.challenge, right.challenge), pairs)

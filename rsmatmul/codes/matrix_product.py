@@ -15,7 +15,7 @@ from .operation import Operation, OutputBuffer, Partition
 from .schemes.base import Scheme
 from .verification import Verifier
 
-# This many multiply-adds take less time than the calls that drawing and applying a secret would add.
+# This many multiply-adds take less time than the calls that drawing and applying a challenge would add.
 _SMALL_CHECK = 1 << 17
 
 
@@ -39,7 +39,7 @@ class MatrixProduct(Operation):
 
     @staticmethod
     def suspect_rows(lanes: Lanes, a: Array, b: Array, result: Array) -> Array:
-        v = lanes.secret(b.shape[2], freivalds.rounds(lanes.primes[0]))
+        v = lanes.random(b.shape[2], freivalds.rounds(lanes.primes[0]))
         expected = lanes.matmul(a, lanes.matmul(b, v))
         differs: Array = lanes.matmul(result, v) != expected
         return np.asarray(differs.any(axis=2))
@@ -61,13 +61,13 @@ class MatrixProduct(Operation):
         """Return the sketch of a's blocks, which is made on first use."""
         if encoder.sketch is None:
             height = self.left.block[0]
-            u = freivalds.draw_secret(encoder.lanes, 0, height)
+            u = freivalds.draw_challenge(encoder.lanes, 0, height)
             encoder.sketch = Sketch(u, freivalds.sketch_rows(encoder, encoder.lanes, slice(0, height), u))
         return encoder.sketch
 
     def _right_sketch(self, encoder: Encoder) -> Sketch:
         if encoder.sketch is None:
-            v = freivalds.draw_secret(encoder.lanes, 1, self.right.block[1])
+            v = freivalds.draw_challenge(encoder.lanes, 1, self.right.block[1])
             encoder.sketch = Sketch(v, freivalds.sketch_blocks(encoder.lanes, 1, encoder.blocks, v))
         return encoder.sketch
 

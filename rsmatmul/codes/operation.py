@@ -86,7 +86,7 @@ class Operation(ABC):
 
     @abstractmethod
     def verifier(self, lanes: Lanes, left: Encoder, right: Encoder) -> Verifier:
-        """Draw the check's secrets and pass over the blocks. The left encoder may have more lanes, after these."""
+        """Draw the check's challenges and pass over the blocks. The left encoder may have more lanes, after these."""
 
     @abstractmethod
     def output_buffer(self, lanes: Lanes, dtype: np.dtype[Any], allocate: Allocator) -> OutputBuffer:

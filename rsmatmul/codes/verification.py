@@ -1,6 +1,6 @@
 """This module checks results, and the decoded product, against the inputs.
 
-A fingerprint is a secret linear map under which a wrong block goes unnoticed with probability at most 2^-64. Every
+A fingerprint is a random linear map under which a wrong block goes unnoticed with probability at most 2^-64. Every
 scheme is linear too. So the fingerprints of all products A_j B_k, which take one pass over the inputs, give the
 fingerprint that each share's result must have.
 """
@@ -34,7 +34,7 @@ def _are_equal(found: Array, expected: Array) -> bool:
 
 
 class Verifier:
-    """A verifier checks the results of one job. Its secrets are never part of a task.
+    """A verifier checks the results of one job. Its challenges are never part of a task.
 
     `fingerprint` maps a block to a short vector for each lane. `pairs[lane, j, k]` is the fingerprint of A_j B_k.
     """

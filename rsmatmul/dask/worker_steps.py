@@ -121,13 +121,13 @@ def terms_at_once(term_bytes: Any) -> Any:
 
 
 class _SeededLanes(Lanes):
-    """Seeded lanes derive their secrets from a seed, so that all workers draw the same ones and none is sent."""
+    """Seeded lanes derive their challenges from a seed, so that all workers draw the same ones and none is sent."""
 
     def __init__(self, moduli: tuple[int, ...], seed: int) -> None:
         super().__init__(moduli)
         self._generator = np.random.default_rng(seed)
 
-    def secret(self, *shape: int) -> Array:
+    def random(self, *shape: int) -> Array:
         return self.by_prime(lambda p: self._generator.integers(0, p, shape, self.dtype))
 
 
@@ -138,7 +138,7 @@ def _hashed(fingerprint: Array) -> bytes:
 
 @dataclass(frozen=True)
 class TileStep(Step):
-    """A tile's steps share its plan, and the seed of the secrets of its check."""
+    """A tile's steps share its plan, and the seed of the challenges of its check."""
 
     plan: SectionPlan
     tile: Region
@@ -149,10 +149,10 @@ class TileStep(Step):
         embedding = self.plan.embedding
         return len(self.tile.stack) * len(embedding.moduli) * narrowest(max(embedding.primes)).itemsize
 
-    def _secrets(self, job: Job) -> tuple[Array | None, Array | None]:
+    def _challenges(self, job: Job) -> tuple[Array | None, Array | None]:
         lanes, operation = _SeededLanes(job.lanes.moduli, self.seed), job.operation
-        u = freivalds.draw_secret(lanes, 0, operation.left.block[0])
-        return u, freivalds.draw_secret(lanes, 1, operation.right.block[1])
+        u = freivalds.draw_challenge(lanes, 0, operation.left.block[0])
+        return u, freivalds.draw_challenge(lanes, 1, operation.right.block[1])
 
 
 @dataclass(frozen=True)
@@ -192,8 +192,8 @@ class MultiplyStep(TileStep):
 
     def run(self, future_values: FutureValues, statistics: Statistics) -> tuple[StepReport, Array | None]:
         job = self.job()
-        secrets = self._secrets(job)
-        sides = (self._encode(side, job, secrets[side], future_values, statistics) for side in SIDES)
+        challenges = self._challenges(job)
+        sides = (self._encode(side, job, challenges[side], future_values, statistics) for side in SIDES)
         digests, sketches, shares = zip(*sides, strict=True)
         with statistics.stage("verify"):
             verifier = freivalds.make_verifier(job.scheme, job.lanes, *sketches)
@@ -216,7 +216,7 @@ class MultiplyStep(TileStep):
             return StepReport(claim, _hashed(verifier.fingerprint(job.by_lane(result)))), result
 
     def _encode(
-        self, side: Side, job: Job, secret: Array | None, future_values: FutureValues, statistics: Statistics
+        self, side: Side, job: Job, challenge: Array | None, future_values: FutureValues, statistics: Statistics
     ) -> tuple[int, Sketch, Array | None]:
         """Return a window's digest, its sketch and its share."""
         spec, window = self.windows[side].spec, self.windows[side].window
@@ -233,12 +233,12 @@ class MultiplyStep(TileStep):
                 )
                 blocks = encoder.blocks
             with statistics.stage("verify"):
-                sketches.append(freivalds.sketch_blocks(job.lanes, side, blocks, secret))
+                sketches.append(freivalds.sketch_blocks(job.lanes, side, blocks, challenge))
             if share is not None and self.share is not None:
                 with statistics.stage("encode"):
                     share[index] = encoder.share(self.share)
             del encoder, blocks
-        return window_digest(digests), Sketch(secret, np.concatenate(sketches, freivalds.TERM_AXES[side])), share
+        return window_digest(digests), Sketch(challenge, np.concatenate(sketches, freivalds.TERM_AXES[side])), share
 
     def _term_batches(self, window: Window) -> list[slice]:
         """Split a window's terms, since residues that are made a few at a time stay in cache, and take no new pages."""
@@ -282,7 +282,7 @@ class FinishStep(TileStep):
 
     def run(self, future_values: FutureValues, statistics: Statistics) -> tuple[StepReport, Array | None]:
         job, tile_sum = steps.make_job(self.plan, self.tile, range(1)), TileSum(self.plan, self.tile)
-        fingerprint = partial(freivalds.fingerprint, job.lanes, *self._secrets(job))
+        fingerprint = partial(freivalds.fingerprint, job.lanes, *self._challenges(job))
         for index, (expected, results, _) in enumerate(self.jobs):
             with statistics.stage("decode"):
                 arrays = fetch_from_workers([(result.address, result.key) for result in results])

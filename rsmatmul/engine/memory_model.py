@@ -157,7 +157,7 @@ class MemoryModel(ABC):
         share = entry_bytes * a_height * a_depth, entry_bytes * b_depth * b_width
         sketched_lines = (a_blocks * least(a_height, rounds) + b_blocks * least(width, rounds)) / inner
         sketches = 2 * entry_bytes * sketched_lines * job.terms * a.terms.whole().scale
-        secrets = 4 * entry_bytes * rounds * (a_height + width)
+        challenges = 4 * entry_bytes * rounds * (a_height + width)
         pairs = 3 * entry_bytes * a_blocks * b_blocks * least(height, rounds) * least(width, rounds)
         reordering = 0 if self.problem.columns.is_one_segment else self.entry_bytes
         value_bytes = self.embedding.value_bytes + self.embedding.restoring_bytes + reordering
@@ -165,7 +165,7 @@ class MemoryModel(ABC):
             window_entries=(a_entries, b_entries),
             residues=(a_blocks * share[0], b_blocks * share[1]),
             share=share,
-            check=sketches + secrets + pairs,
+            check=sketches + challenges + pairs,
             result=entry_bytes * height * width,
             product=entry_bytes * m * height * n * width,
             values=value_bytes * job.stack * m * height * n * width,

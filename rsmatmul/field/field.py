@@ -94,7 +94,7 @@ class Field:
             x = np.concatenate([operation(x[:half], x[half : 2 * half]), x[2 * half :]])
         return x[0] if len(x) else np.full(x.shape[1:], neutral, np.int64)
 
-    def secret(self, *shape: int) -> Array:
+    def random(self, *shape: int) -> Array:
         """Draw exactly uniform residues from the operating system's entropy."""
         return uniform_residues([self.p], math.prod(shape)).reshape(shape)
 

@@ -97,7 +97,7 @@ class Lanes:
         largest = np.maximum.reduce(x, axis=tuple(range(1, x.ndim)))
         return all(map(operator.lt, largest.tolist(), self.moduli))
 
-    def secret(self, *shape: int) -> Array:
+    def random(self, *shape: int) -> Array:
         """Draw exactly uniform residues from the operating system's entropy, of this shape in each lane.
 
         Lanes are not independent of each other. A check loses nothing by that: a wrong result is wrong

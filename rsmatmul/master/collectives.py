@@ -56,14 +56,14 @@ def shared_left_sketch(group: MasterGroup, problem: Problem, tile: Region, job: 
     sketch = encoder.sketch if encoder.sketch and len(encoder.sketch.values) >= len(job.lanes) else None
     if problem.layout.a.lines.is_one_segment:  # The operand is split by rows, so this master has all of its band.
         if sketch is None:
-            u = freivalds.draw_secret(lanes, 0, height)
+            u = freivalds.draw_challenge(lanes, 0, height)
             encoder.sketch = sketch = Sketch(u, freivalds.sketch_rows(encoder, lanes, slice(0, height), u))
         return sketch
     # A master that encodes a stored window anew draws new masks, of which every master's sketch has some terms.
     sources = group.allgather(encoder.cache_key) if encoder.mask_key else ()
     sketch = sketch if sketch and sketch.sources == sources else None
     # A call that failed may have left some masters with a sketch, or with more lanes, and not the others.
-    u = None if sketch else freivalds.draw_secret(lanes, 0, height)
+    u = None if sketch else freivalds.draw_challenge(lanes, 0, height)
     states = group.allgather((sketch is not None, len(lanes), u))
     if sketch is not None and all(has_sketch for has_sketch, _, _ in states):
         return sketch
@@ -83,7 +83,7 @@ def _right_sketch(group: MasterGroup, job: Job) -> Sketch:
     lanes, blocks, term_axis = job.lanes, job.encoders[1].blocks, freivalds.TERM_AXES[1]
     _, (_, width) = job.placement.shapes
     _, (_, own_columns) = job.placement.windows
-    v = group.broadcast(freivalds.draw_secret(lanes, 1, width) if group.rank == 0 else None)
+    v = group.broadcast(freivalds.draw_challenge(lanes, 1, width) if group.rank == 0 else None)
     if own_columns == slice(0, width):  # The operand is split by rows.
         own_terms = freivalds.sketch_blocks(lanes, 1, blocks, v)
     elif v is None:

@@ -43,9 +43,9 @@ def _errors_in(points: Points, subset: Sequence[int], word: Array, k: int, decod
 def _compress(field: Field, words: Mapping[int, Array]) -> dict[int, Array]:
     """Return a few random linear combinations of the words."""
     height = next(iter(words.values())).size // _FOLD_WIDTH
-    folding = field.secret(1, height)
+    folding = field.random(1, height)
     folded = np.array([_folded(field, values.ravel(), folding) for values in words.values()])
-    combinations = field.matmul(folded, field.secret(folded.shape[1], 4))
+    combinations = field.matmul(folded, field.random(folded.shape[1], 4))
     return dict(zip(words, combinations, strict=True))
 
 

@@ -271,16 +271,16 @@ def test_mistakes_are_named_before_any_work(monkeypatch, keywords, error, words)
         rs.matmul(**{"a": A, "b": B} | keywords)
 
 
-def noting(self, drawn, secret, *shape):
+def noting(self, drawn, random, *shape):
     drawn.append(shape)
-    return secret(self, *shape)
+    return random(self, *shape)
 
 
 @pytest.mark.parametrize("p", [7, 251, 65537, 2**61 - 1])
-def test_the_secrets_are_enough_for_the_stated_chance(monkeypatch, p):
+def test_the_challenges_are_enough_for_the_stated_chance(monkeypatch, p):
     drawn = []
     for kind in (Field, Lanes):
-        monkeypatch.setattr(kind, "secret", partialmethod(noting, drawn, kind.secret))
+        monkeypatch.setattr(kind, "random", partialmethod(noting, drawn, kind.random))
     a = np.ones((200, 200), int)
     rs.matmul(a, a.T, modulus=p, split=(1, 1))
     ((left, _),) = drawn  # without a split there is no V

@@ -63,8 +63,8 @@ def test_a_product_that_wrapped_round_is_wrong():
 
 def test_errors_that_are_multiples_of_earlier_primes_or_that_cancel_are_caught(monkeypatch):
     primes = [2**61 - 1, 2**64]
-    draw = exact_numbers._secret_prime
-    monkeypatch.setattr(exact_numbers, "_secret_prime", lambda: primes.append(draw()) or primes[-1])
+    draw = exact_numbers._random_prime
+    monkeypatch.setattr(exact_numbers, "_random_prime", lambda: primes.append(draw()) or primes[-1])
     for _ in range(3):
         error = functools.reduce(int.__mul__, primes)
         assert wrong_at(rs.check([[0]], [[0, 0]], [[error, -error]])) == ((0,), (0, 1))

@@ -193,7 +193,7 @@ def test_a_wrong_result_is_caught_every_time_in_the_smallest_field():
     case = Case(rs.PolynomialCode(1, 1, 2, 2), (70, 3, 70))
     case.add(0, 1, (5, 9))
     for _ in range(100):
-        case.job = case.code.encode(case.a, case.b)  # new secrets
+        case.job = case.code.encode(case.a, case.b)  # new challenges
         case.check([0])
 
 

@@ -64,7 +64,7 @@ ARITHMETIC = {
     "digesting": (digest, "line_digests", _result),
     "surveying": (Factor, "_survey", _halve_the_largest),
     "converting": (Embedding, "residues", _result),
-    "drawing secrets": (worker_steps._SeededLanes, "secret", _result),
+    "drawing challenges": (worker_steps._SeededLanes, "random", _result),
     "sketching": (freivalds, "sketch_blocks", _result),
     "expecting": (Verifier, "of_share", _result),
     "encoding": (Encoder, "share", _result),

@@ -142,12 +142,12 @@ def test_each_lane_holds_only_its_own_residues(dtype):
     assert Lanes([2**63 - 25]).holds(np.array([[[2**63 - 26]]], np.uint64))
 
 
-def test_secrets_are_fresh_and_uniform_in_every_lane():
-    draws = Field(251).secret(251_000)
+def test_random_residues_are_fresh_and_uniform_in_every_lane():
+    draws = Field(251).random(251_000)
     assert np.abs(np.bincount(draws, minlength=251) - 1000).max() < 250  # eight standard deviations
-    assert not np.array_equal(draws, Field(251).secret(251_000))
-    secret = Lanes([251, 3, 251]).secret(753, 200)
-    for values, p in zip(secret, [251, 3, 251], strict=True):
+    assert not np.array_equal(draws, Field(251).random(251_000))
+    residues = Lanes([251, 3, 251]).random(753, 200)
+    for values, p in zip(residues, [251, 3, 251], strict=True):
         mean = values.size / p
         assert np.abs(np.bincount(values.ravel(), minlength=p) - mean).max() < 8 * mean**0.5
 
@@ -157,7 +157,7 @@ def test_words_that_would_favour_small_residues_are_drawn_again(monkeypatch):
     top = 2**32
     draws = iter([[top - 124, top - 123, top - 1], [top - 2], [top - 123, 8], [7]])
     monkeypatch.setattr(os, "urandom", lambda size: np.array(next(draws), np.uint32).tobytes())
-    assert_same(Lanes([3, 251]).secret(3), [[(top - 124) % 3, (top - 123) % 3, (top - 2) % 3], [250, 7, 8]])
+    assert_same(Lanes([3, 251]).random(3), [[(top - 124) % 3, (top - 123) % 3, (top - 2) % 3], [250, 7, 8]])
 
 
 def calls_in(work):
@@ -176,7 +176,7 @@ def test_a_lane_costs_no_call_of_its_own(kernel, moduli):
     lanes = Lanes(moduli * 2000)
 
     def work():
-        x = lanes.secret(2, 2)
+        x = lanes.random(2, 2)
         lanes.add_to(lanes.matmul(x, x), x)
         assert lanes.holds(x)
 

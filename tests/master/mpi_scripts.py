@@ -124,7 +124,7 @@ def a_stored_secret_of_which_one_master_draws_new_masks(cluster):
 
 
 def wide_blocks(cluster):
-    """The blocks are longer than the check has rounds, so that it does use its secrets."""
+    """The blocks are longer than the check has rounds, so that it does use its challenges."""
     a, b, _ = operands("integers", 200, 50, 190)
     for axes in itertools.product((0, 1), (0, 1)):
         parts = (part(cluster, x, axis) for x, axis in zip((a, b), axes, strict=True))

@@ -121,7 +121,7 @@ def test_words_with_errors_of_their_own(rng, decoder):
 
 
 def test_an_error_that_the_random_combinations_miss_is_still_found(rng, monkeypatch):
-    monkeypatch.setattr(Field, "secret", lambda self, *shape: np.zeros(shape, self.dtype))
+    monkeypatch.setattr(Field, "random", lambda self, *shape: np.zeros(shape, self.dtype))
     code, message = rs.ReedSolomon(range(8), 4, 251), rng.integers(0, 251, (4, 300_000))
     word = code.encode(message)
     word[1, 5] += 1
@@ -206,7 +206,7 @@ def test_the_collaborative_decoder_is_not_misled_by_dependent_errors(rng):
 
 def test_shared_positions_are_located_only_within_the_radius(monkeypatch):
     """Word by word, each error found would use up one spare position, and the last could be miscorrected."""
-    monkeypatch.setattr(Field, "secret", lambda self, *shape: np.zeros(shape, self.dtype))
+    monkeypatch.setattr(Field, "random", lambda self, *shape: np.zeros(shape, self.dtype))
     words = {position: np.array([[position == 0, position == 1, position == 2]], np.uint8) for position in range(8)}
     assert locate_shared(Points(Field(251), range(8)), 4, words, "gao") is None
 
