@@ -64,7 +64,7 @@ def add_secrecy_flags(parser: argparse._ActionsContainer) -> None:
     """Add the flags that a product and its plan have for a secret."""
     parser.add_argument("--secret", choices=SECRETS, help="hide these operands from the workers")
     parser.add_argument(
-        "--colluders", type=value_types.count, metavar="T", help="from any so many workers together; default: 1"
+        "--colluders", type=value_types.count, metavar="T", help="how many workers may pool what they see; default: 1"
     )
 
 

@@ -85,7 +85,10 @@ def make_call(
         readers[0].cached_surveys = cache.summaries
     if options.checkpoint is not None and not hasattr(options.out, "__getitem__"):
         raise TypeError("with checkpoint=, finished tiles are read back from out=, so it must take slicing too")
-    output = None if options.out is None else Output(options.out, shapes.result.shape, problem.kind.dtype, operands)
+    output = None
+    if options.out is not None:
+        # Whether out= loses a value follows from the secret, so it must not decide which tasks are sent.
+        output = Output(options.out, shapes.result.shape, problem.kind.dtype, operands, not scheme.is_secret)
     destination = Destination(problem, output)
 
     options.rule.check(scheme)

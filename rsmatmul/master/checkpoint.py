@@ -4,7 +4,7 @@ It is a text file of JSON objects, one to a line. The first says which product i
 the others is a tile: its box, its error bound, the number of faults that it was accepted against,
 and a checksum, "seal", of those and of the tile's entries. A tile counts as done only if `out` still holds
 entries that fit its checksum. So nothing depends on the order in which the two files reach the disk,
-and a torn line or tile is simply computed again.
+and a torn line or tile is simply computed again. With a secret, a tile that overflows is done too, and has no entries.
 
 In version 1 a tile did not have its number of faults. Such a file is read, and added to, as it is.
 """
@@ -81,12 +81,13 @@ def product_identity(call: Call, digests: Iterable[int]) -> dict[str, str]:
 
 
 class FinishedTile(NamedTuple):
-    """A finished tile is one that `out` holds."""
+    """A finished tile is one that `out` holds, or one that is known to overflow."""
 
     tile: Region
     error_bound: float
     #: This many results past the threshold agreed on the tile. A checkpoint of version 1 does not say.
     faults: int | None
+    overflows: bool = False
 
 
 class Checkpoint:
@@ -159,10 +160,13 @@ class Checkpoint:
                 tile = Region(*(range(start, stop) for start, stop in record["tile"]))
                 if tile.intersection(whole) == tile:
                     faults = int(record["faults"]) if "faults" in record else None
-                    yield FinishedTile(tile, float(record["error_bound"]), faults), record["seal"]
+                    finished = FinishedTile(tile, float(record["error_bound"]), faults, "overflows" in record)
+                    yield finished, record["seal"]
 
     def _fits(self, finished: FinishedTile, checksum: object) -> bool:
         """Tell whether `out` still holds a tile, in chunks that will not have to be cleared for damage elsewhere."""
+        if finished.overflows:
+            return checksum == _checksum(finished, ())
         try:
             is_unchanged = checksum == _checksum(finished, self._digests_in_out(finished.tile))
             return is_unchanged and self._destination.is_intact(finished.tile)
@@ -187,6 +191,11 @@ class Checkpoint:
         parts = self._destination.boxes_with_values(finished.tile, values)
         checksum = _checksum(finished, (digest.line_digests(part, 2, box.columns.start) for box, part in parts))
         self._append(_fields(finished) | {"seal": checksum})
+
+    def add_overflow(self, tile: Region, faults: int) -> None:
+        """Record a tile of which an entry does not fit the result's type."""
+        finished = FinishedTile(tile, 0.0, faults, overflows=True)
+        self._append(_fields(finished) | {"seal": _checksum(finished, ())})
 
     def _append(self, record: Mapping[str, object]) -> None:
         try:
@@ -228,7 +237,11 @@ def _checksum(finished: FinishedTile, digests: Iterable[Array]) -> str:
 def _fields(finished: FinishedTile) -> dict[str, object]:
     """Return what a tile's line says, beside its checksum."""
     fields = {"tile": [[span.start, span.stop] for span in finished.tile], "error_bound": finished.error_bound}
-    return fields if finished.faults is None else fields | {"faults": finished.faults}
+    if finished.faults is not None:
+        fields["faults"] = finished.faults
+    if finished.overflows:
+        fields["overflows"] = True
+    return fields
 
 
 def _row_blocks(box: Region, entries: int) -> Iterator[Region]:

@@ -115,7 +115,8 @@ class Dispatcher:
     def _remedy(self, scheme: Scheme) -> str:
         if self._options.retries:
             return f"; retries={self._options.retries} did not help"
-        return "; or pass retries=1 to have the others take over" if self._options.verify and scheme.workers > 1 else ""
+        could_retry = self._options.verify and scheme.workers > 1 and not scheme.is_secret
+        return "; or pass retries=1 to have the others take over" if could_retry else ""
 
     def _list_of_failures(self, running: RunningJob) -> str:
         """Return a line for each worker that failed in a job, if several did. The error itself names the first."""

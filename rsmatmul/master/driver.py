@@ -24,7 +24,6 @@ from ..transports.interface import Transport
 from .cache import ShareCache
 from .call import Call, Context, make_call
 from .checkpoint import Checkpoint, FinishedTile, RetainedPath, checkpoint_path, product_identity
-from .deferred_errors import DeferredErrors
 from .dispatcher import OVERTIME_SECONDS, Dispatcher
 from .group import MasterGroup
 from .pipeline import Pipeline
@@ -98,7 +97,7 @@ class Driver:
         self._sizing = Sizing(call)
         self._planner = SectionPlanner(call, self._sizing, statistics)
         self._dispatcher = Dispatcher(call, statistics, progress)
-        self._deferred = DeferredErrors(is_active=call.problem.scheme.is_secret)
+        self._overflow: str | None = None  # This is the message of an overflow that is held back.
         self._checkpoint: Checkpoint | None = None
 
     @property
@@ -131,7 +130,8 @@ class Driver:
             self._checkpoint = Checkpoint(own_path, call.destination, self._sizing.survey_bytes)
         if self._problem.whole.entries:
             self._compute_sections()
-            self._deferred.raise_first()
+            if self._overflow is not None:
+                raise OverflowError(self._overflow)
         elif self._checkpoint is not None:  # Even an empty product must refuse another product's checkpoint.
             self._checkpoint.resume(product_identity(call, (0, 0)), self._problem.whole)
         if call.options.out is not None:
@@ -174,6 +174,12 @@ class Driver:
         done: list[Region] = []
         for region in merged([finished.tile for finished in common]):
             done += region.without_any(done)
+        if any(finished.overflows for finished in common):
+            self._overflow = (
+                f"an entry of the result does not fit {self._problem.kind.dtype.name}, as the checkpoint records; "
+                "remove it, and give the result a wider type"
+            )
+            return done
         for region in done:
             self._call.destination.keep(region, self._sizing.survey_bytes)
         return done
@@ -193,7 +199,7 @@ class Driver:
             tile_count = sum(region.count(tiling.sizes) for region in regions)
             statistics.expect_tiles(-(-tile_count * statistics.work_left // self._work(regions)))
             tiles = (tile for region in regions for tile in region.split(tiling.sizes))
-            pipeline = Pipeline(call, plan, tiling, self._dispatcher, statistics, self._deferred)
+            pipeline = Pipeline(call, plan, tiling, self._dispatcher, statistics, self._hold_back)
             undecided = pipeline.run(tiles, self._deliver)
             regions, exact = merged(undecided), True
             statistics.work_left += self._work(regions)
@@ -207,3 +213,14 @@ class Driver:
         if self._checkpoint is not None:
             self._checkpoint.add(FinishedTile(tile, restored.error_bound, self._faults), restored.values)
         self._statistics.record_tile(restored.error_bound)
+
+    def _hold_back(self, tile: Region, error: OverflowError) -> None:
+        """Raise a tile's overflow, unless there is a secret. Then the call raises it after its last job.
+
+        The workers would learn which tile overflows if the call ended there, or if a second call sent it again.
+        """
+        if not self._problem.scheme.is_secret:
+            raise error
+        self._overflow = self._overflow or str(error)
+        if self._checkpoint is not None:
+            self._checkpoint.add_overflow(tile, self._faults)

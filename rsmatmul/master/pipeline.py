@@ -24,7 +24,6 @@ from ..numbers.embedding import Restored
 from ..runtime.memory import trim_heap
 from . import collectives
 from .call import Call
-from .deferred_errors import DeferredErrors
 from .dispatcher import Dispatcher, RunningJob
 from .reading import HeldLines
 from .sizing import Tiling
@@ -59,11 +58,11 @@ class Pipeline:
         tiling: Tiling,
         dispatcher: Dispatcher,
         statistics: Statistics,
-        deferred: DeferredErrors,
+        on_overflow: Callable[[Region, OverflowError], None],
     ) -> None:
         self._call, self._problem, self._plan, self._tiling = call, call.problem, plan, tiling
         self._transport, _, self._group = call.context
-        self._dispatcher, self._statistics, self._deferred = dispatcher, statistics, deferred
+        self._dispatcher, self._statistics, self._on_overflow = dispatcher, statistics, on_overflow
         self._reusable: list[EncodedWindow | None] = [None, None]
         self._encoders = WindowEncoders(call, plan, tiling)
         self._tile_sum: TileSum | None = None
@@ -156,8 +155,10 @@ class Pipeline:
 
         if terms.stop == len(self._problem.terms):
             tile_sum, self._tile_sum = self._tile_sum, None
-            with self._deferred:
+            try:
                 self._restore(tile, tile_sum, deliver)
+            except OverflowError as error:
+                self._on_overflow(tile, error)
         self._dispatcher.show_progress()
 
     def _restore(self, tile: Region, tile_sum: TileSum, deliver: Callable[[Region, Restored], None]) -> None:

@@ -65,7 +65,7 @@ def store(a: Any, options: Options, context: Context, cache: ShareCache, is_priv
         memory=options.memory and options.memory - bytes_in_memory - summaries_bytes,
     )
     with floating.default_environment(subnormals=is_float), cache.summaries.spilling(summaries_bytes):
-        call = make_call(MatrixProduct, copy, _placeholder(operand, axis, group), options, context, cache)
+        call = make_call(MatrixProduct, copy, _placeholder(operand, axis, group, options), options, context, cache)
         _send_shares(call, cache, statistics)
     return copy
 
@@ -125,13 +125,15 @@ def _store_window(
         collectives.shared_left_sketch(call.context.group, call.problem, tile, job)
 
 
-def _placeholder(operand: Operand, axis: int, group: MasterGroup) -> Part:
+def _placeholder(operand: Operand, axis: int, group: MasterGroup, options: Options) -> Part:
     """Return this master's part of a vector of zeros of the same kind, which stands for the `b` to come."""
     terms = operand.shape[-1]
     if axis == 0:
         terms = terms // group.size + (group.rank < terms % group.size)
-    # Python integers could not be a secret, but that is no reason to refuse the secret b that are to come.
-    zeros = np.broadcast_to(np.zeros((), np.int64 if operand.dtype == object else operand.dtype), (terms,))
+    # Python integers, and floats without a precision, cannot be a secret b. Integers of a fixed size still can.
+    needs_precision = operand.dtype.kind in "fc" and 1 in options.secrecy.sides and options.precision is None
+    zero = np.zeros((), np.int64 if operand.dtype == object or needs_precision else operand.dtype)
+    zeros = np.broadcast_to(zero, (terms,))
     return Part(Operand("b", zeros, zeros.shape, zeros.dtype, operand.field_class), 0)
 
 

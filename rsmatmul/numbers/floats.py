@@ -81,7 +81,8 @@ class Floats(Kind):
         if self.scalings[side].is_float and self.precision is None:
             raise ValueError(
                 f"{'ab'[side]} holds floats, and the number of primes would give the span of their magnitudes away; "
-                f"for a secret, pass precision={np.finfo(self.types[side]).nmant + 1} or another number of bits to keep"
+                f"for a secret, pass precision={np.finfo(self.types[side]).nmant + 1} or another number, "
+                "to round each row of a and column of b to so many bits below its largest float"
             )
 
     def widest_survey(self, side: int, length: int) -> Survey:

@@ -42,11 +42,14 @@ class Output:
     """An output is a dense, writable array of the result's shape and type, which overlaps none of `operands`.
 
     If they are over a field, it is a FieldArray of that field, and `dtype` does not matter. Each entry is given to
-    `write` or to `keep` once, and then `finish` is called. Any thread may write.
+    `write` or to `keep` once, and then `finish` is called. Any thread may write. Unless the output `fails_early`, only
+    `finish` finds that it has lost values.
     """
 
-    def __init__(self, out: Any, shape: Shape, dtype: np.dtype[Any] | None, operands: Iterable[Operand]) -> None:
-        operands = list(operands)
+    def __init__(
+        self, out: Any, shape: Shape, dtype: np.dtype[Any] | None, operands: Iterable[Operand], fails_early: bool = True
+    ) -> None:
+        operands, self._fails_early = list(operands), fails_early
         self._adapter = adapter = _writable_adapter(out)
         self.shape = tuple(shape)
         if tuple(adapter.data.shape) != self.shape:
@@ -110,7 +113,7 @@ class Output:
             if self._read_back is not None:
                 self._read_back.add(window, values)
                 # A store that loses values nearly always shows it at once, which saves the rest of the work.
-                if is_first:
+                if is_first and self._fails_early:
                     self._confirm(window, self._read_back.working_bytes(values.shape))
 
     def rewrite(self, window: Slices, values: Array) -> None:

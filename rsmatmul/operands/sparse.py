@@ -29,7 +29,7 @@ MAY_HAVE_DUPLICATES = ("coo", "csr", "csc", "bsr")
 def from_sparse(name: str, matrix: Any) -> Operand:
     """Return a sparse array as an operand."""
     source = Sparse(name, matrix)
-    return Operand(name, source, source.shape, source.dtype)
+    return Operand(name, source, source.shape, source.dtype, type_follows_sums=source.type_follows_sums)
 
 
 class Sparse(Source):
@@ -40,10 +40,12 @@ class Sparse(Source):
         self._matrix = matrix
         self.shape = tuple(map(int, matrix.shape))
         self.dtype = plain_type(name, matrix.dtype)
+        self.type_follows_sums = False
         if matrix.format in MAY_HAVE_DUPLICATES:
             self._refuse_stray_entries()
-            if self.dtype.kind in "iu":
-                self.dtype = self._type_of_sums()
+            self.type_follows_sums = self.dtype.kind in "iu" and not matrix.has_canonical_format
+        if self.type_follows_sums:
+            self.dtype = self._type_of_sums()
 
     def read(self, window: Slices) -> Array:
         shape = shape_of(window)
@@ -95,7 +97,7 @@ class Sparse(Source):
     def _type_of_sums(self) -> np.dtype[Any]:
         """Return a type that holds every entry of an integer matrix, once its duplicates are added."""
         stored = self._matrix.data
-        if stored.size == 0 or self._matrix.has_canonical_format:
+        if stored.size == 0:
             return self.dtype
         lowest, highest = min(0, int(stored.min())), max(0, int(stored.max()))
         if max(-lowest, highest) * stored.size < 2**63:

@@ -11,7 +11,7 @@ from rsmatmul.codes.schemes.polynomial import PolynomialScheme
 from rsmatmul.engine import options, surveying
 from rsmatmul.field import keystream
 from rsmatmul.field.keystream import Keystream
-from rsmatmul.master.deferred_errors import DeferredErrors
+from rsmatmul.master.driver import Driver
 from rsmatmul.master.pipeline import Pipeline
 from rsmatmul.master.sizing import Sizing
 from rsmatmul.transports.interface import Transport
@@ -90,7 +90,10 @@ def test_a_second_round_after_leading_bits(monkeypatch, noticed, rng):
 
 
 def test_a_call_that_ends_at_its_first_overflow(monkeypatch, noticed):
-    monkeypatch.setattr(DeferredErrors, "__exit__", lambda *arguments: False)
+    def raise_at_once(driver, tile, error):
+        raise error
+
+    monkeypatch.setattr(Driver, "_hold_back", raise_at_once)
     with noticed:
         test_traffic.test_an_overflow_is_raised_only_once_the_workers_have_had_everything(lambda: cut_into(1, 2, 1))
 

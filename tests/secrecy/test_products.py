@@ -12,8 +12,10 @@ from hypothesis import strategies as st
 import rsmatmul as rs
 from rsmatmul.adversary import BitFlip, Collude, Hang
 
+from tests.secrecy.views import recorded_tasks
 from tests.support.harness import peak_of
 from tests.support.oracles import assert_same, exact_convolution, exact_product, seeds
+from tests.support.stores import Wrapper
 from tests.support.tiling import KINDS, cut_into, operands, true_product
 
 SECRETS = ["a", "b", "both"]
@@ -157,6 +159,26 @@ def test_python_integers_that_are_no_secret_may_be_stored_for_secret_queries(pro
         assert_same(stored @ [1, 2], a @ [1, 2])
         with pytest.raises(ValueError, match=r"b holds Python integers.*store a again with modulus="):
             stored @ a
+
+
+@pytest.mark.parametrize("kind", ["floats", "complex"])
+def test_floats_that_are_no_secret_are_stored_with_all_bits_for_secret_integers(processes, kind):
+    a, query = operands(kind, 300, 8, 1)[0], np.arange(8, dtype=np.int8)
+    with processes.store(a, secret="b") as stored:
+        product, report = stored.matmul(query, audit=True, return_report=True)
+    assert_same(product, rs.matmul(a, query))
+    assert report.bytes_sent < a.size
+
+
+def test_an_error_of_out_ends_the_call_at_once():
+    class Closed(Wrapper):
+        def __setitem__(self, window, values):
+            raise ValueError("the file is closed")
+
+    a, b, _ = operands("integers", 6, 4, 6)
+    with cut_into(3, 4, 3), recorded_tasks() as tasks, pytest.raises(ValueError, match="the file is closed"):
+        rs.matmul(a, b, secret="a", out=Closed(np.zeros((6, 6), int)), audit=True)
+    assert len(tasks[0]) == 1
 
 
 def test_a_checkpoint_is_resumed_with_its_own_secrecy_alone(tmp_path):

@@ -5,6 +5,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
+import scipy.sparse
 
 import rsmatmul as rs
 
@@ -21,12 +22,19 @@ A = np.ones((2, 2), int)
         (A.astype(np.complex64), {}, "a holds floats.*pass precision=24"),
         (A.astype(object), {}, "a holds Python integers.*pass modulus=, or give it a type"),
         ([[2**70, 1]], {"dtype": float}, "a holds Python integers.*for a secret, give it a type"),
+        (scipy.sparse.coo_array(([1], ([0], [0])), (2, 2), np.int8), {}, r"a may have duplicate entries.*a.tocsr"),
+        (scipy.sparse.coo_array(([], ([], [])), (2, 2), np.int8), {}, "a may have duplicate entries"),
+        (scipy.sparse.csr_array(([1, 1], [1, 0], [0, 2, 2]), (2, 2), np.int8), {}, "a may have duplicate entries"),
         (A, {"scheme": "mds"}, "the mds scheme has no masks.*scheme='polynomial'"),
         (A, {"scheme": "uncoded", "workers": 9}, "the uncoded scheme has no masks"),
         (A, {"scheme": "replication"}, "the replication scheme has no masks"),
         (A, {"scheme": "product"}, "the product scheme has no masks"),
         (A, {"scheme": "random"}, "the random scheme has no masks"),
-        (A, {"workers": 1}, "at least 2 workers for the split 1 x 1 with secret='a' and colluders=1, but has 1"),
+        (
+            A,
+            {"workers": 1},
+            "at least 2 workers for the split 1 x 1 with secret='a' and colluders=1, but has 1; add workers or hide",
+        ),
         (A, {"workers": 10, "split": (2, 2), "secret": "both", "colluders": 2}, "at least 11 workers"),
         (A, {"secret": "A"}, "secret must be one of a, b, both"),
         (A, {"secret": True}, "secret must be one of a, b, both"),
@@ -45,6 +53,12 @@ def test_calls(a, keywords, words):
 def test_retries():
     with refused_before_any_work(ValueError, "retries= gives a worker a second share"):
         rs.matmul(A, A, secret="b", retries=1)
+
+
+def test_a_failure_does_not_advise_retries():
+    with pytest.raises(rs.CorruptionDetected) as failure:
+        rs.matmul(A, A, secret="a", inject=dict.fromkeys(range(8), rs.adversary.Malformed()))
+    assert "retries" not in str(failure.value)
 
 
 def test_an_executor():
@@ -73,6 +87,8 @@ def test_a_stored_operand_keeps_its_secrecy():
             stored.matmul(A, secret=None)
         with refused_before_any_work(ValueError, "retries= gives a worker a second share"):
             stored.matmul(A, retries=1)
+        with refused_before_any_work(ValueError, "a may have duplicate entries"):
+            cluster.store(scipy.sparse.coo_array(([1], ([0], [0]))), secret="a")
         with refused_before_any_work(ValueError, "b holds floats.*store a again with precision=53"):
             stored @ (A / 2)
 

@@ -1,5 +1,6 @@
 """The primes, the sizes and the number of messages are the same for all secrets of one shape and type."""
 
+import itertools
 from contextlib import nullcontext
 from functools import partial
 
@@ -15,6 +16,7 @@ from rsmatmul.cli.main import main
 
 from tests.secrecy.views import recorded_tasks, traffic
 from tests.support.oracles import seeds
+from tests.support.stores import Wrapper
 from tests.support.tiling import cut_into
 
 # Each case has a secret's type, and the keywords that it needs.
@@ -118,6 +120,35 @@ def test_an_overflow_is_raised_only_once_the_workers_have_had_everything(tiling)
         with pytest.raises(OverflowError, match="does not fit int64"):
             work(large, small)
         assert_same_traffic(work, (large, small), (small, small))
+
+
+def test_a_second_call_does_not_repeat_the_tiles_that_overflowed(tmp_path):
+    """A liar ends the first call after two tiles, of which the first may overflow."""
+
+    def traffic_of_second_call(entry, outcome):
+        a, out = np.array([[entry], [1], [1], [1]]), np.zeros((4, 1), int)
+        keywords = {"secret": "a", "split": (1, 1), "workers": 2, "out": out, "checkpoint": tmp_path / str(entry)}
+        tasks = itertools.count()
+        with pytest.raises(rs.CorruptionDetected):
+            rs.matmul(a, [[4]], inject={0: lambda result: result if next(tasks) < 2 else None}, **keywords)
+        with recorded_tasks() as sent, outcome:
+            rs.matmul(a, [[4]], **keywords)
+        return len(sent[0]), len(sent[1])
+
+    with cut_into(1, 1, 1):
+        assert traffic_of_second_call(1, nullcontext()) == (2, 2)
+        assert traffic_of_second_call(2**62, pytest.raises(OverflowError, match="does not fit int64")) == (2, 2)
+
+
+def test_an_out_that_loses_values_is_found_only_once_the_workers_have_had_everything():
+    def tasks_sent(a, outcome):
+        out = Wrapper(np.zeros((2, 1), np.int8))
+        out.dtype = np.dtype(int)
+        with cut_into(1, 1, 1), recorded_tasks() as sent, outcome:
+            rs.matmul(a, [[1]], secret="a", out=out, audit=True)
+        return len(sent[0])
+
+    assert tasks_sent([[1], [1]], nullcontext()) == tasks_sent([[1000], [1]], pytest.raises(ValueError, match="out="))
 
 
 @pytest.mark.parametrize("is_stored", [False, True])

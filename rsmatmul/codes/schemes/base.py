@@ -82,7 +82,8 @@ class Scheme(ABC):
             remedy = "add workers or use a smaller split"
             if self.is_secret:
                 split += f" with {self.secrecy.as_keywords}"
-                remedy = "add workers, use a smaller split or hide less"
+                is_split = self.m * self.n * self.inner > 1
+                remedy = "add workers, use a smaller split or hide less" if is_split else "add workers or hide less"
             raise ValueError(
                 f"the {self.name} scheme needs at least {shown(self.min_results)} workers for the split {split}, "
                 f"but has {shown(self.workers)}; {remedy}"
