@@ -46,6 +46,10 @@ class Sketch(NamedTuple):
     def nbytes(self) -> int:
         return self.values.nbytes + (0 if self.challenge is None else self.challenge.nbytes)
 
+    def first_lanes(self, count: int) -> Sketch:
+        """Return the sketch's first lanes. A stored operand may have more of them than a job needs."""
+        return Sketch(None if self.challenge is None else self.challenge[:count], self.values[:count])
+
 
 class Strips(NamedTuple):
     """A window that is too large to convert at once is cut into strips, each of which is some rows of every block."""

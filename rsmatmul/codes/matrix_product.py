@@ -45,12 +45,11 @@ class MatrixProduct(Operation):
         return np.asarray(differs.any(axis=2))
 
     def verifier(self, lanes: Lanes, left: Encoder, right: Encoder) -> Verifier:
-        u, rows, _ = self.left_sketch(left)
-        used = slice(len(lanes))  # A stored operand may have more lanes than this job needs.
-        left_sketch = Sketch(None if u is None else u[used], rows[used])
+        left_sketch = self.left_sketch(left).first_lanes(len(lanes))
         # V is the identity where (U A) B takes no longer than B V would: without a split or masks, or in a small job.
-        is_unsplit = u is not None and self._scheme.min_results == 1
-        is_small = rows.shape[1] * rows.shape[2] * right.blocks.size <= _SMALL_CHECK
+        is_unsplit = left_sketch.challenge is not None and self._scheme.min_results == 1
+        _, block_count, rounds, _ = left_sketch.values.shape
+        is_small = block_count * rounds * right.blocks.size <= _SMALL_CHECK
         if right.sketch is None and (is_unsplit or is_small):
             right_sketch = Sketch(None, right.blocks.transpose(1, 2, 0, 3))
         else:

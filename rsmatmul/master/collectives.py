@@ -43,9 +43,8 @@ def shared_verifier(group: MasterGroup, problem: Problem, tile: Region, job: Job
     Each master draws its own U, and master 0 draws V for all. Each sketches its fragments for whoever needs that.
     """
     right = _right_sketch(group, job)
-    u, rows, _ = shared_left_sketch(group, problem, tile, job)
-    used = slice(len(job.lanes))  # A stored operand may have more lanes than this job needs.
-    return freivalds.make_verifier(job.scheme, job.lanes, Sketch(None if u is None else u[used], rows[used]), right)
+    left = shared_left_sketch(group, problem, tile, job).first_lanes(len(job.lanes))
+    return freivalds.make_verifier(job.scheme, job.lanes, left, right)
 
 
 def shared_left_sketch(group: MasterGroup, problem: Problem, tile: Region, job: Job) -> Sketch:

@@ -153,11 +153,12 @@ def splits_up_to(product: int) -> tuple[Array, Array]:
 def ranked_splits(model: CostModel, workers: int, spare: int, memory: float | None = None) -> list[tuple[int, int]]:
     """Return the polynomial code's splits that leave `spare` workers over and fit in memory, fastest first."""
     m, n = splits_up_to(max((workers - spare + 1) // model.inner - 1, 0))
-    fits = model.threshold(m, n) <= workers - spare
+    needed = model.threshold(m, n)
+    fits = needed <= workers - spare
     if memory is not None:
         fits &= model.worker_bytes(m, n) <= memory
-    m, n = m[fits], n[fits]
-    order = np.argsort(model.seconds(m, n, workers, model.threshold(m, n), max(workers - spare, 1)), kind="stable")
+    m, n, needed = m[fits], n[fits], needed[fits]
+    order = np.argsort(model.seconds(m, n, workers, needed, max(workers - spare, 1)), kind="stable")
     return list(zip(m[order].tolist(), n[order].tolist(), strict=True))
 
 

@@ -26,11 +26,11 @@ MAX_POINTS = 8192
 CACHED_POINTS = 64
 
 
-def default_points(field: Field, count: int) -> tuple[int, ...]:
-    """Return roots of unity where the field has enough, since they decode by transform, and else 0, 1, 2 and so on."""
+def default_points(field: Field, count: int, first: int = 0) -> tuple[int, ...]:
+    """Return roots of unity where the field has enough, since they decode by transform. Else count up from `first`."""
     if transform.has_roots(field.p, count):
         return tuple(transform.roots(field.p, transform.padded_length(count))[:count].tolist())
-    return tuple(range(count))
+    return tuple(range(first, first + count))
 
 
 def check_count(field: Field, count: int) -> None:

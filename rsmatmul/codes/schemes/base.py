@@ -47,9 +47,9 @@ class Group:
 
 
 @lru_cache(maxsize=512)
-def points_of(field: Field, values: tuple[int, ...] | int) -> Points:
-    """Return the given evaluation points, or so many default ones. They are cached with their barycentric weights."""
-    return Points(field, default_points(field, values) if isinstance(values, int) else values)
+def points_of(field: Field, values: tuple[int, ...] | int, first: int = 0) -> Points:
+    """Return the given evaluation points, or so many `default_points`. Their barycentric weights are cached too."""
+    return Points(field, default_points(field, values, first) if isinstance(values, int) else values)
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,9 @@ class Exponents(NamedTuple):
     threshold: Any
 
 
-def _candidates(m: Any, n: Any, k: int, secrecy: Secrecy, steps: tuple[int, int] | None) -> list[Exponents]:
+def _candidates(
+    m: Any, n: Any, k: int, is_convolution: bool, secrecy: Secrecy, steps: tuple[int, int] | None = None
+) -> list[Exponents]:
     """Return the arrangements that keep the masks clear of the product. Each is the best for some splits."""
     a_masks, b_masks = secrecy.masks
 
@@ -39,6 +41,8 @@ def _candidates(m: Any, n: Any, k: int, secrecy: Secrecy, steps: tuple[int, int]
         b_degree = b_start + b_masks - 1 if b_masks else t * (n - 1) + k - 1
         return Exponents((s, t), (a_start, b_start), a_degree + b_degree + 1)
 
+    if is_convolution:
+        return [arranged(k, k)]
     if steps is not None:
         return [arranged(k * steps[0], k * steps[1])]
     # One operand's masks may follow its blocks at once, if the other's step leaves a gap for their products.
@@ -53,11 +57,11 @@ def best_exponents(
     m: int, n: int, inner: int, is_convolution: bool, secrecy: Secrecy, steps: tuple[int, int] | None = None
 ) -> Exponents:
     """Return the exponents with the least threshold. The caller may fix the `steps`, in units of `inner`."""
-    candidates = _candidates(m, n, inner, secrecy, (1, 1) if is_convolution else steps)
+    candidates = _candidates(m, n, inner, is_convolution, secrecy, steps)
     return min(candidates, key=lambda exponents: exponents.threshold)
 
 
 def least_thresholds(m: Any, n: Any, inner: int, is_convolution: bool, secrecy: Secrecy) -> Any:
     """Return the threshold of `best_exponents` for each of many splits."""
-    candidates = _candidates(m, n, inner, secrecy, (1, 1) if is_convolution else None)
+    candidates = _candidates(m, n, inner, is_convolution, secrecy)
     return reduce(np.minimum, [exponents.threshold for exponents in candidates])

@@ -18,7 +18,6 @@ import numpy as np
 
 from ...arguments import shown
 from ...arrays import Array
-from ...field import transform
 from ...field.field import Field
 from ...lazy import lazy
 from ...reedsolomon.points import Points
@@ -89,8 +88,7 @@ class PolynomialScheme(GroupedScheme):
                 f"with a secret, each worker needs a point other than 0, and there are not {self.workers} of them "
                 f"mod {field.p}; use a prime above {self.workers}"
             )
-        default = self.workers if transform.has_roots(field.p, self.workers) else tuple(range(1, self.workers + 1))
-        points = points_of(field, self.chosen_points or default)
+        points = points_of(field, self.chosen_points or self.workers, first=1)
         if not points.x.all():
             raise ValueError(
                 f"worker {points.x.argmin()} has the point 0 mod {field.p}, where every mask vanishes and its share "
