@@ -39,8 +39,8 @@ class Sketch(NamedTuple):
 
     challenge: Array | None
     values: Array
-    #: A sketch that is made of several masters' masks holds only while their encoders have these cache keys.
-    sources: Sequence[int | None] = ()
+    #: A sketch of several masters' masks is valid only while those masters' encoders have these cache keys.
+    encoder_keys: Sequence[int | None] = ()
 
     @property
     def nbytes(self) -> int:
@@ -55,7 +55,7 @@ class Strips(NamedTuple):
     """A window that is too large to convert at once is cut into strips, each of which is some rows of every block."""
 
     rows: Sequence[slice]
-    #: This is a `Conversion` of the strip with the given rows.
+    #: Given a strip's rows and an allocator, this function returns the strip's residues, as a `Conversion` does.
     make_blocks: Callable[[slice, Allocator], Array]
 
 
@@ -111,7 +111,7 @@ class Encoder:
         self.cache_keys = range(0) if cache_key is None else range(cache_key, cache_key + self.strip_count)
         #: The check's sketch of the blocks is kept, so that later jobs need no pass over them.
         self.sketch: Sketch | None = None
-        self._mask_count = scheme.secrecy.masks[side]
+        self._mask_count = scheme.secrecy.mask_counts[side]
         #: The masks follow from this key. It may be replaced only by that of an earlier encoder of the same residues
         #: in the same strips, since the difference of two shares with one mask is not masked.
         self.mask_key = keystream.new_key() if self._mask_count else None

@@ -12,7 +12,7 @@ _SIDES = {None: (), "a": (0,), "b": (1,), "both": (0, 1)}
 
 
 class Secrecy(NamedTuple):
-    """Any `colluders` workers together learn nothing of the operands that `secret` names."""
+    """A secrecy setting hides the operands that `secret` names from any `colluders` workers together."""
 
     secret: str | None = None
     colluders: int = 0
@@ -36,8 +36,8 @@ class Secrecy(NamedTuple):
         return _SIDES[self.secret]
 
     @property
-    def masks(self) -> tuple[int, int]:
-        """Return how many uniformly random blocks follow the blocks of a, and those of b."""
+    def mask_counts(self) -> tuple[int, int]:
+        """Return how many masks, which are uniformly random blocks, are encoded with a and how many with b."""
         return self.colluders * (0 in self.sides), self.colluders * (1 in self.sides)
 
     @property

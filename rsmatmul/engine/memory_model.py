@@ -78,7 +78,8 @@ def convolution_bytes(problem: Problem, embedding: Embedding, tasks: int) -> int
     """Return the bytes that a convolution takes beside its windows, with so many tasks in memory. It has no tiles."""
     scheme, operation = problem.scheme, problem.operation_for(problem.whole, problem.terms)
     length = operation.left.block[1] + operation.right.block[1]
-    blocks = scheme.m + scheme.n + sum(scheme.secrecy.masks) + 2 * scheme.workers + tasks + 2 * len(scheme.outputs)
+    masks = sum(scheme.secrecy.mask_counts)
+    blocks = scheme.m + scheme.n + masks + 2 * scheme.workers + tasks + 2 * len(scheme.outputs)
     arrays = length * (blocks * 8 * len(embedding.moduli) + tasks * _TRANSFORM_BYTES)
     return arrays + embedding.scratch_bytes(problem.whole.entries)
 
@@ -152,7 +153,7 @@ class MemoryModel(ABC):
         entry_bytes = job.stack * self.entry_bytes
 
         a_entries, b_entries = job.stack * m * a_height * inner * a_depth, job.stack * inner * b_depth * n * b_width
-        a_masks, b_masks = scheme.secrecy.masks
+        a_masks, b_masks = scheme.secrecy.mask_counts
         a_blocks, b_blocks = m * inner + a_masks, inner * n + b_masks
         share = entry_bytes * a_height * a_depth, entry_bytes * b_depth * b_width
         sketched_lines = (a_blocks * least(a_height, rounds) + b_blocks * least(width, rounds)) / inner
@@ -181,7 +182,7 @@ class MemoryModel(ABC):
         scheme, windows = self.problem.scheme, window_shapes(self.problem, job)
         _, rows, columns = tile = self.tile_shape(job)
         # The check multiplies the sketches of all blocks at once, so they bound the sides too.
-        sketched, (a_masks, b_masks) = scheme.inner * self._rounds, scheme.secrecy.masks
+        sketched, (a_masks, b_masks) = scheme.inner * self._rounds, scheme.secrecy.mask_counts
         height = max(-(-rows // scheme.m), min(rows, scheme.m * sketched)) + a_masks * min(rows, self._rounds)
         width = max(-(-columns // scheme.n), min(columns, scheme.n * sketched)) + b_masks * min(columns, self._rounds)
         longest = max(windows[0][2], windows[1][2], height, width)

@@ -181,7 +181,7 @@ def kind_for(left: Operand, right: Operand, options: Options) -> Kind:
     )
     for side in options.secrecy.sides:
         kind.check_secret(side)
-        if (operand := (left, right)[side]).type_follows_sums:
+        if (operand := (left, right)[side]).dtype_depends_on_values:
             raise ValueError(
                 f"{operand.name} may have duplicate entries, and the type of their sums would give their size away; "
                 f"for a secret, take {operand.name}.tocsr() and call its sum_duplicates()"

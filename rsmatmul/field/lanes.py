@@ -72,7 +72,10 @@ class Lanes:
 
     @lazy
     def runs(self) -> list[tuple[int, slice]]:
-        """Return each run of lanes that follow each other with one prime, and that prime."""
+        """Return the prime and the slice of each run of adjacent lanes with one prime.
+
+        A prime may have several runs. So, unlike the indices of `grouped`, these always select a view to write to.
+        """
         runs, start = [], 0
         for p, lanes in itertools.groupby(self.moduli):
             stop = start + len(list(lanes))

@@ -59,8 +59,8 @@ def shared_left_sketch(group: MasterGroup, problem: Problem, tile: Region, job: 
             encoder.sketch = sketch = Sketch(u, freivalds.sketch_rows(encoder, lanes, slice(0, height), u))
         return sketch
     # A master that encodes a stored window anew draws new masks, of which every master's sketch has some terms.
-    sources = group.allgather(encoder.cache_key) if encoder.mask_key else ()
-    sketch = sketch if sketch and sketch.sources == sources else None
+    encoder_keys = group.allgather(encoder.cache_key) if encoder.mask_key else ()
+    sketch = sketch if sketch and sketch.encoder_keys == encoder_keys else None
     # A call that failed may have left some masters with a sketch, or with more lanes, and not the others.
     u = None if sketch else freivalds.draw_challenge(lanes, 0, height)
     states = group.allgather((sketch is not None, len(lanes), u))
@@ -73,7 +73,7 @@ def shared_left_sketch(group: MasterGroup, problem: Problem, tile: Region, job: 
         their_u = None if their_u is None else their_u[: len(lanes)]
         for_each_master.append(None if has_sketch else freivalds.sketch_rows(encoder, lanes, their_band, their_u))
     own_terms = group.alltoall(for_each_master)
-    encoder.sketch = sketch = sketch or Sketch(u, np.concatenate(own_terms, freivalds.TERM_AXES[0]), sources)
+    encoder.sketch = sketch = sketch or Sketch(u, np.concatenate(own_terms, freivalds.TERM_AXES[0]), encoder_keys)
     return sketch
 
 

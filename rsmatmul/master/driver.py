@@ -97,7 +97,7 @@ class Driver:
         self._sizing = Sizing(call)
         self._planner = SectionPlanner(call, self._sizing, statistics)
         self._dispatcher = Dispatcher(call, statistics, progress)
-        self._overflow: str | None = None  # This is the message of an overflow that is held back.
+        self._overflow: str | None = None  # This is the message of a deferred OverflowError.
         self._checkpoint: Checkpoint | None = None
 
     @property
@@ -199,7 +199,7 @@ class Driver:
             tile_count = sum(region.count(tiling.sizes) for region in regions)
             statistics.expect_tiles(-(-tile_count * statistics.work_left // self._work(regions)))
             tiles = (tile for region in regions for tile in region.split(tiling.sizes))
-            pipeline = Pipeline(call, plan, tiling, self._dispatcher, statistics, self._hold_back)
+            pipeline = Pipeline(call, plan, tiling, self._dispatcher, statistics, self._raise_or_defer)
             undecided = pipeline.run(tiles, self._deliver)
             regions, exact = merged(undecided), True
             statistics.work_left += self._work(regions)
@@ -214,8 +214,8 @@ class Driver:
             self._checkpoint.add(FinishedTile(tile, restored.error_bound, self._faults), restored.values)
         self._statistics.record_tile(restored.error_bound)
 
-    def _hold_back(self, tile: Region, error: OverflowError) -> None:
-        """Raise a tile's overflow, unless there is a secret. Then the call raises it after its last job.
+    def _raise_or_defer(self, tile: Region, error: OverflowError) -> None:
+        """Raise a tile's overflow at once, or with a secret defer it until after the call's last job.
 
         The workers would learn which tile overflows if the call ended there, or if a second call sent it again.
         """

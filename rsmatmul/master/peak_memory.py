@@ -56,7 +56,7 @@ class MasterMemory(MemoryModel):
     def peak_array_bytes(self, job: Sizes, terms_are_cut: Any) -> Any:
         call, scheme, size = self._call, self.problem.scheme, self.job_bytes(job)
         # A side that is neither split nor masked has its one block for every share.
-        a_masks, b_masks = scheme.secrecy.masks
+        a_masks, b_masks = scheme.secrecy.mask_counts
         a_encoded = size.share[0] * (scheme.m * scheme.inner + a_masks > 1)
         b_encoded = size.share[1] * (scheme.n * scheme.inner + b_masks > 1)
         batches = sum(least(scheme.min_results * share, self.batch_bytes) for share in (a_encoded, b_encoded))

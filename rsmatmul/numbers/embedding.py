@@ -78,7 +78,7 @@ class Kind(ABC):
             )
 
     def widest_survey(self, side: int, length: int) -> Survey:
-        """Return the survey of a line than which no line of this operand's type and `length` needs more lanes."""
+        """Return a worst-case survey: no line of this operand's type and `length` needs more lanes than it does."""
         return Survey.of_one_line(length, self._largest_integer(side))
 
     def _largest_integer(self, side: int) -> int:

@@ -88,8 +88,8 @@ class Floats(Kind):
     def widest_survey(self, side: int, length: int) -> Survey:
         if not self.scalings[side].is_float:
             return super().widest_survey(side, length)
-        # No float is nearer to the power of two above it than the largest, and none has a lower bit than the least.
-        # So no line is wider than this one, whether `precision` truncates it or not.
+        # The largest float has the largest significand, and the least subnormal has the lowest bit. So a line with
+        # both is the widest, whether `precision` truncates it or not.
         info = np.finfo(self.types[side])
         mark = HAS_INFINITY if self.propagates else 0
         return Survey.of_one_line(length, float(info.max), float(info.smallest_subnormal), mark)

@@ -55,8 +55,8 @@ class Operand:
     labels: tuple[Any, ...] | None = None  # Each axis has a pandas Index or None.
     # This names a type that NumPy lacks, such as "bfloat16", if the entries are widened from one.
     narrow_type: str | None = None
-    # The type of a sparse array of integers follows from its entries, if it may have duplicates to add.
-    type_follows_sums: bool = False
+    # A sparse array of integers that may have duplicate entries gets a type that holds their sums.
+    dtype_depends_on_values: bool = False
     origin: Any = None  # This is the caller's own object, of which the source may be a converted copy.
 
     @property

@@ -29,7 +29,7 @@ MAY_HAVE_DUPLICATES = ("coo", "csr", "csc", "bsr")
 def from_sparse(name: str, matrix: Any) -> Operand:
     """Return a sparse array as an operand."""
     source = Sparse(name, matrix)
-    return Operand(name, source, source.shape, source.dtype, type_follows_sums=source.type_follows_sums)
+    return Operand(name, source, source.shape, source.dtype, dtype_depends_on_values=source.dtype_depends_on_values)
 
 
 class Sparse(Source):
@@ -40,11 +40,11 @@ class Sparse(Source):
         self._matrix = matrix
         self.shape = tuple(map(int, matrix.shape))
         self.dtype = plain_type(name, matrix.dtype)
-        self.type_follows_sums = False
+        self.dtype_depends_on_values = False
         if matrix.format in MAY_HAVE_DUPLICATES:
             self._refuse_stray_entries()
-            self.type_follows_sums = self.dtype.kind in "iu" and not matrix.has_canonical_format
-        if self.type_follows_sums:
+            self.dtype_depends_on_values = self.dtype.kind in "iu" and not matrix.has_canonical_format
+        if self.dtype_depends_on_values:
             self.dtype = self._type_of_sums()
 
     def read(self, window: Slices) -> Array:

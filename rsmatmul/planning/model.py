@@ -90,7 +90,7 @@ class CostModel:
 
     def mask_bytes(self, m: Any, n: Any) -> Any:
         """Return the bytes of the masks that a job draws."""
-        (height, depth, width), (a_masks, b_masks) = self._block(m, n), self.secrecy.masks
+        (height, depth, width), (a_masks, b_masks) = self._block(m, n), self.secrecy.mask_counts
         return ((0 if self.is_stored else a_masks * height) + b_masks * width) * depth * self.entry_bytes
 
     def result_bytes(self, m: Any, n: Any) -> Any:
@@ -112,7 +112,8 @@ class CostModel:
         entries = (self.terms + self.rows) * self.columns + (0 if self.is_stored else self.rows * self.terms)
         converting = entries * (ENTRY_SECONDS + ENTRY_BYTE_SECONDS * self.entry_bytes)
         converting += self.mask_bytes(m, n) * ENTRY_BYTE_SECONDS  # Drawing a mask takes about as long as converting.
-        sketches = self.is_stored * (m + self.secrecy.masks[0]) * self.terms * self.entry_bytes * SKETCH_SECONDS
+        a_masks, _ = self.secrecy.mask_counts
+        sketches = self.is_stored * (m + a_masks) * self.terms * self.entry_bytes * SKETCH_SECONDS
         traffic = sent * self.sent_bytes(m, n) + needed * self.result_bytes(m, n)
         return CALL_SECONDS + sent * each + sketches + (converting + traffic / rate) / self.masters
 
@@ -189,9 +190,8 @@ def fit_split(
             continue
         for m, n in ranked_splits(model, workers, spare):
             try:
-                scheme = scheme_class(
-                    m, n, scheme_class.usable_workers(m, n, workers), model.inner, False, model.secrecy
-                )
+                usable = scheme_class.usable_workers(m, n, workers)
+                scheme = scheme_class(m, n, usable, model.inner, secrecy=model.secrecy)
             except ValueError:
                 continue
             if scheme.workers - scheme.threshold >= spare:

@@ -194,7 +194,7 @@ def plan(
         raise ValueError(f"a job has at most {MAX_POINTS} workers, not {workers}")
     liar_cost = 1 if verify else 2  # By the code alone, each liar takes two spare results.
     secrecy = Secrecy.checked(secret, colluders)
-    fewest = int(least_thresholds(1, 1, 1, False, secrecy))
+    fewest = int(least_thresholds(m=1, n=1, inner=1, is_convolution=False, secrecy=secrecy))
     room = workers - fewest - (0 if liars is None else liar_cost * whole_number("liars", liars, least=0))
     stragglers = max(min(default_spare(workers), room), 0) if stragglers is None else stragglers
     room = workers - fewest - whole_number("stragglers", stragglers, least=0)

@@ -93,7 +93,7 @@ def test_a_call_that_ends_at_its_first_overflow(monkeypatch, noticed):
     def raise_at_once(driver, tile, error):
         raise error
 
-    monkeypatch.setattr(Driver, "_hold_back", raise_at_once)
+    monkeypatch.setattr(Driver, "_raise_or_defer", raise_at_once)
     with noticed:
         test_traffic.test_an_overflow_is_raised_only_once_the_workers_have_had_everything(lambda: cut_into(1, 2, 1))
 

@@ -61,7 +61,7 @@ class Scheme(ABC):
     splits_inner: ClassVar[bool] = False
     #: A scheme has cheap spares if its threshold does not grow with the number of workers.
     has_cheap_spares: ClassVar[bool] = False
-    #: Only some schemes have masks.
+    #: A scheme keeps secrets if it can encode an operand with masks.
     keeps_secrets: ClassVar[bool] = False
     m: int
     n: int

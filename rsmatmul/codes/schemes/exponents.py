@@ -18,9 +18,11 @@ from ..secrecy import Secrecy
 
 
 class Exponents(NamedTuple):
-    """Each pair is for a and for b."""
+    """The exponents of a polynomial code are given as pairs, with one value for a and one for b."""
 
+    #: The exponent grows by these steps from one row of a's blocks to the next, and from one column of b's.
     steps: tuple[Any, Any]
+    #: Each operand's first mask has this exponent.
     mask_starts: tuple[Any, Any]
     #: The product polynomial has this many coefficients.
     threshold: Any
@@ -29,8 +31,8 @@ class Exponents(NamedTuple):
 def _candidates(
     m: Any, n: Any, k: int, is_convolution: bool, secrecy: Secrecy, steps: tuple[int, int] | None = None
 ) -> list[Exponents]:
-    """Return the arrangements that keep the masks clear of the product. Each is the best for some splits."""
-    a_masks, b_masks = secrecy.masks
+    """Return choices of exponents in which no mask disturbs a block of the product. Each is best for some splits."""
+    a_masks, b_masks = secrecy.mask_counts
 
     def arranged(s: Any, t: Any, a_start: Any = None, b_start: Any = None) -> Exponents:
         """Arrange the exponents. By default, masks start past the last block of the product."""

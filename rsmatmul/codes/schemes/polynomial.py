@@ -98,7 +98,7 @@ class PolynomialScheme(GroupedScheme):
 
     def make_weights(self, field: Field) -> tuple[Array, Array]:
         (a_step, b_step), (a_start, b_start), _ = self._exponents
-        a_masks, b_masks = self.secrecy.masks
+        a_masks, b_masks = self.secrecy.mask_counts
         x = self.points(field).x.tolist()
 
         def powers(step: int, count: int, start: int = 0) -> Array:

@@ -13,7 +13,7 @@ from .remote_link import RemoteLink
 
 # A cluster's first secret waits this long for hosts that are still connecting, so that two addresses with one key are
 # refused before anything is sent. Those that connect later are checked before they get a share.
-_GATHERING_SECONDS = 0.2
+_GRACE_SECONDS = 0.2
 
 
 class DistinctHosts:
@@ -23,7 +23,7 @@ class DistinctHosts:
         self._addresses = addresses
         self._address_of_key: dict[bytes, str] = {}
         self._shared_key: tuple[str, str] | None = None
-        self._gathered_at = math.inf
+        self._grace_ends_at = math.inf  # The grace period begins when the first share of a secret is due.
 
     def check(self, workers: int | None) -> None:
         """Refuse a secret if two of the first workers have one host, or if two have been seen with one key."""
@@ -39,16 +39,17 @@ class DistinctHosts:
             raise _refusal(*self._shared_key, "have the same key, and so count as one host")
 
     def admits(self, link: RemoteLink, links: Sequence[RemoteLink]) -> bool:
-        """Tell whether a connected one of a job's links may carry a secret now. Raise if two have one key."""
+        """Tell whether a connected link may carry a secret now. Raise if two of the job's `links` have one key."""
         if not link.has_own_key:
             self._identify([other for other in links if other.is_connected and not other.has_own_key])
         now = time.monotonic()
-        self._gathered_at = min(self._gathered_at, now + _GATHERING_SECONDS)
-        if now < self._gathered_at and all(other.has_own_key or other.cause for other in links):
-            self._gathered_at = now
-        return link.has_own_key and now >= self._gathered_at
+        self._grace_ends_at = min(self._grace_ends_at, now + _GRACE_SECONDS)
+        if now < self._grace_ends_at and all(other.has_own_key or other.cause for other in links):
+            self._grace_ends_at = now
+        return link.has_own_key and now >= self._grace_ends_at
 
     def _identify(self, links: list[RemoteLink]) -> None:
+        """Record each link's key, and raise if another address has shown it. A link whose key is unknown fails."""
         keys = public_keys({link.grpc_target for link in links})
         for link in links:
             if link.grpc_target not in keys:

@@ -76,7 +76,7 @@ def test_two_addresses_with_one_key_are_refused_before_anything_is_sent(connect,
         workers[3].thaw()
         return peer_keys.public_keys(targets)
 
-    monkeypatch.setattr(distinct_hosts, "_GATHERING_SECONDS", 600)
+    monkeypatch.setattr(distinct_hosts, "_GRACE_SECONDS", 600)
     monkeypatch.setattr(distinct_hosts, "public_keys", let_the_last_connect)
     cluster = connect(4)
     workers[3].freeze()
