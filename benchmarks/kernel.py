@@ -76,7 +76,7 @@ def products():
             for kernel, taken in times.items():
                 note = f"NumPy took {unit:.3f} s" if kernel == "blas" else ""
                 if kernel == "avx512-vnni" and "8-bit" in peaks:
-                    plan = planes.cheapest(p, SIZE, (1, 2))
+                    plan = planes.cheapest(p, SIZE, dispatch.available()[kernel].instructions)
                     least = len(plan.products) * plan.element_bytes * SIZE**3 / peaks["8-bit"]
                     note = f"{len(plan.products)} products at {least / taken:.0%} of the instruction peak"
                 target = {"avx512-vnni": native_target, "blas": blas_target}.get(kernel)

@@ -25,9 +25,6 @@ _SMALL_PRODUCT = 1 << 16
 # The long transform stops at blocks of this many coefficients; see c/native/transform.h.
 _LEAF = 8
 
-# This is what users call an instruction set, where that is not its name in C.
-_NAMES = {"avx512": "avx512-vnni"}
-
 _transform_scratch = BufferPool(largest=32 << 20)
 
 
@@ -44,13 +41,18 @@ class NativeKernel:
     """This kernel follows the `Kernel` contract with the C loops for one instruction set."""
 
     def __init__(self, name: str) -> None:
-        self.name = _NAMES.get(name, name)
-        self._isa, self._has_byte_products = _native.instruction_sets()[name]
-        self._element_widths = (1, 2) if self._has_byte_products else (2,)
+        self.name = name
+        self._isa, has_short_products, self._has_byte_products, has_signed_bytes = _native.instruction_sets()[name]
+        #: The packed product may use these dot products.
+        self.instructions: tuple[planes.DotProduct, ...] = ()
+        if self._has_byte_products:
+            self.instructions += (planes.MIXED_BYTES if has_signed_bytes else planes.UNSIGNED_BYTES,)
+        if has_short_products:
+            self.instructions += (planes.SHORTS,)
 
     def cost(self, p: int) -> float:
         # An 8-bit multiply-add takes an eighth of a float64 one; see docs/performance.md.
-        return planes.cheapest(p, 2048, self._element_widths).cost(2048) / 2048 / 7.5
+        return planes.cheapest(p, 2048, self.instructions).cost(2048) / 2048 / 7.5
 
     def cost_of_a_byte(self, p: int) -> float:
         # Without 8-bit dot products a byte is widened, and then takes nearly as long as a 16-bit residue.
@@ -99,13 +101,13 @@ class NativeKernel:
         (_, height, inner), width = a.shape, b.shape[2]
         scratch = np.empty(self._packed_scratch_size(moduli.largest, height, inner, width), np.uint8)
         for p in moduli.distinct:
-            plan = planes.cheapest(p, inner, self._element_widths)
-            without_outliers = planes.cheapest(p, inner, self._element_widths, outliers=False)
+            plan = planes.cheapest(p, inner, self.instructions)
+            without_outliers = planes.cheapest(p, inner, self.instructions, outliers=False)
             _native.multiply_packed(self._isa, moduli.each, a, b, out, scratch, p, plan, without_outliers)
 
     def _packed_scratch_size(self, p: int, height: int, inner: int, width: int) -> int:
         """Return bytes of scratch that make the packed product fast. The size never falls as a side grows."""
-        entry_bytes = planes.cheapest(p, 4096, self._element_widths).packed_bytes
+        entry_bytes = planes.cheapest(p, 4096, self.instructions).packed_bytes
         rows, columns = min(height + 6, 96), width + 64
         packed = (inner + 128) * (rows + columns)
         sums = 4 * rows * min(columns, 256)

@@ -29,6 +29,17 @@ _ROW_BYTES = 4096
 _FOLD_COST = 64
 
 
+class DotProduct(NamedTuple):
+    """A dot product is an instruction that multiplies elements of a by elements of b, and adds them to 32-bit sums."""
+
+    element_bytes: int
+    a_is_signed: bool
+    b_is_signed: bool
+
+
+SHORTS, MIXED_BYTES, UNSIGNED_BYTES = DotProduct(2, True, True), DotProduct(1, False, True), DotProduct(1, False, False)
+
+
 class Packing(NamedTuple):
     """A packing says how one operand becomes planes. Residues above `top` stand for x - p.
 
@@ -76,12 +87,14 @@ def _digit_side(p: int, bits: int, count: int, signed: bool) -> tuple[Packing, i
     # Adding `bias` makes signed digits plain ones: they hold -bias .. base^count - bias - 1.
     bias = -low * sum(base**i for i in range(count))
     top = min(base**count - bias - 1, p - 1) if signed else p - 1
+    largest_digit = -low if signed else base - 1
+    if signed and count == 1 and p < base:  # The digit is then the centred residue, which allows a longer sum.
+        top = largest_digit = p // 2
     planes = [(1 / base**i, 0, bias / base**i, base, low) for i in range(count)]
     side = Packing(top, np.array(planes, np.float64))
     # p = 65537 has one residue too many. It wraps by 2^16 = -1 (mod p), which c/native/outliers.h corrects.
     if p > base**count:
         side = side._replace(outlier=top + 1, loss=1) if signed else side._replace(outlier=p - 1, loss=p - 1)
-    largest_digit = -low if signed else base - 1
     return side, largest_digit
 
 
@@ -101,11 +114,11 @@ def _digit_layouts(p: int, element_bytes: int) -> Iterator[tuple[tuple[int, int]
         yield (half, 2), (half, 2)
 
 
-def _digit_plans(p: int, element_bytes: int) -> Iterator[PackedProduct]:
+def _digit_plans(p: int, instruction: DotProduct) -> Iterator[PackedProduct]:
+    element_bytes = instruction.element_bytes
     for (a_bits, a_count), (b_bits, b_count) in _digit_layouts(p, element_bytes):
-        # The 8-bit instruction takes the left operand as unsigned.
-        left = _digit_side(p, a_bits, a_count, signed=element_bytes == 2)
-        right = _digit_side(p, b_bits, b_count, signed=True)
+        left = _digit_side(p, a_bits, a_count, instruction.a_is_signed)
+        right = _digit_side(p, b_bits, b_count, instruction.b_is_signed)
         if left is None or right is None:
             continue
         (a, largest_in_a), (b, largest_in_b) = left, right
@@ -115,9 +128,11 @@ def _digit_plans(p: int, element_bytes: int) -> Iterator[PackedProduct]:
         yield PackedProduct(element_bytes, depth, a, b, np.array(products), 0)
 
 
-def _residue_plans(p: int, element_bytes: int) -> Iterator[PackedProduct]:
-    # Residues of b lie in [-m/2, m/2); those of a too, or in [0, m) for the 8-bit instruction.
-    largest, largest_term = (256, 255 * 128) if element_bytes == 1 else (4096, 2048 * 2048)
+def _residue_plans(p: int, instruction: DotProduct) -> Iterator[PackedProduct]:
+    element_bytes, a_is_signed, b_is_signed = instruction
+    largest = 256 if element_bytes == 1 else 4096
+    # A signed residue lies in [-m/2, m/2), and an unsigned one in [0, m).
+    largest_term = math.prod(largest // 2 if signed else largest - 1 for signed in (a_is_signed, b_is_signed))
     most = _depth(element_bytes, largest_term)
     moduli: list[int] = []
     for candidate in range(largest, 1, -1):
@@ -134,9 +149,9 @@ def _residue_plans(p: int, element_bytes: int) -> Iterator[PackedProduct]:
         for m in moduli:
             # Carrying (whole / m)^-1 in a's planes saves the fold a multiplication.
             factor = pow(whole // m, -1, m)
-            a_low = 0 if element_bytes == 1 else -(m // 2)
+            a_low, b_low = (-(m // 2) if signed else 0 for signed in (a_is_signed, b_is_signed))
             a_planes.append((factor, (factor << 32) % m, -a_low, m, a_low))
-            b_planes.append((1, (1 << 32) % m, m // 2, m, -(m // 2)))
+            b_planes.append((1, (1 << 32) % m, -b_low, m, b_low))
         a, b = (Packing(p // 2, np.array(planes, np.float64)) for planes in (a_planes, b_planes))
         products = np.array([(t, t, m, whole // m % p) for t, m in enumerate(moduli)])
         yield PackedProduct(element_bytes, depth, a, b, products, whole % p)
@@ -145,13 +160,13 @@ def _residue_plans(p: int, element_bytes: int) -> Iterator[PackedProduct]:
 
 
 @lru_cache(maxsize=256)
-def _plans(p: int, element_widths: tuple[int, ...]) -> list[PackedProduct]:
-    makers = itertools.product((_digit_plans, _residue_plans), element_widths)
-    return [plan for make, element_bytes in makers for plan in make(p, element_bytes)]
+def _plans(p: int, instructions: tuple[DotProduct, ...]) -> list[PackedProduct]:
+    makers = itertools.product((_digit_plans, _residue_plans), instructions)
+    return [plan for make, instruction in makers for plan in make(p, instruction)]
 
 
 @lru_cache(maxsize=1024)
-def cheapest(p: int, inner: int, element_widths: tuple[int, ...], outliers: bool = True) -> PackedProduct:
+def cheapest(p: int, inner: int, instructions: tuple[DotProduct, ...], outliers: bool = True) -> PackedProduct:
     """Return the plan with the least work. With `outliers`, it may leave one residue to be corrected afterwards."""
-    plans = (plan for plan in _plans(p, element_widths) if outliers or not (plan.a.loss or plan.b.loss))
+    plans = (plan for plan in _plans(p, instructions) if outliers or not (plan.a.loss or plan.b.loss))
     return min(plans, key=lambda plan: plan.cost(inner))

@@ -22,6 +22,10 @@ sizes = st.integers(1, 40) | st.sampled_from([63, 64, 65, 97, 130, 260])
 TRANSFORM_PRIMES = [257, 65537, 998244353, 562949948178433]
 
 
+def instructions_of(kernel):
+    return getattr(kernel, "instructions", (planes.SHORTS,))
+
+
 def flint_product(a, b, p):
     product = flint.nmod_mat(a.tolist(), p) * flint.nmod_mat(b.tolist(), p)
     return np.array([int(x) for x in product.entries()], object).reshape(len(a), -1)
@@ -41,12 +45,13 @@ def worst_pairs(p):
     pairs = [(p - 2, p - 2), (p - 1, p - 1), (p // 2, p // 2), (p // 2 + 1, p // 2), (p - 1, p // 2 + 1)]
     # The largest digits: 0xFFFF unsigned, and -0x8080 and 0x7F7F signed; then the largest limbs.
     pairs += [(0xFFFF, -0x8080), (0xFFFF, 0x7F7F), (255, -128), (-0x8000, -0x8080), (2**21 - 1, 2**21 - 1)]
+    pairs += [(0xFFFF, 0xFFFF)]
     return [(x % p, y % p) for x, y in pairs]
 
 
 @pytest.mark.parametrize("p", PRIMES)
 def test_worst_operands_at_every_accumulator_limit(kernel, p):
-    limits = {32, 256, 512, 2048, 4096} | {plan.depth for plan in planes._plans(p, (1, 2))}
+    limits = {32, 256, 512, 2048, 4096} | {plan.depth for plan in planes._plans(p, instructions_of(kernel))}
     limits |= {limit for bits in (22, 24, 51, 53) if 0 < (limit := 2**bits // (p - 1) ** 2) < 5000}
     field, (xs, ys) = Field(p), zip(*worst_pairs(p), strict=True)
     for inner, (rows, columns) in itertools.product(
@@ -94,8 +99,10 @@ def test_large_sums_with_busy_low_bits(kernel, rng, p):
 @pytest.mark.parametrize("p", [2**bits + step for bits in (17, 19, 21, 23, 25) for step in (9, 2 ** (bits - 2) + 1)])
 def test_the_fold_of_the_largest_digits_with_the_largest_weights(kernel, rng, monkeypatch, p):
     """Just past a power of two, the high digits' weight is nearly p, and their sums come near 2^31."""
+    if planes.SHORTS not in instructions_of(kernel):
+        pytest.skip("this kernel multiplies no 16-bit digits")
     half = -(-p.bit_length() // 2)
-    plan = next(x for x in planes._digit_plans(p, 2) if len(x.products) == 4)
+    plan = next(x for x in planes._digit_plans(p, planes.SHORTS) if len(x.products) == 4)
     monkeypatch.setattr(planes, "cheapest", lambda *arguments, **keywords: plan)
     largest = 2 ** (2 * half - 1) - 2 ** (half - 1) - 1
     a, b = (largest - rng.integers(0, 2 ** (half + 2), shape) for shape in [(40, plan.depth), (plan.depth, 40)])

@@ -12,11 +12,14 @@
 #pragma GCC target("avx512f,avx512dq,avx512bw,avx512vl,avx512vnni,fma")
 #endif
 
-enum { VECTOR_BYTES = 64, REGISTERS = 32, HAS_BYTE_PRODUCTS = true };
+enum { VECTOR_BYTES = 64, REGISTERS = 32 };
+enum { HAS_SHORT_PRODUCTS = true, HAS_BYTE_PRODUCTS = true, HAS_SIGNED_BYTES = true };
 
 #define IN_THIS_SET(name) avx512_##name
 
 #include "vectors.h"
+
+#include "broadcast_words.h"
 
 INLINE doubles fused(doubles a, doubles b, doubles c) { return _mm512_fmadd_pd(a, b, c); }
 INLINE floats fused_floats(floats a, floats b, floats c) { return _mm512_fmadd_ps(a, b, c); }
@@ -117,4 +120,21 @@ INLINE bytes join_as_bytes(const ints x[4]) {
     __m512i first = _mm512_packus_epi32((__m512i)x[0], (__m512i)x[1]);
     __m512i second = _mm512_packus_epi32((__m512i)x[2], (__m512i)x[3]);
     return (bytes)transpose_slots(_mm512_packus_epi16(first, second));
+}
+
+INLINE longs larger(longs a, longs b) { return (longs)_mm512_max_epi64((__m512i)a, (__m512i)b); }
+INLINE longs smaller(longs a, longs b) { return (longs)_mm512_min_epi64((__m512i)a, (__m512i)b); }
+INLINE longs shift_up(longs x, longs count) { return (longs)_mm512_sllv_epi64((__m512i)x, (__m512i)count); }
+INLINE longs shift_down(longs x, longs count) { return (longs)_mm512_srlv_epi64((__m512i)x, (__m512i)count); }
+INLINE longs multiply_limbs(longs a, longs b) { return (longs)_mm512_mul_epu32((__m512i)a, (__m512i)b); }
+INLINE doubles unsigned_to_doubles(longs x) { return _mm512_cvtepu64_pd((__m512i)x); }
+
+INLINE longs unless_zero(longs test, longs x, longs otherwise) {
+    __mmask8 nonzero = _mm512_test_epi64_mask((__m512i)test, (__m512i)test);
+    return (longs)_mm512_mask_mov_epi64((__m512i)otherwise, nonzero, (__m512i)x);
+}
+
+INLINE ints low_limbs(longs a, longs b) {
+    __m512i even = _mm512_setr_epi32(0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30);
+    return (ints)_mm512_permutex2var_epi32((__m512i)a, even, (__m512i)b);
 }

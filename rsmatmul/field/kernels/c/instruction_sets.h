@@ -1,16 +1,28 @@
 /* The instruction sets that the loops are compiled for. No binding names one.
  *
- * The set NAME has a header NAME.h with the operations of vectors.h, a test `runs_NAME` of the CPU, and a place in
- * FOR_EACH_INSTRUCTION_SET, fastest first. Where the list is empty, an extension builds with no loops and NumPy serves.
+ * The set SET has a header SET.h with the operations of vectors.h, a file SET.c in each extension, a test `runs_SET`
+ * of the CPU, and a place in FOR_EACH_INSTRUCTION_SET, fastest first, beside the name that users know it by. The file
+ * of another architecture's set compiles to nothing. Where the list is empty, an extension has no loops and NumPy serves.
  */
 #ifndef RSMATMUL_INSTRUCTION_SETS_H
 #define RSMATMUL_INSTRUCTION_SETS_H
 
 #include <stdbool.h>
 
-#if defined(__x86_64__) && defined(__GNUC__)
+enum { MOST_INSTRUCTION_SETS = 3 }; /* on any one architecture */
+
+#if defined(__GNUC__) && defined(__x86_64__)
+#include <cpuid.h>
+
 #define HAS_X86 1
-#define FOR_EACH_INSTRUCTION_SET(DO) DO(avx512) DO(avx2)
+
+/* Compilers have known AVX-VNNI since GCC 11 and Clang 12, which brought this header. */
+#if __has_include(<avxvnniintrin.h>)
+#define HAS_AVX_VNNI 1
+#define FOR_EACH_INSTRUCTION_SET(DO) DO(avx512, "avx512-vnni") DO(avx_vnni, "avx-vnni") DO(avx2, "avx2")
+#else
+#define FOR_EACH_INSTRUCTION_SET(DO) DO(avx512, "avx512-vnni") DO(avx2, "avx2")
+#endif
 
 static inline bool runs_avx512(void) {
     __builtin_cpu_init();
@@ -22,11 +34,38 @@ static inline bool runs_avx2(void) {
     __builtin_cpu_init();
     return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
 }
+
+/* This asks the CPU itself, since `__builtin_cpu_supports` lacks the feature in older versions of Clang. */
+static inline bool runs_avx_vnni(void) {
+#ifdef RSMATMUL_VNNI_AS_AVX512VL /* see avx_vnni.h */
+    return runs_avx512();
 #else
-#define HAS_X86 0
-#define FOR_EACH_INSTRUCTION_SET(DO)
+    enum { LEAF = 7, SUBLEAF = 1, AVX_VNNI_IN_EAX = 1 << 4 };
+    unsigned eax, ebx, ecx, edx;
+    return runs_avx2() && __get_cpuid_count(LEAF, SUBLEAF, &eax, &ebx, &ecx, &edx) && (eax & AVX_VNNI_IN_EAX);
+#endif
+}
+
+#elif defined(__GNUC__) && defined(__aarch64__) && defined(__AARCH64EL__)
+#ifdef __linux__
+#include <sys/auxv.h>
 #endif
 
-enum { MOST_INSTRUCTION_SETS = 2 }; /* on any one architecture */
+#define HAS_ARM 1
+#define FOR_EACH_INSTRUCTION_SET(DO) DO(neon, "neon")
+
+static inline bool runs_neon(void) {
+#if defined(__ARM_FEATURE_DOTPROD) /* Every CPU that the compiler was told to serve has them, as on Apple silicon. */
+    return true;
+#elif defined(HWCAP_ASIMDDP)
+    return getauxval(AT_HWCAP) & HWCAP_ASIMDDP;
+#else
+    return false;
+#endif
+}
+
+#else
+#define FOR_EACH_INSTRUCTION_SET(DO)
+#endif
 
 #endif

@@ -43,6 +43,13 @@ INLINE void write_entry(const matrix *m, ptrdiff_t row, ptrdiff_t column, int64_
 
 INLINE int64_t centred(int64_t x, int64_t p) { return x > p / 2 ? x - p : x; }
 
+/* A residue mod p <= 256, as the second factor of an 8-bit product holds it. A signed one is from -128 on. */
+INLINE uint8_t byte_factor(int32_t x, int32_t p) { return HAS_SIGNED_BYTES && x >= 128 ? x - p : x; }
+
+INLINE bytes byte_factors(bytes x, int32_t p) {
+    return HAS_SIGNED_BYTES ? x - ((bytes)((signed_bytes)x < 0) & (uint8_t)p) : x;
+}
+
 /* x less the nearest multiple of m, for whole |x| <= 2^52 with |x / m| < 2^51. The quotient is off by
  * |x / m| 2^-53 at most, so the result is within m/2 + 1/2 of zero, and the last step is exact. */
 INLINE doubles shrink(doubles x, double m, double reciprocal) {

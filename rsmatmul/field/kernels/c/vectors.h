@@ -1,4 +1,9 @@
-/* Vector types for the including file's VECTOR_BYTES. A slot is the place of one number in a vector.
+/* The contract between the loops and an instruction set. A slot is the place of one number in a vector.
+ *
+ * The set's header includes this file, and defines the operations at its end and these constants:
+ * - VECTOR_BYTES and REGISTERS are the size and the number of its vector registers.
+ * - HAS_SHORT_PRODUCTS and HAS_BYTE_PRODUCTS tell whether its 16-bit and its 8-bit dot products are fast.
+ * - HAS_SIGNED_BYTES tells whether the second factor of an 8-bit product is signed. The first is always unsigned.
  *
  * INLINE functions take widths and modes as plain arguments. Their callers pass constants, and
  * the compiler makes one specialised loop for each.
@@ -23,7 +28,7 @@ typedef int8_t signed_bytes __attribute__((vector_size(VECTOR_BYTES), aligned(1)
 
 enum { SLOTS = VECTOR_BYTES / 8, INT_SLOTS = VECTOR_BYTES / 4, CACHE_LINE = 64 };
 
-_Static_assert(VECTOR_BYTES >= 32 && CACHE_LINE % VECTOR_BYTES == 0, "whole vectors must fill a cache line");
+_Static_assert(VECTOR_BYTES >= 16 && CACHE_LINE % VECTOR_BYTES == 0, "whole vectors must fill a cache line");
 _Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "narrow elements are packed from the low end of a word");
 
 /* A file that includes an instruction set's header ends with this. */
@@ -65,9 +70,12 @@ INLINE void store_longs(void *at, int width, longs x); /* x fits the unsigned ty
 INLINE ints load_ints(const void *at, int width);      /* unsigned; the width is 1, 2 or 4 */
 INLINE void store_ints(void *at, int width, ints x);   /* the low bytes; the width is 1 or 2 */
 INLINE ints load_byte_pairs(const void *at);           /* 2 INT_SLOTS bytes, each widened to 16 bits */
-/* Each slot of `sums` gains the dot product of that slot of a and b, read as two signed 16-bit elements or
- * as four 8-bit ones, unsigned in a and signed in b. The latter is one instruction only if HAS_BYTE_PRODUCTS. */
+/* Each slot of `sums` gains the dot product of that slot of a and b, read as two signed 16-bit elements or as four
+ * 8-bit ones. */
 INLINE ints dot_accumulate(ints sums, ints a, ints b, int element_bytes);
+/* `dot_with_word` is the same with one slot for all those of a factor. Only it may read what `load_word` gives. */
+INLINE ints load_word(const void *at);
+INLINE ints dot_with_word(ints sums, ints vector, ints word, int element_bytes, bool word_is_first);
 /* These two touch at most `count` bytes, which is positive. The load gives zeros for the rest. */
 INLINE bytes load_some_bytes(const void *at, ptrdiff_t count);
 INLINE void store_some_bytes(void *at, bytes x, ptrdiff_t count);
@@ -75,3 +83,12 @@ INLINE void store_some_bytes(void *at, bytes x, ptrdiff_t count);
 INLINE void interleave(const bytes rows[4], ints columns[4]);
 INLINE bytes join_as_shorts(ints a, ints b); /* the slots of a, then of b, each in [0, 2^16), as 16 bits */
 INLINE bytes join_as_bytes(const ints x[4]); /* the slots of x[0], then of x[1] and so on, each in [0, 255] */
+INLINE longs larger(longs a, longs b);
+INLINE longs smaller(longs a, longs b);
+INLINE longs unless_zero(longs test, longs x, longs otherwise); /* x where the test is not 0 */
+/* These are logical shifts, which give 0 for a count that is negative or past 63. */
+INLINE longs shift_up(longs x, longs count);
+INLINE longs shift_down(longs x, longs count);
+INLINE longs multiply_limbs(longs a, longs b); /* the unsigned product of the low 32 bits of each */
+INLINE ints low_limbs(longs a, longs b);       /* the low 32 bits of each slot of a, then of b */
+INLINE doubles unsigned_to_doubles(longs x);   /* any uint64, rounded to nearest */

@@ -60,7 +60,6 @@ typedef struct {
 
 /* Each gives 0, or -1 if memory ran out. Facts are (3, stack, lines), and exponents (1, stack, lines). */
 typedef struct {
-    const char *name;
     int (*measure)(const box *values, int axis, const box *facts);
     int (*residues)(const box *values, int axis, const box *exponents, int bits, const int64_t *primes,
                     const box_list *out, const box *facts);
@@ -68,7 +67,7 @@ typedef struct {
     int (*estimate_products)(const box *a, const box *b, const box *flags, int sign, double *estimates);
 } conversion_table;
 
-#define DECLARE_CONVERSIONS(name) extern const conversion_table name##_conversions;
+#define DECLARE_CONVERSIONS(set, name) extern const conversion_table set##_conversions;
 FOR_EACH_INSTRUCTION_SET(DECLARE_CONVERSIONS)
 
 int add_products(const box *a, const box *b, const int64_t *places, ptrdiff_t count, int sign, int64_t *sums);

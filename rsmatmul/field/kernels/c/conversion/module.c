@@ -4,6 +4,7 @@
 #include "conversion.h"
 
 static const conversion_table *usable[MOST_INSTRUCTION_SETS];
+static const char *usable_names[MOST_INSTRUCTION_SETS];
 static int usable_count;
 
 static const conversion_table *take_loops(call *c, int isa) {
@@ -229,7 +230,7 @@ static PyObject *py_estimate_products(PyObject *module, PyObject *args) {
 static PyObject *py_instruction_sets(PyObject *module, PyObject *unused) {
     PyObject *names = PyList_New(usable_count);
     for (int isa = 0; names && isa < usable_count; isa++) {
-        PyObject *name = PyUnicode_FromString(usable[isa]->name);
+        PyObject *name = PyUnicode_FromString(usable_names[isa]);
         if (!name || PyList_SetItem(names, isa, name) < 0)
             Py_CLEAR(names);
     }
@@ -251,9 +252,11 @@ static PyMethodDef methods[] = {
 
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_conversion", .m_methods = methods};
 
-#define LIST_IF_USABLE(name)                                                                                 \
-    if (runs_##name())                                                                                       \
-        usable[usable_count++] = &name##_conversions;
+#define LIST_IF_USABLE(set, name)                                                                            \
+    if (runs_##set()) {                                                                                      \
+        usable_names[usable_count] = name;                                                                   \
+        usable[usable_count++] = &set##_conversions;                                                         \
+    }
 
 PyMODINIT_FUNC PyInit__conversion(void) {
     usable_count = 0;

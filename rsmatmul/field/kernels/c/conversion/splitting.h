@@ -98,8 +98,9 @@ static void split_balanced(splitter s, const int64_t *from, const int64_t *expon
     }
 }
 
-/* For odd p < 2^8. With 16 limbs at most, the sum S of bytes times centred weights is below 2^21 in size, so a float
- * holds it, and S / p is found to within 1 / (8p). That rounds to the right q, as p is odd. The constant includes
+/* For odd p < 2^8. With 16 limbs at most, the sum S of bytes times centred weights is below 2^21 in size. Unsigned
+ * weights give a sum in [0, 1020 limbs p), and there the constant takes 510 limbs p away, for the same bound. So a float
+ * holds S, and S / p is found to within 1 / (8p). That rounds to the right q, as p is odd. The constant includes
  * -(p - 1) / 2, so S - q p + (p - 1) / 2 is the residue. Adding `rounder` leaves q + c in the low 16 bits of the
  * float, where -c p = (p - 1) / 2 mod 2^16, and the residue needs only its low bits. */
 INLINE void sum_bytes(const splitter *s, const prime_weights *w, ptrdiff_t count, int limbs, char *restrict out) {
@@ -118,10 +119,12 @@ INLINE void sum_bytes(const splitter *s, const prime_weights *w, ptrdiff_t count
         }
         UNROLL for (int v = 0; v < BYTE_VECTORS; v++) {
             floats quotient = fused_floats(__builtin_convertvector(sums[v], floats), reciprocal, rounder);
-            sums[v] = dot_accumulate(sums[v], (ints)quotient, minus_p, 2);
+            if (HAS_SHORT_PRODUCTS)
+                sums[v] = dot_accumulate(sums[v], (ints)quotient, minus_p, 2);
+            else
+                sums[v] = (ints)((int_bits)sums[v] + (int_bits)quotient * (int_bits)minus_p);
         }
-        ints bytes = low_bytes(sums);
-        memcpy(out + at, &bytes, sizeof bytes);
+        *(bytes *)(out + at) = low_bytes(sums);
     }
 }
 
@@ -190,7 +193,7 @@ static void pack_byte_weights(const prime_weights *w, int limb, int64_t power) {
     uint32_t packed[2] = {0, 0};
     for (int byte = 0; byte < 4; byte++, power = (power << 8) % w->p) {
         if (HAS_BYTE_PRODUCTS)
-            packed[0] |= (uint32_t)(uint8_t)centred(power, w->p) << 8 * byte;
+            packed[0] |= (uint32_t)(uint8_t)(HAS_SIGNED_BYTES ? centred(power, w->p) : power) << 8 * byte;
         else
             packed[byte % 2] |= (uint32_t)(uint16_t)centred(power, w->p) << 16 * (byte / 2);
     }
@@ -215,6 +218,7 @@ static prime_weights weigh(const splitter *s, int64_t p, void *room) {
                  : s->method == BY_DOUBLES ? moves - (p - 1) / 2
                                            : centred(moves, p);
     if (s->method == BY_BYTES) {
+        w.constant -= HAS_SIGNED_BYTES ? 0 : 510 * s->limbs * p;
         uint32_t inverse = p; /* right to 3 bits, which each of Newton's steps doubles */
         for (int round = 0; round < 3; round++)
             inverse *= 2 - (uint32_t)p * inverse;

@@ -28,14 +28,14 @@ INLINE void combine_row(byte_modulus modulus, const char *weights, blocks ins, b
         }
         for (ptrdiff_t j = 0; j < outs.count; j++) {
             ints sums[1][MOST_VECTORS];
-            microkernel(sums, weights + j * 4 * depth, 0, panel, depth, 1, 4, UNSIGNED_BYTES_IN_B);
+            microkernel(sums, weights + j * 4 * depth, 0, panel, depth, 1, 4, BYTES_B_FIRST);
             const bytes residues = fold_to_bytes(sums[0], 4, modulus, is_long);
             put_residues(to[j] + left * out_width, out_width, residues, columns - left, modulus.p, false);
         }
     }
 }
 
-int IN_THIS_SET(byte_combine)(int64_t p, const matrix *weights, blocks ins, blocks outs, scratch spare) {
+static int byte_combine(int64_t p, const matrix *weights, blocks ins, blocks outs, scratch spare) {
     const byte_modulus modulus = byte_modulus_of(p);
     const ptrdiff_t depth = (ins.count + 3) / 4;
     for (ptrdiff_t first = 0; first < outs.count; first += MOST_OUTPUTS) {
@@ -43,7 +43,7 @@ int IN_THIS_SET(byte_combine)(int64_t p, const matrix *weights, blocks ins, bloc
         for (ptrdiff_t j = 0; j < some.count; j++) {
             for (ptrdiff_t i = 0; i < 4 * depth; i++) {
                 const int64_t weight = i < ins.count ? read_entry(weights, first + j, i) : 0;
-                ((int8_t *)spare.start)[j * 4 * depth + i] = weight < 128 ? weight : weight - p;
+                ((uint8_t *)spare.start)[j * 4 * depth + i] = byte_factor(weight, p);
             }
         }
         for (ptrdiff_t row = 0; row < ins.at->rows; row++) {

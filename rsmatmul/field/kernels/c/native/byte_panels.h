@@ -8,6 +8,9 @@ _Static_assert(ROWS_BYTES + MOST_TERMS / 4 * PANEL_COLUMNS <= LEAST_ROOM, "both 
 
 INLINE int vectors_for(ptrdiff_t columns) { return columns > 2 * INT_SLOTS ? 4 : columns > INT_SLOTS ? 2 : 1; }
 
+/* The registers may not hold the sums of a whole panel. So it is stored and multiplied in slices of so many vectors. */
+INLINE int slice_of(int vectors) { return HAS_BYTE_PRODUCTS ? least(vectors, TILE_VECTORS) : vectors; }
+
 /* Panel after panel. Past the last row, a word repeats that row; a is zero there. */
 static void pack_panels(matrix b, ints *panels) {
     const ptrdiff_t depth = (b.rows + 3) / 4;
@@ -27,10 +30,12 @@ static void pack_panels(matrix b, ints *panels) {
             }
             ints columns[4];
             interleave(rows, columns);
-            const int vectors = vectors_for(b.columns - left);
-            UNROLL for (int v = 0; v < 4; v++)
+            const int vectors = vectors_for(b.columns - left), slice = slice_of(vectors);
+            UNROLL for (int v = 0; v < 4; v++) {
+                const int first = v / slice_of(4) * slice_of(4);
                 if (v < vectors)
-                    panel[word * vectors + v] = columns[v];
+                    panel[first * depth + word * slice + v - first] = columns[v];
+            }
         }
     }
 }
@@ -51,7 +56,14 @@ INLINE void tile(const packed_block *block, const matrix *out, ptrdiff_t left, i
                 prefetch(entry(out, row, left), line);
     ints sums[TALLEST][MOST_VECTORS];
     const ints *panel = block->panels + left / INT_SLOTS * block->depth;
-    microkernel(sums, block->packed_rows, block->stride, panel, block->depth, rows, vectors, UNSIGNED_BYTES_IN_B);
+    const int slice = slice_of(vectors);
+    UNROLL for (int first = 0; first < vectors; first += slice) {
+        ints some[TALLEST][MOST_VECTORS];
+        microkernel(some, block->packed_rows, block->stride, panel + first * block->depth, block->depth, rows, slice,
+                    BYTES_B_FIRST);
+        UNROLL for (int row = 0; row < rows; row++)
+            UNROLL for (int v = 0; v < slice; v++) sums[row][first + v] = some[row][v];
+    }
     bytes residues[TALLEST];
     UNROLL for (int row = 0; row < rows; row++) residues[row] = fold_to_bytes(sums[row], vectors, block->modulus, true);
     UNROLL for (int row = 0; row < rows; row++)

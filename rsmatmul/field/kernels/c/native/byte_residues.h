@@ -1,26 +1,25 @@
-/* Residues that fit a byte, mod p <= 256: to the signed form that dot products need, and back from their sums.
+/* From the sums of 8-bit dot products back to residues that fit a byte, mod p <= 256.
  *
- * One factor of a term is at most 255 and the other at most 128 in size, so a term is below 2^15.
+ * One factor of a term is at most 255. With signed bytes the other is at most 128 in size, so the term is below 2^15
+ * in size. Otherwise it is in [0, 2^16).
  */
 
-/* A sum of so many terms is below 2^20, or below 2^27. */
+/* A sum of so many terms is below 2^20 in size, or below 2^27. Without signed bytes it is in [0, 2^21) or [0, 2^28). */
 enum { SHORT_SUM = 32, LONG_SUM = 4096 };
 
 typedef struct {
     int32_t p;
     int32_t high_weight; /* 2^16 mod p */
-    int32_t offset;      /* the least multiple of p from 2^20 on */
+    int32_t offset;      /* the least multiple of p from 2^20 on, or 0 where no sum is negative */
     float reciprocal;
 } byte_modulus;
 
 INLINE byte_modulus byte_modulus_of(int32_t p) {
-    return (byte_modulus){p, (1 << 16) % p, ((1 << 20) + p - 1) / p * p, 1.0f / p};
+    return (byte_modulus){p, (1 << 16) % p, HAS_SIGNED_BYTES ? round_up(1 << 20, p) : 0, 1.0f / p};
 }
 
-/* Residues from 128 on become x - p, which is from -128 on. */
-INLINE bytes to_signed(bytes x, int32_t p) { return x - ((bytes)((signed_bytes)x < 0) & (uint8_t)p); }
-
-/* The residues of sums. A long one is first brought below 2^11 2^8 + 2^16 < 2^20 in size.
+/* The residues of sums. A long one is first brought into the range of a short one: below 2^11 2^8 + 2^16 < 2^20 in
+ * size, or without signed bytes below 2^12 2^8 + 2^16 < 2^21.
  *
  * With the offset, x is in [0, 2^21 + 256). Then (x + 1/2) / p is at least 1 / (2p) from any integer, and its two
  * roundings move it by about 1 / (4p) at most. So cutting off its fraction gives the true quotient.

@@ -5,13 +5,13 @@ enum { PANEL_COLUMNS = VECTOR_BYTES, TALLEST = HAS_BYTE_PRODUCTS ? TILE_ROWS : 2
 
 _Static_assert(MOST_VECTORS == 4, "a vector of bytes folds from four of sums");
 
-/* The rows of a, signed, and padded with zeros to whole vectors. */
+/* The rows of a as second factors, padded with zeros to whole vectors. */
 INLINE void pack_rows(matrix a, int32_t p, char *packed, ptrdiff_t stride) {
     for (ptrdiff_t row = 0; row < a.rows; row++) {
         const char *from = a.data + row * a.stride;
         for (ptrdiff_t k = 0; k < a.columns; k += VECTOR_BYTES) {
             prefetch(from, k + 2 * TALLEST * a.stride);
-            *(bytes *)(packed + row * stride + k) = to_signed(load_some_bytes(from + k, a.columns - k), p);
+            *(bytes *)(packed + row * stride + k) = byte_factors(load_some_bytes(from + k, a.columns - k), p);
         }
     }
 }

@@ -1,12 +1,8 @@
 /* Products and combinations of byte residues, which the 8-bit dot product takes as they are.
  *
- * They need no planes. Packing only interleaves the rows of b and makes a signed, and the sums are folded straight
- * from the registers. That is cheap enough for thin and small shapes too.
+ * They need no planes. Packing only interleaves the rows of b and copies those of a, and the sums are folded
+ * straight from the registers. That is cheap enough for thin and small shapes too.
  */
-#include "../modular.h"
-#include "byte_residues.h"
-#include "microkernel.h"
-
 #include "byte_rows.h"
 
 #include "byte_combine.h"
@@ -14,13 +10,13 @@
 #include "byte_flat.h"
 #include "byte_panels.h"
 
-int IN_THIS_SET(byte_product)(int64_t p, const matrix *a, const matrix *b, const matrix *out, scratch spare) {
+static int byte_product(int64_t p, const matrix *a, const matrix *b, const matrix *out, scratch spare) {
     if (b->rows <= 8 && b->columns <= 8 && a->rows > 256) /* rows this short would leave the vectors empty */
-        return IN_THIS_SET(thin_product)(p, a, b, out, spare);
-    const bool is_narrow = b->columns <= DOT_COLUMNS && a->columns >= 128 * b->columns;
+        return thin_product(p, a, b, out, spare);
+    const bool is_narrow = b->columns <= BYTE_DOT_COLUMNS && a->columns >= 128 * b->columns;
     const bool is_flat = a->rows <= FLAT_ROWS && b->rows >= 32 && b->columns > 2 * PANEL_COLUMNS;
     if (is_narrow)
-        multiply_by_columns(p, a, b, out, spare.start);
+        multiply_by_byte_columns(p, a, b, out, spare.start);
     else if (is_flat && spare.room >= (ptrdiff_t)sizeof(flat_scratch))
         multiply_flat(byte_modulus_of(p), a, b, out, (flat_scratch *)spare.start);
     else

@@ -193,7 +193,7 @@ static void mix_short_rows(const mixing_scratch *room, const matrix *ins, const 
     }
 }
 
-int IN_THIS_SET(combine)(int64_t p, const matrix *weights, blocks ins, blocks outs, scratch spare) {
+static int combine(int64_t p, const matrix *weights, blocks ins, blocks outs, scratch spare) {
     if (suits_shorts(p, ins.at)) {
         combine_shorts(p, weights, ins, outs, (short_mixing *)spare.start);
         return 0;

@@ -2,7 +2,7 @@
 
 /* Terms in one pass. IN_HALVES puts at most 256 pieces in a slot, whose quotient stays below 2^39 and gains
  * 2^-14 of error a step: below 1/8 over all slots. */
-enum { TERMS_IN_HALVES = 512, TERMS_IN_DOUBLES = 2048, DOT_ROWS = REGISTERS / 8, DOT_COLUMNS = 32 };
+enum { TERMS_IN_HALVES = SLOTS < 4 ? 256 : 512, TERMS_IN_DOUBLES = 2048, DOT_ROWS = REGISTERS / 8, DOT_COLUMNS = 32 };
 
 _Static_assert(2 * TERMS_IN_HALVES / SLOTS <= 256 && SLOTS <= 8, "the quotient's error must stay below 1/8");
 

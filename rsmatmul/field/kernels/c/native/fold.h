@@ -63,11 +63,27 @@ INLINE void fold_row(const folding *fold, const int32_t *sums, ptrdiff_t spacing
     }
 }
 
-/* Row i of `out` from the sums at i * stride. With `accumulate` they are added to it. */
-static void fold_block(const folding *fold, const int32_t *sums, ptrdiff_t stride, ptrdiff_t spacing, matrix out,
+/* The same where one digit holds a residue, so that the sums of its one product need no weight. They stay in 32 bits.
+ *
+ * Folding the top half of a sum leaves at most 2^15 (p / 2) + 2^16 in size. With the residue that is added to it, that
+ * is below 2^15 p for p > 4, as `put_shorts` needs.
+ */
+INLINE void fold_single_row(int32_t p, int32_t *sums, char *out, int width, ptrdiff_t count, bool accumulate) {
+    const int32_t high_weight = centred((1 << 16) % p, p);
+    for (ints *x = (ints *)sums; x < (ints *)(sums + count); x++)
+        *x = (*x >> 16) * high_weight + (*x & 0xFFFF);
+    put_shorts(sums, count, p, out, width, accumulate);
+}
+
+/* Row i of `out` from the sums at i * stride, which it may overwrite. With `accumulate` they are added to the row. */
+static void fold_block(const folding *fold, int32_t *sums, ptrdiff_t stride, ptrdiff_t spacing, matrix out,
                        bool accumulate) {
+    const bool are_residues = fold->terms[0].modulus;
+    const bool is_single = !are_residues && fold->count == 1 && fold->p > 4 && fold->p < 1 << 16;
     for (ptrdiff_t i = 0; i < out.rows; i++) {
-        if (fold->terms[0].modulus)
+        if (is_single)
+            fold_single_row(fold->p, sums + i * stride, entry(&out, i, 0), out.width, out.columns, accumulate);
+        else if (are_residues)
             fold_row(fold, sums + i * stride, spacing, entry(&out, i, 0), out.width, out.columns, accumulate, true);
         else
             fold_row(fold, sums + i * stride, spacing, entry(&out, i, 0), out.width, out.columns, accumulate, false);

@@ -1,6 +1,6 @@
 /* The contract between the Python binding and the loops.
  *
- * The loops are written once, on the operations of ../vectors.h, and SET_PART.c compiles PART.h for one
+ * The loops are written once, on the operations of ../vectors.h, and SET.c compiles them for one
  * instruction set. Each works on one lane, holds no lock and touches no Python object. Unless a comment says
  * otherwise, matrices are not empty, their entries are residues in [0, p) with 2 <= p < 2^63, and outputs overlap
  * no input. Each returns 0, or -1 if it ran out of memory. ../../blas.py is the portable reference.
@@ -75,14 +75,18 @@ typedef int convolve_loop(int64_t p, const root_table *roots, int64_t scale, con
 typedef int interpolate_loop(int64_t p, const root_table *roots, const matrix *fill, const int64_t *places, blocks ins,
                              blocks outs);
 
-#define DECLARE_LOOPS(set)                                                                                   \
-    extern const bool set##_has_byte_products;                                                               \
-    reduce_loop set##_reduce;                                                                                \
-    product_loop set##_thin_product, set##_byte_product;                                                     \
-    packed_loop set##_packed_product;                                                                        \
-    combine_loop set##_combine, set##_byte_combine;                                                          \
-    convolve_loop set##_convolve;                                                                            \
-    interpolate_loop set##_interpolate;
+/* The loops of one instruction set, and what ../vectors.h says of its dot products. */
+typedef struct {
+    bool has_short_products, has_byte_products, has_signed_bytes;
+    reduce_loop *reduce;
+    product_loop *thin_product, *byte_product;
+    packed_loop *packed_product;
+    combine_loop *combine, *byte_combine;
+    convolve_loop *convolve;
+    interpolate_loop *interpolate;
+} kernel_table;
+
+#define DECLARE_LOOPS(set, name) extern const kernel_table set##_kernels;
 FOR_EACH_INSTRUCTION_SET(DECLARE_LOOPS)
 
 #endif

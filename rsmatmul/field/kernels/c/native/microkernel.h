@@ -13,16 +13,12 @@ enum { TILE_ROWS = 6, TILE_VECTORS = REGISTERS / 8, TILE_COLUMNS = TILE_VECTORS 
 _Static_assert((TILE_ROWS + 1) * TILE_VECTORS + 2 <= REGISTERS, "the sums, a row of the panel and two more must fit");
 _Static_assert(TILE_VECTORS <= MOST_VECTORS, "a tile must fit the array of sums");
 
-typedef enum { SHORTS, UNSIGNED_BYTES_IN_A, UNSIGNED_BYTES_IN_B } elements; /* the other operand is signed */
-
-INLINE ints word_everywhere(const char *at) {
-    int32_t word;
-    memcpy(&word, at, 4);
-    return word + (ints){0};
-}
+/* With bytes, it matters which operand is the first factor; see ../vectors.h. */
+typedef enum { SHORTS, BYTES_A_FIRST, BYTES_B_FIRST } elements;
 
 INLINE void microkernel(ints sums[][MOST_VECTORS], const char *a, ptrdiff_t stride, const ints *b, ptrdiff_t depth,
                         int rows, int vectors, elements kind) {
+    const int element_bytes = kind == SHORTS ? 2 : 1;
     UNROLL for (int row = 0; row < rows; row++)
         UNROLL for (int v = 0; v < vectors; v++) sums[row][v] = (ints){0};
 #pragma GCC unroll 2
@@ -30,13 +26,9 @@ INLINE void microkernel(ints sums[][MOST_VECTORS], const char *a, ptrdiff_t stri
         ints panel[MOST_VECTORS];
         UNROLL for (int v = 0; v < vectors; v++) panel[v] = b[v];
         UNROLL for (int row = 0; row < rows; row++) {
-            const ints everywhere = word_everywhere(a + row * stride + 4 * word);
-            UNROLL for (int v = 0; v < vectors; v++) {
-                if (kind == UNSIGNED_BYTES_IN_B)
-                    sums[row][v] = dot_accumulate(sums[row][v], panel[v], everywhere, 1);
-                else
-                    sums[row][v] = dot_accumulate(sums[row][v], everywhere, panel[v], kind == SHORTS ? 2 : 1);
-            }
+            const ints factor = load_word(a + row * stride + 4 * word);
+            UNROLL for (int v = 0; v < vectors; v++)
+                sums[row][v] = dot_with_word(sums[row][v], panel[v], factor, element_bytes, kind != BYTES_B_FIRST);
         }
     }
 }

@@ -2,18 +2,8 @@
 #include "../binding.h"
 #include "kernels.h"
 
-typedef struct {
-    const char *name;
-    bool has_byte_products;
-    reduce_loop *reduce;
-    product_loop *thin_product, *byte_product;
-    packed_loop *packed_product;
-    combine_loop *combine, *byte_combine;
-    convolve_loop *convolve;
-    interpolate_loop *interpolate;
-} kernel_table;
-
-static kernel_table usable[MOST_INSTRUCTION_SETS];
+static const kernel_table *usable[MOST_INSTRUCTION_SETS];
+static const char *usable_names[MOST_INSTRUCTION_SETS];
 static int usable_count;
 
 /* Inputs and outputs have one shape. If all are dense, they become one long row each. */
@@ -34,7 +24,7 @@ static void match_blocks(call *c, blocks ins, blocks outs) {
 
 static const kernel_table *take_kernels(call *c, int isa, long long p) {
     require(c, isa >= 0 && isa < usable_count && p >= 2);
-    return c->failed ? NULL : &usable[isa];
+    return c->failed ? NULL : usable[isa];
 }
 
 static stack take_stack(call *c, PyObject *object, ptrdiff_t lanes, bool writable) {
@@ -149,7 +139,7 @@ static plan take_plan(call *c, const kernel_table *k, PyObject *object) {
     c->failed = c->failed || !PyArg_ParseTuple(object, "iLOOOL", &how.element_bytes, &depth, &a, &b, &table, &range);
     if (c->failed)
         return how;
-    require(c, how.element_bytes == 2 || (how.element_bytes == 1 && k->has_byte_products));
+    require(c, (how.element_bytes == 2 && k->has_short_products) || (how.element_bytes == 1 && k->has_byte_products));
     require(c, depth > 0 && depth <= MAX_DEPTH_BYTES / how.element_bytes);
     const matrix products = take_matrix(c, table, false);
     require(c, products.columns * products.width == sizeof(plane_product) && is_dense(&products));
@@ -298,9 +288,9 @@ static PyObject *py_interpolate(PyObject *module, PyObject *args) {
 static PyObject *py_instruction_sets(PyObject *module, PyObject *unused) {
     PyObject *sets = PyDict_New();
     for (int isa = 0; sets && isa < usable_count; isa++) {
-        const kernel_table *k = &usable[isa];
-        PyObject *facts = Py_BuildValue("iO", isa, k->has_byte_products ? Py_True : Py_False);
-        if (!facts || PyDict_SetItemString(sets, k->name, facts) < 0)
+        const kernel_table *k = usable[isa];
+        PyObject *facts = Py_BuildValue("iiii", isa, k->has_short_products, k->has_byte_products, k->has_signed_bytes);
+        if (!facts || PyDict_SetItemString(sets, usable_names[isa], facts) < 0)
             Py_CLEAR(sets);
         Py_XDECREF(facts);
     }
@@ -308,7 +298,7 @@ static PyObject *py_instruction_sets(PyObject *module, PyObject *unused) {
 }
 
 static PyMethodDef methods[] = {
-    {"instruction_sets", py_instruction_sets, METH_NOARGS, "name -> (index, has 8-bit dot products)"},
+    {"instruction_sets", py_instruction_sets, METH_NOARGS, "name -> (index, then the flags of kernel_table)"},
     {"reduce", py_reduce, METH_VARARGS, NULL},
     {"combine", py_combine, METH_VARARGS, NULL},
     {"multiply", py_multiply, METH_VARARGS, NULL},
@@ -320,12 +310,11 @@ static PyMethodDef methods[] = {
 
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_native", .m_methods = methods};
 
-#define LIST_IF_USABLE(set)                                                                                  \
-    if (runs_##set())                                                                                        \
-        usable[usable_count++] = (kernel_table){                                                             \
-            #set, set##_has_byte_products, set##_reduce, set##_thin_product, set##_byte_product,             \
-            set##_packed_product, set##_combine, set##_byte_combine, set##_convolve, set##_interpolate,      \
-        };
+#define LIST_IF_USABLE(set, name)                                                                            \
+    if (runs_##set()) {                                                                                      \
+        usable_names[usable_count] = name;                                                                   \
+        usable[usable_count++] = &set##_kernels;                                                             \
+    }
 
 PyMODINIT_FUNC PyInit__native(void) {
     usable_count = 0;

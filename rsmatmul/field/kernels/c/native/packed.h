@@ -3,30 +3,24 @@
  * From the outside in: a stretch of the inner dimension; as many columns of b as the scratch holds, which are
  * packed; a few rows of a, which are packed; a block of columns whose sums are folded together; the tiles.
  */
-#include "../modular.h"
-#include "byte_residues.h"
-#include "microkernel.h"
-
 #include "fold.h"
 #include "outliers.h"
 #include "packing.h"
-
-const bool IN_THIS_SET(has_byte_products) = HAS_BYTE_PRODUCTS;
 
 static __attribute__((noinline)) void tile_product(const char *a, ptrdiff_t stride, const int32_t *panel,
                                                    ptrdiff_t depth, int32_t *out, ptrdiff_t out_stride,
                                                    int element_bytes) {
     ints sums[TILE_ROWS][MOST_VECTORS];
-    if (HAS_BYTE_PRODUCTS && element_bytes == 1)
-        microkernel(sums, a, stride, (const ints *)panel, depth, TILE_ROWS, TILE_VECTORS, UNSIGNED_BYTES_IN_A);
+    if (!HAS_SHORT_PRODUCTS || (HAS_BYTE_PRODUCTS && element_bytes == 1))
+        microkernel(sums, a, stride, (const ints *)panel, depth, TILE_ROWS, TILE_VECTORS, BYTES_A_FIRST);
     else
         microkernel(sums, a, stride, (const ints *)panel, depth, TILE_ROWS, TILE_VECTORS, SHORTS);
     UNROLL for (int row = 0; row < TILE_ROWS; row++)
         UNROLL for (int v = 0; v < TILE_VECTORS; v++) ((ints *)(out + row * out_stride))[v] = sums[row][v];
 }
 
-/* One plane of a block of b should fill at most BLOCK_BYTES of the second-level cache. */
-enum { BLOCK_BYTES = 256 << 10, BLOCK_ROWS = 96, BLOCK_COLUMNS = 256 };
+/* One plane of a block of b should fill at most PLANE_BYTES of the second-level cache. */
+enum { PLANE_BYTES = 256 << 10, BLOCK_ROWS = 96, BLOCK_COLUMNS = 256 };
 
 _Static_assert(BLOCK_ROWS % TILE_ROWS == 0 && BLOCK_COLUMNS % TILE_COLUMNS == 0, "a block must be whole tiles");
 
@@ -43,7 +37,7 @@ typedef struct {
 static blocking blocking_for(const plan *how, const matrix *a, const matrix *b, ptrdiff_t longest, scratch spare) {
     blocking cut = {.terms = even_part(a->columns, longest, 1), .rows = even_part(a->rows, BLOCK_ROWS, TILE_ROWS)};
     const ptrdiff_t row_bytes = round_up(cut.terms * how->element_bytes, 4);
-    const ptrdiff_t cached_columns = least(BLOCK_BYTES / row_bytes, BLOCK_COLUMNS);
+    const ptrdiff_t cached_columns = least(PLANE_BYTES / row_bytes, BLOCK_COLUMNS);
     cut.block_columns = round_up(least(cached_columns, b->columns), TILE_COLUMNS);
     cut.stride = stride_for(row_bytes);
     cut.spacing = cut.rows * cut.block_columns + CACHE_LINE / sizeof(int32_t);
@@ -89,8 +83,8 @@ static void multiply_packed(const plan *how, const blocking *cut, const folding 
     }
 }
 
-int IN_THIS_SET(packed_product)(int64_t p, const plan plans[2], const matrix *a, const matrix *b, const matrix *out,
-                                scratch spare) {
+static int packed_product(int64_t p, const plan plans[2], const matrix *a, const matrix *b, const matrix *out,
+                          scratch spare) {
     const ptrdiff_t capacity = spare.room / 4096 * 4; /* the lists of outliers take 1/32 of the scratch */
     outliers in_a = {.at = (place *)spare.start, .capacity = capacity};
     outliers in_b = {.at = in_a.at + capacity, .capacity = capacity};

@@ -37,14 +37,14 @@ static recipe recipe_for(plane real, method way) {
         made.shift = __builtin_ctzll(divisor);
         made.mask = m - 1;
     } else if (way == BY_BYTES) { /* the bytes are those of x + 2^63, which is not negative */
-        int8_t weights[8];
+        uint8_t weights[8];
         int32_t weight = real.low_weight;
         for (int i = 0; i < 8; i++) {
             weight = i ? weight * 256 % m : weight;
-            weights[i] = weight < 128 ? weight : weight - m;
+            weights[i] = byte_factor(weight, m);
         }
         memcpy(made.byte_weights, weights, 8);
-        made.bias = real.bias - 128 * weight;
+        made.bias = ((int32_t)real.bias + 128 * (m - weight)) % m;
         made.modulus = byte_modulus_of(m);
     }
     return made;

@@ -1,5 +1,4 @@
 /* Integers to residues. */
-#include "../modular.h"
 
 INLINE void reduce_run(int64_t p, const char *values, int width, bool is_signed, char *out, int out_width,
                        ptrdiff_t count) {
@@ -34,7 +33,7 @@ static ptrdiff_t reduce_bytes(int64_t p, const char *values, bool is_signed, cha
     return i;
 }
 
-int IN_THIS_SET(reduce)(int64_t p, const matrix *values, const matrix *out) {
+static int reduce(int64_t p, const matrix *values, const matrix *out) {
     const ptrdiff_t count = values->columns;
     const bool is_signed = values->is_signed;
     for (ptrdiff_t row = 0; row < values->rows; row++) {

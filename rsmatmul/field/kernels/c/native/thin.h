@@ -1,5 +1,4 @@
 /* Thin and small products mod any p, for which packing would not pay: checks, and a matrix times a vector. */
-#include "../modular.h"
 #include "thin_arithmetic.h"
 #include "transpose.h"
 
@@ -41,7 +40,7 @@ static void multiply_turned(int64_t p, const matrix *a, const matrix *b, const m
     }
 }
 
-int IN_THIS_SET(thin_product)(int64_t p, const matrix *a, const matrix *b, const matrix *out, scratch spare) {
+static int thin_product(int64_t p, const matrix *a, const matrix *b, const matrix *out, scratch spare) {
     _Static_assert(OUTPUTS <= INPUTS, "b must fit the weights either way");
     const bool is_narrow = b->columns < DOT_COLUMNS && b->rows >= b->columns;
     if (b->rows < OUTPUTS && b->columns < OUTPUTS && a->rows > 256)

@@ -6,7 +6,6 @@
  *
  * Values stay within 2p of zero, so the sum or difference of two is below 2^51.
  */
-#include "../modular.h"
 
 _Static_assert(LEAF % SLOTS == 0, "a leaf must be whole vectors");
 
@@ -127,8 +126,8 @@ static void multiply_leaves(const transform *shared, double *x, const double *y,
     }
 }
 
-int IN_THIS_SET(convolve)(int64_t p, const root_table *roots, int64_t scale, const matrix *a, const matrix *b,
-                          double *spectra, const matrix *out) {
+static int convolve(int64_t p, const root_table *roots, int64_t scale, const matrix *a, const matrix *b,
+                    double *spectra, const matrix *out) {
     const transform t = {p, 1.0 / p, roots->forward, roots->inverse, LEAF / SLOTS};
     ptrdiff_t rows = roots->count;
     double *x = spectra, *y = spectra + rows * LEAF;
@@ -205,8 +204,8 @@ static void fill_row(const transform *shared, doubles *to, const double *weights
     UNROLL for (int v = 0; v < WORD_VECTORS; v++) to[v] = tidy(t, sums[v]);
 }
 
-int IN_THIS_SET(interpolate)(int64_t p, const root_table *roots, const matrix *fill, const int64_t *places,
-                             blocks ins, blocks outs) {
+static int interpolate(int64_t p, const root_table *roots, const matrix *fill, const int64_t *places,
+                       blocks ins, blocks outs) {
     const transform t = {p, 1.0 / p, roots->forward, roots->inverse, WORD_VECTORS};
     ptrdiff_t count = ins.count, length = roots->count, gaps = 0, spares = 0;
     /* Rows below `length` are the transform's; the values that stand in for absent roots come after. */

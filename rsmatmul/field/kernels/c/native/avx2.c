@@ -3,6 +3,5 @@
 #if HAS_X86
 #include "../avx2.h"
 
-#include "bytes.h"
-END_OF_INSTRUCTION_SET
+#include "loops.h"
 #endif

@@ -1,0 +1,7 @@
+#include "conversion.h"
+
+#if HAS_AVX_VNNI
+#include "../avx_vnni.h"
+
+#include "loops.h"
+#endif

@@ -1,8 +1,0 @@
-#include "kernels.h"
-
-#if HAS_X86
-#include "../avx2.h"
-
-#include "packed.h"
-END_OF_INSTRUCTION_SET
-#endif

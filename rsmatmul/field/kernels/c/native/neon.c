@@ -1,0 +1,7 @@
+#include "kernels.h"
+
+#if HAS_ARM
+#include "../neon.h"
+
+#include "loops.h"
+#endif
