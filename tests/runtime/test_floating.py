@@ -53,6 +53,23 @@ with floating_mode(sys.argv[1], "traps") as is_in_mode:
     assert python(code, modes_library).split() == ["inf", "True"]
 
 
+@needs_c
+def test_float16_is_standard_even_if_it_was_not_at_import(modes_library):
+    code = """
+import numpy as np
+from tests.support.process_state import floating_mode
+infinity = np.full(20, np.inf, np.float16)
+with floating_mode(sys.argv[1], "alternative half precision") as is_in_mode:
+    from rsmatmul.runtime import floating
+    with floating.default_environment():
+        print(infinity.astype(np.float64)[0])
+    print(is_in_mode())
+"""
+    with floating_mode(modes_library, "alternative half precision"):
+        pass  # skips where there is no such mode
+    assert python(code, modes_library).split() == ["inf", "True"]
+
+
 def test_numpy_neither_raises_nor_warns_inside_but_does_in_a_callback():
     def overflow():
         return np.float64(1e308) * 10

@@ -13,19 +13,26 @@ from tests.support.harness import run
 
 MODES = ["downward", "upward", "toward zero", "flush-to-zero", "denormals-are-zero"]
 
-# `set_mode` takes an index in MODES, or TRAPS, and says whether this machine has that mode.
-TRAPS = len(MODES)
+# `set_mode` takes an index in this list, and says whether this machine has that mode. The last one is ARM's other
+# format of float16, which has no infinity.
+_ALL_MODES = [*MODES, "traps", "alternative half precision"]
 MODES_SOURCE = r"""
 #define _GNU_SOURCE
 #include <fenv.h>
 #ifdef __x86_64__
 #include <xmmintrin.h>
+#elif defined(__aarch64__)
+static unsigned long control(void) { unsigned long bits; __asm__ volatile("mrs %0, fpcr" : "=r"(bits)); return bits; }
+static void set_control(unsigned long bits) { __asm__ volatile("msr fpcr, %0" : : "r"(bits)); }
 #endif
 
 int set_mode(int mode) {
     if (mode < 3) return !fesetround((int[]){FE_DOWNWARD, FE_UPWARD, FE_TOWARDZERO}[mode]);
 #ifdef __x86_64__
     if (mode < 5) return _mm_setcsr(_mm_getcsr() | (mode == 3 ? 0x8000 : 0x40)), 1;
+#elif defined(__aarch64__)
+    if (mode == 3) return set_control(control() | 1 << 24), 1;
+    if (mode == 6) return set_control(control() | 1 << 26), 1;
 #endif
 #ifdef __GLIBC__
     feclearexcept(FE_ALL_EXCEPT);
@@ -34,12 +41,19 @@ int set_mode(int mode) {
     return 0;
 }
 
-void reset(void) { fesetenv(FE_DFL_ENV); }
+void reset(void) {
+    fesetenv(FE_DFL_ENV);
+#ifdef __aarch64__
+    set_control(0);
+#endif
+}
 
 /* Differs from mode to mode. The flags of past exceptions are left out. */
 int fingerprint(void) {
 #ifdef __x86_64__
     return (_mm_getcsr() & ~0x3F) + (fegetround() << 16);
+#elif defined(__aarch64__)
+    return control();
 #else
     return fegetround();
 #endif
@@ -74,7 +88,7 @@ def floating_mode(library_path, mode):
     """Set a mode, and give a function that says whether the calling thread is in it."""
     library = ctypes.CDLL(library_path)
     try:
-        if not library.set_mode(TRAPS if mode == "traps" else MODES.index(mode)):
+        if not library.set_mode(_ALL_MODES.index(mode)):
             pytest.skip(f"cannot set {mode} here")
         fingerprint = library.fingerprint()
         yield lambda: library.fingerprint() == fingerprint

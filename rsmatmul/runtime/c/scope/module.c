@@ -2,7 +2,7 @@
  *
  * Python runs signal handlers only between the instructions of Python code. So a handler can cut short
  * an `__enter__` or `__exit__` that is written in Python, but not one that is written here.
- * This file is standard C, for any processor.
+ * This file builds for any processor.
  */
 #include <pyconfig.h>
 #ifndef Py_GIL_DISABLED /* the free-threaded build has no limited API */
@@ -94,6 +94,10 @@ static PyObject *default_environment(PyObject *module, PyObject *unused) {
     fenv_t outside;
     fegetenv(&outside);
     fesetenv(FE_DFL_ENV);
+#if defined(__GNUC__) && defined(__aarch64__)
+    /* The C library leaves some of ARM's modes as they are, such as a format of float16 that has no infinity. */
+    __asm__ volatile("msr fpcr, xzr" : : : "memory");
+#endif
     PyObject *environment = present_environment(module, NULL);
     fesetenv(&outside);
     return environment;
