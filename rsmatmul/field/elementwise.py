@@ -70,3 +70,8 @@ def subtract(x: Array | int, y: Array | int, p: int) -> Array:
 def add(x: Array | int, y: Array | int, p: int) -> Array:
     """Return x + y mod p, for int64 residues. Going by way of p - y keeps clear of 2^63."""
     return subtract(x, p - y, p)
+
+
+def as_signed(residues: Array) -> Array:
+    """Return a view of residues below 2^31 that converts quickly to and from floats, which uint32 does not."""
+    return residues.view(np.int32) if residues.dtype == np.uint32 else residues

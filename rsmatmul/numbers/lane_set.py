@@ -54,7 +54,7 @@ class LaneSet:
         """
         basis, loops, points = basis_of(self.primes), current_converter(), self.components.points
         lane_bytes = len(self.moduli) * self.dtype.itemsize
-        entry_bytes += lane_bytes + self._component_bytes + loops.crt_bytes(basis)
+        entry_bytes += lane_bytes + self._component_bytes
         piece = min(entries * entry_bytes, max(scratch.fitted(PIECE_BYTES), entry_bytes))
         each_thread = loops.scratch_bytes(basis, entries) + piece + LINE_BYTES * min(entries, most_lines())
         each_thread += big_integers.scratch_bytes(entries, basis.limbs) if has_objects else 0
@@ -114,7 +114,7 @@ class LaneSet:
         by_point = products.reshape(len(primes), self.components.points, stack, *products.shape[1:])
         is_plain = products.dtype == narrow and products.strides[2] == products.itemsize
         entry_bytes += 0 if is_plain else len(self.moduli) * narrow.itemsize
-        entry_bytes += self._component_bytes + current_converter().crt_bytes(basis)
+        entry_bytes += self._component_bytes
 
         def reconstruct_piece(piece: Piece) -> T:
             lanes = by_point[:, :, *piece]

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 from ..arrays import Piece, Shape, spans
-from ..field.kernels.conversion import current_converter
 from ..runtime import scratch
 
+_MOST_ENTRIES = 1 << 19
 _MOST_LINES = 1 << 13
 # At most this many bytes are computed for each line of a piece.
 LINE_BYTES = 128
@@ -25,7 +25,7 @@ def most_lines() -> int:
 
 def piece_entries(entry_bytes: int) -> int:
     """Return the size of a piece that holds `entry_bytes` for each entry."""
-    return scratch.fitted(min(current_converter().piece_entries, PIECE_BYTES // max(entry_bytes, 1)))
+    return scratch.fitted(min(_MOST_ENTRIES, PIECE_BYTES // max(entry_bytes, 1)))
 
 
 def _spans_within_blocks(length: int, block: int, step: int) -> list[slice]:

@@ -19,8 +19,9 @@ from ..field.kernels import dispatch
 from ..field.kernels.conversion.basis import MARGIN_BITS
 from ..field.primes import is_prime, odd_primes
 
-# A family is the primes below one of these ceilings, just past which some kernel needs more work.
-_CEILINGS = (1 << 8, 1 << 11, 1 << 12, 1 << 16, 1 << 21, 1 << 31, 1 << 42, transform.PRIME_LIMIT)
+# A family is the primes below one of these ceilings, just past which some kernel needs more work. Just under 2^22.5,
+# float64 holds the sum of 1024 products of centred residues.
+_CEILINGS = (1 << 8, 1 << 11, 1 << 12, 1 << 16, 1 << 21, 5_931_000, 1 << 31, 1 << 42, transform.PRIME_LIMIT)
 
 # These are rough costs in nanoseconds. Only their ratios matter.
 _FLOAT64_MULTIPLY_ADD = 0.04

@@ -18,7 +18,7 @@ from ...arrays import Array, even_spans, matrix_pieces, spans
 from ...runtime import scratch, threads
 from ...runtime.blas_threads import serial_product
 from .. import transform
-from ..elementwise import add, narrowest, weighted_sum
+from ..elementwise import add, as_signed, narrowest, weighted_sum
 from .contract import Blocks, Moduli
 from .work_sharing import combine_by_products
 
@@ -27,6 +27,8 @@ _PIECE_ENTRIES = 1 << 15
 # BLAS gets blocks with this side, which bounds the temporary memory.
 _BLOCK = 2048
 _LIMB_BITS = 21
+# With fewer terms in a product, reducing its sums would take longer than a wider arithmetic.
+_LEAST_DEPTH = 256
 
 
 @dataclass(frozen=True)
@@ -34,33 +36,41 @@ class _Arithmetic:
     real: type[np.floating[Any]]
     limbs: int
     depth: int  # One product may sum this many terms.
+    is_centred: bool = False  # Residues above p / 2 are taken as negative, which allows four times the depth.
 
 
 @lru_cache(maxsize=256)
 def _arithmetic_for(p: int, inner: int) -> _Arithmetic:
-    # `_remainder` is exact below 2^22 in float32 and 2^51 in float64, and a term is at most (p - 1)^2.
-    for real, bits in ((np.float32, 22), (np.float64, 51)):
-        depth = ((1 << bits) - 1) // (p - 1) ** 2
-        if depth >= min(inner, 256):
+    """Return the cheapest way to multiply mod p, with `inner` terms in a product if that can be."""
+    for real, bits in ((np.float32, 24), (np.float64, 53)):
+        largest_sum = min((1 << bits) - p, p << (bits - 3))  # `_remainder` needs this.
+        if (depth := largest_sum // (p - 1) ** 2) >= inner:
             return _Arithmetic(real, 1, depth)
+        if (depth := largest_sum // (p // 2) ** 2) >= min(inner, _LEAST_DEPTH):
+            return _Arithmetic(real, 1, depth, is_centred=True)
     # Limbs and their differences are below 2^21 in size, so 2^11 of their products stay below 2^53.
     return _Arithmetic(np.float64, -(-(p - 1).bit_length() // _LIMB_BITS) or 1, 1 << 11)
 
 
 def _remainder(sums: Array, p: int) -> Array:
-    """Overwrite non-negative whole floats with their remainders mod p.
+    """Return int32 in (-p, p) that are congruent to whole floats of b bits, which are overwritten.
 
-    The reciprocal is raised by one step, so the quotient never falls short. It overshoots by less
-    than 2 eps in relative terms, which is less than 1 / p while the sums are below 1 / (2 eps).
+    A sum is at most 2^(b - 3) p in size, so its quotient's three roundings move that by less than 1/2. The sum is also
+    at least p away from 2^b, so the multiple of p is exact.
     """
-    reciprocal = sums.dtype.type(1 / p)
-    if float(reciprocal) * p <= 1:
-        reciprocal = np.nextafter(reciprocal, sums.dtype.type(1))
-    quotient = sums * reciprocal
-    np.floor(quotient, out=quotient)
-    quotient *= p
-    sums -= quotient
-    return sums
+    multiples = sums * sums.dtype.type(1 / p)
+    np.rint(multiples, out=multiples)
+    multiples *= p
+    sums -= multiples
+    return sums.astype(np.int32)
+
+
+def _lifted(x: Array, p: int) -> Array:
+    """Overwrite int32 in [-p, p) with their residues."""
+    corrections = x >> 31
+    corrections &= p
+    x += corrections
+    return x
 
 
 def _piece_entries() -> int:
@@ -69,6 +79,20 @@ def _piece_entries() -> int:
 
 def _row_pieces(shape: tuple[int, ...]) -> list[slice]:
     return spans(shape[0], _piece_entries() // math.prod(shape[1:]))
+
+
+def _as_floats(x: Array, p: int, arithmetic: _Arithmetic) -> Array:
+    """Return residues that need one limb, which has at most 28 bits, as the floats that are multiplied."""
+    if not arithmetic.is_centred:
+        return as_signed(x).astype(arithmetic.real)
+    floats = np.empty(x.shape, arithmetic.real)
+    for rows in _row_pieces(x.shape):
+        residues = as_signed(x[rows]).astype(np.int32, copy=False)
+        corrections = p // 2 - residues
+        corrections >>= 31
+        corrections &= p
+        floats[rows] = np.subtract(residues, corrections, out=corrections)
+    return floats
 
 
 def _limb_difference(x: Array, i: int, j: int) -> Array:
@@ -84,16 +108,18 @@ def _limb_difference(x: Array, i: int, j: int) -> Array:
 
 
 def _block_product(a: Array, b: Array, p: int, arithmetic: _Arithmetic, out: Array, accumulate: bool) -> None:
-    def store(rows: slice, residues: Array, onto: bool) -> None:
-        if onto:
-            residues = add(out[rows].astype(np.int64), residues.astype(np.int64, copy=False), p)
-        out[rows] = residues
-
-    if arithmetic.limbs == 1:
-        sums = serial_product(a.astype(arithmetic.real, copy=False), b.astype(arithmetic.real, copy=False))
-        for rows in _row_pieces(out.shape):
-            store(rows, _remainder(sums[rows], p), accumulate)
+    if arithmetic.limbs > 1:
+        _product_of_limbs(a, b, p, arithmetic, out, accumulate)
         return
+    sums = serial_product(_as_floats(a, p, arithmetic), _as_floats(b, p, arithmetic))
+    for rows in _row_pieces(out.shape):
+        residues = _lifted(_remainder(sums[rows], p), p)
+        if accumulate:
+            residues = _lifted(residues - p + as_signed(out[rows]).astype(np.int32, copy=False), p)
+        as_signed(out)[rows] = residues
+
+
+def _product_of_limbs(a: Array, b: Array, p: int, arithmetic: _Arithmetic, out: Array, accumulate: bool) -> None:
     # With X = 2^21: ab = sum_i a_i b_i X^i (1 + X + ...) - sum_{i<j} (a_i - a_j)(b_i - b_j) X^(i+j).
     powers = [1 << (_LIMB_BITS * i) for i in range(arithmetic.limbs)]
     for i, j in itertools.combinations_with_replacement(range(arithmetic.limbs), 2):
@@ -102,7 +128,8 @@ def _block_product(a: Array, b: Array, p: int, arithmetic: _Arithmetic, out: Arr
         for rows in _row_pieces(out.shape):
             whole = sums[rows].astype(np.int64)
             halves = [(whole & 0xFFFFFFFF, weight % p), (whole >> 32, (weight << 32) % p)]
-            store(rows, weighted_sum(halves, p), accumulate or j > 0)
+            residues = weighted_sum(halves, p)
+            out[rows] = add(out[rows].astype(np.int64), residues, p) if accumulate or j > 0 else residues
 
 
 def _small_products(a: Array, b: Array, p: int, lanes: Array, out: Array) -> None:
@@ -133,7 +160,9 @@ class BlasKernel:
 
     def cost(self, p: int) -> float:
         arithmetic = _arithmetic_for(p, _BLOCK)
-        return (0.55 if arithmetic.real is np.float32 else 1.1) * arithmetic.limbs * (arithmetic.limbs + 1) / 2
+        products = arithmetic.limbs * (arithmetic.limbs + 1) / 2
+        # Reducing a sum takes about as long as 64 float64 multiply-adds.
+        return products * ((0.52 if arithmetic.real is np.float32 else 1.04) + 64 / min(arithmetic.depth, _BLOCK))
 
     def cost_of_a_byte(self, p: int) -> float:
         return 1.0
@@ -158,7 +187,8 @@ class BlasKernel:
 
     def _one_product(self, a: Array, b: Array, p: int, out: Array) -> None:
         (height, inner), width = a.shape, b.shape[1]
-        arithmetic = _arithmetic_for(p, inner)
+        is_thin = min(height, width) <= 32
+        arithmetic = _arithmetic_for(p, min(inner, _LEAST_DEPTH if is_thin else _BLOCK))
         row_step, inner_step, column_step = _BLOCK, min(arithmetic.depth, _BLOCK), _BLOCK
         # A thin product is bound by memory, so its large operand is converted one cached piece at a time.
         if width <= 32:

@@ -22,7 +22,7 @@ INTEGER_TYPES = ["?", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"]
 # Each side of the lengths at which the loops change: a vector, a group, a run and a patch.
 shapes = st.sampled_from([(1, 1, 1), (2, 3, 7), (1, 17, 9), (1, 9, 64), (2, 300, 1), (1, 9, 259), (1, 1, 2051)])
 layouts = st.sampled_from(["plain", "turned", "strided", "backwards", "unaligned"])
-ceilings = st.sampled_from([1 << 8, 1 << 11, 1 << 16, 1 << 21, 1 << 31, 1 << 42, 1 << 49])
+ceilings = st.sampled_from([1 << 8, 1 << 11, 1 << 16, 1 << 21, 5_931_000, 1 << 31, 1 << 42, 1 << 49])
 fewer = settings(max_examples=settings.default.max_examples // 2)
 powers_of_two = np.frompyfunc(cache(lambda exponent: Fraction(2) ** exponent), 1, 1)
 
@@ -158,6 +158,17 @@ def test_every_prime_of_one_byte(kernel, rng):
     assert_same(out, [values % p for p in primes])
 
 
+@pytest.mark.parametrize("ceiling", [1 << 8, 1 << 12, 1 << 21, 5_931_000, 1 << 31])
+def test_floats_whose_limbs_are_all_near_their_largest(kernel, rng, ceiling):
+    primes = tuple(itertools.islice(odd_primes(ceiling), 12))
+    for bits in (1, 18, 19, 27, 29, 30, 53, 54, 56, 81, 108, 510, 960, 961):
+        values = np.rint(np.ldexp(rng.choice([-1, 1], (1, 1, 150)) * (1 - 0.5 ** rng.uniform(1, 53, 150)), bits - 1))
+        values[0, 0, :2] = np.nextafter([2.0**bits, -(2.0**bits)], 0) // 1 + (0, 1)
+        _, out = room_for(primes, values.shape)
+        current_converter().residues(values, 2, np.int32([[0]]), bits, primes, out, None)
+        assert_same(out, [np.frompyfunc(int, 1, 1)(values) % p for p in primes])
+
+
 def test_primes_around_the_limit_of_sums_in_doubles(kernel, rng):
     values = rng.integers(-(2**63), 2**63, (1, 1, 200))
     for bits in np.linspace(19, 27, 60):
@@ -245,21 +256,28 @@ def test_rounding(kernel, seed, bits, shape, ceiling, dtype, layout):
     assert largest == abs(truth).max() if np.isfinite(truth).all() else largest > float(info.max)
 
 
-def rounded_by_the_converter(integers, exponent, dtype):
+def rounded_by_the_converter(integers, exponent, dtype, ceiling=256):
     integers = np.array([[integers]], object)
-    basis, out = basis_of(primes_for(abs(integers).max().bit_length(), 256)), np.empty(integers.shape, dtype)
+    basis, out = basis_of(primes_for(abs(integers).max().bit_length(), ceiling)), np.empty(integers.shape, dtype)
     exponents = np.int32([[exponent]]), np.zeros(integers.shape[::2], np.int32)
     current_converter().to_floats(residues_of(integers, basis.primes), basis, exponents, np.finfo(dtype), out, None)
     return out.ravel().tolist()
 
 
 @pytest.mark.parametrize("top", [159, 160, 175])
-def test_any_one_bit_breaks_a_tie(kernel, top):
-    tie = 2**top + 2 ** (top - 53)
-    assert rounded_by_the_converter([tie, -tie], -top, "f8") == [1, -1]
+@pytest.mark.parametrize(("dtype", "ceiling"), [("f8", 256), ("f8", 5_931_000), ("f4", 5_931_000)])
+def test_any_one_bit_breaks_a_tie(kernel, top, dtype, ceiling):
+    digits = np.finfo(dtype).nmant + 1
+    tie = 2**top + 2 ** (top - digits)
+    assert rounded_by_the_converter([tie, -tie], -top, dtype, ceiling) == [1, -1]
     for sign in (1, -1):
-        integers = [sign * (tie + 2**bit) for bit in range(top - 53)]
-        assert set(rounded_by_the_converter(integers, -top, "f8")) == {sign * (1 + 2.0**-52)}
+        integers = [sign * (tie + 2**bit) for bit in range(top - digits)]
+        assert set(rounded_by_the_converter(integers, -top, dtype, ceiling)) == {sign * (1 + 2.0 ** (1 - digits))}
+
+
+def test_a_subnormal_result_is_rounded_only_once(kernel):
+    # The 53 leading bits of this integer are a tie among subnormal numbers, and its last bit breaks that.
+    assert rounded_by_the_converter([(2**51 + 1 << 9) + 1], -1074 - 10, "f8") == [(2**50 + 1) * 5e-324]
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])

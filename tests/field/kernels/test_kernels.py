@@ -52,7 +52,7 @@ def worst_pairs(p):
 @pytest.mark.parametrize("p", PRIMES)
 def test_worst_operands_at_every_accumulator_limit(kernel, p):
     limits = {32, 256, 512, 2048, 4096} | {plan.depth for plan in planes._plans(p, instructions_of(kernel))}
-    limits |= {limit for bits in (22, 24, 51, 53) if 0 < (limit := 2**bits // (p - 1) ** 2) < 5000}
+    limits |= {limit for bits in (24, 26, 51, 53, 55) if 0 < (limit := 2**bits // (p - 1) ** 2) < 5000}
     field, (xs, ys) = Field(p), zip(*worst_pairs(p), strict=True)
     for inner, (rows, columns) in itertools.product(
         sorted({k + step for k in limits for step in (0, 1)} | {8193}), [(3, 3), (1, 4), (4, 1)]
@@ -60,6 +60,15 @@ def test_worst_operands_at_every_accumulator_limit(kernel, p):
         a = np.repeat(np.array(xs * rows, field.dtype)[:, None], inner, axis=1)
         b = np.repeat(np.array(ys * columns, field.dtype)[None], inner, axis=0)
         assert_same(field.matmul(a, b), [[inner * x * y % p for y in ys * columns] for x in xs * rows])
+
+
+@pytest.mark.parametrize("p", [2, 3, 5, 127, 251, 256, 509, 2039, 4093, 2097143, 2965819, 5930963, 11863279])
+def test_the_longest_sums_of_one_product_with_busy_low_bits(kernel, rng, p):
+    """These primes need only one product of floats or of 16-bit digits, in as few stretches as their size allows."""
+    for terms in (257, 513, 1024, 1025, 2048):
+        for top, other in [(p - 1, p - 1), (p // 2, p // 2), (p // 2 + 3, p // 2)]:
+            a, b = (top - rng.integers(0, 3, (33, terms))) % p, (other - rng.integers(0, 3, (terms, 33))) % p
+            assert_same(Field(p).matmul(a, b), a @ b % p)
 
 
 @pytest.mark.parametrize("p", [257, 4093, 32771, 65521, 65535])

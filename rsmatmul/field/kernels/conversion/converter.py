@@ -51,16 +51,11 @@ class Converter(Protocol):
     type. All converters give the same answers, but for the roundings in a sum of squares.
     """
 
-    #: One call should take this many entries.
-    piece_entries: int
     #: `estimate_products` takes this many times as long as a float64 product, where all entries are flagged.
     estimating_cost: float
 
     def scratch_bytes(self, basis: Basis, entries: int) -> int:
-        """Return the most bytes that a call on at most `entries` entries takes, apart from `crt_bytes`."""
-
-    def crt_bytes(self, basis: Basis) -> int:
-        """Return the bytes that a call that recovers integers from their residues takes for each entry."""
+        """Return the most bytes that a call on at most `entries` entries takes."""
 
     def measure(self, values: Array, axis: int, facts: Array) -> None:
         """Add the values to the (3, stack, lines) facts. NaN or infinity makes a line's largest not finite."""

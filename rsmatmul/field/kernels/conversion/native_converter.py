@@ -15,7 +15,6 @@ from .converter import RoundingTest
 class NativeConverter:
     """This converter follows the `Converter` contract with the C loops for one instruction set."""
 
-    piece_entries = 1 << 19
     estimating_cost = 7.0
 
     def __init__(self, isa: int) -> None:
@@ -25,9 +24,6 @@ class NativeConverter:
         buffers = 70_000
         weights = (64 + 66 * 16) * len(basis.primes)  # The widest floats need this many weights.
         return buffers + weights + 512 * basis.digits + 768 * (basis.limbs + 4)
-
-    def crt_bytes(self, basis: Basis) -> int:
-        return 0
 
     def measure(self, values: Array, axis: int, facts: Array) -> None:
         _, height, width = values.shape

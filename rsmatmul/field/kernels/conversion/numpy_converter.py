@@ -1,23 +1,42 @@
-"""This converter is written in NumPy, runs anywhere, and is the reference for the others."""
+"""This converter is written in NumPy, runs anywhere, and is the reference for the others.
+
+It works on a few thousand entries at a time, so that they stay in cache from one NumPy call to the next. The arithmetic
+is in `float_limbs` and `integer_limbs`.
+"""
 
 from __future__ import annotations
 
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from ....arrays import Array, spans
+from ....arrays import Array, Piece, Shape, spans
 from ....runtime import scratch
-from ....runtime.blas_threads import serial_product
-from ...elementwise import MODULUS_LIMIT, multiply
-from ...field import Field
-from ...limbs import LIMB_MASK, carry, nearest_floats
-from .basis import DIGIT_BITS, Basis, as_limbs
+from ...limbs import carry
+from ..work_sharing import no_larger_than
+from . import float_limbs, integer_limbs
+from .basis import Basis, as_limbs
 from .converter import LARGEST, SQUARES, SUM_EXPONENT, SUM_LIMBS, UNIT, RoundingTest
 
-# A digit times a limb is below 2^48, so float64 sums this many exactly.
-_EXACT_DIGITS = 32
+# The temporary arrays of one piece take this many bytes, and those of its exactly rounded entries as many again.
+_PIECE_BYTES = 1 << 20
+_MEASURING_BYTES = 48
+# No entry takes more than this beside `integer_limbs.joining_bytes`: the widest floats are cut into about 90 limbs.
+_MOST_OTHER_BYTES = 1024
+_MANTISSA_MASK = (1 << 52) - 1
+_EXACT_BITS = 53
+
+
+def _entries(entry_bytes: int) -> int:
+    return scratch.fitted(_PIECE_BYTES // entry_bytes)
+
+
+def _pieces(shape: Shape, entry_bytes: int) -> list[Piece]:
+    return no_larger_than(shape, _entries(entry_bytes))
+
+
+def _lines(piece: Piece, axis: int) -> tuple[slice, slice]:
+    return piece[0], piece[3 - axis]
 
 
 def _snapshot(values: Array) -> Array:
@@ -32,81 +51,74 @@ def _split(values: Array) -> tuple[Array, Array]:
     return (fractions * 2.0**53).astype(np.int64), exponents - 53
 
 
+def _lowest_bits(sizes: Array, axis: int) -> Array:
+    """Return the value of the lowest set bit in each line of magnitudes, which is infinite for zeros."""
+    bits = sizes.view(np.int64)
+    without_lowest = bits - 1
+    without_lowest &= bits
+    # The only set bit of a power of two is the hidden one. There the step above has spoilt the exponent instead.
+    without_lowest *= (bits & _MANTISSA_MASK) != 0
+    below_units = (sizes - without_lowest.view(np.float64)).view(np.uint64)
+    below_units -= 1  # A zero wraps round to the largest value, and so does not count.
+    least = (below_units.min(axis) + 1).view(np.float64)
+    return np.where(least == 0, np.inf, least)
+
+
 def _measure(values: Array, axis: int, facts: Array) -> None:
     sizes = np.abs(values.astype(np.float64, copy=False))
     np.maximum(facts[LARGEST], sizes.max(axis), out=facts[LARGEST])
     facts[SQUARES] += np.einsum("sij,sij->si" if axis == 2 else "sij,sij->sj", sizes, sizes)
     if values.dtype.kind == "f":
-        mantissas, exponents = _split(sizes)
-        units = np.ldexp((mantissas & -mantissas).astype(np.float64), exponents)
-        units[mantissas == 0] = np.inf
-        np.minimum(facts[UNIT], units.min(axis), out=facts[UNIT])
+        np.fmin(facts[UNIT], _lowest_bits(sizes, axis), out=facts[UNIT])
 
 
-def _integers(values: Array, exponents: Array, bits: int) -> tuple[Array, Array | None]:
-    """Return the integers nearest to values / 2^exponents, as int64 and the left shifts that they still need."""
-    if bits < 63:
-        return np.rint(np.ldexp(values, -exponents)).astype(np.int64), None
-    shifts = np.clip(np.frexp(values)[1] - 53 - exponents, 0, bits)
-    return np.rint(np.ldexp(values, -exponents - shifts)).astype(np.int64), shifts
+def _errors(rounding_test: RoundingTest, piece: Piece) -> Array:
+    """Return the error of each entry of a piece."""
+    rows, columns = rounding_test.rows[:, piece[0], piece[1], None], rounding_test.columns[:, piece[0], None, piece[2]]
+    return np.asarray(rows[0] * columns[1] + rows[1] * columns[0])
 
 
-@lru_cache(maxsize=256)
-def _powers_of_two(p: int, count: int) -> Array:
-    return np.asarray(Field(p).powers(np.array([2]), count)[0])
+def _nearest_floats(
+    residues: Array, basis: Basis, rows: Array, columns: Array, errors: Array | None, info: np.finfo[Any]
+) -> tuple[Array, Array]:
+    """Return a piece's floats, and a mask of those that their errors leave undecided.
 
-
-def _sums(residues: Array, basis: Basis, table: Array) -> Array:
-    """Return each integer by the table, as limbs below 2^61 that are not yet carried."""
-    flat = residues.reshape(len(residues), 1, -1)
-    if basis.digits_per_prime > 1:
-        shifts = DIGIT_BITS * np.arange(basis.digits_per_prime, dtype=flat.dtype)
-        flat = (flat >> shifts[:, None]).astype(np.uint16)
-    digits = flat.reshape(basis.digits, -1).astype(np.float64)
-    quotients = np.rint(serial_product(table[:-1, :1].T, digits)).astype(np.int64)
-    limbs: Array = table[-1, 1:, None].astype(np.int64) * quotients
-    for span in spans(basis.digits, _EXACT_DIGITS):
-        limbs += serial_product(table[span, 1:].T, digits[span]).astype(np.int64)
-    return limbs
-
-
-def _signed_limbs(residues: Array, basis: Basis) -> Array:
-    """Return each integer as carried limbs, of which the last keeps the sign."""
-    limbs = carry(_sums(residues, basis, basis.table[:, : 1 + basis.limbs]))
-    limbs[-1] = limbs[-1].astype(np.int32)
-    return limbs
-
-
-def _ends(limbs: Array, rounding_test: RoundingTest) -> tuple[Array, Array]:
-    """Return the integers less, and plus, whole numbers that are at least their errors."""
-    rows, columns = rounding_test.rows[..., None], rounding_test.columns[:, :, None]
-    errors = (rows[0] * columns[1] + rows[1] * columns[0]).ravel()
-    rest = np.rint(errors + (errors > 0))
-    steps = np.empty((len(limbs) + 2, len(errors)), np.int64)
-    for step in steps:
-        higher = np.floor(rest * 2.0**-32)
-        step[...], rest = rest - higher * 2.0**32, higher
-    wider = np.concatenate([limbs, np.zeros_like(steps[:2])])
-    return carry(wider - steps), carry(wider + steps)
+    Estimates settle nearly all. Ties, subnormal numbers and overflows are left to exact arithmetic.
+    """
+    if joiner := float_limbs.joiner_of(basis):
+        scales = np.ldexp(1.0, rows)[:, :, None] * np.ldexp(1.0, columns)[:, None]
+        floats, is_certain = joiner.nearest_floats(residues, scales, errors, info)
+    else:
+        floats, is_certain = np.empty(residues.shape[1:]), np.zeros(residues.shape[1:], bool)
+    is_undecided = ~is_certain
+    remaining = np.flatnonzero(is_undecided)
+    if len(remaining):
+        floats = floats.astype(np.float64, copy=False)
+    for span in spans(len(remaining), _entries(integer_limbs.joining_bytes(basis))):
+        matrix, row, column = at = np.unravel_index(remaining[span], floats.shape)
+        exponents = rows[matrix, row] + columns[matrix, column]
+        some_errors = None if errors is None else errors[at]
+        some = residues[:, matrix, row, column]
+        floats[at], is_undecided[at] = integer_limbs.nearest_floats(some, basis, exponents, some_errors, info)
+    return floats, is_undecided
 
 
 class NumpyConverter:
     """This converter follows the `Converter` contract with NumPy alone."""
 
-    piece_entries = 1 << 14
     estimating_cost = np.inf
 
     def scratch_bytes(self, basis: Basis, entries: int) -> int:
-        powers_of_two = 512 * len(basis.primes) * basis.limbs
-        return 128 * min(entries, scratch.fitted(self.piece_entries)) + powers_of_two
+        tables = 512 * len(basis.primes) * basis.limbs
+        entry_bytes = 2 * integer_limbs.joining_bytes(basis) + _MOST_OTHER_BYTES
+        return min(entries * entry_bytes, 2 * scratch.fitted(_PIECE_BYTES) + entry_bytes) + tables
 
-    def crt_bytes(self, basis: Basis) -> int:
-        return 12 * basis.digits + 64 * basis.limbs + 256
-
+    @np.errstate(all="ignore")
     def measure(self, values: Array, axis: int, facts: Array) -> None:
-        with np.errstate(all="ignore"):
-            _measure(_snapshot(values), axis, facts)
+        for piece in _pieces(values.shape, _MEASURING_BYTES):
+            _measure(_snapshot(values[piece]), axis, facts[:, *_lines(piece, axis)])
 
+    @np.errstate(all="ignore")
     def residues(
         self,
         values: Array,
@@ -117,20 +129,20 @@ class NumpyConverter:
         out: Array,
         facts: Array | None,
     ) -> None:
-        values, shifts = _snapshot(values), None
-        with np.errstate(all="ignore"):
+        are_exact_floats = exponents is not None or bits <= _EXACT_BITS
+        splitter = float_limbs.splitter_of(primes, bits) if are_exact_floats else None
+        entry_bytes = splitter.entry_bytes if splitter else integer_limbs.SPLITTING_BYTES
+        for piece in _pieces(values.shape, max(entry_bytes, _MEASURING_BYTES)):
+            numbers, lines = _snapshot(values[piece]), _lines(piece, axis)
             if facts is not None:
-                _measure(values, axis, facts)
-            if exponents is not None:
-                values, shifts = _integers(values, np.expand_dims(exponents, axis), bits)
-        reduced = np.empty(values.shape, out.dtype if shifts is None else np.int64)
-        for p, lane in zip(primes, out, strict=True):
-            Field(p).reduce(values.reshape(1, -1), reduced.reshape(1, -1))
-            if shifts is None:
-                lane[...] = reduced
+                _measure(numbers, axis, facts[:, *lines])
+            line_exponents = None if exponents is None else np.expand_dims(exponents[lines], axis)
+            if splitter:
+                splitter.write_residues(numbers, line_exponents, out[:, *piece])
             else:
-                lane[...] = multiply(reduced, _powers_of_two(p, 1 << bits.bit_length()).take(shifts), p)
+                integer_limbs.write_residues(numbers, line_exponents, bits, primes, out[:, *piece])
 
+    @np.errstate(all="ignore")
     def to_floats(
         self,
         residues: Array,
@@ -140,39 +152,37 @@ class NumpyConverter:
         out: Array,
         rounding_test: RoundingTest | None,
     ) -> float:
-        both = (exponents[0][:, :, None] + exponents[1][:, None, :]).ravel()
-        limbs = _signed_limbs(residues, basis)
-        if rounding_test is None:
-            floats = nearest_floats(limbs, both, info).reshape(out.shape)
-        else:
-            floats, upper = (nearest_floats(end, both, info).reshape(out.shape) for end in _ends(limbs, rounding_test))
-            rounding_test.flags[...] = floats.view(np.int64) != upper.view(np.int64)
-            floats[rounding_test.flags] = 0
-        with np.errstate(all="ignore"):
-            out[...] = floats
-        return float(np.abs(floats).max())
+        joiner, largest = float_limbs.joiner_of(basis), 0.0
+        for piece in _pieces(out.shape, joiner.entry_bytes if joiner else integer_limbs.joining_bytes(basis)):
+            rows, columns = exponents[0][_lines(piece, 2)], exponents[1][_lines(piece, 1)]
+            errors = None if rounding_test is None else _errors(rounding_test, piece)
+            floats, is_undecided = _nearest_floats(residues[:, *piece], basis, rows, columns, errors, info)
+            out[piece] = floats
+            if rounding_test is not None:
+                rounding_test.flags[piece] = is_undecided
+            largest = max(largest, float(np.abs(floats).max()))
+        return largest
 
     def to_words(self, residues: Array, basis: Basis, out: Array) -> bool:
-        limbs = _signed_limbs(residues, basis)
-        signs = limbs[-1] >> 63
-        words = limbs[0] if len(limbs) == 1 else limbs[0] | (limbs[1] << 32)
-        out.view(np.int64)[...] = words.reshape(out.shape)
-        expected = words >> 63 if out.dtype.kind == "i" else 0
-        return bool((signs == expected).all()) and not ((limbs[2:] ^ signs) & LIMB_MASK).any()
+        joiner, all_fit = float_limbs.joiner_of(basis), True
+        if joiner and basis.range < 1 << 63:
+            for piece in _pieces(out.shape, joiner.entry_bytes):
+                out.view(np.int64)[piece] = words = joiner.words(residues[:, *piece])
+                all_fit &= out.dtype.kind == "i" or int(words.min()) >= 0
+        else:
+            for piece in _pieces(out.shape, integer_limbs.joining_bytes(basis)):
+                all_fit &= integer_limbs.write_words(residues[:, *piece], basis, out[piece])
+        return all_fit
 
     def modulo(self, residues: Array, basis: Basis, modulus: int, out: Array) -> None:
-        low, high = _sums(residues, basis, basis.table_modulo(modulus)[:, :3])
-        # The number is below 2^29 times the modulus, so the estimate leaves less than the modulus in size.
-        quotients = np.rint((high * 2.0**32 + low) / float(modulus)).astype(np.int64)
-        low -= quotients * (modulus & LIMB_MASK)
-        high -= quotients * (modulus >> 32)
-        high += low >> 32
-        wrapped = (modulus + MODULUS_LIMIT) % (1 << 64) - MODULUS_LIMIT
-        words = ((high << 32) | (low & LIMB_MASK)) + ((high >> 63) & wrapped)
-        out.view(np.int64)[...] = words.reshape(out.shape)
+        for piece in _pieces(out.shape, integer_limbs.joining_bytes(basis)):
+            integer_limbs.write_modulo(residues[:, *piece], basis, modulus, out[piece])
 
     def to_limbs(self, residues: Array, basis: Basis) -> Array:
-        return _signed_limbs(residues, basis).T.astype(np.uint32, order="C")
+        limbs = np.empty((*residues.shape[1:], basis.limbs), np.uint32)
+        for piece in _pieces(residues.shape[1:], integer_limbs.joining_bytes(basis)):
+            limbs[piece] = integer_limbs.signed_limbs(residues[:, *piece], basis).T.reshape(limbs[piece].shape)
+        return limbs.reshape(-1, basis.limbs)
 
     def add_products(self, a: Array, b: Array, indices: Array, sign: int, sums: Array) -> None:
         for (matrix, row, column), limbs in zip(indices, sums, strict=True):
