@@ -6,6 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from rsmatmul.field.kernels import dispatch
+from rsmatmul.field.kernels.conversion import NumpyConverter, current_converter
 
 from tests.support import process_state
 from tests.support.harness import ROOT
@@ -32,6 +33,8 @@ def kernel(request, monkeypatch):
     """Run the test once on every kernel that this machine has."""
     monkeypatch.setenv(dispatch.VARIABLE, request.param)
     dispatch.current.cache_clear()
+    assert dispatch.current().name == request.param, "the kernel failed its own test"
+    assert isinstance(current_converter(), NumpyConverter) == (request.param == "blas"), "so did its conversion"
     yield dispatch.current()
     dispatch.current.cache_clear()
 

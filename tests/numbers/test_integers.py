@@ -102,7 +102,7 @@ def test_narrow_primes_are_chosen_where_they_are_cheapest(kernel, rng):
     a = rng.integers(0, 256, (1200, 1200), np.uint8)
     product, report = rs.matmul(a, a, return_report=True)
     assert np.array_equal(product, a.astype(float) @ a.astype(float))
-    assert (max(report.moduli) < 256) == (kernel.name == "avx512-vnni")
+    assert (max(report.moduli) < 256) == (kernel.name in ("avx512-vnni", "avx-vnni", "neon"))
 
 
 @given(

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
-from functools import cache
+from functools import cache, partial
 
+from . import self_test
 from .blas import BlasKernel
 from .contract import Kernel
 
@@ -26,9 +27,16 @@ def available() -> dict[str, Kernel]:
 
 @cache
 def current() -> Kernel:
-    """Return the kernel to use. The environment variable is read only once."""
+    """Return the kernel to use. The environment variable is read only once.
+
+    A native kernel that fails its test gives way to the next, even if the variable names it.
+    """
     kernels = available()
     name = os.environ.get(VARIABLE) or next(iter(kernels))
     if name not in kernels:
         raise ValueError(f"{VARIABLE}={name} cannot run here; unset it or choose from {', '.join(kernels)}")
-    return kernels[name]
+    names = list(kernels)
+    for native in names[names.index(name) : -1]:
+        if self_test.passes(f"the {native} kernel", partial(self_test.multiplies_rightly, kernels[native])):
+            return kernels[native]
+    return kernels[BlasKernel.name]

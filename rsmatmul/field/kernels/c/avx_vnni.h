@@ -5,8 +5,11 @@ enum { HAS_SHORT_PRODUCTS = true, HAS_BYTE_PRODUCTS = true, HAS_SIGNED_BYTES = t
 
 #define IN_THIS_SET(name) avx_vnni_##name
 
-/* AVX-512VL has the same two instructions in another encoding. Built with this macro, the loops can be tested and
- * timed on a CPU that has only that one. */
+/* Two macros let these loops be tested on a CPU without AVX-VNNI. AVX-512VL has the same instructions in another
+ * encoding. Plain AVX2 gives the same sums, slowly. */
+#ifdef RSMATMUL_VNNI_AS_AVX2
+#include "avx2_dots.h"
+#else
 #ifdef RSMATMUL_VNNI_AS_AVX512VL
 #define ENCODING "%{evex%} "
 #else
@@ -21,3 +24,4 @@ INLINE ints dot_accumulate(ints sums, ints a, ints b, int element_bytes) {
         __asm__(ENCODING "vpdpwssd %2, %1, %0" : "+x"(sums) : "x"(a), "x"(b));
     return sums;
 }
+#endif

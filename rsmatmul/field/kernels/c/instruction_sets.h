@@ -37,7 +37,9 @@ static inline bool runs_avx2(void) {
 
 /* This asks the CPU itself, since `__builtin_cpu_supports` lacks the feature in older versions of Clang. */
 static inline bool runs_avx_vnni(void) {
-#ifdef RSMATMUL_VNNI_AS_AVX512VL /* see avx_vnni.h */
+#if defined(RSMATMUL_VNNI_AS_AVX2) /* see avx_vnni.h */
+    return runs_avx2();
+#elif defined(RSMATMUL_VNNI_AS_AVX512VL)
     return runs_avx512();
 #else
     enum { LEAF = 7, SUBLEAF = 1, AVX_VNNI_IN_EAX = 1 << 4 };

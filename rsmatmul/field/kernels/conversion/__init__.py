@@ -6,11 +6,12 @@
 
 from __future__ import annotations
 
-from functools import cache
+from functools import cache, partial
 
-from .. import dispatch
+from .. import dispatch, self_test
 from .converter import Converter
 from .numpy_converter import NumpyConverter
+from .round_trip import converts_rightly
 
 
 @cache
@@ -19,7 +20,10 @@ def _for_kernel(name: str) -> Converter:
         from .native_converter import converters
     except ImportError:  # The package was installed without a compiler.
         return NumpyConverter()
-    return converters().get(name) or NumpyConverter()
+    native = converters().get(name)
+    if native and self_test.passes(f"the {name} kernel's conversion", partial(converts_rightly, native)):
+        return native
+    return NumpyConverter()
 
 
 def current_converter() -> Converter:

@@ -1,0 +1,38 @@
+"""This module tries a native converter before it is used, for the reasons in `kernels/self_test.py`."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...elementwise import narrowest
+from ..self_test import scrambled
+from .basis import basis_of
+from .converter import LARGEST, Converter, no_facts
+
+# Each family of primes takes other loops, and holds the integers below.
+_FAMILIES = (251, 241, 239, 233, 229, 227, 223, 211), (4093, 4091, 4079, 4073, 4057, 4051), (2**49 - 81, 2**49 - 111)
+_BITS = 60
+_SHAPE = 1, 3, 70
+
+
+def converts_rightly(converter: Converter) -> bool:
+    """Tell whether a converter takes floats to their residues, and those back to integers and to rounded floats."""
+    integers = (scrambled(_SHAPE, 1 << 46) - (1 << 45)) << scrambled(_SHAPE, 15)
+    values = integers / 8
+    row_exponents, column_exponents = np.full(_SHAPE[:2], -3, np.int32), np.zeros(_SHAPE[::2], np.int32)
+    for primes in _FAMILIES:
+        residues, facts = np.empty((len(primes), *_SHAPE), narrowest(primes[0])), no_facts(*_SHAPE[:2])
+        words, floats = np.empty(_SHAPE, np.int64), np.empty(_SHAPE, np.float32)
+        converter.residues(values, 2, row_exponents, _BITS, primes, residues, facts)
+        converter.to_words(residues, basis_of(primes), words)
+        exponents = row_exponents, column_exponents
+        converter.to_floats(residues, basis_of(primes), exponents, np.finfo(np.float32), floats, None)
+        answers = [
+            (facts[LARGEST], np.abs(values).max(axis=2)),
+            (residues, [integers % p for p in primes]),
+            (words, integers),
+            (floats, values.astype(np.float32)),
+        ]
+        if not all(np.array_equal(found, expected) for found, expected in answers):
+            return False
+    return True
