@@ -13,6 +13,8 @@
 
 enum { VECTOR_BYTES = 32, REGISTERS = 16 };
 
+#define WORD ints
+
 #include "vectors.h"
 
 #include "broadcast_words.h"

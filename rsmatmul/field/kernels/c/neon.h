@@ -15,6 +15,8 @@ enum { VECTOR_BYTES = 16, REGISTERS = 32 };
 /* Only later CPUs multiply unsigned bytes by signed ones. A 16-bit dot product takes four instructions. */
 enum { HAS_SHORT_PRODUCTS = false, HAS_BYTE_PRODUCTS = true, HAS_SIGNED_BYTES = false };
 
+/* A float is loaded into the first slot of a vector register, and an 8-bit product can take a factor from there. */
+#define WORD float
 #define IN_THIS_SET(name) neon_##name
 
 #include "vectors.h"
@@ -95,17 +97,17 @@ INLINE ints dot_accumulate(ints sums, ints a, ints b, int element_bytes) {
     return vaddq_s32(sums, vpaddq_s32(low, high));
 }
 
-/* The word is in the first slot, since an 8-bit product can take a factor from there. */
-INLINE ints load_word(const void *at) {
-    ints word;
-    __asm__("ldr %s0, %1" : "=w"(word) : "m"(*(const char(*)[4])at));
+INLINE float load_word(const void *at) {
+    float word;
+    memcpy(&word, at, 4);
     return word;
 }
 
-INLINE ints dot_with_word(ints sums, ints vector, ints word, int element_bytes, bool word_is_first) {
+INLINE ints dot_with_word(ints sums, ints vector, float word, int element_bytes, bool word_is_first) {
     if (element_bytes == 2)
-        return dot_accumulate(sums, vector, vdupq_laneq_s32(word, 0), 2);
-    __asm__("udot %0.4s, %1.16b, %2.4b[0]" : "+w"(sums) : "w"(vector), "w"(word));
+        return dot_accumulate(sums, vector, (ints)vdupq_n_f32(word), 2);
+    /* Without `volatile`, GCC would move so many loads ahead of these that it ran out of registers. */
+    __asm__ volatile("udot %0.4s, %1.16b, %2.4b[0]" : "+w"(sums) : "w"(vector), "w"(word));
     return sums;
 }
 

@@ -11,6 +11,8 @@ INLINE int vectors_for(ptrdiff_t columns) { return columns > 2 * INT_SLOTS ? 4 :
 /* The registers may not hold the sums of a whole panel. So it is stored and multiplied in slices of so many vectors. */
 INLINE int slice_of(int vectors) { return HAS_BYTE_PRODUCTS ? least(vectors, TILE_VECTORS) : vectors; }
 
+_Static_assert(2 * TILE_VECTORS >= MOST_VECTORS, "two slices must cover a panel");
+
 /* Panel after panel. Past the last row, a word repeats that row; a is zero there. */
 static void pack_panels(matrix b, ints *panels) {
     const ptrdiff_t depth = (b.rows + 3) / 4;
@@ -57,13 +59,10 @@ INLINE void tile(const packed_block *block, const matrix *out, ptrdiff_t left, i
     ints sums[TALLEST][MOST_VECTORS];
     const ints *panel = block->panels + left / INT_SLOTS * block->depth;
     const int slice = slice_of(vectors);
-    UNROLL for (int first = 0; first < vectors; first += slice) {
-        ints some[TALLEST][MOST_VECTORS];
-        microkernel(some, block->packed_rows, block->stride, panel + first * block->depth, block->depth, rows, slice,
-                    BYTES_B_FIRST);
-        UNROLL for (int row = 0; row < rows; row++)
-            UNROLL for (int v = 0; v < slice; v++) sums[row][first + v] = some[row][v];
-    }
+    microkernel(sums, 0, block->packed_rows, block->stride, panel, block->depth, rows, slice, BYTES_B_FIRST);
+    if (slice < vectors)
+        microkernel(sums, slice, block->packed_rows, block->stride, panel + slice * block->depth, block->depth, rows,
+                    slice, BYTES_B_FIRST);
     bytes residues[TALLEST];
     UNROLL for (int row = 0; row < rows; row++) residues[row] = fold_to_bytes(sums[row], vectors, block->modulus, true);
     UNROLL for (int row = 0; row < rows; row++)

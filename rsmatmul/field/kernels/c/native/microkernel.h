@@ -16,19 +16,22 @@ _Static_assert(TILE_VECTORS <= MOST_VECTORS, "a tile must fit the array of sums"
 /* With bytes, it matters which operand is the first factor; see ../vectors.h. */
 typedef enum { SHORTS, BYTES_A_FIRST, BYTES_B_FIRST } elements;
 
-INLINE void microkernel(ints sums[][MOST_VECTORS], const char *a, ptrdiff_t stride, const ints *b, ptrdiff_t depth,
-                        int rows, int vectors, elements kind) {
+/* The sums of a row go to its vectors from `first` on. */
+INLINE void microkernel(ints sums[][MOST_VECTORS], int first, const char *a, ptrdiff_t stride, const ints *b,
+                        ptrdiff_t depth, int rows, int vectors, elements kind) {
     const int element_bytes = kind == SHORTS ? 2 : 1;
     UNROLL for (int row = 0; row < rows; row++)
-        UNROLL for (int v = 0; v < vectors; v++) sums[row][v] = (ints){0};
+        UNROLL for (int v = 0; v < vectors; v++) sums[row][first + v] = (ints){0};
 #pragma GCC unroll 2
     for (ptrdiff_t word = 0; word < depth; word++, b += vectors) {
         ints panel[MOST_VECTORS];
         UNROLL for (int v = 0; v < vectors; v++) panel[v] = b[v];
         UNROLL for (int row = 0; row < rows; row++) {
-            const ints factor = load_word(a + row * stride + 4 * word);
-            UNROLL for (int v = 0; v < vectors; v++)
-                sums[row][v] = dot_with_word(sums[row][v], panel[v], factor, element_bytes, kind != BYTES_B_FIRST);
+            const WORD factor = load_word(a + row * stride + 4 * word);
+            UNROLL for (int v = 0; v < vectors; v++) {
+                ints *sum = &sums[row][first + v];
+                *sum = dot_with_word(*sum, panel[v], factor, element_bytes, kind != BYTES_B_FIRST);
+            }
         }
     }
 }

@@ -12,9 +12,9 @@ static __attribute__((noinline)) void tile_product(const char *a, ptrdiff_t stri
                                                    int element_bytes) {
     ints sums[TILE_ROWS][MOST_VECTORS];
     if (!HAS_SHORT_PRODUCTS || (HAS_BYTE_PRODUCTS && element_bytes == 1))
-        microkernel(sums, a, stride, (const ints *)panel, depth, TILE_ROWS, TILE_VECTORS, BYTES_A_FIRST);
+        microkernel(sums, 0, a, stride, (const ints *)panel, depth, TILE_ROWS, TILE_VECTORS, BYTES_A_FIRST);
     else
-        microkernel(sums, a, stride, (const ints *)panel, depth, TILE_ROWS, TILE_VECTORS, SHORTS);
+        microkernel(sums, 0, a, stride, (const ints *)panel, depth, TILE_ROWS, TILE_VECTORS, SHORTS);
     UNROLL for (int row = 0; row < TILE_ROWS; row++)
         UNROLL for (int v = 0; v < TILE_VECTORS; v++) ((ints *)(out + row * out_stride))[v] = sums[row][v];
 }
