@@ -241,7 +241,8 @@ def _run_scenario(scenario: _Scenario, plot: str | None) -> int:
     console.print("Compared with NumPy's own integer product:")
     for name, text in rows.items():
         console.print(f"  {name:<16}{text}", soft_wrap=True)
-    caught = f"; liars caught: {', '.join(map(str, report.faulty))}" if report.faulty else ""
+    liars = ", ".join(f"worker {worker}" for worker in report.faulty)
+    caught = f"; caught lying: {liars}" if liars else ""
     caught += f"; {report.second_tries} shares tried again" if report.second_tries else ""
     name = "Verified" if scenario.verify else "Code alone"
     console.print(f"  {name:<16}{_verdict(wrong, report)}{caught}", style="bold", soft_wrap=True)

@@ -223,11 +223,18 @@ def test_help_loads_nothing_heavy():
 @pytest.mark.parametrize(
     ("scenario", "expected"),
     [
-        ("", ["WRONG", "liars caught: 1, 2, 3"]),
+        ("", ["WRONG", "caught lying: worker 1, worker 2, worker 3"]),
         ("stragglers", ["delay 5 s"]),
-        ("bitflips", ["WRONG in 2 of", "liars caught: 1, 3"]),
-        ("colluders", ["Code alone", "liars caught: 1, 3"]),
-        ("past-radius", ["blames the honest workers [6, 7]", "raises CorruptionDetected", "liars caught: 0, 1, 2"]),
+        ("bitflips", ["WRONG in 2 of", "caught lying: worker 1, worker 3"]),
+        ("colluders", ["Code alone", "caught lying: worker 1, worker 3"]),
+        (
+            "past-radius",
+            [
+                "blames the honest workers [6, 7]",
+                "raises CorruptionDetected",
+                "caught lying: worker 0, worker 1, worker 2",
+            ],
+        ),
         ("last-one", ["No retries      no product", "tried again"]),
         ("killed", ["died", "raises NotEnoughResults"]),
     ],

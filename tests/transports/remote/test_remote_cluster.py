@@ -242,7 +242,7 @@ def test_the_demo_survives_a_kill_and_names_the_liar(tmp_path):
     done = rsmatmul("demo", "remote", env=os.environ | {"TMPDIR": str(tmp_path)})
     assert (done.returncode, done.stderr) == (0, "")
     assert re.search(
-        r"worker 1 missing: 127\.0\.0\.1.*Unprotected +WRONG.*Verified +exact.*caught: 3\n", done.stdout, re.S
+        r"worker 1 missing: 127\.0\.0\.1.*Unprotected +WRONG.*Verified +exact.*lying: worker 3\n", done.stdout, re.S
     )
     assert list(tmp_path.iterdir()) == []
 
