@@ -10,7 +10,7 @@ BUILD_INPUTS := pyproject.toml setup.py $(shell find rsmatmul -name "*.[ch]")
 # Otherwise hundreds of worker processes would each compile the packages again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-heavy torch lint sanitize bench wheel clean
+.PHONY: demo test test-heavy torch lint sanitize test-arm bench wheel clean
 
 demo: $(VENV)/.base
 	$(BIN)/rsmatmul demo
@@ -33,6 +33,9 @@ lint: $(VENV)/.test
 
 sanitize: $(VENV)/.test
 	bash .ci/sanitize $(BIN)/python $(ARGS)
+
+test-arm: $(VENV)/.test
+	bash .ci/arm $(BIN)/python $(ARGS)
 
 # These two variables would hold NumPy to a slower BLAS kernel, and so flatter every ratio.
 bench: $(VENV)/.test

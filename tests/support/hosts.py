@@ -34,8 +34,9 @@ class Worker:
     `setup` is Python that runs in that process first. An `injectable` worker reads each task's fault from a file.
     """
 
-    def __init__(self, key, *flags, host="127.0.0.1", prefix=(), setup="", injectable=False):
+    def __init__(self, key, *flags, host="127.0.0.1", prefix=(), setup="", injectable=False, python=sys.executable):
         self.key, self.flags, self.prefix, self.setup = key, flags, prefix, setup
+        self.python = python
         self.address = f"{host}:0"
         self._log = Path(key).with_name(f"{os.urandom(6).hex()}.log")
         self.fault_file = self._log.with_suffix(".fault")
@@ -45,7 +46,7 @@ class Worker:
 
     def start(self):
         program = f"{self.setup}\nimport runpy; runpy.run_module('rsmatmul', run_name='__main__')"
-        words = [sys.executable, "-c", program, "worker", "--key", self.key, "--listen", self.address, *self.flags]
+        words = [self.python, "-c", program, "worker", "--key", self.key, "--listen", self.address, *self.flags]
         with self._log.open("w") as log:
             command = list(map(str, [*self.prefix, *words]))
             self.process = subprocess.Popen(command, stderr=log, cwd=ROOT, env=os.environ | _ONE_THREAD)
