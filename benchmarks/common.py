@@ -43,6 +43,19 @@ def median_race(contestants, rounds):
     return race(contestants, rounds, statistics.median)
 
 
+def on_kernel(name, work):
+    kernel = dispatch.available()[name]
+
+    def forced():
+        usual, dispatch.current = dispatch.current, lambda: kernel
+        try:
+            return work()
+        finally:
+            dispatch.current = usual
+
+    return forced
+
+
 def float64_product(size):
     """NumPy's product, the unit of most figures."""
     a, b = rng.random((2, size, size))

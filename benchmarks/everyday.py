@@ -8,9 +8,11 @@ import numpy as np
 import rsmatmul as rs
 from rsmatmul.field.kernels import dispatch
 
-from common import heading, race, rng, show
+from common import float64_product, heading, on_kernel, race, rng, show
 
 GOLDILOCKS = 2**64 - 2**32 + 1
+# These are the targets for float64 at 1024^3.
+KERNEL_TARGETS = {"avx512-vnni": 3.2, "avx-vnni": 4.5, "avx2": 7.5, "blas": 14}
 
 
 def normal(size, dtype=np.float64):
@@ -66,6 +68,24 @@ def compare(label, pair, at_most=None, peer=False, rounds=3, **keywords):
 def target(at_most):
     """The targets are for the fastest kernel."""
     return at_most if dispatch.current().name == "avx512-vnni" else None
+
+
+def kernels():
+    heading("Default verified calls on each kernel, 1024^3, one thread, as multiples of NumPy's float64 product")
+    pairs = {
+        "float64": normal(1024),
+        "float32": normal(1024, np.float32),
+        "integers below 1000": rng.integers(0, 1000, (2, 1024, 1024)),
+        "int8": rng.integers(-128, 128, (2, 1024, 1024), np.int8),
+    }
+    for label, pair in pairs.items():
+        calls = {name: on_kernel(name, partial(rs.matmul, *pair, return_report=True)) for name in dispatch.available()}
+        times = race({"numpy": float64_product(1024), **calls}, 9)
+        for name, call in calls.items():
+            moduli = call()[1].moduli
+            note = f"{len(moduli)} primes of {np.log2(max(moduli)):.1f} bits; NumPy took {times['numpy'] * 1e3:.0f} ms"
+            at_most = KERNEL_TARGETS.get(name) if label == "float64" else None
+            show(f"{label}, {name}", times[name] / times["numpy"], at_most, note=note)
 
 
 def everyday():

@@ -15,7 +15,7 @@ import rsmatmul as rs
 from rsmatmul.field.kernels import dispatch, planes
 from rsmatmul.field.lanes import Lanes
 
-from common import float64_product, heading, race, rng, seconds, show
+from common import float64_product, heading, on_kernel, race, rng, seconds, show
 
 SIZE = 2048
 # modulus -> (name, target for the native kernels, target for the BLAS kernel)
@@ -26,19 +26,6 @@ MODULI = {
     2**31 - 1: ("2^31 - 1", 1.8, 4.5),
     2**61 - 1: ("2^61 - 1", 4, 11),
 }
-
-
-def on_kernel(name, work):
-    kernel = dispatch.available()[name]
-
-    def forced():
-        usual, dispatch.current = dispatch.current, lambda: kernel
-        try:
-            return work()
-        finally:
-            dispatch.current = usual
-
-    return forced
 
 
 def build(folder, command, source):
@@ -75,9 +62,9 @@ def products():
             unit = times.pop("numpy")
             for kernel, taken in times.items():
                 note = f"NumPy took {unit:.3f} s" if kernel == "blas" else ""
-                if kernel == "avx512-vnni" and "8-bit" in peaks:
-                    plan = planes.cheapest(p, SIZE, dispatch.available()[kernel].instructions)
-                    least = len(plan.products) * plan.element_bytes * SIZE**3 / peaks["8-bit"]
+                if kernel == dispatch.current().name != "blas" and "16-bit" in peaks and kernel != "avx-vnni":
+                    plan = planes.cheapest(p, SIZE, dispatch.current().instructions)
+                    least = len(plan.products) * SIZE**3 / peaks[f"{8 * plan.element_bytes}-bit"]
                     note = f"{len(plan.products)} products at {least / taken:.0%} of the instruction peak"
                 target = {"avx512-vnni": native_target, "blas": blas_target}.get(kernel)
                 show(f"p = {name}: {kernel}", taken / unit, target, note=note)

@@ -11,7 +11,7 @@ MODULES = {
     "kernel": ["products", "threads", "shapes", "stages"],
     "jobs": ["paper", "scale", "decoding", "crossover", "floats"],
     "checking": ["checking"],
-    "everyday": ["everyday", "worst_cases", "small"],
+    "everyday": ["kernels", "everyday", "worst_cases", "small"],
     "others": ["convolution", "fields", "start_up"],
     "text": ["text"],
     "tiles": ["tiles"],
