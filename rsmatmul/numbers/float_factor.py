@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Piece
-from ..field.kernels.conversion.converter import LARGEST
+from ..field.kernels.conversion.converter import LARGEST, lines_of
 from .factor import Factor, operand_changed, readable
-from .pieces import lines_of, piece_entries, pieces
+from .pieces import piece_entries, pieces
 from .survey import HAS_INFINITY, HAS_NAN, Survey
 
 # Reading an entry takes this many bytes when its term is shifted.

@@ -17,14 +17,14 @@ from ..arrays import Array, Piece
 from ..field.elementwise import narrowest
 from ..field.kernels.conversion import current_converter
 from ..field.kernels.conversion.basis import MOST_DIGITS, Basis, basis_of
-from ..field.kernels.conversion.converter import LARGEST, no_facts
+from ..field.kernels.conversion.converter import LARGEST, lines_of, no_facts
 from ..field.lanes import Lanes
 from ..lazy import lazy
 from ..runtime import scratch, threads
 from . import big_integers
 from .components import Components
 from .factor import Factor, operand_changed
-from .pieces import LINE_BYTES, PIECE_BYTES, lines_of, most_lines, piece_entries, pieces
+from .pieces import LINE_BYTES, PIECE_BYTES, most_lines, piece_entries, pieces
 from .scaling import INTEGERS, Scaling
 from .survey import Survey, gather, gathering_bytes
 

@@ -68,8 +68,3 @@ def _pieces(shape: Shape, entries: int, axis: int | None, block: Shape | None, l
 
 
 _cached_pieces = lru_cache(maxsize=32)(_pieces)
-
-
-def lines_of(piece: Piece, axis: int) -> tuple[slice, slice]:
-    """Return the matrices and the lines of a piece whose terms lie along `axis`."""
-    return piece[0], piece[3 - axis]

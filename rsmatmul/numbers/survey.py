@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, Piece, even_spans, matrix_pieces
-from ..field.kernels.conversion.converter import LARGEST, SQUARES, UNIT, no_facts
+from ..field.kernels.conversion.converter import LARGEST, SQUARES, UNIT, lines_of, no_facts
 from ..lazy import lazy
 from ..runtime import threads
-from .pieces import lines_of, most_lines
+from .pieces import most_lines
 
 # Under nan_policy="propagate" a fourth row of facts marks lines with NaN or infinity. The other rows then cover the
 # finite entries.

@@ -51,7 +51,7 @@ class NativeKernel:
             self.instructions += (planes.SHORTS,)
 
     def cost(self, p: int) -> float:
-        # An 8-bit multiply-add takes an eighth of a float64 one; see docs/performance.md.
+        # An 8-bit multiply-add takes about an eighth of the time of a float64 one.
         return planes.cheapest(p, 2048, self.instructions).cost(2048) / 2048 / 7.5
 
     def cost_of_a_byte(self, p: int) -> float:

@@ -2,7 +2,7 @@
  *
  * The set SET has a header SET.h with the operations of vectors.h, a file SET.c in each extension, a test `runs_SET`
  * of the CPU, and a place in FOR_EACH_INSTRUCTION_SET, fastest first, beside the name that users know it by. The file
- * of another architecture's set compiles to nothing. Where the list is empty, an extension has no loops and NumPy serves.
+ * of another architecture's set compiles to nothing. Where the list is empty, NumPy serves.
  */
 #ifndef RSMATMUL_INSTRUCTION_SETS_H
 #define RSMATMUL_INSTRUCTION_SETS_H

@@ -121,7 +121,10 @@ INLINE void interleave(const bytes rows[4], ints columns[4]) {
 }
 
 INLINE bytes join_as_shorts(ints a, ints b) { return (bytes)vuzp1q_u16((uint16x8_t)a, (uint16x8_t)b); }
-INLINE bytes join_as_bytes(const ints x[4]) { return vuzp1q_u8(join_as_shorts(x[0], x[1]), join_as_shorts(x[2], x[3])); }
+
+INLINE bytes join_as_bytes(const ints x[4]) {
+    return vuzp1q_u8(join_as_shorts(x[0], x[1]), join_as_shorts(x[2], x[3]));
+}
 
 INLINE longs choose(longs mask, longs x, longs otherwise) {
     return (longs)vbslq_s64((uint64x2_t)mask, (int64x2_t)x, (int64x2_t)otherwise);

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ....arrays import Array
+from ....arrays import Array, Piece
 from .basis import Basis
 
 # An array of facts about lines has these rows: the largest magnitude, the value of the lowest set bit (infinite if
@@ -27,6 +27,11 @@ def no_facts(stack: int, lines: int, rows: int = 3) -> Array:
     facts = np.zeros((rows, stack, lines))
     facts[UNIT] = np.inf
     return facts
+
+
+def lines_of(piece: Piece, axis: int) -> tuple[slice, slice]:
+    """Return the matrices and the lines of a piece whose terms lie along `axis`."""
+    return piece[0], piece[3 - axis]
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from ...limbs import carry
 from ..work_sharing import no_larger_than
 from . import float_limbs, integer_limbs
 from .basis import Basis, as_limbs
-from .converter import LARGEST, SQUARES, SUM_EXPONENT, SUM_LIMBS, UNIT, RoundingTest
+from .converter import LARGEST, SQUARES, SUM_EXPONENT, SUM_LIMBS, UNIT, RoundingTest, lines_of
 
 # The temporary arrays of one piece take this many bytes, and those of its exactly rounded entries as many again.
 _PIECE_BYTES = 1 << 20
@@ -33,10 +33,6 @@ def _entries(entry_bytes: int) -> int:
 
 def _pieces(shape: Shape, entry_bytes: int) -> list[Piece]:
     return no_larger_than(shape, _entries(entry_bytes))
-
-
-def _lines(piece: Piece, axis: int) -> tuple[slice, slice]:
-    return piece[0], piece[3 - axis]
 
 
 def _snapshot(values: Array) -> Array:
@@ -116,7 +112,7 @@ class NumpyConverter:
     @np.errstate(all="ignore")
     def measure(self, values: Array, axis: int, facts: Array) -> None:
         for piece in _pieces(values.shape, _MEASURING_BYTES):
-            _measure(_snapshot(values[piece]), axis, facts[:, *_lines(piece, axis)])
+            _measure(_snapshot(values[piece]), axis, facts[:, *lines_of(piece, axis)])
 
     @np.errstate(all="ignore")
     def residues(
@@ -133,7 +129,7 @@ class NumpyConverter:
         splitter = float_limbs.splitter_of(primes, bits) if are_exact_floats else None
         entry_bytes = splitter.entry_bytes if splitter else integer_limbs.SPLITTING_BYTES
         for piece in _pieces(values.shape, max(entry_bytes, _MEASURING_BYTES)):
-            numbers, lines = _snapshot(values[piece]), _lines(piece, axis)
+            numbers, lines = _snapshot(values[piece]), lines_of(piece, axis)
             if facts is not None:
                 _measure(numbers, axis, facts[:, *lines])
             line_exponents = None if exponents is None else np.expand_dims(exponents[lines], axis)
@@ -154,7 +150,7 @@ class NumpyConverter:
     ) -> float:
         joiner, largest = float_limbs.joiner_of(basis), 0.0
         for piece in _pieces(out.shape, joiner.entry_bytes if joiner else integer_limbs.joining_bytes(basis)):
-            rows, columns = exponents[0][_lines(piece, 2)], exponents[1][_lines(piece, 1)]
+            rows, columns = exponents[0][lines_of(piece, 2)], exponents[1][lines_of(piece, 1)]
             errors = None if rounding_test is None else _errors(rounding_test, piece)
             floats, is_undecided = _nearest_floats(residues[:, *piece], basis, rows, columns, errors, info)
             out[piece] = floats

@@ -99,8 +99,8 @@ static void split_balanced(splitter s, const int64_t *from, const int64_t *expon
 }
 
 /* For odd p < 2^8. With 16 limbs at most, the sum S of bytes times centred weights is below 2^21 in size. Unsigned
- * weights give a sum in [0, 1020 limbs p), and there the constant takes 510 limbs p away, for the same bound. So a float
- * holds S, and S / p is found to within 1 / (8p). That rounds to the right q, as p is odd. The constant includes
+ * weights give a sum in [0, 1020 limbs p), and there the constant takes 510 limbs p away, for the same bound. So a
+ * float holds S, and S / p is found to within 1 / (8p). That rounds to the right q, as p is odd. The constant includes
  * -(p - 1) / 2, so S - q p + (p - 1) / 2 is the residue. Adding `rounder` leaves q + c in the low 16 bits of the
  * float, where -c p = (p - 1) / 2 mod 2^16, and the residue needs only its low bits. */
 INLINE void sum_bytes(const splitter *s, const prime_weights *w, ptrdiff_t count, int limbs, char *restrict out) {
