@@ -19,7 +19,7 @@ if typing.TYPE_CHECKING:
     from .reedsolomon.code import ReedSolomon
     from .report import Progress, Report
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CorruptionDetected",

@@ -84,6 +84,7 @@ def the_manual_goes_from_bare_machines_to_a_product(network, stack, folder):
     np.save("A.npy", A)
     np.save("B.npy", A.T)
     lines = next(iter(manual.blocks(PAGE, "sh").values())).splitlines()
+    assert "\n".join(lines[1:]) in (ROOT / "README.md").read_text()
     install, make_keys, copy, serve, multiply = (shlex.split(line, comments=True) for line in lines)
     assert (install[:2], copy[0], copy[2]) == (["pip", "install"], "scp", f"{network.hosts[0]}:")
     subprocess.run(make_keys, check=True, env=ENVIRONMENT)
