@@ -78,14 +78,15 @@ class MasterMemory(MemoryModel):
         return self._margin * (self.jobs_at_once * one_job + travelling + tile_sum + converting_or_restoring)
 
     def peak_scratch_bytes(self, job: Sizes) -> int:
-        call, (kernels, conversion, digests) = self._call, self.scratch_bytes(job)
+        call, is_remote = self._call, self._transport.is_remote
+        kernels, conversion, digests = self.scratch_bytes(job, multiplies_shares=not is_remote)
         digests = 0 if self._is_held else digests
-        # In a default call no thread is still multiplying while this one converts.
-        arithmetic = max(kernels, conversion) if call.is_default else kernels + conversion
+        # Only the threads of a thread cluster may still be multiplying while this one converts.
+        arithmetic = max(kernels, conversion) if call.is_default or is_remote else kernels + conversion
         computing = arithmetic + digests + max(reading_bytes(call, job))
         writing = digests + call.destination.writing_bytes(*self.tile_shape(job))
         # Another thread encodes for remote workers while this one converts.
-        return max(computing, writing) + kernels * self._transport.is_remote
+        return max(computing, writing) + kernels * is_remote
 
 
 def reading_bytes(call: Call, job: Sizes) -> Iterator[int]:

@@ -188,7 +188,7 @@ def test_a_lane_costs_no_call_of_its_own(kernel, moduli):
 @pytest.mark.parametrize("moduli", [[251, 241], [65537], [2**61 - 1]])
 @pytest.mark.parametrize(("budget", "memory"), [(1, None), (2, None), (1, 3 << 20)])
 def test_the_scratch_stays_within_its_bound(kernel, moduli, budget, memory):
-    shapes = [(1, 400, 1100, 500), (1, 2, 10**5, 3), (1, 10**5, 2, 9), (1, 3, 4, 5), (1, 40, 50, 60)]
+    shapes = [(1, 400, 1100, 500), (1, 2, 10**5, 3), (1, 10**5, 2, 9), (1, 20, 9000, 32), (1, 3, 4, 5), (1, 40, 50, 60)]
     with threads.limited(budget), scratch.limited(memory):
         for copies, height, inner, width in [*shapes, (200, 9, 30, 40), (3000, 2, 2, 2)]:
             lanes = Lanes(moduli * copies)
@@ -210,6 +210,12 @@ def test_native_scratch_does_not_grow_with_the_product(kernel, p, most):
         pytest.skip("its blocks are large, so that BLAS is fast")
     with threads.limited(1):
         assert Lanes([p]).scratch_bytes(10**6, 10**6, 10**6) < most
+
+
+@pytest.mark.parametrize("sides", [(9, 10**6, 10**6), (10**6, 10**6, 9)])
+def test_the_scratch_of_a_thin_product_does_not_grow_with_its_operand(kernel, sides):
+    with threads.limited(1):
+        assert Lanes([251, 241]).scratch_bytes(*sides, blocks=4) < 3e6
 
 
 def test_a_small_product_needs_little_scratch(kernel):

@@ -10,6 +10,7 @@ import pytest
 
 import rsmatmul as rs
 from rsmatmul.adversary import BitFlip, Crash, Hang
+from rsmatmul.field.kernels import dispatch
 from rsmatmul.master.reading import Reader
 from rsmatmul.numbers.embedding import Embedding
 
@@ -21,7 +22,8 @@ READINGS = "_read_factor", "_copy", "read_rows"
 
 
 @pytest.mark.parametrize("kind", ["floats", "integers"])
-def test_a_stored_operand_keeps_the_budget(processes, kind):
+@pytest.mark.parametrize("kernel", dict.fromkeys([dispatch.current().name, "blas"]), indirect=True)
+def test_a_stored_operand_keeps_the_budget(processes, kernel, kind):
     a, b, _ = operands(kind, 1500, 700, 2)
     given, budget = a.copy(), 8_000_000
     stored, peak = peak_of(lambda: processes.store(given, memory=budget, split=(2, 1)))

@@ -26,6 +26,8 @@ from .work_sharing import combine_by_products
 _PIECE_ENTRIES = 1 << 15
 # BLAS gets blocks with this side, which bounds the temporary memory.
 _BLOCK = 2048
+# A product is thin if its height or its width is at most this.
+_THIN_SIDE = 32
 _LIMB_BITS = 21
 # With fewer terms in a product, reducing its sums would take longer than a wider arithmetic.
 _LEAST_DEPTH = 256
@@ -75,6 +77,11 @@ def _lifted(x: Array, p: int) -> Array:
 
 def _piece_entries() -> int:
     return scratch.fitted(_PIECE_ENTRIES)
+
+
+def _thin_entries() -> int:
+    """Return the most entries in a block of either operand of a thin product, or of its result."""
+    return max(2 * _piece_entries(), _THIN_SIDE * 64)
 
 
 def _row_pieces(shape: tuple[int, ...]) -> list[slice]:
@@ -187,18 +194,18 @@ class BlasKernel:
 
     def _one_product(self, a: Array, b: Array, p: int, out: Array) -> None:
         (height, inner), width = a.shape, b.shape[1]
-        is_thin = min(height, width) <= 32
+        is_thin = min(height, width) <= _THIN_SIDE
         arithmetic = _arithmetic_for(p, min(inner, _LEAST_DEPTH if is_thin else _BLOCK))
         row_step, inner_step, column_step = _BLOCK, min(arithmetic.depth, _BLOCK), _BLOCK
         # A thin product is bound by memory, so its large operand is converted one cached piece at a time.
-        if width <= 32:
-            inner_step = min(arithmetic.depth, inner, _piece_entries())
-            row_step = 2 * _piece_entries() // inner_step
-        elif height <= 32:
+        if width <= _THIN_SIDE:
+            inner_step = min(arithmetic.depth, inner, _thin_entries() // max(width, 2))
+            row_step = _thin_entries() // max(inner_step, width)
+        elif height <= _THIN_SIDE:
             inner_step = min(arithmetic.depth, inner, 64)
-            column_step = max(2 * _piece_entries() // max(inner_step, height), 1)
+            column_step = _thin_entries() // max(inner_step, height)
         thread_count = threads.useful_count(height * width * (inner + 50) * self.cost(p) / 30 + a.size + b.size)
-        row_spans = even_spans(height, max(-(-height // row_step), thread_count if height > 32 else 1))
+        row_spans = even_spans(height, max(-(-height // row_step), thread_count if height > _THIN_SIDE else 1))
 
         def compute(piece: tuple[slice, slice]) -> None:
             rows, columns = piece
@@ -212,26 +219,29 @@ class BlasKernel:
         combine_by_products(self.matmul, weights, blocks, moduli, outs, _combined_entries(len(blocks) + len(outs)))
 
     def scratch_bytes(self, moduli: Moduli, height: int, inner: int, width: int, blocks: int) -> int:
-        lanes = len(moduli.each)
+        lanes, arithmetic = len(moduli.each), _arithmetic_for(moduli.largest, _BLOCK)
+        float_bytes, residue_bytes = np.dtype(arithmetic.real).itemsize, narrowest(moduli.largest).itemsize
         # With limbs, one product's sums are still held while the next is made, and a piece has more temporaries.
-        has_limbs = _arithmetic_for(moduli.largest, _BLOCK).limbs > 1
-        sums_held, temporaries = (2, 24) if has_limbs else (1, 5)
-        # Small lanes are gathered into pieces: both operands, the products, and those again as floats.
-        temporaries += 4 * (lanes > 1)
+        sums_held, temporary_bytes = (2, 192) if arithmetic.limbs > 1 else (1, 20)
+        # Small lanes are gathered into pieces: both operands and the products, and all those again as floats.
+        # The last piece's operands are still held while the next one's are gathered.
+        gathered_bytes = 5 * residue_bytes + (2 + sums_held) * float_bytes if lanes > 1 else 0
 
         def working_bytes(operands: int, sums: int, all_entries: int, row: int) -> int:
             """Return the bytes of the float operands and sums, and of the temporaries of a piece or a row."""
             piece_entries = min(all_entries, max(_piece_entries(), min(row, _BLOCK)))
-            return 8 * (operands + sums_held * sums + temporaries * piece_entries)
+            floats = float_bytes * (operands + sums_held * sums)
+            return max(floats, gathered_bytes * piece_entries) + temporary_bytes * piece_entries
 
         def product(height: int, inner: int, width: int) -> int:
-            a, b, sums = (min(size, _BLOCK**2) for size in (height * inner, inner * width, height * width))
-            return working_bytes(a + b, sums, lanes * _largest_matrix(height, inner, width), width)
+            most_entries = _thin_entries() if min(height, width) <= _THIN_SIDE else _BLOCK**2
+            a, b, sums = (min(size, most_entries) for size in (height * inner, inner * width, height * width))
+            return working_bytes(a + b, sums, lanes * _largest_matrix(height, inner, width), max(inner, width))
 
         def combination(count: int) -> int:
             entries = min(lanes * _largest_matrix(height, inner, width), _combined_entries(count))
             # Each piece's inputs and outputs are made while the last one's are still held.
-            held = 2 * narrowest(moduli.largest).itemsize * count * entries
+            held = 2 * residue_bytes * count * entries
             return held + working_bytes(count**2, count * entries, count * max(entries, lanes * count), entries)
 
         # Fewer blocks are combined in longer pieces.
