@@ -1,4 +1,4 @@
-"""This module reports what went wrong when the C extensions were built, as `setup.py` recorded it."""
+"""This module tells the user when slower code runs because the C extensions were not built rightly."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from pathlib import Path
 
 
 def build_failure() -> str | None:
-    """Return why the compiler failed, or None if the build went well or there was no compiler."""
+    """Return why the compiler failed, as `setup.py` recorded it, or None if it did not or there was none."""
     try:
         cause = Path(__file__).with_name("build-failure.txt").read_text(encoding="utf-8")
     except OSError:
@@ -22,11 +22,14 @@ def warn_of_build_failure() -> None:
     cause = build_failure()
     if cause is None or os.environ.get("RSMATMUL_KERNEL"):
         return
+    log_warning(
+        f"slower code runs in place of the C extensions, because at installation {cause}. "
+        "Mend that and install again, or set RSMATMUL_KERNEL=blas to silence this."
+    )
+
+
+def log_warning(text: str) -> None:
+    """Log a warning. The caller's filters could turn a `warnings.warn` into the failure of a good call."""
     import logging  # The import is late because it is slow.
 
-    # A `warnings.warn` would not do, since the caller's filters could turn it into the failure of a good call.
-    logging.getLogger("rsmatmul").warning(
-        "rsmatmul: slower code runs in place of the C extensions, because at installation %s. "
-        "Mend that and install again, or set RSMATMUL_KERNEL=blas to silence this.",
-        cause,
-    )
+    logging.getLogger("rsmatmul").warning("rsmatmul: %s", text)

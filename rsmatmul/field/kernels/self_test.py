@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...arrays import Array
-from ...runtime import floating, threads
+from ...runtime import floating, installation, threads
 from ..elementwise import narrowest
 from .contract import Kernel, Moduli
 
@@ -21,24 +21,20 @@ _PRIMES = 251, 4093, 65521, 134_217_689
 _HEIGHT, _INNER, _WIDTH = 26, 74, 70
 
 
-def scrambled(shape: tuple[int, ...], limit: int) -> Array:
+def sample_integers(shape: tuple[int, ...], limit: int) -> Array:
     """Return the same irregular int64 in [0, limit) at every call."""
     counts = np.arange(np.prod(shape)).reshape(shape)
     return counts * counts * 2_654_435_761 % limit
 
 
-def passes(name: str, is_right: Callable[[], bool]) -> bool:
-    """Run the test of some native loops, and log a warning if they fail it."""
+def passes_or_warns(name: str, is_right: Callable[[], bool]) -> bool:
+    """Tell whether some native loops pass their test, and log a warning if they do not."""
     with floating.default_environment(subnormals=False), threads.limited(1):
         if is_right():
             return True
-    import logging  # The import is late because it is slow.
-
-    # A `warnings.warn` would not do, since the caller's filters could turn it into the failure of a good call.
-    logging.getLogger("rsmatmul").warning(
-        "rsmatmul: %s gave a wrong answer to a small test, so slower code runs in its place. "
-        "The compiler or the CPU is at fault; install again with another compiler.",
-        name,
+    installation.log_warning(
+        f"{name} gave a wrong answer to a small test, so slower code runs in its place. "
+        "The compiler or the CPU is at fault; install again with another compiler."
     )
     return False
 
@@ -47,7 +43,7 @@ def multiplies_rightly(kernel: Kernel) -> bool:
     """Tell whether a kernel gets a product, a thin product and a combination right, mod each size of prime."""
     for p in _PRIMES:
         dtype, moduli = narrowest(p), Moduli([p])
-        a, b = scrambled((1, _HEIGHT, _INNER), p), scrambled((1, _INNER, _WIDTH), p)
+        a, b = sample_integers((1, _HEIGHT, _INNER), p), sample_integers((1, _INNER, _WIDTH), p)
         expected = a @ b % p  # A sum is below 2^7 2^54.
         a, b = a.astype(dtype), b.astype(dtype)
         product, column, rows = (np.empty_like(x, dtype) for x in (expected, expected[:, :, :1], expected[:, :2]))

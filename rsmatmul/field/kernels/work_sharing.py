@@ -63,7 +63,7 @@ def combine_by_products(
     outs: Blocks,
     entries: int,
 ) -> None:
-    """Do the work of `Kernel.combine` by one matrix product for each piece of `entries` entries."""
+    """Write weighted sums of the blocks to `outs`, by one matrix product for each piece of `entries` entries."""
     for piece in no_larger_than(blocks[0].shape, entries):
         lanes = piece[0]
         stacked = np.stack([block[piece] for block in blocks], axis=1)

@@ -13,11 +13,12 @@
 
 enum { VECTOR_BYTES = 32, REGISTERS = 16 };
 
-#define WORD ints
+#define WORD_REGISTER ints
 
 #include "vectors.h"
 
 #include "broadcast_words.h"
+#include "choices.h"
 #include "partial_vectors.h"
 
 INLINE doubles fused(doubles a, doubles b, doubles c) { return _mm256_fmadd_pd(a, b, c); }
@@ -108,9 +109,6 @@ INLINE longs choose(longs mask, longs x, longs otherwise) {
     return (longs)_mm256_blendv_pd((__m256d)otherwise, (__m256d)x, (__m256d)mask);
 }
 
-INLINE longs larger(longs a, longs b) { return choose(a > b, a, b); }
-INLINE longs smaller(longs a, longs b) { return choose(a > b, b, a); }
-INLINE longs unless_zero(longs test, longs x, longs otherwise) { return choose(test == 0, otherwise, x); }
 INLINE longs shift_up(longs x, longs count) { return (longs)_mm256_sllv_epi64((__m256i)x, (__m256i)count); }
 INLINE longs shift_down(longs x, longs count) { return (longs)_mm256_srlv_epi64((__m256i)x, (__m256i)count); }
 INLINE longs multiply_limbs(longs a, longs b) { return (longs)_mm256_mul_epu32((__m256i)a, (__m256i)b); }

@@ -15,7 +15,7 @@
 enum { VECTOR_BYTES = 64, REGISTERS = 32 };
 enum { HAS_SHORT_PRODUCTS = true, HAS_BYTE_PRODUCTS = true, HAS_SIGNED_BYTES = true };
 
-#define WORD ints
+#define WORD_REGISTER ints
 #define IN_THIS_SET(name) avx512_##name
 
 #include "vectors.h"

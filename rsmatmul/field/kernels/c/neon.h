@@ -16,11 +16,12 @@ enum { VECTOR_BYTES = 16, REGISTERS = 32 };
 enum { HAS_SHORT_PRODUCTS = false, HAS_BYTE_PRODUCTS = true, HAS_SIGNED_BYTES = false };
 
 /* A float is loaded into the first slot of a vector register, and an 8-bit product can take a factor from there. */
-#define WORD float
+#define WORD_REGISTER float
 #define IN_THIS_SET(name) neon_##name
 
 #include "vectors.h"
 
+#include "choices.h"
 #include "partial_vectors.h"
 
 INLINE doubles fused(doubles a, doubles b, doubles c) { return vfmaq_f64(c, a, b); }
@@ -129,10 +130,6 @@ INLINE bytes join_as_bytes(const ints x[4]) {
 INLINE longs choose(longs mask, longs x, longs otherwise) {
     return (longs)vbslq_s64((uint64x2_t)mask, (int64x2_t)x, (int64x2_t)otherwise);
 }
-
-INLINE longs larger(longs a, longs b) { return choose(a > b, a, b); }
-INLINE longs smaller(longs a, longs b) { return choose(a > b, b, a); }
-INLINE longs unless_zero(longs test, longs x, longs otherwise) { return choose(test == 0, otherwise, x); }
 
 /* The instruction reads only the low byte of a count, and shifts down for a negative one. So a mask clears the rest. */
 INLINE longs shift_by(longs x, longs count, longs up) {

@@ -4,7 +4,7 @@
  * - VECTOR_BYTES and REGISTERS are the size and the number of its vector registers.
  * - HAS_SHORT_PRODUCTS and HAS_BYTE_PRODUCTS tell whether its 16-bit and its 8-bit dot products are fast.
  * - HAS_SIGNED_BYTES tells whether the second factor of an 8-bit product is signed. The first is always unsigned.
- * - WORD is the type in which a register holds a word for `dot_with_word`.
+ * - WORD_REGISTER is the type in which a register holds a word for `dot_with_word`.
  *
  * INLINE functions take widths and modes as plain arguments. Their callers pass constants, and
  * the compiler makes one specialised loop for each.
@@ -75,8 +75,8 @@ INLINE ints load_byte_pairs(const void *at);           /* 2 INT_SLOTS bytes, eac
  * 8-bit ones. */
 INLINE ints dot_accumulate(ints sums, ints a, ints b, int element_bytes);
 /* This is the same, where one factor has the 32 bits of a word in every slot. */
-INLINE ints dot_with_word(ints sums, ints vector, WORD word, int element_bytes, bool word_is_first);
-INLINE WORD load_word(const void *at);
+INLINE ints dot_with_word(ints sums, ints vector, WORD_REGISTER word, int element_bytes, bool word_is_first);
+INLINE WORD_REGISTER load_word(const void *at);
 /* These two touch at most `count` bytes, which is positive. The load gives zeros for the rest. */
 INLINE bytes load_some_bytes(const void *at, ptrdiff_t count);
 INLINE void store_some_bytes(void *at, bytes x, ptrdiff_t count);

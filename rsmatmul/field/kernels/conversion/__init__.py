@@ -10,8 +10,8 @@ from functools import cache, partial
 
 from .. import dispatch, self_test
 from .converter import Converter
+from .converter_self_test import converts_rightly
 from .numpy_converter import NumpyConverter
-from .round_trip import converts_rightly
 
 
 @cache
@@ -21,7 +21,7 @@ def _for_kernel(name: str) -> Converter:
     except ImportError:  # The package was installed without a compiler.
         return NumpyConverter()
     native = converters().get(name)
-    if native and self_test.passes(f"the {name} kernel's conversion", partial(converts_rightly, native)):
+    if native and self_test.passes_or_warns(f"the {name} kernel's conversion", partial(converts_rightly, native)):
         return native
     return NumpyConverter()
 

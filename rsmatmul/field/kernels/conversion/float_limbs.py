@@ -21,7 +21,7 @@ _PRIME_LIMIT = 1 << 31
 _SMALLEST_NORMAL = 2.0**-1022
 
 
-def _suit(primes: tuple[int, ...], bits: int) -> bool:
+def _can_convert(primes: tuple[int, ...], bits: int) -> bool:
     """Tell whether the functions here can take these primes, and integers below 2^bits."""
     return bits <= _MOST_BITS and max(primes) < _PRIME_LIMIT
 
@@ -59,7 +59,7 @@ class Splitter:
         self.entry_bytes = 8 * (self._limbs + 3 + 2 * len(primes))
 
     def write_residues(self, values: Array, exponents: Array | None, out: Array) -> None:
-        """Do the work of `Converter.residues` on a copy of the values, with exponents that broadcast against them."""
+        """Write the residues of the integers nearest to values / 2^exponents. The values may be overwritten."""
         integers = values.astype(np.float64, copy=False) if exponents is None else _nearest_integers(values, exponents)
         limbs = np.empty((self._limbs + 1, integers.size))
         rest = limbs[0]
@@ -82,7 +82,7 @@ class Splitter:
 @lru_cache(maxsize=32)
 def splitter_of(primes: tuple[int, ...], bits: int) -> Splitter | None:
     """Return the splitter for these primes and bits, if there can be one."""
-    return Splitter(primes, bits) if _suit(primes, bits) else None
+    return Splitter(primes, bits) if _can_convert(primes, bits) else None
 
 
 # ---- From residues to numbers ----
@@ -168,4 +168,4 @@ def joiner_of(basis: Basis) -> Joiner | None:
     """
     primes = basis.primes
     is_precise = (len(primes) + 1) * sum(primes) < 1 << 40
-    return Joiner(basis) if is_precise and _suit(primes, basis.range.bit_length()) else None
+    return Joiner(basis) if is_precise and _can_convert(primes, basis.range.bit_length()) else None

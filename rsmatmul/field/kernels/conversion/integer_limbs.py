@@ -12,10 +12,9 @@ import numpy as np
 
 from ....arrays import Array, spans
 from ....runtime.blas_threads import serial_product
-from ... import limbs as wide_integers
 from ...elementwise import MODULUS_LIMIT, multiply
 from ...field import Field
-from ...limbs import LIMB_MASK, carry
+from ...limbs import LIMB_MASK, carry, nearest_floats
 from .basis import DIGIT_BITS, Basis
 
 #: `write_residues` takes this many bytes for each entry.
@@ -43,7 +42,7 @@ def _powers_of_two(p: int, count: int) -> Array:
 
 
 def write_residues(values: Array, exponents: Array | None, bits: int, primes: tuple[int, ...], out: Array) -> None:
-    """Do the work of `Converter.residues` on contiguous values, with exponents that broadcast against them."""
+    """Write the residues of the integers nearest to contiguous values / 2^exponents. The exponents broadcast."""
     values, shifts = (values, None) if exponents is None else _integers(values, exponents, bits)
     reduced = np.empty(values.shape, out.dtype if shifts is None else np.int64)
     for p, lane in zip(primes, out, strict=True):
@@ -75,7 +74,7 @@ def signed_limbs(residues: Array, basis: Basis) -> Array:
     return limbs
 
 
-def _ends(limbs: Array, errors: Array) -> tuple[Array, Array]:
+def _error_intervals(limbs: Array, errors: Array) -> tuple[Array, Array]:
     """Return the integers less, and plus, whole numbers that are at least their errors."""
     rest = np.rint(errors + (errors > 0))
     steps = np.empty((len(limbs) + 2, len(errors)), np.int64)
@@ -86,7 +85,7 @@ def _ends(limbs: Array, errors: Array) -> tuple[Array, Array]:
     return carry(wider - steps), carry(wider + steps)
 
 
-def nearest_floats(
+def decided_floats(
     residues: Array, basis: Basis, exponents: Array, errors: Array | None, info: np.finfo[Any]
 ) -> tuple[Array, Array]:
     """Return the floats nearest to a row of integers times 2^exponents, and a mask of those that are undecided.
@@ -95,15 +94,15 @@ def nearest_floats(
     """
     limbs = signed_limbs(residues, basis)
     if errors is None:
-        return wide_integers.nearest_floats(limbs, exponents, info), np.zeros(len(exponents), bool)
-    floats, upper = (wide_integers.nearest_floats(end, exponents, info) for end in _ends(limbs, errors))
+        return nearest_floats(limbs, exponents, info), np.zeros(len(exponents), bool)
+    floats, upper = (nearest_floats(end, exponents, info) for end in _error_intervals(limbs, errors))
     is_undecided = floats.view(np.int64) != upper.view(np.int64)
     floats[is_undecided] = 0
     return floats, is_undecided
 
 
 def write_words(residues: Array, basis: Basis, out: Array) -> bool:
-    """Do the work of `Converter.to_words`."""
+    """Write the integers as int64 or uint64, whichever `out` is, and return whether all fit."""
     limbs = signed_limbs(residues, basis)
     signs = limbs[-1] >> 63
     words = limbs[0] if len(limbs) == 1 else limbs[0] | (limbs[1] << 32)
@@ -113,7 +112,7 @@ def write_words(residues: Array, basis: Basis, out: Array) -> bool:
 
 
 def write_modulo(residues: Array, basis: Basis, modulus: int, out: Array) -> None:
-    """Do the work of `Converter.modulo`."""
+    """Write the integers mod a number of at most 2^64, as uint64."""
     low, high = _sums(residues, basis, basis.table_modulo(modulus)[:, :3])
     # The number is below 2^29 times the modulus, so the estimate leaves less than the modulus in size.
     quotients = np.rint((high * 2.0**32 + low) / float(modulus)).astype(np.int64)

@@ -95,7 +95,7 @@ def _nearest_floats(
         exponents = rows[matrix, row] + columns[matrix, column]
         some_errors = None if errors is None else errors[at]
         some = residues[:, matrix, row, column]
-        floats[at], is_undecided[at] = integer_limbs.nearest_floats(some, basis, exponents, some_errors, info)
+        floats[at], is_undecided[at] = integer_limbs.decided_floats(some, basis, exponents, some_errors, info)
     return floats, is_undecided
 
 

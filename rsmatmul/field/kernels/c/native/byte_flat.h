@@ -32,7 +32,7 @@ INLINE void flat_step(flat_scratch *room, int height, const char *const *from, m
         ints sums[4];
         UNROLL for (int v = 0; v < 4; v++) sums[v] = room->sums[panel][row][v];
         UNROLL for (int word = 0; word < FLAT_WORDS; word++) {
-            const WORD factors = load_word(&room->rows[row][start + 4 * word]);
+            const WORD_REGISTER factors = load_word(&room->rows[row][start + 4 * word]);
             UNROLL for (int v = 0; v < 4; v++) sums[v] = dot_with_word(sums[v], words[word][v], factors, 1, false);
         }
         UNROLL for (int v = 0; v < 4; v++) room->sums[panel][row][v] = sums[v];

@@ -34,7 +34,7 @@ static void pack_panels(matrix b, ints *panels) {
             interleave(rows, columns);
             const int vectors = vectors_for(b.columns - left), slice = slice_of(vectors);
             UNROLL for (int v = 0; v < 4; v++) {
-                const int first = v / slice_of(4) * slice_of(4);
+                const int first = v / slice_of(MOST_VECTORS) * slice_of(MOST_VECTORS);
                 if (v < vectors)
                     panel[first * depth + word * slice + v - first] = columns[v];
             }

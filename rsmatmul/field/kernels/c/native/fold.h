@@ -63,7 +63,7 @@ INLINE void fold_row(const folding *fold, const int32_t *sums, ptrdiff_t spacing
     }
 }
 
-/* The same where one digit holds a residue, so that the sums of its one product need no weight. They stay in 32 bits.
+/* This folds a row where one digit holds a residue. The sums of its one product need no weight, and stay in 32 bits.
  *
  * Folding the top half of a sum leaves at most 2^15 (p / 2) + 2^16 in size. With the residue that is added to it, that
  * is below 2^15 p for p > 4, as `put_shorts` needs.

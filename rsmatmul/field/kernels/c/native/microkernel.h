@@ -27,7 +27,7 @@ INLINE void microkernel(ints sums[][MOST_VECTORS], int first, const char *a, ptr
         ints panel[MOST_VECTORS];
         UNROLL for (int v = 0; v < vectors; v++) panel[v] = b[v];
         UNROLL for (int row = 0; row < rows; row++) {
-            const WORD factor = load_word(a + row * stride + 4 * word);
+            const WORD_REGISTER factor = load_word(a + row * stride + 4 * word);
             UNROLL for (int v = 0; v < vectors; v++) {
                 ints *sum = &sums[row][first + v];
                 *sum = dot_with_word(*sum, panel[v], factor, element_bytes, kind != BYTES_B_FIRST);

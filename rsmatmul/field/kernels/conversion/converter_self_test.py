@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...elementwise import narrowest
-from ..self_test import scrambled
+from ..self_test import sample_integers
 from .basis import basis_of
 from .converter import LARGEST, Converter, no_facts
 
@@ -17,7 +17,7 @@ _SHAPE = 1, 3, 70
 
 def converts_rightly(converter: Converter) -> bool:
     """Tell whether a converter takes floats to their residues, and those back to integers and to rounded floats."""
-    integers = (scrambled(_SHAPE, 1 << 46) - (1 << 45)) << scrambled(_SHAPE, 15)
+    integers = (sample_integers(_SHAPE, 1 << 46) - (1 << 45)) << sample_integers(_SHAPE, 15)
     values = integers / 8
     row_exponents, column_exponents = np.full(_SHAPE[:2], -3, np.int32), np.zeros(_SHAPE[::2], np.int32)
     for primes in _FAMILIES:
