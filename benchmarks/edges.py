@@ -1,7 +1,7 @@
 """What reading `out=` back costs, and what a small memory budget does."""
 
-import os
 import tempfile
+from functools import partial
 
 import h5py
 import numpy as np
@@ -10,7 +10,7 @@ import zarr
 import rsmatmul as rs
 from rsmatmul.field.kernels import dispatch
 
-from common import heading, race, rng, show
+from common import heading, on_kernel, race, rng, show
 
 SIDE, CHUNKS = 1024, (256, 256)
 
@@ -54,14 +54,9 @@ def read_back():
 def budgets():
     heading("float64, 200^3: a call with memory=, over one without; one thread")
     a, b = rng.standard_normal((2, 200, 200))
-    chosen = dispatch.current().name
-    for kernel in sorted(
-        dispatch.available(), key=lambda name: name == chosen
-    ):  # the chosen one last, so that it stays
-        os.environ[dispatch.VARIABLE] = kernel
-        dispatch.current.cache_clear()
+    for kernel in dispatch.available():
         sizes = None, "24MB", "12MB", "6MB", "3MB", "1.5MB"
-        times = race({size: lambda size=size: rs.matmul(a, b, memory=size) for size in sizes}, 7)
+        times = race({size: on_kernel(kernel, partial(rs.matmul, a, b, memory=size)) for size in sizes}, 7)
         for size in sizes[1:]:
             note = f"{times[size]:.3f} s"
             show(f"{kernel}, {size}", times[size] / times[None], 3 if size == "6MB" else None, note=note)

@@ -62,7 +62,9 @@ def products():
             unit = times.pop("numpy")
             for kernel, taken in times.items():
                 note = f"NumPy took {unit:.3f} s" if kernel == "blas" else ""
-                if kernel == dispatch.current().name != "blas" and "16-bit" in peaks and kernel != "avx-vnni":
+                # peak.c times the instructions of these two kernels, whichever the CPU would choose.
+                has_peak = kernel in ("avx512-vnni", "avx2") and kernel == dispatch.current().name
+                if has_peak and "16-bit" in peaks:
                     plan = planes.cheapest(p, SIZE, dispatch.current().instructions)
                     least = len(plan.products) * SIZE**3 / peaks[f"{8 * plan.element_bytes}-bit"]
                     note = f"{len(plan.products)} products at {least / taken:.0%} of the instruction peak"
