@@ -69,6 +69,7 @@ def pytest_collection_modifyitems(items):
 def pytest_configure(config):
     config.addinivalue_line("markers", "dask: needs a Dask cluster; every `cluster` test with dask in its id gets this")
     config.addinivalue_line("markers", "remote: likewise for remote workers")
+    config.addinivalue_line("markers", "exhaustive: long, and only of arithmetic; most legs of CI do not repeat it")
     config.addinivalue_line("markers", "cluster: needs MPI, Dask or remote workers; skipping it is a failure in CI")
     config.addinivalue_line(
         "markers", "heavy: needs PyTorch, or several GB; `make test` leaves it out, as it does those of a cluster"

@@ -56,6 +56,7 @@ def test_zeros_are_no_product_of_float16(rng, scale):
     ],
 )
 @pytest.mark.parametrize("has_wider_inputs", [False, True])
+@pytest.mark.exhaustive
 def test_where_the_tolerance_exceeds_the_product_only_a_near_c_is_right(rng, name, shape, has_wider_inputs):
     (m, k, n), dtype = shape, float_type(name)
     a, b = rng.standard_normal((m, k)), rng.standard_normal((k, n))

@@ -62,6 +62,7 @@ def test_known_thresholds(name, keywords, small, large):
         ("product", (1, 2), 9, 1),
     ],
 )
+@pytest.mark.exhaustive
 def test_each_threshold_is_enough_and_tight(scheme, split, workers, inner):
     keywords = {"scheme": scheme, "split": split, "inner": inner}
     threshold = rs.matmul(A, B, workers=workers, return_report=True, **keywords)[1].threshold

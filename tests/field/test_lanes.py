@@ -54,6 +54,7 @@ def test_products_of_views(kernel, moduli, shape, seed, wide):
 @pytest.mark.parametrize(
     "shape", [(40, 4500, 600), (14, 4300, 1100), (5, 140_000, 1), (9, 70_000, 3), (3000, 5, 3), (7, 300, 2)]
 )
+@pytest.mark.exhaustive
 def test_byte_products_across_blocks(kernel, rng, shape, out_type):
     lanes = Lanes([251, 256])
     a, b = (rng.integers(0, 251, (2, *sides), np.uint8) for sides in (shape[:2], shape[1:]))
@@ -62,6 +63,7 @@ def test_byte_products_across_blocks(kernel, rng, shape, out_type):
 
 
 @pytest.mark.parametrize("terms", [4, 32, 33, 256, 257, 2048, 70_000])
+@pytest.mark.exhaustive
 def test_the_largest_sums_of_bytes_mod_every_modulus(kernel, terms):
     lanes = Lanes(range(2, 257) if terms < 3000 else [255, 256])
     moduli = np.array(lanes.moduli)[:, None, None]

@@ -293,6 +293,7 @@ def test_leading_bits_are_tried_on_a_kernel_matrix_squared_only_if_entries_can_b
 @pytest.mark.skipif(current_converter().estimating_cost == np.inf, reason="needs the C extension")
 @pytest.mark.parametrize("dtype", ["f8", "f4", "c16"])
 @pytest.mark.parametrize("scale", [1, 2.0**-60, 2.0**60])
+@pytest.mark.exhaustive
 def test_estimates_decide_the_small_entries_of_a_kernel_matrix_squared(rng, dtype, scale):
     matrix = kernel_matrix(rng, 600) ** 0.25
     matrix[matrix < 1e-300] = 1e-300

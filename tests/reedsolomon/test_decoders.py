@@ -76,6 +76,7 @@ def test_every_pattern_below_the_distance_is_detected(code, seed, data):
 
 @pytest.mark.parametrize(("p", "n", "k"), [(5, 4, 1), (5, 5, 2), (3, 3, 1)])
 @pytest.mark.parametrize("decoder", DECODERS[:2])
+@pytest.mark.exhaustive
 def test_every_word_of_a_tiny_code(p, n, k, decoder):
     code = rs.ReedSolomon(range(n), k, p)
     codewords = {m: [evaluate(m, x, p) for x in range(n)] for m in itertools.product(range(p), repeat=k)}

@@ -50,6 +50,7 @@ def worst_pairs(p):
 
 
 @pytest.mark.parametrize("p", PRIMES)
+@pytest.mark.exhaustive
 def test_worst_operands_at_every_accumulator_limit(kernel, p):
     limits = {32, 256, 512, 2048, 4096} | {plan.depth for plan in planes._plans(p, instructions_of(kernel))}
     limits |= {limit for bits in (24, 26, 51, 53, 55) if 0 < (limit := 2**bits // (p - 1) ** 2) < 5000}
@@ -86,6 +87,7 @@ def test_the_largest_sums_of_16_bit_residues(kernel, rng, p):
 
 
 @pytest.mark.parametrize("p", [251, 65537, 2**31 - 1, 2**63 - 25])
+@pytest.mark.exhaustive
 def test_product_across_blocks_and_threads(kernel, rng, p):
     a, b = rng.integers(0, p, (401, 4200)), rng.integers(0, p, (4200, 290))
     with threads.limited(3):
@@ -95,6 +97,7 @@ def test_product_across_blocks_and_threads(kernel, rng, p):
 
 
 @pytest.mark.parametrize("p", [int(2**bits * part) | 1 for bits in range(18, 29) for part in (0.7, 0.999)])
+@pytest.mark.exhaustive
 def test_large_sums_with_busy_low_bits(kernel, rng, p):
     """Equal terms can sum exactly past a bound; terms that are only nearly extreme cannot."""
     bits = p.bit_length()
@@ -179,6 +182,7 @@ def test_convolve(kernel, p, lengths, seed):
 
 
 @pytest.mark.parametrize("length", [30000, 65536])
+@pytest.mark.exhaustive
 def test_long_convolution_at_the_largest_prime(kernel, rng, length):
     p = TRANSFORM_PRIMES[-1]
     for a in (residues(rng, p, 1, length), np.full((1, length), p - 1), np.full((1, length), p // 2)):
