@@ -28,6 +28,8 @@ _PIECE_ENTRIES = 1 << 15
 _BLOCK = 2048
 # A product is thin if its height or its width is at most this.
 _THIN_SIDE = 32
+# A product of so few rows takes this many terms at a time, so that the rows of b in a block are long.
+_FLAT_DEPTH = 64
 _LIMB_BITS = 21
 # With fewer terms in a product, reducing its sums would take longer than a wider arithmetic.
 _LEAST_DEPTH = 256
@@ -81,7 +83,7 @@ def _piece_entries() -> int:
 
 def _thin_entries() -> int:
     """Return the most entries in a block of either operand of a thin product, or of its result."""
-    return max(2 * _piece_entries(), _THIN_SIDE * 64)
+    return max(2 * _piece_entries(), _THIN_SIDE * _FLAT_DEPTH)
 
 
 def _row_pieces(shape: tuple[int, ...]) -> list[slice]:
@@ -202,7 +204,7 @@ class BlasKernel:
             inner_step = min(arithmetic.depth, inner, _thin_entries() // max(width, 2))
             row_step = _thin_entries() // max(inner_step, width)
         elif height <= _THIN_SIDE:
-            inner_step = min(arithmetic.depth, inner, 64)
+            inner_step = min(arithmetic.depth, inner, _FLAT_DEPTH)
             column_step = _thin_entries() // max(inner_step, height)
         thread_count = threads.useful_count(height * width * (inner + 50) * self.cost(p) / 30 + a.size + b.size)
         row_spans = even_spans(height, max(-(-height // row_step), thread_count if height > _THIN_SIDE else 1))

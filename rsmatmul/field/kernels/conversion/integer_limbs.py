@@ -74,7 +74,7 @@ def signed_limbs(residues: Array, basis: Basis) -> Array:
     return limbs
 
 
-def _error_intervals(limbs: Array, errors: Array) -> tuple[Array, Array]:
+def _error_bounds(limbs: Array, errors: Array) -> tuple[Array, Array]:
     """Return the integers less, and plus, whole numbers that are at least their errors."""
     rest = np.rint(errors + (errors > 0))
     steps = np.empty((len(limbs) + 2, len(errors)), np.int64)
@@ -95,7 +95,7 @@ def decided_floats(
     limbs = signed_limbs(residues, basis)
     if errors is None:
         return nearest_floats(limbs, exponents, info), np.zeros(len(exponents), bool)
-    floats, upper = (nearest_floats(end, exponents, info) for end in _error_intervals(limbs, errors))
+    floats, upper = (nearest_floats(end, exponents, info) for end in _error_bounds(limbs, errors))
     is_undecided = floats.view(np.int64) != upper.view(np.int64)
     floats[is_undecided] = 0
     return floats, is_undecided
