@@ -62,7 +62,7 @@ def products():
             unit = times.pop("numpy")
             for kernel, taken in times.items():
                 note = f"NumPy took {unit:.3f} s" if kernel == "blas" else ""
-                # peak.c times the instructions of these two kernels, whichever the CPU would choose.
+                # peak.c times only the CPU's widest dot products, and has no loop for avx-vnni.
                 has_peak = kernel in ("avx512-vnni", "avx2") and kernel == dispatch.current().name
                 if has_peak and "16-bit" in peaks:
                     plan = planes.cheapest(p, SIZE, dispatch.current().instructions)

@@ -177,26 +177,37 @@ class MemoryModel(ABC):
         rows, columns = job.rows * self.problem.layout.band.scale, job.columns * self.problem.columns.scale
         return job.stack, math.ceil(rows), math.ceil(columns)
 
-    def scratch_bytes(self, job: Sizes, multiplies_shares: bool = True) -> ScratchBytes:
-        """Return the scratch of each step of a job. Without shares to multiply, the only products are the check's."""
-        scheme, windows = self.problem.scheme, window_shapes(self.problem, job)
-        _, rows, columns = tile = self.tile_shape(job)
+    def _product_shapes(self, job: Sizes, terms: int, multiplies_shares: bool) -> list[Shape]:
+        """Return the (height, inner, width) of matrix products that bound all those of a job in this process."""
+        scheme, (_, rows, columns) = self.problem.scheme, self.tile_shape(job)
         # The check multiplies the sketches of all blocks at once, so they bound the sides too.
         sketched, (a_masks, b_masks) = scheme.inner * self._rounds, scheme.secrecy.mask_counts
         sketched_rows = min(rows, scheme.m * sketched) + a_masks * min(rows, self._rounds)
         sketched_columns = min(columns, scheme.n * sketched) + b_masks * min(columns, self._rounds)
-        height, width = max(-(-rows // scheme.m), sketched_rows), max(-(-columns // scheme.n), sketched_columns)
-        longest = max(windows[0][2], windows[1][2], height, width)
+        height = max(-(-rows // scheme.m), sketched_rows)
+        width = max(-(-columns // scheme.n), sketched_columns)
+        longest = max(terms, height, width)
         if multiplies_shares:
-            products = [(height, longest, width)]
-        else:  # One side of each product is a challenge or a sketch.
-            products = [(sketched_rows, height, longest), (longest, width, sketched_columns)]
-            products.append((sketched_rows, longest, sketched_columns))
-        lanes, blocks = Lanes(self.embedding.moduli * job.stack), scheme.workers + scheme.min_results
+            return [(height, longest, width)]
+        return [
+            (sketched_rows, height, longest),  # The challenge U multiplies a block.
+            (longest, width, sketched_columns),  # A block multiplies the challenge V.
+            (sketched_rows, longest, sketched_columns),  # The sketches of a multiply those of b.
+        ]
+
+    def scratch_bytes(self, job: Sizes, multiplies_shares: bool = True) -> ScratchBytes:
+        """Return the scratch of each step of a job.
+
+        `multiplies_shares` is false for a process that only checks the results of workers elsewhere.
+        """
+        scheme, windows, tile = self.problem.scheme, window_shapes(self.problem, job), self.tile_shape(job)
+        products = self._product_shapes(job, max(windows[0][2], windows[1][2]), multiplies_shares)
+        lanes = Lanes(self.embedding.moduli * job.stack)
+        blocks = scheme.workers + scheme.min_results
         entries = max(map(math.prod, [tile, *windows]))
         masking = keystream.scratch_bytes(entries * len(self.embedding.moduli)) if scheme.is_secret else 0
         return ScratchBytes(
-            kernels=max(lanes.scratch_bytes(*sides, blocks) for sides in products),
+            kernels=max(lanes.scratch_bytes(height, inner, width, blocks) for height, inner, width in products),
             conversion=max(self.embedding.scratch_bytes(entries), masking),
             digests=max(digest.scratch_bytes(stack * lines, terms) for stack, lines, terms in windows),
         )

@@ -81,8 +81,9 @@ class MasterMemory(MemoryModel):
         call, is_remote = self._call, self._transport.is_remote
         kernels, conversion, digests = self.scratch_bytes(job, multiplies_shares=not is_remote)
         digests = 0 if self._is_held else digests
-        # Only the threads of a thread cluster may still be multiplying while this one converts.
-        arithmetic = max(kernels, conversion) if call.is_default or is_remote else kernels + conversion
+        # Workers that are threads may still be multiplying while this thread converts, except in a default call.
+        may_overlap = not is_remote and not call.is_default
+        arithmetic = kernels + conversion if may_overlap else max(kernels, conversion)
         computing = arithmetic + digests + max(reading_bytes(call, job))
         writing = digests + call.destination.writing_bytes(*self.tile_shape(job))
         # Another thread encodes for remote workers while this one converts.

@@ -8,7 +8,7 @@ from pathlib import Path
 
 
 def build_failure() -> str | None:
-    """Return why the compiler failed, as `setup.py` recorded it, or None if it did not or there was none."""
+    """Return the compiler's error as `setup.py` recorded it, or None if the build went well or had no compiler."""
     try:
         cause = Path(__file__).with_name("build-failure.txt").read_text(encoding="utf-8")
     except OSError:
@@ -29,7 +29,8 @@ def warn_of_build_failure() -> None:
 
 
 def log_warning(text: str) -> None:
-    """Log a warning. The caller's filters could turn a `warnings.warn` into the failure of a good call."""
+    """Send a warning to the logger `rsmatmul`."""
     import logging  # The import is late because it is slow.
 
+    # A `warnings.warn` would not do, since the caller's filters could turn it into the failure of a good call.
     logging.getLogger("rsmatmul").warning("rsmatmul: %s", text)

@@ -28,8 +28,8 @@ _PIECE_ENTRIES = 1 << 15
 _BLOCK = 2048
 # A product is thin if its height or its width is at most this.
 _THIN_SIDE = 32
-# A product of so few rows takes this many terms at a time, so that the rows of b in a block are long.
-_FLAT_DEPTH = 64
+# A thin product with a wide b sums this many terms at a time, so that each block of b has long rows.
+_THIN_DEPTH = 64
 _LIMB_BITS = 21
 # With fewer terms in a product, reducing its sums would take longer than a wider arithmetic.
 _LEAST_DEPTH = 256
@@ -81,9 +81,13 @@ def _piece_entries() -> int:
     return scratch.fitted(_PIECE_ENTRIES)
 
 
+def _is_thin(height: int, width: int) -> bool:
+    return min(height, width) <= _THIN_SIDE
+
+
 def _thin_entries() -> int:
     """Return the most entries in a block of either operand of a thin product, or of its result."""
-    return max(2 * _piece_entries(), _THIN_SIDE * _FLAT_DEPTH)
+    return max(2 * _piece_entries(), _THIN_SIDE * _THIN_DEPTH)
 
 
 def _row_pieces(shape: tuple[int, ...]) -> list[slice]:
@@ -196,15 +200,14 @@ class BlasKernel:
 
     def _one_product(self, a: Array, b: Array, p: int, out: Array) -> None:
         (height, inner), width = a.shape, b.shape[1]
-        is_thin = min(height, width) <= _THIN_SIDE
-        arithmetic = _arithmetic_for(p, min(inner, _LEAST_DEPTH if is_thin else _BLOCK))
+        arithmetic = _arithmetic_for(p, min(inner, _LEAST_DEPTH if _is_thin(height, width) else _BLOCK))
         row_step, inner_step, column_step = _BLOCK, min(arithmetic.depth, _BLOCK), _BLOCK
         # A thin product is bound by memory, so its large operand is converted one cached piece at a time.
         if width <= _THIN_SIDE:
             inner_step = min(arithmetic.depth, inner, _thin_entries() // max(width, 2))
             row_step = _thin_entries() // max(inner_step, width)
         elif height <= _THIN_SIDE:
-            inner_step = min(arithmetic.depth, inner, _FLAT_DEPTH)
+            inner_step = min(arithmetic.depth, inner, _THIN_DEPTH)
             column_step = _thin_entries() // max(inner_step, height)
         thread_count = threads.useful_count(height * width * (inner + 50) * self.cost(p) / 30 + a.size + b.size)
         row_spans = even_spans(height, max(-(-height // row_step), thread_count if height > _THIN_SIDE else 1))
@@ -223,8 +226,11 @@ class BlasKernel:
     def scratch_bytes(self, moduli: Moduli, height: int, inner: int, width: int, blocks: int) -> int:
         lanes, arithmetic = len(moduli.each), _arithmetic_for(moduli.largest, _BLOCK)
         float_bytes, residue_bytes = np.dtype(arithmetic.real).itemsize, narrowest(moduli.largest).itemsize
-        # With limbs, one product's sums are still held while the next is made, and a piece has more temporaries.
-        sums_held, temporary_bytes = (2, 192) if arithmetic.limbs > 1 else (1, 20)
+        has_limbs = arithmetic.limbs > 1
+        # With limbs, one product's sums are still held while the next is made.
+        sums_held = 2 if has_limbs else 1
+        # Reducing one sum takes the temporaries of 24 int64 with limbs, and of a float64 and three int32 without.
+        temporary_bytes = 24 * 8 if has_limbs else 8 + 3 * 4
         # Small lanes are gathered into pieces: both operands and the products, and all those again as floats.
         # The last piece's operands are still held while the next one's are gathered.
         gathered_bytes = 5 * residue_bytes + (2 + sums_held) * float_bytes if lanes > 1 else 0
@@ -236,7 +242,7 @@ class BlasKernel:
             return max(floats, gathered_bytes * piece_entries) + temporary_bytes * piece_entries
 
         def product(height: int, inner: int, width: int) -> int:
-            most_entries = _thin_entries() if min(height, width) <= _THIN_SIDE else _BLOCK**2
+            most_entries = _thin_entries() if _is_thin(height, width) else _BLOCK**2
             a, b, sums = (min(size, most_entries) for size in (height * inner, inner * width, height * width))
             return working_bytes(a + b, sums, lanes * _largest_matrix(height, inner, width), max(inner, width))
 

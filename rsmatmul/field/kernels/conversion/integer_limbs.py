@@ -74,8 +74,8 @@ def signed_limbs(residues: Array, basis: Basis) -> Array:
     return limbs
 
 
-def _error_bounds(limbs: Array, errors: Array) -> tuple[Array, Array]:
-    """Return the integers less, and plus, whole numbers that are at least their errors."""
+def _interval_ends(limbs: Array, errors: Array) -> tuple[Array, Array]:
+    """Return the lower and the upper ends of intervals that hold each integer, give or take its error."""
     rest = np.rint(errors + (errors > 0))
     steps = np.empty((len(limbs) + 2, len(errors)), np.int64)
     for step in steps:
@@ -95,7 +95,7 @@ def decided_floats(
     limbs = signed_limbs(residues, basis)
     if errors is None:
         return nearest_floats(limbs, exponents, info), np.zeros(len(exponents), bool)
-    floats, upper = (nearest_floats(end, exponents, info) for end in _error_bounds(limbs, errors))
+    floats, upper = (nearest_floats(end, exponents, info) for end in _interval_ends(limbs, errors))
     is_undecided = floats.view(np.int64) != upper.view(np.int64)
     floats[is_undecided] = 0
     return floats, is_undecided
