@@ -13,7 +13,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
@@ -21,6 +21,7 @@ import numpy as np
 
 from .arguments import whole_number
 from .arrays import Array
+from .caching import cached
 from .codes.job import Job
 from .codes.schemes.base import Scheme
 from .field.field import Field
@@ -202,7 +203,7 @@ class Collude(_Adversary):
         return fault.then(partial(_shift, target.moduli, target.offsets()))
 
 
-@lru_cache(maxsize=256)
+@cached
 def _forged_codeword(scheme: Scheme, field: Field, colluders: frozenset[int]) -> Array:
     return scheme.forged_codeword(field, colluders)
 

@@ -8,12 +8,13 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..arrays import Array, Shape
+from ..caching import cached
 from ..field import keystream
 from ..field.field import Field
 from ..field.lanes import Lanes
@@ -64,16 +65,16 @@ def new_cache_key() -> int:
     return next(_cache_keys)
 
 
-@lru_cache(maxsize=32)
-def lane_weights(scheme: Scheme, moduli: tuple[int, ...], side: Side) -> Array:
-    """Return the encoding matrices of one side. Entry (lane, i, j) is the weight of block j in share i."""
-    return Lanes(moduli).by_prime(lambda p: weights(scheme, Field(p))[side])
+@cached
+def prime_weights(scheme: Scheme, primes: tuple[int, ...], side: Side) -> Array:
+    """Return the encoding matrices of one side. Entry (prime, i, j) is the weight of block j in share i."""
+    return Lanes(primes).by_prime(lambda p: weights(scheme, Field(p))[side])
 
 
-@lru_cache(maxsize=32)
-def systematic_shares(scheme: Scheme, moduli: tuple[int, ...], side: Side) -> dict[int, int]:
+@cached
+def systematic_shares(scheme: Scheme, primes: tuple[int, ...], side: Side) -> dict[int, int]:
     """Map each share that is just one of the blocks to that block. A side that is not split has no other shares."""
-    every_lane = lane_weights(scheme, moduli, side)
+    every_lane = prime_weights(scheme, primes, side)
     first_lane = every_lane[0]
     is_same_everywhere = (every_lane == first_lane).all(axis=(0, 2))
     has_one_term = np.count_nonzero(first_lane, axis=1) == 1
@@ -116,8 +117,8 @@ class Encoder:
         #: in the same strips, since the difference of two shares with one mask is not masked.
         self.mask_key = keystream.new_key() if self._mask_count else None
         self._strip_number = 0
-        self._weights = lane_weights(scheme, lanes.moduli, side)
-        self._systematic = systematic_shares(scheme, lanes.moduli, side)
+        self._weights = prime_weights(scheme, lanes.primes, side)
+        self._systematic = systematic_shares(scheme, lanes.primes, side)
         self._source: Conversion | Strips | Array = source
         self._batch_bytes = batch_bytes if allocate is None else sys.maxsize
         self._allocate_blocks: Allocator = allocate or np.empty
@@ -208,5 +209,5 @@ class Encoder:
     def _encode(self, indices: list[int]) -> list[Array]:
         blocks = self.blocks
         shares = [self._allocate(blocks.shape[1:], blocks.dtype) for _ in indices]
-        self.lanes.combine(self._weights.take(indices, axis=1), blocks, shares)
+        self.lanes.combine(self.lanes.spread(self._weights.take(indices, axis=1)), blocks, shares)
         return shares

@@ -129,4 +129,4 @@ class Job:
         partitions = self.operation.left, self.operation.right
         if not all(partition.grid == (1, 1) and partition.block == partition.whole for partition in partitions):
             return False
-        return all(share in systematic_shares(self.scheme, self.lanes.moduli, side) for side in (0, 1))
+        return all(share in systematic_shares(self.scheme, self.lanes.primes, side) for side in (0, 1))

@@ -8,22 +8,22 @@ fingerprint that each share's result must have.
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import lru_cache
 
 import numpy as np
 
 from ..arrays import Array
+from ..caching import cached
 from ..field.field import Field
 from ..field.kernels.contract import Blocks
 from ..field.lanes import Lanes
-from .encoding import lane_weights, systematic_shares
+from .encoding import prime_weights, systematic_shares
 from .schemes.base import Scheme
 
 # The fingerprints of all shares are computed in one call, if that takes at most this many multiply-adds.
 _SMALL_PRODUCT = 1 << 16
 
 
-@lru_cache(maxsize=32)
+@cached
 def _generators(scheme: Scheme, lanes: Lanes) -> Array:
     return lanes.by_prime(lambda p: scheme.generator(Field(p)))
 
@@ -53,13 +53,13 @@ class Verifier:
         if self._of_all_shares is not None:
             return self._of_all_shares[:, share]
         scheme, lanes = self._scheme, self._lanes
-        j = systematic_shares(scheme, lanes.moduli, 0).get(share)
-        k = systematic_shares(scheme, lanes.moduli, 1).get(share)
+        j = systematic_shares(scheme, lanes.primes, 0).get(share)
+        k = systematic_shares(scheme, lanes.primes, 1).get(share)
         if j is not None and k is not None:
             return self._pairs[:, j, k]
         count, left_blocks, right_blocks, _ = self._pairs.shape
-        left = lane_weights(scheme, lanes.moduli, 0)[:, share : share + 1]
-        right = lane_weights(scheme, lanes.moduli, 1)[:, share : share + 1]
+        left = lanes.spread(prime_weights(scheme, lanes.primes, 0)[:, share : share + 1])
+        right = lanes.spread(prime_weights(scheme, lanes.primes, 1)[:, share : share + 1])
         halfway = lanes.matmul(left, self._pairs.reshape(count, left_blocks, -1))
         return lanes.matmul(right, halfway.reshape(count, right_blocks, -1))[:, 0]
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 from ..arrays import Shape, largest_shape
+from ..caching import cached
 from ..codes import freivalds
 from ..codes.operation import Operation
 from ..field import keystream
@@ -62,7 +62,7 @@ def window_shapes(problem: Problem, job: Sizes) -> list[Shape]:
     ]
 
 
-@lru_cache(maxsize=64)
+@cached
 def crude_bound(problem: Problem) -> int:
     """Return a bound on all that a call allocates for each byte of an entry, which is far quicker than the model's."""
     a, b = (spec.matrices for spec in problem.specs)

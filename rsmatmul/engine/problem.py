@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, Shape
+from ..caching import cached
 from ..codes.encoding import Side
 from ..codes.job import Placement
 from ..codes.operation import Operation
@@ -86,7 +86,7 @@ class Problem:
     rank: int
 
     @staticmethod
-    @lru_cache(maxsize=64)
+    @cached
     def of(
         operation: type[Operation],
         scheme: Scheme,
@@ -161,7 +161,7 @@ class Problem:
         return Placement(((height, depth), (depth, width)), (left, right), band.block_slice(tile.rows, m))
 
 
-@lru_cache(maxsize=64)
+@cached
 def _operation(operation: type[Operation], left: Shape, right: Shape, scheme: Scheme) -> Operation:
     return operation(left, right, scheme)
 

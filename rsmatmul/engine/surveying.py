@@ -10,12 +10,12 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from ..arrays import Array, Shape, split_range
+from ..caching import cached
 from ..numbers.embedding import Embedding, Kind
 from ..numbers.factor import Factor, operand_changed
 from ..numbers.float_factor import NotFinite
@@ -238,7 +238,7 @@ def prime_selector(problem: Problem, section: Region) -> PrimeSelector:
     return PrimeSelector(problem.scheme, problem.operation_for(section, problem.terms))
 
 
-@lru_cache(maxsize=64)
+@cached
 def direct_embedding(problem: Problem) -> Embedding | None:
     """Return the problem's embedding if it needs no survey."""
     return problem.kind.direct(prime_selector(problem, problem.whole))

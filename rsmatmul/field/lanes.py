@@ -10,11 +10,11 @@ import itertools
 import math
 import operator
 from collections.abc import Callable, Sequence
-from functools import lru_cache
 
 import numpy as np
 
 from ..arrays import Array
+from ..caching import cached
 from ..lazy import lazy
 from ..runtime import threads
 from .elementwise import narrowest, with_plain_rows
@@ -38,7 +38,7 @@ class Lanes:
         self.moduli = tuple(moduli)
         self._moduli = Moduli(self.moduli)
         #: These are the distinct moduli, from the least.
-        self.primes = self._moduli.distinct
+        self.primes = tuple(self._moduli.distinct)
         self.dtype = narrowest(self.primes[-1])
 
     def __len__(self) -> int:
@@ -138,7 +138,7 @@ class Lanes:
         return threads.budget() * (one_thread + _CALL_BYTES + 256 * blocks + _LANE_BYTES * len(self))
 
 
-@lru_cache(maxsize=64)
+@cached
 def lanes_of(moduli: tuple[int, ...]) -> Lanes:
     """Return one object for all jobs with these moduli, since making it takes as long as a small product."""
     return Lanes(moduli)

@@ -7,11 +7,10 @@ roots[0], roots[1], ... So the first 2^s roots are always the subgroup of that o
 
 from __future__ import annotations
 
-from functools import lru_cache
-
 import numpy as np
 
 from ..arrays import Array
+from ..caching import cached
 from .elementwise import add, multiply, subtract
 from .primes import root_of_unity
 
@@ -34,7 +33,7 @@ def can_convolve(p: int, length: int) -> bool:
     return 2 < p < PRIME_LIMIT and has_roots(p, length)
 
 
-@lru_cache(maxsize=16)
+@cached
 def roots(p: int, length: int, inverse: bool = False) -> Array:
     """Return the roots of unity of order `length`, a power of two, by bit-reversed exponent."""
     table = np.ones(1, np.int64)
@@ -45,17 +44,11 @@ def roots(p: int, length: int, inverse: bool = False) -> Array:
     return table
 
 
-@lru_cache(maxsize=16)
+@cached
 def centred_roots(p: int, length: int) -> Array:
     """Return the roots of unity and their inverses, as floats in [-p/2, p/2]."""
     both = np.stack([roots(p, length), roots(p, length, inverse=True)])
     return np.where(both > p // 2, both - p, both).astype(np.float64)
-
-
-def forget_roots() -> None:
-    """Free the cached tables of roots. Those of long convolutions take more memory than a convolution itself."""
-    roots.cache_clear()
-    centred_roots.cache_clear()
 
 
 def convolve(a: Array, b: Array, p: int) -> Array:

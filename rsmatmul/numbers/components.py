@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import TypeAlias
 
 import numpy as np
 
 from ..arrays import Array
+from ..caching import cached
 from ..codes.schemes.base import points_of
 from ..field.field import Field
 from ..field.lanes import lanes_of
@@ -47,12 +47,12 @@ class Components:
 REAL = Components((1, 1), ((1,),))
 
 
-@lru_cache(maxsize=16)
+@cached
 def _evaluation(primes: tuple[int, ...], points: int, count: int) -> Array:
     return np.array([Field(p).powers(np.arange(points), count) for p in primes])
 
 
-@lru_cache(maxsize=16)
+@cached
 def _interpolation(primes: tuple[int, ...], relation: Relation) -> Array:
     points = range(len(relation[0]))
     weights = []

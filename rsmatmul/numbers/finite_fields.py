@@ -10,12 +10,12 @@ from __future__ import annotations
 import importlib
 import sys
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, Piece
+from ..caching import cached
 from ..field.elementwise import MODULUS_LIMIT
 from ..field.kernels.conversion.basis import Basis
 from ..lazy import lazy
@@ -26,7 +26,7 @@ from .factor import Factor, readable
 from .modular import Modular
 
 
-@lru_cache(maxsize=16)
+@cached
 def _powers_of_x(irreducible: int, p: int, degree: int) -> Relation:
     """Return the matrix whose entry (i, e) is the centred coefficient of x^i in x^e reduced, for e up to 2d - 2."""
     lower_terms = [irreducible // p**i % p for i in range(degree)]

@@ -8,12 +8,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import TypeVar
 
 import numpy as np
 
 from ..arrays import Array, Piece
+from ..caching import cached
 from ..field.elementwise import narrowest
 from ..field.kernels.conversion import current_converter
 from ..field.kernels.conversion.basis import MOST_DIGITS, Basis, basis_of
@@ -126,7 +126,7 @@ class LaneSet:
         return threads.map_each(reconstruct_piece, pieces(by_point.shape[2:], piece_entries(entry_bytes), None), count)
 
 
-@lru_cache(maxsize=64)
+@cached
 def lane_set_of(primes: tuple[int, ...], components: Components) -> LaneSet:
     """Return one object for all calls with these primes and components."""
     return LaneSet(primes, components)

@@ -5,9 +5,9 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
-from functools import lru_cache
 
 from ..arrays import Piece, Shape, spans
+from ..caching import cached
 from ..runtime import scratch
 
 _MOST_ENTRIES = 1 << 19
@@ -67,4 +67,4 @@ def _pieces(shape: Shape, entries: int, axis: int | None, block: Shape | None, l
     return list(itertools.product(*by_axis))
 
 
-_cached_pieces = lru_cache(maxsize=32)(_pieces)
+_cached_pieces = cached(_pieces)

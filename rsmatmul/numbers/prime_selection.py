@@ -7,9 +7,9 @@ priced for the job at hand, and the cheapest wins. The result does not depend on
 from __future__ import annotations
 
 import math
-from functools import lru_cache
 from typing import NamedTuple
 
+from ..caching import cached
 from ..codes.convolution import FIELD_MARGIN
 from ..codes.operation import Operation
 from ..codes.schemes.base import Scheme
@@ -112,7 +112,7 @@ def _cost(kernel: str, task: _Task, primes: tuple[int, ...]) -> float:
     return len(primes) * (product + entries * entry_bytes * (per_byte + extra_per_byte) + _PER_LANE)
 
 
-@lru_cache(maxsize=256)
+@cached
 def _cheapest(
     kernel: str, task: _Task, ceilings: tuple[int, ...], least: int, step: int, bits: float
 ) -> tuple[int, ...]:
@@ -120,7 +120,7 @@ def _cheapest(
     return min(choices, key=lambda primes: _cost(kernel, task, primes), default=())
 
 
-@lru_cache(maxsize=512)
+@cached
 def _first_primes(ceiling: int, least: int, step: int, bits: float) -> tuple[int, ...]:
     """Return the first primes of a family whose product reaches 2^bits, or none if the family runs out."""
     primes, product = [], 1

@@ -10,12 +10,12 @@ The constants are fitted to benchmarks/handing_out.py, unless their comments say
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
+from ..caching import cached
 from ..codes.schemes import PolynomialScheme, Scheme
 from ..codes.schemes.exponents import least_thresholds
 from ..codes.secrecy import NO_SECRECY, Secrecy
@@ -176,7 +176,7 @@ def _convolution_split(model: CostModel, results: int) -> tuple[int, int] | None
     return min(int(m[best]), model.rows), min(int(n[best]), model.columns)
 
 
-@lru_cache(maxsize=256)
+@cached
 def fit_split(
     scheme_class: type[Scheme], model: CostModel, workers: int, faults: int, is_convolution: bool
 ) -> tuple[int, int]:

@@ -7,12 +7,12 @@ the product of all (x - x_i). So set-up is at most quadratic in the number of po
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
 
 import numpy as np
 
 from ..arguments import shown
 from ..arrays import Array, spans
+from ..caching import cached
 from ..field import transform
 from ..field.field import Field
 from ..field.kernels import dispatch
@@ -22,8 +22,6 @@ from .polynomials import vanishing
 
 # Decoding holds a square matrix with this side.
 MAX_POINTS = 8192
-# Matrices for interpolation are cached up to this side.
-CACHED_POINTS = 64
 
 
 def default_points(field: Field, count: int, first: int = 0) -> tuple[int, ...]:
@@ -92,8 +90,7 @@ class Points:
 
     def interpolation(self, subset: Sequence[int]) -> Array:
         """Return the inverse Vandermonde matrix, which maps values on `subset` to coefficients."""
-        make = _cached_interpolation if len(subset) <= CACHED_POINTS else _interpolation
-        return make(self, tuple(subset))
+        return _interpolation(self, tuple(subset))
 
     def suits_transform(self, subset: Sequence[int], degrees: Sequence[int]) -> bool:
         """Tell whether a transform finds these coefficients faster than the matrix of `interpolation` does."""
@@ -115,6 +112,7 @@ class Points:
             self.field.combine(self.interpolation(subset)[list(degrees)], values, outs)
 
 
+@cached
 def _interpolation(points: Points, subset: tuple[int, ...]) -> Array:
     # Column i is w_i l(x) / (x - x_i); the synthetic division runs for all i at once.
     field, x, weights = points.field, points.x[list(subset)], points._weights(subset)
@@ -126,6 +124,3 @@ def _interpolation(points: Points, subset: tuple[int, ...]) -> Array:
         matrix[degree] = field.multiply(quotients, weights)
     matrix.flags.writeable = False
     return matrix
-
-
-_cached_interpolation = lru_cache(maxsize=512)(_interpolation)

@@ -38,13 +38,11 @@ def aligned_bytes(size: int) -> Array:
 class BufferPool:
     """A buffer pool hands out arrays, and gives the memory of a dropped one to the next of the same size.
 
-    It keeps the `most` last ones, of up to `largest` bytes each. Any thread may use it.
+    It keeps the `most` last ones. Any thread may use it.
     """
 
-    def __init__(
-        self, most: int = 2, largest: float = math.inf, allocate: Callable[[int], Array] = aligned_bytes
-    ) -> None:
-        self._largest, self._allocate = largest, allocate
+    def __init__(self, most: int = 2, allocate: Callable[[int], Array] = aligned_bytes) -> None:
+        self._allocate = allocate
         self._spare: deque[_Spare] = deque(maxlen=most)
         self._call = 0
 
@@ -59,8 +57,7 @@ class BufferPool:
             memory = self._allocate(size)
         # Every view of this array keeps it alive, since NumPy does not look through the memoryview.
         owner = np.frombuffer(memory.data, dtype)
-        if size <= self._largest:
-            weakref.finalize(owner, self._spare.append, _Spare(memory, self._call)).atexit = False
+        weakref.finalize(owner, self._spare.append, _Spare(memory, self._call)).atexit = False
         return owner.reshape(shape)
 
     def _take(self, size: int) -> Array | None:

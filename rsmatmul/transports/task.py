@@ -114,7 +114,8 @@ class WorkerTask(NamedTuple):
                         return result.reshape(-1, width)
                     has_begun = True
                     out = result[some, strip_rows, columns][:, rows]
-                    self.operation.multiply(lanes_of(self.moduli[some]), a[some, rows], b[some, :, columns], out)
+                    own_lanes = lanes if len(result[some]) == len(lanes) else lanes_of(self.moduli[some])
+                    self.operation.multiply(own_lanes, a[some, rows], b[some, :, columns], out)
         return result.reshape(-1, width)
 
     def _pieces(self, height: int, terms: int, width: int) -> Iterator[Piece]:

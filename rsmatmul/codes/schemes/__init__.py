@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
 from typing import Any
 
 from ...arguments import check_choice, whole_number
+from ...caching import cached
 from ..secrecy import NO_SECRECY, Secrecy
 from .base import Scheme
 from .mds import MdsScheme
@@ -44,7 +44,7 @@ def make_scheme(
     return _shared_scheme(name, m, n, workers, inner, is_convolution, secrecy)
 
 
-@lru_cache(maxsize=64)
+@cached
 def _shared_scheme(
     name: str, m: int, n: int, workers: int, inner: int, is_convolution: bool, secrecy: Secrecy
 ) -> Scheme:

@@ -9,19 +9,19 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import ClassVar
 
 import numpy as np
 
 from ...arguments import shown
 from ...arrays import Array
+from ...caching import cached
 from ...field.field import Field
 from ...field.kernels.contract import Blocks
 from ...field.lanes import Lanes
 from ...field.linalg import null_space
 from ...lazy import lazy
-from ...reedsolomon.points import CACHED_POINTS, Points, default_points
+from ...reedsolomon.points import Points, default_points
 from ...report import Report
 from ..secrecy import NO_SECRECY, Secrecy
 
@@ -46,7 +46,7 @@ class Group:
         return {position: results[worker] for position, worker in enumerate(self.members) if worker in results}
 
 
-@lru_cache(maxsize=512)
+@cached
 def points_of(field: Field, values: tuple[int, ...] | int, first: int = 0) -> Points:
     """Return the given evaluation points, or so many `default_points`. Their barycentric weights are cached too."""
     return Points(field, default_points(field, values, first) if isinstance(values, int) else values)
@@ -188,7 +188,7 @@ class Scheme(ABC):
         return word
 
 
-@lru_cache(maxsize=512)
+@cached
 def weights(scheme: Scheme, field: Field) -> tuple[Array, Array]:
     """Return a scheme's encoding matrices `left` and `right` over a field."""
     return scheme.make_weights(field)
@@ -230,8 +230,7 @@ class GroupedScheme(Scheme):
                 lane_words = {position: words[position][lane] for position in subset}
                 self.points(field).interpolate(lane_words, group.k, group.degrees, [out[lane] for out in outs])
             return
-        make = _cached_decoding if group.k <= CACHED_POINTS else _decoding
-        by_prime = make(self, tuple(lanes.primes), subset, tuple(group.degrees))
+        by_prime = _decoding(self, lanes.primes, subset, tuple(group.degrees))
         lanes.combine(lanes.spread(by_prime), [words[position] for position in subset], outs)
 
     def forged_codeword(self, field: Field, liars: Collection[int]) -> Array:
@@ -243,9 +242,7 @@ class GroupedScheme(Scheme):
         return word
 
 
+@cached
 def _decoding(scheme: Scheme, primes: tuple[int, ...], subset: tuple[int, ...], degrees: tuple[int, ...]) -> Array:
     """Return for each prime the matrix from a polynomial's values on `subset` to its coefficients of `degrees`."""
     return np.array([scheme.points(Field(p)).interpolation(subset)[list(degrees)] for p in primes])
-
-
-_cached_decoding = lru_cache(maxsize=64)(_decoding)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...arrays import Array, Piece
 from ...runtime import threads
-from ...runtime.buffers import BufferPool
+from ...runtime.buffers import aligned_bytes
 from .. import transform
 from . import _native, planes, work_sharing
 from .contract import Blocks, Moduli
@@ -24,8 +24,6 @@ _FEW_BLOCKS, _COMBINED_ENTRIES = 48, 4096
 _SMALL_PRODUCT = 1 << 16
 # The long transform stops at blocks of this many coefficients; see c/native/transform.h.
 _LEAF = 8
-
-_transform_scratch = BufferPool(largest=32 << 20)
 
 
 def _scratch_size(entries: int) -> int:
@@ -140,7 +138,7 @@ class NativeKernel:
 
     def convolve(self, a: Array, b: Array, p: int, out: Array) -> None:
         leaves = max(transform.padded_length(out.shape[1]) // _LEAF, 1)
-        scratch = _transform_scratch.empty((2, leaves * _LEAF), np.dtype(np.float64))
+        scratch = aligned_bytes(2 * leaves * _LEAF * 8).view(np.float64).reshape(2, -1)
         _native.convolve(self._isa, p, transform.centred_roots(p, leaves), pow(leaves, -1, p), a, b, scratch, out)
 
     def prefers_transform(self, p: int, points: int) -> bool:

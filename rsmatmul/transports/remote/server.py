@@ -2,33 +2,31 @@
 
 from __future__ import annotations
 
-import errno
 import logging
 import queue
-import socket
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 from urllib.parse import unquote
 
 from ...adversary import Fault
-from ...arguments import import_extra
+from ...caching import cache
 from ...display.words import counted, printable, size
 from ...field.kernels import dispatch
-from ...field.transform import forget_roots
 from ...runtime import threads
 from ...runtime.memory import trim_heap
 from ..links.answering import answer
 from ..links.wire import ProtocolBroken, Reply, ReplyKind
-from . import protocol
+from . import health_check, protocol
 from .addresses import Address
+from .binding import bind
 from .grpc_settings import BUFFER_BYTES, grpc, stream_options
 from .keys import Key, role_of_peer
 from .protocol import Message, MessageKind
-from .quota import MemoryQuota, Refusal
+from .quota import MemoryQuota, Refusal, Reservation
 from .requests import ReceivedTask, RequestParser
 
 log = logging.getLogger("rsmatmul.worker")
@@ -39,13 +37,18 @@ _PING_SECONDS, _SILENCE_SECONDS = 5.0, 15.0
 _LEAST_PING_MILLISECONDS = 100
 # A peer that has not finished the TLS handshake after this long is dropped.
 _HANDSHAKE_MILLISECONDS = 20_000
-# The worker serves at most this many streams and health checks at one time.
+# The worker has at most this many connections, and serves this many streams and health checks at one time.
 _MOST_CALLS = 256
+# A call's buffers count in the memory quota, but for so many: health checks, and calls that wait for room.
+_MOST_GUESTS = 4
+# The cache counts as a part of Python's own memory.
+_CACHE_BYTES = 2 << 20
 # A new master waits this long for memory. That is less than it waits for READY, so it learns why it is turned away.
 _ADMISSION_SECONDS = 3.0
 # A stream that has ended waits this long for its reader, so that a stopping worker logs each master's leaving.
 _JOINING_SECONDS = 5.0
 
+_Method = Callable[[Iterator[bytes], Any], Iterator[bytes]]
 #: This returns the fault of a worker in a task with these moduli.
 FaultPlan = Callable[[tuple[int, ...]], Fault]
 
@@ -60,80 +63,95 @@ def serving(key: Key, address: Address, memory: int, plan_fault: FaultPlan) -> I
         "grpc.http2.min_ping_interval_without_data_ms": _LEAST_PING_MILLISECONDS,
         "grpc.server_handshake_timeout_ms": _HANDSHAKE_MILLISECONDS,
         "grpc.max_concurrent_streams": 4,  # Each stream that a peer opens has a window of its own.
+        "grpc.max_allowed_incoming_connections": _MOST_CALLS,
         "grpc.so_reuseport": 0,  # Two workers on one port would each get some of its connections.
     }
-    handler = grpc.stream_stream_rpc_method_handler(partial(_serve_master, MemoryQuota(memory), plan_fault))
-    service = grpc.method_handlers_generic_handler(protocol.SERVICE, {protocol.METHOD: handler})
+    cache.limit = _CACHE_BYTES
+    admission = _Admission(MemoryQuota(memory))
+    serve = admission.handler(partial(_serve_master, admission.quota, plan_fault))
+    health = {
+        "Check": admission.handler(health_check.check, is_brief=True),
+        "Watch": admission.handler(health_check.watch),
+    }
+    services = [
+        grpc.method_handlers_generic_handler(protocol.SERVICE, {protocol.METHOD: serve}),
+        grpc.method_handlers_generic_handler(health_check.SERVICE, health),
+    ]
     with ThreadPoolExecutor(_MOST_CALLS) as pool:
-        server = grpc.server(pool, [service], options=list(options.items()), maximum_concurrent_rpcs=_MOST_CALLS)
-        health = _add_health_check(server)
-        bound = _bind(server, key, address)
+        server = grpc.server(pool, services, options=list(options.items()), maximum_concurrent_rpcs=_MOST_CALLS)
+        bound = bind(server, key, address)
         server.start()
         try:
             log.info(f"listening on {bound} as {', '.join(key.hosts)}, within {size(memory)}, on the {kernel} kernel")
             yield
         finally:
-            health.enter_graceful_shutdown()
             server.stop(grace=None).wait()
     log.info("stopped")
 
 
-def _add_health_check(server: Any) -> Any:
-    checking, stubs = (
-        import_extra(f"grpc_health.v1.{name}", "remote", "a remote worker") for name in ("health", "health_pb2_grpc")
-    )
-    health = checking.HealthServicer()
-    health.set(protocol.SERVICE, "SERVING")
-    stubs.add_HealthServicer_to_server(health, server)
-    return health
+class _Admission:
+    """Every call is taken as a stream, so that it is admitted or turned away before it can fill gRPC's buffers."""
 
+    def __init__(self, quota: MemoryQuota) -> None:
+        self.quota = quota
+        self._guests = threading.Semaphore(_MOST_GUESTS)
 
-def _bind(server: Any, key: Key, address: Address) -> Address:
-    chains = [(key.private_pem, key.chain_pem)]
-    credentials = grpc.ssl_server_credentials(chains, key.authority_pem, require_client_auth=True)
-    try:
-        return address._replace(port=server.add_secure_port(str(address), credentials))
-    except RuntimeError:
-        raise OSError(f"cannot listen on {address}: {_why_not_bound(address)}") from None
+    def handler(self, method: _Method, is_brief: bool = False) -> Any:
+        return grpc.stream_stream_rpc_method_handler(partial(self._serve, method, is_brief))
 
+    def _serve(self, method: _Method, is_brief: bool, messages: Iterator[bytes], context: Any) -> Iterator[bytes]:
+        messages = _until_the_master_leaves(messages)
+        if is_brief:
+            with self._as_guest(context):
+                yield from method(messages, context)
+            return
+        buffers = self._reserve(context)
+        buffers.set_persistent(True)
+        try:
+            yield from method(messages, context)
+        finally:
+            del buffers  # The traceback of an exception would keep the reservation.
 
-def _why_not_bound(address: Address) -> str:
-    """Bind an address once more, since gRPC does not say why it could not."""
-    try:
-        family, *_, where = socket.getaddrinfo(str(address.host), address.port, type=socket.SOCK_STREAM)[0]
-        with socket.socket(family) as probe:
-            probe.bind(where)
-    except OSError as error:
-        return "this machine has no such address" if error.errno == errno.EADDRNOTAVAIL else str(error.strerror)
-    return "gRPC could not bind it"
+    def _reserve(self, context: Any) -> Reservation:
+        with suppress(Refusal):
+            return self.quota.reserve([BUFFER_BYTES], lambda: False)[0]
+        with self._as_guest(context):
+            try:
+                return self.quota.reserve([BUFFER_BYTES], context.is_active, seconds=_ADMISSION_SECONDS)[0]
+            except Refusal as refusal:
+                _reject(context, grpc.StatusCode.RESOURCE_EXHAUSTED, str(refusal))
+
+    @contextmanager
+    def _as_guest(self, context: Any) -> Iterator[None]:
+        if not self._guests.acquire(blocking=False):
+            _reject(context, grpc.StatusCode.RESOURCE_EXHAUSTED, "too many other calls are waiting for the worker")
+        try:
+            yield
+        finally:
+            self._guests.release()
 
 
 def _serve_master(
     quota: MemoryQuota, plan_fault: FaultPlan, messages: Iterator[bytes], context: Any
 ) -> Iterator[bytes]:
     """Yield all that the worker sends on one master's stream."""
-    master = f"master {unquote(context.peer()).partition(':')[2]}"
-    try:
-        # TLS has refused a worker's key already. This refuses one that an organisation issued for both roles.
-        if role_of_peer(context.auth_context()["x509_pem_cert"][0]) != "master":
-            _reject(context, master, grpc.StatusCode.PERMISSION_DENIED, "its key is not for a master alone")
-        (buffers,) = quota.reserve([BUFFER_BYTES], context.is_active, seconds=_ADMISSION_SECONDS)
-    except Refusal as refusal:
-        _reject(context, master, grpc.StatusCode.RESOURCE_EXHAUSTED, str(refusal))
-    buffers.set_persistent(True)
-    log.info(f"{master} connected")
-    stream = _MasterStream(master, RequestParser(quota, context.is_active), plan_fault)
-    try:
-        yield from stream.replies(messages)
-    finally:
-        del buffers  # The traceback of an exception would keep the reservation.
+    # TLS has refused a worker's key already. This refuses one that an organisation issued for both roles.
+    if role_of_peer(context.auth_context()["x509_pem_cert"][0]) != "master":
+        _reject(context, grpc.StatusCode.PERMISSION_DENIED, "its key is not for a master alone")
+    log.info(f"{_name_of_peer(context)} connected")
+    stream = _MasterStream(_name_of_peer(context), RequestParser(quota, context.is_active), plan_fault)
+    yield from stream.replies(messages)
     if stream.violation is not None:
-        _reject(context, master, grpc.StatusCode.INVALID_ARGUMENT, f"it {stream.violation}")
+        _reject(context, grpc.StatusCode.INVALID_ARGUMENT, f"it {stream.violation}")
 
 
-def _reject(context: Any, master: str, status: Any, reason: str) -> None:
-    log.warning(f"{master} is turned away: {reason}")
-    context.abort(status, reason)
+def _name_of_peer(context: Any) -> str:
+    return f"master {unquote(context.peer()).partition(':')[2]}"
+
+
+def _reject(context: Any, status: Any, reason: str) -> NoReturn:
+    log.warning(f"{_name_of_peer(context)} is turned away: {reason}")
+    raise context.abort(status, reason)
 
 
 def _until_the_master_leaves(messages: Iterator[bytes]) -> Iterator[bytes]:
@@ -166,7 +184,7 @@ class _MasterStream:
     def _read(self, messages: Iterator[bytes]) -> None:
         parser = self._parser
         try:
-            for received in parser.tasks(_until_the_master_leaves(messages)):
+            for received in parser.tasks(messages):
                 self._received.put(received)
         except ProtocolBroken as error:
             self.violation = str(error)
@@ -200,8 +218,6 @@ class _MasterStream:
         reply = answer(
             [received.task], get_fault, lambda wait: received.cancelled.wait(min(wait, threading.TIMEOUT_MAX))
         )
-        if received.task.operation.is_convolution:
-            forget_roots()  # The cached tables would outlast the task's reservation.
         if reply.kind is ReplyKind.RAISED:
             log.error(f"task {received.serial} of {self._master} failed: {printable(reply.text)}")
         return reply

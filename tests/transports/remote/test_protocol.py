@@ -193,8 +193,9 @@ def test_a_task_allocates_no_more_than_it_has_reserved(kind, moduli, shapes, ker
 
     shares = [ones(len(moduli), *shape, dtype=spec.entry_type(moduli)) for shape in shapes]
     messages = spec.task(1, kind, moduli, *shares)
+    receive_and_compute()  # Imports and the cache of plans, which has its own bound, are no part of a task.
     reserved, peak = peak_of(receive_and_compute)
-    assert peak <= reserved
+    assert sum(share.nbytes for share in shares) <= peak <= reserved
 
 
 def test_a_cancelled_task_stores_the_shares_that_came_whole():

@@ -1,11 +1,12 @@
 """A worker checks what it is asked, keeps within its memory, and outlasts whatever a master does."""
 
+import itertools
 import queue
 import signal
 import struct
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 
 import flint
 import grpc
@@ -315,3 +316,35 @@ def test_a_worker_that_cannot_start_says_why(worker_key, honest):
     ]:
         done = rsmatmul("worker", "--key", worker_key, *flags)
         assert (done.returncode, words in done.stderr) == (2, True)
+
+
+def test_stacks_of_ever_new_lengths_leave_nothing_behind(worker_key, master_key):
+    with started(Worker(worker_key, "--memory", "50MB")) as (worker,):
+        assert_serves(worker, master_key)
+        before = peak_resident_bytes(worker.process.pid, reset=True)
+        with rs.RemoteCluster([worker.address], master_key) as cluster:
+            for length in range(100_000, 100_025):
+                ones = np.ones((length, 2, 2), np.uint8)
+                assert (rs.matmul(ones, ones, modulus=65521, cluster=cluster) == 2).all()
+        assert peak_resident_bytes(worker.process.pid) - before < 50_000_000
+
+
+def test_health_checks_keep_within_the_memory(worker_key, master_key):
+    with started(Worker(worker_key, "--memory", "20MB")) as (worker,), ExitStack() as stack:
+        assert_serves(worker, master_key)
+        before = peak_resident_bytes(worker.process.pid, reset=True)
+        stub = health_pb2_grpc.HealthStub(stack.enter_context(channel_to(worker, master_key)))
+        for number in range(300):
+            replies = stub.Watch(health_pb2.HealthCheckRequest(service=f"{number:0250000}"))
+            assert next(replies).status == health_pb2.HealthCheckResponse.SERVICE_UNKNOWN
+            replies.cancel()
+        # Each of these sends all that its window allows, and never ends.
+        request = health_pb2.HealthCheckRequest(service="x" * 250_000).SerializeToString()
+        outcomes = []
+        for _ in range(40):
+            channel = stack.enter_context(channel_to(worker, master_key, [("grpc.use_local_subchannel_pool", 1)]))
+            outcomes.append(channel.stream_stream("/grpc.health.v1.Health/Watch")(itertools.repeat(request)))
+        for replies in outcomes:
+            with suppress(grpc.RpcError):
+                next(replies)
+        assert peak_resident_bytes(worker.process.pid) - before < 20_000_000 + 5 * 3_700_000 + (8 << 20)

@@ -10,11 +10,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
 
 import numpy as np
 
 from ....arrays import Array
+from ....caching import cached
 from ....lazy import lazy
 
 DIGIT_BITS = 16
@@ -76,12 +76,16 @@ def as_limbs(numbers: Sequence[int], count: int) -> Array:
     return np.frombuffer(raw, "<u4").reshape(-1, count)
 
 
-@lru_cache(maxsize=8)
+@cached
 def _table_modulo(basis: Basis, modulus: int) -> Array:
     return basis._table(modulus, 2)
 
 
-_small_basis = lru_cache(maxsize=32)(Basis)
+@cached
+def _small_basis(primes: tuple[int, ...]) -> Basis:
+    basis = Basis(primes)
+    _ = basis.table  # It is the largest part, and the cache must count it.
+    return basis
 
 
 def basis_of(primes: tuple[int, ...]) -> Basis:
