@@ -174,7 +174,7 @@ def _assembled(problem: Problem, tiles: Mapping[Region, distributed.Future[Any]]
         graph = {(name, *index): future for index, future in zip(indices, tiles.values(), strict=True)}
     plain = dask.array.Array(graph, name, tuple(chunks), kind.dtype)  # type: ignore[no-untyped-call]
     if kind.field_class is None:
-        return plain
+        return plain.astype(kind.result_type)  # type: ignore[no-untyped-call]
     # Dask drops the class of an array that it moves, so each chunk gets it where it is used.
     in_field = partial(kind.field_class, dtype=kind.dtype)
     return plain.map_blocks(in_field, meta=in_field(np.zeros((0,) * len(shape), kind.dtype)), name=f"{name}-field")

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import itertools
-from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
+from ..float_formats import FloatFormat
 
 LIMB_MASK = 0xFFFFFFFF
 
@@ -38,7 +38,7 @@ def _top_bits(limbs: Array) -> tuple[Array, Array]:
     return leading, 32 * top + length - 62
 
 
-def nearest_floats(limbs: Array, exponents: Array | int, info: np.finfo[Any]) -> Array:
+def nearest_floats(limbs: Array, exponents: Array | int, info: FloatFormat) -> Array:
     """Round carried integers times 2^exponents to the nearest floats that `info` describes, with ties to even.
 
     The floats are returned as float64. One that overflowed is past `info.max`.

@@ -58,7 +58,7 @@ class Destination:
     def write(self, tile: Region, values: Array) -> None:
         """Put a tile in its place."""
         if self.takes_as_it_is(tile):
-            self._made = self._matrices.as_array(values)
+            self._made = self._matrices.as_array(values).astype(self._kind.result_type, copy=False)
             return
         for box, part in self.boxes_with_values(tile, values):
             if box.entries:
@@ -69,7 +69,7 @@ class Destination:
 
     def _array(self) -> Array:
         if self._made is None:
-            self._made = np.empty(self._matrices.shape, self._kind.dtype)
+            self._made = np.empty(self._matrices.shape, self._kind.result_type)
         return self._made
 
     def read(self, box: Region) -> Array:

@@ -42,8 +42,8 @@ class Kind(ABC):
 
     def __init__(self, types: OperandTypes, dtype: np.dtype[Any]) -> None:
         self.types = types
-        #: The result has this type.
-        self.dtype = dtype
+        #: The result is computed in `dtype`. The caller gets it as `result_type`, which differs only for bfloat16.
+        self.dtype = self.result_type = dtype
 
     def factor(self, side: int, values: Array, axis: int, *, private: bool, shifts: Array | None = None) -> Factor:
         """Return a window of a (side 0) or of b as a factor. Its terms lie along `axis`.

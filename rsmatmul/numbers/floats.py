@@ -20,6 +20,7 @@ from ..arrays import Array, Piece
 from ..field.kernels.conversion import current_converter
 from ..field.kernels.conversion.basis import Basis
 from ..field.kernels.conversion.converter import ESTIMATING_BYTES, RoundingTest
+from ..float_formats import FloatFormat, narrow_type
 from ..runtime import scratch, threads
 from . import infinities, leading_bits
 from .components import Components
@@ -55,7 +56,9 @@ class Floats(Kind):
     """This kind gives the product of floats, or of floats and integers, correctly rounded to `dtype`."""
 
     def __init__(self, types: OperandTypes, dtype: np.dtype[Any], precision: int | None, propagates: bool) -> None:
-        super().__init__(types, dtype)
+        self.info = FloatFormat.of(dtype)
+        super().__init__(types, self.info.dtype if narrow_type(dtype) else dtype)
+        self.result_type = dtype
         self.precision, self.propagates = precision, propagates
         left, right = (int(x.kind == "c") for x in types)
         self.components = Components((1 + left, 1 + right), _RELATIONS[left + right])
@@ -64,10 +67,6 @@ class Floats(Kind):
     def _scalings_with(self, bits: int) -> tuple[Scaling, Scaling]:
         left, right = (Scaling(True, bits) if x.kind in "fc" else INTEGERS for x in self.types)
         return left, right
-
-    @property
-    def info(self) -> np.finfo[Any]:
-        return np.finfo(self.dtype.type)
 
     def factor(self, side: int, values: Array, axis: int, *, private: bool, shifts: Array | None = None) -> Factor:
         return (MarkedFactor if self.propagates else FloatFactor)(side, values, axis, private, shifts)
@@ -223,7 +222,8 @@ class FloatEmbedding(Embedding):
         if flags is not None and infinite is not None:
             flags &= ~infinite
         if flags is not None:
-            restored.undecided = leading_bits.UndecidedEntries.of(flags, values, outputs, record, self._may_estimate)
+            rounding = leading_bits.Rounding(self.kind.info, record)
+            restored.undecided = leading_bits.UndecidedEntries.of(flags, values, outputs, rounding, self._may_estimate)
         return restored
 
     def _write(
@@ -280,11 +280,10 @@ class FloatEmbedding(Embedding):
     def _record(self, restored: Restored, precision_error: float, largest: float) -> None:
         """Raise the tile's error bound to cover parts as large as `largest`, or refuse a part that overflows."""
         info = self.kind.info
-        if largest > float(info.max) and not self.kind.propagates:
-            name = self.kind.dtype.name
-            widen = ", or widen dtype=" if info.bits < 64 else ""
-            raise OverflowError(f"an entry of the result is too large for {name}; scale the operands down{widen}")
-        rounding_error = min(largest, float(info.max)) * float(info.eps) / 2 + float(info.smallest_subnormal)
+        if largest > info.max and not self.kind.propagates:
+            widen = ", or widen dtype=" if info.dtype.itemsize < 8 else ""
+            raise OverflowError(f"an entry of the result is too large for {info.name}; scale the operands down{widen}")
+        rounding_error = min(largest, info.max) * info.unit_roundoff + info.smallest_subnormal
         bound = math.nextafter(rounding_error + precision_error, math.inf)
         if self.kind.components.points > 1:
             bound *= 1.5  # Two parts need a factor of at least the root of 2.

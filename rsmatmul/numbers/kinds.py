@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from ..arguments import shown
+from ..caching import cached
 from ..field.elementwise import MODULUS_LIMIT
+from ..float_formats import narrow_type, type_name
 from ..operands.operand import Form
 from .embedding import Kind, OperandTypes
 from .finite_fields import FiniteField
@@ -17,7 +18,6 @@ from .integers import Integers
 from .modular import Modular
 
 
-@lru_cache(maxsize=64)
 def kind_of(
     a: Form,
     b: Form,
@@ -28,6 +28,22 @@ def kind_of(
     nan_policy: str = "raise",
 ) -> Kind:
     """Return the kind that the operands and keywords ask for, or raise an error that says how they conflict."""
+    # The name is part of the cache's key, since bfloat16 may be given as a type that equals float32.
+    return _kind_of(a, b, modulus, precision, dtype, None if dtype is None else narrow_type(dtype), nan_policy)
+
+
+@cached
+def _kind_of(
+    a: Form,
+    b: Form,
+    modulus: int | None,
+    precision: int | None,
+    dtype: np.dtype[Any] | None,
+    narrow: str | None,
+    nan_policy: str,
+) -> Kind:
+    if narrow not in (None, "bfloat16"):
+        raise TypeError(f"no result is rounded to {narrow}; ask for bfloat16, or for one of NumPy's own types")
     types = a.dtype, b.dtype
     inexact = [x for x in (a, b) if x.dtype.kind in "fc"]
     in_field = a.field_class or b.field_class
@@ -40,7 +56,7 @@ def kind_of(
         if dtype is not None:
             raise ValueError("the product of FieldArrays comes back in their field; leave out dtype=")
         return _finite_field(a, b, modulus)
-    if inexact or (modulus is None and dtype is not None and dtype.kind in "fc"):
+    if inexact or (modulus is None and dtype is not None and (narrow or dtype.kind in "fc")):
         return Floats(types, _float_type(types, dtype), precision, nan_policy == "propagate")
     dtype = _integer_type(types, modulus, dtype)
     return Integers(types, dtype) if modulus is None else Modular(types, dtype, modulus)
@@ -50,8 +66,9 @@ def _float_type(types: OperandTypes, dtype: np.dtype[Any] | None) -> np.dtype[An
     natural = np.result_type(*(np.float64 if kind.kind == "O" else kind for kind in types))
     dtype = natural if dtype is None else dtype
     allowed = "c" if natural.kind == "c" else "fc"
-    if dtype.kind not in allowed or dtype.char in "gG":
-        raise TypeError(f"dtype={dtype} cannot hold the product of {types[0]} and {types[1]}; use {natural}")
+    if ("f" if narrow_type(dtype) else dtype.kind) not in allowed or dtype.char in "gG":
+        numbers = "complex numbers" if natural.kind == "c" else "floats"
+        raise TypeError(f"dtype={type_name(dtype)} cannot hold a product of {numbers}; use {natural}")
     return dtype
 
 
@@ -60,7 +77,7 @@ def _integer_type(types: OperandTypes, modulus: int | None, dtype: np.dtype[Any]
         large = any(kind.kind == "O" for kind in types) or (modulus or 0) > MODULUS_LIMIT
         return np.dtype(object if large else np.int64)
     if dtype.kind not in "iuO":
-        raise TypeError(f"dtype={dtype} cannot hold this product; use an integer type or object")
+        raise TypeError(f"dtype={type_name(dtype)} cannot hold this product; use an integer type or object")
     if modulus is not None and dtype.kind != "O" and modulus - 1 > np.iinfo(dtype).max:
         raise OverflowError(f"residues mod {shown(modulus)} do not fit {dtype.name}; pass dtype=object or a wider type")
     return dtype

@@ -16,7 +16,7 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from ..arrays import Array, spans
 from ..field.kernels.conversion import current_converter
 from ..field.kernels.conversion.converter import LARGEST, SQUARES, SUM_EXPONENT, SUM_LIMBS
 from ..field.limbs import nearest_floats
+from ..float_formats import FloatFormat
 from ..runtime import threads
 from .factor import is_readable, readable
 from .float_factor import real_and_imaginary
@@ -41,7 +42,7 @@ ESTIMATE_BYTES = 25
 _TERMS_AT_ONCE = 1 << 30
 
 
-def bits_to_keep(info: np.finfo[Any], length: int) -> int:
+def bits_to_keep(info: FloatFormat, length: int) -> int:
     """Return how many leading bits to keep, so that on most data about one entry in 4,000 stays undecided."""
     return info.nmant + 1 + length.bit_length() + 14
 
@@ -66,21 +67,27 @@ def errors(scaling: Scaling, lines: Survey) -> Array:
         return np.stack([scaling.is_truncated(lines) / 2, np.exp2(scaling.log_norms(lines)) * math.sqrt(lines.length)])
 
 
+class Rounding(NamedTuple):
+    info: FloatFormat
+    #: This gets the largest magnitude that is found.
+    record: Callable[[float], None]
+
+
 class UndecidedEntries(ABC):
     """The undecided entries of a tile are computed from the operands, one window of terms after another.
 
-    That is done only if they `are_worth_computing`. `record` gets the largest magnitude that is found.
+    That is done only if they `are_worth_computing`.
     """
 
     are_worth_computing = True
 
-    def __init__(self, flags: Array, values: Array, outputs: int, record: Callable[[float], None]) -> None:
-        self._flags, self._values, self._outputs, self._record = flags, values, outputs, record
+    def __init__(self, flags: Array, values: Array, outputs: int, rounding: Rounding) -> None:
+        self._flags, self._values, self._outputs, self._rounding = flags, values, outputs, rounding
         self._parts = (values.real, values.imag) if outputs > 1 else (values.real,)
 
     @staticmethod
     def of(
-        flags: Array, values: Array, outputs: int, record: Callable[[float], None], may_estimate: bool
+        flags: Array, values: Array, outputs: int, rounding: Rounding, may_estimate: bool
     ) -> UndecidedEntries | None:
         """Return the entries whose flag is set, if there are any."""
         count = int(np.count_nonzero(flags))
@@ -88,8 +95,8 @@ class UndecidedEntries(ABC):
             return None
         are_few = count * _FEW <= flags.size
         if may_estimate and not are_few:
-            return _EstimatedEntries(flags, values, outputs, record)
-        return _ExactEntries(flags, values, outputs, record, are_few)
+            return _EstimatedEntries(flags, values, outputs, rounding)
+        return _ExactEntries(flags, values, outputs, rounding, are_few)
 
     @abstractmethod
     def add(self, a: Array, b: Array) -> None:
@@ -101,8 +108,8 @@ class UndecidedEntries(ABC):
 
 
 class _EstimatedEntries(UndecidedEntries):
-    def __init__(self, flags: Array, values: Array, outputs: int, record: Callable[[float], None]) -> None:
-        super().__init__(flags, values, outputs, record)
+    def __init__(self, flags: Array, values: Array, outputs: int, rounding: Rounding) -> None:
+        super().__init__(flags, values, outputs, rounding)
         self._estimates = np.zeros((outputs, *flags.shape, 3))
 
     def add(self, a: Array, b: Array) -> None:
@@ -124,16 +131,16 @@ class _EstimatedEntries(UndecidedEntries):
         still_undecided = np.zeros_like(self._flags)
         for piece in pieces(self._flags.shape, piece_entries(64), None):
             for part, estimates in zip(self._parts, self._estimates, strict=True):
-                floats, is_decided = _rounded(estimates[piece], part.dtype)
+                floats, is_decided = _rounded(estimates[piece], self._rounding.info)
                 still_undecided[piece] |= self._flags[piece] & ~is_decided
                 is_decided &= self._flags[piece]
                 np.copyto(part[piece], floats, where=is_decided)
-                self._record(float(np.abs(floats).max(where=is_decided, initial=0)))
+                self._rounding.record(float(np.abs(floats).max(where=is_decided, initial=0)))
         del self._estimates
-        return UndecidedEntries.of(still_undecided, self._values, self._outputs, self._record, may_estimate=False)
+        return UndecidedEntries.of(still_undecided, self._values, self._outputs, self._rounding, may_estimate=False)
 
 
-def _rounded(estimates: Array, dtype: np.dtype[Any]) -> tuple[Array, Array]:
+def _rounded(estimates: Array, info: FloatFormat) -> tuple[Array, Array]:
     """Return estimates as floats of a type, and whether each is sure to be the true sum rounded to that type.
 
     Twice the error also covers its own roundings, and that of adding it to the low part. The high part plus either end
@@ -142,16 +149,14 @@ def _rounded(estimates: Array, dtype: np.dtype[Any]) -> tuple[Array, Array]:
     high, low, error = np.moveaxis(estimates, -1, 0)
     with np.errstate(all="ignore"):
         lower, upper = high + (low - 2 * error), high + (low + 2 * error)
-        if dtype.itemsize < 8:
-            lower, upper = np.nextafter(lower, -np.inf).astype(dtype), np.nextafter(upper, np.inf).astype(dtype)
+        if info.dtype.itemsize < 8:
+            lower, upper = info.rounded(np.nextafter(lower, -np.inf)), info.rounded(np.nextafter(upper, np.inf))
     return lower, (lower == upper) & (np.signbit(lower) == np.signbit(upper)) & np.isfinite(lower)
 
 
 class _ExactEntries(UndecidedEntries):
-    def __init__(
-        self, flags: Array, values: Array, outputs: int, record: Callable[[float], None], are_few: bool
-    ) -> None:
-        super().__init__(flags, values, outputs, record)
+    def __init__(self, flags: Array, values: Array, outputs: int, rounding: Rounding, are_few: bool) -> None:
+        super().__init__(flags, values, outputs, rounding)
         self.are_worth_computing = are_few
         self._indices = np.ascontiguousarray(np.argwhere(flags) if are_few else np.empty((0, 3)), np.int64)
         self._sums = np.zeros((outputs, len(self._indices), SUM_LIMBS), np.int64)
@@ -175,8 +180,8 @@ class _ExactEntries(UndecidedEntries):
     def finish(self) -> None:
         for part, sums in zip(self._parts, self._sums, strict=True):
             for some in spans(len(sums), 128):
-                floats = nearest_floats(sums[some].T, SUM_EXPONENT, np.finfo(part.dtype.type))
-                self._record(float(np.abs(floats).max()))
+                floats = nearest_floats(sums[some].T, SUM_EXPONENT, self._rounding.info)
+                self._rounding.record(float(np.abs(floats).max()))
                 with np.errstate(all="ignore"):
                     part[*self._indices[some].T] = floats
 

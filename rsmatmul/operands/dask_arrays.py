@@ -14,7 +14,9 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Shape, Slices, chunks_touched, shape_of
-from .entries import field_under, narrow_type, plain_type
+from ..float_formats import narrow_type
+from .entries import field_under, plain_type
+from .libraries import is_dask_array
 from .operand import Operand, Source
 from .sliced import BOOKKEEPING_BYTES, as_declared
 
@@ -22,8 +24,18 @@ from .sliced import BOOKKEEPING_BYTES, as_declared
 CHUNKS_IN_A_TASK = 4
 
 
+def refuse_query_planning(name: str, array: Any) -> None:
+    """Refuse Dask's new kind of array, which cannot yet give a window's chunks one by one."""
+    if is_dask_array(array) and hasattr(array, "expr"):
+        raise TypeError(
+            f"{name} is a Dask array under the setting array.query-planning, which is not supported; set that to "
+            f"False before dask.array is imported, as with DASK_ARRAY__QUERY_PLANNING=False, or pass {name}.compute()"
+        )
+
+
 def from_dask(name: str, array: Any) -> Operand:
     """Return a Dask array as an operand, without computing any of it."""
+    refuse_query_planning(name, array)
     if any(math.isnan(length) for length in array.shape):
         raise ValueError(f"{name} is a Dask array of unknown shape; call {name}.compute_chunk_sizes() first")
     source = _Computed(name, array)

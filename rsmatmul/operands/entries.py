@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Shape, Slices
+from ..float_formats import narrow_type
 from .libraries import declares, is_instance
 from .operand import Operand, Source
 
@@ -31,11 +32,6 @@ def plain_type(name: str, stored: np.dtype[Any]) -> np.dtype[Any]:
         if native in PLAIN_TYPES:
             return native
     raise TypeError(f"{name} must hold integers, or floats of at most 64 bits, not {stored}")
-
-
-def narrow_type(stored: np.dtype[Any]) -> str | None:
-    """Return the name of a type from the package ml_dtypes, such as bfloat16, or None for any other."""
-    return stored.name if stored.type.__module__ == "ml_dtypes" else None
 
 
 def masked_error(name: str, remedy: str) -> TypeError:

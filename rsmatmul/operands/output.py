@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Shape, Slices, bounded, full_slices, relative, shape_of, split_by_chunks
+from ..float_formats import type_name
 from .adapters.adapter import Adapter
 from .adapters.lookup import adapter_for, adapters_under, refuse_unreadable
 from .entries import field_under, refuse_collection, unmasked
@@ -220,7 +221,7 @@ class Output:
         stored = as_declared("out=", given, shape_of(part), None)
         with np.errstate(all="ignore"):
             values = stored.astype(self.dtype, copy=False)
-        if values is not stored and not np.array_equal(values, stored, equal_nan=stored.dtype.kind in "fc"):
+        if values is not stored and not np.array_equal(values, stored, equal_nan=stored.dtype.kind in "fcV"):
             raise ValueError(f"out= gave numbers that {self.dtype} does not hold")
         return values
 
@@ -285,5 +286,8 @@ def _refuse_other_numbers(out: Any, dtype: np.dtype[Any] | None, field_class: An
     if field_class is None and own_field is not None:
         raise TypeError(f"out= is over {own_field.name}, but the operands are no FieldArrays")
     declared = declared_dtype(out)
-    if declared is not None and dtype is not None and not np.can_cast(dtype, declared, "equiv"):
-        raise TypeError(f"out= holds {declared}, but the result is {dtype}; make them the same, or leave out dtype=")
+    if declared is not None and dtype is not None and type_name(declared) != type_name(np.dtype(dtype)):
+        raise TypeError(
+            f"out= holds {type_name(declared)}, but the result is {type_name(np.dtype(dtype))}; "
+            "make them the same, or leave out dtype="
+        )

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Shape, Slices, chunks_touched, relative, shape_of, split_by_chunks
+from ..float_formats import narrow_type
 from .adapters.adapter import numpy_type
 from .adapters.lookup import adapter_for
-from .entries import field_under, narrow_type, plain_type, unmasked
+from .entries import field_under, plain_type, unmasked
 from .libraries import is_hdf5, is_scipy_sparse, is_xarray, is_zarr
 from .operand import Operand, Source
 from .sparse import Sparse

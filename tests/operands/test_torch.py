@@ -49,7 +49,6 @@ def test_what_is_no_place_for_a_result(tmp_path):
         (x, x.T, ValueError, "overlaps a"),
         (mapped, torch.from_numpy(mapped_again), ValueError, "overlaps a"),
         (x, torch.ones(2).expand(2, 2), ValueError, "share their memory"),
-        (x, x.bfloat16(), TypeError, "holds bfloat16"),
         (x, x.clone().requires_grad_(), TypeError, "requires a gradient"),
         (x, torch.empty(2, 2, device="meta"), TypeError, "meta tensor"),
     ]:
@@ -87,3 +86,14 @@ def test_pytorchs_own_products_pass_and_zeros_do_not(dtype, shape, rng):
 def test_values_that_run_backwards_in_memory_are_written():
     c = np.array([[1.0, 2.0]])[::-1]
     assert rs.repair([[1.0]], c.copy(), c, out=torch.zeros(1, 2, dtype=torch.float64)).tolist() == [[1, 2]]
+
+
+def test_bfloat16_tensors_take_results_and_repairs():
+    a, ones = torch.tensor([[1, 2**-8, 2**-30]]).bfloat16(), torch.ones(3, 1).bfloat16()
+    out, c = torch.zeros(1, 1).bfloat16(), torch.full((1, 1), 7).bfloat16()
+    assert rs.matmul(a, ones, out=out).item() == 1.0078125
+    assert torch.from_numpy(rs.repair(a, ones, c)).item() == 1.0078125
+    assert rs.check(a, ones, rs.repair(a, ones, c))
+    assert rs.repair(a, ones, c, out=c).item() == 1.0078125
+    with pytest.raises(TypeError, match="holds bfloat16, but the result is float32"):
+        rs.matmul(a, ones, out=out, dtype="float32")

@@ -1,6 +1,7 @@
 """These oracles for floats work in Fractions. Nothing here uses the library's arithmetic."""
 
 import math
+import sys
 from fractions import Fraction
 from functools import lru_cache, partial
 
@@ -12,7 +13,8 @@ from tests.support.oracles import fraction_product, fractions
 @lru_cache(maxsize=4096)
 def nearest(value, dtype):
     """Round a Fraction to the nearest float of the type, ties to even. It keeps its sign if it vanishes."""
-    info, size = np.finfo(dtype), abs(Fraction(value))
+    is_narrow = np.dtype(dtype).kind == "V"
+    info, size = (sys.modules["ml_dtypes"] if is_narrow else np).finfo(dtype), abs(Fraction(value))
     exponent = size.numerator.bit_length() - size.denominator.bit_length()
     exponent -= size < Fraction(2) ** exponent
     step = Fraction(2) ** (max(exponent, info.minexp) - info.nmant)

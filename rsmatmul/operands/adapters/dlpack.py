@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array, Slices, shape_of
+from ...float_formats import WIDENED_BFLOAT16, narrow_type
 from ...lazy import lazy
 from ..tensors import exported_view, from_tensor, is_on_host, is_tensor
 from .adapter import Adapter, Location
@@ -20,7 +21,8 @@ class DlpackAdapter(Adapter):
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return from_tensor("out", self.data).dtype
+        operand = from_tensor("out", self.data)
+        return WIDENED_BFLOAT16 if operand.narrow_type == "bfloat16" else operand.dtype
 
     @lazy
     def memory(self) -> Array | None:
@@ -35,7 +37,7 @@ class DlpackAdapter(Adapter):
 
     def refuse_unwritable(self) -> None:
         operand = from_tensor("out", self.data)
-        if operand.narrow_type is not None:
+        if operand.narrow_type not in (None, "bfloat16"):
             raise TypeError(f"out= holds {operand.narrow_type}, which no result has; pass a tensor of float32")
         if not is_on_host(self.data):
             raise TypeError("out= is a tensor whose memory cannot be reached; pass one on the CPU, or a NumPy array")
@@ -60,6 +62,8 @@ class DlpackAdapter(Adapter):
 
     def write(self, window: Slices, values: Array) -> None:
         if self.memory is not None and self.memory.flags.writeable:
+            if narrow_type(self.dtype):  # The memory is exported as integers, which are the upper halves of float32.
+                values = np.asarray(values, np.float32).view(np.uint32) >> 16
             self.memory[window or ...] = values
         else:
             self.data[window] = values

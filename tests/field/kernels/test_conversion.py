@@ -14,6 +14,7 @@ from rsmatmul.field.kernels.conversion import current_converter
 from rsmatmul.field.kernels.conversion.basis import MARGIN_BITS, basis_of
 from rsmatmul.field.kernels.conversion.converter import SUM_EXPONENT, SUM_LIMBS, RoundingTest, no_facts
 from rsmatmul.field.primes import odd_primes
+from rsmatmul.float_formats import FloatFormat
 
 from tests.support.float_oracles import nearest_floats
 from tests.support.oracles import PRIMES, assert_same, fractions, seeds
@@ -248,7 +249,7 @@ def test_rounding(kernel, seed, bits, shape, ceiling, dtype, layout):
     )
     out = laid_out(np.zeros(shape, "f4" if dtype == "f4" else "f8"), layout)
     largest = current_converter().to_floats(
-        residues_of(integers, basis.primes), basis, (rows, columns), info, out, None
+        residues_of(integers, basis.primes), basis, (rows, columns), FloatFormat.of(info.dtype), out, None
     )
     truth = nearest_floats(integers * powers_of_two(rows[:, :, None] + columns[:, None]), dtype)
     with np.errstate(over="ignore"):
@@ -260,7 +261,8 @@ def rounded_by_the_converter(integers, exponent, dtype, ceiling=256):
     integers = np.array([[integers]], object)
     basis, out = basis_of(primes_for(abs(integers).max().bit_length(), ceiling)), np.empty(integers.shape, dtype)
     exponents = np.int32([[exponent]]), np.zeros(integers.shape[::2], np.int32)
-    current_converter().to_floats(residues_of(integers, basis.primes), basis, exponents, np.finfo(dtype), out, None)
+    info = FloatFormat.of(np.dtype(dtype))
+    current_converter().to_floats(residues_of(integers, basis.primes), basis, exponents, info, out, None)
     return out.ravel().tolist()
 
 
@@ -300,7 +302,8 @@ def test_no_entry_is_certain_that_its_error_could_change(kernel, seed, bits, dty
     rows, columns = np.zeros((2, 1, 24)), np.ones((2, 1, 3))
     rows[seed % 2, 0, 1:] = 2.0 ** logs[1:] * rng.uniform(1, 2, 23)
     rounding_test, out = RoundingTest(rows, columns, np.empty(shape, bool)), np.empty(shape, dtype)
-    current_converter().to_floats(residues_of(integers, basis.primes), basis, exponents, info, out, rounding_test)
+    residues = residues_of(integers, basis.primes)
+    current_converter().to_floats(residues, basis, exponents, FloatFormat.of(info.dtype), out, rounding_test)
 
     @cache
     def rounded(times):

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from ....arrays import Array, Piece
+from ....float_formats import FloatFormat
 from .basis import Basis
 
 # An array of facts about lines has these rows: the largest magnitude, the value of the lowest set bit (infinite if
@@ -86,7 +87,7 @@ class Converter(Protocol):
         residues: Array,
         basis: Basis,
         exponents: tuple[Array, Array],
-        info: np.finfo[Any],
+        info: FloatFormat,
         out: Array,
         rounding_test: RoundingTest | None,
     ) -> float:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ....float_formats import FLOAT32
 from ...elementwise import narrowest
 from ..self_test import sample_integers
 from .basis import basis_of
@@ -26,7 +27,7 @@ def converts_rightly(converter: Converter) -> bool:
         converter.residues(values, 2, row_exponents, _BITS, primes, residues, facts)
         converter.to_words(residues, basis_of(primes), words)
         exponents = row_exponents, column_exponents
-        converter.to_floats(residues, basis_of(primes), exponents, np.finfo(np.float32), floats, None)
+        converter.to_floats(residues, basis_of(primes), exponents, FLOAT32, floats, None)
         answers = [
             (facts[LARGEST], np.abs(values).max(axis=2)),
             (residues, [integers % p for p in primes]),

@@ -6,12 +6,11 @@ so for nearly all data, and it is several times as fast as arithmetic in int64.
 
 from __future__ import annotations
 
-from functools import lru_cache
-from typing import Any
-
 import numpy as np
 
 from ....arrays import Array
+from ....caching import cached
+from ....float_formats import FloatFormat
 from ....runtime.blas_threads import serial_product
 from ...elementwise import as_signed
 from .basis import Basis
@@ -79,7 +78,7 @@ class Splitter:
         as_signed(out)[...] = sums.reshape(out.shape)
 
 
-@lru_cache(maxsize=32)
+@cached
 def splitter_of(primes: tuple[int, ...], bits: int) -> Splitter | None:
     """Return the splitter for these primes and bits, if there can be one."""
     return Splitter(primes, bits) if _can_convert(primes, bits) else None
@@ -138,7 +137,7 @@ class Joiner:
         return high.astype(np.int64) + low.astype(np.int64)
 
     def nearest_floats(
-        self, residues: Array, scales: Array, errors: Array | None, info: np.finfo[Any]
+        self, residues: Array, scales: Array, errors: Array | None, info: FloatFormat
     ) -> tuple[Array, Array]:
         """Return the floats of `info` nearest to the integers times `scales`, and a mask of those that are certain.
 
@@ -147,19 +146,19 @@ class Joiner:
         """
         high, low = self._estimates(residues)
         # For a narrower type the ends are rounded twice, so there the margin also covers the first rounding.
-        margin = np.abs(high) * (2.0**-89 if info.bits == 64 else 2.0**-50)
+        margin = np.abs(high) * (2.0**-89 if info.dtype == np.float64 else 2.0**-50)
         if errors is not None:
             margin += (errors + 2 * (errors > 0)) * (1 + 2.0**-40)
         lower, upper = (low - margin + high) * scales, (low + margin + high) * scales
         # Scaling is exact unless its result is subnormal.
         is_certain = (np.abs(upper) > _SMALLEST_NORMAL) | (margin == 0)
-        lower, upper = lower.astype(info.dtype, copy=False), upper.astype(info.dtype, copy=False)
+        lower, upper = info.rounded(lower), info.rounded(upper)
         is_certain &= lower.view(f"u{lower.itemsize}") == upper.view(f"u{upper.itemsize}")
         is_certain &= np.isfinite(upper)
         return upper, is_certain
 
 
-@lru_cache(maxsize=32)
+@cached
 def joiner_of(basis: Basis) -> Joiner | None:
     """Return the joiner of a basis, if it can have one.
 

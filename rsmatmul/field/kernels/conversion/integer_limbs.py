@@ -5,12 +5,11 @@ It serves `numpy_converter` wherever the faster `float_limbs` cannot.
 
 from __future__ import annotations
 
-from functools import lru_cache
-from typing import Any
-
 import numpy as np
 
 from ....arrays import Array, spans
+from ....caching import cached
+from ....float_formats import FloatFormat
 from ....runtime.blas_threads import serial_product
 from ...elementwise import MODULUS_LIMIT, multiply
 from ...field import Field
@@ -36,7 +35,7 @@ def _integers(values: Array, exponents: Array, bits: int) -> tuple[Array, Array 
     return np.rint(np.ldexp(values, -exponents - shifts)).astype(np.int64), shifts
 
 
-@lru_cache(maxsize=256)
+@cached
 def _powers_of_two(p: int, count: int) -> Array:
     return np.asarray(Field(p).powers(np.array([2]), count)[0])
 
@@ -86,7 +85,7 @@ def _interval_ends(limbs: Array, errors: Array) -> tuple[Array, Array]:
 
 
 def decided_floats(
-    residues: Array, basis: Basis, exponents: Array, errors: Array | None, info: np.finfo[Any]
+    residues: Array, basis: Basis, exponents: Array, errors: Array | None, info: FloatFormat
 ) -> tuple[Array, Array]:
     """Return the floats nearest to a row of integers times 2^exponents, and a mask of those that are undecided.
 

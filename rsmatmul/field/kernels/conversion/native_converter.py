@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ....arrays import Array
+from ....float_formats import FloatFormat
 from .. import _conversion
 from .basis import Basis
 from .converter import RoundingTest
@@ -49,7 +48,7 @@ class NativeConverter:
         residues: Array,
         basis: Basis,
         exponents: tuple[Array, Array],
-        info: np.finfo[Any],
+        info: FloatFormat,
         out: Array,
         rounding_test: RoundingTest | None,
     ) -> float:

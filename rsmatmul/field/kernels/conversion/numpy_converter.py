@@ -6,11 +6,10 @@ is in `float_limbs` and `integer_limbs`.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ....arrays import Array, Piece, Shape, spans
+from ....float_formats import FloatFormat
 from ....runtime import scratch
 from ...limbs import carry
 from ..work_sharing import no_larger_than
@@ -75,7 +74,7 @@ def _errors(rounding_test: RoundingTest, piece: Piece) -> Array:
 
 
 def _nearest_floats(
-    residues: Array, basis: Basis, rows: Array, columns: Array, errors: Array | None, info: np.finfo[Any]
+    residues: Array, basis: Basis, rows: Array, columns: Array, errors: Array | None, info: FloatFormat
 ) -> tuple[Array, Array]:
     """Return a piece's floats, and a mask of those that their errors leave undecided.
 
@@ -144,7 +143,7 @@ class NumpyConverter:
         residues: Array,
         basis: Basis,
         exponents: tuple[Array, Array],
-        info: np.finfo[Any],
+        info: FloatFormat,
         out: Array,
         rounding_test: RoundingTest | None,
     ) -> float:
