@@ -18,6 +18,14 @@ most_restarts=3
 bad_input=2
 export OMP_NUM_THREADS="${SLURM_CPUS_PER_TASK:-1}"
 
+for argument in "$@"; do
+    if [[ $argument == --se* ]]; then # --secret, or short for it
+        echo "job.sbatch: every host has a master here, so --secret would hide nothing from any of them;" \
+            "run rsmatmul launch with one rank on each host, and the masters on hosts that you trust" >&2
+        exit $bad_input
+    fi
+done
+
 # Not srun: Open MPI supports its fault tolerance only under its own mpiexec, which reads the allocation itself.
 # Ranks are dealt out to the hosts in turn, so host i gets master i and worker i.
 status=0

@@ -195,7 +195,7 @@ def modmatmul(a: Any, b: Any, modulus: int, threads: int | None = None) -> Array
     p = whole_number("modulus", modulus, least=2)
     if p >= MODULUS_LIMIT:
         raise ValueError(f"modmatmul takes a modulus below 2^63, not {shown(p)}; matmul takes any")
-    left, right, shape = integer_matrices(a, b)
+    left, right, shape = integer_matrices(a, b, p)
     warn_of_build_failure()
     field = Field(p)
     limit = None if threads is None else whole_number("threads", threads, least=1)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import sys
 import weakref
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from typing import Any, Literal, NoReturn, Unpack, overload
 
 import numpy as np
@@ -17,6 +19,7 @@ from ..master.cache import ShareCache
 from ..master.call import Context
 from ..master.driver import compute, in_session
 from ..master.parts import Part
+from ..operands.operand import Operand
 from ..operands.validation import as_operand
 from ..operands.views import transposed
 from ..report import Report
@@ -66,6 +69,9 @@ class StoredOperand:
         # An operand owns its transpose. The way back is weak, so that no cycle keeps their shares on the workers.
         self._transpose: StoredOperand | None = None
         self._owner: Callable[[], StoredOperand | None] = lambda: None
+        if len(self.shape) == 2 and self.dtype.kind != "O" and (linalg := sys.modules.get("scipy.sparse.linalg")):
+            self.__class__ = _as_linear_operator(linalg.LinearOperator)
+            linalg.LinearOperator.__init__(self, self.dtype, self.shape)
 
     @property
     def T(self) -> StoredOperand:
@@ -81,6 +87,8 @@ class StoredOperand:
             if known is not None and known._stored is not None:
                 return known
         transpose = StoredOperand(self._open_transport, self._stored[0].T, self._keywords, is_private=True)
+        assert transpose._stored is not None
+        transpose._stored[1].secret_provenance = self._stored[1].secret_provenance
         transpose._owner, self._transpose = weakref.ref(self), transpose
         return transpose
 
@@ -135,7 +143,10 @@ class StoredOperand:
                 transport.evict(cache.cache_keys)
 
     def __array__(self, *arguments: object, **keywords: object) -> NoReturn:
-        raise TypeError("a stored operand is no array; use stored @ b or stored.matmul(b)")
+        raise TypeError(
+            "a stored operand is no array. pandas does not leave y @ stored to it, so for that write "
+            "(stored.T @ y.T).T; for a product from the right, write stored @ b"
+        )
 
     def __matmul__(self, b: Any) -> Any:
         return self.matmul(b)
@@ -151,23 +162,34 @@ class StoredOperand:
             )
         transpose = self.T
         try:
-            product = transpose @ transposed(left)
+            return transpose._times_rows(left)
         except (ValueError, TypeError, OverflowError) as error:
             error.add_note("y @ stored is computed as stored.T @ y.T, so b stands for y.T")
             raise
-        return product if 1 in (left.ndim, len(self.shape)) else product.swapaxes(-1, -2).copy()
+
+    def _times_rows(self, rows: Operand) -> Any:
+        """Return `rows @ a.T`."""
+        product = self.matmul(transposed(rows))
+        return product if 1 in (rows.ndim, len(self.shape)) else product.swapaxes(-1, -2).copy()
 
     def matvec(self, x: Any) -> Any:
-        """Return `a @ x`, for SciPy's `LinearOperator`."""
+        """Return `a @ x` for a vector or one column, and else `x @ a.T`, since SciPy passes a batch as rows."""
+        if isinstance(x, Part) or (operand := as_operand("x", x)).shape == (self.shape[-1], 1):
+            return self.matmul(x)
+        return self._times_rows(operand)
+
+    def matmat(self, x: Any) -> Any:
         return self.matmul(x)
 
     def rmatvec(self, x: Any) -> Any:
-        """Return the conjugate transpose of `a` times `x`, for SciPy's `LinearOperator`."""
-        if self.dtype.kind == "c":
-            return np.conjugate(self.T @ np.conjugate(x))
-        return self.T @ x
+        """Return what `matvec` of the conjugate transpose would."""
+        return self._conjugate(self.T.matvec(self._conjugate(x)))
 
-    rmatmat = rmatvec
+    def rmatmat(self, x: Any) -> Any:
+        return self._conjugate(self.T.matmul(self._conjugate(x)))
+
+    def _conjugate(self, x: Any) -> Any:
+        return np.conjugate(x) if self.dtype.kind == "c" else x
 
     def release(self) -> None:
         """Free the shares on the workers, with those of `T`, and the master's copy. Garbage collection does so too."""
@@ -185,6 +207,23 @@ class StoredOperand:
     def __repr__(self) -> str:
         scheme = self._stored and self._stored[1].scheme
         return f"<StoredOperand of shape {self.shape}, {f'on {scheme.workers} workers' if scheme else 'released'}>"
+
+
+@cache
+def _as_linear_operator(linear_operator: Any) -> type[StoredOperand]:
+    """Return a subclass that `aslinearoperator` takes as it is.
+
+    Its wrapper for any other object ignores `matmat`: it makes a query of each column, and fails if there is none.
+    """
+
+    class StoredOperator(StoredOperand, linear_operator):  # type: ignore[misc]
+        _matvec, _matmat = StoredOperand.matvec, StoredOperand.matmat
+        _rmatvec, _rmatmat = StoredOperand.rmatvec, StoredOperand.rmatmat
+
+        def __matmul__(self, b: Any) -> Any:
+            return self.dot(b) if isinstance(b, linear_operator) else self.matmul(b)
+
+    return StoredOperator
 
 
 def _released() -> ValueError:

@@ -320,21 +320,23 @@ class Acceptance:
             moduli=self._job.lanes.moduli,
         )
 
-    def failure(self, remedy: str = "") -> DecodingError:
-        """Return the error that says why the results are not enough. It names each share by its first worker."""
+    def failure(self, if_missing: str = "pass more results", remedy: str = "") -> DecodingError:
+        """Return the error that says why the results are not enough. It names each share by its first worker.
+
+        Only the caller knows what would help `if_missing` results are the cause. The `remedy` follows any advice.
+        """
         scheme, report = self._job.scheme, self.report()
         needed = sum(agreement.needed for agreement in self._agreements) or scheme.min_results
         demand = counted(needed, "result") + (" that agree" if self._faults else "")
         if not scheme.groups or scheme.threshold > scheme.min_results:
             demand += " that together determine every block"
-        more = "use a scheme with spare workers" if scheme.name == "uncoded" else "add workers"
         present = set(range(scheme.workers)).difference(self._missing)
         if not self._decodable(present) or any(x.group.count(present) < x.needed for x in self._agreements):
             first = min(self._missing)
             why = (self._missing[first].splitlines() or [""])[0]
             return NotEnoughResults(
                 f"the product needs {demand}, but {len(self._missing)} of {scheme.workers} workers are missing "
-                f"(worker {first}: {printable(why)}); {more}, use a smaller split or allow more time{remedy}",
+                f"(worker {first}: {printable(why)}); {if_missing}{remedy}",
                 report,
             )
         found = "the results contradict each other"
@@ -342,6 +344,7 @@ class Acceptance:
             first = min(self.faulty)
             who = f"workers {list(report.faulty)} are" if len(self.faulty) > 1 else f"worker {first} is"
             found = f"{who} wrong (worker {first} {printable(self.faulty[first])})"
+        more = "use a scheme with spare workers" if scheme.name == "uncoded" else "add workers"
         advice = more if self._rule.verify else f"{more}, or use verify=True"
         return CorruptionDetected(
             f"the product needs {demand} out of {scheme.workers}, but {found} and {len(self._missing)} are "

@@ -15,7 +15,8 @@ from ..arrays import Array
 from ..display.words import hidden_from
 from ..field.field import Field, prime_field
 from ..field.lanes import Lanes
-from ..operands.validation import integer_matrices
+from ..operands.overlap import Provenance
+from ..operands.validation import as_operands, integer_matrices
 from ..reedsolomon.code import Decoded
 from ..reedsolomon.points import check_count
 from ..runtime import floating
@@ -164,7 +165,13 @@ class PolynomialCode:
             return self._encode(a, b)
 
     def _encode(self, a: ArrayLike, b: ArrayLike) -> EncodedJob:
-        left, right, shape = integer_matrices(a, b)
+        operands = as_operands(a, b)
+        if self.secret in ("a", "b") and Provenance(operands[0]).is_shared_by(operands[1]):
+            raise ValueError(
+                f"a and b share their storage, so secret={self.secret!r} would hide nothing; "
+                "make the code with secret='both'"
+            )
+        left, right, shape = integer_matrices(*operands, self.modulus)
         operation = MatrixProduct(left.shape, right.shape, self._scheme)
         lanes = Lanes([self._field.p])
         encoders = (

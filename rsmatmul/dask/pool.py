@@ -14,10 +14,11 @@ from dask.typing import Key
 from distributed import Future
 
 from ..codes.attempts import AttemptOutcome, Reputation, straggler_timeout
-from ..display.words import counted, printable
+from ..display.words import counted, printable, workers_at
 from ..engine.options import Options
 from ..engine.statistics import Statistics
 from ..errors import CorruptionDetected, NotEnoughResults
+from ..runtime.silence import Silence
 from ..transports.dask_cluster import GRACE_SECONDS, LEFT, LISTING_SECONDS, WorkerInfo, heartbeat_timeout, list_workers
 from .claims import StepReport
 from .connection import Connection, StepEnded, StepFutures
@@ -84,6 +85,7 @@ class WorkerPool:
         self._input_futures: dict[Key, Future[Any]] = {}
         self._input_holders: dict[Key, Sequence[str]] = {}
         self._left_at = -math.inf
+        self._silence = Silence()
         self._update_members()
         if not self.members:
             raise ValueError("the Dask cluster lost its last worker as the call began; call again")
@@ -226,7 +228,8 @@ class WorkerPool:
         for attempt in self.running:
             self.statistics.reasons[attempt.worker, "late"] = reason
         late = sorted({attempt.worker for attempt in self.running})
-        message = f"{counted(len(late), 'worker')} {late} gave {reason}; add workers or allow more time"
+        progress = self.statistics.deadline_passed(self._timeout or 0)
+        message = f"{progress}, and {counted(len(late), 'worker')} {late} gave {reason}; allow more time"
         silent = {address for worker, address in enumerate(self.addresses) if not self.is_responsive(worker)}
         needed = [self._input_futures[key] for attempt in self.running for key in attempt.step.keys]
         for key, holders in self.connection.holders(needed).items():
@@ -236,6 +239,10 @@ class WorkerPool:
                     f"{message}. Only {who} holds the chunk {printable(str(key))} of an operand, and is silent"
                 )
         return CannotContinue(message)
+
+    def _awaited(self) -> str:
+        workers = sorted({attempt.worker for attempt in self.running})
+        return workers_at(workers, dict(enumerate(self.addresses))) or "a worker to join"
 
     # ---- The loop ----
 
@@ -256,6 +263,7 @@ class WorkerPool:
         now = time.monotonic()
         if self._timeout is not None and now - self.statistics.began > self._timeout:
             raise self._timed_out()
+        self._silence.log_if_long(self._awaited)
         if now - self._listed_at > LISTING_SECONDS:
             self._update_members()
         lost = [
@@ -270,6 +278,7 @@ class WorkerPool:
                 self._submit(attempt)
         event = self.connection.poll(0 if lost else _POLL_SECONDS)
         if isinstance(event, StepEnded):
+            self._silence.end()
             self._on_step_ended(event)
         elif event is not None:
             self.heard_at[self.addresses.index(event.address)] = time.monotonic()

@@ -14,8 +14,12 @@ from distributed import Future, futures_of
 
 from ..errors import timed_out_without_report
 from ..operands.adapters.lookup import refuse_unreadable
+from ..operands.dask_arrays import refuse_query_planning
+from ..operands.labels import labels_of, orders
 from ..operands.libraries import is_instance, is_xarray
+from ..operands.operand import AxisLabels, Labels
 from ..operands.validation import as_operand
+from ..runtime.silence import Silence
 
 # The client looks this often at whether Dask has finished.
 _POLL_SECONDS = 0.01
@@ -23,30 +27,52 @@ _POLL_SECONDS = 0.01
 
 def as_dask_arrays(a: Any, b: Any) -> tuple[Any, Any]:
     """Return both operands as Dask arrays. One of them may be anything that `rsmatmul.matmul` takes."""
-    a, b = _unwrapped(a), _unwrapped(b)
-    if not isinstance(a, dask.array.Array) and not isinstance(b, dask.array.Array):
+    if not isinstance(_unwrapped(a), dask.array.Array) and not isinstance(_unwrapped(b), dask.array.Array):
         raise TypeError(
             f"a must be a Dask array, or else b, but they are a {type(a).__name__} and a {type(b).__name__}; "
             "use dask.array.from_array, or rsmatmul.matmul(a, b, cluster=client)"
         )
-    return _as_dask_array("a", a), _as_dask_array("b", b)
+    for name, data in (("a", a), ("b", b)):
+        refuse_query_planning(name, _unwrapped(data))
+    (left, a_labels), (right, b_labels) = _as_dask_array("a", a), _as_dask_array("b", b)
+    if a_labels and b_labels:
+        # The index of a Dask table is computed only if it labels the terms.
+        a_labels = (_index_of(a),) if _is_table(a) and a.ndim == 1 else a_labels
+        b_labels = (_index_of(b), *b_labels[1:]) if _is_table(b) else b_labels
+        for axis, (order, _) in orders((left.ndim, right.ndim), [("a", a_labels), ("b", b_labels)]).items():
+            known = b.to_dask_array(lengths=True) if _is_table(b) else right
+            right = dask.array.take(known, order, axis)
+    return left, right
+
+
+def _is_table(data: Any) -> bool:
+    return is_instance(data, "dask.dataframe", "DataFrame", "Series")
+
+
+def _index_of(table: Any) -> AxisLabels:
+    keys = table.index.compute()
+    return AxisLabels(keys, keys.name)
 
 
 def _unwrapped(data: Any) -> Any:
-    if is_instance(data, "dask.dataframe", "DataFrame", "Series"):
+    if _is_table(data):
         return data.to_dask_array()
     return data.data if is_xarray(data) and data.chunks is not None else data
 
 
-def _as_dask_array(name: str, data: Any) -> Any:
-    if isinstance(data, dask.array.Array):
-        refuse_unreadable(name, data)
-        return data
+def _as_dask_array(name: str, data: Any) -> tuple[Any, Labels | None]:
+    """Return an operand as a Dask array, and its labels, but for those of a Dask table's rows."""
+    if isinstance(array := _unwrapped(data), dask.array.Array):
+        refuse_unreadable(name, array)
+        if _is_table(data):
+            return array, (AxisLabels(), AxisLabels(data.columns)) if data.ndim == 2 else (AxisLabels(),)
+        return array, labels_of(data)
     operand = as_operand(name, data)
     values = operand.read_all() if operand.field_class is None else operand.field_class(operand.read_all())
     # Dask cannot choose chunks for Python integers, whose size it does not know.
     chunks = -1 if values.dtype == object else "auto"
-    return dask.array.from_array(values, chunks, name=False, asarray=False, meta=values)  # type: ignore[no-untyped-call]
+    array = dask.array.from_array(values, chunks, name=False, asarray=False, meta=values)  # type: ignore[no-untyped-call]
+    return array, operand.labels
 
 
 def readable_anywhere(name: str, array: Any, client: Any, deadline: float) -> Any:
@@ -80,8 +106,11 @@ def _with_known_chunks(name: str, array: Any, client: Any, deadline: float) -> A
 
 
 def _wait(name: str, futures: Sequence[Any], deadline: float) -> None:
+    silence = Silence()
     for future in futures:
+        silence.end()
         while not future.done():
+            silence.log_if_long(lambda: f"Dask to compute {name}")
             if time.monotonic() > deadline:
                 message = f"Dask did not compute {name} within the timeout; add workers or allow more time"
                 raise timed_out_without_report(message)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 
 def printable(text: str) -> str:
@@ -62,3 +62,9 @@ def size(count: float) -> str:
 def rounded_size(count: float) -> str:
     """Write a number of bytes in whole kB or MB, as the errors about memory do."""
     return f"{count / 1e6:,.0f} MB" if count >= 1e7 else f"{count / 1e3:,.0f} kB"
+
+
+def workers_at(workers: Iterable[int], addresses: Mapping[int, str], most: int = 20) -> str:
+    """Name the first few of some workers in one line, each with its address if it has one."""
+    named = [f"worker {x} ({addresses[x]})" if x in addresses else f"worker {x}" for x in workers]
+    return printable(", ".join(named[:most] + [f"and {len(named) - most:,} more"] * (len(named) > most)))

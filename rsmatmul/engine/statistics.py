@@ -11,6 +11,7 @@ from typing import Literal, TypeAlias
 
 from ..codes.attempts import AttemptOutcome
 from ..codes.schemes import Scheme
+from ..display.words import counted
 from ..health import Outcome
 from ..report import Progress, Report
 
@@ -92,6 +93,12 @@ class Statistics:
             seconds_left = (time.monotonic() - self._first_job_at) * max(self.work_left, 0) / self.work_done
         status, tiles = _PROGRESS_STATUS[outcome.status], max(self.tiles, 1)
         return Progress(worker, status, outcome.reason, seconds, heard, workers, self.tiles_done, tiles, seconds_left)
+
+    def deadline_passed(self, timeout: float) -> str:
+        """Return how far a call had come at its timeout, for a message."""
+        done = self.work_done / max(self.work_done + self.work_left, 1)
+        tiles = f"{self.tiles_done:,} of {counted(max(self.tiles, 1), 'tile')}"
+        return f"the deadline of timeout={timeout:g} passed after {tiles}, with {done:.0%} of the work done"
 
     def summary(self) -> tuple[Counter[_WorkerOutcome], dict[_WorkerOutcome, str], float]:
         """Return what every master's report should have, as the arguments of `merge`."""

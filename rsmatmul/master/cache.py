@@ -9,6 +9,7 @@ from ..codes.encoding import Encoder, new_cache_key
 from ..codes.schemes.base import Scheme
 from ..engine.regions import Sizes
 from ..numbers.embedding import Embedding
+from ..operands.overlap import Provenance
 from .spill import SpillCache
 
 
@@ -31,6 +32,8 @@ class ShareCache:
         #: The call that stored the operand has this number, on every master.
         self.call_number = 0
         self.scheme: Scheme | None = None
+        #: If the operand is a secret and its queries are not, this says where the caller has it.
+        self.secret_provenance: Provenance | None = None
         #: The operand was stored over these primes. No window has more lanes than this.
         self.primes: tuple[int, ...] = ()
         self.lanes = 0

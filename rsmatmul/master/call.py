@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from ..arrays import Shape
+from ..caching import cached
 from ..codes.operation import Operation
 from ..codes.schemes import make_scheme
 from ..engine.layout import Layout
 from ..engine.options import Options
 from ..engine.problem import Problem, kind_for
 from ..engine.shapes import Shapes
+from ..operands.labels import refuse_other_order_of_out
+from ..operands.operand import Operand
 from ..operands.output import Output
+from ..operands.overlap import Provenance
 from ..operands.validation import as_operands
 from ..transports.interface import Session, Transport
 from .cache import ShareCache
@@ -54,7 +57,7 @@ def make_call(
     operation: type[Operation], a: Any, b: Any, options: Options, context: Context, cache: ShareCache | None
 ) -> Call:
     """Validate the operands, and choose the scheme and the kind of number. No data is read."""
-    transport, _, group = context
+    group = context.group
     if operation.is_convolution and group.others:
         raise ValueError("convolve needs a cluster with one master; leave out masters=")
     if operation.is_convolution and options.checkpoint is not None:
@@ -64,7 +67,43 @@ def make_call(
     else:
         operands = as_operands(_whole("a", a), _whole("b", b), contracted=not operation.is_convolution)
         shapes, layouts = _shapes_on_one_master(operation, operands[0].shape, operands[1].shape)
+        if options.out is not None and not operation.is_convolution:
+            refuse_other_order_of_out(options.out, *operands)
 
+    if options.secret in ("a", "b") and _shares_a_secret(operands, options, group, cache):
+        try:
+            call = _call(operation, operands, shapes, layouts, replace(options, secret="both"), context, cache)
+        except ValueError as error:
+            why = f"a and b share their storage, so secret={options.secret!r} must hide both, but"
+            raise ValueError(f"{why} {error}") from None
+        return replace(call, options=options)
+    return _call(operation, operands, shapes, layouts, options, context, cache)
+
+
+def _shares_a_secret(
+    operands: tuple[Operand, Operand], options: Options, group: MasterGroup, cache: ShareCache | None
+) -> bool:
+    """Tell whether the operand that is no secret has entries of the other. A stored operand cannot allow for that."""
+    provenance = Provenance(operands[0]) if cache is None else cache.secret_provenance
+    is_shared = any(group.allgather(provenance is not None and provenance.is_shared_by(operands[1])))
+    if is_shared and cache is not None:
+        raise ValueError(
+            f"b shares its storage with the matrix that was stored with secret={options.secret!r}, and would go to the "
+            "workers in the clear; store that with secret='both'"
+        )
+    return is_shared
+
+
+def _call(
+    operation: type[Operation],
+    operands: tuple[Operand, Operand],
+    shapes: Shapes,
+    layouts: tuple[Layout, ...],
+    options: Options,
+    context: Context,
+    cache: ShareCache | None,
+) -> Call:
+    transport, _, group = context
     is_default = transport.size is None and not transport.is_remote and options.leaves_workers_open
     if cache is not None and cache.scheme is not None:
         scheme = cache.scheme
@@ -88,7 +127,7 @@ def make_call(
     output = None
     if options.out is not None:
         # Whether out= loses a value follows from the secret, so it must not decide which tasks are sent.
-        output = Output(options.out, shapes.result.shape, problem.kind.dtype, operands, not scheme.is_secret)
+        output = Output(options.out, shapes.result.shape, problem.kind.result_type, operands, not scheme.is_secret)
     destination = Destination(problem, output)
 
     options.rule.check(scheme)
@@ -97,7 +136,7 @@ def make_call(
     return Call(problem, options, context, readers, destination, adversaries, cache, is_default)
 
 
-@lru_cache(maxsize=64)
+@cached
 def _shapes_on_one_master(operation: type[Operation], a: Shape, b: Shape) -> tuple[Shapes, tuple[Layout, ...]]:
     shapes = Shapes.of(operation, a, b).folded()
     return shapes, (Layout.of_one_master(shapes, operation.is_convolution),)

@@ -6,7 +6,8 @@ and a checksum, "seal", of those and of the tile's entries. A tile counts as don
 entries that fit its checksum. So nothing depends on the order in which the two files reach the disk,
 and a torn line or tile is simply computed again. With a secret, a tile that overflows is done too, and has no entries.
 
-In version 1 a tile did not have its number of faults. Such a file is read, and added to, as it is.
+In version 3, which only a secret call writes, the operands' digests and the tiles' lines are encrypted (`sealing.py`).
+In version 1 a tile did not have its number of faults. A file is read, and added to, in the version that it has.
 """
 
 from __future__ import annotations
@@ -14,8 +15,10 @@ from __future__ import annotations
 import hashlib
 import json
 import os
-from collections.abc import Iterable, Iterator, Mapping
+import secrets
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, BinaryIO, NamedTuple
 from weakref import WeakValueDictionary
 
@@ -23,14 +26,16 @@ import numpy as np
 
 from ..arrays import Array, split_range
 from ..engine.regions import Region
+from ..float_formats import type_name
 from ..operands import digest
 from ..runtime.files import lock, sync_folder
 from .call import Call
 from .destination import Destination
 from .parts import number_type
+from .sealing import Sealer
 
 FORMAT = "rsmatmul checkpoint"
-VERSION = 2
+VERSION, VERSION_WITH_SECRET = 2, 3
 #: With a checkpoint, a tile has at most this many entries, so that a kill costs little whatever the budget.
 MOST_ENTRIES = 1 << 22
 
@@ -53,8 +58,8 @@ def checkpoint_path(path: str, master: int, masters: int) -> str:
     return path if masters == 1 else f"{path}.{master}"
 
 
-def product_identity(call: Call, digests: Iterable[int]) -> dict[str, str]:
-    """Describe all that decides a call's result, which a checkpoint must have in common with it.
+def product_identity(call: Call) -> dict[str, str]:
+    """Describe all but the entries that decides a call's result, which a checkpoint must have in common with it.
 
     Workers, schemes and budgets do not decide it. The workers do decide how many faults a tile is accepted against,
     so each tile has that number itself. A secret does not decide it either, but must hold for every tile or for none.
@@ -66,17 +71,15 @@ def product_identity(call: Call, digests: Iterable[int]) -> dict[str, str]:
         "nan_policy=": options.nan_policy,
         "verify=": str(options.verify),
         "faults=": "any" if options.verify else str(options.faults),
-        "the result's type": call.problem.kind.dtype.name,
+        "the result's type": type_name(call.problem.kind.result_type),
     }
     if call.problem.scheme.is_secret:
-        identity[_SECRECY] = call.problem.scheme.secrecy.as_keywords
+        identity[_SECRECY] = options.secrecy.as_keywords
     for reader in call.readers:
         name = reader.operand.name
         identity[f"the shape of {name}"] = str(reader.operand.shape)
         identity[f"the type of {name}"] = number_type(reader.operand)
         identity[f"the cut of {name} among the masters"] = str([list(axis.sizes) for axis in reader.spec.layout])
-    for reader, found in zip(call.readers, digests, strict=True):
-        identity[f"{reader.operand.name}'s entries"] = hex(found)
     return identity
 
 
@@ -96,6 +99,7 @@ class Checkpoint:
     def __init__(self, path: str, destination: Destination, read_bytes: int) -> None:
         self._path, self._destination = os.path.abspath(path), destination
         self._read_bytes = read_bytes  # This many bytes of `out` may be read at one time.
+        self._sealer: Sealer | None = None
         self._file = _open_exclusively(path)
         try:
             self._header = self._read_header()
@@ -116,32 +120,44 @@ class Checkpoint:
             version, _ = header["version"], dict(header["product"])
         except (ValueError, KeyError, TypeError):
             raise ValueError(f"the checkpoint {self._path} is damaged; remove it to start again") from None
-        if version not in range(1, VERSION + 1):
+        if version not in range(1, VERSION_WITH_SECRET + 1):
             raise ValueError(
                 f"the checkpoint {self._path} has format version {version!r:.20}, and this release reads up to "
-                f"{VERSION}; use the release that wrote it, or remove it to start again"
+                f"{VERSION_WITH_SECRET}; use the release that wrote it, or remove it to start again"
             )
         return header
 
-    def resume(self, product: Mapping[str, str], whole: Region, faults: int = 0) -> list[FinishedTile]:
+    def resume(
+        self, product: Mapping[str, str], digests: Sequence[Sequence[int]], rank: int, whole: Region, faults: int = 0
+    ) -> list[FinishedTile]:
         """Return the tiles that are done, and that were accepted against at least `faults` faults.
 
-        `product` has all that decides the result, and must be what it was before.
+        The `product`, and each master's `digests` of a and b, decide the result, and must be what they were before.
         """
+        entries = {f"{name}'s entries": hex(found) for name, found in zip("ab", digests[rank], strict=True)}
+        if _SECRECY in product and hasattr(os, "fchmod"):
+            with suppress(OSError):  # Some file systems have no modes.
+                os.fchmod(self._file.fileno(), 0o600)
         if self._header is None:
+            header = {"format": FORMAT, "version": VERSION, "product": {**product, **entries}}
+            if _SECRECY in product:
+                self._sealer = Sealer(digests, salt := secrets.token_hex(16))
+                header |= {"version": VERSION_WITH_SECRET, "product": product, "salt": salt}
+                header["sealed"] = self._sealer.seal({})
             self._file.truncate(0)
-            self._append({"format": FORMAT, "version": VERSION, "product": dict(product)})
+            self._append(header)
             sync_folder(os.path.dirname(self._path))
             return []
+        is_sealed = self._header["version"] == VERSION_WITH_SECRET
         recorded = {_SECRECY: "none", **dict(self._header["product"])}
-        for name, value in {_SECRECY: "none", **product}.items():
-            before = recorded.get(name)
-            if before != value:
-                change = "have changed" if name.endswith("entries") else f"was {before!s:.80}, and is now {value:.80}"
-                raise ValueError(
-                    f"the checkpoint {self._path} is of another product: {name} {change}; "
-                    "call as before, or remove it to start again"
-                )
+        for name, value in {_SECRECY: "none", **product, **({} if is_sealed else entries)}.items():
+            if (before := recorded.get(name)) != value:
+                change = "have changed" if name in entries else f"was {before!s:.80}, and is now {value:.80}"
+                raise self._of_another_product(f"{name} {change}")
+        if is_sealed:
+            self._sealer = Sealer(digests, str(self._header.get("salt")))
+            if self._sealer.open(str(self._header.get("sealed"))) is None:
+                raise self._of_another_product("a's or b's entries have changed")
         # A number of faults in the first line held for every tile.
         stated = product["faults="]
         least_faults = int(stated) if stated.isdecimal() else 0
@@ -153,10 +169,17 @@ class Checkpoint:
         self._file.write(b"\n")  # The last line may be torn.
         return list(finished.values())
 
+    def _of_another_product(self, change: str) -> ValueError:
+        return ValueError(
+            f"the checkpoint {self._path} is of another product: {change}; call as before, or remove it to start again"
+        )
+
     def _records(self, whole: Region) -> Iterator[tuple[FinishedTile, str]]:
         while line := self._file.readline(_LONGEST_LINE):
             with suppress(ValueError, KeyError, TypeError, OverflowError, RecursionError):
                 record = json.loads(line)
+                if self._sealer is not None:
+                    record = self._sealer.open(str(record["sealed"]))
                 tile = Region(*(range(start, stop) for start, stop in record["tile"]))
                 if tile.intersection(whole) == tile:
                     faults = int(record["faults"]) if "faults" in record else None
@@ -190,12 +213,16 @@ class Checkpoint:
         self._destination.flush()
         parts = self._destination.boxes_with_values(finished.tile, values)
         checksum = _checksum(finished, (digest.line_digests(part, 2, box.columns.start) for box, part in parts))
-        self._append(_fields(finished) | {"seal": checksum})
+        self._append_tile(finished, checksum)
 
     def add_overflow(self, tile: Region, faults: int) -> None:
         """Record a tile of which an entry does not fit the result's type."""
         finished = FinishedTile(tile, 0.0, faults, overflows=True)
-        self._append(_fields(finished) | {"seal": _checksum(finished, ())})
+        self._append_tile(finished, _checksum(finished, ()))
+
+    def _append_tile(self, finished: FinishedTile, checksum: str) -> None:
+        record = _fields(finished) | {"seal": checksum}
+        self._append(record if self._sealer is None else {"tile": record["tile"], "sealed": self._sealer.seal(record)})
 
     def _append(self, record: Mapping[str, object]) -> None:
         try:
@@ -262,7 +289,7 @@ def _open_exclusively(path: str) -> BinaryIO:
     key = os.getpid(), os.path.realpath(path)
     if key in _opened and not _opened[key].closed:
         raise in_use
-    _opened[key] = file = open(path, "a+b")  # noqa: SIM115
+    _opened[key] = file = open(path, "a+b", opener=partial(os.open, mode=0o600))  # noqa: SIM115
     try:
         lock(file, wait=False)
     except (BlockingIOError, PermissionError):

@@ -16,10 +16,11 @@ from ..codes.acceptance import Acceptance
 from ..codes.agreement import Decision
 from ..codes.attempts import NOT_WAITED_FOR, Attempt, AttemptOutcome, AttemptTracker, Reputation
 from ..codes.job import Job
-from ..codes.schemes.base import Scheme
-from ..display.words import printable
+from ..display.words import printable, workers_at
 from ..engine.statistics import Statistics
+from ..errors import DecodingError, NotEnoughResults
 from ..report import Progress
+from ..runtime.silence import Silence
 from ..transports.interface import Arrival, Assignment, Session, polling_interval
 from .call import Call
 
@@ -57,6 +58,7 @@ class Dispatcher:
         self._running: list[RunningJob] = []
         self._unread: dict[int, deque[Arrival]] = {}  # The keys are the numbers of the running jobs.
         self._last_event: Callable[[], Progress] | None = None
+        self._silence = Silence()
 
     def _next_number(self) -> int:
         """Return a job number that is equal on all masters, and is never repeated on one cluster."""
@@ -91,6 +93,7 @@ class Dispatcher:
     def collect(self, running: RunningJob, is_last: bool) -> Acceptance:
         """Wait until the job's results are enough for every master, or raise."""
         tracker, acceptance = running.tracker, running.tracker.acceptance
+        self._silence.end()
         while acceptance.decision is Decision.WAITING or (acceptance.audits and tracker.open):
             is_silent = self._step(running)
             # The timeout is the whole call's, so an audit that waited it out would leave no time for the next job.
@@ -100,7 +103,7 @@ class Dispatcher:
             self._group.refuse_if_gone(self._group.others)
         if acceptance.decision is Decision.FAILED:
             self.show_progress()
-            raise acceptance.failure(self._remedy(running.job.scheme) + self._list_of_failures(running))
+            raise self._failure(running)
         # Another master may still need this one's fragments.
         tag = "accepted", running.number
         self._group.send(self._group.others, tag)
@@ -112,11 +115,33 @@ class Dispatcher:
         self._end(running)
         return acceptance
 
-    def _remedy(self, scheme: Scheme) -> str:
-        if self._options.retries:
-            return f"; retries={self._options.retries} did not help"
-        could_retry = self._options.verify and scheme.workers > 1 and not scheme.is_secret
-        return "; or pass retries=1 to have the others take over" if could_retry else ""
+    def _failure(self, running: RunningJob) -> DecodingError:
+        """Return the error of a job that has failed, with only the advice that fits what its workers did."""
+        options, statistics, acceptance = self._options, self._statistics, running.tracker.acceptance
+        outcomes, scheme, listing = self._outcomes(running), running.job.scheme, self._list_of_failures(running)
+        statuses = {outcome.status for outcome in outcomes.values()}
+        late = [attempt.worker for attempt, outcome in outcomes.items() if outcome.status == "late"]
+        is_overdue = options.timeout is not None and bool(late) and time.monotonic() >= self._deadline
+        more_time = "allow more time" if options.checkpoint is None else "allow more time, or call again to go on"
+        if is_overdue and statuses <= {"right", "late"} and all(statistics.outcomes[x, "right"] for x in late):
+            message = f"{statistics.deadline_passed(options.timeout or 0)}; the workers were answering, so {more_time}"
+            return NotEnoughResults(message, acceptance.report())
+        advice = [f"{statistics.deadline_passed(options.timeout or 0)}, so {more_time}"] * is_overdue
+        if any("--memory" in outcome.reason for outcome in outcomes.values()):
+            advice.append("make the tasks smaller, by a larger split or a lower memory=")
+        elif "dead" in statuses or not advice:
+            advice.append("mend what keeps them from answering")
+        remedy = ""
+        if options.retries:
+            remedy = f"; retries={options.retries} did not help"
+        elif options.verify and not scheme.is_secret and ("right" in statuses or (late and not is_overdue)):
+            remedy = "; or pass retries=1 to have the others take over"
+        return acceptance.failure(", or ".join(advice), remedy + listing)
+
+    def _awaited(self, running: RunningJob) -> str:
+        workers = sorted({attempt.worker for attempt in running.tracker.open})
+        limit = "" if self._options.timeout else ", for as long as it takes; timeout= sets a limit"
+        return workers_at(workers, self._session.addresses()) + limit
 
     def _list_of_failures(self, running: RunningJob) -> str:
         """Return a line for each worker that failed in a job, if several did. The error itself names the first."""
@@ -144,6 +169,9 @@ class Dispatcher:
             is_silent = arrival is None and not self._session.busy
             _file_arrival(arrival, self._unread)
         self._group.receive()
+        if unread or not (is_silent or self._transport.is_remote):
+            self._silence.end()
+        self._silence.log_if_long(partial(self._awaited, running))
         with self._statistics.stage("verify" if self._options.verify else "decode"):
             if unread:
                 self._record_arrival(running, unread.popleft())

@@ -52,7 +52,7 @@ def in_session(transport: Transport, work: Callable[[Context], T]) -> T:
 def begin(context: Context, options: Options, statistics: Statistics) -> None:
     """Refuse a secret that the transport cannot keep. Then set the deadline, and wait for on-demand workers."""
     if options.secret:
-        context.transport.check_secrecy(options.workers)
+        context.transport.check_secrecy(options.workers, options.secrecy.colluders)
     deadline = statistics.began + (options.timeout or math.inf)
     context.group.deadline = deadline + OVERTIME_SECONDS
     context.session.await_workers(options.workers_to_start, deadline)
@@ -133,7 +133,7 @@ class Driver:
             if self._overflow is not None:
                 raise OverflowError(self._overflow)
         elif self._checkpoint is not None:  # Even an empty product must refuse another product's checkpoint.
-            self._checkpoint.resume(product_identity(call, (0, 0)), self._problem.whole)
+            self._checkpoint.resume(product_identity(call), [(0, 0)], 0, self._problem.whole)
         if call.options.out is not None:
             call.destination.finish(self._sizing.survey_bytes)
         result = call.destination.result() if call.options.out is None else call.options.out
@@ -161,8 +161,8 @@ class Driver:
         """Return the regions that every master has from earlier calls, under a rule as strong as this call's."""
         if self._checkpoint is None:
             return []
-        product = product_identity(self._call, self._planner.digests(section_sizes))
-        own = self._checkpoint.resume(product, self._problem.whole, self._faults)
+        product, digests = product_identity(self._call), self._group.allgather([*self._planner.digests(section_sizes)])
+        own = self._checkpoint.resume(product, digests, self._group.rank, self._problem.whole, self._faults)
         by_master = self._group.allgather({finished.tile for finished in own})
         common = [finished for finished in own if all(finished.tile in tiles for tiles in by_master)]
         # Every master must go through the tiles in the same order.

@@ -15,6 +15,7 @@ from weakref import WeakKeyDictionary
 
 from ..errors import DecodingError, timed_out_without_report
 from ..report import Report
+from ..runtime.silence import Silence
 from ..transports.interface import MasterGone, Session, Transport
 
 T = TypeVar("T")
@@ -53,6 +54,7 @@ class MasterGroup:
         self._session = session
         self._mailbox = mailbox = _mailboxes.setdefault(transport, _Mailbox()) if self.others else _Mailbox()
         self._exchanges = 0
+        self._silence = Silence()
         self._heard_of_failure = False
         self.call_number = mailbox.calls = mailbox.calls + 1
         for stale in [key for key in mailbox.messages if key[0] < self.call_number]:
@@ -60,6 +62,7 @@ class MasterGroup:
 
     def send(self, masters: Sequence[int], tag: Hashable, content: object = None) -> None:
         """Send a message to some masters, without waiting."""
+        self._silence.end()  # The answer may be waited for.
         for master in masters:
             self._session.send_to_master(master, _Message(self.call_number, tag, content))
 
@@ -90,6 +93,7 @@ class MasterGroup:
         if silent and time.monotonic() > self.deadline:
             message = f"master {silent[0]} was not heard from within the timeout, and only it has its parts"
             raise timed_out_without_report(message)
+        self._silence.log_if_long(lambda: ", ".join(f"master {master}" for master in silent))
         return silent
 
     def refuse_if_gone(self, masters: Sequence[int]) -> None:
@@ -103,6 +107,7 @@ class MasterGroup:
     def _exchange(self, items: dict[int, T], senders: Sequence[int]) -> dict[int, T]:
         self._exchanges += 1
         tag = self._exchanges
+        self._silence.end()
         for master, item in items.items():
             self.send([master], tag, item)
         self.receive()

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import itertools
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, NoReturn
-
-import numpy as np
 
 from ..arguments import whole_number
 from ..arrays import Shape
@@ -13,8 +12,9 @@ from ..engine.layout import Axis, Layout, OperandLayout, common_segments
 from ..engine.options import Options
 from ..engine.problem import kind_for
 from ..engine.shapes import Matrices, Shapes
-from ..operands.labels import align
-from ..operands.operand import Operand
+from ..float_formats import type_name
+from ..operands.labels import labels_of, refuse_other_order
+from ..operands.operand import AxisLabels, Labels, Operand
 from ..operands.validation import as_operand
 from ..operands.views import transposed
 from .cache import ShareCache
@@ -98,10 +98,11 @@ def agree_on_parts(
     (left, left_axis), (right, right_axis) = a.validated("a"), b.validated("b")
     settings = {f"{name}=": value for name, value in options.comparable().items()}
     settings["the stored operand"] = "none" if cache is None else f"that of call {cache.call_number}"
-    settings["the result's type"] = kind_for(left, right, options).dtype.name  # Each master's out= has a say in it.
+    settings["the result's type"] = type_name(kind_for(left, right, options).result_type)  # Each out= has a say.
     layouts = _agree_on_layouts(group, _PartSummary.of(left, left_axis), _PartSummary.of(right, right_axis), settings)
-    if left.labels and right.labels:
-        _refuse_other_order(group, left, left_axis, right, right_axis)
+    if left.labels or right.labels:
+        parts = [("a", left.labels, left_axis), ("b", right.labels, right_axis), ("out=", labels_of(options.out), 0)]
+        _refuse_other_order(group, (left.ndim, right.ndim), parts)
     own, has_columns = layouts[group.rank], right.ndim == 2
     result = (own.band.sizes[group.rank], *[sum(own.b.lines.sizes)] * has_columns)
     shapes = Shapes(
@@ -131,24 +132,40 @@ def _agree_on_layouts(group: MasterGroup, a: _PartSummary, b: _PartSummary, othe
     return _layouts(a, b, [sizes[1] for sizes in by_master], [sizes[2] for sizes in by_master])
 
 
-def _refuse_other_order(group: MasterGroup, a: Operand, a_axis: int, b: Operand, b_axis: int) -> None:
-    """Refuse labels along the terms that differ in order, since aligning them would move data between masters."""
-    by_master: list[tuple[Any, Any]] = group.allgather((a.labels and a.labels[-1], b.labels and b.labels[0]))
-    placeholders = []
-    for side, (operand, terms_are_cut) in enumerate(((a, a_axis == 1), (b, b_axis == 0))):
-        first, *others = (labels[side] for labels in by_master)
-        if any(labels is None for labels in (first, *others)):
-            return
-        if not terms_are_cut and not all(first.equals(labels) for labels in others):
-            raise ValueError(f"the parts of {operand.name} have different labels along the inner dimension")
-        labels = first.append(others) if terms_are_cut else first
-        zeros = np.broadcast_to(0, len(labels))
-        placeholders.append(Operand(operand.name, zeros, zeros.shape, zeros.dtype, labels=(labels,)))
-    if align(*placeholders)[1] is not placeholders[1]:
-        raise ValueError(
-            "a and b have the same labels along the inner dimension in another order, and parts cannot be aligned; "
-            "reindex b before it is cut, or pass .to_numpy() to go by position"
-        )
+def _refuse_other_order(
+    group: MasterGroup, ndims: tuple[int, int], parts: list[tuple[str, Labels | None, int]]
+) -> None:
+    """Apply the rule for labels to whole arguments. Each part has a name, labels and the axis of its cut."""
+    by_master = group.allgather([labels for _, labels, _ in parts])
+    arguments = [
+        (name, _whole_labels(name, [labels[index] for labels in by_master], cut))
+        for index, (name, _, cut) in enumerate(parts)
+    ]
+    for count in (2, 3):
+        refuse_other_order(ndims, arguments[:count], "aligning it would move data between the masters")
+
+
+def _whole_labels(name: str, by_master: list[Any], cut: int) -> Labels | None:
+    if not any(by_master):
+        return None
+    if not all(by_master):
+        raise ValueError(f"only some parts of {name} have labels; give them to all, or to none")
+    whole: list[AxisLabels] = []
+    for axis, parts in enumerate(zip(*by_master, strict=False)):
+        keys = [None if part.keys is None else list(part.keys) for part in parts]
+        levels = {tuple(getattr(part.keys, "names", ())[1:]) for part in parts}
+        if len({(part.name, part.keys is None) for part in parts if part.is_dimension}) > 1 or len(levels) > 1:
+            raise ValueError(f"the parts of {name} name axis {axis} differently; transpose or rename them alike")
+        if axis != cut and any(own != keys[0] for own in keys):
+            raise ValueError(f"the parts of {name} have different labels along axis {axis}; reindex them alike")
+        first, *others = (part.keys for part in parts)
+        if axis == cut and first is not None:
+            if all(own == list(range(len(own or ()))) for own in keys):  # Each part numbers its own positions.
+                first = range(sum(len(part.keys) for part in parts))
+            else:
+                first = first.append(others) if hasattr(first, "equals") else [*itertools.chain(first, *others)]
+        whole.append(replace(parts[0], keys=first))
+    return tuple(whole)
 
 
 def _layouts(a: _PartSummary, b: _PartSummary, a_sizes: list[int], b_sizes: list[int]) -> list[Layout]:

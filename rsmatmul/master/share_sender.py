@@ -9,8 +9,9 @@ from dataclasses import replace
 
 from ..codes.attempts import NOT_WAITED_FOR, straggler_timeout
 from ..codes.job import Job
-from ..display.words import counted
+from ..display.words import counted, workers_at
 from ..errors import NotEnoughResults
+from ..runtime.silence import Silence
 from ..transports.interface import Assignment
 from .call import Call
 from .dispatcher import IDLE_SECONDS, lines_by_worker
@@ -49,7 +50,9 @@ class ShareSender:
         unheard = {assignment.worker for assignment in assignments}
         durations: list[float] = []
         failures: dict[int, str] = {}
+        silence = Silence()
         while unheard and time.monotonic() < self._deadline:
+            silence.log_if_long(lambda: f"{workers_at(sorted(unheard), self._session.addresses())} to store a share")
             # With a timeout, the caller is promised that enough workers have their shares.
             must_wait = self._timeout is not None and len(durations) < needed <= len(durations) + len(unheard)
             if not must_wait and unheard <= self._silent:
@@ -65,6 +68,7 @@ class ShareSender:
                 if not (must_wait or is_sending):
                     break
             elif arrival.assignment.job_number == assignments[0].job_number:
+                silence.end()
                 unheard.remove(arrival.assignment.worker)
                 if arrival.kind == "answered":
                     durations.append(arrival.at - began)

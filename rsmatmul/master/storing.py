@@ -18,6 +18,7 @@ from ..engine.regions import Region
 from ..engine.statistics import Statistics
 from ..engine.steps import SectionPlan
 from ..operands.operand import Operand
+from ..operands.overlap import Provenance
 from ..operands.validation import as_operand
 from ..runtime import floating, scratch, threads
 from . import collectives
@@ -52,6 +53,8 @@ def store(a: Any, options: Options, context: Context, cache: ShareCache, is_priv
     if operand.ndim not in (1, 2):
         raise ValueError(f"a stored operand must be a matrix or a vector, but its shape is {operand.shape}")
     begin(context, options, statistics)
+    if options.secret == "a" and not is_private:
+        cache.secret_provenance = Provenance(operand)
     budget = Budget(options.memory, operand.shape)
     values, bytes_in_memory = (operand.read_all(), 0) if is_private else _private_copy(operand, budget)
     summaries_bytes = budget.fraction(_SUMMARIES_FRACTION, _MOST_SUMMARIES_BYTES)

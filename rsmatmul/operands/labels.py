@@ -1,79 +1,177 @@
-"""This module aligns operands from pandas and xarray, whose labels say which entries belong together."""
+"""The one rule for labels: where two arguments label or name the same axis, the later is aligned, or the call raises.
+
+Each axis has a *role* in the product: the rows, the terms, the columns, or a stack's axis, counted from the last.
+"""
 
 from __future__ import annotations
 
-import sys
-import warnings
+import numbers
+import re
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ..arguments import shown
 from ..arrays import Array, with_item
-from .libraries import is_instance
-from .operand import Operand
+from .libraries import is_instance, is_xarray
+from .operand import AxisLabels, Labels, Operand
 from .views import selected
 
+#: An argument is given by its name and its labels. The first two are a and b, and the others have the result's shape.
+Argument = tuple[str, Labels | None]
 
-def labels_of(data: Any) -> tuple[Any, ...] | None:
-    """Return a pandas Index or None for each axis of labelled data, and None for other data."""
+BY_POSITION = "pass .to_numpy() to go by position"
+# R and Polars make these names up for the columns of a table that has none. Each counts from the given number.
+_MADE_UP = {"V": 1, "column_": 0}
+
+
+def labels_of(data: Any) -> Labels | None:
+    """Return the labels of data from pandas, xarray, Polars or Arrow, and None for any other."""
     if is_instance(data, "pandas", "DataFrame", "Series"):
-        return tuple(data.axes)
-    if is_instance(data, "xarray", "DataArray"):
-        return tuple(data.indexes.get(dimension) for dimension in data.dims)
+        return tuple(AxisLabels(keys, keys.name) for keys in data.axes)
+    if is_xarray(data):
+        indexes = getattr(data, "indexes", {})
+        return tuple(
+            AxisLabels(indexes.get(name), None if re.fullmatch(r"dim_\d+", str(name)) else name, is_dimension=True)
+            for name in data.dims
+        )
+    if is_instance(data, "polars", "DataFrame") or is_instance(data, "pyarrow", "Table", "RecordBatch"):
+        return AxisLabels(), AxisLabels(getattr(data, "column_names", None) or data.columns)
     return None
 
 
-def align(a: Operand, b: Operand) -> tuple[Operand, Operand]:
-    """Return the operands of a @ b, with b's inner axis in the order of a's labels. `a` is never changed."""
-    if a.labels and b.labels:
-        b = ordered_like(a, a.ndim - 1, b, max(0, b.ndim - 2))
-    return a, b
-
-
-def ordered_like(model: Operand, model_axis: int, operand: Operand, axis: int) -> Operand:
-    """Return an operand with one axis in the order of the model's labels, if it has the same ones."""
-    wanted = model.labels[model_axis] if model.labels else None
-    given = operand.labels[axis] if operand.labels else None
-    # Lengths that differ are the caller's to refuse, with both shapes.
-    if wanted is None or given is None or len(wanted) != len(given) or wanted.equals(given):
+def aligned(operand: Operand, *earlier: Operand) -> Operand:
+    """Return b in the order of a's labels, or a result in that of a's and b's. Without a change it is `operand`."""
+    if not operand.labels:
         return operand
-    names = f"axis {model_axis} of {model.name} and axis {axis} of {operand.name}"
-    order = _positions(wanted.unique(), given.unique())
-    if order is None:
-        if not _is_default(wanted) and not _is_default(given):
-            _warn(f"{names} have different labels, so they are matched by position; pass .to_numpy() to say so")
-        return operand
-    if len(order) < len(given):
-        raise ValueError(
-            f"{names} have the same labels in another order, but some of them twice, so they cannot be aligned; "
-            "make the labels unique, or pass .to_numpy() to go by position"
-        )
-    labels = with_item(operand.labels or (), axis, wanted)
-    return replace(selected(operand, axis, order), labels=labels)
+    a, b, *_ = arguments = *earlier, operand
+    return _reordered(operand, orders((a.ndim, b.ndim), [(x.name, x.labels) for x in arguments]))
 
 
-def _positions(wanted: Any, given: Any) -> Array | None:
-    """Return where each wanted label is among the given ones, if both are the same set. Neither has duplicates."""
-    if len(wanted) != len(given):
+def aligned_item(item: Operand, first: Operand) -> Operand:
+    """Return an item of a list in the order of the first one's labels."""
+    for axis, (wanted, given) in enumerate(zip(first.labels or (), item.labels or (), strict=False)):
+        order = _order(wanted.keys, given.keys, f"axis {axis} of the first item of {item.name}", "a later item")
+        item = _reordered(item, {} if order is None else {axis: (order, wanted)})
+    _refuse_misplaced_names(item.name, dict(enumerate(item.labels or ())), [*enumerate(first.labels or ())])
+    return item
+
+
+def refuse_other_order(ndims: tuple[int, int], arguments: Sequence[Argument], why: str) -> None:
+    """Apply the rule where the last argument cannot be aligned, for this reason."""
+    for axis in orders(ndims, arguments):
+        name = arguments[-1][0]
+        raise ValueError(f"axis {axis} of {name} has its labels in another order, and {why}; reindex {name} first")
+
+
+def refuse_other_order_of_out(out: Any, *inputs: Operand) -> None:
+    if labels := labels_of(out):
+        arguments = [*((x.name, x.labels) for x in inputs), ("out=", labels)]
+        refuse_other_order((inputs[0].ndim, inputs[1].ndim), arguments, "the result is written by position")
+
+
+def orders(ndims: tuple[int, int], arguments: Sequence[Argument]) -> dict[int, tuple[Array, AxisLabels]]:
+    """Return the positions to take along each axis of the last argument that needs aligning, and its new labels."""
+    a, b = ndims
+    roles: list[list[Hashable]] = [[*range(2 - a, 0), "rows", "terms"], [*range(2 - b, 0), "terms", "columns"]]
+    result = [*range(2 - max(ndims), 0), *["rows"] * (a > 1), *["columns"] * (b > 1)]
+    roles = [roles[0][-a:], roles[1][:b], *[result] * (len(arguments) - 2)]
+    *earlier, (name, own) = [
+        (name, dict(zip(its_roles, labels or (), strict=False)))
+        for (name, labels), its_roles in zip(arguments, roles, strict=True)
+    ]
+    _refuse_misplaced_names(name, own, [axis for _, axes in earlier for axis in axes.items()])
+    found: dict[int, tuple[Array, AxisLabels]] = {}
+    for other, axes in earlier:
+        for axis, role in enumerate(own):
+            if role in axes and axis not in found:
+                places = f"axis {[*axes].index(role)} of {other}", f"axis {axis} of {name}"
+                if (order := _order(axes[role].keys, own[role].keys, *places)) is not None:
+                    found[axis] = order, axes[role]
+    return found
+
+
+def _reordered(operand: Operand, by_axis: dict[int, tuple[Array, AxisLabels]]) -> Operand:
+    for axis, (order, labels) in by_axis.items():
+        operand = replace(selected(operand, axis, order), labels=with_item(operand.labels or (), axis, labels))
+    return operand
+
+
+def _refuse_misplaced_names(name: str, own: dict[Any, AxisLabels], earlier: list[tuple[Any, AxisLabels]]) -> None:
+    """Refuse a dimension that an earlier argument has in another role. pandas itself gives its names no meaning."""
+
+    def roles_of(axis: AxisLabels) -> set[Hashable]:
+        alike = ((role, other) for role, other in earlier if axis.name is not None and other.name == axis.name)
+        return {role for role, other in alike if axis.is_dimension or other.is_dimension}
+
+    has_right_terms = "terms" in own and "terms" in roles_of(own["terms"])
+    for number, (role, axis) in enumerate(own.items()):
+        roles = roles_of(axis)
+        is_like_gram_matrix = has_right_terms and (role, roles) == ("columns", {"rows"})
+        if roles and role not in roles and not is_like_gram_matrix:
+            expected = next((other.name for its, other in earlier if its == role and other.name is not None), None)
+            match = "" if expected is None else f", where it meets {shown(expected)}"
+            raise ValueError(
+                f"the dimension {shown(axis.name)} is axis {number} of {name}{match}, so the names show another "
+                f"product than the positions; transpose {'a or b' if name == 'b' else name} to give "
+                f"{shown(axis.name)} one place in the product, as in (i, k) @ (k, j) = (i, j), or {BY_POSITION}"
+            )
+
+
+def _order(wanted: Any, given: Any, first: str, second: str) -> Array | None:
+    """Return where each wanted key is among the given ones, or None if they go by position."""
+    # Lengths that differ are the caller's to refuse, with both shapes, unless one is broadcast.
+    if wanted is None or given is None or (len(wanted) != len(given) and 1 not in (len(wanted), len(given))):
         return None
-    # As objects, labels match only if they are equal: pandas would also find a number in an interval.
-    wanted, given = (labels.to_flat_index().astype(object) for labels in (wanted, given))
-    positions: Array = given.get_indexer(wanted)
-    return positions if np.all(positions >= 0) else None
+    given = _with_levels_of(wanted, given, f"{first} and {second}")
+    if hasattr(wanted, "equals") and wanted.equals(given):
+        return None
+    ours, theirs = _as_list(wanted), _as_list(given)
+    if ours == theirs or _only_count(wanted, ours, theirs) or _only_count(given, theirs, ours):
+        return None
+    positions, wanted_keys = {key: position for position, key in enumerate(theirs)}, set(ours)
+    for keys, others, place, other_place in ((ours, positions, first, second), (theirs, wanted_keys, second, first)):
+        for key in keys:
+            if key not in others:
+                raise ValueError(
+                    f"{place} has the label {shown(key)}, but {other_place} does not; "
+                    f"give both the same labels, or {BY_POSITION}"
+                )
+    if len(positions) < max(len(ours), len(theirs)):
+        raise ValueError(
+            f"{first} and {second} have the same labels in another order, but some of them twice, so they cannot be "
+            f"aligned; make the labels unique, or {BY_POSITION}"
+        )
+    return np.array([positions[key] for key in ours])
 
 
-def _is_default(labels: Any) -> bool:
-    """Return whether the labels are the 0, 1, 2, ... that pandas gives an axis without labels."""
-    return is_instance(labels, "pandas", "RangeIndex") and labels.start == 0 and labels.step == 1
+def _with_levels_of(wanted: Any, given: Any, places: str) -> Any:
+    """Return a MultiIndex with its named levels in the order that the wanted one has."""
+    ours, theirs = (list(getattr(keys, "names", ())) for keys in (wanted, given))
+    shared = set(ours) & set(theirs) - {None}
+    if len(ours) != len(theirs) or all(ours.index(level) == theirs.index(level) for level in shared):
+        return given
+    if len(shared) < len(ours):
+        raise ValueError(f"{places} have the levels {ours} and {theirs}; name them alike, or {BY_POSITION}")
+    return given.reorder_levels([theirs.index(level) for level in ours])
 
 
-def _warn(message: str) -> None:
-    """Warn at the first line outside this package: Python shows a warning only once for each line."""
-    package = __name__.partition(".")[0]
-    frame = sys._getframe()
-    level = 1
-    while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] == package:
-        frame = frame.f_back
-        level += 1
-    warnings.warn(message, stacklevel=level)
+def _as_list(keys: Any) -> list[Hashable]:
+    """Return keys that match only if they are equal. pandas would also find a number in an interval."""
+    if not hasattr(keys, "to_flat_index"):
+        return list(keys)
+    flat = keys.to_flat_index()
+    return [None if is_missing else key for key, is_missing in zip(flat, flat.isna(), strict=True)]
+
+
+def _only_count(keys: Any, listed: list[Hashable], others: list[Hashable]) -> bool:
+    """Tell whether keys merely number the positions, and no other key could be one of their sort."""
+    if isinstance(keys, range) or listed == list(range(len(listed))):
+        return not any(isinstance(key, numbers.Real) and key % 1 == 0 for key in others)
+    return any(
+        all(key == f"{stem}{number}" for number, key in enumerate(listed, start))
+        and not any(re.fullmatch(rf"{stem}\d+", str(key)) for key in others)
+        for stem, start in _MADE_UP.items()
+    )

@@ -8,14 +8,16 @@ from __future__ import annotations
 
 import array as buffers
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
 from .entries import field_under, from_array, from_scalars, masked_error, unmasked
+from .labels import aligned_item
 from .libraries import is_instance
-from .operand import Operand
+from .operand import AxisLabels, Operand
 
 AsOperand = Callable[[str, Any], Operand]
 
@@ -47,7 +49,10 @@ def from_list(name: str, data: Any, as_operand: AsOperand) -> Operand:
     if array.size == 0:
         array = array.astype(np.int64)
     array = _without_rounding(name, array, walk.kinds, lambda: np.array(plain, object))
-    return _operand(name, array, walk.field_class())
+    operand = _operand(name, array, walk.field_class())
+    if walk.labelled is None or walk.labelled.labels is None:
+        return operand
+    return replace(operand, labels=(AxisLabels(),) * (array.ndim - walk.labelled.ndim) + walk.labelled.labels)
 
 
 def from_objects(name: str, data: Array, as_operand: AsOperand) -> Operand:
@@ -129,6 +134,8 @@ class _ItemWalk:
         self._as_operand = as_operand
         self.kinds: set[str] = set()
         self._fields: set[Any] = set()  # None stands for ordinary numbers
+        #: This is the first item with labels. The others are aligned with it.
+        self.labelled: Operand | None = None
 
     def plain(self, items: Any, depth: int = 1) -> Any:
         """Return the nested lists with plain arrays in place of all other arrays."""
@@ -154,6 +161,9 @@ class _ItemWalk:
         if isinstance(item, float | complex) or hasattr(item, "shape") or hasattr(item, "__array__"):
             part = self._as_operand(self._name, item)
             self._record(part.dtype.kind, part.field_class)
+            if part.labels:
+                self.labelled = self.labelled or part
+                part = aligned_item(part, self.labelled)
             values = part.read_all()
             return values if part.ndim else values[()]
         self._record("O", None)

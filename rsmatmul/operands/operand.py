@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -33,6 +33,18 @@ class Source(ABC):
         """Return the objects that hold the entries, to which nobody may write during a call."""
 
 
+@dataclass(frozen=True, eq=False)
+class AxisLabels:
+    #: A pandas Index or a list has a key for each position. A `range` stands for keys that only number them.
+    keys: Any = None
+    name: Hashable = None
+    #: The name of one of xarray's dimensions says which axes belong together.
+    is_dimension: bool = False
+
+
+Labels = tuple[AxisLabels, ...]
+
+
 class Form(NamedTuple):
     """An operand's form is all that a plan needs to know of it. It holds none of the data."""
 
@@ -52,7 +64,7 @@ class Operand:
     shape: Shape
     dtype: np.dtype[Any]  # The type is in this machine's byte order.
     field_class: Any = None  # This is its galois.FieldArray subclass, if it had one.
-    labels: tuple[Any, ...] | None = None  # Each axis has a pandas Index or None.
+    labels: Labels | None = None
     # This names a type that NumPy lacks, such as "bfloat16", if the entries are widened from one.
     narrow_type: str | None = None
     # A sparse array of integers that may have duplicate entries gets a type that holds their sums.

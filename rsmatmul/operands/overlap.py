@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ import numpy as np
 from ..arrays import Array
 from .adapters.adapter import Location
 from .adapters.lookup import adapters_under
+from .libraries import is_dask_array, is_xarray
+from .operand import Operand
 
 # Whether two strided arrays share an entry is NP-complete. Past this many steps we take it that they do.
 MOST_STEPS = 100_000
@@ -39,6 +41,26 @@ class Storage:
             ):
                 return True
         return False
+
+
+class Provenance:
+    """A provenance tells whether another operand has entries in the same place as this one. It reads no entry."""
+
+    def __init__(self, operand: Operand) -> None:
+        self._origin, self._storage = operand.origin, Storage(list(operand.holders()))
+
+    def is_shared_by(self, other: Operand) -> bool:
+        return bool(_identities(self._origin) & _identities(other.origin)) or self._storage.overlaps(other.holders())
+
+
+def _identities(origin: Any) -> set[Hashable]:
+    """Return what stands for the entries of an object that has no memory of its own: its rows, or its tasks."""
+    if is_xarray(origin) and origin.chunks:
+        origin = origin.data
+    if is_dask_array(origin):
+        return set(origin.__dask_graph__())
+    rows = origin if isinstance(origin, list | tuple) else ()
+    return {id(thing) for thing in (origin, *rows) if hasattr(thing, "__len__") or hasattr(thing, "shape")}
 
 
 def _meet(x: Location, y: Location) -> bool:

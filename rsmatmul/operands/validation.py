@@ -13,7 +13,7 @@ from .adapters.adapter import numpy_type
 from .adapters.lookup import refuse_unreadable
 from .dask_arrays import from_dask
 from .entries import PLAIN_TYPES, from_array, refuse_collection
-from .labels import align, labels_of
+from .labels import aligned, labels_of
 from .libraries import is_dask_array, is_instance, is_pandas, is_scipy_sparse, is_xarray
 from .nested import from_list, from_objects, from_table, is_list, is_table, refuse_nulls
 from .operand import Operand
@@ -32,26 +32,29 @@ def as_operand(name: str, data: Any) -> Operand:
         data = data.compute()  # A Dask table has no known length until it is computed.
     if not isinstance(data, list | tuple | np.ndarray) and not is_pandas(data):  # A list's items are validated in turn.
         refuse_unreadable(name, data)
-    return replace(_unlabelled(name, data), labels=labels_of(data), origin=data)
+    operand = _by_library(name, data)
+    return replace(operand, labels=labels_of(data) or operand.labels, origin=data)
 
 
 def as_operands(a: Any, b: Any, contracted: bool = True) -> tuple[Operand, Operand]:
     """Validate both operands of a call. They are `contracted` in a matrix product, and not in a convolution."""
     left, right = as_operand("a", a), as_operand("b", b)
-    return align(left, right) if contracted else (left, right)
+    return left, aligned(right, left) if contracted else right
 
 
-def as_integers(name: str, data: Any) -> Array:
-    """Return a whole operand as a plain array of integers or booleans, and refuse any other kind of number."""
+def as_integers(name: str, data: Any, modulus: int) -> Array:
+    """Return a whole operand as a plain array of integers or booleans, which are to be taken mod `modulus`."""
     operand = as_operand(name, data)
     if operand.dtype.kind in "fc":
         raise TypeError(f"arithmetic with a modulus needs integers, but {name} is {operand.dtype}; convert it")
     if operand.field_class is not None and operand.field_class.degree != 1:
         raise TypeError(f"{name} is over an extension field, whose elements are no residues; use matmul")
+    if operand.field_class is not None and operand.field_class.order != modulus:
+        raise ValueError(f"the modulus {modulus} contradicts the field of {name}, {operand.field_class.name}")
     return operand.read_all()
 
 
-def _unlabelled(name: str, data: Any) -> Operand:
+def _by_library(name: str, data: Any) -> Operand:
     if isinstance(data, np.ndarray):
         return from_objects(name, data, as_operand) if data.dtype == object else from_array(name, data)
     if isinstance(data, str | os.PathLike):
@@ -81,7 +84,7 @@ def _unlabelled(name: str, data: Any) -> Operand:
     array = np.asanyarray(data)
     if array.dtype == object and array.ndim == 0 and array.item() is data and not isinstance(data, int):
         raise TypeError(f"{name} is a {type(data).__name__}, not an array or a list of numbers")
-    return _unlabelled(name, array)
+    return _by_library(name, array)
 
 
 def _from_xarray(name: str, variable: Any) -> Operand:
@@ -89,7 +92,7 @@ def _from_xarray(name: str, variable: Any) -> Operand:
     in_a_file = not getattr(variable, "_in_memory", True) and variable.chunks is None
     if in_a_file and variable.dtype != object:
         return from_sliceable(name, variable)
-    return _unlabelled(name, variable.data)
+    return _by_library(name, variable.data)
 
 
 def _from_dask(name: str, array: Any) -> Operand:
@@ -101,10 +104,10 @@ def _from_dask(name: str, array: Any) -> Operand:
     return replace(in_memory, field_class=in_memory.field_class or operand.field_class)
 
 
-def integer_matrices(a: Any, b: Any) -> tuple[Array, Array, Shape]:
+def integer_matrices(a: Any, b: Any, modulus: int) -> tuple[Array, Array, Shape]:
     """Return two integer operands as matrices in memory, and the shape of their product."""
     aligned_a, aligned_b = as_operands(a, b)
-    left, right = as_integers("a", aligned_a), as_integers("b", aligned_b)
+    left, right = as_integers("a", aligned_a, modulus), as_integers("b", aligned_b, modulus)
     for name, values in (("a", left), ("b", right)):
         if values.ndim not in (1, 2):
             raise ValueError(f"{name} must be a matrix or a vector, but its shape is {values.shape}")

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Shape, Slices, bounded, full_slices, shape_of, with_item
-from .operand import Operand, Source
+from .operand import Labels, Operand, Source
 
 
 def subarray(operand: Operand, window: Slices) -> Operand:
@@ -77,7 +77,7 @@ def _exchanged(by_axis: tuple[Any, ...]) -> tuple[Any, ...]:
     return (*by_axis[:-2], by_axis[-1], by_axis[-2])
 
 
-def _with_source(operand: Operand, source: Array | Source, labels: tuple[Any, ...] | None = None) -> Operand:
+def _with_source(operand: Operand, source: Array | Source, labels: Labels | None = None) -> Operand:
     return replace(operand, source=source, shape=source.shape, labels=labels)
 
 

@@ -161,7 +161,7 @@ class ReedSolomon:
         return Decoded(value.reshape(self.k, *shape), tuple(sorted(wrong)))
 
     def _columns(self, name: str, data: ArrayLike, length: int) -> tuple[Array, tuple[int, ...]]:
-        array = as_integers(name, data)
+        array = as_integers(name, data, self.modulus)
         if array.ndim not in (1, 2) or len(array) != length:
             raise ValueError(f"{name} must have shape ({length},) or ({length}, words), not {array.shape}")
         columns = array[:, None] if array.ndim == 1 else array

@@ -87,13 +87,14 @@ def _slurm() -> Iterator[MemoryLimit]:
         value = os.environ.get(f"SLURM_{name}", "")
         return int(value) if value.isdecimal() else 0
 
-    for mebibytes in (
+    # A job that another job submitted inherits that one's variables beside its own, so the largest counts.
+    mebibytes = max(
         count("MEM_PER_NODE"),
         count("MEM_PER_CPU") * (count("CPUS_ON_NODE") or count("CPUS_PER_TASK") or 1),
         count("MEM_PER_GPU") * (count("GPUS_ON_NODE") or 1),
-    ):
-        if mebibytes:  # 0 asks for all of the node's memory
-            yield MemoryLimit(mebibytes << 20, sum(_table(PROC, "self/status", "RssAnon", "RssShmem").values()))
+    )
+    if mebibytes and os.environ.get("SLURM_MEM_PER_NODE") != "0":  # 0 asks for all of the node's memory
+        yield MemoryLimit(mebibytes << 20, sum(_table(PROC, "self/status", "RssAnon", "RssShmem").values()))
 
 
 def _resource_limits() -> Iterator[MemoryLimit]:

@@ -8,6 +8,7 @@ import uuid
 from typing import Any, NamedTuple
 
 from ..errors import timed_out_without_report
+from ..runtime.silence import Silence
 from .dask_internals import adaptive_of
 
 #: A call lists the cluster's workers this often.
@@ -84,8 +85,9 @@ class WorkerRequest:
 
     def wait(self, wanted: int, enough: int, deadline: float) -> None:
         """Ask for `wanted` workers, and wait for `enough`. Once there is one, the others have a short time to come."""
-        waiting_since, had_any = time.monotonic(), False
+        waiting_since, had_any, silence = time.monotonic(), False, Silence()
         while True:
+            silence.log_if_long(lambda: "the Dask cluster to start a worker")
             threads = list(self._client.nthreads().values())
             self._ask_for(wanted * max(threads, default=1))
             now = time.monotonic()

@@ -102,7 +102,7 @@ class ThreadTransport(Transport):
     def tasks_in_memory(self, workers: int) -> int:
         return min(workers, threads.budget())
 
-    def check_secrecy(self, workers: int | None) -> None:
+    def check_secrecy(self, workers: int | None, colluders: int) -> None:
         """Allow a secret, for trying it out. Threads hide nothing from their own machine."""
 
     def open(self) -> Session:

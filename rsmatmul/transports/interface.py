@@ -231,7 +231,7 @@ class Transport(ABC):
     def check(self, workers: int, adversaries: Collection[tuple[int, object]]) -> None:  # noqa: B027
         """Refuse a call for so many workers, with these adversaries by worker, if it cannot be served."""
 
-    def check_secrecy(self, workers: int | None) -> None:
+    def check_secrecy(self, workers: int | None, colluders: int) -> None:
         """Refuse a secret for so many workers, or for all, unless each share would reach its own worker alone."""
         raise ValueError(
             "an Executor, like Dask, has a pool or a scheduler that handles all workers' shares, and could put a "

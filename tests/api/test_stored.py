@@ -8,6 +8,7 @@ import weakref
 import galois
 import numpy as np
 import pytest
+import scipy
 from scipy.sparse import linalg
 
 import rsmatmul as rs
@@ -116,3 +117,22 @@ def test_store_raises_at_its_timeout_only_if_too_few_workers_have_their_shares(m
         assert (stored @ [1, 1]).tolist() == [1, 5, 9, 13]
         with pytest.raises(ValueError, match="timeout must be above zero"):
             cluster.store(a, timeout=0)
+
+
+@pytest.mark.parametrize("dtype", [int, complex])
+def test_scipys_batches_are_rows_and_its_columns_stay_columns(cluster, rng, dtype):
+    a = (rng.integers(-9, 9, (6, 4)) * (1 + 2j if dtype is complex else 1)).astype(dtype)
+    stored = cluster.store(a)
+    for matrix, multiply in ((a, stored.matvec), (a.conj().T, stored.rmatvec)):
+        terms = matrix.shape[1]
+        for shape in ((terms,), (terms, terms), (1, terms), (2, 3, terms)):
+            x = rng.integers(-9, 9, shape)
+            assert np.array_equal(multiply(x), x @ matrix.T)
+        assert np.array_equal(multiply(np.ones((terms, 1), int)), matrix.sum(axis=1, keepdims=True))
+    operator, x = linalg.aslinearoperator(stored), rng.integers(-9, 9, (4, 4))
+    assert np.array_equal(operator @ x, a @ x)
+    assert np.array_equal(operator.H @ a, a.conj().T @ a)
+    assert np.array_equal((2 * operator @ linalg.aslinearoperator(x)).matvec(x[0]), 2 * a @ x @ x[0])
+    assert (operator.matmat(x[:, :0]).shape, operator.rmatmat(a[:, :0]).shape) == ((6, 0), (4, 0))
+    if np.lib.NumpyVersion(scipy.__version__) >= "1.18.0":
+        assert np.array_equal(operator.matvec(x), x @ a.T)

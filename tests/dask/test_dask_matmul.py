@@ -245,3 +245,15 @@ def test_an_operand_that_changes_after_its_survey_is_refused(client, tmp_path, m
     )
     with pytest.raises(ValueError, match="a changed while it was read"):
         product(client, a)
+
+
+def test_labels_are_aligned_or_refused(client):
+    xarray = pytest.importorskip("xarray")
+    a = xarray.DataArray([[1, 2], [3, 4]], dims=["i", "k"], coords={"k": ["p", "q"]}).chunk()
+    b = xarray.DataArray([100, 1], [("k", ["q", "p"])])
+    for right in (b, b.chunk(), b.to_series()):
+        assert rsmatmul.dask.matmul(a, right, client).compute().tolist() == [201, 403]
+    with pytest.raises(ValueError, match="label 'p'"):
+        rsmatmul.dask.matmul(a, b.assign_coords(k=["q", "r"]), client)
+    with pytest.raises(ValueError, match="transpose"):
+        rsmatmul.dask.matmul(a.T, b, client)

@@ -270,6 +270,13 @@ def labels(cluster):
         else:
             with pytest.raises(ValueError, match="another order"):
                 rs.matmul(a, b, cluster=cluster)
+    numbered = cluster.part(pandas.DataFrame(piece(cluster, B)))  # Each part counts from 0.
+    assert_same(
+        rs.matmul(cluster.part(pandas.DataFrame(piece(cluster, A))), numbered, cluster=cluster), piece(cluster, A @ B)
+    )
+    others = cluster.part(pandas.DataFrame(piece(cluster, B), index=piece(cluster, np.array([*names[1:], "y"]))))
+    with pytest.raises(ValueError, match="label 'x0'"):
+        rs.matmul(a, others, cluster=cluster)
 
 
 def resuming(cluster):

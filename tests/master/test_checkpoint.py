@@ -187,7 +187,7 @@ rs.matmul(np.eye(2), np.eye(2), progress=fork_and_die, **keywords)
     [
         (b"my thesis\n", "is no checkpoint"),
         (b"x", "is no checkpoint"),
-        (b'{"format": "rsmatmul checkpoint", "version": 3, "product": {}}\n', "version 3"),
+        (b'{"format": "rsmatmul checkpoint", "version": 4, "product": {}}\n', "version 4"),
         (b'{"format": "rsmatmul checkpoint", "versio\n', "damaged"),
     ],
 )

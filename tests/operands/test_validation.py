@@ -2,19 +2,15 @@
 
 import collections
 import ctypes
-import warnings
 
 import galois
 import numpy as np
 import pandas
 import pytest
 import xarray
-from hypothesis import given
-from hypothesis import strategies as st
 
 import rsmatmul as rs
 from rsmatmul.operands import tensors
-from rsmatmul.operands.labels import align
 from rsmatmul.operands.validation import as_integers, as_operand, as_operands
 from rsmatmul.operands.views import transposed
 
@@ -157,7 +153,7 @@ def test_a_field_is_never_lost(data):
     assert type(operand.read_all()) is np.ndarray
     assert_same(operand.read_all(), [[2, 128]])
     with pytest.raises(TypeError, match="extension field"):
-        as_integers("a", data)
+        as_integers("a", data, 7)
 
 
 def test_every_call_validates_its_operands():
@@ -204,64 +200,6 @@ def test_arrays_are_not_copied_and_operands_pass_again():
     assert np.shares_memory(transposed(a).array, x)
     again = as_operands(b, a, contracted=False)
     assert [(operand.name, operand.shape) for operand in again] == [("a", (3, 2)), ("b", (2, 3))]
-
-
-def table(columns):
-    return pandas.DataFrame(np.arange(2 * len(columns)).reshape(2, -1), columns=columns)
-
-
-def labelled(library, labels):
-    values = 10 ** np.arange(len(labels))
-    return pandas.Series(values, labels) if library == "pandas" else xarray.DataArray(values, [("k", labels)])
-
-
-@pytest.mark.parametrize("library", ["pandas", "xarray"])
-@given(order=st.permutations(range(5)), names=st.sampled_from(["pqrst", range(5), [0.5, np.nan, 2, 3, 4]]))
-def test_the_same_labels_in_another_order_are_aligned(library, order, names):
-    columns = pandas.Index(names if isinstance(names, range) else list(names))
-    with warnings.catch_warnings(action="error"):
-        a, b = as_operands(table(columns), labelled(library, columns[order]))
-    assert_same(a.read_all(), table(columns).to_numpy())
-    assert b.read_all().tolist() == [10 ** order.index(place) for place in range(5)]
-    assert align(a, b)[1] is b
-
-
-def test_the_inner_axis_of_a_stack_and_of_a_transpose_is_aligned():
-    values = np.arange(12).reshape(2, 2, 3)
-    stack = xarray.DataArray(values, dims=["s", "k", "j"], coords={"k": ["q", "p"]})
-    assert_same(as_operands(table(["p", "q"]), stack)[1].read_all(), values[:, ::-1])
-    turned = transposed(as_operand("a", table(["p", "q"]).T))
-    assert_same(align(turned, as_operand("b", stack))[1].read_all(), values[:, ::-1])
-
-
-@pytest.mark.parametrize(
-    ("columns", "index", "warns"),
-    [
-        (["p", "q"], ["p", "r"], True),
-        (["p", "p"], ["p", "q"], True),
-        ([0, 1], ["p", "q"], True),
-        (range(1, 3), ["p", "q"], True),
-        ([0.5, 1.5], pandas.IntervalIndex.from_breaks([0, 1, 2])[::-1], True),
-        (["p", "q"], pandas.MultiIndex.from_tuples([("q", 1), ("p", 1)]), True),
-        (range(2), ["p", "q"], False),
-        (["p", "q"], range(2), False),
-        (["p", "p"], ["p", "p"], False),
-    ],
-)
-def test_other_labels_go_by_position(columns, index, warns):
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        _, b = as_operands(table(columns), labelled("pandas", index))
-    assert b.read_all().tolist() == [1, 10]
-    assert [(warning.filename, "by position" in str(warning.message)) for warning in caught] == [
-        (__file__, True)
-    ] * warns
-
-
-def test_labels_that_repeat_cannot_be_aligned_and_a_convolution_has_none():
-    with pytest.raises(ValueError, match="twice"):
-        as_operands(table(["p", "p", "q"]), labelled("pandas", ["p", "q", "p"]))
-    _, b = as_operands(labelled("pandas", ["p", "q"]), labelled("pandas", ["q", "p"]), contracted=False)
-    assert b.read_all().tolist() == [1, 10]
 
 
 class Tensor:

@@ -45,3 +45,9 @@ def test_which_failures_requeue_the_job(tmp_path, status, state, restarts, is_re
     commands = {"rsmatmul": f"exit {status}", "squeue": f"echo {state}", "scontrol": 'echo "$@"'}
     done = run_job(tmp_path, commands, restarts=restarts)
     assert (done.returncode, done.stdout) == (status, "requeue 7\n" * is_requeued)
+
+
+@pytest.mark.parametrize("flags", [["--secret", "a"], ["--secret=both"], ["--sec", "b"]])
+def test_a_secret_is_refused_since_every_host_has_a_master(tmp_path, flags):
+    done = run_job(tmp_path, {"rsmatmul": "echo started"}, "a.npy", "b.npy", *flags)
+    assert (done.returncode, done.stdout, "hide nothing" in done.stderr) == (2, "", True)

@@ -1,10 +1,9 @@
 """Each known way to leak a secret is put into the library on purpose, and a test of this folder must notice."""
 
-import sys
-
 import numpy as np
 import pytest
 
+from rsmatmul.caching import cache
 from rsmatmul.codes import encoding
 from rsmatmul.codes.schemes.base import points_of
 from rsmatmul.codes.schemes.polynomial import PolynomialScheme
@@ -20,19 +19,12 @@ from tests.secrecy import test_refusals, test_shares, test_traffic
 from tests.support.tiling import cut_into
 
 
-def forget_weights():
-    for name, module in list(sys.modules.items()):
-        for thing in vars(module).values() if name.startswith("rsmatmul.codes") else ():
-            if hasattr(thing, "cache_clear"):
-                thing.cache_clear()
-
-
 @pytest.fixture
 def noticed():
     """Give a context in which a test must fail. No weights outlast the leak, or come from before it."""
-    forget_weights()
+    cache.clear()
     yield pytest.raises(AssertionError)
-    forget_weights()
+    cache.clear()
 
 
 def test_the_point_0(monkeypatch, noticed):
@@ -130,6 +122,6 @@ def test_a_second_share_to_one_worker(monkeypatch, noticed):
 
 
 def test_a_pool_that_handles_all_shares(monkeypatch, noticed):
-    monkeypatch.setattr(Transport, "check_secrecy", lambda transport, workers: None)
+    monkeypatch.setattr(Transport, "check_secrecy", lambda *arguments: None)
     with noticed:
         test_refusals.test_an_executor()

@@ -125,7 +125,7 @@ def test_convolution(rng, secret, threshold, modulus):
 def test_the_default_split_fits_the_threshold_and_keeps_spares(secret, colluders, fewest, call):
     a = np.ones((300, 300) if call is rs.matmul else 300, np.int8)
     for workers, spare in [(fewest, 0), (fewest + 1, 1), (fewest + 2, 2), (24, 8)]:
-        _, report = call(a, a, secret=secret, colluders=colluders, workers=workers, return_report=True)
+        _, report = call(a, a.copy(), secret=secret, colluders=colluders, workers=workers, return_report=True)
         assert report.threshold <= workers - spare
     assert report.split != (1, 1)
 

@@ -47,7 +47,7 @@ A = np.ones((2, 2), int)
 )
 def test_calls(a, keywords, words):
     with refused_before_any_work((ValueError, TypeError), words):
-        rs.matmul(a, A, **{"secret": "a"} | keywords)
+        rs.matmul(a, A.copy(), **{"secret": "a"} | keywords)
 
 
 def test_retries():

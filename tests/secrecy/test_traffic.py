@@ -119,7 +119,7 @@ def test_an_overflow_is_raised_only_once_the_workers_have_had_everything(tiling)
     with tiling():
         with pytest.raises(OverflowError, match="does not fit int64"):
             work(large, small)
-        assert_same_traffic(work, (large, small), (small, small))
+        assert_same_traffic(work, (large, small), (small.copy(), small))
 
 
 def test_a_second_call_does_not_repeat_the_tiles_that_overflowed(tmp_path):

@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_info
 import rsmatmul as rs
 from rsmatmul.runtime import threads
 from rsmatmul.transports.links import wire
+from rsmatmul.transports.mpi import joining
 from rsmatmul.transports.mpi import polling as mpi_messages
 from rsmatmul.transports.mpi import worker_rank as mpi_worker
 
@@ -207,6 +208,39 @@ def share_over_two_gibibytes():
         assert set(product.tolist()) == {sum(x * x for x in range(1 << 15)) % 65521}
 
     on_rank_zero(trial)
+
+
+def secret_on_hosts():
+    a = np.arange(16, dtype=np.int8).reshape(4, 4)
+
+    def attempt(hosts, masters=1, **keywords):
+        MPI.Get_processor_name = lambda: f"host-{hosts[WORLD.rank]}"
+        with rs.MPICluster(masters=masters) as cluster:
+            if cluster is None:
+                return None
+            rows = np.array_split(a, masters)[WORLD.rank]
+            try:
+                product = rs.matmul(cluster.part(rows), cluster.part(rows + 1), cluster=cluster, secret="a", **keywords)
+            except ValueError as error:
+                return str(error)
+            return "exact" if np.array_equal(product, rows.astype(int) @ (a + 1)) else "wrong"
+
+    outcomes = [attempt("aabbcc"), attempt("aabbcc", colluders=2), attempt("aaabcd"), attempt("abcdee", workers=4)]
+    outcomes += [attempt("ababab", masters=2), attempt("abcdef", masters=2)]
+    if WORLD.rank == 0:
+        assert "the host host-b has 2 workers" in outcomes[0]
+        assert "every worker's host has a master" in outcomes[4]
+        assert [outcomes[index] for index in (1, 2, 3, 5)] == ["exact"] * 4
+        print("passed", flush=True)
+
+
+def killed_at_the_start(moment):
+    def die(*arguments):
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    if WORLD.rank == 2:
+        die() if moment == "join" else setattr(joining, moment, die)
+    on_rank_zero(job)
 
 
 if __name__ == "__main__":

@@ -132,3 +132,15 @@ def test_the_multiply_command_starts_its_own_ranks_or_joins_a_launcher(tmp_path)
     assert rsmatmul(*words, "--inject", "0,1,2:garbage", isolated=True, cwd=tmp_path).returncode == 3
     os.remove(tmp_path / "a.csv")
     assert rsmatmul(*words, isolated=True, cwd=tmp_path).returncode == 2
+
+
+def test_a_secret_is_refused_where_one_host_could_put_it_together():
+    assert_passed(on_mpi("launch", 6, SCRIPTS, "secret_on_hosts"))
+
+
+@pytest.mark.parametrize("moment", ["join", "_thread_budget", "_identities"])
+def test_a_rank_that_dies_at_the_start_is_missing_or_is_told_in_one_line(moment):
+    done = on_mpi("launch", 4, SCRIPTS, "killed_at_the_start", moment)
+    assert "Traceback" not in done.stderr, done.stderr
+    if has_ulfm() and "passed" not in done.stdout:
+        assert (done.returncode, done.stderr.count("a rank died at the start")) == (1, 1), done.stderr

@@ -130,7 +130,7 @@ class LinkedTransport(Transport):
             except Exception as error:
                 raise TypeError(f"inject[{worker}] must be picklable to reach its worker, but: {error}") from error
 
-    def check_secrecy(self, workers: int | None) -> None:
+    def check_secrecy(self, workers: int | None, colluders: int) -> None:
         """Allow a secret, since each link carries only its own worker's shares."""
 
     def may_send(self, assignment: Assignment) -> bool:

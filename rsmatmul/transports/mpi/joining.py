@@ -5,6 +5,8 @@ from __future__ import annotations
 import os
 import struct
 import sys
+from contextlib import suppress
+from typing import NoReturn
 
 import numpy as np
 from mpi4py import MPI
@@ -20,14 +22,14 @@ from .worker_rank import serve_masters
 _IDENTITY = struct.Struct("<QQ120s")
 
 
-def _thread_budget(comm: MPI.Intracomm) -> int:
+def _thread_budget(comm: MPI.Intracomm, formed: list[MPI.Intracomm]) -> int:
     """Return this rank's part of the cores that it may run on, each divided among the ranks that may run there."""
-    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    formed.append(node := MPI.Intracomm(comm.Split_type(MPI.COMM_TYPE_SHARED)))
     cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
     sharers = np.zeros(1 << 13, np.int32)
     sharers[cores] = 1
     node.Allreduce(MPI.IN_PLACE, sharers)
-    node.Free()
+    formed.pop().Free()
     return max(min(int((1 / sharers[cores]).sum() + 1e-6), threads.budget()), 1)
 
 
@@ -43,6 +45,18 @@ def _identities(comm: MPI.Intracomm, masters: int) -> list[RankIdentity]:
     return identities
 
 
+def _give_up(formed: list[MPI.Intracomm], rank: int, error: MPI.Exception) -> NoReturn:
+    """End this rank, and release the others from the collective calls in which they wait for it."""
+    for comm in reversed(formed):
+        with suppress(MPI.Exception, NotImplementedError):
+            comm.Revoke()
+    ending.watch(rank == 0)
+    ending.mark_damaged([("", 0)])  # Nobody knows yet where the lost rank ran.
+    if rank == 0:
+        print(f"rsmatmul: a rank died at the start, before the cluster was formed ({error})", file=sys.stderr)
+    sys.exit(1)
+
+
 def join(parent: MPI.Intracomm | None, grace: float, masters: int) -> MpiTransport | None:
     """Join the cluster, as every rank must. The masters get the transport; the others serve them and then get None."""
     parent = MPI.COMM_WORLD if parent is None else parent
@@ -54,16 +68,21 @@ def join(parent: MPI.Intracomm | None, grace: float, masters: int) -> MpiTranspo
             f"{parent.size} rank{'s' * (parent.size > 1)}; use: rsmatmul launch -n {masters + 6} script.py"
         )
     ending.check_intact()
-    comm, duplicated = parent.Idup()
-    Backoff().wait_until(duplicated.Test)
-    comm.Set_errhandler(MPI.ERRORS_RETURN)
-    budget = _thread_budget(comm)
-    identities = _identities(comm, masters)
-    among_masters = comm.Split(0 if comm.rank < masters else MPI.UNDEFINED)
-    if comm.rank < masters:
-        among_masters = MPI.Intracomm(among_masters)
-        ending.watch(True, among_masters)
-        return MpiTransport(comm, among_masters, identities, grace)
+    formed = [parent]
+    try:
+        comm, duplicated = parent.Idup()
+        Backoff().wait_until(duplicated.Test)
+        formed.append(comm)
+        comm.Set_errhandler(MPI.ERRORS_RETURN)
+        budget = _thread_budget(comm, formed)
+        identities = _identities(comm, masters)
+        among_masters = comm.Split(0 if comm.rank < masters else MPI.UNDEFINED)
+        if comm.rank < masters:
+            formed.append(among_masters := MPI.Intracomm(among_masters))
+            ending.watch(True, among_masters)
+            return MpiTransport(comm, among_masters, identities, grace)
+    except MPI.Exception as error:
+        _give_up(formed, parent.rank, error)
     ending.watch(False)
     with ending.fatal_errors(), threadpool_limits(budget), threads.limited(budget):
         try:

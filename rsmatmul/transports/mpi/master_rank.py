@@ -8,7 +8,7 @@ from __future__ import annotations
 import pickle
 import queue
 import sys
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 from mpi4py import MPI
 
 from ...arrays import Array
+from ...display.words import printable
 from ...runtime.timed_queue import TimedQueue
 from ..interface import MasterGone, Session
 from ..links.link import Link
@@ -152,6 +153,22 @@ class MpiTransport(LinkedTransport):
 
     def open(self) -> Session:
         return LinkedSession(self)
+
+    def check_secrecy(self, workers: int | None, colluders: int) -> None:
+        """Refuse a secret that one host could put together. A job on a single host is allowed, for trying it out."""
+        trusted = {identity.host for identity in self._identities[: self.masters]}
+        hosts = Counter(identity.host for identity in self._identities[self.masters :][:workers])
+        if len(trusted) > 1 and hosts.keys() <= trusted:
+            raise ValueError(
+                "every worker's host has a master, which holds its part of the secret, so nothing is hidden from any "
+                "of them; put the masters on hosts of their own"
+            )
+        for host, count in hosts.most_common():
+            if count > colluders and host not in trusted:
+                raise ValueError(
+                    f"the host {printable(host)} has {count} workers, whose shares together would give the secret "
+                    f"away; start one rank on each host, as with --map-by ppr:1:node, or pass colluders={count}"
+                )
 
     def _deliver(self, master: int, message: object) -> None:
         if isinstance(message, _ShutdownStatus):

@@ -63,7 +63,7 @@ class RemoteTransport(LinkedTransport):
         super().check(workers, ())
         self._key.check_dates()
 
-    def check_secrecy(self, workers: int | None) -> None:
+    def check_secrecy(self, workers: int | None, colluders: int) -> None:
         self._distinct_hosts.check(workers)
 
     def may_send(self, assignment: Assignment) -> bool:

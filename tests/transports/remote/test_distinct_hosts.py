@@ -63,7 +63,10 @@ def connect(folder, workers):
 
 def test_two_ports_of_one_host_are_refused_without_connecting(folder):
     with rs.RemoteCluster(["localhost:1", "127.0.0.2:1", "LOCALHOST:2"], folder / "master.pem") as cluster:
-        for work in (lambda: rs.matmul(A, A.T, cluster=cluster, **UNSPLIT), lambda: cluster.store(A, secret="b")):
+        for work in (
+            lambda: rs.matmul(A, A.T.copy(), cluster=cluster, **UNSPLIT),
+            lambda: cluster.store(A, secret="b"),
+        ):
             with pytest.raises(
                 ValueError, match="localhost:1 and localhost:2 are one host, which would get two shares"
             ):
@@ -81,11 +84,11 @@ def test_two_addresses_with_one_key_are_refused_before_anything_is_sent(connect,
     cluster = connect(4)
     workers[3].freeze()
     with recorded_tasks() as tasks:
-        for work in (lambda: rs.matmul(A, A.T, cluster=cluster, **UNSPLIT), lambda: cluster.store(A, **UNSPLIT)):
+        for work in (lambda: rs.matmul(A, A.T.copy(), cluster=cluster, **UNSPLIT), lambda: cluster.store(A, **UNSPLIT)):
             with pytest.raises(ValueError, match=r"127.0.0.[34]:\d+ and 127.0.0.[34]:\d+ have the same key"):
                 work()
     assert not tasks
-    assert rs.matmul(A, A.T, cluster=cluster, audit=True, return_report=True)[1].used == (0, 1, 2, 3)
+    assert rs.matmul(A, A.T.copy(), cluster=cluster, audit=True, return_report=True)[1].used == (0, 1, 2, 3)
 
 
 def test_a_frozen_host_holds_up_nothing_and_is_checked_when_it_comes(connect, workers):
@@ -94,12 +97,12 @@ def test_a_frozen_host_holds_up_nothing_and_is_checked_when_it_comes(connect, wo
     with recorded_tasks() as tasks:
         try:
             with cluster.store(A, **UNSPLIT) as stored:
-                assert (stored @ A.T).tolist() == (A @ A.T).tolist()
-                stored.matmul(A.T, faults=1)  # Worker 2 has now had its share.
+                assert (stored @ A.T.copy()).tolist() == (A @ A.T).tolist()
+                stored.matmul(A.T.copy(), faults=1)  # Worker 2 has now had its share.
         finally:
             workers[3].thaw()
         with pytest.raises(ValueError, match="have the same key"):
-            until(lambda: rs.matmul(A, A.T, cluster=cluster, audit=True, **UNSPLIT) is None)
+            until(lambda: rs.matmul(A, A.T.copy(), cluster=cluster, audit=True, **UNSPLIT) is None)
     assert sorted(tasks) == [0, 1, 2]
 
 
@@ -109,16 +112,17 @@ def test_a_worker_whose_key_is_unknown_gets_no_share(connect, workers, monkeypat
 
     monkeypatch.setattr(distinct_hosts, "public_keys", all_but_the_first)
     with recorded_tasks() as tasks:
-        _, report = rs.matmul(A, A.T, cluster=connect(3), audit=True, return_report=True, **UNSPLIT)
+        _, report = rs.matmul(A, A.T.copy(), cluster=connect(3), audit=True, return_report=True, **UNSPLIT)
     assert (sorted(tasks), report.missing) == ([1, 2], (0,))
     assert "gRPC did not say which key it has" in report.reasons[0]
 
 
 def test_the_command_hides_an_operand_from_a_remote_spy(folder, workers, tmp_path):
-    np.save(tmp_path / "zeros.npy", np.zeros((30, 30), int))
+    for name in "ab":
+        np.save(tmp_path / name, np.zeros((30, 30), int))
     hosts = ",".join(worker.address for worker in workers[:3])
     flags = "--modulus", 65537, "--secret", "a", "--audit", "--hosts", hosts, "--key", folder / "master.pem"
-    done = rsmatmul("multiply", "zeros.npy", "zeros.npy", *flags, cwd=tmp_path)
+    done = rsmatmul("multiply", "a.npy", "b.npy", *flags, cwd=tmp_path)
     assert (set(done.stdout), "a from any one worker" in done.stderr) == (set("0,\n"), True), done.stderr
     with np.load(max((folder / "Seen").glob("task-*.npz"))) as task:
         assert (len(np.unique(task["a"])) > 800, task["b"].any(), task["modulus"]) == (True, False, 65537)
