@@ -52,6 +52,7 @@ def _load_or_issue(
 ) -> tuple[Key, bool]:
     if not os.path.lexists(path):
         key = issue(str(path), role, authority, days, host)
+        key.check_for_grpc()
         write_key(key)
         return key, True
     key = load_key(path, role)
@@ -84,7 +85,10 @@ def issue(path: str, role: Role, authority: Key | None, days: float, host: Host 
     builder = builder.add_extension(key_usage, critical=True)
     builder = builder.add_extension(x509.BasicConstraints(ca=role == "authority", path_length=None), critical=True)
     builder = builder.add_extension(x509.SubjectKeyIdentifier.from_public_key(private_key.public_key()), False)
-    builder = builder.add_extension(x509.AuthorityKeyIdentifier.from_issuer_public_key(signer.public_key()), False)
+    # RFC 5280 wants the identifier that the issuer has given itself, however that was derived.
+    extensions = [extension.value for issuer in issuers[:1] for extension in issuer.extensions]
+    for identifier in (x for x in extensions if isinstance(x, x509.SubjectKeyIdentifier)):
+        builder = builder.add_extension(x509.AuthorityKeyIdentifier(identifier.digest, None, None), False)
     if role in USAGES:
         builder = builder.add_extension(x509.ExtendedKeyUsage([USAGES[role]]), critical=False)
     if host is not None:

@@ -15,18 +15,20 @@ _LOWEST_VERSION = 1, 84
 _WINDOW_BYTES = 2 << 20
 #: One connection holds at most the window, and a few pieces that are being sent, encrypted or read.
 BUFFER_BYTES = _WINDOW_BYTES + 6 * PIECE_BYTES
+# gRPC's log prints a peer's text unescaped. Its own resolver passes over the system's, and so over mDNS, NIS and LDAP.
+_SETTINGS = {"GRPC_VERBOSITY": "NONE", "GRPC_DNS_RESOLVER": "native"}
 
 
 def _import_grpc() -> Any:
-    """Import gRPC, with its log off unless the user has asked for it. That log prints a peer's text unescaped."""
-    is_chosen = "GRPC_VERBOSITY" in os.environ
-    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    """Import gRPC with our settings, but for those that the user has chosen."""
+    unset = {name: value for name, value in _SETTINGS.items() if name not in os.environ}
+    os.environ.update(unset)
     try:
         module = import_extra("grpc", "remote", "a remote worker or cluster")
-        module.server(None)  # gRPC reads the variable when it makes its first object. This one is never started.
+        module.server(None)  # gRPC reads the variables when it makes its first object. This one is never started.
     finally:
-        if not is_chosen:
-            del os.environ["GRPC_VERBOSITY"]
+        for name in unset:
+            del os.environ[name]
     if tuple(map(int, re.findall(r"\d+", module.__version__)[:2])) < _LOWEST_VERSION:
         lowest = ".".join(map(str, _LOWEST_VERSION))
         raise ImportError(

@@ -17,6 +17,7 @@ from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from ...arguments import shown
+from .tls_limits import obstacles
 
 Role: TypeAlias = Literal["master", "worker", "authority"]
 
@@ -60,6 +61,11 @@ class Key(NamedTuple):
         """Return the names and IP addresses under which a master will accept this key."""
         extensions = [extension.value for extension in self.certificates[0].extensions]
         return [str(name.value) for x in extensions if isinstance(x, x509.SubjectAlternativeName) for name in x]
+
+    def check_for_grpc(self) -> None:
+        for certificate, why in obstacles(self.certificates):
+            name = shown(certificate.subject.rfc4514_string())
+            raise ValueError(f"gRPC cannot use {self.path}: the certificate of {name} {why}; have it issued anew")
 
     def check_dates(self) -> None:
         """Refuse a key that is not valid at this moment."""
@@ -120,6 +126,7 @@ def load_key(path: str | os.PathLike[str], role: Role) -> Key:
         raise ValueError(f"{key.path} is {_WHOSE[found]} key, but {_WHOSE[role]} is needed here")
     if role == "worker" and not key.hosts:
         raise ValueError(f"the certificate in {key.path} names no host as a subject alternative name")
+    key.check_for_grpc()
     _check_issuers(key)
     key.check_dates()
     return key
@@ -134,7 +141,9 @@ def _parse(path: str) -> Key:
         private_key = serialization.load_pem_private_key(data, password=None)
     except TypeError:
         raise ValueError(f"the private key in {path} has a password, but only one without can be used") from None
-    except (ValueError, UnsupportedAlgorithm):
+    except UnsupportedAlgorithm as error:
+        raise ValueError(f"the private key in {path} is of a type that gRPC cannot use ({error})") from None
+    except ValueError:
         raise ValueError(f"{path} has no private key in PEM form, or a damaged one") from None
     try:
         certificates = x509.load_pem_x509_certificates(data)
@@ -146,11 +155,11 @@ def _parse(path: str) -> Key:
 
 
 def _check_issuers(key: Key) -> None:
-    """Refuse a key unless each certificate was issued by the next, and the last by itself."""
+    """Refuse a key unless each certificate was issued by the next. The root is trusted, whatever its signature."""
     authority = key.certificates[-1]
     if authority.issuer != authority.subject or role_of(authority) != "authority":
         raise ValueError(f"{key.path} does not end with the certificate of a root authority")
-    for certificate, issuer in pairwise([*key.certificates, authority]):
+    for certificate, issuer in pairwise(key.certificates):
         try:
             certificate.verify_directly_issued_by(issuer)
         except (ValueError, TypeError, InvalidSignature, UnsupportedAlgorithm):

@@ -23,7 +23,7 @@ from rsmatmul.transports.remote import remote_transport
 from rsmatmul.transports.remote.authority import issue, write_key
 from rsmatmul.transports.remote.keys import Key, load_key
 
-from tests.support.harness import rsmatmul
+from tests.support.harness import rsmatmul, run
 from tests.support.hosts import Worker, keys_in, started
 from tests.transports.remote import hostile
 
@@ -204,6 +204,8 @@ def test_the_master_says_what_is_wrong_with_each_workers_key(keys, master_key, t
     for worker, (cause, address) in enumerate(hosts.items()):
         servers[cause][0].stop(None)
         assert f"\n  worker {worker}: {address} {cause}" in str(caught.value)
+    assert "(gRPC: " in str(caught.value)
+    assert not re.search("add workers|more time|retries", str(caught.value))
 
 
 @pytest.mark.cluster
@@ -248,4 +250,60 @@ def test_an_organisation_can_issue_its_own_keys(tmp_path):
     master = organisations_key(tmp_path / "master.pem", department, x509.ExtendedKeyUsage([CLIENT]))
     worker = organisations_key(tmp_path / "worker.pem", department, x509.ExtendedKeyUsage([SERVER]), host)
     with started(Worker(worker.path)) as (running,), rs.RemoteCluster([running.address], master.path) as cluster:
+        assert np.array_equal(rs.matmul([[2]], [[3]], cluster=cluster), [[6]])
+
+
+def openssl(folder, *words):
+    if not shutil.which("openssl"):
+        pytest.skip("needs the openssl command")
+    done = run("openssl", *words, cwd=folder)
+    assert done.returncode == 0, done.stderr
+
+
+def key_from_openssl(folder, name, algorithm="P-256", flags="", issuer=None):
+    """Write NAME.pem as the openssl command makes it."""
+    curve = "" if algorithm in ("RSA", "RSA-PSS", "ED25519") else f"EC -pkeyopt ec_paramgen_curve:{algorithm}"
+    openssl(folder, *f"genpkey -algorithm {curve or algorithm} -out {name}.key".split())
+    if issuer:
+        flags += f" -CA {issuer}.crt -CAkey {issuer}.key -addext basicConstraints=CA:FALSE"
+        flags += " -addext extendedKeyUsage=serverAuth -addext subjectAltName=IP:127.0.0.1"
+    openssl(folder, *f"req -x509 -key {name}.key -subj /CN={name} -out {name}.crt {flags}".split())
+    parts = [f"{name}.key", f"{name}.crt", *[f"{issuer}.crt"] * bool(issuer)]
+    (folder / f"{name}.pem").write_bytes(b"".join((folder / part).read_bytes() for part in parts))
+    return folder / f"{name}.pem"
+
+
+@pytest.mark.parametrize(
+    ("root", "own", "words"),
+    [
+        ({}, {"algorithm": "ED25519"}, "another type than RSA, P-256, P-384"),
+        ({}, {"algorithm": "P-521"}, "another type"),
+        ({}, {"algorithm": "RSA-PSS"}, "another type"),
+        ({}, {"algorithm": "brainpoolP256r1"}, "another type"),
+        ({"algorithm": "secp256k1"}, {}, "CN=root' has a key of another type"),
+        ({"flags": "-addext nameConstraints=permitted;IP:127.0.0.0/255.0.0.0"}, {}, "name constraint"),
+        ({}, {"flags": "-sha1"}, "SHA-2"),
+        ({"algorithm": "RSA"}, {"flags": "-sigopt rsa_padding_mode:pss -sigopt rsa_pss_saltlen:max"}, "salt"),
+        ({}, {"flags": "-addext 1.2.3.4=critical,DER:0500"}, "critical extension 1.2.3.4"),
+        ({}, {"flags": "-addext keyUsage=keyEncipherment"}, "digitalSignature"),
+    ],
+)
+def test_a_key_that_grpc_cannot_use_is_refused_with_the_cause(tmp_path, root, own, words):
+    key_from_openssl(tmp_path, "root", **root)
+    with pytest.raises(ValueError, match=words):
+        load_key(key_from_openssl(tmp_path, "own", issuer="root", **own), "worker")
+
+
+@pytest.mark.cluster
+@pytest.mark.parametrize(
+    "root",
+    [{"algorithm": "RSA", "flags": "-sha1"}, {"algorithm": "P-521", "flags": "-addext subjectKeyIdentifier=0102"}],
+)
+def test_keys_work_under_an_authority_from_elsewhere(tmp_path, root):
+    key_from_openssl(tmp_path, "authority", **root)
+    master = keys_in(tmp_path, "127.0.0.1")
+    with (
+        started(Worker(tmp_path / "127.0.0.1.pem")) as (worker,),
+        rs.RemoteCluster([worker.address], master) as cluster,
+    ):
         assert np.array_equal(rs.matmul([[2]], [[3]], cluster=cluster), [[6]])

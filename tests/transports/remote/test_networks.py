@@ -3,6 +3,7 @@
 import os
 import shlex
 import shutil
+import socket
 import subprocess
 import sys
 from contextlib import ExitStack
@@ -15,8 +16,9 @@ import rsmatmul as rs
 from rsmatmul.transports.remote import remote_link
 
 from tests.project import manual
-from tests.support.harness import ROOT, isolation, run
-from tests.support.hosts import Network, keys_in, started
+from tests.support.harness import ROOT, isolation, rsmatmul, run
+from tests.support.hosts import Network, Worker, keys_in, started
+from tests.support.process_state import compile_library
 
 A = np.random.default_rng(3).integers(0, 251, (200, 200))
 PAGE = ROOT / "docs" / "remote.md"
@@ -103,7 +105,42 @@ def the_manual_goes_from_bare_machines_to_a_product(network, stack, folder):
     assert broken_promises(PAGE, manual.blocks(PAGE, "python"), folder) == {}
 
 
+def the_ipv4_wildcard_leaves_ipv6_closed(network, stack, folder):
+    master = keys_in(folder, "127.0.0.1")
+    (worker,) = stack.enter_context(started(Worker(folder / "127.0.0.1.pem", host="0.0.0.0")))
+    port = int(worker.address.rpartition(":")[2])
+    with rs.RemoteCluster([f"127.0.0.1:{port}"], master) as cluster:
+        assert rs.matmul([2], [3], cluster=cluster) == 6
+    with pytest.raises(OSError, match=r"refused|[Aa]ddress"):
+        socket.create_connection(("::1", port))
+
+
+RESOLVER = r"""
+#define _GNU_SOURCE
+#include <dlfcn.h>
+#include <netdb.h>
+#include <string.h>
+int getaddrinfo(const char *name, const char *service, const struct addrinfo *hints, struct addrinfo **found) {
+    __typeof__(getaddrinfo) *usual = dlsym(RTLD_NEXT, "getaddrinfo");
+    return usual(name && !strcmp(name, "pi.local") ? "127.0.0.1" : name, service, hints, found);
+}
+"""
+
+
+def a_name_that_only_the_system_resolves_is_found(network, stack, folder):
+    master = keys_in(folder, "pi.local", "absent.invalid")
+    (worker,) = stack.enter_context(started(Worker(folder / "pi.local.pem")))
+    (folder / "a.csv").write_text("3\n")
+    environment = os.environ | {"LD_PRELOAD": compile_library(folder / "resolver.so", RESOLVER)}
+    for name, words in (("pi.local", "9"), ("absent.invalid", "could not be resolved")):
+        flags = "--hosts", worker.address.replace("127.0.0.1", name), "--key", master
+        done = rsmatmul("multiply", "a.csv", "a.csv", "-q", *flags, cwd=folder, env=environment)
+        assert done.stdout == "9\n" if words == "9" else words in done.stderr, done.stderr
+
+
 SCENARIOS = [
+    the_ipv4_wildcard_leaves_ipv6_closed,
+    a_name_that_only_the_system_resolves_is_found,
     a_cut_link_is_noticed_on_both_sides_and_used_again,
     a_very_slow_link_holds_up_nothing_and_is_not_given_up,
     proxy_variables_are_followed,
