@@ -1,5 +1,6 @@
 """Checking and repairing a product, against computing it."""
 
+import ml_dtypes
 import numpy as np
 
 import rsmatmul as rs
@@ -32,6 +33,9 @@ def checking():
             targets[label] = at_most
     narrow = [matrix.astype(np.float32) for matrix in cases["float64"]]
     contestants["check, float32"] = lambda: rs.check(*narrow)
+    brain = [matrix.astype(ml_dtypes.bfloat16) for matrix in narrow[:2]]
+    brain.append((brain[0].astype(np.float32) @ brain[1].astype(np.float32)).astype(ml_dtypes.bfloat16))
+    contestants["check, bfloat16"] = lambda: rs.check(*brain)
     z = cases["int64"][2]
     for label, modulus in (("65537", 65537), ("2^32, which needs 64 columns", 2**32), ("2^64, likewise", 2**64)):
         contestants[f"check mod {label}"] = lambda modulus=modulus: rs.check(x, y, z, modulus)
@@ -39,12 +43,14 @@ def checking():
     unit = times.pop("product")
     for label, taken in times.items():
         show(label, taken / unit, at_most=targets.get(label))
-    for shape in ((256, 256, 256), (1024, 1024, 1024), (50, 200_000, 50)):
-        show("check, float64, {} x {} x {}".format(*shape), _ratio(*shape))
+    heading("check, over NumPy's product in the same type")
+    for dtype in ("float64", "float32"):
+        for shape in (*((size,) * 3 for size in (256, 512, 768, 1024, 2048)), (128, 3072, 768), (50, 200_000, 50)):
+            show("{}, {} x {} x {}".format(dtype, *shape), _ratio(dtype, *shape))
 
 
-def _ratio(rows, terms, columns):
-    a, b = rng.standard_normal((rows, terms)), rng.standard_normal((terms, columns))
+def _ratio(dtype, rows, terms, columns):
+    a, b = rng.standard_normal((rows, terms), dtype), rng.standard_normal((terms, columns), dtype)
     c = a @ b
     times = race({"product": lambda: a @ b, "check": lambda: rs.check(a, b, c)})
     return times["check"] / times["product"]

@@ -11,6 +11,7 @@ MODULES = {
     "kernel": ["products", "threads", "shapes", "stages"],
     "jobs": ["paper", "scale", "decoding", "crossover", "floats"],
     "checking": ["checking"],
+    "layers": ["layers"],
     "everyday": ["kernels", "everyday", "worst_cases", "small"],
     "others": ["convolution", "fields", "start_up"],
     "text": ["text"],
@@ -22,7 +23,7 @@ MODULES = {
     "small_jobs": ["small_jobs"],
     "on_dask": ["dask_arrays", "dask_chaos"],
 }
-LONG = {"dask_chaos", "scale", "chaos", "remote_chaos", "masks", "mpyc", *MODULES["handing_out"][1:]}
+LONG = {"layers", "dask_chaos", "scale", "chaos", "remote_chaos", "masks", "mpyc", *MODULES["handing_out"][1:]}
 
 if __name__ == "__main__":
     homes = {name: module for module, names in MODULES.items() for name in names}

@@ -1,5 +1,5 @@
-"""This package checks and repairs a product that somebody else computed, by Freivalds' method.
+"""Checking and repairing a product that somebody else computed, by Freivalds' method.
 
-If c = a b, then c v = a (b v) for every v, and that costs only a reading of each matrix. A `RowTest` draws a few random
-columns v for one kind of number. It finds the wrong rows, and on the transposes it finds the wrong columns.
+If c = a b, then c v = a (b v) for every v, and that costs only a reading of each matrix. For exact numbers a few random
+columns v decide (`exact_numbers`). For floats they only `screen` the rows, and a `judge` decides within a `tolerance`.
 """

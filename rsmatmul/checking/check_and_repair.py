@@ -12,8 +12,7 @@ from ..engine.options import ADVICE_BESIDE_OUT
 from ..errors import reworded_advice
 from ..runtime import floating, scratch
 from .equation import Equation
-from .exact_comparison import verdict_of
-from .localization import Localization
+from .float_localization import localize
 from .repair import Repair, result_type
 from .verdict import Verdict
 
@@ -22,7 +21,7 @@ def check(a: Any, b: Any, c: Any, modulus: int | None = None, *, memory: int | s
     """Tell whether c is `a @ b`, whoever computed it, for the price of reading the three matrices.
 
     Integers, residues and field elements are checked exactly, but for a chance of 2^-64. Floats pass if a conventional
-    product in c's type could have given them.
+    product in c's type could have given them, and they are near the product.
 
     Args:
         a: The left operand, of any form that `matmul` takes.
@@ -48,9 +47,7 @@ def check(a: Any, b: Any, c: Any, modulus: int | None = None, *, memory: int | s
     with floating.default_environment():
         equation = Equation(a, b, c, modulus, memory)
         with scratch.limited(equation.budget):
-            localization = Localization(equation)
-            localization.refuse_overflow()
-            return verdict_of(localization)
+            return localize(equation).verdict()
 
 
 def repair(
@@ -71,7 +68,7 @@ def repair(
         c: A product that may be wrong in places.
         modulus: Give the product mod this number.
         out: Where to write the product. Only `out=c` changes c.
-        dtype: The type of a result of integers. `object` gives Python integers.
+        dtype: The type of a result of integers. `object` gives Python integers. Floats keep c's type.
         memory: The most that the call allocates, its result included, in bytes or as in "2GB".
 
     Returns:
@@ -86,11 +83,11 @@ def repair(
         [[19, 22], [43, 50]]
     """
     with floating.default_environment():
-        equation = Equation(a, b, c, modulus, memory)
+        equation = Equation(a, b, c, modulus, memory, out)
         chosen_type = result_type(equation, dtype, out)
         result = _new_result(equation, chosen_type) if out is None else out
         with scratch.limited(equation.budget), reworded_advice({} if out is None else ADVICE_BESIDE_OUT):
-            Repair(equation, result, chosen_type, in_place=result is c and not equation.is_c_reordered).run()
+            Repair(equation, result, chosen_type, in_place=result is c).run()
         return result[()] if out is None and not equation.shape else result
 
 

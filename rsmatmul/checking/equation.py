@@ -8,18 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arguments import byte_count, shown, whole_number
+from ..arrays import Array
 from ..display.words import size
 from ..engine.shapes import product_shapes
+from ..float_formats import BFLOAT16, FloatFormat
 from ..lazy import lazy
 from ..numbers.kinds import kind_of
-from ..operands.labels import ordered_like
+from ..operands.labels import aligned, refuse_other_order_of_out
 from ..operands.operand import Operand
 from ..operands.validation import as_operand, as_operands
-from ..operands.views import subarray, with_axis
+from ..operands.views import selected, subarray, with_axis
 from ..runtime.memory import free_memory
 from . import exact_numbers
-from .float_tolerance import FloatRowTest, FloatType
+from .screen import Screen
 from .thin_products import RowTest, ThinMultiplier
+from .tolerance import Tolerance
 
 
 class MatrixTriple(NamedTuple):
@@ -34,11 +37,16 @@ class MatrixTriple(NamedTuple):
         a, b = subarray(self.a, (rows, slice(None))), subarray(self.b, (slice(None), columns))
         return MatrixTriple(a, b, subarray(self.c, (rows, columns)))
 
+    def crossing(self, rows: Array, columns: Array) -> MatrixTriple:
+        """Return the same for any rows and columns."""
+        c = selected(selected(self.c, 0, rows), 1, columns)
+        return MatrixTriple(selected(self.a, 0, rows), selected(self.b, 1, columns), c)
+
 
 class Equation:
     """An equation holds `a`, `b` and `c` as matrices or stacks: a vector a is one row, and a vector b one column."""
 
-    def __init__(self, a: Any, b: Any, c: Any, modulus: Any, memory: Any) -> None:
+    def __init__(self, a: Any, b: Any, c: Any, modulus: Any, memory: Any, out: Any = None) -> None:
         self.modulus = None if modulus is None else whole_number("modulus", modulus, least=2)
         self._memory = None if memory is None else byte_count("memory", memory)
         #: The call works in this many bytes.
@@ -52,12 +60,12 @@ class Equation:
         if given.shape != self.shape:
             raise ValueError(f"c has the shape {given.shape}, but a @ b has {self.shape}")
         self._vector_axes = [len(self.stack) + axis for axis, factor in enumerate((left, right)) if factor.ndim == 1]
-        aligned = _aligned(left, right, given)
-        self.is_c_reordered = aligned is not given
+        result = aligned(given, left, right)
+        refuse_other_order_of_out(out, left, right, result)
         left, right = replace(left, labels=None), replace(right, labels=None)  # The labels are needed no more.
         self.a = with_axis(left, 0) if left.ndim == 1 else left
         self.b = with_axis(right, 1) if right.ndim == 1 else right
-        self.c = self.as_matrices(aligned)
+        self.c = self.as_matrices(result)
         #: `matmul` would give this type.
         self.natural_type = kind_of(left.form, right.form, modulus=self.modulus, precision=None, dtype=None).dtype
         self.field_class = left.field_class or right.field_class
@@ -65,7 +73,7 @@ class Equation:
 
     @property
     def is_of_floats(self) -> bool:
-        return isinstance(self.row_test, FloatRowTest)
+        return isinstance(self.row_test, Screen)
 
     @lazy
     def multiplier(self) -> ThinMultiplier:
@@ -114,23 +122,11 @@ class Equation:
             return exact_numbers.for_field(field_class, self.budget), f"exact, in {field_class.name}"
         if self.modulus is not None:
             return exact_numbers.for_modulus(self.modulus, self.budget), f"exact, mod {shown(self.modulus)}"
-        if self.c.dtype.kind in "fc":
-            float_type = FloatType.of(self.c.dtype, self.c.narrow_type)
-        elif self.natural_type.kind in "fc":
-            float_type = FloatType.of(self.natural_type)
-        else:
+        if self.c.dtype.kind not in "fc" and self.natural_type.kind not in "fc":
             return exact_numbers.for_integers(types), "exact, in the integers"
+        if self.c.narrow_type not in (None, BFLOAT16.name):
+            raise TypeError(f"c is {self.c.narrow_type}, whose rounding errors are too large for any check")
+        result = FloatFormat.of(self.c.dtype if self.c.dtype.kind in "fc" else self.natural_type)
         is_complex = any(dtype.kind == "c" for dtype in types)
-        rounds_inputs = not all(float_type.holds(x.dtype, x.narrow_type) for x in (self.a, self.b))
-        row_test = FloatRowTest(float_type, is_complex, rounds_inputs, self.c.shape[-1], self.budget)
-        summed_in = "" if float_type.summed_in is float_type else f" in {float_type.summed_in.name}"
-        return row_test, f"{float_type.name}, summed{summed_in} in any order"
-
-
-def _aligned(a: Operand, b: Operand, c: Operand) -> Operand:
-    """Return c with its rows in the order of a's labels, and its columns in the order of b's."""
-    if a.ndim > 1:
-        c = ordered_like(a, a.ndim - 2, c, c.ndim - min(b.ndim, 2))
-    if b.ndim > 1:
-        c = ordered_like(b, b.ndim - 1, c, c.ndim - 1)
-    return c
+        tolerance = Tolerance(BFLOAT16 if self.c.narrow_type else result, (self.a, self.b), is_complex)
+        return Screen(tolerance, self.c.shape[-1], self.budget), str(tolerance)

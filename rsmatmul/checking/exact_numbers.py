@@ -24,7 +24,7 @@ from ..field.lanes import Lanes
 from ..field.primes import is_prime
 from ..operands.operand import Operand
 from ..runtime import threads
-from .thin_products import RowTest, ThinMultiplier, TileFlags, is_column_major
+from .thin_products import RowTest, ThinMultiplier, is_column_major
 
 MISS_BITS = 64
 # This many thin arrays are alive at once: v, b v, both sides of the equation, and the temporaries of a sum.
@@ -75,7 +75,7 @@ def _columns_for(choices: int) -> int:
     return next(columns for columns in range(1, MISS_BITS + 1) if choices**columns >= 2**MISS_BITS)
 
 
-class _ExactRowTest(RowTest):
+class ExactRowTest(RowTest):
     def __init__(self, choices: int, thin_shape: Shape, dtype: np.dtype[Any], number_bytes: int) -> None:
         self._choices = choices
         self._thin_shape = thin_shape
@@ -88,7 +88,9 @@ class _ExactRowTest(RowTest):
     @abstractmethod
     def _add(self, x: Array, y: Array) -> Array: ...
 
-    def wrong_rows(self, a: Operand, b: Operand, c: Operand, multiplier: ThinMultiplier) -> TileFlags:
+    def wrong_rows(self, a: Operand, b: Operand, c: Operand, multiplier: ThinMultiplier) -> Array:
+        """Test one tile c, whose sides are at most `multiplier.lines` long, against its rows a and columns b."""
+
         def times(matrix: Operand, thin: Array) -> Array:
             return multiplier.times(matrix, thin, self._multiply, self._add)
 
@@ -99,10 +101,10 @@ class _ExactRowTest(RowTest):
         for a_terms, b_terms in multiplier.term_spans(a, b):
             true = self._add(true, times(a_terms, times(b_terms, v)))
         differs = (claimed != true).reshape(len(true), -1)
-        return TileFlags(differs.any(axis=1))
+        return np.asarray(differs.any(axis=1))
 
 
-class _SmallModuliTest(_ExactRowTest):
+class _SmallModuliTest(ExactRowTest):
     """This test works on the kernels, mod numbers below 2^63. A thin array has the axes line, modulus and column."""
 
     def __init__(self, moduli: Sequence[int], choices: int, columns: int) -> None:
@@ -135,7 +137,7 @@ class _SmallModuliTest(_ExactRowTest):
         return np.stack(sums, axis=1)
 
 
-class _MatmulRowTest(_ExactRowTest):
+class _MatmulRowTest(ExactRowTest):
     """This test has `matmul` multiply numbers that no kernel takes. That has a fixed cost, so pieces are large."""
 
     piece_entries = 2**22

@@ -8,17 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ..api.calls import matmul
 from ..arrays import Array, Shape, Slices, full_slices, largest_shape, shape_of, split_by_chunks
-from ..errors import reworded_advice
 from ..field.elementwise import MODULUS_LIMIT
-from ..numbers.floats import TooWide
-from ..numbers.scaling import ALL_BITS
+from ..float_formats import WIDENED_BFLOAT16, narrow_type, type_name
+from ..operands.adapters.adapter import numpy_type
 from ..operands.operand import Operand
 from ..operands.output import Output, declared_dtype
 from ..operands.validation import as_operand
-from ..operands.views import selected
 from .equation import Equation, MatrixTriple
+from .exact_products import exact_product
+from .float_localization import localize
 from .localization import Localization, rows_by_matrix
 from .thin_products import MOST_WINDOW_ENTRIES, too_little_memory
 
@@ -37,9 +36,17 @@ def result_type(equation: Equation, dtype: Any, out: Any) -> np.dtype[Any]:
     if equation.is_of_floats:
         kept = own if own.kind in "fc" else equation.natural_type
         kept = np.result_type(kept, np.complex64) if equation.natural_type.kind == "c" else kept
-        if asked not in (None, kept):
-            raise TypeError(f"the entries of c that are kept are {kept}, so the result must be that too, not {asked}")
-        return np.dtype(kept)
+        if equation.c.narrow_type and kept.kind == "f":
+            declared = numpy_type(equation.c.origin)
+            kept = declared if declared is not None and narrow_type(declared) else WIDENED_BFLOAT16
+            if asked is not None and type_name(asked) == "float32":  # It holds every bfloat16.
+                return asked
+        if asked is not None and type_name(asked) != type_name(kept):
+            names = type_name(kept), type_name(asked)
+            raise TypeError(
+                "the entries of c that are kept are {}, so the result must be that too, not {}".format(*names)
+            )
+        return np.dtype(kept if asked is None else asked)
     if asked is None:
         holds_more = own.kind == "O" or (own == np.uint64 and (equation.modulus or 0) <= 2**64)
         return own if holds_more else equation.natural_type
@@ -50,19 +57,14 @@ def result_type(equation: Equation, dtype: Any, out: Any) -> np.dtype[Any]:
     return asked
 
 
-def patches(
-    equation: Equation,
-    triple: MatrixTriple,
-    rows: Array,
-    columns: Array,
-    dtype: np.dtype[Any],
-    most_entries: float = math.inf,
+def _patches(
+    equation: Equation, triple: MatrixTriple, rows: Array, columns: Array, dtype: np.dtype[Any]
 ) -> Iterator[tuple[Array, Array, Array]]:
     """Yield the exact product where these rows and columns cross, a few of each at a time and with those indices.
 
     A quarter of the budget holds a patch, and the rest computes it.
     """
-    side = max(1, math.isqrt(int(min(equation.budget // 4 // ENTRY_BYTES, most_entries))))
+    side = max(1, math.isqrt(equation.budget // 4 // ENTRY_BYTES))
     height = max(side, side * side // max(1, len(columns)))
     width = max(side, side * side // max(1, min(height, len(rows))))
     keywords = {
@@ -71,20 +73,8 @@ def patches(
         "memory": equation.budget * 3 // 4,
     }
     for some_rows, some_columns in split_by_chunks(full_slices((len(rows), len(columns))), (height, width)):
-        a, b = selected(triple.a, 0, rows[some_rows]), selected(triple.b, 1, columns[some_columns])
-        yield rows[some_rows], columns[some_columns], _exact_product(a, b, keywords)
-
-
-def _exact_product(a: Operand, b: Operand, keywords: dict[str, Any]) -> Array:
-    """Call `matmul`, and drop the advice of its errors where that names keywords which the caller does not have."""
-    try:
-        with reworded_advice({"widen dtype=": "pass c in a wider type"}):
-            try:
-                return np.asarray(matmul(a, b, **keywords))
-            except TooWide:  # This precision cuts nothing off any float, and has a higher limit.
-                return np.asarray(matmul(a, b, precision=ALL_BITS, **keywords))
-    except MemoryError as error:
-        raise MemoryError("there is too little memory to compute entries of a @ b again; raise memory=") from error
+        a, b, _ = triple.crossing(rows[some_rows], columns[some_columns])
+        yield rows[some_rows], columns[some_columns], exact_product(a, b, **keywords)
 
 
 class Repair:
@@ -98,7 +88,7 @@ class Repair:
         self._in_place = in_place
         inputs = [equation.a, equation.b] if in_place else [equation.a, equation.b, equation.c]
         self._output = Output(out, equation.shape, dtype, inputs)
-        self._dtype = self._output.dtype.newbyteorder("=")
+        self._dtype = dtype if narrow_type(dtype) else self._output.dtype.newbyteorder("=")
         self._modulus = equation.modulus
         if equation.field_class is not None and equation.c.field_class is None:
             self._modulus = int(equation.field_class.order)
@@ -106,33 +96,30 @@ class Repair:
     def run(self) -> Localization:
         """Write the repaired product to `out`, and return the localization of the original c's errors."""
         equation = self._equation
-        localization = Localization(equation)
+        localization = localize(equation)
         if self._in_place:
             self._output.keep(full_slices(equation.shape), equation.budget // 2)
         if not self._in_place or self._modulus is not None:
             self._copy()
-        # This flags each row that was computed again in all its columns.
-        is_recomputed = np.zeros_like(localization.failing)
         for number, rows, columns in localization.crossings():
             self._recompute(localization, number, rows, columns)
-            is_recomputed[number, rows] = len(columns) == equation.c.shape[-1]
         self._output.finish(equation.budget // 2)
         # A narrower type may have lost a right entry, which the check then finds.
-        if localization.failing.any() or not np.can_cast(equation.c.dtype, self._dtype):
-            self._check_again(is_recomputed)
+        if localization.failing.any() or not (equation.is_of_floats or np.can_cast(equation.c.dtype, self._dtype)):
+            self._check_again()
         return localization
 
-    def _check_again(self, is_recomputed: Array) -> None:
-        """Check the result, and compute whole rows again where a float was too nearly right to show in its column."""
+    def _check_again(self) -> None:
+        """Check the result, and compute whole rows again where it still fails."""
         equation = self._equation
-        localization = Localization(equation, self._result())
-        left_over = localization.wrong | (localization.failing & ~is_recomputed)
+        localization = localize(equation, self._result())
+        left_over = localization.failing
         if not left_over.any():
             return
         for number, rows in rows_by_matrix(left_over):
             self._recompute(localization, number, rows, np.arange(equation.c.shape[-1]))
         self._output.finish(equation.budget // 2)
-        if (Localization(equation, self._result()).wrong & left_over).any():
+        if (localize(equation, self._result()).failing & left_over).any():
             raise ValueError(
                 "the repaired product fails the check: a or b changed during the call, or this machine computes wrongly"
             )
@@ -151,7 +138,7 @@ class Repair:
             del given, values
 
     def _recompute(self, localization: Localization, number: int, rows: Array, columns: Array) -> None:
-        for patch in patches(self._equation, localization.triple(number), rows, columns, self._dtype):
+        for patch in _patches(self._equation, localization.triple(number), rows, columns, self._dtype):
             self._write_patch(self._equation.index(number), *patch)
             del patch
 

@@ -8,7 +8,6 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -46,22 +45,6 @@ class RowTest(ABC):
     def piece_bytes(self, shape: Shape) -> int:
         """Return the bytes that multiplying a piece of this shape takes."""
 
-    @abstractmethod
-    def wrong_rows(self, a: Operand, b: Operand, c: Operand, multiplier: ThinMultiplier) -> TileFlags:
-        """Test one tile c, whose sides are at most `multiplier.lines` long, against its rows a and columns b."""
-
-
-@dataclass(frozen=True)
-class TileFlags:
-    """The tile flags are what a row test saw in one tile."""
-
-    wrong: Array  # Each row has a boolean.
-    #: With floats, a lone error in entry (i, j) is seen above 2^(scales[0][i] + scales[1][j]).
-    scales: tuple[Array, Array] | None = None
-    #: Floats have an uncertainty for each row and a contrast for the tile, as `float_tolerance.py` defines them.
-    uncertainty: Array | float = 0.0
-    contrast: float = 0.0
-
 
 class ThinMultiplier:
     """A thin multiplier spends a quarter of its budget on thin arrays, a quarter on pieces, and the rest on reading."""
@@ -83,9 +66,9 @@ class ThinMultiplier:
         for terms in spans(a.shape[1], self.lines):
             yield subarray(a, (slice(None), terms)), subarray(b, (terms, slice(None)))
 
-    def times(self, matrix: Operand, thin: Array, multiply: Combine, add: Combine = np.add) -> Array:
-        """Return matrix @ thin, in the arithmetic of `multiply` and `add`."""
-        total = np.zeros((matrix.shape[0], *thin.shape[1:]), thin.dtype)
+    def times(self, matrix: Operand, thin: Array, multiply: Combine, add: Combine = np.add, extra: int = 0) -> Array:
+        """Return matrix @ thin, in the arithmetic of `multiply` and `add`, which may give `extra` columns."""
+        total = np.zeros((matrix.shape[0], *(length + extra for length in thin.shape[1:])), thin.dtype)
         for rows, columns in self.windows(matrix):
             self._add_product(matrix.read((rows, columns)), thin[columns], total[rows], multiply, add)
         return total

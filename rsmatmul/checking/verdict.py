@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,19 @@ from ..lazy import lazy
 MOST_RUNS_SHOWN = 12
 
 
+class Sensitivity(NamedTuple):
+    """A lone error at (i, j) is caught above 2^min(rows[i] + columns[j], ceilings[i]). Each matrix has such arrays."""
+
+    rows: Array
+    columns: Array
+    ceilings: Array
+
+    def exponents(self, row: int | None, column: int | None) -> Array:
+        rows = slice(None) if row is None else [row]
+        columns = self.columns.max(axis=1, initial=-np.inf) if column is None else self.columns[:, column]
+        return np.asarray(np.fmin(self.rows[:, rows] + columns[:, None].astype(float), self.ceilings[:, rows]))
+
+
 class Verdict(Tabular):
     """A verdict is true if c is the product. Otherwise every wrong entry lies in one of `rows` and one of `columns`."""
 
@@ -24,7 +37,7 @@ class Verdict(Tabular):
         column_indices: Array,
         matrices: tuple[tuple[int, ...], ...] | None,
         arithmetic: str,
-        scales: tuple[Array, ...] | None,
+        scales: Sensitivity | None,
     ) -> None:
         self._row_indices = row_indices
         self._column_indices = column_indices
@@ -57,7 +70,7 @@ class Verdict(Tabular):
         return self._row_indices, self._column_indices
 
     def sensitivity(self, row: int | None = None, column: int | None = None) -> float:
-        """Return the size above which a lone error is sure to be caught, in any matrix of a stack.
+        """Return the size above which a lone error in this c is sure to be caught, in any matrix of a stack.
 
         Args:
             row: The error's row. Without it, the size holds for every row.
@@ -75,9 +88,7 @@ class Verdict(Tabular):
         """
         if self._scales is None:
             return 0.0
-        row_scales, column_scales = self._scales
-        exponents = _scales_at(row_scales, row) + _scales_at(column_scales, column)
-        return _power_of_two(float(exponents.max(initial=-np.inf)))
+        return _power_of_two(float(self._scales.exponents(row, column).max(initial=-np.inf)))
 
     def to_dict(self) -> dict[str, Any]:
         """Return the verdict in JSON's own types. A sensitivity past the largest float is None."""
@@ -109,13 +120,9 @@ class Verdict(Tabular):
     def _catches(self) -> str:
         if self._scales is None or self.sensitivity() == 0:
             return "any error, but for a chance of 2^-64"
-        least = _power_of_two(float(np.min(sum(scales.min(axis=1) for scales in self._scales))))
+        rows, columns, ceilings = self._scales
+        least = _power_of_two(float(min((rows.min(axis=1) + columns.min(axis=1)).min(), ceilings.min())))
         return f"a lone error above {self.sensitivity():.2g} anywhere, and above {least:.2g} in the smallest entries"
-
-
-def _scales_at(scales: Array, index: int | None) -> Array:
-    """Return for each matrix the scale of one line, or else the largest of any."""
-    return np.asarray(scales.max(axis=1, initial=-np.inf) if index is None else scales[:, index], np.float64)
 
 
 def _power_of_two(exponent: float) -> float:

@@ -3,7 +3,7 @@
 import pytest
 
 import rsmatmul as rs
-from rsmatmul.checking import repair
+from rsmatmul.checking import exact_products
 
 
 @pytest.fixture
@@ -15,5 +15,5 @@ def recomputed(monkeypatch):
         shapes.append((a.shape[0], b.shape[1]))
         return rs.matmul(a, b, **keywords)
 
-    monkeypatch.setattr(repair, "matmul", matmul)
+    monkeypatch.setattr(exact_products, "matmul", matmul)
     return shapes

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rsmatmul as rs
-from rsmatmul.checking import exact_numbers, repair
+from rsmatmul.checking import exact_numbers, exact_products
 from rsmatmul.runtime import threads
 
 from tests.checking.helpers import sides, wrong_at
@@ -145,7 +145,7 @@ def test_labels_of_all_three_are_aligned():
     assert rs.check(a, b, (a @ b).iloc[::-1, ::-1])
     assert not rs.check(a, b, a.to_numpy() @ b.to_numpy())
     c = (a @ b).iloc[::-1].stack().to_xarray().sel(level_0=["y", "x"]).copy()
-    with pytest.raises(ValueError, match="overlaps c"):
+    with pytest.raises(ValueError, match="another order"):
         rs.repair(a, b, c, out=c)
 
 
@@ -164,7 +164,7 @@ def test_repair_recomputes_only_the_crossings_and_leaves_c_alone(rng, recomputed
 
 
 def test_repair_checks_again(monkeypatch):
-    monkeypatch.setattr(repair, "matmul", lambda a, b, **keywords: rs.matmul(a, b, **keywords) + 1)
+    monkeypatch.setattr(exact_products, "matmul", lambda a, b, **keywords: rs.matmul(a, b, **keywords) + 1)
     with pytest.raises(ValueError, match="fails the check"):
         rs.repair([[2]], [[3]], [[7]])
 

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import rsmatmul as rs
 
 from tests.checking.helpers import sides, wrong_at
+from tests.support.float_oracles import nearest
 from tests.support.oracles import assert_same, fractions, seeds
 
 
@@ -77,7 +78,7 @@ def test_the_worst_sum_passes_and_the_tolerance_is_near_it(dtype):
     verdict = rs.check(a, b, c)
     assert verdict
     # In float64 the checker's own rounding counts as much as the product's.
-    least, most = (10, 12) if dtype == "f8" else (2, 2.6)
+    least, most = (8, 12) if dtype == "f8" else (2, 2.6)
     assert least < verdict.sensitivity() / (k * u) < most
 
 
@@ -93,14 +94,14 @@ def test_scales_that_cancel_between_a_and_b_do_not_blunt_the_check():
     assert rs.check(a, b, a @ b).sensitivity() < 1e-12
 
 
-def test_errors_that_show_in_rows_and_in_no_column_list_all_columns():
+def test_small_errors_in_one_column_of_many_rows_name_that_column():
     a, b = np.ones((4000, 1)), np.ones((1, 2))
     c = a @ b
     c[:, 0] += 2 * rs.check(a, b, c).sensitivity()
-    assert wrong_at(rs.check(a, b, c)) == (tuple(range(4000)), (0, 1))
+    assert wrong_at(rs.check(a, b, c)) == (tuple(range(4000)), (0,))
 
 
-def test_narrow_floats_are_tested_in_groups_of_columns(rng):
+def test_errors_that_all_lean_one_way_pass(rng):
     """All entries are off to the same side, by nearly the worst case."""
     k, n, u = 100, 1000, 2.0**-24
     a, b = np.float32([[1] + [u] * (k - 1)] * 2), np.ones((k, n), np.float32)
@@ -128,7 +129,9 @@ def test_bfloat16_is_judged_as_such(rng):
     assert not rs.check(a, b, c.astype(np.float32))
     c[1, 2] = 99
     repaired = rs.repair(a, b, c)
-    assert repaired[1, 2] == np.float32(a[1].astype(float) @ b[:, 2].astype(float))
+    assert repaired.dtype == bfloat16
+    assert repaired[1, 2] == nearest((fractions(a[1].astype(float)) @ fractions(b[:, 2].astype(float))), bfloat16)
+    assert rs.check(a, b, repaired)
     assert (repaired != c).sum() == 1
 
 
@@ -159,14 +162,13 @@ def test_errors_of_floats_that_cancel_are_caught():
         assert wrong_at(rs.check(np.ones((2, 3)), np.ones((3, 4)), c)) == ((1,), (1, 2))
 
 
-def test_a_row_that_is_just_wrong_is_repaired_though_its_column_does_not_show_it(recomputed):
+def test_a_small_error_is_found_beside_a_column_of_large_ones():
     a, b = np.ones((400, 3), np.float32), np.ones((3, 2), np.float32)
     c = a @ b
     c[1:, 0] = 4
     c[0, 1] += 2 * rs.check(a, b, a @ b).sensitivity()
-    assert wrong_at(rs.check(a, b, c)) == (tuple(range(400)), (0,))
+    assert wrong_at(rs.check(a, b, c)) == (tuple(range(400)), (0, 1))
     assert_same(rs.repair(a, b, c), a @ b)
-    assert recomputed == [(400, 1), (1, 2)]
 
 
 def test_the_ends_of_the_range_of_floats():

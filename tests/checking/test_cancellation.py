@@ -69,7 +69,9 @@ def test_where_the_tolerance_exceeds_the_product_only_a_near_c_is_right(rng, nam
     for wrong in (np.zeros_like(c), -c, c + c, without_largest_row):
         assert not says_right(a, b, wrong)
     repaired = rs.repair(a, b, np.zeros_like(c))
-    assert np.allclose(repaired, a.astype(complex) @ b.astype(complex), rtol=1e-3, atol=1e-6)
+    assert repaired.dtype == dtype
+    error = repaired.astype(complex) - (product := a.astype(complex) @ b.astype(complex))
+    assert (abs(error) <= (2**-8 if name == "bfloat16" else 1e-3) * abs(product) + 1e-6).all()
 
 
 @pytest.mark.parametrize("factor", [0, 2])
