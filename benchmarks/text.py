@@ -43,7 +43,7 @@ def text(size=2000):
             ("whole numbers as savetxt writes them", integers, "%.18e"),
         ):
             np.savetxt(path, values, form, ",")
-            show(name, _ratio(path, partial(np.loadtxt, path, delimiter=",")), 2)
+            show(name, _ratio(path, partial(np.loadtxt, path, delimiter=",")), at_most=1.5)
 
         heading("Reading semicolons and an index column, as multiples of pandas.read_csv")
         for name, values, decimal in (
@@ -53,7 +53,7 @@ def text(size=2000):
             ("two decimals, 10 columns", floats.round(2).reshape(-1, 10), ","),
         ):
             pd.DataFrame(values).to_csv(path, sep=";", decimal=decimal)
-            show(name, _ratio(path, partial(pd.read_csv, path, sep=";", decimal=decimal, index_col=0)), 3)
+            show(name, _ratio(path, partial(pd.read_csv, path, sep=";", decimal=decimal, index_col=0)))
 
         heading("A 10 kB gzip of five million lines of 1")
         Path(path).write_bytes(gzip.compress(b"1\n" * 5_000_000))

@@ -5,11 +5,12 @@ from __future__ import annotations
 import argparse
 import json
 import math
+from dataclasses import replace
 from typing import Any
 
 from ..checking.check_and_repair import check
 from ..checking.equation import Equation
-from ..checking.exact_comparison import CannotCheck, verdict_of
+from ..checking.float_localization import CannotCheck
 from ..checking.localization import Localization
 from ..checking.repair import Repair, result_type
 from ..operands.operand import Operand
@@ -60,17 +61,18 @@ def _add_shared_flags(parser: argparse.ArgumentParser) -> None:
 
 def _read(options: argparse.Namespace) -> tuple[Operand, Operand, Operand]:
     files = inputs.read_operands(options, [options.a, options.b, options.c])
-    a, b, c = map(as_operand, "abc", files)
+    a, b, c = map(inputs.with_labels, "abc", files)
     a = transposed(a) if options.transpose_a else a
     b = transposed(b) if options.transpose_b else b
     shape = (*a.shape[:-1], *b.shape[1:])
     is_one_line = c.ndim == 2 and 1 in c.shape
     if len(shape) < 2 and is_one_line and math.prod(c.shape) == math.prod(shape):  # Text has no vectors.
-        c = as_operand("c", c.read_all().reshape(shape))
+        labels = c.labels and (c.labels[c.shape[0] == 1],)[: len(shape)]
+        c = replace(as_operand("c", c.read_all().reshape(shape)), labels=labels)
     if options.computed_in and c.dtype != options.computed_in:
         if is_binary(options.c) or (c.dtype.kind == "c" and "float" in options.computed_in):
             raise ValueError(f"{options.c} holds {c.dtype}, and not {options.computed_in}; leave out --computed-in")
-        c = as_operand("c", c.read_all().astype(options.computed_in))
+        c = replace(as_operand("c", c.read_all().astype(options.computed_in)), labels=c.labels)
     return a, b, c
 
 
@@ -107,7 +109,7 @@ def _write_repaired(options: argparse.Namespace, equation: Equation, dtype: Any)
 
 def _messages(localization: Localization) -> list[object]:
     try:
-        verdict = verdict_of(localization)
-    except CannotCheck:
-        return ["some rows of c could not be told from zeros, and were computed again"]
+        verdict = localization.verdict()
+    except (CannotCheck, OverflowError):
+        return ["some entries of c overflowed or could not be told from zeros, and were computed again"]
     return [verdict, "nothing needed repair" if verdict else "repaired, and checked again"]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import json
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,8 @@ def read_pair(options: argparse.Namespace) -> tuple[Operand, Operand]:
     """Return the operands as the flags ask for them. Those of .npy and Zarr files stay on disk."""
     a, b = inputs.read_operands(options, [options.a, options.b])
     left, right = _shaped(options, "a", a, options.transpose_a), _shaped(options, "b", b, options.transpose_b)
+    if inputs.is_same_file(options.a, options.b):  # Each was read by itself, but a secret must hide both.
+        left, right = replace(left, origin=a), replace(right, origin=a)
     if not options.convolve and left.ndim == right.ndim == 2 and left.shape[1] != right.shape[0]:
         raise ValueError(_mismatch(left, right))
     # Bad input is refused before any worker is started.
@@ -41,7 +44,7 @@ def _mismatch(a: Operand, b: Operand) -> str:
 
 
 def _shaped(options: argparse.Namespace, name: str, data: Any, transpose: bool) -> Operand:
-    operand = as_operand(name, data)
+    operand = inputs.with_labels(name, data)
     if options.convolve and operand.ndim == 2 and 1 in operand.shape:
         return as_operand(name, operand.read_all().ravel())
     return transposed(operand) if transpose else operand

@@ -6,15 +6,17 @@ import argparse
 import os
 import re
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .files.hints import DELIMITERS, Hints
+from ..operands.operand import Operand
+from ..operands.validation import as_operand
+from .files.hints import DECIMAL_MARKS, DELIMITERS, YES_OR_NO, Hints, Rectangle
 from .files.loading import read_matrix
+from .files.tables.parsing import TableMatrix
 from .messages import say
-
-_YES_OR_NO = {"yes": True, "no": False}
 
 
 def _one_of(choices: Mapping[str, object]) -> Callable[[str], object]:
@@ -38,15 +40,24 @@ def _line_count(word: str) -> int:
     return int(word)
 
 
+def _rectangle(word: str) -> Rectangle:
+    try:
+        return Rectangle.parse(word)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(error) from None
+
+
 # The flags are named as the fields of `Hints`.
 _FLAGS: dict[str, tuple[Callable[[str], object], str, str]] = {
-    "header": (_one_of(_YES_OR_NO), "yes|no", "whether the first row holds column names"),
-    "index": (_one_of(_YES_OR_NO), "yes|no", "whether the first column holds row labels"),
-    "comments": (_one_of(_YES_OR_NO), "yes|no", "whether lines like #a,1,2 among labelled rows are comments"),
-    "gaps": (_one_of(_YES_OR_NO), "yes|no", "whether rows of empty cells are only gaps, to be skipped"),
+    "cells": (_rectangle, "B3:F40", "the rectangle of numbers, as in a spreadsheet"),
+    "header": (_one_of(YES_OR_NO), "yes|no", "whether the first row holds column names"),
+    "index": (_one_of(YES_OR_NO), "yes|no", "whether the first column holds row labels"),
+    "labels": (_one_of(YES_OR_NO), "yes|no", "whether to match rows and columns by label, or by position"),
+    "comments": (_one_of(YES_OR_NO), "yes|no", "whether lines like #a,1,2 among labelled rows are comments"),
+    "gaps": (_one_of(YES_OR_NO), "yes|no", "whether rows of empty cells are only gaps, to be skipped"),
     "skip": (_line_count, "LINES", "leave out so many lines at the top"),
     "delimiter": (_delimiter, "CHAR", f"between cells; also {', '.join(DELIMITERS)}"),
-    "decimal": (_one_of({"point": ".", "comma": ","}), "point|comma", "the decimal mark"),
+    "decimal": (_one_of(DECIMAL_MARKS), "point|comma", "the decimal mark"),
     "encoding": (str, "NAME", "such as utf-16 or cp1252"),
 }
 
@@ -77,6 +88,10 @@ def _answer(options: argparse.Namespace, flag: str, file: int, files: int) -> An
     return answer
 
 
+def is_same_file(path: str, other: str) -> bool:
+    return os.path.samefile(path, other) if os.path.exists(path) and os.path.exists(other) else path == other
+
+
 def read_operands(options: argparse.Namespace, paths: Sequence[str], note: Callable[[str], object] = say) -> list[Any]:
     """Return the arrays in these files. What was skipped changes the result, so it is said even with --quiet."""
     if list(paths).count("-") > 1:
@@ -86,8 +101,15 @@ def read_operands(options: argparse.Namespace, paths: Sequence[str], note: Calla
     finite = getattr(options, "nan_policy", "raise") == "raise"
     operands = []
     for file, path in enumerate(paths):
-        same = [os.path.realpath(path) == os.path.realpath(other) for other in paths]
+        same = [is_same_file(path, other) for other in paths]
         answer = "{0}" if all(same) else ",".join("{0}" if is_same else "auto" for is_same in same)
         answers = {flag: _answer(options, flag, file, len(paths)) for flag in _FLAGS}
         operands.append(read_matrix(path, Hints(**answers, finite=finite, integers=integers, answer=answer), note))
     return operands
+
+
+def with_labels(name: str, data: Any) -> Operand:
+    """Return what was read from a file as an operand."""
+    if isinstance(data, TableMatrix):
+        return replace(as_operand(name, np.asarray(data)), labels=data.labels)
+    return as_operand(name, data)

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Collection
 
 from ..display.words import printable
+from ..operands.labels import BY_POSITION
 
 
 def say(message: object) -> None:
@@ -19,6 +20,7 @@ _OTHERWISE = {
     r"\b(leave out out= and )?(pass |use )?dtype=object( for Python integers)?": (
         "write it as .csv, .txt or .mtx, which hold any integer, without --dtype"
     ),
+    re.escape(BY_POSITION): "say --labels no to go by position",
     r"\bwiden out=": "widen --dtype",
     r"\bverify=True": "verification (no --no-verify)",
     r"\bverify=False": "--no-verify",

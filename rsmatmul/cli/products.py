@@ -50,7 +50,8 @@ def _run(options: argparse.Namespace) -> int:
     _check_paths(options)
     workers = options.workers
     if workers is None:
-        split, secrecy = options.split or (2, 2), Secrecy.checked(options.secret, options.colluders)
+        secret = "both" if options.secret and inputs.is_same_file(options.a, options.b) else options.secret
+        split, secrecy = options.split or (2, 2), Secrecy.checked(secret, options.colluders)
         workers = make_scheme(options.scheme, split, None, options.inner, options.convolve, secrecy).workers
     if options.backend == "mpi":
         for path in (options.a, options.b):

@@ -68,3 +68,37 @@ def test_files_are_repaired_within_a_budget_and_in_their_own_place(command, outp
     repaired = np.load(output) if output == "c.npy" else zarr.open_array(output)[:]
     np.testing.assert_array_equal(repaired, (a @ b).astype(np.int32), strict=True)
     assert command(f"check a.npy b.zarr {output} --memory 5MB")[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("a", "b", "flags", "product"),
+    [
+        ("p,q\n1,10\n", "name,w\nq,2\np,3\n", "", "23"),
+        ("p,q\n1,10\n", "w,name\n2,q\n3,p\n", "", "23"),
+        ("k,v\np,1\nq,10\n", "q,p\n2,3\n", "--transpose-a --transpose-b", "23"),
+        ("2020,2021\n1,10\n", "year,w\n2021,2\n2020,3\n", "--header yes --index no,yes", "23"),
+        ("Sales\nk,p,q\nx,1,10\nTotal,1,10\n", "name,w\nq,2\np,3\n", "--cells B3:C3,B2:B3", "23"),
+        ("p,q\nkg,g\n1,10\n", "name,w\nq,2\np,3\n", "", "23"),
+        ("\u00e9,q\n1,10\n", "name,w\nq,2\ne\u0301,3\n", "", "23"),
+        ("p,q\n1,10\n", ",w\n0,2\n1,3\n", "", "32"),
+        ("p,q\n1,10\n", '"","w"\n"1",2\n"2",3\n', "", "32"),
+        ("p,q\n1,10\n", "2\n3\n", "", "32"),
+        ("p,q\n1,10\n", "name,w\nq,2\nr,3\n", "--labels no", "32"),
+    ],
+)
+def test_files_are_matched_by_their_labels(command, a, b, flags, product):
+    assert command(f"multiply a.csv b.csv -q {flags}", a=a, b=b)[:2] == (0, f"{product}\n")
+
+
+def test_labels_that_differ_are_refused_with_the_flag(command):
+    status, _, err = command("multiply a.csv b.csv", a="p,q\n1,10\n", b="name,w\nq,2\nr,3\n")
+    assert (status, "the label 'p'" in err, "--labels no" in err) == (2, True, True)
+
+
+def test_the_labels_of_c_are_matched_too(command):
+    files = {"a": "k,p,q\nm,1,2\nn,3,4\n", "b": "k,x,y\nq,0.0,1.0\np,1.0,0.5\n"}
+    assert command("check a.csv b.csv c.csv", c="k,y,x\nn,5.5,3\nm,2.5,1\n", **files)[0] == 0
+    assert command("check a.csv b.csv c.csv --computed-in float32")[0] == 0
+    assert command("check a.csv b.csv c.csv", c="k,y,x\nn,1,2.5\nm,3,5.5\n")[0] == 1
+    np.save("v", [1, 10])
+    assert command("check a.csv v.npy c.csv", c="k,v\nn,43\nm,21\n")[0] == 0

@@ -44,7 +44,7 @@ def command(capsys, monkeypatch):
 def test_results_go_to_standard_output_and_messages_to_standard_error(command):
     status, out, err = command("multiply a.csv b.npy --inject 0:bitflip --inject 1:delay=9")
     assert (status, out) == (0, PRODUCT)
-    for words in ("skipped line 1", "worker 0 faulty", "faulty   0"):
+    for words in ("the matrix is in A2:B3", "worker 0 faulty", "faulty   0"):
         assert words in err
     assert "\x1b" not in err
     assert command("multiply b.npy b.npy --quiet")[2] == ""

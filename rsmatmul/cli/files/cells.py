@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from decimal import Decimal
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,10 @@ def quote(cell: str) -> str:
     return repr(cell if len(cell) <= 40 else f"{cell[:37]}...")
 
 
+def described(cell: str) -> str:
+    return f"{quote(cell)}, not a number" if cell else "empty (write a missing number as nan)"
+
+
 def _load(rows: Iterable[str], delimiter: str, dtype: type) -> Array | None:
     with warnings.catch_warnings(), suppress(ValueError, OverflowError, DeprecationWarning):
         # Before 2.3, NumPy only warns as it takes an integer through a float, and wraps it.
@@ -54,22 +58,11 @@ def _load(rows: Iterable[str], delimiter: str, dtype: type) -> Array | None:
     return None
 
 
-def _load_floats(text: str, delimiter: str, decimal: str) -> Array | None:
-    with suppress(ImportError):  # The extension is built only where there is a compiler.
-        from ._decimals import read_rows
-
-        width = len(next(lines(text)).split(None if delimiter == " " else delimiter))
-        values = np.empty(min(width * text.count("\n"), len(text) // 2))
-        if (height := read_rows(text, delimiter, decimal, width, values)) > 0:
-            return values[: height * width].reshape(height, width)
-    return _load((line.replace(decimal, ".") for line in lines(text)), delimiter, np.float64)
-
-
-def parse_quickly(text: str, delimiter: str, decimal: str = ".", floats: bool = False) -> Array | None:
-    """Parse clean rows without a step of Python for each cell, or return None if they need a closer look."""
-    if not floats and (values := _load(lines(text), delimiter, np.int64)) is not None:
+def parse_quickly(rows: Callable[[], Iterable[str]], delimiter: str, floats: bool = False) -> Array | None:
+    """Parse clean lines without a step of Python for each cell, or return None if they need a closer look."""
+    if not floats and (values := _load(rows(), delimiter, np.int64)) is not None:
         return values
-    values = _load_floats(text, delimiter, decimal)
+    values = _load(rows(), delimiter, np.float64)
     if values is None or not np.isfinite(largest := max(values.max(), -values.min())):
         return None
     if floats:
@@ -77,7 +70,7 @@ def parse_quickly(text: str, delimiter: str, decimal: str = ".", floats: bool = 
     if all(np.array_equal(part, np.rint(part)) for part in (values[0], values)):
         return values.astype(np.int64) if largest < 2**53 else None
     # A long integer among floats might have been rounded.
-    return None if largest >= 2**53 and _LONG_INTEGER.search(text) else values
+    return None if largest >= 2**53 and any(map(_LONG_INTEGER.search, rows())) else values
 
 
 def _value(cell: str, finite: bool, floats: bool) -> Any:
@@ -93,7 +86,7 @@ def _value(cell: str, finite: bool, floats: bool) -> Any:
     elif parts := _COMPLEX.fullmatch(plain):
         value = complex(float(parts[1] or 0), float(parts[2]))
     else:
-        raise ValueError(f"{quote(cell)}, not a number" if cell else "empty (write a missing number as nan)")
+        raise ValueError(described(cell))
     if not cmath.isfinite(value) and "n" not in plain:
         raise ValueError(f"{quote(cell)}, which is too large for a float")
     if not cmath.isfinite(value) and finite:
@@ -114,7 +107,7 @@ def parse(rows: Rows, place: CellLocator, finite: bool, floats: bool = False) ->
         line = ",".join(row)
         # A row must not vanish, or gain cells.
         text.write(f"{line}\n" if line and line.count(",") < len(row) else "?\n")
-    if (quick := parse_quickly(text.getvalue(), ",", floats=floats)) is not None:
+    if (quick := parse_quickly(partial(lines, text.getvalue()), ",", floats)) is not None:
         return quick
     value_of = lru_cache(1024)(lambda cell: _value(cell, finite, floats))
 

@@ -18,8 +18,8 @@ from .matrix_market import BANNER, read_matrix_market
 from .npy_file import open_npy
 from .numpy_formats import NPY_MAGIC, ZIP_MAGICS, read_npy, read_npz
 from .tables.comments import COMMENT
-from .tables.parsing import read_table
-from .text import Notify, blank_through, decode
+from .tables.parsing import TableMatrix, read_table
+from .text import Notify, between, decode
 from .zarr_format import open_zarr
 
 # The keys are the modules that unpack each format, which a Python may have been built without.
@@ -34,6 +34,8 @@ def read_matrix(path: str, hints: Hints, note: Notify) -> Any:
     shown = "standard input" if path == "-" else path
     try:
         matrix = _read(path, hints, lambda message: note(f"{shown}: {message}"))
+        if hints.cells and not isinstance(matrix, TableMatrix):
+            raise ValueError("--cells is for tables; say auto for this file")
         as_operand("it", matrix)  # A refusal here names the file.
     except (ValueError, TypeError) as error:
         raise FileError(f"{shown}: {error}") from None
@@ -65,7 +67,7 @@ def _read(path: str, hints: Hints, note: Notify) -> Any:
         return read_npy(io.BytesIO(data), len(data))
     if data.startswith(ZIP_MAGICS):
         return read_npz(io.BytesIO(data), name)
-    text = decode(data, hints, note)
+    text = decode(data, hints)
     del data
     return _read_text(text, path, hints, note)
 
@@ -77,7 +79,7 @@ def _read_text(text: str, path: str, hints: Hints, note: Notify) -> Array:
     if re.search(r"\.mtx(\.gz|\.bz2|\.xz)?$", path.lower()):
         raise ValueError("a Matrix Market file must start with its %%MatrixMarket banner")
     foreign.refuse_text(text)
-    text = blank_through(text, hints.skip or 0)
+    text = between(text, (hints.skip or 0) + 1)
     if "[" in text or "{" in text:
         bare = COMMENT.sub("\n", text)
         if opening := brackets.OPENING.match(bare):
@@ -100,9 +102,8 @@ def _unpacked(data: bytes) -> bytes:
 
 def _bounded(stream: BinaryIO) -> bytes:
     """Read all of a stream, unless it would crowd out the matrix that it holds."""
-    pieces, bytes_left = [], usable_memory() // 4
-    while piece := stream.read(1 << 20):
-        pieces.append(piece)
-        if (bytes_left := bytes_left - len(piece)) < 0:
+    content, limit = io.BytesIO(), usable_memory() // 4
+    while content.write(stream.read(1 << 20)):
+        if content.tell() > limit:
             raise ValueError("its content is larger than a quarter of this machine's memory; use .npy, which is mapped")
-    return b"".join(pieces)
+    return content.getvalue()

@@ -12,9 +12,9 @@ from ...arrays import Array
 from . import cells
 from .hints import Hints
 from .size_limits import check_fits
-from .text import blank_through, line_of_row, lines, numbered
+from .text import between, line_of_row, lines, numbered
 
-BANNER = re.compile(r"\s*%%matrixmarket", re.IGNORECASE)
+BANNER = re.compile(r"\s*%%?matrixmarket", re.IGNORECASE)
 _VALUE_CELLS = {"pattern": 0, "integer": 1, "unsigned-integer": 1, "real": 1, "double": 1, "complex": 2}
 _MIRRORS = {"general": None, "symmetric": np.positive, "skew-symmetric": np.negative, "hermitian": np.conjugate}
 
@@ -40,7 +40,7 @@ def read_matrix_market(text: str, hints: Hints) -> Array:
         raise ValueError(f"line {number}: a {symmetry} matrix must be square, not {rows} x {columns}")
     skew = symmetry == "skew-symmetric"
     count = stated[0] if sparse else rows * columns if symmetry == "general" else rows * (rows + 1 - 2 * skew) // 2
-    text = blank_through(text, number)
+    text = between(text, number + 1)
     if (found := sum(1 for _ in lines(text))) != count:
         cause = "it is truncated" if found < count else "it has too many entries"
         last = line_of_row(text, found - 1) if found else number
@@ -74,7 +74,7 @@ def _entries(text: str, index_cells: int, field: str, floats: bool, finite: bool
                 raise ValueError(f"line {number} has {len(row)} cells, but an entry has {width}")
             yield row
 
-    table = cells.parse_quickly(text, " ", floats=floats)
+    table = cells.parse_quickly(lambda: lines(text), " ", floats)
     if table is None or table.shape[1] != width:
         table = cells.parse(rows, lambda i, j: f"line {line_of_row(text, i)}, column {j + 1}", finite, floats)
     if table.dtype.kind in "fc":

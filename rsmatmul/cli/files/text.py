@@ -7,61 +7,44 @@ removed, so that lines keep their numbers.
 
 from __future__ import annotations
 
-import codecs
 import re
 import unicodedata
 from collections.abc import Callable, Iterator
 from itertools import chain, islice
 from typing import TypeAlias
 
+from charset_normalizer import from_bytes
+
 from .hints import Hints
 
 Notify: TypeAlias = Callable[[str], object]
 
-# UTF-32's marks come first, since the little-endian one starts like UTF-16's.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+# Legacy code pages agree on digits and signs, so two stand for all.
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252", "latin_1"]
 # These are typographic minus signs and spaces, and characters that show as nothing.
 _PLAIN = {"[\u2212\u2013]": "-", "[\u00a0\u202f\u2009\u3000]": " ", "[\ufeff\u200b\u200e\u200f]": ""}
 _GROUPING_SPACE = "[\u00a0\u202f\u2009](?<=[0-9].)(?=[0-9]{3}(?![0-9]))"
 
 
-def _guess(data: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    # Digits in UTF-16 have a zero in every other byte.
-    even, odd = data[0:4096:2], data[1:4096:2]
-    if 2 * odd.count(0) > len(odd) > 2 * even.count(0):
-        return "utf-16-le"
-    return "utf-16-be" if 2 * even.count(0) > len(even) > 2 * odd.count(0) else "utf-8"
+def _encoding(data: bytes) -> str:
+    # The library ranks its readings as prose, and finds chaos in numbers. A table is mostly ASCII instead.
+    readings = from_bytes(data[:4096] if data.isascii() else data, threshold=99, cp_isolation=_ENCODINGS)
+    texts = {reading.encoding: str(reading) or " " for reading in readings}
+    return max(texts, key=lambda x: (len(texts[x].encode("ascii", "ignore")) - texts[x].count("\0")) / len(texts[x]))
 
 
-def decode(data: bytes, hints: Hints, note: Notify) -> str:
+def decode(data: bytes, hints: Hints) -> str:
     """Return a file's text, with plain signs, spaces and line ends."""
-    encoding = hints.encoding or _guess(data)
     try:
-        text = data.decode(encoding)
+        text = data.decode(hints.encoding or _encoding(data))
     except LookupError:
-        raise ValueError(f"--encoding {encoding} is not a known text encoding") from None
-    except UnicodeDecodeError as error:
-        if hints.encoding or encoding != "utf-8":
-            raise ValueError(f"it is not valid {encoding} at byte {error.start}; is it truncated?") from None
-        # Legacy code pages agree on digits and signs, so the choice can only affect labels.
-        text = data.decode("cp1252", errors="replace")
-        note("it is not UTF-8, and was read as Windows-1252")
+        raise ValueError(f"--encoding {hints.encoding} is not a known text encoding") from None
     if "\0" in text:
-        raise ValueError(f"it is neither text nor a NumPy file; if it is text, say {hints.flag('encoding', 'NAME')}")
+        raise ValueError("it is neither text nor a NumPy file, or it is truncated")
     if not text.isascii():
         # A space that does not break groups thousands, unless the file also has one that cannot.
         grouped = re.sub(_GROUPING_SPACE, "\u2019", text)
-        if grouped != text and hints.delimiter != " " and not re.search("[0-9][\u00a0\u202f\u2009]+-?[0-9]", grouped):
-            note("read no-break spaces as grouping thousands")
+        if hints.delimiter != " " and not re.search("[0-9][\u00a0\u202f\u2009]+-?[0-9]", grouped):
             text = grouped
         text = re.sub("[\uff01-\uff5e]+", lambda wide: unicodedata.normalize("NFKC", wide[0]), text)
         for odd, plain in _PLAIN.items():
@@ -99,7 +82,24 @@ def line_of(found: re.Match[str]) -> int:
     return found.string.count("\n", 0, found.start() + 1)
 
 
-def blank_through(text: str, line: int) -> str:
-    """Return the text with its lines blanked, up to the one of this number."""
-    top = re.match(rf"(?:\n.*){{0,{min(line, len(text))}}}", text)
-    return text.replace(top[0], "\n" * top[0].count("\n"), 1) if top else text
+def last_lines(text: str, last: int = 0) -> list[tuple[int, str]]:
+    """Return the last few lines that are not blank, each after its number if the very last has the number `last`."""
+    found: list[tuple[int, str]] = []
+    number, stop = last, len(text) - 1
+    while len(found) < 12 and (start := text.rfind("\n", 0, stop)) >= 0:
+        if (line := text[start + 1 : stop]).strip():
+            found.append((number, line))
+        number, stop = number - 1, start
+    return found[::-1]
+
+
+def between(text: str, first: int, last: int | None = None) -> str:
+    """Return the text with the lines before `first` blanked, and cut after `last`."""
+
+    def end_of(line: int) -> int:
+        return next(re.finditer(rf"(?:\n.*){{0,{min(line, len(text))}}}+", text)).end()
+
+    start, stop = end_of(max(first - 1, 0)), len(text) if last is None else end_of(max(last, 0))
+    if not text[:start].strip("\n") and not text[stop:].strip("\n"):
+        return text
+    return "".join(["\n" * text.count("\n", 0, start), text[start:stop], "\n"])

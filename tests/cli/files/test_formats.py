@@ -37,9 +37,11 @@ def read(tmp_path):
 
 
 def tables(cell):
-    # A first cell of 0 could begin the header that pandas writes.
+    # A first cell of 0 could begin the header that pandas writes, and years or a counter may be labels.
     rows = st.integers(1, 4).flatmap(lambda n: st.lists(st.lists(cell, min_size=n, max_size=n), min_size=1, max_size=4))
-    return rows.filter(lambda table: table[0][0] != 0)
+    return rows.filter(
+        lambda table: table[0][0] not in (0, 1) and not any(1800 <= x < 2100 for x in table[-1] + table[0])
+    )
 
 
 @given(
@@ -58,7 +60,7 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(read, table, delimiter,
         corner = '""' if delimiter.isspace() and "quotes" not in extras else ""
         rows = [[str(i - 1) if i else corner, *row] for i, row in enumerate(rows)]
     lines = [delimiter.join(f'"{cell}"' if "quotes" in extras else cell for cell in row) for row in rows]
-    lines = ["Résumé of results"] * ("title" in extras) + lines
+    lines = ["Résumé of the results of our trial"] * ("title" in extras) + lines
     for extra, line in (("comments", "# saved on 1,2;3"), ("blanks", " ")):
         lines = [line, lines[0], line, *lines[1:], line] if extra in extras else lines
     content = (newline.join(lines) + newline * ("unended" not in extras)).encode(encoding)
@@ -90,7 +92,6 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(read, table, delimiter,
         ("9007199254740993,9.007199254740993e+15\n", [[9007199254740993] * 2]),
         ("9.007199254740993e+15 2.0\n", [[9007199254740993, 2]]),
         ("1\n2\n3\n", [[1], [2], [3]]),
-        ("0,1,2\n3,4,5\n", [[0, 1, 2], [3, 4, 5]]),
         ("TRUE,FALSE\n", [[1, 0]]),
         ("(1+2j) 3\n", [[1 + 2j, 3 + 0j]]),
     ],
@@ -121,18 +122,6 @@ def test_an_ambiguity_names_the_flag_that_settles_it(read, text, flag, hints, ex
     assert_same(read(text, **hints), expected)
 
 
-def test_a_likely_reading_is_never_silent(read):
-    assert read("1,9\n2,9\n3,9\n").shape == (3, 2)
-    assert "--index" in read.notes[0]
-    assert read("1,9\n2,9\n3,9\n", index=True).shape == (3, 1)
-    assert read("wert\n1,5\n7,25\n").shape == (2, 2)
-    assert "--decimal comma" in read.notes[0]
-    assert read("0\n0.5\n").shape == (2, 1)
-    assert "--header" in read.notes[0]
-    assert read("0,1\n1,0\n").shape == (2, 2)
-    assert "--header" in read.notes[0]
-
-
 MARKET = "%%MatrixMarket matrix "
 
 
@@ -149,7 +138,7 @@ MARKET = "%%MatrixMarket matrix "
         ("1,2\n#N/A,4\n", "line 2, column 1"),
         ("10%,3\n20%,4\n", "line 1, column 1"),
         ("(5),(7)\n4,8\n", "line 1, column 1"),
-        (",a,a\n,1,2\n0,5,7\n", "second header"),
+        (",a,a\n,1,2\n0,5,7\n", "line 2 may be a header"),
         ("1O\n2\n", "line 1, column 1"),
         ("1.5,nan\n", "column 2 is 'nan'"),
         ("1.5,1e999\n", "too large"),
@@ -172,7 +161,7 @@ MARKET = "%%MatrixMarket matrix "
         (MARKET + "coordinate real skew-symmetric\n2 2 2\n2 1 1\n2 2 5\n", "line 4 .* diagonal"),
         (MARKET + "coordinate complex hermitian\n2 2 1\n1 1 1 1\n", "line 3 .* diagonal"),
         (MARKET + "coordinate real general\n2 2 1\n1.5 1 1\n", "line 3 does not hold"),
-        (MARKET[1:] + "coordinate integer general\n2 2 1\n1 1 5\n", "%%MatrixMarket"),
+        (MARKET[2:] + "coordinate integer general\n2 2 1\n1 1 5\n", "%%MatrixMarket"),
         (bz2.compress(b"1,2\n" * 99)[:-9], "truncated"),
         (lzma.compress(b"1,2\n" * 99)[:-9], "truncated"),
         (b"MATLAB 5.0 MAT-file, Platform", "MATLAB"),
@@ -196,7 +185,7 @@ def test_anything_is_read_or_refused(read, content):
         outcome = f"read {read(content).ndim}"
     except ValueError as error:
         outcome = str(error).split("m.csv: ")[1]
-    assert outcome.startswith(("read 2", "line ", "it ", "its ", "'"))
+    assert outcome.startswith(("read 2", "line ", "column ", "one of ", "it ", "its ", "'"))
 
 
 @pytest.mark.parametrize("sparse", [False, True])
@@ -219,6 +208,10 @@ def test_a_real_matrix_market_file_holds_floats_unless_the_call_needs_integers(r
         assert (matrix.dtype, matrix.tolist()) == (float, scipy.io.mmread(io.StringIO(text)).tolist())
     assert read(text, integers=True).dtype == np.int64
     assert read(MARKET + f"array integer general\n1 1\n{2**64 + 1}\n").tolist() == [[2**64 + 1]]
+
+
+def test_a_matrix_market_banner_may_have_one_percent_sign(read):
+    assert_same(read(MARKET[1:] + "coordinate integer general\n2 2 1\n1 1 5\n"), [[5, 0], [0, 0]])
 
 
 def test_matrix_market_patterns_and_repeats(read):
@@ -280,7 +273,7 @@ def test_what_is_written_reads_back(tmp_path, name, data, dtype):
     finite = {"allow_nan": False, "allow_infinity": False}
     values = data.draw(arrays.arrays(dtype, arrays.array_shapes(min_dims=2, max_dims=2), elements=finite))
     write_matrix(str(tmp_path / name), values)
-    back = loading.read_matrix(str(tmp_path / name), Hints(header=False), print)
+    back = loading.read_matrix(str(tmp_path / name), Hints(header=False, index=False), print)
     assert_same(back.astype(dtype), values)
     if name == "c.mtx":
         assert_same(scipy.io.mmread(tmp_path / name), values)

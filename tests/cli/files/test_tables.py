@@ -6,7 +6,6 @@ import gzip
 import lzma
 import pprint
 import re
-import sys
 from decimal import Decimal
 from fractions import Fraction
 
@@ -20,7 +19,7 @@ from rsmatmul.cli import inputs
 from tests.support.harness import peak_of
 from tests.support.oracles import assert_same
 
-WHOLE = [[5, -2, 7], [14, 3, 22]]
+WHOLE, SMALL = [[5, -2, 7], [14, 3, 22]], [[1, 2], [3, 4]]
 
 
 @pytest.fixture
@@ -42,24 +41,23 @@ def read(tmp_path):
 
 
 def advice(error):
-    return re.findall(r"--[a-z]+ \w+,auto", str(error))
+    """Return the sets of flags that an error offers."""
+    return re.findall(r"((?:--[a-z]+ [\w:]+,auto ?)+) for \d+ x \d+", str(error))
 
 
 def follow_advice(read, content, truths):
-    """Return what a user gets who takes each offered flag that is true of the file."""
-    flags = []
-    while True:
-        try:
-            return read(content, " ".join(flags))
-        except ValueError as error:
-            offered = advice(error)
-        taken = [flag for flag in offered if flag.removesuffix(",auto") in truths]
-        if not taken:
-            return None
-        assert taken[0] not in flags, "a flag did not settle the question that it was offered for"
-        flags.append(taken[0])
+    """Return what a user gets who takes the offered flags that are true of the file. All others must work too."""
+    try:
+        return read(content)
+    except ValueError as error:
+        message = str(error)
+    outcomes = {way: read(content, way) for way in advice(message)}
+    assert outcomes or " --" not in message.replace("--nan-policy", "")
+    true = (matrix for way, matrix in outcomes.items() if set(re.findall(r"(--.*?),auto", way)) <= set(truths))
+    return next(true, None)
 
 
+YEARS = [2020, 2021]
 ODD_CELLS = ["", "{}%", "${}", "{} kg", "{},50 kr", "0x{}", "({})", "~{}", "{}x", "{}..5", "<{}", "{}/1", "{} 1"]
 ODD_CELLS += ["about {}", "oops", "?", "-", "NA", "#N/A", "nan", "***", "#", "{}e", "USD {}"]
 LABELS = [["alpha", "beta", "gamma", "delta"], ["Rome", "Oslo", "Bern", "Riga"], ["r1", "r2", "r3", "r4"]]
@@ -105,7 +103,9 @@ def damaged_tables(draw):
     text = draw(st.sampled_from(["\n", "\r\n"])).join([*lines, ""])
     truths = {f"--header {'yes' if header else 'no'}", f"--index {'yes' if labels else 'no'}", "--gaps no"}
     truths |= {f"--delimiter {DELIMITERS[delimiter]}", f"--decimal {'point' if decimal == '.' else 'comma'}"}
-    truths.add("--comments no")
+    corner = "AB"[bool(labels)], len(lines) - height + 1, chr(ord("@") + bool(labels) + width), len(lines)
+    truths |= {"--comments no", "--cells {}{}:{}{}".format(*corner)}
+    assume(header or text.lstrip(" ")[0] not in ",;|\t" or matrix[0][1])  # That is how pandas starts a file.
     is_clean = damage == "none" and (delimiter.strip(" ") or quoted or labels not in LABELS[3:])
     return matrix, text, truths, is_clean
 
@@ -146,6 +146,29 @@ def test_one_odd_cell_or_row_never_gives_another_matrix(read, table):
         ("Place,Sizes,,\nk,a,b,c\n,-,-,-\nx,5,-2,7\ny,14,3,22\n", WHOLE),
         ('"1 200";3\n', [[1200, 3]]),
         ("[m],[kg]\n5,7\n", [[5, 7]]),
+        ("p,q\n1,2,\n3,4,\n", SMALL),
+        ("p,q,\n1,2\n3,4\n", SMALL),
+        ("p,q,town\n1,2,m\n3,4,n\n", SMALL),
+        ("1,2,Rome\n3,4,Oslo\n", SMALL),
+        ("land,town,p,q,unit\nIT,Rome,1,2,kg\n,Pisa,3,4,g\n", SMALL),
+        ('k,"p\n(kg)",q\n"Two words\nmore",1,2\ny,3,4\n', SMALL),
+        ("k,p,q\nm,1,2\nn,3,4\n\nSource: the census of 2020\n", SMALL),
+        ("1 2\n3 4\nPrinted on 3 May by the bank\n", SMALL),
+        ("Version,2\nRows,2\n\nk,p,q\nm,1,2\nn,3,4\n", SMALL),
+        (",,\n,1,2\n,3,4\n", SMALL),
+        ("m,1,2\nn,3,4\n", SMALL),
+        ("p,q\n1,2\n3,4\n", SMALL),
+        ("Results of the trial\n1,2\n3,4\n", SMALL),
+        ("0,1\n1,0\n", [[0, 1], [1, 0]]),
+        ("p,q\n0,1\n1,0\n", [[0, 1], [1, 0]]),
+        ("1,9\n2,8\n3,5\n", [[1, 9], [2, 8], [3, 5]]),
+        ("1,2\n3,4\n4,6\n", [[1, 2], [3, 4], [4, 6]]),
+        ("1,2.125\n3,4\n", [[1, 2.125], [3, 4]]),
+        ("1.250\t2.500\n3.750\t5.000\n", [[1.25, 2.5], [3.75, 5]]),
+        ("1990,2001\n1985,2010\n", [[1990, 2001], [1985, 2010]]),
+        ("\u22121,2\n\u22123,4\n", [[-1, 2], [-3, 4]]),
+        ("k;p;q\n{};1;2\n{};3;4\n".format("Бишкек", "Львів").encode("cp1251"), SMALL),
+        ("k,p,q\n東京,1,2\n大阪,3,4\n".encode("shift_jis"), SMALL),
     ],
 )
 def test_forms(read, text, expected):
@@ -160,14 +183,18 @@ def test_forms(read, text, expected):
         ("k,a,b\nx,10%,20%\ny,7,8\n", "line 2, column 2 is '10%'"),
         ("k,a,b\nx,,\ny,7,8\n", "line 2, column 2 is empty"),
         ("k\ta\tb\nx\t1\tabout 7.5\ny\t4\t1\nz\t8\t2\n", "line 2, column 3 is 'about 7.5'"),
-        ("k,a,b,c\nx,12,x\ny,4,1,9\nz,8,2,6\n", "line 2 has 3 cells, but line 3 has 4"),
-        ("San Jose 5 6\nLima 7 8\nOslo 9 1\n", "line 1 has 4 cells, but line 2 has 3"),
-        ('k,a\n"Two words\nmore",5\ny,7\n', "line 3 has a quotation mark"),
-        ('"r1";110 220\n"r2";330 440\n', "a space may separate cells"),
+        ("k,a,b,c\nx,12,x\ny,4,1,9\nz,8,2,6\n", "line 2 has 3 cells, but line 4 has 4"),
+        ("San Jose 5 6\nLima 7 8\nOslo 9 1\n", "line 1 has 4 cells, but line 3 has 3"),
+        ('k,a\nx,5\ny,"7\n', "line 3 has a quotation mark"),
+        ("k,a,b\nx,1,2\nUnited States of Ameri", "line 3 may be a footer"),
+        ('"r1";110 220\n"r2";330 440\n', "one number or several cells"),
+        ("k,a,b\nx,1,2\ny,3,4\nOsl", "line 4 may be a footer, or a row that was cut"),
+        ("k,a\n0,5\n1,7\n2", "line 4 has 1 cell"),
+        ("1,2\n3\n4\n5\n", "line 2 has 1 cell"),
+        ("1 k\n2 M\n", "line 1, column 2"),
         ("about 25 about 92\n17 81\n44 75\n", "line 1 has 4 cells"),
         ("k,a,b\nx,1,2\n% change,5\ny,3,4\n", "line 3 may be a comment or a labelled row"),
         ('a,b\n4,"1,2,3"\n8,"5,6,7"\n', "line 2, column 2"),
-        ("Run 1 5\nRun 2 7\n", "quote labels"),
         ("***** *****\n1.0 2.0\n", "line 1, column 1"),
         ("a,b\n?,?\n1,2\n", "line 2, column 1"),
         ("# name: m\n# type: diagonal matrix\n# rows: 2\n# columns: 2\n4\n5\n", "Octave's type 'diagonal matrix'"),
@@ -204,17 +231,60 @@ def test_refusals(read, text, words):
     [
         ("Town,2020\nRiga,5\nBern,7\n", {"--header yes": [[5], [7]], "--header no": [[2020], [5], [7]]}),
         ("ISO,2020\nPER,5\n", {"--header yes": [[5]], "--header no": [[2020], [5]]}),
-        ("0x1A 0x2\n3 4\n", {"--header yes": [[3, 4]], "--header no": None}),
-        ("  2020 2021\nx 1 2\ny 3 4\n", {"--header yes": [[1, 2], [3, 4]], "--header no": None}),
-        ("2,50 kr;2\n3,00 kr;4\n", {"--index yes": [[2], [4]], "--index no": None}),
+        ("0x1A 0x2\n3 4\n", {"--header yes": [[3, 4]]}),
+        ("  2020 2021\nx 1 2\ny 3 4\n", {"--header yes": [[1, 2], [3, 4]]}),
+        ("2,50 kr;2\n3,00 kr;4\n", {"--index yes": [[2], [4]]}),
         ("Two words\n1 5 6\n2 7 8\n", {"--index yes": [[5, 6], [7, 8]], "--index no": [[1, 5, 6], [2, 7, 8]]}),
-        ("a,b\n5,1\n,\n7,2\n", {"--gaps yes": [[5, 1], [7, 2]], "--gaps no": None}),
-        ("a\tb\n\t\n7\t2\n", {"--gaps yes": [[7, 2]], "--gaps no": None}),
+        ("a,b\n5,1\n,\n7,2\n", {"--gaps yes": [[5, 1], [7, 2]]}),
+        ("a\tb\n\t\n7\t2\n", {"--gaps yes": [[7, 2]]}),
         ("k,a\nx,1\n#y,2\nz,3\n", {"--comments yes": [[1], [3]], "--comments no": [[1], [2], [3]]}),
-        ("#r1,1\n#r2,2\n", {"--comments yes": None, "--comments no": [[1], [2]]}),
-        ("k,a,b\nunit,m,kg\nx,1,2\ny,3,4\n", {"--skip 2": [[1, 2], [3, 4]]}),
+        ("#r1,1\n#r2,2\n", {"--comments no": [[1], [2]]}),
+        ("k,a,b\nunit,m,kg\nx,1,2\ny,3,4\n", {"--cells B3:C4": SMALL}),
+        (
+            "what,sales,sales\nyear,2020,2021\nm,1,2\nn,3,4\n",
+            {"--cells B3:C4": SMALL, "--cells B2:C4": [YEARS, *SMALL]},
+        ),
+        (",a,b\n,10,20\nm,1,2\nn,3,4\n", {"--cells B3:C4": SMALL, "--cells B2:C4": [[10, 20], *SMALL]}),
+        ("k,a,a\ndose,1,5\nm,1,2\nn,3,4\n", {"--cells B3:C4": SMALL, "--cells B2:C4": [[1, 5], *SMALL]}),
+        (",a,a\nyear,2020,2021\ntown,,\nm,1,2\nn,3,4\n", {"--cells B4:C5": SMALL}),
+        (",,p\na,1,5\na,2,7\n", {"--cells C2:C3": [[5], [7]], "--cells B2:C3": [[1, 5], [2, 7]]}),
+        ("town,p,q\nm,1,2\nn,3,4\nTotal,,10\n", {"--cells B2:C3": SMALL}),
+        ("p,q\n1,2\n3,4\n(2 rows)\n", {"--cells A2:B3": SMALL}),
+        ("2020,2021\n1,2\n3,4\n", {"--header yes": SMALL, "--header no": [YEARS, *SMALL]}),
+        ("k,7,9\nm,1,2\nn,3,4\n", {"--header yes": SMALL, "--header no": [[7, 9], *SMALL]}),
+        ("0,1\n1,2\n3,4\n", {"--header yes": SMALL, "--header no": [[0, 1], *SMALL]}),
+        ("0\n5\n7\n", {"--header yes": [[5], [7]], "--header no": [[0], [5], [7]]}),
+        ("town,p,q\nm,1,2\nn,3,4\nTotal,4,6\n", {"--cells B2:C3": SMALL, "--cells B2:C4": [*SMALL, [4, 6]]}),
+        ("town,p,q\nm,1,2\nn,3,4\nRazem,4,6\n", {"--cells B2:C3": SMALL, "--cells B2:C4": [*SMALL, [4, 6]]}),
+        ("town,p,q\nm,1,2\nn,3,4\nMean,2,3\n", {"--cells B2:C3": SMALL, "--cells B2:C4": [*SMALL, [2, 3]]}),
+        ("town,p,q\nTotal,4,6\nm,1,2\nn,3,4\n", {"--cells B3:C4": SMALL, "--cells B2:C4": [[4, 6], *SMALL]}),
+        ("p,q\n1,2\n3,4\n4,6\n", {"--cells A2:B3": SMALL, "--cells A2:B4": [*SMALL, [4, 6]]}),
+        (
+            "k,p,q,All\nm,1,2,3\nn,3,4,7\nAll,4,6,10\n",
+            {"--cells B2:C3": SMALL, "--cells B2:D4": [[1, 2, 3], [3, 4, 7], [4, 6, 10]]},
+        ),
+        ("year,p,q\n2020,1,2\n2021,3,4\n", {"--index yes": SMALL, "--index no": [[2020, 1, 2], [2021, 3, 4]]}),
+        ("2020,1,2\n2021,3,4\n", {"--index yes": SMALL, "--index no": [[2020, 1, 2], [2021, 3, 4]]}),
+        ("n,p,q\n1,1,2\n2,3,4\n", {"--index yes": SMALL, "--index no": [[1, 1, 2], [2, 3, 4]]}),
+        ("id p q\n7 1 2\n9 3 4\n", {"--index yes": SMALL, "--index no": [[7, 1, 2], [9, 3, 4]]}),
+        ("p q\n7 1 2\n9 3 4\n", {"--index yes": SMALL, "--index no": [[7, 1, 2], [9, 3, 4]]}),
+        ("k,year,p\nm,2020,1\nn,2020,3\n", {"--cells C2:C3": [[1], [3]], "--cells B2:C3": [[2020, 1], [2020, 3]]}),
+        ("p,user_id\n5,71\n3,18\n", {"--cells A2:A3": [[5], [3]], "--cells A2:B3": [[5, 71], [3, 18]]}),
+        ("Run 1 5\nRun 2 7\n", {"--cells C1:C2": [[5], [7]], "--cells B1:C2": [[1, 5], [2, 7]]}),
+        ("1,2,,5\n3,4,,7\n", {"--cells A1:B2": SMALL, "--cells D1:D2": [[5], [7]]}),
+        ("p,q\n1,2\n3,4\nr,s\n5,7\n", {"--cells A2:B3": SMALL, "--cells A5:B5": [[5, 7]]}),
+        ("Wert (kg)\n1,5\n7,25\n", {"--delimiter comma": [[1, 5], [7, 25]], "--decimal comma": [[1.5], [7.25]]}),
+        (
+            "2.500,75\n13.200,5\n",
+            {"--delimiter comma": [[2.5, 75], [13.2, 5]], "--decimal comma": [[2500.75], [13200.5]]},
+        ),
+        ("1 2\n4.000 5\n", {"--decimal point": [[1, 2], [4, 5]], "--decimal comma": [[1, 2], [4000, 5]]}),
+        (
+            "1,2,3\n4.000,5,6\n",
+            {"--decimal point": [[1, 2, 3], [4, 5, 6]], "--decimal comma": [[1, 2, 3], [4000, 5, 6]]},
+        ),
         ("110 220\t330\n", {"--delimiter space": [[110, 220, 330]], "--delimiter tab": [[110220, 330]]}),
-        ("110 220; 330 440\n", {"--delimiter space": None, "--delimiter semicolon": [[110220, 330440]]}),
+        ("110 220; 330 440\n", {"--delimiter semicolon": [[110220, 330440]]}),
         (
             "| 110 220 |\n| 3 440 |\n",
             {"--delimiter space": [[110, 220], [3, 440]], "--delimiter bar": [[110220], [3440]]},
@@ -228,13 +298,40 @@ def test_refusals(read, text, words):
 def test_each_flag_that_is_offered_gives_its_reading_and_leaves_the_other_file_alone(read, text, readings):
     with pytest.raises(ValueError, match="--") as refusal:
         read(text)
-    assert advice(refusal.value) == [f"{flag},auto" for flag in readings]
+    # An answer may come with that to the next question.
+    ways = {flag: next(way for way in advice(refusal.value) if way.startswith(flag)) for flag in readings}
+    assert all(way.startswith(tuple(readings)) for way in advice(refusal.value))
     for flag, expected in readings.items():
-        if expected is None:
-            with pytest.raises(ValueError, match=r"line |no rows"):
-                read(text, f"{flag},auto")
-        else:
-            assert_same(read(text, f"{flag},auto"), expected)
+        assert_same(read(text, ways[flag]), expected)
+
+
+@pytest.mark.parametrize("cells", ["B3:C4", "b3:c4", "$B$3:$C$4", "C4:B3"])
+@pytest.mark.parametrize("delimiter", [",", ";", "\t", " "])
+def test_cells_are_taken_from_anything_around_them(read, cells, delimiter):
+    text = "Sales,of,2020\n9,9,9,9,9\n#1,1,2,oops\n0,3,4\nTotal,4,6\n1\n".replace(",", delimiter)
+    assert_same(read(text.replace("#", "r"), f"--cells {cells},auto"), SMALL)
+    assert_same(read("k,p,q\n\n#1,1,2\nx,3,4\n".replace(",", delimiter), f"--cells {cells},auto"), SMALL)
+
+
+@pytest.mark.parametrize(
+    ("text", "cells", "words"),
+    [
+        ("1,2\n3,4\n", "A1:B3", "ends at line 2"),
+        ("1,2\n3,4\n", "A1:C2", "line 1 has 2 cells, but --cells needs 3"),
+        ("1,2\n3,4\n", "A1:ZZZZZZ2", "line 1 has 2 cells"),
+        ("p,q\n3,4\n", "A1:B2", "line 1, column 1 is 'p'"),
+        ("1,2\n,\n3,4\n", "A1:B3", "line 2 is empty cells"),
+        ("[[1, 2], [3, 4]]", "A1:A1", "--cells is for tables"),
+        ("%%MatrixMarket matrix array real general\n1 1\n5\n", "A3:A3", "--cells is for tables"),
+    ],
+)
+def test_cells_that_are_no_matrix_are_refused(read, text, cells, words):
+    with pytest.raises(ValueError, match=words):
+        read(text, f"--cells {cells},auto")
+
+
+def test_columns_past_z(read):
+    assert_same(read(",".join(map(str, range(1, 60))), "--cells Z1:AB1,auto"), [[26, 27, 28]])
 
 
 def test_flags_for_different_files_add_up(read):
@@ -263,33 +360,13 @@ def test_nan_and_infinities_are_read_only_on_request(read):
             read(text, nan_policy="propagate")
 
 
-@pytest.mark.parametrize("compiled", [True, False])
-def test_decimals_are_correctly_rounded(read, rng, monkeypatch, compiled):
-    if compiled:
-        pytest.importorskip("rsmatmul.cli.files._decimals")
-    else:
-        monkeypatch.setitem(sys.modules, "rsmatmul.cli.files._decimals", None)
+def test_decimals_are_correctly_rounded(read, rng):
     floats = rng.standard_normal(4000) * 10.0 ** rng.integers(-15, 15, 4000)
     ties = [(Decimal(x) + Decimal(np.nextafter(x, 0))) / 2 for x in floats.tolist()]
     cells = [f"{tie:.{digits}e}" for tie in ties for digits in (5, 15, 18, 19)]
     cells += ["5e-324", "1e-23", ".5", "5.", "+1.5E+0", "0.000000000000000000000001234", "4503599627370497.5", "1"]
     text = "".join(f"{x};{y}\n" for x, y in zip(cells[::2], cells[1::2], strict=True)).replace(".", ",")
     assert read(text).ravel().tolist() == [float(Fraction(cell)) for cell in cells]
-
-
-@given(st.text("01.e+- ,\n", max_size=12))
-@settings(max_examples=max(400, settings.default.max_examples))
-def test_the_compiled_reader_takes_what_python_takes(text):
-    read_rows = pytest.importorskip("rsmatmul.cli.files._decimals").read_rows
-    out = np.empty(8)
-    try:
-        expected = [[float(x), float(y)] for x, y in (line.split(",") for line in text.split("\n") if line.strip())]
-    except ValueError:
-        expected = None
-    height = read_rows(text + "\n", ",", ".", 2, out)
-    assume("e1000" not in text.replace("+", "").replace("-", "") and not re.search("e[-+]?[01]{6}", text))
-    assert repr(None if height < 0 else out[: 2 * height].reshape(-1, 2).tolist()) == repr(expected)
-    assert read_rows("1,2\n", ",", ".", 2, out[:1]) == -1
 
 
 @pytest.mark.parametrize("line", ["12\n", "1.5\n"])
@@ -308,23 +385,12 @@ def test_one_column_with_grouped_thousands_and_decimal_commas_is_not_split(read,
     assert_same(follow_advice(read, content, ["--decimal comma", "--delimiter semicolon"]), [[2500.75], [13000.1]])
 
 
-def test_one_column_with_grouping_commas_is_not_split_in_silence(read):
-    with pytest.raises(ValueError, match="several cells or one number") as refusal:
-        read("2,500.75\n13,000.10\n")
-    assert_same(read("2,500.75\n13,000.10\n", " ".join(advice(refusal.value)[1:])), [[2500.75], [13000.1]])
-    for content, words in (("2,500.75\n13,200.10\n", "group thousands"), ("2.500,75\n13.200,10\n", "decimal marks")):
-        assert read(content).shape == (2, 2)
-        assert words in read.notes[0]
+@pytest.mark.parametrize("second", ["13,000.10", "13,200.10"])
+def test_one_column_with_grouping_commas_is_not_split(read, second):
+    matrix = follow_advice(read, f"2,500.75\n{second}\n", ["--delimiter semicolon", "--decimal point"])
+    assert_same(matrix, [[2500.75], [float(second.replace(",", ""))]])
 
 
-@pytest.mark.parametrize("delimiter", ["\t", " ", "|", ","])
-def test_a_point_that_may_group_thousands_among_integers_is_noted(read, delimiter):
-    content = "1 2 3\n4.000 5 6\n7 8 -9\n".replace(" ", delimiter)
-    assert read(content)[1, 0] == 4
-    (note,) = read.notes
-    assert read(content, advice(note)[0])[1, 0] == 4000
-    for plain in ("0.125", "4.0000", "4.5", "4000.000", "4.000e3"):
-        read(content.replace("4.000", plain))
-        assert read.notes == []
-    read(f"1.250{delimiter}2.500\n3.750{delimiter}5.000\n")
-    assert read.notes == []
+@pytest.mark.parametrize("cell", ["0.125", "4.0000", "4.5", "4000.000", "4.000e3"])
+def test_a_point_that_cannot_group_thousands_is_decimal(read, cell):
+    assert_same(read(f"1 2\n{cell} 5\n"), [[1, 2], [float(cell), 5]])

@@ -1,1 +1,1 @@
-"""This package reads tables of text. It skips a line or a column, or merges cells, only if no other reading fits."""
+"""A table's matrix is its rectangle of numbers. Where two readings are plausible, the user is asked."""

@@ -4,29 +4,28 @@ from __future__ import annotations
 
 import csv
 import re
-from collections.abc import Iterator
 from itertools import islice
 
-from ..cells import is_number, quote
-from ..hints import Hints
-from ..text import Notify, lines
-from .marks import is_marked_number
+from ..cells import quote
+from ..hints import Doubt, Hints
+from ..text import last_lines, lines
+from .names import is_numeric
 
-# This matches a number with a decimal comma and grouped thousands. No-break spaces have become apostrophes by now.
-_MAY_BE_ONE_NUMBER = re.compile(
-    r"\s*[-+]?(?:[0-9]+|[1-9][0-9]{0,2}(?:[ '\u2019.][0-9]{3})+)(?:,[0-9]+(?:[eE][-+]?[0-9]+)?)?\s*"
+# No-break spaces that group thousands have become apostrophes by now.
+_WITH_DECIMAL_COMMA = r"[-+]?(?:[0-9]+|[1-9][0-9]{0,2}(?:[ '\u2019.][0-9]{3})+)(?:,[0-9]+(?:[eE][-+]?[0-9]+)?)?"
+_GROUPED_BY_COMMAS = r"[-+]?[1-9][0-9]{0,2}(?:,[0-9]{3})+(?:\.[0-9]+)?|[-+]?[0-9]{1,3}(?:\.[0-9]+)?"
+# Each way to write one number on a line has its decimal mark, and a sign that the line is hardly several cells:
+# a cell with a leading zero, a first one of -0, or another mark as well.
+_ONE_COLUMN = (
+    (_WITH_DECIMAL_COMMA, ",", r",0[0-9]|\n *-0,|[0-9][ '\u2019.][0-9]{3},"),
+    (_GROUPED_BY_COMMAS, ".", r",0[0-9]|,[0-9]{3}\."),
 )
-# No program writes a second cell with a leading zero, a first one as -0, or grouped thousands before a delimiter.
-_HARDLY_TWO_CELLS = re.compile(
-    r"\n[ \t]*(?:[-+]?[0-9.]+,0[0-9]|-0,|[-+]?[0-9]{1,3}(?:[ '\u2019][0-9]{3}|\.[0-9]{3}\.[0-9]{3})+,)[0-9]*"
-)
-_GROUPED_BY_COMMAS = re.compile(r"\s*[-+]?[1-9][0-9]{0,2}(?:,[0-9]{3})+(?:\.[0-9]+)?\s*")
 
 
-def split(line: str, delimiter: str) -> list[str]:
-    """Split a line into its cells. The delimiter " " stands for any run of white space."""
+def split(line: str, delimiter: str, most: int = -1) -> list[str]:
+    """Split a line into its cells, of which only `most` need be right. " " stands for any run of white space."""
     if '"' not in line:
-        return line.split() if delimiter == " " else list(map(str.strip, line.split(delimiter)))
+        return line.split(None, most) if delimiter == " " else list(map(str.strip, line.split(delimiter, most)))
     try:
         line = " ".join(line.split()) if delimiter == " " else line
         return list(map(str.strip, next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))))
@@ -34,79 +33,45 @@ def split(line: str, delimiter: str) -> list[str]:
         raise ValueError(f"its line {quote(line)} cannot be read: {error}") from None
 
 
-def is_numeric(cell: str) -> bool:
-    """Tell whether a cell is a number, with any decimal mark and grouping."""
-    return is_number(cell) or is_marked_number(cell)
-
-
-def last_lines(text: str) -> list[str]:
-    """Return up to five lines from the end, where no title or header is."""
-    size = 1 << 12
-    while len(found := list(lines(text[-size:]))) < 6 and size < len(text):
-        size *= 4
-    return found[-5:]
-
-
-def find_delimiter(text: str, hints: Hints, note: Notify) -> str:
-    """Return the delimiter under which the most cells of the last lines are numbers."""
-    sample = [re.sub("[0-9]{40,}", "1111", line[:100_000])[:2000] for line in last_lines(text)]
-    unquoted = "".join(re.sub('"[^"]*"', "x", line).strip(" ") for line in sample)
-    candidates = [mark for mark in "\t;|, " if mark in unquoted]
+def find_delimiter(text: str, hints: Hints) -> str:
+    """Return the delimiter under which the last lines are most nearly numbers."""
+    sample = [re.sub("[0-9]{40,}", "1111", line[:100_000])[:2000] for _, line in last_lines(text)]
+    sample = [line for line in sample if re.search("[0-9]", line)] or sample
+    unquoted = [re.sub('"[^"]*"', "x", line).strip(" ") for line in sample]
 
     def score(delimiter: str) -> float:
-        rows = [[cell for cell in split(line, delimiter) if cell] for line in sample]
-        # The first cell may be a label.
-        tails = [[is_numeric(cell) and not cell.endswith(",") for cell in row[1:]] for row in rows]
-        return sum(sum(tail) / len(tail) for tail in tails if tail)
+        rows = (row for line in sample if len(row := split(line, delimiter)) > 1 and any(row))
+        return sum(sum(is_numeric(x) and not x.endswith(",") for x in row) / sum(map(bool, row)) for row in rows)
 
-    scores = {delimiter: score(delimiter) for delimiter in candidates}
-    best = max(scores, key=scores.__getitem__, default=",")
-    # Spaces may lie within cells and around them. They win over tabs only where those leave numbers unseparated.
-    has_tabs = "\t" in sample[-1].strip() and not any(
-        " " in x and all(map(is_numeric, x.split())) for x in split(sample[-1], "\t")
-    )
-    has_commas = all(", " in line for line in sample)
-    if not scores.get(best) or (best == " " and (candidates[0] in ";|" or has_tabs or has_commas)):
-        best = next((mark for mark in candidates if mark != " "), ",")
-    tied = best == "," and 0 < scores.get(" ", 0) == scores[","] and ", " not in unquoted
-    if tied and all(" " in line.strip() for line in lines(text) if "," in line):
-        may_be_one_column = all(map(_MAY_BE_ONE_NUMBER.fullmatch, _body(text)))
-        one_column = f", or {hints.flag('delimiter', 'semicolon')} if each line is one number" * may_be_one_column
-        raise ValueError(
-            f"its cells may be separated by commas, or by spaces beside decimal commas, as in {quote(sample[-1])}; "
-            f"say which with {hints.flag('delimiter', 'comma')} or {hints.flag('delimiter', 'space')}{one_column}"
-        )
-    return _resolve_comma(text, hints, note) if best == "," else best
+    common = [mark for mark in "\t;|," if 2 * sum(mark in line for line in unquoted) >= len(unquoted)]
+    best = max(common, key=score, default=",")
+    # Spaces may lie within cells and around them, so they win only where another mark leaves numbers unseparated.
+    cells = [cell for line in unquoted for cell in split(line, best) if not is_numeric(cell)]
+    is_unseparated = any(" " in cell and all(map(is_numeric, cell.split())) for cell in cells)
+    if score(" ") > score(best) and (not common or (is_unseparated and best in "\t,")):
+        return " "
+    return _question_commas(text, hints) if best == "," and "," in text else best
 
 
-def _body(text: str) -> Iterator[str]:
-    """Yield the lines that cannot be a header."""
-    return islice(lines(text), len(last_lines(text)) > 1, None)
-
-
-def _question_grouping_commas(text: str, hints: Hints, note: Notify) -> None:
-    """Take lines such as 2,500.75 as two cells, but ask if a leading zero speaks against that."""
-    if not all(map(_GROUPED_BY_COMMAS.fullmatch, _body(text))):
-        return
-    one_number = f"{hints.flag('delimiter', 'semicolon')} {hints.flag('decimal', 'point')}"
-    either = f"{hints.flag('delimiter', 'comma')}, or {one_number} for one number"
-    if padded := re.search(r"\n.*,0[0-9]{2}.*", text):
-        raise ValueError(f"{quote(padded[0].strip())} may be several cells or one number; say which with {either}")
-    if "." in last_lines(text)[-1]:
-        note(f"read commas as separating columns, though they may group thousands in one; say {either}")
-
-
-def _resolve_comma(text: str, hints: Hints, note: Notify) -> str:
-    """Return the delimiter of lines such as 1,5. They are two cells, unless the user or the digits say otherwise."""
-    first = next(lines(text))
-    if "," not in text or not all(map(_MAY_BE_ONE_NUMBER.fullmatch, _body(text))):
-        _question_grouping_commas(text, hints, note)
+def _question_commas(text: str, hints: Hints) -> str:
+    """Return the delimiter of a table with commas, which may all lie within numbers."""
+    top = list(islice(lines(text), 20))
+    body = [line for line in top if not any(map(str.isalpha, line.lower().replace("e", "")))]
+    titles = top[: top.index(body[0])] if body else top[:1]
+    header = re.sub(r"[(\[].*| in .*", "", titles[-1]) if titles else ""
+    if body and "," in header and header.rstrip(", ").count(",") == body[0].count(","):
         return ","
-    if hints.decimal:
-        return ";" if hints.decimal == "," else ","
-    either = f"{hints.flag('delimiter', 'comma')} or {hints.flag('decimal', 'comma')}"
-    if suspect := _HARDLY_TWO_CELLS.search(text):
-        raise ValueError(f"{quote(suspect[0].strip())} may be two cells or one number; say which with {either}")
-    if ("," not in first and any(map(str.isalpha, first))) or re.search(r"\.[0-9]{3},[0-9]", text):
-        note(f"read commas as separating two columns, though they may be decimal marks in one; {either} settles it")
+    for number, decimal, sign in _ONE_COLUMN if body and "," in "".join(body) else ():
+        if hints.decimal in (None, decimal) and all(
+            re.fullmatch(number, line.strip()) for line in islice(lines(text), len(titles), None)
+        ):
+            if hints.decimal == ",":
+                return ";"
+            if re.search(sign, text) or (0 < len(header.split()) <= 2 and f"{titles[-1]}\n{body[0]}\n" in text):
+                one = {"decimal": ","} if decimal == "," else {"delimiter": ";", "decimal": "."}
+                raise Doubt(f"{quote(body[0].strip())} may be several cells or one number", {"delimiter": ","}, one)
+    if all(re.fullmatch(r'[^",]+ [-+]?[0-9.]+,[0-9]+', line) for line in top[len(top) > 1 :]) and (
+        " " in top[0] and not re.fullmatch(r"[^,]*,\D.*", top[0])
+    ):
+        raise Doubt.about(f"{quote(top[-1])} may be split at its comma or at its spaces", "delimiter", ",", " ")
     return ","

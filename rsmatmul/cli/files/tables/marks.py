@@ -6,9 +6,9 @@ import re
 from collections.abc import Iterator
 
 from ..cells import CellLocator, Rows, quote
-from ..hints import Hints
+from ..hints import DECIMAL_MARKS, Doubt
 
-_NAMES = {".": "point", ",": "comma"}
+_NAMES = {mark: name for name, mark in DECIMAL_MARKS.items()}
 
 
 def _pattern(decimal: str) -> re.Pattern[str]:
@@ -26,7 +26,6 @@ def _pattern(decimal: str) -> re.Pattern[str]:
 _PATTERNS = {decimal: _pattern(decimal) for decimal in _NAMES}
 # A point cannot group if the whole part is 0, absent or too long, or if other than three digits follow.
 _POINT_THAT_CANNOT_GROUP = re.compile(r"\.(?:(?![0-9]{3}(?![0-9eEdD]))|(?<![0-9]\.)|(?<=[^0-9]0\.)|(?<=[0-9]{4}\.))")
-_INTEGER = re.compile(r"(?<![0-9.])[0-9]++(?!\.)")
 
 
 def is_marked_number(cell: str) -> bool:
@@ -34,36 +33,29 @@ def is_marked_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in _PATTERNS.values())
 
 
-def find_decimal(rows: Rows, delimiter: str, place: CellLocator, hints: Hints) -> str:
+def find_decimal(text: str, rows: Rows, delimiter: str, place: CellLocator) -> str:
     """Return the decimal mark of the first cell that shows which it is."""
-    ambiguity, usual = None, "."
+    has_commas = "," in text and (delimiter != "," or '"' in text)
+    if not has_commas and ("." not in text or (delimiter != ";" and _POINT_THAT_CANNOT_GROUP.search(text))):
+        return "."
+    suspects: dict[bool, tuple[int, int, str]] = {}
+    usual, has_integers = ".", False
     for i, row in enumerate(rows()):
         for j, cell in enumerate(row):
-            if "," in cell or "." in cell:
-                fitting = [decimal for decimal, pattern in _PATTERNS.items() if pattern.fullmatch(cell)]
-                if len(fitting) == 1:
-                    return fitting[0]
-                # 1,234 may be either. So may 1.234, but only in the files of places that write it so.
-                if fitting and "," in cell and delimiter == ";":
-                    usual = ","
-                elif fitting and ("," in cell or delimiter == ";"):
-                    ambiguity = ambiguity or f"{place(i, j)} is {quote(cell)}"
-    if ambiguity:
-        raise ValueError(
-            f"{ambiguity}, whose mark may be decimal or may group thousands; "
-            f"say which the decimal mark is with {hints.flag('decimal', 'point')} or {hints.flag('decimal', 'comma')}"
-        )
+            if "," not in cell and "." not in cell:
+                has_integers = True
+            elif len(fitting := [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)]) == 1:
+                return fitting[0]
+            elif fitting and "," in cell and delimiter == ";":
+                usual = ","
+            # Where commas separate cells, only a zero at the end speaks against a decimal point.
+            elif fitting and ("," in cell or delimiter != "," or cell.endswith("0")):
+                suspects.setdefault("," in cell or delimiter == ";", (i, j, cell))
+    # 1,234 may be either. So may 1.234, but only beside semicolons or among integers.
+    if suspect := suspects.get(True) or (has_integers and suspects.get(False)):
+        cause = f"{place(*suspect[:2])} is {quote(suspect[2])}, whose mark may be decimal or may group thousands"
+        raise Doubt.about(cause, "decimal", ".", ",")
     return usual
-
-
-def point_that_may_group(text: str, has_index: bool) -> str | None:
-    """Return a number such as 4.000, if the others are integers and every point could group thousands."""
-    if "." not in text or _POINT_THAT_CANNOT_GROUP.search(text):
-        return None
-    if not _INTEGER.search(re.sub(r"\n *[0-9]+", "\n", text) if has_index else text):
-        return None
-    grouped = re.search(r"[0-9]{1,3}\.[0-9]{3}", text)
-    return grouped and grouped[0]
 
 
 def unmarked(rows: Rows, decimal: str, place: CellLocator) -> Iterator[list[str]]:

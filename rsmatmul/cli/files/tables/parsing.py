@@ -1,134 +1,153 @@
-"""This module turns the text of a table into its matrix."""
+"""This module turns the text of a table into its matrix and labels, or into the question that has to be answered."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
-from itertools import islice
+from typing import Any
+
+import numpy as np
 
 from ....arrays import Array
+from ....operands.operand import AxisLabels, Labels
 from .. import cells
-from ..hints import DELIMITERS, Hints
-from ..text import Notify, line_of_row, lines, numbered
-from . import marks
-from .comments import COMMENT, EMPTY_ROW, check_gaps, without_comments, without_remarks
-from .delimiters import find_delimiter, is_numeric, last_lines, split
-from .heading import skip_heading
-from .index import has_index
+from ..hints import Doubt, Hints
+from ..text import Notify, between, last_lines, line_of_row, lines
+from . import doubts, marks
+from .comments import COMMENT, EMPTY_ROW, REMARK, refuse_gaps, without_comments
+from .delimiters import find_delimiter, split
+from .names import counts, is_name
 from .text_table import TextTable
+
+_QUOTED_CELL = re.compile(r'(?<=[\n,;\t| ])"(?:[^"]|"")*+"(?=[\n,;\t| ])')
+
+
+class TableMatrix(np.ndarray[Any, Any]):
+    labels: Labels | None = None
 
 
 def read_table(text: str, hints: Hints, note: Notify) -> Array:
-    """Return the matrix in a table."""
+    """Return the matrix in a table. The advice of a refusal has been tried, so all of it leads to a matrix."""
+    try:
+        return _read(text, hints, note)
+    except Doubt as doubt:
+        ways = [
+            f"{' '.join(hints.flag(*hint) for hint in answer.items())} for {height} x {width}"
+            for answer, (height, width) in _readings(text, hints, doubt)
+        ]
+        raise ValueError(f"{doubt}; say {', or '.join(ways)}" if ways else str(doubt)) from None
+
+
+def _readings(text: str, hints: Hints, doubt: Doubt) -> Iterator[tuple[dict[str, Any], tuple[int, ...]]]:
+    """Yield each set of hints that settles a doubt and those that follow it, with the shape that it gives."""
+    for answered, answer in {replace(hints, **answer): answer for answer in doubt.answers}.items():
+        try:
+            yield answer, _read(text, answered, lambda message: None).shape
+        except Doubt as later:
+            further = _readings(text, answered, later) if answered != hints else ()
+            yield from ((answer | more, shape) for more, shape in further)
+        except ValueError:
+            continue
+
+
+def _read(text: str, hints: Hints, note: Notify) -> Array:
+    table, with_gaps = _find(text, hints)
+    top, bottom, left, right = table.rectangle
+    if with_gaps:  # Spreadsheets leave empty rows around a table, and those matter only if NaN is read.
+        is_strict = not hints.cells and (hints.gaps is False or not hints.finite)
+        start = top if hints.cells else max(table.headers, default=0 if is_strict else top)
+        refuse_gaps(between(with_gaps, start, None if is_strict else bottom), table.delimiter, table.width, hints)
+    if not hints.cells:
+        doubts.question_first_row(table)
+        doubts.question_side_columns(table)
+    matrix, margins = _numbers(table), _row_labels(table)
+    if not hints.cells and (margins or table.headers):
+        doubts.question_totals(table, matrix, margins[0] if margins else [])
+    if table.stubs and not hints.cells:
+        raise Doubt.about(f"line {table.stubs[0]} may be a footer, or a row that was cut", "cells", table.rectangle)
+    if (left, right) != (0, table.width) or len(table.body) != len(text):
+        note(f"the matrix is in {table.rectangle}; skipped its titles, labels and comments")
+    labelled = matrix.view(TableMatrix)
+    if hints.labels is not False and (margins or table.headers):
+        labelled.labels = _labels(margins), _labels(header[left:right] for header in table.headers.values())
+    return labelled
+
+
+def _find(text: str, hints: Hints) -> tuple[TextTable, str | None]:
+    """Return the table, and also its text with its rows of empty cells, if it has any."""
     delimiter = hints.delimiter
     if declared := re.match(r'(\n+)"?sep=(.)"?(?=\n)', text):  # Excel reads and writes such a first line.
         delimiter, text = delimiter or declared[2], declared[1] + text[declared.end() :]
     if hints.delimiter in (" ", ","):  # A semicolon may end each row, or bars frame it.
         text = re.sub(r"\n *\||[;|] *(?=\n)", lambda found: "\n" * found[0].count("\n"), text)
-    text = without_remarks(text)
-    has_marks = any(mark in text for mark in "#%/`")
-    bare = COMMENT.sub("\n", text) if has_marks else text
-    if hints.comments is False and not re.search("[0-9]", bare):  # Every row starts like a comment.
+    if '"' in text and any(line.count('"') % 2 for line in lines(COMMENT.sub("\n", text))):
+        text = _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", " "), text)
+    text = REMARK.sub(r"\1", text) if "#" in text else text
+    bare = COMMENT.sub("\n", text) if any(mark in text for mark in "#%/`") else text
+    if bare != text and not re.search("[0-9]", bare) and hints.comments is not True:
+        if hints.comments is None and not hints.cells:
+            raise Doubt.about("it has no rows of numbers, but for lines that start like comments", "comments")
         bare = text
-    filled, empty_rows = EMPTY_ROW.subn("\n", bare)
-    if not last_lines(filled):
-        ask = f"; {hints.ask('comments', 'lines that start with # or % are comments')}" * (bare != text)
-        raise ValueError(f"it has no rows of numbers{ask}")
-    delimiter = delimiter or find_delimiter(filled, hints, note)
+    filled, gaps = EMPTY_ROW.subn("\n", bare)
+    if hints.cells and hints.cells.bottom > (length := text.rstrip("\n").count("\n")):
+        raise ValueError(f"it ends at line {length}, before the end of {hints.cells}")
+    chosen = between(filled, *hints.cells[:2]) if hints.cells else filled
+    if not last_lines(chosen):
+        raise ValueError("it has no rows of numbers")
+    delimiter = delimiter or find_delimiter(chosen, hints)
     if bare != text:
-        bare = without_comments(text, split(last_lines(filled)[-1], delimiter), delimiter, hints, note)
+        bare = without_comments(text, chosen, delimiter, hints)
         filled = EMPTY_ROW.sub("\n", bare)
-    table = TextTable(filled, delimiter, hints, note)
-    skip_heading(table)
-    if empty_rows:
-        check_gaps(bare, table)
-    return _read_body(table)
+    return TextTable(filled, delimiter, hints), bare if gaps else None
 
 
-def _read_body(table: TextTable) -> Array:
-    text, delimiter, hints = table.text, table.delimiter, table.hints
-    indexed = has_index(table)
-    if indexed:
-        table.note("skipped the first column, which holds row labels; rows are taken by position")
-        if not split(next(lines(text)), delimiter)[0].isdigit() or '"' in text:
-            text = table.first_cells().sub("\n0", text)  # A number in their place keeps the rows fit for loadtxt.
-    columns = _filled_columns(text, table, int(indexed))
+def _numbers(table: TextTable) -> Array:
+    text, delimiter, hints, (_, _, left, right) = table.body, table.delimiter, table.hints, table.rectangle
 
     def rows() -> Iterator[list[str]]:
-        return (row[columns] for row in _rows(text, delimiter))
+        return (row[left:right] for _, row in table.rows())
 
     def place(i: int, j: int) -> str:
-        return f"line {line_of_row(text, i)}, column {columns.start + j + 1}"
+        return f"line {line_of_row(text, i)}, column {left + j + 1}"
 
-    decimal = hints.decimal or "."
-    has_commas = "," in text and (delimiter != "," or '"' in text)
-    if not hints.decimal and (has_commas or (delimiter == ";" and "." in text)):
-        decimal = marks.find_decimal(rows, delimiter, place, hints)
-        if decimal == ",":
-            table.note("read commas as decimal marks")
-    if not hints.decimal and not has_commas and (ambiguous := marks.point_that_may_group(text, indexed)):
-        remedy = hints.flag("decimal", "comma")
-        table.note(f"read the point in {ambiguous} as a decimal mark; if it groups thousands, say {remedy}")
-    if columns.start == indexed and (decimal == "." or (delimiter != "," and "." not in text)):
-        quick = cells.parse_quickly(text, delimiter, decimal)
-        if quick is not None and not (quick[:, : columns.start] % 1).any():  # The index must not make floats of all.
-            return quick[:, columns]
-    if hints.delimiter is None:
-        _check_merging(rows, place, table, decimal, alone=columns.stop - columns.start == 1 and not indexed)
+    def plain_lines() -> Iterator[str]:
+        # A line that ends among its labels leaves a cell that is no number, and does not vanish.
+        rest = ((line.split(separator, left)[left:] or "?")[0] or "?" for line in lines(text)) if left else lines(text)
+        return (line.replace(",", ".") for line in rest) if decimal == "," else rest
+
+    separator = None if delimiter == " " else delimiter
+    decimal = hints.decimal or marks.find_decimal(text, rows, delimiter, place)
+    if decimal == "." or (delimiter != "," and "." not in text):
+        quick = cells.parse_quickly(plain_lines, delimiter)
+        if quick is not None and quick.shape[1] == right - left and right == table.width:
+            return quick
+    doubts.question_merging(table)
+    if not hints.cells:
+        doubts.question_parts(table)
     return cells.parse(partial(marks.unmarked, rows, decimal, place), place, hints.finite)
 
 
-def _rows(text: str, delimiter: str) -> Iterator[list[str]]:
-    first, width = 0, 0
-    for number, line in numbered(text):
-        row = split(line, delimiter)
-        first, width = first or number, width or len(row)
-        if line.count('"') % 2:
-            raise ValueError(f"line {number} has a quotation mark that is not closed on it; is the file truncated?")
-        if len(row) != width:
-            if [len(split(other, delimiter)) for other in islice(lines(text), 1, 3)] == [len(row)] * 2:
-                number, row, first, width = first, split(next(lines(text)), delimiter), number, len(row)
-            raise ValueError(f"line {number} has {len(row)} cell{'s' * (len(row) != 1)}, but line {first} has {width}")
-        yield row
+def _row_labels(table: TextTable) -> list[list[str]]:
+    """Return the columns beside the matrix that have words, or are an index."""
+    _, _, left, right = table.rectangle
+    beside = [j for j in (*range(left), *range(right, table.width)) if any(table.column(j))]
+    columns: dict[int, list[str]] = {j: [] for j in beside if j == left - 1 == 0 or any(map(is_name, table.column(j)))}
+    for line in lines(table.body) if columns else ():
+        row = split(line, table.delimiter, beside[-1] + 1)
+        for j, column in columns.items():
+            column += row[j : j + 1] or [""]
+    return list(columns.values())
 
 
-def _filled_columns(text: str, table: TextTable, first: int) -> slice:
-    """Return the columns from `first`, less the padding that spreadsheets leave at the edges."""
-    top = list(islice(_rows(text, table.delimiter), 2))
-    width = len(top[0])
-    if first >= width:
-        raise ValueError("it has no columns but the index")
-    # One row alone cannot show that a column is empty throughout, and a named column is meant to have values.
-    names = split(table.header or "", table.delimiter)[::-1]
-    filled = {j for j in range(first, width) if top[0][j] or len(top) == 1 or any(names[width - 1 - j : width - j])}
-    if not {first, width - 1} <= filled:
-        filled.update(j for row in _rows(text, table.delimiter) for j in range(first, width) if row[j])
-    start, stop = min(filled, default=first), max(filled, default=first) + 1
-    if empty := start - first + width - stop:
-        table.note(f"skipped {empty} empty column{'s' * (empty > 1)} at the edge")
-    return slice(start, stop)
-
-
-def _check_merging(rows: cells.Rows, place: cells.CellLocator, table: TextTable, decimal: str, alone: bool) -> None:
-    """Refuse to make one number of 100 200 or of 1,5 if the table would be as good with two."""
-    hints, first = table.hints, next(iter(rows()))
-    if len(first) > 1 and len(split(table.header or "", table.delimiter)) >= len(first):
-        return
-    name = next((name for name, mark in DELIMITERS.items() if mark == table.delimiter), table.delimiter)
-    alternatives = {" ": "space"} if alone or decimal == "." else {}
-    if alone and not hints.decimal:
-        alternatives[","] = "comma"
-    for mark, alternative in alternatives.items():
-        if table.delimiter == mark or mark not in table.text:
-            continue
-        if not alone and len({"".join(row).count(mark) for row in rows()}) > 1:  # The other reading is ragged.
-            continue
-        merged = ((i, j, x) for i, row in enumerate(rows()) for j, x in enumerate(row) if mark in x and is_numeric(x))
-        i, j, cell = next(merged, (0, 0, ""))
-        if cell and f'"{cell}"' not in table.text:
-            raise ValueError(
-                f"{place(i, j)} is {cells.quote(cell)}, where a {alternative} may separate cells or "
-                f"{'group thousands' if mark == ' ' else 'be part of a number'}; if it separates cells say "
-                f"{hints.flag('delimiter', alternative)}, and if that is one number say {hints.flag('delimiter', name)}"
-            )
+def _labels(levels: Iterable[Sequence[str]]) -> AxisLabels:
+    """Return the first level whose labels differ from each other, or else all levels together."""
+    levels = list(levels)
+    level = next((level for level in levels if len(set(level) - {""}) == len(level)), None)
+    if level is None:
+        return AxisLabels(list(zip(*levels, strict=True)) if len(levels) > 1 else levels[0] if levels else None)
+    if counts(level):
+        return AxisLabels(range(int(level[0]), int(level[0]) + len(level)))
+    return AxisLabels([int(x) if re.fullmatch("-?[0-9]{1,18}", x) else unicodedata.normalize("NFC", x) for x in level])

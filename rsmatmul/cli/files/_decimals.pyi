@@ -1,3 +1,0 @@
-from rsmatmul.arrays import Array
-
-def read_rows(text: str, delimiter: str, decimal: str, width: int, out: Array, /) -> int: ...
