@@ -12,7 +12,7 @@ import rsmatmul as rs
 from tests.support.harness import ROOT
 
 LAYERS = [
-    {"arguments", "arrays", "display", "errors", "health", "lazy", "report"},
+    {"arguments", "arrays", "caching", "display", "errors", "float_formats", "health", "lazy", "report"},
     {"runtime"},
     {"field", "operands"},
     {"reedsolomon"},

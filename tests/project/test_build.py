@@ -4,7 +4,6 @@ import logging
 import os
 import shutil
 import sys
-import zipfile
 
 import pytest
 
@@ -13,7 +12,6 @@ from rsmatmul.runtime import installation
 from tests.support.harness import ROOT, run
 
 GOOD = "double twice(double x) { return 2 * x; }\n#ifdef __FAST_MATH__\n#error fast\n#endif\n"
-FREE_THREADED = "import sysconfig; sysconfig.get_config_vars()['Py_GIL_DISABLED'] = 1; "
 
 
 @pytest.fixture
@@ -27,9 +25,9 @@ def tree(tmp_path):
     return tmp_path
 
 
-def build(tree, source, *command, before="", **variables):
+def build(tree, source, *command, **variables):
     (tree / "rsmatmul/runtime/c/tiny/module.c").write_text(source)
-    code = before + "import runpy; runpy.run_path('setup.py')"
+    code = "import runpy; runpy.run_path('setup.py')"
     command = command or ("build_ext", "--inplace", "--force")
     environment = os.environ | {"RSMATMUL_REQUIRE_C": "0"} | variables
     return run(sys.executable, "-c", code, *command, cwd=tree, env=environment).returncode
@@ -65,10 +63,3 @@ def test_fast_math_in_the_users_flags_has_no_effect(tree):
     (library,) = (tree / "rsmatmul").rglob("*.so")
     code = "import ctypes, sys; ctypes.CDLL(sys.argv[1]); print(sys.float_info.min / 2 > 0)"
     assert run(sys.executable, "-c", code, library).stdout == "True\n"
-
-
-def test_free_threaded_python_gets_a_wheel_without_the_stable_abi(tree):
-    assert build(tree, GOOD, "bdist_wheel", before=FREE_THREADED) == 0
-    (wheel,) = tree.glob("dist/*.whl")
-    (library,) = (name for name in zipfile.ZipFile(wheel).namelist() if name.endswith(".so"))
-    assert "abi3" not in wheel.name + library

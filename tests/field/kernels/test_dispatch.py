@@ -1,5 +1,6 @@
 """The fastest kernel that the CPU has is chosen, unless it fails its own test."""
 
+import ctypes
 import os
 import platform
 from pathlib import Path
@@ -8,7 +9,7 @@ import pytest
 
 from rsmatmul.field.kernels import dispatch
 
-from tests.support.process_state import python
+from tests.support.process_state import compile_library, python
 
 NATIVE = list(dispatch.available())[:-1]
 
@@ -69,3 +70,21 @@ def test_the_kernels_are_those_of_the_features_that_linux_lists():
         "avx2": {"avx2", "fma"},
     }
     assert [name for name in needs if needs[name] <= flags] == NATIVE
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="AVX-512 is x86's")
+def test_avx512_is_left_alone_on_a_macos_that_corrupts_its_masks(tmp_path):
+    source = f"""
+    #include <string.h>
+    #include <stdio.h>
+    #include <sys/utsname.h>
+    static const char *release;
+    #define uname(system) (strcpy((system)->release, release), 0)
+    #define __APPLE__ 1
+    #include "{Path(dispatch.__file__).parent}/c/instruction_sets.h"
+    int is_safe(const char *given) {{ return release = given, keeps_mask_registers(); }}
+    """
+    if not Path(dispatch.__file__).with_name("c").exists():
+        pytest.skip("a wheel has no C source")
+    library = ctypes.CDLL(compile_library(tmp_path / "darwin.so", source))
+    assert [library.is_safe(release) for release in (b"20.6.0", b"21.2.0", b"21.3.0", b"22.0.0")] == [0, 0, 1, 1]

@@ -2,6 +2,7 @@
 #ifndef RSMATMUL_BINDING_H
 #define RSMATMUL_BINDING_H
 
+#include <pyconfig.h>
 #ifndef Py_GIL_DISABLED /* the free-threaded build has no limited API */
 #define Py_LIMITED_API 0x030B0000
 #endif
@@ -11,6 +12,14 @@
 #include <string.h>
 
 #include "matrix.h"
+
+/* The loops keep no state, and the tables of instruction sets are written only at import. */
+static PyModuleDef_Slot module_slots[] = {
+#ifdef Py_GIL_DISABLED
+    {Py_mod_gil, Py_MOD_GIL_NOT_USED},
+#endif
+    {0, NULL},
+};
 
 /* The buffers and memory that one call holds. After a failure, later steps do nothing. */
 typedef struct held {

@@ -13,6 +13,10 @@ enum { MOST_INSTRUCTION_SETS = 3 }; /* on any one architecture */
 
 #if defined(__GNUC__) && defined(__x86_64__)
 #include <cpuid.h>
+#ifdef __APPLE__
+#include <stdio.h>
+#include <sys/utsname.h>
+#endif
 
 #define HAS_X86 1
 
@@ -24,9 +28,20 @@ enum { MOST_INSTRUCTION_SETS = 3 }; /* on any one architecture */
 #define FOR_EACH_INSTRUCTION_SET(DO) DO(avx512, "avx512-vnni") DO(avx2, "avx2")
 #endif
 
+/* Before Darwin 21.3, which is macOS 12.2, the return from a signal handler can corrupt AVX-512's mask registers. */
+static inline bool keeps_mask_registers(void) {
+#ifdef __APPLE__
+    struct utsname system;
+    int major, minor;
+    return uname(&system) == 0 && sscanf(system.release, "%d.%d", &major, &minor) == 2 && 100 * major + minor >= 2103;
+#else
+    return true;
+#endif
+}
+
 static inline bool runs_avx512(void) {
     __builtin_cpu_init();
-    return __builtin_cpu_supports("avx512vnni") && __builtin_cpu_supports("avx512dq") &&
+    return keeps_mask_registers() && __builtin_cpu_supports("avx512vnni") && __builtin_cpu_supports("avx512dq") &&
            __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl");
 }
 

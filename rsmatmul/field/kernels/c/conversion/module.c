@@ -250,7 +250,8 @@ static PyMethodDef methods[] = {
     {0},
 };
 
-static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_conversion", .m_methods = methods};
+static struct PyModuleDef definition = {
+    PyModuleDef_HEAD_INIT, .m_name = "_conversion", .m_methods = methods, .m_slots = module_slots};
 
 #define LIST_IF_USABLE(set, name)                                                                            \
     if (runs_##set()) {                                                                                      \
