@@ -111,6 +111,7 @@ def test_a_modulus_that_contradicts_the_operands_field_is_refused(call):
 
 
 def test_dasks_query_planning_is_named_as_the_cause():
+    pytest.importorskip("dask")
     program = """if True:
         import dask.array as da, pytest, rsmatmul as rs, rsmatmul.dask
         for matmul in (rs.matmul, rsmatmul.dask.matmul):
