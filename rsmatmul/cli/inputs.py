@@ -109,7 +109,6 @@ def read_operands(options: argparse.Namespace, paths: Sequence[str], note: Calla
 
 
 def with_labels(name: str, data: Any) -> Operand:
-    """Return what was read from a file as an operand."""
     if isinstance(data, TableMatrix):
         return replace(as_operand(name, np.asarray(data)), labels=data.labels)
     return as_operand(name, data)

@@ -13,8 +13,6 @@ from collections.abc import Callable, Iterator
 from itertools import chain, islice
 from typing import TypeAlias
 
-from charset_normalizer import from_bytes
-
 from .hints import Hints
 
 Notify: TypeAlias = Callable[[str], object]
@@ -27,6 +25,8 @@ _GROUPING_SPACE = "[\u00a0\u202f\u2009](?<=[0-9].)(?=[0-9]{3}(?![0-9]))"
 
 
 def _encoding(data: bytes) -> str:
+    from charset_normalizer import from_bytes  # Most commands read no text.
+
     # The library ranks its readings as prose, and finds chaos in numbers. A table is mostly ASCII instead.
     readings = from_bytes(data[:4096] if data.isascii() else data, threshold=99, cp_isolation=_ENCODINGS)
     texts = {reading.encoding: str(reading) or " " for reading in readings}

@@ -125,9 +125,12 @@ def _numbers(table: TextTable) -> Array:
         if quick is not None and quick.shape[1] == right - left and right == table.width:
             return quick
     doubts.question_merging(table)
-    if not hints.cells:
-        doubts.question_parts(table)
-    return cells.parse(partial(marks.unmarked, rows, decimal, place), place, hints.finite)
+    try:
+        return cells.parse(partial(marks.unmarked, rows, decimal, place), place, hints.finite)
+    except ValueError:
+        if not hints.cells:
+            doubts.question_parts(table)
+        raise
 
 
 def _row_labels(table: TextTable) -> list[list[str]]:
