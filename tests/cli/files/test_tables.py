@@ -394,3 +394,12 @@ def test_one_column_with_grouping_commas_is_not_split(read, second):
 @pytest.mark.parametrize("cell", ["0.125", "4.0000", "4.5", "4000.000", "4.000e3"])
 def test_a_point_that_cannot_group_thousands_is_decimal(read, cell):
     assert_same(read(f"1 2\n{cell} 5\n"), [[1, 2], [float(cell), 5]])
+
+
+def test_cells_do_not_split_a_column_with_decimal_commas(read):
+    with pytest.raises(ValueError, match="several cells or one number"):
+        read("Wert\n1,5\n7,25\n", "--cells A2:A3,auto")
+    assert_same(read("Wert\n1,5\n7,25\n", "--cells A2:A3,auto --decimal comma,auto"), [[1.5], [7.25]])
+    assert_same(read("Wert\n1,05\n7,25\n", "--cells A2:B3,auto"), [[1, 5], [7, 25]])
+    with pytest.raises(ValueError, match="at its comma or at its spaces"):
+        read("x 1,5\ny 2,5\n", "--cells B1:B2,auto")

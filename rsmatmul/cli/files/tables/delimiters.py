@@ -8,7 +8,7 @@ from itertools import islice
 
 from ..cells import quote
 from ..hints import Doubt, Hints
-from ..text import last_lines, lines
+from ..text import between, last_lines, lines
 from .names import is_numeric
 
 # No-break spaces that group thousands have become apostrophes by now.
@@ -35,7 +35,8 @@ def split(line: str, delimiter: str, most: int = -1) -> list[str]:
 
 def find_delimiter(text: str, hints: Hints) -> str:
     """Return the delimiter under which the last lines are most nearly numbers."""
-    sample = [re.sub("[0-9]{40,}", "1111", line[:100_000])[:2000] for _, line in last_lines(text)]
+    chosen = between(text, *hints.cells[:2]) if hints.cells else text
+    sample = [re.sub("[0-9]{40,}", "1111", line[:100_000])[:2000] for _, line in last_lines(chosen)]
     sample = [line for line in sample if re.search("[0-9]", line)] or sample
     unquoted = [re.sub('"[^"]*"', "x", line).strip(" ") for line in sample]
 
@@ -50,7 +51,11 @@ def find_delimiter(text: str, hints: Hints) -> str:
     is_unseparated = any(" " in cell and all(map(is_numeric, cell.split())) for cell in cells)
     if score(" ") > score(best) and (not common or (is_unseparated and best in "\t,")):
         return " "
-    return _question_commas(text, hints) if best == "," and "," in text else best
+    if best != "," or "," not in chosen:
+        return best
+    if hints.cells:  # The line above the rectangle may name its one column.
+        chosen = between(text, hints.cells.top - (hints.cells.right == 1), hints.cells.bottom)
+    return _question_commas(chosen, hints)
 
 
 def _question_commas(text: str, hints: Hints) -> str:
@@ -61,7 +66,8 @@ def _question_commas(text: str, hints: Hints) -> str:
     header = re.sub(r"[(\[].*| in .*", "", titles[-1]) if titles else ""
     if body and "," in header and header.rstrip(", ").count(",") == body[0].count(","):
         return ","
-    for number, decimal, sign in _ONE_COLUMN if body and "," in "".join(body) else ():
+    may_be_one_column = "," in "".join(body) and (hints.cells is None or hints.cells.right == 1)
+    for number, decimal, sign in _ONE_COLUMN if may_be_one_column else ():
         if hints.decimal in (None, decimal) and all(
             re.fullmatch(number, line.strip()) for line in islice(lines(text), len(titles), None)
         ):

@@ -97,7 +97,7 @@ def _find(text: str, hints: Hints) -> tuple[TextTable, str | None]:
     chosen = between(filled, *hints.cells[:2]) if hints.cells else filled
     if not last_lines(chosen):
         raise ValueError("it has no rows of numbers")
-    delimiter = delimiter or find_delimiter(chosen, hints)
+    delimiter = delimiter or find_delimiter(filled, hints)
     if bare != text:
         bare = without_comments(text, chosen, delimiter, hints)
         filled = EMPTY_ROW.sub("\n", bare)
