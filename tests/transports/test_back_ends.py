@@ -31,12 +31,11 @@ def dask_cluster():
 BACKENDS = {
     "threads": lambda: rs.ThreadCluster(6),
     "processes": lambda: rs.ProcessCluster(6),
-    "dask": dask_cluster,
     "remote": lambda: injectable_cluster(6),
+    "dask": dask_cluster,
     "thread pool": lambda: ThreadPoolExecutor(3),
     "process pool": lambda: ProcessPoolExecutor(3, multiprocessing.get_context("spawn")),
 }
-KEEP_SECRETS = "threads", "processes", "remote"
 
 
 def backends(*names):
@@ -49,17 +48,22 @@ def cluster(request):
         yield opened
 
 
-@pytest.mark.parametrize(
-    ("cluster", "scenario"),
-    [
-        pytest.param(name, scenario, marks=[pytest.mark.cluster] * (name in ("dask", "remote")))
-        for name in BACKENDS
-        for scenario in suite.ANYWHERE + suite.STORING * ("pool" not in name) + suite.SECRET * (name in KEEP_SECRETS)
-    ],
-    indirect=["cluster"],
-    scope="module",
-)
+# pytest lets tests share a cluster that has the same place in their lists.
+@pytest.mark.parametrize("scenario", suite.ANYWHERE)
+@pytest.mark.parametrize("cluster", backends(*BACKENDS), indirect=True)
 def test_suite(cluster, scenario, tmp_path):
+    scenario(cluster, tmp_path)
+
+
+@pytest.mark.parametrize("scenario", suite.STORING)
+@pytest.mark.parametrize("cluster", backends("threads", "processes", "remote", "dask"), indirect=True)
+def test_storing(cluster, scenario, tmp_path):
+    scenario(cluster, tmp_path)
+
+
+@pytest.mark.parametrize("scenario", suite.SECRET)
+@pytest.mark.parametrize("cluster", backends("threads", "processes", "remote"), indirect=True)
+def test_secrets(cluster, scenario, tmp_path):
     scenario(cluster, tmp_path)
 
 
