@@ -66,6 +66,10 @@ def pytest_collection_modifyitems(items):
                 item.add_marker(back_end)
 
 
+def pytest_addoption(parser):
+    parser.addoption("--gpu", action="store_true", help="run tests/gpu on a real GPU, and not on the emulated one")
+
+
 def pytest_configure(config):
     config.addinivalue_line("markers", "dask: needs a Dask cluster; every `cluster` test with dask in its id gets this")
     config.addinivalue_line("markers", "remote: likewise for remote workers")

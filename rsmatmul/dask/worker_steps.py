@@ -27,7 +27,7 @@ from ..engine.statistics import Statistics
 from ..engine.steps import SectionPlan, TileSum, WindowValues
 from ..engine.surveying import survey_window, window_digest
 from ..field.elementwise import narrowest
-from ..field.kernels import dispatch
+from ..field.kernels import costs, dispatch
 from ..field.lanes import Lanes
 from ..numbers.embedding import Kind
 from ..operands import digest
@@ -183,7 +183,8 @@ class MultiplyStep(TileStep):
         (stack, rows, columns), terms = map(len, self.tile), len(self.windows[0].window.terms)
         embedding, scheme = self.plan.embedding, self.plan.problem.scheme
         products = 0 if self.share is None else stack * rows * terms * columns / scheme.min_results
-        product_seconds = _PRODUCT_SECONDS * dispatch.current().cost(embedding.primes[0]) * len(embedding.moduli)
+        cost = costs.product_cost(dispatch.current().name, embedding.primes[0])
+        product_seconds = _PRODUCT_SECONDS * cost * len(embedding.moduli)
         return _BYTE_SECONDS * self._entry_bytes * (rows + columns) * terms + product_seconds * products
 
     def job(self) -> Job:

@@ -36,9 +36,9 @@ class Lanes:
 
     def __init__(self, moduli: Sequence[int]) -> None:
         self.moduli = tuple(moduli)
-        self._moduli = Moduli(self.moduli)
+        self.for_kernels = Moduli(self.moduli)
         #: These are the distinct moduli, from the least.
-        self.primes = tuple(self._moduli.distinct)
+        self.primes = tuple(self.for_kernels.distinct)
         self.dtype = narrowest(self.primes[-1])
 
     def __len__(self) -> int:
@@ -51,7 +51,7 @@ class Lanes:
 
     @lazy
     def _prime_of_lane(self) -> Array:
-        return np.searchsorted(self.primes, self._moduli.each)
+        return np.searchsorted(self.primes, self.for_kernels.each)
 
     def spread(self, by_prime: Array) -> Array:
         """Turn an array with an item for each of `primes` into one with an item for each lane."""
@@ -65,7 +65,7 @@ class Lanes:
         """Return each prime's field with an index for its lanes, which is a slice if they follow each other."""
         groups: list[tuple[Field, slice | Array]] = []
         for p in self.primes:
-            lanes = np.flatnonzero(self._moduli.each == p)
+            lanes = np.flatnonzero(self.for_kernels.each == p)
             first, end = int(lanes[0]), int(lanes[-1]) + 1
             groups.append((Field(p), slice(first, end) if end - first == len(lanes) else lanes))
         return groups
@@ -113,14 +113,14 @@ class Lanes:
         """Return the products a[i] @ b[i] of all lanes."""
         result = np.empty((len(self.moduli), a.shape[1], b.shape[2]), self.dtype) if out is None else out
         if a.size and b.size:
-            dispatch.current().matmul(with_plain_rows(a), with_plain_rows(b), self._moduli, result)
+            dispatch.current().matmul(with_plain_rows(a), with_plain_rows(b), self.for_kernels, result)
         else:
             result[...] = 0
         return result
 
     def combine(self, weights: Array, blocks: Blocks, outs: Blocks) -> None:
         """Set outs[j][lane] to the sum over i of weights[lane, j, i] * blocks[i][lane], in one pass over the blocks."""
-        work_sharing.combine_on_threads(dispatch.current(), with_plain_rows(weights), blocks, self._moduli, outs)
+        work_sharing.combine_on_threads(dispatch.current(), with_plain_rows(weights), blocks, self.for_kernels, outs)
 
     def add_to(self, total: Array, x: Array) -> None:
         """Add `x` to `total` in place. Both have three axes."""
@@ -134,7 +134,7 @@ class Lanes:
         inputs and outputs together, none larger than a matrix of that product. The arrays
         are of the type `dtype` and have contiguous rows.
         """
-        one_thread = dispatch.current().scratch_bytes(self._moduli, height, inner, width, blocks)
+        one_thread = dispatch.current().scratch_bytes(self.for_kernels, height, inner, width, blocks)
         return threads.budget() * (one_thread + _CALL_BYTES + 256 * blocks + _LANE_BYTES * len(self))
 
 

@@ -15,7 +15,7 @@ from ..codes.operation import Operation
 from ..codes.schemes.base import Scheme
 from ..field import transform
 from ..field.elementwise import MODULUS_LIMIT, narrowest
-from ..field.kernels import dispatch
+from ..field.kernels import costs, dispatch
 from ..field.kernels.conversion.basis import MARGIN_BITS
 from ..field.primes import is_prime, odd_primes
 
@@ -38,6 +38,9 @@ class _Task(NamedTuple):
     width: int
     #: The job takes this many nanoseconds for each byte of one task.
     per_byte: float
+    #: The workers have these kernels, and the job needs the results of so many.
+    kernels: tuple[str, ...]
+    needed: int
 
 
 class PrimeSelector(NamedTuple):
@@ -53,6 +56,8 @@ class PrimeSelector(NamedTuple):
     for_any_right: bool = False
     #: Remote workers multiply side by side, while the master handles the bytes of all of them in turn.
     is_remote: bool = False
+    #: Workers have named these kernels, perhaps falsely. An empty name, or none at all, stands for the master's.
+    kernels: tuple[str, ...] = ()
 
     @property
     def _result_entries(self) -> int:
@@ -89,7 +94,8 @@ class PrimeSelector(NamedTuple):
     def _task(self) -> _Task:
         height, inner = self.operation.left.block
         per_byte = _PER_SENT_BYTE * self.scheme.workers if self.is_remote else _PER_BYTE
-        return _Task(height, inner, self.operation.right.block[1], per_byte)
+        kernels = () if self.operation.is_convolution else self.kernels  # A convolution is no product of planes.
+        return _Task(height, inner, self.operation.right.block[1], per_byte, kernels, self.scheme.min_results)
 
     def cost(self, primes: tuple[int, ...]) -> float:
         """Estimate the time of one task over these primes."""
@@ -103,11 +109,15 @@ class PrimeSelector(NamedTuple):
 
 
 def _cost(kernel: str, task: _Task, primes: tuple[int, ...]) -> float:
-    height, inner, width, per_byte = task
+    """Estimate a task's time for a master with this kernel. The slowest of the workers that it needs decides."""
+    height, inner, width, per_byte, kernels, needed = task
+    names = [name or kernel for name in kernels] or [kernel]
+    by_name = {name: costs.product_cost(name, primes[0]) for name in set(names)}
+    product_cost = sorted(map(by_name.__getitem__, names))[:needed][-1]
     entries = height * inner + inner * width + 2 * height * width
     multiply_adds = inner * max(height, width) * max(min(height, width), _THINNEST)
     extra_per_byte = (dispatch.available()[kernel].cost_of_a_byte(primes[0]) - 1) * _PER_BYTE
-    product = multiply_adds * dispatch.available()[kernel].cost(primes[0]) * _FLOAT64_MULTIPLY_ADD
+    product = multiply_adds * product_cost * _FLOAT64_MULTIPLY_ADD
     entry_bytes = narrowest(primes[0]).itemsize
     return len(primes) * (product + entries * entry_bytes * (per_byte + extra_per_byte) + _PER_LANE)
 

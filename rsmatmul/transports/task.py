@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterator, MutableMapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,13 +13,15 @@ from ..adversary import Fault
 from ..arrays import Array, Piece, even_spans, spans
 from ..codes.job import Placement
 from ..codes.operation import Operation
+from ..field.elementwise import with_plain_rows
+from ..field.kernels.devices import CPU, Device
 from ..field.lanes import lanes_of
-from ..runtime import floating, threads
+from ..runtime import floating
 
 #: This is the result of a task that only asks the worker to cache its share.
 ACKNOWLEDGEMENT = np.zeros((1, 1), np.uint8)
 
-# A worker checks whether its task is still wanted after about this many multiply-adds.
+# A worker checks whether its task is still wanted after about this many multiply-adds for each core.
 _WORK_BETWEEN_CHECKS = 1 << 30
 # Splitting one lane's product makes the kernel pack its operands again, so only larger products than this are split.
 _MOST_WORK_IN_A_LANE = 1 << 34
@@ -37,6 +39,7 @@ class WorkerTask(NamedTuple):
     cache_keys: tuple[int | None, ...]  # A share with a key is cached under that key.
     placement: Placement | None = None
     strips: int = 1  # The share of a is cached in this many strips, under consecutive keys.
+    is_cached: tuple[bool, ...] = False, False  # The worker will multiply its share of a, or of b, again.
 
     @property
     def only_stores(self) -> bool:
@@ -58,11 +61,13 @@ class WorkerTask(NamedTuple):
                 shares += map(cached.__getitem__, range(key, key + strips))
             else:
                 shares.append(cached.setdefault(key, share))
-        return WorkerTask(self.operation, self.moduli, tuple(shares), (None, None), self.placement)
+        # Fragments are joined afresh for each product.
+        is_cached = tuple([key is not None and self.placement is None for key in self.cache_keys])
+        return WorkerTask(self.operation, self.moduli, tuple(shares), (None, None), self.placement, 1, is_cached)
 
     def _operands(self) -> tuple[list[tuple[slice, Array]], Array]:
         """Return each strip of a's share with its rows, and b's share."""
-        *strips, b = [share for share in self.shares if share is not None]
+        *strips, b = [with_plain_rows(share) for share in self.shares if share is not None]
         placed, top = [], 0
         for strip in strips:
             placed.append((slice(top, top + strip.shape[1]), strip))
@@ -73,7 +78,7 @@ class WorkerTask(NamedTuple):
     def joined(tasks: Sequence[WorkerTask]) -> WorkerTask:
         """Join the masters' fragments into one whole task."""
         first = tasks[0]
-        if first.placement is None:
+        if first.placement is None or first.only_stores:
             return first
         lanes = lanes_of(first.moduli)
         a, b = (np.empty((len(lanes), *shape), lanes.dtype) for shape in first.placement.shapes)
@@ -96,34 +101,45 @@ class WorkerTask(NamedTuple):
             *strips, b = shares
             observe(np.concatenate(strips, axis=1), b, self.moduli)
 
-    def compute(self, abandoned: Callable[[], bool] = lambda: False) -> Array:
+    def compute(self, abandoned: Callable[[], bool] = lambda: False, device: Device = CPU) -> Array:
         """Compute the result, one lane below the other. An abandoned task is left unfinished, since nobody reads it."""
+        lanes, is_convolution = lanes_of(self.moduli), self.operation.is_convolution
+        kernel = (CPU if is_convolution else device).kernel()
+
+        def prepared(share: Array | None, side: int) -> Any:
+            assert share is not None
+            return kernel.prepared(share, lanes.for_kernels, side) if self.is_cached[side] else share
+
         if self.only_stores:
+            prepared(self.shares[0], 0)
             return ACKNOWLEDGEMENT
         strips, b = self._operands()
         last_rows, last_strip = strips[-1]
         terms = last_strip.shape[2]
         height, width = self.operation.result_shape((last_rows.stop, terms), b.shape[1:])
-        lanes = lanes_of(self.moduli)
         result = np.empty((len(lanes), height, width), lanes.dtype)
-        has_begun = False
+        has_begun, right = False, prepared(b, 1)
         with floating.default_environment(subnormals=False):
             for strip_rows, a in strips:
-                for some, rows, columns in self._pieces(a.shape[1], terms, width):
+                left = prepared(a, 0)
+                for some, rows, columns in self._pieces(a.shape[1], terms, width, kernel.speed()):
                     if has_begun and abandoned():
                         return result.reshape(-1, width)
                     has_begun = True
                     out = result[some, strip_rows, columns][:, rows]
-                    own_lanes = lanes if len(result[some]) == len(lanes) else lanes_of(self.moduli[some])
-                    self.operation.multiply(own_lanes, a[some, rows], b[some, :, columns], out)
+                    own_lanes = lanes if len(out) == len(lanes) else lanes_of(self.moduli[some])
+                    if is_convolution:
+                        self.operation.multiply(own_lanes, a[some], b[some], out)
+                    else:
+                        kernel.matmul(left[some, rows], right[some, :, columns], own_lanes.for_kernels, out)
         return result.reshape(-1, width)
 
-    def _pieces(self, height: int, terms: int, width: int) -> Iterator[Piece]:
+    def _pieces(self, height: int, terms: int, width: int, speed: int) -> Iterator[Piece]:
         """Cover the result with the pieces between which a worker checks that its task is still wanted."""
-        lane_work, thread_count = height * terms * width, threads.budget()
-        lanes = spans(len(self.moduli), _WORK_BETWEEN_CHECKS * thread_count // lane_work)
-        if self.operation.is_convolution or lane_work <= _MOST_WORK_IN_A_LANE * thread_count:
+        lane_work = height * terms * width
+        lanes = spans(len(self.moduli), _WORK_BETWEEN_CHECKS * speed // lane_work)
+        if self.operation.is_convolution or lane_work <= _MOST_WORK_IN_A_LANE * speed:
             return itertools.product(lanes, [slice(None)], [slice(None)])
-        side = math.isqrt(_MOST_WORK_IN_A_LANE * thread_count // terms) + 1
+        side = math.isqrt(_MOST_WORK_IN_A_LANE * speed // terms) + 1
         rows, columns = (even_spans(length, math.ceil(length / side)) for length in (height, width))
         return itertools.product(lanes, rows, columns)

@@ -19,7 +19,7 @@ from ...runtime import scratch, threads
 from ...runtime.blas_threads import serial_product
 from .. import transform
 from ..elementwise import add, as_signed, narrowest, weighted_sum
-from .contract import Blocks, Moduli
+from .contract import Blocks, Kernel, Moduli
 from .work_sharing import combine_by_products
 
 # A piece of this many entries stays in the second-level cache between NumPy calls.
@@ -166,16 +166,18 @@ def _combined_entries(blocks: int) -> int:
     return scratch.fitted(max(4 * _PIECE_ENTRIES // blocks, 1024))
 
 
-class BlasKernel:
-    """This kernel follows the `Kernel` contract with NumPy and its BLAS alone."""
+def cost(p: int) -> float:
+    """Estimate the time of a large product mod p, as a multiple of a float64 product's."""
+    arithmetic = _arithmetic_for(p, _BLOCK)
+    products = arithmetic.limbs * (arithmetic.limbs + 1) / 2
+    # Reducing a sum takes about as long as 64 float64 multiply-adds.
+    return products * ((0.52 if arithmetic.real is np.float32 else 1.04) + 64 / min(arithmetic.depth, _BLOCK))
+
+
+class BlasKernel(Kernel):
+    """This kernel has NumPy and its BLAS alone."""
 
     name = "blas"
-
-    def cost(self, p: int) -> float:
-        arithmetic = _arithmetic_for(p, _BLOCK)
-        products = arithmetic.limbs * (arithmetic.limbs + 1) / 2
-        # Reducing a sum takes about as long as 64 float64 multiply-adds.
-        return products * ((0.52 if arithmetic.real is np.float32 else 1.04) + 64 / min(arithmetic.depth, _BLOCK))
 
     def cost_of_a_byte(self, p: int) -> float:
         return 1.0
@@ -209,7 +211,7 @@ class BlasKernel:
         elif height <= _THIN_SIDE:
             inner_step = min(arithmetic.depth, inner, _THIN_DEPTH)
             column_step = _thin_entries() // max(inner_step, height)
-        thread_count = threads.useful_count(height * width * (inner + 50) * self.cost(p) / 30 + a.size + b.size)
+        thread_count = threads.useful_count(height * width * (inner + 50) * cost(p) / 30 + a.size + b.size)
         row_spans = even_spans(height, max(-(-height // row_step), thread_count if height > _THIN_SIDE else 1))
 
         def compute(piece: tuple[slice, slice]) -> None:

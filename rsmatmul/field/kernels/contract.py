@@ -1,13 +1,14 @@
-"""This module is the contract between `Field` and `Lanes` on one side, and the kernels on the other."""
+"""This module is the contract between `Field`, `Lanes` and the workers on one side, and the kernels on the other."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
 from ...arrays import Array
+from ...runtime import threads
 
 # Blocks are arrays of one shape and type: a list of them, or one array with another axis in front.
 Blocks: TypeAlias = Sequence[Array] | Array
@@ -27,28 +28,48 @@ class Moduli:
         return self if len(some) == len(self.each) else Moduli(some.tolist())
 
 
-class Kernel(Protocol):
-    """A kernel has the heavy loops. Every kernel gives the same answers.
+class WorkerKernel(Protocol):
+    """A worker multiplies its shares with this part of a kernel. Every kernel gives the same answers.
 
     Matrices are not empty, have native byte order, and have contiguous rows. Their entries are
     residues in any integer type that holds them. Outputs overlap no input. The modulus p is
     below 2^63 and need not be prime. Where a method takes `Moduli`, every array is a stack of
-    matrices, one for each lane. Only `matmul` uses more than the calling thread.
+    matrices, one for each lane. The defaults are for a kernel on the CPU.
     """
 
     name: str
 
-    def cost(self, p: int) -> float:
-        """Estimate the time of a large product mod p, as a multiple of a float64 product's."""
+    def __str__(self) -> str:
+        return f"the {self.name} kernel"
+
+    def speed(self) -> int:
+        """Return about how many cores would multiply as fast as `matmul`."""
+        return threads.budget()
+
+    def held_bytes(self) -> int:
+        """Return the most bytes of the host's memory that stay taken between calls."""
+        return 0
+
+    def prepared(self, share: Array, moduli: Moduli, side: int) -> Any:
+        """Return what `matmul` takes in place of an a (side 0) or a b that never changes, and will be used again.
+
+        That has the share's `shape`, but for lanes past the moduli. Its lanes and lines can be sliced. Whatever the
+        kernel keeps of it is freed with the share.
+        """
+        return share
+
+    def matmul(self, a: Any, b: Any, moduli: Moduli, out: Array) -> None:
+        """Write a @ b to `out`. If both operands are prepared, that was with the same moduli."""
+
+
+class Kernel(WorkerKernel, Protocol):
+    """A kernel on the CPU also has the master's heavy loops. Only `matmul` uses more than the calling thread."""
 
     def cost_of_a_byte(self, p: int) -> float:
         """Estimate the time of the thin loops for a byte of residues mod p, as a multiple of their best."""
 
     def reduce(self, values: Array, p: int, out: Array) -> None:
         """Write integers of any sign mod p to `out`. An entry that changes meanwhile gives one of its values."""
-
-    def matmul(self, a: Array, b: Array, moduli: Moduli, out: Array) -> None:
-        """Write a @ b to `out`."""
 
     def combine(self, weights: Array, blocks: Blocks, moduli: Moduli, outs: Blocks) -> None:
         """Set outs[j] to the sum over i of weights[:, j, i] * blocks[i], in one pass.

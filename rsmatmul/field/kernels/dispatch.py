@@ -37,6 +37,6 @@ def current() -> Kernel:
         raise ValueError(f"{VARIABLE}={name} cannot run here; unset it or choose from {', '.join(kernels)}")
     names = list(kernels)
     for native in names[names.index(name) : -1]:
-        if self_test.passes_or_warns(f"the {native} kernel", partial(self_test.multiplies_rightly, kernels[native])):
+        if self_test.passes_or_warns(f"the {native} kernel", partial(self_test.computes_rightly, kernels[native])):
             return kernels[native]
     return kernels[BlasKernel.name]

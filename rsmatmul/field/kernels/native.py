@@ -8,8 +8,8 @@ from ...arrays import Array, Piece
 from ...runtime import threads
 from ...runtime.buffers import aligned_bytes
 from .. import transform
-from . import _native, planes, work_sharing
-from .contract import Blocks, Moduli
+from . import _native, costs, planes, work_sharing
+from .contract import Blocks, Kernel, Moduli
 
 # The loops fit their blocks to their scratch. The least is LEAST_ROOM of c/native/kernels.h and a cache line to align
 # it. More than the most makes only the packed product faster.
@@ -35,22 +35,13 @@ def _entries(height: int, inner: int, width: int) -> int:
     return height * inner + inner * width + height * width
 
 
-class NativeKernel:
-    """This kernel follows the `Kernel` contract with the C loops for one instruction set."""
+class NativeKernel(Kernel):
+    """This kernel has the C loops for one instruction set."""
 
-    def __init__(self, name: str) -> None:
-        self.name = name
-        self._isa, has_short_products, self._has_byte_products, has_signed_bytes = _native.instruction_sets()[name]
-        #: The packed product may use these dot products.
-        self.instructions: tuple[planes.DotProduct, ...] = ()
-        if self._has_byte_products:
-            self.instructions += (planes.MIXED_BYTES if has_signed_bytes else planes.UNSIGNED_BYTES,)
-        if has_short_products:
-            self.instructions += (planes.SHORTS,)
-
-    def cost(self, p: int) -> float:
-        # An 8-bit multiply-add takes about an eighth of the time of a float64 one.
-        return planes.cheapest(p, 2048, self.instructions).cost(2048) / 2048 / 7.5
+    def __init__(self, name: str, isa: int) -> None:
+        self.name, self._isa = name, isa
+        self.instructions = costs.INSTRUCTIONS[name]
+        self._has_byte_products = self.instructions[0].element_bytes == 1
 
     def cost_of_a_byte(self, p: int) -> float:
         # Without 8-bit dot products a byte is widened, and then takes nearly as long as a 16-bit residue.
@@ -70,7 +61,7 @@ class NativeKernel:
             per_term = 0.005 if are_bytes else 0.025 * a.itemsize
         else:
             multiply = self._multiply_packed
-            per_term = 0.04 * self.cost(moduli.largest)
+            per_term = 0.04 * costs.product_cost(self.name, moduli.largest)
         nanoseconds = lanes * height * inner * width * per_term + (a.nbytes + b.nbytes + out.nbytes) / 12
         thread_count = threads.useful_count(nanoseconds)
         parts = thread_count * (1 + int(nanoseconds / thread_count / _LONGEST_NANOSECONDS))
@@ -152,4 +143,4 @@ class NativeKernel:
 
 def kernels() -> list[NativeKernel]:
     """Return the native kernels that this CPU can run, fastest first."""
-    return [NativeKernel(name) for name in _native.instruction_sets()]
+    return [NativeKernel(name, isa) for isa, name in enumerate(_native.instruction_sets())]

@@ -7,7 +7,8 @@ sums, and the sums are folded back with weights mod p. There are two ways to mak
 - residues: x mod m for coprime small m, and like meets like. The Chinese remainder theorem then
   gives the integer sum. The count grows with the bits of p, not with their square.
 
-A `PackedProduct` is a plan, as data that `c/native/packed.h` carries out. All its overflow bounds are derived here.
+A `PackedProduct` is a plan, as data that `c/native/packed.h` or `cuda/` carries out. Its overflow bounds are derived
+here.
 """
 
 from __future__ import annotations
@@ -23,10 +24,6 @@ import numpy as np
 from ...arrays import Array
 
 _SUM_LIMIT = (1 << 31) - 1
-# A packed row has at most this many bytes. With more, a block of b would leave the second-level cache.
-_ROW_BYTES = 4096
-# Folding one sum back costs as much as about this many 8-bit multiply-adds.
-_FOLD_COST = 64
 
 
 class DotProduct(NamedTuple):
@@ -35,9 +32,19 @@ class DotProduct(NamedTuple):
     element_bytes: int
     a_is_signed: bool
     b_is_signed: bool
+    #: A packed row has at most this many bytes. With more, a block of b would leave a CPU's second-level cache.
+    row_bytes: int = 4096
+    #: Folding one sum back costs as much as about this many 8-bit multiply-adds.
+    fold_cost: int = 64
+
+    def depth(self, largest_term: int) -> int:
+        """Return how many terms of this magnitude one sum may take."""
+        return min(_SUM_LIMIT // largest_term, self.row_bytes // self.element_bytes)
 
 
 SHORTS, MIXED_BYTES, UNSIGNED_BYTES = DotProduct(2, True, True), DotProduct(1, False, True), DotProduct(1, False, False)
+# A GPU writes each sum to its memory and reads it back: 8 bytes at 3 10^12 a second, against 8 10^14 multiply-adds.
+TENSOR_CORES = DotProduct(1, True, True, row_bytes=(1 << 17) - 16, fold_cost=2048)
 
 
 class Packing(NamedTuple):
@@ -63,19 +70,15 @@ class PackedProduct(NamedTuple):
     products: Array
     residue_range: int  # This is the product of all m, mod p, or 0 for digits.
 
-    def cost(self, inner: int) -> float:
+    def cost(self, inner: int, instruction: DotProduct) -> float:
         """Return the work for one entry, in 8-bit multiply-adds."""
         folds = -(-inner // self.depth)
-        return len(self.products) * (self.element_bytes * inner + _FOLD_COST * folds)
+        return len(self.products) * (self.element_bytes * inner + instruction.fold_cost * folds)
 
     @property
     def packed_bytes(self) -> int:
         """Return the bytes that the planes of one entry take, in the operand that has more."""
         return self.element_bytes * max(len(self.a.planes), len(self.b.planes))
-
-
-def _depth(element_bytes: int, largest_term: int) -> int:
-    return min(_SUM_LIMIT // largest_term, _ROW_BYTES // element_bytes)
 
 
 def _digit_side(p: int, bits: int, count: int, signed: bool) -> tuple[Packing, int] | None:
@@ -124,16 +127,16 @@ def _digit_plans(p: int, instruction: DotProduct) -> Iterator[PackedProduct]:
         (a, largest_in_a), (b, largest_in_b) = left, right
         pairs = itertools.product(range(a_count), range(b_count))
         products = [(i, j, 0, pow(2, a_bits * i + b_bits * j, p)) for i, j in pairs]
-        depth = _depth(element_bytes, largest_in_a * largest_in_b)
+        depth = instruction.depth(largest_in_a * largest_in_b)
         yield PackedProduct(element_bytes, depth, a, b, np.array(products), 0)
 
 
 def _residue_plans(p: int, instruction: DotProduct) -> Iterator[PackedProduct]:
-    element_bytes, a_is_signed, b_is_signed = instruction
+    element_bytes, a_is_signed, b_is_signed, _, _ = instruction
     largest = 256 if element_bytes == 1 else 4096
     # A signed residue lies in [-m/2, m/2), and an unsigned one in [0, m).
     largest_term = math.prod(largest // 2 if signed else largest - 1 for signed in (a_is_signed, b_is_signed))
-    most = _depth(element_bytes, largest_term)
+    most = instruction.depth(largest_term)
     moduli: list[int] = []
     for candidate in range(largest, 1, -1):
         if any(math.gcd(candidate, m) > 1 for m in moduli):
@@ -141,7 +144,7 @@ def _residue_plans(p: int, instruction: DotProduct) -> Iterator[PackedProduct]:
         moduli.append(candidate)
         whole = math.prod(moduli)
         # Centred operands give |sum| <= depth (p // 2)^2. The fold finds the multiple of `whole`
-        # by rounding an estimate good to 2^-40, so the sum must stay clear of whole / 2.
+        # by rounding an estimate good to 2^-19, so the sum must stay clear of whole / 2.
         depth = min(whole * 499 // 1000 // (p // 2) ** 2, most)
         if depth == 0:
             continue
@@ -169,4 +172,4 @@ def _plans(p: int, instructions: tuple[DotProduct, ...]) -> list[PackedProduct]:
 def cheapest(p: int, inner: int, instructions: tuple[DotProduct, ...], outliers: bool = True) -> PackedProduct:
     """Return the plan with the least work. With `outliers`, it may leave one residue to be corrected afterwards."""
     plans = (plan for plan in _plans(p, instructions) if outliers or not (plan.a.loss or plan.b.loss))
-    return min(plans, key=lambda plan: plan.cost(inner))
+    return min(plans, key=lambda plan: plan.cost(inner, instructions[0]))

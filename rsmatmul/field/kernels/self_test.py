@@ -1,19 +1,19 @@
-"""This module tries native loops on a small product before they are used.
+"""This module tries compiled loops on a small product before they are used.
 
-The loops are compiled at installation, by any compiler and for a CPU that we may never have seen. Freivalds' check runs
+The loops are built by any compiler, for a CPU or a GPU that we may never have seen. Freivalds' check runs
 on those same loops, and does not cover the conversions. So the answers here come from NumPy's integers.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from ...arrays import Array
 from ...runtime import floating, installation, threads
 from ..elementwise import narrowest
-from .contract import Kernel, Moduli
+from .contract import Kernel, Moduli, WorkerKernel
 
 # These primes take the loops for bytes, for one digit, for two, and for residues.
 _PRIMES = 251, 4093, 65521, 134_217_689
@@ -39,17 +39,30 @@ def passes_or_warns(name: str, is_right: Callable[[], bool]) -> bool:
     return False
 
 
-def multiplies_rightly(kernel: Kernel) -> bool:
-    """Tell whether a kernel gets a product, a thin product and a combination right, mod each size of prime."""
+def _samples() -> Iterator[tuple[Array, Array, Moduli, Array]]:
+    """Yield a, b, their moduli and their product, mod each size of prime."""
     for p in _PRIMES:
-        dtype, moduli = narrowest(p), Moduli([p])
         a, b = sample_integers((1, _HEIGHT, _INNER), p), sample_integers((1, _INNER, _WIDTH), p)
-        expected = a @ b % p  # A sum is below 2^7 2^54.
-        a, b = a.astype(dtype), b.astype(dtype)
-        product, column, rows = (np.empty_like(x, dtype) for x in (expected, expected[:, :, :1], expected[:, :2]))
+        dtype = narrowest(p)
+        yield a.astype(dtype), b.astype(dtype), Moduli([p]), (a @ b % p).astype(dtype)  # A sum is below 2^7 2^54.
+
+
+def multiplies_rightly(kernel: WorkerKernel) -> bool:
+    """Tell whether a kernel gets a product right, and a thin one with a prepared share."""
+    for a, b, moduli, expected in _samples():
+        product, column = np.empty_like(expected), np.empty_like(expected[:, :, :1])
         kernel.matmul(a, b, moduli, product)
-        kernel.matmul(a, b[:, :, :1], moduli, column)
-        kernel.combine(a[:, :2], b.swapaxes(0, 1)[:, :, None], moduli, rows.swapaxes(0, 1)[:, :, None])
-        if any((x != expected[:, : x.shape[1], : x.shape[2]]).any() for x in (product, column, rows)):
+        kernel.matmul(kernel.prepared(a, moduli, 0), b[:, :, :1], moduli, column)
+        if (product != expected).any() or (column != expected[:, :, :1]).any():
             return False
     return True
+
+
+def computes_rightly(kernel: Kernel) -> bool:
+    """Tell whether a kernel gets products and combinations right."""
+    for a, b, moduli, expected in _samples():
+        rows = np.empty_like(expected[:, :2])
+        kernel.combine(a[:, :2], b.swapaxes(0, 1)[:, :, None], moduli, rows.swapaxes(0, 1)[:, :, None])
+        if (rows != expected[:, :2]).any():
+            return False
+    return multiplies_rightly(kernel)

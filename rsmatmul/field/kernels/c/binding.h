@@ -122,6 +122,16 @@ static inline PyObject *finish(call *c, int status) {
     return status < 0 ? PyErr_NoMemory() : Py_NewRef(Py_None);
 }
 
+static inline PyObject *names_of(const char *const *names, int count) {
+    PyObject *list = PyList_New(count);
+    for (int i = 0; list && i < count; i++) {
+        PyObject *name = PyUnicode_FromString(names[i]);
+        if (!name || PyList_SetItem(list, i, name) < 0)
+            Py_CLEAR(list);
+    }
+    return list;
+}
+
 /* For a loop over fewer bytes, handing the GIL to another thread and back costs more than it gains. */
 enum { BYTES_WORTH_THE_GIL = 1 << 18 };
 

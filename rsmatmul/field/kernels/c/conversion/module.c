@@ -228,13 +228,7 @@ static PyObject *py_estimate_products(PyObject *module, PyObject *args) {
 }
 
 static PyObject *py_instruction_sets(PyObject *module, PyObject *unused) {
-    PyObject *names = PyList_New(usable_count);
-    for (int isa = 0; names && isa < usable_count; isa++) {
-        PyObject *name = PyUnicode_FromString(usable_names[isa]);
-        if (!name || PyList_SetItem(names, isa, name) < 0)
-            Py_CLEAR(names);
-    }
-    return names;
+    return names_of(usable_names, usable_count);
 }
 
 static PyMethodDef methods[] = {

@@ -77,7 +77,7 @@ typedef int interpolate_loop(int64_t p, const root_table *roots, const matrix *f
 
 /* The loops of one instruction set, and what ../vectors.h says of its dot products. */
 typedef struct {
-    bool has_short_products, has_byte_products, has_signed_bytes;
+    bool has_short_products, has_byte_products;
     reduce_loop *reduce;
     product_loop *thin_product, *byte_product;
     packed_loop *packed_product;

@@ -14,7 +14,6 @@
 const kernel_table IN_THIS_SET(kernels) = {
     .has_short_products = HAS_SHORT_PRODUCTS,
     .has_byte_products = HAS_BYTE_PRODUCTS,
-    .has_signed_bytes = HAS_SIGNED_BYTES,
     .reduce = reduce,
     .thin_product = thin_product,
     .byte_product = byte_product,

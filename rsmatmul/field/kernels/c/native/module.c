@@ -286,19 +286,11 @@ static PyObject *py_interpolate(PyObject *module, PyObject *args) {
 }
 
 static PyObject *py_instruction_sets(PyObject *module, PyObject *unused) {
-    PyObject *sets = PyDict_New();
-    for (int isa = 0; sets && isa < usable_count; isa++) {
-        const kernel_table *k = usable[isa];
-        PyObject *facts = Py_BuildValue("iiii", isa, k->has_short_products, k->has_byte_products, k->has_signed_bytes);
-        if (!facts || PyDict_SetItemString(sets, usable_names[isa], facts) < 0)
-            Py_CLEAR(sets);
-        Py_XDECREF(facts);
-    }
-    return sets;
+    return names_of(usable_names, usable_count);
 }
 
 static PyMethodDef methods[] = {
-    {"instruction_sets", py_instruction_sets, METH_NOARGS, "name -> (index, then the flags of kernel_table)"},
+    {"instruction_sets", py_instruction_sets, METH_NOARGS, "The kernels' names, in the order of their indices."},
     {"reduce", py_reduce, METH_VARARGS, NULL},
     {"combine", py_combine, METH_VARARGS, NULL},
     {"multiply", py_multiply, METH_VARARGS, NULL},

@@ -1,0 +1,63 @@
+"""This module defines the layout in which cuBLAS multiplies a share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from ....arrays import Shape, Slices
+from .card import Strided
+from .integer_plan import IntegerPlan
+
+#: cuBLAS gets only sizes and addresses that are multiples of this. At others it has failed, or given wrong sums.
+ALIGNMENT = 16
+
+
+def padded(length: int) -> int:
+    """Round a length up to a multiple of `ALIGNMENT`."""
+    return -(-length // ALIGNMENT) * ALIGNMENT
+
+
+def lines_and_terms(shape: Shape, side: int) -> Shape:
+    """Reorder what is given by lanes, rows and columns of a (side 0) or of b into lanes, lines and terms."""
+    return (shape[0], shape[2], shape[1]) if side else shape
+
+
+def packed_bytes(plan: IntegerPlan, side: int, shape: Shape) -> int:
+    """Return the memory that `PackedShare.at` lays a share out in."""
+    lanes, lines, terms = lines_and_terms(shape, side)
+    # cuBLAS reads up to 15 lines past a slice's last. Nobody reads the sums that come of those.
+    return (lanes * len(plan.planes[side]) * lines + ALIGNMENT) * padded(terms)
+
+
+@dataclass(frozen=True)
+class PackedShare:
+    """A packed share is int8 on the card, with the axes (lane, plane, line, term). Zeros pad the terms.
+
+    It has the `shape` of the residues that it stands for, and is sliced as they are. A slice of the terms must start
+    at a multiple of `ALIGNMENT`, and end at one or with the last term.
+    """
+
+    plan: IntegerPlan
+    side: int
+    shape: Shape
+    first_plane: Strided
+    plane_stride: int
+    owner: Any  # This keeps the memory alive.
+
+    @classmethod
+    def at(cls, address: int, plan: IntegerPlan, side: int, shape: Shape, owner: Any = None) -> PackedShare:
+        _, lines, terms = lines_and_terms(shape, side)
+        plane_stride = lines * padded(terms)
+        first_plane = Strided(address, len(plan.planes[side]) * plane_stride, padded(terms))
+        return cls(plan, side, shape, first_plane, plane_stride, owner)
+
+    def plane(self, index: int) -> Strided:
+        return self.first_plane._replace(address=self.first_plane.address + index * self.plane_stride)
+
+    def __getitem__(self, piece: Slices) -> PackedShare:
+        spans = [range(length)[span] for length, span in zip(self.shape, (*piece, slice(None)), strict=False)]
+        lane, line, term = lines_and_terms(tuple(span.start for span in spans), self.side)
+        address, lane_stride, pitch = self.first_plane
+        first_plane = Strided(address + lane * lane_stride + line * pitch + term, lane_stride, pitch)
+        return PackedShare(self.plan, self.side, tuple(map(len, spans)), first_plane, self.plane_stride, self.owner)
