@@ -40,6 +40,7 @@ def matmul(
     split: tuple[int, int] | None = Options.split,
     workers: int | None = Options.workers,
     cluster: Any = None,
+    device: str | None = None,
     verify: bool = Options.verify,
     faults: int | None = Options.faults,
     decoder: str = Options.decoder,
@@ -69,6 +70,8 @@ def matmul(
         split: The numbers (m, n) of row blocks of a and of column blocks of b. The default fits the shapes and workers.
         workers: The number N of shares. The default is the cluster's size, or else two more than the threshold.
         cluster: One of this package's clusters, an Executor or a Dask Client. The default is threads.
+        device: Where the workers multiply: "cpu", "cuda", or one GPU such as "cuda:1". The default is the cluster's
+            own device, and without a cluster the CPU.
         verify: Check every result, and the product, against the inputs.
         faults: Accept only once threshold + faults results agree. Without `verify`, the default is half the spare
             workers, rounded up.
@@ -99,7 +102,8 @@ def matmul(
         CorruptionDetected: Some results are wrong, and the rest are too few to make up for them.
         ValueError, TypeError: An operand or a keyword is not valid.
         OverflowError: An entry of the product does not fit the result's type.
-        MemoryError: The result, or the smallest tile, does not fit the memory.
+        MemoryError: The result, or the smallest tile, does not fit the memory. Or the GPU is full.
+        ImportError, OSError: `device` names a GPU, and CuPy is not installed or the GPU cannot be used.
 
     Examples:
         >>> rs.matmul([[1, 2], [3, 4]], [[5, 6], [7, 8]]).tolist()
@@ -128,7 +132,7 @@ def matmul(
         checkpoint=checkpoint,
         progress=progress,
     )
-    return compute(MatrixProduct, a, b, lambda: options, transport_for(cluster), return_report)
+    return compute(MatrixProduct, a, b, lambda: options, transport_for(cluster, device), return_report)
 
 
 @overload
@@ -143,7 +147,7 @@ def convolve(a: Any, b: Any, *, return_report: bool = False, **keywords: Unpack[
         b: Another such vector.
         return_report: Return the `Report` too.
         keywords: Those of `matmul`, but for `inner` and `checkpoint`. With `split=(m, n)`, any m + n - 1 results are
-            enough, unless there is a secret.
+            enough, unless there is a secret. Workers convolve on their CPUs, whatever their `device`.
 
     Returns:
         The convolution, of length len(a) + len(b) - 1. With `return_report`, a pair of that and the report.
@@ -158,14 +162,14 @@ def convolve(a: Any, b: Any, *, return_report: bool = False, **keywords: Unpack[
     """
     refuse_unknown("convolve", keywords, Keywords)
     settings: dict[str, Any] = dict(keywords)
-    transport = transport_for(settings.pop("cluster", None))
+    transport = transport_for(settings.pop("cluster", None), settings.pop("device", None))
     return compute(Convolution, a, b, lambda: Options(**settings), transport, return_report)
 
 
 def describe(a: Any, b: Any, convolution: bool = False, **keywords: Any) -> tuple[tuple[int, ...], np.dtype[Any]]:
     """Return the shape and the type of a call's result, or raise as the call would for them. No data is read."""
-    keywords.pop("cluster", None)
-    keywords.pop("checkpoint", None)
+    for name in ("cluster", "device", "checkpoint"):
+        keywords.pop(name, None)
     options = Options(**keywords).checked()
     left, right = as_operands(a, b, contracted=not convolution)
     shapes = Shapes.of(Convolution if convolution else MatrixProduct, left.shape, right.shape)

@@ -13,6 +13,7 @@ from typing import Any, Self, Unpack
 from ..arguments import import_extra, positive_number, whole_number
 from ..display.table import Table, Tabular
 from ..display.words import counted
+from ..field.kernels.devices import CPU, Device
 from ..health import Health, HealthLog
 from ..master.parts import Part
 from ..transports.in_threads import ThreadTransport
@@ -100,9 +101,11 @@ class ThreadCluster(Cluster):
 
     Args:
         workers: The number of workers.
+        device: Where they multiply: "cpu", "cuda" for the machine's GPUs in turn, or one GPU such as "cuda:1".
 
     Raises:
-        ValueError, TypeError: `workers` is no whole number of at least 1.
+        ValueError, TypeError: `workers` is no whole number of at least 1, or `device` is not valid.
+        ImportError, OSError, MemoryError: CuPy is not installed, or a GPU cannot be used or is full.
 
     Examples:
         >>> with rs.ThreadCluster(4) as cluster:
@@ -110,8 +113,8 @@ class ThreadCluster(Cluster):
         [[6]]
     """
 
-    def __init__(self, workers: int) -> None:
-        super().__init__(ThreadTransport(whole_number("workers", workers, least=1)))
+    def __init__(self, workers: int, *, device: str = "cpu") -> None:
+        super().__init__(ThreadTransport(whole_number("workers", workers, least=1), Device.parse(device)))
 
 
 class ProcessCluster(Cluster):
@@ -119,10 +122,11 @@ class ProcessCluster(Cluster):
 
     Args:
         workers: The number of processes, which are started at once.
+        device: Where they multiply: "cpu", "cuda" for the machine's GPUs in turn, or one GPU such as "cuda:1".
 
     Raises:
-        ValueError, TypeError: `workers` is no whole number of at least 1.
-        OSError: The system is not POSIX, or a process could not start.
+        ValueError, TypeError: `workers` is no whole number of at least 1, or `device` is not valid.
+        OSError: The system is not POSIX, or a process could not start, or could not use its GPU.
 
     Examples:
         >>> with rs.ProcessCluster(3) as cluster:
@@ -130,10 +134,10 @@ class ProcessCluster(Cluster):
         [[6]]
     """
 
-    def __init__(self, workers: int) -> None:
+    def __init__(self, workers: int, *, device: str = "cpu") -> None:
         from ..transports.processes.parent import ProcessTransport
 
-        transport = ProcessTransport(whole_number("workers", workers, least=1))
+        transport = ProcessTransport(whole_number("workers", workers, least=1), Device.parse(device))
         super().__init__(transport)
         weakref.finalize(self, transport.close)
 
@@ -200,8 +204,11 @@ class MPICluster(Cluster):
         comm: An mpi4py intracommunicator. The default is COMM_WORLD.
         grace: The most seconds that closing waits for ranks that do not respond.
         masters: How many of the first ranks are masters.
+        device: Where this rank multiplies if it is a worker: "cpu", "cuda" for its host's GPUs in turn, or one GPU
+            such as "cuda:1". Ranks may differ.
 
     Raises:
+        OSError: On the masters, if a worker cannot use its GPU. The workers then get None at once.
         ValueError: The communicator has no rank left for a worker, or the ranks disagree on `masters`.
         RuntimeError: An earlier cluster of this job lost ranks.
 
@@ -211,16 +218,16 @@ class MPICluster(Cluster):
         ...         assert rs.matmul([[2]], [[3]], cluster=cluster).tolist() == [[6]]
     """
 
-    def __init__(self, comm: Any = None, grace: float = 5.0, *, masters: int = 1) -> None:
+    def __init__(self, comm: Any = None, grace: float = 5.0, *, masters: int = 1, device: str = "cpu") -> None:
         super().__init__(None)
         self._comm, self._grace = comm, positive_number("grace", grace)
-        self._master_count = whole_number("masters", masters, least=1)
+        self._master_count, self._device = whole_number("masters", masters, least=1), Device.parse(device)
 
     def __enter__(self) -> Self | None:  # type: ignore[override]
         import_extra("mpi4py.MPI", "mpi", "MPICluster")
         from ..transports.mpi.joining import join
 
-        self._transport = ranks = join(self._comm, self._grace, self._master_count)
+        self._transport = ranks = join(self._comm, self._grace, self._master_count, self._device)
         if ranks is None:
             return None
         self._masters = ranks.users_comm
@@ -266,10 +273,20 @@ def _is_dask_client(thing: object) -> bool:
     return distributed is not None and isinstance(thing, distributed.Client)
 
 
-def transport_for(cluster: object) -> Transport:
-    """Return the transport behind the `cluster` keyword."""
+def transport_for(cluster: object, device: object = None) -> Transport:
+    """Return the transport behind the keywords `cluster` and `device`."""
     if cluster is None:
-        return ThreadTransport()
+        return ThreadTransport(None, CPU if device is None else Device.parse(device))
+    transport = _transport_of(cluster)
+    if device is not None and Device.parse(device).name != transport.device.name:
+        raise ValueError(
+            f"device={device!r} cannot move a cluster's workers. Give it to ThreadCluster, ProcessCluster or "
+            "MPICluster, or start `rsmatmul worker --device`; Dask's workers and an Executor's have only the CPU"
+        )
+    return transport
+
+
+def _transport_of(cluster: object) -> Transport:
     if _is_dask_client(cluster):
         cluster = DaskCluster(cluster)
     if isinstance(cluster, Cluster):

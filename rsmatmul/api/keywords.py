@@ -48,6 +48,7 @@ class Keywords(StoreKeywords, RunKeywords, total=False):
     """This group has all keywords but `return_report`, which decides the type of the result."""
 
     cluster: Any
+    device: str | None
 
 
 def refuse_unknown(function: str, keywords: Mapping[str, object], known: type) -> None:

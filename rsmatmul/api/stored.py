@@ -30,7 +30,7 @@ from .keywords import RunKeywords, StoreKeywords, refuse_unknown
 _ADVICE_AFTER_STORING = {
     f"pass {name}=": f"store a again with {name}=" for name in ("modulus", "precision", "nan_policy")
 }
-_ONLY_FOR_STORING = {*StoreKeywords.__annotations__, "cluster"} - RunKeywords.__annotations__.keys()
+_ONLY_FOR_STORING = {*StoreKeywords.__annotations__, "cluster", "device"} - RunKeywords.__annotations__.keys()
 
 
 class StoredOperand:

@@ -20,10 +20,10 @@ BACKENDS = ("threads", "processes", "mpi", "dask")
 
 
 @contextmanager
-def local_cluster(backend: str, workers: int) -> Iterator[Any]:
+def local_cluster(backend: str, workers: int, device: str = "cpu") -> Iterator[Any]:
     """Give a `cluster=` with so many workers on this machine, for any back end but MPI."""
     if backend == "processes":
-        with ProcessCluster(workers) as cluster:
+        with ProcessCluster(workers, device=device) as cluster:
             yield cluster
     elif backend == "dask":
         distributed = import_extra("distributed", "dask", "--backend dask")

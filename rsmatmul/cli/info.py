@@ -10,11 +10,13 @@ import numpy as np
 
 from .. import __version__
 from ..field.kernels import dispatch
+from ..field.kernels.cuda.card import Card, card_count
 from ..runtime import blas_threads, installation, memory, threads
 from . import value_types
 from .launch import find_mpiexec
 
 _EXTRAS = {
+    "cuda": "cupy",
     "mpi": "mpi4py",
     "dask": "distributed",
     "galois": "galois",
@@ -26,13 +28,21 @@ _EXTRAS = {
 
 
 def add_commands(commands: value_types.Commands) -> None:
-    commands.add_parser("info", help="show the kernel, threads, memory and extras in use").set_defaults(run=_run)
+    commands.add_parser("info", help="show the kernel, GPUs, threads, memory and extras in use").set_defaults(run=_run)
 
 
 def _state_of_extensions() -> str:
     if find_spec("rsmatmul.field.kernels._native"):
         return installation.build_failure() or "built"
     return installation.build_failure() or "not built, for want of a compiler at installation"
+
+
+def _gpus() -> str:
+    try:
+        cards = [Card(index) for index in range(card_count())]
+    except (ImportError, OSError) as error:
+        return f"none: {error}" if find_spec("cupy") else "not looked for, without the extra 'cuda'"
+    return f"\n{'':10}".join(f"{card}{', which is too old' * card.is_too_old}" for card in cards)
 
 
 def _run(options: argparse.Namespace) -> int:
@@ -47,6 +57,7 @@ def _run(options: argparse.Namespace) -> int:
         "C code": _state_of_extensions(),
         "BLAS": described or "unknown",
         "threads": threads.budget(),
+        "GPUs": _gpus(),
         "memory": f"{memory.usable_memory() // 10**6:,} MB, of which {memory.free_memory() // 10**6:,} MB are free",
         "extras": ", ".join(f"{extra} {'yes' if find_spec(module) else 'no'}" for extra, module in _EXTRAS.items()),
         "mpiexec": find_mpiexec() or "not found",

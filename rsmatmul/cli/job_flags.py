@@ -25,7 +25,7 @@ _ARGUMENT_TYPES: dict[type, Callable[[str], object]] = {
 }
 DTYPES = sorted({np.dtype(code).name for code in np.typecodes["AllInteger"] + "efdFD"})
 _PASSED_ON = "modulus split workers scheme inner precision verify faults decoder timeout audit dtype"
-_PASSED_ON += " nan_policy memory retries secret colluders"
+_PASSED_ON += " nan_policy memory retries secret colluders device"
 
 
 def _adversary(text: str) -> object | None:
@@ -68,6 +68,16 @@ def add_secrecy_flags(parser: argparse._ActionsContainer) -> None:
     )
 
 
+def add_device_flag(parser: argparse._ActionsContainer) -> None:
+    """Add the flag that says where workers multiply."""
+    parser.add_argument(
+        "--device",
+        type=value_types.device,
+        default="cpu",
+        help="of the workers: cpu (default), cuda or cuda:N",
+    )
+
+
 def add_flags(parser: argparse.ArgumentParser, is_product: bool) -> None:
     """Add the flags of a product to a parser, or the fewer of a convolution."""
     parser.set_defaults(inner=1, checkpoint=None, masters=1)
@@ -92,6 +102,7 @@ def add_flags(parser: argparse.ArgumentParser, is_product: bool) -> None:
         "--workers", type=value_types.count, metavar="N", help="default: the hosts, or the threshold + 2"
     )
     group.add_argument("--backend", choices=BACKENDS, default="threads", help="default: %(default)s")
+    add_device_flag(group)
     group.add_argument(
         "--hosts", type=_hosts, action="extend", metavar="HOST:PORT,...", help="use these remote workers, with --key"
     )

@@ -43,6 +43,10 @@ def add_commands(commands: value_types.Commands) -> None:
 def _run(options: argparse.Namespace) -> int:
     if options.masters > 1 and options.backend != "mpi":
         raise ValueError("--masters needs --backend mpi")
+    if options.device != "cpu" and options.hosts:
+        raise ValueError("--hosts names workers that have their device already; start them with --device")
+    if options.device != "cpu" and options.backend == "dask":
+        raise ValueError("Dask's workers have only the CPU; for --device, take another --backend")
     if options.hosts or options.key:
         return _run_on_hosts(options)
     if options.backend == "mpi" and launcher_rank() is not None:
@@ -59,7 +63,7 @@ def _run(options: argparse.Namespace) -> int:
                 raise ValueError(f"MPI ranks can read only regular files, not {path}; save it to one first")
         return launch(options.masters + workers, ["-m", "rsmatmul", *options.words])
     a, b = read_pair(options)
-    with local_cluster(options.backend, workers) as cluster:
+    with local_cluster(options.backend, workers, options.device) as cluster:
         compute(options, a, b, cluster)
     return 0
 
@@ -76,7 +80,7 @@ def _run_on_hosts(options: argparse.Namespace) -> int:
 
 
 def _run_as_rank(options: argparse.Namespace) -> int:
-    with MPICluster(masters=options.masters) as cluster:
+    with MPICluster(masters=options.masters, device=options.device) as cluster:
         if cluster is not None and options.masters > 1:
             compute_on_masters(options, cluster, lambda: _check_paths(options))
         elif cluster is not None:

@@ -14,6 +14,7 @@ from pathlib import Path
 
 from ..adversary import plan_own_fault
 from ..display.words import printable, size
+from ..field.kernels.devices import Device
 from ..runtime.memory import free_memory, keep_heap_small, usable_memory
 from ..transports.remote.addresses import DEFAULT_PORT, Address, parse_host
 from . import job_flags, value_types
@@ -43,6 +44,7 @@ def add_commands(commands: value_types.Commands) -> None:
     parser.add_argument(
         "--memory", type=value_types.memory, metavar="BYTES", help="for tasks and stored shares; default: half the free"
     )
+    job_flags.add_device_flag(parser)
     parser.add_argument(
         "--inject",
         type=job_flags.adversary_named,
@@ -85,7 +87,7 @@ def _serve(options: argparse.Namespace) -> int:
         server.log.warning(f"--memory is more than the {size(usable_memory())} that this process can have")
     if options.inject:
         server.log.warning(f"misbehaving on purpose: {', '.join(map(repr, options.inject))}")
-    with server.serving(key, address, memory, partial(plan_own_fault, options.inject)):
+    with server.serving(key, address, memory, partial(plan_own_fault, options.inject), Device(options.device)):
         while not signals and datetime.now(UTC) <= key.expiry:
             time.sleep(_POLL_SECONDS)
         if not signals:

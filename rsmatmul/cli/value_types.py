@@ -8,6 +8,7 @@ import re
 from typing import Any, TypeAlias
 
 from ..arguments import byte_count
+from ..field.kernels.devices import Device
 from .files.size_limits import MAX_DIGITS
 
 Commands: TypeAlias = Any  # This is what `add_subparsers` returns. argparse keeps its class private.
@@ -50,6 +51,14 @@ def modulus(text: str) -> int:
     if power:
         return int(int(power[1]) ** int(power[2]) + int(power[3] or 0))
     return count(text)
+
+
+def device(text: str) -> str:
+    """Parse a device such as cuda:1."""
+    try:
+        return Device.parse(text).name
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected cpu, cuda, or one GPU such as cuda:1, not {text!r}") from None
 
 
 def memory(text: str) -> int:

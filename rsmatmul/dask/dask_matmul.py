@@ -44,6 +44,7 @@ _ALWAYS_CHECKED = "every result is checked against the operands, and nothing is 
 _NO_SECRETS = "Dask's workers read the operands themselves, so nothing can be hidden from them; use a RemoteCluster"
 _REFUSED = {
     "cluster": "pass the Dask client as client=",
+    "device": "Dask's workers multiply on their CPUs",
     "out": "the result stays on the cluster; write it with dask.array.store or to_zarr",
     "checkpoint": "the result stays on the cluster; rsmatmul.matmul can resume a product in out=",
     "audit": "a spare share is computed only when it is needed",

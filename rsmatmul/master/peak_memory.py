@@ -87,7 +87,7 @@ class MasterMemory(MemoryModel):
         computing = arithmetic + digests + max(reading_bytes(call, job))
         writing = digests + call.destination.writing_bytes(*self.tile_shape(job))
         # Another thread encodes for remote workers while this one converts.
-        return max(computing, writing) + kernels * is_remote
+        return max(computing, writing) + kernels * is_remote + self._transport.held_bytes()
 
 
 def reading_bytes(call: Call, job: Sizes) -> Iterator[int]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator
 
 from ..arrays import Array, split_range
@@ -61,11 +62,15 @@ class SectionPlanner:
     def _own_embedding(self, section: Region, lines: LinesOfBoth, exact: bool) -> Embedding:
         if self._direct is not None:
             return self._direct
+        (transport, session, _), options, scheme = self._call.context, self._call.options, self._problem.scheme
+        deadline = self._statistics.began + (options.timeout or math.inf)
+        session.await_kernels(scheme.workers, 1 if options.retries else scheme.min_results, deadline)
         selector = surveying.prime_selector(self._problem, section)._replace(
             allows_leading_bits=not exact,
             preferred=self._call.cache.primes if self._call.cache else (),
             for_any_right=self._sizing.only_stores,
-            is_remote=self._call.context.transport.is_remote,
+            is_remote=transport.is_remote,
+            kernels=tuple([name for name in transport.kernels()[: scheme.workers] if name is not None]),
         )
         return surveying.embed(self._problem, lines, selector)
 

@@ -11,6 +11,7 @@ from functools import partial
 
 from ..adversary import NO_FAULT
 from ..arrays import Array
+from ..field.kernels.devices import CPU, Device
 from ..runtime import floating, scratch, threads
 from .interface import Arrival, Assignment, Session, Transport
 from .queued import QueuedSession, ShareTables
@@ -26,9 +27,9 @@ def _is_small(assignment: Assignment) -> bool:
 
 
 class _ThreadSession(QueuedSession):
-    def __init__(self, cached: ShareTables) -> None:
+    def __init__(self, cached: ShareTables, device: Device) -> None:
         super().__init__()
-        self._cached = cached
+        self._cached, self._device = cached, device
         self._computing: dict[Assignment, int] = {}  # Each running assignment has a number of threads.
 
     @property
@@ -42,7 +43,7 @@ class _ThreadSession(QueuedSession):
             assignment = self.due.popleft()
             self._computing[assignment] = free // count
             # An exception on the caller's thread is the caller's own: it may come from a signal handler.
-            runs_here = _is_small(assignment) and assignment.fault == NO_FAULT
+            runs_here = _is_small(assignment) and assignment.fault == NO_FAULT and not self._device.is_gpu
             serve = partial(self._serve, assignment, free // count, self._cached.tables_for(assignment))
             if runs_here or not self._start_thread(assignment, serve):
                 serve()
@@ -76,7 +77,7 @@ class _ThreadSession(QueuedSession):
             for key, share in cached.items():
                 tables[key][worker] = share
             task.show_to(assignment.fault)
-            result = task.compute(lambda: not self.is_wanted(assignment))
+            result = task.compute(lambda: not self.is_wanted(assignment), self._device.of_worker(worker))
         if assignment.fault.may_block:
             self.events.put(assignment)
         self.events.put(Arrival(assignment, "answered", assignment.fault.tamper(result)))
@@ -87,9 +88,11 @@ class ThreadTransport(Transport):
 
     is_remote = False
 
-    def __init__(self, size: int | None = None) -> None:
+    def __init__(self, size: int | None = None, device: Device = CPU) -> None:
         super().__init__()
-        self._size = size
+        self._size, self.device = size, device
+        # A GPU that cannot be used is an error now, and not in every task.
+        self._gpus = {device.of_worker(worker).kernel() for worker in range(size or 1)} if device.is_gpu else ()
         self._cached = ShareTables()
 
     @property
@@ -102,11 +105,14 @@ class ThreadTransport(Transport):
     def tasks_in_memory(self, workers: int) -> int:
         return min(workers, threads.budget())
 
+    def held_bytes(self) -> int:
+        return sum(kernel.held_bytes() for kernel in self._gpus)
+
     def check_secrecy(self, workers: int | None, colluders: int) -> None:
         """Allow a secret, for trying it out. Threads hide nothing from their own machine."""
 
     def open(self) -> Session:
-        return _ThreadSession(self._cached)
+        return _ThreadSession(self._cached, self.device)
 
     def evict(self, cache_keys: Collection[int]) -> None:
         self._cached.evict(cache_keys)

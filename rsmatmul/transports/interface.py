@@ -15,6 +15,7 @@ from ..arrays import Array
 from ..codes.attempts import AttemptOutcome
 from ..codes.encoding import new_cache_key
 from ..codes.job import Job
+from ..field.kernels.devices import CPU
 from ..health import HealthLog
 from ..runtime import scratch
 from ..runtime.buffers import BufferPool
@@ -141,6 +142,9 @@ class Session(ABC):
     def await_workers(self, counts: Callable[[], tuple[int, int]], deadline: float) -> None:  # noqa: B027
         """On a cluster that starts workers on demand, ask for the first of `counts`, and wait for the second."""
 
+    def await_kernels(self, workers: int, needed: int, deadline: float) -> None:  # noqa: B027
+        """Give `needed` of the first workers a moment to name their kernels, if the transport lacks those."""
+
     @abstractmethod
     def submit(self, assignments: Sequence[Assignment]) -> None:
         """Send out assignments. A worker gets its assignments in the order in which they were submitted."""
@@ -203,6 +207,8 @@ class Transport(ABC):
     #: These are the number of masters, and the rank of this process among them.
     masters = 1
     master = 0
+    #: The cluster was made for workers on this device.
+    device = CPU
 
     def __init__(self) -> None:
         self.health = HealthLog()
@@ -219,6 +225,14 @@ class Transport(ABC):
     def unconnected(self) -> dict[int, AttemptOutcome]:
         """Return the workers to which there is no connection at present, each with what to report of it."""
         return {}
+
+    def kernels(self) -> Sequence[str | None]:
+        """Return the name of each worker's kernel, or one for them all. It is None if a worker is not heard yet."""
+        return [self.device.kernel_name]
+
+    def held_bytes(self) -> int:
+        """Return the bytes that workers keep in this process, beside their tasks and the CPU's scratch."""
+        return 0
 
     def tasks_in_memory(self, workers: int) -> int:
         """Return the most tasks, each with its result, that take this process's memory at one time."""

@@ -1,5 +1,6 @@
 """This module starts real remote workers, on loopback or each in a network namespace of its own."""
 
+import itertools
 import os
 import pickle
 import re
@@ -129,13 +130,16 @@ def inject_through_files(cluster, workers):
 
 
 @contextmanager
-def injectable_cluster(count):
-    """Give a remote cluster on loopback that takes `inject=`, and whose workers are all connected."""
+def injectable_cluster(count, devices=("cpu",)):
+    """Give a remote cluster on loopback that takes `inject=`. Its workers are connected, and take devices in turn."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         hosts = [f"127.0.0.{1 + index}" for index in range(count)]
         master = keys_in(folder, *hosts)
-        starting = [Worker(folder / f"{host}.pem", host=host, injectable=True) for host in hosts]
+        starting = [
+            Worker(folder / f"{host}.pem", "--device", device, host=host, injectable=True)
+            for host, device in zip(hosts, itertools.cycle(devices))
+        ]
         with started(*starting) as workers, rs.RemoteCluster([x.address for x in workers], master) as cluster:
             inject_through_files(cluster, workers)
             rs.matmul([[1]], [[1]], cluster=cluster, audit=True)

@@ -244,7 +244,7 @@ SECRET = [a_secret_survives_the_same_troubles]
 DEADLY = [a_killed_worker_is_an_erasure, a_frozen_worker_holds_up_nothing]
 
 if __name__ == "__main__":
-    with rs.MPICluster(grace=1) as ranks:
+    with rs.MPICluster(grace=1, device=os.environ.get("SUITE_DEVICE", "cpu")) as ranks:
         if ranks is not None:
             for name in sys.argv[1:]:
                 with tempfile.TemporaryDirectory() as scratch:

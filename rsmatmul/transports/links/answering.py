@@ -11,25 +11,28 @@ import numpy as np
 
 from ...adversary import Fault, die
 from ...codes.job import OUT_OF_RANGE, malformation
+from ...field.kernels.devices import Device
 from ..task import ACKNOWLEDGEMENT, WorkerTask
 from .wire import Reply, ReplyKind
 
 
 def answer(
-    fragments: Sequence[WorkerTask], get_fault: Callable[[], Fault], abandoned: Callable[[float], bool]
+    fragments: Sequence[WorkerTask], get_fault: Callable[[], Fault], abandoned: Callable[[float], bool], device: Device
 ) -> Reply:
     """Return the reply to a task, given each master's fragments of it. The reply to an abandoned task is DONE.
 
     `abandoned` tells whether a master has taken the task back, waiting up to so many seconds for one to.
     """
     try:
-        return _compute(fragments, get_fault(), abandoned)
+        return _compute(fragments, get_fault(), abandoned, device)
     except (Exception, SystemExit) as error:
         frame = traceback.extract_tb(error.__traceback__)[-1]
         return Reply(ReplyKind.RAISED, f"{type(error).__name__}: {error} ({frame.filename}, line {frame.lineno})")
 
 
-def _compute(fragments: Sequence[WorkerTask], fault: Fault, abandoned: Callable[[float], bool]) -> Reply:
+def _compute(
+    fragments: Sequence[WorkerTask], fault: Fault, abandoned: Callable[[float], bool], device: Device
+) -> Reply:
     began = time.monotonic()
     task = WorkerTask.joined(fragments)
     task.show_to(fault)
@@ -37,7 +40,7 @@ def _compute(fragments: Sequence[WorkerTask], fault: Fault, abandoned: Callable[
         die()
     if abandoned(math.inf if fault.delay == math.inf else 0):
         return Reply(ReplyKind.DONE)
-    true = task.compute(lambda: abandoned(0))
+    true = task.compute(lambda: abandoned(0), device)
     if abandoned(max(began + fault.delay - time.monotonic(), 0)):
         return Reply(ReplyKind.DONE)
     if fault.crashes:

@@ -12,7 +12,8 @@ import numpy as np
 
 from ...adversary import NO_FAULT, Fault
 from ...arrays import Array
-from ..task import ACKNOWLEDGEMENT, WorkerTask
+from ...field.kernels.devices import Device
+from ..task import WorkerTask
 from .answering import answer
 from .wire import Reply, ReplyKind, TaskRequest, pack_header
 
@@ -39,16 +40,16 @@ class Channel(Protocol):
         """Answer a master's last request."""
 
 
-def serve(channel: Channel) -> None:
+def serve(channel: Channel, device: Device) -> None:
     """Answer every request exactly once, until the masters say that there are no more."""
-    worker = _Worker(channel)
+    worker = _Worker(channel, device)
     while worker.take_next():
         pass
 
 
 class _Worker:
-    def __init__(self, channel: Channel) -> None:
-        self._channel = channel
+    def __init__(self, channel: Channel, device: Device) -> None:
+        self._channel, self._device = channel, device
         self._cached: list[dict[int, Array]] = [{} for _ in range(channel.masters)]
         self._unanswered: dict[int, tuple[TaskRequest, WorkerTask]] = {}
 
@@ -67,9 +68,10 @@ class _Worker:
         if (task := request.task) is None:
             self._channel.reply(master, pack_header(request.serial, ReplyKind.DONE), None)
             return True
-        self._unanswered[master] = request, task.with_cached_shares(self._cached[master])
+        task = task.with_cached_shares(self._cached[master])
+        self._unanswered[master] = request, task
         if task.only_stores:
-            self._reply(master, Reply(ReplyKind.RESULT, result=ACKNOWLEDGEMENT))
+            self._reply(master, answer([task], lambda: NO_FAULT, lambda wait: False, self._device))
             return True
         # Fragments of two tasks can meet here only if the earlier is about to be taken back.
         names = {request.name for request, _ in self._unanswered.values()}
@@ -83,7 +85,7 @@ class _Worker:
 
     def _answer_all(self) -> None:
         fragments = [task for _, task in self._unanswered.values()]
-        reply = answer(fragments, self._fault, self._channel.abandoned)
+        reply = answer(fragments, self._fault, self._channel.abandoned, self._device)
         if reply.kind is ReplyKind.DONE:
             return  # Each master is answered when its cancellation is read.
         for master, (_, task) in list(self._unanswered.items()):

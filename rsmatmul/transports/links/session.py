@@ -30,6 +30,10 @@ _BURST_SECONDS = 1e-3
 _LOCK_SECONDS = 0.05
 # A call that ends waits this long for its last messages to other masters to leave.
 _LAST_MESSAGES_SECONDS = 5.0
+# A call waits at most this long for workers to name their kernels, since its conversion could go on meanwhile.
+_GREETING_SECONDS = 2.0
+# A worker that is replaced before a call's first job is recorded under this number. That counts for the first job.
+_BEFORE_JOBS = -1
 
 
 class LinkedSession(Session):
@@ -46,6 +50,8 @@ class LinkedSession(Session):
         # These go from the caller to the links' thread.
         self._submitted: deque[Assignment] = deque()
         self._unsent_messages: deque[tuple[int, object]] = deque()
+        self._to_connect: deque[int] = deque()
+        self._awaits_kernels = self._has_asked = False
         self._wanted = 1
         self._has_withdrawn = False
         # These come back. An arrival of None only ends the caller's wait.
@@ -80,7 +86,28 @@ class LinkedSession(Session):
         else:
             self._transport.wake()
 
+    def await_kernels(self, workers: int, needed: int, deadline: float) -> None:
+        """Connect to the workers before their tasks are made. No job could start without `needed` of them anyway."""
+
+        def unheard() -> list[int]:
+            return [worker for worker, name in enumerate(self._transport.kernels()[:workers]) if name is None]
+
+        def is_worth_waiting() -> bool:
+            are_connecting = self._to_connect or any(links[worker].lost is None for worker in unheard())
+            return len(unheard()) > workers - needed and bool(are_connecting)
+
+        links, deadline = self._transport.links, min(deadline, time.monotonic() + _GREETING_SECONDS)
+        if self._has_asked or len(unheard()) <= workers - needed:
+            return
+        self._awaits_kernels = self._has_asked = True
+        self._to_connect.extend(unheard())
+        self._wake()
+        while is_worth_waiting() and (remaining := deadline - time.monotonic()) > 0:
+            self._take(self._arrivals, remaining)
+        self._awaits_kernels = False
+
     def submit(self, assignments: Sequence[Assignment]) -> None:
+        self._has_asked = True  # Waiting for kernels would now lose arrivals.
         self._submitted.extend(assignments)
         self._wake()
 
@@ -167,6 +194,8 @@ class LinkedSession(Session):
         self._send_to_masters()
         if self._has_withdrawn:
             self._cancel_withdrawn()
+        if self._to_connect:
+            self._connect_early()
         listens_at = time.monotonic() + _BURST_SECONDS
         while ready := self._next_ready():
             self._is_sending = True
@@ -186,6 +215,15 @@ class LinkedSession(Session):
             self._transport.send_to_master(*self._unsent_messages.popleft())
             self._last_event = time.monotonic()
 
+    def _connect_early(self) -> None:
+        while self._to_connect:
+            if self._transport.links[worker := self._to_connect[0]].lost is not None:
+                self._replaced_in_job[worker] = _BEFORE_JOBS
+                self._transport.retire(worker)
+                self._transport.replace(worker)
+            self._to_connect.popleft()
+        self._arrivals.put(None)
+
     def _cancel_withdrawn(self) -> None:
         self._has_withdrawn = False
         for worker in [worker for worker, assignment in self._outstanding.items() if assignment.withdrawn]:
@@ -201,6 +239,8 @@ class LinkedSession(Session):
         while self._submitted:
             assignment = self._submitted.popleft()
             self._waiting.setdefault(assignment.worker, deque()).append(assignment)
+            if self._replaced_in_job.get(assignment.worker) == _BEFORE_JOBS:
+                self._replaced_in_job[assignment.worker] = assignment.job_number
         for worker, waiting in list(self._waiting.items()):
             while waiting and (waiting[0].withdrawn or not self._has_worker_for(waiting[0])):
                 waiting.popleft()
@@ -268,6 +308,8 @@ class LinkedSession(Session):
                 is_small = reply.result is not None and assignment.job.has_small_results
                 if not (is_small and self._outstanding and self._arrivals.size < self._wanted):
                     self._arrivals.wake()
+            elif self._awaits_kernels:
+                self._arrivals.put(None)
 
     def _lose(self, worker: int, lost: LinkLost) -> None:
         link = self._transport.links[worker]
@@ -277,6 +319,8 @@ class LinkedSession(Session):
             kind = "faulty" if isinstance(lost, ProtocolBroken) else "missing"
             self._arrivals.put(Arrival(assignment, kind, reason=f"{link.address} {lost}"))  # type: ignore[arg-type]
             self._transport.replace(worker)  # It is replaced at once, so as to be ready for the next job.
+        elif self._awaits_kernels:
+            self._arrivals.put(None)
 
     def _end(self) -> None:
         transport = self._transport

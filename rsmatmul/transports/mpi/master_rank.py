@@ -17,6 +17,7 @@ from mpi4py import MPI
 
 from ...arrays import Array
 from ...display.words import printable
+from ...field.kernels.devices import Device
 from ...runtime.timed_queue import TimedQueue
 from ..interface import MasterGone, Session
 from ..links.link import Link
@@ -133,9 +134,16 @@ class MpiTransport(LinkedTransport):
     links: list[_RankLink]
 
     def __init__(
-        self, comm: MPI.Intracomm, among_masters: MPI.Intracomm, identities: list[RankIdentity], grace: float
+        self,
+        comm: MPI.Intracomm,
+        among_masters: MPI.Intracomm,
+        identities: list[RankIdentity],
+        kernels: list[str],
+        device: Device,
+        grace: float,
     ) -> None:
         super().__init__()
+        self._kernels, self.device = kernels, device
         self.masters, self.master = among_masters.size, among_masters.rank
         #: The user gets a duplicate, so that their messages and ours never meet.
         self.users_comm = among_masters.Dup()
@@ -153,6 +161,9 @@ class MpiTransport(LinkedTransport):
 
     def open(self) -> Session:
         return LinkedSession(self)
+
+    def kernels(self) -> list[str]:
+        return self._kernels
 
     def check_secrecy(self, workers: int | None, colluders: int) -> None:
         """Refuse a secret that one host could put together. A job on a single host is allowed, for trying it out."""

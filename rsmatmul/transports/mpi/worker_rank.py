@@ -9,6 +9,7 @@ from collections import deque
 from mpi4py import MPI
 
 from ...arrays import Array
+from ...field.kernels.devices import Device
 from ..links.serving import Received, serve
 from ..links.wire import ArraySpec, ReplyKind, TaskRequest, pack_header
 from .polling import LAST_SERIAL, Backoff, Outbox, Prober, Tag, pieces, probe
@@ -140,10 +141,10 @@ class _MpiChannel:
         return last[1]
 
 
-def serve_masters(comm: MPI.Intracomm, masters: int) -> list[tuple[str, int]] | None:
+def serve_masters(comm: MPI.Intracomm, masters: int, device: Device) -> list[tuple[str, int]] | None:
     """Answer tasks until the cluster is closed. If it ends damaged, return the ranks that were unresponsive."""
     channel = _MpiChannel(comm, masters)
-    serve(channel)
+    serve(channel, device)
     for master in range(masters):
         channel.reply(master, pack_header(LAST_SERIAL, ReplyKind.DONE), None)
     unresponsive: list[tuple[str, int]] | None = pickle.loads(channel.ending())

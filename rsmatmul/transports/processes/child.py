@@ -12,6 +12,7 @@ from contextlib import suppress
 import numpy as np
 
 from ...arrays import Array
+from ...field.kernels.devices import Device
 from ..links.serving import Received, serve
 from ..links.wire import ArraySpec, ReplyKind, TaskRequest, pack_header, raw
 
@@ -86,9 +87,10 @@ class _ProcessChannel:
         self._control.sendall(header)
 
 
-def main(control: int, inbox: int, outbox: int) -> None:
-    """Send the first reply, and serve until the master closes its end."""
-    channel = _ProcessChannel(control, inbox, outbox)
+def main(control: int, inbox: int, outbox: int, worker: int, device_name: str) -> None:
+    """Send the first reply, and serve until the master closes its end. A GPU that did not start may do so later."""
+    channel, device = _ProcessChannel(control, inbox, outbox), Device(device_name, worker)
+    failure = device.failure()
     with suppress(ConnectionError):
-        channel.reply(0, pack_header(0, ReplyKind.DONE), None)
-        serve(channel)
+        channel.reply(0, pack_header(0, ReplyKind.RAISED if failure else ReplyKind.DONE, failure), None)
+        serve(channel, device)

@@ -24,6 +24,8 @@ from collections.abc import Collection, Sequence
 from contextlib import ExitStack, suppress
 
 from ...arrays import Array
+from ...display.words import printable
+from ...field.kernels.devices import Device
 from ...runtime import threads
 from ..interface import Session
 from ..links.link import Link
@@ -34,8 +36,8 @@ from .child import IN_INBOX, MOST_BYTES_AT_ONCE, NOTICE, aligned, write_all
 from .shared_memory import SharedMemory, SharedPosition
 
 _BOOT = (
-    "import sys; sys.path[:] = sys.argv[4:]; "
-    "from rsmatmul.transports.processes.child import main; main(*map(int, sys.argv[1:4]))"
+    "import sys; sys.path[:] = sys.argv[6:]; "
+    "from rsmatmul.transports.processes.child import main; main(*map(int, sys.argv[1:5]), sys.argv[5])"
 )
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 # The master looks at most this often for stopped children, which close no socket.
@@ -70,7 +72,7 @@ def _explained(error: OSError, needed: int) -> str:
 
 
 class _ChildLink(Link):
-    def __init__(self, thread_budget: int, shared: SharedMemory) -> None:
+    def __init__(self, thread_budget: int, shared: SharedMemory, device: Device) -> None:
         with ExitStack() as ours, ExitStack() as theirs:
             self.control, their_control = socket.socketpair()
             ours.enter_context(self.control)
@@ -82,7 +84,7 @@ class _ChildLink(Link):
             theirs.callback(os.close, pipe_reader)
             descriptors = their_control.fileno(), inbox, outbox
             self.process = subprocess.Popen(
-                [sys.executable, "-c", _BOOT, *map(str, descriptors), *map(str, sys.path)],
+                [sys.executable, "-c", _BOOT, *map(str, [*descriptors, device.turn, device.name, *sys.path])],
                 stdin=subprocess.DEVNULL,
                 pass_fds=(*descriptors, pipe_reader),
                 env=os.environ | dict.fromkeys(_THREAD_VARIABLES, str(thread_budget)),
@@ -180,11 +182,12 @@ class ProcessTransport(LinkedTransport):
 
     links: list[_ChildLink]
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, device: Device) -> None:
         if os.name != "posix":
             raise OSError("ProcessCluster needs a POSIX system; pass a ProcessPoolExecutor as cluster= instead")
         self._shared = SharedMemory()
         super().__init__(self._shared.allocate)
+        self.device = device
         self.links, self._dying = [], list[subprocess.Popen[bytes]]()
         self._thread_budget = max(threads.budget() // size, 1)
         self.refuse_in_forks("ProcessCluster")
@@ -204,7 +207,7 @@ class ProcessTransport(LinkedTransport):
             raise
 
     def _spawn(self, index: int) -> _ChildLink:
-        child = _ChildLink(self._thread_budget, self._shared)
+        child = _ChildLink(self._thread_budget, self._shared, self.device.of_worker(index))
         self._poller.register(child.control, select.POLLIN)
         self._workers[child.control.fileno()] = index
         return child
@@ -214,9 +217,11 @@ class ProcessTransport(LinkedTransport):
         while any(child.awaits_reply for child in self.links) and time.monotonic() < deadline:
             for index in self.ready_links(_INSPECTION_SECONDS, 0):
                 try:
-                    self.links[index].poll_reply()
+                    reply = self.links[index].poll_reply()
                 except LinkLost as lost:
                     raise OSError(f"worker {index} {lost} while starting; its error output says why") from None
+                if reply is not None and reply.kind is ReplyKind.RAISED:
+                    raise OSError(f"worker {index} could not start: {printable(reply.text)}")
 
     def ready_links(self, timeout: float, quiet_for: float) -> Collection[int]:
         ready = []

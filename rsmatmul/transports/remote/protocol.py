@@ -20,6 +20,8 @@ from ..task import WorkerTask
 
 #: The version of the protocol is a part of the service's name.
 SERVICE, METHOD = "rsmatmul.v1.Worker", "Serve"
+#: A worker may name its kernel under this key of the stream's initial metadata.
+KERNEL_KEY = "rsmatmul-kernel"
 PIECE_BYTES = 1 << 18
 
 _PREFIX = struct.Struct("<BQ")

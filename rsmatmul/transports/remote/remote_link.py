@@ -9,9 +9,10 @@ from __future__ import annotations
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
+from ...field.kernels.costs import KERNELS
 from ...runtime import threads
 from ..interface import Assignment
 from ..links.link import Link
@@ -48,6 +49,8 @@ class RemoteLink(Link):
         self.has_own_key = False
         #: This says why this connection failed, or until it succeeds why the last one did.
         self.cause: LinkLost | None = last.cause if last else None
+        #: The worker gave its kernel this name when it was last connected to. It is empty if it gave no known one.
+        self.kernel: str | None = last.kernel if last else None
         self._began: float = max(time.monotonic(), last._began + _RECONNECTING_SECONDS) if last else 0
         self._target, self._credentials, self._notify = address, credentials, notify
         self._thread: threading.Thread | None = None
@@ -201,7 +204,11 @@ class RemoteLink(Link):
         channel = None
         try:
             channel = grpc.secure_channel(self.grpc_target, self._credentials, _channel_options(self._target))
-            for data in self._open_stream(channel):
+            stream = self._open_stream(channel)
+            for data in stream:
+                if not self.is_connected:  # The metadata come before the first message, so this does not wait.
+                    name = dict(stream.initial_metadata()).get(protocol.KERNEL_KEY)
+                    self.kernel = name if name in KERNELS else ""
                 self._take(data)
             failure = LinkLost("ended the stream")
         except LinkLost as lost:
@@ -216,13 +223,12 @@ class RemoteLink(Link):
         if channel is not None:
             channel.close()
 
-    def _open_stream(self, channel: Any) -> Iterator[bytes]:
+    def _open_stream(self, channel: Any) -> Any:
         method = channel.stream_stream(f"/{protocol.SERVICE}/{protocol.METHOD}")
         with self._lock:
             if self._closed.is_set():
-                return iter(())
-            stream: Iterator[bytes] = method(iter(self._next_to_send, None))
-            self._stream = stream
+                return ()
+            self._stream = stream = method(iter(self._next_to_send, None))
         return stream
 
     def _take(self, data: bytes) -> None:

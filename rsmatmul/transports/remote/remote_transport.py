@@ -72,6 +72,9 @@ class RemoteTransport(LinkedTransport):
             return False
         return not scheme.is_secret or self._distinct_hosts.admits(link, self.links[: scheme.workers])
 
+    def kernels(self) -> list[str | None]:
+        return [link.kernel for link in self.links]
+
     def unconnected(self) -> dict[int, AttemptOutcome]:
         outcomes = {}
         for worker, link in enumerate(self.links):

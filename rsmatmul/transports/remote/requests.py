@@ -199,7 +199,9 @@ class RequestParser:
         self._store(wanted, by_operand)
         shares = [strip for strips in by_operand for strip in strips]
         self.last.reservations = [for_moduli, for_work, *(share.reservation for share in shares)]
-        self.last.task = WorkerTask(operation, lanes.moduli, tuple(share.values for share in shares), (None, None))
+        values = tuple(share.values for share in shares)
+        is_cached = tuple(share.source is not ShareSource.SENT for share in wanted)
+        self.last.task = WorkerTask(operation, lanes.moduli, values, (None, None), is_cached=is_cached)
 
     def _stored_strips(self, header: ShareHeader) -> list[_Share]:
         """Return the strips of a stored share. A share that was stored whole is its own one strip."""

@@ -15,7 +15,7 @@ from urllib.parse import unquote
 from ...adversary import Fault
 from ...caching import cache
 from ...display.words import counted, printable, size
-from ...field.kernels import dispatch
+from ...field.kernels.devices import Device
 from ...runtime import threads
 from ...runtime.memory import trim_heap
 from ..links.answering import answer
@@ -54,11 +54,12 @@ FaultPlan = Callable[[tuple[int, ...]], Fault]
 
 
 @contextmanager
-def serving(key: Key, address: Address, memory: int, plan_fault: FaultPlan) -> Iterator[None]:
+def serving(key: Key, address: Address, memory: int, plan_fault: FaultPlan, device: Device) -> Iterator[None]:
     """Serve masters on other threads, until the `with` block ends."""
-    if memory <= BUFFER_BYTES:
-        raise ValueError(f"memory must be more than the {size(BUFFER_BYTES)} that one master's connection takes")
-    kernel = dispatch.current().name  # A kernel that was forced, and is not there, is an error now and not in a task.
+    kernel = device.kernel()  # A kernel that cannot run is an error now, and not in a task.
+    if memory <= (least := BUFFER_BYTES + kernel.held_bytes()):
+        takers = "connection and the GPU's transfers take" if device.is_gpu else "connection takes"
+        raise ValueError(f"memory must be more than the {size(least)} that one master's {takers}")
     options = stream_options(_PING_SECONDS, _SILENCE_SECONDS) | {
         "grpc.http2.min_ping_interval_without_data_ms": _LEAST_PING_MILLISECONDS,
         "grpc.server_handshake_timeout_ms": _HANDSHAKE_MILLISECONDS,
@@ -68,7 +69,9 @@ def serving(key: Key, address: Address, memory: int, plan_fault: FaultPlan) -> I
     }
     cache.limit = _CACHE_BYTES
     admission = _Admission(MemoryQuota(memory))
-    serve = admission.handler(partial(_serve_master, admission.quota, plan_fault))
+    (held,) = admission.quota.reserve([kernel.held_bytes()], lambda: False)
+    held.set_persistent(True)
+    serve = admission.handler(partial(_serve_master, admission.quota, plan_fault, device))
     health = {
         "Check": admission.handler(health_check.check, is_brief=True),
         "Watch": admission.handler(health_check.watch),
@@ -82,7 +85,7 @@ def serving(key: Key, address: Address, memory: int, plan_fault: FaultPlan) -> I
         bound = bind(server, key, address)
         server.start()
         try:
-            log.info(f"listening on {bound} as {', '.join(key.hosts)}, within {size(memory)}, on the {kernel} kernel")
+            log.info(f"listening on {bound} as {', '.join(key.hosts)}, within {size(memory)}, on {kernel}")
             yield
         finally:
             server.stop(grace=None).wait()
@@ -132,14 +135,15 @@ class _Admission:
 
 
 def _serve_master(
-    quota: MemoryQuota, plan_fault: FaultPlan, messages: Iterator[bytes], context: Any
+    quota: MemoryQuota, plan_fault: FaultPlan, device: Device, messages: Iterator[bytes], context: Any
 ) -> Iterator[bytes]:
     """Yield all that the worker sends on one master's stream."""
     # TLS has refused a worker's key already. This refuses one that an organisation issued for both roles.
     if role_of_peer(context.auth_context()["x509_pem_cert"][0]) != "master":
         _reject(context, grpc.StatusCode.PERMISSION_DENIED, "its key is not for a master alone")
     log.info(f"{_name_of_peer(context)} connected")
-    stream = _MasterStream(_name_of_peer(context), RequestParser(quota, context.is_active), plan_fault)
+    context.send_initial_metadata([(protocol.KERNEL_KEY, device.kernel_name)])
+    stream = _MasterStream(_name_of_peer(context), RequestParser(quota, context.is_active), plan_fault, device)
     yield from stream.replies(messages)
     if stream.violation is not None:
         _reject(context, grpc.StatusCode.INVALID_ARGUMENT, f"it {stream.violation}")
@@ -165,8 +169,8 @@ def _until_the_master_leaves(messages: Iterator[bytes]) -> Iterator[bytes]:
 class _MasterStream:
     """A master's stream is read on a thread of its own, so that a cancellation is seen while a task is computed."""
 
-    def __init__(self, master: str, parser: RequestParser, plan_fault: FaultPlan) -> None:
-        self._master, self._parser, self._plan_fault = master, parser, plan_fault
+    def __init__(self, master: str, parser: RequestParser, plan_fault: FaultPlan, device: Device) -> None:
+        self._master, self._parser, self._plan_fault, self._device = master, parser, plan_fault, device
         self._received: queue.SimpleQueue[ReceivedTask | None] = queue.SimpleQueue()
         #: This says how the master broke the protocol, if it did.
         self.violation: str | None = None
@@ -215,9 +219,11 @@ class _MasterStream:
         if received.task is None:
             return Reply(ReplyKind.DONE)
         get_fault = partial(self._plan_fault, received.task.moduli)
-        reply = answer(
-            [received.task], get_fault, lambda wait: received.cancelled.wait(min(wait, threading.TIMEOUT_MAX))
-        )
+
+        def abandoned(wait: float) -> bool:
+            return received.cancelled.wait(min(wait, threading.TIMEOUT_MAX))
+
+        reply = answer([received.task], get_fault, abandoned, self._device)
         if reply.kind is ReplyKind.RAISED:
             log.error(f"task {received.serial} of {self._master} failed: {printable(reply.text)}")
         return reply
