@@ -11,7 +11,7 @@ from ..planning import model
 from ..planning.planner import plan
 from ..planning.simulation import simulate
 from . import inputs, plots, value_types
-from .job_flags import DTYPES, add_secrecy_flags
+from .job_flags import DTYPES, add_device_flag, add_secrecy_flags
 
 
 def _add_model_flags(parser: argparse.ArgumentParser) -> None:
@@ -44,6 +44,7 @@ def add_commands(commands: value_types.Commands) -> None:
     parser.add_argument("--dtype", choices=DTYPES, metavar="TYPE", help="of the operands, such as float64 or int8")
     parser.add_argument("--stored", action="store_true", help="the workers have their shares of A already")
     parser.add_argument("--remote", action="store_true", help="the workers are remote ones")
+    add_device_flag(parser)
     add_secrecy_flags(parser)
     parser.add_argument("--no-verify", dest="verify", action="store_false", help="rely on the code alone")
     parser.add_argument("--rate", type=float, metavar="R", help="a worker's multiply-adds a second")
@@ -83,7 +84,8 @@ def add_commands(commands: value_types.Commands) -> None:
 
 def _plan(options: argparse.Namespace) -> int:
     names = ("stragglers", "liars", "memory", "modulus", "verify", "rate", "bandwidth", "tail", "slowdown", "masters")
-    keywords = {name: getattr(options, name) for name in (*names, "dtype", "stored", "remote", "secret", "colluders")}
+    others = "dtype", "stored", "remote", "device", "secret", "colluders"
+    keywords = {name: getattr(options, name) for name in (*names, *others)}
     chosen = plan(options.a_shape, options.b_shape, options.workers, **keywords)
     print(json.dumps(chosen.to_dict(), indent=2) if options.json else chosen)
     return 0

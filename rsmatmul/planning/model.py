@@ -22,6 +22,11 @@ from ..codes.secrecy import NO_SECRECY, Secrecy
 
 # In a second, a worker does about this many multiply-adds for each byte of an entry, or reads this many bytes.
 BYTE_RATE, MEMORY_RATE = 7.5e10, 1.2e10
+# A GPU worker does this many multiply-adds a second for each byte of an entry, and reads this many bytes. These are not
+# fitted: they are half of a GH200's published rate for int8, which allows for two digits, and an H100's bandwidth.
+GPU_BYTE_RATE, GPU_MEMORY_RATE = 4e14, 3e12
+# It copies this many bytes a second to or from its card, which is what one core copies, and takes this long for a task.
+GPU_TRANSFER_RATE, GPU_TASK_SECONDS = 1e10, 3e-4
 # A master encodes, sends or receives this many bytes a second, or with gRPC and TLS fewer.
 MASTER_RATE, REMOTE_MASTER_RATE = 4e9, 8e8
 # A master takes this long for a call, and for each worker or remote worker.
@@ -66,6 +71,7 @@ class CostModel:
     #: The workers have their shares of a already, so a job neither reads nor sends it.
     is_stored: bool = False
     is_remote: bool = False
+    is_on_gpus: bool = False
     secrecy: Secrecy = NO_SECRECY
 
     def threshold(self, m: Any, n: Any, is_convolution: bool = False) -> Any:
@@ -104,7 +110,12 @@ class CostModel:
         height, depth, width = self._block(m, n)
         if self.rate is not None:
             return height * depth * width / self.rate
-        return height * depth * width * self.entry_bytes / BYTE_RATE + self.share_bytes(m, n) / MEMORY_RATE
+        work = height * depth * width * self.entry_bytes
+        if self.is_on_gpus:
+            on_card = work / GPU_BYTE_RATE + self.share_bytes(m, n) / GPU_MEMORY_RATE
+            transfers = (self.sent_bytes(m, n) + self.result_bytes(m, n)) / GPU_TRANSFER_RATE
+            return GPU_TASK_SECONDS + np.maximum(on_card, transfers)
+        return work / BYTE_RATE + self.share_bytes(m, n) / MEMORY_RATE
 
     def master_seconds(self, m: Any, n: Any, sent: Any, needed: Any) -> Any:
         """Return the CPU time of each master, in a job that has `sent` shares and `needed` results."""

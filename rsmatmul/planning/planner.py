@@ -15,6 +15,7 @@ from ..codes.schemes.exponents import least_thresholds
 from ..codes.secrecy import NO_SECRECY, Secrecy
 from ..display.table import Table, Tabular
 from ..display.words import duration, hidden_from, size
+from ..field.kernels.devices import Device
 from ..reedsolomon.points import MAX_POINTS
 from .model import BANDWIDTH, TAIL, CostModel, default_spare, ranked_splits, splits_up_to
 
@@ -125,11 +126,11 @@ def _entry_bytes(modulus: int | None, dtype: np.dtype[Any] | None, terms: int) -
 def _alone_seconds(model: CostModel, dtype: np.dtype[Any] | None) -> float:
     """Return the time that one core needs for the whole product.
 
-    It multiplies floats with NumPy. It multiplies integers as a worker does, or in float64 if that is exact and faster.
+    It multiplies floats with NumPy, and integers as a CPU worker does, or in float64 if that is exact and faster.
     """
     if dtype is not None and dtype.kind in "fc":
         return max(model.numpy_seconds(dtype), _LEAST_SECONDS)
-    seconds = float(model.worker_seconds(1, 1))
+    seconds = float(replace(model, is_on_gpus=False).worker_seconds(1, 1))
     # A product of at most 48 bits is exact in float64.
     if dtype is not None and dtype.itemsize <= 2 and model.entry_bytes <= 6 and model.rate is None:
         return max(min(seconds, model.numpy_seconds(np.dtype(np.float64))), _LEAST_SECONDS)
@@ -154,6 +155,7 @@ def plan(
     dtype: DTypeLike | None = None,
     stored: bool = False,
     remote: bool = False,
+    device: str = "cpu",
     secret: str | None = None,
     colluders: int | None = None,
 ) -> Plan:
@@ -176,6 +178,7 @@ def plan(
         dtype: The operands' type. Floats are taken to be normal data, and one machine alone then uses NumPy's product.
         stored: Whether `a` is stored on the workers, so that the plan is for one product with it.
         remote: Whether the workers are those of a `RemoteCluster`, whose encryption costs the master more.
+        device: "cuda" if the workers multiply on GPUs. One machine alone still has one core.
         secret: "a", "b" or "both", as for `matmul`. The uncoded job hides nothing, so the verdict then leaves it out.
         colluders: How many workers together must learn nothing of a secret. The default is 1.
 
@@ -216,6 +219,7 @@ def plan(
         masters=whole_number("masters", masters, least=1),
         is_stored=flag("stored", stored),
         is_remote=flag("remote", remote),
+        is_on_gpus=Device.parse(device).is_gpu,
         secrecy=secrecy,
     )
     room_for_shares = None if memory in (None, math.inf) else byte_count("memory", memory)

@@ -164,3 +164,14 @@ def test_seeds_measured_times_and_ten_thousand_workers():
     assert rs.simulate((1, 1), 2, times=[1, math.inf]).miss_probability(9) == pytest.approx(0.25, abs=0.02)
     with pytest.raises(ValueError, match="10000 workers"):
         rs.simulate((2, 2), 10_001)
+
+
+def test_gpu_workers_make_floats_sooner_and_leave_the_master_and_the_lone_machine_as_they_are():
+    for keywords in ({"dtype": "float64"}, {"dtype": "float32"}, {"modulus": 65521}):
+        on_cpu, on_gpu = (
+            rs.plan((30_000, 30_000), (30_000, 30_000), 1, **keywords, device=device) for device in ("cpu", "cuda")
+        )
+        assert (on_gpu.master_seconds, on_gpu.alone_seconds) == (on_cpu.master_seconds, on_cpu.alone_seconds)
+        assert on_gpu.expected_seconds < on_gpu.alone_seconds < on_cpu.expected_seconds
+    with pytest.raises(ValueError, match="device must be"):
+        rs.plan((4, 4), (4, 4), 3, device="gpu")
