@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Piece
 from ..caching import cached
 from ..lazy import lazy
 from ..runtime import threads
@@ -92,13 +92,18 @@ class Lanes:
         return residues
 
     def holds(self, x: Array) -> bool:
-        """Tell whether every entry of an integer array is a residue of its lane."""
-        if x.size == 0:
-            return True
-        if x.dtype.kind != "u" and x.min() < 0:
-            return False
-        largest = np.maximum.reduce(x, axis=tuple(range(1, x.ndim)))
-        return all(map(operator.lt, largest.tolist(), self.moduli))
+        """Tell whether every entry of a stack of integer matrices is a residue of its lane."""
+
+        def holds_piece(piece: Piece) -> bool:
+            values = x[piece]
+            if x.dtype.kind != "u" and values.min() < 0:
+                return False
+            return all(map(operator.lt, np.maximum.reduce(values, axis=(1, 2)).tolist(), self.moduli[piece[0]]))
+
+        if (count := threads.useful_count(x.nbytes / 20)) == 1:
+            return x.size == 0 or holds_piece((slice(None),) * 3)
+        pieces = work_sharing.split_for_threads(x.shape, count, cut_columns=False)
+        return all(threads.map_each(holds_piece, pieces, count))
 
     def random(self, *shape: int) -> Array:
         """Draw exactly uniform residues from the operating system's entropy, of this shape in each lane.

@@ -123,7 +123,9 @@ class LaneSet:
             return write(piece, self.components.outputs(primes, lanes), basis)
 
         count = threads.useful_count(products.size * (2 + basis.limbs) / 40) if threaded else 1
-        return threads.map_each(reconstruct_piece, pieces(by_point.shape[2:], piece_entries(entry_bytes), None), count)
+        shape = by_point.shape[2:]
+        entries = min(piece_entries(entry_bytes), max(-(-math.prod(shape) // count), 1))  # Each thread gets a piece.
+        return threads.map_each(reconstruct_piece, pieces(shape, entries, None), count)
 
 
 @cached

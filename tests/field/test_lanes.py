@@ -223,3 +223,16 @@ def test_the_scratch_of_a_thin_product_does_not_grow_with_its_operand(kernel, si
 def test_a_small_product_needs_little_scratch(kernel):
     with threads.limited(1):
         assert Lanes([251, 241]).scratch_bytes(8, 8, 8, blocks=4) < 200_000
+
+
+@pytest.mark.parametrize("dtype", [np.uint16, np.int16])
+def test_an_entry_that_is_no_residue_is_found_on_any_thread(rng, dtype):
+    lanes, x = Lanes([257, 251, 241]), np.full((3, 2500, 2000), 240, dtype)
+    with threads.limited(3):
+        assert lanes.holds(x)
+        for lane, p in enumerate(lanes.moduli):
+            for place, value in [((0, 0), p), ((-1, -1), np.array(-1).astype(dtype)), (rng.integers(0, 2000, 2), p)]:
+                x[lane, *place] = value
+                assert not lanes.holds(x)
+                x[lane, *place] = p - 1
+        assert lanes.holds(x)
