@@ -129,6 +129,32 @@ def test_a_product_in_many_pieces(card_kernel, rng, tiny_pieces, each, prepared)
         assert_same(product(card_kernel, left, right, each), truth(a, b, each))
 
 
+@pytest.mark.parametrize("others_run", ["first", "behind"])
+@pytest.mark.parametrize("prepared", [(), (0,), (1,)])
+def test_the_streams_may_run_in_any_order(emulator, rng, monkeypatch, others_run, prepared):
+    kernel, each = Device("cuda").kernel(), [65521, 65519]
+    emulator.set(others_run=others_run)
+    monkeypatch.setattr(workspace, "_MOST_BYTES", 20_000)
+    a, b = operands(rng, each, 100, 30, 40)
+    left, right = (kernel.prepared(x, Moduli(each), i) if i in prepared else x for i, x in enumerate((a, b)))
+    assert not any(stream._work for stream in emulator.cupy._streams)
+    assert_same(product(kernel, left, right, each), truth(a, b, each))
+
+
+def test_work_that_an_error_left_behind_does_not_reach_the_next_product(emulator, rng, monkeypatch):
+    kernel, each = Device("cuda").kernel(), [65521, 65519]
+    a, b = operands(rng, each, 50, 50, 50)
+    product(kernel, a, b, each)
+    with monkeypatch.context() as patch:
+        patch.setattr(workspace, "_MOST_BYTES", 20_000)
+        patch.setattr(staging.Staging, "download", lambda *arguments: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            product(kernel, a, b, each)
+    kernel._streams[0].synchronize()
+    emulator.set(others_run="behind")
+    assert_same(product(kernel, b, a, each), truth(b, a, each))
+
+
 def test_transfers_on_several_threads(card_kernel, rng):
     a, b = (rng.integers(0, 251, shape, np.uint8) for shape in ((2, 2100, 2100), (2, 2100, 3)))
     with threads.limited(3):
@@ -164,8 +190,9 @@ def test_a_share_is_packed_again_for_another_side_or_other_moduli(card_kernel, r
         assert_same(product(card_kernel, *pair[order], each), truth(*[share, other][order], each))
 
 
-def test_a_prepared_share_is_uploaded_once_and_freed_with_its_array(emulator, rng):
-    kernel, cupy, each = Device("cuda").kernel(), emulator.cupy, [251, 241]
+@pytest.mark.parametrize("each", [[251, 241], [65521, 65519]])
+def test_a_prepared_share_is_uploaded_once_read_once_and_freed_with_its_array(emulator, rng, each):
+    kernel, cupy = Device("cuda").kernel(), emulator.cupy
     a, b = operands(rng, each, 600, 800, 1)
     product(kernel, a, b, each)
     workspace_bytes = cupy.used_bytes()
@@ -173,7 +200,8 @@ def test_a_prepared_share_is_uploaded_once_and_freed_with_its_array(emulator, rn
     assert a.nbytes <= cupy.used_bytes() - workspace_bytes < 1.02 * a.nbytes
     cupy.traffic.clear()
     assert np.array_equal(product(kernel, kernel.prepared(a, Moduli(each), 0), b, each), small_truth(a, b, each))
-    assert (cupy.traffic["up"] < 2 * b.nbytes, cupy.traffic["down"], cupy.traffic["products"]) == (True, 2 * 600, 1)
+    assert cupy.traffic["up"] < 2 * b.nbytes
+    assert (cupy.traffic["down"], cupy.traffic["products"]) == (2 * 600 * a.itemsize, a.itemsize)
     del a
     gc.collect()
     assert cupy.used_bytes() == workspace_bytes

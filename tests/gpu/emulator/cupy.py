@@ -22,6 +22,8 @@ from types import SimpleNamespace
 import numpy as np
 
 DEFAULTS = {"count": 1, "capability": [9, 0], "memory": 1 << 30, "taken": 0, "error": None, "miscounts": False}
+# With this, a wait for one stream lets the card's other streams run to their end first, or a step behind it.
+DEFAULTS["others_run"] = None
 #: This counts the bytes "up" and "down", the "products", and the transfers "beside" another stream's product.
 traffic = Counter()
 
@@ -133,9 +135,20 @@ class Stream:
             raise CUDARuntimeError(error)
         step()
 
-    def synchronize(self):
-        while self._work:
+    def _run_while(self, is_pending):
+        when = _setting("others_run") if self._work else None
+        others = [other for other in _living(_streams) if other is not self and other._card == self._card]
+        for other in others * (when == "first"):
+            while other._work:
+                other._step()
+        while self._work and is_pending():
             self._step()
+            for other in others * (when == "behind"):
+                if other._work:
+                    other._step()
+
+    def synchronize(self):
+        self._run_while(lambda: True)
 
 
 class Event:
@@ -147,8 +160,8 @@ class Event:
         stream._queue("event", self._marks.clear)
 
     def synchronize(self):
-        while self._marks and self._stream._work:
-            self._stream._step()
+        if self._marks:
+            self._stream._run_while(lambda: self._marks)
 
 
 def getDeviceCount():

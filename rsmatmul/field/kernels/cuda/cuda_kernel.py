@@ -182,12 +182,15 @@ def _multiply_and_fold(
 ) -> None:
     """Queue the products of one piece's planes, and the fold of their sums into its result."""
     (lanes, rows, terms), columns, products = a.shape, b.shape[2], a.plan.products
-    pitch = padded(columns)
-    lane_stride = padded(rows) * pitch
-    for index, (i, j, _) in enumerate(products):
-        sums = Strided(at.sums + 4 * index * lanes * lane_stride, lane_stride, pitch)
-        stream.multiply(lanes, padded(rows), padded(terms), pitch, a.plane(i), b.plane(j), sums)
-    arguments = at.sums, lanes * lane_stride, lane_stride, pitch, table, len(products), rows, columns, accumulates
+    width = padded(columns)
+    sums = Strided(at.sums, padded(rows) * len(products) * width, len(products) * width)
+    # Digits of b that lie side by side count as one matrix. Then a thin product reads each plane of a only once.
+    are_adjacent = b.plane_stride == width * b.first_plane.pitch
+    for _, run in itertools.groupby(range(len(products)), lambda t: products[t][0] if are_adjacent else t):
+        first, *others = run
+        (i, j, _), own_sums = products[first], sums._replace(address=at.sums + 4 * first * width)
+        stream.multiply(lanes, padded(rows), padded(terms), (1 + len(others)) * width, a.plane(i), b.plane(j), own_sums)
+    arguments = *sums, width, table, len(products), rows, columns, accumulates
     stream.launch(f"fold_{entry_bytes}", lanes, rows * -(-columns // _SUMS_PER_THREAD), *arguments, at.result)
 
 

@@ -26,7 +26,7 @@ class IntegerPlan(NamedTuple):
     depth: int
     #: Each plane of a, and of b, has the (w0, w1, bias, m, low) of a `Packing`. The first three are times 256.
     planes: tuple[tuple[tuple[int, ...], ...], ...]
-    #: Each product is (plane of a, plane of b, m or 0).
+    #: Each product is (plane of a, plane of b, m or 0). Those of one plane of a follow each other, in b's order.
     products: tuple[tuple[int, ...], ...]
 
     @property

@@ -68,9 +68,9 @@ template <typename Word> __device__ Word add_multiple(Word total, u32 x, Weight 
     return total >= p ? total - p : total;
 }
 
-/* Turn the sums (products, lanes, padded rows, pitch) into the residues (lanes, rows, columns), or add them to those. */
+/* Turn the sums (lane, row, product, column) into the residues (lane, row, column), or add them to those. */
 template <typename Entry, typename Word>
-__device__ void fold(const int *sums, i64 product_stride, i64 lane_stride, i64 pitch, const Lane *table, i64 products,
+__device__ void fold(const int *sums, i64 lane_stride, i64 pitch, i64 product_stride, const Lane *table, i64 products,
                      i64 rows, i64 columns, i64 accumulates, Entry *out) {
     const u32 groups = (columns + SUMS_PER_THREAD - 1) / SUMS_PER_THREAD, index = blockIdx.x * blockDim.x + threadIdx.x;
     if (index >= rows * groups)
@@ -130,10 +130,10 @@ __device__ void fold(const int *sums, i64 product_stride, i64 lane_stride, i64 p
         pack(block, lines, terms, line_stride, term_stride, table, products, top, w0, w1, bias, m, low, plane,         \
              lane_stride, pitch);                                                                                      \
     }                                                                                                                  \
-    extern "C" __global__ void fold_##BYTES(const int *sums, i64 product_stride, i64 lane_stride, i64 pitch,           \
+    extern "C" __global__ void fold_##BYTES(const int *sums, i64 lane_stride, i64 pitch, i64 product_stride,           \
                                             const Lane *table, i64 products, i64 rows, i64 columns, i64 accumulates,   \
                                             Entry *out) {                                                              \
-        fold<Entry, Word>(sums, product_stride, lane_stride, pitch, table, products, rows, columns, accumulates, out); \
+        fold<Entry, Word>(sums, lane_stride, pitch, product_stride, table, products, rows, columns, accumulates, out); \
     }
 
 FOR_ENTRIES(1, unsigned char, u32)

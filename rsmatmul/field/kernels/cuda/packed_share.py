@@ -23,11 +23,18 @@ def lines_and_terms(shape: Shape, side: int) -> Shape:
     return (shape[0], shape[2], shape[1]) if side else shape
 
 
+def _first_plane(address: int, plan: IntegerPlan, side: int, shape: Shape) -> Strided:
+    _, lines, terms = lines_and_terms(shape, side)
+    # The lines of b are padded too, so that its planes together are one matrix with aligned parts.
+    plane_stride = (padded(lines) if side else lines) * padded(terms)
+    return Strided(address, len(plan.planes[side]) * plane_stride, padded(terms))
+
+
 def packed_bytes(plan: IntegerPlan, side: int, shape: Shape) -> int:
     """Return the memory that `PackedShare.at` lays a share out in."""
-    lanes, lines, terms = lines_and_terms(shape, side)
+    _, lane_stride, pitch = _first_plane(0, plan, side, shape)
     # cuBLAS reads up to 15 lines past a slice's last. Nobody reads the sums that come of those.
-    return (lanes * len(plan.planes[side]) * lines + ALIGNMENT) * padded(terms)
+    return shape[0] * lane_stride + ALIGNMENT * pitch
 
 
 @dataclass(frozen=True)
@@ -42,15 +49,15 @@ class PackedShare:
     side: int
     shape: Shape
     first_plane: Strided
-    plane_stride: int
     owner: Any  # This keeps the memory alive.
 
     @classmethod
     def at(cls, address: int, plan: IntegerPlan, side: int, shape: Shape, owner: Any = None) -> PackedShare:
-        _, lines, terms = lines_and_terms(shape, side)
-        plane_stride = lines * padded(terms)
-        first_plane = Strided(address, len(plan.planes[side]) * plane_stride, padded(terms))
-        return cls(plan, side, shape, first_plane, plane_stride, owner)
+        return cls(plan, side, shape, _first_plane(address, plan, side, shape), owner)
+
+    @property
+    def plane_stride(self) -> int:
+        return self.first_plane.lane_stride // len(self.plan.planes[self.side])
 
     def plane(self, index: int) -> Strided:
         return self.first_plane._replace(address=self.first_plane.address + index * self.plane_stride)
@@ -60,4 +67,4 @@ class PackedShare:
         lane, line, term = lines_and_terms(tuple(span.start for span in spans), self.side)
         address, lane_stride, pitch = self.first_plane
         first_plane = Strided(address + lane * lane_stride + line * pitch + term, lane_stride, pitch)
-        return PackedShare(self.plan, self.side, tuple(map(len, spans)), first_plane, self.plane_stride, self.owner)
+        return PackedShare(self.plan, self.side, tuple(map(len, spans)), first_plane, self.owner)
