@@ -10,7 +10,7 @@ BUILD_INPUTS := pyproject.toml setup.py $(shell find rsmatmul -name "*.[ch]")
 # Otherwise hundreds of worker processes would each compile the packages again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-heavy torch lint sanitize test-arm bench wheel clean
+.PHONY: demo test test-heavy test-gpu sanitize-gpu torch lint sanitize test-arm bench wheel clean
 
 demo: $(VENV)/.base
 	$(BIN)/rsmatmul demo
@@ -21,6 +21,14 @@ test: $(VENV)/.test
 # The tests on MPI, Dask and remote workers, and those on PyTorch once `make torch` has installed it.
 test-heavy: $(VENV)/.test
 	$(PYTEST) -m "cluster or heavy" $(ARGS)
+
+# The tests of tests/gpu on a real GPU. `make test` and `make test-heavy` run them on an emulator.
+test-gpu: $(VENV)/.cuda
+	$(PYTEST) --gpu tests/gpu $(ARGS)
+
+# The kernel's tests under CUDA's memory checker, which comes with the CUDA toolkit.
+sanitize-gpu: $(VENV)/.cuda
+	compute-sanitizer --error-exitcode=1 $(BIN)/python -m pytest --gpu --timeout=0 tests/gpu/test_cuda_kernel.py $(ARGS)
 
 torch: $(VENV)/.test
 	$(INSTALL) torch==2.13.0
@@ -65,6 +73,10 @@ $(VENV)/.base: $(BUILD_INPUTS) | $(BIN)/python
 $(VENV)/.test: $(BUILD_INPUTS) | $(BIN)/python
 	$(INSTALL) --editable '.[test,lint]'
 	@touch $@ $(VENV)/.base
+
+$(VENV)/.cuda: $(VENV)/.test
+	$(INSTALL) --editable '.[cuda]'
+	@touch $@
 
 $(VENV)/.wheel: | $(BIN)/python
 	$(INSTALL) auditwheel build patchelf
