@@ -21,9 +21,11 @@ MODULES = {
     "handing_out": ["master", "kinds_on_processes", "kinds_on_mpi", "kinds_on_remote_workers"],
     "secrecy": ["masks", "mpyc"],
     "small_jobs": ["small_jobs"],
+    "on_gpu": ["scaling", "gpu_workers", "gpu_calls"],
     "on_dask": ["dask_arrays", "dask_chaos"],
 }
 LONG = {"layers", "dask_chaos", "scale", "chaos", "remote_chaos", "masks", "mpyc", *MODULES["handing_out"][1:]}
+LONG |= {"gpu_workers", "gpu_calls"}
 
 if __name__ == "__main__":
     homes = {name: module for module, names in MODULES.items() for name in names}
