@@ -8,7 +8,9 @@ import pytest
 import rsmatmul as rs
 from rsmatmul.adversary import Garbage
 
-from tests.support.harness import on_mpi, rsmatmul
+from tests.project import manual
+from tests.project.test_manual import broken_promises
+from tests.support.harness import ROOT, on_mpi, rsmatmul
 from tests.support.hosts import injectable_cluster
 from tests.support.oracles import assert_same, exact_product, fraction_product
 from tests.transports import suite
@@ -78,3 +80,8 @@ def test_a_secret_with_a_liar(gpu, rng):
     product, report = rs.matmul(a, b, split=(2, 1), device="cuda", **keywords)
     assert np.array_equal(product, a.astype(int) @ b)
     assert report.faulty == (0,)
+
+
+def test_the_manual(gpu, tmp_path):
+    page = ROOT / "docs" / "gpu.md"
+    assert broken_promises(page, manual.blocks(page, "python"), tmp_path) == {}

@@ -123,7 +123,8 @@ def test_the_manual_has_the_planners_sizes():
             least_size(lambda n, b=bandwidth, p=plan: is_sooner(p(n, 18, remote=True, bandwidth=b)))
             for bandwidth in (1.25e7, 1.25e8, 1.25e9)
         ]
-        assert cells.split(" | ") == spared + sooner
+        on_a_gpu = least_size(lambda n, p=plan: is_sooner(p(n, 1, remote=True, device="cuda")))
+        assert cells.split(" | ") == [*spared, *sooner, on_a_gpu]
 
 
 def test_the_plan_says_when_coding_does_not_pay():

@@ -38,8 +38,9 @@ def programs():
     """Each block for MPI is a program by itself. The other blocks of a page are one program.
 
     The page on remote workers needs its hosts, and `tests/transports/remote/test_networks.py` runs it.
+    Likewise `tests/gpu/test_gpu_workers.py` runs that on GPUs.
     """
-    for page in [page for page in PAGES if page.name != "remote.md"]:
+    for page in [page for page in PAGES if page.name not in ("remote.md", "gpu.md")]:
         blocks = manual.blocks(page, "python")
         for start, code in blocks.items():
             if uses_mpi(code):
