@@ -251,10 +251,10 @@ def test_a_computation_is_given_up_when_it_is_cancelled_or_its_master_leaves(wor
     # Each entry of a product becomes a piece that says it has begun, so the whole would take hours.
     setup = """if True:
         import sys, time
-        from rsmatmul.field.lanes import Lanes
+        from rsmatmul.field.kernels import dispatch
         from rsmatmul.transports import task
         task._MOST_WORK_IN_A_LANE = 0
-        Lanes.matmul = lambda *arguments: (print("piece", file=sys.stderr), time.sleep(0.05))
+        dispatch.current().matmul = lambda *arguments: (print("piece", file=sys.stderr), time.sleep(0.05))
     """
     shares = filled(1, 500, 1), filled(1, 1, 500)
     with started(Worker(worker_key, setup=setup)) as (worker,):
