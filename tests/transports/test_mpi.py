@@ -138,7 +138,7 @@ def test_a_secret_is_refused_where_one_host_could_put_it_together():
     assert_passed(on_mpi("launch", 6, SCRIPTS, "secret_on_hosts"))
 
 
-@pytest.mark.parametrize("moment", ["join", "_thread_budget", "_identities"])
+@pytest.mark.parametrize("moment", ["join", "_thread_budget", "_identities", "_start_kernels"])
 def test_a_rank_that_dies_at_the_start_is_missing_or_is_told_in_one_line(moment):
     done = on_mpi("launch", 4, SCRIPTS, "killed_at_the_start", moment)
     assert "Traceback" not in done.stderr, done.stderr

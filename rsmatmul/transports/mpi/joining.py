@@ -81,6 +81,9 @@ def _give_up(formed: list[MPI.Intracomm], rank: int, error: MPI.Exception) -> No
     ending.mark_damaged([("", 0)])  # Nobody knows yet where the lost rank ran.
     if rank == 0:
         print(f"rsmatmul: a rank died at the start, before the cluster was formed ({error})", file=sys.stderr)
+    # mpiexec stops reading rank 0's output once another rank has failed. An agreement outlasts deaths and revoking.
+    with suppress(MPI.Exception, NotImplementedError):
+        formed[0].Agree(1)
     sys.exit(1)
 
 
