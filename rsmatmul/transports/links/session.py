@@ -56,6 +56,7 @@ class LinkedSession(Session):
         self._has_withdrawn = False
         # These come back. An arrival of None only ends the caller's wait.
         self._arrivals: TimedQueue[Arrival | None] = TimedQueue()
+        self._greetings: TimedQueue[None] = TimedQueue()  # These end the wait in `await_kernels`.
         self._failure: BaseException | None = None
         self._is_sending = False
         # The rest belongs to the links' thread.
@@ -103,11 +104,10 @@ class LinkedSession(Session):
         self._to_connect.extend(unheard())
         self._wake()
         while is_worth_waiting() and (remaining := deadline - time.monotonic()) > 0:
-            self._take(self._arrivals, remaining)
+            self._take(self._greetings, remaining)
         self._awaits_kernels = False
 
     def submit(self, assignments: Sequence[Assignment]) -> None:
-        self._has_asked = True  # Waiting for kernels would now lose arrivals.
         self._submitted.extend(assignments)
         self._wake()
 
@@ -173,6 +173,7 @@ class LinkedSession(Session):
                     self._end()
         except BaseException as error:
             self._failure = error
+            self._greetings.put(None)
             self._arrivals.put(None)
         self._ended.put(None)
 
@@ -222,7 +223,7 @@ class LinkedSession(Session):
                 self._transport.retire(worker)
                 self._transport.replace(worker)
             self._to_connect.popleft()
-        self._arrivals.put(None)
+        self._greetings.put(None)
 
     def _cancel_withdrawn(self) -> None:
         self._has_withdrawn = False
@@ -309,7 +310,7 @@ class LinkedSession(Session):
                 if not (is_small and self._outstanding and self._arrivals.size < self._wanted):
                     self._arrivals.wake()
             elif self._awaits_kernels:
-                self._arrivals.put(None)
+                self._greetings.put(None)
 
     def _lose(self, worker: int, lost: LinkLost) -> None:
         link = self._transport.links[worker]
@@ -320,7 +321,7 @@ class LinkedSession(Session):
             self._arrivals.put(Arrival(assignment, kind, reason=f"{link.address} {lost}"))  # type: ignore[arg-type]
             self._transport.replace(worker)  # It is replaced at once, so as to be ready for the next job.
         elif self._awaits_kernels:
-            self._arrivals.put(None)
+            self._greetings.put(None)
 
     def _end(self) -> None:
         transport = self._transport

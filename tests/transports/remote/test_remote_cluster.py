@@ -91,6 +91,16 @@ def test_too_few_hosts_are_each_listed_with_their_cause(call, closed_ports, hone
     ]
 
 
+def test_connecting_early_leaves_nothing_that_would_pass_for_silence(honest, master_key):
+    with rs.RemoteCluster([honest[0].address], master_key) as cluster:
+        session = cluster._transport.open()
+        with session.lease:
+            session.await_kernels(1, 1, deadline=0)
+            until(lambda: cluster._transport.links[0].is_connected and not cluster._transport.links[0].awaits_reply)
+        session.close()
+    assert session._arrivals.empty()
+
+
 def test_a_frozen_worker_is_given_up_and_used_again(honest, victim, master_key, monkeypatch):
     with monkeypatch.context() as hasty, rs.RemoteCluster([victim.address], master_key) as cluster:
         hasty.setattr(remote_link, "_PING_SECONDS", 0.5)
