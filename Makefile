@@ -28,7 +28,7 @@ test-gpu: $(VENV)/.cuda
 
 # The kernel's tests under CUDA's memory checker, which comes with the CUDA toolkit.
 sanitize-gpu: $(VENV)/.cuda
-	compute-sanitizer --error-exitcode=1 $(BIN)/python -m pytest --gpu --timeout=0 tests/gpu/test_cuda_kernel.py $(ARGS)
+	compute-sanitizer --error-exitcode 1 $(BIN)/python -m pytest --gpu --timeout=0 tests/gpu/test_cuda_kernel.py $(ARGS)
 
 torch: $(VENV)/.test
 	$(INSTALL) torch==2.13.0

@@ -211,7 +211,7 @@ def gemmStridedBatchedEx(
     strideC, batchCount, computeType, algo,
 ):  # fmt: skip
     assert (transa, transb, computeType) == (cublas.CUBLAS_OP_T, cublas.CUBLAS_OP_N, cublas.CUBLAS_COMPUTE_32I)
-    assert (Atype, Btype, Ctype) == (runtime.CUDA_R_8I, runtime.CUDA_R_8I, runtime.CUDA_R_32I)
+    assert (Atype, Btype, Ctype) == (runtime.CUDA_R_8I, runtime.CUDA_R_8I, 10)  # The last is CUDA_R_32I.
     assert [ctypes.c_int32.from_address(scalar).value for scalar in (alpha, beta)] == [1, 0]
     assert k < 1 << 17
     a, b = _matrices(A, np.int8, k, m, lda, strideA, batchCount), _matrices(B, np.int8, k, n, ldb, strideB, batchCount)
@@ -264,7 +264,6 @@ runtime = _namespace(
     memcpyHostToDevice=1,
     memcpyDeviceToHost=2,
     CUDA_R_8I=3,
-    CUDA_R_32I=10,
 )
 cublas = _namespace(
     gemmStridedBatchedEx,

@@ -20,6 +20,8 @@ COMPILER_OPTIONS = ("--std=c++17",)
 _THREADS_PER_BLOCK = 256
 # These are the runtime's, the driver's and cuBLAS's names for a lack of memory.
 _OUT_OF_MEMORY = "cudaErrorMemoryAllocation", "CUDA_ERROR_OUT_OF_MEMORY", "CUBLAS_STATUS_ALLOC_FAILED"
+# These are CUDA_R_8I and CUDA_R_32I of library_types.h. CuPy 14.2 has no name for the second.
+_INT8, _INT32 = 3, 10
 # cuBLAS reads its scalars through pointers.
 _ONE, _ZERO = np.ones(1, np.int32), np.zeros(1, np.int32)
 
@@ -177,14 +179,14 @@ class Stream:
 
     def multiply(self, lanes: int, rows: int, terms: int, columns: int, a: Strided, b: Strided, sums: Strided) -> None:
         """Write the int32 products of the lines of two stacks of int8. All sizes but `lanes` are multiples of 16."""
-        cublas, int8, int32 = self._cublas, self._runtime.CUDA_R_8I, self._runtime.CUDA_R_32I
+        cublas = self._cublas
         # cuBLAS's matrices are column-major. So it is asked for the transpose of the product, which is b' times a.
         with self._stream:
             cublas.gemmStridedBatchedEx(
                 self._handle,
                 *(cublas.CUBLAS_OP_T, cublas.CUBLAS_OP_N, columns, rows, terms, _ONE.ctypes.data),
-                *(b.address, int8, b.pitch, b.lane_stride),
-                *(a.address, int8, a.pitch, a.lane_stride),
-                *(_ZERO.ctypes.data, sums.address, int32, sums.pitch, sums.lane_stride),
+                *(b.address, _INT8, b.pitch, b.lane_stride),
+                *(a.address, _INT8, a.pitch, a.lane_stride),
+                *(_ZERO.ctypes.data, sums.address, _INT32, sums.pitch, sums.lane_stride),
                 *(lanes, cublas.CUBLAS_COMPUTE_32I, cublas.CUBLAS_GEMM_DEFAULT),
             )
