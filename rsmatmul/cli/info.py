@@ -10,7 +10,6 @@ import numpy as np
 
 from .. import __version__
 from ..field.kernels import dispatch
-from ..field.kernels.cuda.card import Card, card_count
 from ..runtime import blas_threads, installation, memory, threads
 from . import value_types
 from .launch import find_mpiexec
@@ -38,6 +37,8 @@ def _state_of_extensions() -> str:
 
 
 def _gpus() -> str:
+    from ..field.kernels.cuda.card import Card, card_count  # Every other command would load it for nothing.
+
     try:
         cards = [Card(index) for index in range(card_count())]
     except (ImportError, OSError) as error:

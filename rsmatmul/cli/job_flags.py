@@ -69,7 +69,6 @@ def add_secrecy_flags(parser: argparse._ActionsContainer) -> None:
 
 
 def add_device_flag(parser: argparse._ActionsContainer) -> None:
-    """Add the flag that says where workers multiply."""
     parser.add_argument(
         "--device",
         type=value_types.device,

@@ -6,7 +6,7 @@ on those same loops, and does not cover the conversions. So the answers here com
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
@@ -39,30 +39,31 @@ def passes_or_warns(name: str, is_right: Callable[[], bool]) -> bool:
     return False
 
 
-def _samples() -> Iterator[tuple[Array, Array, Moduli, Array]]:
-    """Yield a, b, their moduli and their product, mod each size of prime."""
-    for p in _PRIMES:
-        a, b = sample_integers((1, _HEIGHT, _INNER), p), sample_integers((1, _INNER, _WIDTH), p)
-        dtype = narrowest(p)
-        yield a.astype(dtype), b.astype(dtype), Moduli([p]), (a @ b % p).astype(dtype)  # A sum is below 2^7 2^54.
+def _sample(p: int) -> tuple[Array, Array, Moduli, Array]:
+    """Return a, b, their moduli and their product."""
+    a, b = sample_integers((1, _HEIGHT, _INNER), p), sample_integers((1, _INNER, _WIDTH), p)
+    dtype = narrowest(p)
+    return a.astype(dtype), b.astype(dtype), Moduli([p]), (a @ b % p).astype(dtype)  # A sum is below 2^7 2^54.
+
+
+def _multiplies(kernel: WorkerKernel, a: Array, b: Array, moduli: Moduli, expected: Array) -> bool:
+    product, column = np.empty_like(expected), np.empty_like(expected[:, :, :1])
+    kernel.matmul(a, b, moduli, product)
+    kernel.matmul(kernel.prepared(a, moduli, 0), b[:, :, :1], moduli, column)
+    return np.array_equal(product, expected) and np.array_equal(column, expected[:, :, :1])
+
+
+def _combines(kernel: Kernel, a: Array, b: Array, moduli: Moduli, expected: Array) -> bool:
+    rows = np.empty_like(expected[:, :2])
+    kernel.combine(a[:, :2], b.swapaxes(0, 1)[:, :, None], moduli, rows.swapaxes(0, 1)[:, :, None])
+    return np.array_equal(rows, expected[:, :2])
 
 
 def multiplies_rightly(kernel: WorkerKernel) -> bool:
-    """Tell whether a kernel gets a product right, and a thin one with a prepared share."""
-    for a, b, moduli, expected in _samples():
-        product, column = np.empty_like(expected), np.empty_like(expected[:, :, :1])
-        kernel.matmul(a, b, moduli, product)
-        kernel.matmul(kernel.prepared(a, moduli, 0), b[:, :, :1], moduli, column)
-        if (product != expected).any() or (column != expected[:, :, :1]).any():
-            return False
-    return True
+    """Tell whether a kernel gets a product right, and a thin one with a prepared share, mod each size of prime."""
+    return all(_multiplies(kernel, *sample) for sample in map(_sample, _PRIMES))
 
 
 def computes_rightly(kernel: Kernel) -> bool:
-    """Tell whether a kernel gets products and combinations right."""
-    for a, b, moduli, expected in _samples():
-        rows = np.empty_like(expected[:, :2])
-        kernel.combine(a[:, :2], b.swapaxes(0, 1)[:, :, None], moduli, rows.swapaxes(0, 1)[:, :, None])
-        if (rows != expected[:, :2]).any():
-            return False
-    return multiplies_rightly(kernel)
+    """Tell whether a kernel passes `multiplies_rightly`'s test, and gets a combination right too."""
+    return all(_multiplies(kernel, *sample) and _combines(kernel, *sample) for sample in map(_sample, _PRIMES))

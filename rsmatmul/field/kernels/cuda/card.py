@@ -27,7 +27,6 @@ _ONE, _ZERO = np.ones(1, np.int32), np.zeros(1, np.int32)
 
 
 def source() -> str:
-    """Return the CUDA source of the loops."""
     return resources.files(__package__).joinpath("loops.cu").read_text(encoding="utf-8")
 
 
@@ -62,14 +61,13 @@ class Card:
         self.cupy, self._index, self._label = _cupy(), index, f"cuda:{index}"
         with self._explaining():
             facts = self.cupy.cuda.runtime.getDeviceProperties(index)
-        self._model, self._capability = facts["name"].decode(errors="replace"), (facts["major"], facts["minor"])
+        self._label += f" ({facts['name'].decode(errors='replace')})"
+        self._capability = facts["major"], facts["minor"]
         self.total_bytes: int = facts["totalGlobalMem"]
-        self._label += f" ({self._model})"
 
     def __str__(self) -> str:
-        return (
-            f"{self._label}, {size(self.total_bytes)}, compute capability {self._capability[0]}.{self._capability[1]}"
-        )
+        major, minor = self._capability
+        return f"{self._label}, {size(self.total_bytes)}, compute capability {major}.{minor}"
 
     @property
     def is_too_old(self) -> bool:
@@ -80,7 +78,6 @@ class Card:
         return OSError(f"{self._label} {what}")
 
     def full(self, why: str) -> CardFull:
-        """Return the error for a lack of memory."""
         return CardFull(f"{self._label} is full ({why}); free some of its memory, or use another device")
 
     @contextmanager

@@ -1,7 +1,7 @@
 """This module moves arrays between the host and the card, through two pinned buffers.
 
-The card takes one while the host's threads fill the other. Pinning a share where it lies would take longer than that
-copy, and a process's shares may be mapped read-only.
+The card takes one while the host's threads fill the other. A share is not pinned where it lies, since it may be
+strided, or mapped read-only.
 """
 
 from __future__ import annotations
