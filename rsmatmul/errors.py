@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-
 from .report import Report
 
 
@@ -29,19 +27,3 @@ def timed_out_without_report(message: str) -> NotEnoughResults:
 
 class CorruptionDetected(DecodingError):
     """Some results are wrong, and the rest are too few to make up for them."""
-
-
-class reworded_advice:
-    """This context changes the advice of a block's errors, where it names a keyword that this caller cannot pass."""
-
-    def __init__(self, replacements: Mapping[str, str]) -> None:
-        self._replacements = replacements
-
-    def __enter__(self) -> None:
-        pass
-
-    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
-        if isinstance(error, ValueError | OverflowError) and len(error.args) == 1:
-            for advice, replacement in self._replacements.items():
-                if advice in str(error):
-                    error.args = (str(error).replace(advice, replacement),)

@@ -11,14 +11,12 @@ from numpy.typing import DTypeLike
 
 from ..arguments import shown, whole_number
 from ..arrays import Array
-from ..codes.convolution import Convolution
-from ..codes.matrix_product import MatrixProduct
+from ..engine.convolving import ConvolutionProblem
 from ..engine.options import Options
-from ..engine.problem import kind_for
-from ..engine.shapes import Shapes
+from ..engine.problem import Problem, kind_for
 from ..field.elementwise import MODULUS_LIMIT
 from ..field.field import Field
-from ..master.driver import compute
+from ..master.entry import compute
 from ..operands.validation import as_operands, integer_matrices
 from ..report import Progress, Report
 from ..runtime import floating
@@ -132,7 +130,7 @@ def matmul(
         checkpoint=checkpoint,
         progress=progress,
     )
-    return compute(MatrixProduct, a, b, lambda: options, transport_for(cluster, device), return_report)
+    return compute(Problem, a, b, lambda: options, transport_for(cluster, device), return_report)
 
 
 @overload
@@ -163,7 +161,7 @@ def convolve(a: Any, b: Any, *, return_report: bool = False, **keywords: Unpack[
     refuse_unknown("convolve", keywords, Keywords)
     settings: dict[str, Any] = dict(keywords)
     transport = transport_for(settings.pop("cluster", None), settings.pop("device", None))
-    return compute(Convolution, a, b, lambda: Options(**settings), transport, return_report)
+    return compute(ConvolutionProblem, a, b, lambda: Options(**settings), transport, return_report)
 
 
 def describe(a: Any, b: Any, convolution: bool = False, **keywords: Any) -> tuple[tuple[int, ...], np.dtype[Any]]:
@@ -172,8 +170,8 @@ def describe(a: Any, b: Any, convolution: bool = False, **keywords: Any) -> tupl
         keywords.pop(name, None)
     options = Options(**keywords).checked()
     left, right = as_operands(a, b, contracted=not convolution)
-    shapes = Shapes.of(Convolution if convolution else MatrixProduct, left.shape, right.shape)
-    return shapes.result.shape, kind_for(left, right, options).dtype
+    shapes, _ = (ConvolutionProblem if convolution else Problem).arrange(left.shape, right.shape)
+    return shapes.result.shape, kind_for(left.form, right.form, options).dtype
 
 
 def modmatmul(a: Any, b: Any, modulus: int, threads: int | None = None) -> Array:

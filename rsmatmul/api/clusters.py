@@ -15,7 +15,7 @@ from ..display.table import Table, Tabular
 from ..display.words import counted
 from ..field.kernels.devices import CPU, Device
 from ..health import Health, HealthLog
-from ..master.parts import Part
+from ..operands.part import Part
 from ..transports.in_threads import ThreadTransport
 from ..transports.interface import Transport
 from .keywords import StoreKeywords

@@ -11,15 +11,14 @@ from typing import Any, Literal, NoReturn, Unpack, overload
 
 import numpy as np
 
-from ..codes.matrix_product import MatrixProduct
 from ..engine.options import Options
-from ..errors import reworded_advice
+from ..engine.problem import Problem
 from ..master import storing
-from ..master.cache import ShareCache
-from ..master.call import Context
-from ..master.driver import compute, in_session
-from ..master.parts import Part
+from ..master.entry import compute, in_session
+from ..master.setup import Master
+from ..master.stored import Stored
 from ..operands.operand import Operand
+from ..operands.part import Part
 from ..operands.validation import as_operand
 from ..operands.views import transposed
 from ..report import Report
@@ -27,9 +26,6 @@ from ..runtime import floating
 from ..transports.interface import Transport
 from .keywords import RunKeywords, StoreKeywords, refuse_unknown
 
-_ADVICE_AFTER_STORING = {
-    f"pass {name}=": f"store a again with {name}=" for name in ("modulus", "precision", "nan_policy")
-}
 _ONLY_FOR_STORING = {*StoreKeywords.__annotations__, "cluster", "device"} - RunKeywords.__annotations__.keys()
 
 
@@ -47,22 +43,22 @@ class StoredOperand:
     ) -> None:
         self._open_transport, transport = open_transport, open_transport()
         self._keywords = keywords
-        cache = ShareCache(transport.evict)
-        self._release = weakref.finalize(self, transport.evict, cache.cache_keys)
+        cache_keys: set[int] = set()
+        self._release = weakref.finalize(self, transport.evict, cache_keys)
         self._release.atexit = False
 
-        def store(context: Context) -> tuple[Part, ShareCache]:
+        def store(master: Master) -> Stored:
             refuse_unknown("store", keywords, StoreKeywords)
             with floating.default_environment(subnormals=False):
-                return storing.store(a, Options(**keywords).checked(), context, cache, is_private), cache
+                return storing.store(master, a, Options(**keywords).checked(), cache_keys, is_private)
 
         try:
-            self._stored: tuple[Part, ShareCache] | None = in_session(transport, store)
+            self._stored: Stored | None = in_session(transport, store)
         except BaseException:
             self._release()  # The error's traceback would keep the first windows' shares on the workers.
             raise
         self._options = replace(Options(**keywords).checked(), timeout=None)
-        operand, _ = self._stored[0].validated("a")
+        operand = self._stored.operand
         #: With several masters, the shape is that of this one's part.
         self.shape: tuple[int, ...] = operand.shape
         self.dtype: np.dtype[Any] = operand.dtype
@@ -86,9 +82,10 @@ class StoredOperand:
         for known in (self._owner(), self._transpose):
             if known is not None and known._stored is not None:
                 return known
-        transpose = StoredOperand(self._open_transport, self._stored[0].T, self._keywords, is_private=True)
+        part = Part(self._stored.operand, self._stored.axis)
+        transpose = StoredOperand(self._open_transport, part.T, self._keywords, is_private=True)
         assert transpose._stored is not None
-        transpose._stored[1].secret_provenance = self._stored[1].secret_provenance
+        transpose._stored.secret_provenance = self._stored.secret_provenance
         transpose._owner, self._transpose = weakref.ref(self), transpose
         return transpose
 
@@ -132,15 +129,13 @@ class StoredOperand:
             refuse_unknown("matmul", keywords, RunKeywords)
             return replace(self._options, **keywords)
 
-        a, cache = stored or (None, None)
         transport = self._open_transport()
         try:
-            with reworded_advice(_ADVICE_AFTER_STORING):
-                return compute(MatrixProduct, a, b, options, transport, return_report, cache)
+            return compute(Problem, stored, b, options, transport, return_report)
         finally:
             # The operand was released during the call, which sent shares again.
-            if cache is not None and self._stored is None:
-                transport.evict(cache.cache_keys)
+            if stored is not None and self._stored is None:
+                transport.evict(stored.cache_keys)
 
     def __array__(self, *arguments: object, **keywords: object) -> NoReturn:
         raise TypeError(
@@ -205,7 +200,7 @@ class StoredOperand:
         self.release()
 
     def __repr__(self) -> str:
-        scheme = self._stored and self._stored[1].scheme
+        scheme = self._stored and self._stored.scheme
         return f"<StoredOperand of shape {self.shape}, {f'on {scheme.workers} workers' if scheme else 'released'}>"
 
 

@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..engine.options import ADVICE_BESIDE_OUT
-from ..errors import reworded_advice
 from ..runtime import floating, scratch
 from .equation import Equation
 from .float_localization import localize
@@ -86,7 +84,7 @@ def repair(
         equation = Equation(a, b, c, modulus, memory, out)
         chosen_type = result_type(equation, dtype, out)
         result = _new_result(equation, chosen_type) if out is None else out
-        with scratch.limited(equation.budget), reworded_advice({} if out is None else ADVICE_BESIDE_OUT):
+        with scratch.limited(equation.budget):
             Repair(equation, result, chosen_type, in_place=result is c).run()
         return result[()] if out is None and not equation.shape else result
 

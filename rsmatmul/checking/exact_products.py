@@ -8,7 +8,6 @@ import numpy as np
 
 from ..api.calls import matmul
 from ..arrays import Array
-from ..errors import reworded_advice
 from ..numbers.floats import TooWide
 from ..numbers.scaling import ALL_BITS
 from ..operands.operand import Operand
@@ -16,10 +15,9 @@ from ..operands.operand import Operand
 
 def exact_product(a: Operand, b: Operand, **keywords: Any) -> Array:
     try:
-        with reworded_advice({"widen dtype=": "pass c in a wider type"}):
-            try:
-                return np.asarray(matmul(a, b, **keywords))
-            except TooWide:  # This precision cuts nothing off any float, and has a higher limit.
-                return np.asarray(matmul(a, b, precision=ALL_BITS, **keywords))
+        try:
+            return np.asarray(matmul(a, b, **keywords))
+        except TooWide:  # This precision cuts nothing off any float, and has a higher limit.
+            return np.asarray(matmul(a, b, precision=ALL_BITS, **keywords))
     except MemoryError as error:
         raise MemoryError("there is too little memory to compute entries of a @ b again; raise memory=") from error

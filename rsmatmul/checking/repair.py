@@ -53,7 +53,7 @@ def result_type(equation: Equation, dtype: Any, out: Any) -> np.dtype[Any]:
     if asked.kind not in "iuO":
         raise TypeError(f"dtype={asked} cannot hold this product; use an integer type or object")
     if equation.modulus is not None and asked.kind != "O" and equation.modulus - 1 > np.iinfo(asked).max:
-        raise OverflowError(f"the residues do not fit {asked}; pass dtype=object or a wider type")
+        raise OverflowError(f"the residues do not fit {asked}; give the result a wider type")
     return asked
 
 

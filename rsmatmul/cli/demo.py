@@ -12,7 +12,7 @@ import numpy as np
 from ..adversary import BitFlip, Collude, Crash, Delay, Garbage, Hang
 from ..api.calls import matmul
 from ..api.clusters import ProcessCluster
-from ..codes.attempts import NOT_WAITED_FOR
+from ..codes.acceptance import NOT_WAITED_FOR
 from ..display.words import printable
 from ..engine.statistics import NOT_NEEDED
 from ..errors import DecodingError, NotEnoughResults

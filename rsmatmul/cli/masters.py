@@ -18,8 +18,9 @@ import numpy as np
 from ..api.clusters import MPICluster, transport_for
 from ..display.words import printable
 from ..errors import DecodingError
-from ..master.call import Context
-from ..master.driver import in_session
+from ..master.entry import in_session
+from ..master.group.roles import GroupMaster
+from ..master.setup import Master
 from ..operands import views
 from ..operands.operand import Operand
 from .computing import call, read_pair, result_form, show_report
@@ -68,8 +69,9 @@ class _Master:
     def each(self, step: Callable[[], T]) -> list[T]:
         """Run a step on every master, and return all outcomes. Unlike a barrier, this notices a dead master."""
 
-        def work(context: Context) -> list[T]:
-            group = context.group
+        def work(master: Master) -> list[T]:
+            assert isinstance(master, GroupMaster)
+            group = master.group
             try:
                 outcome = [step()]
             except Exception:

@@ -26,7 +26,9 @@ from .job import Job
 from .operation import OutputBuffer
 from .schemes.base import Group, Scheme
 
-_DECODED = np.empty((0, 0), np.uint8)
+# This stands for a right result that is not in this process's memory.
+_ELSEWHERE = np.empty((0, 0), np.uint8)
+NOT_WAITED_FOR = "not waited for"
 FAILED_THE_CHECK = "failed the check against the inputs"
 
 
@@ -118,7 +120,9 @@ class Acceptance:
 
     def shares_needed(self, expected: Collection[int], candidates: Collection[int]) -> list[int]:
         """Return the first of the candidate shares that the job would need, if all the expected ones came right."""
-        have = self._good.keys() | expected
+        return self._lacking(self._good.keys() | expected, candidates)
+
+    def _lacking(self, have: set[int], candidates: Collection[int]) -> list[int]:
         chosen: list[int] = []
         for group in self._job.scheme.groups:
             shortfall = group.k + self._faults - group.count(have)
@@ -290,7 +294,7 @@ class Acceptance:
         self._correctable.clear()
         buffer = self._job.recover(self._good | self._corrected, dtype)
         # Only the shares' numbers matter from here on, and the result needs their memory.
-        self._good, self._corrected = dict.fromkeys(self._good, _DECODED), {}
+        self._good, self._corrected = dict.fromkeys(self._good, _ELSEWHERE), {}
         return buffer
 
     def confirm(self, buffer: OutputBuffer) -> Array:
@@ -309,7 +313,7 @@ class Acceptance:
 
         When the code alone fails it accuses nobody, since it cannot know.
         """
-        missing = dict.fromkeys(self.pending - self.faulty.keys(), "not waited for") | self._missing
+        missing = dict.fromkeys(self.pending - self.faulty.keys(), NOT_WAITED_FOR) | self._missing
         return replace(
             self._job.scheme.empty_report(),
             used=tuple(sorted(self._good)),
@@ -351,3 +355,24 @@ class Acceptance:
             f"missing; {advice}{remedy}",
             report,
         )
+
+
+class Receipts(Acceptance):
+    """An acceptance of results that stay on their workers, and that its owner has judged itself."""
+
+    def __init__(self, job: Job, audit: bool = False) -> None:
+        super().__init__(job, AcceptanceRule(audit=audit), allows_retries=True)
+
+    def examine(self, share: int, result: object) -> tuple[Array | None, str | None]:
+        return _ELSEWHERE, None
+
+    def revoke(self, share: int) -> None:
+        """Expect a share again, whose right result is out of reach."""
+        del self._good[share]
+        self.pending.add(share)
+        self.decision = Decision.WAITING
+        self._decide(after_failure=True)
+
+    def fewest(self) -> list[int]:
+        """Return as few of the right shares as determine the job."""
+        return self._lacking(set(), sorted(self._good))

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Array, Shape
 from ..field.field import Field
+from ..field.kernels.contract import WorkerKernel
 from ..field.lanes import Lanes
 from ..runtime.buffers import Allocator
 from .encoding import Encoder
@@ -18,6 +19,9 @@ from .verification import Verifier
 
 # The prime must exceed the length of a result by this factor, so that a few random points are enough.
 FIELD_MARGIN = 16
+# For each entry of a result: its transforms are of up to twice its length, in two arrays of float64, and BLAS's kernel
+# copies them.
+TRANSFORM_BYTES = 128
 
 
 class _LaneEvaluation:
@@ -60,7 +64,7 @@ def _padded(arrays: list[Array]) -> Array:
 class Convolution(Operation):
     """A convolution splits both vectors into blocks, whose convolutions overlap and are added up."""
 
-    is_convolution = True
+    is_matrix_product = False
 
     def __init__(self, left: Shape, right: Shape, scheme: Scheme) -> None:
         if scheme.inner > 1:
@@ -75,11 +79,13 @@ class Convolution(Operation):
         return 1, left[1] + right[1] - 1
 
     @staticmethod
-    def multiply(lanes: Lanes, a: Array, b: Array, out: Array | None = None) -> Array:
-        result = np.empty((len(lanes), 1, a.shape[2] + b.shape[2] - 1), lanes.dtype) if out is None else out
+    def multiply(kernel: WorkerKernel, lanes: Lanes, a: Array, b: Array, out: Array) -> None:
         for lane, field in enumerate(lanes.fields):
-            field.convolve(a[lane], b[lane], result[lane])
-        return result
+            field.convolve(a[lane], b[lane], out[lane])
+
+    @staticmethod
+    def scratch_bytes(lanes: Lanes, left: Shape, right: Shape) -> int:
+        return (left[1] + right[1] - 1) * TRANSFORM_BYTES
 
     @staticmethod
     def suspect_rows(lanes: Lanes, a: Array, b: Array, result: Array) -> Array:

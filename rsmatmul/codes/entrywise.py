@@ -12,6 +12,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..arrays import Array
+from ..field.kernels import dispatch
 from ..field.lanes import Lanes
 from ..reedsolomon.locate import correct_each
 from .job import Job
@@ -84,7 +85,8 @@ class ErrorPattern:
             a, b = (encoder.share(share) for encoder in job.encoders)
             for row in unseen:
                 lane, _ = row
-                true = job.operation.multiply(Lanes([job.lanes.moduli[lane]]), a[row][None, None], b[lane][None])
+                own, true = Lanes([job.lanes.moduli[lane]]), np.empty((1, 1, result.shape[2]), job.lanes.dtype)
+                job.operation.multiply(dispatch.current(), own, a[row][None, None], b[lane][None], true)
                 self._errors[share, row] = true[0, 0] != result[row]
         nowhere = np.zeros(result.shape[2], bool)
         return [self._errors.get((share, row), nowhere) for row in rows]

@@ -12,6 +12,7 @@ from ..arrays import Array, Shape, Slices
 from ..field.field import Field
 from ..field.lanes import Lanes
 from ..lazy import lazy
+from ..runtime import scratch
 from ..runtime.buffers import Allocator
 from .encoding import Encoder, systematic_shares
 from .operation import Operation, OutputBuffer
@@ -56,12 +57,14 @@ class Job:
         self.scheme = scheme
         self.operation = operation
         self.lanes = lanes
-        #: The encoders are a's and b's. With a's alone, the job only has the workers cache their shares.
+        #: The encoders are a's and b's. With a's alone, the job only stores. With none, it makes no more shares.
         self.encoders = encoders
         self.cache_keys = [encoder.cache_keys for encoder in encoders]
         self.placement = placement
         #: This gives memory to the results that arrive, and to the product in every lane.
         self.allocate: Allocator = np.empty
+        #: The caller's budget for scratch holds on whatever thread of this process encodes or computes a task.
+        self.scratch_budget = scratch.budget()
         height, width = operation.result_shape(operation.left.block, operation.right.block)
         #: A result has the lanes one below the other.
         self.result_shape = len(lanes) * height, width
@@ -74,7 +77,7 @@ class Job:
 
     @lazy
     def verifier(self) -> Verifier:
-        """Return the check of this job's results. Several masters make it together, and assign it."""
+        """Return the check of this job's results. Its owner may assign one."""
         return self.operation.verifier(self.lanes, *self.encoders)
 
     @property
@@ -93,10 +96,6 @@ class Job:
         if self.lanes.holds(self.by_lane(array)):
             return np.ascontiguousarray(array, self.lanes.dtype), None
         return self.lanes.reduce(self.by_lane(array)).reshape(self.result_shape), OUT_OF_RANGE
-
-    def drop_inputs(self) -> None:
-        """Let go of the blocks, so that the output can take their memory. No more shares can be made."""
-        self.encoders = ()
 
     def by_lane(self, result: Array) -> Array:
         """Return a view of a result with the lane as its first axis."""

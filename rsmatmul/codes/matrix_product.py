@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Shape
+from ..field.kernels.contract import WorkerKernel
 from ..field.lanes import Lanes
 from ..runtime.buffers import Allocator
 from . import freivalds
@@ -22,7 +23,7 @@ _SMALL_CHECK = 1 << 17
 class MatrixProduct(Operation):
     """A matrix product splits a into m x inner blocks and b into inner x n, and is checked by Freivalds' method."""
 
-    is_convolution = False
+    is_matrix_product = True
 
     def __init__(self, left: Shape, right: Shape, scheme: Scheme) -> None:
         self.left = Partition.evenly(left, (scheme.m, scheme.inner))
@@ -34,8 +35,13 @@ class MatrixProduct(Operation):
         return left[0], right[1]
 
     @staticmethod
-    def multiply(lanes: Lanes, a: Array, b: Array, out: Array | None = None) -> Array:
-        return lanes.matmul(a, b, out)
+    def multiply(kernel: WorkerKernel, lanes: Lanes, a: Array, b: Array, out: Array) -> None:
+        kernel.matmul(a, b, lanes.for_kernels, out)
+
+    @staticmethod
+    def scratch_bytes(lanes: Lanes, left: Shape, right: Shape) -> int:
+        # A worker combines no blocks, but the kernels' bounds need a count, and two is the least.
+        return lanes.scratch_bytes(left[0], left[1], right[1], blocks=2)
 
     @staticmethod
     def suspect_rows(lanes: Lanes, a: Array, b: Array, result: Array) -> Array:
@@ -45,24 +51,17 @@ class MatrixProduct(Operation):
         return np.asarray(differs.any(axis=2))
 
     def verifier(self, lanes: Lanes, left: Encoder, right: Encoder) -> Verifier:
-        left_sketch = self.left_sketch(left).first_lanes(len(lanes))
+        own = left.sketch or left_sketch(left, self.left.block[0])
+        own = own if len(own.values) == len(lanes.moduli) else own.first_lanes(len(lanes))
         # V is the identity where (U A) B takes no longer than B V would: without a split or masks, or in a small job.
-        is_unsplit = left_sketch.challenge is not None and self._scheme.min_results == 1
-        _, block_count, rounds, _ = left_sketch.values.shape
+        is_unsplit = own.challenge is not None and self._scheme.min_results == 1
+        _, block_count, rounds, _ = own.values.shape
         is_small = block_count * rounds * right.blocks.size <= _SMALL_CHECK
         if right.sketch is None and (is_unsplit or is_small):
             right_sketch = Sketch(None, right.blocks.transpose(1, 2, 0, 3))
         else:
             right_sketch = self._right_sketch(right)
-        return freivalds.make_verifier(self._scheme, lanes, left_sketch, right_sketch)
-
-    def left_sketch(self, encoder: Encoder) -> Sketch:
-        """Return the sketch of a's blocks, which is made on first use."""
-        if encoder.sketch is None:
-            height = self.left.block[0]
-            u = freivalds.draw_challenge(encoder.lanes, 0, height)
-            encoder.sketch = Sketch(u, freivalds.sketch_rows(encoder, encoder.lanes, slice(0, height), u))
-        return encoder.sketch
+        return freivalds.make_verifier(self._scheme, lanes, own, right_sketch)
 
     def _right_sketch(self, encoder: Encoder) -> Sketch:
         if encoder.sketch is None:
@@ -82,3 +81,10 @@ class MatrixProduct(Operation):
             return grid.reshape(len(lanes), m * height, n * width)[:, :rows, :columns]
 
         return OutputBuffer([grid[:, j, :, k] for j, k in self._scheme.outputs], assemble)
+
+
+def left_sketch(encoder: Encoder, height: int) -> Sketch:
+    """Give an encoder of a, whose blocks have this height, its sketch."""
+    u = freivalds.draw_challenge(encoder.lanes, 0, height)
+    encoder.sketch = Sketch(u, freivalds.sketch_rows(encoder, encoder.lanes, slice(0, height), u))
+    return encoder.sketch

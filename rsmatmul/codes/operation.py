@@ -11,11 +11,10 @@ import numpy as np
 
 from ..arrays import Array, Shape, spans
 from ..field.field import Field
-from ..field.kernels.contract import Blocks
+from ..field.kernels.contract import Blocks, WorkerKernel
 from ..field.lanes import Lanes
 from ..runtime.buffers import Allocator
 from .encoding import Encoder
-from .schemes.base import Scheme
 from .verification import Verifier
 
 
@@ -62,12 +61,10 @@ class OutputBuffer(NamedTuple):
 class Operation(ABC):
     """An operation knows the partitions of a job's windows, the work on their blocks, and how to check that work."""
 
-    is_convolution: ClassVar[bool]
+    #: Row i of the result depends only on row i of a, and column j only on column j of b.
+    is_matrix_product: ClassVar[bool]
     left: Partition
     right: Partition
-
-    @abstractmethod
-    def __init__(self, left: Shape, right: Shape, scheme: Scheme) -> None: ...
 
     @staticmethod
     @abstractmethod
@@ -76,8 +73,13 @@ class Operation(ABC):
 
     @staticmethod
     @abstractmethod
-    def multiply(lanes: Lanes, a: Array, b: Array, out: Array | None = None) -> Array:
-        """Compute a worker's product, in every lane. Row i of the result depends only on row i of `a`."""
+    def multiply(kernel: WorkerKernel, lanes: Lanes, a: Array, b: Array, out: Array) -> None:
+        """Write a worker's product to `out`, in every lane. Only a matrix product runs on the given kernel."""
+
+    @staticmethod
+    @abstractmethod
+    def scratch_bytes(lanes: Lanes, left: Shape, right: Shape) -> int:
+        """Return the most bytes that `multiply` takes beside its arrays, of which one lane has these shapes."""
 
     @staticmethod
     @abstractmethod

@@ -1,7 +1,7 @@
 """This package multiplies Dask arrays that never leave the cluster. It needs the `dask` extra.
 
 The `driver` runs on the client, and has the workers do the engine's steps (`worker_steps`). Cheap steps are done twice
-and compared by a `quorum`. `jobs` and `tile_scheduler` decide which steps are needed, `pool` decides who does them,
+and compared by a `quorum`. `jobs` and `tiles` decide which steps are needed, `pool` decides who does them,
 and `connection` is all that talks to Dask.
 """
 
@@ -10,6 +10,6 @@ from ..arguments import import_extra
 import_extra("dask.array", "dask", "rsmatmul.dask")
 import_extra("distributed", "dask", "rsmatmul.dask")
 
-from .dask_matmul import matmul  # noqa: E402
+from .calls import matmul  # noqa: E402
 
 __all__ = ["matmul"]

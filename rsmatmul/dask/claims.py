@@ -10,7 +10,7 @@ import cloudpickle  # type: ignore[import-untyped]
 import numpy as np
 
 from ..arrays import Array
-from ..codes.attempts import AttemptOutcome
+from ..codes.scheduler import AttemptOutcome
 from ..numbers.survey import Survey
 
 

@@ -11,10 +11,10 @@ from typing import Any
 from distributed import Future
 
 from ..arrays import Array, as_slice
-from ..codes.attempts import AttemptOutcome
+from ..codes.scheduler import AttemptOutcome
 from ..engine import surveying
 from ..engine.regions import Region, Sizes
-from ..engine.steps import SectionPlan
+from ..engine.steps import Section
 from ..engine.surveying import DigestLog, LinesOfBoth, SurveyedLines, SurveySum
 from ..numbers.embedding import Kind
 from ..report import Progress, Report
@@ -24,7 +24,7 @@ from .jobs import Replica
 from .pool import CannotContinue, StepAttempt
 from .quorum import Quorum
 from .step_sizes import StepSizing
-from .tile_scheduler import TileScheduler
+from .tiles import ClusterTile
 from .worker_steps import SurveyStep
 
 # A worker that answered this many seconds before the last tile was finished is not asked whether it is frozen.
@@ -54,7 +54,7 @@ class ClusterDriver:
 
     # ---- Planning ----
 
-    def _plans(self) -> tuple[SectionPlan, SectionPlan, Sizes]:
+    def _plans(self) -> tuple[Section, Section, Sizes]:
         """Return the plan to try first, the plan with all bits, and the sizes of jobs that fit with either."""
         problem, direct = self._problem, surveying.direct_embedding(self._problem)
         kind = None if direct else problem.kind
@@ -68,7 +68,7 @@ class ClusterDriver:
         sizes = self._sizing.job_sizes(exact)
         if not (first.uses_leading_bits and self._sizing.fits(first, sizes)):
             first = exact
-        return SectionPlan(problem, first, lines), SectionPlan(problem, exact, lines), sizes
+        return Section(problem, first, lines), Section(problem, exact, lines), sizes
 
     def _survey(self, kind: Kind | None, by_term: bool, shifts: Array | None) -> LinesOfBoth:
         """Pass over both operands. Without a `kind`, only their digests are made."""
@@ -101,12 +101,12 @@ class ClusterDriver:
         tiles = [tile for stack in call.stacks(sizes.stack) for tile in whole._replace(stack=stack).split(sizes)]
         statistics.expect_tiles(len(tiles))
         jobs_of_a_tile = -(-max(call.whole.terms, 1) // sizes.terms)
-        unfinished: list[TileScheduler] = []
+        unfinished: list[ClusterTile] = []
 
         def start(tile: Region) -> Callable[[], bool]:
             plan = exact_plan if tile in self._undecided else first_plan
             statistics.moduli |= dict.fromkeys(plan.embedding.moduli)
-            return TileScheduler(call, plan, tile, sizes.terms, unfinished, self._deliver).advance
+            return ClusterTile(call, plan, tile, sizes.terms, unfinished, self._deliver).advance
 
         def tiles_at_once() -> int:
             """Return enough tiles for every worker, and one more that is being finished."""

@@ -1,7 +1,6 @@
-"""This module schedules the shares of one job: which to compute, on whom, and which results are right.
+"""One job on Dask's workers: its scheduler's attempts become steps, and their reports become its events.
 
 A result is right if it has the fingerprint that two workers expect of it, each from its own reading of the operands.
-A spare share is computed as soon as another is late. A share is tried again only if the spare ones do not suffice.
 """
 
 from __future__ import annotations
@@ -15,8 +14,9 @@ from typing import Any, NamedTuple
 from distributed import Future
 
 from ..adversary import NO_FAULT, Collude, Fault, plan_faults
-from ..codes.acceptance import FAILED_THE_CHECK, Acceptance, AcceptanceRule
-from ..codes.attempts import AttemptOutcome
+from ..codes.acceptance import FAILED_THE_CHECK, Receipts
+from ..codes.agreement import Decision
+from ..codes.scheduler import RIGHT, UNHEARD, Attempt, AttemptOutcome, Scheduler
 from ..display.words import counted, printable
 from .claims import Fingerprints, RemoteResult, StepReport
 from .cluster_call import ClusterCall
@@ -35,87 +35,94 @@ class Replica(NamedTuple):
     data: Future[Any]
 
 
-class JobScheduler:
-    """A job scheduler gets a `step` that has no share yet. `is_full` tells who has no room for another result."""
+class ClusterJob:
+    """`step` has no share yet. `is_full` tells who has no room for another result."""
 
     def __init__(self, call: ClusterCall, step: MultiplyStep, is_full: Callable[[int], bool]) -> None:
         self._call, self._pool, self._connection = call, call.pool, call.pool.connection
         self._step, self._is_full = step, is_full
         self._job = step.job()
-        self._shares_needed = Acceptance(self._job, AcceptanceRule()).shares_needed
-        self._all_shares = range(self._job.scheme.workers)
+        self._receipts = Receipts(self._job)
+        self._scheduler = Scheduler(self._receipts, call.pool.reputation, call.options.retries)
         self._quorum = Quorum(self._pool, "reading, converting and sketching", call.options.retries)
-        self._running: dict[StepAttempt, int] = {}
-        self._unjudged: dict[StepAttempt, tuple[int, StepReport]] = {}
+        self._running: dict[StepAttempt, Attempt] = {}
+        self._unjudged: dict[StepAttempt, tuple[Attempt, StepReport]] = {}
         self._right: dict[int, Replica] = {}
-        self._attempts_by_share: Counter[int] = Counter()
+        self._started: set[int] = set()
         self.attempts_by_worker: Counter[int] = Counter()
-        #: This says why each worker that has failed in this job did so.
-        self._failed: dict[int, str] = {}
         self._shares_of_colluders: frozenset[int] = frozenset()
         self._is_closed = False
-
-    def _reachable(self) -> list[int]:
-        return sorted(share for share, replica in self._right.items() if self._pool.is_responsive(replica.worker))
 
     def solved(self) -> SolvedJob:
         """Return the job with the fewest right results that determine it, once `advance` has returned True."""
         assert isinstance(self._quorum.agreed, Fingerprints)
         results = []
-        for share in self._shares_needed((), self._reachable()):
+        for share in self._receipts.fewest():
             worker, data = self._right[share]
             results.append(RemoteResult(share, worker, self._pool.addresses[worker], str(data.key)))
-        windows = self._step.windows if self._step.plan.embedding.uses_leading_bits else ()
+        windows = self._step.windows if self._step.section.embedding.uses_leading_bits else ()
         return SolvedJob(self._quorum.agreed, tuple(results), windows)
 
     def advance(self) -> bool:
         """Start the attempts that are needed, and return whether enough right results can be fetched."""
-        for share, replica in list(self._right.items()):
-            if replica.worker not in self._pool.members or replica.data.status in ("cancelled", "error"):
-                self._connection.release(self._right.pop(share).data)
-        if not self._shares_needed(self._reachable(), self._all_shares):
+        pool, scheduler, now = self._pool, self._scheduler, time.monotonic()
+        silent = self._review_results(now)
+        if self._receipts.decision is Decision.ACCEPTED:
             return True
-        self._start_shares()
+        late, lagging = (
+            {attempt for step, attempt in self._running.items() if pool.is_straggling(step, fraction)}
+            for fraction in (1.0, _SPARE_FRACTION)
+        )
+        multiplying = {attempt.worker for attempt in pool.running if attempt.step.name == "multiply"}
+        idle = pool.idle_workers({*multiplying, *scheduler.failed, *filter(self._is_full, pool.members)}, self._rank)
+        for attempt in scheduler.assign(now, idle, late | silent, lagging, pool.may_find_worker(scheduler.failed)):
+            self._start(attempt)
         self._quorum.advance(lambda worker: StepAttempt(self._step, worker, self._on_report))
-        self._refuse_if_hopeless()
+        if self._receipts.decision is Decision.FAILED:
+            raise self._failure()
         return False
 
+    def _review_results(self, now: float) -> set[Attempt]:
+        """Drop the results that are lost. One on a silent worker is an open attempt again, and those are returned."""
+        silent = set()
+        for share, (worker, data) in list(self._right.items()):
+            attempt = Attempt(share, worker)
+            if worker not in self._pool.members or data.status in ("cancelled", "error"):
+                self._drop(share, UNHEARD)
+            elif not self._pool.is_responsive(worker):
+                self._reopen(attempt)
+                silent.add(attempt)
+            elif attempt in self._scheduler.open:
+                self._scheduler.answer(attempt, None, now)
+        return silent
+
+    def _reopen(self, attempt: Attempt) -> None:
+        if attempt not in self._scheduler.open:
+            self._receipts.revoke(attempt.share)
+            self._scheduler.begin([attempt], time.monotonic())
+
+    def _drop(self, share: int, outcome: AttemptOutcome) -> None:
+        worker, data = self._right.pop(share)
+        self._reopen(Attempt(share, worker))
+        self._scheduler.fail(Attempt(share, worker), outcome)
+        self._connection.release(data)
+
     # ---- Starting shares ----
-
-    def _expected_shares(self, fraction: float) -> set[int]:
-        on_time = (share for attempt, share in self._running.items() if not self._pool.is_straggling(attempt, fraction))
-        return {*self._reachable(), *(share for share, _ in self._unjudged.values()), *on_time}
-
-    def _start_shares(self) -> None:
-        pool = self._pool
-        untried = [share for share in self._all_shares if not self._attempts_by_share[share]]
-        wanted = self._shares_needed(self._expected_shares(_SPARE_FRACTION), untried)
-        expected = self._expected_shares(1.0).union(wanted)
-        wanted += self._shares_needed(expected, [share for share in self._retriable() if share not in expected])
-        for share in wanted:
-            multiplying = {attempt.worker for attempt in pool.running if attempt.step.name == "multiply"}
-            full = filter(self._is_full, pool.members)
-            if (worker := pool.idle_worker({*multiplying, *self._failed, *full}, self._rank)) is None:
-                break
-            self._start(share, worker)
-
-    def _retriable(self) -> list[int]:
-        return [share for share in self._all_shares if self._attempts_by_share[share] <= self._call.options.retries]
 
     def _rank(self, worker: int) -> int:
         """Rank a worker so that shares are spread. One that is told to misbehave goes first: that is the hard case."""
         return 2 * self.attempts_by_worker[worker] + (worker not in self._call.adversaries)
 
-    def _start(self, share: int, worker: int) -> None:
-        statistics, adversaries = self._pool.statistics, self._call.adversaries
+    def _start(self, attempt: Attempt) -> None:
+        (share, worker), statistics, adversaries = attempt, self._pool.statistics, self._call.adversaries
         fault = self._fault(share, adversaries[worker]) if worker in adversaries else NO_FAULT
         step = replace(self._step, share=share, fault=fault)
-        attempt = self._pool.start(StepAttempt(step, worker, self._on_report, delay=fault.delay))
-        self._running[attempt] = share
-        self._quorum.expect(attempt)
-        statistics.second_tries += self._attempts_by_share[share] > 0
-        statistics.dispatches.setdefault(worker, attempt.began - statistics.began)
-        self._attempts_by_share[share] += 1
+        started = self._pool.start(StepAttempt(step, worker, self._on_report, delay=fault.delay))
+        self._running[started] = attempt
+        self._quorum.expect(started)
+        statistics.second_tries += share in self._started
+        statistics.dispatches.setdefault(worker, started.began - statistics.began)
+        self._started.add(share)
         self.attempts_by_worker[worker] += 1
 
     def _fault(self, share: int, given: tuple[object, ...]) -> Fault:
@@ -125,36 +132,34 @@ class JobScheduler:
         """
         if Collude() in given and not self._shares_of_colluders:
             count = sum(Collude() in theirs for theirs in self._call.adversaries.values())
-            untried = [other for other in self._all_shares if other != share and not self._attempts_by_share[other]]
+            untried = sorted(self._receipts.pending - self._started - {share})
             self._shares_of_colluders = frozenset([share, *untried][:count])
         return plan_faults({share: given}, self._job, self._shares_of_colluders)[share]
 
-    def _refuse_if_hopeless(self) -> None:
-        possible = {*self._right, *self._running.values(), *(share for share, _ in self._unjudged.values())}
-        if self._pool.may_find_worker(self._failed):
-            possible.update(self._retriable())
-        if not self._shares_needed(possible, self._all_shares):
-            return
-        first = min(self._failed, default=None)
-        cause = "their workers were lost" if first is None else f"worker {first} {printable(self._failed[first])}"
-        raise CannotContinue(
+    def _failure(self) -> CannotContinue:
+        failed = self._scheduler.failed
+        first = min(failed, default=None)
+        cause = "their workers were lost" if first is None else f"worker {first} {printable(failed[first])}"
+        return CannotContinue(
             f"a job needs {counted(self._job.scheme.min_results, 'result')} that determine it, but too many shares "
             f"have failed ({cause}) for retries={self._call.options.retries}; add workers or raise retries=",
-            is_corrupt=not self._pool.reputation.liars.isdisjoint(self._failed),
+            is_corrupt=not self._pool.reputation.liars.isdisjoint(failed),
         )
 
     # ---- Judging results ----
 
-    def _on_report(self, attempt: StepAttempt, report: StepReport | None) -> None:
-        self._quorum.on_report(attempt, report)
-        share, statistics = self._running.pop(attempt, None), self._pool.statistics
-        if share is not None and report is not None:
-            statistics.arrivals[attempt.worker] = time.monotonic() - statistics.began
-            self._unjudged[attempt] = share, report
-        for waiting, (share, its_report) in list(self._unjudged.items()):
-            if (outcome := self._judge(share, its_report)) is not None:
+    def _on_report(self, step: StepAttempt, report: StepReport | None) -> None:
+        self._quorum.on_report(step, report)
+        attempt, statistics = self._running.pop(step, None), self._pool.statistics
+        if attempt is not None and report is None:
+            self._scheduler.fail(attempt, UNHEARD)
+        elif attempt is not None and report is not None:
+            statistics.arrivals[step.worker] = time.monotonic() - statistics.began
+            self._unjudged[step] = attempt, report
+        for waiting, (attempt, its_report) in list(self._unjudged.items()):
+            if (outcome := self._judge(attempt.share, its_report)) is not None:
                 del self._unjudged[waiting]
-                self._record(waiting, share, outcome)
+                self._record(attempt, waiting.data, outcome)
 
     def _judge(self, share: int, report: StepReport) -> AttemptOutcome | None:
         """Return the outcome of an attempt at a share, or None if it cannot be told yet."""
@@ -166,26 +171,27 @@ class JobScheduler:
         if report.fingerprint is None:
             return AttemptOutcome("dead", getattr(report.claim, "text", ""))
         is_right = report.fingerprint == self._quorum.agreed.shares[share]
-        return AttemptOutcome("right") if is_right else AttemptOutcome("wrong", FAILED_THE_CHECK)
+        return RIGHT if is_right else AttemptOutcome("wrong", FAILED_THE_CHECK)
 
-    def _record(self, attempt: StepAttempt, share: int, outcome: AttemptOutcome) -> None:
+    def _record(self, attempt: Attempt, data: Future[Any] | None, outcome: AttemptOutcome) -> None:
         self._pool.record(attempt.worker, outcome)
-        if outcome.status != "right":
-            self._failed[attempt.worker] = outcome.reason
-        elif not self._is_closed and share not in self._reachable():
-            assert attempt.data is not None
-            if share in self._right:
-                self._connection.release(self._right[share].data)
-            self._right[share] = Replica(attempt.worker, attempt.data)
-            return
-        self._connection.release(attempt.data)
+        is_wanted = outcome == RIGHT and not self._is_closed and attempt.share in self._receipts.pending
+        if is_wanted and attempt.share in self._right:  # This replaces a result on a silent worker.
+            self._drop(attempt.share, UNHEARD)
+        if outcome == RIGHT:
+            self._scheduler.answer(attempt, None, time.monotonic())
+        else:
+            self._scheduler.fail(attempt, outcome)
+        if is_wanted and data is not None:
+            self._right[attempt.share] = Replica(attempt.worker, data)
+        else:
+            self._connection.release(data)
 
     def reject(self, result: RemoteResult) -> None:
         """Drop a result that two workers have found not to be what its own worker had said."""
-        self._failed[result.worker] = FAILED_THE_CHECK
-        self._pool.record(result.worker, AttemptOutcome("wrong", FAILED_THE_CHECK))
+        self._pool.record(result.worker, lie := AttemptOutcome("wrong", FAILED_THE_CHECK))
         if result.share in self._right and self._right[result.share].worker == result.worker:
-            self._connection.release(self._right.pop(result.share).data)
+            self._drop(result.share, lie)
 
     def close(self) -> None:
         """Free the job's results."""

@@ -13,7 +13,7 @@ from typing import Any
 from dask.typing import Key
 from distributed import Future
 
-from ..codes.attempts import AttemptOutcome, Reputation, straggler_timeout
+from ..codes.scheduler import AttemptOutcome, Reputation, straggler_timeout
 from ..display.words import counted, printable, workers_at
 from ..engine.options import Options
 from ..engine.statistics import Statistics
@@ -137,17 +137,16 @@ class WorkerPool:
         return [worker for worker in self.members if worker not in excluded and worker not in self.reputation.liars]
 
     def may_find_worker(self, excluded: Collection[int]) -> bool:
-        """Tell whether `idle_worker` may yet return a worker."""
+        """Tell whether `idle_workers` may yet return one."""
         return bool(self._candidates(excluded)) or time.monotonic() - self._left_at < GRACE_SECONDS
 
-    def idle_worker(self, excluded: Collection[int], rank: Callable[[int], int] = lambda worker: 0) -> int | None:
-        """Return a worker for a step now, if there is one: of the lowest rank, and then one that has done little."""
+    def idle_workers(self, excluded: Collection[int], rank: Callable[[int], int] = lambda worker: 0) -> list[int]:
+        """Return the workers that may take a step now: those of the lowest rank first, and then the least used."""
         busy = {attempt.worker for attempt in self.running if attempt.futures}
-        if sum(map(self._takes_work, busy)) >= self._most_workers:
-            return None
+        room = int(max(min(self._most_workers - sum(map(self._takes_work, busy)), len(self.members)), 0))
         idle = [worker for worker in self._candidates(excluded) if worker not in busy and self._takes_work(worker)]
         suspected = self.reputation.suspected
-        return min(idle, key=lambda worker: (rank(worker), worker in suspected, self._steps_done[worker]), default=None)
+        return sorted(idle, key=lambda worker: (rank(worker), worker in suspected, self._steps_done[worker]))[:room]
 
     # ---- Attempts ----
 
@@ -177,7 +176,7 @@ class WorkerPool:
         return time.monotonic() - attempt.began > fraction * limit
 
     def record(self, worker: int, outcome: AttemptOutcome) -> None:
-        """Record what a worker has done, for the report and for `idle_worker`."""
+        """Record what a worker has done, for the report and for `idle_workers`."""
         self.reputation.record(worker, outcome.status)
         self.statistics.record_outcome(worker, outcome)
         if outcome.status != "right":

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from ..codes.attempts import AttemptOutcome
+from ..codes.scheduler import AttemptOutcome
 from ..display.words import printable
 from .claims import CheckFailed, Raised, StepReport
 from .pool import CannotContinue, StepAttempt, WorkerPool
@@ -68,9 +68,7 @@ class Quorum:
         most_votes = max(map(self._votes, self._claims.values()), default=0)
         lacking = pool.quorum_size - most_votes - len(on_time - self._claims.keys())
         asked = {*self._claims, *(attempt.worker for attempt in self._running if attempt.futures)}
-        for _ in range(min(lacking, self._attempts_left)):
-            if (worker := pool.idle_worker(asked, rank)) is None:
-                break
+        for worker in pool.idle_workers(asked, rank)[: max(min(lacking, self._attempts_left), 0)]:
             asked.add(worker)
             self._attempts_left -= 1
             self.expect(pool.start(make_attempt(worker)))

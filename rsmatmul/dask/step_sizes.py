@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Shape
 from ..codes.encoding import SIDES
 from ..display.words import rounded_size
-from ..engine.memory_model import SURVEYED_LINE_BYTES, MemoryModel, least, most, survey_window_shape, window_shapes
+from ..engine.memory_model import SURVEYED_LINE_BYTES, MemoryModel, least, most, survey_window_shape
 from ..engine.regions import Sizes
 from ..engine.tiling import best_tiling
 from ..numbers.embedding import Embedding
@@ -64,7 +64,7 @@ class _WorkerMemory(MemoryModel):
         digests = max(digests, digest.scratch_bytes(job.stack * job.rows, job.columns))
         # With leading bits, finishing a tile depends on the persisted chunks of all its jobs.
         read_at_once = job._replace(terms=len(self.problem.terms)) if self.embedding.uses_leading_bits else job
-        reading = sum(map(self._call.reading_bytes, SIDES, window_shapes(self.problem, read_at_once)))
+        reading = sum(map(self._call.reading_bytes, SIDES, self.problem.window_shapes(read_at_once)))
         return kernels + conversion + digests + reading
 
 
@@ -102,7 +102,7 @@ class StepSizing:
             return (size <= _SURVEY_BYTES or is_one_chunk) and size + reading_bytes(shape) <= budget
 
         budget = self._budget_for(reading_bytes((1, 1, 1)), f"reading a chunk of {spec.name}")
-        return survey_window_shape(call.problem, side, window_shapes(call.problem, call.whole)[side], fits)
+        return survey_window_shape(call.problem, side, call.problem.window_shapes(call.whole)[side], fits)
 
     def job_sizes(self, embedding: Embedding) -> Sizes:
         """Return the sizes of the fastest jobs that fit, or smaller ones if those would leave workers idle."""

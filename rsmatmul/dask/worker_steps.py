@@ -17,14 +17,14 @@ from dask.typing import Key
 from ..adversary import NO_FAULT, Fault, die
 from ..arrays import Array, shape_of, spans
 from ..codes import freivalds
-from ..codes.attempts import AttemptOutcome
 from ..codes.encoding import SIDES, Side, Sketch
 from ..codes.job import Job
 from ..codes.matrix_product import MatrixProduct
+from ..codes.scheduler import AttemptOutcome
 from ..engine import steps
 from ..engine.regions import Region, Window
 from ..engine.statistics import Statistics
-from ..engine.steps import SectionPlan, TileSum, WindowValues
+from ..engine.steps import Section, TileSum, WindowValues
 from ..engine.surveying import survey_window, window_digest
 from ..field.elementwise import narrowest
 from ..field.kernels import costs, dispatch
@@ -108,10 +108,10 @@ class SurveyStep(Step):
 
     def run(self, future_values: FutureValues, statistics: Statistics) -> tuple[StepReport, None]:
         spec, window, survey = self.window.spec, self.window.window, None
-        with statistics.stage("convert"):
-            values, digests = self.window.read(future_values)
-            if self.kind is not None:
-                survey = survey_window(spec, self.kind, window, values, self.by_term, self.shifts)
+        statistics.enter("convert")
+        values, digests = self.window.read(future_values)
+        if self.kind is not None:
+            survey = survey_window(spec, self.kind, window, values, self.by_term, self.shifts)
         return StepReport(WindowSurvey(survey, digests)), None
 
 
@@ -138,15 +138,15 @@ def _hashed(fingerprint: Array) -> bytes:
 
 @dataclass(frozen=True)
 class TileStep(Step):
-    """A tile's steps share its plan, and the seed of the challenges of its check."""
+    """A tile's steps share its section, and the seed of the challenges of its check."""
 
-    plan: SectionPlan
+    section: Section
     tile: Region
     seed: int
 
     @property
     def _entry_bytes(self) -> int:
-        embedding = self.plan.embedding
+        embedding = self.section.embedding
         return len(self.tile.stack) * len(embedding.moduli) * narrowest(max(embedding.primes)).itemsize
 
     def _challenges(self, job: Job) -> tuple[Array | None, Array | None]:
@@ -181,7 +181,7 @@ class MultiplyStep(TileStep):
     @property
     def seconds(self) -> float:
         (stack, rows, columns), terms = map(len, self.tile), len(self.windows[0].window.terms)
-        embedding, scheme = self.plan.embedding, self.plan.problem.scheme
+        embedding, scheme = self.section.embedding, self.section.problem.scheme
         products = 0 if self.share is None else stack * rows * terms * columns / scheme.min_results
         cost = costs.product_cost(dispatch.current().name, embedding.primes[0])
         product_seconds = _PRODUCT_SECONDS * cost * len(embedding.moduli)
@@ -189,61 +189,61 @@ class MultiplyStep(TileStep):
 
     def job(self) -> Job:
         """Return the job of which this step computes a share. It has no encoders."""
-        return steps.make_job(self.plan, self.tile, self.windows[0].window.terms)
+        return steps.make_job(self.section, self.tile, self.windows[0].window.terms)
 
     def run(self, future_values: FutureValues, statistics: Statistics) -> tuple[StepReport, Array | None]:
         job = self.job()
         challenges = self._challenges(job)
         sides = (self._encode(side, job, challenges[side], future_values, statistics) for side in SIDES)
         digests, sketches, shares = zip(*sides, strict=True)
-        with statistics.stage("verify"):
-            verifier = freivalds.make_verifier(job.scheme, job.lanes, *sketches)
-            of_shares = tuple(_hashed(verifier.of_share(share)) for share in range(job.scheme.workers))
-            of_outputs = tuple(_hashed(verifier.of_output(output)) for output in range(len(job.scheme.outputs)))
+        statistics.enter("verify")
+        verifier = freivalds.make_verifier(job.scheme, job.lanes, *sketches)
+        of_shares = tuple(_hashed(verifier.of_share(share)) for share in range(job.scheme.workers))
+        of_outputs = tuple(_hashed(verifier.of_output(output)) for output in range(len(job.scheme.outputs)))
         claim = Fingerprints(of_shares, of_outputs, digests)
         if self.share is None:
             return StepReport(claim), None
         try:
-            with statistics.stage("wait"):
-                task = WorkerTask(MatrixProduct, job.lanes.moduli, shares, (None, None))
-                task.show_to(self.fault)
-                sent = self.fault.tamper(task.compute())
+            statistics.enter("wait")
+            task = WorkerTask(MatrixProduct, job.lanes.moduli, shares, (None, None))
+            task.show_to(self.fault)
+            sent = self.fault.tamper(task.compute())
         except Exception as error:
             return StepReport(claim, outcome=AttemptOutcome("dead", Raised.of(error).text)), None
-        with statistics.stage("verify"):
-            result, flaw = job.as_residues(sent)
-            if result is None or flaw is not None:
-                return StepReport(claim, outcome=AttemptOutcome("wrong", flaw or "")), None
-            return StepReport(claim, _hashed(verifier.fingerprint(job.by_lane(result)))), result
+        statistics.enter("verify")
+        result, flaw = job.as_residues(sent)
+        if result is None or flaw is not None:
+            return StepReport(claim, outcome=AttemptOutcome("wrong", flaw or "")), None
+        return StepReport(claim, _hashed(verifier.fingerprint(job.by_lane(result)))), result
 
     def _encode(
         self, side: Side, job: Job, challenge: Array | None, future_values: FutureValues, statistics: Statistics
     ) -> tuple[int, Sketch, Array | None]:
         """Return a window's digest, its sketch and its share."""
         spec, window = self.windows[side].spec, self.windows[side].window
-        with statistics.stage("convert"):
-            values, digests = self.windows[side].read(future_values)
+        statistics.enter("convert")
+        values, digests = self.windows[side].read(future_values)
         partition = job.operation.right if side else job.operation.left
         share = None if self.share is None else np.empty((len(job.lanes), *partition.block), job.lanes.dtype)
         sketches = []
         for terms in self._term_batches(window):
             batch, index = window._replace(terms=window.terms[terms]), (slice(None),) * spec.axis + (terms,)
-            with statistics.stage("convert"):
-                encoder = steps.encode(
-                    self.plan, side, batch, partial(steps.as_factor, self.plan, side, batch, values[index])
-                )
-                blocks = encoder.blocks
-            with statistics.stage("verify"):
-                sketches.append(freivalds.sketch_blocks(job.lanes, side, blocks, challenge))
+            statistics.enter("convert")
+            encoder = steps.encode(
+                self.section, side, batch, partial(steps.as_factor, self.section, side, batch, values[index])
+            )
+            blocks = encoder.blocks
+            statistics.enter("verify")
+            sketches.append(freivalds.sketch_blocks(job.lanes, side, blocks, challenge))
             if share is not None and self.share is not None:
-                with statistics.stage("encode"):
-                    share[index] = encoder.share(self.share)
+                statistics.enter("encode")
+                share[index] = encoder.share(self.share)
             del encoder, blocks
         return window_digest(digests), Sketch(challenge, np.concatenate(sketches, freivalds.TERM_AXES[side])), share
 
     def _term_batches(self, window: Window) -> list[slice]:
         """Split a window's terms, since residues that are made a few at a time stay in cache, and take no new pages."""
-        if self.plan.problem.scheme.inner > 1 or not window.terms:
+        if self.section.problem.scheme.inner > 1 or not window.terms:
             return [slice(None)]
         return spans(len(window.terms), int(terms_at_once(len(window.lines) * self._entry_bytes)))
 
@@ -282,35 +282,35 @@ class FinishStep(TileStep):
         return _BYTE_SECONDS * (2 * (len(self.jobs) + 1) * self._entry_bytes * rows * columns + 8 * entries_read)
 
     def run(self, future_values: FutureValues, statistics: Statistics) -> tuple[StepReport, Array | None]:
-        job, tile_sum = steps.make_job(self.plan, self.tile, range(1)), TileSum(self.plan, self.tile)
+        job, tile_sum = steps.make_job(self.section, self.tile, range(1)), TileSum(self.section, self.tile)
         fingerprint = partial(freivalds.fingerprint, job.lanes, *self._challenges(job))
         for index, (expected, results, _) in enumerate(self.jobs):
-            with statistics.stage("decode"):
-                arrays = fetch_from_workers([(result.address, result.key) for result in results])
-                # A lone result becomes the output and is written to, but this worker may hold it for others.
-                words = [arrays[0].copy()] if len(arrays) == 1 else arrays
-                buffer = job.recover({result.share: word for result, word in zip(results, words, strict=True)})
-            with statistics.stage("verify"):
-                if tuple(_hashed(fingerprint(output)) for output in buffer.outputs) != expected.outputs:
-                    found = [_hashed(fingerprint(job.by_lane(array))) for array in arrays]
-                    wrong = [x for x, its in zip(results, found, strict=True) if its != expected.shares[x.share]]
-                    return StepReport(CheckFailed(index, frozenset(wrong))), None
+            statistics.enter("decode")
+            arrays = fetch_from_workers([(result.address, result.key) for result in results])
+            # A lone result becomes the output and is written to, but this worker may hold it for others.
+            words = [arrays[0].copy()] if len(arrays) == 1 else arrays
+            buffer = job.recover({result.share: word for result, word in zip(results, words, strict=True)})
+            statistics.enter("verify")
+            if tuple(_hashed(fingerprint(output)) for output in buffer.outputs) != expected.outputs:
+                found = [_hashed(fingerprint(job.by_lane(array))) for array in arrays]
+                wrong = [x for x, its in zip(results, found, strict=True) if its != expected.shares[x.share]]
+                return StepReport(CheckFailed(index, frozenset(wrong))), None
             del arrays, words
-            with statistics.stage("decode"):
-                tile_sum.add(buffer.assemble(), expected.digests)
+            statistics.enter("decode")
+            tile_sum.add(buffer.assemble(), expected.digests)
             del buffer
 
-        with statistics.stage("convert"):
-            restored = tile_sum.restore()
-            while restored.undecided is not None:
-                if not restored.undecided.are_worth_computing:
-                    return StepReport(TooManyUndecided()), None
-                windows = (_read_both(job.windows, future_values) for job in self.jobs)
-                steps.compute_undecided(self.plan, self.tile, restored, windows)
-            values = np.ascontiguousarray(restored.values)
-        with statistics.stage("verify"):
-            claim = TileDigest(window_digest(digest.line_digests(values, 2, 0)), restored.error_bound)
-        (place,) = self.plan.problem.result.own_windows(self.tile)
+        statistics.enter("convert")
+        restored = tile_sum.restore()
+        while restored.undecided is not None:
+            if not restored.undecided.are_worth_computing:
+                return StepReport(TooManyUndecided()), None
+            windows = (_read_both(job.windows, future_values) for job in self.jobs)
+            steps.compute_undecided(self.section, self.tile, restored, windows)
+        values = np.ascontiguousarray(restored.values)
+        statistics.enter("verify")
+        claim = TileDigest(window_digest(digest.line_digests(values, 2, 0)), restored.error_bound)
+        (place,) = self.section.problem.result.own_windows(self.tile)
         return StepReport(claim), values.reshape(shape_of(place))
 
 
@@ -337,4 +337,5 @@ class StepFunction:
                 report, data = step.run(dict(zip(step.keys, values, strict=True)), statistics)
         except Exception as error:
             report, data = StepReport(Raised.of(error)), None
+        statistics.enter(None)
         return cloudpickle.dumps(replace(report, times=statistics.times)), data

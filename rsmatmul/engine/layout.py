@@ -174,10 +174,6 @@ class Layout(NamedTuple):
     band: Axis
 
     @classmethod
-    def of_one_master(cls, shapes: Shapes, is_convolution: bool = False) -> Layout:
-        """Return the layout of a master that holds everything. Each vector of a convolution is one line."""
-        rows = Axis.of(shapes.a.rows)
-        b_lines, b_terms = (shapes.b.rows, shapes.b.columns) if is_convolution else (shapes.b.columns, shapes.b.rows)
-        return cls(
-            OperandLayout(rows, Axis.of(shapes.a.columns)), OperandLayout(Axis.of(b_lines), Axis.of(b_terms)), rows
-        )
+    def of_one_master(cls, shapes: Shapes) -> Layout:
+        rows, terms = Axis.of(shapes.a.rows), Axis.of(shapes.a.columns)
+        return cls(OperandLayout(rows, terms), OperandLayout(Axis.of(shapes.b.columns), terms), rows)

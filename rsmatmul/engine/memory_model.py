@@ -8,9 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ..arrays import Shape, largest_shape
-from ..caching import cached
 from ..codes import freivalds
-from ..codes.operation import Operation
 from ..field import keystream
 from ..field.elementwise import narrowest
 from ..field.lanes import Lanes
@@ -21,8 +19,6 @@ from .regions import Region, Sizes
 
 #: A line takes this many bytes for its survey and digest, and for the copies made while those are joined and selected.
 SURVEYED_LINE_BYTES = 160
-# A convolution's transforms are of up to twice its length, in two arrays of float64, and BLAS's kernel copies them.
-_TRANSFORM_BYTES = 128
 
 
 def survey_window_shape(
@@ -48,50 +44,8 @@ def survey_window_shape(
 
 def lines_bytes(problem: Problem, section: Region) -> int:
     """Return the bytes of the surveys and digests of a section's rows and columns, over all masters."""
-    lines = problem.layout.band.whole().count(section.rows) + problem.layout.b.lines.whole().count(section.columns)
-    return SURVEYED_LINE_BYTES * len(section.stack) * lines
-
-
-def window_shapes(problem: Problem, job: Sizes) -> list[Shape]:
-    """Return the (matrices, lines, terms) of this master's window of a, and of b, in a job of these sizes."""
-    if problem.operation.is_convolution:
-        return [(1, 1, len(spec.all_terms)) for spec in problem.specs]
-    return [
-        (job.stack, math.ceil(lines * spec.layout.lines.scale), math.ceil(job.terms * spec.layout.terms.scale))
-        for spec, lines in zip(problem.specs, (job.rows, job.columns), strict=True)
-    ]
-
-
-@cached
-def crude_bound(problem: Problem) -> int:
-    """Return a bound on all that a call allocates for each byte of an entry, which is far quicker than the model's."""
-    a, b = (spec.matrices for spec in problem.specs)
-    whole, scheme = problem.whole, problem.scheme
-    entries = len(whole.stack) * (a.rows * a.columns + b.rows * b.columns) + whole.entries
-    # Each task that travels, each batch and each result is at most all of an operand, or of the product.
-    masks = scheme.secrecy.colluders
-    copies = 5 * scheme.workers + 16 + 3 * masks  # A mask is sketched too.
-    return entries * copies + 3 * (scheme.inner + masks) ** 2 * whole.entries
-
-
-def convolution_bytes(problem: Problem, embedding: Embedding, tasks: int) -> int:
-    """Return the bytes that a convolution takes beside its windows, with so many tasks in memory. It has no tiles."""
-    scheme, operation = problem.scheme, problem.operation_for(problem.whole, problem.terms)
-    length = operation.left.block[1] + operation.right.block[1]
-    masks = sum(scheme.secrecy.mask_counts)
-    blocks = scheme.m + scheme.n + masks + 2 * scheme.workers + tasks + 2 * len(scheme.outputs)
-    arrays = length * (blocks * 8 * len(embedding.moduli) + tasks * _TRANSFORM_BYTES)
-    return arrays + embedding.scratch_bytes(problem.whole.entries)
-
-
-def worker_bytes(operation: type[Operation], lanes: Lanes, left: Shape, right: Shape) -> int:
-    """Return the bytes that a worker takes beside its shares, of which one lane has the shapes `left` and `right`."""
-    height, width = operation.result_shape(left, right)
-    result = len(lanes) * height * width * lanes.dtype.itemsize
-    if operation.is_convolution:
-        return result + width * _TRANSFORM_BYTES
-    # A worker combines no blocks, but the kernels' bounds need a count, and two is the least.
-    return result + lanes.scratch_bytes(height, left[1], width, blocks=2)
+    lines = (spec.layout.lines.whole().count(problem.lines(section)[spec.side]) for spec in problem.specs)
+    return SURVEYED_LINE_BYTES * len(section.stack) * sum(lines)
 
 
 class JobBytes(NamedTuple):
@@ -145,19 +99,15 @@ class MemoryModel(ABC):
 
     def job_bytes(self, job: Sizes) -> JobBytes:
         """Return the bytes of each array of a job."""
-        scheme, (a, b, band) = self.problem.scheme, self.problem.layout
-        m, n, inner, rounds = scheme.m, scheme.n, scheme.inner, self._rounds
-        a_height, a_depth = _block(job.rows * a.lines.scale, m), _block(job.terms * a.terms.scale, inner)
-        b_depth, b_width = _block(job.terms * b.terms.scale, inner), _block(job.columns * b.lines.scale, n)
-        height, width = _block(job.rows * band.scale, m), _block(job.columns * self.problem.columns.scale, n)
-        entry_bytes = job.stack * self.entry_bytes
-
+        scheme, rounds, entry_bytes = self.problem.scheme, self._rounds, job.stack * self.entry_bytes
+        m, n, inner = scheme.m, scheme.n, scheme.inner
+        (a_height, a_depth), (b_depth, b_width), (height, width), product_entries = self.problem.blocks(job)
         a_entries, b_entries = job.stack * m * a_height * inner * a_depth, job.stack * inner * b_depth * n * b_width
         a_masks, b_masks = scheme.secrecy.mask_counts
         a_blocks, b_blocks = m * inner + a_masks, inner * n + b_masks
         share = entry_bytes * a_height * a_depth, entry_bytes * b_depth * b_width
         sketched_lines = (a_blocks * least(a_height, rounds) + b_blocks * least(width, rounds)) / inner
-        sketches = 2 * entry_bytes * sketched_lines * job.terms * a.terms.whole().scale
+        sketches = 2 * entry_bytes * sketched_lines * job.terms * self.problem.layout.a.terms.whole().scale
         challenges = 4 * entry_bytes * rounds * (a_height + width)
         pairs = 3 * entry_bytes * a_blocks * b_blocks * least(height, rounds) * least(width, rounds)
         reordering = 0 if self.problem.columns.is_one_segment else self.entry_bytes
@@ -168,18 +118,13 @@ class MemoryModel(ABC):
             share=share,
             check=sketches + challenges + pairs,
             result=entry_bytes * height * width,
-            product=entry_bytes * m * height * n * width,
-            values=value_bytes * job.stack * m * height * n * width,
+            product=entry_bytes * product_entries,
+            values=value_bytes * job.stack * product_entries,
         )
-
-    def tile_shape(self, job: Sizes) -> Shape:
-        """Return the (matrices, rows, columns) of this master's band of a job's tile."""
-        rows, columns = job.rows * self.problem.layout.band.scale, job.columns * self.problem.columns.scale
-        return job.stack, math.ceil(rows), math.ceil(columns)
 
     def _product_shapes(self, job: Sizes, terms: int, multiplies_shares: bool) -> list[Shape]:
         """Return the (height, inner, width) of matrix products that bound all those of a job in this process."""
-        scheme, (_, rows, columns) = self.problem.scheme, self.tile_shape(job)
+        scheme, (_, rows, columns) = self.problem.scheme, self.problem.tile_shape(job)
         # The check multiplies the sketches of all blocks at once, so they bound the sides too.
         sketched, (a_masks, b_masks) = scheme.inner * self._rounds, scheme.secrecy.mask_counts
         sketched_rows = min(rows, scheme.m * sketched) + a_masks * min(rows, self._rounds)
@@ -200,7 +145,7 @@ class MemoryModel(ABC):
 
         `multiplies_shares` is false for a process that only checks the results of workers elsewhere.
         """
-        scheme, windows, tile = self.problem.scheme, window_shapes(self.problem, job), self.tile_shape(job)
+        scheme, windows, tile = self.problem.scheme, self.problem.window_shapes(job), self.problem.tile_shape(job)
         products = self._product_shapes(job, max(windows[0][2], windows[1][2]), multiplies_shares)
         lanes = Lanes(self.embedding.moduli * job.stack)
         blocks = scheme.workers + scheme.min_results
@@ -211,10 +156,6 @@ class MemoryModel(ABC):
             conversion=max(self.embedding.scratch_bytes(entries), masking),
             digests=max(digest.scratch_bytes(stack * lines, terms) for stack, lines, terms in windows),
         )
-
-
-def _block(length: Any, parts: int) -> Any:
-    return most(-(-length // parts), 1)
 
 
 def least(x: Any, y: Any) -> Any:

@@ -20,8 +20,6 @@ from ..reedsolomon.points import MAX_POINTS
 from ..report import Progress
 
 NAN_POLICIES = ("raise", "propagate")
-#: The type of `out` is the result's, so it cannot stay beside another `dtype`.
-ADVICE_BESIDE_OUT = {"pass dtype=object": "leave out out= and pass dtype=object", "widen dtype=": "widen out="}
 # These options mean the same whatever the split and the number of workers. Any other one is taken to depend on them.
 _INDEPENDENT_OF_WORKERS = frozenset(
     {"modulus", "precision", "dtype", "nan_policy"}

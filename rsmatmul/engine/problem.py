@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -13,18 +13,19 @@ from ..arrays import Array, Shape
 from ..caching import cached
 from ..codes.encoding import Side
 from ..codes.job import Placement
-from ..codes.operation import Operation
+from ..codes.matrix_product import MatrixProduct
+from ..codes.operation import Operation, Partition
 from ..codes.schemes.base import Scheme
 from ..lazy import lazy
 from ..numbers.embedding import Kind
 from ..numbers.kinds import kind_of
 from ..operands import digest
-from ..operands.operand import Form, Operand
+from ..operands.operand import Form
 from ..operands.output import declared_dtype
 from .layout import Axis, Layout, OperandLayout
 from .options import Options
 from .regions import Region, Sizes, Window
-from .shapes import Matrices, Shapes
+from .shapes import Matrices, Shapes, product_shapes
 
 
 @dataclass
@@ -34,6 +35,7 @@ class OperandSpec:
     side: Side
     name: str
     dtype: np.dtype[Any]
+    number_type: str
     #: The terms lie along this axis of a window.
     axis: int
     matrices: Matrices
@@ -43,10 +45,15 @@ class OperandSpec:
     #: The operand is stored in chunks of this shape, if in any.
     stored_chunks: Shape | None
 
-    @property
+    @lazy
     def all_terms(self) -> range:
-        """Return the span of all terms."""
         return range(self.layout.terms.length)
+
+    @lazy
+    def whole_matrix(self) -> Window | None:
+        """Return the window that is all of the array as it lies, if that is one matrix or vector on one master."""
+        is_plain = len(self.matrices.shape) <= 2 and all(len(axis.sizes) == 1 for axis in self.layout)
+        return Window(range(1), range(self.layout.lines.length), self.all_terms) if is_plain else None
 
     @property
     def chunks(self) -> tuple[int, int]:
@@ -69,26 +76,65 @@ class OperandSpec:
         return digest.line_digests(values, self.axis, window.terms.start)
 
 
+class Step(NamedTuple):
+    """All that the shapes tell of the job for some terms of a tile."""
+
+    tile: Region
+    terms: range
+    windows: tuple[Window, Window]
+    operation: Operation
+    placement: Placement | None
+    #: These are its multiply-adds. An empty sum counts as one, so that every tile is some work.
+    work: int
+
+
+class BlockShapes(NamedTuple):
+    """The shapes of this master's blocks in a job, and the entries of its decoded product. All may be arrays."""
+
+    a: tuple[Any, ...]
+    b: tuple[Any, ...]
+    result: tuple[Any, ...]
+    product_entries: Any
+
+
 @dataclass(eq=False)
 class Problem:
-    """A problem is the same on all masters, but for `rank` and the parts of the operands that `specs` describe.
+    """A matrix product. It is the same on all masters, but for `rank` and the parts that `specs` describe.
 
     Calls with operands of one form share a problem, and so all that has been worked out from it.
     """
 
-    operation: type[Operation]
+    operation: ClassVar[type[Operation]] = MatrixProduct
+    #: Each entry of the result is one line times another. So it may be cut into tiles, and its terms may be scaled.
+    can_be_cut: ClassVar[bool] = True
+    #: The terms lie along these axes of a window of a, and of b.
+    term_axes: ClassVar[tuple[int, int]] = 2, 1
+
     scheme: Scheme
     kind: Kind
     specs: tuple[OperandSpec, OperandSpec]
     result: Matrices
     #: Each master has a layout, in the order of the ranks.
-    layouts: Sequence[Layout]
+    layouts: tuple[Layout, ...]
     rank: int
 
     @staticmethod
     @cached
+    def arrange(a: Shape, b: Shape) -> tuple[Shapes, tuple[Layout, ...]]:
+        """Interpret the shapes of whole operands, or raise if they do not fit."""
+        shapes = product_shapes(a, b).folded()
+        return shapes, (Layout.of_one_master(shapes),)
+
+    @staticmethod
+    def scheme_for(options: Options, layouts: tuple[Layout, ...], rank: int, workers: int | None) -> Scheme:
+        a, b, band = layouts[rank]
+        sizes = sum(band.sizes), sum(a.terms.sizes), sum(b.lines.sizes)
+        return options.scheme_for(sizes, workers, masters=len(layouts))
+
+    @classmethod
+    @cached
     def of(
-        operation: type[Operation],
+        cls,
         scheme: Scheme,
         kind: Kind,
         operands: tuple[Form, Form],
@@ -96,14 +142,16 @@ class Problem:
         layouts: tuple[Layout, ...],
         rank: int = 0,
     ) -> Problem:
-        """Describe the product of two operands."""
-        (a, b), layout = operands, layouts[rank]
-        b_axis = 2 if operation.is_convolution else 1
+        (a, b), layout, (a_axis, b_axis) = operands, layouts[rank], cls.term_axes
         specs = (
-            OperandSpec(0, a.name, a.dtype, 2, shapes.a, layout.a, (scheme.m, scheme.inner), a.chunks),
-            OperandSpec(1, b.name, b.dtype, b_axis, shapes.b, layout.b, (scheme.n, scheme.inner), b.chunks),
+            OperandSpec(
+                0, a.name, a.dtype, a.number_type, a_axis, shapes.a, layout.a, (scheme.m, scheme.inner), a.chunks
+            ),
+            OperandSpec(
+                1, b.name, b.dtype, b.number_type, b_axis, shapes.b, layout.b, (scheme.n, scheme.inner), b.chunks
+            ),
         )
-        return Problem(operation, scheme, kind, specs, shapes.result, layouts, rank)
+        return cls(scheme, kind, specs, shapes.result, layouts, rank)
 
     @lazy
     def layout(self) -> Layout:
@@ -118,7 +166,7 @@ class Problem:
     @lazy
     def columns(self) -> Axis:
         """Return the axis of the result's columns."""
-        return Axis.of(self.result.columns) if self.operation.is_convolution else self.layout.b.lines.whole()
+        return self.layout.b.lines.whole()
 
     @lazy
     def whole(self) -> Region:
@@ -131,22 +179,65 @@ class Problem:
 
     def window(self, side: int, tile: Region, terms: range) -> Window:
         """Return the window of a (side 0) or of b that the job for some terms of a tile takes."""
-        if self.operation.is_convolution:
-            return Window(tile.stack, range(1), self.specs[side].all_terms)
-        return Window(tile.stack, tile.columns if side else tile.rows, terms)
+        return Window(tile.stack, self.lines(tile)[side], terms)
+
+    def lines(self, tile: Region) -> tuple[range, range]:
+        """Return the lines of a, and of b, that a tile takes."""
+        return tile.rows, tile.columns
 
     def operation_for(self, tile: Region, terms: range) -> Operation:
         """Return the operation that computes this master's band of a tile, over some terms."""
-        if self.operation.is_convolution:
-            left, right = (vector.matrices.columns for vector in self.specs)
-            return _operation(self.operation, (1, left), (1, right), self.scheme)
-        if len(self.layouts) == 1:
-            return _operation(
-                self.operation, (len(tile.rows), len(terms)), (len(terms), len(tile.columns)), self.scheme
-            )
         depth = self.layout.a.terms.whole().padded_count(terms, self.scheme.inner)
         width = self.columns.padded_count(tile.columns, self.scheme.n)
-        return _operation(self.operation, (self.layout.band.count(tile.rows), depth), (depth, width), self.scheme)
+        return _operation((self.layout.band.count(tile.rows), depth), (depth, width), self.scheme)
+
+    def step(self, tile: Region, terms: range) -> Step:
+        windows = self.window(0, tile, terms), self.window(1, tile, terms)
+        work = tile.entries * max(len(terms), 1)
+        return Step(tile, terms, windows, self.operation_for(tile, terms), self.placement(tile, terms), work)
+
+    def work(self, region: Region) -> int:
+        """Return the sum of the `work` of a region's steps."""
+        return math.prod(map(len, region)) * max(len(self.terms), 1)
+
+    @cached
+    def order_of_terms(self, terms: range) -> Hashable:
+        """Return keys for the order of this master's terms, which decides a's shares, and for that of all."""
+        axis, inner = self.layout.a.terms, self.scheme.inner
+        return axis.order_key(terms, inner), axis.whole().order_key(terms, inner)
+
+    def partition(self, side: int, shape: Shape) -> Partition:
+        """Return how a window of so many rows and columns is split into blocks."""
+        return _evenly(shape, self.specs[side].blocks[:: -1 if side else 1])
+
+    # ---- The shapes of a job of given sizes, for the model of memory ----
+
+    def window_shapes(self, job: Sizes) -> list[Shape]:
+        """Return the (matrices, lines, terms) of this master's window of a, and of b."""
+        return [
+            (job.stack, math.ceil(lines * spec.layout.lines.scale), math.ceil(job.terms * spec.layout.terms.scale))
+            for spec, lines in zip(self.specs, (job.rows, job.columns), strict=True)
+        ]
+
+    def tile_shape(self, job: Sizes) -> Shape:
+        """Return the (matrices, rows, columns) of this master's band of the tile."""
+        return job.stack, math.ceil(job.rows * self.layout.band.scale), math.ceil(job.columns * self.columns.scale)
+
+    def blocks(self, job: Sizes) -> BlockShapes:
+        (a, b, band), m, n, inner = self.layout, self.scheme.m, self.scheme.n, self.scheme.inner
+
+        def side(size: Any, axis: Axis, blocks: int) -> Any:
+            return np.maximum(-(-size * axis.scale // blocks), 1)
+
+        height, width = side(job.rows, band, m), side(job.columns, self.columns, n)
+        left = side(job.rows, a.lines, m), side(job.terms, a.terms, inner)
+        right = side(job.terms, b.terms, inner), side(job.columns, b.lines, n)
+        return BlockShapes(left, right, (height, width), m * height * n * width)
+
+    @property
+    def transform_bytes(self) -> int:
+        """Return what a task takes beside its arrays and the kernel's scratch."""
+        return 0
 
     def placement(self, tile: Region, terms: range) -> Placement | None:
         """Return where this master's fragments lie in the shares of a job, if there are several masters."""
@@ -162,18 +253,21 @@ class Problem:
 
 
 @cached
-def _operation(operation: type[Operation], left: Shape, right: Shape, scheme: Scheme) -> Operation:
-    return operation(left, right, scheme)
+def _operation(left: Shape, right: Shape, scheme: Scheme) -> Operation:
+    return MatrixProduct(left, right, scheme)
 
 
-def kind_for(left: Operand, right: Operand, options: Options) -> Kind:
+_evenly = cached(Partition.evenly)
+
+
+def kind_for(left: Form, right: Form, options: Options) -> Kind:
     """Return a call's kind of number. The result has the type of `out`, unless `dtype` or a finite field decides."""
     dtype = options.dtype
     if dtype is None and options.out is not None and not (left.field_class or right.field_class):
         dtype = declared_dtype(options.out)
     kind = kind_of(
-        left.form,
-        right.form,
+        left,
+        right,
         modulus=options.modulus,
         precision=options.precision,
         dtype=dtype,

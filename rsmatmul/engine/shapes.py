@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Array, Shape, as_slice
-from ..codes.operation import Operation
+from ..field.kernels import memory
 from ..lazy import lazy
 from .regions import Region
 
@@ -28,11 +28,15 @@ class Matrices:
     def _leading(self) -> Shape:
         return self.shape[: len(self.shape) - self.has_rows - self.has_columns]
 
-    @property
+    @lazy
+    def entries(self) -> int:
+        return math.prod(self.shape)
+
+    @lazy
     def rows(self) -> int:
         return self.shape[len(self._leading)] if self.has_rows else 1
 
-    @property
+    @lazy
     def columns(self) -> int:
         return self.shape[-1] if self.has_columns else 1
 
@@ -109,7 +113,7 @@ class Matrices:
 
     def as_array(self, values: Array) -> Array:
         """Return the values of the whole stack in the array's own shape."""
-        return np.ascontiguousarray(values).reshape(self.shape)
+        return memory.contiguous(values).reshape(self.shape)
 
     def position(self, matrix: int, row: int, column: int) -> list[int]:
         """Return the array's own index of an entry."""
@@ -132,11 +136,11 @@ class FoldedMatrices(Matrices):
         """Return the number of lines of one matrix."""
         return self._unfolded_matrices.rows if self.axis == 1 else self._unfolded_matrices.columns
 
-    @property
+    @lazy
     def rows(self) -> int:
         return self._unfolded_matrices.rows * (math.prod(self._leading) if self.axis == 1 else 1)
 
-    @property
+    @lazy
     def columns(self) -> int:
         return self._unfolded_matrices.columns * (math.prod(self._leading) if self.axis == 2 else 1)
 
@@ -202,11 +206,6 @@ class Shapes(NamedTuple):
     b: Matrices
     result: Matrices
 
-    @staticmethod
-    def of(operation: type[Operation], a: Shape, b: Shape) -> Shapes:
-        """Return the shapes of an operation on operands of these shapes, or raise if they do not fit it."""
-        return _convolution_shapes(a, b) if operation.is_convolution else product_shapes(a, b)
-
     def folded(self) -> Shapes:
         """Turn a stack times one matrix into a product of two matrices, so that the one is converted only once."""
         a, b, result = self
@@ -241,12 +240,3 @@ def product_shapes(a: Shape, b: Shape) -> Shapes:
         Matrices(b, stack, has_columns=has_columns),
         Matrices(result, stack, has_rows, has_columns),
     )
-
-
-def _convolution_shapes(a: Shape, b: Shape) -> Shapes:
-    """Return the shapes of a convolution, in which each vector is one row."""
-    for name, shape in (("a", a), ("b", b)):
-        if len(shape) > 1 or 0 in shape:
-            raise ValueError(f"{name} must be a vector that is not empty, but its shape is {shape}")
-    result = (math.prod(a) + math.prod(b) - 1,)
-    return Shapes(*(Matrices(shape, (), has_rows=False, has_columns=bool(shape)) for shape in (a, b, result)))

@@ -5,11 +5,10 @@ from __future__ import annotations
 import time
 from collections import Counter
 from collections.abc import Mapping
-from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Literal, TypeAlias
 
-from ..codes.attempts import AttemptOutcome
+from ..codes.scheduler import AttemptOutcome
 from ..codes.schemes import Scheme
 from ..display.words import counted
 from ..health import Outcome
@@ -26,27 +25,12 @@ _PROGRESS_STATUS: dict[str, Literal["answered", "faulty", "missing"]] = {
 _WorkerOutcome: TypeAlias = tuple[int, Outcome]
 
 
-class _Stopwatch:
-    """A stopwatch adds the time of a `with` block to that of a stage.
-
-    It is a class because a call has a dozen stages, and `contextmanager` takes over twice as long.
-    """
-
-    def __init__(self, times: dict[str, float], name: str) -> None:
-        self._times, self._name = times, name
-
-    def __enter__(self) -> None:
-        self._began = time.monotonic()
-
-    def __exit__(self, *exception: object) -> None:
-        self._times[self._name] += time.monotonic() - self._began
-
-
 class Statistics:
     """The statistics of a call count its times from their making."""
 
     def __init__(self) -> None:
-        self.began = time.monotonic()
+        self.began = self._stage_began = time.monotonic()
+        self._stage: str | None = None
         self.times = dict.fromkeys(("convert", "encode", "wait", "verify", "decode"), 0.0)
         self.outcomes: Counter[_WorkerOutcome] = Counter()
         self.reasons: dict[_WorkerOutcome, str] = {}  # Each worker has the first reason for each outcome.
@@ -61,9 +45,12 @@ class Statistics:
         self.work_done = self.work_left = 0
         self._first_job_at: float | None = None
 
-    def stage(self, name: str) -> AbstractContextManager[None]:
-        """Add the time of a `with` block to that of a stage."""
-        return _Stopwatch(self.times, name)
+    def enter(self, stage: str | None) -> None:
+        """Count the time from now on for a stage, or for none."""
+        now = time.monotonic()
+        if self._stage is not None:
+            self.times[self._stage] += now - self._stage_began
+        self._stage, self._stage_began = stage, now
 
     def expect_tiles(self, count: int) -> None:
         """Record that so many tiles are to come. Time spent before the first says nothing of the time that is left."""
@@ -72,7 +59,6 @@ class Statistics:
             self._first_job_at = time.monotonic()
 
     def record_work(self, work: int) -> None:
-        """Move some work from what is left to what is done."""
         self.work_done += work
         self.work_left -= work
 
@@ -115,6 +101,7 @@ class Statistics:
 
         A worker is faulty if it ever was wrong, else used if it ever was right, and else missing.
         """
+        self.enter(None)
         workers = workers or scheme.workers
         groups: dict[str, list[int]] = {"used": [], "faulty": [], "missing": []}
         reasons = {}

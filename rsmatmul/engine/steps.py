@@ -18,7 +18,6 @@ import numpy as np
 from ..arrays import Array, even_spans
 from ..codes.encoding import Encoder, Side, Strips
 from ..codes.job import Job
-from ..codes.operation import Partition
 from ..field.lanes import Lanes, lanes_of
 from ..numbers.embedding import Embedding, Restored
 from ..numbers.factor import Factor, operand_changed
@@ -37,8 +36,8 @@ class WindowValues(NamedTuple):
 
 
 @dataclass
-class SectionPlan:
-    """A section's plan is all that its steps need beside the data: the problem, the primes and the surveys."""
+class Section:
+    """A surveyed section of the result: all that its steps need beside the data."""
 
     problem: Problem
     embedding: Embedding
@@ -49,17 +48,19 @@ class SectionPlan:
         moduli = self.embedding.moduli
         return lanes_of(moduli if len(stack) == 1 else tuple(np.repeat(moduli, len(stack)).tolist()))
 
-    def for_tile(self, tile: Region) -> SectionPlan:
-        """Return the plan with only the lines of one tile, which is small enough to send with each step."""
+    def for_tile(self, tile: Region) -> Section:
+        """Return the section with only the lines of one tile, which is small enough to send with each step."""
         lines = self.lines[0].select(tile.stack, tile.rows), self.lines[1].select(tile.stack, tile.columns)
-        return SectionPlan(self.problem, self.embedding, lines)
+        return Section(self.problem, self.embedding, lines)
 
 
-def as_factor(plan: SectionPlan, side: int, window: Window, values: Array) -> Factor:
+def as_factor(section: Section, side: int, window: Window, values: Array) -> Factor:
     """Return a private copy of a window as a factor, in the order of its blocks and with its terms shifted."""
-    spec = plan.problem.specs[side]
-    shifts = plan.lines[side].shifts_in_block_order(window.stack, window.terms)
-    return plan.problem.kind.factor(side, in_block_order(spec, window, values), spec.axis, private=True, shifts=shifts)
+    spec = section.problem.specs[side]
+    shifts = section.lines[side].shifts_in_block_order(window.stack, window.terms)
+    return section.problem.kind.factor(
+        side, in_block_order(spec, window, values), spec.axis, private=True, shifts=shifts
+    )
 
 
 def in_block_order(spec: OperandSpec, window: Window, values: Array) -> Array:
@@ -69,7 +70,7 @@ def in_block_order(spec: OperandSpec, window: Window, values: Array) -> Array:
 
 
 def encode(
-    plan: SectionPlan,
+    section: Section,
     side: Side,
     window: Window,
     get_factor: Callable[[], Factor],
@@ -78,33 +79,27 @@ def encode(
     allocate: Allocator | None = None,
 ) -> Encoder:
     """Return the encoder of a window. It asks for the factor, and converts it, when its blocks are first needed."""
-    problem, embedding = plan.problem, plan.embedding
-    survey = plan.lines[side].survey_in_block_order(window.stack, window.lines)
+    problem, embedding = section.problem, section.embedding
+    survey = section.lines[side].survey_in_block_order(window.stack, window.lines)
 
     def convert(allocate_blocks: Allocator) -> Array:
         factor = get_factor()
-        if problem.operation.is_convolution:
-            operation = problem.operation_for(problem.whole, problem.terms)
-            partition = operation.right if side else operation.left
-        else:
-            line_blocks, term_blocks = problem.specs[side].blocks
-            grid = (term_blocks, line_blocks) if side else (line_blocks, term_blocks)
-            partition = Partition.evenly(factor.values.shape[1:], grid)
+        partition = problem.partition(side, factor.values.shape[1:])
         return embedding.residues(factor, survey, partition, allocate_blocks)
 
-    return Encoder(problem.scheme, side, plan.lanes(window.stack), convert, cache_key, batch_bytes, allocate)
+    return Encoder(problem.scheme, side, section.lanes(window.stack), convert, cache_key, batch_bytes, allocate)
 
 
 def encode_in_strips(
-    plan: SectionPlan, window: Window, read_rows: Callable[[Array], Array], strip_count: int, cache_key: int
+    section: Section, window: Window, read_rows: Callable[[Array], Array], strip_count: int, cache_key: int
 ) -> Encoder:
     """Return an encoder of a window of a, which converts it in up to `strip_count` strips whenever they are needed.
 
     `read_rows` gives a private copy of some of the window's rows, by their places in it.
     """
-    problem, spec = plan.problem, plan.problem.specs[0]
+    problem, spec = section.problem, section.problem.specs[0]
     (lines, terms), grid = spec.layout, spec.blocks
-    survey = plan.lines[0].survey_of(window.stack, window.lines, lines)
+    survey = section.lines[0].survey_of(window.stack, window.lines, lines)
     height = sum(lines.block_sizes(window.lines, grid[0]))
 
     def convert(strip: slice, allocate_blocks: Allocator) -> Array:
@@ -115,58 +110,58 @@ def encode_in_strips(
         rows[:, places < 0] = 0  # The sketch may be of the whole window, whose padding is zeros.
         values = terms.in_block_order(rows, spec.axis, window.terms, grid[1])
         factor = problem.kind.factor(0, values, spec.axis, private=True)
-        partition = Partition.evenly(values.shape[1:], grid)
+        partition = problem.partition(0, values.shape[1:])
         strip_survey = survey and survey.select(slice(None), places)
-        return plan.embedding.residues(factor, strip_survey, partition, allocate_blocks)
+        return section.embedding.residues(factor, strip_survey, partition, allocate_blocks)
 
     strips = even_spans(height, strip_count)
     source = Strips(strips, convert) if len(strips) > 1 else partial(convert, strips[0])
-    return Encoder(problem.scheme, 0, plan.lanes(window.stack), source, cache_key, batch_bytes=0)
+    return Encoder(problem.scheme, 0, section.lanes(window.stack), source, cache_key, batch_bytes=0)
 
 
-def make_job(plan: SectionPlan, tile: Region, terms: range, encoders: tuple[Encoder, ...] = ()) -> Job:
+def make_job(section: Section, tile: Region, terms: range, encoders: tuple[Encoder, ...] = ()) -> Job:
     """Return the job for some terms of a tile. Without encoders it knows only its shapes, and can still decode."""
-    problem = plan.problem
+    problem = section.problem
     operation = problem.operation_for(tile, terms)
-    return Job(problem.scheme, operation, plan.lanes(tile.stack), encoders, problem.placement(tile, terms))
+    return Job(problem.scheme, operation, section.lanes(tile.stack), encoders, problem.placement(tile, terms))
 
 
 class TileSum:
     """A tile sum adds up the products of a tile's jobs, one for each span of the terms."""
 
-    def __init__(self, plan: SectionPlan, tile: Region) -> None:
-        self._plan, self._tile = plan, tile
+    def __init__(self, section: Section, tile: Region) -> None:
+        self._section, self._tile = section, tile
         self._products: Array | None = None
         self._digests: list[Sequence[int | None]] = []
 
     def add(self, products: Array, digests: Sequence[int | None]) -> None:
         """Add a job's products, which may be written to later. `digests` are those of the job's two windows."""
-        self._digests = [_digest_sums([*self._digests, digests])]
+        if any(found is not None for found in digests):
+            self._digests = [_digest_sums([*self._digests, digests])]
         if self._products is None:
             self._products = products
         elif products.size:
-            self._plan.lanes(self._tile.stack).add_to(self._products, products)
+            self._section.lanes(self._tile.stack).add_to(self._products, products)
 
     def restore(self) -> Restored:
         """Turn the sum into numbers, or raise if the windows were not those that were surveyed."""
-        plan, problem, tile = self._plan, self._plan.problem, self._tile
+        section, problem, tile = self._section, self._section.problem, self._tile
         products, self._products = self._products, None
         assert products is not None
-        _check_unchanged(plan, tile, self._digests)
+        if self._digests:
+            _check_unchanged(section, tile, self._digests)
         if not problem.columns.is_one_segment:
             products = products.take(problem.columns.block_order(tile.columns, problem.scheme.n), axis=2)
         if not products.size:
             return Restored(np.empty((len(tile.stack), *products.shape[1:]), problem.kind.dtype))
-        left, right = plan.lines
-        if problem.operation.is_convolution:
-            return plan.embedding.restore(products, left.survey, right.survey)
+        left, right = section.lines
         rows = left.survey_of(tile.stack, tile.rows, problem.layout.band)
-        columns = right.survey_of(tile.stack, tile.columns, problem.columns)
-        return plan.embedding.restore(products, rows, columns)
+        columns = right.survey_of(tile.stack, problem.lines(tile)[1], problem.columns)
+        return section.embedding.restore(products, rows, columns)
 
 
 def compute_undecided(
-    plan: SectionPlan, tile: Region, restored: Restored, windows: Iterable[tuple[WindowValues, WindowValues]]
+    section: Section, tile: Region, restored: Restored, windows: Iterable[tuple[WindowValues, WindowValues]]
 ) -> None:
     """Compute a tile's undecided entries, if it has any, from windows of a and of b that cover all terms.
 
@@ -178,7 +173,7 @@ def compute_undecided(
         if restored.undecided is not None:
             restored.undecided.add(left.values, right.values)
         del left, right  # The next windows need their memory.
-    _check_unchanged(plan, tile, digests)
+    _check_unchanged(section, tile, digests)
     if restored.undecided is not None:
         restored.undecided = restored.undecided.finish()
 
@@ -188,9 +183,9 @@ def _digest_sums(digests: Iterable[Sequence[int | None]]) -> list[int | None]:
     return [None if None in by_window else digest.sum_of_totals(by_window) for by_window in zip(*digests, strict=True)]
 
 
-def _check_unchanged(plan: SectionPlan, tile: Region, digests: Iterable[Sequence[int | None]]) -> None:
+def _check_unchanged(section: Section, tile: Region, digests: Iterable[Sequence[int | None]]) -> None:
     """Raise unless the digests of a tile's windows add up to those of the lines that were surveyed."""
-    for lines, span, found in zip(plan.lines, (tile.rows, tile.columns), _digest_sums(digests), strict=True):
+    for lines, span, found in zip(section.lines, (tile.rows, tile.columns), _digest_sums(digests), strict=True):
         surveyed = None if found is None else lines.digests_of(tile.stack, span)
         if surveyed is not None and found != window_digest(surveyed):
             raise operand_changed(lines.spec.side)

@@ -57,8 +57,8 @@ def survey_factor(spec: OperandSpec, window: Window, factor: Factor) -> Survey:
         matrix, row, column = np.add(corner, error.index).tolist()
         raise ValueError(
             f"{spec.name}{spec.matrices.position(matrix, row, column)} is {error.value}, and only finite "
-            "numbers have an exact product; replace it, for instance with numpy.nan_to_num, or pass "
-            'nan_policy="propagate"'
+            "numbers have an exact product; replace it, for instance with numpy.nan_to_num, or give "
+            'matmul or store nan_policy="propagate"'
         ) from None
 
 
@@ -106,24 +106,24 @@ class DigestLog:
 
     def __init__(self, spec: OperandSpec) -> None:
         self._spec = spec
-        #: This has the total digest of each (stack, lines) that was recorded.
-        self.totals: dict[tuple[range, range], int] = {}
+        self._totals: dict[tuple[range, range], int] = {}
         self._difference_of_sums = 0
         self._lines_summed = 0
 
-    def record(self, stack: range, lines: range, digests: Array) -> None:
-        """Record the digests of what this master holds of some lines, and raise if the operand has changed."""
+    def record(self, stack: range, lines: range, digests: Array) -> int:
+        """Return the total digest of this master's part of some lines, or raise if the operand has changed."""
         matrices = self._spec.matrices
         total = self._total(np.array(stack), lines, digests)
-        if (stack, lines) not in self.totals:
-            self.totals[stack, lines] = total
+        if (stack, lines) not in self._totals:
+            self._totals[stack, lines] = total
             self._lines_summed += len(stack) * len(lines)
             if matrices.is_repeated:
                 total_of_next = self._total(matrices.next_repeats(stack), lines, digests)
                 self._difference_of_sums = digest.sum_of_totals([self._difference_of_sums, total, -total_of_next])
         has_all_lines = self._lines_summed == math.prod(matrices.stack) * self._spec.layout.lines.length
-        if self.totals[stack, lines] != total or (has_all_lines and self._difference_of_sums):
+        if self._totals[stack, lines] != total or (has_all_lines and self._difference_of_sums):
             raise operand_changed(self._spec.side)
+        return total
 
     def _total(self, places: Array, lines: range, digests: Array) -> int:
         matrices, totals, start = self._spec.matrices, [], 0
@@ -153,11 +153,8 @@ class SurveyedLines:
     digests: Array | None = None
     #: The survey was made with these balancing shifts of this master's terms.
     shifts: Array | None = None
-
-    @property
-    def span(self) -> tuple[range, range]:
-        """Return the matrices and the lines that are covered."""
-        return self.stack, self.lines
+    #: This is the total of the digests, which the totals of other lines can be added to.
+    digest: int = 0
 
     def _matrices(self, stack: range) -> slice:
         return slice(stack.start - self.stack.start, stack.stop - self.stack.start)
@@ -209,10 +206,9 @@ def _surveys(lines: LinesOfBoth) -> tuple[Survey, Survey]:
 
 
 def wants_balance(problem: Problem, lines: LinesOfBoth) -> bool:
-    """Tell whether the operands are worth two more passes in `balanced`. A convolution has no terms to scale."""
-    if lines[0].survey is None or problem.operation.is_convolution:
-        return False
-    return problem.kind.wants_balance(*_surveys(lines))
+    """Tell whether the operands are worth two more passes in `balanced`."""
+    left, right = lines[0].survey, lines[1].survey
+    return left is not None and right is not None and problem.can_be_cut and problem.kind.wants_balance(left, right)
 
 
 def balanced(
@@ -233,8 +229,8 @@ def balanced(
     return shifted if broadcast(is_narrower) else lines
 
 
+@cached
 def prime_selector(problem: Problem, section: Region) -> PrimeSelector:
-    """Return the selector of the primes for a section of the result."""
     return PrimeSelector(problem.scheme, problem.operation_for(section, problem.terms))
 
 

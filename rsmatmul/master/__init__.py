@@ -1,7 +1,6 @@
-"""This package runs the engine's steps in the caller's process, which is one of the call's masters.
+"""Running the engine's plans in the caller's process.
 
-`driver` takes a `call` through its `sections`, and `pipeline` takes each section's tiles through the steps. `reading`
-and `destination` move the data, `window_encoders` encodes it, and `dispatcher` talks to the workers. `sizing` fits the
-`peak_memory` into the `budget`. `storing`, `share_sender`, `cache` and `spill` serve stored operands. `group`, `parts`
-and `collectives` are what several masters do together.
+`entry` opens a session, and `setup` makes a `call` of the arguments. The `driver` has the `surveyor` plan each section,
+and the `pipeline` run it: `sources` give the shares, the `dispatcher` takes them through the workers, and the tiles go
+to their `destination`. `storing` makes a `stored` operand. `group` has what several masters add to all this.
 """

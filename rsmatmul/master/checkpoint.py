@@ -25,19 +25,18 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from ..arrays import Array, split_range
+from ..engine.options import Options
+from ..engine.problem import Problem
 from ..engine.regions import Region
 from ..float_formats import type_name
+from ..numbers.embedding import Restored
 from ..operands import digest
 from ..runtime.files import lock, sync_folder
-from .call import Call
 from .destination import Destination
-from .parts import number_type
 from .sealing import Sealer
 
 FORMAT = "rsmatmul checkpoint"
 VERSION, VERSION_WITH_SECRET = 2, 3
-#: With a checkpoint, a tile has at most this many entries, so that a kill costs little whatever the budget.
-MOST_ENTRIES = 1 << 22
 
 _OPENING = json.dumps({"format": FORMAT})[:-1].encode()
 _LONGEST_LINE = 1 << 16
@@ -58,28 +57,26 @@ def checkpoint_path(path: str, master: int, masters: int) -> str:
     return path if masters == 1 else f"{path}.{master}"
 
 
-def product_identity(call: Call) -> dict[str, str]:
+def product_identity(problem: Problem, options: Options) -> dict[str, str]:
     """Describe all but the entries that decides a call's result, which a checkpoint must have in common with it.
 
     Workers, schemes and budgets do not decide it. The workers do decide how many faults a tile is accepted against,
     so each tile has that number itself. A secret does not decide it either, but must hold for every tile or for none.
     """
-    options = call.options
     identity = {
         "modulus=": "None" if options.modulus is None else hex(options.modulus),
         "precision=": str(options.precision),
         "nan_policy=": options.nan_policy,
         "verify=": str(options.verify),
         "faults=": "any" if options.verify else str(options.faults),
-        "the result's type": type_name(call.problem.kind.result_type),
+        "the result's type": type_name(problem.kind.result_type),
     }
-    if call.problem.scheme.is_secret:
+    if problem.scheme.is_secret:
         identity[_SECRECY] = options.secrecy.as_keywords
-    for reader in call.readers:
-        name = reader.operand.name
-        identity[f"the shape of {name}"] = str(reader.operand.shape)
-        identity[f"the type of {name}"] = number_type(reader.operand)
-        identity[f"the cut of {name} among the masters"] = str([list(axis.sizes) for axis in reader.spec.layout])
+    for spec in problem.specs:
+        identity[f"the shape of {spec.name}"] = str(spec.matrices.shape)
+        identity[f"the type of {spec.name}"] = spec.number_type
+        identity[f"the cut of {spec.name} among the masters"] = str([list(axis.sizes) for axis in spec.layout])
     return identity
 
 
@@ -96,7 +93,8 @@ class FinishedTile(NamedTuple):
 class Checkpoint:
     """A checkpoint is opened with `resume`, and must be closed with `close` whatever happens."""
 
-    def __init__(self, path: str, destination: Destination, read_bytes: int) -> None:
+    def __init__(self, path: str, destination: Destination, read_bytes: int, faults: int) -> None:
+        self._faults = faults  # This many results past the threshold must agree on a tile.
         self._path, self._destination = os.path.abspath(path), destination
         self._read_bytes = read_bytes  # This many bytes of `out` may be read at one time.
         self._sealer: Sealer | None = None
@@ -128,9 +126,9 @@ class Checkpoint:
         return header
 
     def resume(
-        self, product: Mapping[str, str], digests: Sequence[Sequence[int]], rank: int, whole: Region, faults: int = 0
+        self, product: Mapping[str, str], digests: Sequence[Sequence[int]], rank: int, whole: Region
     ) -> list[FinishedTile]:
-        """Return the tiles that are done, and that were accepted against at least `faults` faults.
+        """Return the tiles that are done, and that were accepted against enough faults.
 
         The `product`, and each master's `digests` of a and b, decide the result, and must be what they were before.
         """
@@ -164,7 +162,7 @@ class Checkpoint:
         finished = {
             record.tile: record
             for record, checksum in self._records(whole)
-            if max(record.faults or 0, least_faults) >= faults and self._fits(record, checksum)
+            if max(record.faults or 0, least_faults) >= self._faults and self._fits(record, checksum)
         }
         self._file.write(b"\n")  # The last line may be torn.
         return list(finished.values())
@@ -208,16 +206,17 @@ class Checkpoint:
                     digests = digest.add(digests, digest.line_digests(values, 2, columns.start))
                 yield digests
 
-    def add(self, finished: FinishedTile, values: Array) -> None:
-        """Record a tile that was just written with these values."""
+    def add(self, tile: Region, restored: Restored) -> None:
+        """Record a tile that was just written."""
+        finished = FinishedTile(tile, restored.error_bound, self._faults)
         self._destination.flush()
-        parts = self._destination.boxes_with_values(finished.tile, values)
+        parts = self._destination.boxes_with_values(tile, restored.values)
         checksum = _checksum(finished, (digest.line_digests(part, 2, box.columns.start) for box, part in parts))
         self._append_tile(finished, checksum)
 
-    def add_overflow(self, tile: Region, faults: int) -> None:
+    def add_overflow(self, tile: Region) -> None:
         """Record a tile of which an entry does not fit the result's type."""
-        finished = FinishedTile(tile, 0.0, faults, overflows=True)
+        finished = FinishedTile(tile, 0.0, self._faults, overflows=True)
         self._append_tile(finished, _checksum(finished, ()))
 
     def _append_tile(self, finished: FinishedTile, checksum: str) -> None:

@@ -18,7 +18,8 @@ WORD = 1 << 64
 
 def overflow(dtype: np.dtype[Any]) -> OverflowError:
     """Return the error for a result that does not fit an integer type."""
-    return OverflowError(f"an entry of the result does not fit {dtype.name}; pass dtype=object for Python integers")
+    advice = "for Python integers, pass dtype=object and no out="
+    return OverflowError(f"an entry of the result does not fit {dtype.name}; {advice}")
 
 
 def check_range(least: int, most: int, dtype: np.dtype[Any]) -> None:

@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -71,7 +71,7 @@ class Kind(ABC):
     def check_secret(self, side: int) -> None:
         """Refuse an operand as a secret, unless its type and the keywords bound the width of its integers."""
         if self.types[side].kind == "O" and self.modulus is None:
-            modulus = "" if self.dtype.kind in "fc" else "pass modulus=, or "
+            modulus = "" if self.dtype.kind in "fc" else "give matmul or store modulus=, or "
             raise ValueError(
                 f"{'ab'[side]} holds Python integers, and the number of primes would give their size away; "
                 f"for a secret, {modulus}give it a type of fixed size such as int64"
@@ -120,11 +120,12 @@ class Embedding(ABC):
     def __init__(self, kind: Kind, primes: tuple[int, ...]) -> None:
         self.kind, self.primes = kind, primes
         self._lanes = lane_set_of(primes, kind.components)
+        #: This is the prime of each lane of one matrix. With a stack, each is repeated for every matrix.
+        self.moduli = self._lanes.moduli
 
-    @property
-    def moduli(self) -> tuple[int, ...]:
-        """Return the prime of each lane of one matrix. With a stack, each is repeated for every matrix."""
-        return self._lanes.moduli
+    @abstractmethod
+    def cut(self, groups: Sequence[tuple[int, ...]]) -> list[Embedding]:
+        """Return embeddings that only make residues: one for each group of primes, and one for any other lanes."""
 
     def key(self, side: int) -> Hashable:
         """Return a key that is equal for embeddings that give one side the same residues in their common lanes."""

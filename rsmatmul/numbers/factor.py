@@ -42,7 +42,7 @@ def readable(values: Array) -> Array:
 def operand_changed(side: int) -> ValueError:
     """Return the error for two readings of a (side 0) or of b that differ."""
     name = "ab"[side]
-    return ValueError(f"{name} changed while it was read; multiply a copy, or keep others from writing to {name}")
+    return ValueError(f"{name} changed while it was read; keep others from writing to it, or copy or persist it")
 
 
 class Factor:

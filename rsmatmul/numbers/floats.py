@@ -10,13 +10,14 @@ the result is rounded once. How wide they are, and so the number of primes, come
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, Piece
+from ..caching import cached
 from ..field.kernels.conversion import current_converter
 from ..field.kernels.conversion.basis import Basis
 from ..field.kernels.conversion.converter import ESTIMATING_BYTES, RoundingTest
@@ -80,8 +81,8 @@ class Floats(Kind):
         if self.scalings[side].is_float and self.precision is None:
             raise ValueError(
                 f"{'ab'[side]} holds floats, and the number of primes would give the span of their magnitudes away; "
-                f"for a secret, pass precision={np.finfo(self.types[side]).nmant + 1} or another number, "
-                "to round each row of a and column of b to so many bits below its largest float"
+                f"for a secret, give matmul or store precision={np.finfo(self.types[side]).nmant + 1} or another "
+                "number, to round each row of a and column of b to so many bits below its largest float"
             )
 
     def widest_survey(self, side: int, length: int) -> Survey:
@@ -114,7 +115,7 @@ class Floats(Kind):
         # The lanes of the infinities take the first of the same primes.
         least = infinities.bits_needed(left, right) if has_lanes else 0
         primes, scalings = selector.primes(max(bits, least), points), self.scalings
-        may_truncate = selector.allows_leading_bits and not selector.operation.is_convolution and self.precision is None
+        may_truncate = selector.allows_leading_bits and selector.operation.is_matrix_product and self.precision is None
         may_estimate = False
         if may_truncate and (leading := self._leading_bits(left, right, bits)):
             narrow = leading[0].width(left) + leading[1].width(right)
@@ -125,15 +126,15 @@ class Floats(Kind):
                 primes, scalings = fewer, leading
         infinite = None
         if has_lanes:
-            first_primes = selector._replace(preferred=primes).primes(least, points)
+            first_primes = selector._replace(preferred=primes[:1]).primes(least, points)
             infinite = Infinities(first_primes, self.components, left, right)
-        return FloatEmbedding(self, primes, scalings, infinite, may_estimate)
+        return (FloatEmbedding if infinite else _embedding)(self, primes, scalings, infinite, may_estimate)
 
     def _check_width(self, bits: float) -> None:
         if self.precision is None and bits > MAX_BITS:
             raise TooWide(
                 f"the magnitudes along the inner dimension span so much that the exact product takes "
-                f"{math.ceil(bits)} bits, and the limit is {MAX_BITS}; pass precision= to keep fewer "
+                f"{math.ceil(bits)} bits, and the limit is {MAX_BITS}; give matmul or store precision= to keep fewer "
                 "bits of each row of a and column of b, and then mind report.error_bound"
             )
         if bits > _MAX_BITS_WITH_PRECISION:
@@ -173,14 +174,18 @@ class FloatEmbedding(Embedding):
         super().__init__(kind, primes)
         self._scalings, self._infinities, self._may_estimate = scalings, infinite, may_estimate
         self.uses_leading_bits = scalings != kind.scalings
-
-    @property
-    def moduli(self) -> tuple[int, ...]:
-        return super().moduli + (self._infinities.moduli if self._infinities else ())
+        self.moduli += infinite.moduli if infinite else ()
 
     def key(self, side: int) -> Hashable:
         key = self._key(side, self._scalings[side])
-        return (key, self.primes, self._infinities.key) if self._infinities else key
+        return (key, self._infinities.key) if self._infinities else key
+
+    def cut(self, groups: Sequence[tuple[int, ...]]) -> list[Embedding]:
+        parts: list[Embedding] = [FloatEmbedding(self.kind, primes, self._scalings, None, False) for primes in groups]
+        if self._infinities:
+            parts.append(FloatEmbedding(self.kind, self.primes[:1], self._scalings, self._infinities, False))
+            parts[-1].moduli = self._infinities.moduli
+        return parts
 
     @property
     def restoring_bytes(self) -> int:
@@ -200,10 +205,12 @@ class FloatEmbedding(Embedding):
     def _write_residues(self, factor: Factor, survey: Survey | None, blocks: Array) -> None:
         if self.uses_leading_bits:
             factor.snapshot()  # Undecided entries are computed from it later.
-        finite = len(self._lanes.moduli) * len(factor.values)
-        self._lanes.write_residues(factor, survey, blocks[:, :, :finite], self._scalings[factor.side])
         if self._infinities:
+            finite = blocks.shape[2] - len(self._infinities.moduli) * len(factor.values)
             self._infinities.write_residues(factor, blocks[:, :, finite:])
+            blocks = blocks[:, :, :finite]
+        if blocks.size:
+            self._lanes.write_residues(factor, survey, blocks, self._scalings[factor.side])
 
     def restore(self, products: Array, left: Survey | None, right: Survey | None) -> Restored:
         if left is None or right is None:
@@ -281,10 +288,14 @@ class FloatEmbedding(Embedding):
         """Raise the tile's error bound to cover parts as large as `largest`, or refuse a part that overflows."""
         info = self.kind.info
         if largest > info.max and not self.kind.propagates:
-            widen = ", or widen dtype=" if info.dtype.itemsize < 8 else ""
+            widen = ", or give the result a wider type" if info.dtype.itemsize < 8 else ""
             raise OverflowError(f"an entry of the result is too large for {info.name}; scale the operands down{widen}")
         rounding_error = min(largest, info.max) * info.unit_roundoff + info.smallest_subnormal
         bound = math.nextafter(rounding_error + precision_error, math.inf)
         if self.kind.components.points > 1:
             bound *= 1.5  # Two parts need a factor of at least the root of 2.
         restored.error_bound = max(restored.error_bound, bound)
+
+
+# Calls with the same primes share one object, and so their plan.
+_embedding = cached(FloatEmbedding)

@@ -66,7 +66,7 @@ class _Indicated(Factor):
 def needs_lanes(left: Survey, right: Survey, selector: PrimeSelector) -> bool:
     """Tell whether the workers must find the non-finite entries. In a matrix product, NaN simply fills its lines."""
     worst = max(left.worst_mark, right.worst_mark)
-    return worst == HAS_INFINITY or (worst > 0 and selector.operation.is_convolution)
+    return worst == HAS_INFINITY or (worst > 0 and not selector.operation.is_matrix_product)
 
 
 def bits_needed(left: Survey, right: Survey) -> float:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..arrays import Array, Piece, spans
+from ..caching import cached
 from ..field.kernels.conversion.basis import Basis
 from ..field.kernels.conversion.converter import SQUARES
 from . import crt
@@ -26,7 +28,7 @@ class Integers(Kind):
         # The norms are over all components, so their product bounds the coefficient of every degree.
         weight = max(sum(map(abs, row)) for row in self.components.relation)
         bits = max(INTEGERS.width(left) + right_width + math.log2(weight), 0)
-        return IntegerEmbedding(self, selector.primes(bits, self.components.points), bits)
+        return _embedding(self, selector.primes(bits, self.components.points), math.ceil(bits))
 
     def write(self, outputs: Array, basis: Basis, out: Array) -> None:
         """Write entries of the result, given the residues of their components."""
@@ -41,6 +43,9 @@ class IntegerEmbedding(Embedding):
     def __init__(self, kind: Integers, primes: tuple[int, ...], bits: float) -> None:
         super().__init__(kind, primes)
         self._bits = bits
+
+    def cut(self, groups: Sequence[tuple[int, ...]]) -> list[Embedding]:
+        return [type(self)(self.kind, primes, self._bits) for primes in groups]
 
     def check_overflow_early(self, left: Factor, right: Factor) -> None:
         """Try the entry of the longest row and column, which is the likeliest to overflow."""
@@ -80,3 +85,7 @@ class IntegerEmbedding(Embedding):
             # An entry takes a few Python integers, and limbs.
             return 3 * self.value_bytes + 4 * (int(self._bits) // 7 + 64)
         return 0 if kind.dtype in (np.int64, np.uint64) and kind.components.points == 1 else 24
+
+
+# Calls with the same primes share one object, and so their plan.
+_embedding = cached(IntegerEmbedding)

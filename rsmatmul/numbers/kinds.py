@@ -79,7 +79,7 @@ def _integer_type(types: OperandTypes, modulus: int | None, dtype: np.dtype[Any]
     if dtype.kind not in "iuO":
         raise TypeError(f"dtype={type_name(dtype)} cannot hold this product; use an integer type or object")
     if modulus is not None and dtype.kind != "O" and modulus - 1 > np.iinfo(dtype).max:
-        raise OverflowError(f"residues mod {shown(modulus)} do not fit {dtype.name}; pass dtype=object or a wider type")
+        raise OverflowError(f"residues mod {shown(modulus)} do not fit {dtype.name}; give the result a wider type")
     return dtype
 
 

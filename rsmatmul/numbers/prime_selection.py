@@ -7,6 +7,7 @@ priced for the job at hand, and the cheapest wins. The result does not depend on
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..caching import cached
@@ -50,7 +51,7 @@ class PrimeSelector(NamedTuple):
     operation: Operation
     #: Leading bits are allowed only for a caller that can compute undecided entries.
     allows_leading_bits: bool = False
-    #: The family of these primes is continued if it can be, since a stored operand has its residues mod them.
+    #: The families that begin with these primes are tried first, since a stored operand has its residues mod them.
     preferred: tuple[int, ...] = ()
     #: While an operand is stored, the primes are chosen for most b that may follow.
     for_any_right: bool = False
@@ -68,33 +69,34 @@ class PrimeSelector(NamedTuple):
         if p >= MODULUS_LIMIT or p < max(self.scheme.point_count, points) or not is_prime(p):
             return False
         length = self._result_entries
-        return not self.operation.is_convolution or (transform.can_convolve(p, length) and p > FIELD_MARGIN * length)
+        return self.operation.is_matrix_product or (transform.can_convolve(p, length) and p > FIELD_MARGIN * length)
 
     def primes(self, bits: float, points: int) -> tuple[int, ...]:
         """Return the cheapest primes for integers of at most 2^bits in size, with `points` lanes for each."""
         # Rounding up lets calls on like data share one search.
         needed = math.ceil(8 * (max(bits, 0) + MARGIN_BITS)) / 8
-        least = max(self.scheme.point_count, points, 3)
-        ceilings: tuple[int, ...] = _CEILINGS
-        if self.operation.is_convolution:
-            step = max(transform.padded_length(self._result_entries), 1 << 20)
-            least = FIELD_MARGIN * step
-        else:
-            # Many workers decode far faster at roots of unity.
-            step = max(transform.padded_length(self.scheme.point_count), 2) if self.scheme.min_results >= 256 else 2
-        if self.preferred and (more := _first_primes(self.preferred[0] + 1, least, step, needed)):
-            return more
-        if self.operation.is_convolution or needed > 1 << 14:  # Only the widest family will do, or is worth listing.
-            ceilings = ceilings[-1:]
-        if primes := _cheapest(dispatch.current().name, self._task, ceilings, least, step, needed):
+        if primes := _selected(self, dispatch.current().name, needed, points):
             return primes
         raise ValueError(f"a result of {math.ceil(needed)} bits is too large for vectors this long; split them")
+
+    def family(self, first: int, points: int) -> Iterator[int]:
+        """Yield the primes of the family that begins with `first`, in the order in which they are chosen."""
+        return odd_primes(first + 1, *self._least_and_step(points))
+
+    def _least_and_step(self, points: int) -> tuple[int, int]:
+        """Return a bound below the primes that will do, and what divides each of them less 1."""
+        if not self.operation.is_matrix_product:
+            step = max(transform.padded_length(self._result_entries), 1 << 20)
+            return FIELD_MARGIN * step, step
+        # Many workers decode far faster at roots of unity.
+        step = max(transform.padded_length(self.scheme.point_count), 2) if self.scheme.min_results >= 256 else 2
+        return max(self.scheme.point_count, points, 3), step
 
     @property
     def _task(self) -> _Task:
         height, inner = self.operation.left.block
         per_byte = _PER_SENT_BYTE * self.scheme.workers if self.is_remote else _PER_BYTE
-        kernels = () if self.operation.is_convolution else self.kernels  # A convolution is no product of planes.
+        kernels = self.kernels if self.operation.is_matrix_product else ()  # A convolution is no product of planes.
         return _Task(height, inner, self.operation.right.block[1], per_byte, kernels, self.scheme.min_results)
 
     def cost(self, primes: tuple[int, ...]) -> float:
@@ -123,11 +125,15 @@ def _cost(kernel: str, task: _Task, primes: tuple[int, ...]) -> float:
 
 
 @cached
-def _cheapest(
-    kernel: str, task: _Task, ceilings: tuple[int, ...], least: int, step: int, bits: float
-) -> tuple[int, ...]:
+def _selected(selector: PrimeSelector, kernel: str, bits: float, points: int) -> tuple[int, ...]:
+    least, step = selector._least_and_step(points)
+    for first in selector.preferred:
+        if primes := _first_primes(first + 1, least, step, bits):
+            return primes
+    # For a convolution only the widest family will do, and for so many bits no other is worth listing.
+    ceilings = _CEILINGS if selector.operation.is_matrix_product and bits <= 1 << 14 else _CEILINGS[-1:]
     choices = [primes for ceiling in ceilings if (primes := _first_primes(ceiling, least, step, bits))]
-    return min(choices, key=lambda primes: _cost(kernel, task, primes), default=())
+    return min(choices, key=lambda primes: _cost(kernel, selector._task, primes), default=())
 
 
 @cached

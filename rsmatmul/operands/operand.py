@@ -53,6 +53,13 @@ class Form(NamedTuple):
     dtype: np.dtype[Any]
     field_class: Any
     chunks: Shape | None
+    dtype_depends_on_values: bool = False
+
+    @property
+    def number_type(self) -> str:
+        """Name the type of the entries, with their finite field if they have one."""
+        field = self.field_class
+        return f"{field.name} mod {field.irreducible_poly}" if field else self.dtype.name
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +84,8 @@ class Operand:
 
     @property
     def form(self) -> Form:
-        return Form(self.name, self.shape, self.dtype, self.field_class, self.chunks)
+        chunks = getattr(self.source, "chunks", None)
+        return Form(self.name, self.shape, self.dtype, self.field_class, chunks, self.dtype_depends_on_values)
 
     @property
     def array(self) -> Array | None:

@@ -36,6 +36,9 @@ class _ThreadSession(QueuedSession):
     def busy(self) -> bool:
         return bool(self._computing)
 
+    def kernels(self, workers: int, needed: int, deadline: float) -> tuple[str, ...]:
+        return () if self._device == CPU else (self._device.kernel_name,)
+
     def launch(self, wanted: int) -> bool:
         free = threads.budget() - sum(self._computing.values())
         count = min(free, wanted - sum(not other.withdrawn for other in self._computing), len(self.due))
@@ -70,7 +73,7 @@ class _ThreadSession(QueuedSession):
         cached = {key: table[worker] for key, table in tables.items() if worker in table}
         with (
             threads.limited(budget),
-            scratch.limited(assignment.scratch_budget),
+            scratch.limited(assignment.job.scratch_budget),
             floating.default_environment(subnormals=False),
         ):
             task = assignment.task(cached).with_cached_shares(cached)

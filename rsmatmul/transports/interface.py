@@ -12,11 +12,12 @@ from typing import Literal, NamedTuple
 
 from ..adversary import NO_FAULT, Fault
 from ..arrays import Array
-from ..codes.attempts import AttemptOutcome
 from ..codes.encoding import new_cache_key
 from ..codes.job import Job
+from ..codes.scheduler import AttemptOutcome
 from ..field.kernels.devices import CPU
 from ..health import HealthLog
+from ..lazy import lazy
 from ..runtime import scratch
 from ..runtime.buffers import BufferPool
 from .task import WorkerTask
@@ -44,6 +45,8 @@ class Assignment:
     share: int
     worker: int
     fault: Fault = NO_FAULT
+    #: The share went to another worker first. This one must drop what it caches of it after the job.
+    is_retry: bool = False
     #: This is set once the job can do without the assignment.
     withdrawn: bool = False
     #: A transport clears this if it never started the task, because the job did not need it.
@@ -51,24 +54,17 @@ class Assignment:
     sent_at: float | None = None
     bytes_sent: int = 0
     encode_seconds: float = 0.0
-    #: The caller's budget for scratch holds on whatever thread of this process encodes or computes the task.
-    scratch_budget: int = field(default_factory=scratch.budget)
     #: This is set while the last task only had the worker cache a strip. The transport must then send the next task.
     has_more_tasks: bool = False
-    #: The worker caches its share of each operand under these keys, one for each strip.
-    cache_keys: Sequence[range] = field(init=False)
 
-    def __post_init__(self) -> None:
-        self.cache_keys = self.job.cache_keys
-        # A key names a window, and a worker caches only its own share of that. A retry is of another worker's share.
-        if self.share != self.worker:
-            first, strips = new_cache_key(), len(self.cache_keys[0])
-            self.cache_keys = [range(first, first + strips) if strips > 1 else range(0), range(0)]
-
-    @property
-    def retry_keys(self) -> Sequence[int]:
-        """Return the keys that the worker must drop after the job, since they are of another worker's share."""
-        return () if self.share == self.worker else self.cache_keys[0]
+    @lazy
+    def cache_keys(self) -> Sequence[range]:
+        """Return the keys under which the worker caches its share of each operand, one for each strip."""
+        if not self.is_retry:
+            return self.job.cache_keys
+        # A key names a window, and a worker caches only its own share of that.
+        first, strips = new_cache_key(), len(self.job.cache_keys[0])
+        return [range(first, first + strips) if strips > 1 else range(0), range(0)]
 
     def task(self, cached: Container[int] = ()) -> WorkerTask:
         """Encode the worker's next task, leaving out the shares that it has cached.
@@ -83,7 +79,7 @@ class Assignment:
         self.has_more_tasks = lacking is not None
         shares: list[Array | None] = []
         keys: list[int | None] = []
-        with scratch.limited(self.scratch_budget):
+        with scratch.limited(self.job.scratch_budget):
             if lacking is not None:
                 keys.append(lacking)
                 shares.append(encoders[0].strip_of_share(a_keys.index(lacking), self.share))
@@ -142,8 +138,9 @@ class Session(ABC):
     def await_workers(self, counts: Callable[[], tuple[int, int]], deadline: float) -> None:  # noqa: B027
         """On a cluster that starts workers on demand, ask for the first of `counts`, and wait for the second."""
 
-    def await_kernels(self, workers: int, needed: int, deadline: float) -> None:  # noqa: B027
-        """Give `needed` of the first workers a moment to name their kernels, if the transport lacks those."""
+    def kernels(self, workers: int, needed: int, deadline: float) -> tuple[str, ...]:
+        """Return the known kernels of the first workers, or none if all are the master's. `needed` get a moment."""
+        return ()
 
     @abstractmethod
     def submit(self, assignments: Sequence[Assignment]) -> None:
@@ -225,10 +222,6 @@ class Transport(ABC):
     def unconnected(self) -> dict[int, AttemptOutcome]:
         """Return the workers to which there is no connection at present, each with what to report of it."""
         return {}
-
-    def kernels(self) -> Sequence[str | None]:
-        """Return the name of each worker's kernel, or one for them all. It is None if a worker is not heard yet."""
-        return [self.device.kernel_name]
 
     def held_bytes(self) -> int:
         """Return the bytes that workers keep in this process, beside their tasks and the CPU's scratch."""

@@ -103,8 +103,8 @@ class WorkerTask(NamedTuple):
 
     def compute(self, abandoned: Callable[[], bool] = lambda: False, device: Device = CPU) -> Array:
         """Compute the result, one lane below the other. An abandoned task is left unfinished, since nobody reads it."""
-        lanes, is_convolution = lanes_of(self.moduli), self.operation.is_convolution
-        kernel = (CPU if is_convolution else device).kernel()
+        lanes, is_product = lanes_of(self.moduli), self.operation.is_matrix_product
+        kernel = (device if is_product else CPU).kernel()
 
         def prepared(share: Array | None, side: int) -> Any:
             assert share is not None
@@ -128,17 +128,14 @@ class WorkerTask(NamedTuple):
                     has_begun = True
                     out = result[some, strip_rows, columns][:, rows]
                     own_lanes = lanes if len(out) == len(lanes) else lanes_of(self.moduli[some])
-                    if is_convolution:
-                        self.operation.multiply(own_lanes, a[some], b[some], out)
-                    else:
-                        kernel.matmul(left[some, rows], right[some, :, columns], own_lanes.for_kernels, out)
+                    self.operation.multiply(kernel, own_lanes, left[some, rows], right[some, :, columns], out)
         return result.reshape(-1, width)
 
     def _pieces(self, height: int, terms: int, width: int, speed: int) -> Iterator[Piece]:
         """Cover the result with the pieces between which a worker checks that its task is still wanted."""
         lane_work = height * terms * width
         lanes = spans(len(self.moduli), _WORK_BETWEEN_CHECKS * speed // lane_work)
-        if self.operation.is_convolution or lane_work <= _MOST_WORK_IN_A_LANE * speed:
+        if not self.operation.is_matrix_product or lane_work <= _MOST_WORK_IN_A_LANE * speed:
             return itertools.product(lanes, [slice(None)], [slice(None)])
         side = math.isqrt(_MOST_WORK_IN_A_LANE * speed // terms) + 1
         rows, columns = (even_spans(length, math.ceil(length / side)) for length in (height, width))

@@ -12,8 +12,8 @@ import pandas
 import pytest
 
 import rsmatmul as rs
-from rsmatmul.master import budget, dispatcher
-from rsmatmul.runtime import silence
+from rsmatmul.master import dispatcher
+from rsmatmul.runtime import memory, silence
 
 from tests.support.harness import run
 from tests.support.oracles import assert_same
@@ -23,13 +23,13 @@ LARGE = np.array([[2**62]])
 
 @pytest.mark.parametrize("call", [rs.matmul, lambda a, b, **keywords: rs.repair(a, b, [[0]], **keywords)])
 def test_another_type_is_not_advised_beside_out(call):
-    with pytest.raises(OverflowError, match="leave out out= and pass dtype=object"):
+    with pytest.raises(OverflowError, match="pass dtype=object and no out="):
         call(LARGE, LARGE, out=np.zeros((1, 1), int))
     assert_same(call(LARGE, LARGE, dtype=object), [[2**124]])
 
 
 def test_a_wider_float_is_advised_only_if_there_is_one():
-    with pytest.raises(OverflowError, match=r"or widen out=$"):
+    with pytest.raises(OverflowError, match=r"or give the result a wider type$"):
         rs.matmul([[300.0]], [[300.0]], out=np.zeros((1, 1), "f2"))
     assert_same(rs.matmul([[300.0]], [[300.0]], out=np.zeros((1, 1), "f4")), [[90000]])
     with pytest.raises(OverflowError, match=r"scale the operands down$"):
@@ -43,13 +43,13 @@ def test_a_wider_float_is_advised_only_if_there_is_one():
 def test_a_keyword_that_belongs_to_store_is_advised_for_store(b, keywords, product):
     a = [1e150, 1e-300, 1]
     with rs.ThreadCluster(3) as cluster:
-        with pytest.raises(ValueError, match=f"store a again with {min(keywords)}="):
+        with pytest.raises(ValueError, match=f"or store {min(keywords)}="):
             cluster.store(a) @ b
         assert cluster.store(a, **keywords) @ b == product
 
 
 def test_a_larger_budget_is_not_advised_where_the_machine_has_no_more(monkeypatch):
-    monkeypatch.setattr(budget, "free_memory", lambda: 20_000_000)
+    monkeypatch.setattr(memory, "free_memory", lambda: 20_000_000)
     with pytest.raises(MemoryError, match=r"may allocate only .* free some memory"):
         rs.convolve(np.ones(10**5), np.ones(10**5), memory="1GB")
 

@@ -33,9 +33,9 @@ def client(shared_client):
 @pytest.fixture
 def worker_0_goes_first(monkeypatch):
     """Prefer worker 0, so that it has a part in every step."""
-    idle = WorkerPool.idle_worker
+    idle = WorkerPool.idle_workers
 
     def favouring(pool, excluded, rank=lambda worker: 0):
         return idle(pool, excluded, lambda worker: (worker != 0, rank(worker)))
 
-    monkeypatch.setattr(WorkerPool, "idle_worker", favouring)
+    monkeypatch.setattr(WorkerPool, "idle_workers", favouring)

@@ -120,8 +120,8 @@ def test_a_window_is_converted_in_batches(client, split):
 def test_decoding_leaves_a_lone_result_as_it_was(client, monkeypatch, worker_0_goes_first):
     """The result's holder finishes the tile before the other worker is asked to."""
     tile(monkeypatch, 1, 26, 7, 24)
-    idle = WorkerPool.idle_worker
-    monkeypatch.setattr(WorkerPool, "idle_worker", lambda pool, *given: None if pool.running else idle(pool, *given))
+    idle = WorkerPool.idle_workers
+    monkeypatch.setattr(WorkerPool, "idle_workers", lambda pool, *given: [] if pool.running else idle(pool, *given)[:1])
     found, report = product(client, X, Y)
     assert_same_bits(found, XY)
     assert report.faulty == ()

@@ -18,7 +18,7 @@ import rsmatmul as rs
 from rsmatmul.adversary import BitFlip, Collude, Crash, Delay, Garbage, Hang, Malformed, Spy
 from rsmatmul.api.clusters import transport_for
 from rsmatmul.codes import freivalds
-from rsmatmul.master.driver import in_session
+from rsmatmul.master.entry import in_session
 from rsmatmul.transports.links import serving as link_worker
 from rsmatmul.transports.mpi import master_messages
 from rsmatmul.transports.mpi.master_messages import MasterMessages
@@ -334,12 +334,12 @@ def a_hostile_worker(cluster):
 
 
 def _send_from_the_first(cluster, sizes):
-    def work(context):
-        group = context.group
+    def work(master):
+        group = master.group
         for size in sizes:
             message = group.broadcast(b"<" + bytes(size) + b">" if group.rank == 0 else None)
             assert (len(message), message[:1], message[-1:]) == (size + 2, b"<", b">")
-        group.barrier()
+        master.barrier()
 
     in_session(transport_for(cluster), work)
 

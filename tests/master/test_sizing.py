@@ -97,7 +97,7 @@ def test_a_large_matrix_times_a_vector_goes_by_rows_and_reads_the_vector_once(ki
 def jobs(monkeypatch):
     """Give a list that grows by one for each job that is started."""
     started, start = [], Dispatcher.start
-    monkeypatch.setattr(Dispatcher, "start", lambda *arguments: started.append(None) or start(*arguments))
+    monkeypatch.setattr(Dispatcher, "start", lambda *given, **more: started.append(None) or start(*given, **more))
     return started
 
 

@@ -9,16 +9,15 @@ import numpy as np
 import pytest
 
 import rsmatmul as rs
-from rsmatmul.adversary import BitFlip, Crash, Hang
+from rsmatmul.adversary import BitFlip, Crash, Garbage, Hang
 from rsmatmul.field.kernels import dispatch
-from rsmatmul.master.reading import Reader
+from rsmatmul.master import stored as stored_module
+from rsmatmul.master.sources import StreamedSource
 from rsmatmul.numbers.embedding import Embedding
 
 from tests.support.harness import peak_of
 from tests.support.oracles import assert_same
 from tests.support.tiling import KINDS, cut_into, operands, true_product
-
-READINGS = "_read_factor", "_copy", "read_rows"
 
 
 @pytest.mark.parametrize("kind", ["floats", "integers"])
@@ -45,14 +44,12 @@ def test_a_budget_that_is_too_small_for_a_product_is_the_only_error_shown(proces
 
 @contextmanager
 def a_is_not_read():
-    def refuse_a(method):
-        def read(self, *arguments):
-            assert self.spec.side == 1, "a was read"
-            return method(self, *arguments)
+    def copy(self, *arguments):
+        assert self.spec.side == 1, "a was read"
+        return usual(self, *arguments)
 
-        return read
-
-    with mock.patch.multiple(Reader, **{name: refuse_a(getattr(Reader, name)) for name in READINGS}):
+    usual, no_rows = StreamedSource._copy, mock.Mock(side_effect=AssertionError("a was read"))
+    with mock.patch.object(StreamedSource, "_copy", copy), mock.patch.object(stored_module, "_read_rows", no_rows):
         yield
 
 
@@ -115,14 +112,62 @@ def test_a_product_that_needs_smaller_strips_sends_them_only_once(processes, sha
     assert_same(np.hstack([first, again, usual]), rs.matmul(a, np.hstack([wide, wide, b])))
 
 
-def test_workers_drop_the_shares_that_wider_ones_replace(processes):
+def cached_by(cluster):
+    """Return the keys that each worker has cached, once a call has told it of all evictions."""
+    rs.matmul([[1]], [[1]], cluster=cluster, audit=True)
+    return [link.cached.copy() for link in cluster._transport.links]
+
+
+def test_workers_drop_the_shares_that_smaller_strips_replace(processes):
     a, b, _ = operands("floats", 20, 9, 1)
-    with processes.store(a, split=(2, 1)) as stored:
-        before = [len(link.cached) for link in processes._transport.links]
-        for exponent in (200, 400, 600):
-            b[0] = 2.0**-exponent
+    with cut_into(20, 9, 1, strip_rows=10), processes.store(a, split=(2, 1), timeout=60) as stored:
+        stored.matmul(b, audit=True)
+        before = cached_by(processes)
+        with cut_into(20, 9, 1, strip_rows=4):
             assert np.array_equal(stored.matmul(b, audit=True), true_product(a, b))
-        assert all(map(int.__le__, [len(link.cached) for link in processes._transport.links], before))
+        assert [len(keys) for keys in before] == [2] * 3
+        assert [(len(now), now & old) for now, old in zip(cached_by(processes), before, strict=True)] == [
+            (5, set())
+        ] * 3
+
+
+@pytest.mark.parametrize(
+    ("kind", "keywords"),
+    [("floats", {}), ("complex", {}), ("floats", {"nan_policy": "propagate"})],
+    ids=["floats", "complex", "with an infinity"],
+)
+def test_ever_wider_queries_send_each_lane_once(processes, kind, keywords):
+    a, b, _ = operands(kind, 60, 50, 1)
+    a[7, 7] = np.inf if keywords else 1
+    with processes.store(a, split=(2, 1), **keywords) as stored:
+        sent = []
+        for exponent in [*range(0, 1000, 25), 0, 500]:
+            b[0] = 2.0**-exponent
+            before = cached_by(processes)[0]
+            product, report = stored.matmul(b, audit=True, return_report=True)
+            assert np.array_equal(product, rs.matmul(a, b, **keywords), equal_nan=True)
+            assert cached_by(processes)[0] >= before
+            sent.append(report.bytes_sent - report.bytes_received * 50 // 30)  # A share of b has 50 rows, a result 30.
+        shares = [shares.encoder for shares in stored._stored.shares.values()]
+        primes = [p for encoder in shares for p in encoder.lanes.primes]
+    assert len(primes) - len(set(primes)) <= 2 * bool(keywords)  # The infinities have lanes of their own.
+    assert sum(sent) <= 3 * 30 * 50 * sum(len(x.lanes) * x.lanes.dtype.itemsize for x in shares)
+    assert sum(map(bool, sent)) <= len(shares) <= 12
+
+
+@pytest.mark.parametrize("smaller_strips", [False, True])
+def test_a_failed_query_leaves_the_operand_as_it_was(processes, smaller_strips):
+    a, b, _ = operands("floats", 40, 30, 1)
+    wide = b * np.exp(-np.linspace(0, 700, 30))[:, None]
+    with processes.store(a, split=(2, 1)) as stored:
+        usual, before = stored.matmul(b, audit=True, return_report=True)[1].bytes_sent, cached_by(processes)
+        with cut_into(40, 30, 1, strip_rows=8 if smaller_strips else None), pytest.raises(rs.CorruptionDetected):
+            stored.matmul(wide, inject=dict.fromkeys(range(3), Garbage()), audit=True)
+        assert cached_by(processes) == before
+        with a_is_not_read():
+            product, report = stored.matmul(b, audit=True, return_report=True)
+    assert np.array_equal(product, true_product(a, b))
+    assert report.bytes_sent <= usual
 
 
 def test_python_integers_that_cannot_be_stored_are_refused_by_name():

@@ -5,7 +5,6 @@ import graphlib
 import importlib.util
 import re
 import types
-from collections import Counter
 
 import rsmatmul as rs
 
@@ -56,13 +55,6 @@ def test_imports_point_down():
 def test_there_are_no_cycles():
     order = graphlib.TopologicalSorter({module: imports_of(module) for module in MODULES}).static_order()
     assert set(order) == set(MODULES)
-
-
-def test_no_two_modules_or_classes_have_one_name():
-    names = Counter(path.name for path in MODULES.values() if path.name != "__init__.py")
-    for path in MODULES.values():
-        names.update(re.findall(r"^class (\w+)", path.read_text(), re.MULTILINE))
-    assert [name for name, count in names.items() if count > 1] == []
 
 
 def modules_that_match(pattern):

@@ -1,7 +1,7 @@
 import pytest
 
 import rsmatmul as rs
-from rsmatmul.master import share_sender
+from rsmatmul.master import dispatcher
 
 
 @pytest.fixture(scope="package")
@@ -13,4 +13,4 @@ def processes():
 @pytest.fixture(autouse=True)
 def storing_waits_for_every_worker(monkeypatch):
     """A worker that was slow would get its share with the first product, and the tests compare what is sent when."""
-    monkeypatch.setattr(share_sender, "_SILENCE_SECONDS", 600)
+    monkeypatch.setattr(dispatcher, "_STORING_SECONDS", 600)

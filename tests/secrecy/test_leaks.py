@@ -1,5 +1,7 @@
 """Each known way to leak a secret is put into the library on purpose, and a test of this folder must notice."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -12,7 +14,7 @@ from rsmatmul.field import keystream
 from rsmatmul.field.keystream import Keystream
 from rsmatmul.master.driver import Driver
 from rsmatmul.master.pipeline import Pipeline
-from rsmatmul.master.sizing import Sizing
+from rsmatmul.master.surveyor import Surveyor
 from rsmatmul.transports.interface import Transport
 
 from tests.secrecy import test_refusals, test_shares, test_traffic
@@ -50,24 +52,25 @@ def test_primes_that_follow_from_the_data(monkeypatch, noticed):
 
 
 def test_a_tile_size_that_follows_from_the_data(monkeypatch, noticed, rng):
-    def larger_for_zeros(sizing, embedding, section):
-        found = tiling(sizing, embedding, section)
-        is_zero = not sizing.call.readers[0].operand.array.any()
-        return found._replace(sizes=found.sizes._replace(rows=found.sizes.rows * (1 + is_zero)))
+    def larger_for_zeros(surveyor, *arguments):
+        found = make_plan(surveyor, *arguments)
+        is_zero = not surveyor._call.sources[0].operand.array.any()
+        return found and replace(found, sizes=found.sizes._replace(rows=found.sizes.rows * (1 + is_zero)))
 
-    tiling = Sizing.tiling
-    monkeypatch.setattr(Sizing, "tiling", larger_for_zeros)
+    make_plan = Surveyor._make_plan
+    monkeypatch.setattr(Surveyor, "_make_plan", larger_for_zeros)
     with noticed:
         test_traffic.test_a_budget_gives_the_same_tiles_to_zeros_and_skips_none(rng, np.asarray)
 
 
 def test_a_window_of_zeros_that_is_skipped(monkeypatch, noticed, rng):
-    def without_zeros(pipeline, tiles):
-        a = pipeline._call.readers[0].operand.array
-        return (span for span in spans(pipeline, tiles) if not span.tile.rows.start or a[span.tile.rows].any())
+    def without_zeros(pipeline, regions, deliver):
+        a, sizes = pipeline._call.sources[0].operand.array, pipeline._planned.plan.sizes
+        tiles = [tile for region in regions for tile in region.split(sizes)]
+        run(pipeline, [tile for tile in tiles if not tile.rows.start or a[tile.rows].any()], deliver)
 
-    spans = Pipeline._spans
-    monkeypatch.setattr(Pipeline, "_spans", without_zeros)
+    run = Pipeline.run
+    monkeypatch.setattr(Pipeline, "run", without_zeros)
     with noticed:
         test_traffic.test_a_budget_gives_the_same_tiles_to_zeros_and_skips_none(rng, np.asarray)
 

@@ -1,6 +1,7 @@
 """This module has operands of every kind, their true products, and a way to force small tiles on small data."""
 
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache
 from unittest import mock
 
@@ -8,9 +9,10 @@ import numpy as np
 import pytest
 
 import rsmatmul as rs
+from rsmatmul.engine import plan
 from rsmatmul.engine.regions import Sizes
+from rsmatmul.master import surveyor
 from rsmatmul.master.dispatcher import Dispatcher
-from rsmatmul.master.sizing import Sizing, Tiling
 
 from tests.support.float_oracles import exact
 from tests.support.oracles import exact_product
@@ -112,20 +114,14 @@ def cut_into(rows, terms, columns, stack=1, section=10**9, section_stack=10**9, 
     An operand that is stored on remote workers has strips of `strip_rows`.
     """
 
-    def tiling(self, embedding, region):
-        is_remote = self.call.context.transport.is_remote
-        return Tiling(Sizes(stack, rows, terms, columns), 1 + is_remote, 1 << 20, strip_rows if is_remote else None)
+    def outline(problem, resources):
+        sizes = Sizes(section_stack, section, None, section)
+        return replace(plan.make_outline(problem, resources), may_hold=False, section_sizes=sizes)
 
-    forced = {
-        "may_hold": lambda self, region: False,
-        "section_sizes": lambda self: Sizes(section_stack, section, None, section),
-        "tiling": tiling,
-    }
-    originals = {name: getattr(Sizing, name) for name in forced}
-    try:
-        for name, method in forced.items():
-            setattr(Sizing, name, method)
+    def tiling(outline, region, embedding, least_lanes, is_held):
+        is_remote = outline.resources.workers.is_remote
+        sizes = Sizes(stack, rows, terms, columns)
+        return plan.Plan(outline.problem, region, sizes, 1 + is_remote, 1 << 20, strip_rows if is_remote else None)
+
+    with mock.patch.multiple(surveyor, make_outline=outline, make_plan=tiling):
         yield
-    finally:
-        for name, method in originals.items():
-            setattr(Sizing, name, method)

@@ -75,6 +75,10 @@ class LinkedTransport(Transport):
         if self.unusable:  # Another thread has closed the cluster, so nobody may be left to run the session.
             raise ValueError(self.unusable)
 
+    def kernels(self) -> Sequence[str | None]:
+        """Return the name of each worker's kernel, or one for them all. It is None if a worker is not heard yet."""
+        return [self.device.kernel_name]
+
     def suspects(self) -> Collection[int]:
         """Return the links to look at before a call starts, for workers that were lost since the last."""
         return ()

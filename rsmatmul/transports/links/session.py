@@ -56,7 +56,7 @@ class LinkedSession(Session):
         self._has_withdrawn = False
         # These come back. An arrival of None only ends the caller's wait.
         self._arrivals: TimedQueue[Arrival | None] = TimedQueue()
-        self._greetings: TimedQueue[None] = TimedQueue()  # These end the wait in `await_kernels`.
+        self._greetings: TimedQueue[None] = TimedQueue()  # These end the wait in `_await_kernels`.
         self._failure: BaseException | None = None
         self._is_sending = False
         # The rest belongs to the links' thread.
@@ -87,7 +87,12 @@ class LinkedSession(Session):
         else:
             self._transport.wake()
 
-    def await_kernels(self, workers: int, needed: int, deadline: float) -> None:
+    def kernels(self, workers: int, needed: int, deadline: float) -> tuple[str, ...]:
+        if None in self._transport.kernels():
+            self._await_kernels(workers, needed, deadline)
+        return tuple([name for name in self._transport.kernels()[:workers] if name is not None])
+
+    def _await_kernels(self, workers: int, needed: int, deadline: float) -> None:
         """Connect to the workers before their tasks are made. No job could start without `needed` of them anyway."""
 
         def unheard() -> list[int]:

@@ -115,7 +115,7 @@ class TaskRequest(NamedTuple):
             specs.append(None if share is None else (share.shape, share.dtype.str))
             if share is not None:
                 arrays.append(share)
-        plain_task = task and (task.operation.is_convolution, task.moduli, specs, *task[3:])
+        plain_task = task and (task.operation.is_matrix_product, task.moduli, specs, *task[3:])
         return pickle.dumps((self.serial, self.evict, plain_task, self.fault, self.name)), arrays
 
     @staticmethod
@@ -124,10 +124,10 @@ class TaskRequest(NamedTuple):
         serial, evict, plain_task, fault, name = pickle.loads(pickled)
         if plain_task is None:
             return TaskRequest(serial, evict)
-        is_convolution, moduli, specs, cache_keys, *others = plain_task
+        is_product, moduli, specs, cache_keys, *others = plain_task
         pairs = zip(specs, cache_keys, strict=True)
         shares = tuple([spec and make_share(ArraySpec(*spec), key is not None) for spec, key in pairs])
-        task = WorkerTask(Convolution if is_convolution else MatrixProduct, moduli, shares, cache_keys, *others)
+        task = WorkerTask(MatrixProduct if is_product else Convolution, moduli, shares, cache_keys, *others)
         return TaskRequest(serial, evict, task, fault, name)
 
 

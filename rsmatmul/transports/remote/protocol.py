@@ -181,7 +181,7 @@ def task_header(task: WorkerTask) -> TaskHeader:
         else:
             source = ShareSource.SENT if key is None else ShareSource.SENT_TO_STORE
             shares[side] = ShareHeader(source, share.itemsize, key or 0, share.shape)
-    kind = TaskKind.CONVOLUTION if task.operation.is_convolution else TaskKind.PRODUCT
+    kind = TaskKind.PRODUCT if task.operation.is_matrix_product else TaskKind.CONVOLUTION
     return TaskHeader(TaskKind.STORE if task.only_stores else kind, len(task.moduli), (shares[0], shares[1]))
 
 

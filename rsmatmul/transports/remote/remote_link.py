@@ -29,7 +29,7 @@ _CONNECTING_SECONDS = 5.0
 _RECONNECTING_SECONDS = 0.1
 # A worker is pinged this often, and is lost if it then stays silent for this long.
 _PING_SECONDS, _SILENCE_SECONDS = 2.0, 6.0
-# A worker that refuses or loses a stored share gets its next task no sooner than this many times the share's encoding
+# A worker that refuses or loses a stored share gets it again no sooner than after this many times what its encoding
 # took. Otherwise it could have the master encode that share again in every query, while the others wait.
 _RESENDING_FACTOR = 20
 
@@ -57,8 +57,8 @@ class RemoteLink(Link):
         self._earlier_threads: list[threading.Thread] = last._live_threads() if last else []
         # This maps the key of each share that the last task stores to where that share ends in the task's body.
         self._ends_of_stored: dict[int, int] = {}
-        self._may_resend_at: float = last._may_resend_at if last else 0.0
-        self.no_tasks_until = self._may_resend_at  # The worker gets no task before this time.
+        # This has for each share that was sent lately the time before which it is not sent again.
+        self._resend_times: dict[int, float] = last._resend_times if last else {}
         self._closed = threading.Event()
         # The lock guards all that follows.
         self._lock = threading.Condition()
@@ -108,7 +108,14 @@ class RemoteLink(Link):
     def post(self, evicted: set[int], assignment: Assignment | None = None) -> None:
         super().post(evicted, assignment)
         if assignment is not None and self._ends_of_stored:
-            self._may_resend_at = time.monotonic() + _RESENDING_FACTOR * assignment.encode_seconds
+            now, pause = time.monotonic(), _RESENDING_FACTOR * assignment.encode_seconds
+            recent = {key: at for key, at in self._resend_times.items() if at > now}
+            self._resend_times = recent | dict.fromkeys(self._ends_of_stored, now + pause)
+
+    def paused_until(self, assignment: Assignment) -> float:
+        """Return the time before which the worker gets no task that would send it a stored share once more."""
+        lacking = (key for keys in assignment.cache_keys for key in keys if key not in self.cached)
+        return max((self._resend_times.get(key, 0) for key in lacking), default=0)
 
     def send(self, request: TaskRequest) -> None:
         task = request.task
@@ -165,7 +172,6 @@ class RemoteLink(Link):
                 raise type(self._failure)(*self._failure.args)
         if reply is not None and reply.kind is ReplyKind.REFUSED:
             self.cached.difference_update(self._ends_of_stored)
-            self.no_tasks_until = self._may_resend_at
         return reply
 
     # ---- The outbox. The caller holds the lock. ----

@@ -11,7 +11,7 @@ from contextlib import suppress
 from functools import partial
 
 from ...arguments import shown
-from ...codes.attempts import AttemptOutcome
+from ...codes.scheduler import AttemptOutcome
 from ...runtime import threads
 from ...runtime.timed_queue import TimedQueue
 from ..interface import Assignment, Session
@@ -68,7 +68,7 @@ class RemoteTransport(LinkedTransport):
 
     def may_send(self, assignment: Assignment) -> bool:
         link, scheme = self.links[assignment.worker], assignment.job.scheme
-        if time.monotonic() < link.no_tasks_until:
+        if time.monotonic() < link.paused_until(assignment):
             return False
         return not scheme.is_secret or self._distinct_hosts.admits(link, self.links[: scheme.workers])
 

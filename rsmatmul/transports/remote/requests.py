@@ -5,6 +5,7 @@ A message that breaks the protocol ends the stream. A task that is well-formed, 
 
 from __future__ import annotations
 
+import math
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
@@ -16,7 +17,6 @@ from ...arrays import Array, Shape
 from ...codes.convolution import Convolution
 from ...codes.matrix_product import MatrixProduct
 from ...codes.operation import Operation
-from ...engine.memory_model import worker_bytes
 from ...field.elementwise import MODULUS_LIMIT
 from ...field.lanes import Lanes
 from ...field.primes import is_prime
@@ -183,7 +183,11 @@ class RequestParser:
             _check_modulus(p, operation, shapes)
         lanes = Lanes(moduli.tolist())
 
-        working_bytes = worker_bytes(operation, lanes, shapes[0][1:], shapes[1][1:]) if len(shapes) == 2 else 0
+        working_bytes = 0
+        if len(shapes) == 2:
+            left, right = shapes[0][1:], shapes[1][1:]
+            working_bytes = len(lanes) * math.prod(operation.result_shape(left, right)) * lanes.dtype.itemsize
+            working_bytes += operation.scratch_bytes(lanes, left, right)
         sizes = [*map(_new_bytes, wanted), working_bytes]
         *for_shares, for_work = self._quota.reserve(sizes, self._is_connected, held=for_moduli.nbytes)
         by_operand: list[list[_Share]] = []
@@ -253,7 +257,7 @@ def _check_modulus(p: int, operation: type[Operation], shapes: list[Shape]) -> N
     """Refuse a modulus with which the kernels cannot do the task."""
     if p >= MODULUS_LIMIT or not is_prime(p):
         raise Refusal(f"a modulus must be a prime below 2^63, not {p}")
-    if operation.is_convolution and not can_convolve(p, length := shapes[0][2] + shapes[1][2] - 1):
+    if operation is Convolution and not can_convolve(p, length := shapes[0][2] + shapes[1][2] - 1):
         raise Refusal(f"there is no transform mod {p} for a convolution of length {length}")
 
 

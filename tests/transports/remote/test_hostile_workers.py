@@ -127,7 +127,8 @@ def test_a_worker_that_wastes_its_stored_share_is_not_sent_it_with_every_query(
     monkeypatch.setattr(remote_link, "_RESENDING_FACTOR", 10**9)
     with rs.RemoteCluster([servers[name], honest[0].address], master_key) as cluster:
         stored = cluster.store(A, modulus=251, split=(1, 1))
-        until(lambda: stored.matmul(A[0]) is not None and cluster._transport.links[0].no_tasks_until)
+        links = cluster._transport.links
+        until(lambda: stored.matmul(A[0]) is not None and links[0]._resend_times and not links[0].cached)
         for _ in range(50):
             assert stored.matmul(A[0], return_report=True)[1].bytes_sent == len(A[0])
 

@@ -13,10 +13,10 @@ from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
 
-from ..errors import DecodingError, timed_out_without_report
-from ..report import Report
-from ..runtime.silence import Silence
-from ..transports.interface import MasterGone, Session, Transport
+from ...errors import DecodingError, timed_out_without_report
+from ...report import Report
+from ...runtime.silence import Silence
+from ...transports.interface import MasterGone, Session, Transport
 
 T = TypeVar("T")
 
@@ -52,7 +52,7 @@ class MasterGroup:
         #: After this time, a master that is silent ends the call.
         self.deadline = math.inf
         self._session = session
-        self._mailbox = mailbox = _mailboxes.setdefault(transport, _Mailbox()) if self.others else _Mailbox()
+        self._mailbox = mailbox = _mailboxes.setdefault(transport, _Mailbox())
         self._exchanges = 0
         self._silence = Silence()
         self._heard_of_failure = False
@@ -68,8 +68,6 @@ class MasterGroup:
 
     def receive(self, timeout: float = 0) -> None:
         """Take in the messages that have come, waiting up to `timeout` for one. Raise if a master has failed."""
-        if not self.others:
-            return
         while sent := self._session.receive_from_master(timeout):
             master, message = sent
             if isinstance(message, MasterGone):
@@ -117,8 +115,6 @@ class MasterGroup:
 
     def alltoall(self, items: Sequence[T]) -> list[T]:
         """Send item i to master i, and return what each master sent to this one."""
-        if not self.others:
-            return list(items)
         received = self._exchange({master: items[master] for master in self.others}, self.others)
         return [received.get(master, items[self.rank]) for master in range(self.size)]
 
@@ -128,20 +124,14 @@ class MasterGroup:
 
     def broadcast(self, item: T) -> T:
         """Return master 0's item."""
-        if not self.others:
-            return item
         if self.rank == 0:
             self._exchange(dict.fromkeys(self.others, item), [])
             return item
         return self._exchange({}, [0])[0]
 
-    def barrier(self) -> None:
-        """Wait until every master has come here."""
-        self.allgather(None)
-
     def tell_of_failure(self, error: BaseException) -> None:
         """End the call on the other masters too, since it has raised on this one."""
-        if self.others and not self._heard_of_failure:
+        if not self._heard_of_failure:
             self.send(self.others, _FAILED, _portable(error))
             error.add_note(f"raised on master {self.rank}")
 

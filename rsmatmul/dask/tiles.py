@@ -9,18 +9,18 @@ from functools import partial
 from ..arrays import split_range
 from ..codes.encoding import SIDES
 from ..engine.regions import Region
-from ..engine.steps import SectionPlan
+from ..engine.steps import Section
 from .claims import CheckFailed, StepReport, TileDigest, TooManyUndecided
 from .cluster_call import ClusterCall
-from .jobs import JobScheduler, Replica
+from .jobs import ClusterJob, Replica
 from .pool import CannotContinue, StepAttempt
 from .quorum import Quorum
 from .step_sizes import RESULTS_HELD
 from .worker_steps import FinishStep, MultiplyStep
 
 
-class TileScheduler:
-    """A tile scheduler calls `deliver` with the tile's replicas and their claim, or with none if it stays undecided.
+class ClusterTile:
+    """A tile calls `deliver` with its replicas and their claim, or with none if it stays undecided.
 
     `unfinished` is shared by all tiles, and has those that are under way, in order.
     """
@@ -28,14 +28,14 @@ class TileScheduler:
     def __init__(
         self,
         call: ClusterCall,
-        plan: SectionPlan,
+        section: Section,
         tile: Region,
         terms_in_a_job: int,
-        unfinished: list[TileScheduler],
+        unfinished: list[ClusterTile],
         deliver: Callable[[Region, list[Replica], TileDigest | None], None],
     ) -> None:
         self._call, self._connection = call, call.pool.connection
-        self._plan, self._tile, self._seed = plan.for_tile(tile), tile, secrets.randbits(128)
+        self._section, self._tile, self._seed = section.for_tile(tile), tile, secrets.randbits(128)
         self._unfinished, self._deliver = unfinished, deliver
         self._jobs = [self._job(terms) for terms in split_range(call.problem.terms, terms_in_a_job)]
         self._quorum = self._new_quorum()
@@ -44,11 +44,11 @@ class TileScheduler:
         self._is_undecided = False
         unfinished.append(self)
 
-    def _job(self, terms: range) -> JobScheduler:
+    def _job(self, terms: range) -> ClusterJob:
         left, right = (
             self._call.graph_window(side, self._call.problem.window(side, self._tile, terms)) for side in SIDES
         )
-        return JobScheduler(self._call, MultiplyStep(self._plan, self._tile, self._seed, (left, right)), self._is_full)
+        return ClusterJob(self._call, MultiplyStep(self._section, self._tile, self._seed, (left, right)), self._is_full)
 
     def _new_quorum(self) -> Quorum:
         return Quorum(self._call.pool, "decoding and rounding", self._call.options.retries)
@@ -83,7 +83,7 @@ class TileScheduler:
 
     def _finish_attempt(self, worker: int) -> StepAttempt:
         jobs = tuple(job.solved() for job in self._jobs)
-        step = FinishStep(self._plan, self._tile, self._seed, jobs)
+        step = FinishStep(self._section, self._tile, self._seed, jobs)
         sources = {result.worker for job in jobs for result in job.results}
         return StepAttempt(step, worker, partial(self._on_report, self._quorum), sources)
 

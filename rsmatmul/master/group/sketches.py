@@ -1,47 +1,25 @@
-"""This module has the steps in which several masters combine what each knows of its own part.
-
-Every master calls each function at the same point of a call.
-"""
+"""Freivalds' check when no master has a whole block. Every master calls each function at the same point of a call."""
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..codes import freivalds
-from ..codes.encoding import Sketch
-from ..codes.job import Job
-from ..codes.verification import Verifier
-from ..engine.problem import Problem
-from ..engine.regions import Region
-from ..engine.steps import WindowValues
-from ..engine.surveying import SurveyedLines
-from ..field.lanes import Lanes
-from ..numbers.survey import Survey
-from .group import MasterGroup
-
-
-def allgather_survey(group: MasterGroup, lines: SurveyedLines, by_term: bool) -> SurveyedLines:
-    """Return lines whose survey, if they have one, covers the parts of all masters."""
-    if lines.survey is None or not group.others:
-        return lines
-    surveys, axis = group.allgather(lines.survey), lines.spec.layout.lines
-    holds_all_lines = len(axis.selected) == len(axis.sizes)
-    are_side_by_side = by_term == holds_all_lines
-    survey = Survey.joined(surveys, 1) if are_side_by_side else functools.reduce(Survey.merged, surveys)
-    return replace(lines, survey=survey)
+from ...arrays import Array
+from ...codes import freivalds
+from ...codes.encoding import Sketch
+from ...codes.job import Job
+from ...codes.verification import Verifier
+from ...engine.problem import Problem
+from ...engine.regions import Region
+from ...field.lanes import Lanes
+from .messages import MasterGroup
 
 
 def shared_verifier(group: MasterGroup, problem: Problem, tile: Region, job: Job) -> Verifier:
-    """Return Freivalds' check for this master's band of a job, although no master has a whole block.
-
-    Each master draws its own U, and master 0 draws V for all. Each sketches its fragments for whoever needs that.
-    """
+    """Return Freivalds' check for this master's band of a job. It draws its own U, and master 0 draws V for all."""
     right = _right_sketch(group, job)
     left = shared_left_sketch(group, problem, tile, job).first_lanes(len(job.lanes))
     return freivalds.make_verifier(job.scheme, job.lanes, left, right)
@@ -52,7 +30,7 @@ def shared_left_sketch(group: MasterGroup, problem: Problem, tile: Region, job: 
     assert job.placement is not None
     encoder, band = job.encoders[0], job.placement.band
     lanes, height = encoder.lanes, band.stop - band.start
-    sketch = encoder.sketch if encoder.sketch and len(encoder.sketch.values) >= len(job.lanes) else None
+    sketch = encoder.sketch
     if problem.layout.a.lines.is_one_segment:  # The operand is split by rows, so this master has all of its band.
         if sketch is None:
             u = freivalds.draw_challenge(lanes, 0, height)
@@ -61,16 +39,14 @@ def shared_left_sketch(group: MasterGroup, problem: Problem, tile: Region, job: 
     # A master that encodes a stored window anew draws new masks, of which every master's sketch has some terms.
     encoder_keys = group.allgather(encoder.cache_key) if encoder.mask_key else ()
     sketch = sketch if sketch and sketch.encoder_keys == encoder_keys else None
-    # A call that failed may have left some masters with a sketch, or with more lanes, and not the others.
+    # A call that failed may have left some masters with a sketch, and not the others.
     u = None if sketch else freivalds.draw_challenge(lanes, 0, height)
-    states = group.allgather((sketch is not None, len(lanes), u))
-    if sketch is not None and all(has_sketch for has_sketch, _, _ in states):
+    states = group.allgather((sketch is not None, u))
+    if sketch is not None and all(has_sketch for has_sketch, _ in states):
         return sketch
-    lanes = Lanes(lanes.moduli[: min(count for _, count, _ in states)])
     for_each_master: list[Any] = []
-    for layout, (has_sketch, _, their_u) in zip(problem.layouts, states, strict=True):
+    for layout, (has_sketch, their_u) in zip(problem.layouts, states, strict=True):
         their_band = layout.band.block_slice(tile.rows, problem.scheme.m)
-        their_u = None if their_u is None else their_u[: len(lanes)]
         for_each_master.append(None if has_sketch else freivalds.sketch_rows(encoder, lanes, their_band, their_u))
     own_terms = group.alltoall(for_each_master)
     encoder.sketch = sketch = sketch or Sketch(u, np.concatenate(own_terms, freivalds.TERM_AXES[0]), encoder_keys)
@@ -98,20 +74,3 @@ def _sum(lanes: Lanes, arrays: Sequence[Array]) -> Array:
     for array in arrays[1:] if total.size else ():
         lanes.add_to(total.reshape(len(lanes), 1, -1), np.ascontiguousarray(array).reshape(len(lanes), 1, -1))
     return total
-
-
-def gather_windows(
-    group: MasterGroup, problem: Problem, tile: Region, left: WindowValues, right: WindowValues
-) -> tuple[WindowValues, WindowValues]:
-    """Turn each master's parts of two windows into the rows of a for its band, and all columns of b.
-
-    The digests stay those of this master's own parts.
-    """
-    if not group.others:
-        return left, right
-    a, b, _ = problem.layout
-    if not a.lines.is_one_segment:  # The operand is split by columns.
-        bands = [a.lines.index_within(tile.rows, tile.rows, layout.band.selected) for layout in problem.layouts]
-        left = left._replace(values=np.concatenate(group.alltoall([left.values[:, band] for band in bands]), 2))
-    is_split_by_rows = len(b.lines.sizes) == 1
-    return left, right._replace(values=np.concatenate(group.allgather(right.values), 1 if is_split_by_rows else 2))

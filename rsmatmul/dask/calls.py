@@ -16,7 +16,6 @@ from numpy.typing import DTypeLike
 
 from ..adversary import parse_inject
 from ..api.keywords import Keywords, StoreKeywords, refuse_unknown
-from ..codes.matrix_product import MatrixProduct
 from ..display.progress import progress_callback
 from ..engine.layout import Layout
 from ..engine.options import Options
@@ -24,7 +23,6 @@ from ..engine.problem import Problem, kind_for
 from ..engine.regions import Region
 from ..engine.shapes import product_shapes
 from ..engine.statistics import Statistics
-from ..errors import reworded_advice
 from ..report import Progress, Report
 from ..runtime import floating, scratch
 from ..runtime.installation import warn_of_build_failure
@@ -114,7 +112,7 @@ def matmul(a: Any, b: Any, client: Any = None, *, return_report: bool = False, *
             left = stack.enter_context(closing(GraphOperand("a", a, client)))
             right = stack.enter_context(closing(GraphOperand("b", b, client)))
         shapes = product_shapes(left.operand.shape, right.operand.shape)
-        kind = kind_for(left.operand, right.operand, options)
+        kind = kind_for(left.operand.form, right.operand.form, options)
         request = stack.enter_context(closing(WorkerRequest(client)))
         if request.is_needed(len(client.nthreads())):
             wanted = options.workers or _WORKERS_TO_ASK_FOR
@@ -124,10 +122,9 @@ def matmul(a: Any, b: Any, client: Any = None, *, return_report: bool = False, *
         pool = stack.enter_context(closing(WorkerPool(connection, statistics, options)))
 
         scheme, layouts = scheme_for(options, shapes, pool.size), (Layout.of_one_master(shapes),)
-        problem = Problem.of(MatrixProduct, scheme, kind, (left.operand.form, right.operand.form), shapes, layouts)
+        problem = Problem.of(scheme, kind, (left.operand.form, right.operand.form), shapes, layouts)
         call = ClusterCall(problem, options, pool, (left, right), parse_inject(options.inject, pool.size))
         driver = ClusterDriver(call, progress and floating.in_current_environment(progress))
-        stack.enter_context(reworded_advice({"multiply a copy": "persist it"}))
         with floating.default_environment(subnormals=kind.dtype.kind in "fc"), scratch.limited(options.memory):
             tiles, report = driver.run()
     product = _assembled(problem, tiles)

@@ -1,0 +1,53 @@
+"""Allocating, filling, copying and comparing large arrays.
+
+The layers above only slice and reshape an operand's windows, their residues, the shares and the results. Whatever else
+they need of those is here, or is a kernel's or a converter's loop.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array, Shape
+
+
+def empty(shape: Shape, dtype: np.dtype[Any]) -> Array:
+    return np.empty(shape, dtype)
+
+
+def is_array(thing: object) -> bool:
+    return isinstance(thing, np.ndarray)
+
+
+def size_of(thing: Any) -> int:
+    """Return the bytes of an array, or 0 for anything else."""
+    return thing.nbytes if is_array(thing) else 0
+
+
+def copy(values: Array) -> Array:
+    return np.array(values)
+
+
+def contiguous(values: Array, dtype: np.dtype[Any] | None = None) -> Array:
+    """Return a plain array in row-major order, which is `values` if that is one and has the type."""
+    return np.ascontiguousarray(values, dtype)
+
+
+def joined(arrays: Sequence[Array], axis: int) -> Array:
+    """Put arrays side by side. A single one is returned as it is."""
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis)
+
+
+def assign(target: Array, values: Array | int) -> None:
+    target[...] = values
+
+
+def largest(matrices: Array) -> list[int]:
+    """Return the largest entry of each matrix of a stack of integers, or 2^64 for all if any entry is negative."""
+    if matrices.dtype.kind != "u" and matrices.min() < 0:
+        return [1 << 64] * len(matrices)
+    found: list[int] = np.maximum.reduce(matrices, axis=(1, 2)).tolist()
+    return found

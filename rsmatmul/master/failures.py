@@ -1,0 +1,66 @@
+"""The errors of jobs that have failed, with only the advice that fits what their workers did."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from ..codes.acceptance import NOT_WAITED_FOR, Acceptance
+from ..codes.scheduler import Attempt, AttemptOutcome
+from ..display.words import counted, printable
+from ..errors import DecodingError, NotEnoughResults
+from .call import Call
+
+_MOST_WORKERS_LISTED = 100
+
+
+def of_product(
+    call: Call, acceptance: Acceptance, outcomes: Mapping[Attempt, AttemptOutcome], is_past_deadline: bool
+) -> DecodingError:
+    options, statistics = call.options, call.statistics
+    statuses = {outcome.status for outcome in outcomes.values()}
+    late = [attempt.worker for attempt, outcome in outcomes.items() if outcome.status == "late"]
+    is_overdue, passed = is_past_deadline and bool(late), statistics.deadline_passed(options.timeout or 0)
+    more_time = "allow more time" if options.checkpoint is None else "allow more time, or call again to go on"
+    if is_overdue and statuses <= {"right", "late"} and all((x, "right") in statistics.reasons for x in late):
+        return NotEnoughResults(f"{passed}; the workers were answering, so {more_time}", acceptance.report())
+    advice = [f"{passed}, so {more_time}"] * is_overdue
+    if any("--memory" in outcome.reason for outcome in outcomes.values()):
+        advice.append("make the tasks smaller, by a larger split or a lower memory=")
+    elif "dead" in statuses or not advice:
+        advice.append("mend what keeps them from answering")
+    remedy = ""
+    if options.retries:
+        remedy = f"; retries={options.retries} did not help"
+    elif options.verify and not call.problem.scheme.is_secret and ("right" in statuses or (late and not is_overdue)):
+        remedy = "; or pass retries=1 to have the others take over"
+    # The error itself names the first worker that failed.
+    reasons = {worker: reason for worker, reason in _reasons(outcomes).items() if reason != NOT_WAITED_FOR}
+    listing = _lines_by_worker(reasons, call.session.addresses()) if len(reasons) > 1 else ""
+    return acceptance.failure(", or ".join(advice), remedy + listing)
+
+
+def of_storing(call: Call, outcomes: Mapping[Attempt, AttemptOutcome]) -> NotEnoughResults:
+    scheme, reasons = call.problem.scheme, _reasons(outcomes)
+    addresses = call.session.addresses() or dict.fromkeys(reasons, "a thread of this process")
+    demand = f"{scheme.min_results} of {counted(scheme.workers, 'worker')} must store a share, but these could not:"
+    used = tuple(worker for worker in range(scheme.workers) if worker not in reasons)
+    report = replace(
+        scheme.empty_report(), used=used, missing=(*sorted(reasons),), reasons=reasons, addresses=addresses
+    )
+    return NotEnoughResults(demand + _lines_by_worker(reasons, addresses), report)
+
+
+def _reasons(outcomes: Mapping[Attempt, AttemptOutcome]) -> dict[int, str]:
+    return {attempt.worker: reason for attempt, (status, reason) in outcomes.items() if status != "right"}
+
+
+def _lines_by_worker(reasons: Mapping[int, str], addresses: Mapping[int, str]) -> str:
+    """Return a line with the address and the reason for each of the workers that has an address."""
+    workers, lines = sorted(reasons.keys() & addresses.keys()), []
+    for worker in workers[:_MOST_WORKERS_LISTED]:
+        reason, address = reasons[worker], addresses[worker]
+        lines.append(f"worker {worker}: {reason if reason.startswith(address) else f'{address}: {reason}'}")
+    if len(workers) > len(lines):
+        lines.append(f"and {len(workers) - len(lines):,} more, which the report has")
+    return "".join(f"\n  {printable(line)}" for line in lines)

@@ -1,0 +1,221 @@
+"""A source of shares stands for one operand in one call. It surveys some lines, and encodes windows of them.
+
+An operand is *streamed*: read for its survey, and again for each job, each time as a copy with digests. If one job will
+do, it is *held* instead: read once, and not copied. `stored.py` has the third kind.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+from weakref import WeakMethod
+
+import numpy as np
+
+from ..arrays import Array, Shape, as_slice, split_range
+from ..codes.encoding import Encoder, new_cache_key
+from ..engine import steps, surveying
+from ..engine.memory_model import survey_window_shape
+from ..engine.plan import Plan
+from ..engine.problem import Problem
+from ..engine.regions import Window
+from ..engine.resources import Access
+from ..engine.steps import Section, WindowValues
+from ..engine.surveying import DigestLog, SurveyedLines, SurveySum
+from ..field.kernels import memory
+from ..lazy import lazy
+from ..numbers.embedding import Embedding
+from ..numbers.factor import COPIED_ENTRIES, Factor
+from ..numbers.prime_selection import PrimeSelector
+from ..operands import digest
+from ..operands.operand import Operand
+from ..transports.interface import Transport
+
+_IN_MEMORY = Access()
+
+
+class Pass(NamedTuple):
+    """How to pass over some lines."""
+
+    window_bytes: int
+    #: A direct embedding needs no survey.
+    surveys: bool
+    #: A private operand has digests only if they are asked for.
+    digests: bool = False
+    by_term: bool = False
+    #: These are for the terms of all masters.
+    shifts: Array | None = None
+
+
+class EncodedWindow(NamedTuple):
+    """A window has an encoder for each group of lanes, and a digest if it could have changed since the survey."""
+
+    encoders: list[Encoder]
+    digest: int | None = None
+    #: The workers cache shares under these keys only while this window is in use.
+    temporary_keys: Sequence[int] = ()
+
+
+class ShareSource:
+    """What any source offers. The defaults are for one whose shares are made anew in each call."""
+
+    access = _IN_MEMORY
+    entries_to_read = 0
+    #: Fixed shares were made before the other operand was known. So they have all bits, and are not balanced.
+    is_fixed = False
+    #: A source that holds all its lines has them here.
+    factor: Factor | None = None
+
+    def held(self) -> ShareSource:
+        """Return the source that serves a section of one job."""
+        return self
+
+    def survey(self, stack: range, lines: range, how: Pass) -> SurveyedLines:
+        """Pass over this master's part of some lines."""
+        raise NotImplementedError
+
+    def selector(self, usual: PrimeSelector) -> PrimeSelector:
+        return usual
+
+    def lane_groups(self, embedding: Embedding, selector: PrimeSelector) -> tuple[Sequence[Embedding], int]:
+        """Return the groups of lanes that each take a job of their own, and the most lanes that the shares have."""
+        return (embedding,), 0
+
+    def encode(self, groups: Sequence[Section], plan: Plan, window: Window, is_reused: bool) -> EncodedWindow:
+        """If the next job has the same window, it `is_reused`."""
+        raise NotImplementedError
+
+    def keep_sketches(self, window: EncodedWindow) -> None:
+        """Note that the check has passed over a window."""
+
+    def read(self, window: Window) -> WindowValues:
+        """Return this master's part of a window, with its segments side by side."""
+        raise NotImplementedError
+
+    def make_private(self) -> None:
+        """Read from a copy of the whole operand from now on."""
+
+    def end(self, succeeded: bool) -> None:
+        """Note that the call is over."""
+
+
+class StreamedSource(ShareSource):
+    def __init__(self, problem: Problem, side: int, operand: Operand, transport: Transport) -> None:
+        self._problem, self._transport, self.spec, self.operand = problem, transport, problem.specs[side], operand
+        self.entries_to_read = math.prod(operand.shape)
+        if not isinstance(operand.source, np.ndarray):
+            self.access = Access(WeakMethod(operand.reading_bytes))
+
+    def held(self) -> ShareSource:
+        return HeldSource(self._problem, self.spec.side, self.operand, self._transport, self.access)
+
+    def make_private(self) -> None:
+        self.operand, self.access = _copied(self.operand), Access(is_private=True)
+
+    @lazy
+    def _digest_log(self) -> DigestLog:
+        return DigestLog(self.spec)
+
+    def survey(self, stack: range, lines: range, how: Pass) -> SurveyedLines:
+        spec, own_terms, shifts = self.spec, self.spec.layout.terms, how.shifts
+        if shifts is not None:
+            shifts = shifts[:, own_terms.whole().index_within(spec.all_terms, spec.all_terms, own_terms.selected)]
+        is_digested, total = how.digests or not self.access.is_private, SurveySum(how.by_term)
+        shape = self._survey_window_shape(stack, lines, how.window_bytes)
+        windows = surveying.survey_windows(spec, split_range(stack, shape[0]), lines, shape)
+        for window in windows if is_digested or how.surveys else ():
+            values, digests = self._copy(window, is_digested)
+            survey = None
+            if how.surveys:
+                matrices = slice(window.stack.start - stack.start, window.stack.stop - stack.start)
+                own_shifts = None if shifts is None else shifts[matrices, as_slice(window.terms)]
+                survey = surveying.survey_window(spec, self._problem.kind, window, values, how.by_term, own_shifts)
+            total.add(window, survey, digests)
+        found = SurveyedLines(spec, stack, lines, total.survey, total.digests, shifts)
+        if found.digests is not None:
+            found.digest = self._digest_log.record(stack, lines, found.digests)
+        return found
+
+    def _survey_window_shape(self, stack: range, lines: range, window_bytes: int) -> Shape:
+        spec, array = self.spec, self.operand.array
+        shape = len(stack), spec.layout.lines.count(lines), spec.layout.terms.count(spec.all_terms)
+        rows_are_contiguous = array is None or array.ndim < 2 or abs(array.strides[-1]) <= abs(array.strides[-2])
+        terms_are_contiguous = rows_are_contiguous == (spec.axis == 2)
+        return survey_window_shape(
+            self._problem, spec.side, shape, lambda size, _: size <= window_bytes, terms_are_contiguous
+        )
+
+    def _copy(self, window: Window, is_digested: bool) -> tuple[Array, Array | None]:
+        """Return values that nothing else can change, by the operand's own positions, and their lines' digests."""
+        spec = self.spec
+        values = spec.matrices.read(self.operand.read, spec.box(window), spec.dtype)
+        values = values if self.access.is_private else memory.copy(values)
+        return values, spec.line_digests(window, values) if is_digested else None
+
+    def read(self, window: Window) -> WindowValues:
+        spec, is_digested = self.spec, not self.access.is_private
+        rows, digests = [], []
+        for lines in spec.layout.lines.runs(window.lines):
+            term_runs = spec.layout.terms.runs(window.terms)
+            copies = [self._copy(Window(window.stack, lines, terms), is_digested) for terms in term_runs]
+            rows.append(memory.joined([values for values, _ in copies], spec.axis))
+            if is_digested:
+                digests.append(functools.reduce(digest.add, [found for _, found in copies if found is not None]))
+        values = memory.joined(rows, 3 - spec.axis)
+        return WindowValues(values, surveying.window_digest(np.concatenate(digests, 1)) if is_digested else None)
+
+    def _read_factor(self, section: Section, window: Window) -> tuple[Factor, int | None]:
+        values, found = self.read(window)
+        return steps.as_factor(section, self.spec.side, window, values), found
+
+    def encode(self, groups: Sequence[Section], plan: Plan, window: Window, is_reused: bool) -> EncodedWindow:
+        transport, encoders, keys = self._transport, [], list[int]()
+        factor, found = self._read_factor(groups[0], window)
+        if len(groups) > 1:
+            factor.snapshot()  # All lanes must have the residues of one matrix.
+        allocate = transport.buffers.shares.empty if transport.buffers and plan.may_keep_buffers else None
+        for group in groups:
+            key = new_cache_key() if is_reused and transport.is_remote and transport.can_cache else None
+            encoder = steps.encode(group, self.spec.side, window, lambda: factor, key, plan.batch_bytes, allocate)
+            _ = encoder.blocks  # The window is converted on this thread, and freed before the next is read.
+            encoders.append(encoder)
+            keys += encoder.cache_keys
+        return EncodedWindow(encoders, found, keys)
+
+
+class HeldSource(StreamedSource):
+    factor: Factor
+
+    def __init__(self, problem: Problem, side: int, operand: Operand, transport: Transport, access: Access) -> None:
+        self._problem, self._transport, self.spec, self.operand = problem, transport, problem.specs[side], operand
+        self.access = access
+
+    def survey(self, stack: range, lines: range, how: Pass) -> SurveyedLines:
+        spec, window = self.spec, Window(stack, lines, self.spec.all_terms)
+        if window == spec.whole_matrix:
+            values = self.operand.read_all().reshape(1, spec.matrices.rows, spec.matrices.columns)
+        else:
+            # A matrix that broadcasting repeats is read only once.
+            operand = _copied(self.operand) if spec.matrices.is_repeated else self.operand
+            (own_lines,), (terms,) = spec.layout.lines.runs(lines), spec.layout.terms.runs(window.terms)
+            values = spec.matrices.read(operand.read, spec.box(Window(stack, own_lines, terms)), spec.dtype)
+            values = steps.in_block_order(spec, window, values)
+        # Copying a small window is cheaper than watching it for changes.
+        is_private = self.access.is_private
+        if values.size <= COPIED_ENTRIES and not is_private:
+            values, is_private = memory.copy(values), True
+        self.factor = factor = self._problem.kind.factor(spec.side, values, spec.axis, private=is_private)
+        return SurveyedLines(spec, stack, lines, surveying.survey_factor(spec, window, factor) if how.surveys else None)
+
+    def _read_factor(self, section: Section, window: Window) -> tuple[Factor, int | None]:
+        return self.factor, None
+
+    def read(self, window: Window) -> WindowValues:
+        return WindowValues(self.factor.values[(slice(None),) * self.spec.axis + (as_slice(window.terms),)])
+
+
+def _copied(operand: Operand) -> Operand:
+    return replace(operand, source=memory.copy(operand.read_all()))
