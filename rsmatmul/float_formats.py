@@ -31,21 +31,16 @@ class FloatFormat(NamedTuple):
     nmant: int
     minexp: int
     max: float
+    unit_roundoff: float
+    smallest_subnormal: float
 
     @staticmethod
     def of(dtype: np.dtype[Any]) -> FloatFormat:
         if narrow_type(dtype) == BFLOAT16.name:
             return BFLOAT16
         info = np.finfo(dtype.type)
-        return FloatFormat(dtype.name, info.dtype, info.nmant, info.minexp, float(info.max))
-
-    @property
-    def unit_roundoff(self) -> float:
-        return 2.0 ** -(self.nmant + 1)
-
-    @property
-    def smallest_subnormal(self) -> float:
-        return 2.0 ** (self.minexp - self.nmant)
+        limits = float(info.max), 2.0 ** -(info.nmant + 1), 2.0 ** (info.minexp - info.nmant)
+        return FloatFormat(dtype.name, info.dtype, info.nmant, info.minexp, *limits)
 
     def rounded(self, values: Array) -> Array:
         """Return the nearest numbers to float64 values, with ties to even."""
@@ -55,5 +50,5 @@ class FloatFormat(NamedTuple):
         return values.astype(self.dtype, copy=False)
 
 
-BFLOAT16 = FloatFormat("bfloat16", np.dtype(np.float32), 7, -126, 255 * 2.0**120)
+BFLOAT16 = FloatFormat("bfloat16", np.dtype(np.float32), 7, -126, 255 * 2.0**120, 2.0**-8, 2.0**-133)
 FLOAT32, FLOAT64 = (FloatFormat.of(np.dtype(kind)) for kind in (np.float32, np.float64))

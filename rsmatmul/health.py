@@ -72,9 +72,10 @@ class HealthLog:
         self._counts: Counter[tuple[int, Outcome]] = Counter()
         self._addresses: dict[int, str] = {}
 
-    def add(self, counts: Counter[tuple[int, Outcome]], addresses: Mapping[int, str]) -> None:
+    def add(self, counts: Mapping[tuple[int, Outcome], int], addresses: Mapping[int, str]) -> None:
         """Add one call's counts, which are keyed by worker and outcome."""
-        self._counts.update(list(counts.elements()))  # Updating from a list is atomic, so it needs no lock.
+        # Updating from a list is atomic, so it needs no lock.
+        self._counts.update([key for key, count in counts.items() for _ in range(count)])
         self._addresses.update(addresses)
 
     def snapshot(self, size: int) -> Health:

@@ -13,7 +13,7 @@ from typing import Any, Self, Unpack
 from ..arguments import import_extra, positive_number, whole_number
 from ..display.table import Table, Tabular
 from ..display.words import counted
-from ..field.kernels.devices import CPU, Device
+from ..field.kernels.devices import Device
 from ..health import Health, HealthLog
 from ..operands.part import Part
 from ..transports.in_threads import ThreadTransport
@@ -273,10 +273,14 @@ def _is_dask_client(thing: object) -> bool:
     return distributed is not None and isinstance(thing, distributed.Client)
 
 
+# Calls without a cluster store nothing, so they can share this.
+_THREADS = ThreadTransport()
+
+
 def transport_for(cluster: object, device: object = None) -> Transport:
     """Return the transport behind the keywords `cluster` and `device`."""
     if cluster is None:
-        return ThreadTransport(None, CPU if device is None else Device.parse(device))
+        return _THREADS if device is None else ThreadTransport(None, Device.parse(device))
     transport = _transport_of(cluster)
     if device is not None and Device.parse(device).name != transport.device.name:
         raise ValueError(

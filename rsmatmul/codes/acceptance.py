@@ -17,7 +17,7 @@ from ..arguments import check_choice, whole_number
 from ..arrays import Array
 from ..display.words import counted, printable
 from ..errors import CorruptionDetected, DecodingError, NotEnoughResults
-from ..field.field import Field
+from ..lazy import lazy
 from ..reedsolomon.locate import DECODERS
 from ..report import Report
 from .agreement import Agreement, Decision
@@ -71,7 +71,8 @@ class AcceptanceRule:
 
 
 class Acceptance:
-    """An acceptance collects the results of one job. It knows shares, and not who computes them.
+    """An acceptance collects the results of one job. It knows shares, and not who computes them. Its rule must
+    have been checked.
 
     Each share is reported to `answer`, `reject` or `erase`, which closes it. But with `allows_retries`, a share that
     failed stays pending until it is answered rightly or given up. A long correction asks `may_continue` whether it
@@ -88,7 +89,6 @@ class Acceptance:
         may_continue: Callable[[bool], bool] = lambda pending: True,
     ) -> None:
         scheme = job.scheme
-        rule.check(scheme)
         self._job, self._rule = job, rule
         #: While this is set, nothing is decided until every share is closed.
         self.audits = rule.audit
@@ -98,24 +98,29 @@ class Acceptance:
         self.pending = set(range(scheme.workers) if expected is None else expected)
         #: This says why each share's first attempt was wrong, as long as no later one was right.
         self.faulty: dict[int, str] = {}
-        self._missing = {share: "no result given" for share in range(scheme.workers) if share not in self.pending}
+        absent = () if expected is None else sorted(set(range(scheme.workers)) - self.pending)
+        self._missing = dict.fromkeys(absent, "no result given")
         self._good: dict[int, Array] = {}
         self._correctable: dict[int, Array] = {}
         self._corrected: dict[int, Array] = {}
         self._correction_tried_with = 0
-        self._errors = ErrorPattern(job)
         self._whole_results_may_do = True
         self._faults = rule.faults_allowed(scheme, self.pending)
         by_code = self._faults > 0 or not rule.verify
         self._agreements = [Agreement(job, group, self._faults, rule.decoder) for group in scheme.groups if by_code]
-        self._decide(after_failure=True)
+        if absent or by_code:
+            self._decide(after_failure=True)
+
+    @lazy
+    def _errors(self) -> ErrorPattern:
+        return ErrorPattern(self._job)
 
     @property
     def wanted(self) -> int:
         """Return how many more results the job needs at the least."""
         if self.audits:
             return max(len(self.pending), 1)
-        needed = sum(agreement.needed + agreement.fewest_wrong for agreement in self._agreements)
+        needed = sum([agreement.needed + agreement.fewest_wrong for agreement in self._agreements])
         return max((needed or self._job.scheme.min_results) - len(self._good), 1)
 
     def shares_needed(self, expected: Collection[int], candidates: Collection[int]) -> list[int]:
@@ -209,8 +214,8 @@ class Acceptance:
         if len(shares) < scheme.min_results:
             return False
         # Only a scheme without groups can be decodable over one prime and not over another.
-        primes = self._job.lanes.moduli[:1] if scheme.groups else set(self._job.lanes.moduli)
-        return all(scheme.decodable(Field(p), shares) for p in primes)
+        lanes = self._job.lanes
+        return all(scheme.decodable(field, shares) for field in lanes.prime_fields[: 1 if scheme.groups else None])
 
     def _decide(self, after_failure: bool) -> None:
         if self.decision is not Decision.WAITING or (self.audits and self.pending):

@@ -102,8 +102,7 @@ class Convolution(Operation):
         return Verifier(self._scheme, lanes, fingerprint, _padded([lane.pairs for lane in by_lane]))
 
     def output_buffer(self, lanes: Lanes, dtype: np.dtype[Any], allocate: Allocator) -> OutputBuffer:
-        block_shape = self.result_shape(self.left.block, self.right.block)
-        blocks = allocate((len(self._scheme.outputs), len(lanes), *block_shape), lanes.dtype)
+        blocks = allocate((len(self._scheme.outputs), len(lanes), *self.result_block), lanes.dtype)
 
         def overlap_and_add() -> Array:
             whole = np.zeros((len(lanes), *self.result_shape(self.left.whole, self.right.whole)), lanes.dtype)

@@ -17,8 +17,9 @@ from ..arrays import Array, Shape
 from ..caching import cached
 from ..field import keystream
 from ..field.field import Field
+from ..field.kernels import memory
 from ..field.lanes import Lanes
-from ..runtime.buffers import Allocator, BufferPool
+from ..runtime.buffers import Allocator
 from .schemes.base import Scheme, weights
 
 #: Side 0 is the left operand, a, and side 1 is the right one, b.
@@ -82,6 +83,17 @@ def systematic_shares(scheme: Scheme, primes: tuple[int, ...], side: Side) -> di
     return {share: int(first_lane[share].argmax()) for share in np.flatnonzero(is_systematic).tolist()}
 
 
+@cached
+def _coding(scheme: Scheme, lanes: Lanes, side: Side) -> tuple[Array, dict[int, int], int]:
+    """Return a side's `prime_weights`, its `systematic_shares` and its number of masks."""
+    primes = lanes.primes
+    return (
+        prime_weights(scheme, primes, side),
+        systematic_shares(scheme, primes, side),
+        scheme.secrecy.mask_counts[side],
+    )
+
+
 class Encoder:
     """An encoder hands out the shares of one window to any thread, and keeps none that it has handed out.
 
@@ -112,17 +124,16 @@ class Encoder:
         self.cache_keys = range(0) if cache_key is None else range(cache_key, cache_key + self.strip_count)
         #: The check's sketch of the blocks is kept, so that later jobs need no pass over them.
         self.sketch: Sketch | None = None
-        self._mask_count = scheme.secrecy.mask_counts[side]
+        self._weights, self._systematic, self._mask_count = _coding(scheme, lanes, side)
         #: The masks follow from this key. It may be replaced only by that of an earlier encoder of the same residues
         #: in the same strips, since the difference of two shares with one mask is not masked.
         self.mask_key = keystream.new_key() if self._mask_count else None
         self._strip_number = 0
-        self._weights = prime_weights(scheme, lanes.primes, side)
-        self._systematic = systematic_shares(scheme, lanes.primes, side)
-        self._source: Conversion | Strips | Array = source
+        self._source: Conversion | Strips | None = source
+        self._blocks: Array | None = None
         self._batch_bytes = batch_bytes if allocate is None else sys.maxsize
-        self._allocate_blocks: Allocator = allocate or np.empty
-        self._allocate = allocate or BufferPool().empty
+        self._allocate_blocks: Allocator = allocate or memory.empty
+        self._allocate = allocate
         self._locks: dict[int, threading.RLock] = {}
         self._ready: dict[int, Array] = {}
         # Threads are seldom asked for spare shares, so only the first are made ahead.
@@ -137,17 +148,20 @@ class Encoder:
     @property
     def blocks(self) -> Array:
         """Return the window's residues block by block, and then its masks."""
-        if not isinstance(self._source, np.ndarray):
+        if self._blocks is None:
             with self._lock:
                 if callable(self._source):
-                    self._source = self._with_masks(self._source)
-        assert isinstance(self._source, np.ndarray)
-        return self._source
+                    convert = self._source
+                    self._blocks = (
+                        convert(self._allocate_blocks) if self.mask_key is None else self._with_masks(convert)
+                    )
+                    self._source = None
+        assert self._blocks is not None
+        return self._blocks
 
     def _with_masks(self, convert: Conversion) -> Array:
-        """Return the residues and any masks in one array. The conversion writes straight into its first blocks."""
-        if self.mask_key is None:
-            return convert(self._allocate_blocks)
+        """Return the residues and the masks in one array. The conversion writes straight into its first blocks."""
+        assert self.mask_key is not None
         allocated = []
 
         def allocate_with_masks(shape: Shape, dtype: np.dtype[Any]) -> Array:
@@ -204,10 +218,11 @@ class Encoder:
     def own_share(self, index: int) -> Array:
         """Return a share that the caller may write to."""
         share = self.share(index)
-        return share.copy() if index in self._systematic else share
+        return memory.copy(share) if index in self._systematic else share
 
     def _encode(self, indices: list[int]) -> list[Array]:
         blocks = self.blocks
+        self._allocate = self._allocate or memory.reusing_allocator()
         shares = [self._allocate(blocks.shape[1:], blocks.dtype) for _ in indices]
         self.lanes.combine(self.lanes.spread(self._weights.take(indices, axis=1)), blocks, shares)
         return shares

@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Array, Shape, Slices
+from ..caching import cached
 from ..field.field import Field
+from ..field.kernels import memory
 from ..field.lanes import Lanes
 from ..lazy import lazy
 from ..runtime import scratch
@@ -25,7 +27,7 @@ _SMALL_RESULT_BYTES = 1 << 16
 
 def malformation(result: object, shape: tuple[int, ...]) -> str | None:
     """Return why an object cannot be a result of this shape, or None if it can."""
-    if not isinstance(result, np.ndarray):
+    if not memory.is_array(result):
         return f"sent a {type(result).__name__}, not an integer array of shape {shape}"
     if result.dtype.kind not in "iu" or result.shape != shape:
         return f"sent {result.dtype.name} of shape {result.shape}, not integers of shape {shape}"
@@ -62,18 +64,16 @@ class Job:
         self.cache_keys = [encoder.cache_keys for encoder in encoders]
         self.placement = placement
         #: This gives memory to the results that arrive, and to the product in every lane.
-        self.allocate: Allocator = np.empty
+        self.allocate: Allocator = memory.empty
         #: The caller's budget for scratch holds on whatever thread of this process encodes or computes a task.
         self.scratch_budget = scratch.budget()
-        height, width = operation.result_shape(operation.left.block, operation.right.block)
+        count, (height, width) = len(lanes.moduli), operation.result_block
         #: A result has the lanes one below the other.
-        self.result_shape = len(lanes) * height, width
+        self.result_shape = count * height, width
         #: Checking or decoding a small result takes less time than waking a thread to do something meanwhile.
-        self.has_small_results = len(lanes) * height * width * lanes.dtype.itemsize <= _SMALL_RESULT_BYTES
+        self.has_small_results = count * height * width * lanes.dtype.itemsize <= _SMALL_RESULT_BYTES
         #: A result has this shape before its worker splits it into bands.
-        self.whole_result_shape = (
-            self.result_shape if placement is None else (len(lanes) * placement.shapes[0][0], width)
-        )
+        self.whole_result_shape = self.result_shape if placement is None else (count * placement.shapes[0][0], width)
 
     @lazy
     def verifier(self) -> Verifier:
@@ -86,15 +86,15 @@ class Job:
         entries = 0
         for encoder, partition in zip(self.encoders, (self.operation.left, self.operation.right), strict=True):
             entries += 0 if encoder.sketch else math.prod(partition.whole)
-        return len(self.lanes) * entries
+        return len(self.lanes.moduli) * entries
 
     def as_residues(self, result: object) -> tuple[Array | None, str | None]:
         """Return what a worker sent as residues, if it has the shape for that, and the flaw in its form, if any."""
         if flaw := malformation(result, self.result_shape):
             return None, flaw
-        array = np.asarray(result)
+        array = memory.contiguous(result)
         if self.lanes.holds(self.by_lane(array)):
-            return np.ascontiguousarray(array, self.lanes.dtype), None
+            return memory.contiguous(array, self.lanes.dtype), None
         return self.lanes.reduce(self.by_lane(array)).reshape(self.result_shape), OUT_OF_RANGE
 
     def by_lane(self, result: Array) -> Array:
@@ -112,20 +112,22 @@ class Job:
         One of those may become an output.
         """
         # Outputs of a given type are for the caller to keep, so they do not take a buffer that could be reused.
-        allocate: Allocator = self.allocate if dtype is None else np.empty
+        allocate: Allocator = self.allocate if dtype is None else memory.empty
         dtype = dtype or self.lanes.dtype
         words = {share: self.by_lane(result) for share, result in results.items()}
         if self.scheme.min_results == 1:
+            plain = _plain_shares(self.scheme, self.operation, self.lanes)
             for share, word in words.items():
-                if self._is_the_product(share) and word.dtype == dtype and word.flags.writeable:
+                if share in plain and word.dtype == dtype and word.flags.writeable:
                     return OutputBuffer([word], word.view)
         buffer = self.operation.output_buffer(self.lanes, dtype, allocate)
         self.scheme.recover(self.lanes, words, buffer.outputs)
         return buffer
 
-    def _is_the_product(self, share: int) -> bool:
-        """Tell whether a share is the operands as they are, with no split, padding or weight."""
-        partitions = self.operation.left, self.operation.right
-        if not all(partition.grid == (1, 1) and partition.block == partition.whole for partition in partitions):
-            return False
-        return all(share in systematic_shares(self.scheme, self.lanes.primes, side) for side in (0, 1))
+
+@cached
+def _plain_shares(scheme: Scheme, operation: Operation, lanes: Lanes) -> set[int]:
+    """Return the shares that are the operands as they are, with no split, padding or weight."""
+    if not all(side.grid == (1, 1) and side.block == side.whole for side in (operation.left, operation.right)):
+        return set()
+    return systematic_shares(scheme, lanes.primes, 0).keys() & systematic_shares(scheme, lanes.primes, 1)

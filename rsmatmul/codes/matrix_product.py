@@ -71,7 +71,7 @@ class MatrixProduct(Operation):
 
     def output_buffer(self, lanes: Lanes, dtype: np.dtype[Any], allocate: Allocator) -> OutputBuffer:
         m, n = self._scheme.m, self._scheme.n
-        height, width = self.result_shape(self.left.block, self.right.block)
+        height, width = self.result_block
         rows, columns = self.result_shape(self.left.whole, self.right.whole)
         # Without padding, the outputs are written straight into the result.
         is_padded = (m * height, n * width) != (rows, columns)

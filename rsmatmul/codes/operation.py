@@ -11,8 +11,10 @@ import numpy as np
 
 from ..arrays import Array, Shape, spans
 from ..field.field import Field
+from ..field.kernels import memory
 from ..field.kernels.contract import Blocks, WorkerKernel
 from ..field.lanes import Lanes
+from ..lazy import lazy
 from ..runtime.buffers import Allocator
 from .encoding import Encoder
 from .verification import Verifier
@@ -36,9 +38,9 @@ class Partition:
         (rows, columns), (height, width) = self.whole, self.block
         blocks = allocate((*self.grid, lanes, height, width), dtype)
         for i in range(rows // height, self.grid[0]):
-            blocks[i, :, :, max(rows - i * height, 0) :] = 0
+            memory.assign(blocks[i, :, :, max(rows - i * height, 0) :], 0)
         for j in range(columns // width, self.grid[1]):
-            blocks[:, j, :, :, max(columns - j * width, 0) :] = 0
+            memory.assign(blocks[:, j, :, :, max(columns - j * width, 0) :], 0)
         return blocks
 
     def reduce(self, field: Field, values: Array, allocate: Allocator = np.empty) -> Array:
@@ -65,6 +67,11 @@ class Operation(ABC):
     is_matrix_product: ClassVar[bool]
     left: Partition
     right: Partition
+
+    @lazy
+    def result_block(self) -> Shape:
+        """Return the shape of one lane of a worker's result."""
+        return self.result_shape(self.left.block, self.right.block)
 
     @staticmethod
     @abstractmethod

@@ -257,7 +257,9 @@ class EncodedJob:
             # With `verify`, the decoded product is checked itself.
             given |= self._copies(given)
         with floating.default_environment(subnormals=False):
-            acceptance = Acceptance(self._job, AcceptanceRule(verify, faults, decoder, audit=True), given)
+            rule = AcceptanceRule(verify, faults, decoder, audit=True)
+            rule.check(self._job.scheme)
+            acceptance = Acceptance(self._job, rule, given)
             for worker, result in given.items():
                 acceptance.answer(worker, result)
             (value,) = acceptance.confirm(acceptance.decode(np.dtype(np.int64)))

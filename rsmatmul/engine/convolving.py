@@ -63,10 +63,10 @@ class ConvolutionProblem(Problem):
         return [(1, 1, len(spec.all_terms)) for spec in self.specs]
 
     def blocks(self, job: Sizes) -> BlockShapes:
-        left, right = self._only_operation.left.block, self._only_operation.right.block
-        _, length = result = Convolution.result_shape(left, right)
-        return BlockShapes(left, right, result, len(self.scheme.outputs) * length + self.result.columns)
+        operation = self._only_operation
+        decoded = len(self.scheme.outputs) * operation.result_block[1] + self.result.columns
+        return BlockShapes(operation.left.block, operation.right.block, operation.result_block, decoded)
 
     @property
     def transform_bytes(self) -> int:
-        return TRANSFORM_BYTES * int(self.blocks(self.sizes(self.whole)).result[1])
+        return TRANSFORM_BYTES * self._only_operation.result_block[1]

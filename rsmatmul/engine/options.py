@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, fields
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ _INDEPENDENT_OF_WORKERS = frozenset(
 )
 
 
-@dataclass(frozen=True)
+@dataclass
 class Options:
     """The options are a call's keywords but for `cluster`. Their defaults stand here alone."""
 
@@ -60,7 +61,7 @@ class Options:
         checked = Options(**given | converted) if converted else self
         if checked.retries and not checked.verify:
             raise ValueError("retries= needs verify=True, which tells the workers that answered rightly")
-        if checked.secrecy.secret and checked.retries:
+        if (checked.secret is not None or checked.colluders is not None) and checked.secrecy.secret and checked.retries:
             raise ValueError(
                 "retries= gives a worker a second share, which it could combine with its own; "
                 "with a secret, leave it out and add spare workers"
@@ -84,8 +85,7 @@ class Options:
         """Tell whether nothing that was asked for depends on the split or on the number of workers."""
         if self.inject or self.split is not None:
             return False
-        names = vars(self).keys() - _INDEPENDENT_OF_WORKERS - {"inject", "split"}
-        return all(getattr(self, name) == getattr(Options, name) for name in names)
+        return bool(_about_workers(self) == _about_workers(Options))
 
     def scheme_for(
         self, sizes: tuple[int, int, int], cluster_size: int | None, is_convolution: bool = False, masters: int = 1
@@ -111,8 +111,6 @@ class Options:
 
     def adversaries(self, scheme: Scheme) -> dict[int, tuple[object, ...]]:
         """Return `inject`, checked, with a tuple of adversaries for each worker."""
-        if self.inject is None:
-            return {}
         parsed = parse_inject(self.inject, scheme.workers)
         if self.audit and self.timeout is None and any(Hang() in given for given in parsed.values()):
             raise ValueError("audit=True waits for every worker, so with an injected Hang() it needs a timeout")
@@ -130,6 +128,9 @@ class Options:
                 worker: [*map(_named, given)] for worker, given in parse_inject(self.inject, MAX_POINTS).items()
             },
         }
+
+
+_about_workers = attrgetter(*sorted({field.name for field in fields(Options)} - _INDEPENDENT_OF_WORKERS - {"inject"}))
 
 
 def _named(adversary: object) -> str:

@@ -273,7 +273,7 @@ def kind_for(left: Form, right: Form, options: Options) -> Kind:
         dtype=dtype,
         nan_policy=options.nan_policy,
     )
-    for side in options.secrecy.sides:
+    for side in options.secrecy.sides if options.secret else ():
         kind.check_secret(side)
         if (operand := (left, right)[side]).dtype_depends_on_values:
             raise ValueError(

@@ -101,9 +101,9 @@ class Matrices:
         if len(windows) == 1:
             values = read_window(windows[0][1]).reshape(-1, *shape[1:])
             return values if values.shape == shape else np.broadcast_to(values, shape)
-        values = np.empty(shape, dtype)
+        values = memory.empty(shape, dtype)
         for place, window in windows:
-            values[place] = read_window(window).reshape(-1, *shape[1:])
+            memory.assign(values[place], read_window(window).reshape(-1, *shape[1:]))
         return values
 
     def write(self, write_window: Callable[[tuple[slice, ...], Array], None], box: Region, values: Array) -> None:
@@ -175,7 +175,7 @@ class FoldedMatrices(Matrices):
             parts = [part.reshape(1, -1, len(box.columns)) for part in parts]
         else:
             parts = [part.swapaxes(0, 1).reshape(1, len(box.rows), -1) for part in parts]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts, self.axis)
+        return memory.joined(parts, self.axis)
 
     def _unfolded(self, values: Array, matrices: int) -> Array:
         if self.axis == 1:

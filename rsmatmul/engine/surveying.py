@@ -168,7 +168,7 @@ class SurveyedLines:
     def survey_in_block_order(self, stack: range, lines: range) -> Survey | None:
         """Return the survey of this master's lines of a window. Padding is zeros, so any line's survey covers it."""
         axis, blocks = self.spec.layout.lines, self.spec.blocks[0]
-        if self.survey is None or axis.is_one_segment:
+        if self.survey is None or len(axis.selected) == 1:
             return self.survey_of(stack, lines, axis)
         index = np.zeros(axis.padded_count(lines, blocks), np.intp)
         index[axis.block_order(lines, blocks)] = np.r_[axis.whole().index_within(lines, self.lines, axis.selected)]
@@ -247,7 +247,7 @@ def embed(problem: Problem, lines: LinesOfBoth, selector: PrimeSelector) -> Embe
     round after leading bits, so a product with a secret has all bits at once.
     """
     kind, surveys = problem.kind, list(_surveys(lines))
-    for side in problem.scheme.secrecy.sides:
+    for side in problem.scheme.secrecy.sides if problem.scheme.is_secret else ():
         surveys[side] = kind.widest_survey(side, surveys[side].length)
         selector = selector._replace(allows_leading_bits=False)
     return kind.embed(surveys[0], surveys[1], selector)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
+from .kernels import memory
 
 MODULUS_LIMIT = 1 << 63
 
@@ -27,7 +28,7 @@ def has_plain_rows(x: Array) -> bool:
 
 def with_plain_rows(x: Array) -> Array:
     """Return an array as it is, or else a copy that the kernels can read."""
-    return x if has_plain_rows(x) else np.array(x, x.dtype.newbyteorder("="), order="C")
+    return x if has_plain_rows(x) else memory.copy(x, x.dtype.newbyteorder("="), order="C")
 
 
 def weighted_sum(terms: Iterable[tuple[Array, Array | int]], p: int) -> Array:

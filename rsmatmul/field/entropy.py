@@ -26,7 +26,7 @@ def uniform_residues(moduli: Sequence[int], count: int) -> Array:
         largest = int(words.max())
         for p, row in zip(moduli, residues, strict=True):
             unbiased = words
-            if largest > last_unbiased(p, words.itemsize):
+            if largest + p >= 1 << 8 * words.itemsize:  # Only one of the last p words can be biased.
                 unbiased = words.copy()
                 redraw_biased(unbiased, p, _random_words)
             kernel.reduce(unbiased[None], p, row)

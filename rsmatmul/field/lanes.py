@@ -13,14 +13,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..arrays import Array, Piece
+from ..arrays import Array
 from ..caching import cached
 from ..lazy import lazy
 from ..runtime import threads
 from .elementwise import narrowest, with_plain_rows
 from .entropy import uniform_residues
 from .field import Field
-from .kernels import dispatch, work_sharing
+from .kernels import dispatch, memory, work_sharing
 from .kernels.contract import Blocks, Moduli
 
 # One thread's calls take this much in Python objects, and each lane this much in moduli and weights.
@@ -48,6 +48,10 @@ class Lanes:
     def fields(self) -> list[Field]:
         """Return each lane's field, for the rare work that goes lane by lane."""
         return [Field(p) for p in self.moduli]
+
+    @lazy
+    def prime_fields(self) -> list[Field]:
+        return [Field(p) for p in self.primes]
 
     @lazy
     def _prime_of_lane(self) -> Array:
@@ -94,16 +98,13 @@ class Lanes:
     def holds(self, x: Array) -> bool:
         """Tell whether every entry of a stack of integer matrices is a residue of its lane."""
 
-        def holds_piece(piece: Piece) -> bool:
-            values = x[piece]
-            if x.dtype.kind != "u" and values.min() < 0:
-                return False
-            return all(map(operator.lt, np.maximum.reduce(values, axis=(1, 2)).tolist(), self.moduli[piece[0]]))
-
         if (count := threads.useful_count(x.nbytes / 20)) == 1:
-            return x.size == 0 or holds_piece((slice(None),) * 3)
+            return x.size == 0 or all(map(operator.lt, memory.largest(x), self.moduli))
         pieces = work_sharing.split_for_threads(x.shape, count, cut_columns=False)
-        return all(threads.map_each(holds_piece, pieces, count))
+        found = threads.map_each(lambda piece: memory.largest(x[piece]), pieces, count)
+        return all(
+            all(map(operator.lt, some, self.moduli[piece[0]])) for some, piece in zip(found, pieces, strict=True)
+        )
 
     def random(self, *shape: int) -> Array:
         """Draw exactly uniform residues from the operating system's entropy, of this shape in each lane.
@@ -129,7 +130,7 @@ class Lanes:
 
     def add_to(self, total: Array, x: Array) -> None:
         """Add `x` to `total` in place. Both have three axes."""
-        term = with_plain_rows(x.astype(total.dtype, copy=False))
+        term = with_plain_rows(x if x.dtype == total.dtype else memory.contiguous(x, total.dtype))
         self.combine(np.ones((len(self), 1, 2), self.dtype), [total, term], [total])
 
     def scratch_bytes(self, height: int, inner: int, width: int, blocks: int = 64) -> int:

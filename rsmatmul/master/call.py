@@ -37,17 +37,18 @@ class Call:
         options, transport, (a, b) = self.options, self.transport, self.sources
         is_small = self.problem.result.entries + a.entries_to_read + b.entries_to_read <= _FEW_ENTRIES
         is_doubtful = self.adversaries or options.audit or options.faults or not options.verify
+        thread_count = threads.budget()
         workers = Workers(
             transport.is_remote,
             transport.can_cache,
             transport.buffer_bytes,
             transport.held_bytes(),
-            transport.tasks_in_memory(self.problem.scheme.workers),
+            transport.tasks_in_memory(self.problem.scheme.workers, thread_count),
             compute_spares=bool(transport.is_remote or is_doubtful),
         )
         return Resources(
             Budget(options.memory, plannable_memory(is_small)),
-            threads.budget(),
+            thread_count,
             dispatch.current().name,
             workers,
             (a.access, b.access),

@@ -195,7 +195,7 @@ class Dispatcher:
             return
         statistics.arrivals[attempt.worker] = seconds = arrival.at - statistics.began
         if arrival.kind == "answered":
-            statistics.bytes_received += memory.size_of(arrival.result)
+            statistics.bytes_received += arrival.result.nbytes if memory.is_array(arrival.result) else 0
             outcome = scheduler.answer(attempt, arrival.result, arrival.at)
         else:
             outcome = AttemptOutcome("wrong" if arrival.kind == "faulty" else "dead", arrival.reason)

@@ -105,7 +105,7 @@ class StoredSource(StreamedSource):
             return SurveyedLines(self.spec, stack, lines, survey)
         found = super().survey(stack, lines, how)
         if found.survey is not None:
-            summaries.add(key, found.survey, found.survey.facts.nbytes)
+            summaries.add(key, found.survey, found.survey.facts.nbytes * 4 // 3)  # It keeps its exponents too.
         return found
 
     def selector(self, usual: PrimeSelector) -> PrimeSelector:

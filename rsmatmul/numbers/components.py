@@ -12,6 +12,7 @@ from ..caching import cached
 from ..codes.schemes.base import points_of
 from ..field.field import Field
 from ..field.lanes import lanes_of
+from ..lazy import lazy
 
 Relation: TypeAlias = tuple[tuple[int, ...], ...]
 
@@ -25,7 +26,7 @@ class Components:
     #: Component i of the result is the sum over d of relation[i][d] times the product's coefficient of degree d.
     relation: Relation
 
-    @property
+    @lazy
     def points(self) -> int:
         """Return the number of evaluation points, which is one more than the degree of the product."""
         return len(self.relation[0])
@@ -34,7 +35,7 @@ class Components:
         """Replace the first `count` coefficients in `lanes` (primes, points, ...) by the values at all points."""
         if count > 1:
             lanes[...] = _combine(primes, _evaluation(primes, self.points, count), lanes[:, :count])
-        elif self.points > 1:
+        else:
             lanes[:, 1:] = lanes[:, :1]
 
     def outputs(self, primes: tuple[int, ...], lanes: Array) -> Array:

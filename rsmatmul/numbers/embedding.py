@@ -16,6 +16,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..codes.operation import Partition
+from ..field.kernels import memory
 from ..runtime.buffers import Allocator
 from .components import REAL
 from .factor import Factor, copied_bytes
@@ -185,4 +186,4 @@ class Embedding(ABC):
     def _empty_values(self, products: Array) -> Array:
         """Allocate the values of the tile that has these products."""
         stack = len(products) // len(self.moduli)
-        return np.empty((stack, *products.shape[1:]), self.kind.dtype)
+        return memory.empty((stack, *products.shape[1:]), self.kind.dtype)

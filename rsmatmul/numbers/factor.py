@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Piece
+from ..field.kernels import memory
 from ..field.kernels.conversion import current_converter
 from ..field.kernels.conversion.converter import no_facts
 from ..lazy import lazy
 from ..runtime import threads
 from . import big_integers
-from .pieces import piece_entries, pieces
+from .pieces import pieces
 from .survey import Survey, gather
 
 # Up to this many entries, a copy is cheaper than checking the values against their survey.
@@ -39,6 +40,12 @@ def readable(values: Array) -> Array:
     return values.astype(np.float32 if values.dtype.char == "e" else values.dtype.newbyteorder("="))
 
 
+def real_and_imaginary(values: Array) -> list[Array]:
+    """Return the real part of the values and any imaginary one, as the converters read them."""
+    values = values if is_readable(values.dtype) else readable(values)
+    return [values.real, values.imag] if values.dtype.kind == "c" else [values]
+
+
 def operand_changed(side: int) -> ValueError:
     """Return the error for two readings of a (side 0) or of b that differ."""
     name = "ab"[side]
@@ -58,25 +65,22 @@ class Factor:
         #: Unless a factor is private, its values may come to differ from those that were surveyed.
         self.private = private
         self._is_stable = private
+        #: `components` takes at most this many bytes for each entry.
+        self.reading_bytes = 0 if is_readable(values.dtype) else 16
 
     def components(self, piece: Piece) -> Sequence[Array]:
         """Return the coefficients of the polynomial that stands for each entry. They may be views of the values."""
-        return [readable(self.values[piece])]
-
-    @property
-    def reading_bytes(self) -> int:
-        """Return the most bytes that `components` takes for each entry."""
-        return 0 if is_readable(self.values.dtype) else 16
+        return real_and_imaginary(self.values[piece])
 
     def snapshot(self) -> None:
         """Copy the values unless they are private, so that all later readings agree with each other."""
         if not self._is_stable:
-            self.values, self._is_stable = self.values.copy("K"), True
+            self.values, self._is_stable = memory.copy(self.values), True
 
     @lazy
     def survey(self) -> Survey:
         """Return the survey of this factor's lines."""
-        if self.values.size <= COPIED_ENTRIES:
+        if self.values.size <= COPIED_ENTRIES and not self.private:
             self.snapshot()
             self.private = True
         return self._survey()
@@ -93,6 +97,6 @@ class Factor:
                     loops.measure(part, axis, facts)
 
         facts = no_facts(shape[0], shape[3 - axis])
-        all_pieces = pieces(shape, piece_entries(self.reading_bytes), axis)
+        all_pieces = pieces(shape, self.reading_bytes, axis)
         gather(facts, axis, all_pieces, measure, threads.useful_count(self.values.size / 3))
         return Survey(facts, shape[axis] * self.component_count, max(big_bits))

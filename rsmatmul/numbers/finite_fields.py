@@ -44,11 +44,8 @@ class _Digits(Factor):
     def __init__(self, side: int, values: Array, axis: int, private: bool, p: int, degree: int) -> None:
         super().__init__(side, values, axis, private)
         self._p, self.component_count = p, degree
-        self._digit_bytes = sys.getsizeof(p**degree) + 32 if values.dtype == object else values.itemsize
-
-    @property
-    def reading_bytes(self) -> int:
-        return (self.component_count + 3) * self._digit_bytes
+        digit_bytes = sys.getsizeof(p**degree) + 32 if values.dtype == object else values.itemsize
+        self.reading_bytes = (degree + 3) * digit_bytes
 
     def components(self, piece: Piece) -> Sequence[Array]:
         rest, digits = self.values[piece].copy(), []

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..arrays import Array, Piece
 from ..field.kernels.conversion.converter import LARGEST, lines_of
-from .factor import Factor, operand_changed, readable
-from .pieces import piece_entries, pieces
+from .factor import Factor, operand_changed
+from .pieces import pieces
 from .survey import HAS_INFINITY, HAS_NAN, Survey
 
 # Reading an entry takes this many bytes when its term is shifted.
@@ -28,12 +28,6 @@ class NotFinite(ValueError):
         return f"{'ab'[self.side]} holds {self.value}, and only finite numbers have an exact product"
 
 
-def real_and_imaginary(values: Array) -> list[Array]:
-    """Return the real part of the values and any imaginary one, as the converters read them."""
-    values = readable(values)
-    return [values.real, values.imag] if values.dtype.kind == "c" else [values]
-
-
 class FloatFactor(Factor):
     """A float factor multiplies term k by 2^shifts[k] in a, and divides it in b.
 
@@ -44,10 +38,8 @@ class FloatFactor(Factor):
         super().__init__(side, values, axis, private)
         self.component_count = 2 if values.dtype.kind == "c" else 1
         self._shifts = shifts
-
-    @property
-    def reading_bytes(self) -> int:
-        return super().reading_bytes if self._shifts is None else SHIFTING_BYTES
+        if shifts is not None:
+            self.reading_bytes = SHIFTING_BYTES
 
     def components(self, piece: Piece) -> Sequence[Array]:
         components = self._finite_components(piece)
@@ -56,8 +48,7 @@ class FloatFactor(Factor):
         shifts = np.expand_dims(self._shifts[piece[0], piece[self.axis]].astype(np.int32), 3 - self.axis)
         return [self._shifted(part.astype(np.float64), -shifts if self.side else shifts) for part in components]
 
-    def _finite_components(self, piece: Piece) -> list[Array]:
-        return real_and_imaginary(self.values[piece])
+    _finite_components = Factor.components
 
     def _shifted(self, part: Array, shifts: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -76,7 +67,7 @@ class FloatFactor(Factor):
     def _not_finite_error(self) -> Exception:
         """Return the error for the first entry that is not finite."""
         first: NotFinite | None = None
-        for piece in pieces(self.values.shape, piece_entries(32), self.axis):
+        for piece in pieces(self.values.shape, 32, self.axis):
             corner = [span.start for span in piece]
             if first and tuple(corner) > first.index:
                 break
@@ -97,13 +88,10 @@ class MarkedFactor(FloatFactor):
         self.snapshot()
         self.private = True
         self._is_finite = True  # This holds until a piece shows otherwise.
+        self.reading_bytes += 20
 
-    @property
-    def reading_bytes(self) -> int:
-        return super().reading_bytes + 20
-
-    def _finite_components(self, piece: Piece) -> list[Array]:
-        components = super()._finite_components(piece)
+    def _finite_components(self, piece: Piece) -> Sequence[Array]:
+        components = list(super()._finite_components(piece))
         for index, part in enumerate(components):
             if part.dtype.kind == "f" and not (finite := np.isfinite(part)).all():
                 components[index], self._is_finite = np.where(finite, part, 0), False
@@ -112,7 +100,7 @@ class MarkedFactor(FloatFactor):
     def _survey(self) -> Survey:
         survey = super()._survey()
         marks = np.zeros((1, *survey.shape))
-        for piece in [] if self._is_finite else pieces(self.values.shape, piece_entries(32), self.axis):
+        for piece in [] if self._is_finite else pieces(self.values.shape, 32, self.axis):
             values, lines = self.values[piece], marks[0, *lines_of(piece, self.axis)]
             np.maximum(lines, HAS_NAN * np.isnan(values).any(self.axis), out=lines)
             np.maximum(lines, HAS_INFINITY * np.isinf(values).any(self.axis), out=lines)

@@ -107,7 +107,8 @@ class Floats(Kind):
 
     def embed(self, left: Survey, right: Survey, selector: PrimeSelector) -> Embedding:
         bits = self.width(left, right)
-        self._check_width(bits)
+        if bits > MAX_BITS:
+            self._check_width(bits)
         if selector.for_any_right:
             bits = self.scalings[0].width(left) + usual_width(_USUAL_BITS, left.length)
         points = self.components.points
@@ -117,7 +118,10 @@ class Floats(Kind):
         primes, scalings = selector.primes(max(bits, least), points), self.scalings
         may_truncate = selector.allows_leading_bits and selector.operation.is_matrix_product and self.precision is None
         may_estimate = False
-        if may_truncate and (leading := self._leading_bits(left, right, bits)):
+        # Leading bits decide nearly every entry of most data, but are worth trying only if they could save much.
+        kept = leading_bits.bits_to_keep(self.info, left.length)
+        if may_truncate and bits >= 2.5 * kept and not (left.big_bits or right.big_bits):
+            leading = self._scalings_with(kept)
             narrow = leading[0].width(left) + leading[1].width(right)
             fewer = selector.primes(max(narrow, least), points)
             room = _WORTH_TRYING * selector.cost(primes) - selector.cost(fewer)
@@ -131,7 +135,7 @@ class Floats(Kind):
         return (FloatEmbedding if infinite else _embedding)(self, primes, scalings, infinite, may_estimate)
 
     def _check_width(self, bits: float) -> None:
-        if self.precision is None and bits > MAX_BITS:
+        if self.precision is None:
             raise TooWide(
                 f"the magnitudes along the inner dimension span so much that the exact product takes "
                 f"{math.ceil(bits)} bits, and the limit is {MAX_BITS}; give matmul or store precision= to keep fewer "
@@ -142,13 +146,6 @@ class Floats(Kind):
                 f"the integers are so large that the product takes {math.ceil(bits)} bits, and the limit beside "
                 f"floats is {_MAX_BITS_WITH_PRECISION}; make both operands integers, or scale these down"
             )
-
-    def _leading_bits(self, left: Survey, right: Survey, bits: float) -> tuple[Scaling, Scaling] | None:
-        """Return scalings that decide nearly every entry of most data, if they could save much."""
-        kept = leading_bits.bits_to_keep(self.info, left.length)
-        if bits < 2.5 * kept or left.big_bits or right.big_bits:
-            return None
-        return self._scalings_with(kept)
 
     def _estimating_cost(self, selector: PrimeSelector) -> float:
         """Return what estimating every entry would cost, as `selector.cost` counts it for one of a prime's lanes."""
@@ -220,12 +217,12 @@ class FloatEmbedding(Embedding):
         flags = np.zeros(values.shape, bool) if self.uses_leading_bits else None
         write = partial(self._write, left, right, values, flags)
         largest = self._lanes.reconstruct(products[:finite], write, 0 if is_readable(values.dtype) else 8)
-        record = partial(self._record, restored, self._precision_error(left, right))
+        record = partial(self._record, restored, self._precision_error(left, right) if self.kind.precision else 0.0)
         record(max(largest, default=0.0))
         if self._infinities:
             infinite: Array | None = self._infinities.write_entries(products[finite:], values)
         else:
-            infinite = infinities.write_nans(left, right, outputs, values)
+            infinite = infinities.write_nans(left, right, outputs, values) if self.kind.propagates else None
         if flags is not None and infinite is not None:
             flags &= ~infinite
         if flags is not None:
@@ -276,8 +273,6 @@ class FloatEmbedding(Embedding):
         With a = a' + e and b = b' + f, where a' and b' were multiplied, ab - a'b' = e b + a f - e f.
         A line's absolute sum is at most the root of its length times its norm.
         """
-        if self.kind.precision is None:
-            return 0.0
         e, f = self._scalings[0].log_slack(left), self._scalings[1].log_slack(right)
         a, b = INTEGERS.width(left), INTEGERS.width(right)
         root = math.log2(min(left.length, right.length) + 1) / 2

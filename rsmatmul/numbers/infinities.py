@@ -22,7 +22,6 @@ from ..field.kernels.conversion.basis import Basis
 from .components import REAL, Components
 from .crt import write_integers
 from .factor import Factor
-from .float_factor import real_and_imaginary
 from .lane_set import LaneSet
 from .prime_selection import PrimeSelector
 from .survey import HAS_INFINITY, Survey
@@ -53,14 +52,12 @@ def _special_counts(components: Sequence[Array]) -> list[Array]:
 class _Indicated(Factor):
     """This factor has small integers in place of another factor's entries."""
 
-    reading_bytes = 32
-
     def __init__(self, factor: Factor, indicator: Indicator) -> None:
         self.side, self.values, self.axis, self.private = factor.side, factor.values, factor.axis, True
-        self._indicator = indicator
+        self._indicator, self.reading_bytes = indicator, 32
 
     def components(self, piece: Piece) -> Sequence[Array]:
-        return self._indicator(real_and_imaginary(self.values[piece]))
+        return self._indicator(super().components(piece))
 
 
 def needs_lanes(left: Survey, right: Survey, selector: PrimeSelector) -> bool:

@@ -15,6 +15,7 @@ import numpy as np
 from ..arrays import Array, Piece
 from ..caching import cached
 from ..field.elementwise import narrowest
+from ..field.kernels import memory
 from ..field.kernels.conversion import current_converter
 from ..field.kernels.conversion.basis import MOST_DIGITS, Basis, basis_of
 from ..field.kernels.conversion.converter import LARGEST, lines_of, no_facts
@@ -24,7 +25,7 @@ from ..runtime import scratch, threads
 from . import big_integers
 from .components import Components
 from .factor import Factor, operand_changed
-from .pieces import LINE_BYTES, PIECE_BYTES, most_lines, piece_entries, pieces
+from .pieces import LINE_BYTES, PIECE_BYTES, most_lines, pieces
 from .scaling import INTEGERS, Scaling
 from .survey import Survey, gather, gathering_bytes
 
@@ -64,7 +65,7 @@ class LaneSet:
         combining = Lanes(self.primes).scratch_bytes(1, 1, 1, 2 * points) if points > 1 else 0
         return count * each_thread + gathering_bytes(entries) + tables + combining
 
-    @property
+    @lazy
     def _component_bytes(self) -> int:
         """Return the bytes that evaluating or interpolating takes for each entry."""
         return 2 * len(self.moduli) * self.dtype.itemsize if self.components.points > 1 else 0
@@ -89,9 +90,10 @@ class LaneSet:
                     big_integers.residues(part, primes, out[:, degree])
                 else:
                     loops.residues(part, axis, exponents, bits, primes, out[:, degree], facts)
-            self.components.evaluate(primes, len(arrays), out)
+            if points > 1:
+                self.components.evaluate(primes, len(arrays), out)
 
-        all_pieces = pieces(shape, piece_entries(factor.reading_bytes + self._component_bytes), axis, (height, width))
+        all_pieces = pieces(shape, factor.reading_bytes + self._component_bytes, axis, (height, width))
         count = threads.useful_count(factor.values.size * (0.5 + len(self.moduli) * blocks.itemsize / 16))
         if survey is None or factor.private:
             threads.for_each(convert, all_pieces, count)
@@ -119,13 +121,11 @@ class LaneSet:
         def reconstruct_piece(piece: Piece) -> T:
             lanes = by_point[:, :, *piece]
             if not is_plain:
-                lanes = lanes.astype(narrow, order="C")
+                lanes = memory.copy(lanes, narrow, order="C")
             return write(piece, self.components.outputs(primes, lanes), basis)
 
         count = threads.useful_count(products.size * (2 + basis.limbs) / 40) if threaded else 1
-        shape = by_point.shape[2:]
-        entries = min(piece_entries(entry_bytes), max(-(-math.prod(shape) // count), 1))  # Each thread gets a piece.
-        return threads.map_each(reconstruct_piece, pieces(shape, entries, None), count)
+        return threads.map_each(reconstruct_piece, pieces(by_point.shape[2:], entry_bytes, None, None, count), count)
 
 
 @cached

@@ -26,9 +26,8 @@ from ..field.kernels.conversion.converter import LARGEST, SQUARES, SUM_EXPONENT,
 from ..field.limbs import nearest_floats
 from ..float_formats import FloatFormat
 from ..runtime import threads
-from .factor import is_readable, readable
-from .float_factor import real_and_imaginary
-from .pieces import piece_entries, pieces
+from .factor import is_readable, readable, real_and_imaginary
+from .pieces import pieces
 from .scaling import Scaling
 from .survey import Survey
 
@@ -54,7 +53,7 @@ def looks_hopeless(left: Survey, right: Survey) -> bool:
 
 def _large_entries(survey: Survey) -> float:
     """Estimate how many entries of a line come near its largest."""
-    lines = next(survey.chunks())
+    lines = next(iter(survey.chunks()))
     with np.errstate(all="ignore"):
         counts = lines.facts[SQUARES] / lines.facts[LARGEST] ** 2
     counts = counts[np.isfinite(counts)]
@@ -129,7 +128,7 @@ class _EstimatedEntries(UndecidedEntries):
 
     def finish(self) -> UndecidedEntries | None:
         still_undecided = np.zeros_like(self._flags)
-        for piece in pieces(self._flags.shape, piece_entries(64), None):
+        for piece in pieces(self._flags.shape, 64, None):
             for part, estimates in zip(self._parts, self._estimates, strict=True):
                 floats, is_decided = _rounded(estimates[piece], self._rounding.info)
                 still_undecided[piece] |= self._flags[piece] & ~is_decided

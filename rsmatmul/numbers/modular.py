@@ -13,6 +13,7 @@ from ..arrays import Array, Piece
 from ..codes.operation import Partition
 from ..field.elementwise import MODULUS_LIMIT
 from ..field.field import Field
+from ..field.kernels import memory
 from ..field.kernels.conversion.basis import Basis
 from ..runtime.buffers import Allocator
 from . import crt
@@ -33,14 +34,12 @@ class _Reduced(Factor):
 
     def __init__(self, side: int, values: Array, axis: int, private: bool, modulus: int) -> None:
         super().__init__(side, values, axis, private)
-        self._modulus, self._is_of_objects = modulus, values.dtype == object
+        self._modulus = modulus
         self._is_reduced = _is_worth_reducing(modulus, values.itemsize) or self.values.dtype == object
-
-    @property
-    def reading_bytes(self) -> int:
-        if self._is_of_objects:
-            return 3 * (sys.getsizeof(self._modulus) + 32)
-        return 32 if self._is_reduced else super().reading_bytes
+        if values.dtype == object:
+            self.reading_bytes = 3 * (sys.getsizeof(modulus) + 32)
+        elif self._is_reduced:
+            self.reading_bytes = 32
 
     def components(self, piece: Piece) -> Sequence[Array]:
         values, modulus, half = readable(self.values[piece]), self._modulus, self._modulus // 2
@@ -105,4 +104,4 @@ class DirectEmbedding(IntegerEmbedding):
     def restore(self, products: Array, left: Survey | None, right: Survey | None) -> Restored:
         if self.kind.components.points > 1:
             return super().restore(products, left, right)
-        return Restored(np.ascontiguousarray(products, self.kind.dtype))
+        return Restored(memory.contiguous(products, self.kind.dtype))

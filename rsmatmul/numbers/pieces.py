@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
 
 from ..arrays import Piece, Shape, spans
 from ..caching import cached
 from ..runtime import scratch
 
 _MOST_ENTRIES = 1 << 19
-_MOST_LINES = 1 << 13
+FEWEST_LINES, _MOST_LINES = 256, 1 << 13
+# The pieces of so few entries are kept, for each budget of scratch.
+_FEW_ENTRIES = 1 << 16
 # At most this many bytes are computed for each line of a piece.
 LINE_BYTES = 128
 # The copies of one piece may take this many bytes.
@@ -20,12 +21,7 @@ PIECE_BYTES = 1 << 20
 
 def most_lines() -> int:
     """Return the most lines in a piece, over all its matrices."""
-    return max(scratch.fitted(_MOST_LINES), 256)
-
-
-def piece_entries(entry_bytes: int) -> int:
-    """Return the size of a piece that holds `entry_bytes` for each entry."""
-    return scratch.fitted(min(_MOST_ENTRIES, PIECE_BYTES // max(entry_bytes, 1)))
+    return max(scratch.fitted(_MOST_LINES), FEWEST_LINES)
 
 
 def _spans_within_blocks(length: int, block: int, step: int) -> list[slice]:
@@ -37,20 +33,22 @@ def _spans_within_blocks(length: int, block: int, step: int) -> list[slice]:
     ]
 
 
-def pieces(shape: Shape, entries: int, axis: int | None, block: Shape | None = None) -> Sequence[Piece]:
-    """Cover (stack, height, width) with pieces of at most so many entries, each within one block.
+def pieces(shape: Shape, entry_bytes: int, axis: int | None, block: Shape | None = None, parts: int = 1) -> list[Piece]:
+    """Cover (stack, height, width) with at least `parts` pieces, each within one block, that fit the scratch.
 
-    Terms lie along `axis`. In a tile, where it is None, both rows and columns are lines.
+    A piece takes `entry_bytes` for each entry. Terms lie along `axis`. In a tile, where it is None, both rows and
+    columns are lines.
     """
-    make = _cached_pieces if math.prod(shape) <= entries else _pieces
-    return make(shape, entries, axis, block, most_lines())
+    make = _cached_pieces if math.prod(shape) <= _FEW_ENTRIES else _pieces
+    return make(shape, entry_bytes, axis, block, parts, scratch.budget())
 
 
-def _pieces(shape: Shape, entries: int, axis: int | None, block: Shape | None, lines: int) -> Sequence[Piece]:
+def _pieces(shape: Shape, entry_bytes: int, axis: int | None, block: Shape | None, parts: int, _: int) -> list[Piece]:
     stack, height, width = shape
-    size = stack * height * width
+    size, lines = stack * height * width, most_lines()
     if not size:
         return []
+    entries = min(scratch.fitted(min(_MOST_ENTRIES, PIECE_BYTES // max(entry_bytes, 1))), -(-size // parts))
     block_height, block_width = block or (height, width)
     # A piece has several rows, so that a transposed window is read in whole cache lines.
     columns = min(width, block_width, max(entries // min(height, 64), 1), width if axis == 2 else lines)

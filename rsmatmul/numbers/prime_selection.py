@@ -62,7 +62,7 @@ class PrimeSelector(NamedTuple):
 
     @property
     def _result_entries(self) -> int:
-        return math.prod(self.operation.result_shape(self.operation.left.block, self.operation.right.block))
+        return math.prod(self.operation.result_block)
 
     def allows(self, p: int, points: int) -> bool:
         """Tell whether the job can run over GF(p) itself, with `points` lanes for each prime."""

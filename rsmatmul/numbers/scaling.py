@@ -54,13 +54,9 @@ class Scaling(NamedTuple):
     def width(self, survey: Survey) -> float:
         """Return the largest of `log_norms`, which is minus infinity for zeros."""
         if self not in survey.widths:
-            survey.widths[self] = self._width(survey)
+            widths = [float(self.log_norms(lines).max()) for lines in survey.chunks()] if self.is_float else []
+            survey.widths[self] = max(widths, default=-math.inf) if self.is_float else survey.largest_log_norm
         return survey.widths[self]
-
-    def _width(self, survey: Survey) -> float:
-        if not self.is_float:
-            return survey.largest_log_norm
-        return max((float(self.log_norms(lines).max()) for lines in survey.chunks()), default=-math.inf)
 
     def log_slack(self, survey: Survey) -> float:
         """Return log2 of the most by which truncating moves a number."""

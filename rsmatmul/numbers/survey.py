@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterable, Sequence
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ..arrays import Array, Piece, even_spans, matrix_pieces
 from ..field.kernels.conversion.converter import LARGEST, SQUARES, UNIT, lines_of, no_facts
 from ..lazy import lazy
 from ..runtime import threads
-from .pieces import most_lines
+from .pieces import FEWEST_LINES, most_lines
 
 # Under nan_policy="propagate" a fourth row of facts marks lines with NaN or infinity. The other rows then cover the
 # finite entries.
@@ -20,7 +20,8 @@ MARK = 3
 HAS_NAN, HAS_INFINITY = 1, 2
 
 # While a line's largest entry is within this factor of 1, its squares neither overflow nor lose 2^-100 by underflow.
-_SQUARABLE = 2.0**450
+_SQUARABLE_BITS = 450
+_SQUARABLE = 2.0**_SQUARABLE_BITS
 
 # `gather` uses threads from this many entries on, and may then take `_COPIED_BYTES`.
 _WORTH_THREADS = 1 << 20
@@ -35,15 +36,21 @@ def _add(facts: Array, more: Array) -> None:
         np.maximum(facts[MARK:], more[MARK:], out=facts[MARK:])
 
 
-@dataclass(eq=False)
 class Survey:
     """A survey has facts for each (stack, line), over all components. They take 24 bytes a line, or 32 with marks."""
 
-    facts: Array
-    #: This is at least the number of real numbers in a line: its terms times their components.
-    length: int
-    #: Python integers past int64 are left out of the facts. They are below 2 to this power.
-    big_bits: int = 0
+    def __init__(self, facts: Array, length: int, big_bits: int = 0) -> None:
+        self.facts, self.shape = facts, facts.shape[1:]
+        #: This is at least the number of real numbers in a line: its terms times their components.
+        self.length = length
+        #: Python integers past int64 are left out of the facts. They are below 2 to this power.
+        self.big_bits = big_bits
+        #: These widths were computed from this survey, by scaling. A stored operand's are computed once.
+        self.widths: dict[Hashable, float] = {}
+        # This is twice the most, relatively, by which roundings move a sum of squares.
+        self._drift = (length + 4) * 2.0**-51
+        # This is the margin for log2 of a norm. Its constant allows for the roundings of logarithms and their sums.
+        self._log_slack = 2 * self._drift + 2.0**-16
 
     @classmethod
     def of_one_line(cls, length: int, largest: float, unit: float = 1, mark: int = 0) -> Survey:
@@ -55,11 +62,6 @@ class Survey:
         facts[SQUARES] = max(length, 1) * float(largest) * float(largest)
         return cls(facts, length)
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        """Return the number of matrices and of lines."""
-        return self.facts.shape[1], self.facts.shape[2]
-
     def merged(self, other: Survey) -> Survey:
         """Return the survey of the same lines with the terms of both surveys."""
         facts = self.facts.copy()
@@ -68,7 +70,9 @@ class Survey:
 
     def select(self, stack: slice, lines: slice | Array) -> Survey:
         """Return the survey of some of the matrices and lines."""
-        return Survey(self.facts[:, stack, lines], self.length, self.big_bits)
+        facts = self.facts[:, stack, lines]
+        is_all = facts.size == self.facts.size and isinstance(lines, slice)
+        return self if is_all else Survey(facts, self.length, self.big_bits)
 
     @staticmethod
     def joined(surveys: Sequence[Survey], axis: int) -> Survey:
@@ -76,26 +80,24 @@ class Survey:
         facts = np.concatenate([survey.facts for survey in surveys], axis + 1)
         return Survey(facts, max(survey.length for survey in surveys), max(survey.big_bits for survey in surveys))
 
-    def chunks(self) -> Iterator[Survey]:
-        """Yield the lines a few at a time, so that what is computed for each takes little memory."""
-        stack, lines = self.shape
-        most = most_lines()
-        if 0 < stack * lines <= most:
-            yield self
-        elif stack * lines:
-            for matrices, span in matrix_pieces(self.shape, most):
-                yield self.select(matrices, span)
+    def chunks(self) -> Iterable[Survey]:
+        """Return the lines a few at a time, so that what is computed for each takes little memory."""
+        if 0 < math.prod(self.shape) <= FEWEST_LINES:
+            return [self]
+        return itertools.starmap(self.select, matrix_pieces(self.shape, most_lines()) if self.facts.size else ())
 
-    @property
+    @lazy
     def top_exponents(self) -> Array:
         """Return for each line the power of two that its entries are below, as an exponent. It is 0 for zeros."""
-        return np.asarray(np.frexp(self.facts[LARGEST])[1])
+        exponents: Array = np.frexp(self.facts[LARGEST])[1]
+        return exponents
 
-    @property
+    @lazy
     def low_exponents(self) -> Array:
         """Return the exponent of each line's lowest set bit. It is 0 for a line of zeros, and for integers."""
         units = self.facts[UNIT]
-        return np.asarray(np.frexp(np.where(units == np.inf, 1.0, units))[1] - 1)
+        exponents: Array = np.frexp(np.where(units == np.inf, 1.0, units))[1] - 1
+        return exponents
 
     @property
     def marks(self) -> Array | None:
@@ -106,16 +108,6 @@ class Survey:
         return 0 if self.marks is None else int(self.marks.max(initial=0))
 
     @property
-    def _drift(self) -> float:
-        """Return twice the most, relatively, by which roundings move a sum of squares."""
-        return (self.length + 4) * 2.0**-51
-
-    @property
-    def _log_slack(self) -> float:
-        """Return the margin for log2 of a norm. Its constant allows for the roundings of logarithms and their sums."""
-        return 2 * self._drift + 2.0**-16
-
-    @property
     def log_norms(self) -> Array:
         """Return an upper bound on log2 of each line's Euclidean norm, also for lines that this survey `covers`.
 
@@ -124,18 +116,14 @@ class Survey:
         largest = self.facts[LARGEST]
         log_root = math.log2(max(self.length, 1)) / 2
         with np.errstate(all="ignore"):
-            logs = np.log2(self.facts[SQUARES]) / 2
-            extreme = (largest > _SQUARABLE) | (largest < 1 / _SQUARABLE)
-            if extreme.any():
+            logs: Array = np.log2(self.facts[SQUARES]) / 2
+            if np.maximum.reduce(abs(self.top_exponents), None, initial=0) >= _SQUARABLE_BITS:
+                extreme = (largest > _SQUARABLE) | (largest < 1 / _SQUARABLE)
                 logs[extreme] = np.log2(largest[extreme]) + log_root
         if self.big_bits:
             logs = np.maximum(logs, max(self.big_bits, 64) + log_root)
-        return np.asarray(logs + self._log_slack)
-
-    @lazy
-    def widths(self) -> dict[Hashable, float]:
-        """Return the widths that were computed from this survey, by scaling. A stored operand's are computed once."""
-        return {}
+        logs += self._log_slack
+        return logs
 
     @property
     def largest_log_norm(self) -> float:

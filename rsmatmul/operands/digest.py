@@ -14,6 +14,7 @@ import numpy as np
 
 from ..arrays import Array, spans
 from ..field.field import Field
+from ..field.kernels import memory
 
 # Checkpoints hold digests, so the prime and the weights are part of their format.
 _FIELD = Field(2**61 - 31)
@@ -48,7 +49,7 @@ def _of_matrix(lines: Array, first: int) -> Array:
     count = max(lines.itemsize // 4, 1)  # An entry has this many words.
     weights = _weights(np.arange(first * count, (first + lines.shape[1]) * count))
     if lines.strides[1] == lines.itemsize or lines.strides[0] != lines.itemsize:
-        rows = lines if lines.strides[1] == lines.itemsize else np.ascontiguousarray(lines)
+        rows = lines if lines.strides[1] == lines.itemsize else memory.contiguous(lines)
         return _FIELD.small_matmul(_words(rows), weights[:, None])[:, 0]
     # The lines are columns in memory. Word i of each entry must meet its own weights, and no others.
     products = _FIELD.small_matmul(weights.reshape(-1, count).T, _words(lines.T))
@@ -62,7 +63,8 @@ def line_digests(values: Array, axis: int, first: int) -> Array:
     native = by_lines.dtype.newbyteorder("=")
     digests = np.zeros(stack * count, np.int64)
     for some in spans(terms if digests.size else 0, _TERMS):
-        lines = by_lines[:, :, some].reshape(stack * count, -1).astype(native, copy=False)
+        lines = by_lines[:, :, some].reshape(stack * count, -1)
+        lines = lines if lines.dtype == native else memory.contiguous(lines, native)
         if lines.dtype == object:
             lines = (lines % _FIELD.p).astype(np.uint64)
         digests = add(digests, _of_matrix(lines, first + some.start))

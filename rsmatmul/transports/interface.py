@@ -227,8 +227,8 @@ class Transport(ABC):
         """Return the bytes that workers keep in this process, beside their tasks and the CPU's scratch."""
         return 0
 
-    def tasks_in_memory(self, workers: int) -> int:
-        """Return the most tasks, each with its result, that take this process's memory at one time."""
+    def tasks_in_memory(self, workers: int, threads: int) -> int:
+        """Return the most tasks, each with its result, that take memory at once in a process of so many threads."""
         return workers
 
     @abstractmethod

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, MutableMapping, Sequence
+from collections.abc import Callable, Iterable, MutableMapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,8 @@ from ..arrays import Array, Piece, even_spans, spans
 from ..codes.job import Placement
 from ..codes.operation import Operation
 from ..field.elementwise import with_plain_rows
+from ..field.kernels import memory
+from ..field.kernels.contract import WorkerKernel
 from ..field.kernels.devices import CPU, Device
 from ..field.lanes import lanes_of
 from ..runtime import floating
@@ -117,23 +119,26 @@ class WorkerTask(NamedTuple):
         last_rows, last_strip = strips[-1]
         terms = last_strip.shape[2]
         height, width = self.operation.result_shape((last_rows.stop, terms), b.shape[1:])
-        result = np.empty((len(lanes), height, width), lanes.dtype)
+        result = memory.empty((len(self.moduli), height, width), lanes.dtype)
         has_begun, right = False, prepared(b, 1)
         with floating.default_environment(subnormals=False):
             for strip_rows, a in strips:
                 left = prepared(a, 0)
-                for some, rows, columns in self._pieces(a.shape[1], terms, width, kernel.speed()):
+                for some, rows, columns in self._pieces(a.shape[1], terms, width, kernel):
                     if has_begun and abandoned():
                         return result.reshape(-1, width)
                     has_begun = True
                     out = result[some, strip_rows, columns][:, rows]
-                    own_lanes = lanes if len(out) == len(lanes) else lanes_of(self.moduli[some])
+                    own_lanes = lanes if len(out) == len(self.moduli) else lanes_of(self.moduli[some])
                     self.operation.multiply(kernel, own_lanes, left[some, rows], right[some, :, columns], out)
         return result.reshape(-1, width)
 
-    def _pieces(self, height: int, terms: int, width: int, speed: int) -> Iterator[Piece]:
+    def _pieces(self, height: int, terms: int, width: int, kernel: WorkerKernel) -> Iterable[Piece]:
         """Cover the result with the pieces between which a worker checks that its task is still wanted."""
         lane_work = height * terms * width
+        if len(self.moduli) * lane_work <= _WORK_BETWEEN_CHECKS:
+            return [(slice(None),) * 3]
+        speed = kernel.speed()
         lanes = spans(len(self.moduli), _WORK_BETWEEN_CHECKS * speed // lane_work)
         if not self.operation.is_matrix_product or lane_work <= _MOST_WORK_IN_A_LANE * speed:
             return itertools.product(lanes, [slice(None)], [slice(None)])

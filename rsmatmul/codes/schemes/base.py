@@ -89,7 +89,7 @@ class Scheme(ABC):
                 f"but has {shown(self.workers)}; {remedy}"
             )
 
-    @property
+    @lazy
     def is_secret(self) -> bool:
         """Tell whether either operand is a secret."""
         return self.secrecy.secret is not None

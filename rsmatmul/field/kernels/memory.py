@@ -7,33 +7,26 @@ they need of those is here, or is a kernel's or a converter's loop.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
 
-from ...arrays import Array, Shape
+from ...arrays import Array
+from ...runtime.buffers import Allocator, BufferPool
+
+empty = np.empty
+copy = np.array
+#: This gives a plain array in row-major order, which is its argument if that is one and has the type asked for.
+contiguous = np.ascontiguousarray
 
 
-def empty(shape: Shape, dtype: np.dtype[Any]) -> Array:
-    return np.empty(shape, dtype)
+def reusing_allocator() -> Allocator:
+    """Return an allocator that gives the memory of a dropped array to the next of the same size."""
+    return BufferPool().empty
 
 
-def is_array(thing: object) -> bool:
+def is_array(thing: object) -> TypeGuard[Array]:
     return isinstance(thing, np.ndarray)
-
-
-def size_of(thing: Any) -> int:
-    """Return the bytes of an array, or 0 for anything else."""
-    return thing.nbytes if is_array(thing) else 0
-
-
-def copy(values: Array) -> Array:
-    return np.array(values)
-
-
-def contiguous(values: Array, dtype: np.dtype[Any] | None = None) -> Array:
-    """Return a plain array in row-major order, which is `values` if that is one and has the type."""
-    return np.ascontiguousarray(values, dtype)
 
 
 def joined(arrays: Sequence[Array], axis: int) -> Array:
