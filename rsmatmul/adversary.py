@@ -1,4 +1,4 @@
-"""This module offers ways for a worker to misbehave, for demos and tests: `matmul(..., inject={worker: adversary})`.
+"""Ways for a worker to misbehave, for demos and tests: `matmul(..., inject={worker: adversary})`.
 
 Any picklable callable from result to result serves too, and so does a tuple of several.
 """
@@ -42,7 +42,6 @@ class Fault:
     observers: tuple[Callable[[Array, Array, tuple[int, ...]], None], ...] = ()
 
     def then(self, tamper: Callable[[Any], Any]) -> Fault:
-        """Return this fault with one more change to the result."""
         return replace(self, tampering=(*self.tampering, tamper))
 
     def tamper(self, result: Any) -> Any:
@@ -65,8 +64,6 @@ def die() -> NoReturn:
 
 
 class _Target(NamedTuple):
-    """A target is what an adversary knows of the result that it is to change."""
-
     #: A worker that misbehaves by itself does not know its index.
     worker: int | None
     moduli: tuple[int, ...]

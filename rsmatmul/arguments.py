@@ -1,4 +1,4 @@
-"""This module checks callers' arguments. Each error names the argument and what is wrong with it."""
+"""Check callers' arguments. Each error names the argument and what is wrong with it."""
 
 from __future__ import annotations
 
@@ -41,7 +41,6 @@ def shown(value: object) -> str:
 
 
 def whole_number(name: str, value: Any, least: int | None = None) -> int:
-    """Return an argument as an int, or raise an error that names it."""
     if isinstance(value, bool | np.bool_) or not hasattr(value, "__index__") or getattr(value, "shape", None):
         raise TypeError(f"{name} must be an integer, not {shown(value)}")
     number = operator.index(value)
@@ -51,7 +50,6 @@ def whole_number(name: str, value: Any, least: int | None = None) -> int:
 
 
 def positive_number(name: str, value: Any, or_zero: bool = False) -> float:
-    """Return an argument as a float above zero, or raise an error that names it."""
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, not {shown(value)}")
     try:
@@ -94,7 +92,6 @@ def flag(name: str, value: Any) -> bool:
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
-    """Refuse an argument that is none of `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(choices)}; got {shown(value)}")
 

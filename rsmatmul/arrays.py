@@ -1,4 +1,4 @@
-"""This module names the types of arrays, and does the arithmetic of their shapes and slices."""
+"""Name the types of arrays, and do the arithmetic of their shapes and slices."""
 
 from __future__ import annotations
 
@@ -18,7 +18,6 @@ Piece: TypeAlias = tuple[slice, slice, slice]
 
 
 def as_slice(span: range) -> slice:
-    """Return the slice that selects the positions of a range."""
     return slice(span.start, span.stop)
 
 
@@ -49,7 +48,6 @@ def matrix_pieces(shape: Shape, entries: int) -> list[tuple[slice, slice]]:
 
 
 def full_slices(shape: Shape) -> Slices:
-    """Return the slices that select all of an array of this shape."""
     return tuple(slice(0, length) for length in shape)
 
 
@@ -60,12 +58,10 @@ def bounded(window: Slices, shape: Shape) -> Slices:
 
 
 def shape_of(window: Slices) -> Shape:
-    """Return the shape of a window whose bounds are integers."""
     return tuple(span.stop - span.start for span in window)
 
 
 def with_item(by_axis: tuple[Any, ...], axis: int, item: Any) -> tuple[Any, ...]:
-    """Return a shape or a window with the item of one axis replaced."""
     return (*by_axis[:axis], item, *by_axis[axis + 1 :])
 
 

@@ -21,7 +21,6 @@ class NotEnoughResults(DecodingError):
 
 
 def timed_out_without_report(message: str) -> NotEnoughResults:
-    """Return the error for a wait that was for no worker's result, so that its report lists no workers."""
     return NotEnoughResults(message, Report((), (), (), verified=False, threshold=0))
 
 

@@ -1,4 +1,4 @@
-"""This module keeps each worker's record over a cluster's jobs, as plain data."""
+"""Keep each worker's record over a cluster's jobs, as plain data."""
 
 from __future__ import annotations
 
@@ -17,8 +17,6 @@ Outcome: TypeAlias = Literal["right", "wrong", "late", "dead"]
 
 @dataclass(frozen=True)
 class WorkerHealth:
-    """A worker's record has its last address, and the number of its tasks that ended in each way."""
-
     address: str
     right: int
     wrong: int
@@ -27,8 +25,6 @@ class WorkerHealth:
 
 
 class Health(Tabular, Mapping[int, WorkerHealth]):
-    """A cluster's health maps each worker to its record, as of the moment when it was asked for."""
-
     def __init__(self, records: Mapping[int, WorkerHealth]) -> None:
         self._records = dict(records)
 
@@ -49,7 +45,6 @@ class Health(Tabular, Mapping[int, WorkerHealth]):
         return Table(f"The tasks of {counted(len(self), 'worker')}", rows, header)
 
     def summary(self) -> list[tuple[str, str]]:
-        """Return the rows that stand for all workers in a cluster's table."""
         wrong = [worker for worker, record in self.items() if record.wrong]
         dead = [worker for worker, record in self.items() if record.dead]
         totals = [f"{sum(getattr(record, name) for record in self.values()):,} {name}" for name in get_args(Outcome)]
@@ -73,7 +68,6 @@ class HealthLog:
         self._addresses: dict[int, str] = {}
 
     def add(self, counts: Mapping[tuple[int, Outcome], int], addresses: Mapping[int, str]) -> None:
-        """Add one call's counts, which are keyed by worker and outcome."""
         # Updating from a list is atomic, so it needs no lock.
         self._counts.update([key for key, count in counts.items() for _ in range(count)])
         self._addresses.update(addresses)

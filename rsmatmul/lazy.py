@@ -1,5 +1,3 @@
-"""This module provides an attribute that is computed when it is first read."""
-
 from __future__ import annotations
 
 from collections.abc import Callable

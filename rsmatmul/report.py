@@ -1,4 +1,4 @@
-"""This module says what happened in a call, as plain data."""
+"""Say what happened in a call, as plain data."""
 
 from __future__ import annotations
 
@@ -80,7 +80,6 @@ class Report(Tabular):
 
     @property
     def workers(self) -> int:
-        """Return the number of workers, N."""
         return len(self.used) + len(self.faulty) + len(self.missing)
 
     def status(self, worker: int) -> Status:
@@ -136,7 +135,6 @@ class Report(Tabular):
         return Table(f"{self._configuration()}: {verified}", rows)
 
     def _by_reason(self, group: tuple[int, ...]) -> list[str]:
-        """Return a line such as "0-2, 5: timed out" for each reason that workers of a group have."""
         workers: dict[str, list[int]] = {}
         for worker in group:
             workers.setdefault(self.reasons.get(worker, ""), []).append(worker)

@@ -1,1 +1,1 @@
-"""This package has the public signatures and their docstrings. `master` does the work behind them."""
+"""The public signatures and their docstrings. `master` does the work behind them."""

@@ -1,5 +1,3 @@
-"""This module has the public calls `matmul`, `convolve` and `modmatmul`."""
-
 from __future__ import annotations
 
 import os

@@ -1,4 +1,4 @@
-"""This module has the public clusters. Each is a transport with a lifetime, and with `store`."""
+"""The public clusters. Each is a transport with a lifetime, and with `store`."""
 
 from __future__ import annotations
 
@@ -36,7 +36,6 @@ class Cluster(Tabular):
 
     @property
     def size(self) -> int:
-        """Return the number of workers."""
         return self._open_transport().size or 0
 
     @property
@@ -164,7 +163,7 @@ class RemoteCluster(Cluster):
     """
 
     def __init__(self, hosts: Iterable[str], key: str | os.PathLike[str]) -> None:
-        from ..transports.remote.remote_transport import RemoteTransport
+        from ..transports.remote.transport import RemoteTransport
 
         transport = RemoteTransport(hosts, key)
         super().__init__(transport)
@@ -278,7 +277,6 @@ _THREADS = ThreadTransport()
 
 
 def transport_for(cluster: object, device: object = None) -> Transport:
-    """Return the transport behind the keywords `cluster` and `device`."""
     if cluster is None:
         return _THREADS if device is None else ThreadTransport(None, Device.parse(device))
     transport = _transport_of(cluster)

@@ -1,4 +1,4 @@
-"""This module types the keywords that several public calls share. `matmul` says what each means."""
+"""Type the keywords that several public calls share. `matmul` says what each means."""
 
 from __future__ import annotations
 

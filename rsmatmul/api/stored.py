@@ -1,4 +1,4 @@
-"""This module has the public face of an operand whose coded shares stay on the workers."""
+"""The public face of an operand whose coded shares stay on the workers."""
 
 from __future__ import annotations
 
@@ -132,6 +132,10 @@ class StoredOperand:
         transport = self._open_transport()
         try:
             return compute(Problem, stored, b, options, transport, return_report)
+        except ValueError as error:
+            for name in [name for name in _ONLY_FOR_STORING if f"pass {name}=" in str(error)]:
+                error.add_note(f"{name}= decides what the workers hold, so store a again with {name}=")
+            raise
         finally:
             # The operand was released during the call, which sent shares again.
             if stored is not None and self._stored is None:

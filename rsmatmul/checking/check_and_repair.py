@@ -1,5 +1,3 @@
-"""This module has the public calls `check` and `repair`."""
-
 from __future__ import annotations
 
 import math

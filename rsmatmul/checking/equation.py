@@ -1,4 +1,4 @@
-"""This module sets up the equation c = a @ b: its shapes, its kind of number, and the row test for that."""
+"""Set up the equation c = a @ b: its shapes, its kind of number, and the row test for that."""
 
 from __future__ import annotations
 
@@ -26,8 +26,6 @@ from .tolerance import Tolerance
 
 
 class MatrixTriple(NamedTuple):
-    """A triple has one matrix of each of a, b and c."""
-
     a: Operand
     b: Operand
     c: Operand
@@ -81,7 +79,6 @@ class Equation:
         return ThinMultiplier(self.row_test, self.budget, longest_side=max(*self.a.shape[-2:], self.b.shape[-1]))
 
     def reserve(self, result_bytes: int) -> None:
-        """Leave room for a result in memory."""
         available = self._memory or free_memory()
         if result_bytes >= available:
             raise MemoryError(
@@ -92,7 +89,6 @@ class Equation:
         self.row_test, _ = self._choose_row_test()
 
     def index(self, number: int) -> tuple[int, ...]:
-        """Return the index in the stack of the matrix with this number."""
         return tuple(map(int, np.unravel_index(number, self.stack)))
 
     def position_in_operand(self, side: int, number: int, row: int, column: int) -> list[int]:

@@ -52,7 +52,6 @@ def for_modulus(modulus: int, memory: int) -> RowTest:
 
 
 def for_field(field_class: Any, memory: int) -> RowTest:
-    """Return a test in a finite field."""
     if field_class.degree == 1:
         return for_modulus(int(field_class.order), memory)
     return _ExtensionFieldTest(field_class, memory)

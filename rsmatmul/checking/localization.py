@@ -16,8 +16,6 @@ from .verdict import Sensitivity, Verdict
 
 
 class Localization:
-    """A localization is of the errors in an equation's c, or in another `c` of the same shape and kind of number."""
-
     sensitivity: Sensitivity | None = None
 
     def __init__(self, equation: Equation, c: Operand | None = None) -> None:
@@ -27,7 +25,6 @@ class Localization:
         self._locate()
 
     def triple(self, number: int) -> MatrixTriple:
-        """Return the matrices of a, b and c at one place of the stack."""
         index = self.equation.index(number)
         return MatrixTriple(*(matrix_at(operand, index) for operand in (self.equation.a, self.equation.b, self._c)))
 
@@ -68,6 +65,5 @@ class Localization:
 
 
 def rows_by_matrix(flags: Array) -> Iterator[tuple[int, Array]]:
-    """Yield the number of each matrix that has flagged rows, with those rows."""
     for number in np.flatnonzero(flags.any(axis=1)).tolist():
         yield number, np.flatnonzero(flags[number])

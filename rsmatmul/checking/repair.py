@@ -1,4 +1,4 @@
-"""This module makes the product from a c that is wrong in places."""
+"""Make the product from a c that is wrong in places."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import numpy as np
 from ..arrays import Array, Shape, Slices, full_slices, largest_shape, shape_of, split_by_chunks
 from ..field.elementwise import MODULUS_LIMIT
 from ..float_formats import WIDENED_BFLOAT16, narrow_type, type_name
+from ..numbers.crt import USE_OBJECTS
 from ..operands.adapters.adapter import numpy_type
 from ..operands.operand import Operand
 from ..operands.output import Output, declared_dtype
@@ -53,7 +54,7 @@ def result_type(equation: Equation, dtype: Any, out: Any) -> np.dtype[Any]:
     if asked.kind not in "iuO":
         raise TypeError(f"dtype={asked} cannot hold this product; use an integer type or object")
     if equation.modulus is not None and asked.kind != "O" and equation.modulus - 1 > np.iinfo(asked).max:
-        raise OverflowError(f"the residues do not fit {asked}; give the result a wider type")
+        raise OverflowError(f"the residues do not fit {asked}; {USE_OBJECTS}")
     return asked
 
 
@@ -165,8 +166,6 @@ class Repair:
         return own(window), values.reshape(own(shape_of(window)))
 
     def _windows(self, around: Slices, matrix: Operand, memory: int) -> Iterator[Slices]:
-        """Yield the windows in which to read from a matrix and write to the output."""
-
         def needed(shape: Shape) -> int:
             writing = self._output.writing_bytes(self._equation.without_vector_axes(shape))
             return matrix.window_bytes(shape) + math.prod(shape) * ENTRY_BYTES + writing

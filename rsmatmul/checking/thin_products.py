@@ -1,4 +1,4 @@
-"""This module multiplies a matrix by a few columns, reading the matrix once and within a budget of memory.
+"""Multiply a matrix by a few columns, reading the matrix once and within a budget of memory.
 
 An operand is read by windows, which follow its chunks. A window is multiplied by pieces, which stay in the cache.
 """
@@ -74,7 +74,6 @@ class ThinMultiplier:
         return total
 
     def windows(self, matrix: Operand) -> Iterator[Slices]:
-        """Yield the windows in which to read a matrix."""
         most_entries = max(MOST_WINDOW_ENTRIES, math.prod(matrix.chunks or ()))
 
         def fits(shape: Shape) -> bool:

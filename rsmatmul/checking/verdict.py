@@ -1,5 +1,3 @@
-"""This module holds what `check` found."""
-
 from __future__ import annotations
 
 import math

@@ -1,1 +1,1 @@
-"""This package is the `rsmatmul` command: its subcommands, its matrix files and its messages."""
+"""The `rsmatmul` command: its subcommands, its matrix files and its messages."""

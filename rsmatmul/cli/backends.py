@@ -1,4 +1,4 @@
-"""This module starts clusters on this machine: the one that the `--backend` flag names, and the demo's remote one."""
+"""Start clusters on this machine: the one that the `--backend` flag names, and the demo's remote one."""
 
 from __future__ import annotations
 

@@ -1,5 +1,3 @@
-"""This module has the commands `rsmatmul check` and `rsmatmul repair`."""
-
 from __future__ import annotations
 
 import argparse

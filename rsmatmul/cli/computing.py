@@ -1,4 +1,4 @@
-"""This module takes a command from its two files to its output, on one master."""
+"""Take a command from its two files to its output, on one master."""
 
 from __future__ import annotations
 
@@ -95,7 +95,6 @@ def call(options: argparse.Namespace, a: Any, b: Any, out: Any, cluster: Any, is
 
 
 def compute(options: argparse.Namespace, a: Operand, b: Operand, cluster: Any) -> None:
-    """Compute the product, write it to the output, and show the report."""
     shape, dtype = result_form(options, a, b)
     with result_file(options.output, shape, dtype, options.checkpoint, options.memory) as out:
         report = call(options, a, b, out, cluster)
@@ -103,7 +102,6 @@ def compute(options: argparse.Namespace, a: Operand, b: Operand, cluster: Any) -
 
 
 def show_report(options: argparse.Namespace, report: Report) -> None:
-    """Write the report to its file, and show it unless the command is quiet."""
     _write_report(options.report, report)
     if not options.quiet:
         say(report)

@@ -89,8 +89,6 @@ def add_commands(commands: value_types.Commands) -> None:
 
 
 class _DemoProduct:
-    """The demo's product has fixed operands, and can be run in several ways."""
-
     def __init__(self, size: int, cluster: Any = None) -> None:
         self._a, self._b = np.random.default_rng(0).integers(0, _MODULUS, (2, size, size))
         # NumPy's integer loops share nothing with this library, and size * modulus^2 fits int64.
@@ -98,7 +96,6 @@ class _DemoProduct:
         self._cluster = cluster
 
     def run(self, **keywords: Any) -> tuple[int, Report]:
-        """Run the product, and return how many entries are wrong, and the report."""
         keywords = {
             "modulus": _MODULUS,
             "split": _SPLIT,
@@ -200,7 +197,6 @@ def _run_with_injection(scenario: _Scenario) -> tuple[int, Report, dict[str, str
 
 
 def _run_on_remote_workers(scenario: _Scenario) -> tuple[int, Report, dict[str, str]]:
-    """Run a scenario as `_run_with_injection` does, on workers that lie by their own flag and are killed from here."""
     victims = [worker for worker, misbehaviour in scenario.inject.items() if misbehaviour == Crash()]
     lies = {worker: _label(lie) for worker, lie in scenario.inject.items() if worker not in victims}
     with loopback_workers(_WORKERS, lies) as (cluster, processes):

@@ -1,4 +1,4 @@
-"""This module has the flags that say how to read text files, and reads a command's files."""
+"""The flags that say how to read text files, and the reading of a command's files."""
 
 from __future__ import annotations
 
@@ -78,7 +78,6 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def _answer(options: argparse.Namespace, flag: str, file: int, files: int) -> Any:
-    """Return the last value that a flag was given for one file."""
     answer = None
     for values in getattr(options, flag) or ():
         if len(values) not in (1, files):

@@ -1,4 +1,4 @@
-"""This module has the flags that stand for keywords of `matmul` and `convolve`."""
+"""The flags that stand for keywords of `matmul` and `convolve`."""
 
 from __future__ import annotations
 
@@ -61,7 +61,6 @@ def _hosts(text: str) -> list[str]:
 
 
 def add_secrecy_flags(parser: argparse._ActionsContainer) -> None:
-    """Add the flags that a product and its plan have for a secret."""
     parser.add_argument("--secret", choices=SECRETS, help="hide these operands from the workers")
     parser.add_argument(
         "--colluders", type=value_types.count, metavar="T", help="how many workers may pool what they see; default: 1"
@@ -78,7 +77,6 @@ def add_device_flag(parser: argparse._ActionsContainer) -> None:
 
 
 def add_flags(parser: argparse.ArgumentParser, is_product: bool) -> None:
-    """Add the flags of a product to a parser, or the fewer of a convolution."""
     parser.set_defaults(inner=1, checkpoint=None, masters=1)
     group = parser.add_argument_group("the job")
     group.add_argument("--modulus", type=value_types.modulus, metavar="P", help="work mod P, such as 65537 or 2^61-1")
@@ -124,7 +122,6 @@ def add_flags(parser: argparse.ArgumentParser, is_product: bool) -> None:
 
 
 def keywords(options: argparse.Namespace) -> dict[str, Any]:
-    """Return the keywords that the parsed flags stand for."""
     inject: dict[int, tuple[object, ...]] = {}
     for workers, misbehaviour in options.inject:
         for worker in workers:

@@ -9,7 +9,6 @@ import re
 import secrets
 import selectors
 import shutil
-import signal
 import subprocess
 import sys
 import tempfile
@@ -20,7 +19,6 @@ from pathlib import Path
 from typing import IO, Any
 
 from ..arguments import import_extra
-from ..runtime.process_tree import descendants
 from . import notices, value_types
 from .rank import BOOT, without_rank_variables
 
@@ -193,12 +191,14 @@ def _end(job: subprocess.Popen[bytes]) -> None:
     """Ask mpiexec to end its ranks. It can leave a stopped one behind, so those on this host are killed too."""
     if job.poll() is not None:
         return
-    ranks = descendants(job.pid)
+    import psutil
+
+    ranks = psutil.Process(job.pid).children(recursive=True)
     job.terminate()
     with suppress(subprocess.TimeoutExpired):
         job.wait(3)
-    for pid in ranks:
-        with suppress(OSError):
-            os.kill(pid, signal.SIGKILL)
+    for rank in ranks:
+        with suppress(psutil.Error):
+            rank.kill()
     job.kill()
     job.wait()

@@ -1,4 +1,4 @@
-"""This module is the command's entry point. It parses, and turns errors into messages and exit statuses."""
+"""The command's entry point. It parses, and turns errors into messages and exit statuses."""
 
 from __future__ import annotations
 
@@ -39,7 +39,6 @@ def _parse(words: list[str]) -> argparse.Namespace:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command, and give its exit status."""
     sys.set_int_max_str_digits(0)  # The reader has its own limit, and results of any size are written.
     options = _parse(list(sys.argv[1:] if arguments is None else arguments))
     # SIGTERM becomes an exception, so that workers are ended and temporary files removed.

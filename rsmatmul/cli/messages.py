@@ -1,4 +1,4 @@
-"""This module words the command's messages, and prints them on standard error."""
+"""Word the command's messages, and print them on standard error."""
 
 from __future__ import annotations
 
@@ -17,11 +17,11 @@ def say(message: object) -> None:
 
 # Errors name keywords, and the command line needs flags. These flags differ from the keyword's name and value.
 _OTHERWISE = {
-    r"\b(leave out out= and )?(pass |use )?dtype=object( for Python integers)?": (
+    r"\b(for Python integers, )?(pass |use )?dtype=object( and no out=)?": (
         "write it as .csv, .txt or .mtx, which hold any integer, without --dtype"
     ),
     re.escape(BY_POSITION): "say --labels no to go by position",
-    r"\bwiden out=": "widen --dtype",
+    r"\bgive the result a wider type": "widen --dtype",
     r"\bverify=True": "verification (no --no-verify)",
     r"\bverify=False": "--no-verify",
     r"\bout=": "-o",

@@ -24,7 +24,6 @@ def token_of(pipe: str) -> bytes:
 
 
 def send(pipe: str, notice: Notice) -> None:
-    """Send a notice to the launcher."""
     line = b"%s %d %d %d\n" % (token_of(pipe), *notice)
     try:
         # This fails unless the launcher has the pipe open on this host, even if the file system is shared.
@@ -37,8 +36,6 @@ def send(pipe: str, notice: Notice) -> None:
 
 
 class NoticeFilter:
-    """A notice filter takes the notices out of a stream that arrives in pieces."""
-
     def __init__(self, token: bytes, notices: list[Notice]) -> None:
         self._token = token
         self._notices = notices
@@ -56,7 +53,6 @@ class NoticeFilter:
         return text[:cut]
 
     def rest(self) -> bytes:
-        """Return what was held back, once the stream has ended."""
         return self._held
 
     def _start_of_possible_notice(self, text: bytes) -> int:

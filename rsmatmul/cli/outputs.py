@@ -1,4 +1,4 @@
-"""This module decides where a result lies while it is computed, and then puts it in the output's place.
+"""Decide where a result lies while it is computed, and then put it in the output's place.
 
 A result that is not kept in memory goes to a draft, which is a .npy file whatever the output's format. So tiles of
 any shape, from any master, can be written and read back. At the end the draft is renamed, or converted.

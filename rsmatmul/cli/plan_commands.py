@@ -1,5 +1,3 @@
-"""This module has the commands `rsmatmul plan` and `rsmatmul simulate`."""
-
 from __future__ import annotations
 
 import argparse

@@ -1,4 +1,4 @@
-"""This module draws the commands' figures. It imports matplotlib only when one is asked for."""
+"""Draw the commands' figures. It imports matplotlib only when one is asked for."""
 
 from __future__ import annotations
 
@@ -26,7 +26,6 @@ _OUTCOMES = {
 
 
 def check(path: str | None) -> None:
-    """Refuse now a figure that could not be written later."""
     if path is not None:
         if Path(path).suffix.lower() not in _FORMATS:
             raise ValueError(f"a figure's name must end in {', '.join(_FORMATS)}; got {path}")
@@ -65,7 +64,6 @@ def latencies(path: str, samples: Mapping[str, Array], title: str) -> None:
 
 
 def thresholds(path: str) -> None:
-    """Draw how many results each scheme needs in the worst case, as workers are added."""
     with _figure(path, 7, 4.2) as figure:
         axes, counts = figure.subplots(), [side**2 for side in range(10, 31)]
         for name in ("mds", "product", "polynomial"):

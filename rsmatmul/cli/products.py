@@ -1,4 +1,4 @@
-"""This module has the flags of `rsmatmul multiply` and `rsmatmul convolve`, and decides where they run."""
+"""The flags of `rsmatmul multiply` and `rsmatmul convolve`, and where they run."""
 
 from __future__ import annotations
 

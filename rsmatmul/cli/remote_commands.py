@@ -1,4 +1,4 @@
-"""This module has `rsmatmul keys` and `rsmatmul worker`, which set up remote workers."""
+"""`rsmatmul keys` and `rsmatmul worker`, which set up remote workers."""
 
 from __future__ import annotations
 

@@ -38,7 +38,6 @@ class _SpiedProduct(NamedTuple):
 
 
 def _draw_padlock() -> Array:
-    """Return a picture of a padlock, in greys from 0 for black."""
     y, x = np.mgrid[-1 : 1 : _SIDE * 1j, -1 : 1 : _SIDE * 1j]
     picture: Array = np.rint(_GREYS - 1 - 2 * (y + 1)).astype(np.int64)
     from_arc = np.hypot(x, np.minimum(y + 0.35, 0))
@@ -106,7 +105,6 @@ def _print_side_by_side(titles: Sequence[str], pictures: Sequence[Array]) -> Non
 
 
 def run(plot: str | None) -> int:
-    """Run the demo, and return its exit status."""
     picture = _draw_padlock()
     plain, hidden = _multiply(picture, None, None), _multiply(picture, "a", _COLLUDERS)
     guesses = {

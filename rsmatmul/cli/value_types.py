@@ -1,5 +1,3 @@
-"""This module parses the types of command-line values that several commands share."""
-
 from __future__ import annotations
 
 import argparse
@@ -15,14 +13,12 @@ Commands: TypeAlias = Any  # This is what `add_subparsers` returns. argparse kee
 
 
 def count(text: str) -> int:
-    """Parse a whole number of at least 1."""
     if not re.fullmatch("[0-9]+", text) or int(text) < 1:
         raise argparse.ArgumentTypeError(f"expected a whole number of at least 1, not {text!r}")
     return int(text)
 
 
 def seconds(text: str) -> float:
-    """Parse a number of seconds."""
     if not re.fullmatch(r"([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?", text):
         raise argparse.ArgumentTypeError(f"expected a number of seconds, not {text!r}")
     return float(text)
@@ -36,7 +32,6 @@ def dimensions(text: str) -> tuple[int, ...]:
 
 
 def split(text: str) -> tuple[int, ...]:
-    """Parse a split such as 4x4."""
     sizes = dimensions(text)
     if len(sizes) != 2 or 0 in sizes:
         raise argparse.ArgumentTypeError(f"expected a split such as 4x4, not {text!r}")
@@ -54,7 +49,6 @@ def modulus(text: str) -> int:
 
 
 def device(text: str) -> str:
-    """Parse a device such as cuda:1."""
     try:
         return Device.parse(text).name
     except ValueError:
@@ -70,5 +64,4 @@ def memory(text: str) -> int:
 
 
 def size(text: str) -> float:
-    """Parse a number of bytes, such as 500MB, which may be zero."""
     return 0.0 if re.fullmatch(r"0+\.?0* *[a-zA-Z]*", text) else float(memory(text))

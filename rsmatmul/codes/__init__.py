@@ -1,4 +1,4 @@
-"""This package codes jobs over prime fields, and decides when their results are enough. It has no I/O and no clock.
+"""Code jobs over prime fields, and decide when their results are enough. It has no I/O and no clock.
 
 A `Scheme` says which combination of blocks each share is. An `Operation` says what the blocks are and what a worker
 does with them. A `Job` joins the two for one window of each operand, in all its lanes. An `Acceptance` is fed the

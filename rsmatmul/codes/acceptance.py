@@ -1,4 +1,4 @@
-"""This module decides when a job's results are enough. It is a state machine that is fed one arrival at a time.
+"""Decide when a job's results are enough. It is a state machine that is fed one arrival at a time.
 
 With `verify`, a result that fails its check is an erasure, and any decodable set of the others is
 accepted. With `faults`, or without `verify`, the results must also agree (see `agreement.py`).
@@ -54,7 +54,6 @@ class AcceptanceRule:
         return self.verify or self.faults_allowed(scheme) > 0
 
     def check(self, scheme: Scheme) -> None:
-        """Refuse a rule that the scheme cannot serve."""
         check_choice("decoder", self.decoder, DECODERS)
         faults = None if self.faults is None else whole_number("faults", self.faults, least=0)
         if not scheme.groups and (faults or (faults is None and not self.verify)):
@@ -117,7 +116,6 @@ class Acceptance:
 
     @property
     def wanted(self) -> int:
-        """Return how many more results the job needs at the least."""
         if self.audits:
             return max(len(self.pending), 1)
         needed = sum([agreement.needed + agreement.fewest_wrong for agreement in self._agreements])
@@ -181,7 +179,6 @@ class Acceptance:
         self._decide(after_failure=True)
 
     def end_audit(self) -> None:
-        """From now on, decide as soon as the results allow."""
         self.audits = False
         self._decide(after_failure=True)
 
@@ -293,7 +290,6 @@ class Acceptance:
     # ---- The outcome ----
 
     def decode(self, dtype: np.dtype[Any] | None = None) -> OutputBuffer:
-        """Decode the accepted results into the scheme's outputs, or raise if the results were not accepted."""
         if self.decision is not Decision.ACCEPTED:
             raise self.failure()
         self._correctable.clear()

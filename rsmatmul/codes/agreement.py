@@ -1,4 +1,4 @@
-"""This module accepts results by the code alone: a polynomial stands once k + faults results agree with it.
+"""Accept results by the code alone: a polynomial stands once k + faults results agree with it.
 
 If at most `faults` workers lie, k of those results are honest, and k values fix the polynomial.
 """
@@ -19,8 +19,6 @@ _SEARCHED_RESULTS = 64
 
 
 class Decision(Enum):
-    """A decision says whether a job's results are enough, can never be, or may yet be."""
-
     WAITING = auto()
     ACCEPTED = auto()
     FAILED = auto()
@@ -38,7 +36,6 @@ class Agreement:
 
     @property
     def wrong(self) -> list[int]:
-        """Return the shares that disagree with the accepted polynomial."""
         return [self.group.members[position] for position in self._located or ()]
 
     def review(self, results: Mapping[int, Array], pending: int) -> Decision:
@@ -67,7 +64,6 @@ class Agreement:
         return Decision.WAITING
 
     def _decoding_radius(self, count: int) -> int:
-        """Return the most wrong results that the decoder can locate among `count`."""
         spare = count - self.group.k
         radius = spare // 2
         return max(radius, spare - 1) if self._decoder == "collaborative" else radius

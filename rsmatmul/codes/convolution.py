@@ -1,4 +1,4 @@
-"""This module defines the convolution as an operation. Vectors are one-row matrices, in blocks of one length."""
+"""The convolution as an operation. Vectors are one-row matrices, in blocks of one length."""
 
 from __future__ import annotations
 

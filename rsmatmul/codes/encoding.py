@@ -1,4 +1,4 @@
-"""This module makes the shares of one window from its blocks and masks, on demand."""
+"""Make the shares of one window from its blocks and masks, on demand."""
 
 from __future__ import annotations
 
@@ -85,7 +85,6 @@ def systematic_shares(scheme: Scheme, primes: tuple[int, ...], side: Side) -> di
 
 @cached
 def _coding(scheme: Scheme, lanes: Lanes, side: Side) -> tuple[Array, dict[int, int], int]:
-    """Return a side's `prime_weights`, its `systematic_shares` and its number of masks."""
     primes = lanes.primes
     return (
         prime_weights(scheme, primes, side),

@@ -1,4 +1,4 @@
-"""This module corrects results entry by entry, for when many are wrong but few of them in any one entry.
+"""Correct results entry by entry, for when many are wrong but few of them in any one entry.
 
 Each entry is then a Reed-Solomon word within the decoding radius. The corrected results are not
 trusted for that: they must pass verification like any other.
@@ -42,8 +42,6 @@ def correct(
 
 
 class ErrorPattern:
-    """An error pattern records where wrong results are wrong, as far as the master has looked."""
-
     def __init__(self, job: Job) -> None:
         self._job = job
         self._suspect_rows: dict[int, Array] = {}
@@ -78,7 +76,6 @@ class ErrorPattern:
         return self._suspect_rows[share]
 
     def _errors_of(self, share: int, result: Array, rows: list[_Row]) -> list[Array]:
-        """Return for each of the rows a mask of the entries in which the result is wrong."""
         job = self._job
         unseen = [row for row in rows if (share, row) not in self._errors and self._suspect_rows[share][row]]
         if unseen:

@@ -1,4 +1,4 @@
-"""This module implements Freivalds' check, in which the fingerprint of a block C is U C V for random U and V.
+"""Freivalds' check, in which the fingerprint of a block C is U C V for random U and V.
 
 U and V are the challenges, which no worker gets. The sketches U A_j and B_k V take one pass over the inputs, and their
 products are the fingerprints of all A_j B_k. A sketch is made term by term, so the sketches of a window's pieces may be
@@ -81,7 +81,6 @@ def fingerprint(lanes: Lanes, u: Array | None, v: Array | None, block: Array) ->
 
 
 def make_verifier(scheme: Scheme, lanes: Lanes, left: Sketch, right: Sketch) -> Verifier:
-    """Return the verifier of a job whose windows of a and b have these sketches."""
     count, left_blocks, height, terms = left.values.shape
     _, _, right_blocks, width = right.values.shape
     products = lanes.matmul(left.values.reshape(count, -1, terms), right.values.reshape(count, terms, -1))

@@ -26,7 +26,6 @@ _SMALL_RESULT_BYTES = 1 << 16
 
 
 def malformation(result: object, shape: tuple[int, ...]) -> str | None:
-    """Return why an object cannot be a result of this shape, or None if it can."""
     if not memory.is_array(result):
         return f"sent a {type(result).__name__}, not an integer array of shape {shape}"
     if result.dtype.kind not in "iu" or result.shape != shape:
@@ -98,7 +97,6 @@ class Job:
         return self.lanes.reduce(self.by_lane(array)).reshape(self.result_shape), OUT_OF_RANGE
 
     def by_lane(self, result: Array) -> Array:
-        """Return a view of a result with the lane as its first axis."""
         return result.reshape(len(self.lanes.moduli), -1, result.shape[1])
 
     def by_prime(self, results: Mapping[int, Array]) -> Iterator[tuple[Field, slice | Array, dict[int, Array]]]:

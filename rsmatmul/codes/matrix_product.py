@@ -1,5 +1,3 @@
-"""This module defines the matrix product as an operation."""
-
 from __future__ import annotations
 
 from typing import Any
@@ -84,7 +82,6 @@ class MatrixProduct(Operation):
 
 
 def left_sketch(encoder: Encoder, height: int) -> Sketch:
-    """Give an encoder of a, whose blocks have this height, its sketch."""
     u = freivalds.draw_challenge(encoder.lanes, 0, height)
     encoder.sketch = Sketch(u, freivalds.sketch_rows(encoder, encoder.lanes, slice(0, height), u))
     return encoder.sketch

@@ -22,8 +22,6 @@ from .verification import Verifier
 
 @dataclass(frozen=True)
 class Partition:
-    """A partition covers a matrix of the shape `whole` with a `grid` of equal blocks, padded with zeros."""
-
     whole: Shape
     grid: Shape
     block: Shape
@@ -54,15 +52,11 @@ class Partition:
 
 
 class OutputBuffer(NamedTuple):
-    """An output buffer has an array for each of a scheme's outputs, and a function that joins them into one."""
-
     outputs: Blocks
     assemble: Callable[[], Array]
 
 
 class Operation(ABC):
-    """An operation knows the partitions of a job's windows, the work on their blocks, and how to check that work."""
-
     #: Row i of the result depends only on row i of a, and column j only on column j of b.
     is_matrix_product: ClassVar[bool]
     left: Partition
@@ -70,7 +64,6 @@ class Operation(ABC):
 
     @lazy
     def result_block(self) -> Shape:
-        """Return the shape of one lane of a worker's result."""
         return self.result_shape(self.left.block, self.right.block)
 
     @staticmethod

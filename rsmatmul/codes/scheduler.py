@@ -71,7 +71,6 @@ _ENDLESS = Patience()
 
 
 def straggler_timeout(durations: list[float]) -> float:
-    """Return the seconds after which a task is a straggler, given the durations of others."""
     return max(_STRAGGLER_FACTOR * statistics.median(durations), _STRAGGLER_SECONDS) if durations else math.inf
 
 
@@ -215,7 +214,6 @@ class Scheduler:
         return self.assign(now, [worker for worker in reputation.trusted if worker not in busy], late)
 
     def outcomes(self) -> dict[Attempt, AttemptOutcome]:
-        """Return what has become of every attempt."""
         outcomes = self._outcomes | dict.fromkeys(self.open, UNHEARD)
         for share, reason in self.acceptance.faulty.items():  # The code alone finds liars only at the end.
             outcomes[Attempt(share, self.first_workers[share])] = AttemptOutcome("wrong", reason)

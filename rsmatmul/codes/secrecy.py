@@ -1,4 +1,4 @@
-"""This module says which operands are hidden, and from how many workers."""
+"""Say which operands are hidden, and from how many workers."""
 
 from __future__ import annotations
 
@@ -12,14 +12,11 @@ _SIDES = {None: (), "a": (0,), "b": (1,), "both": (0, 1)}
 
 
 class Secrecy(NamedTuple):
-    """A secrecy setting hides the operands that `secret` names from any `colluders` workers together."""
-
     secret: str | None = None
     colluders: int = 0
 
     @classmethod
     def checked(cls, secret: Any, colluders: Any) -> Secrecy:
-        """Return the secrecy that a caller's keywords ask for, or raise an error that names the bad one."""
         if secret is None:
             if colluders is not None:
                 raise ValueError(f"colluders= alone hides nothing; also pass secret= with one of {', '.join(SECRETS)}")
@@ -42,7 +39,6 @@ class Secrecy(NamedTuple):
 
     @property
     def as_keywords(self) -> str:
-        """Return the keywords that ask for this secrecy, for a message."""
         return f"secret={self.secret!r} and colluders={self.colluders}"
 
 

@@ -1,4 +1,4 @@
-"""This module checks results, and the decoded product, against the inputs.
+"""Check results, and the decoded product, against the inputs.
 
 A fingerprint is a random linear map under which a wrong block goes unnoticed with probability at most 2^-64. Every
 scheme is linear too. So the fingerprints of all products A_j B_k, which take one pass over the inputs, give the
@@ -49,7 +49,6 @@ class Verifier:
             self._of_all_shares = lanes.matmul(_generators(scheme, lanes), by_pair)
 
     def of_share(self, share: int) -> Array:
-        """Return the fingerprint of a share's true result."""
         if self._of_all_shares is not None:
             return self._of_all_shares[:, share]
         scheme, lanes = self._scheme, self._lanes
@@ -64,7 +63,6 @@ class Verifier:
         return lanes.matmul(right, halfway.reshape(count, right_blocks, -1))[:, 0]
 
     def of_output(self, output: int) -> Array:
-        """Return the fingerprint of a true block of the product."""
         (j, k), *others = self._scheme.pairs_of_outputs[output]
         if not others:
             return self._pairs[:, j, k]
@@ -78,5 +76,4 @@ class Verifier:
         return _are_equal(self.fingerprint(result), self.of_share(share))
 
     def confirms(self, outputs: Blocks) -> bool:
-        """Tell whether the decoded blocks are the true ones."""
         return all(_are_equal(self.fingerprint(block), self.of_output(index)) for index, block in enumerate(outputs))

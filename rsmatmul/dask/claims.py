@@ -33,8 +33,6 @@ class Raised:
 
 @dataclass(frozen=True, eq=False)
 class WindowSurvey:
-    """A window has this survey, if one was asked for, and its lines have these digests."""
-
     survey: Survey | None
     digests: Array
 
@@ -62,8 +60,6 @@ class Fingerprints(NamedTuple):
 
 
 class TileDigest(NamedTuple):
-    """A finished tile has this digest and this error bound."""
-
     digest: int
     error_bound: float
 
@@ -73,8 +69,6 @@ class TooManyUndecided:
 
 
 class RemoteResult(NamedTuple):
-    """The result of a share lies on a worker, under a key."""
-
     share: int
     worker: int
     address: str

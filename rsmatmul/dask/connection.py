@@ -1,4 +1,4 @@
-"""This module has all that a call says to Dask. It waits only for the scheduler, and never for a worker."""
+"""All that a call says to Dask. It waits only for the scheduler, and never for a worker."""
 
 from __future__ import annotations
 
@@ -30,24 +30,18 @@ from .worker_steps import Step, StepFunction
 
 @dataclass(eq=False)
 class StepFutures:
-    """A step that was submitted has a future for its report, and may have one for its array."""
-
     report: Future[Any]
     data: Future[Any] | None
     bytes_sent: int
 
 
 class StepEnded(NamedTuple):
-    """A step has ended with this report, or with None if Dask lost it."""
-
     futures: StepFutures
     report: StepReport | None
     bytes_received: int = 0
 
 
 class PingAnswered(NamedTuple):
-    """The worker at this address has shown that it is not frozen."""
-
     address: str
 
 
@@ -158,17 +152,14 @@ class Connection:
         request.add_done_callback(self._requests.discard)
 
     def hand_over(self, future: Future[Any]) -> Future[Any]:
-        """Let a future outlive the connection."""
         return self._futures.pop(future.key)
 
     def release(self, *futures: Future[Any] | None) -> None:
-        """Let Dask free these futures, or cancel their tasks."""
         for future in futures:
             if future is not None and self._futures.pop(future.key, None) is not None:
                 future.release()
 
     def close(self) -> None:
-        """Cancel all requests, and release all futures."""
         for request in list(self._requests):
             request.cancel()
         self.release(*self._futures.values())

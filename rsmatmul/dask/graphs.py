@@ -1,4 +1,4 @@
-"""This module turns a window of a Dask array into something that any worker can read by itself.
+"""Turn a window of a Dask array into something that any worker can read by itself.
 
 Dask would compute a chunk once, wherever it likes, and then wait for that worker. So each window carries its own part
 of the array's graph, and the worker that needs it runs that part. Only chunks that the cluster already holds are left
@@ -38,8 +38,6 @@ FutureValues: TypeAlias = Mapping[Any, Any]
 
 @dataclass(frozen=True)
 class GraphWindow:
-    """A graph window is a window of an operand, with the graph that computes its chunks."""
-
     spec: OperandSpec
     window: Window
     #: This is a pickled `_Chunks`. Running a graph may change it, as with random arrays, so each reading loads its own.
@@ -67,7 +65,6 @@ class GraphOperand:
         self._is_persisted = any(isinstance(task, Future) for task in self._graph.values())
 
     def window(self, spec: OperandSpec, window: Window) -> tuple[GraphWindow, list[Future[Any]]]:
-        """Return a window with its graph, and the futures that reading it takes."""
         box, operand = spec.box(window), self.operand
         own_windows = spec.matrices.own_windows(box) if box.entries else ()
         places = {key: place for slices in own_windows for key, place in self._chunks_in(slices)}
@@ -85,7 +82,6 @@ class GraphOperand:
         del self._array, self._graph, self.operand
 
     def _chunks_in(self, window: Slices) -> Iterator[tuple[Any, Slices]]:
-        """Yield the key of each chunk that a window meets, and that chunk's place in the array."""
         by_axis = [
             range(bisect.bisect_right(edges, span.start) - 1, bisect.bisect_left(edges, span.stop))
             for edges, span in zip(self._edges, window, strict=True)
@@ -103,8 +99,6 @@ class GraphOperand:
 
 @dataclass
 class _Chunks:
-    """These are some chunks of an array, with the graph that makes them and the place of each."""
-
     name: str
     graph: dict[Any, Any]
     places: dict[Any, Slices]

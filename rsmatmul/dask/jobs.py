@@ -18,8 +18,8 @@ from ..codes.acceptance import FAILED_THE_CHECK, Receipts
 from ..codes.agreement import Decision
 from ..codes.scheduler import RIGHT, UNHEARD, Attempt, AttemptOutcome, Scheduler
 from ..display.words import counted, printable
+from .call import ClusterCall
 from .claims import Fingerprints, RemoteResult, StepReport
-from .cluster_call import ClusterCall
 from .pool import CannotContinue, StepAttempt
 from .quorum import Quorum
 from .worker_steps import MultiplyStep, SolvedJob
@@ -29,8 +29,6 @@ _SPARE_FRACTION = 0.5
 
 
 class Replica(NamedTuple):
-    """A replica is an array on one worker."""
-
     worker: int
     data: Future[Any]
 
@@ -188,13 +186,11 @@ class ClusterJob:
             self._connection.release(data)
 
     def reject(self, result: RemoteResult) -> None:
-        """Drop a result that two workers have found not to be what its own worker had said."""
         self._pool.record(result.worker, lie := AttemptOutcome("wrong", FAILED_THE_CHECK))
         if result.share in self._right and self._right[result.share].worker == result.worker:
             self._drop(result.share, lie)
 
     def close(self) -> None:
-        """Free the job's results."""
         self._is_closed = True
         self._connection.release(*(replica.data for replica in self._right.values()))
         self._right.clear()

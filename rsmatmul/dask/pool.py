@@ -1,4 +1,4 @@
-"""This module tracks the workers of one call: who is there, who does what, who straggles, and who has lied."""
+"""Track the workers of one call: who is there, who does what, who straggles, and who has lied."""
 
 from __future__ import annotations
 
@@ -44,8 +44,6 @@ class CannotContinue(Exception):
 
 @dataclass(eq=False)
 class StepAttempt:
-    """A step attempt asks one worker for one step."""
-
     step: Step
     worker: int
     #: The listener gets the step's report, or None if none will come.
@@ -59,7 +57,6 @@ class StepAttempt:
 
     @property
     def data(self) -> Future[Any] | None:
-        """Return the future of the array that the step leaves, if there is one."""
         return self.futures.data if self.futures else None
 
 
@@ -151,7 +148,6 @@ class WorkerPool:
     # ---- Attempts ----
 
     def start(self, attempt: StepAttempt) -> StepAttempt:
-        """Start an attempt, and return it."""
         attempt.began = time.monotonic()
         self.running.append(attempt)
         if not attempt.delay:
@@ -176,7 +172,6 @@ class WorkerPool:
         return time.monotonic() - attempt.began > fraction * limit
 
     def record(self, worker: int, outcome: AttemptOutcome) -> None:
-        """Record what a worker has done, for the report and for `idle_workers`."""
         self.reputation.record(worker, outcome.status)
         self.statistics.record_outcome(worker, outcome)
         if outcome.status != "right":
@@ -258,7 +253,6 @@ class WorkerPool:
             self.wait()
 
     def wait(self) -> None:
-        """Deal with one event, or let a moment pass."""
         now = time.monotonic()
         if self._timeout is not None and now - self.statistics.began > self._timeout:
             raise self._timed_out()

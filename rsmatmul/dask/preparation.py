@@ -1,4 +1,4 @@
-"""This module turns whatever `dask.array`'s own `@` takes into arrays whose windows any worker can read by itself."""
+"""Turn whatever `dask.array`'s own `@` takes into arrays whose windows any worker can read by itself."""
 
 from __future__ import annotations
 

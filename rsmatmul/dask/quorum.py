@@ -1,4 +1,4 @@
-"""This module has a cheap step done by two workers, and by more until two of them agree."""
+"""Have a cheap step done by two workers, and by more until two of them agree."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""This module fits the steps into each Dask worker's memory budget."""
+"""Fit the steps into each Dask worker's memory budget."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from ..engine.tiling import best_tiling
 from ..numbers.embedding import Embedding
 from ..operands import digest
 from ..runtime import threads
-from .cluster_call import ClusterCall
+from .call import ClusterCall
 from .worker_steps import terms_at_once
 
 #: For each job of a tile, a worker holds at most this many results of the tiles behind the oldest.
@@ -30,8 +30,6 @@ _SMALL_PRODUCT, _SMALL_WINDOWS = 1 << 35, 1 << 27
 
 
 class _WorkerMemory(MemoryModel):
-    """A worker holds the arrays of one step, and the results that wait with it to be decoded."""
-
     def __init__(self, call: ClusterCall, embedding: Embedding) -> None:
         super().__init__(call.problem, embedding)
         self._call = call
@@ -69,8 +67,6 @@ class _WorkerMemory(MemoryModel):
 
 
 class StepSizing:
-    """A step sizing makes the decisions of one call that depend on the workers' budget."""
-
     def __init__(self, call: ClusterCall) -> None:
         self._call = call
         members = call.pool.members.values()
@@ -120,7 +116,6 @@ class StepSizing:
         return sizes
 
     def fits(self, embedding: Embedding, job: Sizes) -> bool:
-        """Tell whether jobs of these sizes fit the budget that `job_sizes` has worked with."""
         with threads.limited(self._threads):
             return _WorkerMemory(self._call, embedding).peak_bytes(job, self._call.whole) <= self._budget
 

@@ -1,4 +1,4 @@
-"""This module schedules one tile, from its jobs to two replicas of its values."""
+"""Schedule one tile, from its jobs to two replicas of its values."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ from ..arrays import split_range
 from ..codes.encoding import SIDES
 from ..engine.regions import Region
 from ..engine.steps import Section
+from .call import ClusterCall
 from .claims import CheckFailed, StepReport, TileDigest, TooManyUndecided
-from .cluster_call import ClusterCall
 from .jobs import ClusterJob, Replica
 from .pool import CannotContinue, StepAttempt
 from .quorum import Quorum

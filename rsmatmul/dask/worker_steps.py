@@ -1,4 +1,4 @@
-"""This module groups the engine's steps into what Dask's workers run: surveying, multiplying and finishing."""
+"""Group the engine's steps into what Dask's workers run: surveying, multiplying and finishing."""
 
 from __future__ import annotations
 
@@ -54,8 +54,6 @@ _BATCH_BYTES, _BATCH_STEP = 12 << 20, 128
 
 
 class Step(ABC):
-    """A step is work that any worker can do."""
-
     @property
     @abstractmethod
     def name(self) -> str:
@@ -68,7 +66,6 @@ class Step(ABC):
 
     @property
     def leaves_data(self) -> bool:
-        """Tell whether `run` gives an array to keep on the worker."""
         return False
 
     @property
@@ -249,8 +246,6 @@ class MultiplyStep(TileStep):
 
 
 class SolvedJob(NamedTuple):
-    """A solved job has agreed fingerprints, and enough results that have them."""
-
     fingerprints: Fingerprints
     results: tuple[RemoteResult, ...]
     #: The job's windows are there only if undecided entries may have to be computed from them.

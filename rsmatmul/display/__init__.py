@@ -1,1 +1,1 @@
-"""This package shows plain data to people."""
+"""Show plain data to people."""

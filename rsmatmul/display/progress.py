@@ -1,4 +1,4 @@
-"""This module turns the `progress` keyword into a function to call. True gives a bar where one can be shown."""
+"""Turn the `progress` keyword into a function to call. True gives a bar where one can be shown."""
 
 from __future__ import annotations
 
@@ -35,8 +35,6 @@ def _in_notebook() -> bool:
 
 
 class _BarState:
-    """A bar's state is the fraction and the words that it shows."""
-
     def __init__(self) -> None:
         self.fraction = 0.0
         self.words = STARTING

@@ -1,4 +1,4 @@
-"""This module writes a table as text and as HTML. Every cell stays text in both, whoever wrote it."""
+"""Write a table as text and as HTML. Every cell stays text in both, whoever wrote it."""
 
 from __future__ import annotations
 
@@ -32,7 +32,6 @@ class Table:
         return "\n".join([printable(self.title), *lines, *notes])
 
     def html(self) -> str:
-        """Write the table as HTML, shortened."""
         first_tag = "td" if self.header else "th"
         head = "".join(_element("th", name) for name in self.header)
         lines = [f"<thead><tr>{head}</tr></thead>"] if head else []

@@ -1,4 +1,4 @@
-"""This module draws the timeline of a call: a bar for each worker, from its first task to its last answer."""
+"""Draw the timeline of a call: a bar for each worker, from its first task to its last answer."""
 
 from __future__ import annotations
 
@@ -57,7 +57,6 @@ def draw(axes: Any, spans: Sequence[Span], total: float, title: str) -> None:
 
 
 def legend(axes: Any, colours: Mapping[str, str], **placing: Any) -> None:
-    """Add a legend of coloured patches, by name."""
     from matplotlib.patches import Patch
 
     patches = [Patch(color=colour, label=name) for name, colour in colours.items()]

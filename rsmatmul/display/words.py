@@ -1,4 +1,4 @@
-"""This module writes text, numbers and lists of numbers as people read them."""
+"""Write text, numbers and lists of numbers as people read them."""
 
 from __future__ import annotations
 
@@ -39,7 +39,6 @@ def hidden_from(secret: str, colluders: int) -> str:
 
 
 def duration(seconds: float) -> str:
-    """Write seconds as a duration, such as "3.2 ms", "41 s" or "2 h 05 min"."""
     if seconds == math.inf:
         return "for ever"
     if seconds < 0.9995:

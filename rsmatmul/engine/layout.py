@@ -1,4 +1,4 @@
-"""This module splits the three axes of a product into segments, wherever another master holds the data.
+"""Split the three axes of a product into segments, wherever another master holds the data.
 
 A tile takes the same fraction of every segment, so that all masters have work in every job. It is
 named by a span of the longest segment's positions. With one master each axis is one segment, and
@@ -21,14 +21,11 @@ from .shapes import Shapes
 
 
 class Axis(NamedTuple):
-    """An axis has the sizes of its segments, of which a consecutive run is selected."""
-
     sizes: tuple[int, ...]
     selected: range
 
     @classmethod
     def of(cls, *sizes: int) -> Axis:
-        """Return an axis with segments of these sizes, all of them selected."""
         return cls(sizes, range(len(sizes)))
 
     @property
@@ -47,11 +44,9 @@ class Axis(NamedTuple):
         return len(self.selected) == 1
 
     def only(self, segments: range) -> Axis:
-        """Return a copy of this axis in which only the given segments are selected."""
         return Axis(self.sizes, segments)
 
     def whole(self) -> Axis:
-        """Return a copy of this axis in which all segments are selected."""
         return Axis.of(*self.sizes)
 
     def pieces(self, span: range) -> list[range]:
@@ -84,7 +79,6 @@ class Axis(NamedTuple):
         return tuple(self.runs(span) if blocks == 1 and all(self.pieces(span)) else self.pieces(span))
 
     def count(self, span: range) -> int:
-        """Count a span's positions in the selected segments."""
         return sum(map(len, self.pieces(span)))
 
     def block_sizes(self, span: range, blocks: int) -> list[int]:
@@ -160,8 +154,6 @@ def common_segments(first: Sequence[int], second: Sequence[int]) -> tuple[list[i
 
 
 class OperandLayout(NamedTuple):
-    """An operand's layout selects the segments of its lines and of its terms that one master holds."""
-
     lines: Axis
     terms: Axis
 

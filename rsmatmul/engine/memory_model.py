@@ -1,4 +1,4 @@
-"""This module says how many bytes each step allocates. A scheduler adds only which of them are held at one time."""
+"""Say how many bytes each step allocates. A scheduler adds only which of them are held at one time."""
 
 from __future__ import annotations
 
@@ -43,7 +43,6 @@ def survey_window_shape(
 
 
 def lines_bytes(problem: Problem, section: Region) -> int:
-    """Return the bytes of the surveys and digests of a section's rows and columns, over all masters."""
     lines = (spec.layout.lines.whole().count(problem.lines(section)[spec.side]) for spec in problem.specs)
     return SURVEYED_LINE_BYTES * len(section.stack) * sum(lines)
 
@@ -66,8 +65,6 @@ class JobBytes(NamedTuple):
 
 
 class ScratchBytes(NamedTuple):
-    """These are the bytes that the loops of one job take beside their arrays."""
-
     kernels: int
     conversion: int
     digests: int
@@ -94,11 +91,9 @@ class MemoryModel(ABC):
         """Return the most bytes of scratch that are held at one time. This is slow to compute."""
 
     def peak_bytes(self, job: Sizes, whole: Sizes) -> int:
-        """Return the bound for a product of the sizes `whole` that runs in jobs of the sizes `job`."""
         return int(self.peak_array_bytes(job, job.terms < whole.terms)) + self.peak_scratch_bytes(job)
 
     def job_bytes(self, job: Sizes) -> JobBytes:
-        """Return the bytes of each array of a job."""
         scheme, rounds, entry_bytes = self.problem.scheme, self._rounds, job.stack * self.entry_bytes
         m, n, inner = scheme.m, scheme.n, scheme.inner
         (a_height, a_depth), (b_depth, b_width), (height, width), product_entries = self.problem.blocks(job)

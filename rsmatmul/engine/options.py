@@ -1,4 +1,4 @@
-"""This module checks the keywords of the public calls, before any work is done."""
+"""Check the keywords of the public calls, before any work is done."""
 
 from __future__ import annotations
 
@@ -55,7 +55,6 @@ class Options:
     progress: Callable[[Progress], object] | bool | None = None
 
     def checked(self) -> Options:
-        """Return the options converted to plain types, or raise an error that names the first bad option."""
         given = vars(self)
         converted = {name: check(name, given[name]) for name, check, default in _CHECKS if given[name] is not default}
         checked = Options(**given | converted) if converted else self
@@ -72,12 +71,10 @@ class Options:
 
     @property
     def rule(self) -> AcceptanceRule:
-        """Return the rule by which a job's results are accepted."""
         return AcceptanceRule(self.verify, self.faults, self.decoder, self.audit)
 
     @property
     def secrecy(self) -> Secrecy:
-        """Return what is to be hidden from how many workers."""
         return Secrecy.checked(self.secret, self.colluders)
 
     @property
@@ -90,7 +87,6 @@ class Options:
     def scheme_for(
         self, sizes: tuple[int, int, int], cluster_size: int | None, is_convolution: bool = False, masters: int = 1
     ) -> Scheme:
-        """Return the scheme for a product whose `sizes` are its rows, terms and columns."""
         available = cluster_size if self.workers is None else self.workers
         split, secrecy = self.split, self.secrecy
         if split is None and available is not None and available <= MAX_POINTS:
@@ -110,7 +106,6 @@ class Options:
         return scheme.workers, scheme.threshold
 
     def adversaries(self, scheme: Scheme) -> dict[int, tuple[object, ...]]:
-        """Return `inject`, checked, with a tuple of adversaries for each worker."""
         parsed = parse_inject(self.inject, scheme.workers)
         if self.audit and self.timeout is None and any(Hang() in given for given in parsed.values()):
             raise ValueError("audit=True waits for every worker, so with an injected Hang() it needs a timeout")

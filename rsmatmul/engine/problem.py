@@ -62,7 +62,6 @@ class OperandSpec:
         return (rows, columns) if self.axis == 2 else (columns, rows)
 
     def box(self, window: Window) -> Region:
-        """Return a window by its rows and columns."""
         stack, lines, terms = window
         return Region(stack, lines, terms) if self.axis == 2 else Region(stack, terms, lines)
 
@@ -72,7 +71,6 @@ class OperandSpec:
         return self.matrices.window_shape(stack, rows, columns)
 
     def line_digests(self, window: Window, values: Array) -> Array:
-        """Return a digest for each line of a window, which is given by the operand's own positions."""
         return digest.line_digests(values, self.axis, window.terms.start)
 
 
@@ -155,26 +153,21 @@ class Problem:
 
     @lazy
     def layout(self) -> Layout:
-        """Return this master's layout."""
         return self.layouts[self.rank]
 
     @lazy
     def terms(self) -> range:
-        """Return the span of all terms."""
         return self.specs[0].all_terms
 
     @lazy
     def columns(self) -> Axis:
-        """Return the axis of the result's columns."""
         return self.layout.b.lines.whole()
 
     @lazy
     def whole(self) -> Region:
-        """Return the region of the whole result."""
         return Region(range(math.prod(self.result.stack)), range(self.layout.band.length), range(self.columns.length))
 
     def sizes(self, region: Region) -> Sizes:
-        """Return the sizes of a single job that computes a whole region."""
         return Sizes(len(region.stack), len(region.rows), len(self.terms), len(region.columns))
 
     def window(self, side: int, tile: Region, terms: range) -> Window:
@@ -182,7 +175,6 @@ class Problem:
         return Window(tile.stack, self.lines(tile)[side], terms)
 
     def lines(self, tile: Region) -> tuple[range, range]:
-        """Return the lines of a, and of b, that a tile takes."""
         return tile.rows, tile.columns
 
     def operation_for(self, tile: Region, terms: range) -> Operation:
@@ -197,7 +189,6 @@ class Problem:
         return Step(tile, terms, windows, self.operation_for(tile, terms), self.placement(tile, terms), work)
 
     def work(self, region: Region) -> int:
-        """Return the sum of the `work` of a region's steps."""
         return math.prod(map(len, region)) * max(len(self.terms), 1)
 
     @cached
@@ -240,7 +231,6 @@ class Problem:
         return 0
 
     def placement(self, tile: Region, terms: range) -> Placement | None:
-        """Return where this master's fragments lie in the shares of a job, if there are several masters."""
         if len(self.layouts) == 1:
             return None
         (a, b, band), m, n, inner = self.layout, self.scheme.m, self.scheme.n, self.scheme.inner

@@ -1,4 +1,4 @@
-"""This module names the boxes of a product: regions of the result, and windows of the operands."""
+"""Name the boxes of a product: regions of the result, and windows of the operands."""
 
 from __future__ import annotations
 
@@ -22,39 +22,31 @@ class Sizes(NamedTuple):
 
 
 class Window(NamedTuple):
-    """A window of an operand is some terms of some lines, in some matrices of the stack."""
-
     stack: range
     lines: range
     terms: range
 
 
 class Region(NamedTuple):
-    """A region is a box of the result."""
-
     stack: range
     rows: range
     columns: range
 
     @property
     def entries(self) -> int:
-        """Return the number of entries in this region."""
         return len(self.stack) * len(self.rows) * len(self.columns)
 
     def split(self, sizes: Sizes) -> Iterator[Region]:
-        """Yield the tiles of this region, row after row."""
         for stack in split_range(self.stack, sizes.stack):
             for rows in split_range(self.rows, sizes.rows):
                 for columns in split_range(self.columns, sizes.columns):
                     yield Region(stack, rows, columns)
 
     def count(self, sizes: Sizes) -> int:
-        """Return how many tiles `split` gives."""
         steps = sizes.stack, sizes.rows, sizes.columns
         return math.prod(-(-len(span) // step) for span, step in zip(self, steps, strict=True))
 
     def intersection(self, other: Region) -> Region:
-        """Return the region that both cover, which may be empty."""
         return Region(*(range(max(x.start, y.start), min(x.stop, y.stop)) for x, y in zip(self, other, strict=True)))
 
     def without(self, other: Region) -> list[Region]:
@@ -69,7 +61,6 @@ class Region(NamedTuple):
         return [box for box in boxes if box.entries]
 
     def without_any(self, others: list[Region]) -> list[Region]:
-        """Return regions that cover what none of the others covers of this one."""
         boxes = [self]
         for other in others:
             boxes = [rest for box in boxes for rest in box.without(other)]

@@ -35,7 +35,6 @@ class Budget(NamedTuple):
 
     @property
     def working(self) -> int:
-        """Return the bytes for everything but the result."""
         if self.memory is None:
             return int((self.free - self.result_bytes) * _DEFAULT_FRACTION)
         return min(self.memory, self.free) - self.result_bytes

@@ -1,4 +1,4 @@
-"""This module interprets the shapes of a call, and sees arrays of any number of axes as stacks of matrices."""
+"""Interpret the shapes of a call, and see arrays of any number of axes as stacks of matrices."""
 
 from __future__ import annotations
 
@@ -47,7 +47,6 @@ class Matrices:
 
     @lazy
     def is_repeated(self) -> bool:
-        """Tell whether broadcasting gives each of the array's matrices several places in the stack."""
         return math.prod(self._leading) < math.prod(self.stack)
 
     def next_repeats(self, stack: range) -> Array:
@@ -89,7 +88,6 @@ class Matrices:
             start += count
 
     def own_windows(self, box: Region) -> Iterator[tuple[slice, ...]]:
-        """Yield the array's own windows that make up a box."""
         return (window for _, window in self.windows(box))
 
     def read(self, read_window: Callable[[tuple[slice, ...]], Array], box: Region, dtype: np.dtype[Any]) -> Array:
@@ -112,11 +110,9 @@ class Matrices:
             write_window(window, values[place].reshape([span.stop - span.start for span in window]))
 
     def as_array(self, values: Array) -> Array:
-        """Return the values of the whole stack in the array's own shape."""
         return memory.contiguous(values).reshape(self.shape)
 
     def position(self, matrix: int, row: int, column: int) -> list[int]:
-        """Return the array's own index of an entry."""
         box = Region(range(matrix, matrix + 1), range(row, row + 1), range(column, column + 1))
         return [span.start for span in next(self.windows(box))[1]]
 
@@ -133,7 +129,6 @@ class FoldedMatrices(Matrices):
 
     @property
     def _step(self) -> int:
-        """Return the number of lines of one matrix."""
         return self._unfolded_matrices.rows if self.axis == 1 else self._unfolded_matrices.columns
 
     @lazy
@@ -200,8 +195,6 @@ class FoldedMatrices(Matrices):
 
 
 class Shapes(NamedTuple):
-    """These are the shapes of a call's operands and of its result."""
-
     a: Matrices
     b: Matrices
     result: Matrices

@@ -1,4 +1,4 @@
-"""This module keeps a call's statistics, from which its report and its progress are made."""
+"""Keep a call's statistics, from which its report and its progress are made."""
 
 from __future__ import annotations
 
@@ -63,12 +63,10 @@ class Statistics:
         self.work_left -= work
 
     def record_tile(self, error_bound: float) -> None:
-        """Record a finished tile."""
         self.error_bound = max(self.error_bound, error_bound)
         self.tiles_done += 1
 
     def record_outcome(self, worker: int, outcome: AttemptOutcome) -> None:
-        """Record what became of one attempt."""
         self.reasons.setdefault((worker, outcome.status), outcome.reason)
         self.outcomes[worker, outcome.status] += 1
 

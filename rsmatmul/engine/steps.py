@@ -1,4 +1,4 @@
-"""This module has the steps that take a tile from its windows to its numbers.
+"""The steps that take a tile from its windows to its numbers.
 
 1. `as_factor` and `encode` convert a window to residues, and give the encoder of its shares.
 2. `make_job` joins the encoders of two windows. The job checks results with its `verifier`, and decodes with `recover`.
@@ -29,8 +29,6 @@ from .surveying import LinesOfBoth, window_digest
 
 
 class WindowValues(NamedTuple):
-    """These are a window's values as they were read, with their digest if they could have changed since the survey."""
-
     values: Array
     digest: int | None = None
 
@@ -44,7 +42,6 @@ class Section:
     lines: LinesOfBoth
 
     def lanes(self, stack: range) -> Lanes:
-        """Return the lanes of a job with these matrices."""
         moduli = self.embedding.moduli
         return lanes_of(moduli if len(stack) == 1 else tuple(np.repeat(moduli, len(stack)).tolist()))
 
@@ -127,8 +124,6 @@ def make_job(section: Section, tile: Region, terms: range, encoders: tuple[Encod
 
 
 class TileSum:
-    """A tile sum adds up the products of a tile's jobs, one for each span of the terms."""
-
     def __init__(self, section: Section, tile: Region) -> None:
         self._section, self._tile = section, tile
         self._products: Array | None = None
@@ -179,7 +174,6 @@ def compute_undecided(
 
 
 def _digest_sums(digests: Iterable[Sequence[int | None]]) -> list[int | None]:
-    """Add up the digests of windows of a, and those of windows of b."""
     return [None if None in by_window else digest.sum_of_totals(by_window) for by_window in zip(*digests, strict=True)]
 
 

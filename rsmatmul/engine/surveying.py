@@ -1,4 +1,4 @@
-"""This module has the first step: surveying the operands' lines, from which the primes are chosen.
+"""The first step: surveying the operands' lines, from which the primes are chosen.
 
 The primes are enough only for the values that were surveyed. So a window that is read twice has digests, and a
 difference between two readings is an error.
@@ -57,14 +57,12 @@ def survey_factor(spec: OperandSpec, window: Window, factor: Factor) -> Survey:
         matrix, row, column = np.add(corner, error.index).tolist()
         raise ValueError(
             f"{spec.name}{spec.matrices.position(matrix, row, column)} is {error.value}, and only finite "
-            "numbers have an exact product; replace it, for instance with numpy.nan_to_num, or give "
-            'matmul or store nan_policy="propagate"'
+            "numbers have an exact product; replace it, for instance with numpy.nan_to_num, or pass "
+            'nan_policy="propagate"'
         ) from None
 
 
 class SurveySum:
-    """A survey sum adds up the surveys and the digests of windows, which may come in any order."""
-
     def __init__(self, by_term: bool) -> None:
         self._by_term = by_term
         # Both are keyed by the first matrix of a window, and then by its first line.
@@ -72,7 +70,6 @@ class SurveySum:
         self._digests: defaultdict[int, dict[int, Array]] = defaultdict(dict)
 
     def add(self, window: Window, survey: Survey | None, digests: Array | None) -> None:
-        """Add what was found in one window."""
         if survey is not None:
             row, start = self._surveys[window.stack.start], (window.terms if self._by_term else window.lines).start
             row[start] = row[start].merged(survey) if start in row else survey
@@ -82,12 +79,10 @@ class SurveySum:
 
     @property
     def survey(self) -> Survey | None:
-        """Return the survey of all the windows, if they were surveyed."""
         return _joined(self._surveys, Survey.joined)
 
     @property
     def digests(self) -> Array | None:
-        """Return the digest of each line, if the windows had digests."""
         return _joined(self._digests, np.concatenate)
 
 
@@ -142,8 +137,6 @@ def window_digest(digests: Array) -> int:
 
 @dataclass
 class SurveyedLines:
-    """This class holds what is known of some lines of an operand, in some matrices of the stack."""
-
     spec: OperandSpec
     stack: range
     lines: range
@@ -175,7 +168,6 @@ class SurveyedLines:
         return self.survey.select(self._matrices(stack), index)
 
     def shifts_in_block_order(self, stack: range, terms: range) -> Array | None:
-        """Return the balancing shifts of this master's terms of a window."""
         if self.shifts is None:
             return None
         axis = self.spec.layout.terms
@@ -183,7 +175,6 @@ class SurveyedLines:
         return axis.in_block_order(shifts, 1, terms, self.spec.blocks[1])
 
     def digests_of(self, stack: range, lines: range) -> Array | None:
-        """Return the digests that this master's part of some lines had when they were surveyed."""
         if self.digests is None:
             return None
         return self.digests[self._matrices(stack)][:, self.spec.layout.lines.index_within(lines, self.lines)]
@@ -206,7 +197,6 @@ def _surveys(lines: LinesOfBoth) -> tuple[Survey, Survey]:
 
 
 def wants_balance(problem: Problem, lines: LinesOfBoth) -> bool:
-    """Tell whether the operands are worth two more passes in `balanced`."""
     left, right = lines[0].survey, lines[1].survey
     return left is not None and right is not None and problem.can_be_cut and problem.kind.wants_balance(left, right)
 
@@ -236,7 +226,6 @@ def prime_selector(problem: Problem, section: Region) -> PrimeSelector:
 
 @cached
 def direct_embedding(problem: Problem) -> Embedding | None:
-    """Return the problem's embedding if it needs no survey."""
     return problem.kind.direct(prime_selector(problem, problem.whole))
 
 

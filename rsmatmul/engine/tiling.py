@@ -1,4 +1,4 @@
-"""This module splits a product into jobs that fit a memory budget.
+"""Split a product into jobs that fit a memory budget.
 
 The bound is worked out before the first job starts. Of the tilings that keep it, the one that
 repeats the least work is taken: each cut of the rows handles b once more, each cut of the columns

@@ -1,4 +1,4 @@
-"""This module does entry-by-entry arithmetic on residues, in NumPy and without 128-bit integers."""
+"""Do entry-by-entry arithmetic on residues, in NumPy and without 128-bit integers."""
 
 from __future__ import annotations
 
@@ -22,7 +22,6 @@ def narrowest(p: int) -> np.dtype[Any]:
 
 
 def has_plain_rows(x: Array) -> bool:
-    """Tell whether the kernels can read an array as it is."""
     return (x.strides[-1] == x.itemsize or x.shape[-1] == 1) and x.dtype.isnative and x.flags.aligned
 
 

@@ -1,4 +1,4 @@
-"""This module draws exactly uniform residues from the operating system's entropy."""
+"""Draw exactly uniform residues from the operating system's entropy."""
 
 from __future__ import annotations
 

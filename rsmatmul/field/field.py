@@ -1,4 +1,4 @@
-"""This module does arithmetic mod one number on arrays."""
+"""Do arithmetic mod one number on arrays."""
 
 from __future__ import annotations
 
@@ -23,7 +23,6 @@ from .primes import is_prime
 
 
 def prime_field(modulus: object) -> Field:
-    """Return the field that a caller asked for, or raise an error that says why there is none."""
     p = whole_number("modulus", modulus, least=2)
     if p >= MODULUS_LIMIT or not is_prime(p):
         raise ValueError(f"the modulus of a code must be a prime below 2^63, not {shown(p)}; matmul takes any modulus")
@@ -42,7 +41,6 @@ class Field:
 
     @lazy
     def dtype(self) -> np.dtype[Any]:
-        """Return the narrowest type that holds a residue."""
         return elementwise.narrowest(self.p)
 
     @lazy
@@ -50,15 +48,12 @@ class Field:
         return Moduli([self.p])
 
     def add(self, x: Array | int, y: Array | int) -> Array:
-        """Return x + y."""
         return elementwise.add(x, y, self.p)
 
     def subtract(self, x: Array | int, y: Array | int) -> Array:
-        """Return x - y."""
         return elementwise.subtract(x, y, self.p)
 
     def multiply(self, x: Array, y: Array | int) -> Array:
-        """Return x * y."""
         return elementwise.multiply(x, y, self.p)
 
     def inverse(self, x: Array) -> Array:
@@ -127,7 +122,6 @@ class Field:
         return result
 
     def matmul(self, a: Array, b: Array, out: Array | None = None) -> Array:
-        """Return a @ b."""
         result = np.empty((len(a), b.shape[1]), self.dtype) if out is None else out
         if a.size and b.size:
             dispatch.current().matmul(with_plain_rows(a)[None], with_plain_rows(b)[None], self._one_lane, result[None])

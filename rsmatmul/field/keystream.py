@@ -1,4 +1,4 @@
-"""This module draws many exactly uniform residues from AES-256 in counter mode.
+"""Draw many exactly uniform residues from AES-256 in counter mode.
 
 The operating system's own generator is over ten times slower, and cannot give the same residues a second time.
 """
@@ -26,7 +26,6 @@ def new_key() -> bytes:
 
 
 def scratch_bytes(entries: int) -> int:
-    """Return the most bytes that `Keystream.fill` takes for so many entries."""
     # A piece's words are held beside the last piece's, or beside their quotients and those times p.
     return 3 * min(8 * entries, _PIECE_BYTES)
 

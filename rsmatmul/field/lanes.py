@@ -1,4 +1,4 @@
-"""This module does arithmetic over all the primes of a job at once.
+"""Do arithmetic over all the primes of a job at once.
 
 Every array here has the lane as its first axis, and lane i holds residues mod `moduli[i]`. Lanes may share a prime,
 and there may be thousands, so the arithmetic does nothing in Python for each lane.
@@ -46,7 +46,6 @@ class Lanes:
 
     @property
     def fields(self) -> list[Field]:
-        """Return each lane's field, for the rare work that goes lane by lane."""
         return [Field(p) for p in self.moduli]
 
     @lazy
@@ -88,7 +87,6 @@ class Lanes:
         return runs
 
     def reduce(self, x: Array) -> Array:
-        """Return the residues of any integers, each in its lane."""
         residues = np.empty(x.shape, self.dtype)
         for field, lanes in self.grouped():
             values = x[lanes]
@@ -116,7 +114,6 @@ class Lanes:
         return self.spread(by_prime).reshape(len(self), *shape)
 
     def matmul(self, a: Array, b: Array, out: Array | None = None) -> Array:
-        """Return the products a[i] @ b[i] of all lanes."""
         result = np.empty((len(self.moduli), a.shape[1], b.shape[2]), self.dtype) if out is None else out
         if a.size and b.size:
             dispatch.current().matmul(with_plain_rows(a), with_plain_rows(b), self.for_kernels, result)
@@ -125,7 +122,6 @@ class Lanes:
         return result
 
     def combine(self, weights: Array, blocks: Blocks, outs: Blocks) -> None:
-        """Set outs[j][lane] to the sum over i of weights[lane, j, i] * blocks[i][lane], in one pass over the blocks."""
         work_sharing.combine_on_threads(dispatch.current(), with_plain_rows(weights), blocks, self.for_kernels, outs)
 
     def add_to(self, total: Array, x: Array) -> None:

@@ -1,4 +1,4 @@
-"""This module holds wide integers as columns of 32-bit limbs in int64, lowest first, and rounds them to floats."""
+"""Hold wide integers as columns of 32-bit limbs in int64, lowest first, and round them to floats."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""This module does Gaussian elimination over a prime field, for small matrices."""
+"""Do Gaussian elimination over a prime field, for small matrices."""
 
 from __future__ import annotations
 
@@ -29,7 +29,6 @@ def row_reduce(field: Field, matrix: Array) -> tuple[Array, list[int]]:
 
 
 def null_space(field: Field, matrix: Array) -> Array:
-    """Return a basis, as rows, of the vectors x with matrix @ x = 0."""
     rows, pivots = row_reduce(field, matrix)
     free = np.setdiff1d(np.arange(matrix.shape[1]), pivots)
     basis = np.zeros((len(free), matrix.shape[1]), np.int64)
@@ -39,6 +38,5 @@ def null_space(field: Field, matrix: Array) -> Array:
 
 
 def invert(field: Field, matrix: Array) -> Array:
-    """Return the inverse of a square matrix that has one."""
     rows, _ = row_reduce(field, np.hstack([matrix, np.eye(len(matrix), dtype=np.int64)]))
     return rows[:, len(matrix) :]

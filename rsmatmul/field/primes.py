@@ -1,4 +1,4 @@
-"""This module finds primes below 2^64, without the second that importing galois or SymPy takes."""
+"""Find primes below 2^64, without the second that importing galois or SymPy takes."""
 
 from __future__ import annotations
 

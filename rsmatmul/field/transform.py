@@ -1,4 +1,4 @@
-"""This module has the roots of the number-theoretic transform, and a reference for it in NumPy.
+"""The roots of the number-theoretic transform, and a reference for it in NumPy.
 
 The transform splits a polynomial mod x^2h - w^2 into its remainders mod x^h - w and x^h + w,
 down to single points. Block k of any level uses w = roots[2k], and the points come out as
@@ -19,17 +19,14 @@ PRIME_LIMIT = 1 << 49
 
 
 def padded_length(count: int) -> int:
-    """Return the least power of two that is at least `count`."""
     return 1 << (count - 1).bit_length()
 
 
 def has_roots(p: int, count: int) -> bool:
-    """Tell whether GF(p) has `count` roots of unity whose order is a power of two."""
     return (p - 1) % padded_length(count) == 0
 
 
 def can_convolve(p: int, length: int) -> bool:
-    """Tell whether the kernels can make a convolution of `length` entries mod the prime p."""
     return 2 < p < PRIME_LIMIT and has_roots(p, length)
 
 
@@ -46,13 +43,11 @@ def roots(p: int, length: int, inverse: bool = False) -> Array:
 
 @cached
 def centred_roots(p: int, length: int) -> Array:
-    """Return the roots of unity and their inverses, as floats in [-p/2, p/2]."""
     both = np.stack([roots(p, length), roots(p, length, inverse=True)])
     return np.where(both > p // 2, both - p, both).astype(np.float64)
 
 
 def convolve(a: Array, b: Array, p: int) -> Array:
-    """Return the full convolution of two vectors of residues."""
     count = len(a) + len(b) - 1
     length = padded_length(count)
     spectrum = multiply(_forward(a, length, p), _forward(b, length, p), p)

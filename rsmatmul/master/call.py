@@ -33,7 +33,6 @@ class Call:
     adversaries: dict[int, tuple[object, ...]]
 
     def resources(self) -> Resources:
-        """Take stock of what a plan may count on now."""
         options, transport, (a, b) = self.options, self.transport, self.sources
         is_small = self.problem.result.entries + a.entries_to_read + b.entries_to_read <= _FEW_ENTRIES
         is_doubtful = self.adversaries or options.audit or options.faults or not options.verify

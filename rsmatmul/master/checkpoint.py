@@ -53,7 +53,6 @@ class RetainedPath(str):
 
 
 def checkpoint_path(path: str, master: int, masters: int) -> str:
-    """Return the path of one master's checkpoint, since each master has a file of its own."""
     return path if masters == 1 else f"{path}.{master}"
 
 
@@ -81,8 +80,6 @@ def product_identity(problem: Problem, options: Options) -> dict[str, str]:
 
 
 class FinishedTile(NamedTuple):
-    """A finished tile is one that `out` holds, or one that is known to overflow."""
-
     tile: Region
     error_bound: float
     #: This many results past the threshold agreed on the tile. A checkpoint of version 1 does not say.
@@ -207,7 +204,6 @@ class Checkpoint:
                 yield digests
 
     def add(self, tile: Region, restored: Restored) -> None:
-        """Record a tile that was just written."""
         finished = FinishedTile(tile, restored.error_bound, self._faults)
         self._destination.flush()
         parts = self._destination.boxes_with_values(tile, restored.values)
@@ -215,7 +211,6 @@ class Checkpoint:
         self._append_tile(finished, checksum)
 
     def add_overflow(self, tile: Region) -> None:
-        """Record a tile of which an entry does not fit the result's type."""
         finished = FinishedTile(tile, 0.0, self._faults, overflows=True)
         self._append_tile(finished, _checksum(finished, ()))
 
@@ -261,7 +256,6 @@ def _checksum(finished: FinishedTile, digests: Iterable[Array]) -> str:
 
 
 def _fields(finished: FinishedTile) -> dict[str, object]:
-    """Return what a tile's line says, beside its checksum."""
     fields = {"tile": [[span.start, span.stop] for span in finished.tile], "error_bound": finished.error_bound}
     if finished.faults is not None:
         fields["faults"] = finished.faults

@@ -1,4 +1,4 @@
-"""This module puts tiles where they go: into the caller's `out`, or into an array that the call makes."""
+"""Put tiles where they go: into the caller's `out`, or into an array that the call makes."""
 
 from __future__ import annotations
 
@@ -15,8 +15,6 @@ from ..operands.output import Output
 
 
 class Destination:
-    """A destination takes this master's rows of the result."""
-
     def __init__(self, problem: Problem, out: Any, output: Output | None) -> None:
         self._matrices, self._band, self._columns = problem.result, problem.layout.band, problem.columns
         self._kind, self._whole, self._out, self._output = problem.kind, problem.whole, out, output
@@ -31,7 +29,6 @@ class Destination:
         return (Region(tile.stack, rows, columns) for columns in self._columns.pieces(tile.columns))
 
     def boxes_with_values(self, tile: Region, values: Array) -> Iterator[tuple[Region, Array]]:
-        """Yield each of a tile's boxes with its columns of the tile's values."""
         start = 0
         for box in self.boxes(tile):
             yield box, values[:, :, start : start + len(box.columns)]
@@ -54,7 +51,6 @@ class Destination:
         return self._made
 
     def read(self, box: Region) -> Array:
-        """Return what `out` holds in a box, in the result's type."""
         assert self._output is not None
         return self._matrices.read(self._output.read, box, self._kind.dtype).astype(self._kind.dtype, copy=False)
 
@@ -74,7 +70,6 @@ class Destination:
             self._output.keep(window, read_bytes)
 
     def flush(self) -> None:
-        """Make what was written outlive this process."""
         if self._output is not None:
             self._output.flush()
 

@@ -92,7 +92,7 @@ class Dispatcher:
         if scheduler.acceptance.decision is Decision.FAILED:
             self.show_progress()
             is_overdue = time.monotonic() >= self._call.deadline
-            raise failures.of_product(self._call, scheduler.acceptance, self._outcomes(running), is_overdue)
+            raise failures.of_product(self._call, scheduler.acceptance, self._outcomes(scheduler), is_overdue)
         self._release(running, is_last)
         return scheduler.acceptance
 
@@ -118,7 +118,6 @@ class Dispatcher:
             raise failures.of_storing(call, scheduler.outcomes())
 
     def sketch(self, job: Job, tile: Region) -> Sketch:
-        """Give the encoder of a job that has only a's its sketch."""
         return left_sketch(job.encoders[0], job.operation.left.block[0])
 
     # ---- Any job ----
@@ -152,7 +151,6 @@ class Dispatcher:
             self._submit(running, attempts)
 
     def _step(self, running: RunningJob) -> None:
-        """Deal with one arrival, or with its absence."""
         call, scheduler, unread = self._call, running.scheduler, self._unread[running.number]
         remaining, arrival = call.deadline - (now := time.monotonic()), None
         if not unread and remaining > 0:
@@ -210,15 +208,14 @@ class Dispatcher:
                 self.show_progress()
 
     def show_progress(self) -> None:
-        """Tell the caller of the last arrival, if that is still to do."""
         make_event, self._last_event = self._last_event, None
         if make_event is not None and self._progress is not None:
             self._statistics.enter(None)
             self._progress(make_event())
 
-    def _outcomes(self, running: RunningJob) -> dict[Attempt, AttemptOutcome]:
+    def _outcomes(self, scheduler: Scheduler) -> dict[Attempt, AttemptOutcome]:
         """Return what has become of each attempt. For a silent worker without a connection, the transport says why."""
-        outcomes, unconnected = running.scheduler.outcomes(), self._call.transport.unconnected()
+        outcomes, unconnected = scheduler.outcomes(), self._call.transport.unconnected()
         for attempt, outcome in outcomes.items() if unconnected else ():
             if outcome.status == "late":
                 outcomes[attempt] = unconnected.get(attempt.worker, outcome)
@@ -229,7 +226,7 @@ class Dispatcher:
         del self._unread[running.number]
         self._silence = None
         self._session.withdraw(list(running.assignments.values()))
-        statistics, outcomes = self._statistics, self._outcomes(running)
+        statistics, outcomes = self._statistics, self._outcomes(running.scheduler)
         for attempt, assignment in running.assignments.items():
             if assignment.asked or outcomes[attempt] != UNHEARD:
                 statistics.record_outcome(attempt.worker, outcomes[attempt])
@@ -243,7 +240,6 @@ class Dispatcher:
         running.job.encoders = ()  # The output can take the blocks' memory.
 
     def end_all(self) -> None:
-        """Withdraw every task, and record what is known of them, since the call has failed."""
         for running in self._running.copy():
             self._end(running)
 

@@ -51,7 +51,6 @@ class Driver:
             call.transport.health.add(call.statistics.outcomes, call.session.addresses())
 
     def report(self) -> Report:
-        """Return the report of a call that has succeeded."""
         call, scheme = self._call, self._problem.scheme
         return call.statistics.report(scheme, call.options.rule.verifies(scheme), call.session.addresses())
 
@@ -165,7 +164,6 @@ class Driver:
     def _windows(
         self, planned: PlannedSection, tile: Region, count: int
     ) -> Iterator[tuple[WindowValues, WindowValues]]:
-        """Read a tile's rows of a and columns of b, so many terms at a time."""
         (a, b), window = planned.sources, self._problem.window
         for terms in split_range(self._problem.terms, count):
             yield a.read(window(0, tile, terms)), b.read(window(1, tile, terms))

@@ -56,7 +56,6 @@ def _reasons(outcomes: Mapping[Attempt, AttemptOutcome]) -> dict[int, str]:
 
 
 def _lines_by_worker(reasons: Mapping[int, str], addresses: Mapping[int, str]) -> str:
-    """Return a line with the address and the reason for each of the workers that has an address."""
     workers, lines = sorted(reasons.keys() & addresses.keys()), []
     for worker in workers[:_MOST_WORKERS_LISTED]:
         reason, address = reasons[worker], addresses[worker]

@@ -44,7 +44,6 @@ class Pipeline:
         self._tile_sum: TileSum | None = None
 
     def run(self, regions: list[Region], deliver: Callable[[Region, TileSum], None]) -> None:
-        """Compute some regions of the section, and hand over each tile's sum."""
         plan, started = self._planned.plan, deque[_StartedStep]()
         try:
             for step, following in itertools.pairwise(itertools.chain(plan.steps(regions), [None])):

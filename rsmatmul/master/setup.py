@@ -36,8 +36,6 @@ _UNSPLIT = make_scheme("polynomial", (1, 1), 6)
 
 
 class Arrangement(NamedTuple):
-    """How the operands lie: their forms and shapes on this master, and what each master holds."""
-
     forms: tuple[Form, Form]
     shapes: Shapes
     layouts: tuple[Layout, ...]

@@ -38,8 +38,6 @@ _IN_MEMORY = Access()
 
 
 class Pass(NamedTuple):
-    """How to pass over some lines."""
-
     window_bytes: int
     #: A direct embedding needs no survey.
     surveys: bool
@@ -51,8 +49,6 @@ class Pass(NamedTuple):
 
 
 class EncodedWindow(NamedTuple):
-    """A window has an encoder for each group of lanes, and a digest if it could have changed since the survey."""
-
     encoders: list[Encoder]
     digest: int | None = None
     #: The workers cache shares under these keys only while this window is in use.
@@ -70,7 +66,6 @@ class ShareSource:
     factor: Factor | None = None
 
     def held(self) -> ShareSource:
-        """Return the source that serves a section of one job."""
         return self
 
     def survey(self, stack: range, lines: range, how: Pass) -> SurveyedLines:

@@ -1,4 +1,4 @@
-"""This module has a cache that spills to a file once its part of the memory budget is used up."""
+"""A cache that spills to a file once its part of the memory budget is used up."""
 
 from __future__ import annotations
 
@@ -40,7 +40,6 @@ class SpillCache:
                 self._file.close()
 
     def add(self, key: Hashable, value: Any, size: int) -> None:
-        """Keep a value of `size` bytes, unless its key has one."""
         if key in self._in_memory or key in self._in_file:
             return
         if size <= self._room:
@@ -53,7 +52,6 @@ class SpillCache:
             self._in_file[key] = slice(start, self._file.tell())
 
     def get(self, key: Hashable) -> Any:
-        """Return a key's value, or None if it is not to be had."""
         if self._spilled is not None and key in self._in_file:
             return pickle.loads(memoryview(self._spilled)[self._in_file[key]])
         return self._in_memory.get(key)

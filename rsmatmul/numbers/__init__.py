@@ -1,4 +1,4 @@
-"""This package maps numbers of every kind into prime fields, and back.
+"""Map numbers of every kind into prime fields, and back.
 
 A `Kind` (`integers`, `modular`, `floats`, `finite_fields`) takes a window of an operand as a `Factor`: a polynomial
 whose coefficients, its *components*, are real matrices. Integers and reals have one component, complex numbers two, and

@@ -1,4 +1,4 @@
-"""This module reduces Python integers that int64 cannot hold."""
+"""Reduce Python integers that int64 cannot hold."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ from ..field.field import Field
 
 
 def narrowed_copy(values: Array) -> Array:
-    """Copy an array of Python integers, as int64 if that holds them all."""
     try:
         return values.astype(np.int64)
     except OverflowError:
@@ -27,7 +26,6 @@ def _at_once(limbs: int) -> int:
 
 
 def scratch_bytes(entries: int, limbs: int) -> int:
-    """Return the most bytes that `residues` takes for integers of at most `limbs` limbs."""
     return min(entries * (20 * limbs + 64), (1 << 20) + 256 * (20 * limbs + 64))
 
 

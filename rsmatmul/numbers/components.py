@@ -1,4 +1,4 @@
-"""This module multiplies numbers of several components as polynomials, by their values at 0, 1, 2 and so on."""
+"""Multiply numbers of several components as polynomials, by their values at 0, 1, 2 and so on."""
 
 from __future__ import annotations
 
@@ -19,8 +19,6 @@ Relation: TypeAlias = tuple[tuple[int, ...], ...]
 
 @dataclass(frozen=True)
 class Components:
-    """A `Components` says how many real components a kind of number has, and how they are multiplied."""
-
     #: An entry of a, and one of b, has this many components.
     counts: tuple[int, int]
     #: Component i of the result is the sum over d of relation[i][d] times the product's coefficient of degree d.
@@ -64,7 +62,6 @@ def _interpolation(primes: tuple[int, ...], relation: Relation) -> Array:
 
 
 def _combine(primes: tuple[int, ...], weights: Array, values: Array) -> Array:
-    """Multiply each prime's weights by its values, which are (primes, count, ...)."""
     lanes = lanes_of(primes)
     ins = np.ascontiguousarray(values, lanes.dtype).reshape(*values.shape[:2], 1, -1)
     outs = np.empty((len(primes), weights.shape[1], *ins.shape[2:]), lanes.dtype)

@@ -1,4 +1,4 @@
-"""This module recovers integers from their residues by the Chinese remainder theorem, in any type that is wanted.
+"""Recover integers from their residues by the Chinese remainder theorem, in any type that is wanted.
 
 Residues are (primes, stack, rows, columns), and each `out` is (stack, rows, columns) in any layout.
 """
@@ -14,22 +14,19 @@ from ..field.kernels.conversion import current_converter
 from ..field.kernels.conversion.basis import MOST_DIGITS, Basis
 
 WORD = 1 << 64
+USE_OBJECTS = "for Python integers, pass dtype=object and no out="
 
 
 def overflow(dtype: np.dtype[Any]) -> OverflowError:
-    """Return the error for a result that does not fit an integer type."""
-    advice = "for Python integers, pass dtype=object and no out="
-    return OverflowError(f"an entry of the result does not fit {dtype.name}; {advice}")
+    return OverflowError(f"an entry of the result does not fit {dtype.name}; {USE_OBJECTS}")
 
 
 def check_range(least: int, most: int, dtype: np.dtype[Any]) -> None:
-    """Refuse integers that would wrap."""
     if dtype.kind != "O" and (least < np.iinfo(dtype).min or most > np.iinfo(dtype).max):
         raise overflow(dtype)
 
 
 def to_objects(residues: Array, basis: Basis) -> Array:
-    """Return the integers with these residues as Python integers."""
     shape = residues.shape[1:]
     if basis.digits > MOST_DIGITS:
         total: Any = basis.range // 2
@@ -47,7 +44,6 @@ def to_objects(residues: Array, basis: Basis) -> Array:
 
 
 def write_integers(residues: Array, basis: Basis, out: Array) -> None:
-    """Write the integers with these residues to `out`, or raise `OverflowError`."""
     if out.dtype == object or basis.digits > MOST_DIGITS:
         values = to_objects(residues, basis)
     else:

@@ -1,4 +1,4 @@
-"""This module defines the way from a product of numbers to lanes over prime fields, and back.
+"""The way from a product of numbers to lanes over prime fields, and back.
 
 Kinds and embeddings hold no window and nothing for each line, and can be pickled.
 """
@@ -54,15 +54,12 @@ class Kind(ABC):
         return Factor(side, values, axis, private)
 
     def factor_bytes(self, side: int, private: bool) -> int:
-        """Return the most bytes that a factor holds for each entry of its window."""
         return 8 if self.types[side].kind == "O" else 0
 
     def reading_bytes(self, dtype: np.dtype[Any]) -> int:
-        """Return the most bytes that a factor of this type takes for each entry of the piece that it reads."""
         return self.factor(0, np.empty((0, 0, 0), dtype), 2, private=True).reading_bytes
 
     def direct(self, selector: PrimeSelector) -> Embedding | None:
-        """Return an embedding that needs no survey, if there is one."""
         return None
 
     @abstractmethod
@@ -72,7 +69,7 @@ class Kind(ABC):
     def check_secret(self, side: int) -> None:
         """Refuse an operand as a secret, unless its type and the keywords bound the width of its integers."""
         if self.types[side].kind == "O" and self.modulus is None:
-            modulus = "" if self.dtype.kind in "fc" else "give matmul or store modulus=, or "
+            modulus = "" if self.dtype.kind in "fc" else "pass modulus=, or "
             raise ValueError(
                 f"{'ab'[side]} holds Python integers, and the number of primes would give their size away; "
                 f"for a secret, {modulus}give it a type of fixed size such as int64"
@@ -92,7 +89,6 @@ class Kind(ABC):
         return self.scalings[0].width(left) + self.scalings[1].width(right)
 
     def wants_balance(self, left: Survey, right: Survey) -> bool:
-        """Return whether the operands are worth surveying by term, in order to ask for `shifts`."""
         return False
 
     def shifts(self, a_by_term: Survey, b_by_term: Survey) -> Array | None:
@@ -102,8 +98,6 @@ class Kind(ABC):
 
 @dataclass
 class Restored:
-    """A restored tile has the result's values, but for any entries that leading bits left undecided."""
-
     values: Array
     #: No finite entry differs from the true one by more than this, once all are decided.
     error_bound: float = 0.0
@@ -138,12 +132,10 @@ class Embedding(ABC):
 
     @property
     def restoring_bytes(self) -> int:
-        """Return the most bytes that `restore` holds for each entry of a tile, beside its values."""
         return 0
 
     @property
     def value_bytes(self) -> int:
-        """Return the most bytes that an entry of the result takes."""
         kind = self.kind
         if kind.dtype != object:
             return kind.dtype.itemsize
@@ -161,7 +153,6 @@ class Embedding(ABC):
 
     @property
     def _entry_bytes(self) -> int:
-        """Return the most bytes that reading or writing one entry of a piece takes."""
         return max(map(self.kind.reading_bytes, set(self.kind.types)))
 
     def check_overflow_early(self, left: Factor, right: Factor) -> None:  # noqa: B027
@@ -184,6 +175,5 @@ class Embedding(ABC):
         """Turn a tile's products (lanes, rows, columns) into numbers. The products may be overwritten or returned."""
 
     def _empty_values(self, products: Array) -> Array:
-        """Allocate the values of the tile that has these products."""
         stack = len(products) // len(self.moduli)
         return memory.empty((stack, *products.shape[1:]), self.kind.dtype)

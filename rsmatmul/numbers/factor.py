@@ -22,12 +22,10 @@ COPIED_ENTRIES = 1 << 13
 
 
 def copied_bytes(entries: int, types: Sequence[np.dtype[Any]]) -> int:
-    """Return the most bytes that the copies of both operands take, for windows of at most `entries` entries."""
     return (types[0].itemsize + types[1].itemsize) * min(entries, COPIED_ENTRIES)
 
 
 def is_readable(dtype: np.dtype[Any]) -> bool:
-    """Tell whether the converters read this type, or its real and imaginary parts, in place."""
     return dtype.isnative and dtype.char not in "Oe"
 
 
@@ -41,13 +39,11 @@ def readable(values: Array) -> Array:
 
 
 def real_and_imaginary(values: Array) -> list[Array]:
-    """Return the real part of the values and any imaginary one, as the converters read them."""
     values = values if is_readable(values.dtype) else readable(values)
     return [values.real, values.imag] if values.dtype.kind == "c" else [values]
 
 
 def operand_changed(side: int) -> ValueError:
-    """Return the error for two readings of a (side 0) or of b that differ."""
     name = "ab"[side]
     return ValueError(f"{name} changed while it was read; keep others from writing to it, or copy or persist it")
 
@@ -79,7 +75,6 @@ class Factor:
 
     @lazy
     def survey(self) -> Survey:
-        """Return the survey of this factor's lines."""
         if self.values.size <= COPIED_ENTRIES and not self.private:
             self.snapshot()
             self.private = True

@@ -1,4 +1,4 @@
-"""This module multiplies arrays of `galois.FieldArray`, over any finite field.
+"""Multiply arrays of `galois.FieldArray`, over any finite field.
 
 An element of GF(p^d) is a polynomial over GF(p), and galois stores its coefficients as the digits
 of an integer in base p. So the product is a product of polynomials with matrices mod p for

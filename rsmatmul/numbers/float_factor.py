@@ -1,4 +1,4 @@
-"""This module reads windows of floats, or of integers that meet floats, as factors."""
+"""Read windows of floats, or of integers that meet floats, as factors."""
 
 from __future__ import annotations
 
@@ -18,8 +18,6 @@ SHIFTING_BYTES = 64
 
 
 class NotFinite(ValueError):
-    """A window of a (side 0) or of b holds NaN or infinity at `index`."""
-
     def __init__(self, side: int, index: tuple[int, int, int], value: Any) -> None:
         super().__init__(side, index, value)
         self.side, self.index, self.value = side, index, value
@@ -65,7 +63,6 @@ class FloatFactor(Factor):
         return survey
 
     def _not_finite_error(self) -> Exception:
-        """Return the error for the first entry that is not finite."""
         first: NotFinite | None = None
         for piece in pieces(self.values.shape, 32, self.axis):
             corner = [span.start for span in piece]

@@ -1,4 +1,4 @@
-"""This module multiplies real and complex floats.
+"""Multiply real and complex floats.
 
 A float is an integer times a power of two. So each row of a and each column of b is an integer
 vector times one power of two, that of its lowest set bit. The integers are multiplied exactly and
@@ -81,8 +81,8 @@ class Floats(Kind):
         if self.scalings[side].is_float and self.precision is None:
             raise ValueError(
                 f"{'ab'[side]} holds floats, and the number of primes would give the span of their magnitudes away; "
-                f"for a secret, give matmul or store precision={np.finfo(self.types[side]).nmant + 1} or another "
-                "number, to round each row of a and column of b to so many bits below its largest float"
+                f"for a secret, pass precision={np.finfo(self.types[side]).nmant + 1} or another number, "
+                "to round each row of a and column of b to so many bits below its largest float"
             )
 
     def widest_survey(self, side: int, length: int) -> Survey:
@@ -138,7 +138,7 @@ class Floats(Kind):
         if self.precision is None:
             raise TooWide(
                 f"the magnitudes along the inner dimension span so much that the exact product takes "
-                f"{math.ceil(bits)} bits, and the limit is {MAX_BITS}; give matmul or store precision= to keep fewer "
+                f"{math.ceil(bits)} bits, and the limit is {MAX_BITS}; pass precision= to keep fewer "
                 "bits of each row of a and column of b, and then mind report.error_bound"
             )
         if bits > _MAX_BITS_WITH_PRECISION:
@@ -156,8 +156,6 @@ class Floats(Kind):
 
 
 class FloatEmbedding(Embedding):
-    """A float embedding has the lanes of the finite entries, and then any lanes that find the infinities."""
-
     kind: Floats
 
     def __init__(

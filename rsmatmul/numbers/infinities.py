@@ -1,4 +1,4 @@
-"""This module finds where a product has NaN and infinities, by products of small integers that the workers compute.
+"""Find where a product has NaN and infinities, by products of small integers that the workers compute.
 
 Give every real number a sign in {-1, 0, 1}, and NaN the sign 0. In one entry of the product, let T count the factors
 that are not finite, and let D sum the signs of their terms. A term with NaN, or infinity times zero, adds to T and not
@@ -50,8 +50,6 @@ def _special_counts(components: Sequence[Array]) -> list[Array]:
 
 
 class _Indicated(Factor):
-    """This factor has small integers in place of another factor's entries."""
-
     def __init__(self, factor: Factor, indicator: Indicator) -> None:
         self.side, self.values, self.axis, self.private = factor.side, factor.values, factor.axis, True
         self._indicator, self.reading_bytes = indicator, 32
@@ -72,8 +70,6 @@ def bits_needed(left: Survey, right: Survey) -> float:
 
 
 class Infinities:
-    """An `Infinities` holds the lanes of those of the four products that are not zero."""
-
     def __init__(self, primes: tuple[int, ...], components: Components, left: Survey, right: Survey) -> None:
         self._signed, self._counted = LaneSet(primes, components), LaneSet(primes, REAL)
         self._products: list[tuple[LaneSet, tuple[Indicator, Indicator]]] = []

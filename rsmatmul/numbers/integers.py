@@ -1,5 +1,3 @@
-"""This module multiplies integers exactly."""
-
 from __future__ import annotations
 
 import math
@@ -20,8 +18,6 @@ from .survey import Survey
 
 
 class Integers(Kind):
-    """This kind gives the product over the integers."""
-
     def embed(self, left: Survey, right: Survey, selector: PrimeSelector) -> Embedding:
         usual_bits = math.log2(self.modulus) - 1 if self.modulus else 64
         right_width = usual_width(usual_bits, left.length) if selector.for_any_right else INTEGERS.width(right)
@@ -36,8 +32,6 @@ class Integers(Kind):
 
 
 class IntegerEmbedding(Embedding):
-    """An integer embedding serves results whose components are at most 2^bits in size."""
-
     kind: Integers
 
     def __init__(self, kind: Integers, primes: tuple[int, ...], bits: float) -> None:
@@ -78,7 +72,6 @@ class IntegerEmbedding(Embedding):
 
     @property
     def _writing_bytes(self) -> int:
-        """Return the bytes that `Integers.write` holds for each entry."""
         kind = self.kind
         is_by_words = kind.components.points == 1 and 0 < (kind.modulus or 0) <= crt.WORD
         if (kind.dtype == object and not is_by_words) or self._bits > 1 << 14:

@@ -1,5 +1,3 @@
-"""This module decides which kind of number a call is about."""
-
 from __future__ import annotations
 
 from typing import Any
@@ -11,6 +9,7 @@ from ..caching import cached
 from ..field.elementwise import MODULUS_LIMIT
 from ..float_formats import narrow_type, type_name
 from ..operands.operand import Form
+from .crt import USE_OBJECTS
 from .embedding import Kind, OperandTypes
 from .finite_fields import FiniteField
 from .floats import Floats
@@ -27,7 +26,6 @@ def kind_of(
     dtype: np.dtype[Any] | None,
     nan_policy: str = "raise",
 ) -> Kind:
-    """Return the kind that the operands and keywords ask for, or raise an error that says how they conflict."""
     # The name is part of the cache's key, since bfloat16 may be given as a type that equals float32.
     return _kind_of(a, b, modulus, precision, dtype, None if dtype is None else narrow_type(dtype), nan_policy)
 
@@ -79,7 +77,7 @@ def _integer_type(types: OperandTypes, modulus: int | None, dtype: np.dtype[Any]
     if dtype.kind not in "iuO":
         raise TypeError(f"dtype={type_name(dtype)} cannot hold this product; use an integer type or object")
     if modulus is not None and dtype.kind != "O" and modulus - 1 > np.iinfo(dtype).max:
-        raise OverflowError(f"residues mod {shown(modulus)} do not fit {dtype.name}; give the result a wider type")
+        raise OverflowError(f"residues mod {shown(modulus)} do not fit {dtype.name}; {USE_OBJECTS}")
     return dtype
 
 

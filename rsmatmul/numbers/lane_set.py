@@ -1,4 +1,4 @@
-"""This module converts to and from the lanes of one product: the points of the first prime, then those of the next.
+"""Convert to and from the lanes of one product: the points of the first prime, then those of the next.
 
 With a stack, each lane is repeated for every matrix.
 """
@@ -41,7 +41,6 @@ class LaneSet:
 
     @lazy
     def moduli(self) -> tuple[int, ...]:
-        """Return the prime of each lane of one matrix."""
         return tuple(p for p in self.primes for _ in range(self.components.points))
 
     @lazy
@@ -67,7 +66,6 @@ class LaneSet:
 
     @lazy
     def _component_bytes(self) -> int:
-        """Return the bytes that evaluating or interpolating takes for each entry."""
         return 2 * len(self.moduli) * self.dtype.itemsize if self.components.points > 1 else 0
 
     def write_residues(self, factor: Factor, survey: Survey | None, blocks: Array, scaling: Scaling = INTEGERS) -> None:

@@ -1,4 +1,4 @@
-"""This module finds and computes the entries whose rounding the leading bits of each line leave undecided.
+"""Find and compute the entries whose rounding the leading bits of each line leave undecided.
 
 Let a row and a column be A + e and B + f, where the integers A and B were multiplied. A number in a truncated line
 moved by 1/2 at most, and one in another line not at all. The true entry less A B is e (B + f) + A f, which is at most

@@ -1,5 +1,3 @@
-"""This module multiplies integers mod any number."""
-
 from __future__ import annotations
 
 import math
@@ -25,7 +23,6 @@ from .survey import Survey
 
 
 def _is_worth_reducing(modulus: int, itemsize: int) -> bool:
-    """Tell whether integers of a fixed size are reduced before they are converted."""
     return modulus < min(1 << 8 * itemsize, MODULUS_LIMIT)
 
 

@@ -1,4 +1,4 @@
-"""This module splits a window or a tile into pieces, which bound the scratch memory and are shared among threads."""
+"""Split a window or a tile into pieces, which bound the scratch memory and are shared among threads."""
 
 from __future__ import annotations
 
@@ -20,12 +20,10 @@ PIECE_BYTES = 1 << 20
 
 
 def most_lines() -> int:
-    """Return the most lines in a piece, over all its matrices."""
     return max(scratch.fitted(_MOST_LINES), FEWEST_LINES)
 
 
 def _spans_within_blocks(length: int, block: int, step: int) -> list[slice]:
-    """Split `range(length)` into slices of at most `step` that do not cross a multiple of `block`."""
     return [
         slice(start, min(start + step, first + block, length))
         for first in range(0, length, block)

@@ -1,4 +1,4 @@
-"""This module chooses the primes to work over.
+"""Choose the primes to work over.
 
 Narrow primes need more lanes, but the kernels make each far cheaper. So each family of primes is
 priced for the job at hand, and the cheapest wins. The result does not depend on the choice.
@@ -45,8 +45,6 @@ class _Task(NamedTuple):
 
 
 class PrimeSelector(NamedTuple):
-    """A prime selector chooses the primes that suit a typical job of a call."""
-
     scheme: Scheme
     operation: Operation
     #: Leading bits are allowed only for a caller that can compute undecided entries.

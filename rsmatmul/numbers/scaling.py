@@ -1,4 +1,4 @@
-"""This module writes each line of floats as an integer vector times one power of two."""
+"""Write each line of floats as an integer vector times one power of two."""
 
 from __future__ import annotations
 
@@ -36,7 +36,6 @@ class Scaling(NamedTuple):
         )
 
     def is_truncated(self, lines: Survey) -> Array:
-        """Return a mask of the lines that lose bits."""
         return np.asarray(self.exponents(lines) > lines.low_exponents)
 
     def log_norms(self, lines: Survey) -> Array:
@@ -52,7 +51,6 @@ class Scaling(NamedTuple):
         return np.where(self.is_truncated(lines), rounded, logs)
 
     def width(self, survey: Survey) -> float:
-        """Return the largest of `log_norms`, which is minus infinity for zeros."""
         if self not in survey.widths:
             widths = [float(self.log_norms(lines).max()) for lines in survey.chunks()] if self.is_float else []
             survey.widths[self] = max(widths, default=-math.inf) if self.is_float else survey.largest_log_norm

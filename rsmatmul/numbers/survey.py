@@ -54,7 +54,6 @@ class Survey:
 
     @classmethod
     def of_one_line(cls, length: int, largest: float, unit: float = 1, mark: int = 0) -> Survey:
-        """Return the survey of a line whose entries are all as large as `largest`, and are multiples of `unit`."""
         if isinstance(largest, int) and largest > 1 << 64:
             return cls(no_facts(1, 1), length, big_bits=largest.bit_length())
         facts = no_facts(1, 1, MARK + 1)
@@ -69,14 +68,12 @@ class Survey:
         return Survey(facts, self.length + other.length, max(self.big_bits, other.big_bits))
 
     def select(self, stack: slice, lines: slice | Array) -> Survey:
-        """Return the survey of some of the matrices and lines."""
         facts = self.facts[:, stack, lines]
         is_all = facts.size == self.facts.size and isinstance(lines, slice)
         return self if is_all else Survey(facts, self.length, self.big_bits)
 
     @staticmethod
     def joined(surveys: Sequence[Survey], axis: int) -> Survey:
-        """Put surveys side by side, along the stack (`axis` 0) or the lines (`axis` 1)."""
         facts = np.concatenate([survey.facts for survey in surveys], axis + 1)
         return Survey(facts, max(survey.length for survey in surveys), max(survey.big_bits for survey in surveys))
 
@@ -127,7 +124,6 @@ class Survey:
 
     @property
     def largest_log_norm(self) -> float:
-        """Return the largest of `log_norms`, which is minus infinity for zeros."""
         largest, _, squares = self.facts[:MARK].max(axis=(1, 2), initial=0).tolist()
         # Lines whose squares underflowed are too short to matter beside such a one.
         if _SQUARABLE**-0.5 < largest < _SQUARABLE and not self.big_bits:
@@ -147,7 +143,6 @@ class Survey:
 
 
 def gathering_bytes(entries: int) -> int:
-    """Return the most bytes that `gather` takes for a window of `entries` entries."""
     return _COPIED_BYTES if entries >= _WORTH_THREADS else 0
 
 

@@ -1,4 +1,4 @@
-"""This module takes Dask arrays as operands. Each window is computed when it is read.
+"""Take Dask arrays as operands. Each window is computed when it is read.
 
 Dask would join a window's chunks itself, and drop a mask or a field that only some of them have. So we join them.
 """
@@ -34,7 +34,6 @@ def refuse_query_planning(name: str, array: Any) -> None:
 
 
 def from_dask(name: str, array: Any) -> Operand:
-    """Return a Dask array as an operand, without computing any of it."""
     refuse_query_planning(name, array)
     if any(math.isnan(length) for length in array.shape):
         raise ValueError(f"{name} is a Dask array of unknown shape; call {name}.compute_chunk_sizes() first")

@@ -1,4 +1,4 @@
-"""This module makes digests of lines, which show that an operand has changed between two readings.
+"""Make digests of lines, which show that an operand has changed between two readings.
 
 A line's digest is a weighted sum of its entries' bits mod a prime, where each weight depends only
 on the position. So the digests of windows add up to that of the line, however it was cut and in
@@ -28,7 +28,6 @@ BYTES_PER_LINE = 160
 
 
 def scratch_bytes(lines: int, terms: int) -> int:
-    """Return the most bytes that `line_digests` allocates for machine numbers."""
     return BYTES_PER_TERM * min(terms, _TERMS) + BYTES_PER_LINE * lines
 
 
@@ -72,7 +71,6 @@ def line_digests(values: Array, axis: int, first: int) -> Array:
 
 
 def add(x: Array, y: Array) -> Array:
-    """Combine the digests of two windows of the same lines."""
     return _FIELD.add(x, y)
 
 

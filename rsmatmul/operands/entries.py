@@ -1,4 +1,4 @@
-"""This module says what an operand's entries may be, and takes arrays in memory as operands."""
+"""Say what an operand's entries may be, and take arrays in memory as operands."""
 
 from __future__ import annotations
 
@@ -35,7 +35,6 @@ def plain_type(name: str, stored: np.dtype[Any]) -> np.dtype[Any]:
 
 
 def masked_error(name: str, remedy: str) -> TypeError:
-    """Return the error for an operand with masked entries."""
     return TypeError(f"{name} has masked entries, which have no value; fill them first, as with {remedy}")
 
 
@@ -66,7 +65,6 @@ def unmasked(name: str, data: Array) -> Array:
 
 
 def field_under(data: Any) -> Any:
-    """Return the galois class of an array, which may lie under a mask, or None."""
     unmasked_class = data.baseclass if is_instance(data, "numpy.ma", "MaskedArray") else type(data)
     field_array = getattr(sys.modules.get("galois"), "FieldArray", ())
     return unmasked_class if issubclass(unmasked_class, field_array) else None

@@ -28,7 +28,6 @@ _MADE_UP = {"V": 1, "column_": 0}
 
 
 def labels_of(data: Any) -> Labels | None:
-    """Return the labels of data from pandas, xarray, Polars or Arrow, and None for any other."""
     if is_instance(data, "pandas", "DataFrame", "Series"):
         return tuple(AxisLabels(keys, keys.name) for keys in data.axes)
     if is_xarray(data):

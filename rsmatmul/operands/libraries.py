@@ -1,4 +1,4 @@
-"""This module recognises other libraries' objects without importing them.
+"""Recognise other libraries' objects without importing them.
 
 Whoever holds one has imported its library.
 """
@@ -10,7 +10,6 @@ from typing import Any
 
 
 def is_instance(data: Any, module: str, *classes: str) -> bool:
-    """Tell whether `data` is of one of these classes of a module."""
     loaded = sys.modules.get(module)
     if loaded is None:
         return False

@@ -1,4 +1,4 @@
-"""This module takes lists, tables and arrays of objects as operands. Each of their items has a type of its own.
+"""Take lists, tables and arrays of objects as operands. Each of their items has a type of its own.
 
 NumPy would find one type for them all, and on the way drop masks and fields, and turn integers into floats.
 So every item is validated first, and NumPy's choice is checked against what the items were.
@@ -69,7 +69,6 @@ def from_objects(name: str, data: Array, as_operand: AsOperand) -> Operand:
 
 
 def is_table(data: Any) -> bool:
-    """Return whether the data is a table of pandas, Polars or Arrow."""
     return (
         is_instance(data, "pandas", "DataFrame")
         or is_instance(data, "polars", "DataFrame")
@@ -78,7 +77,6 @@ def is_table(data: Any) -> bool:
 
 
 def from_table(name: str, table: Any, as_operand: AsOperand) -> Operand:
-    """Return a table, whose columns may differ in type, as an operand."""
     if is_instance(table, "pandas", "DataFrame"):
         types = set(table.dtypes)
         if len(types) <= 1 and all(isinstance(kind, np.dtype) for kind in types):
@@ -138,7 +136,6 @@ class _ItemWalk:
         self.labelled: Operand | None = None
 
     def plain(self, items: Any, depth: int = 1) -> Any:
-        """Return the nested lists with plain arrays in place of all other arrays."""
         if depth > MOST_AXES:
             raise ValueError(f"{self._name} is nested more than {MOST_AXES} deep")
         types = set(map(type, items))
@@ -174,7 +171,6 @@ class _ItemWalk:
         self._fields.add(field_class)
 
     def field_class(self) -> Any:
-        """Return the one field of all items, or None if they are ordinary numbers."""
         if len(self._fields) > 1:
             others = "ordinary numbers" if None in self._fields else "those of another"
             raise TypeError(f"{self._name} mixes elements of a finite field with {others}; make it one FieldArray")

@@ -57,7 +57,6 @@ class Form(NamedTuple):
 
     @property
     def number_type(self) -> str:
-        """Name the type of the entries, with their finite field if they have one."""
         field = self.field_class
         return f"{field.name} mod {field.irreducible_poly}" if field else self.dtype.name
 
@@ -126,6 +125,5 @@ class Operand:
         return math.prod(shape) * self.dtype.itemsize + self.reading_bytes(shape)
 
     def holders(self) -> Iterable[Any]:
-        """Return the objects that hold the entries."""
         sources = [self.source] if isinstance(self.source, np.ndarray) else self.source.holders()
         return [self.origin, *sources]

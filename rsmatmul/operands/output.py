@@ -1,6 +1,6 @@
-"""This module writes to `out=`, which ends up holding the result's bits, or else the call raises.
+"""Write to `out=`, which ends up holding the result's bits, or else the call raises.
 
-What can be known is checked before any work. A store that is not known to be lossless is also read back.
+What can be known is checked before any work. All but a plain array is also read back.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from .entries import field_under, refuse_collection, unmasked
 from .libraries import declares, is_dask_array, is_hdf5, is_pandas, is_scipy_sparse, is_xarray, is_zarr
 from .operand import Operand
 from .overlap import Storage
-from .read_back import ReadBack, refuse_rounding
+from .read_back import ReadBack
 from .sliced import Chunking, as_declared
 
 # A disk with less room than this is taken to be the cause of a write that failed.
@@ -69,7 +69,6 @@ class Output:
                 )
         self._is_lossless = adapter.is_lossless
         for inner in self._adapters():
-            refuse_rounding(inner, self.dtype.newbyteorder("="))
             inner.reserve_space()
         self._read_back = None
         if not self._is_lossless and hasattr(adapter.data, "__getitem__"):
@@ -100,7 +99,6 @@ class Output:
     # ---- Writing ----
 
     def write(self, window: Slices, values: Array) -> None:
-        """Store the values of a window: an array of the window's shape, and of the result's type."""
         window = bounded(window, self.shape)
         values = np.asarray(values)
         if values.shape != shape_of(window):
@@ -118,7 +116,6 @@ class Output:
                     self._confirm(window, self._read_back.working_bytes(values.shape))
 
     def rewrite(self, window: Slices, values: Array) -> None:
-        """Store other values in a window that was written or kept before."""
         if self._read_back is not None:
             self._read_back.add_stored(window, self._read_back.working_bytes(values.shape), sign=-1)
         self.write(window, values)
@@ -190,7 +187,6 @@ class Output:
         self._is_confirmed = shape_of(window) == self.shape
 
     def writing_bytes(self, shape: Shape) -> int:
-        """Return the most bytes that `write` or `read` takes for a window of this shape, beside the window's array."""
         target = self._adapter.data
         if isinstance(target, np.ndarray) or 0 in shape:
             return 0
@@ -239,7 +235,6 @@ class Output:
         return True
 
     def _chunks_in(self, window: Slices) -> Slices:
-        """Return the window of the grid of chunks that a window of entries meets."""
         pairs = zip(window, self.chunks or (), strict=False)
         return tuple(slice(span.start // chunk, -(-span.stop // chunk)) for span, chunk in pairs)
 
@@ -253,7 +248,6 @@ class Output:
 
 
 def _writable_adapter(out: Any) -> Adapter:
-    """Return the adapter through which to write to `out`, or raise an error that says why it can take no result."""
     if is_xarray(out):
         if not getattr(out, "_in_memory", True):
             raise TypeError(

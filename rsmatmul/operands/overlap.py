@@ -1,4 +1,4 @@
-"""This module tells whether writing to one object would change another, since they share memory or part of a file."""
+"""Tell whether writing to one object would change another, since they share memory or part of a file."""
 
 from __future__ import annotations
 

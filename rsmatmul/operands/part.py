@@ -30,7 +30,6 @@ class Part:
         return Part(self._data, self.axis, not self._is_transposed)
 
     def validated(self, name: str) -> tuple[Operand, int]:
-        """Return the data as a validated operand, and the axis along which it is split."""
         operand = as_operand(name, self._data)
         axis = whole_number("axis", self.axis)
         if operand.ndim not in (1, 2):

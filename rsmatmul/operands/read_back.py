@@ -1,4 +1,4 @@
-"""This module makes sure that a store holds what was written to it, by reading it back.
+"""Make sure that a store holds what was written to it, by reading it back.
 
 A later write may spoil an earlier one, as when both fall in one chunk of a lossy filter. So all is read at the end.
 Digests add up, so one number stands for everything that was written, in whatever windows.
@@ -14,7 +14,6 @@ import numpy as np
 
 from ..arrays import Array, Shape, Slices, full_slices, largest_shape, shape_of, split_by_chunks
 from . import digest
-from .adapters.adapter import Adapter
 
 # A piece is held as the store gives it, in the result's type, and as `digest` lays it out.
 _COPIES = 3
@@ -25,31 +24,10 @@ _LEAST_ENTRIES = 256
 
 
 def not_kept_error(evidence: str) -> ValueError:
-    """Return the error for an `out` that loses values."""
     return ValueError(
         f"out= does not keep what is written to it: {evidence}; pass one that stores the result's type as it is, "
         "without a lossy filter, packing or a narrower type beneath it"
     )
-
-
-def refuse_rounding(adapter: Adapter, dtype: np.dtype[Any]) -> None:
-    """Raise if an empty copy of the store rounds ordinary floats. Whether integers fit depends on the result."""
-    if dtype.kind not in "fc" or (adapter.is_lossless and np.can_cast(dtype, adapter.dtype or dtype)):
-        return
-    with adapter.empty_copy() as copy:
-        if copy is None:
-            return
-        corner = tuple(slice(0, min(length, 2)) for length in copy.data.shape)
-        # These fractions have no finite binary expansion, so they need every bit of the type.
-        fractions = 1 / (3 + 2 * np.arange(math.prod(shape_of(corner))).reshape(shape_of(corner)))
-        written = np.asarray(fractions, dtype)
-        copy.write(corner, written)
-        copy.flush()
-        copy.drop_cache()
-        found = np.asarray(copy.read(corner))
-    for before, after in zip(written.flat, found.flat, strict=True):
-        if before.item() != after.item():
-            raise not_kept_error(f"it would turn {before.item()} into {after.item()}")
 
 
 class ReadBack:
@@ -62,13 +40,11 @@ class ReadBack:
         self._expected = 0
 
     def working_bytes(self, shape: Shape) -> int:
-        """Return the most bytes that digesting a window of this shape takes."""
         lines, terms = math.prod(shape[:-1]), math.prod(shape[-1:])
         piece_bytes = lines * terms * self._dtype.itemsize
         return _COPIES * piece_bytes + digest.scratch_bytes(lines, terms) + _KERNEL_BYTES
 
     def add(self, window: Slices, values: Array) -> None:
-        """Expect these values in a window for which nothing was expected so far."""
         self._expected = digest.sum_of_totals([self._expected, self._digest(window, values)])
 
     def add_stored(self, window: Slices, read_bytes: int, sign: int = 1) -> None:

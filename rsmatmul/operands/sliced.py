@@ -1,4 +1,4 @@
-"""This module reads operands by slicing: Zarr, HDF5, files behind xarray, and anything with a shape and a dtype."""
+"""Read operands by slicing: Zarr, HDF5, files behind xarray, and anything with a shape and a dtype."""
 
 from __future__ import annotations
 
@@ -27,15 +27,12 @@ BOOKKEEPING_BYTES = 8192
 
 
 def is_sliceable(data: Any) -> bool:
-    """Return whether the data has slicing, a shape of known lengths and a type that NumPy knows."""
     shape = getattr(data, "shape", None)
     has_shape = isinstance(shape, tuple | list) and all(hasattr(length, "__index__") for length in shape)
     return has_shape and hasattr(data, "__getitem__") and numpy_type(data) is not None
 
 
 class Chunking:
-    """A chunking knows how a store is split into chunks, and the memory that reading or writing them takes."""
-
     def __init__(self, store: Any, itemsize: int) -> None:
         self._store = store
         self.shape: Shape = tuple(map(int, store.shape))
@@ -83,7 +80,6 @@ def _chunks_of(store: Any, ndim: int) -> Shape | None:
 
 
 def from_sliceable(name: str, store: Any) -> Operand:
-    """Return a store as an operand, without reading any of it."""
     source = _SlicedSource(name, store)
     return Operand(name, source, source.shape, source.dtype, narrow_type=narrow_type(np.dtype(store.dtype)))
 

@@ -1,4 +1,4 @@
-"""This module takes SciPy's sparse arrays as operands. A window is made dense when it is read.
+"""Take SciPy's sparse arrays as operands. A window is made dense when it is read.
 
 Each format yields its stored entries in short runs, and one loop adds them into the window. SciPy's own slicing is
 missing from some formats, copies every stored entry in others, and lets a sum of duplicates wrap round.
@@ -27,7 +27,6 @@ MAY_HAVE_DUPLICATES = ("coo", "csr", "csc", "bsr")
 
 
 def from_sparse(name: str, matrix: Any) -> Operand:
-    """Return a sparse array as an operand."""
     source = Sparse(name, matrix)
     return Operand(name, source, source.shape, source.dtype, dtype_depends_on_values=source.dtype_depends_on_values)
 
@@ -60,7 +59,6 @@ class Sparse(Source):
         return dense
 
     def read_in_own_type(self) -> Array:
-        """Return the whole matrix, in its own type if that holds the sums."""
         exact = self.read(full_slices(self.shape))
         if exact.dtype == object or exact.dtype == self._matrix.dtype:
             return exact

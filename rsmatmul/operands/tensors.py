@@ -1,4 +1,4 @@
-"""This module takes tensors that offer DLPack as operands, by views of their memory.
+"""Take tensors that offer DLPack as operands, by views of their memory.
 
 NumPy imports every type that it has itself. It has no bfloat16, whose 16 bits are the upper half of a float32.
 So we mark those as 16-bit integers in the exported description, and widen them a window at a time.
@@ -23,12 +23,10 @@ BFLOAT_CODE = 4
 
 
 def is_tensor(data: Any) -> bool:
-    """Tell whether an object offers DLPack."""
     return hasattr(data, "__dlpack__") and hasattr(data, "__dlpack_device__")
 
 
 def from_tensor(name: str, tensor: Any) -> Operand:
-    """Return a tensor as an operand, if it is in the host's memory or NumPy knows how to fetch it."""
     _refuse_pending_work(name, tensor)
     exporter = _Exporter(tensor)
     array = exporter.view()
@@ -59,7 +57,6 @@ def _refuse_pending_work(name: str, tensor: Any) -> None:
 
 
 def is_on_host(tensor: Any) -> bool:
-    """Tell whether a tensor lies in memory that the CPU reads."""
     try:
         device, _ = tensor.__dlpack_device__()
     except (BufferError, RuntimeError, TypeError, ValueError):
@@ -138,7 +135,6 @@ class _Exporter:
         self.was_bfloat16 = False
 
     def view(self) -> Array | None:
-        """Return the exported memory, if NumPy can read it."""
         try:
             return np.from_dlpack(self) if is_on_host(self._tensor) else None
         except (BufferError, RuntimeError, TypeError, ValueError):

@@ -1,4 +1,4 @@
-"""This module alone decides what an operand is, without the silent losses of `numpy.asarray`."""
+"""Decide, here alone, what an operand is, without the silent losses of `numpy.asarray`."""
 
 from __future__ import annotations
 
@@ -105,7 +105,6 @@ def _from_dask(name: str, array: Any) -> Operand:
 
 
 def integer_matrices(a: Any, b: Any, modulus: int) -> tuple[Array, Array, Shape]:
-    """Return two integer operands as matrices in memory, and the shape of their product."""
     aligned_a, aligned_b = as_operands(a, b)
     left, right = as_integers("a", aligned_a, modulus), as_integers("b", aligned_b, modulus)
     for name, values in (("a", left), ("b", right)):

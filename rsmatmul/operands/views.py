@@ -1,4 +1,4 @@
-"""This module gives parts of an operand as operands of their own. Nothing is read or copied until a window is."""
+"""Give parts of an operand as operands of their own. Nothing is read or copied until a window is."""
 
 from __future__ import annotations
 
@@ -14,7 +14,6 @@ from .operand import Labels, Operand, Source
 
 
 def subarray(operand: Operand, window: Slices) -> Operand:
-    """Return a window of an operand as an operand."""
     window = bounded(window, operand.shape)
     if shape_of(window) == operand.shape:
         return operand
@@ -40,7 +39,6 @@ def selected(operand: Operand, axis: int, indices: Array) -> Operand:
 
 
 def with_axis(operand: Operand, axis: int) -> Operand:
-    """Return an operand with one more axis, of length 1."""
     if operand.array is not None:
         return _with_source(operand, np.expand_dims(operand.array, axis))
     shape = (*operand.shape[:axis], 1, *operand.shape[axis:])
@@ -49,7 +47,6 @@ def with_axis(operand: Operand, axis: int) -> Operand:
 
 
 def matrix_at(operand: Operand, index: tuple[int, ...]) -> Operand:
-    """Return one matrix of a stack, at an index of the stack that it is broadcast to."""
     leading = operand.shape[:-2]
     if not leading:
         return operand
@@ -107,8 +104,6 @@ class _View(Source):
 
 
 class _Selected(Source):
-    """This source has some positions of one axis of the original, in any order."""
-
     def __init__(self, original: Operand, axis: int, indices: Array) -> None:
         self._original, self._axis, self._indices = original, axis, indices
         self.shape = with_item(original.shape, axis, len(indices))

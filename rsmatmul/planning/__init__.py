@@ -1,1 +1,1 @@
-"""This package chooses a configuration, and simulates one. Nothing here runs a job."""
+"""Choose a configuration, and simulate one. Nothing here runs a job."""

@@ -1,4 +1,4 @@
-"""This module has a rough model of a job's cost, and finds the split that it favours.
+"""A rough model of a job's cost, and the split that it favours.
 
 Each master sends its fragments of the shares one after another down its own link, and receives its
 bands of the results the same way. A worker's link is as fast as a master's. A worker takes its
@@ -45,7 +45,6 @@ AGREEMENT_SECONDS = 0.035
 
 
 def default_spare(workers: int) -> int:
-    """Return how many stragglers, and also how many liars, to allow for when the caller does not say."""
     return max(workers // 6, 1)
 
 
@@ -75,7 +74,6 @@ class CostModel:
     secrecy: Secrecy = NO_SECRECY
 
     def threshold(self, m: Any, n: Any, is_convolution: bool = False) -> Any:
-        """Return the polynomial code's recovery threshold."""
         return least_thresholds(m, n, self.inner, is_convolution, self.secrecy)
 
     def _block(self, m: Any, n: Any) -> tuple[Any, float, Any]:
@@ -90,12 +88,10 @@ class CostModel:
         return (height + width) * depth * self.entry_bytes
 
     def sent_bytes(self, m: Any, n: Any) -> Any:
-        """Return the bytes of one worker's shares that a job sends."""
         _, depth, width = self._block(m, n)
         return depth * width * self.entry_bytes if self.is_stored else self.share_bytes(m, n)
 
     def mask_bytes(self, m: Any, n: Any) -> Any:
-        """Return the bytes of the masks that a job draws."""
         (height, depth, width), (a_masks, b_masks) = self._block(m, n), self.secrecy.mask_counts
         return ((0 if self.is_stored else a_masks * height) + b_masks * width) * depth * self.entry_bytes
 
@@ -118,7 +114,6 @@ class CostModel:
         return work / BYTE_RATE + self.share_bytes(m, n) / MEMORY_RATE
 
     def master_seconds(self, m: Any, n: Any, sent: Any, needed: Any) -> Any:
-        """Return the CPU time of each master, in a job that has `sent` shares and `needed` results."""
         rate, each = (REMOTE_MASTER_RATE, REMOTE_WORKER_SECONDS) if self.is_remote else (MASTER_RATE, WORKER_SECONDS)
         entries = (self.terms + self.rows) * self.columns + (0 if self.is_stored else self.rows * self.terms)
         converting = entries * (ENTRY_SECONDS + ENTRY_BYTE_SECONDS * self.entry_bytes)
@@ -156,7 +151,6 @@ class CostModel:
 
 
 def splits_up_to(product: int) -> tuple[Array, Array]:
-    """Return every (m, n) with m n at most `product`, as two arrays."""
     counts = product // np.arange(1, product + 1)
     m = np.repeat(np.arange(1, product + 1), counts)
     return m, np.arange(len(m)) - np.repeat(np.cumsum(counts) - counts, counts) + 1

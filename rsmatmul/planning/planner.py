@@ -1,4 +1,4 @@
-"""This module says which split to use, what it will cost, and whether handing the product out is worth it."""
+"""Say which split to use, what it will cost, and whether handing the product out is worth it."""
 
 from __future__ import annotations
 
@@ -72,7 +72,6 @@ class Plan(Tabular):
         return f"Coding will not pay in time: the uncoded job should be faster. {advice} {master}"
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the plan in JSON's own types."""
         verdicts = {"pays": self.pays, "spares_master": self.spares_master, "verdict": self.verdict}
         return asdict(self) | {"split": list(self.split)} | verdicts
 
@@ -108,7 +107,6 @@ def _dimensions(a_shape: int | Sequence[int], b_shape: int | Sequence[int]) -> t
 
 
 def _entry_bytes(modulus: int | None, dtype: np.dtype[Any] | None, terms: int) -> int:
-    """Return the bytes that the residues of one entry take, in all lanes."""
     if dtype is not None and dtype.kind not in "biu" and dtype.char not in _FLOAT_ENTRY_BYTES:
         raise TypeError(f"dtype must hold integers, or real or complex floats of at most 64 bits, not {dtype}")
     if modulus is not None:

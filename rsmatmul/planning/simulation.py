@@ -1,4 +1,4 @@
-"""This module finds latency distributions by simulation.
+"""Find latency distributions by simulation.
 
 Shares leave the master one after another. Each worker then takes a random time, results queue on
 the master's link in the order that they finish, and decoding starts at the first moment that the
@@ -26,8 +26,6 @@ MAX_TRIALS = 10_000_000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation(Tabular):
-    """A simulation has one scheme's latency in every trial, in seconds."""
-
     scheme: str
     workers: int
     threshold: int
@@ -35,7 +33,6 @@ class Simulation(Tabular):
 
     @property
     def mean(self) -> float:
-        """Return the mean latency."""
         return float(self.latencies.mean())
 
     def quantile(self, fraction: float) -> float:
@@ -43,7 +40,6 @@ class Simulation(Tabular):
         return float(np.quantile(self.latencies, fraction, method="inverted_cdf"))
 
     def miss_probability(self, deadline: float) -> float:
-        """Return the fraction of the trials that took longer than `deadline` seconds."""
         return float(np.mean(self.latencies > deadline))
 
     def __str__(self) -> str:

@@ -1,4 +1,4 @@
-"""This module decodes millions of words with a handful of calls to a scalar decoder.
+"""Decode millions of words with a handful of calls to a scalar decoder.
 
 The words share their wrong positions, so a random combination of them shows nearly all at once.
 Every word is then checked on the remaining positions, and one that fails is the next to decode.

@@ -1,4 +1,4 @@
-"""This module has a code's evaluation points, and the linear maps between values and coefficients.
+"""A code's evaluation points, and the linear maps between values and coefficients.
 
 Everything comes from the barycentric form f(x) = l(x) sum_i w_i f(x_i) / (x - x_i), where l is
 the product of all (x - x_i). So set-up is at most quadratic in the number of points.
@@ -32,7 +32,6 @@ def default_points(field: Field, count: int, first: int = 0) -> tuple[int, ...]:
 
 
 def check_count(field: Field, count: int) -> None:
-    """Refuse a code that is too long."""
     if count > MAX_POINTS:
         raise ValueError(f"a code has at most {MAX_POINTS} points, not {shown(count)}")
     if count > field.p:

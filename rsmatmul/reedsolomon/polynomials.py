@@ -1,4 +1,4 @@
-"""This module computes with polynomials as int64 vectors, lowest degree first, without leading zeros."""
+"""Compute with polynomials as int64 vectors, lowest degree first, without leading zeros."""
 
 from __future__ import annotations
 
@@ -15,7 +15,6 @@ def trim(f: Array) -> Array:
 
 
 def vanishing(field: Field, roots: Array) -> Array:
-    """Return the product of (x - root) over the roots."""
     f = np.zeros(len(roots) + 1, np.int64)
     f[-1] = 1
     for top, root in zip(range(len(roots), 0, -1), roots.tolist(), strict=True):
@@ -24,7 +23,6 @@ def vanishing(field: Field, roots: Array) -> Array:
 
 
 def divide(field: Field, f: Array, g: Array) -> tuple[Array, Array]:
-    """Return the quotient and the remainder of f by g, which is not zero."""
     remainder = f.copy()
     quotient = np.zeros(max(len(f) - len(g) + 1, 0), np.int64)
     over_lead = pow(int(g[-1]), -1, field.p)

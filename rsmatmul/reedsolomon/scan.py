@@ -1,4 +1,4 @@
-"""This module makes one pass over many words, looking for those that fail some parity checks."""
+"""Make one pass over many words, looking for those that fail some parity checks."""
 
 from __future__ import annotations
 
@@ -24,7 +24,6 @@ class Scan:
 
     @property
     def is_finished(self) -> bool:
-        """Tell whether every word has been passed."""
         return self._start >= self._count
 
     def failing(self, subset: Sequence[int], checks: Array) -> Array:
@@ -40,9 +39,7 @@ class Scan:
         return np.empty(0, np.intp)
 
     def skip_batch(self) -> None:
-        """Move past the batch that `failing` last looked at."""
         self._start = self._batch_end
 
     def gather(self, subset: Sequence[int], indices: Array) -> Array:
-        """Return the words with these indices, as columns."""
         return np.array([self._rows[position][0, indices] for position in subset], np.int64)

@@ -1,1 +1,1 @@
-"""This package knows what the process may use, and what state it must keep: threads, memory and floating point."""
+"""What the process may use, and what state it must keep: threads, memory and floating point."""

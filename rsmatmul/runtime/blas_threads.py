@@ -1,4 +1,4 @@
-"""This module reads the number of threads of NumPy's BLAS, and holds it to one for the length of one product.
+"""Read the number of threads of NumPy's BLAS, and hold it to one for the length of one product.
 
 The native kernels never change that number. The portable kernel does, since it runs threads of its own.
 
@@ -82,7 +82,6 @@ def allowed_threads() -> int | None:
 
 
 def serial_product(a: Array, b: Array) -> Array:
-    """Compute `a @ b` on the calling thread alone."""
     lowered: _Lowered = []
     try:
         _running[id(lowered)] = lowered

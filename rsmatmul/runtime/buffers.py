@@ -1,4 +1,4 @@
-"""This module reuses large temporary arrays, since fresh memory must be faulted in and zeroed."""
+"""Reuse large temporary arrays, since fresh memory must be faulted in and zeroed."""
 
 from __future__ import annotations
 
@@ -30,7 +30,6 @@ class _Spare(NamedTuple):
 
 
 def aligned_bytes(size: int) -> Array:
-    """Return uninitialised bytes that start on a cache line."""
     memory = np.empty(size + _CACHE_LINE, np.uint8)
     return memory[-memory.ctypes.data % _CACHE_LINE :][:size]
 
@@ -87,5 +86,4 @@ class BufferPool:
         self._call += 1
 
     def clear(self) -> None:
-        """Give back all memory that is not in use."""
         self._spare.clear()

@@ -1,4 +1,4 @@
-"""This module syncs and locks files, as far as each system allows."""
+"""Sync and lock files, as far as each system allows."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ from typing import IO
 
 
 def sync_file(path: str | os.PathLike[str]) -> None:
-    """Wait until a file's content is on the disk."""
     with open(path, "r+b") as file:  # Windows syncs no file that is open only for reading
         os.fsync(file.fileno())
 

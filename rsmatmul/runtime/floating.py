@@ -1,4 +1,4 @@
-"""This module sets the floating-point environment that every proof of exactness assumes.
+"""Set the floating-point environment that every proof of exactness assumes.
 
 A thread may round in another direction, or treat subnormal numbers as zero: merely loading a library
 that was built with -ffast-math does that. And `numpy.seterr`, or a filter of warnings, may turn an

@@ -1,4 +1,4 @@
-"""This module tells the user when slower code runs because the C extensions were not built rightly."""
+"""Tell the user when slower code runs because the C extensions were not built rightly."""
 
 from __future__ import annotations
 
@@ -29,7 +29,6 @@ def warn_of_build_failure() -> None:
 
 
 def log_warning(text: str) -> None:
-    """Send a warning to the logger `rsmatmul`."""
     import logging  # The import is late because it is slow.
 
     # A `warnings.warn` would not do, since the caller's filters could turn it into the failure of a good call.

@@ -1,19 +1,17 @@
-"""This module finds the limits on this process's memory: the machine's, its control groups', Slurm's and `ulimit`'s.
+"""Find the limits on this process's memory: the machine's, its control groups', Slurm's and `ulimit`'s.
 
 Every file is read afresh, since a limit can be changed and a process can be moved to another group.
 """
 
 from __future__ import annotations
 
-import ctypes
 import os
 import re
 import sys
 from collections.abc import Iterator
-from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path, PurePosixPath
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 PROC = Path("/proc")
 
@@ -26,12 +24,10 @@ class MemoryLimit(NamedTuple):
 
 
 def memory_limits() -> list[MemoryLimit]:
-    """Return every limit on memory that can be found."""
-    return [*_machine(), *_control_groups(), *_slurm(), *_resource_limits()]
+    return [_machine(), *_control_groups(), *_slurm(), *_resource_limits()]
 
 
 def _text(folder: Path, name: str) -> str:
-    """Return a file's text, which is empty if there is no such file here."""
     try:
         with open(f"{folder}/{name}", "rb", buffering=0) as file:
             return os.fsdecode(file.read())
@@ -45,39 +41,16 @@ def _number(folder: Path, name: str) -> int | None:
 
 
 def _table(folder: Path, name: str, *keys: str) -> dict[str, int]:
-    """Parse the given keys of a file of lines such as `MemTotal: 16 kB` or `active_file 4096` into bytes."""
+    """Parse the given keys of a file of lines such as `VmData: 16 kB` or `active_file 4096` into bytes."""
     lines = re.findall(rf"^({'|'.join(keys)}):?[ \t]+(\d+)( kB)?$", _text(folder, name), re.MULTILINE)
     return {key: int(count) * (1024 if unit else 1) for key, count, unit in lines}
 
 
-def _machine() -> Iterator[MemoryLimit]:
-    facts = _table(PROC, "meminfo", "MemTotal", "MemAvailable")
-    if "MemAvailable" in facts:
-        yield MemoryLimit(facts["MemTotal"], facts["MemTotal"] - facts["MemAvailable"])
-        return
-    if hasattr(ctypes, "windll"):
-        yield from _on_windows(ctypes.windll.kernel32)
-        return
-    with suppress(AttributeError, ValueError, OSError):
-        yield MemoryLimit(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), 0)
+def _machine() -> MemoryLimit:
+    import psutil
 
-
-class _MemoryStatus(ctypes.Structure):
-    """This structure is Windows's MEMORYSTATUSEX."""
-
-    _fields_ = (
-        ("length", ctypes.c_uint32),
-        ("load", ctypes.c_uint32),
-        ("physical", ctypes.c_uint64),
-        ("free_physical", ctypes.c_uint64),
-        ("others", ctypes.c_uint64 * 5),
-    )
-
-
-def _on_windows(kernel32: Any) -> Iterator[MemoryLimit]:
-    status = _MemoryStatus(length=ctypes.sizeof(_MemoryStatus))
-    if kernel32.GlobalMemoryStatusEx(ctypes.byref(status)):
-        yield MemoryLimit(status.physical, status.physical - status.free_physical)
+    memory = psutil.virtual_memory()
+    return MemoryLimit(memory.total, memory.total - memory.available)
 
 
 def _slurm() -> Iterator[MemoryLimit]:

@@ -1,4 +1,4 @@
-"""This module finds the file from which an address is mapped. Only Linux tells, in the format of proc_pid_maps(5)."""
+"""Find the file from which an address is mapped. Only Linux tells, in the format of proc_pid_maps(5)."""
 
 from __future__ import annotations
 
@@ -9,14 +9,11 @@ from typing import NamedTuple
 
 
 class FileMapping(NamedTuple):
-    """A file mapping has a path, one of its addresses, and the offset in the file that this address shows."""
-
     path: str
     address: int
     offset: int
 
     def offset_of(self, address: int) -> int:
-        """Return the offset in the file of any address of the mapping."""
         return self.offset + address - self.address
 
 

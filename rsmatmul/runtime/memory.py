@@ -1,4 +1,4 @@
-"""This module tells how much memory there is, and has the C library give some back."""
+"""Tell how much memory there is, and have the C library give some back."""
 
 from __future__ import annotations
 
@@ -19,14 +19,11 @@ _last_reading = [-math.inf, 0]
 
 
 def usable_memory() -> int:
-    """Return the most bytes that this process may use, by the tightest of its limits."""
-    return min((limit.allowed for limit in memory_limits()), default=sys.maxsize)
+    return min(limit.allowed for limit in memory_limits())
 
 
 def free_memory() -> int:
-    """Return the bytes that this process may still allocate now."""
-    room = min((limit.allowed - limit.taken for limit in memory_limits()), default=sys.maxsize)
-    return max(room, 0)
+    return max(min(limit.allowed - limit.taken for limit in memory_limits()), 0)
 
 
 def plannable_memory(is_small_call: bool) -> int:

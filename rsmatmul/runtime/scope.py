@@ -1,4 +1,4 @@
-"""This module sets a context variable, and the thread's floating-point environment, for one `with` block.
+"""Set a context variable, and the thread's floating-point environment, for one `with` block.
 
 The C extension does both, and no signal handler can come between its steps. Without it, only the variable is set.
 """
@@ -21,7 +21,6 @@ else:
 
 
 def environment() -> bytes | None:
-    """Return the calling thread's floating-point environment, or None without the extension."""
     return None if DEFAULT_ENVIRONMENT is None else present_environment()
 
 

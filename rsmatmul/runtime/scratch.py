@@ -1,4 +1,4 @@
-"""This module sizes the pieces in which the kernels and the converters work.
+"""Size the pieces in which the kernels and the converters work.
 
 Their usual sizes suit the cache, and take some MB for each thread. Under a small memory budget that would leave
 nothing for the data, so there all pieces shrink in proportion to the budget.
@@ -18,7 +18,6 @@ _budget: ContextVar[int] = ContextVar("budget for scratch", default=AMPLE_BYTES)
 
 
 def budget() -> int:
-    """Return the memory budget that the calling thread's pieces are sized for."""
     return _budget.get()
 
 

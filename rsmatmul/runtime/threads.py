@@ -1,4 +1,4 @@
-"""This module keeps the one thread budget, and runs work on threads within it.
+"""Keep the one thread budget, and run work on threads within it.
 
 The budget is the number of threads that NumPy's BLAS may use, so `OMP_NUM_THREADS` and
 `threadpoolctl.threadpool_limits` govern this library too. Work is split among Python threads
@@ -28,14 +28,12 @@ _limit: ContextVar[int | None] = ContextVar("thread budget", default=None)
 
 
 def usable_cores() -> int:
-    """Return the number of cores that this process may run on."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
 
 
 def budget() -> int:
-    """Return how many threads the calling thread may keep busy."""
     if limit := _limit.get():
         return limit
     cores = usable_cores()
@@ -106,7 +104,6 @@ def split(work: Callable[[slice], object], length: int, nanoseconds: float) -> N
 
 
 def map_each(work: Callable[[T], R], items: Sequence[T], threads: int) -> list[R]:
-    """Call `work` on each item, on up to `threads` threads, and return the results in the items' order."""
     if threads <= 1:
         return [work(item) for item in items]
     results: dict[int, R] = {}

@@ -1,4 +1,4 @@
-"""This module provides a queue whose timeout always holds.
+"""A queue whose timeout always holds.
 
 In Python 3.11, `queue.SimpleQueue.get` forgets its timeout if that runs out while the thread is
 descheduled or in a signal handler. `queue.Queue` can be left locked by an exception from a handler.
@@ -30,7 +30,6 @@ class TimedQueue(Generic[T]):
         return not self._items
 
     def put(self, item: T) -> None:
-        """Add an item, without ever blocking."""
         self._items.append(item)
         self.wake()
 
@@ -39,14 +38,12 @@ class TimedQueue(Generic[T]):
         self._items.append(item)
 
     def wake(self) -> None:
-        """Have a waiting thread look for items."""
         try:
             self._wakeup.release()
         except RuntimeError:  # The lock is released already.
             return
 
     def get(self, timeout: float) -> T:
-        """Remove and return the oldest item, or raise `queue.Empty` if none comes within `timeout` seconds."""
         if not self._items:
             deadline = time.monotonic() + timeout
             while not self._items:

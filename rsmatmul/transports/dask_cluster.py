@@ -1,4 +1,4 @@
-"""This module lists a Dask cluster's workers, and asks for more from a cluster that starts them on demand."""
+"""List a Dask cluster's workers, and ask for more from a cluster that starts them on demand."""
 
 from __future__ import annotations
 
@@ -23,8 +23,6 @@ _MOST_PLACEHOLDERS = 10_000
 
 
 class WorkerInfo(NamedTuple):
-    """This is a Dask worker as the scheduler sees it."""
-
     threads: int
     memory_limit: int
     is_running: bool  # A running worker is neither paused nor retiring.
@@ -80,7 +78,6 @@ class WorkerRequest:
         self._placeholders: list[Any] = []
 
     def is_needed(self, workers: int) -> bool:
-        """Tell whether a cluster with this many workers at present has to be asked for any."""
         return not workers or adaptive_of(self._client) is not None
 
     def wait(self, wanted: int, enough: int, deadline: float) -> None:
@@ -128,6 +125,5 @@ class WorkerRequest:
             self._placeholders += self._client.map(abs, range(lacking), key=keys, resources={"rsmatmul-demand": 1})
 
     def close(self) -> None:
-        """Withdraw the request."""
         while self._placeholders:
             self._placeholders.pop().release()

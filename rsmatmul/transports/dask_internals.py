@@ -1,4 +1,4 @@
-"""This module holds all that this package needs of Dask beyond its documented API.
+"""All that this package needs of Dask beyond its documented API.
 
 Each function checks that Dask still behaves as it expects. If Dask does not, the function falls back on the
 documented API, or says which versions work.

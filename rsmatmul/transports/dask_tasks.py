@@ -32,7 +32,6 @@ _transfers: dict[int, tuple[set[str], threading.Condition]] = {}
 
 
 def process_identity() -> tuple[str, int]:
-    """Return the host and the id that tell this process from all others."""
     return socket.gethostname(), os.getpid()
 
 

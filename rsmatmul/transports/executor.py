@@ -60,8 +60,6 @@ class _ExecutorSession(QueuedSession):
 
 
 class ExecutorTransport(Transport):
-    """An executor transport submits each task to the caller's executor, which may run it anywhere."""
-
     can_cache = False
 
     def __init__(self, executor: Executor) -> None:

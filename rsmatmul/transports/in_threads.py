@@ -87,8 +87,6 @@ class _ThreadSession(QueuedSession):
 
 
 class ThreadTransport(Transport):
-    """A thread transport has `size` workers, or else as many as each call asks for."""
-
     is_remote = False
 
     def __init__(self, size: int | None = None, device: Device = CPU) -> None:

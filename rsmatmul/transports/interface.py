@@ -1,4 +1,4 @@
-"""This module defines what the master needs of a transport."""
+"""What the master needs of a transport."""
 
 from __future__ import annotations
 
@@ -111,7 +111,6 @@ class Arrival:
 
     @classmethod
     def raised(cls, assignment: Assignment, error: BaseException) -> Arrival:
-        """Return the arrival for a worker whose code raised an error."""
         return cls(assignment, "missing", reason=f"raised {type(error).__name__}: {error}")
 
 
@@ -162,7 +161,6 @@ class Session(ABC):
         """Wait for the session to end, now that the lease is released."""
 
     def addresses(self) -> dict[int, str]:
-        """Return where each worker runs."""
         return {}
 
     def send_to_master(self, master: int, message: object) -> None:
@@ -175,14 +173,10 @@ class Session(ABC):
 
 
 class MasterGone(NamedTuple):
-    """This message says why nothing more will come from a master."""
-
     reason: str
 
 
 class JobBuffers(NamedTuple):
-    """A transport has one pool for blocks and shares, and one for results and decoded products."""
-
     shares: BufferPool
     results: BufferPool
 
@@ -212,11 +206,9 @@ class Transport(ABC):
 
     @property
     def size(self) -> int | None:
-        """Return the number of workers, if that is known."""
         return None
 
     def addresses(self) -> dict[int, str]:
-        """Return where each worker runs at present."""
         return {}
 
     def unconnected(self) -> dict[int, AttemptOutcome]:
@@ -224,7 +216,6 @@ class Transport(ABC):
         return {}
 
     def held_bytes(self) -> int:
-        """Return the bytes that workers keep in this process, beside their tasks and the CPU's scratch."""
         return 0
 
     def tasks_in_memory(self, workers: int, threads: int) -> int:

@@ -1,4 +1,4 @@
-"""This module has the common part of transports whose workers report through a queue in this process.
+"""The common part of transports whose workers report through a queue in this process.
 
 Injected delays are served here, by starting the worker late, and a hung worker is never started.
 So neither takes a core or a thread of someone else's pool, and neither outlives the job.
@@ -33,11 +33,9 @@ class ShareTables:
         return {key: self._tables.setdefault(key, {}) for keys in assignment.cache_keys for key in keys}
 
     def tables(self) -> list[dict[Any, Any]]:
-        """Return the tables of all cache keys."""
         return list(self._tables.values())
 
     def evict(self, cache_keys: Collection[int] | None = None) -> None:
-        """Drop the shares with these cache keys, or all shares."""
         for key in list(self._tables if cache_keys is None else cache_keys):
             self._tables.pop(key, None)
 
@@ -77,7 +75,6 @@ class QueuedSession(Session):
             self._later = deque(sorted([*self._later, *starts], key=lambda start: start[0]))
 
     def _release_those_due(self) -> float:
-        """Move delayed assignments to `due` once their time has come, and return the time of the next."""
         now = time.monotonic()
         while self._later and self._later[0][0] <= now:
             self.due.append(self._later.popleft()[1])

@@ -1,4 +1,4 @@
-"""This module defines what a worker gets, and what it does with that."""
+"""What a worker gets, and what it does with that."""
 
 from __future__ import annotations
 
@@ -45,7 +45,6 @@ class WorkerTask(NamedTuple):
 
     @property
     def only_stores(self) -> bool:
-        """Tell whether the worker has nothing to compute."""
         return len(self.shares) == 1
 
     def with_cached_shares(self, cached: MutableMapping[int, Array]) -> WorkerTask:
@@ -78,7 +77,6 @@ class WorkerTask(NamedTuple):
 
     @staticmethod
     def joined(tasks: Sequence[WorkerTask]) -> WorkerTask:
-        """Join the masters' fragments into one whole task."""
         first = tasks[0]
         if first.placement is None or first.only_stores:
             return first
@@ -94,7 +92,6 @@ class WorkerTask(NamedTuple):
         return WorkerTask(first.operation, first.moduli, (a, b), (None, None))
 
     def show_to(self, fault: Fault) -> None:
-        """Show a whole task, whose cached shares are filled in, to the worker's spies."""
         for observe in fault.observers:
             shares = [share[: len(self.moduli)] for share in self.shares if share is not None]
             if self.only_stores:
@@ -137,7 +134,7 @@ class WorkerTask(NamedTuple):
         """Cover the result with the pieces between which a worker checks that its task is still wanted."""
         lane_work = height * terms * width
         if len(self.moduli) * lane_work <= _WORK_BETWEEN_CHECKS:
-            return [(slice(None),) * 3]
+            return [(slice(len(self.moduli)), slice(None), slice(None))]  # A stored share may have more lanes.
         speed = kernel.speed()
         lanes = spans(len(self.moduli), _WORK_BETWEEN_CHECKS * speed // lane_work)
         if not self.operation.is_matrix_product or lane_work <= _MOST_WORK_IN_A_LANE * speed:

@@ -43,7 +43,7 @@ def test_a_wider_float_is_advised_only_if_there_is_one():
 def test_a_keyword_that_belongs_to_store_is_advised_for_store(b, keywords, product):
     a = [1e150, 1e-300, 1]
     with rs.ThreadCluster(3) as cluster:
-        with pytest.raises(ValueError, match=f"or store {min(keywords)}="):
+        with pytest.raises(ValueError, match=f"store a again with {min(keywords)}="):
             cluster.store(a) @ b
         assert cluster.store(a, **keywords) @ b == product
 

@@ -134,7 +134,7 @@ def test_repair_takes_floats_of_any_span():
 
 def test_the_advice_on_an_overflow_can_be_followed():
     a, c = np.float16([[300]]), np.float16([[1]])
-    with pytest.raises(OverflowError, match="pass c in a wider type"):
+    with pytest.raises(OverflowError, match="give the result a wider type"):
         rs.repair(a, a, c)
     assert_same(rs.repair(a, a, c.astype(np.float32)), [[90000]])
 

@@ -44,15 +44,15 @@ def test_the_slowest_worker_that_is_needed_decides():
     ids=["named", "unknown", "silent"],
 )
 def test_remote_workers_are_heard_before_the_first_primes_are_chosen(tmp_path, monkeypatch, setup, heard):
-    priced, cheapest = [], prime_selection._cheapest
-    monkeypatch.setattr(prime_selection, "_cheapest", lambda *x: priced.append(x[1].kernels) or cheapest(*x))
+    priced, selected = [], prime_selection._selected
+    monkeypatch.setattr(prime_selection, "_selected", lambda *x: priced.append(x[0].kernels) or selected(*x))
     key = keys_in(tmp_path, "127.0.0.1")
     setup = f"import grpc._server\nfrom rsmatmul.field.kernels.devices import Device\n{setup}"
     with started(*(Worker(tmp_path / "127.0.0.1.pem", setup=setup) for _ in range(2))) as (live, frozen):
         frozen.freeze()
         # If the call waited for the frozen worker, it would do so for longer than the test may take.
         monkeypatch.setattr("rsmatmul.transports.links.session._GREETING_SECONDS", 1000)
-        monkeypatch.setattr("rsmatmul.transports.remote.remote_link._CONNECTING_SECONDS", 1000)
+        monkeypatch.setattr("rsmatmul.transports.remote.link._CONNECTING_SECONDS", 1000)
         with rs.RemoteCluster([frozen.address, live.address], key) as cluster:
             assert np.array_equal(rs.matmul([[2]], [[3]], cluster=cluster), [[6]])
     assert set(priced) == {(heard,)}

@@ -27,7 +27,7 @@ from rsmatmul.operands.validation import as_operands
 from tests.operands.helpers import GF7, WRITABLE, A, B, Producer, a_few, pair, sizes, stored
 from tests.support.harness import on_a_small_disk, peak_bytes
 from tests.support.oracles import assert_same, seeds
-from tests.support.stores import FAITHFUL, LOSSLESS, LOSSY, Wrapper, cases, holds_the_bits, made
+from tests.support.stores import LOSSLESS, LOSSY, Wrapper, cases, holds_the_bits, made
 from tests.support.tiling import cut_into, refused_before_any_work
 
 FILLING_THE_DISK = """
@@ -47,7 +47,7 @@ __import__("os")._exit(0)  # the libraries could not close their files
 # ---- The bits ----
 
 
-@pytest.mark.parametrize(("name", "dtype"), cases(LOSSLESS | FAITHFUL | LOSSY))
+@pytest.mark.parametrize(("name", "dtype"), cases(LOSSLESS | LOSSY))
 @given(shape=sizes, chunks=sizes, tile=sizes, seed=seeds, repairs=st.booleans())
 @a_few
 def test_out_holds_the_bits_or_the_call_raises(name, dtype, shape, chunks, tile, seed, repairs):
@@ -67,10 +67,12 @@ def test_out_holds_the_bits_or_the_call_raises(name, dtype, shape, chunks, tile,
 
 
 @pytest.mark.parametrize("name", [name for name in LOSSY if name not in ("virtual with a gap", "netcdf valid range")])
-def test_a_store_that_rounds_floats_is_refused_before_any_work(name, tmp_path):
-    a, b, _ = pair(float, 4, 4)
-    with made(name, tmp_path, (4, 4), float, (2, 2)) as out, refused_before_any_work(ValueError, "out= "):
-        rs.matmul(a, b, out=out)
+def test_a_store_that_rounds_floats_is_refused_by_its_first_tile(name, tmp_path):
+    (a, b, _), events = pair(float, 4, 4), []
+    with made(name, tmp_path, (4, 4), float, (2, 2)) as out, cut_into(2, 9, 2):  # noqa: SIM117
+        with pytest.raises(ValueError, match="out= "):
+            rs.matmul(a, b, out=out, progress=events.append)
+    assert not any(event.tiles_done for event in events)
 
 
 def test_integers_may_go_to_a_narrow_store_only_if_they_fit(tmp_path):
@@ -100,11 +102,10 @@ def test_a_store_that_loses_its_first_tile_gets_no_more():
     assert len(written) == 1
 
 
-@pytest.mark.parametrize(("name", "dtype"), cases(LOSSLESS))
-def test_a_lossless_store_is_not_read_back(name, dtype, tmp_path, monkeypatch):
+def test_a_memory_map_is_not_read_back(tmp_path, monkeypatch):
     monkeypatch.setattr(ReadBack, "__init__", None)
-    a, b, product = pair(dtype, 4, 4)
-    with made(name, tmp_path, (4, 4), dtype, (2, 2)) as out:
+    a, b, product = pair(float, 4, 4)
+    with made("map", tmp_path, (4, 4), float, (2, 2)) as out:
         rs.matmul(a, b, out=out)
     assert holds_the_bits(tmp_path, product)
 

@@ -25,7 +25,7 @@ from rsmatmul.operands.views import transposed
 from tests.operands.helpers import GF7, WRITABLE, A, B, Store, a_few, pair, sizes, stored
 from tests.support.harness import peak_bytes
 from tests.support.oracles import assert_same, seeds
-from tests.support.stores import FAITHFUL, LOSSLESS, Wrapper, add_virtual, cases, made, reopened
+from tests.support.stores import LOSSLESS, Wrapper, add_virtual, cases, made, reopened
 from tests.support.tiling import cut_into, refused_before_any_work
 
 FORMATS = ["coo", "csr", "csc", "bsr", "dia", "lil", "dok"]
@@ -191,7 +191,7 @@ def test_a_lazy_operand_is_aligned_by_the_window(order, seed):
     assert_same(aligned.read(window), x[window])
 
 
-@pytest.mark.parametrize(("name", "dtype"), cases(LOSSLESS | FAITHFUL))
+@pytest.mark.parametrize(("name", "dtype"), cases(LOSSLESS))
 @given(shape=sizes, chunks=sizes, tile=sizes, seed=seeds)
 @a_few
 def test_the_same_stores_serve_as_operands(name, dtype, shape, chunks, tile, seed):

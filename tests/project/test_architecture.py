@@ -13,9 +13,10 @@ from tests.support.harness import ROOT
 LAYERS = [
     {"arguments", "arrays", "caching", "display", "errors", "float_formats", "health", "lazy", "report"},
     {"runtime"},
-    {"field", "operands"},
+    {"field"},
     {"reedsolomon"},
     {"codes"},
+    {"operands"},
     {"numbers", "adversary", "planning"},
     {"engine"},
     {"transports"},
@@ -62,7 +63,7 @@ def modules_that_match(pattern):
 
 
 def test_only_the_engine_puts_the_steps_together():
-    assert modules_that_match(r"\bEncoder\(") == {"engine.steps", "codes.encoding", "codes.polynomial_code"}
+    assert modules_that_match(r"\bEncoder\(") == {"engine.steps", "codes.encoding", "api.polynomial_code"}
     assert modules_that_match(r"embedding\.(residues|restore)\(|restored\.undecided\.(add|finish)\(") == {
         "engine.steps"
     }

@@ -8,9 +8,9 @@ from dataclasses import is_dataclass
 import pytest
 
 import rsmatmul as rs
+from rsmatmul.api.polynomial_code import EncodedJob
 from rsmatmul.api.stored import StoredOperand
 from rsmatmul.checking.verdict import Verdict
-from rsmatmul.codes.polynomial_code import EncodedJob
 
 from tests.support.harness import dask_client, on_mpi
 from tests.support.hosts import Worker, keys_in, started

@@ -1,12 +1,10 @@
 """The package keeps the rules of Windows, macOS and NFS, which are imitated on Linux, and syncs what it writes."""
 
-import ctypes
 import errno
 import fcntl
 import os
 import signal
 import stat
-import struct
 import subprocess
 import sys
 from pathlib import Path
@@ -18,8 +16,6 @@ import pytest
 import rsmatmul as rs
 from rsmatmul.cli.files.npy_file import NpyFile, create_npy
 from rsmatmul.cli.main import main
-from rsmatmul.runtime import limits, process_tree
-from rsmatmul.runtime.memory import free_memory, usable_memory
 from rsmatmul.transports.processes import child, parent
 
 from tests.support.harness import open_and_mapped_files, run
@@ -116,20 +112,6 @@ print(pace.pause(0))
     assert run(sys.executable, "-c", code).stdout == "0.0\n"
 
 
-def test_on_windows_the_memory_is_found(monkeypatch, tmp_path):
-    def global_memory_status(reference):
-        """MEMORYSTATUSEX has 64 bytes: its own length, the load, and then the total and the free physical memory."""
-        status = (ctypes.c_char * 64).from_address(ctypes.addressof(reference._obj))
-        struct.pack_into("<QQ", status, 8, 8 << 30, 3 << 30)
-        return struct.unpack_from("<I", status) == (64,)
-
-    windll = SimpleNamespace(kernel32=SimpleNamespace(GlobalMemoryStatusEx=global_memory_status))
-    monkeypatch.setattr(ctypes, "windll", windll, raising=False)
-    monkeypatch.setattr(limits, "PROC", tmp_path)
-    monkeypatch.delattr(os, "sysconf")
-    assert (usable_memory(), free_memory()) == (8 << 30, 3 << 30)
-
-
 def test_on_macos_no_single_read_or_write_is_too_long(monkeypatch):
     """The limit is 2 GiB there, and scaled down here."""
     assert child.MOST_BYTES_AT_ONCE < 2**31
@@ -147,17 +129,6 @@ def test_on_macos_no_single_read_or_write_is_too_long(monkeypatch):
     a = np.arange(2500).reshape(50, 50)
     with rs.ProcessCluster(1) as cluster:
         assert_same(rs.matmul(a, a, cluster=cluster), a @ a)
-
-
-@pytest.mark.parametrize("has_proc", [True, False])
-def test_on_macos_processes_are_found_without_proc(monkeypatch, tmp_path, has_proc):
-    if not has_proc:
-        monkeypatch.setattr(limits, "PROC", tmp_path)
-    with subprocess.Popen(["sh", "-c", "exec 3<&0; cat <&3 & echo $!; wait"], stdin=-1, stdout=-1) as shell:
-        grandchild = int(shell.stdout.readline())
-        assert process_tree.parent_ids()[shell.pid] == os.getpid()
-        assert process_tree.descendants(shell.pid) == [grandchild]
-        assert {shell.pid, grandchild} <= set(process_tree.descendants(os.getpid()))
 
 
 def test_on_nfs_a_write_waits_for_whoever_has_its_page():

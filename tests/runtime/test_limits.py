@@ -1,7 +1,9 @@
 """Every limit on the process's memory is found. The control groups are folders in the layout of the kernel's."""
 
 import os
+from types import SimpleNamespace
 
+import psutil
 import pytest
 
 from rsmatmul.runtime import limits
@@ -25,17 +27,12 @@ def system(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "_resource_limits", list)
     for name in [name for name in os.environ if name.startswith("SLURM_")]:
         monkeypatch.delenv(name)
-    write({"proc/meminfo": f"MemTotal:  {4 << 30} kB\nMemFree:  1 kB\nMemAvailable:  {3 << 30} kB"})
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=4 * TEBIBYTE, available=3 * TEBIBYTE))
     return write
 
 
 def test_a_large_machine_is_not_capped(system):
     assert (usable_memory(), free_memory()) == (4 * TEBIBYTE, 3 * TEBIBYTE)
-
-
-def test_without_proc_it_is_the_installed_memory(system, tmp_path):
-    (tmp_path / "proc/meminfo").unlink()
-    assert usable_memory() == os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 
 
 def test_nested_groups_of_version_2(system):

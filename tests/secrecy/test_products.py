@@ -157,7 +157,7 @@ def test_python_integers_that_are_no_secret_may_be_stored_for_secret_queries(pro
     a = np.full((2, 2), 10**30)
     with processes.store(a, secret="b") as stored:
         assert_same(stored @ [1, 2], a @ [1, 2])
-        with pytest.raises(ValueError, match=r"b holds Python integers.*or store modulus="):
+        with pytest.raises(ValueError, match=r"b holds Python integers(?s:.*)store a again with modulus="):
             stored @ a
 
 

@@ -18,9 +18,9 @@ A = np.ones((2, 2), int)
 @pytest.mark.parametrize(
     ("a", "keywords", "words"),
     [
-        (A * 0.5, {}, "a holds floats.*or store precision=53"),
-        (A.astype(np.complex64), {}, "a holds floats.*or store precision=24"),
-        (A.astype(object), {}, "a holds Python integers.*or store modulus=, or give it a type"),
+        (A * 0.5, {}, "a holds floats.*pass precision=53"),
+        (A.astype(np.complex64), {}, "a holds floats.*pass precision=24"),
+        (A.astype(object), {}, "a holds Python integers.*pass modulus=, or give it a type"),
         ([[2**70, 1]], {"dtype": float}, "a holds Python integers.*for a secret, give it a type"),
         (scipy.sparse.coo_array(([1], ([0], [0])), (2, 2), np.int8), {}, r"a may have duplicate entries.*a.tocsr"),
         (scipy.sparse.coo_array(([], ([], [])), (2, 2), np.int8), {}, "a may have duplicate entries"),
@@ -89,7 +89,7 @@ def test_a_stored_operand_keeps_its_secrecy():
             stored.matmul(A, retries=1)
         with refused_before_any_work(ValueError, "a may have duplicate entries"):
             cluster.store(scipy.sparse.coo_array(([1], ([0], [0]))), secret="a")
-        with refused_before_any_work(ValueError, "b holds floats.*or store precision=53"):
+        with refused_before_any_work(ValueError, "b holds floats(?s:.*)store a again with precision="):
             stored @ (A / 2)
 
 

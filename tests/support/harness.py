@@ -15,8 +15,9 @@ from functools import cache, partial
 from importlib.util import find_spec
 from pathlib import Path
 
+import psutil
+
 from rsmatmul.cli.launch import default_flags, find_mpiexec
-from rsmatmul.runtime.process_tree import descendants
 
 ROOT = Path(__file__).parents[2]
 SAMPLES = ROOT / "tests" / "samples"
@@ -210,6 +211,12 @@ def on_mpi(launcher, ranks, *script, flags=(), **keywords):
     # Open MPI's mpiexec itself, rarely, crashes or deadlocks while it tears down an aborted job. A signal that ended a
     # rank would give a positive status.
     return attempt() if done.returncode in (-signal.SIGSEGV, -signal.SIGKILL) else done
+
+
+def descendants(pid):
+    with suppress(psutil.NoSuchProcess):
+        return [child.pid for child in psutil.Process(pid).children(recursive=True)]
+    return []
 
 
 def _has_outlived_its_ranks(mpiexec_pid):

@@ -94,9 +94,6 @@ LOSSLESS = {
     "netcdf": (_netcdf, {"zlib": True}, "if"),
     "netcdf 3": (_netcdf, {"form": "NETCDF3_64BIT_DATA"}, "if"),
     "h5netcdf": (_h5netcdf, {"compression": "gzip"}, "if"),
-}
-# These keep every bit too, but that is known only from reading them back.
-FAITHFUL = {
     "zarr delta": (_zarr, {"filters": lambda dtype: [numcodecs.Delta(dtype)]}, "i"),
     "hdf5 fitted offsets": (_hdf5, {"scaleoffset": 0}, "i"),
     "hdf5 wrapped": (_hdf5, {"wrapped": True, "compression": "lzf"}, "ifc"),
@@ -119,7 +116,7 @@ LOSSY = {
     "netcdf offsets": (_h5netcdf, {"scaleoffset": 8, "reopened_by_netcdf4": True}, "if"),
     "h5netcdf offsets": (_h5netcdf, {"scaleoffset": 8}, "if"),
 }
-STORES = LOSSLESS | FAITHFUL | LOSSY
+STORES = LOSSLESS | LOSSY
 TYPES = {"i": np.int64, "f": np.float64, "c": np.complex128}
 
 

@@ -115,7 +115,7 @@ def cut_into(rows, terms, columns, stack=1, section=10**9, section_stack=10**9, 
     """
 
     def outline(problem, resources):
-        sizes = Sizes(section_stack, section, None, section)
+        sizes = Sizes(section_stack, section, 1, section)
         return replace(plan.make_outline(problem, resources), may_hold=False, section_sizes=sizes)
 
     def tiling(outline, region, embedding, least_lanes, is_held):

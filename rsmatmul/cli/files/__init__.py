@@ -1,1 +1,1 @@
-"""This package reads and writes matrix files. A reader says what it skips, and its errors give the place and cause."""
+"""Read and write matrix files. A reader says what it skips, and its errors give the place and cause."""

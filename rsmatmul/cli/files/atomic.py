@@ -1,4 +1,4 @@
-"""This module writes a file or a directory so that a failure leaves the old one whole."""
+"""Write a file or a directory so that a failure leaves the old one whole."""
 
 from __future__ import annotations
 
@@ -25,7 +25,6 @@ def temporary_name_beside(target: Path) -> Path:
 
 
 def check_writable(path: str) -> None:
-    """Raise now what writing to a path would raise later."""
     target = Path(path)
     if target.is_dir() or path.endswith(os.sep):
         raise ValueError(f"cannot write {path}: it is a directory")
@@ -36,7 +35,6 @@ def check_writable(path: str) -> None:
 
 
 def check_folder_is_writable(path: str) -> None:
-    """Raise unless a new file can be made beside a path."""
     probe = temporary_name_beside(Path(path).resolve())
     try:
         probe.touch(exist_ok=False)

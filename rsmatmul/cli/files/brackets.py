@@ -1,4 +1,4 @@
-"""This module reads matrices as NumPy, Python, Sage and Mathematica print them, with each row in brackets."""
+"""Read matrices as NumPy, Python, Sage and Mathematica print them, with each row in brackets."""
 
 from __future__ import annotations
 
@@ -17,7 +17,6 @@ _ROW = re.compile(r"\[([^\[\]]*)\]")
 
 
 def read_brackets(text: str, opening: re.Match[str], hints: Hints) -> Array:
-    """Return the matrix in a text that starts with `opening`."""
     text = "\n" * opening[0].count("\n") + text[opening.end() :].replace("{", "[").replace("}", "]")
     frame = re.sub(r"[\s,]+", "", _ROW.sub("[]", text))
     closing = r"(?:(?:shape|dtype)=[^\[\]]*)?\)" if opening[1] else ""

@@ -1,4 +1,4 @@
-"""This module turns cells of text into numbers, with integers exact. No pattern matches a run of digits in two ways."""
+"""Turn cells of text into numbers, with integers exact. No pattern matches a run of digits in two ways."""
 
 from __future__ import annotations
 
@@ -36,13 +36,11 @@ class _WholeFloat(int):
 
 
 def is_number(cell: str) -> bool:
-    """Tell whether `parse` can take this cell."""
     cell = cell.lower()
     return bool(_FLOAT.fullmatch(cell) or _COMPLEX.fullmatch(cell)) or cell in _WORDS
 
 
 def quote(cell: str) -> str:
-    """Return a cell as a message shows it."""
     return repr(cell if len(cell) <= 40 else f"{cell[:37]}...")
 
 
@@ -101,7 +99,6 @@ def _value(cell: str, finite: bool, floats: bool) -> Any:
 
 
 def parse(rows: Rows, place: CellLocator, finite: bool, floats: bool = False) -> Array:
-    """Parse rows as integers if all cells are whole and `floats` is false, and else as floats or complex numbers."""
     text = io.StringIO()
     for row in rows():
         line = ",".join(row)

@@ -1,4 +1,4 @@
-"""This module recognises formats that are not read.
+"""Recognise formats that are not read.
 
 If they were taken for tables, several would give a wrong matrix.
 """
@@ -38,14 +38,12 @@ _HEAD = 1 << 12
 
 
 def refuse_binary(start: bytes) -> None:
-    """Refuse a file that starts like a binary format that is not read."""
     for magic, what in _BINARY.items():
         if re.match(magic, start, re.DOTALL):
             raise ValueError(f"it is {what}")
 
 
 def refuse_text(text: str) -> None:
-    """Refuse a text that is in a format that is not read."""
     head = text[:_HEAD]
     if re.search("\n# name: .*\n# type: ", head):
         if len(names := re.findall("\n# name: (.{1,40})", text)) > 1:

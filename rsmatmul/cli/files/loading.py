@@ -1,4 +1,4 @@
-"""This module loads a matrix. The content decides the format, whatever the file is called."""
+"""Load a matrix. The content decides the format, whatever the file is called."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""This module reads Matrix Market files. SciPy's reader stops at 64-bit integers and at UTF-8, so it is not used."""
+"""Read Matrix Market files. SciPy's reader stops at 64-bit integers and at UTF-8, so it is not used."""
 
 from __future__ import annotations
 
@@ -20,7 +20,6 @@ _MIRRORS = {"general": None, "symmetric": np.positive, "skew-symmetric": np.nega
 
 
 def read_matrix_market(text: str, hints: Hints) -> Array:
-    """Return the dense matrix in a text that starts with the banner."""
     number, banner = next(numbered(text))
     words = banner.lower().split()
     _, kind, layout, field, symmetry = words if len(words) == 5 else [""] * 5
@@ -65,7 +64,6 @@ def _refuse(text: str, wrong: Any, why: str) -> None:
 
 
 def _entries(text: str, index_cells: int, field: str, floats: bool, finite: bool) -> tuple[Array, Array]:
-    """Return the indices and the values of a file's entries."""
     width = index_cells + _VALUE_CELLS[field]
 
     def rows() -> Iterator[list[str]]:

@@ -1,4 +1,4 @@
-"""This module reads and writes a .npy file a window at a time.
+"""Read and write a .npy file a window at a time.
 
 Results are not written through a memory map. There a full disk is a SIGBUS and not an error, and two hosts that
 write one page of a shared file undo each other's work. An NFS client writes back whole pages after a plain write
@@ -29,7 +29,6 @@ from .numpy_formats import read_header
 
 
 def header_bytes(shape: tuple[int, ...], dtype: np.dtype[Any]) -> bytes:
-    """Return the header of a .npy file in row-major order."""
     header = io.BytesIO()
     npy.write_array_header_1_0(header, {"descr": npy.dtype_to_descr(dtype), "fortran_order": False, "shape": shape})
     return header.getvalue()

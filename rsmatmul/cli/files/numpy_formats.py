@@ -1,4 +1,4 @@
-"""This module reads .npy, .npz and SciPy's sparse .npz.
+"""Read .npy, .npz and SciPy's sparse .npz.
 
 Headers are checked before anything is allocated, and nothing is unpickled.
 """
@@ -47,14 +47,12 @@ def _check_header(file: IO[bytes], size: int) -> None:
 
 
 def read_npy(file: IO[bytes], size: int) -> Array:
-    """Read a .npy stream of a known size."""
     _check_header(file, size)
     file.seek(0)
     return npy.read_array(file, allow_pickle=False)
 
 
 def read_npz(source: IO[bytes], name: str | None) -> Any:
-    """Read the named array of an archive, or its only one."""
     try:
         with zipfile.ZipFile(source) as archive:
             members = {x.filename.removesuffix(".npy"): x for x in archive.infolist() if x.filename.endswith(".npy")}

@@ -1,5 +1,3 @@
-"""This module limits how much a file may claim to hold."""
-
 from __future__ import annotations
 
 import math
@@ -12,7 +10,6 @@ MAX_DIGITS = 20_000
 
 
 def check_fits(shape: Sequence[int], entry_bytes: int) -> None:
-    """Refuse a header whose matrix could not be held."""
     needed = math.prod(max(size, 1) for size in shape) * entry_bytes
     if needed > usable_memory():
         raise ValueError(

@@ -1,4 +1,4 @@
-"""This module turns a file's bytes into its text and lines.
+"""Turn a file's bytes into its text and lines.
 
 A file stays one string, since an object for each line would take many times the memory of the matrix. Every line
 has a newline before it and after it, which makes patterns simple and quick. What is skipped is blanked and not
@@ -34,7 +34,6 @@ def _encoding(data: bytes) -> str:
 
 
 def decode(data: bytes, hints: Hints) -> str:
-    """Return a file's text, with plain signs, spaces and line ends."""
     try:
         text = data.decode(hints.encoding or _encoding(data))
     except LookupError:
@@ -63,7 +62,6 @@ def _batches(text: str) -> Iterator[list[str]]:
 
 
 def lines(text: str) -> Iterator[str]:
-    """Yield the lines that are not blank."""
     return filter(str.strip, chain.from_iterable(_batches(text)))
 
 
@@ -73,12 +71,10 @@ def numbered(text: str) -> Iterator[tuple[int, str]]:
 
 
 def line_of_row(text: str, row: int) -> int:
-    """Return the number of the line that holds a row."""
     return next(islice(numbered(text), row, None))[0]
 
 
 def line_of(found: re.Match[str]) -> int:
-    """Return the number of the line on which a match starts, with that line's newline or after it."""
     return found.string.count("\n", 0, found.start() + 1)
 
 

@@ -1,4 +1,4 @@
-"""This module writes a matrix in the format that its file's name asks for. Every number reads back as it was."""
+"""Write a matrix in the format that its file's name asks for. Every number reads back as it was."""
 
 from __future__ import annotations
 
@@ -67,7 +67,6 @@ def check_output(path: str | None) -> None:
 
 
 def check_shape(path: str | None, shape: tuple[int, ...]) -> None:
-    """Refuse a result's shape if the output's format cannot hold it."""
     if len(shape) > 2 and not is_binary(path):
         raise ValueError(f"text holds one matrix, but the result's shape is {shape}; write it with -o as .npy or .zarr")
 

@@ -1,4 +1,4 @@
-"""This module opens and writes Zarr arrays, which are directories."""
+"""Open and write Zarr arrays, which are directories."""
 
 from __future__ import annotations
 

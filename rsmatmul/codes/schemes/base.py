@@ -1,4 +1,4 @@
-"""This module defines what every scheme provides.
+"""What every scheme provides.
 
 All schemes are linear: worker i gets sum_j left[i, j] A_j and sum_k right[i, k] B_k. Blocks are
 numbered row by row, m x inner of them for a and inner x n for b. A secret operand's masks count as further blocks.
@@ -38,11 +38,9 @@ class Group:
     degrees: Sequence[int]  # Each of those blocks is the coefficient of this degree.
 
     def count(self, workers: Collection[int]) -> int:
-        """Count the given workers that are members of this codeword."""
         return sum(member in workers for member in self.members)
 
     def results_by_position(self, results: Mapping[int, Array]) -> dict[int, Array]:
-        """Return the members' results, keyed by their position in the codeword."""
         return {position: results[worker] for position, worker in enumerate(self.members) if worker in results}
 
 
@@ -91,11 +89,9 @@ class Scheme(ABC):
 
     @lazy
     def is_secret(self) -> bool:
-        """Tell whether either operand is a secret."""
         return self.secrecy.secret is not None
 
     def empty_report(self) -> Report:
-        """Return an unverified report that describes this scheme, and lists no workers."""
         return Report(
             used=(),
             faulty=(),
@@ -111,12 +107,10 @@ class Scheme(ABC):
 
     @classmethod
     def usual_workers(cls, m: int, n: int, inner: int, is_convolution: bool, secrecy: Secrecy) -> int:
-        """Return how many workers to use when the caller names no number."""
         return m * n + 2
 
     @classmethod
     def usable_workers(cls, m: int, n: int, available: int) -> int:
-        """Return for how many of the available workers the scheme has a task."""
         return available
 
     @property
@@ -151,11 +145,9 @@ class Scheme(ABC):
 
     @lazy
     def pairs_of_outputs(self) -> list[list[tuple[int, int]]]:
-        """Return the `block_pairs` of every output."""
         return [self.block_pairs(output) for output in range(len(self.outputs))]
 
     def points(self, field: Field) -> Points:
-        """Return the evaluation points in a field."""
         return points_of(field, self.point_count)
 
     @abstractmethod
@@ -190,7 +182,6 @@ class Scheme(ABC):
 
 @cached
 def weights(scheme: Scheme, field: Field) -> tuple[Array, Array]:
-    """Return a scheme's encoding matrices `left` and `right` over a field."""
     return scheme.make_weights(field)
 
 

@@ -1,4 +1,4 @@
-"""This module chooses the exponent of each block, and of each mask, in a polynomial code.
+"""Choose the exponent of each block, and of each mask, in a polynomial code.
 
 With k parts of the inner dimension and the steps (s, t), block (i, j) of a has the exponent s i + j, and block (j, l)
 of b has k - 1 - j + t l. The parts that belong together meet at s i + t l + k - 1, where they sum to block (i, l) of
@@ -64,6 +64,5 @@ def best_exponents(
 
 
 def least_thresholds(m: Any, n: Any, inner: int, is_convolution: bool, secrecy: Secrecy) -> Any:
-    """Return the threshold of `best_exponents` for each of many splits."""
     candidates = _candidates(m, n, inner, is_convolution, secrecy)
     return reduce(np.minimum, [exponents.threshold for exponents in candidates])

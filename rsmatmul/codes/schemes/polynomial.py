@@ -1,4 +1,4 @@
-"""This module implements polynomial codes (Yu, Maddah-Ali and Avestimehr, 2017).
+"""Polynomial codes (Yu, Maddah-Ali and Avestimehr, 2017).
 
 Worker i gets sum_j A_j x_i^(j alpha) and sum_k B_k x_i^(k beta). Its result is the value at x_i of
 a polynomial with A_j B_k as the coefficient of x^(j alpha + k beta).

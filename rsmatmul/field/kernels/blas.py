@@ -175,8 +175,6 @@ def cost(p: int) -> float:
 
 
 class BlasKernel(Kernel):
-    """This kernel has NumPy and its BLAS alone."""
-
     name = "blas"
 
     def cost_of_a_byte(self, p: int) -> float:

@@ -1,4 +1,4 @@
-"""This module is the contract between `Field`, `Lanes` and the workers on one side, and the kernels on the other."""
+"""The contract between `Field`, `Lanes` and the workers on one side, and the kernels on the other."""
 
 from __future__ import annotations
 
@@ -15,15 +15,12 @@ Blocks: TypeAlias = Sequence[Array] | Array
 
 
 class Moduli:
-    """A `Moduli` has the modulus of each lane."""
-
     def __init__(self, values: Sequence[int]) -> None:
         self.each = np.array(values, np.int64)
         self.distinct = sorted(set(values))
         self.largest = self.distinct[-1]
 
     def of(self, lanes: slice) -> Moduli:
-        """Return the moduli of a slice of the lanes."""
         some = self.each[lanes]
         return self if len(some) == len(self.each) else Moduli(some.tolist())
 
@@ -47,7 +44,6 @@ class WorkerKernel(Protocol):
         return threads.budget()
 
     def held_bytes(self) -> int:
-        """Return the most bytes of the host's memory that stay taken between calls."""
         return 0
 
     def prepared(self, share: Array, moduli: Moduli, side: int) -> Any:

@@ -1,4 +1,4 @@
-"""This module prices a product on any kernel, since a master's workers may have kernels that it cannot run itself."""
+"""Price a product on any kernel, since a master's workers may have kernels that it cannot run itself."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""This module finds the kernel on which a worker multiplies."""
+"""Find the kernel on which a worker multiplies."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""This module chooses the kernel: the fastest that the build and the CPU allow, or that of `RSMATMUL_KERNEL`."""
+"""Choose the kernel: the fastest that the build and the CPU allow, or that of `RSMATMUL_KERNEL`."""
 
 from __future__ import annotations
 
@@ -14,7 +14,6 @@ VARIABLE = "RSMATMUL_KERNEL"
 
 @cache
 def available() -> dict[str, Kernel]:
-    """Return the kernels that can run here, by name, fastest first."""
     found: list[Kernel] = []
     try:
         from . import native

@@ -21,7 +21,6 @@ contiguous = np.ascontiguousarray
 
 
 def reusing_allocator() -> Allocator:
-    """Return an allocator that gives the memory of a dropped array to the next of the same size."""
     return BufferPool().empty
 
 

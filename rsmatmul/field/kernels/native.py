@@ -27,7 +27,6 @@ _LEAF = 8
 
 
 def _scratch_size(entries: int) -> int:
-    """Return the bytes of scratch for work on matrices with so many entries in a lane."""
     return min(_LEAST_SCRATCH + 8 * entries, _MOST_SCRATCH)
 
 
@@ -36,8 +35,6 @@ def _entries(height: int, inner: int, width: int) -> int:
 
 
 class NativeKernel(Kernel):
-    """This kernel has the C loops for one instruction set."""
-
     def __init__(self, name: str, isa: int) -> None:
         self.name, self._isa = name, isa
         self.instructions = costs.INSTRUCTIONS[name]
@@ -142,5 +139,4 @@ class NativeKernel(Kernel):
 
 
 def kernels() -> list[NativeKernel]:
-    """Return the native kernels that this CPU can run, fastest first."""
     return [NativeKernel(name, isa) for isa, name in enumerate(_native.instruction_sets())]

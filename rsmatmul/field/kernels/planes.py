@@ -1,4 +1,4 @@
-"""This module turns a product mod p into a few products of 8-bit or 16-bit matrices.
+"""Turn a product mod p into a few products of 8-bit or 16-bit matrices.
 
 Each operand is turned into planes of small integers, pairs of planes are multiplied with 32-bit
 sums, and the sums are folded back with weights mod p. There are two ways to make planes:
@@ -77,7 +77,6 @@ class PackedProduct(NamedTuple):
 
     @property
     def packed_bytes(self) -> int:
-        """Return the bytes that the planes of one entry take, in the operand that has more."""
         return self.element_bytes * max(len(self.a.planes), len(self.b.planes))
 
 

@@ -1,4 +1,4 @@
-"""This module tries compiled loops on a small product before they are used.
+"""Try compiled loops on a small product before they are used.
 
 The loops are built by any compiler, for a CPU or a GPU that we may never have seen. Freivalds' check runs
 on those same loops, and does not cover the conversions. So the answers here come from NumPy's integers.
@@ -60,10 +60,8 @@ def _combines(kernel: Kernel, a: Array, b: Array, moduli: Moduli, expected: Arra
 
 
 def multiplies_rightly(kernel: WorkerKernel) -> bool:
-    """Tell whether a kernel gets a product right, and a thin one with a prepared share, mod each size of prime."""
     return all(_multiplies(kernel, *sample) for sample in map(_sample, _PRIMES))
 
 
 def computes_rightly(kernel: Kernel) -> bool:
-    """Tell whether a kernel passes `multiplies_rightly`'s test, and gets a combination right too."""
     return all(_multiplies(kernel, *sample) and _combines(kernel, *sample) for sample in map(_sample, _PRIMES))

@@ -1,4 +1,4 @@
-"""This module splits a stack of matrices into pieces, for threads or to bound the memory."""
+"""Split a stack of matrices into pieces, for threads or to bound the memory."""
 
 from __future__ import annotations
 
@@ -34,7 +34,6 @@ def split_for_threads(shape: tuple[int, ...], parts: int, cut_columns: bool = Tr
 
 
 def no_larger_than(shape: tuple[int, ...], entries: int) -> list[Piece]:
-    """Return pieces of at most `entries` entries, in whole lanes where those fit."""
     lanes = spans(shape[0], entries // (shape[1] * shape[2]))
     return [(some, *matrix_piece) for some in lanes for matrix_piece in matrix_pieces(shape[1:], entries)]
 

@@ -1,4 +1,4 @@
-"""This module lets masters talk during a call, and sees to it that all return or all raise.
+"""Let masters talk during a call, and see to it that all return or all raise.
 
 Every master makes the same calls in the same order, so a message needs only the number of its call
 and a tag. Nothing here waits without also listening for another master's failure.
@@ -61,7 +61,6 @@ class MasterGroup:
             del mailbox.messages[stale]
 
     def send(self, masters: Sequence[int], tag: Hashable, content: object = None) -> None:
-        """Send a message to some masters, without waiting."""
         self._silence.end()  # The answer may be waited for.
         for master in masters:
             self._session.send_to_master(master, _Message(self.call_number, tag, content))
@@ -95,7 +94,6 @@ class MasterGroup:
         return silent
 
     def refuse_if_gone(self, masters: Sequence[int]) -> None:
-        """Raise if one of these masters has died or has left the cluster."""
         for master in masters:
             if master in self._mailbox.gone:
                 raise RuntimeError(
@@ -119,11 +117,9 @@ class MasterGroup:
         return [received.get(master, items[self.rank]) for master in range(self.size)]
 
     def allgather(self, item: T) -> list[T]:
-        """Return every master's item, by rank."""
         return self.alltoall([item] * self.size)
 
     def broadcast(self, item: T) -> T:
-        """Return master 0's item."""
         if self.rank == 0:
             self._exchange(dict.fromkeys(self.others, item), [])
             return item

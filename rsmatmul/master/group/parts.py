@@ -18,14 +18,11 @@ from .messages import MasterGroup
 
 
 class Summary(NamedTuple):
-    """What the other masters need to know of a part."""
-
     form: Form
     axis: int
     has_labels: bool
 
     def common(self) -> dict[str, object]:
-        """Return what must be the same in all parts of an operand."""
         uncut = str(tuple("*" if axis == self.axis else size for axis, size in enumerate(self.form.shape)))
         facts = {
             "shape and cut": uncut.replace("'", ""),

@@ -174,14 +174,14 @@ class _GroupDispatcher(Dispatcher):
 
     def _retry(self, running: RunningJob, attempts: list[Attempt]) -> None:
         """Route retries through master 0, so that all masters send a worker their fragments in the same order."""
-        group, tag = self._group, ("retries", running.number)
+        group, scheduler, tag = self._group, running.scheduler, ("retries", running.number)
         group.receive()
         granted = [attempt for _, received in group.pop_messages(tag) for attempt in received]
         if group.rank == 0:
             granted = [attempt for attempt in dict.fromkeys(attempts + granted) if attempt not in running.assignments]
         if requests := granted if group.rank == 0 else attempts:
             group.send(group.others if group.rank == 0 else [0], tag, requests)
-        running.scheduler.begin(granted, time.monotonic())
+        scheduler.begin(granted, time.monotonic())
         super()._retry(running, granted)
 
     def _release(self, running: RunningJob, is_last: bool) -> None:
@@ -211,7 +211,6 @@ class _GroupDriver(Driver):
         return super()._resume(checkpoint_path(path, self._group.rank, self._group.size))
 
     def _finished(self, checkpoint: Checkpoint, digests: list[int]) -> list[FinishedTile]:
-        """Return the tiles that every master has."""
         group, product = self._group, product_identity(self._problem, self._call.options)
         own = checkpoint.resume(product, group.allgather(digests), group.rank, self._problem.whole)
         by_master = group.allgather({finished.tile for finished in own})

@@ -1,11 +1,10 @@
-"""This module has the base of all adapters, which makes the safe assumptions for an array of which nothing is known."""
+"""The base of all adapters, which makes the safe assumptions for an array of which nothing is known."""
 
 from __future__ import annotations
 
 import os
 import types
 from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -43,7 +42,6 @@ def file_identity(file: str | int) -> Hashable:
 
 
 def numpy_type(data: Any) -> np.dtype[Any] | None:
-    """Return the dtype that an object declares, if it declares one that NumPy knows."""
     declared = getattr(data, "dtype", None)
     try:
         return None if declared is None else np.dtype(declared)
@@ -67,7 +65,6 @@ class Adapter:
 
     @property
     def dtype(self) -> np.dtype[Any] | None:
-        """Return the type of the entries that slicing gives, if it is known."""
         return numpy_type(self.data)
 
     @property
@@ -77,7 +74,7 @@ class Adapter:
 
     @property
     def is_lossless(self) -> bool:
-        """Tell whether the store is sure to keep every bit that `write` gives it."""
+        """Tell whether the store is plain memory or a plain file, which need not be read back."""
         return isinstance(self.data, LosslessArray)
 
     # ---- Where the entries lie ----
@@ -88,7 +85,6 @@ class Adapter:
         return None
 
     def locations(self) -> Iterator[Location]:
-        """Yield the parts of files that hold the entries."""
         return iter(())
 
     def underlying(self) -> Iterator[Any]:
@@ -110,19 +106,12 @@ class Adapter:
     def reserve_space(self) -> None:
         """Take the disk space now, where a write to a full disk would kill the process."""
 
-    @contextmanager
-    def empty_copy(self) -> Iterator[Adapter | None]:
-        """Give an empty store in memory that encodes values as this one does, if one can be made."""
-        yield None
-
     # ---- Reading and writing ----
 
     def read(self, window: Slices) -> Any:
-        """Return the entries of a window, in the library's own kind of array."""
         return self.data[window]
 
     def write(self, window: Slices, values: Array) -> None:
-        """Store the entries of a window."""
         self.data[window] = values
 
     def clear(self, chunk: Slices) -> None:
@@ -139,8 +128,6 @@ class Adapter:
 
 
 class UnknownAdapter(Adapter):
-    """This adapter is for an array of an unknown class, which may wrap arrays that are among its attributes."""
-
     def underlying(self) -> Iterator[Any]:
         """Yield the attribute that has the array's shape, or among several its type, if just one has."""
         alike = [array for array in self.reachable() if _shape_of(array) == _shape_of(self.data)]

@@ -1,5 +1,3 @@
-"""This module adapts tensors that offer DLPack."""
-
 from __future__ import annotations
 
 import sys
@@ -71,10 +69,6 @@ class DlpackAdapter(Adapter):
 
 class TorchAdapter(DlpackAdapter):
     """A PyTorch tensor is always written by PyTorch, so that autograd learns of the change."""
-
-    @property
-    def is_lossless(self) -> bool:
-        return type(self.data).__setitem__ is sys.modules["torch"].Tensor.__setitem__
 
     def write(self, window: Slices, values: Array) -> None:
         torch = sys.modules["torch"]

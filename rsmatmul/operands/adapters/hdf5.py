@@ -1,5 +1,3 @@
-"""This module adapts HDF5 datasets, as h5py has them."""
-
 from __future__ import annotations
 
 import io
@@ -14,10 +12,6 @@ from typing import Any
 from ...arrays import Slices, full_slices, split_by_chunks
 from .adapter import Adapter, Location, closed_error, file_identity, read_only_error
 
-# These are the HDF Group's numbers for deflate, shuffle, Fletcher-32, szip, bzip2, LZF, Blosc, LZ4, bitshuffle and
-# Zstandard.
-_LOSSLESS_FILTERS = frozenset({1, 2, 3, 4, 307, 32000, 32001, 32004, 32008, 32015})
-
 #: Bounds are a range of positions along each axis, or () for all of a dataset.
 Bounds = tuple[range, ...]
 
@@ -28,16 +22,6 @@ class Hdf5Adapter(Adapter):
     def __init__(self, data: Any, bounds: Bounds = ()) -> None:
         super().__init__(data)
         self._bounds = bounds  # If this is the source of a virtual dataset, these bound the part that is mapped.
-
-    @property
-    def is_lossless(self) -> bool:
-        h5py, dataset = sys.modules["h5py"], self.data
-        settings = dataset.id.get_create_plist()
-        filters = {settings.get_filter(index)[0] for index in range(settings.get_nfilters())}
-        # A type in the file may have fewer bits than the dtype that h5py shows for it.
-        has_every_bit = dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype, logical=True)
-        is_plain = type(dataset).__setitem__ is h5py.Dataset.__setitem__ and not dataset.is_virtual
-        return is_plain and has_every_bit and not dataset.external and filters <= _LOSSLESS_FILTERS
 
     def locations(self) -> Iterator[Location]:
         dataset = self.data
@@ -115,26 +99,16 @@ class Hdf5Adapter(Adapter):
         if self.data.file.mode == "r":
             raise read_only_error()
 
-    @contextmanager
-    def empty_copy(self) -> Iterator[Adapter | None]:
-        h5py, original = sys.modules["h5py"], self.data.id
-        if self.data.is_virtual or self.data.external:
-            yield None
-            return
-        settings = original.get_create_plist()
-        one_chunk = h5py.h5s.create_simple(self.data.chunks or (1,) * self.data.ndim)
-        with h5py.File(io.BytesIO(), "w") as file:
-            yield Hdf5Adapter(h5py.Dataset(h5py.h5d.create(file.id, b"copy", original.get_type(), one_chunk, settings)))
-
     def clear(self, chunk: Slices) -> None:
-        # HDF5 reads a chunk at the array's edge even to overwrite all of it.
-        origin = (0,) * self.data.ndim
-        with self.empty_copy() as copy:
-            assert copy is not None  # Only a dataset that holds its own entries has chunks.
-            copy.data[...] = 0
-            copy.flush()
-            skipped_filters, zeros = copy.data.id.read_direct_chunk(origin)
-        self.data.id.write_direct_chunk(tuple(span.start for span in chunk), zeros, skipped_filters)
+        # HDF5 reads a chunk at the array's edge even to overwrite all of it. So one is encoded elsewhere.
+        h5py, dataset = sys.modules["h5py"], self.data
+        space, settings = h5py.h5s.create_simple(dataset.chunks), dataset.id.get_create_plist()
+        with h5py.File(io.BytesIO(), "w") as file:
+            blank = h5py.Dataset(h5py.h5d.create(file.id, b"blank", dataset.id.get_type(), space, settings))
+            blank[...] = 0
+            file.flush()
+            skipped_filters, zeros = blank.id.read_direct_chunk((0,) * dataset.ndim)
+        dataset.id.write_direct_chunk(tuple(span.start for span in chunk), zeros, skipped_filters)
 
     def flush(self) -> None:
         self.data.file.flush()  # A dataset's own flush leaves out what is needed to open the file.
@@ -142,7 +116,7 @@ class Hdf5Adapter(Adapter):
     def drop_cache(self) -> None:
         # The cache holds chunks as they were before the filters. Reading one as it is stored evicts it.
         dataset = self.data
-        if dataset.chunks and not self.is_lossless:
+        if dataset.id.get_create_plist().get_nfilters():
             for chunk in split_by_chunks(full_slices(dataset.shape), dataset.chunks):
                 with suppress(OSError, RuntimeError):  # The chunk was never written.
                     dataset.id.read_direct_chunk(tuple(span.start for span in chunk))

@@ -1,4 +1,4 @@
-"""This module adapts NumPy arrays, whose memory may be a map of a file."""
+"""Adapt NumPy arrays, whose memory may be a map of a file."""
 
 from __future__ import annotations
 
@@ -22,8 +22,6 @@ _SHORTEST_GAP_BYTES = 1 << 16
 
 
 class NumpyAdapter(Adapter):
-    """This adapter reads and writes the memory of an array of any subclass of ndarray directly."""
-
     def __init__(self, data: Array) -> None:
         super().__init__(np.asarray(data))
 
@@ -92,7 +90,6 @@ def _arrays_under(array: Array) -> Iterator[Array]:
 
 
 def _memory_map_under(array: Array) -> np.memmap[Any, Any] | None:
-    """Return the whole memory map of which an array is a view, if there is one."""
     for view in _arrays_under(array):
         if isinstance(view, np.memmap) and isinstance(view.base, mmap.mmap):
             return view
@@ -100,7 +97,6 @@ def _memory_map_under(array: Array) -> np.memmap[Any, Any] | None:
 
 
 def _mapping_of(array: Array) -> FileMapping | None:
-    """Return the mapped file that an array lies in, if there is one."""
     if not array.size or any(view.flags.owndata for view in _arrays_under(array)):
         return None
     mapped = _memory_map_under(array)

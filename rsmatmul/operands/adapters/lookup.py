@@ -1,4 +1,4 @@
-"""This module finds an object's adapter, and those of all the stores that it is seen to be built on."""
+"""Find an object's adapter, and those of all the stores that it is seen to be built on."""
 
 from __future__ import annotations
 
@@ -27,7 +27,6 @@ _SCALARS = (bool, int, float, complex, str, slice, type(None), np.generic)
 
 
 def adapter_for(data: Any) -> Adapter:
-    """Return the adapter that knows most about an array."""
     if isinstance(data, Adapter):
         return data
     if isinstance(data, np.ndarray):

@@ -1,5 +1,3 @@
-"""This module adapts the variables of the netCDF4 and h5netcdf packages."""
-
 from __future__ import annotations
 
 import importlib
@@ -15,14 +13,11 @@ from ...arrays import Array, Slices
 from .adapter import Adapter, Location, closed_error, file_identity, numpy_type, read_only_error
 from .hdf5 import Hdf5Adapter, open_to_inspect
 
-# With the first attributes netCDF4 gives other numbers than it stores, and with the second it rounds or masks some.
+# With these attributes netCDF4 gives other numbers than it stores.
 _UNPACKING = frozenset({"scale_factor", "add_offset", "_Unsigned"})
-_ROUNDING_OR_MASKING = frozenset({"least_significant_digit", "missing_value", "valid_min", "valid_max", "valid_range"})
 
 
 class NetCdfAdapter(Adapter):
-    """This adapter is for a variable of netCDF4, which packs, rounds and masks values as its attributes say."""
-
     @property
     def dtype(self) -> np.dtype[Any] | None:
         if _UNPACKING.isdisjoint(self.data.ncattrs()):
@@ -36,17 +31,6 @@ class NetCdfAdapter(Adapter):
     @property
     def _is_hdf5(self) -> bool:
         return bool(self.data.group().disk_format == "HDF5")
-
-    @property
-    def _changes_values(self) -> bool:
-        return bool(self.data.quantization() or (_UNPACKING | _ROUNDING_OR_MASKING) & set(self.data.ncattrs()))
-
-    @property
-    def is_lossless(self) -> bool:
-        if self._changes_values or not self._is_hdf5:
-            return not self._changes_values
-        with self._as_hdf5() as dataset:  # netCDF4 lists only the filters that it knows.
-            return dataset is not None and dataset.is_lossless
 
     @property
     def _file(self) -> Any:
@@ -110,28 +94,6 @@ class NetCdfAdapter(Adapter):
         except RuntimeError:
             raise read_only_error() from None
 
-    @contextmanager
-    def empty_copy(self) -> Iterator[Adapter | None]:
-        with self._as_hdf5() as dataset:
-            copying = self._copy_of_settings() if dataset is None or dataset.is_lossless else dataset.empty_copy()
-            with copying as copy:
-                yield copy
-
-    @contextmanager
-    def _copy_of_settings(self) -> Iterator[Adapter]:
-        """Give an empty variable in memory that packs and rounds as this one does."""
-        variable = self.data
-        digits, mode = variable.quantization() or (None, "BitGroom")
-        rounding = {"significant_digits": digits, "quantize_mode": mode}
-        rounding["least_significant_digit"] = getattr(variable, "least_significant_digit", None)
-        complex_numbers = {"auto_complex": True} if variable.dtype.kind == "c" else {}
-        with sys.modules["netCDF4"].Dataset("copy", "w", memory=1, **complex_numbers) as file:
-            axes = [file.createDimension(str(axis), 2) for axis in range(variable.ndim)]
-            copy = file.createVariable("copy", variable.dtype, axes, endian=variable.endian(), **rounding)
-            packing = _UNPACKING.intersection(variable.ncattrs()) if variable.scale else ()
-            copy.setncatts({name: variable.getncattr(name) for name in packing})
-            yield Adapter(copy)
-
     def write(self, window: Slices, values: Array) -> None:
         variable = self.data
         variable[window] = values
@@ -152,15 +114,9 @@ class NetCdfAdapter(Adapter):
 
 
 class H5NetCdfAdapter(Adapter):
-    """This adapter is for a variable of h5netcdf, which stores values as they are in a dataset of h5py."""
-
     @property
     def _dataset(self) -> Hdf5Adapter:
         return Hdf5Adapter(self.data._h5ds)
-
-    @property
-    def is_lossless(self) -> bool:
-        return self._dataset.is_lossless
 
     def underlying(self) -> Iterator[Any]:
         yield self._dataset.data

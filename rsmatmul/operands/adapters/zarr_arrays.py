@@ -1,11 +1,8 @@
-"""This module adapts Zarr arrays."""
-
 from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Coroutine, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Coroutine, Iterator, MutableMapping
 from pathlib import PurePosixPath
 from typing import Any
 
@@ -14,32 +11,17 @@ from ...lazy import lazy
 from ..libraries import is_instance
 from .adapter import Adapter, Location, closed_error, file_identity, read_only_error
 
-# These codecs only move, compress or checksum bytes.
-_LOSSLESS_CODECS = frozenset(
-    {"bytes", "transpose", "shuffle", "sharding_indexed"}
-    | {"blosc", "bz2", "gzip", "lz4", "lzma", "zlib", "zstd"}
-    | {"adler32", "crc32", "crc32c", "fletcher32", "jenkins_lookup3"}
-)
-
 
 class ZarrAdapter(Adapter):
-    """This adapter is for an array of Zarr 3, in either version of the format."""
-
     @property
-    def is_lossless(self) -> bool:
-        methods = [type(self.data).__setitem__, *(type(store).set for store in self._key_value_stores())]
-        is_all_zarrs_own = all(method.__module__.startswith("zarr.") for method in methods)
-        return is_all_zarrs_own and set(_codec_names(self.data.metadata.to_dict())) <= _LOSSLESS_CODECS
-
-    def _key_value_stores(self) -> list[Any]:
-        """Return the array's key-value store, and each one that it wraps in turn."""
-        stores = [self.data.store]
-        while is_instance(stores[-1], "zarr.storage", "WrapperStore"):
-            stores.append(stores[-1]._store)
-        return stores
+    def _key_value_store(self) -> Any:
+        store = self.data.store
+        while is_instance(store, "zarr.storage", "WrapperStore"):
+            store = _attribute(store, sys.modules["zarr.abc.store"].Store)
+        return store
 
     def locations(self) -> Iterator[Location]:
-        store, name = self._key_value_stores()[-1], self.data.path
+        store, name = self._key_value_store, self.data.path
         if is_instance(store, "zarr.storage", "LocalStore"):
             yield _directory(store.root / name)
         elif is_instance(store, "zarr.storage", "FsspecStore"):
@@ -48,37 +30,30 @@ class ZarrAdapter(Adapter):
         elif is_instance(store, "zarr.storage", "ZipStore"):
             yield Location(file_identity(str(store.path)), str(store.path), name)
         elif is_instance(store, "zarr.storage", "MemoryStore"):
-            yield Location(id(store._store_dict), name=name)
+            yield Location(id(_attribute(store, MutableMapping)), name=name)
         else:
             yield Location(str(store), name=name)
 
     def refuse_unreadable(self, name: str) -> None:
         # Zarr would open the archive again in the same mode, and so empty it.
-        store = self._key_value_stores()[-1]
-        if is_instance(store, "zarr.storage", "ZipStore") and not store.read_only and not store._is_open:
+        store = self._key_value_store
+        is_writable_zip = is_instance(store, "zarr.storage", "ZipStore") and not store.read_only
+        if is_writable_zip and getattr(_attribute(store, sys.modules["zipfile"].ZipFile), "fp", None) is None:
             raise closed_error(name)
 
     def refuse_unwritable(self) -> None:
         if self.data.read_only:
             raise read_only_error()
 
-    @contextmanager
-    def empty_copy(self) -> Iterator[Adapter]:
-        storage = sys.modules["zarr.storage"]
-        yield ZarrAdapter(self._reopened(storage.StorePath(storage.MemoryStore())))
-
-    def _reopened(self, store_path: Any) -> Any:
-        """Open an array with this array's metadata at `store_path`, configured to store every chunk."""
-        zarr = sys.modules["zarr"]
-        config = {"write_empty_chunks": True, "order": self.data.order}
-        return zarr.Array(zarr.AsyncArray(self.data.metadata, store_path, config))
-
     @lazy
     def _writer(self) -> Any:
         # Zarr leaves out a chunk that compares equal to the fill value, and so would lose the sign of -0.0.
-        is_plain = type(self.data).__setitem__ is sys.modules["zarr"].Array.__setitem__
-        may_leave_out = self.data.dtype.kind not in "fc" and self.data.store.supports_deletes
-        return self._reopened(self.data.store_path) if is_plain and not may_leave_out else self.data
+        zarr, array = sys.modules["zarr"], self.data
+        may_leave_out = array.dtype.kind not in "fc" and array.store.supports_deletes
+        if may_leave_out or type(array).__setitem__ is not zarr.Array.__setitem__:
+            return array
+        config = {"write_empty_chunks": True, "order": array.order}
+        return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, config))
 
     def write(self, window: Slices, values: Array) -> None:
         try:
@@ -97,7 +72,6 @@ class ZarrAdapter(Adapter):
 
 
 def _run_on_event_loop(coroutine: Coroutine[Any, Any, Any]) -> Any:
-    """Run a coroutine on the event loop where Zarr does its I/O, and return its result."""
     return sys.modules["zarr.core.sync"].sync(coroutine)
 
 
@@ -124,11 +98,6 @@ def _directory(path: os.PathLike[str]) -> Location:
     return Location(file_identity(os.fspath(path)), os.fspath(path))
 
 
-def _codec_names(settings: Mapping[str, Any]) -> Iterator[str]:
-    """Yield the name of each codec in a Zarr array's metadata, including the codecs within its shards."""
-    codecs = (*settings.get("codecs", ()), *(settings.get("filters") or ()), settings.get("compressor"))
-    for codec in filter(None, codecs):
-        # Early versions of Zarr leave the codecs of format 2 as objects.
-        config = codec.get_config() if hasattr(codec, "get_config") else codec
-        yield str(config.get("name") or config.get("id")).removeprefix("numcodecs.")
-        yield from _codec_names({"codecs": config.get("configuration", {}).get("codecs", ())})
+def _attribute(store: Any, kind: type) -> Any:
+    """Return what a key-value store is built on, which Zarr does not tell, by its type."""
+    return next((value for value in vars(store).values() if isinstance(value, kind)), None)

@@ -1,4 +1,4 @@
-"""This package has the common part of transports that speak `wire` to untrusted workers in other processes.
+"""The common part of transports that speak `wire` to untrusted workers in other processes.
 
 On the master, a `linked` transport has one `link` for each worker, and a `session` runs a call's traffic on them. Each
 worker runs the loop in `serving`.

@@ -1,4 +1,4 @@
-"""This module computes a worker's reply to one task, with any fault that was injected into it."""
+"""Compute a worker's reply to one task, with any fault that was injected into it."""
 
 from __future__ import annotations
 

@@ -90,7 +90,6 @@ class Link(ABC):
         return False
 
     def has_sent_all(self) -> bool:
-        """Tell whether nothing more will leave for this worker."""
         return True
 
     @abstractmethod

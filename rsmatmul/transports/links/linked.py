@@ -1,4 +1,4 @@
-"""This module has the common part of transports with one link to each worker."""
+"""The common part of transports with one link to each worker."""
 
 from __future__ import annotations
 
@@ -84,7 +84,6 @@ class LinkedTransport(Transport):
         return ()
 
     def send_to_master(self, master: int, message: object) -> None:
-        """Start sending something to another master."""
         raise NotImplementedError("this cluster has one master")
 
     def flush_master_messages(self) -> None:
@@ -94,7 +93,6 @@ class LinkedTransport(Transport):
         """Stop listening to a lost worker. It may be called twice."""
 
     def replace(self, worker: int) -> bool:
-        """Put a new worker in the place of a lost one, if this transport can."""
         return False
 
     @abstractmethod

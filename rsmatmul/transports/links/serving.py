@@ -1,4 +1,4 @@
-"""This module is the loop of a worker that trusts its masters, over any channel.
+"""The loop of a worker that trusts its masters, over any channel.
 
 With several masters, each sends its fragments of a task and gets its band of the result.
 """
@@ -26,8 +26,6 @@ class Received(NamedTuple):
 
 
 class Channel(Protocol):
-    """A channel is the worker's end of its links."""
-
     masters: int
 
     def receive(self) -> Received | None:

@@ -1,4 +1,4 @@
-"""This module runs a call's traffic on the links.
+"""Run a call's traffic on the links.
 
 The traffic runs on a thread of its own. So tasks go out and results come in while the caller reads, checks
 or decodes, and no exception from a signal handler can land in the middle of a message.
@@ -37,8 +37,6 @@ _BEFORE_JOBS = -1
 
 
 class LinkedSession(Session):
-    """A linked session has a caller's side and a links' side, which talk through queues."""
-
     def __init__(self, transport: LinkedTransport) -> None:
         super().__init__()
         transport.claim(self.lease)

@@ -1,4 +1,4 @@
-"""This module defines the messages between the master and workers in other processes.
+"""The messages between the master and workers in other processes.
 
 Child processes and MPI ranks trust the master, so a request to them is a pickle followed by raw arrays. The master
 trusts no worker, so a reply is a header of fixed size and then, if it says so, a raw result whose size the master knew
@@ -30,8 +30,6 @@ HEADER_BYTES = _HEADER.size
 
 
 class ReplyKind(IntEnum):
-    """A reply's kind says what became of the request."""
-
     RESULT = 1
     RAISED = 2
     MALFORMED = 3  # The injected result does not fit the raw format.
@@ -43,8 +41,6 @@ _KINDS = {kind.value: kind for kind in ReplyKind}
 
 
 class Reply(NamedTuple):
-    """A reply is what a worker says to a request."""
-
     kind: ReplyKind
     text: str = ""
     result: Array | None = None
@@ -68,13 +64,11 @@ def encode_text(text: str) -> bytes:
 
 
 def pack_header(serial: int, kind: ReplyKind, text: str = "") -> bytes:
-    """Pack a reply's header."""
     encoded = encode_text(text)
     return _HEADER.pack(_MAGIC, serial, kind, len(encoded), encoded)
 
 
 def unpack_header(raw: bytes, serial: int) -> tuple[ReplyKind, str]:
-    """Return the kind and the text of the reply to the request with this serial number."""
     magic, answered, kind, length, text = _HEADER.unpack(raw)
     if magic != _MAGIC or answered != serial or kind not in _KINDS or length > TEXT_BYTES:
         raise ProtocolBroken("sent a header that does not answer its task")
@@ -82,8 +76,6 @@ def unpack_header(raw: bytes, serial: int) -> tuple[ReplyKind, str]:
 
 
 class ArraySpec(NamedTuple):
-    """An array's spec is its shape and its type, and the way to give it memory."""
-
     shape: tuple[int, ...]
     dtype: str
     allocate: Allocator = np.empty

@@ -1,4 +1,4 @@
-"""This module ends an MPI job whose ranks cannot all take part.
+"""End an MPI job whose ranks cannot all take part.
 
 MPI_Finalize waits for every rank, so a damaged job must end some other way.
 
@@ -26,7 +26,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any, NoReturn
 
-from ...runtime.process_tree import parent_ids
+import psutil
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -48,7 +48,6 @@ _state = _State()
 
 
 def exit_status(error: BaseException | None) -> int:
-    """Return the status with which this exception would end a script."""
     if isinstance(error, SystemExit):
         return error.code & 0xFF if isinstance(error.code, int) else int(error.code is not None)
     return 0 if error is None else 128 + signal.SIGINT if isinstance(error, KeyboardInterrupt) else 1
@@ -61,7 +60,6 @@ def note_exit(error: BaseException | None) -> None:
 
 
 def has_joined() -> bool:
-    """Tell whether this rank was ever part of a cluster."""
     return _state.joined
 
 
@@ -156,7 +154,7 @@ def _is_on(setting: str) -> bool:
 
 def _is_sibling(pid: int) -> bool:
     """Tell whether the launcher that started this rank started that process. Its id is only a worker's word."""
-    return pid != os.getpid() and parent_ids().get(pid) == os.getppid()
+    return pid != os.getpid() and pid in [child.pid for child in psutil.Process(os.getppid()).children()]
 
 
 @contextmanager

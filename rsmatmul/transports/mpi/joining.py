@@ -1,5 +1,3 @@
-"""This module forms a cluster from the ranks of a communicator."""
-
 from __future__ import annotations
 
 import os

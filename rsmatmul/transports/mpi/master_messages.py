@@ -1,4 +1,4 @@
-"""This module carries messages between masters.
+"""Carry messages between masters.
 
 Masters trust each other, so their messages are pickles. They travel on a communicator that no worker belongs to. One
 MPI message of Open MPI holds less than 2 GiB, so a pickle travels in pieces. Its last piece is short, and may be empty.
@@ -31,7 +31,6 @@ class MasterMessages:
         self.dead: set[int] = set()
 
     def send(self, master: int, message: object) -> None:
-        """Start sending a message to a master."""
         pickled = memoryview(pickle.dumps(message, pickle.HIGHEST_PROTOCOL))
         pieces = [pickled[start : start + PIECE_BYTES] for start in range(0, len(pickled) + 1, PIECE_BYTES)]
         try:
@@ -40,7 +39,6 @@ class MasterMessages:
             self._lose(master)
 
     def has_sent_all(self) -> bool:
-        """Tell whether every message has left."""
         return all([outbox.has_sent_all() for outbox in self._outboxes.values() if outbox])  # noqa: C419
 
     def step(self) -> None:

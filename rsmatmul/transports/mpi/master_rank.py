@@ -1,4 +1,4 @@
-"""This module is a master rank's end of the links.
+"""A master rank's end of the links.
 
 A master only ever starts requests and tests them. It cancels none, since cancelling a send can hang.
 """
@@ -30,8 +30,6 @@ from .polling import LAST_SERIAL, Backoff, Outbox, Prober, Tag, pieces
 
 
 class RankIdentity(NamedTuple):
-    """A rank's identity says where it runs."""
-
     host: str
     pid: int
 
@@ -56,11 +54,9 @@ class _RankLink(Link):
 
     @property
     def is_moving_data(self) -> bool:
-        """Tell whether a message is half way, in either direction."""
         return self._reply is not None or bool(self._receiving) or bool(self._outbox)
 
     def tell(self, tag: Tag, *buffers: Any) -> None:
-        """Start sending messages with this tag."""
         try:
             self._outbox.post(tag, buffers)
         except MPI.Exception as error:

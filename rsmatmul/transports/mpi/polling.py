@@ -1,4 +1,4 @@
-"""This module has what both ends of an MPI link share: tags, arrays in pieces, and polling without a busy wait."""
+"""What both ends of an MPI link share: tags, arrays in pieces, and polling without a busy wait."""
 
 from __future__ import annotations
 
@@ -36,7 +36,6 @@ class Tag(IntEnum):
 
 
 def pieces(array: Array) -> list[Array]:
-    """Split a contiguous array into the buffers of its messages."""
     data = raw(array)
     return [data[span] for span in spans(len(data), MESSAGE_BYTES)]
 
@@ -85,7 +84,6 @@ class Backoff:
         return min(max(quiet_for / 8, 1.5e-4 * self._stretch), longest)
 
     def wait_until(self, condition: Callable[[], object], timeout: float = math.inf) -> bool:
-        """Poll until the condition holds or the time is up, and say which."""
         began = time.monotonic()
         while not condition():
             waited = time.monotonic() - began
@@ -108,11 +106,9 @@ class Outbox:
 
     @property
     def size(self) -> int:
-        """Return the bytes that may not have left yet."""
         return sum(len(buffer) for _, buffer in self._sends)
 
     def post(self, tag: Tag, buffers: Iterable[Any]) -> None:
-        """Start sending each buffer as one message."""
         for buffer in buffers:
             self._sends.append((self._comm.Isend(buffer, self._rank, tag), buffer))
             self._backoff.moved(len(buffer))

@@ -1,4 +1,4 @@
-"""This module is a worker rank's end of its links."""
+"""A worker rank's end of its links."""
 
 from __future__ import annotations
 
@@ -19,8 +19,6 @@ _PIECES_AT_ONCE = 4
 
 
 class _Inbox:
-    """An inbox receives what one master sends."""
-
     def __init__(self, comm: MPI.Intracomm, master: int, backoff: Backoff) -> None:
         self._comm, self._master, self._backoff = comm, master, backoff
         self.is_open = True
@@ -130,7 +128,6 @@ class _MpiChannel:
         return all([outbox.has_sent_all() for outbox in self._outboxes if outbox])  # noqa: C419
 
     def flush(self) -> None:
-        """Wait until every reply has left."""
         self._backoff.wait_until(self._has_sent_all)
 
     def ending(self) -> bytearray:

@@ -1,4 +1,4 @@
-"""This module is the child's side of `ProcessCluster`."""
+"""The child's side of `ProcessCluster`."""
 
 from __future__ import annotations
 
@@ -27,12 +27,10 @@ _SMALL_BYTES = 1 << 15
 
 
 def aligned(offset: int) -> int:
-    """Return the offset at which the next array starts in an inbox."""
     return -(-offset // 64) * 64
 
 
 def write_all(descriptor: int, contents: list[bytes | Array]) -> None:
-    """Write some bytes, and arrays of bytes, to a file from its start."""
     size = sum(map(len, contents))
     if size <= _SMALL_BYTES:
         contents = [b"".join(contents)]  # type: ignore[arg-type]

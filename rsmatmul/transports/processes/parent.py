@@ -1,4 +1,4 @@
-"""This module is the master's side of `ProcessCluster`.
+"""The master's side of `ProcessCluster`.
 
 Each child has an inbox and an outbox in shared memory. They have no names, so they vanish with
 their last user. The master copies a result out before it looks at it, so a worker cannot change
@@ -178,8 +178,6 @@ class _ChildLink(Link):
 
 
 class ProcessTransport(LinkedTransport):
-    """A process transport starts its workers at once, and replaces each one that is lost."""
-
     links: list[_ChildLink]
 
     def __init__(self, size: int, device: Device) -> None:

@@ -1,4 +1,4 @@
-"""This module allocates memory that the master writes, and that its children can only read.
+"""Allocate memory that the master writes, and that its children can only read.
 
 Shares that are encoded into it need no copy. The kernel's seals keep a child from changing it, which would change what
 the master checks against, and from truncating it, which would crash the master.
@@ -23,8 +23,6 @@ _MOST_SEGMENTS = 32
 
 
 class SharedPosition(NamedTuple):
-    """An array starts at an offset in the file with this descriptor."""
-
     descriptor: int
     offset: int
 
@@ -53,7 +51,6 @@ class SharedMemory:
         os.close(descriptor)
 
     def locate(self, array: Array) -> SharedPosition | None:
-        """Return where a contiguous array lies, if that is in a segment."""
         if array.nbytes < SMALLEST_POOLED_BYTES:
             return None
         address = array.ctypes.data

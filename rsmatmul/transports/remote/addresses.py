@@ -1,5 +1,3 @@
-"""This module parses the names of hosts and the addresses of workers."""
-
 from __future__ import annotations
 
 import ipaddress
@@ -32,8 +30,6 @@ def parse_host(text: str) -> Host:
 
 
 class Address(NamedTuple):
-    """An address says where a worker listens."""
-
     host: Host
     port: int
 

@@ -1,4 +1,4 @@
-"""This module makes an authority, and the keys that it issues to a master and to workers."""
+"""Make an authority, and the keys that it issues to a master and to workers."""
 
 from __future__ import annotations
 

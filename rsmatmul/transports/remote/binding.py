@@ -14,7 +14,6 @@ from .keys import Key
 
 
 def bind(server: Any, key: Key, address: Address) -> Address:
-    """Return the address with the port that was bound."""
     chains = [(key.private_pem, key.chain_pem)]
     credentials = grpc.ssl_server_credentials(chains, key.authority_pem, require_client_auth=True)
     with ExitStack() as stack:

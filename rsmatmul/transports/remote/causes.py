@@ -1,4 +1,4 @@
-"""This module says in plain words why a stream to a worker ended."""
+"""Say in plain words why a stream to a worker ended."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""This module keeps one host from getting two workers' shares of a secret, by two addresses."""
+"""Keep one host from getting two workers' shares of a secret, by two addresses."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 from ..links.wire import LinkLost
 from .addresses import Address, Host
+from .link import RemoteLink
 from .peer_keys import public_keys
-from .remote_link import RemoteLink
 
 # A cluster's first secret waits this long for hosts that are still connecting, so that two addresses with one key are
 # refused before anything is sent. Those that connect later are checked before they get a share.

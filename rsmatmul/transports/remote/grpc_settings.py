@@ -1,4 +1,4 @@
-"""This module imports gRPC, and has the settings with which an untrusted peer can neither flood nor stall a stream."""
+"""Import gRPC, with settings under which an untrusted peer can neither flood nor stall a stream."""
 
 from __future__ import annotations
 
@@ -20,7 +20,6 @@ _SETTINGS = {"GRPC_VERBOSITY": "NONE", "GRPC_DNS_RESOLVER": "native"}
 
 
 def _import_grpc() -> Any:
-    """Import gRPC with our settings, but for those that the user has chosen."""
     unset = {name: value for name, value in _SETTINGS.items() if name not in os.environ}
     os.environ.update(unset)
     try:
@@ -41,7 +40,6 @@ grpc = _import_grpc()
 
 
 def stream_options(ping_seconds: float, silence_seconds: float) -> dict[str, int]:
-    """Return gRPC's options for a side that pings every `ping_seconds`, and waits `silence_seconds` for the answer."""
     return {
         "grpc.max_receive_message_length": LARGEST_MESSAGE_BYTES,
         # A compressed message then arrives as it is, and is refused as none of the protocol's.

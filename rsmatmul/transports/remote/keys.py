@@ -1,4 +1,4 @@
-"""This module reads a key file, and says exactly what is wrong with one that would not work.
+"""Read a key file, and say exactly what is wrong with one that would not work.
 
 A key file is PEM: a private key, its certificate, and then the certificates of its issuers up to the authority.
 """
@@ -58,7 +58,6 @@ class Key(NamedTuple):
 
     @property
     def hosts(self) -> list[str]:
-        """Return the names and IP addresses under which a master will accept this key."""
         extensions = [extension.value for extension in self.certificates[0].extensions]
         return [str(name.value) for x in extensions if isinstance(x, x509.SubjectAlternativeName) for name in x]
 
@@ -68,7 +67,6 @@ class Key(NamedTuple):
             raise ValueError(f"gRPC cannot use {self.path}: the certificate of {name} {why}; have it issued anew")
 
     def check_dates(self) -> None:
-        """Refuse a key that is not valid at this moment."""
         now = datetime.now(UTC)
         for index, certificate in enumerate(self.certificates):
             subject = f"the authority of the key {self.path}" if index else f"the key {self.path}"
@@ -103,7 +101,6 @@ def role_of(certificate: x509.Certificate) -> Role | None:
 
 
 def role_of_peer(certificate_pem: bytes) -> Role | None:
-    """Return the role of a certificate that TLS has accepted."""
     return role_of(x509.load_pem_x509_certificate(certificate_pem))
 
 

@@ -1,4 +1,4 @@
-"""This module finds the public key with which each worker has proved who it is in TLS.
+"""Find the public key with which each worker has proved who it is in TLS.
 
 gRPC gives a client its peer's certificate only in channelz, its register of connections. The package grpcio-channelz
 serves that register to other processes, through the same three functions that are called here.
@@ -38,7 +38,6 @@ def _look_up(kind: str, number: int | str) -> Any:
 
 
 def _channels() -> Iterator[Any]:
-    """Yield all channels of this process, which come a page at a time."""
     first = 0
     while channels := _look_up("top_channels", first).get("channel"):
         yield from channels

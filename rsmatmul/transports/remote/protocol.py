@@ -1,4 +1,4 @@
-"""This module defines the messages between a master and a remote worker. docs/protocol.md is its specification.
+"""The messages between a master and a remote worker. docs/protocol.md is its specification.
 
 Every message starts with its kind and the serial number of its task. Arrays travel as raw bytes, in pieces of one
 fixed size, so that no message is large and no peer can keep the other busy with tiny ones.
@@ -48,16 +48,12 @@ class MessageKind(IntEnum):
 
 
 class TaskKind(IntEnum):
-    """A task's kind says what the worker does with its shares."""
-
     STORE = 1
     PRODUCT = 2
     CONVOLUTION = 3
 
 
 class ShareSource(IntEnum):
-    """A share's source says where the worker finds it."""
-
     ABSENT = 0
     SENT = 1
     SENT_TO_STORE = 2
@@ -82,7 +78,6 @@ class ShareHeader(NamedTuple):
 
     @property
     def stored_keys(self) -> range:
-        """Return the key of each strip of a share that is stored."""
         return range(self.key, self.key + (self.shape[1] if self.source is ShareSource.STORED_IN_STRIPS else 1))
 
     @property
@@ -116,7 +111,6 @@ class TaskHeader(NamedTuple):
 
     @classmethod
     def unpack(cls, payload: memoryview) -> TaskHeader:
-        """Return the header at the start of a TASK message's payload."""
         try:
             kind, lanes = _TASK.unpack_from(payload)
             a, b = (_SHARE.unpack_from(payload, _TASK.size + side * _SHARE.size) for side in (0, 1))
@@ -140,7 +134,6 @@ class Message(NamedTuple):
 
 
 def unpack_message(data: bytes) -> tuple[MessageKind, int, memoryview]:
-    """Return a message's kind, its serial number and its payload."""
     try:
         kind, serial = _PREFIX.unpack_from(data)
         return MessageKind(kind), serial, memoryview(data)[_PREFIX.size :]
@@ -193,7 +186,6 @@ def task_messages(serial: int, header: TaskHeader, task: WorkerTask) -> list[Mes
 
 
 def eviction_messages(keys: Sequence[int]) -> list[Message]:
-    """Return the messages that have a worker drop the shares with these keys."""
     words = [np.array(keys[span], WORD) for span in spans(len(keys), PIECE_BYTES // WORD.itemsize)]
     return [Message(MessageKind.EVICT, payload=[some.tobytes()]) for some in words]
 
@@ -210,7 +202,6 @@ _ENDING_OF_REPLY = {kind: ending for ending, kind in _ENDINGS.items()}
 
 
 def reply_messages(serial: int, reply: Reply) -> list[Message]:
-    """Return the messages of a reply."""
     if reply.result is not None:
         return [Message(MessageKind.RESULT, serial, piece) for piece in _pieces([reply.result])]
     if reply.kind is ReplyKind.MALFORMED:  # An injected malformed result travels as one of the wrong size.

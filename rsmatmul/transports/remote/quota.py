@@ -1,4 +1,4 @@
-"""This module keeps a worker within its memory, over all the masters that it serves."""
+"""Keep a worker within its memory, over all the masters that it serves."""
 
 from __future__ import annotations
 
@@ -17,8 +17,6 @@ class Refusal(Exception):
 
 
 class MemoryQuota:
-    """A memory quota hands out reservations whose sum stays within its limit."""
-
     def __init__(self, limit: int) -> None:
         self.limit = limit
         self._reserved = 0

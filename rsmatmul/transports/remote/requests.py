@@ -1,4 +1,4 @@
-"""This module reads one master's messages on a worker, and checks each task before it takes memory or time.
+"""Read one master's messages on a worker, and check each task before it takes memory or time.
 
 A message that breaks the protocol ends the stream. A task that is well-formed, but invalid or too large, is refused.
 """
@@ -86,7 +86,6 @@ class _Body:
         self._checked(piece)
 
     def read(self, shape: Shape, entry_bytes: int) -> Array:
-        """Return the next array."""
         array = np.empty(shape, unsigned(entry_bytes))
         unfilled = raw(array).data
         while len(unfilled):
@@ -136,7 +135,6 @@ class RequestParser:
             self.last.cancelled.set()
 
     def evict_all(self) -> None:
-        """Free what this master has stored."""
         for key in list(self._stored):
             self._evict(key)
 
@@ -230,7 +228,6 @@ class RequestParser:
 
 
 def _checked_shares(header: TaskHeader) -> list[ShareHeader]:
-    """Return the headers of the shares that a task has."""
     shares = [share for share in header.shares if share.source is not ShareSource.ABSENT]
     if shares != list(header.shares[: 1 if header.kind is TaskKind.STORE else 2]):
         raise Refusal("a task that only stores must have a alone, and any other must have a and b")
@@ -243,7 +240,6 @@ def _checked_shares(header: TaskHeader) -> list[ShareHeader]:
 
 
 def _checked_operation(header: TaskHeader, shapes: list[Shape]) -> type[Operation]:
-    """Return a task's operation, if its shares have shapes that suit it."""
     if not header.lanes or any(0 in shape or shape[0] < header.lanes for shape in shapes):
         raise Refusal(f"a task of {header.lanes} lanes cannot have shares of the shapes {shapes}")
     if header.kind is TaskKind.PRODUCT and shapes[0][2] != shapes[1][1]:
@@ -262,7 +258,6 @@ def _check_modulus(p: int, operation: type[Operation], shapes: list[Shape]) -> N
 
 
 def _new_bytes(header: ShareHeader) -> int:
-    """Return the memory that receiving a share takes."""
     return header.nbytes + WORD.itemsize * header.shape[0] + _SHARE_OBJECT_BYTES if header.is_sent else 0
 
 

@@ -1,4 +1,4 @@
-"""This module is a remote worker: a gRPC server that answers the tasks of any number of masters."""
+"""A remote worker: a gRPC server that answers the tasks of any number of masters."""
 
 from __future__ import annotations
 
@@ -137,7 +137,6 @@ class _Admission:
 def _serve_master(
     quota: MemoryQuota, plan_fault: FaultPlan, device: Device, messages: Iterator[bytes], context: Any
 ) -> Iterator[bytes]:
-    """Yield all that the worker sends on one master's stream."""
     # TLS has refused a worker's key already. This refuses one that an organisation issued for both roles.
     if role_of_peer(context.auth_context()["x509_pem_cert"][0]) != "master":
         _reject(context, grpc.StatusCode.PERMISSION_DENIED, "its key is not for a master alone")

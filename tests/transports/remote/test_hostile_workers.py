@@ -11,7 +11,7 @@ import pytest
 
 import rsmatmul as rs
 from rsmatmul.transports.links.wire import ArraySpec, ProtocolBroken
-from rsmatmul.transports.remote import remote_link
+from rsmatmul.transports.remote import link as remote_link
 from rsmatmul.transports.remote.addresses import Address
 from rsmatmul.transports.remote.protocol import Message, MessageKind
 

@@ -19,7 +19,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID
 import rsmatmul as rs
 from rsmatmul.cli.main import main
 from rsmatmul.transports.remote import keys as key_files
-from rsmatmul.transports.remote import remote_transport
+from rsmatmul.transports.remote import transport as remote_transport
 from rsmatmul.transports.remote.authority import issue, write_key
 from rsmatmul.transports.remote.keys import Key, load_key
 

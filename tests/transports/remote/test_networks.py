@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import rsmatmul as rs
-from rsmatmul.transports.remote import remote_link
+from rsmatmul.transports.remote import link as remote_link
 
 from tests.project import manual
 from tests.support.harness import ROOT, isolation, rsmatmul, run

@@ -13,10 +13,10 @@ import pytest
 
 import rsmatmul as rs
 from rsmatmul.transports.links.session import LinkedSession
-from rsmatmul.transports.remote import remote_link
+from rsmatmul.transports.remote import link as remote_link
 
 from tests.support.harness import rsmatmul, run, until
-from tests.support.hosts import Worker, started
+from tests.support.hosts import Worker, keys_in, started
 
 pytestmark = pytest.mark.cluster
 
@@ -95,7 +95,7 @@ def test_connecting_early_leaves_nothing_that_would_pass_for_silence(honest, mas
     with rs.RemoteCluster([honest[0].address], master_key) as cluster:
         session = cluster._transport.open()
         with session.lease:
-            session.await_kernels(1, 1, deadline=0)
+            session.kernels(1, 1, deadline=0)
             until(lambda: cluster._transport.links[0].is_connected and not cluster._transport.links[0].awaits_reply)
         session.close()
     assert session._arrivals.empty()
@@ -154,7 +154,7 @@ def test_a_released_share_stops_on_its_way(patient, cluster, victim):
 def test_frozen_workers_hold_up_neither_closing_nor_the_exit(ending, honest, victim, master_key):
     script = f"""if True:
         import os, signal, socket, numpy as np, rsmatmul as rs
-        from rsmatmul.transports.remote import remote_link
+        from rsmatmul.transports.remote import link as remote_link
         remote_link._SILENCE_SECONDS = remote_link._CONNECTING_SECONDS = 3600
         silent = socket.create_server(("127.0.0.1", 0))
         hosts = ["{honest[0].address}", "{victim.address}", f"127.0.0.1:{{silent.getsockname()[1]}}"]
@@ -268,3 +268,21 @@ def test_a_share_past_2_gib(worker_key, master_key):
         product, report = rs.matmul(a, np.ones(terms, int), modulus=p, cluster=cluster, return_report=True)
     assert np.array_equal(product, terms * np.arange(rows))
     assert (report.tiles, report.bytes_sent > 2**31) == (1, True)
+
+
+def test_a_share_that_is_refused_holds_up_nothing_else(tmp_path, monkeypatch):
+    """The pause before a refused share is sent again would outlast the test."""
+    monkeypatch.setattr(remote_link, "_RESENDING_FACTOR", 10**9)
+    a, key = np.random.default_rng(0).standard_normal((300, 300)), keys_in(tmp_path, "127.0.0.1")
+    wide = np.exp(-np.linspace(0, 700, 300))
+    worker = Worker(tmp_path / "127.0.0.1.pem", "--memory", "12MB")
+    with started(worker), rs.RemoteCluster([worker.address], key) as cluster:
+        with pytest.raises(rs.NotEnoughResults, match="refused"):
+            cluster.store(np.tile(a, (3, 3)))
+        job(cluster, timeout=60)
+        stored = cluster.store(a)
+        with pytest.raises(rs.NotEnoughResults, match="refused"):
+            stored.matmul(wide, timeout=60)
+        product, report = stored.matmul(a[0], timeout=60, return_report=True)
+    assert np.array_equal(product, rs.matmul(a, a[0]))
+    assert report.bytes_sent < a.size

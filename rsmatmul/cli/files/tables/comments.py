@@ -1,4 +1,4 @@
-"""This module finds the lines of a table that are no rows wherever they stand: comments, and empty cells."""
+"""Find the lines of a table that are no rows wherever they stand: comments, and empty cells."""
 
 from __future__ import annotations
 

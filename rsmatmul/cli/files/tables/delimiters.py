@@ -1,5 +1,3 @@
-"""This module finds what separates the cells of a table."""
-
 from __future__ import annotations
 
 import csv

@@ -1,4 +1,4 @@
-"""This module asks whether a smaller rectangle is plausible too, since keys and totals are numbers as well."""
+"""Ask whether a smaller rectangle is plausible too, since keys and totals are numbers as well."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""This module handles decimal commas and thousands separators."""
+"""Handle decimal commas and thousands separators."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""This module tells what a cell may be: a number, data that cannot be read, or a name."""
+"""Tell what a cell may be: a number, data that cannot be read, or a name."""
 
 from __future__ import annotations
 
@@ -24,7 +24,6 @@ TOTAL = re.compile(
 
 
 def is_numeric(cell: str) -> bool:
-    """Tell whether a cell is a number, with any decimal mark and grouping."""
     return is_number(cell) or is_marked_number(cell)
 
 

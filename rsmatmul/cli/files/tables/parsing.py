@@ -1,4 +1,4 @@
-"""This module turns the text of a table into its matrix and labels, or into the question that has to be answered."""
+"""Turn the text of a table into its matrix and labels, or into the question that has to be answered."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""This module finds the largest rectangle that may be a table's matrix. Only words are left outside it."""
+"""Find the largest rectangle that may be a table's matrix. Only words are left outside it."""
 
 from __future__ import annotations
 

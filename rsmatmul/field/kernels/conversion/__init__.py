@@ -27,5 +27,4 @@ def _for_kernel(name: str) -> Converter:
 
 
 def current_converter() -> Converter:
-    """Return the converter that goes with the current kernel."""
     return _for_kernel(dispatch.current().name)

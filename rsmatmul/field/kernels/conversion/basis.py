@@ -1,4 +1,4 @@
-"""This module makes the tables for the Chinese remainder theorem.
+"""Make the tables for the Chinese remainder theorem.
 
 With M the product of the primes, x = sum_i r_i E_i (mod M), where E_i is 1 mod the i-th prime and 0
 mod the others. Each r_i is cut into 16-bit digits d_j, so that x = sum_j d_j U_j - q M with
@@ -71,7 +71,6 @@ class Basis:
 
 
 def as_limbs(numbers: Sequence[int], count: int) -> Array:
-    """Return numbers that are not negative as rows of `count` limbs."""
     raw = b"".join(number.to_bytes(4 * count, "little") for number in numbers)
     return np.frombuffer(raw, "<u4").reshape(-1, count)
 

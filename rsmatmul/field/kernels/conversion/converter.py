@@ -1,4 +1,4 @@
-"""This module is the contract between `numbers/` and the converters."""
+"""The contract between `numbers/` and the converters."""
 
 from __future__ import annotations
 
@@ -24,7 +24,6 @@ ESTIMATING_BYTES = 350_000
 
 
 def no_facts(stack: int, lines: int, rows: int = 3) -> Array:
-    """Return the facts of lines that have no terms."""
     facts = np.zeros((rows, stack, lines))
     facts[UNIT] = np.inf
     return facts

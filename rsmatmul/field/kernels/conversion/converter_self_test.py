@@ -1,4 +1,4 @@
-"""This module tries a native converter before it is used, for the reasons in `kernels/self_test.py`."""
+"""Try a native converter before it is used, for the reasons in `kernels/self_test.py`."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""This module converts by way of limbs that are held in float64, so that BLAS does most of the work.
+"""Convert by way of limbs that are held in float64, so that BLAS does most of the work.
 
 It serves `numpy_converter` where the integers fit the range of a float64 and the primes leave room for a limb. That is
 so for nearly all data, and it is several times as fast as arithmetic in int64.
@@ -80,7 +80,6 @@ class Splitter:
 
 @cached
 def splitter_of(primes: tuple[int, ...], bits: int) -> Splitter | None:
-    """Return the splitter for these primes and bits, if there can be one."""
     return Splitter(primes, bits) if _can_convert(primes, bits) else None
 
 
@@ -106,7 +105,6 @@ class Joiner:
         self.entry_bytes = 8 * max(len(units) + 2 + len(masks), len(masks) + 6, 12)
 
     def _limbs(self, residues: Array) -> Array:
-        """Return each integer as a column of floats whose exact sum it is."""
         digits = np.empty((len(residues) + 1, *residues.shape[1:]))
         digits[:-1] = as_signed(residues)
         digits = digits.reshape(len(digits), -1)

@@ -1,4 +1,4 @@
-"""This module converts by way of limbs that are held in int64. It takes any primes, and integers of any size.
+"""Convert by way of limbs that are held in int64. It takes any primes, and integers of any size.
 
 It serves `numpy_converter` wherever the faster `float_limbs` cannot.
 """
@@ -23,7 +23,6 @@ _EXACT_DIGITS = 32
 
 
 def joining_bytes(basis: Basis) -> int:
-    """Return the bytes that recovering an integer from its residues takes."""
     return 12 * basis.digits + 64 * basis.limbs + 256
 
 

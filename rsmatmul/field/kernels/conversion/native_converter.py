@@ -12,8 +12,6 @@ from .converter import RoundingTest
 
 
 class NativeConverter:
-    """This converter follows the `Converter` contract with the C loops for one instruction set."""
-
     estimating_cost = 7.0
 
     def __init__(self, isa: int) -> None:
@@ -92,5 +90,4 @@ class NativeConverter:
 
 
 def converters() -> dict[str, NativeConverter]:
-    """Return the native converters that this CPU can run, by the name of their kernel."""
     return {name: NativeConverter(isa) for isa, name in enumerate(_conversion.instruction_sets())}

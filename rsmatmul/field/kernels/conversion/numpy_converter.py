@@ -68,7 +68,6 @@ def _measure(values: Array, axis: int, facts: Array) -> None:
 
 
 def _errors(rounding_test: RoundingTest, piece: Piece) -> Array:
-    """Return the error of each entry of a piece."""
     rows, columns = rounding_test.rows[:, piece[0], piece[1], None], rounding_test.columns[:, piece[0], None, piece[2]]
     return np.asarray(rows[0] * columns[1] + rows[1] * columns[0])
 
@@ -99,8 +98,6 @@ def _nearest_floats(
 
 
 class NumpyConverter:
-    """This converter follows the `Converter` contract with NumPy alone."""
-
     estimating_cost = np.inf
 
     def scratch_bytes(self, basis: Basis, entries: int) -> int:

@@ -1,4 +1,4 @@
-"""This module makes every call of CuPy, and turns its errors into single lines."""
+"""Every call of CuPy, whose errors become single lines."""
 
 from __future__ import annotations
 
@@ -39,7 +39,6 @@ def _first_line(error: Exception) -> str:
 
 
 def card_count() -> int:
-    """Return how many GPUs this process can see, or say why there is none."""
     try:
         count: int = _cupy().cuda.runtime.getDeviceCount()
     except RuntimeError as error:
@@ -74,7 +73,6 @@ class Card:
         return self._capability < LEAST_CAPABILITY
 
     def failure(self, what: str) -> OSError:
-        """Return an error that names the card."""
         return OSError(f"{self._label} {what}")
 
     def full(self, why: str) -> CardFull:
@@ -158,7 +156,6 @@ class Stream:
         self._stream.synchronize()
 
     def record(self, event: Any) -> None:
-        """Have an event happen once the work so far is done."""
         event.record(self._stream)
 
     def to_card(self, pinned: Array, address: int) -> None:

@@ -89,7 +89,6 @@ class CudaKernel(WorkerKernel):
         return share if resident is None else resident.packed
 
     def _pack_whole(self, share: Array, moduli: Moduli, plan: IntegerPlan, side: int) -> PackedShare | None:
-        """Pack a share into memory of its own, if the card has room for that."""
         lanes, lines, terms = lines_and_terms(share.shape, side)
         spare = int(_SPARE_FRACTION * self.card.total_bytes)
         # cuBLAS takes a pitch as an int.
@@ -195,7 +194,6 @@ def _multiply_and_fold(
 
 
 def kernel_on(index: int | None, turn: int) -> CudaKernel:
-    """Return the kernel of the GPU with this index, or else of the one whose turn it is."""
     count = card_count()
     if index is not None and index >= count:
         raise OSError(f"there is no cuda:{index}, since the last GPU here is cuda:{count - 1}")

@@ -1,4 +1,4 @@
-"""This module restates a plan of `planes.py` in the integers that `loops.cu` takes."""
+"""Restate a plan of `planes.py` in the integers that `loops.cu` takes."""
 
 from __future__ import annotations
 
@@ -31,7 +31,6 @@ class IntegerPlan(NamedTuple):
 
     @property
     def table_bytes(self) -> int:
-        """Return the size of one lane's part of `table`."""
         return 8 * _WORDS_PER_ROW * (1 + len(self.products))
 
     def table(self, moduli: Moduli) -> Array:
@@ -42,7 +41,6 @@ class IntegerPlan(NamedTuple):
 
 @cached
 def plan_for(largest_modulus: int, terms: int) -> IntegerPlan:
-    """Return the cheapest plan for sums of so many terms."""
     plan = planes.cheapest(largest_modulus, terms, (planes.TENSOR_CORES,), outliers=False)
     scaled = ((side.planes * [256, 256, 256, 1, 1]).astype(np.int64).tolist() for side in (plan.a, plan.b))
     by_side = tuple(tuple(map(tuple, side)) for side in scaled)

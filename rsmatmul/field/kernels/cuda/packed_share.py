@@ -1,4 +1,4 @@
-"""This module defines the layout in which cuBLAS multiplies a share."""
+"""The layout in which cuBLAS multiplies a share."""
 
 from __future__ import annotations
 
@@ -14,7 +14,6 @@ ALIGNMENT = 16
 
 
 def padded(length: int) -> int:
-    """Round a length up to a multiple of `ALIGNMENT`."""
     return -(-length // ALIGNMENT) * ALIGNMENT
 
 
@@ -31,7 +30,6 @@ def _first_plane(address: int, plan: IntegerPlan, side: int, shape: Shape) -> St
 
 
 def packed_bytes(plan: IntegerPlan, side: int, shape: Shape) -> int:
-    """Return the memory that `PackedShare.at` lays a share out in."""
     _, lane_stride, pitch = _first_plane(0, plan, side, shape)
     # cuBLAS reads up to 15 lines past a slice's last. Nobody reads the sums that come of those.
     return shape[0] * lane_stride + ALIGNMENT * pitch

@@ -1,4 +1,4 @@
-"""This module moves arrays between the host and the card, through two pinned buffers.
+"""Move arrays between the host and the card, through two pinned buffers.
 
 The card takes one while the host's threads fill the other. A share is not pinned where it lies, since it may be
 strided, or mapped read-only.

@@ -1,4 +1,4 @@
-"""This module cuts a product into pieces that fit the card, and holds the memory in which two of them are worked on."""
+"""Cut a product into pieces that fit the card, and hold the memory in which two of them are worked on."""
 
 from __future__ import annotations
 
@@ -26,8 +26,6 @@ _REGION_ALIGNMENT = 256
 
 
 class Regions(NamedTuple):
-    """These are the sizes, or the addresses, of the memory that one piece takes."""
-
     table: int
     residues: int  # An operand arrives here, and is then packed.
     a: int
@@ -37,8 +35,6 @@ class Regions(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """A piece has at most so many of each."""
-
     lanes: int
     rows: int
     columns: int

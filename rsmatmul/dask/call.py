@@ -1,4 +1,4 @@
-"""This module sets up a call whose steps all run on a Dask cluster."""
+"""Set up a call whose steps all run on a Dask cluster."""
 
 from __future__ import annotations
 
@@ -23,8 +23,6 @@ _SHORTEST_SPLIT = 1024
 
 @dataclass(frozen=True)
 class ClusterCall:
-    """A cluster call is a problem, with its operands' graphs and the workers that compute it."""
-
     problem: Problem
     options: Options
     pool: WorkerPool
@@ -43,7 +41,6 @@ class ClusterCall:
             yield from split_range(along_last_axis, size)
 
     def graph_window(self, side: int, window: Window) -> GraphWindow:
-        """Return a window of a (side 0) or of b, with its graph."""
         graph_window, futures = self.operands[side].window(self.problem.specs[side], window)
         self.pool.watch_inputs(futures)
         return graph_window

@@ -1,5 +1,3 @@
-"""This module has the public Reed-Solomon code."""
-
 from __future__ import annotations
 
 from collections.abc import Iterable
@@ -13,10 +11,10 @@ from ..arrays import Array
 from ..errors import CorruptionDetected, NotEnoughResults
 from ..field.field import prime_field
 from ..operands.validation import as_integers
+from ..reedsolomon.locate import DECODERS, correct_each, is_consistent, locate_shared
+from ..reedsolomon.points import Points
 from ..report import Report
 from ..runtime import floating
-from .locate import DECODERS, correct_each, is_consistent, locate_shared
-from .points import Points
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +53,6 @@ class ReedSolomon:
 
     @property
     def points(self) -> tuple[int, ...]:
-        """Return the evaluation points, reduced mod the prime."""
         return tuple(self._points.x.tolist())
 
     @property
@@ -65,7 +62,6 @@ class ReedSolomon:
 
     @property
     def modulus(self) -> int:
-        """Return the prime over whose field the code works."""
         return self._points.field.p
 
     def __repr__(self) -> str:

@@ -1,5 +1,3 @@
-"""This module has the public call `rsmatmul.dask.matmul`."""
-
 from __future__ import annotations
 
 import math
@@ -27,9 +25,9 @@ from ..report import Progress, Report
 from ..runtime import floating, scratch
 from ..runtime.installation import warn_of_build_failure
 from ..transports.dask_cluster import WorkerRequest, check_client
-from .cluster_call import ClusterCall, scheme_for
-from .cluster_driver import ClusterDriver
+from .call import ClusterCall, scheme_for
 from .connection import Connection
+from .driver import ClusterDriver
 from .graphs import GraphOperand
 from .pool import WorkerPool
 from .preparation import as_dask_arrays, readable_anywhere
@@ -156,7 +154,6 @@ def _running(client: Any) -> Any:
 
 
 def _assembled(problem: Problem, tiles: Mapping[Region, distributed.Future[Any]]) -> Any:
-    """Return the Dask array whose chunks are these tiles."""
     shape, kind = problem.result.shape, problem.kind
 
     name = f"rsmatmul-{uuid.uuid4().hex}"

@@ -1,4 +1,4 @@
-"""This module is a master's end of one connection to a remote worker.
+"""A master's end of one connection to a remote worker.
 
 gRPC's calls block, so each link has a thread that receives, and gRPC has one that takes messages from its outbox.
 Neither waits for a session. So a stored share goes on its way, and a lost worker is noticed, between calls too.
@@ -70,7 +70,6 @@ class RemoteLink(Link):
         self._failure: LinkLost | None = None
 
     def connect(self) -> None:
-        """Begin to connect, without waiting."""
         self._thread = threads.start(self._run, name=f"rsmatmul-{self.address}")
 
     def close(self) -> None:
@@ -86,12 +85,10 @@ class RemoteLink(Link):
             stream.cancel()
 
     def join(self, deadline: float) -> None:
-        """Wait until the threads of a closed link have ended, but not past the deadline."""
         if self._thread is not None and self._thread is not threading.current_thread():
             self._thread.join(max(deadline - time.monotonic(), 0))
 
     def _live_threads(self) -> list[threading.Thread]:
-        """Return those threads of this link and of earlier ones to its worker that have not ended."""
         return [thread for thread in (*self._earlier_threads, self._thread) if thread and thread.is_alive()]
 
     # ---- The session's side ----
@@ -102,7 +99,6 @@ class RemoteLink(Link):
         return self.lost is None and (self._reply is not None or self._failure is not None or self._is_overdue())
 
     def _is_overdue(self) -> bool:
-        """Tell whether connecting has taken too long."""
         return self.serial == 0 and not self.is_connected and time.monotonic() > self._began + _CONNECTING_SECONDS
 
     def post(self, evicted: set[int], assignment: Assignment | None = None) -> None:

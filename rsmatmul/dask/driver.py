@@ -18,8 +18,8 @@ from ..engine.steps import Section
 from ..engine.surveying import DigestLog, LinesOfBoth, SurveyedLines, SurveySum
 from ..numbers.embedding import Kind
 from ..report import Progress, Report
+from .call import ClusterCall
 from .claims import TileDigest, WindowSurvey
-from .cluster_call import ClusterCall
 from .jobs import Replica
 from .pool import CannotContinue, StepAttempt
 from .quorum import Quorum
@@ -45,7 +45,6 @@ class ClusterDriver:
         self._pool.on_outcome = self._show_progress
 
     def run(self) -> tuple[dict[Region, Future[Any]], Report]:
-        """Compute the product, and return the future of each tile, and the report."""
         try:
             tiles = self._compute() if self._problem.whole.entries else {}
         except CannotContinue as error:

@@ -1,4 +1,4 @@
-"""This module is the master's side of `RemoteCluster`."""
+"""The master's side of `RemoteCluster`."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from .addresses import Address
 from .distinct_hosts import DistinctHosts
 from .grpc_settings import BUFFER_BYTES, grpc
 from .keys import load_key
-from .remote_link import RemoteLink
+from .link import RemoteLink
 
 # Closing waits this long for the links' threads. One whose worker has stopped reading ends later, by itself.
 _JOINING_SECONDS = 0.05
