@@ -15,29 +15,10 @@ from common import heading, on_kernel, race, rng, show
 SIDE, CHUNKS = 1024, (256, 256)
 
 
-class Unknown:
-    """A store as a class of the caller's own, which is therefore read back."""
-
-    def __init__(self, store):
-        self.store, self.shape, self.dtype, self.chunks = (
-            store,
-            store.shape,
-            store.dtype,
-            getattr(store, "chunks", None),
-        )
-
-    def __getitem__(self, window):
-        return self.store[window]
-
-    def __setitem__(self, window, values):
-        self.store[window] = values
-
-
 def read_back():
-    heading(f"A {SIDE} x {SIDE} float64 result: a call that reads out= back, over one that does not; one thread")
+    heading(f"A {SIDE} x {SIDE} float64 result: a call that reads out= back, over one into an array; one thread")
     with tempfile.TemporaryDirectory() as folder, h5py.File(f"{folder}/c.h5", "w") as file:
         stores = {
-            "an array": np.zeros((SIDE, SIDE)),
             "HDF5, uncompressed": file.create_dataset("c", (SIDE, SIDE), float, chunks=CHUNKS),
             "Zarr with Zstandard": zarr.create_array(
                 f"{folder}/c.zarr", shape=(SIDE, SIDE), dtype=float, chunks=CHUNKS
@@ -46,9 +27,11 @@ def read_back():
         for terms in (SIDE, 8):
             a, b = rng.standard_normal((SIDE, terms)), rng.standard_normal((terms, SIDE))
             for name, store in stores.items():
-                outs = {"known": store, "unknown": Unknown(store)}
-                times = race({how: lambda out=out, a=a, b=b: rs.matmul(a, b, out=out) for how, out in outs.items()}, 15)
-                show(f"{terms} terms, {name}", times["unknown"] / times["known"], note=f"{times['known']:.2f} s")
+                outs = {"store": store, "array": np.zeros((SIDE, SIDE))}
+                calls = {how: partial(rs.matmul, a, b, out=out) for how, out in outs.items()}
+                times = race(calls | {"reading": partial(store.__getitem__, ...)}, 15)
+                note = f"{times['store']:.2f} s, of which reading alone is {times['reading'] / times['store']:.0%}"
+                show(f"{terms} terms, {name}", times["store"] / times["array"], note=note)
 
 
 def budgets():

@@ -20,7 +20,7 @@ MODULES = {
     "clusters": ["overhead", "pacing", "chaos", "remote", "remote_chaos"],
     "handing_out": ["master", "kinds_on_processes", "kinds_on_mpi", "kinds_on_remote_workers"],
     "secrecy": ["masks", "mpyc"],
-    "small_jobs": ["small_jobs"],
+    "small_jobs": ["small_jobs", "small_calls"],
     "on_gpu": ["scaling", "gpu_workers", "gpu_calls"],
     "on_dask": ["dask_arrays", "dask_chaos"],
 }

@@ -57,6 +57,8 @@ class MasterMemory(MemoryModel):
             window_entry_bytes(problem, spec, access, self.is_held)
             for spec, access in zip(problem.specs, resources.operands, strict=True)
         )
+        if self.is_held and resources.operands[0].grid:  # Several groups of lanes are converted from one copy.
+            b_bytes += problem.specs[1].dtype.itemsize
         # A held window stays to the end of its job.
         held = self.is_held * (entries[0] * a_bytes + entries[1] * b_bytes)
         a_window, b_window = (0, 0) if self.is_held else (entries[0] * a_bytes, entries[1] * b_bytes)

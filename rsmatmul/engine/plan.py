@@ -61,8 +61,12 @@ class Outline:
     is_tight: bool
 
     @lazy
-    def sections(self) -> list[Region]:
-        return list(self.problem.whole.split(self.section_sizes)) if self.problem.whole.entries else []
+    def section_count(self) -> int:
+        return self.problem.whole.count(self.section_sizes)
+
+    def sections(self) -> Iterable[Region]:
+        whole = self.problem.whole
+        return [whole] * self.section_count if self.section_count <= 1 else whole.split(self.section_sizes)
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,7 +27,8 @@ def has_plain_rows(x: Array) -> bool:
 
 def with_plain_rows(x: Array) -> Array:
     """Return an array as it is, or else a copy that the kernels can read."""
-    return x if has_plain_rows(x) else memory.copy(x, x.dtype.newbyteorder("="), order="C")
+    is_usual = x.flags.carray and x.dtype.isnative  # That is quicker to ask.
+    return x if is_usual or has_plain_rows(x) else memory.copy(x, x.dtype.newbyteorder("="), order="C")
 
 
 def weighted_sum(terms: Iterable[tuple[Array, Array | int]], p: int) -> Array:

@@ -17,6 +17,8 @@ from .sources import ShareSource
 
 # Asking the system what is free takes as long as a product that reads and writes far fewer entries than this.
 _FEW_ENTRIES = 1 << 16
+# A stored operand's plan has left room for a b and a result of so many entries together.
+_SMALL_QUERY_ENTRIES = 1 << 20
 
 
 @dataclass
@@ -34,7 +36,8 @@ class Call:
 
     def resources(self) -> Resources:
         options, transport, (a, b) = self.options, self.transport, self.sources
-        is_small = self.problem.result.entries + a.entries_to_read + b.entries_to_read <= _FEW_ENTRIES
+        entries = self.problem.result.entries + a.entries_to_read + b.entries_to_read
+        free = (a.free_memory if entries <= _SMALL_QUERY_ENTRIES else None) or plannable_memory(entries <= _FEW_ENTRIES)
         is_doubtful = self.adversaries or options.audit or options.faults or not options.verify
         thread_count = threads.budget()
         workers = Workers(
@@ -46,7 +49,7 @@ class Call:
             compute_spares=bool(transport.is_remote or is_doubtful),
         )
         return Resources(
-            Budget(options.memory, plannable_memory(is_small)),
+            Budget(options.memory, free),
             thread_count,
             dispatch.current().name,
             workers,

@@ -61,7 +61,7 @@ class Driver:
         done = [] if path is None else self._resume(path)
         self._surveyor.check_all_sections()
         self._statistics.work_left = problem.work(problem.whole) - sum(map(problem.work, done))
-        for section in outline.sections:
+        for section in outline.sections():
             self._compute(section, section.without_any(done) if done else [section])
         if self._overflow is not None:
             raise OverflowError(self._overflow)

@@ -67,7 +67,7 @@ class Master:
         return Dispatcher(call, progress)
 
     def driver(self, call: Call, progress: Callable[[Progress], object] | None) -> Driver:
-        return Driver(call, Surveyor(call), Dispatcher(call, progress))
+        return Driver(call, self.surveyor(call), self.dispatcher(call, progress))
 
     # ---- Products ----
 

@@ -7,7 +7,6 @@ do, it is *held* instead: read once, and not copied. `stored.py` has the third k
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -60,6 +59,8 @@ class ShareSource:
 
     access = _IN_MEMORY
     entries_to_read = 0
+    #: A source with a plan of its own made that when the process could allocate so much.
+    free_memory: int | None = None
     #: Fixed shares were made before the other operand was known. So they have all bits, and are not balanced.
     is_fixed = False
     #: A source that holds all its lines has them here.
@@ -98,11 +99,13 @@ class ShareSource:
 
 
 class StreamedSource(ShareSource):
-    def __init__(self, problem: Problem, side: int, operand: Operand, transport: Transport) -> None:
+    def __init__(
+        self, problem: Problem, side: int, operand: Operand, transport: Transport, access: Access | None = None
+    ) -> None:
         self._problem, self._transport, self.spec, self.operand = problem, transport, problem.specs[side], operand
-        self.entries_to_read = math.prod(operand.shape)
-        if not isinstance(operand.source, np.ndarray):
-            self.access = Access(WeakMethod(operand.reading_bytes))
+        is_in_memory = isinstance(operand.source, np.ndarray)
+        self.access = access or (_IN_MEMORY if is_in_memory else Access(WeakMethod(operand.reading_bytes)))
+        self.entries_to_read = 0 if self.access.is_private else self.spec.matrices.entries
 
     def held(self) -> ShareSource:
         return HeldSource(self._problem, self.spec.side, self.operand, self._transport, self.access)
@@ -162,13 +165,13 @@ class StreamedSource(ShareSource):
         values = memory.joined(rows, 3 - spec.axis)
         return WindowValues(values, surveying.window_digest(np.concatenate(digests, 1)) if is_digested else None)
 
-    def _read_factor(self, section: Section, window: Window) -> tuple[Factor, int | None]:
+    def read_factor(self, section: Section, window: Window) -> tuple[Factor, int | None]:
         values, found = self.read(window)
         return steps.as_factor(section, self.spec.side, window, values), found
 
     def encode(self, groups: Sequence[Section], plan: Plan, window: Window, is_reused: bool) -> EncodedWindow:
         transport, encoders, keys = self._transport, [], list[int]()
-        factor, found = self._read_factor(groups[0], window)
+        factor, found = self.read_factor(groups[0], window)
         if len(groups) > 1:
             factor.snapshot()  # All lanes must have the residues of one matrix.
         allocate = transport.buffers.shares.empty if transport.buffers and plan.may_keep_buffers else None
@@ -183,10 +186,6 @@ class StreamedSource(ShareSource):
 
 class HeldSource(StreamedSource):
     factor: Factor
-
-    def __init__(self, problem: Problem, side: int, operand: Operand, transport: Transport, access: Access) -> None:
-        self._problem, self._transport, self.spec, self.operand = problem, transport, problem.specs[side], operand
-        self.access = access
 
     def survey(self, stack: range, lines: range, how: Pass) -> SurveyedLines:
         spec, window = self.spec, Window(stack, lines, self.spec.all_terms)
@@ -205,7 +204,7 @@ class HeldSource(StreamedSource):
         self.factor = factor = self._problem.kind.factor(spec.side, values, spec.axis, private=is_private)
         return SurveyedLines(spec, stack, lines, surveying.survey_factor(spec, window, factor) if how.surveys else None)
 
-    def _read_factor(self, section: Section, window: Window) -> tuple[Factor, int | None]:
+    def read_factor(self, section: Section, window: Window) -> tuple[Factor, int | None]:
         return self.factor, None
 
     def read(self, window: Window) -> WindowValues:

@@ -59,6 +59,8 @@ class Stored:
     secret_provenance: Provenance | None
     #: Workers may have cached a share under any of these keys.
     cache_keys: set[int]
+    #: The process could allocate this much before it held the operand's residues, which every plan counts.
+    free_memory: int
     #: The plan, which is fixed while the first section is stored: the scheme, the grid, and the first group's primes.
     scheme: Scheme | None = None
     grid: Grid | None = None
@@ -76,8 +78,8 @@ class StoredSource(StreamedSource):
     is_fixed = True
 
     def __init__(self, problem: Problem, stored: Stored, transport: Transport) -> None:
-        self._problem, self._transport, self.spec, self.operand = problem, transport, problem.specs[0], stored.operand
-        self._stored, self.access = stored, Access(is_private=True, grid=stored.grid)
+        super().__init__(problem, 0, stored.operand, transport, Access(is_private=True, grid=stored.grid))
+        self._stored, self.free_memory = stored, stored.free_memory
         self._whole_groups: Sequence[Embedding] = ()
         self._families = stored.families
         self._added: dict[Hashable, _Shares] = {}
@@ -162,11 +164,11 @@ class StoredSource(StreamedSource):
         return encoder
 
     def _encoder(self, group: Section, plan: Plan, window: Window, strip_count: int, cache_key: int) -> Encoder:
-        copy = StreamedSource(self._problem, 0, self.operand, self._transport)
-        copy.access = self.access
+        # An encoder that is kept must not lead back to its operand, or only the garbage collector would free them.
+        copy = StreamedSource(self._problem, 0, self.operand, self._transport, self.access)
         if strip_count > 1:
             return steps.encode_in_strips(group, window, partial(_read_rows, copy, window), strip_count, cache_key)
-        return steps.encode(group, 0, window, lambda: copy._read_factor(group, window)[0], cache_key, plan.batch_bytes)
+        return steps.encode(group, 0, window, lambda: copy.read_factor(group, window)[0], cache_key, plan.batch_bytes)
 
     def keep_sketches(self, window: EncodedWindow) -> None:
         for encoder in window.encoders:

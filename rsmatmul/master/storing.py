@@ -39,7 +39,8 @@ def store(master: Master, a: Any, options: Options, cache_keys: set[int], is_pri
     provenance = Provenance(operand) if options.secret == "a" and not is_private else None
     budget = Budget(options.memory, plannable_memory(is_small_call=False))
     values, bytes_in_memory = (operand.read_all(), 0) if is_private else _private_copy(operand, budget)
-    stored = Stored(replace(operand, source=values, origin=None), axis, master.call_number, provenance, cache_keys)
+    copy, free = replace(operand, source=values, origin=None), plannable_memory(is_small_call=False)
+    stored = Stored(copy, axis, master.call_number, provenance, cache_keys, free)
     summaries_bytes = budget.fraction(_SUMMARIES_FRACTION, _MOST_SUMMARIES_BYTES)
     is_float = operand.dtype.kind in "fc"
     options = replace(
@@ -60,7 +61,7 @@ def _send_shares(master: Master, stored: Stored, options: Options) -> None:
     surveyor, dispatcher, stored.scheme = master.surveyor(call), master.dispatcher(call, None), call.problem.scheme
     with threads.limited(surveyor.outline.threads), scratch.limited(surveyor.outline.scratch_bytes):
         surveyor.check_all_sections()
-        for region in surveyor.outline.sections:
+        for region in surveyor.outline.sections():
             planned = surveyor.plan(region, exact=True)
             if stored.grid is None:
                 source.adopt(planned.section, planned.plan)

@@ -102,8 +102,8 @@ class Surveyor:
 
         A secret needs this, since a call that failed later would tell the workers where that entry is.
         """
-        if len(self.outline.sections) > 1 and (self._problem.scheme.is_secret or self.outline.is_tight):
-            for region in self.outline.sections:
+        if self.outline.section_count > 1 and (self._problem.scheme.is_secret or self.outline.is_tight):
+            for region in self.outline.sections():
                 self._refuse_if_too_wide(region, self._stream(region))
 
     def _refuse_if_too_wide(self, region: Region, lines: LinesOfBoth) -> None:

@@ -47,15 +47,20 @@ class _ThreadSession(QueuedSession):
             self._computing[assignment] = free // count
             # An exception on the caller's thread is the caller's own: it may come from a signal handler.
             runs_here = _is_small(assignment) and assignment.fault == NO_FAULT and not self._device.is_gpu
-            serve = partial(self._serve, assignment, free // count, self._cached.tables_for(assignment))
-            if runs_here or not self._start_thread(assignment, serve):
+            serve = partial(self._serve, assignment, self._cached.tables_for(assignment))
+            if runs_here or not self._start_thread(assignment, free // count, serve):
                 serve()
         return False
 
-    def _start_thread(self, assignment: Assignment, serve: Callable[[], None]) -> bool:
+    def _start_thread(self, assignment: Assignment, budget: int, serve: Callable[[], None]) -> bool:
         def serve_or_report() -> None:
             try:
-                serve()
+                with (
+                    threads.limited(budget),
+                    scratch.limited(assignment.job.scratch_budget),
+                    floating.default_environment(subnormals=False),
+                ):
+                    serve()
             except BaseException as error:
                 self.events.put(Arrival.raised(assignment, error))
 
@@ -68,19 +73,14 @@ class _ThreadSession(QueuedSession):
     def finished(self, assignment: Assignment) -> None:
         self._computing.pop(assignment, None)
 
-    def _serve(self, assignment: Assignment, budget: int, tables: dict[int, dict[Hashable, Array]]) -> None:
+    def _serve(self, assignment: Assignment, tables: dict[int, dict[Hashable, Array]]) -> None:
         worker = assignment.worker
         cached = {key: table[worker] for key, table in tables.items() if worker in table}
-        with (
-            threads.limited(budget),
-            scratch.limited(assignment.job.scratch_budget),
-            floating.default_environment(subnormals=False),
-        ):
-            task = assignment.task(cached).with_cached_shares(cached)
-            for key, share in cached.items():
-                tables[key][worker] = share
-            task.show_to(assignment.fault)
-            result = task.compute(lambda: not self.is_wanted(assignment), self._device.of_worker(worker))
+        task = assignment.task(cached).with_cached_shares(cached)
+        for key, share in cached.items():
+            tables[key][worker] = share
+        task.show_to(assignment.fault)
+        result = task.compute(lambda: not self.is_wanted(assignment), self._device.of_worker(worker))
         if assignment.fault.may_block:
             self.events.put(assignment)
         self.events.put(Arrival(assignment, "answered", assignment.fault.tamper(result)))

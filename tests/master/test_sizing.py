@@ -1,15 +1,22 @@
 """A call keeps to its memory budget, and one that cannot is refused before any work."""
 
+import gc
 import resource
 import sys
 import tracemalloc
+import weakref
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import rsmatmul as rs
 from rsmatmul.adversary import Garbage
+from rsmatmul.caching import cache
+from rsmatmul.engine import plan
+from rsmatmul.master import call
 from rsmatmul.master.dispatcher import Dispatcher
 
 from tests.support.harness import peak_of, run
@@ -114,6 +121,26 @@ def test_the_number_of_jobs_follows_the_budget_on_every_kernel(kernel, jobs, rng
         tracemalloc.stop()
     assert (len(jobs) <= most_jobs, peak <= memory) == (True, True), (len(jobs), peak)
     assert_same(cut, whole)
+
+
+def test_calls_that_are_alike_share_their_plan(monkeypatch, rng):
+    monkeypatch.setattr(call, "plannable_memory", lambda is_small_call: 1 << 30)
+    a = rng.integers(1, 9, (2, 30, 30))
+    with rs.ThreadCluster(3) as cluster, cluster.store(a[0]) as stored:
+        for product in (partial(rs.matmul, a[0]), stored.matmul):
+            cache.clear()
+            product(a[1])
+            with mock.patch.object(plan, "MasterMemory", side_effect=AssertionError("it was planned again")):
+                assert_same(product(-a[1]), -a[0] @ a[1])
+
+
+def test_a_plan_that_is_kept_keeps_no_data():
+    operand, out = Sliced(np.ones((3, 3))), Sliced(np.ones((3, 3)))
+    rs.matmul(operand, operand, out=out)
+    references = weakref.ref(operand), weakref.ref(out)
+    del operand, out
+    gc.collect()
+    assert [reference() for reference in references] == [None, None]
 
 
 def cancelling(rng):

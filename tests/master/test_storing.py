@@ -11,6 +11,7 @@ import pytest
 import rsmatmul as rs
 from rsmatmul.adversary import BitFlip, Crash, Garbage, Hang
 from rsmatmul.field.kernels import dispatch
+from rsmatmul.master import call
 from rsmatmul.master import stored as stored_module
 from rsmatmul.master.sources import StreamedSource
 from rsmatmul.numbers.embedding import Embedding
@@ -168,6 +169,15 @@ def test_a_failed_query_leaves_the_operand_as_it_was(processes, smaller_strips):
             product, report = stored.matmul(b, audit=True, return_report=True)
     assert np.array_equal(product, true_product(a, b))
     assert report.bytes_sent <= usual
+
+
+def test_a_stored_operand_keeps_its_plan_though_it_took_the_free_memory(monkeypatch):
+    a, b, _ = operands("floats", 900, 700, 1)
+    with rs.ThreadCluster(3) as cluster, cluster.store(a) as stored:
+        monkeypatch.setattr(call, "plannable_memory", lambda is_small_call: 20 << 20)
+        with a_is_not_read():
+            product = stored @ b
+    assert np.array_equal(product, rs.matmul(a, b))
 
 
 def test_python_integers_that_cannot_be_stored_are_refused_by_name():

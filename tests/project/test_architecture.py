@@ -70,6 +70,14 @@ def test_only_the_engine_puts_the_steps_together():
     assert modules_that_match(r"kind\.(embed|direct|shifts)\(") == {"engine.surveying"}
 
 
+def test_special_uses_stay_off_the_plain_path():
+    exchanges = {"master.group.messages", "master.group.parts", "master.group.roles", "master.group.sketches"}
+    assert modules_that_match(r"group\.(allgather|alltoall|broadcast|receive)\(") <= exchanges | {"cli.masters"}
+    assert {name for name in modules_that_match(r"(?i)convol") if name.startswith("master.")} == {"master.group.roles"}
+    stored = {"master.stored", "master.storing", "master.setup", "master.group.roles", "api.stored"}
+    assert modules_that_match(r"\bStored(Source)?\b(?! [a-z])") == stored
+
+
 def test_one_module_goes_past_the_documented_api_of_dask():
     private = r"\.scheduler\.\w+\(|worker\.(state|rpc)\b|distributed\.worker\b|_adaptive\b|run_on_scheduler\(lambda"
     assert modules_that_match(private) == {"transports.dask_internals"}

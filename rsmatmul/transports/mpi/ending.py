@@ -26,8 +26,6 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any, NoReturn
 
-import psutil
-
 if TYPE_CHECKING:
     from mpi4py import MPI
 
@@ -154,6 +152,8 @@ def _is_on(setting: str) -> bool:
 
 def _is_sibling(pid: int) -> bool:
     """Tell whether the launcher that started this rank started that process. Its id is only a worker's word."""
+    import psutil
+
     return pid != os.getpid() and pid in [child.pid for child in psutil.Process(os.getppid()).children()]
 
 
