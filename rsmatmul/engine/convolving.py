@@ -17,7 +17,6 @@ from .shapes import Matrices, Shapes
 
 
 class ConvolutionProblem(Problem):
-    operation = Convolution
     can_be_cut = False
     term_axes = 2, 2
 

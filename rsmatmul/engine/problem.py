@@ -102,7 +102,6 @@ class Problem:
     Calls with operands of one form share a problem, and so all that has been worked out from it.
     """
 
-    operation: ClassVar[type[Operation]] = MatrixProduct
     #: Each entry of the result is one line times another. So it may be cut into tiles, and its terms may be scaled.
     can_be_cut: ClassVar[bool] = True
     #: The terms lie along these axes of a window of a, and of b.

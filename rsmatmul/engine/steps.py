@@ -1,7 +1,7 @@
 """The steps that take a tile from its windows to its numbers.
 
 1. `as_factor` and `encode` convert a window to residues, and give the encoder of its shares.
-2. `make_job` joins the encoders of two windows. The job checks results with its `verifier`, and decodes with `recover`.
+2. A `Job` joins the encoders of two windows. It checks results with its `verifier`, and decodes with `recover`.
 3. `TileSum` adds up the decoded products of a tile's jobs, and restores the numbers.
 4. `compute_undecided` computes the entries whose rounding leading bits did not decide.
 """
@@ -53,11 +53,9 @@ class Section:
 
 def as_factor(section: Section, side: int, window: Window, values: Array) -> Factor:
     """Return a private copy of a window as a factor, in the order of its blocks and with its terms shifted."""
-    spec = section.problem.specs[side]
+    spec, kind = section.problem.specs[side], section.problem.kind
     shifts = section.lines[side].shifts_in_block_order(window.stack, window.terms)
-    return section.problem.kind.factor(
-        side, in_block_order(spec, window, values), spec.axis, private=True, shifts=shifts
-    )
+    return kind.factor(side, in_block_order(spec, window, values), spec.axis, private=True, shifts=shifts)
 
 
 def in_block_order(spec: OperandSpec, window: Window, values: Array) -> Array:
@@ -116,11 +114,9 @@ def encode_in_strips(
     return Encoder(problem.scheme, 0, section.lanes(window.stack), source, cache_key, batch_bytes=0)
 
 
-def make_job(section: Section, tile: Region, terms: range, encoders: tuple[Encoder, ...] = ()) -> Job:
-    """Return the job for some terms of a tile. Without encoders it knows only its shapes, and can still decode."""
-    problem = section.problem
-    operation = problem.operation_for(tile, terms)
-    return Job(problem.scheme, operation, section.lanes(tile.stack), encoders, problem.placement(tile, terms))
+def make_job(section: Section, tile: Region, terms: range) -> Job:
+    """Return a job without encoders. It knows only its shapes, and can still decode."""
+    return Job(section.problem.scheme, section.problem.operation_for(tile, terms), section.lanes(tile.stack), ())
 
 
 class TileSum:

@@ -1,4 +1,4 @@
-"""An adapter knows one library's arrays: where their entries lie, and whether they keep what is written.
+"""An adapter knows one library's arrays: where their entries lie, and how they are written.
 
 These modules only supply facts. The rules that use them are in `output.py` and `overlap.py`.
 """
