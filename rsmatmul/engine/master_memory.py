@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
+from ..arrays import Shape
 from ..numbers.embedding import Embedding
+from ..runtime import threads
 from .memory_model import MemoryModel, least, most
 from .problem import OperandSpec, Problem
 from .regions import Sizes
@@ -36,14 +38,18 @@ def storage_bytes(problem: Problem, resources: Resources, job: Sizes) -> tuple[i
 class MasterMemory(MemoryModel):
     """A master holds all residues, shares and results of the jobs in flight, and converts or restores beside them.
 
-    A stored operand may have `least_lanes`, if that is more than the product needs.
+    A stored operand has `stored_lanes` in each group, which may be more than the product needs.
     """
 
     def __init__(
-        self, problem: Problem, embedding: Embedding, resources: Resources, least_lanes: int, batch_bytes: int
+        self, problem: Problem, embedding: Embedding, resources: Resources, stored_lanes: Shape, batch_bytes: int
     ) -> None:
-        super().__init__(problem, embedding, least_lanes)
+        super().__init__(problem, embedding, largest_group := max(stored_lanes, default=0))
+        # Strips are converted a group at a time, but a window that is not cut has all groups at once.
+        self._all_groups = max(sum(stored_lanes) / max(len(embedding.moduli), largest_group), 1)
         self._resources, self._batch_bytes = resources, batch_bytes
+        workers = resources.workers
+        self._tasks = workers.tasks_in_memory if workers.is_remote else min(workers.tasks_in_memory, threads.budget())
         # These are the planner's choices, beside the sizes of the jobs.
         self.jobs_at_once, self.is_held = 1, False
         self.strip_rows = resources.operands[0].grid and resources.operands[0].grid.strip_rows
@@ -52,6 +58,7 @@ class MasterMemory(MemoryModel):
         problem, resources, size = self.problem, self._resources, self.job_bytes(job)
         scheme, workers = problem.scheme, resources.workers
         (a_residues, b_residues), (a_share, b_share) = size.residues, size.share
+        a_residues, a_share = self._all_groups * a_residues, self._all_groups * a_share
         entries = size.window_entries
         a_bytes, b_bytes = (
             window_entry_bytes(problem, spec, access, self.is_held)
@@ -76,7 +83,7 @@ class MasterMemory(MemoryModel):
         batches = sum(least(scheme.min_results * share, self._batch_bytes) for share in (a_encoded, b_encoded))
         results = (scheme.workers if workers.compute_spares else scheme.min_results) * size.result
         one_job = a_residues + b_residues + batches + size.check + results + _JOB_BYTES + _SHARE_BYTES * scheme.workers
-        tasks = scheme.workers if resources.only_stores else workers.tasks_in_memory
+        tasks = scheme.workers if resources.only_stores else self._tasks
         travelling = tasks * (a_share + b_share if workers.is_remote else a_encoded + b_encoded)
         # A connection copies what it carries into a message, into its own buffer, and once more to encrypt it.
         travelling += scheme.workers * least(3 * (a_share + b_share + size.result), workers.buffer_bytes)
@@ -91,11 +98,13 @@ class MasterMemory(MemoryModel):
     def peak_scratch_bytes(self, job: Sizes) -> int:
         workers = self._resources.workers
         kernels, conversion, digests = self.scratch_bytes(job, multiplies_shares=not workers.is_remote)
-        kernels += workers.tasks_in_memory * self.problem.transform_bytes
+        transforms = self._tasks * self.problem.transform_bytes
+        kernels *= not transforms
         digests *= not self.is_held
         # Threads with spare shares may still be multiplying while this one converts.
         may_overlap = workers.compute_spares and not workers.is_remote
         arithmetic = kernels + conversion if may_overlap else max(kernels, conversion)
         reading, writing = storage_bytes(self.problem, self._resources, job)
         # Another thread encodes for remote workers while this one converts.
-        return digests + max(arithmetic + reading, writing) + kernels * workers.is_remote + workers.held_bytes
+        encoding = kernels * workers.is_remote
+        return digests + max(arithmetic + reading, writing) + encoding + transforms + workers.held_bytes

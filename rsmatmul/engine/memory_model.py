@@ -80,7 +80,8 @@ class MemoryModel(ABC):
         self.problem, self.embedding = problem, embedding
         #: The residues of one entry take this many bytes, in all its lanes.
         self.entry_bytes = max(len(embedding.moduli), least_lanes) * narrowest(max(embedding.primes)).itemsize
-        self._rounds = freivalds.rounds(min(embedding.primes))
+        # A convolution's check has no sketches.
+        self._rounds = freivalds.rounds(min(embedding.primes)) if problem.can_be_cut else 0
 
     @abstractmethod
     def peak_array_bytes(self, job: Sizes, terms_are_cut: Any) -> Any:

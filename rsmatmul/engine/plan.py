@@ -10,7 +10,7 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from ..arrays import split_range
+from ..arrays import Shape, split_range
 from ..caching import cached
 from ..codes.encoding import BATCH_BYTES
 from ..lazy import lazy
@@ -170,7 +170,9 @@ def _may_hold(problem: Problem, resources: Resources, budget: Budget, sizes: Siz
 
 
 @cached
-def make_plan(outline: Outline, section: Region, embedding: Embedding, least_lanes: int, is_held: bool) -> Plan | None:
+def make_plan(
+    outline: Outline, section: Region, embedding: Embedding, stored_lanes: Shape, is_held: bool
+) -> Plan | None:
     """Return the fastest plan that fits, or raise with what the smallest job would take.
 
     Held lines serve only a single job, so there may be no plan for them.
@@ -178,7 +180,7 @@ def make_plan(outline: Outline, section: Region, embedding: Embedding, least_lan
     problem, resources = outline.problem, outline.resources
     budget, whole = _budget(problem, resources, embedding.value_bytes), problem.sizes(section)
     batch_bytes, room = budget.fraction(_BATCH_FRACTION, BATCH_BYTES), budget.working - lines_bytes(problem, section)
-    model, grid = MasterMemory(problem, embedding, resources, least_lanes, batch_bytes), resources.operands[0].grid
+    model, grid = MasterMemory(problem, embedding, resources, stored_lanes, batch_bytes), resources.operands[0].grid
     most_entries = CHECKPOINT_ENTRIES if resources.has_checkpoint else math.inf
 
     def fastest(fixed: Sizes | None = None, fraction: float = 1) -> Sizes | None:

@@ -226,7 +226,7 @@ class Problem:
 
     @property
     def transform_bytes(self) -> int:
-        """Return what a task takes beside its arrays and the kernel's scratch."""
+        """Return the scratch of a task that is no matrix product, which then stands for all the kernel's."""
         return 0
 
     def placement(self, tile: Region, terms: range) -> Placement | None:

@@ -39,18 +39,17 @@ class Call:
         entries = self.problem.result.entries + a.entries_to_read + b.entries_to_read
         free = (a.free_memory if entries <= _SMALL_QUERY_ENTRIES else None) or plannable_memory(entries <= _FEW_ENTRIES)
         is_doubtful = self.adversaries or options.audit or options.faults or not options.verify
-        thread_count = threads.budget()
         workers = Workers(
             transport.is_remote,
             transport.can_cache,
             transport.buffer_bytes,
             transport.held_bytes(),
-            transport.tasks_in_memory(self.problem.scheme.workers, thread_count),
+            transport.tasks_in_memory(self.problem.scheme.workers),
             compute_spares=bool(transport.is_remote or is_doubtful),
         )
         return Resources(
             Budget(options.memory, free),
-            thread_count,
+            threads.budget(),
             dispatch.current().name,
             workers,
             (a.access, b.access),

@@ -33,19 +33,18 @@ class Driver:
         self._overflow: str | None = None  # This is the message of a deferred OverflowError.
         self._checkpoint: Checkpoint | None = None
         self._undecided: list[Region] = []
+        self._has_run_all_jobs = False
 
     def run(self) -> Any:
-        call, outline, succeeded = self._call, self._surveyor.outline, False
+        call, outline = self._call, self._surveyor.outline
         try:
             with threads.limited(outline.threads), scratch.limited(outline.scratch_bytes):
-                result = self._result()
-            succeeded = True
-            return result
+                return self._result()
         except DecodingError as error:
             report = call.statistics.report(call.problem.scheme, False, call.session.addresses())
             raise type(error)(str(error), report) from None
         finally:
-            call.sources[0].end(succeeded)
+            call.sources[0].end(self._has_run_all_jobs)
             if self._checkpoint is not None:
                 self._checkpoint.close()
             call.transport.health.add(call.statistics.outcomes, call.session.addresses())
@@ -63,6 +62,8 @@ class Driver:
         self._statistics.work_left = problem.work(problem.whole) - sum(map(problem.work, done))
         for section in outline.sections():
             self._compute(section, section.without_any(done) if done else [section])
+        # What fails from here on may follow from a secret's values, so the workers must see no difference.
+        self._has_run_all_jobs = True
         if self._overflow is not None:
             raise OverflowError(self._overflow)
         self._statistics.enter(None)

@@ -76,9 +76,9 @@ class ShareSource:
     def selector(self, usual: PrimeSelector) -> PrimeSelector:
         return usual
 
-    def lane_groups(self, embedding: Embedding, selector: PrimeSelector) -> tuple[Sequence[Embedding], int]:
-        """Return the groups of lanes that each take a job of their own, and the most lanes that the shares have."""
-        return (embedding,), 0
+    def lane_groups(self, embedding: Embedding, selector: PrimeSelector) -> tuple[Sequence[Embedding], Shape]:
+        """Return the groups of lanes that each take a job, and how many lanes any cached shares have in each."""
+        return (embedding,), ()
 
     def encode(self, groups: Sequence[Section], plan: Plan, window: Window, is_reused: bool) -> EncodedWindow:
         """If the next job has the same window, it `is_reused`."""
@@ -95,7 +95,7 @@ class ShareSource:
         """Read from a copy of the whole operand from now on."""
 
     def end(self, succeeded: bool) -> None:
-        """Note that the call is over."""
+        """Note that the call is over, and whether all its jobs have `succeeded`."""
 
 
 class StreamedSource(ShareSource):

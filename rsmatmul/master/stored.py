@@ -1,7 +1,7 @@
 """A stored operand: what the master keeps of it between calls, and the source of shares that it is within one.
 
 The workers cache a share of each window on its grid, in groups of lanes. A wider b takes further groups, and a job for
-each, so no lane is sent twice. What a call adds counts only once that call has succeeded.
+each, so no lane is sent twice. What a call adds counts only once all its jobs have succeeded.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, as_slice, split_range
+from ..arrays import Array, Shape, as_slice, split_range
 from ..caching import cached
 from ..codes.encoding import Encoder, new_cache_key
 from ..codes.schemes.base import Scheme
@@ -113,7 +113,7 @@ class StoredSource(StreamedSource):
     def selector(self, usual: PrimeSelector) -> PrimeSelector:
         return usual._replace(preferred=self._families, allows_leading_bits=False)
 
-    def lane_groups(self, embedding: Embedding, selector: PrimeSelector) -> tuple[Sequence[Embedding], int]:
+    def lane_groups(self, embedding: Embedding, selector: PrimeSelector) -> tuple[Sequence[Embedding], Shape]:
         if embedding.primes[0] not in self._families:
             self._families += embedding.primes[:1]
         first_group, plain = self._stored.primes or embedding.primes, PrimeSelector(*selector[:2])
@@ -210,8 +210,8 @@ def _read_rows(source: StreamedSource, window: Window, places: Array) -> Array:
 @cached
 def _lane_groups(
     embedding: Embedding, selector: PrimeSelector, first_group: tuple[int, ...]
-) -> tuple[list[Embedding], list[Embedding], int]:
-    """Return the lanes that a product needs of each group, the whole groups, and how many lanes those have.
+) -> tuple[list[Embedding], list[Embedding], Shape]:
+    """Return the lanes that a product needs of each group, the whole groups, and how many lanes each has.
 
     The first group has as many bits as the operand was stored with, and each later one half as many as all before it.
     So few groups serve any width, and they depend on nothing that several masters could disagree on.
@@ -225,4 +225,4 @@ def _lane_groups(
         taken += count
         count = -(-taken // 2)
     whole_groups = embedding.cut(whole)
-    return embedding.cut(needed), whole_groups, sum(len(group.moduli) for group in whole_groups)
+    return embedding.cut(needed), whole_groups, tuple(len(group.moduli) for group in whole_groups)

@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..arrays import Array, split_range
+from ..arrays import Array, Shape, split_range
 from ..engine import surveying
 from ..engine.plan import Outline, Plan, make_outline, make_plan
 from ..engine.regions import Region
@@ -74,8 +74,8 @@ class Surveyor:
     ) -> PlannedSection | None:
         problem, selector = self._problem, self._selector(region, exact)
         embedding = self._direct or self._embed(lines, selector)
-        groups, least_lanes = sources[0].lane_groups(embedding, selector)
-        plan = self._make_plan(region, embedding, least_lanes, is_held)
+        groups, stored_lanes = sources[0].lane_groups(embedding, selector)
+        plan = self._make_plan(region, embedding, stored_lanes, is_held)
         sections = [Section(problem, group, lines) for group in groups]
         return None if plan is None else PlannedSection(Section(problem, embedding, lines), plan, sources, sections)
 
@@ -94,8 +94,8 @@ class Surveyor:
     def _embed(self, lines: LinesOfBoth, selector: PrimeSelector) -> Embedding:
         return surveying.embed(self._problem, lines, selector)
 
-    def _make_plan(self, region: Region, embedding: Embedding, least_lanes: int, is_held: bool) -> Plan | None:
-        return make_plan(self.outline, region, embedding, least_lanes, is_held)
+    def _make_plan(self, region: Region, embedding: Embedding, stored_lanes: Shape, is_held: bool) -> Plan | None:
+        return make_plan(self.outline, region, embedding, stored_lanes, is_held)
 
     def check_all_sections(self) -> None:
         """Raise before any work for an entry that is not valid, or for numbers too wide, in whatever section.
@@ -108,7 +108,7 @@ class Surveyor:
 
     def _refuse_if_too_wide(self, region: Region, lines: LinesOfBoth) -> None:
         embedding = self._direct or surveying.embed(self._problem, lines, self._selector(region, exact=True))
-        make_plan(self.outline, region, embedding, 0, is_held=False)
+        make_plan(self.outline, region, embedding, (), is_held=False)
 
     def _stream(self, region: Region) -> LinesOfBoth:
         """Survey a section's lines a window at a time, and balance them if that narrows their product."""

@@ -52,6 +52,10 @@ class Survey:
         # This is the margin for log2 of a norm. Its constant allows for the roundings of logarithms and their sums.
         self._log_slack = 2 * self._drift + 2.0**-16
 
+    def __reduce__(self) -> tuple[type[Survey], tuple[Array, int, int]]:
+        """Pickle only what two workers' surveys are compared by."""
+        return Survey, (self.facts, self.length, self.big_bits)
+
     @classmethod
     def of_one_line(cls, length: int, largest: float, unit: float = 1, mark: int = 0) -> Survey:
         if isinstance(largest, int) and largest > 1 << 64:

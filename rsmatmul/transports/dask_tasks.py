@@ -222,7 +222,7 @@ class DaskTransport(Transport):
     def addresses(self) -> dict[int, str]:
         return dict(enumerate(self._addresses))
 
-    def tasks_in_memory(self, workers: int, threads: int) -> int:
+    def tasks_in_memory(self, workers: int) -> int:
         return 3 * workers  # Two jobs' tasks are held, and Dask's copies of those that travel.
 
     def open(self) -> Session:

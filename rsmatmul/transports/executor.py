@@ -66,7 +66,7 @@ class ExecutorTransport(Transport):
         super().__init__()
         self._executor = executor
 
-    def tasks_in_memory(self, workers: int, threads: int) -> int:
+    def tasks_in_memory(self, workers: int) -> int:
         return 3 * workers  # Two jobs' tasks are held, and the pickles or the scratch of those that run.
 
     def open(self) -> Session:

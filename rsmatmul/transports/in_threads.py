@@ -103,9 +103,6 @@ class ThreadTransport(Transport):
     def addresses(self) -> dict[int, str]:
         return dict.fromkeys(range(self._size or 0), "a thread of this process")
 
-    def tasks_in_memory(self, workers: int, threads: int) -> int:
-        return min(workers, threads)
-
     def held_bytes(self) -> int:
         return sum(kernel.held_bytes() for kernel in self._gpus)
 

@@ -218,8 +218,8 @@ class Transport(ABC):
     def held_bytes(self) -> int:
         return 0
 
-    def tasks_in_memory(self, workers: int, threads: int) -> int:
-        """Return the most tasks, each with its result, that take memory at once in a process of so many threads."""
+    def tasks_in_memory(self, workers: int) -> int:
+        """Return the most tasks, each with its result, that take this process's memory at one time."""
         return workers
 
     @abstractmethod

@@ -3,7 +3,6 @@
 import asyncio
 import os
 import signal
-from dataclasses import replace
 
 import numpy as np
 
@@ -46,7 +45,7 @@ def _spoil(array):
 def _halve_the_largest(survey, *_):
     facts = survey.facts.copy()
     facts[0] /= 2
-    return replace(survey, facts=facts)
+    return type(survey)(facts, survey.length, survey.big_bits)
 
 
 def _result(value, *_):

@@ -11,6 +11,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 
 import rsmatmul as rs
 from rsmatmul.adversary import Garbage
@@ -71,6 +72,15 @@ print(np.allclose(rs.matmul(x.T, x), rough, rtol=1e-12, atol=1e-9))
 """
     done = run(sys.executable, "-c", code)
     assert done.stdout.strip() == "True", done.stderr
+
+
+@pytest.mark.parametrize(("length", "memory"), [(1000, 600_000), (20_000, 8_000_000)])
+def test_a_convolution_runs_within_a_small_budget(rng, length, memory):
+    x = rng.integers(0, 1000, length)
+    rs.convolve(x, x)
+    with threadpool_limits(1):
+        result, peak = peak_of(rs.convolve, x, x, memory=memory)
+    assert (np.array_equal(result, np.convolve(x, x)), peak <= memory) == (True, True)
 
 
 def test_what_cannot_fit_is_refused_before_any_work():

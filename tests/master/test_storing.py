@@ -171,6 +171,16 @@ def test_a_failed_query_leaves_the_operand_as_it_was(processes, smaller_strips):
     assert report.bytes_sent <= usual
 
 
+def test_lanes_that_a_query_does_not_need_do_not_push_it_off_the_grid(processes, rng):
+    a, b = rng.standard_normal((200, 200)), np.r_[2.0**-550, [1] * 199] * 1.1
+    with processes.store(a, memory=3e6, split=(2, 1)) as stored:
+        for _ in range(2):
+            (product, report), peak = peak_of(stored.matmul, b, audit=True, return_report=True)
+            assert peak <= 3e6
+    assert np.array_equal(product, rs.matmul(a, b))
+    assert report.bytes_sent < a.nbytes
+
+
 def test_a_stored_operand_keeps_its_plan_though_it_took_the_free_memory(monkeypatch):
     a, b, _ = operands("floats", 900, 700, 1)
     with rs.ThreadCluster(3) as cluster, cluster.store(a) as stored:

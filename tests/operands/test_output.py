@@ -129,6 +129,13 @@ def test_a_result_that_netcdf_would_read_as_missing_is_refused(tmp_path):
         rs.matmul([[-151]], [[217]], out=out)
 
 
+def test_nan_may_go_to_a_netcdf_variable_whose_fill_value_it_is(tmp_path):
+    with netCDF4.Dataset(tmp_path / "x.nc", "w") as file:
+        out = file.createVariable("x", float, [file.createDimension("i", 2)], fill_value=np.nan)
+        rs.matmul([[np.nan], [2]], [3], out=out, nan_policy="propagate")
+        np.testing.assert_array_equal(np.ma.getdata(out[:]), [np.nan, 6])
+
+
 def test_stacks_vectors_and_classes_that_declare_or_give_nothing():
     class WithoutType:
         def __init__(self, inner):

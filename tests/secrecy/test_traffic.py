@@ -99,6 +99,16 @@ def test_a_budget_gives_the_same_tiles_to_zeros_and_skips_none(rng, form):
     assert_same_traffic(work, (form(a), b), (form(0 * a), b))
 
 
+def test_a_query_that_overflows_leaves_the_same_shares_as_one_that_does_not(processes):
+    b, sent = np.float32([1e30, 1e30]), []
+    for value in (1, 2**40):
+        with processes.store(np.full((50, 2), value), secret="a", split=(1, 1)) as stored:
+            with pytest.raises(OverflowError) if value > 1 else nullcontext():
+                stored.matmul(b, dtype="f4", audit=True)
+            sent.append(stored.matmul(b, audit=True, return_report=True)[1].bytes_sent)
+    assert sent[0] == sent[1]
+
+
 def test_no_second_round_tells_that_terms_cancel(rng):
     """Without a secret, leading bits would decide all entries of the one product, and none of the other."""
     b = rng.standard_normal((40, 130))

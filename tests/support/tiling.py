@@ -118,7 +118,7 @@ def cut_into(rows, terms, columns, stack=1, section=10**9, section_stack=10**9, 
         sizes = Sizes(section_stack, section, 1, section)
         return replace(plan.make_outline(problem, resources), may_hold=False, section_sizes=sizes)
 
-    def tiling(outline, region, embedding, least_lanes, is_held):
+    def tiling(outline, region, embedding, stored_lanes, is_held):
         is_remote = outline.resources.workers.is_remote
         sizes = Sizes(stack, rows, terms, columns)
         return plan.Plan(outline.problem, region, sizes, 1 + is_remote, 1 << 20, strip_rows if is_remote else None)

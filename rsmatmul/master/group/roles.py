@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ...arrays import Shape
 from ...codes.encoding import Sketch
 from ...codes.job import Job
 from ...codes.scheduler import Attempt
@@ -131,8 +132,8 @@ class _GroupSurveyor(Surveyor):
     def _agreed(self, decision: object) -> object:
         return self._group.broadcast(decision)
 
-    def _make_plan(self, region: Region, embedding: Embedding, least_lanes: int, is_held: bool) -> Plan | None:
-        own = super()._make_plan(region, embedding, least_lanes, is_held)
+    def _make_plan(self, region: Region, embedding: Embedding, stored_lanes: Shape, is_held: bool) -> Plan | None:
+        own = super()._make_plan(region, embedding, stored_lanes, is_held)
         by_master = self._group.allgather(own and (own.sizes, own.jobs_at_once))
         if own is None or None in by_master:
             return None

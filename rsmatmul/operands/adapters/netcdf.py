@@ -94,6 +94,12 @@ class NetCdfAdapter(Adapter):
         except RuntimeError:
             raise read_only_error() from None
 
+    def read(self, window: Slices) -> Any:
+        values = self.data[window]
+        # A NaN that is read as missing has lost nothing.
+        is_only_nan = self.data.dtype.kind == "f" and np.isnan(np.ma.getdata(values)[np.ma.getmaskarray(values)]).all()
+        return np.ma.getdata(values) if is_only_nan else values
+
     def write(self, window: Slices, values: Array) -> None:
         variable = self.data
         variable[window] = values
