@@ -70,12 +70,11 @@ class AcceptanceRule:
 
 
 class Acceptance:
-    """An acceptance collects the results of one job. It knows shares, and not who computes them. Its rule must
-    have been checked.
+    """An acceptance collects the results of one job. It knows shares, and not who computes them.
 
-    Each share is reported to `answer`, `reject` or `erase`, which closes it. But with `allows_retries`, a share that
-    failed stays pending until it is answered rightly or given up. A long correction asks `may_continue` whether it
-    may go on, and tells it whether any share is still pending.
+    Its rule must have been checked. Each share is reported to `answer`, `reject` or `erase`, which closes it. But with
+    `allows_retries`, a share that failed stays pending until it is answered rightly or given up. A long correction asks
+    `may_continue` whether it may go on, and tells it whether any share is still pending.
     """
 
     def __init__(

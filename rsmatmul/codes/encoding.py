@@ -150,10 +150,8 @@ class Encoder:
         if self._blocks is None:
             with self._lock:
                 if callable(self._source):
-                    convert = self._source
-                    self._blocks = (
-                        convert(self._allocate_blocks) if self.mask_key is None else self._with_masks(convert)
-                    )
+                    convert, allocate = self._source, self._allocate_blocks
+                    self._blocks = convert(allocate) if self.mask_key is None else self._with_masks(convert)
                     self._source = None
         assert self._blocks is not None
         return self._blocks

@@ -57,13 +57,13 @@ class Reputation:
 
 
 class Patience(NamedTuple):
-    """When an audit stops waiting for the workers that are left. By default it never does."""
+    """How long an audit waits for the workers that are left. By default it waits for all, for ever."""
 
-    #: Stop once all of them are stragglers, and the job can do without them.
+    #: Without this, it ends once all of them are stragglers.
     for_stragglers: bool = True
-    #: Stop after so many seconds in which nothing was heard or on its way, or at once if all of them are suspected.
+    #: It ends after so many seconds in which nothing was heard or on its way, or at once if all of them are suspected.
     silence: float = math.inf
-    #: After such a silence, go on waiting for the workers that the job needs.
+    #: Without this, such a silence ends the job too, even if that needs more results.
     for_needed: bool = True
 
 
