@@ -32,6 +32,9 @@ def in_session(transport: Transport, work: Callable[[Master], T]) -> T:
                 master.fail(error)
                 raise
     finally:
+        # On Python 3.14, an exception from a signal handler can land between `__enter__` and the block.
+        if session.lease.locked():
+            session.lease.release()
         session.close()
 
 
