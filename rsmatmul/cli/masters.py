@@ -19,6 +19,7 @@ from ..api.clusters import MPICluster, transport_for
 from ..display.words import printable
 from ..errors import DecodingError
 from ..master.entry import in_session
+from ..master.group.parts import even_sizes
 from ..master.group.roles import GroupMaster
 from ..master.setup import Master
 from ..operands import views
@@ -118,9 +119,8 @@ class _Master:
 
     def _own(self, length: int) -> range:
         """Return this master's rows out of `length`, as `numpy.array_split` splits them, and as the result is split."""
-        even, longer = divmod(length, self._options.masters)
-        start = self.rank * even + min(self.rank, longer)
-        return range(start, start + even + (self.rank < longer))
+        sizes = even_sizes(length, self._options.masters)
+        return range(sum(sizes[: self.rank]), sum(sizes[: self.rank + 1]))
 
     def _part(self, operand: Operand, is_transposed: bool) -> Any:
         """Return this master's part of an operand. It is rows of the file, since those lie together on disk."""

@@ -188,7 +188,7 @@ class Problem:
         return Step(tile, terms, windows, self.operation_for(tile, terms), self.placement(tile, terms), work)
 
     def work(self, region: Region) -> int:
-        return math.prod(map(len, region)) * max(len(self.terms), 1)
+        return region.entries * max(len(self.terms), 1)
 
     @cached
     def order_of_terms(self, terms: range) -> Hashable:

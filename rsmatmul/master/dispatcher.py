@@ -79,7 +79,7 @@ class Dispatcher:
 
     def _prepare_check(self, job: Job, tile: Region) -> None:
         self._statistics.enter("verify")
-        job.verifier = job.operation.verifier(job.lanes, *job.encoders)
+        _ = job.verifier
 
     def collect(self, running: RunningJob, is_last: bool) -> Acceptance:
         """Wait until the job's results are enough, or raise."""
