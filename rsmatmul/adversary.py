@@ -295,7 +295,7 @@ def _target(job: Job, worker: int, colluders: frozenset[int]) -> _Target:
     def offsets() -> list[int]:
         return [int(_forged_codeword(job.scheme, field, colluders)[worker]) for field in job.lanes.fields]
 
-    size, count = math.prod(job.whole_result_shape), job.scheme.workers
+    size, count = math.prod(job.whole_result_shape), job.scheme.shares
     entry = worker * size // count if size >= count else worker % size
     return _Target(worker, job.lanes.moduli, entry, offsets)
 

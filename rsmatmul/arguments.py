@@ -7,7 +7,7 @@ import math
 import operator
 import re
 import reprlib
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from fractions import Fraction
 from numbers import Real
 from types import ModuleType
@@ -105,3 +105,12 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
             f"{purpose} needs {module.partition('.')[0]}, which cannot be imported ({error}). "
             f"Install rsmatmul with its '{extra}' extra: in a checkout, pip install '.[{extra}]'"
         ) from error
+
+
+def worker_speeds(speeds: Any, workers: int) -> list[float]:
+    if isinstance(speeds, str) or not isinstance(speeds, Iterable):
+        raise TypeError(f"speeds must have a number for each worker, such as [1, 0.5], not {shown(speeds)}")
+    checked = [positive_number("each of the speeds", speed) for speed in speeds]
+    if len(checked) != workers or math.inf in checked:
+        raise ValueError(f"speeds must have a finite number for each of the {workers} workers, not {shown(checked)}")
+    return checked

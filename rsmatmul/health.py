@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Container, Iterable, Iterator, Mapping
 from dataclasses import astuple, dataclass, fields
 from typing import Literal, TypeAlias, get_args
 
@@ -13,6 +13,10 @@ from .display.words import counted, runs
 #: An outcome is what became of a task. A worker that raised counts as dead, and one that had not answered when its job
 #: ended counts as late.
 Outcome: TypeAlias = Literal["right", "wrong", "late", "dead"]
+
+
+#: A worker that has lied in n calls, less its honest ones since, sits out the next 2^n - 1. The most n is this.
+MOST_STRIKES = 6
 
 
 @dataclass(frozen=True)
@@ -66,16 +70,35 @@ class HealthLog:
     def __init__(self) -> None:
         self._counts: Counter[tuple[int, Outcome]] = Counter()
         self._addresses: dict[int, str] = {}
+        # Each worker that has lied of late has its strikes, and the number of calls that it has yet to sit out.
+        self._penalties: dict[int, tuple[int, int]] = {}
+
+    def benched(self) -> dict[int, int]:
+        """Return the strikes of the workers that the next call should do without."""
+        return {worker: strikes for worker, (strikes, calls) in self._penalties.copy().items() if calls}
+
+    def judge(self, outcomes: Collection[tuple[int, Outcome]], excused: Container[int]) -> None:
+        """Count a call whose results were checked against the inputs."""
+        liars = {worker for worker, outcome in outcomes if outcome == "wrong"}
+        for worker in liars.union(self._penalties):
+            strikes, calls = self._penalties.get(worker, (0, 0))
+            if worker in liars and worker not in excused:
+                strikes = min(strikes + 1, MOST_STRIKES)
+                self._penalties[worker] = strikes, 2**strikes - 1
+            elif (worker, "right") in outcomes:
+                self._penalties[worker] = max(strikes - 1, 0), 0
+            elif calls:
+                self._penalties[worker] = strikes, calls - 1
 
     def add(self, counts: Mapping[tuple[int, Outcome], int], addresses: Mapping[int, str]) -> None:
         # Updating from a list is atomic, so it needs no lock.
         self._counts.update([key for key, count in counts.items() for _ in range(count)])
         self._addresses.update(addresses)
 
-    def snapshot(self, size: int) -> Health:
-        """Return the records of workers 0 to `size` - 1, and of any other worker that was ever asked."""
+    def snapshot(self, members: Iterable[int]) -> Health:
+        """Return the records of these workers, and of any other worker that was ever asked."""
         counts = self._counts.copy()
-        workers = sorted({*range(size), *(worker for worker, _ in counts)})
+        workers = sorted({*members, *(worker for worker, _ in counts)})
         records = {}
         for worker in workers:
             tally = (counts[worker, outcome] for outcome in get_args(Outcome))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
@@ -10,6 +11,7 @@ from .display.table import Table, Tabular
 from .display.words import counted, duration, hidden_from, printable, runs, size
 
 FORMAT_VERSION = 1
+_MOST_NAMED = 8
 
 Status = Literal["used", "faulty", "missing"]
 
@@ -34,10 +36,13 @@ class Progress:
     tiles_done: int = 0
     tiles: int = 1
     seconds_left: float | None = None
+    results: int = 0
+    results_needed: int = 0
 
     def __str__(self) -> str:
         reason = f": {printable(self.reason)}" if self.reason else ""
-        line = f"[{self.heard}/{self.workers}] {self.seconds:.3f} s  worker {self.worker} {self.status}{reason}"
+        count = f"{self.results}/{self.results_needed}" if self.results_needed else f"{self.heard}/{self.workers}"
+        line = f"[{count}] {self.seconds:.3f} s  worker {self.worker} {self.status}{reason}"
         if self.tiles > 1:
             line += f"; {self.tiles_done} of {self.tiles} tiles done"
         return line if not self.seconds_left else f"{line}, {duration(self.seconds_left)} left"
@@ -77,6 +82,8 @@ class Report(Tabular):
     second_tries: int = 0
     secret: str | None = None
     colluders: int = 0
+    shares: dict[int, int] = field(default_factory=dict)
+    accepted_at: dict[int, list[float]] = field(default_factory=dict)
 
     @property
     def workers(self) -> int:
@@ -103,8 +110,15 @@ class Report(Tabular):
         axes = timeline.new_axes(self.workers) if ax is None else ax
         statuses = dict.fromkeys(self.used, "used") | dict.fromkeys(self.faulty, "faulty")
         spans = [
-            timeline.Span(statuses.get(worker, "missing"), self.dispatches.get(worker), self.arrivals.get(worker))
-            for worker in range(self.workers)
+            timeline.Span(
+                worker,
+                statuses.get(worker, "missing"),
+                self.dispatches.get(worker),
+                self.arrivals.get(worker),
+                self.shares.get(worker, 0),
+                self.accepted_at.get(worker, ()),
+            )
+            for worker in sorted(self.used + self.faulty + self.missing)
         ]
         total = self.times.get("total", max(self.arrivals.values(), default=0.0))
         timeline.draw(axes, spans, total, self._configuration())
@@ -113,12 +127,18 @@ class Report(Tabular):
     def _configuration(self) -> str:
         inner = f", inner {self.inner}" if self.inner > 1 else ""
         split = f"split {self.split[0]} x {self.split[1]}{inner}"
-        return f"{self.scheme} scheme, {split}, {self.threshold} of {self.workers} workers needed"
+        needed = f"{self.threshold} of {self.workers} workers needed"
+        if self.threshold > self.workers:
+            needed = f"{self.threshold} results from {counted(self.workers, 'worker')}"
+        return f"{self.scheme} scheme, {split}, {needed}"
 
     def _table(self) -> Table:
         rows = [("used", runs(self.used))]
         rows += [("faulty", who) for who in self._by_reason(self.faulty)]
         rows += [("missing", who) for who in self._by_reason(self.missing)]
+        if max(self.shares.values(), default=0) > 1:
+            busiest = [f"{count} from {worker}" for worker, count in Counter(self.shares).most_common() if count]
+            rows.append(("results", ", ".join(busiest[:_MOST_NAMED] + ["..."] * (len(busiest) > _MOST_NAMED))))
         if self.secret:
             rows.append(("hidden", hidden_from(self.secret, self.colluders)))
         if self.second_tries:

@@ -64,7 +64,8 @@ def matmul(
         b: The right operand, of the same forms.
         modulus: Give the product mod this number. Without it, integers are exact and floats are correctly rounded.
         split: The numbers (m, n) of row blocks of a and of column blocks of b. The default fits the shapes and workers.
-        workers: The number N of shares. The default is the cluster's size, or else two more than the threshold.
+            If it needs more results than there are workers, each is dealt another share whenever it is free.
+        workers: The number N of workers. The default is the cluster's size, or else two more than the threshold.
         cluster: One of this package's clusters, an Executor or a Dask Client. The default is threads.
         device: Where the workers multiply: "cpu", "cuda", or one GPU such as "cuda:1". The default is the cluster's
             own device, and without a cluster the CPU.

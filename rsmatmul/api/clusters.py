@@ -27,7 +27,7 @@ class Cluster(Tabular):
 
     def __init__(self, transport: Transport | None) -> None:
         self._transport = transport
-        self._health: tuple[HealthLog, int] = HealthLog(), 0  # The health stays as it was at closing.
+        self._health: tuple[HealthLog, Iterable[int]] = HealthLog(), ()  # The health stays as it was at closing.
 
     def _open_transport(self) -> Transport:
         if self._transport is None:
@@ -43,8 +43,9 @@ class Cluster(Tabular):
         """Return each worker's address, and how often it was right, wrong, late or dead. This outlasts `close`."""
         if self._transport is None:
             return self._health[0].snapshot(self._health[1])
-        self._transport.health.add(Counter(), self._transport.addresses())
-        return self._transport.health.snapshot(self.size)
+        transport, size = self._transport, self.size
+        transport.health.add(Counter(), transport.addresses())
+        return transport.health.snapshot(transport.members or range(size))
 
     def store(self, a: Any, **keywords: Unpack[StoreKeywords]) -> StoredOperand:
         """Leave the coded shares of `a` on the workers, for many products `a @ b`.
@@ -75,7 +76,7 @@ class Cluster(Tabular):
         """End the workers. Leaving the cluster's `with` block does this too."""
         transport, self._transport = self._transport, None
         if transport is not None:
-            self._health = transport.health, len(transport.addresses())
+            self._health = transport.health, transport.addresses()
             transport.health.add(Counter(), transport.addresses())
             transport.close()
 
@@ -84,8 +85,8 @@ class Cluster(Tabular):
         if self._transport is None:
             return Table(f"{name}, not open", self.health.summary() if self.health else ())
         # `size` may ask a scheduler, which showing a cluster must not wait for.
-        known = len(self._transport.addresses())
-        title = f"{name} of {counted(known, 'worker')}" if known else name
+        known = self._transport.addresses()
+        title = f"{name} of {counted(len(known), 'worker')}" if known else name
         return Table(title, self._transport.health.snapshot(known).summary())
 
     def __enter__(self) -> Self:
@@ -148,7 +149,8 @@ class RemoteCluster(Cluster):
     what it has stored, and leaves the workers running.
 
     Args:
-        hosts: The workers' addresses, each as HOST:PORT or [IPv6]:PORT. The default port is 7450.
+        hosts: The workers' addresses, each as HOST:PORT or [IPv6]:PORT. The default port is 7450. Put NAME@ in
+            front where the worker's key is for another name, as with a tunnel.
         key: The path of the master's key, which `rsmatmul keys` writes as master.pem.
 
     Raises:
@@ -165,9 +167,45 @@ class RemoteCluster(Cluster):
     def __init__(self, hosts: Iterable[str], key: str | os.PathLike[str]) -> None:
         from ..transports.remote.transport import RemoteTransport
 
-        transport = RemoteTransport(hosts, key)
+        self._remote = transport = RemoteTransport(hosts, key)
         super().__init__(transport)
         weakref.finalize(self, transport.close)
+
+    def add(self, address: str) -> int:
+        """Add a worker. Any thread may do so, during a call too.
+
+        Args:
+            address: An address such as those in `hosts`.
+
+        Returns:
+            The worker's number, which no worker of this cluster has had before.
+
+        Raises:
+            ValueError, TypeError: The address is not valid or is a worker's already, or the cluster is closed.
+
+        Examples:
+            >>> with rs.RemoteCluster(hosts[:1], key="keys/master.pem") as cluster:
+            ...     cluster.add(hosts[1]), cluster.size
+            (1, 2)
+        """
+        return self._remote.add(address)
+
+    def remove(self, address: str) -> None:
+        """Disconnect a worker, which then frees its shares. A call that is running counts it as missing.
+
+        Args:
+            address: The address under which it was added.
+
+        Raises:
+            ValueError, TypeError: No worker has that address, or the cluster is closed.
+
+        Examples:
+            >>> with rs.RemoteCluster(hosts[:2], key="keys/master.pem") as cluster:
+            ...     cluster.remove(hosts[0])
+            ...     rs.matmul([[2]], [[3]], cluster=cluster, return_report=True)[1].used
+            (1,)
+        """
+        self._remote.remove(address)
 
 
 class DaskCluster(Cluster):

@@ -3,6 +3,7 @@ from __future__ import annotations
 import argparse
 import json
 import math
+from fractions import Fraction
 
 from ..codes.schemes import SCHEMES
 from ..planning import model
@@ -23,6 +24,14 @@ def _add_model_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--tail", type=float, default=model.TAIL, help="mean delay over nominal time (default: %(default)s)"
     )
+    parser.add_argument("--speeds", type=_speeds, metavar="S,...", help="one for each worker, such as 1,1/2,0.25")
+
+
+def _speeds(text: str) -> list[float]:
+    try:
+        return [float(Fraction(word)) for word in text.split(",")]
+    except (ValueError, ArithmeticError):
+        raise argparse.ArgumentTypeError(f"must be numbers such as 1,1/2,0.25, not {text!r}") from None
 
 
 def add_commands(commands: value_types.Commands) -> None:
@@ -82,7 +91,7 @@ def add_commands(commands: value_types.Commands) -> None:
 
 def _plan(options: argparse.Namespace) -> int:
     names = ("stragglers", "liars", "memory", "modulus", "verify", "rate", "bandwidth", "tail", "slowdown", "masters")
-    others = "dtype", "stored", "remote", "device", "secret", "colluders"
+    others = "dtype", "stored", "remote", "device", "secret", "colluders", "speeds"
     keywords = {name: getattr(options, name) for name in (*names, *others)}
     chosen = plan(options.a_shape, options.b_shape, options.workers, **keywords)
     print(json.dumps(chosen.to_dict(), indent=2) if options.json else chosen)
@@ -92,11 +101,13 @@ def _plan(options: argparse.Namespace) -> int:
 def _simulate(options: argparse.Namespace) -> int:
     plots.check(options.plot)
     plots.check(options.plot_thresholds)
-    names = ("shift", "tail", "share_bytes", "result_bytes", "bandwidth", "decode_seconds", "trials", "seed")
+    names = ("shift", "tail", "share_bytes", "result_bytes", "bandwidth", "decode_seconds", "trials", "seed", "speeds")
     keywords = {name: getattr(options, name) for name in names}
     if options.times is not None:
         keywords["times"] = inputs.read_operands(options, [options.times])[0]
     fitting = [name for name in SCHEMES if name != "product" or math.isqrt(options.workers) >= max(options.split)]
+    if options.workers < math.prod(options.split):
+        fitting = [name for name, scheme in SCHEMES.items() if scheme.has_cheap_spares]
     runs = [simulate(options.split, options.workers, scheme=name, **keywords) for name in options.scheme or fitting]
     missed = "" if options.deadline is None else f"  over {options.deadline:g} s"
     print(f"{'scheme':<12}{'workers':>8}{'threshold':>10}{'mean, s':>10}{'median':>10}{'99%':>10}{missed}")

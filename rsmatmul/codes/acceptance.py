@@ -7,7 +7,7 @@ The decision falls at the first arrival that allows one, either way.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -41,11 +41,16 @@ class AcceptanceRule:
     decoder: str = "gao"
     audit: bool = False
 
+    @property
+    def counts_on_the_code(self) -> bool:
+        """Tell whether the guarantee rests on a count of wrong results, so that a worker may have only one share."""
+        return not self.verify or bool(self.faults)
+
     def faults_allowed(self, scheme: Scheme, shares: Collection[int] | None = None) -> int:
         """Return how many results past the threshold must agree, when the given shares are expected, or else all."""
         if self.faults is not None or self.verify:
             return self.faults or 0
-        shares = range(scheme.workers) if shares is None else shares
+        shares = range(scheme.shares) if shares is None else shares
         spare = min(group.count(shares) - group.k for group in scheme.groups)
         return max(-(-spare // 2), 0)
 
@@ -65,7 +70,7 @@ class AcceptanceRule:
         if faults is not None and faults > spare:
             raise ValueError(
                 f"faults={faults} needs as many spare results, but the {scheme.name} scheme on "
-                f"{scheme.workers} workers has {spare}; add workers or lower faults"
+                f"{scheme.shares} workers has {spare}; add workers or lower faults"
             )
 
 
@@ -86,17 +91,17 @@ class Acceptance:
         allows_retries: bool = False,
         may_continue: Callable[[bool], bool] = lambda pending: True,
     ) -> None:
-        scheme = job.scheme
+        self.scheme = scheme = job.scheme
         self._job, self._rule = job, rule
         #: While this is set, nothing is decided until every share is closed.
         self.audits = rule.audit
         self._allows_retries = allows_retries
         self._may_continue = may_continue
         self.decision = Decision.WAITING
-        self.pending = set(range(scheme.workers) if expected is None else expected)
+        self.pending = set(range(scheme.shares) if expected is None else expected)
         #: This says why each share's first attempt was wrong, as long as no later one was right.
         self.faulty: dict[int, str] = {}
-        absent = () if expected is None else sorted(set(range(scheme.workers)) - self.pending)
+        absent = () if expected is None else sorted(set(range(scheme.shares)) - self.pending)
         self._missing = dict.fromkeys(absent, "no result given")
         self._good: dict[int, Array] = {}
         self._correctable: dict[int, Array] = {}
@@ -112,6 +117,10 @@ class Acceptance:
     @lazy
     def _errors(self) -> ErrorPattern:
         return ErrorPattern(self._job)
+
+    @property
+    def right_count(self) -> int:
+        return len(self._good)
 
     @property
     def wanted(self) -> int:
@@ -322,36 +331,41 @@ class Acceptance:
             verified=self.decision is Decision.ACCEPTED and (self._rule.verify or self._faults > 0),
             reasons=dict(sorted((missing | self.faulty).items())),
             moduli=self._job.lanes.moduli,
+            shares={share: int(share in self._good) for share in range(self.scheme.shares)},
         )
 
-    def failure(self, if_missing: str = "pass more results", remedy: str = "") -> DecodingError:
-        """Return the error that says why the results are not enough. It names each share by its first worker.
+    def failure(
+        self, if_missing: str = "pass more results", remedy: str = "", workers: Sequence[int | None] = ()
+    ) -> DecodingError:
+        """Return the error that says why the results are not enough. It names each share by its one of the `workers`.
 
         Only the caller knows what would help `if_missing` results are the cause. The `remedy` follows any advice.
         """
-        scheme, report = self._job.scheme, self.report()
+        scheme, report, workers = self._job.scheme, self.report(), workers or range(self.scheme.shares)
         needed = sum(agreement.needed for agreement in self._agreements) or scheme.min_results
         demand = counted(needed, "result") + (" that agree" if self._faults else "")
         if not scheme.groups or scheme.threshold > scheme.min_results:
             demand += " that together determine every block"
-        present = set(range(scheme.workers)).difference(self._missing)
+        present = set(range(scheme.shares)).difference(self._missing)
         if not self._decodable(present) or any(x.group.count(present) < x.needed for x in self._agreements):
             first = min(self._missing)
             why = (self._missing[first].splitlines() or [""])[0]
+            who = "" if workers[first] is None else f"worker {workers[first]}: "
             return NotEnoughResults(
-                f"the product needs {demand}, but {len(self._missing)} of {scheme.workers} workers are missing "
-                f"(worker {first}: {printable(why)}); {if_missing}{remedy}",
+                f"the product needs {demand}, but {len(self._missing)} of {scheme.shares} workers are missing "
+                f"({who}{printable(why)}); {if_missing}{remedy}",
                 report,
             )
         found = "the results contradict each other"
         if self.faulty:
             first = min(self.faulty)
-            who = f"workers {list(report.faulty)} are" if len(self.faulty) > 1 else f"worker {first} is"
-            found = f"{who} wrong (worker {first} {printable(self.faulty[first])})"
+            liars = [workers[share] for share in report.faulty]
+            who = f"workers {liars} are" if len(liars) > 1 else f"worker {liars[0]} is"
+            found = f"{who} wrong (worker {liars[0]} {printable(self.faulty[first])})"
         more = "use a scheme with spare workers" if scheme.name == "uncoded" else "add workers"
         advice = more if self._rule.verify else f"{more}, or use verify=True"
         return CorruptionDetected(
-            f"the product needs {demand} out of {scheme.workers}, but {found} and {len(self._missing)} are "
+            f"the product needs {demand} out of {scheme.shares}, but {found} and {len(self._missing)} are "
             f"missing; {advice}{remedy}",
             report,
         )
@@ -361,10 +375,15 @@ class Receipts(Acceptance):
     """An acceptance of results that stay on their workers, and that its owner has judged itself."""
 
     def __init__(self, job: Job, audit: bool = False) -> None:
+        # One worker that stores is enough where shares are dealt, since products send it what it lacks.
+        self._takes_any = audit and bool(job.scheme.dealt_to)
         super().__init__(job, AcceptanceRule(audit=audit), allows_retries=True)
 
     def examine(self, share: int, result: object) -> tuple[Array | None, str | None]:
         return _ELSEWHERE, None
+
+    def _decodable(self, shares: Collection[int]) -> bool:
+        return bool(shares) if self._takes_any else super()._decodable(shares)
 
     def revoke(self, share: int) -> None:
         """Expect a share again, whose right result is out of reach."""

@@ -32,8 +32,8 @@ Conversion: TypeAlias = Callable[[Allocator], Array]
 #: An encoder makes at most this many bytes of shares ahead of their use, all in one pass over the blocks.
 BATCH_BYTES = 24 << 20
 
-# The keys of two windows lie this far apart, since each strip of a window has a key of its own.
-_cache_keys = itertools.count(0, 1 << 28)
+# The keys of two windows lie this far apart, since each strip has a key of its own, as has each dealt share.
+_cache_keys = itertools.count(0, 1 << 30)
 
 
 class Sketch(NamedTuple):
@@ -119,8 +119,10 @@ class Encoder:
         self._scheme, self._side, self.lanes = scheme, side, lanes
         self.cache_key = cache_key
         self.strip_count = len(source.rows) if isinstance(source, Strips) else 1
-        #: Each strip has a key, unless the workers do not cache the shares.
-        self.cache_keys = range(0) if cache_key is None else range(cache_key, cache_key + self.strip_count)
+        #: Each strip has a key, unless the workers do not cache the shares. Where they hold several, each has its own.
+        self.keys_per_share = self.strip_count if scheme.dealt_to else 0
+        key_count = self.keys_per_share * scheme.shares or self.strip_count
+        self.cache_keys = range(0) if cache_key is None else range(cache_key, cache_key + key_count)
         #: The check's sketch of the blocks is kept, so that later jobs need no pass over them.
         self.sketch: Sketch | None = None
         self._weights, self._systematic, self._mask_count = _coding(scheme, lanes, side)
@@ -135,8 +137,9 @@ class Encoder:
         self._allocate = allocate
         self._locks: dict[int, threading.RLock] = {}
         self._ready: dict[int, Array] = {}
-        # Threads are seldom asked for spare shares, so only the first are made ahead.
-        ahead = scheme.min_results if allocate is None else scheme.workers
+        # Threads are seldom asked for spare shares, so only the first are made ahead. All dealt ones would take several
+        # times the window's memory, and keep the workers waiting for their first.
+        ahead = 0 if scheme.dealt_to else scheme.min_results if allocate is None else scheme.shares
         self._unmade = [share for share in range(ahead) if share not in self._systematic]
 
     @property
@@ -186,7 +189,7 @@ class Encoder:
         assert isinstance(self._source, Strips)
         make_blocks = partial(self._source.make_blocks, self._source.rows[index])
         strip = Encoder(self._scheme, self._side, self.lanes, make_blocks, self.cache_keys[index], batch_bytes=0)
-        strip.mask_key, strip._strip_number = self.mask_key, index
+        strip.mask_key, strip._strip_number, strip.keys_per_share = self.mask_key, index, self.keys_per_share
         return strip
 
     def strip_of_share(self, strip: int, share: int) -> Array:

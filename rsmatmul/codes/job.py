@@ -60,7 +60,7 @@ class Job:
         self.lanes = lanes
         #: The encoders are a's and b's. With a's alone, the job only stores. With none, it makes no more shares.
         self.encoders = encoders
-        self.cache_keys = [encoder.cache_keys for encoder in encoders]
+        self._key_layouts = [(x.cache_key, x.keys_per_share, x.strip_count) for x in encoders]
         self.placement = placement
         #: This gives memory to the results that arrive, and to the product in every lane.
         self.allocate: Allocator = memory.empty
@@ -74,6 +74,13 @@ class Job:
         #: A result has this shape before its worker splits it into bands.
         self.whole_result_shape = self.result_shape if placement is None else (count * placement.shapes[0][0], width)
 
+    def cache_keys(self, share: int) -> list[range]:
+        """Return the keys under which a worker caches a share of each operand, one for each strip."""
+        return [
+            range(0) if first is None else range(first + share * step, first + share * step + strips)
+            for first, step, strips in self._key_layouts
+        ]
+
     @lazy
     def verifier(self) -> Verifier:
         """Return the check of this job's results. Its owner may assign one."""
@@ -86,6 +93,11 @@ class Job:
         for encoder, partition in zip(self.encoders, (self.operation.left, self.operation.right), strict=True):
             entries += 0 if encoder.sketch else math.prod(partition.whole)
         return len(self.lanes.moduli) * entries
+
+    @property
+    def share_work(self) -> int:
+        """Return the multiply-adds of one share, as if it were a matrix product."""
+        return math.prod(self.result_shape) * self.operation.left.block[1]
 
     def as_residues(self, result: object) -> tuple[Array | None, str | None]:
         """Return what a worker sent as residues, if it has the shape for that, and the flaw in its form, if any."""

@@ -9,17 +9,19 @@ from __future__ import annotations
 import math
 import statistics
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
-from ..health import Outcome
+from ..health import MOST_STRIKES, Outcome
 from .acceptance import NOT_WAITED_FOR, Acceptance
 from .agreement import Decision
 
 #: A straggler has taken this many times as long as the median of the workers that answered rightly.
 _STRAGGLER_FACTOR = 3.0
 #: A straggler has also taken this many seconds, since shorter waits say nothing about a worker.
-_STRAGGLER_SECONDS = 0.05
+STRAGGLER_SECONDS = 0.05
+# A job waits this long for the others before it turns to a worker with one strike, and twice that for each more.
+_RESERVE_SECONDS = 1.0
 
 
 class Attempt(NamedTuple):
@@ -36,9 +38,11 @@ RIGHT, UNHEARD = AttemptOutcome("right"), AttemptOutcome("late", NOT_WAITED_FOR)
 
 
 class Reputation:
-    """What the jobs of one call have shown of its workers so far."""
+    """What the jobs of one call have shown of its workers so far, and which of them have lied in earlier calls."""
 
-    def __init__(self) -> None:
+    def __init__(self, strikes: Mapping[int, int] | None = None, longest_wait: float = math.inf) -> None:
+        #: These workers have lied so often of late. They are kept in reserve, but no job does so past `longest_wait`.
+        self.strikes, self._longest_wait = dict(strikes or ()), longest_wait
         # The keys are in the order in which the workers were first right.
         self.trusted: dict[int, None] = {}
         self.liars: set[int] = set()
@@ -48,12 +52,18 @@ class Reputation:
     def record(self, worker: int, outcome: Outcome) -> None:
         if outcome == "wrong":
             self.liars.add(worker)
+            self.strikes[worker] = min(self.strikes.get(worker, 0) + 1, MOST_STRIKES)
         if outcome == "right" and worker not in self.liars:
             self.trusted[worker] = None
             self.suspected.discard(worker)
+            self.strikes.pop(worker, None)
         else:
             self.trusted.pop(worker, None)
             self.suspected.add(worker)
+
+    @property
+    def reserve_seconds(self) -> float:
+        return min(_RESERVE_SECONDS * 2.0 ** (min(self.strikes.values(), default=1) - 1), self._longest_wait)
 
 
 class Patience(NamedTuple):
@@ -71,7 +81,7 @@ _ENDLESS = Patience()
 
 
 def straggler_timeout(durations: list[float]) -> float:
-    return max(_STRAGGLER_FACTOR * statistics.median(durations), _STRAGGLER_SECONDS) if durations else math.inf
+    return max(_STRAGGLER_FACTOR * statistics.median(durations), STRAGGLER_SECONDS) if durations else math.inf
 
 
 class Scheduler:
@@ -81,7 +91,7 @@ class Scheduler:
     reasons are those of the share's first worker.
     """
 
-    def __init__(self, acceptance: Acceptance, reputation: Reputation, retries: int = 0) -> None:
+    def __init__(self, acceptance: Acceptance, reputation: Reputation, retries: float = 0) -> None:
         self.acceptance, self._reputation, self._retries = acceptance, reputation, retries
         #: Each attempt that has not been heard of, with the time at which it began.
         self.open: dict[Attempt, float] = {}
@@ -89,23 +99,31 @@ class Scheduler:
         self.first_workers: dict[int, int] = {}
         #: Why each worker that has died, raised or lied in this job did so. It gets no other share.
         self.failed: dict[int, str] = {}
+        #: These attempts are for workers that have lied, and begin only if the job cannot do without them.
+        self.reserve: list[Attempt] = []
         self._outcomes: dict[Attempt, AttemptOutcome] = {}
         self._retried: defaultdict[int, int] = defaultdict(int)
         self._durations: list[float] = []
         #: A worker was last heard, or a task was last known to be on its way, at this time.
         self.active_at = -math.inf
+        self.began_at = math.inf
         self.patience = _ENDLESS
 
     @property
     def is_over(self) -> bool:
         return self.acceptance.decision is not Decision.WAITING and not (self.acceptance.audits and self.open)
 
+    def is_stalled(self, now: float) -> bool:
+        """Tell whether the job has heard nothing for so long that even a liar is worth asking."""
+        usual = straggler_timeout(self._durations) if self._durations else 0
+        return bool(self.open) and now - self.active_at > max(usual, self._reputation.reserve_seconds)
+
     # ---- Events ----
 
     def begin(self, attempts: Iterable[Attempt], now: float) -> None:
         """Count on attempts that the owner has chosen itself, or that are to be heard of once more."""
-        self.active_at = max(self.active_at, now)
         for attempt in attempts:
+            self.active_at, self.began_at = max(self.active_at, now), min(self.began_at, now)
             self.first_workers.setdefault(*attempt)
             self.open.setdefault(attempt, now)
 
@@ -140,11 +158,22 @@ class Scheduler:
             self.failed[attempt.worker] = outcome.reason
         share = attempt.share
         is_spent = share in self.acceptance.pending and self._retried[share] >= self._retries
-        if is_spent and not (self._retries and any(other.share == share for other in self.open)):
+        if is_spent and not any(other.share == share for other in self.open):
             self.acceptance.give_up([share])
         if self.patience.silence < math.inf and all(other.worker in self._reputation.suspected for other in self.open):
             self._stop_waiting(self.patience.for_needed)
         return outcome
+
+    def vacate(self, shares: Collection[int], reason: str) -> None:
+        """Record that these shares have no worker of their own."""
+        self.acceptance.erase(shares, reason)
+        if not self._retries:
+            self.acceptance.give_up(shares)
+
+    def settle(self, has_workers: bool) -> None:
+        """Expect no shares but those under way, if the job needs no more, or has nobody left to take them."""
+        if not has_workers or (self.acceptance.audits and not self.shares_wanted(self.open)):
+            self.acceptance.give_up(self.acceptance.pending - {attempt.share for attempt in self.open})
 
     def time_out(self, reason: str) -> None:
         """End the job with the results that it has."""
@@ -175,6 +204,23 @@ class Scheduler:
 
     # ---- Commands ----
 
+    def shares_wanted(
+        self, late: Collection[Attempt], lagging: Collection[Attempt] = (), among: Iterable[int] | None = None
+    ) -> list[int]:
+        """Return the first shares `among` these that the job needs, if it no longer counts on `late` attempts.
+
+        A share that was never tried costs no retry, so it also stands in for one that is only `lagging`.
+        """
+        acceptance = self.acceptance
+        pending = sorted(acceptance.pending) if among is None else [x for x in among if x in acceptance.pending]
+        on_time = [attempt for attempt in self.open if attempt not in late]
+        untried = [share for share in pending if share not in self.first_workers]
+        wanted = acceptance.shares_needed({attempt.share for attempt in on_time if attempt not in lagging}, untried)
+        expected, under_way = {*wanted, *(x.share for x in on_time)}, {x.share for x in self.open}
+        retriable = [share for share in pending if share not in expected and self._retried[share] < self._retries]
+        # A share that is only late may yet arrive, so those that no worker has come first.
+        return wanted + acceptance.shares_needed(expected, sorted(retriable, key=under_way.__contains__))
+
     def assign(
         self,
         now: float,
@@ -183,35 +229,50 @@ class Scheduler:
         lagging: Collection[Attempt] = (),
         may_be_joined: bool = False,
     ) -> list[Attempt]:
-        """Begin and return the attempts that the job needs by now, one for each of the first `idle` workers.
+        """Begin and return attempts at the `shares_wanted`, one for each of the first `idle` workers.
 
-        The job no longer counts on `late` attempts. A share that was never tried costs no retry, so it also stands in
-        for one that is only `lagging`. With nothing under way the job ends, unless a worker may yet become idle.
+        With nothing under way the job ends, unless a worker may yet become idle.
         """
-        acceptance = self.acceptance
-        if acceptance.decision is not Decision.WAITING:
+        if self.acceptance.decision is not Decision.WAITING:
             return []
-        on_time = [attempt for attempt in self.open if attempt not in late]
-        untried = sorted(acceptance.pending - self.first_workers.keys())
-        wanted = acceptance.shares_needed({attempt.share for attempt in on_time if attempt not in lagging}, untried)
-        expected, under_way = {*wanted, *(x.share for x in on_time)}, {x.share for x in self.open}
-        retriable = [share for share in acceptance.pending - expected if self._retried[share] < self._retries]
-        # A share that is only late may yet arrive, so those that no worker has come first.
-        wanted += acceptance.shares_needed(expected, sorted(retriable, key=lambda x: (x in under_way, x)))
+        wanted = self.shares_wanted(late, lagging)
         workers = (worker for worker in idle if worker not in self.failed and worker not in self._reputation.liars)
         attempts = [attempt for attempt in map(Attempt, wanted, workers) if attempt not in self.open]
         for share, _ in attempts:
             self._retried[share] += share in self.first_workers
         self.begin(attempts, now)
         if not self.open and not (wanted and may_be_joined):
-            acceptance.give_up(acceptance.pending)
+            self.acceptance.give_up(self.acceptance.pending)
+        return attempts
+
+    def take_back(self) -> list[Attempt]:
+        """End and return the attempts of workers that have failed or lied meanwhile, or all if the job is over."""
+        unfit, is_over = self._reputation.liars.union(self.failed), self.is_over
+        attempts = [attempt for attempt in self.open if is_over or attempt.worker in unfit]
+        for attempt in attempts:
+            self.fail(attempt, UNHEARD)
         return attempts
 
     def retries_due(self, now: float) -> list[Attempt]:
         """`assign` among the workers that have been right, so that over time the fastest get the most."""
         busy, reputation = {attempt.worker for attempt in self.open}, self._reputation
         late = {attempt for attempt in self.open if attempt.worker in reputation.suspected}
-        return self.assign(now, [worker for worker in reputation.trusted if worker not in busy], late)
+        idle = [worker for worker in reputation.trusted if worker not in busy]
+        return self.assign(now, idle, late, may_be_joined=bool(self.reserve))
+
+    def reserves_due(self, now: float) -> list[Attempt]:
+        """Begin and return the attempts of the reserve that the job needs by now. Retries come before them."""
+        acceptance = self.acceptance
+        counted_on = () if self.is_stalled(now) else {attempt.share for attempt in self.open}
+        if acceptance.decision is not Decision.WAITING or (self._retries and counted_on):
+            return []
+        workers = {share: worker for share, worker in self.reserve if share in acceptance.pending}
+        attempts = [Attempt(share, workers.pop(share)) for share in acceptance.shares_needed(counted_on, [*workers])]
+        self.reserve = list(map(Attempt._make, workers.items()))
+        self.begin(attempts, now)
+        if not self.open:
+            acceptance.give_up(acceptance.pending)
+        return attempts
 
     def outcomes(self) -> dict[Attempt, AttemptOutcome]:
         outcomes = self._outcomes | dict.fromkeys(self.open, UNHEARD)

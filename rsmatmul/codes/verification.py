@@ -44,7 +44,7 @@ class Verifier:
         self.fingerprint = fingerprint
         self._pairs = np.ascontiguousarray(pairs, lanes.dtype)
         self._of_all_shares = None
-        if scheme.workers * pairs.size <= _SMALL_PRODUCT:
+        if scheme.shares * pairs.size <= _SMALL_PRODUCT:
             by_pair = self._pairs.reshape(len(pairs), -1, pairs.shape[3])
             self._of_all_shares = lanes.matmul(_generators(scheme, lanes), by_pair)
 

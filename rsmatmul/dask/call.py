@@ -59,5 +59,5 @@ def scheme_for(options: Options, shapes: Shapes, workers: int) -> Scheme:
         split = (1, 1) if not is_worth_splitting or workers < 3 else (2, 1) if workers < 5 else (2, 2)
         options = replace(options, split=split)
     scheme = options.scheme_for(sizes, None)
-    usable = SCHEMES[options.scheme].usable_workers(scheme.m, scheme.n, min(workers, _MOST_SHARES))
-    return options.scheme_for(sizes, usable) if usable > scheme.workers else scheme
+    usable = SCHEMES[options.scheme].usable_shares(scheme.m, scheme.n, min(workers, _MOST_SHARES))
+    return options.scheme_for(sizes, usable) if usable > scheme.shares else scheme

@@ -166,7 +166,8 @@ class ClusterDriver:
                 statistics.reasons.setdefault((worker, "late"), "sends no heartbeats")
             elif worker not in at_work:
                 statistics.reasons.setdefault((worker, "late"), "not needed for a share")
-        report = statistics.report(self._problem.scheme, verified, dict(enumerate(pool.addresses)), len(pool.addresses))
+        statistics.workers.update(range(len(pool.addresses)))
+        report = statistics.report(self._problem.scheme, verified, dict(enumerate(pool.addresses)))
         return replace(report, times=statistics.times | {"total": report.times["total"]})
 
 

@@ -195,7 +195,7 @@ class MultiplyStep(TileStep):
         digests, sketches, shares = zip(*sides, strict=True)
         statistics.enter("verify")
         verifier = freivalds.make_verifier(job.scheme, job.lanes, *sketches)
-        of_shares = tuple(_hashed(verifier.of_share(share)) for share in range(job.scheme.workers))
+        of_shares = tuple(_hashed(verifier.of_share(share)) for share in range(job.scheme.shares))
         of_outputs = tuple(_hashed(verifier.of_output(output)) for output in range(len(job.scheme.outputs)))
         claim = Fingerprints(of_shares, of_outputs, digests)
         if self.share is None:

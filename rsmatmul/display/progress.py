@@ -46,6 +46,9 @@ class _BarState:
         if event.tiles > 1:
             self.fraction = event.tiles_done / event.tiles
             parts = [f"{event.tiles_done:,} of {event.tiles:,} tiles"]
+        elif event.results_needed:
+            self.fraction = min(event.results / event.results_needed, 1)
+            parts = [f"{event.results} of {event.results_needed} results"]
         else:
             self.fraction = event.heard / event.workers
             parts = [f"{event.heard} of {event.workers} workers heard"]

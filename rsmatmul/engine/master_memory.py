@@ -81,9 +81,10 @@ class MasterMemory(MemoryModel):
         a_encoded = a_share * (scheme.m * scheme.inner + a_masks > 1)
         b_encoded = b_share * (scheme.n * scheme.inner + b_masks > 1)
         batches = sum(least(scheme.min_results * share, self._batch_bytes) for share in (a_encoded, b_encoded))
-        results = (scheme.workers if workers.compute_spares else scheme.min_results) * size.result
-        one_job = a_residues + b_residues + batches + size.check + results + _JOB_BYTES + _SHARE_BYTES * scheme.workers
-        tasks = scheme.workers if resources.only_stores else self._tasks
+        batches *= not scheme.dealt_to
+        results = (scheme.shares if workers.compute_spares else scheme.min_results) * size.result
+        one_job = a_residues + b_residues + batches + size.check + results + _JOB_BYTES + _SHARE_BYTES * scheme.shares
+        tasks = scheme.shares if resources.only_stores else self._tasks
         travelling = tasks * (a_share + b_share if workers.is_remote else a_encoded + b_encoded)
         # A connection copies what it carries into a message, into its own buffer, and once more to encrypt it.
         travelling += scheme.workers * least(3 * (a_share + b_share + size.result), workers.buffer_bytes)

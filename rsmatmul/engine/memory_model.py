@@ -144,7 +144,7 @@ class MemoryModel(ABC):
         scheme, windows, tile = self.problem.scheme, self.problem.window_shapes(job), self.problem.tile_shape(job)
         products = self._product_shapes(job, max(windows[0][2], windows[1][2]), multiplies_shares)
         lanes = Lanes(self.embedding.moduli * job.stack)
-        blocks = scheme.workers + scheme.min_results
+        blocks = scheme.shares + scheme.min_results
         entries = max(map(math.prod, [tile, *windows]))
         masking = keystream.scratch_bytes(entries * len(self.embedding.moduli)) if scheme.is_secret else 0
         return ScratchBytes(

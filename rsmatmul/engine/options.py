@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from ..adversary import Hang, parse_inject
-from ..arguments import byte_count, check_choice, flag, positive_number, whole_number
+from ..arguments import byte_count, check_choice, flag, positive_number, shown, whole_number
 from ..codes.acceptance import AcceptanceRule
-from ..codes.schemes import SCHEMES, Scheme, make_scheme
+from ..codes.schemes import SCHEMES, Scheme, dealt_scheme, make_scheme
 from ..codes.secrecy import Secrecy
 from ..planning.model import CostModel, fit_split
 from ..reedsolomon.points import MAX_POINTS
@@ -93,10 +93,27 @@ class Options:
             model = CostModel(*sizes, self.inner, masters=masters, secrecy=secrecy)
             split = fit_split(SCHEMES[self.scheme], model, available, self.faults or 0, is_convolution)
         split = (2, 2) if split is None else split
-        scheme = make_scheme(self.scheme, split, available, self.inner, is_convolution, secrecy)
-        if scheme.workers > MAX_POINTS:
-            raise ValueError(f"a job has at most {MAX_POINTS} workers, not {scheme.workers}")
+        scheme = make_scheme(self.scheme, split, None, self.inner, is_convolution, secrecy)
+        if available and available < scheme.min_results and not scheme.is_secret:
+            if obstacle := self.obstacle_to_dealing(masters):
+                raise ValueError(
+                    f"the {scheme.name} scheme needs at least {shown(scheme.min_results)} workers for this split, but "
+                    f"has {available}; add workers or use a smaller split, since {obstacle}"
+                )
+            scheme = dealt_scheme(scheme, available)
+        elif available is not None:
+            scheme = make_scheme(self.scheme, split, available, self.inner, is_convolution, secrecy)
+        if scheme.shares > MAX_POINTS:
+            what = "shares" if scheme.dealt_to else "workers"
+            raise ValueError(f"a job has at most {MAX_POINTS} {what}, not {shown(scheme.shares)}")
         return scheme
+
+    def obstacle_to_dealing(self, masters: int) -> str | None:
+        """Return why a worker may not take several shares of a job without a secret, if it may not."""
+        if self.rule.counts_on_the_code:
+            keyword = f"faults={self.faults}" if self.verify else "verify=False"
+            return f"{keyword} counts a liar as one error, and one with several shares would make several"
+        return "several masters give a worker only one share" if masters > 1 else None
 
     def workers_to_start(self) -> tuple[int, int]:
         """Return how many workers to ask of a cluster that starts them on demand, and how many to wait for."""

@@ -22,6 +22,9 @@ _PROGRESS_STATUS: dict[str, Literal["answered", "faulty", "missing"]] = {
     "wrong": "faulty",
     "dead": "missing",
 }
+# A timeline has no room for more of one worker's results.
+_MOST_TIMES = 1000
+
 _WorkerOutcome: TypeAlias = tuple[int, Outcome]
 
 
@@ -36,6 +39,9 @@ class Statistics:
         self.reasons: dict[_WorkerOutcome, str] = {}  # Each worker has the first reason for each outcome.
         self.dispatches: dict[int, float] = {}
         self.arrivals: dict[int, float] = {}
+        self._accepted_at: dict[int, list[float]] = {}
+        #: These workers have been the call's at some time. If there are none, they are the scheme's, from 0 up.
+        self.workers: set[int] = set()
         self.moduli: dict[int, None] = {}
         self.bytes_sent = self.bytes_received = self.second_tries = 0
         self.error_bound = 0.0
@@ -66,17 +72,25 @@ class Statistics:
         self.error_bound = max(self.error_bound, error_bound)
         self.tiles_done += 1
 
+    def record_arrival(self, worker: int, at: float, outcome: AttemptOutcome) -> None:
+        self.arrivals[worker] = at - self.began
+        if outcome.status == "right" and len(times := self._accepted_at.setdefault(worker, [])) < _MOST_TIMES:
+            times.append(at - self.began)
+
     def record_outcome(self, worker: int, outcome: AttemptOutcome) -> None:
         self.reasons.setdefault((worker, outcome.status), outcome.reason)
         self.outcomes[worker, outcome.status] += 1
 
-    def progress(self, worker: int, outcome: AttemptOutcome, seconds: float, heard: int, workers: int) -> Progress:
+    def progress(
+        self, worker: int, outcome: AttemptOutcome, seconds: float, heard: int, workers: int, *results: int
+    ) -> Progress:
         """Return the event for a worker that was heard, with the time that is left at the pace so far."""
         seconds_left = None
         if self._first_job_at is not None and self.work_done:
             seconds_left = (time.monotonic() - self._first_job_at) * max(self.work_left, 0) / self.work_done
         status, tiles = _PROGRESS_STATUS[outcome.status], max(self.tiles, 1)
-        return Progress(worker, status, outcome.reason, seconds, heard, workers, self.tiles_done, tiles, seconds_left)
+        tiling = self.tiles_done, tiles, seconds_left
+        return Progress(worker, status, outcome.reason, seconds, heard, workers, *tiling, *results)
 
     def deadline_passed(self, timeout: float) -> str:
         """Return how far a call had come at its timeout, for a message."""
@@ -94,16 +108,13 @@ class Statistics:
         self.reasons = self.reasons | reasons
         self.error_bound = max(self.error_bound, error_bound)
 
-    def report(self, scheme: Scheme, verified: bool, addresses: Mapping[int, str], workers: int = 0) -> Report:
-        """Return the call's report. Without `workers`, there is one worker for each of the scheme's shares.
-
-        A worker is faulty if it ever was wrong, else used if it ever was right, and else missing.
-        """
+    def report(self, scheme: Scheme, verified: bool, addresses: Mapping[int, str]) -> Report:
+        """A worker is faulty if it ever was wrong, else used if it ever was right, and else missing."""
         self.enter(None)
-        workers = workers or scheme.workers
+        workers = sorted(self.workers or range(scheme.workers))
         groups: dict[str, list[int]] = {"used": [], "faulty": [], "missing": []}
         reasons = {}
-        for worker in range(workers):
+        for worker in workers:
             if (worker, "wrong") in self.reasons:
                 groups["faulty"].append(worker)
                 reasons[worker] = self.reasons[worker, "wrong"]
@@ -113,6 +124,7 @@ class Statistics:
                 groups["missing"].append(worker)
                 lateness = self.reasons.get((worker, "late"), NOT_NEEDED)
                 reasons[worker] = self.reasons.get((worker, "dead"), lateness)
+        shares = {worker: self.outcomes[worker, "right"] for worker in workers}
         # Shares are encoded while the master waits.
         waiting = max(self.times["wait"] - self.times["encode"], 0.0)
         return replace(
@@ -127,10 +139,12 @@ class Statistics:
             times=self.times | {"wait": waiting, "total": time.monotonic() - self.began},
             dispatches=dict(sorted(self.dispatches.items())),
             arrivals=self.arrivals.copy(),
-            addresses={worker: address for worker, address in addresses.items() if worker < workers},
+            addresses={worker: addresses[worker] for worker in workers if worker in addresses},
             bytes_sent=self.bytes_sent,
             bytes_received=self.bytes_received,
             tiles=self.tiles,
             tiles_resumed=self.tiles_resumed,
             second_tries=self.second_tries,
+            shares=shares,
+            accepted_at={worker: times[: shares[worker]] for worker, times in sorted(self._accepted_at.items())},
         )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from ..codes.schemes import SHARES_IN_HAND
 from ..engine.options import Options
 from ..engine.problem import Problem
 from ..engine.resources import Budget, Resources, Workers
@@ -39,12 +40,13 @@ class Call:
         entries = self.problem.result.entries + a.entries_to_read + b.entries_to_read
         free = (a.free_memory if entries <= _SMALL_QUERY_ENTRIES else None) or plannable_memory(entries <= _FEW_ENTRIES)
         is_doubtful = self.adversaries or options.audit or options.faults or not options.verify
+        scheme = self.problem.scheme
         workers = Workers(
             transport.is_remote,
             transport.can_cache,
             transport.buffer_bytes,
             transport.held_bytes(),
-            transport.tasks_in_memory(self.problem.scheme.workers),
+            transport.tasks_in_memory(scheme.workers * (SHARES_IN_HAND if scheme.dealt_to else 1)),
             compute_spares=bool(transport.is_remote or is_doubtful),
         )
         return Resources(

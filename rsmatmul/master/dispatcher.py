@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
@@ -11,6 +12,7 @@ from functools import partial
 from ..adversary import NO_FAULT, Fault, plan_faults
 from ..codes.acceptance import Acceptance, Receipts
 from ..codes.agreement import Decision
+from ..codes.dealing import Dealer, Dealt, first_holders
 from ..codes.encoding import Sketch
 from ..codes.job import Job
 from ..codes.matrix_product import left_sketch
@@ -23,6 +25,7 @@ from ..runtime.silence import Silence
 from ..transports.interface import Arrival, Assignment, Session, polling_interval
 from . import failures
 from .call import Call
+from .seats import Seats
 
 # After this much silence, the master puts its idle time to use.
 IDLE_SECONDS = 0.05
@@ -32,6 +35,8 @@ OVERTIME_SECONDS = 1.0
 _STORING_SECONDS = 1.0
 # Sketching so few entries takes about as long as two threads lose by taking turns at the GIL.
 _SMALL_CHECK_ENTRIES = 1 << 17
+# A job that is stalled turns to the workers that have lied after this fraction of the call's timeout, if not before.
+_RESERVE_FRACTION = 1 / 4
 
 
 @dataclass(eq=False)
@@ -40,8 +45,12 @@ class RunningJob:
     number: int
     scheduler: Scheduler
     injected: Mapping[int, Fault]
+    #: Each share has its own worker here, unless the shares are dealt.
+    seats: Sequence[int | None] = ()
     assignments: dict[Attempt, Assignment] = field(default_factory=dict)
     heard: set[int] = field(default_factory=set)
+    #: The arrival that ends a job is told once its tile is written, so that the last one says that all are.
+    last_event: Callable[[], Progress] | None = None
 
 
 class Dispatcher:
@@ -52,12 +61,44 @@ class Dispatcher:
 
     def __init__(self, call: Call, progress: Callable[[Progress], object] | None = None) -> None:
         self._call, self._session, self._statistics, self._progress = call, call.session, call.statistics, progress
-        self._reputation = Reputation()
+        options, transport, source = call.options, call.transport, call.sources[0]
+        # An audit hears everyone, the code counts on all its spares, and several masters must send the same tasks.
+        self._keeps_reserve = not (options.audit or options.rule.counts_on_the_code or transport.masters > 1)
+        self._keeps_reserve &= call.destination is not None
+        strikes = transport.health.benched() if self._keeps_reserve else None
+        self._reputation = Reputation(strikes, (options.timeout or math.inf) * _RESERVE_FRACTION)
+        is_dealt = call.problem.scheme.dealt_to and call.destination
+        self._dealer = Dealer(self._reputation, source.holdings) if is_dealt else None
         self._job_number = 0
         self._running: list[RunningJob] = []
         self._unread: dict[int, deque[Arrival]] = {}  # The keys are the numbers of the running jobs.
         self._last_event: Callable[[], Progress] | None = None
         self._silence: Silence | None = None
+        # The caller has left at this time to convert or decode, and has been away for at most so long.
+        self._left_at, self._away_seconds = math.inf, 0.0
+        self._seats = source.seats or Seats()
+        self._muster()
+
+    def _muster(self) -> None:
+        """Find the present workers. Where a job's worker has left, one that has joined takes over its share."""
+        call, scheme = self._call, self._call.problem.scheme
+        self._members = members = call.transport.members
+        self._workers: Sequence[int | None] = range(scheme.workers)
+        if members is None:
+            return
+        self._workers = (
+            members[: call.options.workers]
+            if scheme.dealt_to
+            else self._seats.workers(scheme, members, call.transport.host_of)
+        )
+        self._statistics.workers.update(worker for worker in self._workers if worker is not None)
+        # A host that comes back must not add a second error to a count, so there it waits for the next job.
+        for running in () if scheme.dealt_to or call.options.rule.counts_on_the_code else self._running:
+            running.seats, scheduler = self._workers, running.scheduler
+            orphans = [share for share, worker in scheduler.open if worker not in members]
+            heirs = [Attempt(share, heir) for share in orphans if (heir := running.seats[share]) is not None]
+            scheduler.begin(heirs := [heir for heir in heirs if heir not in running.assignments], time.monotonic())
+            self._submit(running, heirs)
 
     # ---- Products ----
 
@@ -89,11 +130,16 @@ class Dispatcher:
             scheduler.patience = Patience(for_stragglers=False)
         while not scheduler.is_over:
             self._step(running)
+        if running.last_event:
+            self.show_progress()
+            self._last_event = running.last_event
         if scheduler.acceptance.decision is Decision.FAILED:
             self.show_progress()
-            is_overdue = time.monotonic() >= self._call.deadline
-            raise failures.of_product(self._call, scheduler.acceptance, self._outcomes(scheduler), is_overdue)
+            is_overdue, outcomes = time.monotonic() >= self._call.deadline, self._outcomes(scheduler)
+            raise failures.of_product(self._call, scheduler.acceptance, outcomes, running.seats, is_overdue)
         self._release(running, is_last)
+        if self._dealer:
+            self._deal(self._dealer, is_leaving=True)
         return scheduler.acceptance
 
     def _release(self, running: RunningJob, is_last: bool) -> None:
@@ -113,9 +159,10 @@ class Dispatcher:
                 self._step(running)
         finally:
             self._end(running)
-        never_will = by_quorum and len(scheduler.failed) > job.scheme.workers - job.scheme.min_results
+        needed = 1 if job.scheme.dealt_to else job.scheme.min_results
+        never_will = by_quorum and len({*running.seats} - {None, *scheduler.failed}) < needed
         if scheduler.acceptance.decision is Decision.FAILED and (has_timeout or never_will):
-            raise failures.of_storing(call, scheduler.outcomes())
+            raise failures.of_storing(call, scheduler.outcomes(), needed)
 
     def sketch(self, job: Job, tile: Region) -> Sketch:
         return left_sketch(job.encoders[0], job.operation.left.block[0])
@@ -123,26 +170,73 @@ class Dispatcher:
     # ---- Any job ----
 
     def _hand_out(self, job: Job, acceptance: Acceptance) -> RunningJob:
-        """Give each worker its own share. Those that misbehave go first: that is the hard case."""
+        call, dealer = self._call, self._dealer
+        if call.transport.members is not self._members:
+            self._muster()
         self._job_number += 1
         self._unread[self._job_number] = deque()
-        scheduler = Scheduler(acceptance, self._reputation, self._call.options.retries)
-        injected = plan_faults(self._call.adversaries, job) if self._call.adversaries else {}
+        scheduler = Scheduler(acceptance, self._reputation, math.inf if dealer else call.options.retries)
+        injected = plan_faults(call.adversaries, job) if call.adversaries else {}
         self._running.append(running := RunningJob(job, self._job_number, scheduler, injected))
-        attempts = [Attempt(worker, worker) for worker in self._order_of_workers(job.scheme.workers)]
-        scheduler.begin(attempts, time.monotonic())
-        self._submit(running, sorted(attempts, key=lambda x: x.worker not in injected) if injected else attempts)
+        if dealer:
+            self._deal(dealer, is_leaving=True)
+        else:
+            self._seat(running)
         return running
 
-    def _order_of_workers(self, count: int) -> Sequence[int]:
+    def _seat(self, running: RunningJob) -> None:
+        """Give each worker its own share, or for storing several. Those that misbehave go first, as is hardest."""
+        scheduler, scheme, injected, seats = running.scheduler, running.job.scheme, running.injected, self._workers
+        if scheme.dealt_to:
+            seats = first_holders(self._call.sources[0].holdings, seats, scheme.shares)
+        running.seats, attempts, vacant = seats, [], []
+        benched = self._reputation.strikes if self._keeps_reserve else ()
+        for share in self._order_of_shares(scheme.shares):
+            if (worker := seats[share]) is None:
+                vacant.append(share)
+            elif worker in benched:
+                scheduler.reserve.append(Attempt(share, worker))
+            else:
+                attempts.append(Attempt(share, worker))
+        scheduler.begin(attempts, time.monotonic())
+        self._submit(running, sorted(attempts, key=lambda x: x.worker not in injected) if injected else attempts)
+        if vacant:
+            scheduler.vacate(vacant, "a share's worker was removed from the cluster")
+        if vacant or scheduler.reserve:
+            self._top_up(running)
+
+    def _order_of_shares(self, count: int) -> Sequence[int]:
         return range(count)
 
+    def _top_up(self, running: RunningJob) -> None:
+        if self._call.options.retries:
+            self._retry(running, running.scheduler.retries_due(time.monotonic()))
+        if running.scheduler.reserve:
+            self._retry(running, running.scheduler.reserves_due(time.monotonic()))
+
+    def _deal(self, dealer: Dealer, is_leaving: bool = False) -> None:
+        """Take back the attempts that no job wants any more, and send out those that are due."""
+        now, jobs = time.monotonic(), {running.scheduler: running for running in self._running}
+        if is_leaving:
+            self._left_at = min(self._left_at, now)
+        else:
+            self._left_at, self._away_seconds = math.inf, max(self._away_seconds, now - self._left_at)
+        for scheduler, running in jobs.items():
+            if needless := scheduler.take_back():
+                self._session.withdraw([running.assignments[attempt] for attempt in needless])
+        workers = sorted([x for x in self._workers if x is not None], key=lambda x: x not in self._call.adversaries)
+        work = {scheduler: max(running.job.share_work, 1) for scheduler, running in jobs.items()}
+        for scheduler, attempt in dealer.deal(work, workers, now, self._away_seconds * is_leaving):
+            self._submit(jobs[scheduler], [attempt])
+
     def _submit(self, running: RunningJob, attempts: Sequence[Attempt]) -> None:
-        job, first_workers = running.job, running.scheduler.first_workers
         for share, worker in attempts:
-            fault, is_retry = running.injected.get(worker, NO_FAULT), first_workers[share] != worker
+            fault, is_retry = (
+                running.injected.get(worker, NO_FAULT),
+                not self._dealer and running.seats[share] != worker,
+            )
             running.assignments[Attempt(share, worker)] = Assignment(
-                job, running.number, share, worker, fault, is_retry
+                running.job, running.number, share, worker, fault, is_retry
             )
         self._session.submit([running.assignments[attempt] for attempt in attempts])
 
@@ -151,27 +245,34 @@ class Dispatcher:
             self._submit(running, attempts)
 
     def _step(self, running: RunningJob) -> None:
-        call, scheduler, unread = self._call, running.scheduler, self._unread[running.number]
+        call, scheduler, dealer = self._call, running.scheduler, self._dealer
+        # A worker that has answered any job needs another share, so a dealer hears of all arrivals at once.
+        heard = self._running if dealer else [running]
         remaining, arrival = call.deadline - (now := time.monotonic()), None
-        if not unread and remaining > 0:
+        if remaining > 0 and not any(self._unread[other.number] for other in heard):
             self._statistics.enter("wait")
             # Waking costs CPU time, so a long job is looked at less often.
-            is_alert = self._is_alert or call.options.retries or scheduler.acceptance.audits
+            is_alert = self._is_alert or dealer or call.options.retries or scheduler.acceptance.audits
             wait = IDLE_SECONDS if is_alert or not call.destination else polling_interval(now - scheduler.active_at)
-            arrival = self._session.poll(min(remaining, wait), scheduler.acceptance.wanted)
+            wanted = sum([other.scheduler.acceptance.wanted for other in heard])
+            arrival = self._session.poll(min(remaining, wait), wanted)
             _file_arrival(arrival, self._unread)
+        if call.transport.members is not self._members:
+            self._muster()
         self._statistics.enter("verify" if call.options.verify else "decode")
-        if unread:
+        if answered := [other for other in heard if self._unread[other.number]]:
             self._silence = None
-            self._record_arrival(running, unread.popleft())
+            self._record_arrival(answered[0], self._unread[answered[0].number].popleft())
         elif remaining <= 0:
             was_sent = running.injected or any(assignment.sent_at for assignment in running.assignments.values())
             what = "no answer" if was_sent or not call.destination else "its task was not even sent"
             scheduler.time_out(f"{what} within {call.options.timeout:g} s")
         elif arrival is None:
             self._record_silence(running)
-        if call.options.retries:
-            self._retry(running, scheduler.retries_due(time.monotonic()))
+        if dealer:
+            self._deal(dealer)
+        elif call.options.retries or scheduler.reserve:
+            self._top_up(running)
 
     def _record_silence(self, running: RunningJob) -> None:
         call, scheduler, is_busy = self._call, running.scheduler, self._session.busy
@@ -191,21 +292,28 @@ class Dispatcher:
         attempt = Attempt(arrival.assignment.share, arrival.assignment.worker)
         if attempt not in scheduler.open:  # The attempt has timed out.
             return
-        statistics.arrivals[attempt.worker] = seconds = arrival.at - statistics.began
         if arrival.kind == "answered":
             statistics.bytes_received += arrival.result.nbytes if memory.is_array(arrival.result) else 0
             outcome = scheduler.answer(attempt, arrival.result, arrival.at)
         else:
             outcome = AttemptOutcome("wrong" if arrival.kind == "faulty" else "dead", arrival.reason)
             scheduler.fail(attempt, outcome)
+        statistics.record_arrival(attempt.worker, arrival.at, outcome)
+        if self._dealer and outcome.status == "right":
+            self._dealer.time(Dealt(scheduler, attempt), arrival.at)
         if self._progress is not None:
             self.show_progress()
             running.heard.add(attempt.worker)
-            heard, workers = len(running.heard), running.job.scheme.workers
-            self._last_event = partial(statistics.progress, attempt.worker, outcome, seconds, heard, workers)
-            # The arrival that ends a job is told once its tile is written, so that the last one says that all are.
+            counts = len(running.heard), len(running.heard.union(self._workers) - {None})
+            results = (scheduler.acceptance.right_count, running.job.scheme.min_results) if self._dealer else ()
+            event = partial(
+                statistics.progress, attempt.worker, outcome, arrival.at - statistics.began, *counts, *results
+            )
             if scheduler.acceptance.decision is Decision.WAITING:
+                self._last_event = event
                 self.show_progress()
+            else:
+                running.last_event = event
 
     def show_progress(self) -> None:
         make_event, self._last_event = self._last_event, None
@@ -227,8 +335,11 @@ class Dispatcher:
         self._silence = None
         self._session.withdraw(list(running.assignments.values()))
         statistics, outcomes = self._statistics, self._outcomes(running.scheduler)
+        for worker in self._reputation.strikes if self._keeps_reserve else ():
+            if worker not in running.scheduler.first_workers.values():
+                statistics.reasons.setdefault((worker, "late"), "not asked, since it has lied of late")
         for attempt, assignment in running.assignments.items():
-            if assignment.asked or outcomes[attempt] != UNHEARD:
+            if (assignment.asked and not (self._dealer and assignment.sent_at is None)) or outcomes[attempt] != UNHEARD:
                 statistics.record_outcome(attempt.worker, outcomes[attempt])
             if assignment.is_retry:
                 statistics.second_tries += 1

@@ -48,6 +48,8 @@ class Driver:
             if self._checkpoint is not None:
                 self._checkpoint.close()
             call.transport.health.add(call.statistics.outcomes, call.session.addresses())
+            if call.options.verify:  # What was injected is this call's doing, and says nothing of the worker.
+                call.transport.health.judge(call.statistics.outcomes, excused=call.adversaries)
 
     def report(self) -> Report:
         call, scheme = self._call, self._problem.scheme

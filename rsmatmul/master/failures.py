@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from ..codes.acceptance import NOT_WAITED_FOR, Acceptance
-from ..codes.scheduler import Attempt, AttemptOutcome
+from ..codes.scheduler import UNHEARD, Attempt, AttemptOutcome
 from ..display.words import counted, printable
-from ..errors import DecodingError, NotEnoughResults
+from ..errors import CorruptionDetected, DecodingError, NotEnoughResults
 from .call import Call
 
 _MOST_WORKERS_LISTED = 100
+_A_THREAD = "a thread of this process"
 
 
 def of_product(
-    call: Call, acceptance: Acceptance, outcomes: Mapping[Attempt, AttemptOutcome], is_past_deadline: bool
+    call: Call,
+    acceptance: Acceptance,
+    outcomes: Mapping[Attempt, AttemptOutcome],
+    seats: Sequence[int | None],
+    is_past_deadline: bool,
 ) -> DecodingError:
     options, statistics = call.options, call.statistics
     statuses = {outcome.status for outcome in outcomes.values()}
@@ -29,6 +34,8 @@ def of_product(
         advice.append("make the tasks smaller, by a larger split or a lower memory=")
     elif "dead" in statuses or not advice:
         advice.append("mend what keeps them from answering")
+    if call.problem.scheme.dealt_to:
+        return _of_dealing(call, acceptance, outcomes, ", or ".join(advice))
     remedy = ""
     if options.retries:
         remedy = f"; retries={options.retries} did not help"
@@ -37,14 +44,29 @@ def of_product(
     # The error itself names the first worker that failed.
     reasons = {worker: reason for worker, reason in _reasons(outcomes).items() if reason != NOT_WAITED_FOR}
     listing = _lines_by_worker(reasons, call.session.addresses()) if len(reasons) > 1 else ""
-    return acceptance.failure(", or ".join(advice), remedy + listing)
+    return acceptance.failure(", or ".join(advice), remedy + listing, seats)
 
 
-def of_storing(call: Call, outcomes: Mapping[Attempt, AttemptOutcome]) -> NotEnoughResults:
+def _of_dealing(
+    call: Call, acceptance: Acceptance, outcomes: Mapping[Attempt, AttemptOutcome], advice: str
+) -> DecodingError:
+    lies = {worker: why for (worker, status), why in call.statistics.reasons.items() if status == "wrong"}
+    lies |= {attempt.worker: why for attempt, (status, why) in outcomes.items() if status == "wrong"}
+    reasons = _reasons({attempt: outcome for attempt, outcome in outcomes.items() if outcome != UNHEARD}) | lies
+    found = f"the product needs {counted(acceptance.scheme.min_results, 'result')}, but {acceptance.right_count} came"
+    listing = _lines_by_worker(reasons, call.session.addresses() or dict.fromkeys(reasons, _A_THREAD))
+    if lies and lies.keys() == reasons.keys():
+        return CorruptionDetected(
+            f"{found}, and every worker has lied; add an honest one{listing}", acceptance.report()
+        )
+    return NotEnoughResults(f"{found}; {advice}{listing}", acceptance.report())
+
+
+def of_storing(call: Call, outcomes: Mapping[Attempt, AttemptOutcome], needed: int) -> NotEnoughResults:
     scheme, reasons = call.problem.scheme, _reasons(outcomes)
-    addresses = call.session.addresses() or dict.fromkeys(reasons, "a thread of this process")
-    demand = f"{scheme.min_results} of {counted(scheme.workers, 'worker')} must store a share, but these could not:"
-    used = tuple(worker for worker in range(scheme.workers) if worker not in reasons)
+    addresses = call.session.addresses() or dict.fromkeys(reasons, _A_THREAD)
+    demand = f"{needed} of {counted(scheme.workers, 'worker')} must store a share, but these could not:"
+    used = tuple(sorted({attempt.worker for attempt in outcomes} - reasons.keys()))
     report = replace(
         scheme.empty_report(), used=used, missing=(*sorted(reasons),), reasons=reasons, addresses=addresses
     )

@@ -15,6 +15,7 @@ from weakref import WeakMethod
 import numpy as np
 
 from ..arrays import Array, Shape, as_slice, split_range
+from ..codes.dealing import Holdings
 from ..codes.encoding import Encoder, new_cache_key
 from ..engine import steps, surveying
 from ..engine.memory_model import survey_window_shape
@@ -32,6 +33,7 @@ from ..numbers.prime_selection import PrimeSelector
 from ..operands import digest
 from ..operands.operand import Operand
 from ..transports.interface import Transport
+from .seats import Seats
 
 _IN_MEMORY = Access()
 
@@ -65,6 +67,9 @@ class ShareSource:
     is_fixed = False
     #: A source that holds all its lines has them here.
     factor: Factor | None = None
+    #: A source whose shares stay on the workers says who has which, where each has one and where they are dealt.
+    seats: Seats | None = None
+    holdings: Holdings | None = None
 
     def held(self) -> ShareSource:
         return self
@@ -175,8 +180,10 @@ class StreamedSource(ShareSource):
         if len(groups) > 1:
             factor.snapshot()  # All lanes must have the residues of one matrix.
         allocate = transport.buffers.shares.empty if transport.buffers and plan.may_keep_buffers else None
+        # A worker would seldom be dealt the same shares for the next job, and would have to keep them all.
+        is_cached = is_reused and transport.is_remote and transport.can_cache and not self._problem.scheme.dealt_to
         for group in groups:
-            key = new_cache_key() if is_reused and transport.is_remote and transport.can_cache else None
+            key = new_cache_key() if is_cached else None
             encoder = steps.encode(group, self.spec.side, window, lambda: factor, key, plan.batch_bytes, allocate)
             _ = encoder.blocks  # The window is converted on this thread, and freed before the next is read.
             encoders.append(encoder)

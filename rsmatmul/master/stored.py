@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -17,6 +18,7 @@ import numpy as np
 
 from ..arrays import Array, Shape, as_slice, split_range
 from ..caching import cached
+from ..codes.dealing import Holdings
 from ..codes.encoding import Encoder, new_cache_key
 from ..codes.schemes.base import Scheme
 from ..engine import steps
@@ -34,6 +36,7 @@ from ..numbers.survey import Survey
 from ..operands.operand import Operand
 from ..operands.overlap import Provenance
 from ..transports.interface import Transport
+from .seats import Seats
 from .sources import EncodedWindow, Pass, ShareSource, StreamedSource
 from .spill import SpillCache
 
@@ -70,6 +73,8 @@ class Stored:
     shares: dict[Hashable, _Shares] = field(default_factory=dict)
     #: This has the survey of each section, and the sketch of each window.
     summaries: SpillCache = field(default_factory=SpillCache)
+    seats: Seats = field(default_factory=Seats)
+    holdings: Holdings = field(default_factory=partial(defaultdict, list))
 
 
 class StoredSource(StreamedSource):
@@ -80,6 +85,7 @@ class StoredSource(StreamedSource):
     def __init__(self, problem: Problem, stored: Stored, transport: Transport) -> None:
         super().__init__(problem, 0, stored.operand, transport, Access(is_private=True, grid=stored.grid))
         self._stored, self.free_memory = stored, stored.free_memory
+        self.seats, self.holdings = stored.seats, stored.holdings
         self._whole_groups: Sequence[Embedding] = ()
         self._families = stored.families
         self._added: dict[Hashable, _Shares] = {}

@@ -83,7 +83,7 @@ class Surveyor:
         call, scheme = self._call, self._problem.scheme
         kernels: tuple[str, ...] = ()
         if self._direct is None:
-            needed = 1 if call.options.retries else scheme.min_results
+            needed = 1 if call.options.retries or scheme.dealt_to else scheme.min_results
             kernels = call.session.kernels(scheme.workers, needed, call.deadline)
         _, operation, *_ = surveying.prime_selector(self._problem, region)
         only_stores, is_remote = call.destination is None, call.transport.is_remote

@@ -95,7 +95,8 @@ class PrimeSelector(NamedTuple):
         height, inner = self.operation.left.block
         per_byte = _PER_SENT_BYTE * self.scheme.workers if self.is_remote else _PER_BYTE
         kernels = self.kernels if self.operation.is_matrix_product else ()  # A convolution is no product of planes.
-        return _Task(height, inner, self.operation.right.block[1], per_byte, kernels, self.scheme.min_results)
+        needed = 1 if self.scheme.dealt_to else self.scheme.min_results  # The fastest worker is dealt the most.
+        return _Task(height, inner, self.operation.right.block[1], per_byte, kernels, needed)
 
     def cost(self, primes: tuple[int, ...]) -> float:
         """Estimate the time of one task over these primes."""

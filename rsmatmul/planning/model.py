@@ -9,16 +9,19 @@ The constants are fitted to benchmarks/handing_out.py, unless their comments say
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
 from ..caching import cached
-from ..codes.schemes import PolynomialScheme, Scheme
+from ..codes.schemes import SHARES_IN_HAND, PolynomialScheme, Scheme
 from ..codes.schemes.exponents import least_thresholds
 from ..codes.secrecy import NO_SECRECY, Secrecy
+from ..field.kernels.costs import GPU_KERNEL
 
 # In a second, a worker does about this many multiply-adds for each byte of an entry, or reads this many bytes.
 BYTE_RATE, MEMORY_RATE = 7.5e10, 1.2e10
@@ -42,6 +45,32 @@ TAIL = 0.25
 # The masters of a call spend this long agreeing, for each master past the first. It is fitted to benchmarks/masters.py,
 # whose hosts share two cores, so a real cluster should need less.
 AGREEMENT_SECONDS = 0.035
+
+
+# The exact product of normal data takes about this many bytes for each entry. Complex numbers take three lanes a prime.
+FLOAT_ENTRY_BYTES = {"e": 9, "f": 13, "d": 21, "F": 39, "D": 63}
+
+# A master's work on dealt shares overlaps with the workers'. This much of it counts anyway, since they may share cores.
+_CROWDING = 0.25
+#: No product of fewer multiply-adds is worth modelling for dealing.
+LEAST_WORK_TO_DEAL = 1 << 20
+# A call deals by itself only if one worker would take this long, and dealing takes at most this fraction of the time.
+_LEAST_SECONDS_TO_DEAL, _DEALING_MARGIN = 0.1, 0.8
+# When a job ends, each worker but one has done half a share in vain. With so many shares for each, that is below 1/8.
+_RESULTS_PER_WORKER = 4
+# A prime must exceed the number of shares. Above this many, there are still the 23 of 8 bits that float64 takes.
+_MOST_DEALT_SHARES = 128
+# Two jobs in flight hold about this many windows' worth of residues: their blocks, tasks, results and products.
+_WINDOWS_IN_FLIGHT = 12
+
+
+def entry_bytes(modulus: int | None, dtype: np.dtype[Any] | None, terms: int) -> int:
+    """Estimate the bytes of an entry's residues. Integers take twice their type's bits, or without one 8 bytes."""
+    if modulus is not None:
+        return 1 << (-(-(modulus - 1).bit_length() // 8) - 1).bit_length()
+    if dtype is None or dtype.kind not in "biu":
+        return FLOAT_ENTRY_BYTES.get(dtype.char if dtype else "", 8)
+    return -(-(2 * (1 if dtype.kind == "b" else 8 * dtype.itemsize) + terms.bit_length()) // 8)
 
 
 def default_spare(workers: int) -> int:
@@ -72,6 +101,22 @@ class CostModel:
     is_remote: bool = False
     is_on_gpus: bool = False
     secrecy: Secrecy = NO_SECRECY
+    #: Each worker is so many times as fast as the rates say, the fastest first. Without these, all are as they say.
+    speeds: tuple[float, ...] = ()
+
+    def for_one_tile(self, memory: int | None, most_entries: float) -> CostModel:
+        """Return the model of roughly the largest job that a budget allows, with at most so many entries."""
+        window = (memory or math.inf) / (_WINDOWS_IN_FLIGHT * self.entry_bytes)
+        side = math.sqrt(min(window, most_entries))
+        rows, columns = (math.ceil(min(length, side)) for length in (self.rows, self.columns))
+        return replace(self, rows=rows, terms=math.ceil(min(self.terms, window / max(rows, columns))), columns=columns)
+
+    def on_gpus(self, kernels: Sequence[str], workers: int) -> CostModel:
+        """Return the model for workers that have named these kernels, or one for them all."""
+        on_cpus = sum(name != GPU_KERNEL for name in kernels)
+        return replace(
+            self, is_on_gpus=True, speeds=(1,) * (workers - on_cpus) + (BYTE_RATE / GPU_BYTE_RATE,) * on_cpus
+        )
 
     def threshold(self, m: Any, n: Any, is_convolution: bool = False) -> Any:
         return least_thresholds(m, n, self.inner, is_convolution, self.secrecy)
@@ -101,6 +146,13 @@ class CostModel:
 
     def worker_bytes(self, m: Any, n: Any) -> Any:
         return self.share_bytes(m, n) + self.result_bytes(m, n)
+
+    def dealt_worker_bytes(self, m: Any, n: Any, workers: int) -> Any:
+        """Return the bytes of the fastest worker's shares in hand and its result, and of its part of a stored a."""
+        sent, needed = self.sent_bytes(m, n), self.threshold(m, n)
+        part = self.speeds[0] / sum(self.speeds) if self.speeds else 1 / workers
+        stored = (self.share_bytes(m, n) - sent) * (np.ceil(part * needed) + SHARES_IN_HAND)
+        return SHARES_IN_HAND * sent + self.result_bytes(m, n) + stored
 
     def worker_seconds(self, m: Any, n: Any) -> Any:
         height, depth, width = self._block(m, n)
@@ -139,7 +191,8 @@ class CostModel:
         masters_link = np.maximum(sent * share + result, share + needed * result) / self.masters
         # However many masters there are, a whole share and a whole result cross each worker's link.
         slowest_link = np.maximum(masters_link, share + result)
-        waiting = self.worker_seconds(m, n) * np.maximum(
+        speed = np.array(self.speeds)[needed - 1] if self.speeds else 1  # The slowest worker that it needs decides.
+        waiting = (self.worker_seconds(m, n) / speed) * np.maximum(
             1 + self.tail * expected_order_statistic(needed, answering), slowest
         )
         return (
@@ -148,6 +201,18 @@ class CostModel:
             + self.master_seconds(m, n, sent, needed)
             + AGREEMENT_SECONDS * (self.masters - 1)
         )
+
+    def dealt_seconds(self, m: Any, n: Any, workers: int) -> Any:
+        """Return the expected time of a job whose shares are dealt. Each worker is sent about one share in vain."""
+        needed, share, result = self.threshold(m, n), self.sent_bytes(m, n), self.result_bytes(m, n)
+        speeds = self.speeds or (1,) * workers
+        computing = (needed + (workers - 1) / 2) * self.worker_seconds(m, n) * (1 + self.tail) / sum(speeds)
+        sending = np.maximum((needed + workers) * share, needed * result) / self.bandwidth
+        converting = self.master_seconds(m, n, 0, 0)
+        handling = self.master_seconds(m, n, needed + workers, needed) - converting
+        # Nothing overlaps with converting, with the first share and the last result, or with decoding.
+        ends = converting + (share + result) / self.bandwidth + needed**2 * result / BYTE_RATE
+        return ends + np.maximum(np.maximum(computing, sending), handling) + _CROWDING * handling
 
 
 def splits_up_to(product: int) -> tuple[Array, Array]:
@@ -166,6 +231,34 @@ def ranked_splits(model: CostModel, workers: int, spare: int, memory: float | No
     m, n, needed = m[fits], n[fits], needed[fits]
     order = np.argsort(model.seconds(m, n, workers, needed, max(workers - spare, 1)), kind="stable")
     return list(zip(m[order].tolist(), n[order].tolist(), strict=True))
+
+
+def best_dealt_split(
+    model: CostModel, workers: int, modulus: int | None, memory: float | None = None
+) -> tuple[int, int] | None:
+    """Return the fastest split that needs more results than there are workers, if there is one that fits."""
+    most = min(modulus or _MOST_DEALT_SHARES, _MOST_DEALT_SHARES) - SHARES_IN_HAND * workers
+    m, n = splits_up_to(max(most, 0))
+    needed = model.threshold(m, n)
+    # Unknown speeds may differ, and then only small shares let all workers finish together.
+    least = workers + 1 if model.speeds else max(min(_RESULTS_PER_WORKER * workers, 3 * most // 4), workers + 1)
+    fits = (least <= needed) & (needed <= most) & (m <= model.rows) & (n <= model.columns)
+    if memory is not None:
+        fits &= model.dealt_worker_bytes(m, n, workers) <= memory
+    if not fits.any():
+        return None
+    best = model.dealt_seconds(m[fits], n[fits], workers).argmin()
+    return int(m[fits][best]), int(n[fits][best])
+
+
+@cached
+def sooner_dealt(model: CostModel, scheme: Scheme, modulus: int | None) -> tuple[int, int] | None:
+    """Return a split for dealing, if that should be clearly sooner than the scheme with a share for each worker."""
+    workers = scheme.workers
+    if replace(model, is_on_gpus=False).worker_seconds(1, 1) < _LEAST_SECONDS_TO_DEAL:
+        return None
+    split, seated = best_dealt_split(model, workers, modulus), (scheme.m, scheme.n, workers, scheme.threshold, workers)
+    return split if split and model.dealt_seconds(*split, workers) < _DEALING_MARGIN * model.seconds(*seated) else None
 
 
 def _convolution_split(model: CostModel, results: int) -> tuple[int, int] | None:
@@ -195,7 +288,7 @@ def fit_split(
             continue
         for m, n in ranked_splits(model, workers, spare):
             try:
-                usable = scheme_class.usable_workers(m, n, workers)
+                usable = scheme_class.usable_shares(m, n, workers)
                 scheme = scheme_class(m, n, usable, model.inner, secrecy=model.secrecy)
             except ValueError:
                 continue

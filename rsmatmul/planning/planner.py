@@ -10,17 +10,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..arguments import byte_count, flag, positive_number, whole_number
+from ..arguments import byte_count, flag, positive_number, whole_number, worker_speeds
 from ..codes.schemes.exponents import least_thresholds
 from ..codes.secrecy import NO_SECRECY, Secrecy
 from ..display.table import Table, Tabular
-from ..display.words import duration, hidden_from, size
+from ..display.words import counted, duration, hidden_from, size
 from ..field.kernels.devices import Device
 from ..reedsolomon.points import MAX_POINTS
-from .model import BANDWIDTH, TAIL, CostModel, default_spare, ranked_splits, splits_up_to
+from .model import (
+    BANDWIDTH,
+    FLOAT_ENTRY_BYTES,
+    TAIL,
+    CostModel,
+    best_dealt_split,
+    default_spare,
+    entry_bytes,
+    ranked_splits,
+    splits_up_to,
+)
 
-# The exact product of normal data takes about this many bytes for each entry. Complex numbers take three lanes a prime.
-_FLOAT_ENTRY_BYTES = {"e": 9, "f": 13, "d": 21, "F": 39, "D": 63}
 # Even an empty product takes NumPy this long.
 _LEAST_SECONDS = 1e-6
 
@@ -77,6 +85,10 @@ class Plan(Tabular):
 
     def _table(self) -> Table:
         code = f"split {self.split[0]} x {self.split[1]}: any {self.threshold} of {self.workers} workers"
+        room = f"with room for {self.stragglers} straggling and {self.liars} lying"
+        if self.threshold > self.workers:
+            code = f"split {self.split[0]} x {self.split[1]}: any {self.threshold} results"
+            room = f"dealt to {counted(self.workers, 'worker')} while one honest one lives"
         coded, uncoded, alone = map(duration, (self.expected_seconds, self.uncoded_seconds, self.alone_seconds))
         each = f", shared among {self.masters} masters" if self.masters > 1 else ""
         rows = [
@@ -88,7 +100,7 @@ class Plan(Tabular):
         ]
         if self.secret:
             rows.insert(0, ("hidden", hidden_from(self.secret, self.colluders)))
-        return Table(f"{code}, with room for {self.stragglers} straggling and {self.liars} lying", rows)
+        return Table(f"{code}, {room}", rows)
 
 
 def _lengths(shape: int | Sequence[int]) -> list[int]:
@@ -107,18 +119,13 @@ def _dimensions(a_shape: int | Sequence[int], b_shape: int | Sequence[int]) -> t
 
 
 def _entry_bytes(modulus: int | None, dtype: np.dtype[Any] | None, terms: int) -> int:
-    if dtype is not None and dtype.kind not in "biu" and dtype.char not in _FLOAT_ENTRY_BYTES:
+    if dtype is not None and dtype.kind not in "biu" and dtype.char not in FLOAT_ENTRY_BYTES:
         raise TypeError(f"dtype must hold integers, or real or complex floats of at most 64 bits, not {dtype}")
     if modulus is not None:
         if dtype is not None and dtype.kind in "fc":
             raise TypeError(f"arithmetic with a modulus needs integers, not dtype={dtype}")
-        bits = (whole_number("modulus", modulus, least=2) - 1).bit_length()
-        return 1 << (-(-bits // 8) - 1).bit_length()
-    if dtype is None:
-        return 8
-    if dtype.char in _FLOAT_ENTRY_BYTES:
-        return _FLOAT_ENTRY_BYTES[dtype.char]
-    return -(-(2 * (1 if dtype.kind == "b" else 8 * dtype.itemsize) + terms.bit_length()) // 8)
+        modulus = whole_number("modulus", modulus, least=2)
+    return entry_bytes(modulus, dtype, terms)
 
 
 def _alone_seconds(model: CostModel, dtype: np.dtype[Any] | None) -> float:
@@ -156,6 +163,7 @@ def plan(
     device: str = "cpu",
     secret: str | None = None,
     colluders: int | None = None,
+    speeds: Iterable[float] | None = None,
 ) -> Plan:
     """Choose the fastest split of a product that survives some stragglers and liars, by a rough model.
 
@@ -179,6 +187,8 @@ def plan(
         device: "cuda" if the workers multiply on GPUs. One machine alone still has one core.
         secret: "a", "b" or "both", as for `matmul`. The uncoded job hides nothing, so the verdict then leaves it out.
         colluders: How many workers together must learn nothing of a secret. The default is 1.
+        speeds: Each worker's speed, as a multiple of `rate`. With these, the split may need more results than there
+            are workers, which are then dealt shares as they are free.
 
     Returns:
         A plan with the `split`, its bytes and seconds, and a `verdict` on whether coding pays and spares the master.
@@ -219,36 +229,44 @@ def plan(
         is_remote=flag("remote", remote),
         is_on_gpus=Device.parse(device).is_gpu,
         secrecy=secrecy,
+        speeds=() if speeds is None else tuple(sorted(worker_speeds(speeds, workers), reverse=True)),
     )
     room_for_shares = None if memory in (None, math.inf) else byte_count("memory", memory)
     splits = ranked_splits(model, workers, spare, room_for_shares)
-    if not splits:
+    may_deal = model.speeds and verify and not secret and model.masters == 1
+    dealt = best_dealt_split(model, workers, modulus, room_for_shares) if may_deal else None
+    if not splits and not dealt:
         least = model.worker_bytes(*np.transpose(ranked_splits(model, workers, spare))).min()
         raise ValueError(
             f"with {spare} of {workers} workers spare, each needs at least {least:,.0f} bytes, but memory={memory}; "
             "add workers or memory, or for a long inner dimension use matmul's inner="
         )
-    m, n = splits[0]
     plain_m, plain_n = splits_up_to(workers)
     plain = plain_m * plain_n
     straggler_time = positive_number("slowdown", slowdown) * (1 + model.tail) if stragglers else 0
     uncoded = replace(model, secrecy=NO_SECRECY).seconds(plain_m, plain_n, plain, plain, plain, slowest=straggler_time)
-    threshold = int(model.threshold(m, n))
-    needed = threshold + (0 if verify else liars)
+    extra, seconds = 0 if verify else liars, {}
+    for m, n in splits[:1]:
+        seconds[m, n] = model.seconds(m, n, workers, model.threshold(m, n) + extra, workers - stragglers - liars)
+    if dealt:
+        seconds[dealt] = model.dealt_seconds(*dealt, workers)
+    m, n = min(seconds, key=seconds.__getitem__)
+    threshold, is_dealt = int(model.threshold(m, n)), (m, n) == dealt
+    needed, sent = threshold + extra, workers + threshold * is_dealt
     return Plan(
         (m, n),
         workers,
         threshold,
         stragglers,
         liars,
-        bytes_per_worker=int(model.worker_bytes(m, n)),
-        bytes_sent=int(workers * model.sent_bytes(m, n)),
+        bytes_per_worker=int(model.dealt_worker_bytes(m, n, workers) if is_dealt else model.worker_bytes(m, n)),
+        bytes_sent=int(sent * model.sent_bytes(m, n)),
         bytes_received=int(needed * model.result_bytes(m, n)),
-        expected_seconds=float(model.seconds(m, n, workers, needed, workers - stragglers - liars)),
+        expected_seconds=float(seconds[m, n]),
         uncoded_seconds=float(uncoded.min()),
         alone_seconds=_alone_seconds(model, number_type),
         masters=model.masters,
-        master_seconds=float(model.master_seconds(m, n, workers, needed)),
+        master_seconds=float(model.master_seconds(m, n, sent, needed)),
         secret=secrecy.secret,
         colluders=secrecy.colluders,
     )

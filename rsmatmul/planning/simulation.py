@@ -8,17 +8,20 @@ scheme allows.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arguments import positive_number, whole_number
+from ..arguments import positive_number, whole_number, worker_speeds
 from ..arrays import Array, spans
-from ..codes.schemes import ProductScheme, Scheme, make_scheme
+from ..codes.schemes import ProductScheme, Scheme, dealt_scheme, make_scheme
 from ..display.table import Table, Tabular
 from ..display.words import counted, duration
+from ..reedsolomon.points import MAX_POINTS
 
 MAX_WORKERS = 10_000
 MAX_TRIALS = 10_000_000
@@ -42,14 +45,19 @@ class Simulation(Tabular):
     def miss_probability(self, deadline: float) -> float:
         return float(np.mean(self.latencies > deadline))
 
+    @property
+    def _code(self) -> str:
+        of = "results from" if self.threshold > self.workers else "of"
+        return f"{self.scheme}, any {self.threshold} {of} {self.workers}"
+
     def __str__(self) -> str:
         return (
-            f"{self.scheme}, any {self.threshold} of {self.workers}: mean {self.mean:.4g} s, "
+            f"{self._code}: mean {self.mean:.4g} s, "
             f"median {self.quantile(0.5):.4g} s, 99th percentile {self.quantile(0.99):.4g} s"
         )
 
     def _table(self) -> Table:
-        title = f"{self.scheme}, any {self.threshold} of {self.workers}: {counted(len(self.latencies), 'trial')}"
+        title = f"{self._code}: {counted(len(self.latencies), 'trial')}"
         latencies = [self.mean, *map(self.quantile, (0.5, 0.9, 0.99, 1))]
         return Table(title, [list(map(duration, latencies))], ["mean", "median", "90%", "99%", "longest"])
 
@@ -70,7 +78,7 @@ def _decodable_at(scheme: Scheme, arrivals: Array) -> Array:
                 return np.asarray(known.max(axis=(1, 2)))
             known = sooner
     # Dependent random combinations are too rare, in a large field, to count.
-    groups = [(group.members, group.k) for group in scheme.groups] or [(range(scheme.workers), scheme.min_results)]
+    groups = [(group.members, group.k) for group in scheme.groups] or [(range(scheme.shares), scheme.min_results)]
     ready = [_kth_smallest(arrivals[:, who.start :: who.step], k, 1) for who, k in groups]
     return np.asarray(np.hstack(ready).max(axis=1))
 
@@ -85,6 +93,19 @@ def _through_one_link(finishes: Array, each: float) -> Array:
     return arrivals
 
 
+def _dealt_finishes(layout: Scheme, draw: Callable[[], Array], speeds: Array, trials: int, sending: float) -> Array:
+    """Return when each share is finished, if a worker asks for the next one as it begins the last."""
+    asks, free = np.zeros((2, trials, layout.workers))
+    link, finishes, trial = np.zeros(trials), np.empty((trials, layout.shares)), np.arange(trials)
+    for share in range(layout.shares):
+        # Of those that ask at once, one with nothing to do goes first.
+        worker = np.where(asks == asks.min(axis=1, keepdims=True), free, math.inf).argmin(axis=1)
+        link = np.maximum(link, asks[trial, worker]) + sending
+        asks[trial, worker] = start = np.maximum(link, free[trial, worker])
+        finishes[:, share] = free[trial, worker] = start + draw() / speeds[worker]
+    return finishes
+
+
 def simulate(
     split: tuple[int, int],
     workers: int,
@@ -97,6 +118,7 @@ def simulate(
     result_bytes: float = 0,
     bandwidth: float = math.inf,
     decode_seconds: float = 0,
+    speeds: Iterable[float] | None = None,
     trials: int = 10_000,
     seed: int = 0,
 ) -> Simulation:
@@ -104,7 +126,7 @@ def simulate(
 
     Args:
         split: The numbers (m, n) of row blocks of a and of column blocks of b.
-        workers: The number of workers.
+        workers: The number of workers. If the polynomial or random code needs more, they are dealt several shares.
         scheme: "polynomial", "uncoded", "replication", "mds", "product" or "random".
         shift: A worker takes this many seconds, plus an exponential delay.
         tail: The mean of that delay, as a fraction of `shift`.
@@ -113,6 +135,7 @@ def simulate(
         result_bytes: The bytes that each worker sends back.
         bandwidth: The bytes a second of the master's link.
         decode_seconds: The time that decoding takes, in the schemes that decode.
+        speeds: Each worker's time is divided by its one of these.
         trials: The number of trials.
         seed: The same seed gives the same trials.
 
@@ -130,7 +153,10 @@ def simulate(
     workers, trials = whole_number("workers", workers, least=1), whole_number("trials", trials, least=1)
     if workers > MAX_WORKERS or trials > MAX_TRIALS:
         raise ValueError(f"the limits are {MAX_WORKERS} workers and {MAX_TRIALS} trials; got {workers} and {trials}")
-    layout = make_scheme(scheme, split, workers)
+    layout = make_scheme(scheme, split, None)
+    is_dealt = workers < layout.min_results <= MAX_POINTS and layout.has_cheap_spares
+    layout = dealt_scheme(layout, workers) if is_dealt else make_scheme(scheme, split, workers)
+    by_worker = np.array([1.0] * workers if speeds is None else worker_speeds(speeds, workers))
     amounts: dict[str, Any] = {"shift": shift, "tail": tail, "decode_seconds": decode_seconds}
     for name, amount in (amounts | {"share_bytes": share_bytes, "result_bytes": result_bytes}).items():
         positive_number(name, amount, or_zero=True)
@@ -140,14 +166,17 @@ def simulate(
         raise ValueError("times must be one or more durations in seconds, none negative; infinity is a dead worker")
 
     rng = np.random.default_rng(whole_number("seed", seed, least=0))
-    starts = np.arange(1, layout.workers + 1) * (share_bytes / bandwidth)
-    latencies = np.empty(trials)
-    for batch in spans(trials, (1 << 20) // layout.workers):
-        shape = batch.stop - batch.start, layout.workers
-        service = (
-            shift * (1 + tail * rng.standard_exponential(shape)) if measured is None else rng.choice(measured, shape)
-        )
-        arrivals = starts + service
+    sending, latencies = share_bytes / bandwidth, np.empty(trials)
+
+    def draw(*shape: int) -> Array:
+        return shift * (1 + tail * rng.standard_exponential(shape)) if measured is None else rng.choice(measured, shape)
+
+    for batch in spans(trials, (1 << 20) // layout.shares):
+        count, seats = batch.stop - batch.start, layout.workers
+        if is_dealt:
+            arrivals = _dealt_finishes(layout, partial(draw, count), by_worker, count, sending)
+        else:
+            arrivals = np.arange(1, seats + 1) * sending + draw(count, seats) / by_worker[:seats]
         if result_bytes / bandwidth:
             arrivals = _through_one_link(arrivals, result_bytes / bandwidth)
         latencies[batch] = _decodable_at(layout, arrivals)

@@ -178,6 +178,8 @@ class _DaskSession(QueuedSession):
 class DaskTransport(Transport):
     """A Dask transport pins worker i to the i-th Dask worker."""
 
+    has_costly_links = True
+
     def __init__(self, client: Any) -> None:
         super().__init__()
         self.client = client
@@ -221,6 +223,13 @@ class DaskTransport(Transport):
 
     def addresses(self) -> dict[int, str]:
         return dict(enumerate(self._addresses))
+
+    def check_count(self, workers: int, size: int, faults: int) -> None:
+        if faults and workers > size > 0:
+            raise ValueError(
+                f"the job is for {workers} workers, but the cluster has {size}, so one liar could make several of the "
+                "errors that the code counts on; lower workers=, or keep verify=True and leave out faults="
+            )
 
     def tasks_in_memory(self, workers: int) -> int:
         return 3 * workers  # Two jobs' tasks are held, and Dask's copies of those that travel.

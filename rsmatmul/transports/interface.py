@@ -6,7 +6,7 @@ import _thread
 import itertools
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Container, Sequence
+from collections.abc import Callable, Collection, Container, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
@@ -45,7 +45,7 @@ class Assignment:
     share: int
     worker: int
     fault: Fault = NO_FAULT
-    #: The share went to another worker first. This one must drop what it caches of it after the job.
+    #: The share is another worker's own. This one must drop what it caches of it after the job.
     is_retry: bool = False
     #: This is set once the job can do without the assignment.
     withdrawn: bool = False
@@ -56,14 +56,21 @@ class Assignment:
     encode_seconds: float = 0.0
     #: This is set while the last task only had the worker cache a strip. The transport must then send the next task.
     has_more_tasks: bool = False
+    #: A task that was encoded while its worker was busy waits here.
+    encoded: WorkerTask | None = None
+
+    @property
+    def may_go_ahead(self) -> bool:
+        """Tell whether the task is to be on its way while its worker computes. Such a one never depends on a cache."""
+        return bool(self.job.scheme.dealt_to) and not any(self.cache_keys)
 
     @lazy
     def cache_keys(self) -> Sequence[range]:
         """Return the keys under which the worker caches its share of each operand, one for each strip."""
         if not self.is_retry:
-            return self.job.cache_keys
+            return self.job.cache_keys(self.share)
         # A key names a window, and a worker caches only its own share of that.
-        first, strips = new_cache_key(), len(self.job.cache_keys[0])
+        first, strips = new_cache_key(), len(self.job.cache_keys(self.share)[0])
         return [range(first, first + strips) if strips > 1 else range(0), range(0)]
 
     def task(self, cached: Container[int] = ()) -> WorkerTask:
@@ -71,7 +78,9 @@ class Assignment:
 
         A share in strips travels first, in one task for each strip that the worker lacks.
         """
-        start = time.monotonic()
+        start, task, self.encoded = time.monotonic(), self.encoded, None
+        if task is not None:
+            return task
         if not (encoders := self.job.encoders):
             raise Withdrawn
         a_keys = self.cache_keys[0]
@@ -200,6 +209,10 @@ class Transport(ABC):
     master = 0
     #: The cluster was made for workers on this device.
     device = CPU
+    #: Each byte that travels costs the master what gRPC and TLS take, or more.
+    has_costly_links = False
+    #: Where workers come and go, this has the present ones, the oldest first. A change replaces it whole.
+    members: tuple[int, ...] | None = None
 
     def __init__(self) -> None:
         self.health = HealthLog()
@@ -210,6 +223,10 @@ class Transport(ABC):
 
     def addresses(self) -> dict[int, str]:
         return {}
+
+    def host_of(self, worker: int) -> Hashable:
+        """Return what one of the `members` is known by, also if it leaves and comes back as another."""
+        return worker
 
     def unconnected(self) -> dict[int, AttemptOutcome]:
         """Return the workers to which there is no connection at present, each with what to report of it."""
@@ -226,8 +243,13 @@ class Transport(ABC):
     def open(self) -> Session:
         """Return a session that is not yet started."""
 
-    def check(self, workers: int, adversaries: Collection[tuple[int, object]]) -> None:  # noqa: B027
-        """Refuse a call for so many workers, with these adversaries by worker, if it cannot be served."""
+    def check_count(self, workers: int, size: int, faults: int) -> None:
+        """Refuse a job for more workers than the cluster's `size`, unless they can take turns and `faults` holds."""
+        if workers > size:
+            raise ValueError(f"the job is for {workers} workers, but the cluster has {size}; lower workers=")
+
+    def check(self, adversaries: Collection[tuple[int, object]]) -> None:  # noqa: B027
+        """Refuse a call with these adversaries by worker, if it cannot be served."""
 
     def check_secrecy(self, workers: int | None, colluders: int) -> None:
         """Refuse a secret for so many workers, or for all, unless each share would reach its own worker alone."""

@@ -6,6 +6,7 @@ So neither takes a core or a thread of someone else's pool, and neither outlives
 
 from __future__ import annotations
 
+import itertools
 import math
 import queue
 import time
@@ -64,11 +65,13 @@ class QueuedSession(Session):
 
     def submit(self, assignments: Sequence[Assignment]) -> None:
         now = time.monotonic()
-        starts = []
+        starts: list[tuple[float, Assignment]] = []
         for assignment in assignments:
             if assignment.fault.delay:
                 assignment.sent_at = now  # In the report, the delay is the worker's own.
-                starts.append((now + assignment.fault.delay, assignment))
+                earlier = itertools.chain(self._later, starts) if assignment.job.scheme.dealt_to else ()
+                free_at = max((at for at, other in earlier if other.worker == assignment.worker), default=now)
+                starts.append((free_at + assignment.fault.delay, assignment))
             else:
                 self.due.append(assignment)
         if starts:

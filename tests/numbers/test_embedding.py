@@ -22,7 +22,7 @@ from tests.support.float_oracles import assert_correctly_rounded, exact
 from tests.support.harness import peak_of
 from tests.support.oracles import assert_same, exact_product, fractions
 
-SCHEME = PolynomialScheme(m=1, n=1, workers=3)
+SCHEME = PolynomialScheme(m=1, n=1, shares=3)
 LARGE = PrimeSelector(SCHEME, MatrixProduct((1000, 1000), (1000, 1000), SCHEME))
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from ...arguments import check_choice, whole_number
 from ...caching import cached
+from ...reedsolomon.points import MAX_POINTS
 from ..secrecy import NO_SECRECY, Secrecy
 from .base import Scheme
 from .mds import MdsScheme
@@ -14,7 +15,10 @@ from .product_code import ProductScheme
 from .random_linear import RandomScheme
 from .replication import ReplicationScheme, UncodedScheme
 
-__all__ = ["SCHEMES", "PolynomialScheme", "ProductScheme", "Scheme", "make_scheme"]
+__all__ = ["SCHEMES", "SHARES_IN_HAND", "PolynomialScheme", "ProductScheme", "Scheme", "dealt_scheme", "make_scheme"]
+
+#: A worker that is dealt shares has the one that it multiplies, and one on its way.
+SHARES_IN_HAND = 2
 
 SCHEMES: dict[str, type[Scheme]] = {
     scheme.name: scheme
@@ -37,16 +41,23 @@ def make_scheme(
     m, n = (whole_number("each part of split", part, least=1) for part in split)
     scheme_class = SCHEMES[name]
     workers = (
-        scheme_class.usual_workers(m, n, inner, is_convolution, secrecy)
+        scheme_class.usual_shares(m, n, inner, is_convolution, secrecy)
         if available is None
-        else scheme_class.usable_workers(m, n, available)
+        else scheme_class.usable_shares(m, n, available)
     )
-    return _shared_scheme(name, m, n, workers, inner, is_convolution, secrecy)
+    return _shared_scheme(name, m, n, workers, inner, is_convolution, secrecy, 0)
+
+
+def dealt_scheme(usual: Scheme, workers: int) -> Scheme:
+    """Return a scheme for dealing. It has a further share for each that a worker may have in hand at the end."""
+    wanted = max(usual.shares, min(usual.min_results + SHARES_IN_HAND * workers, MAX_POINTS))
+    shares = usual.usable_shares(usual.m, usual.n, wanted)
+    return _shared_scheme(usual.name, usual.m, usual.n, shares, usual.inner, usual.is_convolution, NO_SECRECY, workers)
 
 
 @cached
 def _shared_scheme(
-    name: str, m: int, n: int, workers: int, inner: int, is_convolution: bool, secrecy: Secrecy
+    name: str, m: int, n: int, shares: int, inner: int, is_convolution: bool, secrecy: Secrecy, dealt_to: int
 ) -> Scheme:
     """Return one object for all calls with these arguments, so that they share what it has computed about itself."""
-    return SCHEMES[name](m, n, workers, inner, is_convolution, secrecy)
+    return SCHEMES[name](m, n, shares, inner, is_convolution, secrecy, dealt_to=dealt_to)

@@ -1,6 +1,6 @@
 """What every scheme provides.
 
-All schemes are linear: worker i gets sum_j left[i, j] A_j and sum_k right[i, k] B_k. Blocks are
+All schemes are linear: share i is sum_j left[i, j] A_j and sum_k right[i, k] B_k. Blocks are
 numbered row by row, m x inner of them for a and inner x n for b. A secret operand's masks count as further blocks.
 """
 
@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -30,15 +30,15 @@ _MOST_TRANSFORMED_LANES = 32
 
 @dataclass(frozen=True)
 class Group:
-    """The results of these workers form a Reed-Solomon codeword with k coefficients, at positions 0, 1 and so on."""
+    """The results of these shares form a Reed-Solomon codeword with k coefficients, at positions 0, 1 and so on."""
 
     members: range
     k: int
     outputs: Sequence[int]  # The codeword yields these blocks of the product.
     degrees: Sequence[int]  # Each of those blocks is the coefficient of this degree.
 
-    def count(self, workers: Collection[int]) -> int:
-        return sum(member in workers for member in self.members)
+    def count(self, shares: Collection[int]) -> int:
+        return sum(member in shares for member in self.members)
 
     def results_by_position(self, results: Mapping[int, Array]) -> dict[int, Array]:
         return {position: results[worker] for position, worker in enumerate(self.members) if worker in results}
@@ -52,7 +52,7 @@ def points_of(field: Field, values: tuple[int, ...] | int, first: int = 0) -> Po
 
 @dataclass(frozen=True)
 class Scheme(ABC):
-    """A scheme codes a product with a given split for a given number of workers. Nothing in it depends on the data."""
+    """A scheme codes a product with a given split in a given number of shares. Nothing in it depends on the data."""
 
     name: ClassVar[str]
     #: Only some schemes can have `inner` above 1.
@@ -63,17 +63,20 @@ class Scheme(ABC):
     keeps_secrets: ClassVar[bool] = False
     m: int
     n: int
-    workers: int
+    shares: int
     inner: int = 1
     is_convolution: bool = False  # A convolution needs the blocks (j, k) with equal j + k only as a sum.
     secrecy: Secrecy = NO_SECRECY
+    _: KW_ONLY
+    #: Unless this is 0, the shares are dealt to so many workers, each of which takes several.
+    dealt_to: int = 0
 
     def __post_init__(self) -> None:
         if self.inner > 1 and not self.splits_inner:
             raise ValueError(f"the {self.name} scheme cannot split the inner dimension; use scheme='polynomial'")
         if self.is_secret and not self.keeps_secrets:
             raise ValueError(f"the {self.name} scheme has no masks, and keeps no secret; use scheme='polynomial'")
-        if self.workers < self.min_results:
+        if self.shares < self.min_results:
             split = f"{shown(self.m)} x {shown(self.n)}"
             if self.inner > 1:
                 split += f" with inner={shown(self.inner)}"
@@ -82,10 +85,15 @@ class Scheme(ABC):
                 split += f" with {self.secrecy.as_keywords}"
                 is_split = self.m * self.n * self.inner > 1
                 remedy = "add workers, use a smaller split or hide less" if is_split else "add workers or hide less"
+                remedy += ", since a worker with several shares could cancel their masks"
             raise ValueError(
                 f"the {self.name} scheme needs at least {shown(self.min_results)} workers for the split {split}, "
-                f"but has {shown(self.workers)}; {remedy}"
+                f"but has {shown(self.shares)}; {remedy}"
             )
+
+    @lazy
+    def workers(self) -> int:
+        return self.dealt_to or self.shares
 
     @lazy
     def is_secret(self) -> bool:
@@ -106,11 +114,11 @@ class Scheme(ABC):
         )
 
     @classmethod
-    def usual_workers(cls, m: int, n: int, inner: int, is_convolution: bool, secrecy: Secrecy) -> int:
+    def usual_shares(cls, m: int, n: int, inner: int, is_convolution: bool, secrecy: Secrecy) -> int:
         return m * n + 2
 
     @classmethod
-    def usable_workers(cls, m: int, n: int, available: int) -> int:
+    def usable_shares(cls, m: int, n: int, available: int) -> int:
         return available
 
     @property
@@ -155,8 +163,8 @@ class Scheme(ABC):
         """Compute the encoding matrices `left` and `right` over a field. The function `weights` caches them."""
 
     @abstractmethod
-    def decodable(self, field: Field, workers: Collection[int]) -> bool:
-        """Tell whether these workers' results determine the product."""
+    def decodable(self, field: Field, shares: Collection[int]) -> bool:
+        """Tell whether these shares' results determine the product."""
 
     @abstractmethod
     def recover(self, lanes: Lanes, results: Mapping[int, Array], outs: Blocks) -> None:
@@ -172,7 +180,7 @@ class Scheme(ABC):
     def forged_codeword(self, field: Field, liars: Collection[int]) -> Array:
         """Return a codeword that is zero for as many of the first honest workers as can be, but not for all liars."""
         candidates = self.generator(field).T
-        for worker in sorted(set(range(self.workers)).difference(liars)):
+        for worker in sorted(set(range(self.shares)).difference(liars)):
             narrowed = field.small_matmul(null_space(field, candidates[:, [worker]].T), candidates)
             if narrowed[:, list(liars)].any():
                 candidates = narrowed
@@ -196,15 +204,15 @@ class GroupedScheme(Scheme):
     @lazy
     def threshold(self) -> int:
         # The worst order leaves one group a result short until everyone else has answered.
-        return max(self.workers - len(group.members) + group.k for group in self.groups)
+        return max(self.shares - len(group.members) + group.k for group in self.groups)
 
     @property
     def point_count(self) -> int:
         return len(self.groups[0].members)
 
-    def decodable(self, field: Field, workers: Collection[int]) -> bool:
-        return len(workers) >= self.threshold or (
-            len(workers) >= self.min_results and all(group.count(workers) >= group.k for group in self.groups)
+    def decodable(self, field: Field, shares: Collection[int]) -> bool:
+        return len(shares) >= self.threshold or (
+            len(shares) >= self.min_results and all(group.count(shares) >= group.k for group in self.groups)
         )
 
     def recover(self, lanes: Lanes, results: Mapping[int, Array], outs: Blocks) -> None:
@@ -225,7 +233,7 @@ class GroupedScheme(Scheme):
         lanes.combine(lanes.spread(by_prime), [words[position] for position in subset], outs)
 
     def forged_codeword(self, field: Field, liars: Collection[int]) -> Array:
-        points, word = self.points(field), np.zeros(self.workers, np.int64)
+        points, word = self.points(field), np.zeros(self.shares, np.int64)
         for group in self.groups:
             honest = [position for position, worker in enumerate(group.members) if worker not in liars]
             gaps = field.subtract(points.x[: len(group.members)], points.x[honest[: group.k - 1], None])

@@ -15,14 +15,14 @@ class MdsScheme(GroupedScheme):
     name = "mds"
 
     @classmethod
-    def usual_workers(cls, m: int, n: int, inner: int, is_convolution: bool, secrecy: Secrecy) -> int:
+    def usual_shares(cls, m: int, n: int, inner: int, is_convolution: bool, secrecy: Secrecy) -> int:
         return (m + 2) * n
 
     @lazy
     def groups(self) -> list[Group]:
         m, n = self.m, self.n
-        return [Group(range(k, self.workers, n), m, range(k, m * n, n), range(m)) for k in range(n)]
+        return [Group(range(k, self.shares, n), m, range(k, m * n, n), range(m)) for k in range(n)]
 
     def make_weights(self, field: Field) -> tuple[Array, Array]:
-        position, column = np.divmod(np.arange(self.workers), self.n)
+        position, column = np.divmod(np.arange(self.shares), self.n)
         return field.powers(self.points(field).x, self.m)[position], np.eye(self.n, dtype=np.int64)[column]

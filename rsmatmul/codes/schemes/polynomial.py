@@ -45,7 +45,7 @@ class PolynomialScheme(GroupedScheme):
                 )
 
     @classmethod
-    def usual_workers(cls, m: int, n: int, inner: int, is_convolution: bool, secrecy: Secrecy) -> int:
+    def usual_shares(cls, m: int, n: int, inner: int, is_convolution: bool, secrecy: Secrecy) -> int:
         return int(best_exponents(m, n, inner, is_convolution, secrecy).threshold) + 2
 
     @lazy
@@ -74,21 +74,21 @@ class PolynomialScheme(GroupedScheme):
     @lazy
     def groups(self) -> list[Group]:
         degrees = [self._degree(*block) for block in self.outputs]
-        return [Group(range(self.workers), self.min_results, range(len(degrees)), degrees)]
+        return [Group(range(self.shares), self.min_results, range(len(degrees)), degrees)]
 
     @property
     def point_count(self) -> int:
-        return self.workers + self.is_secret  # With a secret, no worker may have the point 0.
+        return self.shares + self.is_secret  # With a secret, no worker may have the point 0.
 
     def points(self, field: Field) -> Points:
         if not self.is_secret:
-            return points_of(field, self.chosen_points or self.workers)
+            return points_of(field, self.chosen_points or self.shares)
         if field.p < self.point_count:
             raise ValueError(
-                f"with a secret, each worker needs a point other than 0, and there are not {self.workers} of them "
-                f"mod {field.p}; use a prime above {self.workers}"
+                f"with a secret, each worker needs a point other than 0, and there are not {self.shares} of them "
+                f"mod {field.p}; use a prime above {self.shares}"
             )
-        points = points_of(field, self.chosen_points or self.workers, first=1)
+        points = points_of(field, self.chosen_points or self.shares, first=1)
         if not points.x.all():
             raise ValueError(
                 f"worker {points.x.argmin()} has the point 0 mod {field.p}, where every mask vanishes and its share "

@@ -25,29 +25,29 @@ class ProductScheme(Scheme):
     name = "product"
 
     def __post_init__(self) -> None:
-        if self.side**2 != self.workers or self.side < max(self.m, self.n):
+        if self.side**2 != self.shares or self.side < max(self.m, self.n):
             raise ValueError(
                 f"the product scheme needs a square grid of at least {shown(max(self.m, self.n) ** 2)} workers for "
-                f"the split {shown(self.m)} x {shown(self.n)}, but has {shown(self.workers)}"
+                f"the split {shown(self.m)} x {shown(self.n)}, but has {shown(self.shares)}"
             )
         super().__post_init__()
 
     @classmethod
-    def usual_workers(cls, m: int, n: int, inner: int, is_convolution: bool, secrecy: Secrecy) -> int:
+    def usual_shares(cls, m: int, n: int, inner: int, is_convolution: bool, secrecy: Secrecy) -> int:
         return (max(m, n) + 1) ** 2
 
     @classmethod
-    def usable_workers(cls, m: int, n: int, available: int) -> int:
+    def usable_shares(cls, m: int, n: int, available: int) -> int:
         return math.isqrt(available) ** 2 if available >= max(m, n) ** 2 else available
 
     @property
     def side(self) -> int:
-        return math.isqrt(self.workers)
+        return math.isqrt(self.shares)
 
     @property
     def threshold(self) -> int:
         # Peeling stops only at a hole of at least side - m + 1 rows by side - n + 1 columns.
-        return self.workers - (self.side - self.m + 1) * (self.side - self.n + 1) + 1
+        return self.shares - (self.side - self.m + 1) * (self.side - self.n + 1) + 1
 
     @property
     def point_count(self) -> int:
@@ -58,12 +58,12 @@ class ProductScheme(Scheme):
             parity = self.points(field).extrapolation(range(k), range(k, self.side))
             return np.vstack([np.eye(k, dtype=np.int64), parity])
 
-        row, column = np.divmod(np.arange(self.workers), self.side)
+        row, column = np.divmod(np.arange(self.shares), self.side)
         return systematic(self.m)[row], systematic(self.n)[column]
 
     def _peel(self, known: Array) -> Iterator[tuple[Array, Array, Array]]:
         """Complete lines of the grid until none can be, and yield (workers on the line, sources, targets) for each."""
-        grid = np.arange(self.workers).reshape(self.side, self.side)
+        grid = np.arange(self.shares).reshape(self.side, self.side)
         lines = [(line, self.n) for line in grid] + [(line, self.m) for line in grid.T]
         advancing = True
         while advancing:
@@ -74,11 +74,11 @@ class ProductScheme(Scheme):
                     yield line, np.flatnonzero(present)[:k], np.flatnonzero(~present)
                     known[line] = advancing = True
 
-    def _known(self, workers: Collection[int]) -> Array:
-        return np.isin(np.arange(self.workers), list(workers))
+    def _known(self, shares: Collection[int]) -> Array:
+        return np.isin(np.arange(self.shares), list(shares))
 
-    def decodable(self, field: Field, workers: Collection[int]) -> bool:
-        known = self._known(workers)
+    def decodable(self, field: Field, shares: Collection[int]) -> bool:
+        known = self._known(shares)
         for _ in self._peel(known):
             pass
         return bool(known.all())
@@ -87,11 +87,11 @@ class ProductScheme(Scheme):
         decoding = lanes.by_prime(lambda p: self._decoding_matrix(Field(p), list(results)))
         lanes.combine(decoding, list(results.values()), outs)
 
-    def _decoding_matrix(self, field: Field, workers: list[int]) -> Array:
+    def _decoding_matrix(self, field: Field, shares: list[int]) -> Array:
         """Return each output as a combination of the results. Peeling these weights lets the data be read only once."""
-        decoding = np.zeros((self.workers, len(workers)), np.int64)
-        decoding[workers, range(len(workers))] = 1
-        for line, sources, targets in self._peel(self._known(workers)):
+        decoding = np.zeros((self.shares, len(shares)), np.int64)
+        decoding[shares, range(len(shares))] = 1
+        for line, sources, targets in self._peel(self._known(shares)):
             step = self.points(field).extrapolation(sources.tolist(), targets.tolist())
             decoding[line[targets]] = field.small_matmul(step, decoding[line[sources]])
         return decoding[[j * self.side + k for j, k in self.outputs]]

@@ -28,30 +28,30 @@ class RandomScheme(Scheme):
 
     def make_weights(self, field: Field) -> tuple[Array, Array]:
         # The weights are no secret, and a fixed seed makes runs repeatable.
-        rng = np.random.default_rng([field.p, self.m, self.n, self.workers])
+        rng = np.random.default_rng([field.p, self.m, self.n, self.shares])
         while True:
-            left, right = (rng.integers(0, field.p, (self.workers, count)) for count in (self.m, self.n))
+            left, right = (rng.integers(0, field.p, (self.shares, count)) for count in (self.m, self.n))
             # In a tiny field a row of zeros is likely, and it would waste its worker.
             for side in (left, right):
                 side[~side.any(axis=1), 0] = 1
             if len(row_reduce(field, pair_weights(field, left, right).T)[1]) == self.min_results:
                 return left, right
 
-    def _independent(self, field: Field, workers: list[int]) -> list[int]:
-        """Return the indices in `workers` of the first workers whose results are independent."""
-        _, pivots = row_reduce(field, self.generator(field)[workers].T)
+    def _independent(self, field: Field, shares: list[int]) -> list[int]:
+        """Return the indices in `shares` of the first ones whose results are independent."""
+        _, pivots = row_reduce(field, self.generator(field)[shares].T)
         return pivots
 
-    def decodable(self, field: Field, workers: Collection[int]) -> bool:
-        return len(workers) >= self.min_results and len(self._independent(field, list(workers))) == self.min_results
+    def decodable(self, field: Field, shares: Collection[int]) -> bool:
+        return len(shares) >= self.min_results and len(self._independent(field, list(shares))) == self.min_results
 
     def recover(self, lanes: Lanes, results: Mapping[int, Array], outs: Blocks) -> None:
         decoding = lanes.by_prime(lambda p: self._decoding_matrix(Field(p), list(results)))
         lanes.combine(decoding, list(results.values()), outs)
 
-    def _decoding_matrix(self, field: Field, workers: list[int]) -> Array:
+    def _decoding_matrix(self, field: Field, shares: list[int]) -> Array:
         """Return each output as a combination of the results. Which results it needs depends on the prime."""
-        chosen = self._independent(field, workers)
-        decoding = np.zeros((self.min_results, len(workers)), np.int64)
-        decoding[:, chosen] = invert(field, self.generator(field)[workers][chosen])
+        chosen = self._independent(field, shares)
+        decoding = np.zeros((self.min_results, len(shares)), np.int64)
+        decoding[:, chosen] = invert(field, self.generator(field)[shares][chosen])
         return decoding

@@ -18,17 +18,17 @@ class ReplicationScheme(GroupedScheme):
     name = "replication"
 
     @classmethod
-    def usual_workers(cls, m: int, n: int, inner: int, is_convolution: bool, secrecy: Secrecy) -> int:
-        return cls.usable_workers(m, n, 3 * m * n)
+    def usual_shares(cls, m: int, n: int, inner: int, is_convolution: bool, secrecy: Secrecy) -> int:
+        return cls.usable_shares(m, n, 3 * m * n)
 
     @lazy
     def groups(self) -> list[Group]:
         return [
-            Group(range(block, self.workers, self.min_results), 1, [block], [0]) for block in range(self.min_results)
+            Group(range(block, self.shares, self.min_results), 1, [block], [0]) for block in range(self.min_results)
         ]
 
     def make_weights(self, field: Field) -> tuple[Array, Array]:
-        row, column = np.divmod(np.arange(self.workers) % self.min_results, self.n)
+        row, column = np.divmod(np.arange(self.shares) % self.min_results, self.n)
         return np.eye(self.m, dtype=np.int64)[row], np.eye(self.n, dtype=np.int64)[column]
 
 
@@ -36,5 +36,5 @@ class UncodedScheme(ReplicationScheme):
     name = "uncoded"
 
     @classmethod
-    def usable_workers(cls, m: int, n: int, available: int) -> int:
+    def usable_shares(cls, m: int, n: int, available: int) -> int:
         return min(available, m * n)

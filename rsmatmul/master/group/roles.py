@@ -156,7 +156,7 @@ class _GroupDispatcher(Dispatcher):
         # A job's number is equal on all masters, and is never repeated on one cluster.
         self._group, self._job_number = group, group.call_number << 40
 
-    def _order_of_workers(self, count: int) -> Sequence[int]:
+    def _order_of_shares(self, count: int) -> Sequence[int]:
         """Each master begins with another worker, so that no worker's link has all their fragments at once."""
         first = self._group.rank * count // self._group.size
         return [*range(first, count), *range(first)]

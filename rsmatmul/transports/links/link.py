@@ -3,6 +3,8 @@
 A link has at most one request outstanding, and every request gets exactly one reply. That is what
 keeps a late answer out of the next job and bounds the memory held for a slow worker: while it is
 behind it is sent nothing, and it joins whichever job is running when its reply comes in.
+
+One task may travel *ahead*. It is the outstanding request from the moment that the reply to the last has come.
 """
 
 from __future__ import annotations
@@ -28,12 +30,17 @@ def pickled(thing: object, by_value: bool) -> bytes:
 class Link(ABC):
     """A link sends requests and receives replies without ever blocking. Any step may raise `LinkLost`."""
 
+    #: The worker takes in a task while it computes the one before.
+    takes_ahead = False
+
     def __init__(self, address: str) -> None:
         self.address = address
         self.serial = 0  # This is the serial number of the last request.
         self.awaits_reply = False
         self.expected: ArraySpec | None = None  # The reply may bring a result of this form.
         self.abandoned_at: float | None = None
+        self.ahead: ArraySpec | None = None  # A task has gone ahead, and its result has this form.
+        self._ahead_abandoned_at: float | None = None
         self.cached: set[int] = set()
         self.lost: LinkLost | None = None
 
@@ -45,35 +52,55 @@ class Link(ABC):
         else:
             # A share that is evicted while a job needs it stays until that job is over.
             dropped = dropped and dropped.difference(*assignment.cache_keys)
-            task, job, fault = assignment.task(self.cached), assignment.job, assignment.fault
-            pickled_fault = b"" if fault is NO_FAULT else pickled(fault, fault.may_block)
-            name = assignment.job_number, assignment.share
-            request = TaskRequest(self.serial + 1, tuple(dropped), task, pickled_fault, name)
-            for key in task.cache_keys:
-                if key is not None:
-                    self.cached.add(key)
-            result = ArraySpec(job.result_shape, job.lanes.dtype.str, job.allocate)
-            self.expected = _ACKNOWLEDGEMENT if task.only_stores else result
+            request, self.expected = self._request(assignment, tuple(dropped))
         self.cached -= dropped
         self.serial, self.awaits_reply = request.serial, True
         self.abandoned_at = time.monotonic() if assignment is None else None
         self.send(request)
 
+    def post_ahead(self, assignment: Assignment) -> None:
+        """Send the busy worker its next task."""
+        (request, self.ahead), self._ahead_abandoned_at = self._request(assignment, ()), None
+        self.send(request)
+
+    def _request(self, assignment: Assignment, dropped: tuple[int, ...]) -> tuple[TaskRequest, ArraySpec]:
+        task, job, fault = assignment.task(self.cached), assignment.job, assignment.fault
+        pickled_fault = b"" if fault is NO_FAULT else pickled(fault, fault.may_block)
+        request = TaskRequest(self.serial + 1, dropped, task, pickled_fault, (assignment.job_number, assignment.share))
+        for key in task.cache_keys:
+            if key is not None:
+                self.cached.add(key)
+        result = ArraySpec(job.result_shape, job.lanes.dtype.str, job.allocate)
+        return request, _ACKNOWLEDGEMENT if task.only_stores else result
+
     def evict(self, evicted: set[int]) -> None:
         """Have the worker drop those of its shares that are evicted, if it can be told now."""
-        if not self.awaits_reply or self.poll_reply() is not None:
+        if self.is_idle():
             self.post(evicted)
 
     def abandon(self) -> None:
         """Tell the worker, once, that the outstanding task is no longer needed."""
         if self.abandoned_at is None:
             self.abandoned_at = time.monotonic()
-            self.cancel()
+            self.cancel(self.serial)
+
+    def abandon_ahead(self) -> None:
+        self._ahead_abandoned_at = time.monotonic()
+        self.cancel(self.serial + 1)
+
+    def is_idle(self) -> bool:
+        """Drop the replies that have come, and tell whether they were all."""
+        while self.awaits_reply and self.poll_reply() is not None:
+            pass
+        return not self.awaits_reply
 
     def poll_reply(self) -> Reply | None:
-        """Return the reply once it is all here. The worker is then idle."""
+        """Return the reply once it is all here. The worker is then idle, unless a task has gone ahead."""
         reply = self.receive(self.serial if self.awaits_reply else -1)
-        if reply is not None:
+        if reply is not None and self.ahead is not None:
+            self.serial, self.expected, self.ahead = self.serial + 1, self.ahead, None
+            self.abandoned_at = self._ahead_abandoned_at
+        elif reply is not None:
             self.awaits_reply, self.abandoned_at = False, None
         return reply
 
@@ -93,8 +120,8 @@ class Link(ABC):
         return True
 
     @abstractmethod
-    def cancel(self) -> None:
-        """Tell the worker that the outstanding task is no longer needed."""
+    def cancel(self, serial: int) -> None:
+        """Tell the worker that a task which it has yet to answer is no longer needed."""
 
     @abstractmethod
     def receive(self, serial: int) -> Reply | None:

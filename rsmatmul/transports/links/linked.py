@@ -76,7 +76,7 @@ class LinkedTransport(Transport):
             raise ValueError(self.unusable)
 
     def kernels(self) -> Sequence[str | None]:
-        """Return the name of each worker's kernel, or one for them all. It is None if a worker is not heard yet."""
+        """Return the name of each present worker's kernel, or one for them all. It is None until that is heard."""
         return [self.device.kernel_name]
 
     def suspects(self) -> Collection[int]:
@@ -123,9 +123,7 @@ class LinkedTransport(Transport):
             raise RuntimeError("a cluster runs one job at a time, so a progress callback cannot start another on it")
         self._leases.last = lease
 
-    def check(self, workers: int, adversaries: Collection[tuple[int, object]]) -> None:
-        if workers > self.size:
-            raise ValueError(f"the job is for {workers} workers, but the cluster has {self.size}; lower workers=")
+    def check(self, adversaries: Collection[tuple[int, object]]) -> None:
         for worker, adversary in adversaries:
             try:
                 pickled(adversary, by_value=callable(adversary))

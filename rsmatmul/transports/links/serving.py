@@ -19,10 +19,12 @@ from .wire import Reply, ReplyKind, TaskRequest, pack_header
 
 
 class Received(NamedTuple):
-    """A worker has received this from a master. Without a request, the master takes back its last one."""
+    """A worker has received this from a master. Without a request, the master takes one back."""
 
     master: int
     request: TaskRequest | None = None
+    #: This is the serial number of the request that is taken back, or 0 for any.
+    serial: int = 0
 
 
 class Channel(Protocol):
@@ -57,9 +59,10 @@ class _Worker:
         if message is None:
             return False
         master, request = message.master, message.request
+        # Only a request that was taken back is still unanswered when its master's next message is read.
+        if master in self._unanswered:
+            self._reply(master, Reply(ReplyKind.DONE))
         if request is None:
-            if master in self._unanswered:  # Otherwise the reply has crossed the cancellation.
-                self._reply(master, Reply(ReplyKind.DONE))
             return True
         for key in request.evict:
             self._cached[master].pop(key, None)
@@ -85,7 +88,7 @@ class _Worker:
         fragments = [task for _, task in self._unanswered.values()]
         reply = answer(fragments, self._fault, self._channel.abandoned, self._device)
         if reply.kind is ReplyKind.DONE:
-            return  # Each master is answered when its cancellation is read.
+            return  # Each master is answered when its next message is read.
         for master, (_, task) in list(self._unanswered.items()):
             self._reply(master, reply if reply.result is None else reply._replace(result=_band(task, reply.result)))
 

@@ -19,6 +19,7 @@ from typing import Any, TypeVar
 from ...runtime import floating, threads
 from ...runtime.timed_queue import TimedQueue
 from ..interface import Arrival, Assignment, Session, Withdrawn, polling_interval
+from .link import Link
 from .linked import LinkedTransport
 from .wire import LinkLost, ProtocolBroken, Reply, ReplyKind
 
@@ -61,6 +62,7 @@ class LinkedSession(Session):
         self._has_lock = False
         self._waiting: dict[int, deque[Assignment]] = {}
         self._outstanding: dict[int, Assignment] = {}
+        self._ahead: dict[int, Assignment] = {}
         self._in_transit: set[int] = set()
         self._replaced_in_job: dict[int, int] = {}
         self._last_event = time.monotonic()
@@ -75,6 +77,8 @@ class LinkedSession(Session):
         return self.busy or any(link.is_delivering() for link in self._transport.links)
 
     def addresses(self) -> dict[int, str]:
+        if self._transport.members is not None:  # Some may have joined since the call began.
+            self._addresses.update(self._transport.addresses())
         return self._addresses.copy()
 
     def _wake(self) -> None:
@@ -94,7 +98,8 @@ class LinkedSession(Session):
         """Connect to the workers before their tasks are made. No job could start without `needed` of them anyway."""
 
         def unheard() -> list[int]:
-            return [worker for worker, name in enumerate(self._transport.kernels()[:workers]) if name is None]
+            named = zip(self._transport.members or (), self._transport.kernels()[:workers], strict=False)
+            return [worker for worker, name in named if name is None]
 
         def is_worth_waiting() -> bool:
             are_connecting = self._to_connect or any(links[worker].lost is None for worker in unheard())
@@ -206,9 +211,10 @@ class LinkedSession(Session):
             self._dispatch(ready)
             if self._last_event > listens_at:
                 break
-        self._is_sending = ready is not None
+        is_busy = ready is not None or self._prepare_next()
+        self._is_sending = is_busy
         had_messages = not transport.master_messages.empty()
-        for worker in transport.ready_links(0 if ready else timeout, time.monotonic() - self._last_event):
+        for worker in transport.ready_links(0 if is_busy else timeout, time.monotonic() - self._last_event):
             self._receive_from(worker)
         if not had_messages and not transport.master_messages.empty():
             self._last_event = time.monotonic()
@@ -230,13 +236,14 @@ class LinkedSession(Session):
 
     def _cancel_withdrawn(self) -> None:
         self._has_withdrawn = False
-        for worker in [worker for worker, assignment in self._outstanding.items() if assignment.withdrawn]:
-            del self._outstanding[worker]
-            self._last_event = time.monotonic()
-            try:
-                self._transport.links[worker].abandon()
-            except LinkLost as lost:
-                self._lose(worker, lost)
+        for posted, abandon in ((self._ahead, Link.abandon_ahead), (self._outstanding, Link.abandon)):
+            for worker in [worker for worker, assignment in posted.items() if assignment.withdrawn]:
+                del posted[worker]
+                self._last_event = time.monotonic()
+                try:
+                    abandon(self._transport.links[worker])
+                except LinkLost as lost:
+                    self._lose(worker, lost)
 
     def _next_ready(self) -> Assignment | None:
         """Take the first assignment whose worker is idle out of the queues."""
@@ -256,6 +263,26 @@ class LinkedSession(Session):
                     del self._waiting[worker]
                 return waiting.popleft()
         return None
+
+    def _prepare_next(self) -> bool:
+        """Send one busy worker's next task ahead, or else have it encoded. Return whether there was one."""
+        for worker, waiting in self._waiting.items():
+            link, current, following = self._transport.links[worker], self._outstanding.get(worker), waiting[0]
+            if not (current and current.may_go_ahead and following.may_go_ahead) or link.ahead or following.encoded:
+                continue
+            self._is_sending = True
+            try:
+                if link.takes_ahead:
+                    self._ahead[worker] = waiting.popleft()
+                    link.post_ahead(following)
+                else:
+                    following.encoded = following.task()
+            except Withdrawn:
+                self._ahead.pop(worker, None)
+            except LinkLost as lost:
+                self._lose(worker, lost)
+            return True
+        return False
 
     def _has_worker_for(self, assignment: Assignment) -> bool:
         """Tell whether an assignment's worker lives or can be replaced. If not, report it as missing."""
@@ -304,13 +331,16 @@ class LinkedSession(Session):
         if reply is not None:
             self._last_event = time.monotonic()
             assignment = self._outstanding.pop(worker, None)
+            if worker in self._ahead:
+                self._outstanding[worker] = self._ahead.pop(worker)
             if assignment and assignment.has_more_tasks and reply.kind is ReplyKind.RESULT:
                 self._waiting.setdefault(worker, deque()).appendleft(assignment)
             elif assignment:
                 self._arrivals.put_quietly(_arrival(assignment, link.address, reply))
                 # Waking the caller takes longer than checking a small result, so it gets several at once.
-                is_small = reply.result is not None and assignment.job.has_small_results
-                if not (is_small and self._outstanding and self._arrivals.size < self._wanted):
+                job = assignment.job
+                may_wait = reply.result is not None and job.has_small_results and not job.scheme.dealt_to
+                if not (may_wait and self._outstanding and self._arrivals.size < self._wanted):
                     self._arrivals.wake()
             elif self._awaits_kernels:
                 self._greetings.put(None)
@@ -319,6 +349,8 @@ class LinkedSession(Session):
         link = self._transport.links[worker]
         link.lost = lost
         self._transport.retire(worker)
+        if worker in self._ahead:
+            self._waiting.setdefault(worker, deque()).appendleft(self._ahead.pop(worker))
         if assignment := self._outstanding.pop(worker, None):
             kind = "faulty" if isinstance(lost, ProtocolBroken) else "missing"
             self._arrivals.put(Arrival(assignment, kind, reason=f"{link.address} {lost}"))  # type: ignore[arg-type]
@@ -332,14 +364,16 @@ class LinkedSession(Session):
             return
         try:
             self._send_to_masters()
-            for worker in self._outstanding:
-                with suppress(LinkLost):  # The next session finds the link lost again.
-                    transport.links[worker].abandon()
+            for posted, abandon in ((self._ahead, Link.abandon_ahead), (self._outstanding, Link.abandon)):
+                for worker in posted:
+                    with suppress(LinkLost):  # The next session finds the link lost again.
+                        abandon(transport.links[worker])
             transport.flush_master_messages()
             if not transport.unusable:
                 transport.send_evictions()
         finally:
             self._outstanding.clear()
+            self._ahead.clear()
             self._waiting.clear()
             for pool in transport.buffers:
                 pool.end_call()

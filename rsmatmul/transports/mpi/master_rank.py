@@ -42,6 +42,8 @@ class _ShutdownStatus(NamedTuple):
 
 
 class _RankLink(Link):
+    takes_ahead = True
+
     def __init__(self, comm: MPI.Intracomm, rank: int, identity: RankIdentity, backoff: Backoff) -> None:
         super().__init__(f"rank {rank} on {identity.host}")
         self.identity = identity
@@ -67,8 +69,8 @@ class _RankLink(Link):
         self.tell(Tag.TASK, pickled)
         self.tell(Tag.SHARE, *(piece for array in arrays for piece in pieces(array)))
 
-    def cancel(self) -> None:
-        self.tell(Tag.CANCEL, b"")
+    def cancel(self, serial: int) -> None:
+        self.tell(Tag.CANCEL, serial.to_bytes(8))
 
     def is_sending_much(self) -> bool:
         return self._outbox.size > 1 << 16
@@ -118,7 +120,7 @@ class _RankLink(Link):
 
     def has_left(self) -> bool:
         """Take a step towards receiving the worker's last reply, and return whether it has come."""
-        if self.awaits_reply and self.poll_reply() is None:
+        if not self.is_idle():
             return False
         self.expected = None
         return self.receive(LAST_SERIAL) is not None

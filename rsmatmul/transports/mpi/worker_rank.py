@@ -56,7 +56,7 @@ class _Inbox:
     def _open(self, tag: int, content: bytearray) -> Received:
         if tag != Tag.TASK:
             self.is_open = tag != Tag.STOP
-            return Received(self._master)
+            return Received(self._master, None, int.from_bytes(content))
         return Received(self._master, TaskRequest.unpack(content, self._await_share))
 
     def _await_share(self, spec: ArraySpec, is_cached: bool) -> Array:
@@ -85,21 +85,23 @@ class _MpiChannel:
         self._inboxes = [_Inbox(comm, master, self._backoff) for master in range(masters)]
         self._outboxes = [Outbox(comm, master, self._backoff) for master in range(masters)]
         self._messages: deque[Received] = deque()
+        self._serials: dict[int, int] = {}  # The worker has last been given these requests of each master.
 
     def receive(self) -> Received | None:
-        self._backoff.wait_until(self._poll)
-        return self._messages.popleft() if self._messages else None
+        self._backoff.wait_until(lambda: self._messages or self._poll() or self._messages)
+        message = self._messages.popleft() if self._messages else None
+        if message and message.request:
+            self._serials[message.master] = message.request.serial
+        return message
 
     def _poll(self) -> bool:
-        """Take a step on every link, and say whether there is a message or never will be."""
-        if self._messages:
-            return True
+        """Take a step on every link, and say whether all masters have stopped."""
         self._has_sent_all()
         open_masters = [master for master, inbox in enumerate(self._inboxes) if inbox.is_open]
         receiving = [master for master in open_masters if self._inboxes[master].is_receiving]
         for master in itertools.chain(receiving, self._prober.senders(open_masters)):
             self._listen_to(master)
-        return bool(self._messages) or not any(inbox.is_open for inbox in self._inboxes)
+        return not any(inbox.is_open for inbox in self._inboxes)
 
     def _listen_to(self, master: int) -> None:
         inbox = self._inboxes[master]
@@ -113,8 +115,10 @@ class _MpiChannel:
             self._messages.append(message)
 
     def abandoned(self, wait: float) -> bool:
-        # Nothing but a cancellation or the end is sent to a rank that has a task.
-        return self._backoff.wait_until(self._poll, wait)
+        return self._backoff.wait_until(lambda: self._poll() or any(map(self._cancels, self._messages)), wait)
+
+    def _cancels(self, message: Received) -> bool:
+        return message.request is None and message.serial in (0, self._serials.get(message.master))
 
     def reply(self, master: int, header: bytes, result: Array | None) -> None:
         try:

@@ -138,7 +138,7 @@ class _ChildLink(Link):
             raise OSError(error.errno, _explained(error, needed)) from None
         self._notify(len(pickled), positions)
 
-    def cancel(self) -> None:
+    def cancel(self, serial: int) -> None:
         self._notify(0)
 
     def receive(self, serial: int) -> Reply | None:

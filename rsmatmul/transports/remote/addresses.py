@@ -32,6 +32,21 @@ def parse_host(text: str) -> Host:
 class Address(NamedTuple):
     host: Host
     port: int
+    #: The worker's key is for this name, where that is not the host to connect to, as with a tunnel.
+    name: Host | None = None
+
+    @classmethod
+    def of_worker(cls, text: str) -> Address:
+        """Parse an address that may have NAME@ in front."""
+        name, at, endpoint = text.rpartition("@") if isinstance(text, str) else ("", "", text)
+        address = cls.parse(endpoint)
+        try:
+            named = parse_host(name.strip().removeprefix("[").removesuffix("]")) if at else address.host
+        except ValueError:
+            raise ValueError(
+                f"before @ comes the name in the worker's key, without a port, not {shown(name)}"
+            ) from None
+        return address if named == address.host else address._replace(name=named)
 
     @classmethod
     def parse(cls, text: str) -> Address:
@@ -51,6 +66,14 @@ class Address(NamedTuple):
     def is_loopback(self) -> bool:
         return self.host == "localhost" if isinstance(self.host, str) else self.host.is_loopback
 
-    def __str__(self) -> str:
+    @property
+    def name_in_key(self) -> Host:
+        return self.name or self.host
+
+    @property
+    def endpoint(self) -> str:
         host = f"[{self.host}]" if isinstance(self.host, ipaddress.IPv6Address) else self.host
         return f"{host}:{self.port}"
+
+    def __str__(self) -> str:
+        return f"{self.name}@{self.endpoint}" if self.name else self.endpoint

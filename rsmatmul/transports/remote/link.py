@@ -44,7 +44,7 @@ class RemoteLink(Link):
         super().__init__(str(address))
         self.awaits_reply = True  # A worker's first message says that it is ready, and answers the serial number 0.
         self.is_connected = False
-        self.grpc_target = f"dns:///{address}"
+        self.grpc_target = f"dns:///{address.endpoint}"
         #: This is set once the connection's key is known to be no other worker's. Only a secret needs that.
         self.has_own_key = False
         #: This says why this connection failed, or until it succeeds why the last one did.
@@ -52,7 +52,7 @@ class RemoteLink(Link):
         #: The worker gave its kernel this name when it was last connected to. It is empty if it gave no known one.
         self.kernel: str | None = last.kernel if last else None
         self._began: float = max(time.monotonic(), last._began + _RECONNECTING_SECONDS) if last else 0
-        self._target, self._credentials, self._notify = address, credentials, notify
+        self.target, self._credentials, self._notify = address, credentials, notify
         self._thread: threading.Thread | None = None
         self._earlier_threads: list[threading.Thread] = last._live_threads() if last else []
         # This maps the key of each share that the last task stores to where that share ends in the task's body.
@@ -66,7 +66,7 @@ class RemoteLink(Link):
         self._outbox: deque[Message] = deque()
         self._last_sent_at = 0.0
         self._parser = ReplyParser()
-        self._reply: Reply | None = None
+        self._replies: dict[int, Reply] = {}  # The keys are serial numbers.
         self._failure: LinkLost | None = None
 
     def connect(self) -> None:
@@ -96,7 +96,7 @@ class RemoteLink(Link):
     @property
     def is_readable(self) -> bool:
         """Tell whether `receive` would return a reply, or raise."""
-        return self.lost is None and (self._reply is not None or self._failure is not None or self._is_overdue())
+        return self.lost is None and (bool(self._replies) or self._failure is not None or self._is_overdue())
 
     def _is_overdue(self) -> bool:
         return self.serial == 0 and not self.is_connected and time.monotonic() > self._began + _CONNECTING_SECONDS
@@ -121,24 +121,27 @@ class RemoteLink(Link):
         self._ends_of_stored = header.ends_of_stored()
         messages = protocol.eviction_messages(request.evict) + protocol.task_messages(request.serial, header, task)
         with self._lock:
-            self._parser.expect(request.serial, self.expected)
+            self._parser.expect(request.serial, self.ahead or self.expected)
             self._enqueue(messages)
             self._last_sent_at = time.monotonic()
 
-    def cancel(self) -> None:
+    def cancel(self, serial: int) -> None:
         with self._lock:
-            self._parser.discard_result()
-            if self._reply is not None:  # The result of an unread reply would stay in memory until the next call.
-                self._reply = self._reply._replace(result=None)
-            self._drop_data_from(self._end_of_stored())
-            self._enqueue([Message(MessageKind.CANCEL, self.serial)])
+            self._parser.discard_result(serial)
+            if serial in self._replies:  # The result of an unread reply would stay in memory until the next call.
+                self._replies[serial] = self._replies[serial]._replace(result=None)
+            self._drop_data_from(self._end_of_stored(), serial)
+            later = []  # It overtakes the task that has gone ahead, which is not kept waiting then.
+            while self._outbox and self._outbox[-1].serial > serial:
+                later.append(self._outbox.pop())
+            self._enqueue([Message(MessageKind.CANCEL, serial), *reversed(later)])
 
     def evict(self, evicted: set[int]) -> None:
         keys = list(self.cached & evicted)
         self.cached.difference_update(keys)
         with self._lock:
             if self.abandoned_at is not None:
-                self._drop_data_from(self._end_of_stored())
+                self._drop_data_from(self._end_of_stored(), self.serial)
             self._enqueue(protocol.eviction_messages(keys))
 
     def _end_of_stored(self) -> int:
@@ -160,7 +163,7 @@ class RemoteLink(Link):
 
     def receive(self, serial: int) -> Reply | None:
         with self._lock:
-            reply, self._reply = self._reply, None
+            reply = self._replies.pop(serial, None)
             if reply is None and self._failure is None and self._is_overdue():
                 self._failure = LinkLost(f"did not answer within {_CONNECTING_SECONDS:g} s of being connected to")
                 self.cause = self._failure
@@ -177,9 +180,9 @@ class RemoteLink(Link):
             self._outbox.extend(messages)
             self._lock.notify()
 
-    def _drop_data_from(self, offset: int) -> None:
-        kept = (message for message in self._outbox if message.kind is not MessageKind.DATA or message.offset < offset)
-        self._outbox = deque(kept)
+    def _drop_data_from(self, offset: int, serial: int) -> None:
+        dropped = MessageKind.DATA, serial
+        self._outbox = deque(x for x in self._outbox if (x.kind, x.serial) != dropped or x.offset < offset)
 
     # ---- The stream's side ----
 
@@ -205,11 +208,12 @@ class RemoteLink(Link):
             return
         channel = None
         try:
-            channel = grpc.secure_channel(self.grpc_target, self._credentials, _channel_options(self._target))
+            channel = grpc.secure_channel(self.grpc_target, self._credentials, _channel_options(self.target))
             stream = self._open_stream(channel)
             for data in stream:
                 if not self.is_connected:  # The metadata come before the first message, so this does not wait.
-                    name = dict(stream.initial_metadata()).get(protocol.KERNEL_KEY)
+                    metadata = dict(stream.initial_metadata())
+                    name, self.takes_ahead = metadata.get(protocol.KERNEL_KEY), protocol.AHEAD_KEY in metadata
                     self.kernel = name if name in KERNELS else ""
                 self._take(data)
             failure = LinkLost("ended the stream")
@@ -217,7 +221,7 @@ class RemoteLink(Link):
             failure = type(lost)(*lost.args)  # The traceback would keep the last message alive.
         except grpc.RpcError as error:
             failure = explain(error.code().name, error.details() or "", self.is_connected)
-            if not self.is_connected and not self._target.is_loopback:
+            if not self.is_connected and not self.target.is_loopback:
                 failure = with_proxy_hint(failure)
         except Exception as error:
             failure = LinkLost(f"could not be served by this machine ({type(error).__name__}: {error})")
@@ -235,13 +239,14 @@ class RemoteLink(Link):
 
     def _take(self, data: bytes) -> None:
         with self._lock:
-            if (reply := self._parser.feed(data)) is None:
+            if (completed := self._parser.feed(data)) is None:
                 return
+            serial, reply = completed
             # A worker that could answer without reading would make the outbox grow with every job.
-            if any(message.kind is MessageKind.TASK for message in self._outbox):
+            if any((message.kind, message.serial) == (MessageKind.TASK, serial) for message in self._outbox):
                 raise ProtocolBroken("answered a task that it had not been sent")
-            self._drop_data_from(0)
-            self._reply = reply
+            self._drop_data_from(0, serial)
+            self._replies[serial] = reply
             if not self._closed.is_set():
                 self.is_connected, self.cause = True, None
         self._notify()
@@ -260,7 +265,7 @@ class RemoteLink(Link):
         self._notify()
 
 
-def _channel_options(address: Address) -> list[tuple[str, int]]:
+def _channel_options(address: Address) -> list[tuple[str, int | str]]:
     options = stream_options(_PING_SECONDS, _SILENCE_SECONDS) | {
         # A new link must make a new connection, and not inherit the wait after an old one's failure.
         "grpc.use_local_subchannel_pool": 1,
@@ -274,4 +279,6 @@ def _channel_options(address: Address) -> list[tuple[str, int]]:
         # A proxy's loopback is not this machine's.
         "grpc.enable_http_proxy": int(not address.is_loopback),
     }
-    return list(options.items())
+    # TLS checks the worker's key against the authority, which is the endpoint unless it is given.
+    named = [("grpc.default_authority", str(Address(address.name, address.port)))] if address.name else []
+    return [*options.items(), *named]

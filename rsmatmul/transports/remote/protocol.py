@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import struct
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -22,6 +23,8 @@ from ..task import WorkerTask
 SERVICE, METHOD = "rsmatmul.v1.Worker", "Serve"
 #: A worker may name its kernel under this key of the stream's initial metadata.
 KERNEL_KEY = "rsmatmul-kernel"
+#: A worker that has this key there takes in one task ahead.
+AHEAD_KEY = "rsmatmul-ahead"
 PIECE_BYTES = 1 << 18
 
 _PREFIX = struct.Struct("<BQ")
@@ -213,33 +216,34 @@ class ReplyParser:
     """A reply parser takes a worker's messages one by one, and accepts only those that the master has asked for."""
 
     def __init__(self) -> None:
-        # None stands for no outstanding request. READY answers the serial number 0.
-        self._serial: int | None = 0
-        self._expected = ArraySpec((), "u1")
+        # These replies are due, in this order. READY answers the serial number 0.
+        self._due = deque([(0, ArraySpec((), "u1"))])
+        self._unwanted: set[int] = set()
         self._result: Array | None = None
         self._received_bytes = 0
-        self._is_wanted = True
 
     def expect(self, serial: int, result: ArraySpec) -> None:
         """Await the reply to a task. The size of its result comes from here, and never from the worker."""
-        self._serial, self._expected = serial, result._replace(dtype=unsigned(np.dtype(result.dtype).itemsize).str)
-        self._received_bytes, self._is_wanted = 0, True
+        self._due.append((serial, result._replace(dtype=unsigned(np.dtype(result.dtype).itemsize).str)))
 
-    def discard_result(self) -> None:
-        """Free what has come of the result, and only count the rest."""
-        self._result, self._is_wanted = None, False
+    def discard_result(self, serial: int | None = None) -> None:
+        """Free what has come of one task's result, or of any, and only count the rest."""
+        self._unwanted.update(due for due, _ in self._due if serial in (due, None))
+        if self._due and self._due[0][0] in self._unwanted:
+            self._result = None
 
-    def feed(self, data: bytes) -> Reply | None:
-        """Take one message, and return the reply if that is now complete."""
+    def feed(self, data: bytes) -> tuple[int, Reply] | None:
+        """Take one message, and return the serial number and the reply if that is now complete."""
         kind, serial, payload = unpack_message(data)
-        if self._serial is None:
+        if not self._due:
             raise ProtocolBroken("sent a message that nobody asked for")
-        if serial != self._serial:
-            raise ProtocolBroken(f"answered task {serial} where task {self._serial} was due")
-        reply = self._greeting(kind, payload) if serial == 0 else self._reply(kind, payload)
-        if reply is not None:
-            self._serial, self._result = None, None
-        return reply
+        if serial != self._due[0][0]:
+            raise ProtocolBroken(f"answered task {serial} where task {self._due[0][0]} was due")
+        if (reply := self._greeting(kind, payload) if serial == 0 else self._reply(kind, payload)) is None:
+            return None
+        self._unwanted.discard(self._due.popleft()[0])
+        self._result, self._received_bytes = None, 0
+        return serial, reply
 
     def _greeting(self, kind: MessageKind, payload: memoryview) -> Reply:
         if kind is not MessageKind.READY or len(payload):
@@ -254,14 +258,15 @@ class ReplyParser:
         return Reply(_ENDINGS[kind], bytes(payload).decode(errors="replace"))
 
     def _add_piece(self, payload: memoryview) -> Reply | None:
-        start, total = self._received_bytes, self._expected.nbytes
+        (serial, expected), start = self._due[0], self._received_bytes
+        total, is_wanted = expected.nbytes, serial not in self._unwanted
         if len(payload) != (due := min(total - start, PIECE_BYTES)):
             raise ProtocolBroken(f"sent {len(payload):,} bytes of a result where {due:,} were due")
         self._received_bytes += due
-        if self._is_wanted:
+        if is_wanted:
             if self._result is None:
-                self._result = self._expected.empty()
+                self._result = expected.empty()
             raw(self._result)[start : start + due] = np.frombuffer(payload, np.uint8)
         if self._received_bytes < total:
             return None
-        return Reply(ReplyKind.RESULT, result=self._result) if self._is_wanted else Reply(ReplyKind.DONE)
+        return Reply(ReplyKind.RESULT, result=self._result) if is_wanted else Reply(ReplyKind.DONE)

@@ -5,9 +5,11 @@ A message that breaks the protocol ends the stream. A task that is well-formed, 
 
 from __future__ import annotations
 
+import itertools
 import math
 import threading
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -113,16 +115,16 @@ class RequestParser:
         self._quota, self._is_connected = quota, is_connected
         self._stored: dict[int, _Share] = {}
         self._refused_body: _Body | None = None
-        #: This is the last task that was received.
-        self.last = ReceivedTask(0, is_answered=True)
+        #: This is the last task that was received. It has come ahead if the one before it is not answered yet.
+        self.last = self._previous = ReceivedTask(0, is_answered=True)
 
     @property
     def stored_bytes(self) -> int:
         return sum(share.values.nbytes for share in list(self._stored.values()))
 
     def tasks(self, messages: Iterable[bytes]) -> Iterator[ReceivedTask]:
-        """Yield each task once it can be answered. When the messages end, the last task is cancelled."""
-        messages = iter(messages)
+        """Yield each task once it can be answered. When the messages end, those that are left are cancelled."""
+        messages = itertools.filterfalse(self._cancels_previous, messages)
         try:
             for data in messages:
                 kind, serial, payload = unpack_message(data)
@@ -132,7 +134,23 @@ class RequestParser:
                 else:
                     self._follow(kind, serial, payload)
         finally:
+            self._previous.cancelled.set()
             self.last.cancelled.set()
+
+    def _cancels_previous(self, data: bytes) -> bool:
+        """Follow a cancellation of the task before the last, which may come in the middle of the last one's body."""
+        kind, serial, payload = unpack_message(data)
+        if is_so := kind is MessageKind.CANCEL and serial == self._previous.serial > 0 and not payload:
+            self._previous.cancelled.set()
+        return is_so
+
+    def _reserve(self, sizes: list[int], held: int = 0) -> list[Reservation]:
+        """A task that has come ahead waits for the memory of the one before it, however long that takes."""
+        with suppress(Refusal):
+            return self._quota.reserve(
+                sizes, lambda: not self._previous.is_answered and self._is_connected(), held, math.inf
+            )
+        return self._quota.reserve(sizes, self._is_connected, held)
 
     def evict_all(self) -> None:
         for key in list(self._stored):
@@ -155,11 +173,11 @@ class RequestParser:
             raise ProtocolBroken(f"sent {kind.name} {serial} with {len(payload):,} bytes after task {self.last.serial}")
 
     def _receive(self, serial: int, payload: memoryview, messages: Iterator[bytes]) -> None:
-        if serial != self.last.serial + 1 or not self.last.is_answered:
+        if serial != self.last.serial + 1 or not self._previous.is_answered:
             raise ProtocolBroken(f"sent task {serial} out of turn, after task {self.last.serial}")
         header = TaskHeader.unpack(payload)
         body = _Body(messages, serial, header.body_bytes, payload[TASK_HEADER_BYTES:])
-        self.last, self._refused_body = ReceivedTask(serial), None
+        self._previous, self.last, self._refused_body = self.last, ReceivedTask(serial), None
         try:
             self._read_task(header, body)
         except (Refusal, MemoryError) as error:
@@ -173,7 +191,7 @@ class RequestParser:
         wanted = _checked_shares(header)
         shapes = [share.shape if share.is_sent else self._stored_shape(share) for share in wanted]
         operation = _checked_operation(header, shapes)
-        (for_moduli,) = self._quota.reserve([header.lanes * _LANE_OBJECT_BYTES], self._is_connected)
+        (for_moduli,) = self._reserve([header.lanes * _LANE_OBJECT_BYTES])
         moduli = body.read((header.lanes,), WORD.itemsize)
         for p in np.unique(moduli).tolist():
             if not self._is_connected():  # Very many primes take long to check.
@@ -187,7 +205,7 @@ class RequestParser:
             working_bytes = len(lanes) * math.prod(operation.result_shape(left, right)) * lanes.dtype.itemsize
             working_bytes += operation.scratch_bytes(lanes, left, right)
         sizes = [*map(_new_bytes, wanted), working_bytes]
-        *for_shares, for_work = self._quota.reserve(sizes, self._is_connected, held=for_moduli.nbytes)
+        *for_shares, for_work = self._reserve(sizes, held=for_moduli.nbytes)
         by_operand: list[list[_Share]] = []
         try:
             for share, reservation in zip(wanted, for_shares, strict=True):

@@ -141,7 +141,7 @@ def _serve_master(
     if role_of_peer(context.auth_context()["x509_pem_cert"][0]) != "master":
         _reject(context, grpc.StatusCode.PERMISSION_DENIED, "its key is not for a master alone")
     log.info(f"{_name_of_peer(context)} connected")
-    context.send_initial_metadata([(protocol.KERNEL_KEY, device.kernel_name)])
+    context.send_initial_metadata([(protocol.KERNEL_KEY, device.kernel_name), (protocol.AHEAD_KEY, "1")])
     stream = _MasterStream(_name_of_peer(context), RequestParser(quota, context.is_active), plan_fault, device)
     yield from stream.replies(messages)
     if stream.violation is not None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import queue
+import threading
 import time
 from collections import Counter
 from collections.abc import Collection, Iterable
@@ -18,7 +19,7 @@ from ..interface import Assignment, Session
 from ..links.linked import LinkedTransport
 from ..links.session import LinkedSession
 from ..links.wire import LinkLost, ProtocolBroken
-from .addresses import Address
+from .addresses import Address, Host
 from .distinct_hosts import DistinctHosts
 from .grpc_settings import BUFFER_BYTES, grpc
 from .keys import load_key
@@ -26,6 +27,7 @@ from .link import RemoteLink
 
 # Closing waits this long for the links' threads. One whose worker has stopped reading ends later, by itself.
 _JOINING_SECONDS = 0.05
+_REMOVED = "was removed from the cluster"
 
 
 class RemoteTransport(LinkedTransport):
@@ -33,47 +35,94 @@ class RemoteTransport(LinkedTransport):
 
     stores_by_quorum = True
     buffer_bytes = BUFFER_BYTES
+    has_costly_links = True
+    #: A worker that was removed keeps its place here, so that its number is never used again.
     links: list[RemoteLink]
+    members: tuple[int, ...]
 
     def __init__(self, hosts: Iterable[str], key_path: str | os.PathLike[str]) -> None:
         super().__init__()
-        self._addresses = _parse_hosts(hosts)
-        self._distinct_hosts = DistinctHosts(self._addresses)
+        if isinstance(hosts, str | bytes) or not isinstance(hosts, Iterable):
+            raise TypeError(
+                f"hosts must be a list of addresses, such as ['alice.example.org:7450'], not {shown(hosts)}"
+            )
+        addresses = _checked([Address.of_worker(host) for host in hosts])
+        self._distinct_hosts = DistinctHosts()
         self._key = key = load_key(key_path, "master")
         self._credentials = grpc.ssl_channel_credentials(key.authority_pem, key.private_pem, key.chain_pem)
         # A link that is worth polling puts its worker here. None only ends the wait.
         self._notifications: TimedQueue[int | None] = TimedQueue()
-        self.links = [self._new_link(worker, None) for worker in range(len(self._addresses))]
-        for link in self.links:
-            link.lost = LinkLost("could not be connected to, since the system would not start another thread")
+        self._membership = threading.Lock()  # This is held while the members change, or one gets a new link.
+        self.links, self.members = [], ()
+        for address in addresses:
+            self._add(address)
         self.start_thread()
         self.refuse_in_forks("RemoteCluster")
 
-    def _new_link(self, worker: int, last: RemoteLink | None) -> RemoteLink:
-        return RemoteLink(self._addresses[worker], self._credentials, partial(self._notifications.put, worker), last)
+    def _new_link(self, worker: int, address: Address, last: RemoteLink | None = None) -> RemoteLink:
+        return RemoteLink(address, self._credentials, partial(self._notifications.put, worker), last)
+
+    def _add(self, address: Address) -> None:
+        link = self._new_link(len(self.links), address)
+        link.lost = LinkLost("could not be connected to, since the system would not start another thread")
+        self.links.append(link)
+        self.members += (len(self.links) - 1,)
+
+    def _present(self) -> list[RemoteLink]:
+        return [self.links[worker] for worker in self.members]
+
+    def _usable_address(self, text: str) -> Address:
+        if self.unusable:
+            raise ValueError(self.unusable)
+        return Address.of_worker(text)
+
+    def add(self, text: str) -> int:
+        address = self._usable_address(text)
+        with self._membership:
+            _checked([*(link.target for link in self._present()), address])
+            self._add(address)
+            return self.members[-1]
+
+    def remove(self, text: str) -> None:
+        address = self._usable_address(text)
+        with self._membership:
+            workers = {self.links[worker].target: worker for worker in self.members}
+            if address not in workers:
+                raise ValueError(f"the cluster has no worker {address}; its workers are {shown([*map(str, workers)])}")
+            self.members = tuple(worker for worker in self.members if worker != workers[address])
+        self.links[workers[address]].fail(LinkLost(_REMOVED))
+
+    @property
+    def size(self) -> int:
+        return len(self.members)
+
+    def addresses(self) -> dict[int, str]:
+        return {worker: self.links[worker].address for worker in self.members}
+
+    def host_of(self, worker: int) -> Host:
+        return self.links[worker].target.name_in_key
 
     def open(self) -> Session:
         return LinkedSession(self)
 
-    def check(self, workers: int, adversaries: Collection[tuple[int, object]]) -> None:
+    def check(self, adversaries: Collection[tuple[int, object]]) -> None:
         if adversaries:
             raise ValueError(
                 "inject= cannot reach remote workers, since only data travels; start one as `rsmatmul worker --inject`"
             )
-        super().check(workers, ())
         self._key.check_dates()
 
     def check_secrecy(self, workers: int | None, colluders: int) -> None:
-        self._distinct_hosts.check(workers)
+        self._distinct_hosts.check([link.target for link in self._present()[:workers]])
 
     def may_send(self, assignment: Assignment) -> bool:
         link, scheme = self.links[assignment.worker], assignment.job.scheme
         if time.monotonic() < link.paused_until(assignment):
             return False
-        return not scheme.is_secret or self._distinct_hosts.admits(link, self.links[: scheme.workers])
+        return not scheme.is_secret or self._distinct_hosts.admits(link, self._present()[: scheme.workers])
 
     def kernels(self) -> list[str | None]:
-        return [link.kernel for link in self.links]
+        return [link.kernel for link in self._present()]
 
     def unconnected(self) -> dict[int, AttemptOutcome]:
         outcomes = {}
@@ -100,18 +149,23 @@ class RemoteTransport(LinkedTransport):
         self._notifications.put(None)
 
     def suspects(self) -> Collection[int]:
-        return range(self.size)
+        return range(len(self.links))
 
     def retire(self, worker: int) -> None:
         self.links[worker].close()
 
     def replace(self, worker: int) -> bool:
-        link = self._new_link(worker, self.links[worker])
-        try:
-            link.connect()
-        except threads.NoThreadError:  # The next job tries again.
-            return False
-        self.links[worker] = link
+        with self._membership:
+            last = self.links[worker]
+            if worker not in self.members:
+                last.lost = LinkLost(_REMOVED)
+                return False
+            link = self._new_link(worker, last.target, last)
+            try:
+                link.connect()
+            except threads.NoThreadError:  # The next job tries again.
+                return False
+            self.links[worker] = link
         return True
 
     def shut_down(self) -> None:
@@ -122,15 +176,12 @@ class RemoteTransport(LinkedTransport):
             link.join(deadline)
 
 
-def _parse_hosts(hosts: Iterable[str]) -> list[Address]:
-    if isinstance(hosts, str | bytes) or not isinstance(hosts, Iterable):
-        raise TypeError(f"hosts must be a list of addresses, such as ['alice.example.org:7450'], not {shown(hosts)}")
-    addresses = [Address.parse(host) for host in hosts]
+def _checked(addresses: list[Address]) -> list[Address]:
     if not addresses:
         raise ValueError("hosts must have at least one address")
-    for address, count in Counter(addresses).items():
+    for endpoint, count in Counter(address.endpoint for address in addresses).items():
         if count > 1:
-            raise ValueError(f"hosts names {address} more than once, but each worker can have only one place")
-        if not address.port:
-            raise ValueError(f"hosts names {address}, but no worker can listen on the port 0")
+            raise ValueError(f"hosts names {endpoint} more than once, but each worker can have only one place")
+        if endpoint.endswith(":0"):
+            raise ValueError(f"hosts names {endpoint}, but no worker can listen on the port 0")
     return addresses

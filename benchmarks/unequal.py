@@ -1,0 +1,129 @@
+"""Unequal hosts: remote workers on loopback, each held to a part of a core by SIGSTOP and SIGCONT."""
+
+import multiprocessing
+import os
+import signal
+import statistics
+import tempfile
+import threading
+import time
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import rsmatmul as rs
+from rsmatmul.cli.backends import loopback_workers
+
+from common import heading, median_race, rng, seconds, show
+
+SIZE, ROUNDS = int(os.environ.get("UNEQUAL_SIZE", "4096")), int(os.environ.get("UNEQUAL_ROUNDS", "3"))
+# A host of speed 1 has half a core. The four then have one core together, and the master has the other.
+SPEEDS, CORES_AT_SPEED_1 = (1, 1 / 2, 1 / 3, 1 / 6), 0.5
+TICK = 0.004
+
+
+def throttle(pids, cores):
+    """Stop each process while it has used more than its `cores`. One that is idle saves up next to nothing."""
+    clocks = [~pid << 3 | 2 for pid in pids]  # Linux has this CPU-time clock for each process.
+    used, credit, last = [*map(time.clock_gettime, clocks)], [0.0] * len(pids), time.monotonic()
+    while True:
+        time.sleep(TICK)
+        elapsed, last = time.monotonic() - last, time.monotonic()
+        for host, pid in enumerate(pids):
+            before, used[host] = used[host], time.clock_gettime(clocks[host])
+            credit[host] = min(credit[host] + cores[host] * elapsed - (used[host] - before), 5 * TICK * cores[host])
+            os.kill(pid, signal.SIGCONT if credit[host] > 0 else signal.SIGSTOP)
+
+
+@contextmanager
+def hosts(count, injections=()):
+    """Give a cluster of one-thread hosts, and the part of a core that each has, which may be changed."""
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    context = multiprocessing.get_context("spawn")
+    with loopback_workers(count, dict(injections)) as (cluster, processes), ExitStack() as stack:
+        rs.matmul([[1]], [[1]], cluster=cluster, audit=True, retries=1)
+        cores = context.RawArray("d", [2.0] * count)
+        keeper = context.Process(target=throttle, args=([process.pid for process in processes], cores))
+        keeper.start()
+        stack.callback(keeper.kill)
+        yield cluster, cores
+
+
+def compare(label, call, unit, target, **keywords):
+    """Show a default call, the uncoded scheme with retries, and the uncoded scheme in the default call's split."""
+    report = call(return_report=True, **keywords)[1]
+    rivals = {"uncoded, retries=1": {"retries": 1}, "uncoded, dealt": {"split": report.split}}
+    contestants = {"default": partial(call, **keywords)}
+    contestants |= {name: partial(call, scheme="uncoded", **more, **keywords) for name, more in rivals.items()}
+    times = median_race(contestants, ROUNDS)
+    note = ", ".join(f"{name} {times[name] / unit:.2f}" for name in rivals)
+    note += f"; {times['default']:.1f} s, split {report.split}, {report.tiles} tiles, {[*report.shares.values()]}"
+    show(label, times["default"] / unit, target, note=note)
+
+
+def on_unequal_hosts(a, b, **keywords):
+    local = [rs.matmul(a, b, return_report=True, **keywords)[1].times["wait"] for _ in range(ROUNDS)]
+    ideal = statistics.median(local) / (CORES_AT_SPEED_1 * sum(SPEEDS))
+    with hosts(4) as (cluster, cores), tempfile.TemporaryDirectory() as folder:
+        call = partial(rs.matmul, a, b, cluster=cluster, **keywords)
+        cores[:] = [CORES_AT_SPEED_1 * speed for speed in SPEEDS]
+        compare(f"one job, over the ideal of {ideal:.1f} s", call, ideal, 1.25)
+        tiles = {"out": np.empty((SIZE, SIZE), a.dtype), "checkpoint": Path(folder) / "checkpoint"}
+        compare("tiles of a checkpoint, over the ideal", call, ideal, 1.25, **tiles)
+        compare("many tiles, over the ideal", call, ideal, 1.25, out=tiles["out"], memory=3 * a.nbytes)
+
+        def freezing(**more):
+            timer = threading.Timer(ideal / 2, cores.__setitem__, (0, 0))
+            timer.start()
+            try:
+                return call(**more)
+            finally:
+                timer.join()
+                cores[0] = CORES_AT_SPEED_1
+
+        ideal_of_the_rest = ideal / 2 + ideal / 2 * sum(SPEEDS) / sum(SPEEDS[1:])
+        compare("the fastest frozen half way, over the ideal", freezing, ideal_of_the_rest, 1.3)
+
+
+def on_two_hosts(a, b, **keywords):
+    with hosts(2) as (cluster, cores):
+        call = partial(rs.matmul, a, b, cluster=cluster, **keywords)
+        alone = statistics.median([seconds(partial(call, workers=1)) for _ in range(ROUNDS + 1)][1:])
+        compare(f"two hosts with a core each, over one's {alone:.1f} s", call, alone, 0.65)
+        cores[1] = 0.01
+        compare("one of them 100 times slower, over the fast one alone", call, alone, 1.1)
+
+
+def unequal():
+    for name, keywords in (("float64", {}), ("mod 65521", {"modulus": 65521})):
+        heading(f"Unequal hosts: {SIZE}^3 {name}; medians of {ROUNDS}")
+        a, b = rng.integers(0, 65521, (2, SIZE, SIZE)) if keywords else rng.standard_normal((2, SIZE, SIZE))
+        on_unequal_hosts(a, b, **keywords)
+        on_two_hosts(a, b, **keywords)
+
+
+def unequal_stored():
+    heading("A stored 4096 x 4096 float64 times 64 columns on the four unequal hosts; medians of 9")
+    a, b = rng.standard_normal((4096, 4096)), rng.standard_normal((4096, 64))
+    with (
+        hosts(4) as (cluster, cores),
+        cluster.store(a, split=(2, 1)) as covered,
+        cluster.store(a, split=(16, 1)) as dealt,
+    ):
+        cores[:] = [CORES_AT_SPEED_1 * speed for speed in SPEEDS]
+        for _ in range(5):  # The fastest host takes over some shares meanwhile.
+            report = dealt.matmul(b, return_report=True)[1]
+        times = median_race({"covered": partial(covered.matmul, b), "dealt": partial(dealt.matmul, b)}, 9)
+        held = [len(shares) for _, shares in sorted(dealt._stored.holdings.items())]
+        note = f"{times['dealt']:.2f} s; results {[*report.shares.values()]}, shares held {held}"
+        show("split 16 x 1, over 2 x 1", times["dealt"] / times["covered"], note=note)
+
+
+def liar():
+    heading("300 calls of 256^3 mod 65521 on four hosts, of which one always lies")
+    a = rng.integers(0, 65521, (256, 256))
+    with hosts(4, {0: "garbage"}) as (cluster, _):
+        reports = [rs.matmul(a, a, modulus=65521, cluster=cluster, return_report=True)[1] for _ in range(300)]
+        show("calls in which the liar is sent a task", sum(0 in report.dispatches for report in reports))

@@ -1,0 +1,170 @@
+"""Deal the shares of jobs that need more results than there are workers, as each worker has room for one.
+
+Any results will do, so nothing need be known of a worker in advance. Its pace so far only decides which job gets its
+next share, and whether that is worth sending before the worker is free.
+"""
+
+from __future__ import annotations
+
+import heapq
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeAlias
+
+from .agreement import Decision
+from .scheduler import STRAGGLER_SECONDS, Attempt, Reputation, Scheduler
+from .schemes import SHARES_IN_HAND
+
+#: Each worker keeps these shares of a stored operand, and multiplies them in this order.
+Holdings: TypeAlias = defaultdict[int, list[int]]
+
+# A worker that has not been timed is taken to be this quick, so that all such workers take turns.
+_UNTIMED_SECONDS = 1e-6
+
+
+def first_holders(holdings: Holdings | None, workers: Sequence[int | None], shares: int) -> list[int | None]:
+    """Return the worker that is to store each share. They take turns, since their speeds are not known yet."""
+    holders = [workers[share % len(workers)] if workers else None for share in range(shares)]
+    for share, worker in enumerate(holders):
+        if holdings is not None and worker is not None and share not in holdings[worker]:
+            holdings[worker].append(share)
+    return holders
+
+
+class Dealt(NamedTuple):
+    job: Scheduler
+    attempt: Attempt
+
+
+@dataclass
+class _Hand:
+    """A worker's open attempts, in the order in which it gets them, each with its job's work."""
+
+    queue: dict[Dealt, float] = field(default_factory=dict)
+    #: It began the first of them at this time.
+    since: float = 0.0
+    #: It takes so many seconds for a unit of work, or 0 until that is known.
+    pace: float = 0.0
+
+
+class _Forecast(NamedTuple):
+    """When a worker would finish one more share, if it began that at `free_at`. Equal ones go by their `rank`."""
+
+    done_at: float
+    rank: int
+    worker: int
+    free_at: float
+
+
+class Dealer:
+    """A dealer serves all jobs of one call. Like their schedulers, it has no I/O and no clock."""
+
+    def __init__(self, reputation: Reputation, holdings: Holdings | None = None) -> None:
+        self._reputation, self._holdings = reputation, holdings
+        self._hands: defaultdict[int, _Hand] = defaultdict(_Hand)
+
+    def time(self, dealt: Dealt, now: float) -> None:
+        """Record that an attempt has been answered rightly."""
+        hand = self._hands[dealt.attempt.worker]
+        pace = max(now - hand.since, _UNTIMED_SECONDS) / hand.queue.pop(dealt)
+        hand.since, hand.pace = max(now, hand.since), (pace + (hand.pace or pace)) / 2
+
+    def deal(self, jobs: Mapping[Scheduler, float], workers: Sequence[int], now: float, away: float = 0) -> list[Dealt]:
+        """Begin and return the attempts that are due. `jobs` has the work of a share in each, the oldest job first.
+
+        Workers get enough to stay busy while the owner is `away` for so many seconds.
+        """
+        waiting = [job for job in jobs if job.acceptance.decision is Decision.WAITING]
+        if not waiting:
+            return []
+        workers = self._usable(workers, waiting[0], now)
+        due = self._due_times(jobs, now)
+        forecasts = {
+            worker: self._forecast(worker, rank, due, jobs[waiting[0]], now) for rank, worker in enumerate(workers)
+        }
+        heap, dealt = sorted(forecasts.values()), []
+        while heap:
+            done_at, _, worker, free_at = forecast = heapq.heappop(heap)
+            hand = self._hands[worker]
+            if len(hand.queue) >= SHARES_IN_HAND and not (hand.pace and free_at < now + away):
+                continue
+            choices = [job for job in waiting if worker not in job.failed]
+            if one := self._choose(forecast, choices, due, self._sooner(forecast, forecasts), len(workers), now):
+                one.job.begin([one.attempt], now)
+                hand.since = hand.since if hand.queue else now
+                hand.queue[one], due[one] = jobs[one.job], done_at
+                forecasts[worker] = forecast._replace(done_at=2 * done_at - free_at, free_at=done_at)
+                heapq.heappush(heap, forecasts[worker])
+                dealt.append(one)
+        for job in waiting:
+            job.settle(has_workers=not job.failed.keys() >= set(workers))
+        return dealt
+
+    def _usable(self, workers: Sequence[int], oldest: Scheduler, now: float) -> list[int]:
+        """Leave out this call's liars, and those of earlier calls unless the others get nowhere."""
+        honest = [worker for worker in workers if worker not in self._reputation.liars]
+        sound = [worker for worker in honest if worker not in self._reputation.strikes]
+        return honest if oldest.failed.keys() >= set(sound) or oldest.is_stalled(now) else sound
+
+    def _due_times(self, jobs: Mapping[Scheduler, float], now: float) -> dict[Dealt, float]:
+        """Forget the attempts that have ended without a right answer, and return when each of the others should."""
+        due = {}
+        for hand in self._hands.values():
+            for position, (dealt, work) in reversed([*enumerate(hand.queue.items())]):
+                if dealt.job not in jobs or dealt.attempt not in dealt.job.open:
+                    del hand.queue[dealt]
+                    if not position:  # A worker that never finishes in time must still be known as slow.
+                        hand.since, hand.pace = now, hand.pace and self._pace(hand, work, now)
+            at, pace = hand.since, self._pace(hand, next(iter(hand.queue.values()), math.inf), now)
+            for dealt, work in hand.queue.items():
+                due[dealt] = at = at + max(pace * work, _UNTIMED_SECONDS)
+        return due
+
+    @staticmethod
+    def _pace(hand: _Hand, work: float, now: float) -> float:
+        """A share that is overdue is expected to take as long again as it is overdue, so a frozen worker fades out."""
+        return max(hand.pace, 2 * (now - hand.since) / work - hand.pace)
+
+    def _forecast(self, worker: int, rank: int, due: Mapping[Dealt, float], work: float, now: float) -> _Forecast:
+        hand = self._hands[worker]
+        free_at = max([now, *map(due.__getitem__, hand.queue)])
+        pace = self._pace(hand, next(iter(hand.queue.values()), math.inf), now)
+        return _Forecast(free_at + max(pace * work, _UNTIMED_SECONDS), rank, worker, free_at)
+
+    def _sooner(self, own: _Forecast, forecasts: Mapping[int, _Forecast]) -> int:
+        """Return how many shares that are yet to be dealt the others would finish before this worker's next."""
+        return sum(
+            math.ceil((own.done_at - other.done_at) / (other.done_at - other.free_at))
+            for other in forecasts.values()
+            if other.done_at < own.done_at and self._hands[other.worker].pace
+        )
+
+    def _choose(
+        self, own: _Forecast, jobs: list[Scheduler], due: Mapping[Dealt, float], sooner: int, workers: int, now: float
+    ) -> Dealt | None:
+        """Return a share of the oldest job that it would end sooner. A worker with nothing to do gets one anyway."""
+        is_idle, last_in_need = not self._hands[own.worker].queue, None
+        for job in jobs:
+            late = {attempt for attempt in job.open if due[Dealt(job, attempt)] > own.done_at}
+            lacking = len(job.shares_wanted(late))
+            if lacking > sooner and (dealt := self._share_for(own.worker, job, late, workers, now)):
+                return dealt
+            sooner, last_in_need = max(sooner - lacking, 0), job if lacking else last_in_need
+        # No forecast is sure. It takes a share of the job for which it is likeliest to be in time.
+        for job in filter(None, [last_in_need, *jobs]) if is_idle else ():
+            if dealt := self._share_for(own.worker, job, set(job.open), workers, now):
+                return dealt
+        return None
+
+    def _share_for(self, worker: int, job: Scheduler, late: set[Attempt], workers: int, now: float) -> Dealt | None:
+        held = None if self._holdings is None else self._holdings[worker]
+        wanted = job.shares_wanted(late, among=held)
+        if held is not None and not wanted and not self._hands[worker].queue:
+            # Sending a stored share may take longer than many queries, so a short wait is no reason for it.
+            shares = job.acceptance.scheme.shares
+            if len(held) < shares // workers or not job.open or now > job.began_at + STRAGGLER_SECONDS:
+                # The workers that have these would come to them last.
+                held += (wanted := job.shares_wanted(late, among=range(shares)[::-1])[:1])
+        return Dealt(job, Attempt(wanted[0], worker)) if wanted else None
