@@ -4,12 +4,10 @@ import multiprocessing
 import os
 import signal
 import statistics
-import tempfile
 import threading
 import time
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
@@ -18,7 +16,6 @@ from rsmatmul.cli.backends import loopback_workers
 
 from common import heading, median_race, rng, seconds, show
 
-SIZE, ROUNDS = int(os.environ.get("UNEQUAL_SIZE", "4096")), int(os.environ.get("UNEQUAL_ROUNDS", "3"))
 # A host of speed 1 has half a core. The four then have one core together, and the master has the other.
 SPEEDS, CORES_AT_SPEED_1 = (1, 1 / 2, 1 / 3, 1 / 6), 0.5
 TICK = 0.004
@@ -51,28 +48,28 @@ def hosts(count, injections=()):
         yield cluster, cores
 
 
-def compare(label, call, unit, target, **keywords):
-    """Show a default call, the uncoded scheme with retries, and the uncoded scheme in the default call's split."""
-    report = call(return_report=True, **keywords)[1]
-    rivals = {"uncoded, retries=1": {"retries": 1}, "uncoded, dealt": {"split": report.split}}
-    contestants = {"default": partial(call, **keywords)}
-    contestants |= {name: partial(call, scheme="uncoded", **more, **keywords) for name, more in rivals.items()}
-    times = median_race(contestants, ROUNDS)
-    note = ", ".join(f"{name} {times[name] / unit:.2f}" for name in rivals)
-    note += f"; {times['default']:.1f} s, split {report.split}, {report.tiles} tiles, {[*report.shares.values()]}"
-    show(label, times["default"] / unit, target, note=note)
+def compare(label, call, unit, target, rounds, note=""):
+    """Show the median of a default call, beside one run of the uncoded scheme with retries, and one in the same split."""
+    reports = sorted((call(return_report=True)[1] for _ in range(rounds)), key=lambda report: report.times["total"])
+    report = reports[rounds // 2]
+    retried, dealt = (
+        seconds(partial(call, scheme="uncoded", **x)) / unit for x in ({"retries": 1}, {"split": report.split})
+    )
+    facts = f"{report.times['total']:.1f} s, split {report.split}, {report.tiles} tiles, {[*report.shares.values()]}"
+    show(label, report.times["total"] / unit, target, note=f"uncoded {retried:.2f}, dealt {dealt:.2f}; {facts}{note}")
 
 
-def on_unequal_hosts(a, b, **keywords):
-    local = [rs.matmul(a, b, return_report=True, **keywords)[1].times["wait"] for _ in range(ROUNDS)]
-    ideal = statistics.median(local) / (CORES_AT_SPEED_1 * sum(SPEEDS))
-    with hosts(4) as (cluster, cores), tempfile.TemporaryDirectory() as folder:
+def on_unequal_hosts(a, b, rounds, **keywords):
+    """A host's speed is measured: it is one over the time that the call takes on the fastest host alone, times its part."""
+    bare = rs.matmul(a, b, return_report=True, **keywords)[1].times["wait"] / (CORES_AT_SPEED_1 * sum(SPEEDS))
+    with hosts(4) as (cluster, cores):
         call = partial(rs.matmul, a, b, cluster=cluster, **keywords)
+        call()
         cores[:] = [CORES_AT_SPEED_1 * speed for speed in SPEEDS]
-        compare(f"one job, over the ideal of {ideal:.1f} s", call, ideal, 1.25)
-        tiles = {"out": np.empty((SIZE, SIZE), a.dtype), "checkpoint": Path(folder) / "checkpoint"}
-        compare("tiles of a checkpoint, over the ideal", call, ideal, 1.25, **tiles)
-        compare("many tiles, over the ideal", call, ideal, 1.25, out=tiles["out"], memory=3 * a.nbytes)
+        ideal = seconds(partial(call, workers=1)) / sum(SPEEDS)
+        compare(
+            "one job, over the ideal", call, ideal, 1.25, rounds, f"; multiplying is {bare / ideal:.2f} of the ideal"
+        )
 
         def freezing(**more):
             timer = threading.Timer(ideal / 2, cores.__setitem__, (0, 0))
@@ -84,24 +81,36 @@ def on_unequal_hosts(a, b, **keywords):
                 cores[0] = CORES_AT_SPEED_1
 
         ideal_of_the_rest = ideal / 2 + ideal / 2 * sum(SPEEDS) / sum(SPEEDS[1:])
-        compare("the fastest frozen half way, over the ideal", freezing, ideal_of_the_rest, 1.3)
+        compare("the fastest frozen half way, over the ideal", freezing, ideal_of_the_rest, 1.3, rounds)
+        tiled = partial(call, out=np.empty_like(a), memory=(1 if keywords else 8) * a.nbytes)
+        ideal = seconds(partial(tiled, workers=1)) / sum(SPEEDS)
+        compare(
+            "many tiles, over the ideal",
+            tiled,
+            ideal,
+            1.25,
+            rounds,
+            f"; multiplying is {bare / ideal:.2f} of the ideal",
+        )
 
 
-def on_two_hosts(a, b, **keywords):
+def on_two_hosts(a, b, rounds, **keywords):
     with hosts(2) as (cluster, cores):
         call = partial(rs.matmul, a, b, cluster=cluster, **keywords)
-        alone = statistics.median([seconds(partial(call, workers=1)) for _ in range(ROUNDS + 1)][1:])
-        compare(f"two hosts with a core each, over one's {alone:.1f} s", call, alone, 0.65)
+        alone = statistics.median([seconds(partial(call, workers=1)) for _ in range(rounds + 1)][1:])
+        compare("two hosts with a core each, over one", call, alone, 0.65, rounds)
         cores[1] = 0.01
-        compare("one of them 100 times slower, over the fast one alone", call, alone, 1.1)
+        compare("one of them 100 times slower, over the fast one alone", call, alone, 1.1, rounds)
 
 
 def unequal():
-    for name, keywords in (("float64", {}), ("mod 65521", {"modulus": 65521})):
-        heading(f"Unequal hosts: {SIZE}^3 {name}; medians of {ROUNDS}")
-        a, b = rng.integers(0, 65521, (2, SIZE, SIZE)) if keywords else rng.standard_normal((2, SIZE, SIZE))
-        on_unequal_hosts(a, b, **keywords)
-        on_two_hosts(a, b, **keywords)
+    for case in os.environ.get("UNEQUAL_CASES", "8192:65521 4096: 2048:").split():
+        size, modulus = (int(number or 0) for number in case.split(":"))
+        rounds, keywords = int(os.environ.get("UNEQUAL_ROUNDS", "3")), {"modulus": modulus} if modulus else {}
+        heading(f"Unequal hosts: {size}^3, {f'mod {modulus}' if modulus else 'float64'}; medians of {rounds}")
+        a, b = rng.integers(0, modulus, (2, size, size)) if modulus else rng.standard_normal((2, size, size))
+        on_unequal_hosts(a, b, rounds, **keywords)
+        on_two_hosts(a, b, rounds, **keywords)
 
 
 def unequal_stored():

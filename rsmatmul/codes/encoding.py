@@ -83,6 +83,11 @@ def systematic_shares(scheme: Scheme, primes: tuple[int, ...], side: Side) -> di
     return {share: int(first_lane[share].argmax()) for share in np.flatnonzero(is_systematic).tolist()}
 
 
+def has_one_share(scheme: Scheme, primes: tuple[int, ...], side: Side) -> bool:
+    """Tell whether all shares of one side are the same block."""
+    return [*systematic_shares(scheme, primes, side).values()] == [0] * scheme.shares
+
+
 @cached
 def _coding(scheme: Scheme, lanes: Lanes, side: Side) -> tuple[Array, dict[int, int], int]:
     primes = lanes.primes
@@ -120,7 +125,9 @@ class Encoder:
         self.cache_key = cache_key
         self.strip_count = len(source.rows) if isinstance(source, Strips) else 1
         #: Each strip has a key, unless the workers do not cache the shares. Where they hold several, each has its own.
-        self.keys_per_share = self.strip_count if scheme.dealt_to else 0
+        self.keys_per_share = (
+            self.strip_count if scheme.dealt_to and not has_one_share(scheme, lanes.primes, side) else 0
+        )
         key_count = self.keys_per_share * scheme.shares or self.strip_count
         self.cache_keys = range(0) if cache_key is None else range(cache_key, cache_key + key_count)
         #: The check's sketch of the blocks is kept, so that later jobs need no pass over them.

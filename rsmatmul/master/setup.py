@@ -5,28 +5,27 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..codes.schemes import Scheme, dealt_scheme, make_scheme
+from ..codes.schemes import make_scheme
 from ..engine.layout import Layout
 from ..engine.options import Options
-from ..engine.plan import CHECKPOINT_ENTRIES
 from ..engine.problem import Problem, kind_for
 from ..engine.shapes import Shapes
 from ..engine.statistics import Statistics
-from ..field.kernels.costs import GPU_KERNEL
 from ..operands.labels import refuse_other_order_of_out
 from ..operands.operand import Form, Operand
 from ..operands.output import Output
 from ..operands.overlap import Provenance
 from ..operands.part import Part
 from ..operands.validation import as_operand, as_operands
-from ..planning.model import LEAST_WORK_TO_DEAL, CostModel, entry_bytes, sooner_dealt
 from ..report import Progress
 from ..transports.interface import Session, Transport
 from .call import Call
+from .choosing import dealt_if_sooner
 from .destination import Destination
 from .dispatcher import Dispatcher
 from .driver import Driver
@@ -142,37 +141,11 @@ class Master:
             if transport.is_remote and size is not None:
                 transport.check_count(scheme.workers, size, options.rule.faults_allowed(scheme))
                 if options.split is None and problem_type.can_be_cut:
-                    scheme = self._dealt_if_sooner(scheme, shapes, kind.dtype, options, stored is not None)
+                    kernels = partial(self.session.kernels, scheme.workers, 1, self.deadline)
+                    scheme = dealt_if_sooner(
+                        scheme, shapes, kind.dtype, options, transport, kernels, stored is not None
+                    )
         return problem_type.of(scheme, kind, forms, shapes, layouts, self.rank)
-
-    def _dealt_if_sooner(
-        self, scheme: Scheme, shapes: Shapes, dtype: np.dtype[Any], options: Options, is_stored: bool
-    ) -> Scheme:
-        """Return the scheme for a call that names no split: the given one, or a finer one whose shares are dealt."""
-        sizes = shapes.a.rows, shapes.a.columns, shapes.b.columns
-        if (
-            math.prod(sizes) < LEAST_WORK_TO_DEAL
-            or scheme.name != "polynomial"
-            or scheme.dealt_to
-            or scheme.workers < 2
-        ):
-            return scheme
-        if scheme.is_secret or options.audit or options.obstacle_to_dealing(self.transport.masters):
-            return scheme
-        model = CostModel(
-            *sizes,
-            scheme.inner,
-            entry_bytes(options.modulus, dtype, sizes[1]),
-            is_stored=is_stored,
-            is_remote=self.transport.has_costly_links,
-        )
-        if not is_stored:
-            model = model.for_one_tile(options.memory, CHECKPOINT_ENTRIES if options.checkpoint else math.inf)
-        split = sooner_dealt(model, scheme, options.modulus)
-        # Asking for the kernels may take a connection, so it comes last.
-        if split and GPU_KERNEL in (kernels := self.session.kernels(scheme.workers, 1, self.deadline)):
-            split = sooner_dealt(model.on_gpus(kernels, scheme.workers), scheme, options.modulus)
-        return dealt_scheme(make_scheme(scheme.name, split, None, scheme.inner), scheme.workers) if split else scheme
 
     def _call(
         self, problem: Problem, options: Options, sources: tuple[ShareSource, ShareSource], to: Destination | None

@@ -16,7 +16,7 @@ import numpy as np
 
 from ..arrays import Array, Shape, as_slice, split_range
 from ..codes.dealing import Holdings
-from ..codes.encoding import Encoder, new_cache_key
+from ..codes.encoding import Encoder, has_one_share, new_cache_key
 from ..engine import steps, surveying
 from ..engine.memory_model import survey_window_shape
 from ..engine.plan import Plan
@@ -180,8 +180,10 @@ class StreamedSource(ShareSource):
         if len(groups) > 1:
             factor.snapshot()  # All lanes must have the residues of one matrix.
         allocate = transport.buffers.shares.empty if transport.buffers and plan.may_keep_buffers else None
-        # A worker would seldom be dealt the same shares for the next job, and would have to keep them all.
-        is_cached = is_reused and transport.is_remote and transport.can_cache and not self._problem.scheme.dealt_to
+        scheme = self._problem.scheme
+        if scheme.dealt_to:  # A worker is seldom dealt one share again, but each task needs a side that is not split.
+            is_reused = has_one_share(scheme, groups[0].lanes(window.stack).primes, self.spec.side)
+        is_cached = is_reused and transport.is_remote and transport.can_cache
         for group in groups:
             key = new_cache_key() if is_cached else None
             encoder = steps.encode(group, self.spec.side, window, lambda: factor, key, plan.batch_bytes, allocate)

@@ -37,7 +37,8 @@ class _Task(NamedTuple):
     height: int
     inner: int
     width: int
-    #: The job takes this many nanoseconds for each byte of one task.
+    #: So many entries are handled for one task, and the job takes so many nanoseconds for each of their bytes.
+    entries: float
     per_byte: float
     #: The workers have these kernels, and the job needs the results of so many.
     kernels: tuple[str, ...]
@@ -92,11 +93,16 @@ class PrimeSelector(NamedTuple):
 
     @property
     def _task(self) -> _Task:
-        height, inner = self.operation.left.block
-        per_byte = _PER_SENT_BYTE * self.scheme.workers if self.is_remote else _PER_BYTE
+        scheme, (height, inner), width = self.scheme, self.operation.left.block, self.operation.right.block[1]
+        lines, needed, in_turn = float(height + width), scheme.min_results, float(scheme.workers)
+        if scheme.dealt_to:
+            # A worker gets a side that is not split once for all its tasks. The fastest is dealt the most, and
+            # computes while the master sends.
+            whole = height * (scheme.m * scheme.inner == 1) + width * (scheme.n * scheme.inner == 1)
+            lines, needed, in_turn = lines - whole * (1 - scheme.workers / needed), 1, max(in_turn / 2, 1)
+        per_byte = _PER_SENT_BYTE * in_turn if self.is_remote else _PER_BYTE
         kernels = self.kernels if self.operation.is_matrix_product else ()  # A convolution is no product of planes.
-        needed = 1 if self.scheme.dealt_to else self.scheme.min_results  # The fastest worker is dealt the most.
-        return _Task(height, inner, self.operation.right.block[1], per_byte, kernels, needed)
+        return _Task(height, inner, width, lines * inner + 2 * height * width, per_byte, kernels, needed)
 
     def cost(self, primes: tuple[int, ...]) -> float:
         """Estimate the time of one task over these primes."""
@@ -111,11 +117,10 @@ class PrimeSelector(NamedTuple):
 
 def _cost(kernel: str, task: _Task, primes: tuple[int, ...]) -> float:
     """Estimate a task's time for a master with this kernel. The slowest of the workers that it needs decides."""
-    height, inner, width, per_byte, kernels, needed = task
+    height, inner, width, entries, per_byte, kernels, needed = task
     names = [name or kernel for name in kernels] or [kernel]
     by_name = {name: costs.product_cost(name, primes[0]) for name in set(names)}
     product_cost = sorted(map(by_name.__getitem__, names))[:needed][-1]
-    entries = height * inner + inner * width + 2 * height * width
     multiply_adds = inner * max(height, width) * max(min(height, width), _THINNEST)
     extra_per_byte = (dispatch.available()[kernel].cost_of_a_byte(primes[0]) - 1) * _PER_BYTE
     product = multiply_adds * product_cost * _FLOAT64_MULTIPLY_ADD

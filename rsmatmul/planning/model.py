@@ -52,10 +52,8 @@ FLOAT_ENTRY_BYTES = {"e": 9, "f": 13, "d": 21, "F": 39, "D": 63}
 
 # A master's work on dealt shares overlaps with the workers'. This much of it counts anyway, since they may share cores.
 _CROWDING = 0.25
-#: No product of fewer multiply-adds is worth modelling for dealing.
-LEAST_WORK_TO_DEAL = 1 << 20
-# A call deals by itself only if one worker would take this long, and dealing takes at most this fraction of the time.
-_LEAST_SECONDS_TO_DEAL, _DEALING_MARGIN = 0.1, 0.8
+# A call deals by itself only if that should take at most this fraction of the time.
+_DEALING_MARGIN = 0.9
 # When a job ends, each worker but one has done half a share in vain. With so many shares for each, that is below 1/8.
 _RESULTS_PER_WORKER = 4
 # A prime must exceed the number of shares. Above this many, there are still the 23 of 8 bits that float64 takes.
@@ -109,7 +107,8 @@ class CostModel:
         window = (memory or math.inf) / (_WINDOWS_IN_FLIGHT * self.entry_bytes)
         side = math.sqrt(min(window, most_entries))
         rows, columns = (math.ceil(min(length, side)) for length in (self.rows, self.columns))
-        return replace(self, rows=rows, terms=math.ceil(min(self.terms, window / max(rows, columns))), columns=columns)
+        terms = math.ceil(min(self.terms, window / max(rows, columns, 1)))
+        return replace(self, rows=rows, terms=terms, columns=columns)
 
     def on_gpus(self, kernels: Sequence[str], workers: int) -> CostModel:
         """Return the model for workers that have named these kernels, or one for them all."""
@@ -149,10 +148,13 @@ class CostModel:
 
     def dealt_worker_bytes(self, m: Any, n: Any, workers: int) -> Any:
         """Return the bytes of the fastest worker's shares in hand and its result, and of its part of a stored a."""
-        sent, needed = self.sent_bytes(m, n), self.threshold(m, n)
-        part = self.speeds[0] / sum(self.speeds) if self.speeds else 1 / workers
-        stored = (self.share_bytes(m, n) - sent) * (np.ceil(part * needed) + SHARES_IN_HAND)
-        return SHARES_IN_HAND * sent + self.result_bytes(m, n) + stored
+        (height, depth, width), part = (
+            self._block(m, n),
+            self.speeds[0] / sum(self.speeds) if self.speeds else 1 / workers,
+        )
+        of_a = SHARES_IN_HAND + self.is_stored * np.ceil(part * self.threshold(m, n))
+        a_shares, b_shares = np.where(m * self.inner == 1, 1, of_a), np.where(n * self.inner == 1, 1, SHARES_IN_HAND)
+        return (a_shares * height + b_shares * width) * depth * self.entry_bytes + self.result_bytes(m, n)
 
     def worker_seconds(self, m: Any, n: Any) -> Any:
         height, depth, width = self._block(m, n)
@@ -165,14 +167,16 @@ class CostModel:
             return GPU_TASK_SECONDS + np.maximum(on_card, transfers)
         return work / BYTE_RATE + self.share_bytes(m, n) / MEMORY_RATE
 
-    def master_seconds(self, m: Any, n: Any, sent: Any, needed: Any) -> Any:
+    def master_seconds(self, m: Any, n: Any, sent: Any, needed: Any, sent_bytes: Any = None) -> Any:
         rate, each = (REMOTE_MASTER_RATE, REMOTE_WORKER_SECONDS) if self.is_remote else (MASTER_RATE, WORKER_SECONDS)
         entries = (self.terms + self.rows) * self.columns + (0 if self.is_stored else self.rows * self.terms)
         converting = entries * (ENTRY_SECONDS + ENTRY_BYTE_SECONDS * self.entry_bytes)
         converting += self.mask_bytes(m, n) * ENTRY_BYTE_SECONDS  # Drawing a mask takes about as long as converting.
         a_masks, _ = self.secrecy.mask_counts
         sketches = self.is_stored * (m + a_masks) * self.terms * self.entry_bytes * SKETCH_SECONDS
-        traffic = sent * self.sent_bytes(m, n) + needed * self.result_bytes(m, n)
+        traffic = (sent * self.sent_bytes(m, n) if sent_bytes is None else sent_bytes) + needed * self.result_bytes(
+            m, n
+        )
         return CALL_SECONDS + sent * each + sketches + (converting + traffic / rate) / self.masters
 
     def numpy_seconds(self, dtype: np.dtype[Any]) -> float:
@@ -202,16 +206,26 @@ class CostModel:
             + AGREEMENT_SECONDS * (self.masters - 1)
         )
 
+    def dealt_bytes(self, m: Any, n: Any, workers: int) -> Any:
+        """Each worker is sent about one share in vain. It is sent a side that is not split only once."""
+        (height, depth, width), tasks = self._block(m, n), self.threshold(m, n) + workers
+        a_copies, b_copies = (np.where(blocks * self.inner == 1, workers, tasks) for blocks in (m, n))
+        return (a_copies * height * (not self.is_stored) + b_copies * width) * depth * self.entry_bytes
+
+    def dealt_master_seconds(self, m: Any, n: Any, workers: int) -> Any:
+        needed = self.threshold(m, n)
+        return self.master_seconds(m, n, needed + workers, needed, self.dealt_bytes(m, n, workers))
+
     def dealt_seconds(self, m: Any, n: Any, workers: int) -> Any:
-        """Return the expected time of a job whose shares are dealt. Each worker is sent about one share in vain."""
-        needed, share, result = self.threshold(m, n), self.sent_bytes(m, n), self.result_bytes(m, n)
-        speeds = self.speeds or (1,) * workers
-        computing = (needed + (workers - 1) / 2) * self.worker_seconds(m, n) * (1 + self.tail) / sum(speeds)
-        sending = np.maximum((needed + workers) * share, needed * result) / self.bandwidth
+        """Return the expected time of a job whose shares are dealt."""
+        needed, first, result = self.threshold(m, n), workers * self.sent_bytes(m, n), self.result_bytes(m, n)
+        speed = sum(self.speeds) or workers
+        computing = (needed + (workers - 1) / 2) * self.worker_seconds(m, n) * (1 + self.tail) / speed
+        sending = np.maximum(self.dealt_bytes(m, n, workers) - first, needed * result) / self.bandwidth
         converting = self.master_seconds(m, n, 0, 0)
-        handling = self.master_seconds(m, n, needed + workers, needed) - converting
-        # Nothing overlaps with converting, with the first share and the last result, or with decoding.
-        ends = converting + (share + result) / self.bandwidth + needed**2 * result / BYTE_RATE
+        handling = self.dealt_master_seconds(m, n, workers) - converting
+        # Nothing overlaps with converting, with the first shares and the last result, or with decoding.
+        ends = converting + (first + result) / self.bandwidth + needed**2 * result / BYTE_RATE
         return ends + np.maximum(np.maximum(computing, sending), handling) + _CROWDING * handling
 
 
@@ -253,11 +267,10 @@ def best_dealt_split(
 
 @cached
 def sooner_dealt(model: CostModel, scheme: Scheme, modulus: int | None) -> tuple[int, int] | None:
-    """Return a split for dealing, if that should be clearly sooner than the scheme with a share for each worker."""
-    workers = scheme.workers
-    if replace(model, is_on_gpus=False).worker_seconds(1, 1) < _LEAST_SECONDS_TO_DEAL:
-        return None
-    split, seated = best_dealt_split(model, workers, modulus), (scheme.m, scheme.n, workers, scheme.threshold, workers)
+    """Return a split for dealing, if that is clearly sooner than a scheme of one share each, in no more memory."""
+    workers, room = scheme.workers, model.worker_bytes(scheme.m, scheme.n)
+    split = best_dealt_split(model, workers, modulus, room)
+    seated = scheme.m, scheme.n, workers, scheme.threshold, workers
     return split if split and model.dealt_seconds(*split, workers) < _DEALING_MARGIN * model.seconds(*seated) else None
 
 

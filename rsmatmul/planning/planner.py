@@ -252,7 +252,7 @@ def plan(
         seconds[dealt] = model.dealt_seconds(*dealt, workers)
     m, n = min(seconds, key=seconds.__getitem__)
     threshold, is_dealt = int(model.threshold(m, n)), (m, n) == dealt
-    needed, sent = threshold + extra, workers + threshold * is_dealt
+    needed = threshold + extra
     return Plan(
         (m, n),
         workers,
@@ -260,13 +260,15 @@ def plan(
         stragglers,
         liars,
         bytes_per_worker=int(model.dealt_worker_bytes(m, n, workers) if is_dealt else model.worker_bytes(m, n)),
-        bytes_sent=int(sent * model.sent_bytes(m, n)),
+        bytes_sent=int(model.dealt_bytes(m, n, workers) if is_dealt else workers * model.sent_bytes(m, n)),
         bytes_received=int(needed * model.result_bytes(m, n)),
         expected_seconds=float(seconds[m, n]),
         uncoded_seconds=float(uncoded.min()),
         alone_seconds=_alone_seconds(model, number_type),
         masters=model.masters,
-        master_seconds=float(model.master_seconds(m, n, sent, needed)),
+        master_seconds=float(
+            model.dealt_master_seconds(m, n, workers) if is_dealt else model.master_seconds(m, n, workers, needed)
+        ),
         secret=secrecy.secret,
         colluders=secrecy.colluders,
     )

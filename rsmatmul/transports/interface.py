@@ -61,8 +61,8 @@ class Assignment:
 
     @property
     def may_go_ahead(self) -> bool:
-        """Tell whether the task is to be on its way while its worker computes. Such a one never depends on a cache."""
-        return bool(self.job.scheme.dealt_to) and not any(self.cache_keys)
+        """Tell whether the task is to be on its way while its worker computes. One in strips is several tasks."""
+        return bool(self.job.scheme.dealt_to) and len(self.cache_keys[0]) <= 1
 
     @lazy
     def cache_keys(self) -> Sequence[range]:
@@ -79,7 +79,7 @@ class Assignment:
         A share in strips travels first, in one task for each strip that the worker lacks.
         """
         start, task, self.encoded = time.monotonic(), self.encoded, None
-        if task is not None:
+        if task and all(x is not None or key in cached for x, key in zip(task.shares, task.cache_keys, strict=True)):
             return task
         if not (encoders := self.job.encoders):
             raise Withdrawn

@@ -45,33 +45,29 @@ class Link(ABC):
         self.lost: LinkLost | None = None
 
     def post(self, evicted: set[int], assignment: Assignment | None = None) -> None:
-        """Send the idle worker its task, if there is one, and the list of shares that it may drop."""
-        dropped = self.cached & evicted
+        """Send the worker its task, if there is one, and the shares that it may drop. A busy one's task goes ahead."""
+        dropped, expected = self.cached & evicted, None
         if assignment is None:
-            request, self.expected = TaskRequest(self.serial + 1, tuple(dropped)), None
+            request = TaskRequest(self.serial + 1, tuple(dropped))
         else:
             # A share that is evicted while a job needs it stays until that job is over.
             dropped = dropped and dropped.difference(*assignment.cache_keys)
-            request, self.expected = self._request(assignment, tuple(dropped))
+            task, job, fault = assignment.task(self.cached), assignment.job, assignment.fault
+            pickled_fault = b"" if fault is NO_FAULT else pickled(fault, fault.may_block)
+            name = assignment.job_number, assignment.share
+            request = TaskRequest(self.serial + 1, tuple(dropped), task, pickled_fault, name)
+            for key in task.cache_keys:
+                if key is not None:
+                    self.cached.add(key)
+            result = ArraySpec(job.result_shape, job.lanes.dtype.str, job.allocate)
+            expected = _ACKNOWLEDGEMENT if task.only_stores else result
         self.cached -= dropped
-        self.serial, self.awaits_reply = request.serial, True
-        self.abandoned_at = time.monotonic() if assignment is None else None
+        if self.awaits_reply:
+            self.ahead, self._ahead_abandoned_at = expected, None
+        else:
+            self.serial, self.expected, self.awaits_reply = request.serial, expected, True
+            self.abandoned_at = time.monotonic() if assignment is None else None
         self.send(request)
-
-    def post_ahead(self, assignment: Assignment) -> None:
-        """Send the busy worker its next task."""
-        (request, self.ahead), self._ahead_abandoned_at = self._request(assignment, ()), None
-        self.send(request)
-
-    def _request(self, assignment: Assignment, dropped: tuple[int, ...]) -> tuple[TaskRequest, ArraySpec]:
-        task, job, fault = assignment.task(self.cached), assignment.job, assignment.fault
-        pickled_fault = b"" if fault is NO_FAULT else pickled(fault, fault.may_block)
-        request = TaskRequest(self.serial + 1, dropped, task, pickled_fault, (assignment.job_number, assignment.share))
-        for key in task.cache_keys:
-            if key is not None:
-                self.cached.add(key)
-        result = ArraySpec(job.result_shape, job.lanes.dtype.str, job.allocate)
-        return request, _ACKNOWLEDGEMENT if task.only_stores else result
 
     def evict(self, evicted: set[int]) -> None:
         """Have the worker drop those of its shares that are evicted, if it can be told now."""

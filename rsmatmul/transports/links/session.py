@@ -270,13 +270,15 @@ class LinkedSession(Session):
             link, current, following = self._transport.links[worker], self._outstanding.get(worker), waiting[0]
             if not (current and current.may_go_ahead and following.may_go_ahead) or link.ahead or following.encoded:
                 continue
+            if not self._transport.may_send(following):
+                continue
             self._is_sending = True
             try:
                 if link.takes_ahead:
                     self._ahead[worker] = waiting.popleft()
-                    link.post_ahead(following)
+                    link.post(self._transport.evicted.copy(), following)
                 else:
-                    following.encoded = following.task()
+                    following.encoded = following.task(link.cached)
             except Withdrawn:
                 self._ahead.pop(worker, None)
             except LinkLost as lost:

@@ -55,8 +55,8 @@ class RemoteLink(Link):
         self.target, self._credentials, self._notify = address, credentials, notify
         self._thread: threading.Thread | None = None
         self._earlier_threads: list[threading.Thread] = last._live_threads() if last else []
-        # This maps the key of each share that the last task stores to where that share ends in the task's body.
-        self._ends_of_stored: dict[int, int] = {}
+        # For each unanswered task, this maps the key of each share that it stores to where that ends in its body.
+        self._ends_of_stored: dict[int, dict[int, int]] = {}
         # This has for each share that was sent lately the time before which it is not sent again.
         self._resend_times: dict[int, float] = last._resend_times if last else {}
         self._closed = threading.Event()
@@ -103,10 +103,10 @@ class RemoteLink(Link):
 
     def post(self, evicted: set[int], assignment: Assignment | None = None) -> None:
         super().post(evicted, assignment)
-        if assignment is not None and self._ends_of_stored:
+        if assignment is not None and (stored := self._ends_of_stored[max(self._ends_of_stored)]):
             now, pause = time.monotonic(), _RESENDING_FACTOR * assignment.encode_seconds
             recent = {key: at for key, at in self._resend_times.items() if at > now}
-            self._resend_times = recent | dict.fromkeys(self._ends_of_stored, now + pause)
+            self._resend_times = recent | dict.fromkeys(stored, now + pause)
 
     def paused_until(self, assignment: Assignment) -> float:
         """Return the time before which the worker gets no task that would send it a stored share once more."""
@@ -118,7 +118,7 @@ class RemoteLink(Link):
         assert task is not None
         assert self.expected is not None
         header = protocol.task_header(task)
-        self._ends_of_stored = header.ends_of_stored()
+        self._ends_of_stored[request.serial] = header.ends_of_stored()
         messages = protocol.eviction_messages(request.evict) + protocol.task_messages(request.serial, header, task)
         with self._lock:
             self._parser.expect(request.serial, self.ahead or self.expected)
@@ -130,9 +130,9 @@ class RemoteLink(Link):
             self._parser.discard_result(serial)
             if serial in self._replies:  # The result of an unread reply would stay in memory until the next call.
                 self._replies[serial] = self._replies[serial]._replace(result=None)
-            self._drop_data_from(self._end_of_stored(), serial)
-            later = []  # It overtakes the task that has gone ahead, which is not kept waiting then.
-            while self._outbox and self._outbox[-1].serial > serial:
+            self._drop_data_from(self._end_of_stored(serial), serial)
+            later = []  # It follows what is left of its task at once, and so overtakes one that has gone ahead.
+            while self._outbox and self._outbox[-1].serial != serial:
                 later.append(self._outbox.pop())
             self._enqueue([Message(MessageKind.CANCEL, serial), *reversed(later)])
 
@@ -140,16 +140,16 @@ class RemoteLink(Link):
         keys = list(self.cached & evicted)
         self.cached.difference_update(keys)
         with self._lock:
-            if self.abandoned_at is not None:
-                self._drop_data_from(self._end_of_stored(), self.serial)
+            for serial in [x.serial for x in self._outbox if x.kind is MessageKind.CANCEL]:
+                self._drop_data_from(self._end_of_stored(serial), serial)
             self._enqueue(protocol.eviction_messages(keys))
 
-    def _end_of_stored(self) -> int:
+    def _end_of_stored(self, serial: int) -> int:
         """Return how many bytes of a cancelled task's body must still be sent, so that its shares get stored.
 
         Otherwise each query would cancel the sending of a stored share, and a slow worker would never get it.
         """
-        return max((end for key, end in self._ends_of_stored.items() if key in self.cached), default=0)
+        return max((end for key, end in self._ends_of_stored.get(serial, {}).items() if key in self.cached), default=0)
 
     def is_sending_much(self) -> bool:
         return len(self._outbox) > 1
@@ -169,8 +169,9 @@ class RemoteLink(Link):
                 self.cause = self._failure
             if reply is None and self._failure is not None:
                 raise type(self._failure)(*self._failure.args)
-        if reply is not None and reply.kind is ReplyKind.REFUSED:
-            self.cached.difference_update(self._ends_of_stored)
+        if reply is not None:
+            stored = self._ends_of_stored.pop(serial, {})
+            self.cached.difference_update(stored if reply.kind is ReplyKind.REFUSED else ())
         return reply
 
     # ---- The outbox. The caller holds the lock. ----
