@@ -22,6 +22,7 @@ from common import heading, median_race, rng, show
 
 CHAOS_WORKERS = 10
 CHAOS_JOBS = int(os.environ.get("CHAOS_JOBS", "1000"))
+DEALT_SPLITS = [(4, 4), (1, 12), (12, 1)]
 LIES = [BitFlip(), Garbage(), Malformed(), Collude()]
 # A command after these words runs in a network namespace of its own, which has only loopback.
 NAMESPACE = ["unshare", "-rn", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
@@ -90,7 +91,7 @@ def chaos_job(chance, with_retries):
 
 
 def run_chaos(cluster, name, most_kills=None, jobs=CHAOS_JOBS, disturb=None):
-    """Split 2 x 2 on ten workers. Every other job has retries=1, and at times a worker dies.
+    """Split 2 x 2 on ten workers. Every other job has retries=1, or else is dealt. At times a worker dies.
 
     `disturb` is called before each job in place of injecting deaths, and returns the workers that it has harmed.
     """
@@ -115,6 +116,10 @@ def run_chaos(cluster, name, most_kills=None, jobs=CHAOS_JOBS, disturb=None):
             a, b, truth = (np.array_split(x, masters.size)[masters.rank] for x in (a, b, truth))
             a, b = cluster.part(a), cluster.part(b)
         keywords = {"modulus": modulus, "split": (2, 2), "workers": CHAOS_WORKERS, "inject": inject, "timeout": 30}
+        if retries and not is_parted and chance.random() < 0.5:
+            keywords["split"], retries = DEALT_SPLITS[chance.integers(len(DEALT_SPLITS))], 0
+            keywords["memory"] = [None, "1.2MB"][chance.integers(2)]
+            tally["dealt"] += 1
         try:
             product, report = rs.matmul(a, b, cluster=cluster, retries=retries, return_report=True, **keywords)
             tally["wrong products"] += not np.array_equal(product, truth)
@@ -124,6 +129,7 @@ def run_chaos(cluster, name, most_kills=None, jobs=CHAOS_JOBS, disturb=None):
         tally["hangs"] += report.times["total"] >= 30
         tally["honest workers accused"] += sum(inject.get(worker) not in LIES for worker in report.faulty)
         tally["retries"] += report.second_tries
+        tally["tiles"] += report.tiles * (report.threshold > CHAOS_WORKERS)
         caught.update(report.faulty)
         before, wrong = wrong, Counter({worker: record.wrong for worker, record in cluster.health.items()})
         tally["jobs whose liars differ in health"] += set(wrong - before) != set(report.faulty)
@@ -137,6 +143,7 @@ def run_chaos(cluster, name, most_kills=None, jobs=CHAOS_JOBS, disturb=None):
 
 def show_chaos(name, tally, caught, sizes):
     print(f"{name}: {tally['kills']} injected deaths, {caught.total()} liars caught, {tally['retries']} retries")
+    print(f"{name}: {tally['dealt']} jobs were dealt, in {tally['tiles']} tiles")
     for label in ("wrong products", "failures", "hangs", "honest workers accused", "jobs whose liars differ in health"):
         show(f"{name}: {label}", tally[label], 0)
     early, late = sizes.values()

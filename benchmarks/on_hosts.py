@@ -184,7 +184,7 @@ class Disturber:
     def _query_stored(self, index):
         if index % 100 == 0:
             self._a = self._chance.integers(0, 65521, (1000, 1000))
-            self._stored = self._cluster.store(self._a, modulus=65521, split=(4, 1))
+            self._stored = self._cluster.store(self._a, modulus=65521, split=(16 if index % 200 else 4, 1))
         b = self._chance.integers(0, 65521, 1000)
         self.tally["wrong stored products"] += not np.array_equal(
             self._stored.matmul(b, timeout=30), self._a @ b % 65521

@@ -49,7 +49,7 @@ def hosts(count, injections=()):
 
 
 def compare(label, call, unit, target, rounds, note=""):
-    """Show the median of a default call, beside one run of the uncoded scheme with retries, and one in the same split."""
+    """Show the median of a default call, beside one uncoded run with retries, and one in the same split."""
     reports = sorted((call(return_report=True)[1] for _ in range(rounds)), key=lambda report: report.times["total"])
     report = reports[rounds // 2]
     retried, dealt = (
@@ -60,7 +60,7 @@ def compare(label, call, unit, target, rounds, note=""):
 
 
 def on_unequal_hosts(a, b, rounds, **keywords):
-    """A host's speed is measured: it is one over the time that the call takes on the fastest host alone, times its part."""
+    """The work is the time that the same call takes on the host of speed 1 alone."""
     bare = rs.matmul(a, b, return_report=True, **keywords)[1].times["wait"] / (CORES_AT_SPEED_1 * sum(SPEEDS))
     with hosts(4) as (cluster, cores):
         call = partial(rs.matmul, a, b, cluster=cluster, **keywords)

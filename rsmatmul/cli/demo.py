@@ -17,7 +17,7 @@ from ..display.words import printable
 from ..engine.statistics import NOT_NEEDED
 from ..errors import DecodingError, NotEnoughResults
 from ..report import Progress, Report
-from . import plots, spy_demo, value_types
+from . import plots, spy_demo, unequal_demo, value_types
 from .backends import loopback_workers
 from .messages import say
 
@@ -71,12 +71,13 @@ _SCENARIOS = {
         remote=True,
     ),
 }
+_OTHER_DEMOS = {"spy": spy_demo.run, "unequal": unequal_demo.run}
 
 
 def add_commands(commands: value_types.Commands) -> None:
     parser = commands.add_parser("demo", help="watch workers stall, lie, die and spy")
     parser.add_argument(
-        "scenario", nargs="?", choices=[*_SCENARIOS, "spy"], default="mixed", help="default: %(default)s"
+        "scenario", nargs="?", choices=[*_SCENARIOS, *_OTHER_DEMOS], default="mixed", help="default: %(default)s"
     )
     parser.add_argument(
         "--plot",
@@ -213,8 +214,8 @@ def _run_on_remote_workers(scenario: _Scenario) -> tuple[int, Report, dict[str, 
 
 def _run(options: argparse.Namespace) -> int:
     plots.check(options.plot)
-    if options.scenario == "spy":
-        status = spy_demo.run(options.plot)
+    if options.scenario in _OTHER_DEMOS:
+        status = _OTHER_DEMOS[options.scenario](options.plot)
     else:
         status = _run_scenario(_SCENARIOS[options.scenario], options.plot)
     if options.plot:

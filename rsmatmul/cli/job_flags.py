@@ -101,7 +101,11 @@ def add_flags(parser: argparse.ArgumentParser, is_product: bool) -> None:
     group.add_argument("--backend", choices=BACKENDS, default="threads", help="default: %(default)s")
     add_device_flag(group)
     group.add_argument(
-        "--hosts", type=_hosts, action="extend", metavar="HOST:PORT,...", help="use these remote workers, with --key"
+        "--hosts",
+        type=_hosts,
+        action="extend",
+        metavar="[NAME@]HOST:PORT,...",
+        help="use these remote workers, with --key",
     )
     group.add_argument("--key", metavar="FILE", help="the master's key, from `rsmatmul keys`")
     group.add_argument("--scheme", choices=SCHEMES, default="polynomial", help="default: %(default)s")

@@ -94,6 +94,11 @@ def demo(path: str, report: Report, labels: Sequence[str], maps: Mapping[str, Ma
         legend(figure, _OUTCOMES, loc="outside lower right", ncols=4)
 
 
+def timeline(path: str, report: Report) -> None:
+    with _figure(path, 8, 3) as figure:
+        report.plot(figure.subplots())
+
+
 def pictures(path: str, titles: Sequence[str], images: Sequence[Array], greys: int, caption: str) -> None:
     """Draw images side by side, with a title each and a caption. Their pixels go from 0 for black to `greys` - 1."""
     with _figure(path, 2.3 * len(images), 3.4) as figure:

@@ -7,7 +7,7 @@ The decision falls at the first arrival that allows one, either way.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -335,13 +335,14 @@ class Acceptance:
         )
 
     def failure(
-        self, if_missing: str = "pass more results", remedy: str = "", workers: Sequence[int | None] = ()
+        self, if_missing: str = "pass more results", remedy: str = "", workers: Mapping[int, int] | None = None
     ) -> DecodingError:
-        """Return the error that says why the results are not enough. It names each share by its one of the `workers`.
+        """Return the error that says why the results are not enough. `workers` has the first one of each share.
 
         Only the caller knows what would help `if_missing` results are the cause. The `remedy` follows any advice.
         """
-        scheme, report, workers = self._job.scheme, self.report(), workers or range(self.scheme.shares)
+        scheme, report = self.scheme, self.report()
+        workers = {share: share for share in range(scheme.shares)} if workers is None else workers
         needed = sum(agreement.needed for agreement in self._agreements) or scheme.min_results
         demand = counted(needed, "result") + (" that agree" if self._faults else "")
         if not scheme.groups or scheme.threshold > scheme.min_results:
@@ -350,7 +351,7 @@ class Acceptance:
         if not self._decodable(present) or any(x.group.count(present) < x.needed for x in self._agreements):
             first = min(self._missing)
             why = (self._missing[first].splitlines() or [""])[0]
-            who = "" if workers[first] is None else f"worker {workers[first]}: "
+            who = f"worker {workers[first]}: " if first in workers else ""
             return NotEnoughResults(
                 f"the product needs {demand}, but {len(self._missing)} of {scheme.shares} workers are missing "
                 f"({who}{printable(why)}); {if_missing}{remedy}",

@@ -45,8 +45,9 @@ class _Hand:
     queue: dict[Dealt, float] = field(default_factory=dict)
     #: It began the first of them at this time.
     since: float = 0.0
-    #: It takes so many seconds for a unit of work, or 0 until that is known.
+    #: It takes so many seconds for a unit of work. Until it has answered, that is only a guess from its silence.
     pace: float = 0.0
+    has_answered: bool = False
 
 
 class _Forecast(NamedTuple):
@@ -65,11 +66,12 @@ class Dealer:
         self._reputation, self._holdings = reputation, holdings
         self._hands: defaultdict[int, _Hand] = defaultdict(_Hand)
 
-    def time(self, dealt: Dealt, now: float) -> None:
+    def record_answer(self, dealt: Dealt, now: float) -> None:
         """Record that an attempt has been answered rightly."""
         hand = self._hands[dealt.attempt.worker]
         pace = max(now - hand.since, _UNTIMED_SECONDS) / hand.queue.pop(dealt)
-        hand.since, hand.pace = max(now, hand.since), (pace + (hand.pace or pace)) / 2
+        hand.pace = (pace + hand.pace) / 2 if hand.has_answered else pace
+        hand.since, hand.has_answered = max(now, hand.since), True
 
     def deal(self, jobs: Mapping[Scheduler, float], workers: Sequence[int], now: float, away: float = 0) -> list[Dealt]:
         """Begin and return the attempts that are due. `jobs` has the work of a share in each, the oldest job first.
@@ -88,7 +90,7 @@ class Dealer:
         while heap:
             done_at, _, worker, free_at = forecast = heapq.heappop(heap)
             hand = self._hands[worker]
-            if len(hand.queue) >= SHARES_IN_HAND and not (hand.pace and free_at < now + away):
+            if len(hand.queue) >= SHARES_IN_HAND and not (hand.has_answered and free_at < now + away):
                 continue
             choices = [job for job in waiting if worker not in job.failed]
             if one := self._choose(forecast, choices, due, self._sooner(forecast, forecasts), len(workers), now):
@@ -116,7 +118,7 @@ class Dealer:
                 if dealt.job not in jobs or dealt.attempt not in dealt.job.open:
                     del hand.queue[dealt]
                     if not position:  # A worker that never finishes in time must still be known as slow.
-                        hand.since, hand.pace = now, hand.pace and self._pace(hand, work, now)
+                        hand.since, hand.pace = now, self._pace(hand, work, now)
             at, pace = hand.since, self._pace(hand, next(iter(hand.queue.values()), math.inf), now)
             for dealt, work in hand.queue.items():
                 due[dealt] = at = at + max(pace * work, _UNTIMED_SECONDS)
@@ -138,7 +140,7 @@ class Dealer:
         return sum(
             math.ceil((own.done_at - other.done_at) / (other.done_at - other.free_at))
             for other in forecasts.values()
-            if other.done_at < own.done_at and self._hands[other.worker].pace
+            if other.done_at < own.done_at and self._hands[other.worker].has_answered
         )
 
     def _choose(

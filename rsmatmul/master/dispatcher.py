@@ -1,31 +1,28 @@
-"""Taking jobs through the workers: a session's arrivals become a scheduler's events, and its attempts become tasks."""
+"""Taking jobs through the workers: a session's arrivals become their schedulers' events."""
 
 from __future__ import annotations
 
-import math
 import time
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from functools import partial
 
-from ..adversary import NO_FAULT, Fault, plan_faults
+from ..adversary import plan_faults
 from ..codes.acceptance import Acceptance, Receipts
 from ..codes.agreement import Decision
-from ..codes.dealing import Dealer, Dealt, first_holders
 from ..codes.encoding import Sketch
 from ..codes.job import Job
 from ..codes.matrix_product import left_sketch
-from ..codes.scheduler import UNHEARD, Attempt, AttemptOutcome, Patience, Reputation, Scheduler
+from ..codes.scheduler import UNHEARD, Attempt, AttemptOutcome, Patience, Scheduler
 from ..display.words import workers_at
 from ..engine.regions import Region
 from ..field.kernels import memory
 from ..report import Progress
 from ..runtime.silence import Silence
-from ..transports.interface import Arrival, Assignment, Session, polling_interval
+from ..transports.interface import Arrival, Session, polling_interval
 from . import failures
 from .call import Call
-from .seats import Seats
+from .handing import Handing, RunningJob
 
 # After this much silence, the master puts its idle time to use.
 IDLE_SECONDS = 0.05
@@ -35,22 +32,6 @@ OVERTIME_SECONDS = 1.0
 _STORING_SECONDS = 1.0
 # Sketching so few entries takes about as long as two threads lose by taking turns at the GIL.
 _SMALL_CHECK_ENTRIES = 1 << 17
-# A job that is stalled turns to the workers that have lied after this fraction of the call's timeout, if not before.
-_RESERVE_FRACTION = 1 / 4
-
-
-@dataclass(eq=False)
-class RunningJob:
-    job: Job
-    number: int
-    scheduler: Scheduler
-    injected: Mapping[int, Fault]
-    #: Each share has its own worker here, unless the shares are dealt.
-    seats: Sequence[int | None] = ()
-    assignments: dict[Attempt, Assignment] = field(default_factory=dict)
-    heard: set[int] = field(default_factory=set)
-    #: The arrival that ends a job is told once its tile is written, so that the last one says that all are.
-    last_event: Callable[[], Progress] | None = None
 
 
 class Dispatcher:
@@ -59,46 +40,13 @@ class Dispatcher:
     #: Something other than an arrival may need an answer at any time.
     _is_alert = False
 
-    def __init__(self, call: Call, progress: Callable[[Progress], object] | None = None) -> None:
+    def __init__(self, call: Call, handing: Handing, progress: Callable[[Progress], object] | None = None) -> None:
         self._call, self._session, self._statistics, self._progress = call, call.session, call.statistics, progress
-        options, transport, source = call.options, call.transport, call.sources[0]
-        # An audit hears everyone, the code counts on all its spares, and several masters must send the same tasks.
-        self._keeps_reserve = not (options.audit or options.rule.counts_on_the_code or transport.masters > 1)
-        self._keeps_reserve &= call.destination is not None
-        strikes = transport.health.benched() if self._keeps_reserve else None
-        self._reputation = Reputation(strikes, (options.timeout or math.inf) * _RESERVE_FRACTION)
-        is_dealt = call.problem.scheme.dealt_to and call.destination
-        self._dealer = Dealer(self._reputation, source.holdings) if is_dealt else None
+        self._handing, self._running = handing, handing.running
         self._job_number = 0
-        self._running: list[RunningJob] = []
         self._unread: dict[int, deque[Arrival]] = {}  # The keys are the numbers of the running jobs.
         self._last_event: Callable[[], Progress] | None = None
         self._silence: Silence | None = None
-        # The caller has left at this time to convert or decode, and has been away for at most so long.
-        self._left_at, self._away_seconds = math.inf, 0.0
-        self._seats = source.seats or Seats()
-        self._muster()
-
-    def _muster(self) -> None:
-        """Find the present workers. Where a job's worker has left, one that has joined takes over its share."""
-        call, scheme = self._call, self._call.problem.scheme
-        self._members = members = call.transport.members
-        self._workers: Sequence[int | None] = range(scheme.workers)
-        if members is None:
-            return
-        self._workers = (
-            members[: call.options.workers]
-            if scheme.dealt_to
-            else self._seats.workers(scheme, members, call.transport.host_of)
-        )
-        self._statistics.workers.update(worker for worker in self._workers if worker is not None)
-        # A host that comes back must not add a second error to a count, so there it waits for the next job.
-        for running in () if scheme.dealt_to or call.options.rule.counts_on_the_code else self._running:
-            running.seats, scheduler = self._workers, running.scheduler
-            orphans = [share for share, worker in scheduler.open if worker not in members]
-            heirs = [Attempt(share, heir) for share in orphans if (heir := running.seats[share]) is not None]
-            scheduler.begin(heirs := [heir for heir in heirs if heir not in running.assignments], time.monotonic())
-            self._submit(running, heirs)
 
     # ---- Products ----
 
@@ -136,10 +84,9 @@ class Dispatcher:
         if scheduler.acceptance.decision is Decision.FAILED:
             self.show_progress()
             is_overdue, outcomes = time.monotonic() >= self._call.deadline, self._outcomes(scheduler)
-            raise failures.of_product(self._call, scheduler.acceptance, outcomes, running.seats, is_overdue)
+            raise failures.of_product(self._call, scheduler, outcomes, is_overdue)
         self._release(running, is_last)
-        if self._dealer:
-            self._deal(self._dealer, is_leaving=True)
+        self._handing.leave()
         return scheduler.acceptance
 
     def _release(self, running: RunningJob, is_last: bool) -> None:
@@ -170,95 +117,29 @@ class Dispatcher:
     # ---- Any job ----
 
     def _hand_out(self, job: Job, acceptance: Acceptance) -> RunningJob:
-        call, dealer = self._call, self._dealer
-        if call.transport.members is not self._members:
-            self._muster()
+        self._handing.muster()
         self._job_number += 1
         self._unread[self._job_number] = deque()
-        scheduler = Scheduler(acceptance, self._reputation, math.inf if dealer else call.options.retries)
-        injected = plan_faults(call.adversaries, job) if call.adversaries else {}
-        self._running.append(running := RunningJob(job, self._job_number, scheduler, injected))
-        if dealer:
-            self._deal(dealer, is_leaving=True)
-        else:
-            self._seat(running)
+        injected = plan_faults(self._call.adversaries, job) if self._call.adversaries else {}
+        self._running.append(
+            running := RunningJob(job, self._job_number, self._handing.scheduler(acceptance), injected)
+        )
+        self._handing.begin(running)
         return running
 
-    def _seat(self, running: RunningJob) -> None:
-        """Give each worker its own share, or for storing several. Those that misbehave go first, as is hardest."""
-        scheduler, scheme, injected, seats = running.scheduler, running.job.scheme, running.injected, self._workers
-        if scheme.dealt_to:
-            seats = first_holders(self._call.sources[0].holdings, seats, scheme.shares)
-        running.seats, attempts, vacant = seats, [], []
-        benched = self._reputation.strikes if self._keeps_reserve else ()
-        for share in self._order_of_shares(scheme.shares):
-            if (worker := seats[share]) is None:
-                vacant.append(share)
-            elif worker in benched:
-                scheduler.reserve.append(Attempt(share, worker))
-            else:
-                attempts.append(Attempt(share, worker))
-        scheduler.begin(attempts, time.monotonic())
-        self._submit(running, sorted(attempts, key=lambda x: x.worker not in injected) if injected else attempts)
-        if vacant:
-            scheduler.vacate(vacant, "a share's worker was removed from the cluster")
-        if vacant or scheduler.reserve:
-            self._top_up(running)
-
-    def _order_of_shares(self, count: int) -> Sequence[int]:
-        return range(count)
-
-    def _top_up(self, running: RunningJob) -> None:
-        if self._call.options.retries:
-            self._retry(running, running.scheduler.retries_due(time.monotonic()))
-        if running.scheduler.reserve:
-            self._retry(running, running.scheduler.reserves_due(time.monotonic()))
-
-    def _deal(self, dealer: Dealer, is_leaving: bool = False) -> None:
-        """Take back the attempts that no job wants any more, and send out those that are due."""
-        now, jobs = time.monotonic(), {running.scheduler: running for running in self._running}
-        if is_leaving:
-            self._left_at = min(self._left_at, now)
-        else:
-            self._left_at, self._away_seconds = math.inf, max(self._away_seconds, now - self._left_at)
-        for scheduler, running in jobs.items():
-            if needless := scheduler.take_back():
-                self._session.withdraw([running.assignments[attempt] for attempt in needless])
-        workers = sorted([x for x in self._workers if x is not None], key=lambda x: x not in self._call.adversaries)
-        work = {scheduler: max(running.job.share_work, 1) for scheduler, running in jobs.items()}
-        for scheduler, attempt in dealer.deal(work, workers, now, self._away_seconds * is_leaving):
-            self._submit(jobs[scheduler], [attempt])
-
-    def _submit(self, running: RunningJob, attempts: Sequence[Attempt]) -> None:
-        for share, worker in attempts:
-            fault, is_retry = (
-                running.injected.get(worker, NO_FAULT),
-                not self._dealer and running.seats[share] != worker,
-            )
-            running.assignments[Attempt(share, worker)] = Assignment(
-                running.job, running.number, share, worker, fault, is_retry
-            )
-        self._session.submit([running.assignments[attempt] for attempt in attempts])
-
-    def _retry(self, running: RunningJob, attempts: list[Attempt]) -> None:
-        if attempts:
-            self._submit(running, attempts)
-
     def _step(self, running: RunningJob) -> None:
-        call, scheduler, dealer = self._call, running.scheduler, self._dealer
-        # A worker that has answered any job needs another share, so a dealer hears of all arrivals at once.
-        heard = self._running if dealer else [running]
+        call, scheduler, handing = self._call, running.scheduler, self._handing
+        heard = self._running if handing.deals else [running]
         remaining, arrival = call.deadline - (now := time.monotonic()), None
         if remaining > 0 and not any(self._unread[other.number] for other in heard):
             self._statistics.enter("wait")
             # Waking costs CPU time, so a long job is looked at less often.
-            is_alert = self._is_alert or dealer or call.options.retries or scheduler.acceptance.audits
+            is_alert = self._is_alert or handing.deals or call.options.retries or scheduler.acceptance.audits
             wait = IDLE_SECONDS if is_alert or not call.destination else polling_interval(now - scheduler.active_at)
             wanted = sum([other.scheduler.acceptance.wanted for other in heard])
             arrival = self._session.poll(min(remaining, wait), wanted)
             _file_arrival(arrival, self._unread)
-        if call.transport.members is not self._members:
-            self._muster()
+        handing.muster()  # This comes before the news that a worker has left, which might end the job.
         self._statistics.enter("verify" if call.options.verify else "decode")
         if answered := [other for other in heard if self._unread[other.number]]:
             self._silence = None
@@ -269,10 +150,7 @@ class Dispatcher:
             scheduler.time_out(f"{what} within {call.options.timeout:g} s")
         elif arrival is None:
             self._record_silence(running)
-        if dealer:
-            self._deal(dealer)
-        elif call.options.retries or scheduler.reserve:
-            self._top_up(running)
+        handing.top_up(running)
 
     def _record_silence(self, running: RunningJob) -> None:
         call, scheduler, is_busy = self._call, running.scheduler, self._session.busy
@@ -299,13 +177,13 @@ class Dispatcher:
             outcome = AttemptOutcome("wrong" if arrival.kind == "faulty" else "dead", arrival.reason)
             scheduler.fail(attempt, outcome)
         statistics.record_arrival(attempt.worker, arrival.at, outcome)
-        if self._dealer and outcome.status == "right":
-            self._dealer.time(Dealt(scheduler, attempt), arrival.at)
+        if outcome.status == "right":
+            self._handing.record_answer(running, attempt, arrival.at)
         if self._progress is not None:
             self.show_progress()
             running.heard.add(attempt.worker)
-            counts = len(running.heard), len(running.heard.union(self._workers) - {None})
-            results = (scheduler.acceptance.right_count, running.job.scheme.min_results) if self._dealer else ()
+            counts = len(running.heard), len(running.heard.union(self._handing.workers) - {None})
+            results = (scheduler.acceptance.right_count, running.job.scheme.min_results) if self._handing.deals else ()
             event = partial(
                 statistics.progress, attempt.worker, outcome, arrival.at - statistics.began, *counts, *results
             )
@@ -335,11 +213,13 @@ class Dispatcher:
         self._silence = None
         self._session.withdraw(list(running.assignments.values()))
         statistics, outcomes = self._statistics, self._outcomes(running.scheduler)
-        for worker in self._reputation.strikes if self._keeps_reserve else ():
-            if worker not in running.scheduler.first_workers.values():
+        for worker in self._handing.benched:
+            if all(attempt.worker != worker for attempt in running.assignments):
                 statistics.reasons.setdefault((worker, "late"), "not asked, since it has lied of late")
         for attempt, assignment in running.assignments.items():
-            if (assignment.asked and not (self._dealer and assignment.sent_at is None)) or outcomes[attempt] != UNHEARD:
+            if (assignment.asked and not (self._handing.deals and assignment.sent_at is None)) or outcomes[
+                attempt
+            ] != UNHEARD:
                 statistics.record_outcome(attempt.worker, outcomes[attempt])
             if assignment.is_retry:
                 statistics.second_tries += 1

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 
 from ..codes.acceptance import NOT_WAITED_FOR, Acceptance
-from ..codes.scheduler import UNHEARD, Attempt, AttemptOutcome
+from ..codes.scheduler import UNHEARD, Attempt, AttemptOutcome, Scheduler
 from ..display.words import counted, printable
 from ..errors import CorruptionDetected, DecodingError, NotEnoughResults
 from .call import Call
@@ -16,12 +16,9 @@ _A_THREAD = "a thread of this process"
 
 
 def of_product(
-    call: Call,
-    acceptance: Acceptance,
-    outcomes: Mapping[Attempt, AttemptOutcome],
-    seats: Sequence[int | None],
-    is_past_deadline: bool,
+    call: Call, scheduler: Scheduler, outcomes: Mapping[Attempt, AttemptOutcome], is_past_deadline: bool
 ) -> DecodingError:
+    acceptance = scheduler.acceptance
     options, statistics = call.options, call.statistics
     statuses = {outcome.status for outcome in outcomes.values()}
     late = [attempt.worker for attempt, outcome in outcomes.items() if outcome.status == "late"]
@@ -44,7 +41,7 @@ def of_product(
     # The error itself names the first worker that failed.
     reasons = {worker: reason for worker, reason in _reasons(outcomes).items() if reason != NOT_WAITED_FOR}
     listing = _lines_by_worker(reasons, call.session.addresses()) if len(reasons) > 1 else ""
-    return acceptance.failure(", or ".join(advice), remedy + listing, seats)
+    return acceptance.failure(", or ".join(advice), remedy + listing, scheduler.first_workers)
 
 
 def _of_dealing(

@@ -20,7 +20,8 @@ from ..engine.regions import Region
 from ..engine.steps import TileSum
 from ..field.kernels import memory
 from .call import Call
-from .dispatcher import Dispatcher, RunningJob
+from .dispatcher import Dispatcher
+from .handing import RunningJob
 from .sources import EncodedWindow
 from .surveyor import PlannedSection
 

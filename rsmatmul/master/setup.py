@@ -29,6 +29,7 @@ from .choosing import dealt_if_sooner
 from .destination import Destination
 from .dispatcher import Dispatcher
 from .driver import Driver
+from .handing import Dealing, Handing
 from .sources import ShareSource, StreamedSource
 from .stored import Stored, StoredSource, TypicalQuery
 from .surveyor import Surveyor
@@ -66,7 +67,8 @@ class Master:
         return Surveyor(call)
 
     def dispatcher(self, call: Call, progress: Callable[[Progress], object] | None) -> Dispatcher:
-        return Dispatcher(call, progress)
+        is_dealt = call.problem.scheme.dealt_to and call.destination
+        return Dispatcher(call, Dealing(call) if is_dealt else Handing(call), progress)
 
     def driver(self, call: Call, progress: Callable[[Progress], object] | None) -> Driver:
         return Driver(call, self.surveyor(call), self.dispatcher(call, progress))

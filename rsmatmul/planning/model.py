@@ -51,7 +51,7 @@ AGREEMENT_SECONDS = 0.035
 FLOAT_ENTRY_BYTES = {"e": 9, "f": 13, "d": 21, "F": 39, "D": 63}
 
 # A master's work on dealt shares overlaps with the workers'. This much of it counts anyway, since they may share cores.
-_CROWDING = 0.25
+_CROWDING = 0.5
 # A call deals by itself only if that should take at most this fraction of the time.
 _DEALING_MARGIN = 0.9
 # When a job ends, each worker but one has done half a share in vain. With so many shares for each, that is below 1/8.

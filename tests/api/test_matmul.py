@@ -249,7 +249,7 @@ def test_the_report_reads_well_and_keeps_a_workers_text_harmless(capsys):
         ({"modulus": 65537, "dtype": np.uint16}, OverflowError, "uint16"),
         ({"split": (0, 2)}, ValueError, "at least 1"),
         ({"split": 4}, TypeError, "pair"),
-        ({"split": (3, 3), "workers": 8}, ValueError, "at least 9 workers"),
+        ({"split": (3, 3), "workers": 8, "verify": False}, ValueError, "at least 9 workers"),
         ({"split": (10**6, 10**6)}, ValueError, "at most 8192"),
         ({"workers": 10**12}, ValueError, "at most 8192"),
         ({"faults": 3}, ValueError, "has 2"),

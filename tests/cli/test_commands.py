@@ -106,7 +106,7 @@ def test_failed_decoding_has_its_own_status_and_keeps_the_old_output(command, tm
         ("multiply a.csv b.npy --report a.csv", "its own"),
         ("multiply - b.npy --backend mpi", "regular files"),
         ("multiply a.csv b.npy --split 4", "4x4"),
-        ("multiply a.csv b.npy --split 4x4 --workers 3", "16 workers"),
+        ("multiply a.csv b.npy --split 4x4 --workers 3 --no-verify", "16 workers"),
         ("multiply a.csv b.npy --inject 0:sulk", "bitflip"),
         ("multiply a.csv b.npy --inject 9:hang", "worker 9"),
         ("multiply a.csv b.npy --encoding klingon", "--encoding"),
@@ -120,7 +120,9 @@ def test_failed_decoding_has_its_own_status_and_keeps_the_old_output(command, tm
         ("multiply b.npy b.npy --masters 2 --backend mpi", "-o must name"),
         ("convolve a.csv b.npy", "vector"),
         ("plan 3x4 5x6 --workers 8", "no product"),
-        ("simulate --workers 3", "16 workers"),
+        ("simulate --workers 3 --scheme mds", "16 workers"),
+        ("simulate --workers 3 --speeds 1,1/0,1", "such as 1,1/2"),
+        ("plan 9x9 9x9 --workers 3 --speeds 1,1/2", "each of the 3 workers"),
         ("demo --plot x.gif", ".png"),
         ("launch -n 3 nothing.py", "no script"),
     ],
@@ -243,6 +245,13 @@ def test_demos(command, scenario, expected):
     status, out, _ = command(f"demo {scenario}")
     assert (status, "exact in all 40,000 entries" in out.splitlines()[-1]) == (0, True)
     assert [words for words in expected if words not in out] == []
+
+
+def test_the_demo_of_unequal_workers(command, tmp_path):
+    status, out, _ = command("demo unequal --plot")
+    dealt = next(line for line in out.splitlines() if "Dealt" in line)
+    assert (status, sum(map(int, dealt.partition(":")[2].split(","))), "all are exact" in out) == (0, 36, True)
+    assert (tmp_path / "demo.png").read_bytes()[:4] == b"\x89PNG"
 
 
 def test_the_spy_demo(command, tmp_path):

@@ -77,4 +77,4 @@ def test_health_counts_over_jobs_and_outlasts_the_cluster():
         with pytest.raises(rs.DecodingError):
             rs.matmul(A, B, workers=2, **keywords | {"inject": {0: Garbage(), 1: Crash()}})
     counts = [(record.right, record.wrong, record.late, record.dead) for record in cluster.health.values()]
-    assert counts == [(0, 3, 0, 0), (0, 0, 0, 3), (0, 0, 2, 0), (2, 0, 0, 0), (0, 0, 0, 0)]
+    assert counts == [(0, 2, 0, 0), (0, 0, 0, 3), (0, 0, 2, 0), (2, 0, 0, 0), (0, 0, 0, 0)]

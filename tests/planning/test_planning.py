@@ -176,3 +176,43 @@ def test_gpu_workers_make_floats_sooner_and_leave_the_master_and_the_lone_machin
         assert on_gpu.expected_seconds < on_gpu.alone_seconds < on_cpu.expected_seconds
     with pytest.raises(ValueError, match="device must be"):
         rs.plan((4, 4), (4, 4), 3, device="gpu")
+
+
+# ---- Unequal workers ----
+
+SPEEDS = [1, 1 / 2, 1 / 3, 1 / 6]
+
+
+def test_a_plan_for_unequal_workers_deals_where_that_is_sooner():
+    keywords = {"workers": 4, "modulus": 65521, "rate": 1e9, "tail": 0}
+    dealt = rs.plan((4000, 4000), (4000, 4000), speeds=SPEEDS[::-1], **keywords)
+    assert (dealt.threshold > 4, "dealt to 4 workers" in str(dealt)) == (True, True)
+    assert 1 < dealt.expected_seconds / (4000**3 / 1e9 / sum(SPEEDS)) < 1.15
+    assert rs.plan((40, 40), (40, 40), speeds=SPEEDS, **keywords).threshold <= 4
+    for more in ({"verify": False}, {"secret": "a"}, {"masters": 2}):
+        assert rs.plan((4000, 4000), (4000, 4000), speeds=SPEEDS, **keywords, **more).threshold <= 4
+
+
+def test_with_one_share_each_the_slowest_worker_that_is_needed_decides():
+    keywords = {"workers": 4, "verify": False, "stragglers": 2, "liars": 0, "rate": 1e6, "tail": 0}
+    equal, unequal = (rs.plan((999, 999), (999, 999), speeds=x, **keywords) for x in ([1] * 4, [0.1, 1, 0.8, 0.1]))
+    assert unequal.expected_seconds / equal.expected_seconds == pytest.approx(1 / 0.8, rel=0.01)
+    assert rs.simulate((2, 1), 4, speeds=SPEEDS, tail=0, trials=3).mean == 2
+
+
+@pytest.mark.parametrize("scheme", ["polynomial", "random"])
+def test_dealing_is_simulated_as_workers_that_never_rest(scheme):
+    finishes = sorted(count / speed for speed in SPEEDS for count in range(1, 26))
+    assert rs.simulate((5, 5), 4, scheme=scheme, speeds=SPEEDS, tail=0, trials=3).mean == pytest.approx(finishes[24])
+
+
+def test_simulated_dealing_is_bound_by_the_link_and_survives_dead_workers():
+    assert rs.simulate((5, 5), 2, tail=0, share_bytes=10, bandwidth=1, trials=3).mean == 25 * 10 + 1
+    assert rs.simulate((2, 2), 2, times=[1, np.inf]).miss_probability(1e9) == pytest.approx(1 - 6 / 2**5, abs=0.02)
+
+
+@pytest.mark.parametrize("speeds", [[1], [1, 0], [1, np.inf], [1, np.nan], "12", 2])
+def test_speeds_that_are_not_valid_are_refused(speeds):
+    for call in (lambda: rs.plan(9, 9, 2, speeds=speeds), lambda: rs.simulate((1, 1), 2, speeds=speeds)):
+        with pytest.raises((ValueError, TypeError), match="speeds"):
+            call()

@@ -119,7 +119,9 @@ def inject_through_files(cluster, workers):
         send = type(link).send
 
         def write_fault_and_send(request):
-            workers[worker].fault_file.write_bytes(request.fault)
+            draft = workers[worker].fault_file.with_suffix(".draft")  # The worker may be reading the last task's.
+            draft.write_bytes(request.fault)
+            draft.replace(workers[worker].fault_file)
             send(link, request)
 
         link.send = write_fault_and_send

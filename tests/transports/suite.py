@@ -144,6 +144,50 @@ def an_interrupted_call_goes_on_from_its_checkpoint(cluster, folder):
     assert report.tiles > report.tiles_resumed >= 2
 
 
+def shares_are_dealt_while_one_honest_worker_lives(cluster, folder):
+    assert sum(job(cluster, split=(4, 4)).shares.values()) == 16
+    inject = {0: Hang(), 1: Garbage(), 2: complain, 3: Delay(1000), 5: Malformed()}
+    for shift, split in enumerate([(3, 3), (1, 8), (8, 1)]):
+        report = job(cluster, shift, split=split, inject=inject)
+        assert (report.used, report.shares[4], set(report.faulty) <= {1, 5}) == ((4,), report.threshold, True)
+    with pytest.raises(rs.CorruptionDetected):
+        job(cluster, split=(3, 3), inject=dict.fromkeys(range(6), Garbage()))
+    assert job(cluster, split=(3, 3), inject={0: Collude(), 3: Collude()}, audit=True).faulty == (0, 3)
+    assert np.array_equal(rs.convolve(A[0], B[0], cluster=cluster, workers=2, split=(4, 4)), np.convolve(A[0], B[0]))
+
+
+def dealt_tiles_go_on_from_a_checkpoint(cluster, folder):
+    def interrupt(event):
+        if event.tiles_done == 2:
+            raise KeyboardInterrupt
+
+    keywords = {"out": np.zeros_like(TRUTH), "checkpoint": folder / "checkpoint", "inject": {0: Hang(), 1: Garbage()}}
+    with cut_into(100, 150, 150):
+        with pytest.raises(KeyboardInterrupt):
+            job(cluster, split=(3, 3), progress=interrupt, **keywords)
+        report = job(cluster, split=(1, 8), **keywords)
+    assert report.tiles > report.tiles_resumed >= 2
+    assert set(report.used) <= {2, 3, 4, 5}
+
+
+def a_stored_operand_is_dealt(cluster, folder):
+    for strip_rows, split in ((None, (8, 1)), (100, (8, 1)), (None, (1, 7))):
+        with cut_into(300, 300, 300, strip_rows=strip_rows), cluster.store(A, split=split) as stored:
+            for inject in ({}, dict.fromkeys(range(4), Hang()) | {5: Garbage()}, {}):
+                product, report = stored.matmul(B[:, :7], inject=inject, return_report=True)
+                assert np.array_equal(product, TRUTH[:, :7])
+                assert set(report.faulty) <= inject.keys()
+    with cluster.store(A, split=(8, 1), modulus=65537) as stored:
+        sent = [stored.matmul(B[0], inject=dict.fromkeys(range(5), Hang()), return_report=True)[1] for _ in range(3)]
+        assert sent[0].bytes_sent > A.size > sent[-1].bytes_sent
+
+
+def a_worker_is_killed_with_a_task_on_its_way(cluster, folder):
+    inject = dict.fromkeys(range(6), Delay(0.05)) | {1: Crash()}
+    for shift, split in enumerate([(1, 12), (4, 4)]):
+        assert 1 in job(cluster, shift, split=split, inject=inject).missing
+
+
 def health_shows_the_bad_worker(cluster, folder):
     before = cluster.health
     report = job(cluster, inject={1: Garbage(), 2: complain}, audit=True)
@@ -232,6 +276,8 @@ ANYWHERE = [
     one_honest_worker_is_enough_with_retries,
     tiles_survive_the_same_troubles,
     an_interrupted_call_goes_on_from_its_checkpoint,
+    shares_are_dealt_while_one_honest_worker_lives,
+    dealt_tiles_go_on_from_a_checkpoint,
 ]
 STORING = [
     a_retry_is_not_of_the_share_that_the_worker_has_cached,
@@ -239,9 +285,10 @@ STORING = [
     a_stored_operand_is_sent_once,
     a_stored_operand_in_strips_survives_the_same_troubles,
     a_stored_operand_serves_any_right_side,
+    a_stored_operand_is_dealt,
 ]
 SECRET = [a_secret_survives_the_same_troubles]
-DEADLY = [a_killed_worker_is_an_erasure, a_frozen_worker_holds_up_nothing]
+DEADLY = [a_killed_worker_is_an_erasure, a_worker_is_killed_with_a_task_on_its_way, a_frozen_worker_holds_up_nothing]
 
 if __name__ == "__main__":
     with rs.MPICluster(grace=1, device=os.environ.get("SUITE_DEVICE", "cpu")) as ranks:

@@ -36,9 +36,9 @@ def test_suite():
 
 
 def test_suite_with_a_death():
-    assert_passed_if_deaths_are_survived(
-        on_mpi("launch", 7, suite.__file__, suite.a_killed_worker_is_an_erasure.__name__)
-    )
+    scenarios = suite.a_worker_is_killed_with_a_task_on_its_way, suite.a_killed_worker_is_an_erasure
+    for scenario in scenarios:
+        assert_passed_if_deaths_are_survived(on_mpi("launch", 7, suite.__file__, scenario.__name__))
 
 
 @pytest.mark.parametrize("moment", ["idle", "receiving", "sending", "after"])

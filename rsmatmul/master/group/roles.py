@@ -30,8 +30,9 @@ from ...runtime.memory import trim_heap
 from ...transports.interface import Session, Transport
 from ..call import Call
 from ..checkpoint import Checkpoint, FinishedTile, checkpoint_path, product_identity
-from ..dispatcher import IDLE_SECONDS, OVERTIME_SECONDS, Dispatcher, RunningJob
+from ..dispatcher import IDLE_SECONDS, OVERTIME_SECONDS, Dispatcher
 from ..driver import Driver
+from ..handing import Handing, RunningJob
 from ..setup import Arrangement, Master
 from ..sources import Pass
 from ..stored import Stored
@@ -146,20 +147,38 @@ def _least(by_master: Sequence[Sizes]) -> Sizes:
     return Sizes(*map(min, zip(*by_master, strict=True)))
 
 
+class _GroupHanding(Handing):
+    def __init__(self, call: Call, group: MasterGroup) -> None:
+        super().__init__(call)
+        self._group = group
+
+    def _order_of_shares(self, count: int) -> Sequence[int]:
+        """Each master begins with another worker, so that no worker's link has all their fragments at once."""
+        first = self._group.rank * count // self._group.size
+        return [*range(first, count), *range(first)]
+
+    def retry(self, running: RunningJob, attempts: list[Attempt]) -> None:
+        """Route retries through master 0, so that all masters send a worker their fragments in the same order."""
+        group, scheduler, tag = self._group, running.scheduler, ("retries", running.number)
+        group.receive()
+        granted = [attempt for _, received in group.pop_messages(tag) for attempt in received]
+        if group.rank == 0:
+            granted = [attempt for attempt in dict.fromkeys(attempts + granted) if attempt not in running.assignments]
+        if requests := granted if group.rank == 0 else attempts:
+            group.send(group.others if group.rank == 0 else [0], tag, requests)
+        scheduler.begin(granted, time.monotonic())
+        super().retry(running, granted)
+
+
 class _GroupDispatcher(Dispatcher):
     """A worker joins the fragments that all masters send it, and gives each master its band of the result."""
 
     _is_alert = True
 
     def __init__(self, call: Call, progress: Callable[[Progress], object] | None, group: MasterGroup) -> None:
-        super().__init__(call, progress)
+        super().__init__(call, _GroupHanding(call, group), progress)
         # A job's number is equal on all masters, and is never repeated on one cluster.
         self._group, self._job_number = group, group.call_number << 40
-
-    def _order_of_shares(self, count: int) -> Sequence[int]:
-        """Each master begins with another worker, so that no worker's link has all their fragments at once."""
-        first = self._group.rank * count // self._group.size
-        return [*range(first, count), *range(first)]
 
     def _prepare_check(self, job: Job, tile: Region) -> None:
         self._statistics.enter("verify")
@@ -173,18 +192,6 @@ class _GroupDispatcher(Dispatcher):
         self._group.receive()
         self._group.refuse_if_gone(self._group.others)
 
-    def _retry(self, running: RunningJob, attempts: list[Attempt]) -> None:
-        """Route retries through master 0, so that all masters send a worker their fragments in the same order."""
-        group, scheduler, tag = self._group, running.scheduler, ("retries", running.number)
-        group.receive()
-        granted = [attempt for _, received in group.pop_messages(tag) for attempt in received]
-        if group.rank == 0:
-            granted = [attempt for attempt in dict.fromkeys(attempts + granted) if attempt not in running.assignments]
-        if requests := granted if group.rank == 0 else attempts:
-            group.send(group.others if group.rank == 0 else [0], tag, requests)
-        scheduler.begin(granted, time.monotonic())
-        super()._retry(running, granted)
-
     def _release(self, running: RunningJob, is_last: bool) -> None:
         """Wait until the results are enough for every master, since another may still need this one's fragments."""
         group, tag = self._group, ("accepted", running.number)
@@ -192,7 +199,7 @@ class _GroupDispatcher(Dispatcher):
         self._statistics.enter("wait")
         while group.awaited(tag, group.others):
             group.receive(IDLE_SECONDS)
-            self._retry(running, [])
+            self._handing.retry(running, [])
         group.pop_messages(tag)
         super()._release(running, is_last)
         if is_last:

@@ -240,9 +240,9 @@ class RemoteLink(Link):
 
     def _take(self, data: bytes) -> None:
         with self._lock:
-            if (completed := self._parser.feed(data)) is None:
+            if (reply := self._parser.feed(data)) is None:
                 return
-            serial, reply = completed
+            serial = self._parser.answered
             # A worker that could answer without reading would make the outbox grow with every job.
             if any((message.kind, message.serial) == (MessageKind.TASK, serial) for message in self._outbox):
                 raise ProtocolBroken("answered a task that it had not been sent")

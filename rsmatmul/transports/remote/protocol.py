@@ -221,6 +221,8 @@ class ReplyParser:
         self._unwanted: set[int] = set()
         self._result: Array | None = None
         self._received_bytes = 0
+        #: The last reply that was complete has this serial number.
+        self.answered = 0
 
     def expect(self, serial: int, result: ArraySpec) -> None:
         """Await the reply to a task. The size of its result comes from here, and never from the worker."""
@@ -232,8 +234,8 @@ class ReplyParser:
         if self._due and self._due[0][0] in self._unwanted:
             self._result = None
 
-    def feed(self, data: bytes) -> tuple[int, Reply] | None:
-        """Take one message, and return the serial number and the reply if that is now complete."""
+    def feed(self, data: bytes) -> Reply | None:
+        """Take one message, and return the reply if that is now complete."""
         kind, serial, payload = unpack_message(data)
         if not self._due:
             raise ProtocolBroken("sent a message that nobody asked for")
@@ -242,8 +244,8 @@ class ReplyParser:
         if (reply := self._greeting(kind, payload) if serial == 0 else self._reply(kind, payload)) is None:
             return None
         self._unwanted.discard(self._due.popleft()[0])
-        self._result, self._received_bytes = None, 0
-        return serial, reply
+        self._result, self._received_bytes, self.answered = None, 0, serial
+        return reply
 
     def _greeting(self, kind: MessageKind, payload: memoryview) -> Reply:
         if kind is not MessageKind.READY or len(payload):

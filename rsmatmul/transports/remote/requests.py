@@ -136,6 +136,7 @@ class RequestParser:
         finally:
             self._previous.cancelled.set()
             self.last.cancelled.set()
+            self._refused_body = None  # It leads back here, and such a cycle would keep memory reserved.
 
     def _cancels_previous(self, data: bytes) -> bool:
         """Follow a cancellation of the task before the last, which may come in the middle of the last one's body."""

@@ -146,6 +146,7 @@ def test_connections_that_cannot_be_ended_do_not_pile_up(servers, honest, master
 
 def test_a_worker_cannot_answer_a_task_that_has_not_left():
     link = remote_link.RemoteLink(Address.parse("127.0.0.1"), None, lambda: None)
+    link._take(spec.message(spec.READY))
     link._parser.expect(1, ArraySpec((1, 1), "u1"))
     link._outbox.append(Message(MessageKind.TASK, 1))
     with pytest.raises(ProtocolBroken, match="had not been sent"):

@@ -218,9 +218,17 @@ def test_the_moduli_of_a_master_that_has_left_are_not_checked():
     assert (received.task, received.refusal) == (None, None)
 
 
-def test_a_second_task_must_wait_for_the_reply_to_the_first():
-    messages = [data for serial in (1, 2) for data in spec.task(serial, spec.STORE, [7], ones(1, 1, 1))]
-    with pytest.raises(ProtocolBroken, match="out of turn"):
+def test_the_task_before_may_be_cancelled_in_the_middle_of_one_that_has_come_ahead():
+    first, second = (spec.task(serial, spec.STORE, [7], ones(1, 1, PIECE)) for serial in (1, 2))
+    messages = [*first, second[0], message(spec.CANCEL, 1), *second[1:]]
+    tasks = RequestParser(MemoryQuota(MEMORY), lambda: True).tasks(messages)
+    one, two = next(tasks), next(tasks)
+    assert (one.cancelled.is_set(), two.cancelled.is_set(), two.task is not None) == (True, False, True)
+
+
+def test_a_third_task_must_wait_for_the_reply_to_the_first():
+    messages = [data for serial in (1, 2, 3) for data in spec.task(serial, spec.STORE, [7], ones(1, 1, 1))]
+    with pytest.raises(ProtocolBroken, match="task 3 out of turn"):
         list(RequestParser(MemoryQuota(MEMORY), lambda: True).tasks(messages))
 
 
