@@ -125,7 +125,7 @@ def unequal_stored():
         for _ in range(5):  # The fastest host takes over some shares meanwhile.
             report = dealt.matmul(b, return_report=True)[1]
         times = median_race({"covered": partial(covered.matmul, b), "dealt": partial(dealt.matmul, b)}, 9)
-        held = [len(shares) for _, shares in sorted(dealt._stored.holdings.items())]
+        held = [len(dealt._stored.holdings.of(worker)) for worker in range(4)]
         note = f"{times['dealt']:.2f} s; results {[*report.shares.values()]}, shares held {held}"
         show("split 16 x 1, over 2 x 1", times["dealt"] / times["covered"], note=note)
 

@@ -11,26 +11,15 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from .agreement import Decision
+from .holdings import Holdings
 from .scheduler import STRAGGLER_SECONDS, Attempt, Reputation, Scheduler
 from .schemes import SHARES_IN_HAND
 
-#: Each worker keeps these shares of a stored operand, and multiplies them in this order.
-Holdings: TypeAlias = defaultdict[int, list[int]]
-
 # A worker that has not been timed is taken to be this quick, so that all such workers take turns.
 _UNTIMED_SECONDS = 1e-6
-
-
-def first_holders(holdings: Holdings | None, workers: Sequence[int | None], shares: int) -> list[int | None]:
-    """Return the worker that is to store each share. They take turns, since their speeds are not known yet."""
-    holders = [workers[share % len(workers)] if workers else None for share in range(shares)]
-    for share, worker in enumerate(holders):
-        if holdings is not None and worker is not None and share not in holdings[worker]:
-            holdings[worker].append(share)
-    return holders
 
 
 class Dealt(NamedTuple):
@@ -81,10 +70,13 @@ class Dealer:
         waiting = [job for job in jobs if job.acceptance.decision is Decision.WAITING]
         if not waiting:
             return []
-        workers = self._usable(workers, waiting[0], now)
+        honest = [worker for worker in workers if worker not in self._reputation.liars]
+        sound = [worker for worker in honest if worker not in self._reputation.strikes]
+        # The liars of earlier calls are asked only if the others get nowhere.
+        usable = honest if waiting[0].failed.keys() >= set(sound) or waiting[0].is_stalled(now) else sound
         due = self._due_times(jobs, now)
         forecasts = {
-            worker: self._forecast(worker, rank, due, jobs[waiting[0]], now) for rank, worker in enumerate(workers)
+            worker: self._forecast(worker, rank, due, jobs[waiting[0]], now) for rank, worker in enumerate(usable)
         }
         heap, dealt = sorted(forecasts.values()), []
         while heap:
@@ -101,14 +93,8 @@ class Dealer:
                 heapq.heappush(heap, forecasts[worker])
                 dealt.append(one)
         for job in waiting:
-            job.settle(has_workers=not job.failed.keys() >= set(workers))
+            job.settle(has_workers=not job.failed.keys() >= set(honest))
         return dealt
-
-    def _usable(self, workers: Sequence[int], oldest: Scheduler, now: float) -> list[int]:
-        """Leave out this call's liars, and those of earlier calls unless the others get nowhere."""
-        honest = [worker for worker in workers if worker not in self._reputation.liars]
-        sound = [worker for worker in honest if worker not in self._reputation.strikes]
-        return honest if oldest.failed.keys() >= set(sound) or oldest.is_stalled(now) else sound
 
     def _due_times(self, jobs: Mapping[Scheduler, float], now: float) -> dict[Dealt, float]:
         """Forget the attempts that have ended without a right answer, and return when each of the others should."""
@@ -161,12 +147,16 @@ class Dealer:
         return None
 
     def _share_for(self, worker: int, job: Scheduler, late: set[Attempt], workers: int, now: float) -> Dealt | None:
-        held = None if self._holdings is None else self._holdings[worker]
-        wanted = job.shares_wanted(late, among=held)
-        if held is not None and not wanted and not self._hands[worker].queue:
-            # Sending a stored share may take longer than many queries, so a short wait is no reason for it.
-            shares = job.acceptance.scheme.shares
-            if len(held) < shares // workers or not job.open or now > job.began_at + STRAGGLER_SECONDS:
-                # The workers that have these would come to them last.
-                held += (wanted := job.shares_wanted(late, among=range(shares)[::-1])[:1])
-        return Dealt(job, Attempt(wanted[0], worker)) if wanted else None
+        if self._holdings is None:
+            wanted = job.shares_wanted(late)
+            return Dealt(job, Attempt(wanted[0], worker)) if wanted else None
+        held, shares = self._holdings.of(worker), job.acceptance.scheme.shares
+        wanted, fair_count = job.shares_wanted(late, among=held), shares // max(workers, job.acceptance.scheme.workers)
+        # Sending a stored share may take longer than many queries, so a short wait is no reason for it.
+        is_worth_sending = len(held) < fair_count or not job.open or now > job.began_at + STRAGGLER_SECONDS
+        if not wanted and is_worth_sending and not self._hands[worker].queue:
+            wanted = job.shares_wanted(late, among=range(shares)[::-1])  # Their holders would come to these last.
+        if not wanted:
+            return None
+        self._holdings.use(worker, wanted[0], fair_count)
+        return Dealt(job, Attempt(wanted[0], worker))

@@ -124,11 +124,12 @@ class Encoder:
         self._scheme, self._side, self.lanes = scheme, side, lanes
         self.cache_key = cache_key
         self.strip_count = len(source.rows) if isinstance(source, Strips) else 1
-        #: Each strip has a key, unless the workers do not cache the shares. Where they hold several, each has its own.
+        #: Each strip has a key, unless the workers do not cache the shares. Where they hold several, each has its own,
+        #: and after all those a second one, for workers that only borrow it.
         self.keys_per_share = (
             self.strip_count if scheme.dealt_to and not has_one_share(scheme, lanes.primes, side) else 0
         )
-        key_count = self.keys_per_share * scheme.shares or self.strip_count
+        key_count = 2 * self.keys_per_share * scheme.shares or self.strip_count
         self.cache_keys = range(0) if cache_key is None else range(cache_key, cache_key + key_count)
         #: The check's sketch of the blocks is kept, so that later jobs need no pass over them.
         self.sketch: Sketch | None = None

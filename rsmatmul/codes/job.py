@@ -74,8 +74,9 @@ class Job:
         #: A result has this shape before its worker splits it into bands.
         self.whole_result_shape = self.result_shape if placement is None else (count * placement.shapes[0][0], width)
 
-    def cache_keys(self, share: int) -> list[range]:
+    def cache_keys(self, share: int, is_borrowed: bool = False) -> list[range]:
         """Return the keys under which a worker caches a share of each operand, one for each strip."""
+        share += is_borrowed * self.scheme.shares
         return [
             range(0) if first is None else range(first + share * step, first + share * step + strips)
             for first, step, strips in self._key_layouts

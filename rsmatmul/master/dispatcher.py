@@ -108,7 +108,8 @@ class Dispatcher:
             self._end(running)
         needed = 1 if job.scheme.dealt_to else job.scheme.min_results
         never_will = by_quorum and len({*running.seats} - {None, *scheduler.failed}) < needed
-        if scheduler.acceptance.decision is Decision.FAILED and (has_timeout or never_will):
+        has_failed = scheduler.acceptance.decision is Decision.FAILED
+        if (has_failed and has_timeout) or (never_will and scheduler.acceptance.right_count < job.scheme.min_results):
             raise failures.of_storing(call, scheduler.outcomes(), needed)
 
     def sketch(self, job: Job, tile: Region) -> Sketch:
@@ -121,9 +122,8 @@ class Dispatcher:
         self._job_number += 1
         self._unread[self._job_number] = deque()
         injected = plan_faults(self._call.adversaries, job) if self._call.adversaries else {}
-        self._running.append(
-            running := RunningJob(job, self._job_number, self._handing.scheduler(acceptance), injected)
-        )
+        running = RunningJob(job, self._job_number, self._handing.scheduler(acceptance), injected)
+        self._running.append(running)
         self._handing.begin(running)
         return running
 
@@ -217,9 +217,8 @@ class Dispatcher:
             if all(attempt.worker != worker for attempt in running.assignments):
                 statistics.reasons.setdefault((worker, "late"), "not asked, since it has lied of late")
         for attempt, assignment in running.assignments.items():
-            if (assignment.asked and not (self._handing.deals and assignment.sent_at is None)) or outcomes[
-                attempt
-            ] != UNHEARD:
+            was_asked = assignment.sent_at is not None if self._handing.deals else assignment.asked
+            if was_asked or outcomes[attempt] != UNHEARD:
                 statistics.record_outcome(attempt.worker, outcomes[attempt])
             if assignment.is_retry:
                 statistics.second_tries += 1

@@ -29,6 +29,8 @@ def of_product(
     advice = [f"{passed}, so {more_time}"] * is_overdue
     if any("--memory" in outcome.reason for outcome in outcomes.values()):
         advice.append("make the tasks smaller, by a larger split or a lower memory=")
+    elif call.transport.members is not None and len(call.transport.members) < call.problem.scheme.workers:
+        advice.append("add a worker for each that was removed")
     elif "dead" in statuses or not advice:
         advice.append("mend what keeps them from answering")
     if call.problem.scheme.dealt_to:
@@ -62,7 +64,8 @@ def _of_dealing(
 def of_storing(call: Call, outcomes: Mapping[Attempt, AttemptOutcome], needed: int) -> NotEnoughResults:
     scheme, reasons = call.problem.scheme, _reasons(outcomes)
     addresses = call.session.addresses() or dict.fromkeys(reasons, _A_THREAD)
-    demand = f"{needed} of {counted(scheme.workers, 'worker')} must store a share, but these could not:"
+    what = "its shares" if scheme.dealt_to else "a share"
+    demand = f"{needed} of {counted(scheme.workers, 'worker')} must store {what}, but these could not:"
     used = tuple(sorted({attempt.worker for attempt in outcomes} - reasons.keys()))
     report = replace(
         scheme.empty_report(), used=used, missing=(*sorted(reasons),), reasons=reasons, addresses=addresses
@@ -71,7 +74,9 @@ def of_storing(call: Call, outcomes: Mapping[Attempt, AttemptOutcome], needed: i
 
 
 def _reasons(outcomes: Mapping[Attempt, AttemptOutcome]) -> dict[int, str]:
-    return {attempt.worker: reason for attempt, (status, reason) in outcomes.items() if status != "right"}
+    """Of a worker's several attempts, one that failed says more than one that was late."""
+    late_first = sorted(outcomes.items(), key=lambda item: item[1].status != "late")
+    return {attempt.worker: reason for attempt, (status, reason) in late_first if status != "right"}
 
 
 def _lines_by_worker(reasons: Mapping[int, str], addresses: Mapping[int, str]) -> str:

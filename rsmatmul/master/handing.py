@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 from ..adversary import NO_FAULT, Fault
 from ..codes.acceptance import Acceptance
-from ..codes.dealing import Dealer, Dealt, first_holders
+from ..codes.dealing import Dealer, Dealt
 from ..codes.job import Job
 from ..codes.scheduler import Attempt, Reputation, Scheduler
 from ..report import Progress
@@ -82,8 +82,8 @@ class Handing:
     def begin(self, running: RunningJob) -> None:
         """Workers that misbehave go first: that is the hard case. Shares that are to be dealt are stored in turn."""
         scheduler, scheme, injected, seats = running.scheduler, running.job.scheme, running.injected, self.workers
-        if scheme.dealt_to:
-            seats = first_holders(self._call.sources[0].holdings, seats, scheme.shares)
+        if scheme.dealt_to and (holdings := self._call.sources[0].holdings):
+            seats = holdings.first_holders(seats, scheme.shares)
         running.seats, attempts, vacant = seats, [], []
         for share in self._order_of_shares(scheme.shares):
             if (worker := seats[share]) is None:
@@ -121,13 +121,19 @@ class Handing:
             self.submit(running, attempts)
 
     def submit(self, running: RunningJob, attempts: Sequence[Attempt]) -> None:
-        job, seats = running.job, running.seats
-        for share, worker in attempts:
-            fault, is_retry = running.injected.get(worker, NO_FAULT), not self.deals and seats[share] != worker
-            running.assignments[Attempt(share, worker)] = Assignment(
-                job, running.number, share, worker, fault, is_retry
+        for attempt in attempts:
+            running.assignments[attempt] = Assignment(
+                running.job,
+                running.number,
+                *attempt,
+                running.injected.get(attempt.worker, NO_FAULT),
+                *self._caching(running, attempt),
             )
         self._call.session.submit([running.assignments[attempt] for attempt in attempts])
+
+    def _caching(self, running: RunningJob, attempt: Attempt) -> tuple[bool, bool]:
+        """Return whether an attempt is a retry, and whether its share is borrowed."""
+        return running.seats[attempt.share] != attempt.worker, False
 
 
 class Dealing(Handing):
@@ -154,6 +160,10 @@ class Dealing(Handing):
 
     def record_answer(self, running: RunningJob, attempt: Attempt, now: float) -> None:
         self._dealer.record_answer(Dealt(running.scheduler, attempt), now)
+
+    def _caching(self, running: RunningJob, attempt: Attempt) -> tuple[bool, bool]:
+        holdings = self._call.sources[0].holdings
+        return False, holdings is not None and not holdings.is_own(attempt.worker, attempt.share)
 
     def _deal(self, away: float) -> None:
         jobs, adversaries = {running.scheduler: running for running in self.running}, self._call.adversaries

@@ -133,6 +133,8 @@ class Master:
         self, problem_type: type[Problem], arrangement: Arrangement, options: Options, stored: Stored | None
     ) -> Problem:
         (forms, shapes, layouts), transport, size = arrangement, self.transport, self.transport.size
+        if transport.members == ():
+            raise ValueError("the cluster has no workers; add one")
         kind = kind_for(*forms, options)
         if stored is not None and stored.scheme is not None:
             return problem_type.of(stored.scheme, kind, forms, shapes, layouts, self.rank)

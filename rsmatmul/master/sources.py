@@ -15,8 +15,8 @@ from weakref import WeakMethod
 import numpy as np
 
 from ..arrays import Array, Shape, as_slice, split_range
-from ..codes.dealing import Holdings
 from ..codes.encoding import Encoder, has_one_share, new_cache_key
+from ..codes.holdings import Holdings
 from ..engine import steps, surveying
 from ..engine.memory_model import survey_window_shape
 from ..engine.plan import Plan

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -18,8 +17,8 @@ import numpy as np
 
 from ..arrays import Array, Shape, as_slice, split_range
 from ..caching import cached
-from ..codes.dealing import Holdings
 from ..codes.encoding import Encoder, new_cache_key
+from ..codes.holdings import Holdings
 from ..codes.schemes.base import Scheme
 from ..engine import steps
 from ..engine.plan import Plan
@@ -74,7 +73,7 @@ class Stored:
     #: This has the survey of each section, and the sketch of each window.
     summaries: SpillCache = field(default_factory=SpillCache)
     seats: Seats = field(default_factory=Seats)
-    holdings: Holdings = field(default_factory=partial(defaultdict, list))
+    holdings: Holdings = field(default_factory=Holdings)
 
 
 class StoredSource(StreamedSource):
@@ -193,6 +192,10 @@ class StoredSource(StreamedSource):
                 needless, stored.shares[key] = stored.shares.get(key), shares
             if needless is not None:
                 self._transport.evict(needless.cache_keys)
+        for share in stored.holdings.end_query():
+            for strip_count, keys, *_ in list(stored.shares.values()):
+                first = (self._problem.scheme.shares + share) * strip_count
+                self._transport.evict(keys[first : first + strip_count])
 
 
 class TypicalQuery(ShareSource):

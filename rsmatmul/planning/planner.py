@@ -249,7 +249,10 @@ def plan(
     for m, n in splits[:1]:
         seconds[m, n] = model.seconds(m, n, workers, model.threshold(m, n) + extra, workers - stragglers - liars)
     if dealt:
-        seconds[dealt] = model.dealt_seconds(*dealt, workers)
+        # As with one share each, it is the slowest that lie and straggle.
+        honest, sound = workers - liars, workers - liars - stragglers
+        left = *model.speeds[:sound], *(speed / slowdown for speed in model.speeds[sound:honest])
+        seconds[dealt] = replace(model, speeds=left).dealt_seconds(*dealt, workers)
     m, n = min(seconds, key=seconds.__getitem__)
     threshold, is_dealt = int(model.threshold(m, n)), (m, n) == dealt
     needed = threshold + extra

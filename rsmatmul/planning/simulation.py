@@ -99,7 +99,7 @@ def _dealt_finishes(layout: Scheme, draw: Callable[[], Array], speeds: Array, tr
     link, finishes, trial = np.zeros(trials), np.empty((trials, layout.shares)), np.arange(trials)
     for share in range(layout.shares):
         # Of those that ask at once, one with nothing to do goes first.
-        worker = np.where(asks == asks.min(axis=1, keepdims=True), free, math.inf).argmin(axis=1)
+        worker = np.lexsort((free, asks))[:, 0]
         link = np.maximum(link, asks[trial, worker]) + sending
         asks[trial, worker] = start = np.maximum(link, free[trial, worker])
         finishes[:, share] = free[trial, worker] = start + draw() / speeds[worker]

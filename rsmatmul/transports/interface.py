@@ -47,6 +47,8 @@ class Assignment:
     fault: Fault = NO_FAULT
     #: The share is another worker's own. This one must drop what it caches of it after the job.
     is_retry: bool = False
+    #: The share is dealt, and is not among those that this worker stores for good.
+    is_borrowed: bool = False
     #: This is set once the job can do without the assignment.
     withdrawn: bool = False
     #: A transport clears this if it never started the task, because the job did not need it.
@@ -68,7 +70,7 @@ class Assignment:
     def cache_keys(self) -> Sequence[range]:
         """Return the keys under which the worker caches its share of each operand, one for each strip."""
         if not self.is_retry:
-            return self.job.cache_keys(self.share)
+            return self.job.cache_keys(self.share, self.is_borrowed)
         # A key names a window, and a worker caches only its own share of that.
         first, strips = new_cache_key(), len(self.job.cache_keys(self.share)[0])
         return [range(first, first + strips) if strips > 1 else range(0), range(0)]

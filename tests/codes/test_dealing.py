@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 from rsmatmul.codes.acceptance import Receipts
 from rsmatmul.codes.agreement import Decision
-from rsmatmul.codes.dealing import Dealer, Dealt, first_holders
+from rsmatmul.codes.dealing import Dealer, Dealt
+from rsmatmul.codes.holdings import Holdings
 from rsmatmul.codes.job import Job
 from rsmatmul.codes.matrix_product import MatrixProduct
 from rsmatmul.codes.scheduler import AttemptOutcome, Reputation, Scheduler
@@ -95,9 +96,7 @@ fates = st.dictionaries(st.integers(0, 4), st.tuples(st.integers(0, 9), st.sampl
 @given(paces, st.integers(6, 12), fates, st.integers(0, 4), st.integers(1, 3), st.booleans(), st.booleans())
 def test_one_honest_worker_is_enough(seconds, needed, fates, honest, jobs, is_coded, is_stored):
     fates.pop(honest % len(seconds), None)
-    world = World(
-        seconds, needed, fates, 0, "polynomial" if is_coded else "uncoded", defaultdict(list) if is_stored else None
-    )
+    world = World(seconds, needed, fates, 0, "polynomial" if is_coded else "uncoded", Holdings() if is_stored else None)
     assert world.run(jobs)
     assert world.most_in_hand <= 2
 
@@ -136,20 +135,21 @@ def test_a_liar_of_earlier_calls_is_asked_only_if_the_others_get_nowhere(fates, 
 
 
 def test_stored_shares_move_to_the_fast_worker_and_then_stay():
-    holdings, seconds, counts = defaultdict(list), [0.1, 1, 1], []
-    first_holders(holdings, range(3), 18)
+    holdings, seconds, counts = Holdings(), [0.1, 1, 1], []
+    holdings.first_holders(range(3), 18)
     for _ in range(9):
         world = World(seconds, 12, holdings=holdings)
         assert world.run()
-        counts.append([len(holdings[worker]) for worker in range(3)])
+        holdings.end_query()
+        counts.append([len(holdings.of(worker)) for worker in range(3)])
     assert world.now < 1.1 * ideal(seconds, 12)
     assert counts[-1] == counts[2]
     assert (counts[-1][0] in (10, 11, 12), counts[-1][1:]) == (True, [6, 6])
 
 
 def test_a_short_query_sends_no_stored_share_but_to_a_worker_that_has_too_few():
-    holdings = defaultdict(list)
-    first_holders(holdings, range(2), 18)
+    holdings = Holdings()
+    holdings.first_holders(range(2), 18)
     for _ in range(20):
         assert World([0.0001, 0.005, 0.0001], 12, holdings=holdings).run()
-    assert [len(holdings[worker]) for worker in range(3)] == [9, 9, 6]
+    assert [len(holdings.of(worker)) for worker in range(3)] == [9, 9, 6]

@@ -117,6 +117,18 @@ def test_a_side_that_is_not_split_is_sent_once_and_then_dropped(processes):
     assert [link.cached for link in processes._transport.links] == [set()] * 3
 
 
+def test_a_worker_keeps_the_stored_shares_of_others_only_while_it_needs_them(processes):
+    def held_after(queries, **keywords):
+        for _ in range(queries):
+            assert np.array_equal(stored.matmul(B, **keywords), A @ B)
+        job(cluster=processes, split=(1, 1), audit=True)  # Every worker has then heard what to drop.
+        return len(processes._transport.links[0].cached)
+
+    alone, idle = {"inject": {1: Hang(), 2: Hang()}}, {"inject": {0: Hang()}}
+    with processes.store(A, split=(12, 1)) as stored:
+        assert [held_after(0), held_after(1, **alone), held_after(1, **alone), held_after(9, **idle)] == [6, 6, 12, 6]
+
+
 # ---- The default split ----
 
 

@@ -184,8 +184,9 @@ SPEEDS = [1, 1 / 2, 1 / 3, 1 / 6]
 
 
 def test_a_plan_for_unequal_workers_deals_where_that_is_sooner():
-    keywords = {"workers": 4, "modulus": 65521, "rate": 1e9, "tail": 0}
-    dealt = rs.plan((4000, 4000), (4000, 4000), speeds=SPEEDS[::-1], **keywords)
+    keywords = {"workers": 4, "modulus": 65521, "rate": 1e9, "tail": 0, "stragglers": 0}
+    dealt, harmed = (rs.plan((4000, 4000), (4000, 4000), speeds=SPEEDS[::-1], liars=x, **keywords) for x in (0, 2))
+    assert harmed.expected_seconds / dealt.expected_seconds == pytest.approx(2 / 1.5, rel=0.02)
     assert (dealt.threshold > 4, "dealt to 4 workers" in str(dealt)) == (True, True)
     assert 1 < dealt.expected_seconds / (4000**3 / 1e9 / sum(SPEEDS)) < 1.15
     assert rs.plan((40, 40), (40, 40), speeds=SPEEDS, **keywords).threshold <= 4
@@ -209,6 +210,9 @@ def test_dealing_is_simulated_as_workers_that_never_rest(scheme):
 def test_simulated_dealing_is_bound_by_the_link_and_survives_dead_workers():
     assert rs.simulate((5, 5), 2, tail=0, share_bytes=10, bandwidth=1, trials=3).mean == 25 * 10 + 1
     assert rs.simulate((2, 2), 2, times=[1, np.inf]).miss_probability(1e9) == pytest.approx(1 - 6 / 2**5, abs=0.02)
+    # The four workers' runs of right results, each of which goes on with probability 0.9, must add up to 16.
+    missed = sum(math.comb(total + 3, 3) * 0.9**total * 0.1**4 for total in range(16))
+    assert rs.simulate((4, 4), 4, times=[1] * 9 + [np.inf]).miss_probability(1e9) == pytest.approx(missed, abs=0.02)
 
 
 @pytest.mark.parametrize("speeds", [[1], [1, 0], [1, np.inf], [1, np.nan], "12", 2])

@@ -63,6 +63,8 @@ class LinkedSession(Session):
         self._waiting: dict[int, deque[Assignment]] = {}
         self._outstanding: dict[int, Assignment] = {}
         self._ahead: dict[int, Assignment] = {}
+        self._came_ahead: set[int] = set()  # The outstanding tasks of these workers had gone ahead.
+        self._without_room: set[int] = set()  # These have refused such a task, and get no other.
         self._in_transit: set[int] = set()
         self._replaced_in_job: dict[int, int] = {}
         self._last_event = time.monotonic()
@@ -274,7 +276,7 @@ class LinkedSession(Session):
                 continue
             self._is_sending = True
             try:
-                if link.takes_ahead:
+                if link.takes_ahead and worker not in self._without_room:
                     self._ahead[worker] = waiting.popleft()
                     link.post(self._transport.evicted.copy(), following)
                 else:
@@ -333,9 +335,14 @@ class LinkedSession(Session):
         if reply is not None:
             self._last_event = time.monotonic()
             assignment = self._outstanding.pop(worker, None)
+            came_too_soon = worker in self._came_ahead and reply.kind is ReplyKind.REFUSED
+            self._came_ahead.discard(worker)
+            if came_too_soon:
+                self._without_room.add(worker)
             if worker in self._ahead:
                 self._outstanding[worker] = self._ahead.pop(worker)
-            if assignment and assignment.has_more_tasks and reply.kind is ReplyKind.RESULT:
+                self._came_ahead.add(worker)
+            if assignment and (came_too_soon or (assignment.has_more_tasks and reply.kind is ReplyKind.RESULT)):
                 self._waiting.setdefault(worker, deque()).appendleft(assignment)
             elif assignment:
                 self._arrivals.put_quietly(_arrival(assignment, link.address, reply))

@@ -9,7 +9,6 @@ import itertools
 import math
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -145,13 +144,9 @@ class RequestParser:
             self._previous.cancelled.set()
         return is_so
 
-    def _reserve(self, sizes: list[int], held: int = 0) -> list[Reservation]:
-        """A task that has come ahead waits for the memory of the one before it, however long that takes."""
-        with suppress(Refusal):
-            return self._quota.reserve(
-                sizes, lambda: not self._previous.is_answered and self._is_connected(), held, math.inf
-            )
-        return self._quota.reserve(sizes, self._is_connected, held)
+    def _may_wait(self) -> bool:
+        """A task that has come ahead must not wait for memory, since the last one's cancellation may be behind it."""
+        return self._previous.is_answered and self._is_connected()
 
     def evict_all(self) -> None:
         for key in list(self._stored):
@@ -192,7 +187,7 @@ class RequestParser:
         wanted = _checked_shares(header)
         shapes = [share.shape if share.is_sent else self._stored_shape(share) for share in wanted]
         operation = _checked_operation(header, shapes)
-        (for_moduli,) = self._reserve([header.lanes * _LANE_OBJECT_BYTES])
+        (for_moduli,) = self._quota.reserve([header.lanes * _LANE_OBJECT_BYTES], self._may_wait)
         moduli = body.read((header.lanes,), WORD.itemsize)
         for p in np.unique(moduli).tolist():
             if not self._is_connected():  # Very many primes take long to check.
@@ -206,7 +201,7 @@ class RequestParser:
             working_bytes = len(lanes) * math.prod(operation.result_shape(left, right)) * lanes.dtype.itemsize
             working_bytes += operation.scratch_bytes(lanes, left, right)
         sizes = [*map(_new_bytes, wanted), working_bytes]
-        *for_shares, for_work = self._reserve(sizes, held=for_moduli.nbytes)
+        *for_shares, for_work = self._quota.reserve(sizes, self._may_wait, held=for_moduli.nbytes)
         by_operand: list[list[_Share]] = []
         try:
             for share, reservation in zip(wanted, for_shares, strict=True):

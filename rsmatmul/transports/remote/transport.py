@@ -79,8 +79,9 @@ class RemoteTransport(LinkedTransport):
     def add(self, text: str) -> int:
         address = self._usable_address(text)
         with self._membership:
-            _checked([*(link.target for link in self._present()), address])
-            self._add(address)
+            if any(link.target.endpoint == address.endpoint for link in self._present()):
+                raise ValueError(f"{address.endpoint} is a worker of the cluster already")
+            self._add(*_checked([address]))
             return self.members[-1]
 
     def remove(self, text: str) -> None:
@@ -183,5 +184,5 @@ def _checked(addresses: list[Address]) -> list[Address]:
         if count > 1:
             raise ValueError(f"hosts names {endpoint} more than once, but each worker can have only one place")
         if endpoint.endswith(":0"):
-            raise ValueError(f"hosts names {endpoint}, but no worker can listen on the port 0")
+            raise ValueError(f"{endpoint} is no worker, since none can listen on the port 0")
     return addresses

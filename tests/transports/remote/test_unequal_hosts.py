@@ -5,11 +5,13 @@ import threading
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import rsmatmul as rs
+from rsmatmul.runtime.silence import Silence
 from rsmatmul.transports.remote import protocol
 
 from tests.secrecy.views import recorded_tasks
@@ -121,7 +123,7 @@ def test_a_workers_number_is_never_used_again(hosts, connect):
 def test_mistakes_leave_the_cluster_as_it_was(hosts, connect):
     cluster = connect(hosts[0])
     for change, address, words in [
-        (cluster.add, hosts[0], "more than once"),
+        (cluster.add, hosts[0], "is a worker of the cluster already"),
         (cluster.add, "a:0", "port 0"),
         (cluster.remove, hosts[1], "has no worker bob"),
     ]:
@@ -129,7 +131,7 @@ def test_mistakes_leave_the_cluster_as_it_was(hosts, connect):
             change(address)
     assert job(cluster).used == (0,)
     cluster.remove(hosts[0])
-    with pytest.raises(ValueError, match="but has 0"):
+    with pytest.raises(ValueError, match="has no workers; add one"):
         job(cluster)
     cluster.close()
     with pytest.raises(ValueError, match="closed"):
@@ -186,7 +188,7 @@ def test_a_stored_share_goes_to_the_host_that_takes_a_vacant_seat(hosts, connect
     cluster = connect(*hosts[:2])
     stored = cluster.store(A, modulus=251, split=(2, 1))
     cluster.remove(hosts[0])
-    with pytest.raises(rs.NotEnoughResults, match="removed from the cluster"):
+    with pytest.raises(rs.NotEnoughResults, match=r"removed from the cluster.*add a worker"):
         query(stored)
     assert query(stored, retries=1).shares == {1: 2}
     cluster.add(hosts[2])
@@ -200,7 +202,7 @@ def test_a_stored_operand_that_is_dealt_outlives_all_its_hosts(hosts, connect):
     cluster.add(hosts[2])
     for host in hosts[:2]:
         cluster.remove(host)
-    assert query(stored).shares == {2: 6}
+    assert query(stored).shares == query(stored).shares == {2: 6}
     assert query(stored).bytes_sent == B.size
 
 
@@ -273,9 +275,32 @@ def test_large_tasks_that_are_cancelled_on_their_way_leave_the_links_in_order(ho
     assert [(record.wrong, record.dead) for record in cluster.health.values()] == [(0, 0)] * 3
 
 
-def test_a_worker_with_room_for_one_task_does_not_refuse_the_next(folder, connect):
-    setup = "from rsmatmul.transports.remote import quota; quota.MemoryQuota.reserve.__defaults__ = 0, 0.01"
+def test_a_worker_with_room_for_one_task_still_does_them_all(folder, connect):
     a = np.random.default_rng(0).integers(0, 251, (8, 4_000_000), np.uint8)
-    with started(Worker(folder / "192.0.2.7.pem", "--memory", "60MB", "--inject", "delay=0.3", setup=setup)) as (one,):
+    with started(Worker(folder / "192.0.2.7.pem", "--memory", "60MB", "--inject", "delay=0.3")) as (one,):
         product = rs.matmul(a, a.T, modulus=251, split=(2, 2), cluster=connect(f"192.0.2.7@{one.address}"))
     assert np.array_equal(product, rs.modmatmul(a, a.T, 251))
+
+
+def test_a_task_that_has_no_room_ahead_does_not_keep_a_cancellation_from_being_read(folder, connect):
+    a = np.random.default_rng(0).integers(0, 251, (8, 4_000_000), np.uint8)
+    with started(Worker(folder / "192.0.2.7.pem", "--memory", "60MB", "--inject", "hang")) as (one,):
+        cluster = connect(f"192.0.2.7@{one.address}")
+
+        def interrupt_once_refused(*arguments):
+            one.logged("task 2 .* is refused")
+            raise KeyboardInterrupt
+
+        with (
+            mock.patch.object(Silence, "log_if_long", interrupt_once_refused),
+            pytest.raises(KeyboardInterrupt),
+        ):
+            rs.matmul(a, a.T, modulus=251, split=(2, 2), cluster=cluster)
+        until(cluster._transport.links[0].is_idle)
+
+
+def test_an_operand_that_the_workers_cannot_hold_together_is_not_stored(folder, connect):
+    with started(*(Worker(folder / "192.0.2.7.pem", "--memory", "10MB") for _ in range(2))) as workers:
+        cluster = connect(*(f"192.0.2.7@{worker.address}" for worker in workers))
+        with pytest.raises(rs.NotEnoughResults, match=r"(?s)must store its shares.*--memory is 10 MB"):
+            cluster.store(np.ones((4000, 4000), np.uint8), modulus=251, split=(8, 1), timeout=60)
