@@ -376,15 +376,15 @@ class Receipts(Acceptance):
     """An acceptance of results that stay on their workers, and that its owner has judged itself."""
 
     def __init__(self, job: Job, audit: bool = False) -> None:
-        # One worker that stores is enough where shares are dealt, since products send it what it lacks.
-        self._takes_any = audit and bool(job.scheme.dealt_to)
+        #: All the shares of any one of these sets are enough too.
+        self.enough: list[set[int]] = []
         super().__init__(job, AcceptanceRule(audit=audit), allows_retries=True)
 
     def examine(self, share: int, result: object) -> tuple[Array | None, str | None]:
         return _ELSEWHERE, None
 
     def _decodable(self, shares: Collection[int]) -> bool:
-        return bool(shares) if self._takes_any else super()._decodable(shares)
+        return any(some.issubset(shares) for some in self.enough) or super()._decodable(shares)
 
     def revoke(self, share: int) -> None:
         """Expect a share again, whose right result is out of reach."""

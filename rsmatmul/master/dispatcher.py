@@ -97,7 +97,10 @@ class Dispatcher:
     def store(self, job: Job) -> None:
         """Have the workers cache their shares of a job that has only a's, or raise if too few can."""
         call, by_quorum = self._call, self._call.transport.stores_by_quorum
-        running = self._hand_out(job, Receipts(job, audit=True))
+        running, needed = self._hand_out(job, receipts := Receipts(job, audit=True)), job.scheme.min_results
+        if job.scheme.dealt_to:  # One worker that has all its shares is enough, since it can borrow the others.
+            seats, needed = running.seats, 1
+            receipts.enough = [{share for share, x in enumerate(seats) if x == worker} for worker in {*seats} - {None}]
         scheduler, has_timeout = running.scheduler, call.options.timeout is not None
         # With a timeout, the caller is promised that enough workers have their shares.
         scheduler.patience = Patience(not by_quorum, _STORING_SECONDS, for_needed=has_timeout)
@@ -106,10 +109,8 @@ class Dispatcher:
                 self._step(running)
         finally:
             self._end(running)
-        needed = 1 if job.scheme.dealt_to else job.scheme.min_results
         never_will = by_quorum and len({*running.seats} - {None, *scheduler.failed}) < needed
-        has_failed = scheduler.acceptance.decision is Decision.FAILED
-        if (has_failed and has_timeout) or (never_will and scheduler.acceptance.right_count < job.scheme.min_results):
+        if receipts.decision is Decision.FAILED and (has_timeout or never_will):
             raise failures.of_storing(call, scheduler.outcomes(), needed)
 
     def sketch(self, job: Job, tile: Region) -> Sketch:
