@@ -9,10 +9,19 @@ from unittest import mock
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import rsmatmul as rs
+from rsmatmul.codes.matrix_product import MatrixProduct
 from rsmatmul.runtime.silence import Silence
+from rsmatmul.transports.links.wire import ArraySpec, TaskRequest
 from rsmatmul.transports.remote import protocol
+from rsmatmul.transports.remote.addresses import Address
+from rsmatmul.transports.remote.link import RemoteLink
+from rsmatmul.transports.remote.quota import MemoryQuota
+from rsmatmul.transports.remote.requests import RequestParser
+from rsmatmul.transports.task import WorkerTask
 
 from tests.secrecy.views import recorded_tasks
 from tests.support.harness import rsmatmul, until
@@ -287,12 +296,12 @@ def test_a_task_that_has_no_room_ahead_does_not_keep_a_cancellation_from_being_r
     with started(Worker(folder / "192.0.2.7.pem", "--memory", "60MB", "--inject", "hang")) as (one,):
         cluster = connect(f"192.0.2.7@{one.address}")
 
-        def interrupt_once_refused(*arguments):
-            one.logged("task 2 .* is refused")
+        def interrupt_once_both_are_sent(*arguments):
+            until(lambda: (link := cluster._transport.links[0]).ahead and link.has_sent_all())
             raise KeyboardInterrupt
 
         with (
-            mock.patch.object(Silence, "log_if_long", interrupt_once_refused),
+            mock.patch.object(Silence, "log_if_long", interrupt_once_both_are_sent),
             pytest.raises(KeyboardInterrupt),
         ):
             rs.matmul(a, a.T, modulus=251, split=(2, 2), cluster=cluster)
@@ -304,3 +313,26 @@ def test_an_operand_that_the_workers_cannot_hold_together_is_not_stored(folder, 
         cluster = connect(*(f"192.0.2.7@{worker.address}" for worker in workers))
         with pytest.raises(rs.NotEnoughResults, match=r"(?s)must store its shares.*--memory is 10 MB"):
             cluster.store(np.ones((4000, 4000), np.uint8), modulus=251, split=(8, 1), timeout=60)
+
+
+@given(st.permutations([0] * 7 + [1, 2]), st.integers(0, 2))
+def test_two_tasks_may_be_cancelled_at_any_point_of_their_way(events, cancelled_at_most):
+    """An event of 0 sends a message, and any other cancels the task with that serial number."""
+    link, sent = RemoteLink(Address.parse("127.0.0.1"), None, lambda: None), []
+    shares = np.ones((1, 1, protocol.PIECE_BYTES), np.uint8), np.ones((1, protocol.PIECE_BYTES, 1), np.uint8)
+    link.expected, cancelled = ArraySpec((1, 1), "u1"), [serial for serial in events if serial][:cancelled_at_most]
+    for serial in (1, 2):
+        link.send(TaskRequest(serial, (5,), WorkerTask(MatrixProduct, (7,), shares, (None, None))))
+    for event in [*events, *[0] * 10]:
+        if event in cancelled:
+            link.cancel(event)
+        elif not event and link._outbox:
+            sent.append(link._next_to_send())
+
+    def messages():
+        yield from sent
+        assert [(x.cancelled.is_set() or x.task is None) for x in tasks] == [1 in cancelled, 2 in cancelled]
+
+    tasks = []
+    for received in RequestParser(MemoryQuota(10**8), lambda: True).tasks(messages()):
+        tasks.append(received)
