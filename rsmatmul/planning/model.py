@@ -55,7 +55,13 @@ _CROWDING = 0.5
 # A call deals by itself only if that should take at most this fraction of the time.
 _DEALING_MARGIN = 0.9
 # When a job ends, each worker but one has done half a share in vain. With so many shares for each, that is below 1/8.
+# Half as many do where jobs overlap.
 _RESULTS_PER_WORKER = 4
+# Speeds that are not known may differ, and then small shares let all workers end together. Twice as many are worth 3%.
+_WORTH_OF_SHARES = 0.045
+# A worker packs both sides anew for each share, which takes as long as so many more rows, or columns. Columns also
+# leave half a panel of the kernel empty, and a product whose columns were padded must be copied.
+_PACKING_ROWS, _PACKING_COLUMNS = 32, 64
 # A prime must exceed the number of shares. Above this many, there are still the 23 of 8 bits that float64 takes.
 _MOST_DEALT_SHARES = 128
 # Two jobs in flight hold about this many windows' worth of residues: their blocks, tasks, results and products.
@@ -101,6 +107,8 @@ class CostModel:
     secrecy: Secrecy = NO_SECRECY
     #: Each worker is so many times as fast as the rates say, the fastest first. Without these, all are as they say.
     speeds: tuple[float, ...] = ()
+    #: Other jobs follow this one, and their shares keep the workers busy while it ends.
+    is_overlapped: bool = False
 
     def for_one_tile(self, memory: int | None, most_entries: float) -> CostModel:
         """Return the model of roughly the largest job that a budget allows, with at most so many entries."""
@@ -108,7 +116,8 @@ class CostModel:
         side = math.sqrt(min(window, most_entries))
         rows, columns = (math.ceil(min(length, side)) for length in (self.rows, self.columns))
         terms = math.ceil(min(self.terms, window / max(rows, columns, 1)))
-        return replace(self, rows=rows, terms=terms, columns=columns)
+        is_cut = (rows, terms, columns) != (self.rows, self.terms, self.columns)
+        return replace(self, rows=rows, terms=terms, columns=columns, is_overlapped=is_cut and self.is_remote)
 
     def on_gpus(self, kernels: Sequence[str], workers: int) -> CostModel:
         """Return the model for workers that have named these kernels, or one for them all."""
@@ -148,10 +157,8 @@ class CostModel:
 
     def dealt_worker_bytes(self, m: Any, n: Any, workers: int) -> Any:
         """Return the bytes of the fastest worker's shares in hand and its result, and of its part of a stored a."""
-        (height, depth, width), part = (
-            self._block(m, n),
-            self.speeds[0] / sum(self.speeds) if self.speeds else 1 / workers,
-        )
+        height, depth, width = self._block(m, n)
+        part = self.speeds[0] / sum(self.speeds) if self.speeds else 1 / workers
         of_a = SHARES_IN_HAND + self.is_stored * np.ceil(part * self.threshold(m, n))
         a_shares, b_shares = np.where(m * self.inner == 1, 1, of_a), np.where(n * self.inner == 1, 1, SHARES_IN_HAND)
         return (a_shares * height + b_shares * width) * depth * self.entry_bytes + self.result_bytes(m, n)
@@ -174,9 +181,8 @@ class CostModel:
         converting += self.mask_bytes(m, n) * ENTRY_BYTE_SECONDS  # Drawing a mask takes about as long as converting.
         a_masks, _ = self.secrecy.mask_counts
         sketches = self.is_stored * (m + a_masks) * self.terms * self.entry_bytes * SKETCH_SECONDS
-        traffic = (sent * self.sent_bytes(m, n) if sent_bytes is None else sent_bytes) + needed * self.result_bytes(
-            m, n
-        )
+        sent_bytes = sent * self.sent_bytes(m, n) if sent_bytes is None else sent_bytes
+        traffic = sent_bytes + needed * self.result_bytes(m, n)
         return CALL_SECONDS + sent * each + sketches + (converting + traffic / rate) / self.masters
 
     def numpy_seconds(self, dtype: np.dtype[Any]) -> float:
@@ -220,10 +226,14 @@ class CostModel:
         """Return the expected time of a job whose shares are dealt."""
         needed, first, result = self.threshold(m, n), workers * self.sent_bytes(m, n), self.result_bytes(m, n)
         speed = sum(self.speeds) or workers
-        computing = (needed + (workers - 1) / 2) * self.worker_seconds(m, n) * (1 + self.tail) / speed
+        packing = 1 + _PACKING_ROWS * (m - 1) / max(self.rows, 1) + _PACKING_COLUMNS * (n - 1) / max(self.columns, 1)
+        # Equal workers go in rounds, and the last takes as long though it is not full.
+        shares = (needed if self.speeds else np.ceil(needed / workers) * workers) + (workers - 1) / 2
         sending = np.maximum(self.dealt_bytes(m, n, workers) - first, needed * result) / self.bandwidth
         converting = self.master_seconds(m, n, 0, 0)
         handling = self.dealt_master_seconds(m, n, workers) - converting
+        # gRPC and TLS cost the workers together as much as the master.
+        computing = (shares * self.worker_seconds(m, n) * packing * (1 + self.tail) + self.is_remote * handling) / speed
         # Nothing overlaps with converting, with the first shares and the last result, or with decoding.
         ends = converting + (first + result) / self.bandwidth + needed**2 * result / BYTE_RATE
         return ends + np.maximum(np.maximum(computing, sending), handling) + _CROWDING * handling
@@ -254,24 +264,26 @@ def best_dealt_split(
     most = min(modulus or _MOST_DEALT_SHARES, _MOST_DEALT_SHARES) - SHARES_IN_HAND * workers
     m, n = splits_up_to(max(most, 0))
     needed = model.threshold(m, n)
-    # Unknown speeds may differ, and then only small shares let all workers finish together.
-    least = workers + 1 if model.speeds else max(min(_RESULTS_PER_WORKER * workers, 3 * most // 4), workers + 1)
-    fits = (least <= needed) & (needed <= most) & (m <= model.rows) & (n <= model.columns)
+    least = 0 if model.speeds else min(_RESULTS_PER_WORKER * workers // (1 + model.is_overlapped), 3 * most // 4)
+    fits = (max(least, workers + 1) <= needed) & (needed <= most) & (m <= model.rows) & (n <= model.columns)
     if memory is not None:
         fits &= model.dealt_worker_bytes(m, n, workers) <= memory
     if not fits.any():
         return None
-    best = model.dealt_seconds(m[fits], n[fits], workers).argmin()
+    worth = needed[fits] ** (0 if model.speeds or model.is_overlapped else _WORTH_OF_SHARES)
+    best = (model.dealt_seconds(m[fits], n[fits], workers) / worth).argmin()
     return int(m[fits][best]), int(n[fits][best])
 
 
 @cached
 def sooner_dealt(model: CostModel, scheme: Scheme, modulus: int | None) -> tuple[int, int] | None:
     """Return a split for dealing, if that is clearly sooner than a scheme of one share each, in no more memory."""
-    workers, room = scheme.workers, model.worker_bytes(scheme.m, scheme.n)
-    split = best_dealt_split(model, workers, modulus, room)
-    seated = scheme.m, scheme.n, workers, scheme.threshold, workers
-    return split if split and model.dealt_seconds(*split, workers) < _DEALING_MARGIN * model.seconds(*seated) else None
+    workers, own = scheme.workers, (scheme.m, scheme.n)
+    split = best_dealt_split(model, workers, modulus, model.worker_bytes(*own))
+    seated = model.seconds(*own, workers, scheme.threshold, workers)
+    if model.is_remote:  # As in dealt_seconds, a worker pays for gRPC and TLS too.
+        seated += (model.sent_bytes(*own) + model.result_bytes(*own)) / REMOTE_MASTER_RATE
+    return split if split and model.dealt_seconds(*split, workers) < _DEALING_MARGIN * seated else None
 
 
 def _convolution_split(model: CostModel, results: int) -> tuple[int, int] | None:

@@ -17,6 +17,7 @@ from ..field.elementwise import with_plain_rows
 from ..field.kernels import memory
 from ..field.kernels.contract import WorkerKernel
 from ..field.kernels.devices import CPU, Device
+from ..field.kernels.work_sharing import COLUMN_STEP
 from ..field.lanes import lanes_of
 from ..runtime import floating
 
@@ -140,5 +141,6 @@ class WorkerTask(NamedTuple):
         if not self.operation.is_matrix_product or lane_work <= _MOST_WORK_IN_A_LANE * speed:
             return itertools.product(lanes, [slice(None)], [slice(None)])
         side = math.isqrt(_MOST_WORK_IN_A_LANE * speed // terms) + 1
-        rows, columns = (even_spans(length, math.ceil(length / side)) for length in (height, width))
+        rows = even_spans(height, math.ceil(height / side))
+        columns = even_spans(width, math.ceil(width / side), COLUMN_STEP)
         return itertools.product(lanes, rows, columns)

@@ -13,7 +13,7 @@ from ...runtime import threads
 from .contract import Blocks, Kernel, Moduli
 
 # A piece starts at a multiple of this many columns, so that only a row's last vector is ragged.
-_COLUMN_STEP = 64
+COLUMN_STEP = 64
 
 
 def split_for_threads(shape: tuple[int, ...], parts: int, cut_columns: bool = True) -> list[Piece]:
@@ -29,7 +29,7 @@ def split_for_threads(shape: tuple[int, ...], parts: int, cut_columns: bool = Tr
     if not cut_columns and height >= 4 * cuts:
         down = cuts
     rows = even_spans(height, down)
-    columns = even_spans(width, cuts // down, _COLUMN_STEP)
+    columns = even_spans(width, cuts // down, COLUMN_STEP)
     return list(itertools.product(spans(lanes, 1), rows, columns))
 
 
