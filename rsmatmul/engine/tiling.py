@@ -43,7 +43,10 @@ def _nanoseconds(model: MemoryModel, job: Sizes, whole: Sizes) -> Any:
     b_readings = np.where(term_cuts * column_cuts > 1, row_cuts, 1)
     entry_bytes = model.entry_bytes
     converting = (a * a_readings + b * b_readings) * (_READING + _CONVERTING * entry_bytes)
-    handling = (a * column_cuts + b * row_cuts) * _HANDLING * entry_bytes
+    scheme = model.problem.scheme
+    # Dealt shares are often blocks of one side alone, and then each worker gets all of the other.
+    a_copies, b_copies = (min(blocks, scheme.dealt_to or 1) for blocks in (scheme.n, scheme.m))
+    handling = (a * column_cuts * a_copies + b * row_cuts * b_copies) * _HANDLING * entry_bytes
     decoding = whole.rows * whole.columns * term_cuts * _DECODING * entry_bytes
     return whole.stack * (converting + handling + decoding) + _JOB * stacks * row_cuts * term_cuts * column_cuts
 
