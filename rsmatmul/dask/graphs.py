@@ -29,7 +29,7 @@ from ..arrays import Array, Shape, Slices, chunks_touched, relative, shape_of
 from ..engine.problem import OperandSpec
 from ..engine.regions import Window
 from ..operands.dask_arrays import CHUNKS_IN_A_TASK, from_dask
-from ..operands.entries import from_scalars
+from ..operands.entries import as_field_array, from_scalars
 from ..operands.sliced import as_declared
 
 #: A step gets the values of the futures that it depends on, by key.
@@ -123,8 +123,8 @@ class _Chunks:
 
     def _copy(self, place: Slices, common: Slices, target: Array, chunk: Any) -> None:
         # Dask drops the class of an array that it moves.
-        if self.field_class is not None and type(chunk) is np.ndarray:
-            chunk = self.field_class(chunk, dtype=chunk.dtype, copy=False)
+        if type(chunk) is np.ndarray:
+            chunk = as_field_array(chunk, self.field_class)
         whole = as_declared(self.name, chunk, shape_of(place), self.stored_type, self.field_class)
         part = whole[relative(common, place)]
         if self.dtype == object and (part := from_scalars(self.name, part)).dtype != object:

@@ -11,6 +11,7 @@ from ..engine.problem import Problem
 from ..engine.regions import Region
 from ..engine.resources import Access
 from ..field.kernels import memory
+from ..operands.entries import as_field_array
 from ..operands.output import Output
 
 
@@ -78,6 +79,4 @@ class Destination:
         if self._output is not None:
             self._output.finish(read_bytes)
             return self._out
-        values = self._array()
-        field_class = self._kind.field_class
-        return (values if field_class is None else field_class(values, dtype=values.dtype, copy=False))[()]
+        return as_field_array(self._array(), self._kind.field_class)[()]

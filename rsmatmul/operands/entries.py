@@ -70,6 +70,11 @@ def field_under(data: Any) -> Any:
     return unmasked_class if issubclass(unmasked_class, field_array) else None
 
 
+def as_field_array(values: Array, field_class: Any) -> Any:
+    """Return the values in their field, if they have one. galois takes Python integers only as a copy."""
+    return values if field_class is None else field_class(values, dtype=values.dtype, copy=values.dtype.hasobject)
+
+
 def from_scalars(name: str, array: Array) -> Array:
     """Return an array of objects as Python integers if all are whole, and else as floats that hold them exactly."""
     kinds = set(map(type, array.flat))

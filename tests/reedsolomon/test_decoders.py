@@ -101,7 +101,8 @@ def test_the_decoders_agree_with_galois(rng):
         word = np.array(theirs.encode(field(rng.integers(0, 13, 6))), np.int64)[:, None]
         word = corrupt(rng, word, rng.permutation(12)[:wrong], 13)[:, 0].astype(int)
         try:
-            codeword, count = theirs.decode(field(word), output="codeword", errors=True)
+            codeword = theirs.decode(field(word), output="codeword")
+            count = -1 if theirs.detect(codeword) else np.count_nonzero(codeword != field(word))
         except OverflowError:  # galois 0.4.0 writes its -1, for a word that it cannot decode, into a uint8
             codeword, count = None, -1
         for decoder in DECODERS[:2]:
