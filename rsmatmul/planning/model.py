@@ -226,7 +226,8 @@ class CostModel:
         """Return the expected time of a job whose shares are dealt."""
         needed, first, result = self.threshold(m, n), workers * self.sent_bytes(m, n), self.result_bytes(m, n)
         speed = sum(self.speeds) or workers
-        packing = 1 + _PACKING_ROWS * (m - 1) / max(self.rows, 1) + _PACKING_COLUMNS * (n - 1) / max(self.columns, 1)
+        repacked = _PACKING_ROWS * (m - 1) / max(self.rows, 1) + _PACKING_COLUMNS * (n - 1) / max(self.columns, 1)
+        packing = 1 if self.rate else 1 + repacked  # A given rate is all of a worker's time.
         # Equal workers go in rounds, and the last takes as long though it is not full.
         shares = (needed if self.speeds else np.ceil(needed / workers) * workers) + (workers - 1) / 2
         sending = np.maximum(self.dealt_bytes(m, n, workers) - first, needed * result) / self.bandwidth

@@ -142,5 +142,5 @@ class WorkerTask(NamedTuple):
             return itertools.product(lanes, [slice(None)], [slice(None)])
         side = math.isqrt(_MOST_WORK_IN_A_LANE * speed // terms) + 1
         rows = even_spans(height, math.ceil(height / side))
-        columns = even_spans(width, math.ceil(width / side), COLUMN_STEP)
+        columns = even_spans(width, math.ceil(width / side), COLUMN_STEP if side > COLUMN_STEP else 1)
         return itertools.product(lanes, rows, columns)

@@ -135,7 +135,8 @@ def test_a_worker_keeps_the_stored_shares_of_others_only_while_it_needs_them(pro
 @pytest.fixture
 def slow_workers(monkeypatch):
     """Make the planner take the tests' products for large ones."""
-    monkeypatch.setattr(model, "BYTE_RATE", 1e4)
+    for name, value in {"BYTE_RATE": 1e4, "_PACKING_ROWS": 0, "_PACKING_COLUMNS": 0}.items():
+        monkeypatch.setattr(model, name, value)
     monkeypatch.setattr(choosing, "sooner_dealt", model.sooner_dealt.__wrapped__)
 
 

@@ -3,6 +3,7 @@
 import itertools
 import math
 import re
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,6 +14,7 @@ from hypothesis import strategies as st
 import rsmatmul as rs
 from rsmatmul.codes.schemes import SCHEMES, make_scheme
 from rsmatmul.field.field import Field
+from rsmatmul.planning.model import CostModel, best_dealt_split
 from rsmatmul.planning.simulation import _decodable_at
 
 from tests.support.harness import ROOT
@@ -192,6 +194,15 @@ def test_a_plan_for_unequal_workers_deals_where_that_is_sooner():
     assert rs.plan((40, 40), (40, 40), speeds=SPEEDS, **keywords).threshold <= 4
     for more in ({"verify": False}, {"secret": "a"}, {"masters": 2}):
         assert rs.plan((4000, 4000), (4000, 4000), speeds=SPEEDS, **keywords, **more).threshold <= 4
+
+
+def test_a_few_remote_hosts_are_dealt_rows_and_fewer_shares_where_jobs_overlap():
+    whole = CostModel(16384, 16384, 16384, entry_bytes=2, is_remote=True)
+    tile = whole.for_one_tile(1 << 31, np.inf)
+    (m, n), alone, overlapped = (
+        best_dealt_split(model, 3, 65521) for model in (whole, replace(tile, is_overlapped=False), tile)
+    )
+    assert (m >= 24, n, np.prod(overlapped) < np.prod(alone)) == (True, 1, True)
 
 
 def test_with_one_share_each_the_slowest_worker_that_is_needed_decides():
