@@ -102,8 +102,10 @@ def run_chaos(cluster, name, most_kills=None, jobs=CHAOS_JOBS, disturb=None):
     killed = set()  # ranks, which nobody replaces
     for index in range(jobs):
         killed = disturb(index) if disturb else killed
-        a, b = chance.integers(-999, 999, (2, 48, 48))
         retries, modulus = index % 2, [None, 65537][index // 2 % 2]
+        is_dealt = retries and not is_parted and chance.random() < 0.5
+        side, memory = (128, "1.5MB") if is_dealt and chance.random() < 0.2 else (48, None)
+        a, b = chance.integers(-999, 999, (2, side, side))
         inject = chaos_job(chance, retries)
         if not inject.keys() | killed < set(range(CHAOS_WORKERS)):  # one honest worker must live
             del inject[min(inject.keys() - killed)]
@@ -116,9 +118,8 @@ def run_chaos(cluster, name, most_kills=None, jobs=CHAOS_JOBS, disturb=None):
             a, b, truth = (np.array_split(x, masters.size)[masters.rank] for x in (a, b, truth))
             a, b = cluster.part(a), cluster.part(b)
         keywords = {"modulus": modulus, "split": (2, 2), "workers": CHAOS_WORKERS, "inject": inject, "timeout": 30}
-        if retries and not is_parted and chance.random() < 0.5:
-            keywords["split"], retries = DEALT_SPLITS[chance.integers(len(DEALT_SPLITS))], 0
-            keywords["memory"] = [None, "1.2MB"][chance.integers(2)]
+        if is_dealt:
+            keywords, retries = keywords | {"split": DEALT_SPLITS[chance.integers(3)], "memory": memory}, 0
             tally["dealt"] += 1
         try:
             product, report = rs.matmul(a, b, cluster=cluster, retries=retries, return_report=True, **keywords)
