@@ -56,10 +56,9 @@ def draw(axes: Any, spans: Sequence[Span], total: float, title: str) -> None:
     axes.add_collection(PolyCollection(bars, facecolors=colours, edgecolors=colours, linewidths=0.8))
     labels = [str(span.worker) for span in spans]
     if any(span.results > 1 for span in spans):
-        marks = np.array([(scale * at, row) for row, span in enumerate(spans) for at in span.accepted_at]).reshape(
-            -1, 2
-        )
-        axes.vlines(marks[:, 0], marks[:, 1] - 0.3, marks[:, 1] + 0.3, colors="white", linewidth=0.8)
+        times = [scale * at for span in spans for at in span.accepted_at]
+        rows = np.array([row for row, span in enumerate(spans) for _ in span.accepted_at])
+        axes.vlines(times, rows - 0.3, rows + 0.3, colors="white", linewidth=0.8)
         labels = [f"{span.worker}: {counted(span.results, 'result')}" for span in spans]
     axes.axvline(end, color="black", linestyle=":")
     axes.set(xlim=(0, 1.03 * end or 1), ylim=(max(len(spans), 1) - 0.5, -0.5))
