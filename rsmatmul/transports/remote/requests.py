@@ -22,6 +22,7 @@ from ...field.elementwise import MODULUS_LIMIT
 from ...field.lanes import Lanes
 from ...field.primes import is_prime
 from ...field.transform import can_convolve
+from ...runtime.memory import trim_heap
 from ..links.wire import ProtocolBroken, raw
 from ..task import WorkerTask
 from .protocol import (
@@ -40,6 +41,8 @@ from .quota import MemoryQuota, Refusal, Reservation
 
 # Python's objects take this much for a share, and this much for each lane's modulus.
 _SHARE_OBJECT_BYTES, _LANE_OBJECT_BYTES = 1000, 200
+# gRPC's buffers leave holes in the heap, which add up over time. A task this large is worth giving those back first.
+_TRIMMING_BYTES = 8 << 20
 
 
 class _Share(NamedTuple):
@@ -202,6 +205,8 @@ class RequestParser:
             working_bytes += operation.scratch_bytes(lanes, left, right)
         sizes = [*map(_new_bytes, wanted), working_bytes]
         *for_shares, for_work = self._quota.reserve(sizes, self._may_wait, held=for_moduli.nbytes)
+        if sum(sizes) >= _TRIMMING_BYTES:
+            trim_heap()
         by_operand: list[list[_Share]] = []
         try:
             for share, reservation in zip(wanted, for_shares, strict=True):

@@ -41,6 +41,8 @@ _HANDSHAKE_MILLISECONDS = 20_000
 _MOST_CALLS = 256
 # A call's buffers count in the memory quota, but for so many: health checks, and calls that wait for room.
 _MOST_GUESTS = 4
+# Buffers of unlike sizes come and go, and the holes that they leave in the heap were measured at about this much more.
+_CONNECTION_BYTES = BUFFER_BYTES + (1 << 20)
 # The cache counts as a part of Python's own memory.
 _CACHE_BYTES = 2 << 20
 # A new master waits this long for memory. That is less than it waits for READY, so it learns why it is turned away.
@@ -57,7 +59,7 @@ FaultPlan = Callable[[tuple[int, ...]], Fault]
 def serving(key: Key, address: Address, memory: int, plan_fault: FaultPlan, device: Device) -> Iterator[None]:
     """Serve masters on other threads, until the `with` block ends."""
     kernel = device.kernel()  # A kernel that cannot run is an error now, and not in a task.
-    if memory <= (least := BUFFER_BYTES + kernel.held_bytes()):
+    if memory <= (least := _CONNECTION_BYTES + kernel.held_bytes()):
         takers = "connection and the GPU's transfers take" if device.is_gpu else "connection takes"
         raise ValueError(f"memory must be more than the {size(least)} that one master's {takers}")
     options = stream_options(_PING_SECONDS, _SILENCE_SECONDS) | {
@@ -117,10 +119,10 @@ class _Admission:
 
     def _reserve(self, context: Any) -> Reservation:
         with suppress(Refusal):
-            return self.quota.reserve([BUFFER_BYTES], lambda: False)[0]
+            return self.quota.reserve([_CONNECTION_BYTES], lambda: False)[0]
         with self._as_guest(context):
             try:
-                return self.quota.reserve([BUFFER_BYTES], context.is_active, seconds=_ADMISSION_SECONDS)[0]
+                return self.quota.reserve([_CONNECTION_BYTES], context.is_active, seconds=_ADMISSION_SECONDS)[0]
             except Refusal as refusal:
                 _reject(context, grpc.StatusCode.RESOURCE_EXHAUSTED, str(refusal))
 
