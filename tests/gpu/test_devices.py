@@ -204,5 +204,5 @@ def test_a_remote_worker_keeps_its_shares_and_its_memory_and_outlives_a_full_car
         assert_one_line(worker.log[worker.logged("task 4 of .* failed").start() :], "is full")
         emulator.set()
         assert np.array_equal(rs.matmul(a[:500], a[0], modulus=251, cluster=cluster), a[:500] @ a[0] % 251)
-        with pytest.raises(rs.NotEnoughResults, match=r"stored shares and connections take 8\.\d+ MB"):
+        with pytest.raises(rs.NotEnoughResults, match=r"stored shares and connections take 9\.\d+ MB"):
             rs.matmul(np.tile(a, (5, 1)), a[0], modulus=251, cluster=cluster)
