@@ -64,6 +64,7 @@ class Job:
         self.placement = placement
         #: This gives memory to the results that arrive, and to the product in every lane.
         self.allocate: Allocator = memory.empty
+        self._output: OutputBuffer | None = None
         #: The caller's budget for scratch holds on whatever thread of this process encodes or computes a task.
         self.scratch_budget = scratch.budget()
         count, (height, width) = len(lanes.moduli), operation.result_block
@@ -122,18 +123,23 @@ class Job:
 
         One of those may become an output.
         """
-        # Outputs of a given type are for the caller to keep, so they do not take a buffer that could be reused.
-        allocate: Allocator = self.allocate if dtype is None else memory.empty
-        dtype = dtype or self.lanes.dtype
         words = {share: self.by_lane(result) for share, result in results.items()}
         if self.scheme.min_results == 1:
             plain = _plain_shares(self.scheme, self.operation, self.lanes)
             for share, word in words.items():
-                if share in plain and word.dtype == dtype and word.flags.writeable:
+                if share in plain and word.dtype == (dtype or self.lanes.dtype) and word.flags.writeable:
                     return OutputBuffer([word], word.view)
-        buffer = self.operation.output_buffer(self.lanes, dtype, allocate)
+        buffer, self._output = self.output(dtype), None
         self.scheme.recover(self.lanes, words, buffer.outputs)
         return buffer
+
+    def output(self, dtype: np.dtype[Any] | None) -> OutputBuffer:
+        """Return the buffer that `recover` will fill."""
+        if self._output is None:
+            # Outputs of a given type are for the caller to keep, so they do not take a buffer that could be reused.
+            allocate: Allocator = self.allocate if dtype is None else memory.empty
+            self._output = self.operation.output_buffer(self.lanes, dtype or self.lanes.dtype, allocate)
+        return self._output
 
 
 @cached

@@ -18,6 +18,7 @@ import numpy as np
 from ..arrays import Array, even_spans
 from ..codes.encoding import Encoder, Side, Strips
 from ..codes.job import Job
+from ..field.kernels import memory
 from ..field.lanes import Lanes, lanes_of
 from ..numbers.embedding import Embedding, Restored
 from ..numbers.factor import Factor, operand_changed
@@ -26,6 +27,9 @@ from ..runtime.buffers import Allocator
 from .problem import OperandSpec, Problem
 from .regions import Region, Window
 from .surveying import LinesOfBoth, window_digest
+
+#: Residues are unsigned, but a direct product may be decoded straight into a result of this type.
+RESULT_TYPE = np.dtype(np.int64)
 
 
 class WindowValues(NamedTuple):
@@ -123,6 +127,7 @@ class TileSum:
     def __init__(self, section: Section, tile: Region) -> None:
         self._section, self._tile = section, tile
         self._products: Array | None = None
+        self._values: Array | None = None
         self._digests: list[Sequence[int | None]] = []
 
     def add(self, products: Array, digests: Sequence[int | None]) -> None:
@@ -134,6 +139,14 @@ class TileSum:
         elif products.size:
             self._section.lanes(self._tile.stack).add_to(self._products, products)
 
+    def values(self) -> Array:
+        """Return the array that `restore` will fill."""
+        if self._values is None:
+            problem, (stack, rows, columns) = self._section.problem, self._tile
+            shape = len(stack), problem.layout.band.count(rows), problem.columns.count(columns)
+            self._values = memory.empty(shape, problem.kind.dtype)
+        return self._values
+
     def restore(self) -> Restored:
         """Turn the sum into numbers, or raise if the windows were not those that were surveyed."""
         section, problem, tile = self._section, self._section.problem, self._tile
@@ -143,12 +156,15 @@ class TileSum:
             _check_unchanged(section, tile, self._digests)
         if not problem.columns.is_one_segment:
             products = products.take(problem.columns.block_order(tile.columns, problem.scheme.n), axis=2)
-        if not products.size:
-            return Restored(np.empty((len(tile.stack), *products.shape[1:]), problem.kind.dtype))
+        if products.dtype == RESULT_TYPE:
+            return Restored(products)
+        values, self._values = self.values(), None
+        if not values.size:
+            return Restored(values)
         left, right = section.lines
         rows = left.survey_of(tile.stack, tile.rows, problem.layout.band)
         columns = right.survey_of(tile.stack, problem.lines(tile)[1], problem.columns)
-        return section.embedding.restore(products, rows, columns)
+        return section.embedding.restore(products, rows, columns, values)
 
 
 def compute_undecided(

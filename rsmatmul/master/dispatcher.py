@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 from ..adversary import plan_faults
@@ -47,6 +47,7 @@ class Dispatcher:
         self._unread: dict[int, deque[Arrival]] = {}  # The keys are the numbers of the running jobs.
         self._last_event: Callable[[], Progress] | None = None
         self._silence: Silence | None = None
+        self._chores: Iterator[bool] = iter(())
 
     # ---- Products ----
 
@@ -70,9 +71,11 @@ class Dispatcher:
         self._statistics.enter("verify")
         _ = job.verifier
 
-    def collect(self, running: RunningJob, is_last: bool) -> Acceptance:
-        """Wait until the job's results are enough, or raise."""
-        scheduler = running.scheduler
+    def collect(self, running: RunningJob, is_last: bool, chores: Iterator[bool]) -> Acceptance:
+        """Wait until the job's results are enough, or raise. Idle time goes into the short steps of `chores`."""
+        scheduler, transport = running.scheduler, self._call.transport
+        # Threads leave no core idle. Several masters are there to save memory, which chores would take earlier.
+        self._chores = chores if transport.is_remote and transport.masters == 1 else iter(())
         # The timeout is the whole call's, so an audit that waited it out would leave no time for the next job.
         if self._call.options.timeout and not is_last:
             scheduler.patience = Patience(for_stragglers=False)
@@ -137,6 +140,7 @@ class Dispatcher:
             # Waking costs CPU time, so a long job is looked at less often.
             is_alert = self._is_alert or handing.deals or call.options.retries or scheduler.acceptance.audits
             wait = IDLE_SECONDS if is_alert or not call.destination else polling_interval(now - scheduler.active_at)
+            wait = 0 if self._silence and next(self._chores, False) else wait
             wanted = sum([other.scheduler.acceptance.wanted for other in heard])
             arrival = self._session.poll(min(remaining, wait), wanted)
             _file_arrival(arrival, self._unread)
@@ -211,7 +215,7 @@ class Dispatcher:
     def _end(self, running: RunningJob) -> None:
         self._running.remove(running)
         del self._unread[running.number]
-        self._silence = None
+        self._silence, self._chores = None, iter(())
         self._session.withdraw(list(running.assignments.values()))
         statistics, outcomes = self._statistics, self._outcomes(running.scheduler)
         for worker in self._handing.benched:

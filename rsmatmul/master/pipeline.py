@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import itertools
 from collections import deque
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,15 +17,13 @@ from ..codes.encoding import SIDES
 from ..codes.job import Job
 from ..engine.problem import Step
 from ..engine.regions import Region
-from ..engine.steps import TileSum
+from ..engine.steps import RESULT_TYPE, TileSum
 from ..field.kernels import memory
 from .call import Call
 from .dispatcher import Dispatcher
 from .handing import RunningJob
 from .sources import EncodedWindow
 from .surveyor import PlannedSection
-
-_RESULT_TYPE = np.dtype(np.int64)
 
 
 class _StartedStep(NamedTuple):
@@ -81,12 +79,13 @@ class Pipeline:
         # A direct product that is the whole result is decoded straight into the array that the caller gets.
         is_direct = section.embedding.is_direct and len(section.embedding.moduli) == 1 and call.options.out is None
         is_result = is_direct and (step.tile, step.terms) == (call.problem.whole, call.problem.terms)
-        by_group = []
+        dtype, by_group = RESULT_TYPE if is_result and call.problem.kind.dtype == RESULT_TYPE else None, []
+        self._tile_sum = self._tile_sum or TileSum(section, step.tile)
         for running in started.jobs:
             is_last = step.work >= statistics.work_left and running is started.jobs[-1]
-            acceptance = self._dispatcher.collect(running, is_last)
+            acceptance = self._dispatcher.collect(running, is_last, self._faulting_in(running.job, dtype, step))
             statistics.enter("decode")
-            buffer = acceptance.decode(_RESULT_TYPE if is_result else None)
+            buffer = acceptance.decode(dtype)
             statistics.enter("verify")
             by_group.append(acceptance.confirm(buffer))
             del buffer
@@ -94,7 +93,6 @@ class Pipeline:
             call.transport.evict(started.last_use_of)
             self._temporary_keys.difference_update(started.last_use_of)
         statistics.enter("decode")
-        self._tile_sum = self._tile_sum or TileSum(section, step.tile)
         self._tile_sum.add(memory.joined(by_group, 0), started.digests)
         del by_group
         statistics.record_work(step.work)
@@ -102,3 +100,13 @@ class Pipeline:
             tile_sum, self._tile_sum = self._tile_sum, None
             deliver(step.tile, tile_sum)
         self._dispatcher.show_progress()
+
+    def _faulting_in(self, job: Job, dtype: np.dtype[Any] | None, step: Step) -> Iterator[bool]:
+        """Fault in what decoding and restoring will write, since that can take longer than both. The plan has room."""
+        assert self._tile_sum is not None
+        if dtype is not None or job.scheme.min_results > 1:  # Otherwise a result may become the output.
+            yield from memory.faulting_in(outputs := job.output(dtype).outputs)
+            if outputs[0].dtype == RESULT_TYPE:
+                return
+        if step.terms.stop == len(self._call.problem.terms):
+            yield from memory.faulting_in([self._tile_sum.values()])

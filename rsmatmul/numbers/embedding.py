@@ -16,7 +16,6 @@ import numpy as np
 
 from ..arrays import Array
 from ..codes.operation import Partition
-from ..field.kernels import memory
 from ..runtime.buffers import Allocator
 from .components import REAL
 from .factor import Factor, copied_bytes
@@ -171,9 +170,5 @@ class Embedding(ABC):
         self._lanes.write_residues(factor, survey, blocks)
 
     @abstractmethod
-    def restore(self, products: Array, left: Survey | None, right: Survey | None) -> Restored:
-        """Turn a tile's products (lanes, rows, columns) into numbers. The products may be overwritten or returned."""
-
-    def _empty_values(self, products: Array) -> Array:
-        stack = len(products) // len(self.moduli)
-        return memory.empty((stack, *products.shape[1:]), self.kind.dtype)
+    def restore(self, products: Array, left: Survey | None, right: Survey | None, values: Array) -> Restored:
+        """Write a tile's numbers to `values`, from its products (lanes, rows, columns), which may be overwritten."""

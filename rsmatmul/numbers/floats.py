@@ -207,10 +207,10 @@ class FloatEmbedding(Embedding):
         if blocks.size:
             self._lanes.write_residues(factor, survey, blocks, self._scalings[factor.side])
 
-    def restore(self, products: Array, left: Survey | None, right: Survey | None) -> Restored:
+    def restore(self, products: Array, left: Survey | None, right: Survey | None, values: Array) -> Restored:
         if left is None or right is None:
             raise TypeError("floats are restored with the surveys of their lines")
-        values, outputs = self._empty_values(products), len(self.kind.components.relation)
+        outputs = len(self.kind.components.relation)
         restored, finite = Restored(values), len(self._lanes.moduli) * len(values)
         flags = np.zeros(values.shape, bool) if self.uses_leading_bits else None
         write = partial(self._write, left, right, values, flags)

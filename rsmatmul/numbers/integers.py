@@ -57,9 +57,7 @@ class IntegerEmbedding(Embedding):
             entry += row[terms].astype(object) @ column[terms].astype(object)
         crt.check_range(entry, entry, dtype)
 
-    def restore(self, products: Array, left: Survey | None, right: Survey | None) -> Restored:
-        values = self._empty_values(products)
-
+    def restore(self, products: Array, left: Survey | None, right: Survey | None, values: Array) -> Restored:
         def write(piece: Piece, outputs: Array, basis: Basis) -> None:
             self.kind.write(outputs, basis, values[piece])
 

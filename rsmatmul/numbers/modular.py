@@ -98,7 +98,8 @@ class DirectEmbedding(IntegerEmbedding):
         # The kernel's own loop is quicker for one prime.
         return partition.reduce(Field(self.primes[0]), values[0], allocate)
 
-    def restore(self, products: Array, left: Survey | None, right: Survey | None) -> Restored:
+    def restore(self, products: Array, left: Survey | None, right: Survey | None, values: Array) -> Restored:
         if self.kind.components.points > 1:
-            return super().restore(products, left, right)
-        return Restored(memory.contiguous(products, self.kind.dtype))
+            return super().restore(products, left, right, values)
+        memory.assign(values, products)
+        return Restored(values)

@@ -53,8 +53,10 @@ class Product:
         lanes = Lanes(np.repeat(self.embedding.moduli, stack).tolist())
         return lanes.matmul(self.residues(0), self.residues(1, (3, 2)))[:, :rows, :columns]
 
-    def restored(self):
-        return self.embedding.restore(self.products(), *self.surveys)
+    def restored(self, products=None):
+        products = self.products() if products is None else products
+        values = np.empty((len(self.factors[0].values), *products.shape[1:]), self.kind.dtype)
+        return self.embedding.restore(products, *self.surveys, values)
 
     def resolved(self, is_decided=True):
         restored = self.restored()
@@ -332,5 +334,5 @@ def test_the_stated_memory_is_enough(kernel, rng, shape, dtype, keywords):
 
         residues, most = peak_of(convert)
         assert most <= residues.nbytes + a.size * product.kind.factor_bytes(0, False) + 64 * shape[1] + scratch
-        restored, most = peak_of(lambda: embedding.restore(products, *product.surveys))
+        restored, most = peak_of(lambda: product.restored(products))
         assert most <= restored.values.size * (embedding.value_bytes + embedding.restoring_bytes) + scratch

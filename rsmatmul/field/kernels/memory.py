@@ -6,13 +6,17 @@ they need of those is here, or is a kernel's or a converter's loop.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import mmap
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeGuard
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, spans
 from ...runtime.buffers import Allocator, BufferPool
+
+# Faulting this many bytes in takes a few milliseconds at most.
+_FAULTED_AT_ONCE = 2 << 20
 
 empty = np.empty
 copy = np.array
@@ -35,6 +39,14 @@ def joined(arrays: Sequence[Array], axis: int) -> Array:
 
 def assign(target: Array, values: Array | int) -> None:
     target[...] = values
+
+
+def faulting_in(stacks: Iterable[Array]) -> Iterator[bool]:
+    """Write to the pages of uninitialised stacks of matrices, and yield True after every few."""
+    for stack in stacks:
+        for rows in spans(stack.shape[1], max(_FAULTED_AT_ONCE // max(stack[:, :1].nbytes, 1), 1)):
+            stack[:, rows, :: mmap.PAGESIZE // stack.itemsize] = 0
+            yield True
 
 
 def largest(matrices: Array) -> list[int]:
