@@ -7,11 +7,15 @@ next share, and whether that is worth sending before the worker is free.
 from __future__ import annotations
 
 import heapq
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
 
 from .agreement import Decision
 from .holdings import Holdings
@@ -20,6 +24,20 @@ from .schemes import SHARES_IN_HAND
 
 # A worker that has not been timed is taken to be this quick, so that all such workers take turns.
 _UNTIMED_SECONDS = 1e-6
+# A share that is cut from another has at least so many multiply-adds of bytes, beside which its task costs little.
+_LEAST_CUT_WORK = 1 << 31
+# More shares than this for each worker gain less than they cost the master.
+_MOST_CUT_SHARES = 32
+
+_Steps: TypeAlias = list[list[Scheduler]]
+
+
+def jobs_per_step(lanes: int, work: float, needed: Any, workers: int) -> Any:
+    """Return into how many jobs to cut the lanes of a product of so many multiply-adds of bytes.
+
+    Lanes have nothing in common. So workers that keep to their own need not all be sent all of a side.
+    """
+    return np.clip(min(work / _LEAST_CUT_WORK, _MOST_CUT_SHARES * workers) // needed, 1, lanes)
 
 
 class Dealt(NamedTuple):
@@ -62,11 +80,15 @@ class Dealer:
         hand.pace = (pace + hand.pace) / 2 if hand.has_answered else pace
         hand.since, hand.has_answered = max(now, hand.since), True
 
-    def deal(self, jobs: Mapping[Scheduler, float], workers: Sequence[int], now: float, away: float = 0) -> list[Dealt]:
-        """Begin and return the attempts that are due. `jobs` has the work of a share in each, the oldest job first.
+    def deal(
+        self, steps: Sequence[Mapping[Scheduler, float]], workers: Sequence[int], now: float, away: float = 0
+    ) -> list[Dealt]:
+        """Begin and return the attempts that are due.
 
+        Each step has jobs that are needed together, with the work of a share in each. The oldest step comes first.
         Workers get enough to stay busy while the owner is `away` for so many seconds.
         """
+        jobs = {job: work for step in steps for job, work in step.items()}
         waiting = [job for job in jobs if job.acceptance.decision is Decision.WAITING]
         if not waiting:
             return []
@@ -84,7 +106,7 @@ class Dealer:
             hand = self._hands[worker]
             if len(hand.queue) >= SHARES_IN_HAND and not (hand.has_answered and free_at < now + away):
                 continue
-            choices = [job for job in waiting if worker not in job.failed]
+            choices = [[job for job in waiting if job in step and worker not in job.failed] for step in steps]
             if one := self._choose(forecast, choices, due, self._sooner(forecast, forecasts), len(workers), now):
                 one.job.begin([one.attempt], now)
                 hand.since = hand.since if hand.queue else now
@@ -130,18 +152,21 @@ class Dealer:
         )
 
     def _choose(
-        self, own: _Forecast, jobs: list[Scheduler], due: Mapping[Dealt, float], sooner: int, workers: int, now: float
+        self, own: _Forecast, steps: _Steps, due: Mapping[Dealt, float], sooner: int, workers: int, now: float
     ) -> Dealt | None:
-        """Return a share of the oldest job that it would end sooner. A worker with nothing to do gets one anyway."""
-        is_idle, last_in_need = not self._hands[own.worker].queue, None
-        for job in jobs:
-            late = {attempt for attempt in job.open if due[Dealt(job, attempt)] > own.done_at}
-            lacking = len(job.shares_wanted(late))
-            if lacking > sooner and (dealt := self._share_for(own.worker, job, late, workers, now)):
-                return dealt
-            sooner, last_in_need = max(sooner - lacking, 0), job if lacking else last_in_need
+        """Return a share of the oldest step that it would end sooner. A worker with nothing to do gets one anyway."""
+        is_idle, last_in_need = not self._hands[own.worker].queue, list[Scheduler]()
+        for step in steps:
+            step.sort(key=partial(_reluctance, own.worker))
+            late = {job: {x for x in job.open if due[Dealt(job, x)] > own.done_at} for job in step}
+            lacking = {job: len(job.shares_wanted(late[job])) for job in step}
+            in_need, total = [job for job in step if lacking[job]], sum(lacking.values())
+            for job in in_need if total > sooner else ():
+                if dealt := self._share_for(own.worker, job, late[job], workers, now):
+                    return dealt
+            sooner, last_in_need = max(sooner - total, 0), in_need or last_in_need
         # No forecast is sure. It takes a share of the job for which it is likeliest to be in time.
-        for job in filter(None, [last_in_need, *jobs]) if is_idle else ():
+        for job in itertools.chain(last_in_need, *steps) if is_idle else ():
             if dealt := self._share_for(own.worker, job, set(job.open), workers, now):
                 return dealt
         return None
@@ -160,3 +185,9 @@ class Dealer:
             return None
         self._holdings.use(worker, wanted[0], fair_count)
         return Dealt(job, Attempt(wanted[0], worker))
+
+
+def _reluctance(worker: int, job: Scheduler) -> tuple[bool, bool, int]:
+    """A job's unsplit side travels to each worker that joins it. So a worker keeps to its own, or takes the longest."""
+    undealt = job.acceptance.wanted - len(job.open)
+    return undealt <= 0, worker not in job.first_workers.values(), -undealt

@@ -18,7 +18,7 @@ from ..caching import cached
 from ..field import keystream
 from ..field.field import Field
 from ..field.kernels import memory
-from ..field.lanes import Lanes
+from ..field.lanes import Lanes, lanes_of
 from ..runtime.buffers import Allocator
 from .schemes.base import Scheme, weights
 
@@ -184,6 +184,12 @@ class Encoder:
             for p, lanes in self.lanes.runs:
                 stream.fill(mask[lanes].reshape(-1), p)
         return blocks
+
+    def of_lanes(self, some: slice) -> Encoder:
+        """Return an encoder of some lanes of a window that has no masks. Its shares are cached under a new key."""
+        blocks, key = self.blocks[:, some], None if self.cache_key is None else new_cache_key()
+        lanes = lanes_of(self.lanes.moduli[some])
+        return Encoder(self._scheme, self._side, lanes, lambda _: blocks, key, 0, self._allocate)
 
     def strips(self) -> Iterator[tuple[slice, Encoder]]:
         """Yield the rows of each strip with an encoder for it. A window that is not cut is its own one strip."""

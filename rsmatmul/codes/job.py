@@ -124,7 +124,7 @@ class Job:
         One of those may become an output.
         """
         words = {share: self.by_lane(result) for share, result in results.items()}
-        if self.scheme.min_results == 1:
+        if self.scheme.min_results == 1 and self._output is None:
             plain = _plain_shares(self.scheme, self.operation, self.lanes)
             for share, word in words.items():
                 if share in plain and word.dtype == (dtype or self.lanes.dtype) and word.flags.writeable:
@@ -140,6 +140,11 @@ class Job:
             allocate: Allocator = self.allocate if dtype is None else memory.empty
             self._output = self.operation.output_buffer(self.lanes, dtype or self.lanes.dtype, allocate)
         return self._output
+
+    def write_into(self, whole: OutputBuffer, first_lane: int) -> None:
+        """Have `recover` fill some lanes of a larger job's buffer."""
+        lanes = slice(first_lane, first_lane + len(self.lanes))
+        self._output = whole._replace(outputs=[output[lanes] for output in whole.outputs])
 
 
 @cached

@@ -21,6 +21,7 @@ from ..engine.problem import Problem, kind_for
 from ..engine.regions import Region
 from ..engine.shapes import product_shapes
 from ..engine.statistics import Statistics
+from ..operands.entries import as_field_array
 from ..report import Progress, Report
 from ..runtime import floating, scratch
 from ..runtime.installation import warn_of_build_failure
@@ -171,5 +172,5 @@ def _assembled(problem: Problem, tiles: Mapping[Region, distributed.Future[Any]]
     if kind.field_class is None:
         return plain.astype(kind.result_type)  # type: ignore[no-untyped-call]
     # Dask drops the class of an array that it moves, so each chunk gets it where it is used.
-    in_field = partial(kind.field_class, dtype=kind.dtype)
+    in_field = partial(as_field_array, field_class=kind.field_class)
     return plain.map_blocks(in_field, meta=in_field(np.zeros((0,) * len(shape), kind.dtype)), name=f"{name}-field")

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 from ..arrays import Shape, split_range
 from ..caching import cached
+from ..codes.dealing import jobs_per_step
 from ..codes.encoding import BATCH_BYTES
 from ..lazy import lazy
 from ..numbers.embedding import Embedding
@@ -81,6 +82,8 @@ class Plan:
     strip_rows: int | None = None
     #: A transport's buffers outlast the call, for which a caller's budget or a product in tiles has no room.
     may_keep_buffers: bool = False
+    #: A step's lanes are cut into at most so many jobs.
+    jobs_per_step: int = 1
 
     def steps(self, regions: list[Region]) -> Iterable[Step]:
         """Return the steps that compute some regions of the section, tile after tile."""
@@ -189,7 +192,11 @@ def make_plan(
     def with_jobs(sizes: Sizes) -> Plan:
         is_roomy = budget.memory is None and sizes == problem.sizes(problem.whole)
         strip_rows = model.strip_rows if (model.strip_rows or math.inf) < sizes.rows else None
-        return Plan(problem, section, sizes, model.jobs_at_once, batch_bytes, strip_rows, is_roomy)
+        scheme, jobs, is_stored = problem.scheme, 1, grid or resources.only_stores
+        if scheme.dealt_to and problem.can_be_cut and resources.workers.is_remote and not is_stored:
+            lanes, work = sizes.stack * len(embedding.moduli), math.prod(sizes) * model.entry_bytes
+            jobs = int(jobs_per_step(lanes, work, scheme.min_results, scheme.dealt_to))
+        return Plan(problem, section, sizes, model.jobs_at_once, batch_bytes, strip_rows, is_roomy, jobs)
 
     with threads.limited(outline.threads), scratch.limited(outline.scratch_bytes):
         model.is_held, one_job = is_held, Sizes(*(max(size, 1) for size in whole))

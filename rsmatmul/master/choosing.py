@@ -13,7 +13,7 @@ from ..engine.options import Options
 from ..engine.plan import CHECKPOINT_ENTRIES
 from ..engine.shapes import Shapes
 from ..field.kernels.costs import GPU_KERNEL
-from ..planning.model import CostModel, entry_bytes, sooner_dealt
+from ..planning.model import CostModel, entry_bytes, least_lanes, sooner_dealt
 from ..transports.interface import Transport
 
 # A product that one worker does in less time is not worth more tasks, whatever the model says.
@@ -34,9 +34,10 @@ def dealt_if_sooner(
     if not is_plain or scheme.workers < 2 or options.obstacle_to_dealing(transport.masters):
         return scheme
     rows, terms, columns = shapes.a.rows, shapes.a.columns, shapes.b.columns
-    size = math.prod(shapes.result.stack) * entry_bytes(options.modulus, dtype, terms)
+    stack = math.prod(shapes.result.stack)
+    size, lanes = stack * entry_bytes(options.modulus, dtype, terms), stack * least_lanes(dtype)
     model = CostModel(
-        rows, terms, columns, scheme.inner, size, is_stored=is_stored, is_remote=transport.has_costly_links
+        rows, terms, columns, scheme.inner, size, is_stored=is_stored, is_remote=transport.has_costly_links, lanes=lanes
     )
     if model.worker_seconds(1, 1) < _LEAST_SECONDS:
         return scheme

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -47,25 +48,29 @@ class Dispatcher:
         self._unread: dict[int, deque[Arrival]] = {}  # The keys are the numbers of the running jobs.
         self._last_event: Callable[[], Progress] | None = None
         self._silence: Silence | None = None
-        self._chores: Iterator[bool] = iter(())
 
     # ---- Products ----
 
-    def start(self, job: Job, tile: Region, is_ahead: bool) -> RunningJob:
-        """Hand out a job, and prepare its check. One that `is_ahead` will not be collected for a while."""
+    def start(self, jobs: list[Job], tile: Region, is_ahead: bool) -> list[RunningJob]:
+        """Hand out a step's jobs, and prepare their checks. One that `is_ahead` will not be collected for a while."""
         options, deadline = self._call.options, self._call.deadline + OVERTIME_SECONDS
-        # The check passes over the inputs while the workers compute. A small one would only hold up their tasks then.
-        is_checked_first = job.placement is None and job.entries_to_sketch <= _SMALL_CHECK_ENTRIES
-        if options.verify and is_checked_first:
-            self._prepare_check(job, tile)
-        may_continue = partial(_may_keep_correcting, self._session, self._unread, self._job_number + 1, deadline)
-        running = self._hand_out(job, Acceptance(job, options.rule, allows_retries=True, may_continue=may_continue))
-        self._statistics.moduli |= dict.fromkeys(job.lanes.moduli)
+        step, started, unchecked = list[Scheduler](), [], []
+        for job in jobs:
+            # The check passes over the inputs while the workers compute. A small one would only hold up their tasks.
+            if options.verify and job.placement is None and job.entries_to_sketch <= _SMALL_CHECK_ENTRIES:
+                self._prepare_check(job, tile)
+            elif options.verify:
+                unchecked.append(job)
+            may_continue = partial(_may_keep_correcting, self._session, self._unread, self._job_number + 1, deadline)
+            acceptance = Acceptance(job, options.rule, allows_retries=True, may_continue=may_continue)
+            started.append(self._hand_out(job, acceptance, step))
+            self._statistics.moduli |= dict.fromkeys(job.lanes.moduli)
+        self._handing.leave()
         if is_ahead:
             self._session.push()
-        if options.verify and not is_checked_first:
+        for job in unchecked:
             self._prepare_check(job, tile)
-        return running
+        return started
 
     def _prepare_check(self, job: Job, tile: Region) -> None:
         self._statistics.enter("verify")
@@ -75,19 +80,19 @@ class Dispatcher:
         """Wait until the job's results are enough, or raise. Idle time goes into the short steps of `chores`."""
         scheduler, transport = running.scheduler, self._call.transport
         # Threads leave no core idle. Several masters are there to save memory, which chores would take earlier.
-        self._chores = chores if transport.is_remote and transport.masters == 1 else iter(())
+        chores_from = time.monotonic() + IDLE_SECONDS if transport.is_remote and transport.masters == 1 else math.inf
         # The timeout is the whole call's, so an audit that waited it out would leave no time for the next job.
         if self._call.options.timeout and not is_last:
             scheduler.patience = Patience(for_stragglers=False)
         while not scheduler.is_over:
-            self._step(running)
+            self._step(running, may_wait=time.monotonic() < chores_from or not next(chores, False))
         if running.last_event:
             self.show_progress()
             self._last_event = running.last_event
         if scheduler.acceptance.decision is Decision.FAILED:
             self.show_progress()
             is_overdue, outcomes = time.monotonic() >= self._call.deadline, self._outcomes(scheduler)
-            raise failures.of_product(self._call, scheduler, outcomes, is_overdue)
+            raise failures.of_product(self._call, running, outcomes, is_overdue)
         self._release(running, is_last)
         self._handing.leave()
         return scheduler.acceptance
@@ -100,7 +105,7 @@ class Dispatcher:
     def store(self, job: Job) -> None:
         """Have the workers cache their shares of a job that has only a's, or raise if too few can."""
         call, by_quorum = self._call, self._call.transport.stores_by_quorum
-        running, needed = self._hand_out(job, receipts := Receipts(job, audit=True)), job.scheme.min_results
+        running, needed = self._hand_out(job, receipts := Receipts(job, audit=True), []), job.scheme.min_results
         if job.scheme.dealt_to:  # One worker that has all its shares is enough, since it can borrow the others.
             seats, needed = running.seats, 1
             receipts.enough = [{share for share, x in enumerate(seats) if x == worker} for worker in {*seats} - {None}]
@@ -121,17 +126,18 @@ class Dispatcher:
 
     # ---- Any job ----
 
-    def _hand_out(self, job: Job, acceptance: Acceptance) -> RunningJob:
+    def _hand_out(self, job: Job, acceptance: Acceptance, step: list[Scheduler]) -> RunningJob:
         self._handing.muster()
         self._job_number += 1
         self._unread[self._job_number] = deque()
         injected = plan_faults(self._call.adversaries, job) if self._call.adversaries else {}
-        running = RunningJob(job, self._job_number, self._handing.scheduler(acceptance), injected)
+        step.append(self._handing.scheduler(acceptance))
+        running = RunningJob(job, self._job_number, step, step[-1], injected)
         self._running.append(running)
         self._handing.begin(running)
         return running
 
-    def _step(self, running: RunningJob) -> None:
+    def _step(self, running: RunningJob, may_wait: bool = True) -> None:
         call, scheduler, handing = self._call, running.scheduler, self._handing
         heard = self._running if handing.deals else [running]
         remaining, arrival = call.deadline - (now := time.monotonic()), None
@@ -140,9 +146,8 @@ class Dispatcher:
             # Waking costs CPU time, so a long job is looked at less often.
             is_alert = self._is_alert or handing.deals or call.options.retries or scheduler.acceptance.audits
             wait = IDLE_SECONDS if is_alert or not call.destination else polling_interval(now - scheduler.active_at)
-            wait = 0 if self._silence and next(self._chores, False) else wait
             wanted = sum([other.scheduler.acceptance.wanted for other in heard])
-            arrival = self._session.poll(min(remaining, wait), wanted)
+            arrival = self._session.poll(min(remaining, wait) if may_wait else 0, wanted)
             _file_arrival(arrival, self._unread)
         handing.muster()  # This comes before the news that a worker has left, which might end the job.
         self._statistics.enter("verify" if call.options.verify else "decode")
@@ -153,7 +158,7 @@ class Dispatcher:
             was_sent = running.injected or any(assignment.sent_at for assignment in running.assignments.values())
             what = "no answer" if was_sent or not call.destination else "its task was not even sent"
             scheduler.time_out(f"{what} within {call.options.timeout:g} s")
-        elif arrival is None:
+        elif arrival is None and may_wait:
             self._record_silence(running)
         handing.top_up(running)
 
@@ -188,11 +193,11 @@ class Dispatcher:
             self.show_progress()
             running.heard.add(attempt.worker)
             counts = len(running.heard), len(running.heard.union(self._handing.workers) - {None})
-            results = (scheduler.acceptance.right_count, running.job.scheme.min_results) if self._handing.deals else ()
+            results = running.results_of_step() if self._handing.deals else ()
             event = partial(
                 statistics.progress, attempt.worker, outcome, arrival.at - statistics.began, *counts, *results
             )
-            if scheduler.acceptance.decision is Decision.WAITING:
+            if any(other.acceptance.decision is Decision.WAITING for other in running.step):
                 self._last_event = event
                 self.show_progress()
             else:
@@ -215,7 +220,7 @@ class Dispatcher:
     def _end(self, running: RunningJob) -> None:
         self._running.remove(running)
         del self._unread[running.number]
-        self._silence, self._chores = None, iter(())
+        self._silence = None
         self._session.withdraw(list(running.assignments.values()))
         statistics, outcomes = self._statistics, self._outcomes(running.scheduler)
         for worker in self._handing.benched:

@@ -5,20 +5,25 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 
-from ..codes.acceptance import NOT_WAITED_FOR, Acceptance
-from ..codes.scheduler import UNHEARD, Attempt, AttemptOutcome, Scheduler
+from ..codes.acceptance import NOT_WAITED_FOR
+from ..codes.scheduler import UNHEARD, Attempt, AttemptOutcome
 from ..display.words import counted, printable
 from ..errors import CorruptionDetected, DecodingError, NotEnoughResults
 from .call import Call
+from .handing import RunningJob
 
 _MOST_WORKERS_LISTED = 100
 _A_THREAD = "a thread of this process"
+_FAILURES = "wrong", "dead"
 
 
 def of_product(
-    call: Call, scheduler: Scheduler, outcomes: Mapping[Attempt, AttemptOutcome], is_past_deadline: bool
+    call: Call, running: RunningJob, outcomes: Mapping[Attempt, AttemptOutcome], is_past_deadline: bool
 ) -> DecodingError:
-    acceptance = scheduler.acceptance
+    scheduler, acceptance = running.scheduler, running.scheduler.acceptance
+    if call.problem.scheme.dealt_to:  # A worker may have failed in another job of the step.
+        heard = (item for other in running.step for item in other.outcomes().items())
+        outcomes = {**outcomes, **{attempt: outcome for attempt, outcome in heard if outcome.status in _FAILURES}}
     options, statistics = call.options, call.statistics
     statuses = {outcome.status for outcome in outcomes.values()}
     late = [attempt.worker for attempt, outcome in outcomes.items() if outcome.status == "late"]
@@ -34,7 +39,7 @@ def of_product(
     elif "dead" in statuses or not advice:
         advice.append("mend what keeps them from answering")
     if call.problem.scheme.dealt_to:
-        return _of_dealing(call, acceptance, outcomes, ", or ".join(advice))
+        return _of_dealing(call, running, outcomes, ", or ".join(advice))
     remedy = ""
     if options.retries:
         remedy = f"; retries={options.retries} did not help"
@@ -47,12 +52,13 @@ def of_product(
 
 
 def _of_dealing(
-    call: Call, acceptance: Acceptance, outcomes: Mapping[Attempt, AttemptOutcome], advice: str
+    call: Call, running: RunningJob, outcomes: Mapping[Attempt, AttemptOutcome], advice: str
 ) -> DecodingError:
     lies = {worker: why for (worker, status), why in call.statistics.reasons.items() if status == "wrong"}
     lies |= {attempt.worker: why for attempt, (status, why) in outcomes.items() if status == "wrong"}
     reasons = _reasons({attempt: outcome for attempt, outcome in outcomes.items() if outcome != UNHEARD}) | lies
-    found = f"the product needs {counted(acceptance.scheme.min_results, 'result')}, but {acceptance.right_count} came"
+    acceptance, (right, needed) = running.scheduler.acceptance, running.results_of_step()
+    found = f"the product needs {counted(needed, 'result')}, but {right} came"
     listing = _lines_by_worker(reasons, call.session.addresses() or dict.fromkeys(reasons, _A_THREAD))
     if lies and lies.keys() == reasons.keys():
         return CorruptionDetected(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -25,14 +26,20 @@ _RESERVE_FRACTION = 1 / 4
 class RunningJob:
     job: Job
     number: int
+    #: All jobs of one step share this list of their schedulers.
+    step: list[Scheduler]
     scheduler: Scheduler
     injected: Mapping[int, Fault]
     #: Each share has its own worker here, unless the shares are dealt.
     seats: Sequence[int | None] = ()
     assignments: dict[Attempt, Assignment] = field(default_factory=dict)
     heard: set[int] = field(default_factory=set)
-    #: The arrival that ends a job is told once its tile is written, so that the last one says that all are.
+    #: The arrival that ends a step is told once its tile is written, so that the last one says that all are.
     last_event: Callable[[], Progress] | None = None
+
+    def results_of_step(self) -> tuple[int, int]:
+        """Return how many right results the step's jobs have together, and how many they need."""
+        return sum(other.acceptance.right_count for other in self.step), len(self.step) * self.job.scheme.min_results
 
 
 class Handing:
@@ -148,7 +155,8 @@ class Dealing(Handing):
         self._left_at, self._away_seconds = math.inf, 0.0
 
     def begin(self, running: RunningJob) -> None:
-        self.leave()
+        """Deal nothing yet, since the step may have more jobs. A worker that fails one gets none of the others."""
+        running.scheduler.failed = running.step[0].failed
 
     def top_up(self, running: RunningJob) -> None:
         self._left_at, self._away_seconds = math.inf, max(self._away_seconds, time.monotonic() - self._left_at)
@@ -171,6 +179,9 @@ class Dealing(Handing):
             if needless := scheduler.take_back():
                 self._call.session.withdraw([running.assignments[attempt] for attempt in needless])
         workers = sorted([x for x in self.workers if x is not None], key=lambda worker: worker not in adversaries)
-        work = {scheduler: max(running.job.share_work, 1) for scheduler, running in jobs.items()}
-        for scheduler, attempt in self._dealer.deal(work, workers, time.monotonic(), away):
+        steps = [
+            {running.scheduler: max(running.job.share_work, 1) for running in step}
+            for _, step in itertools.groupby(self.running, lambda running: id(running.step))
+        ]
+        for scheduler, attempt in self._dealer.deal(steps, workers, time.monotonic(), away):
             self.submit(jobs[scheduler], [attempt])

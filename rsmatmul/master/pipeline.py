@@ -13,11 +13,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arrays import Array
 from ..codes.encoding import SIDES
 from ..codes.job import Job
 from ..engine.problem import Step
 from ..engine.regions import Region
-from ..engine.steps import RESULT_TYPE, TileSum
+from ..engine.steps import RESULT_TYPE, TileSum, make_job
 from ..field.kernels import memory
 from .call import Call
 from .dispatcher import Dispatcher
@@ -70,43 +71,56 @@ class Pipeline:
             job = Job(call.problem.scheme, step.operation, encoders[1].lanes, encoders, step.placement)
             if call.transport.buffers and plan.may_keep_buffers:
                 job.allocate = call.transport.buffers.results.empty
-            jobs.append(self._dispatcher.start(job, step.tile, is_ahead=plan.jobs_at_once > 1))
+            jobs.append(job)
+        running = self._dispatcher.start(jobs, step.tile, is_ahead=plan.jobs_at_once > 1)
         sources[0].keep_sketches(a)
-        return _StartedStep(step, jobs, [a.digest, b.digest], last_use_of)
+        return _StartedStep(step, running, [a.digest, b.digest], last_use_of)
 
     def _finish(self, started: _StartedStep, deliver: Callable[[Region, TileSum], None]) -> None:
-        step, call, statistics, section = started.step, self._call, self._call.statistics, self._planned.section
-        # A direct product that is the whole result is decoded straight into the array that the caller gets.
-        is_direct = section.embedding.is_direct and len(section.embedding.moduli) == 1 and call.options.out is None
-        is_result = is_direct and (step.tile, step.terms) == (call.problem.whole, call.problem.terms)
-        dtype, by_group = RESULT_TYPE if is_result and call.problem.kind.dtype == RESULT_TYPE else None, []
-        self._tile_sum = self._tile_sum or TileSum(section, step.tile)
-        for running in started.jobs:
-            is_last = step.work >= statistics.work_left and running is started.jobs[-1]
-            acceptance = self._dispatcher.collect(running, is_last, self._faulting_in(running.job, dtype, step))
-            statistics.enter("decode")
-            buffer = acceptance.decode(dtype)
-            statistics.enter("verify")
-            by_group.append(acceptance.confirm(buffer))
-            del buffer
-        if started.last_use_of:
-            call.transport.evict(started.last_use_of)
-            self._temporary_keys.difference_update(started.last_use_of)
-        statistics.enter("decode")
-        self._tile_sum.add(memory.joined(by_group, 0), started.digests)
-        del by_group
-        statistics.record_work(step.work)
+        step, call = started.step, self._call
+        self._tile_sum = self._tile_sum or TileSum(self._planned.section, step.tile)
+        self._tile_sum.add(self._products(started, self._tile_sum), started.digests)
+        call.statistics.record_work(step.work)
         if step.terms.stop == len(call.problem.terms):
             tile_sum, self._tile_sum = self._tile_sum, None
             deliver(step.tile, tile_sum)
         self._dispatcher.show_progress()
 
-    def _faulting_in(self, job: Job, dtype: np.dtype[Any] | None, step: Step) -> Iterator[bool]:
-        """Fault in what decoding and restoring will write, since that can take longer than both. The plan has room."""
-        assert self._tile_sum is not None
-        if dtype is not None or job.scheme.min_results > 1:  # Otherwise a result may become the output.
-            yield from memory.faulting_in(outputs := job.output(dtype).outputs)
-            if outputs[0].dtype == RESULT_TYPE:
-                return
-        if step.terms.stop == len(self._call.problem.terms):
-            yield from memory.faulting_in([self._tile_sum.values()])
+    def _products(self, started: _StartedStep, tile_sum: TileSum) -> Array:
+        """Wait for a step's jobs, and decode them into one array."""
+        step, call, statistics, section = started.step, self._call, self._call.statistics, self._planned.section
+        # A direct product that is the whole result is decoded straight into the array that the caller gets.
+        is_direct = section.embedding.is_direct and len(section.embedding.moduli) == 1 and call.options.out is None
+        is_result = is_direct and (step.tile, step.terms) == (call.problem.whole, call.problem.terms)
+        dtype = RESULT_TYPE if is_result and call.problem.kind.dtype == RESULT_TYPE else None
+        whole = first = started.jobs[0].job
+        if len(started.jobs) > 1:
+            whole = make_job(section, step.tile, step.terms)
+            whole.allocate = first.allocate
+        is_tiles_last, first_lane = step.terms.stop == len(call.problem.terms), 0
+        chores = _faulting_in(whole, dtype, tile_sum if is_tiles_last else None)
+        for running in started.jobs:
+            is_last = step.work >= statistics.work_left and running is started.jobs[-1]
+            acceptance = self._dispatcher.collect(running, is_last, chores)
+            statistics.enter("decode")
+            if whole is not first:
+                running.job.write_into(whole.output(dtype), first_lane)
+                first_lane += len(running.job.lanes)
+            buffer = acceptance.decode(dtype)
+            statistics.enter("verify")
+            products = acceptance.confirm(buffer)
+        if started.last_use_of:
+            call.transport.evict(started.last_use_of)
+            self._temporary_keys.difference_update(started.last_use_of)
+        statistics.enter("decode")
+        return products
+
+
+def _faulting_in(job: Job, dtype: np.dtype[Any] | None, tile_sum: TileSum | None) -> Iterator[bool]:
+    """Fault in what decoding and restoring will write, since that can take longer than both. The plan has the room."""
+    if dtype is not None or job.scheme.min_results > 1:  # Otherwise a result may become the output.
+        yield from memory.faulting_in(outputs := job.output(dtype).outputs)
+        if outputs[0].dtype == RESULT_TYPE:
+            return
+    if tile_sum is not None:
+        yield from memory.faulting_in([tile_sum.values()])

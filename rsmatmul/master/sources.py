@@ -14,7 +14,7 @@ from weakref import WeakMethod
 
 import numpy as np
 
-from ..arrays import Array, Shape, as_slice, split_range
+from ..arrays import Array, Shape, as_slice, even_spans, split_range
 from ..codes.encoding import Encoder, has_one_share, new_cache_key
 from ..codes.holdings import Holdings
 from ..engine import steps, surveying
@@ -175,7 +175,7 @@ class StreamedSource(ShareSource):
         return steps.as_factor(section, self.spec.side, window, values), found
 
     def encode(self, groups: Sequence[Section], plan: Plan, window: Window, is_reused: bool) -> EncodedWindow:
-        transport, encoders, keys = self._transport, [], list[int]()
+        transport, encoders = self._transport, list[Encoder]()
         factor, found = self.read_factor(groups[0], window)
         if len(groups) > 1:
             factor.snapshot()  # All lanes must have the residues of one matrix.
@@ -188,9 +188,9 @@ class StreamedSource(ShareSource):
             key = new_cache_key() if is_cached else None
             encoder = steps.encode(group, self.spec.side, window, lambda: factor, key, plan.batch_bytes, allocate)
             _ = encoder.blocks  # The window is converted on this thread, and freed before the next is read.
-            encoders.append(encoder)
-            keys += encoder.cache_keys
-        return EncodedWindow(encoders, found, keys)
+            parts = even_spans(len(encoder.lanes), plan.jobs_per_step)
+            encoders += map(encoder.of_lanes, parts) if len(parts) > 1 else [encoder]
+        return EncodedWindow(encoders, found, [key for encoder in encoders for key in encoder.cache_keys])
 
 
 class HeldSource(StreamedSource):

@@ -18,6 +18,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..caching import cached
+from ..codes.dealing import jobs_per_step
 from ..codes.schemes import SHARES_IN_HAND, PolynomialScheme, Scheme
 from ..codes.schemes.exponents import least_thresholds
 from ..codes.secrecy import NO_SECRECY, Secrecy
@@ -54,11 +55,8 @@ FLOAT_ENTRY_BYTES = {"e": 9, "f": 13, "d": 21, "F": 39, "D": 63}
 _CROWDING = 0.5
 # A call deals by itself only if that should take at most this fraction of the time.
 _DEALING_MARGIN = 0.9
-# When a job ends, each worker but one has done half a share in vain. With so many shares for each, that is below 1/8.
-# Half as many do where jobs overlap.
-_RESULTS_PER_WORKER = 4
-# Speeds that are not known may differ, and then small shares let all workers end together. Twice as many are worth 3%.
-_WORTH_OF_SHARES = 0.045
+# Near the end of a step, a worker joins about so many jobs that others have begun.
+_JOINED_JOBS = 1.5
 # A worker packs both sides anew for each share, which takes as long as so many more rows, or columns. Columns also
 # leave half a panel of the kernel empty, and a product whose columns were padded must be copied.
 _PACKING_ROWS, _PACKING_COLUMNS = 32, 64
@@ -75,6 +73,11 @@ def entry_bytes(modulus: int | None, dtype: np.dtype[Any] | None, terms: int) ->
     if dtype is None or dtype.kind not in "biu":
         return FLOAT_ENTRY_BYTES.get(dtype.char if dtype else "", 8)
     return -(-(2 * (1 if dtype.kind == "b" else 8 * dtype.itemsize) + terms.bit_length()) // 8)
+
+
+def least_lanes(dtype: np.dtype[Any] | None) -> int:
+    """Return how many lanes most data takes on any kernel. Integers may be far smaller than their type allows."""
+    return FLOAT_ENTRY_BYTES.get(dtype.char if dtype else "", 2) // 2
 
 
 def default_spare(workers: int) -> int:
@@ -109,6 +112,8 @@ class CostModel:
     speeds: tuple[float, ...] = ()
     #: Other jobs follow this one, and their shares keep the workers busy while it ends.
     is_overlapped: bool = False
+    #: The product can be counted on to have so many lanes, which may be dealt apart.
+    lanes: int = 1
 
     def for_one_tile(self, memory: int | None, most_entries: float) -> CostModel:
         """Return the model of roughly the largest job that a budget allows, with at most so many entries."""
@@ -174,6 +179,10 @@ class CostModel:
             return GPU_TASK_SECONDS + np.maximum(on_card, transfers)
         return work / BYTE_RATE + self.share_bytes(m, n) / MEMORY_RATE
 
+    def tls_seconds(self, traffic: Any) -> Any:
+        """Return what gRPC and TLS cost workers for so many bytes, which is as much as they cost the master."""
+        return self.is_remote * traffic / REMOTE_MASTER_RATE
+
     def master_seconds(self, m: Any, n: Any, sent: Any, needed: Any, sent_bytes: Any = None) -> Any:
         rate, each = (REMOTE_MASTER_RATE, REMOTE_WORKER_SECONDS) if self.is_remote else (MASTER_RATE, WORKER_SECONDS)
         entries = (self.terms + self.rows) * self.columns + (0 if self.is_stored else self.rows * self.terms)
@@ -208,35 +217,45 @@ class CostModel:
         return (
             slowest_link / self.bandwidth
             + waiting
+            + self.tls_seconds(share + result)
             + self.master_seconds(m, n, sent, needed)
             + AGREEMENT_SECONDS * (self.masters - 1)
         )
 
+    def _dealt_jobs(self, m: Any, n: Any, workers: int) -> Any:
+        work = self.rows * self.terms * self.columns * self.entry_bytes
+        return jobs_per_step(1 if self.is_stored else self.lanes, work, self.threshold(m, n), workers)
+
     def dealt_bytes(self, m: Any, n: Any, workers: int) -> Any:
-        """Each worker is sent about one share in vain. It is sent a side that is not split only once."""
-        (height, depth, width), tasks = self._block(m, n), self.threshold(m, n) + workers
-        a_copies, b_copies = (np.where(blocks * self.inner == 1, workers, tasks) for blocks in (m, n))
+        """Each worker is sent about one share in vain, and once for each job that it joins a side that is not split."""
+        (height, depth, width), jobs = self._block(m, n), self._dealt_jobs(m, n, workers)
+        tasks = self.threshold(m, n) + workers / jobs
+        unsplit = np.minimum(1 + _JOINED_JOBS * (workers - 1) / jobs, workers)
+        a_copies, b_copies = (np.where(blocks * self.inner == 1, unsplit, tasks) for blocks in (m, n))
         return (a_copies * height * (not self.is_stored) + b_copies * width) * depth * self.entry_bytes
 
     def dealt_master_seconds(self, m: Any, n: Any, workers: int) -> Any:
-        needed = self.threshold(m, n)
-        return self.master_seconds(m, n, needed + workers, needed, self.dealt_bytes(m, n, workers))
+        needed, jobs = self.threshold(m, n), self._dealt_jobs(m, n, workers)
+        return self.master_seconds(m, n, needed * jobs + workers, needed, self.dealt_bytes(m, n, workers))
 
     def dealt_seconds(self, m: Any, n: Any, workers: int) -> Any:
-        """Return the expected time of a job whose shares are dealt."""
-        needed, first, result = self.threshold(m, n), workers * self.sent_bytes(m, n), self.result_bytes(m, n)
-        speed = sum(self.speeds) or workers
+        """Return the expected time of a product whose shares are dealt."""
+        needed, jobs, result = self.threshold(m, n), self._dealt_jobs(m, n, workers), self.result_bytes(m, n)
+        first, sent = workers * self.sent_bytes(m, n) / jobs, self.dealt_bytes(m, n, workers)
         repacked = _PACKING_ROWS * (m - 1) / max(self.rows, 1) + _PACKING_COLUMNS * (n - 1) / max(self.columns, 1)
         packing = 1 if self.rate else 1 + repacked  # A given rate is all of a worker's time.
         # Equal workers go in rounds, and the last takes as long though it is not full.
-        shares = (needed if self.speeds else np.ceil(needed / workers) * workers) + (workers - 1) / 2
-        sending = np.maximum(self.dealt_bytes(m, n, workers) - first, needed * result) / self.bandwidth
+        tasks = needed * jobs if self.speeds else np.ceil(needed * jobs / workers) * workers
+        # At the end each worker but one has done half a share in vain. Speeds that are not known may be so low that it
+        # is all of one, unless other jobs follow.
+        tasks = tasks + (workers - 1) * (0.5 if self.speeds or self.is_overlapped else 1)
+        multiplying = tasks / jobs * self.worker_seconds(m, n) * packing * (1 + self.tail)
+        computing = (multiplying + self.tls_seconds(sent + needed * result)) / (sum(self.speeds) or workers)
+        sending = np.maximum(sent - first, needed * result) / self.bandwidth
         converting = self.master_seconds(m, n, 0, 0)
         handling = self.dealt_master_seconds(m, n, workers) - converting
-        # gRPC and TLS cost the workers together as much as the master.
-        computing = (shares * self.worker_seconds(m, n) * packing * (1 + self.tail) + self.is_remote * handling) / speed
         # Nothing overlaps with converting, with the first shares and the last result, or with decoding.
-        ends = converting + (first + result) / self.bandwidth + needed**2 * result / BYTE_RATE
+        ends = converting + (first + result / jobs) / self.bandwidth + needed**2 * result / BYTE_RATE
         return ends + np.maximum(np.maximum(computing, sending), handling) + _CROWDING * handling
 
 
@@ -265,14 +284,12 @@ def best_dealt_split(
     most = min(modulus or _MOST_DEALT_SHARES, _MOST_DEALT_SHARES) - SHARES_IN_HAND * workers
     m, n = splits_up_to(max(most, 0))
     needed = model.threshold(m, n)
-    least = 0 if model.speeds else min(_RESULTS_PER_WORKER * workers // (1 + model.is_overlapped), 3 * most // 4)
-    fits = (max(least, workers + 1) <= needed) & (needed <= most) & (m <= model.rows) & (n <= model.columns)
+    fits = (workers < needed) & (needed <= most) & (m <= model.rows) & (n <= model.columns)
     if memory is not None:
         fits &= model.dealt_worker_bytes(m, n, workers) <= memory
     if not fits.any():
         return None
-    worth = needed[fits] ** (0 if model.speeds or model.is_overlapped else _WORTH_OF_SHARES)
-    best = (model.dealt_seconds(m[fits], n[fits], workers) / worth).argmin()
+    best = model.dealt_seconds(m[fits], n[fits], workers).argmin()
     return int(m[fits][best]), int(n[fits][best])
 
 
@@ -282,8 +299,6 @@ def sooner_dealt(model: CostModel, scheme: Scheme, modulus: int | None) -> tuple
     workers, own = scheme.workers, (scheme.m, scheme.n)
     split = best_dealt_split(model, workers, modulus, model.worker_bytes(*own))
     seated = model.seconds(*own, workers, scheme.threshold, workers)
-    if model.is_remote:  # As in dealt_seconds, a worker pays for gRPC and TLS too.
-        seated += (model.sent_bytes(*own) + model.result_bytes(*own)) / REMOTE_MASTER_RATE
     return split if split and model.dealt_seconds(*split, workers) < _DEALING_MARGIN * seated else None
 
 

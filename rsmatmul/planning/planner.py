@@ -25,6 +25,7 @@ from .model import (
     best_dealt_split,
     default_spare,
     entry_bytes,
+    least_lanes,
     ranked_splits,
     splits_up_to,
 )
@@ -230,6 +231,7 @@ def plan(
         is_on_gpus=Device.parse(device).is_gpu,
         secrecy=secrecy,
         speeds=() if speeds is None else tuple(sorted(worker_speeds(speeds, workers), reverse=True)),
+        lanes=least_lanes(number_type),
     )
     room_for_shares = None if memory in (None, math.inf) else byte_count("memory", memory)
     splits = ranked_splits(model, workers, spare, room_for_shares)

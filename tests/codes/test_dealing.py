@@ -1,5 +1,6 @@
 """The dealer on simulated workers, with a clock that the test turns."""
 
+import itertools
 import math
 from collections import Counter, defaultdict
 
@@ -24,7 +25,7 @@ TICK = 0.05
 class World:
     """Workers do their shares in order. One whose `fate` is (n, how) does n rightly, and then lies, dies or freezes.
 
-    Two jobs run at a time, and the owner is `away` after each.
+    Two steps run at a time, and the owner is `away` after each.
     """
 
     def __init__(self, seconds, needed, fates=None, away=0, name="polynomial", holdings=None, strikes=None):
@@ -32,22 +33,25 @@ class World:
         self.scheme = dealt_scheme(make_scheme(name, (needed, 1), None), len(seconds))
         self.reputation = Reputation(strikes)
         self.dealer = Dealer(self.reputation, holdings)
-        self.now, self.jobs, self.queues, self.began = 0.0, [], defaultdict(list), {}
+        self.now, self.steps, self.queues, self.began = 0.0, [], defaultdict(list), {}
         self.right, self.sent, self.most_in_hand = Counter(), Counter(), 0
+        self.joined = set()
 
     def deal(self, away=0):
-        for job in self.jobs:
+        for job in itertools.chain(*self.steps):
             job.take_back()
         for worker, queue in self.queues.items():
             if queue and queue[0].attempt not in queue[0].job.open:
                 self.began[worker] = self.now
             queue[:] = [dealt for dealt in queue if dealt.attempt in dealt.job.open]
-        for dealt in self.dealer.deal(dict.fromkeys(self.jobs, 1), range(len(self.seconds)), self.now, away):
+        steps = [dict.fromkeys(step, 1) for step in self.steps]
+        for dealt in self.dealer.deal(steps, range(len(self.seconds)), self.now, away):
             worker = dealt.attempt.worker
             assert worker not in self.reputation.liars | dealt.job.failed.keys()
             self.began[worker] = self.began[worker] if self.queues[worker] else self.now
             self.queues[worker].append(dealt)
             self.sent[worker] += 1
+            self.joined.add((dealt.job, worker))
             self.most_in_hand = max(self.most_in_hand, len(self.queues[worker]))
 
     def fate(self, worker):
@@ -68,17 +72,17 @@ class World:
                 self.right[worker] += 1
         self.deal()
 
-    def run(self, count=1):
-        """Return whether all jobs were accepted."""
+    def run(self, count=1, jobs=1):
+        """Return whether all steps, of so many jobs each, were accepted."""
         job = Job(self.scheme, MatrixProduct((self.scheme.m, 1), (1, 1), self.scheme), Lanes([65537]), ())
         for number in range(count):
-            while len(self.jobs) < min(2, count - number):
-                self.jobs.append(Scheduler(Receipts(job), self.reputation, math.inf))
+            while len(self.steps) < min(2, count - number):
+                self.steps.append([Scheduler(Receipts(job), self.reputation, math.inf) for _ in range(jobs)])
                 self.deal(self.away)
-            while not self.jobs[0].is_over:
+            while not all(x.is_over for x in self.steps[0]):
                 assert self.now < 10_000, "it hangs"
                 self.step()
-            if self.jobs.pop(0).acceptance.decision is Decision.FAILED:
+            if any(x.acceptance.decision is Decision.FAILED for x in self.steps.pop(0)):
                 return False
             self.deal(self.away)
             self.now += self.away * (number < count - 1)
@@ -93,11 +97,14 @@ paces = st.lists(st.sampled_from([0.1, 0.2, 0.3, 0.6, 5]), min_size=1, max_size=
 fates = st.dictionaries(st.integers(0, 4), st.tuples(st.integers(0, 9), st.sampled_from(["wrong", "dead", "frozen"])))
 
 
-@given(paces, st.integers(6, 12), fates, st.integers(0, 4), st.integers(1, 3), st.booleans(), st.booleans())
-def test_one_honest_worker_is_enough(seconds, needed, fates, honest, jobs, is_coded, is_stored):
+steps_and_jobs = st.tuples(st.integers(1, 3), st.integers(1, 3))
+
+
+@given(paces, st.integers(6, 12), fates, st.integers(0, 4), steps_and_jobs, st.booleans(), st.booleans())
+def test_one_honest_worker_is_enough(seconds, needed, fates, honest, counts, is_coded, is_stored):
     fates.pop(honest % len(seconds), None)
     world = World(seconds, needed, fates, 0, "polynomial" if is_coded else "uncoded", Holdings() if is_stored else None)
-    assert world.run(jobs)
+    assert world.run(*counts)
     assert world.most_in_hand <= 2
 
 
@@ -119,6 +126,15 @@ def test_no_worker_rests_between_jobs_even_while_the_owner_is_away_half_the_time
     world = World(seconds, 16, away=away)
     assert world.run(40)
     assert world.now < most * ideal(seconds, 16 * 40)
+
+
+@pytest.mark.parametrize("seconds", [[0.1] * 4, [0.1, 0.2, 0.3, 0.6], [0.6, 0.3, 0.2, 0.1]])
+@pytest.mark.parametrize("steps", [1, 5])
+def test_workers_keep_to_jobs_of_their_own_and_still_end_together(seconds, steps):
+    world = World(seconds, 6)
+    assert world.run(steps, jobs=22)
+    assert world.now < 1.02 * ideal(seconds, 6 * 22 * steps)
+    assert len(world.joined) <= (22 + 2 * len(seconds)) * steps
 
 
 def test_a_worker_has_its_next_share_while_it_computes_but_not_one_that_would_come_too_late():

@@ -8,14 +8,17 @@ import pytest
 
 import rsmatmul as rs
 from rsmatmul.adversary import BitFlip, Crash, Delay, Garbage, Hang
+from rsmatmul.codes import dealing
 from rsmatmul.codes.schemes import SCHEMES
+from rsmatmul.engine import plan
+from rsmatmul.field.elementwise import narrowest
 from rsmatmul.health import HealthLog
-from rsmatmul.master import choosing
+from rsmatmul.master import choosing, surveyor
 from rsmatmul.planning import model
 
 from tests.secrecy.views import recorded_tasks
 from tests.support.harness import peak_of
-from tests.support.tiling import cut_into
+from tests.support.tiling import KINDS, cut_into, operands, true_product
 
 A, B = np.random.default_rng(4).integers(-999, 999, (2, 24, 24))
 
@@ -127,6 +130,69 @@ def test_a_worker_keeps_the_stored_shares_of_others_only_while_it_needs_them(pro
     alone, idle = {"inject": {1: Hang(), 2: Hang()}}, {"inject": {0: Hang()}}
     with processes.store(A, split=(12, 1)) as stored:
         assert [held_after(0), held_after(1, **alone), held_after(1, **alone), held_after(9, **idle)] == [6, 6, 12, 6]
+
+
+# ---- Lanes that are dealt apart ----
+
+
+@pytest.fixture
+def cuts_lanes(monkeypatch):
+    monkeypatch.setattr(dealing, "_LEAST_CUT_WORK", 1)
+    monkeypatch.setattr(surveyor, "make_plan", plan.make_plan.__wrapped__)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("split", [(4, 1), (1, 5), (2, 3)])
+def test_lanes_that_are_dealt_apart_give_the_true_product(processes, cuts_lanes, kind, split):
+    a, b, keywords = operands(kind, 9, 7, 10)
+    inject = {0: Hang(), 2: Garbage()}
+    product, report = rs.matmul(a, b, cluster=processes, split=split, inject=inject, return_report=True, **keywords)
+    assert np.array_equal(product, true_product(a, b, **keywords))
+    assert (report.shares[1] > report.threshold) == (len(report.moduli) > 1)
+
+
+@pytest.mark.parametrize("dtype", [np.int64, np.uint16])
+@pytest.mark.parametrize("split", [(4, 1), (5, 1)])
+def test_the_matrices_of_a_stack_are_dealt_apart(processes, cuts_lanes, split, dtype):
+    report = job(A.reshape(3, 24, 8), B.reshape(3, 8, 24), cluster=processes, split=split, modulus=65521, dtype=dtype)
+    assert sum(report.shares.values()) == 3 * report.threshold
+
+
+def test_lanes_that_are_dealt_apart_send_the_unsplit_side_about_once_and_drop_it(processes, cuts_lanes):
+    a, b, _ = operands("floats", 4, 200, 200)
+    report = rs.matmul(a, b, cluster=processes, split=(4, 1), return_report=True)[1]
+    residues = b.size * sum(narrowest(p).itemsize for p in report.moduli)
+    assert report.bytes_sent < 2.5 * residues  # In one job, it would be all three times.
+    job(cluster=processes, split=(1, 1), audit=True)
+    assert [link.cached for link in processes._transport.links] == [set()] * 3
+
+
+def test_the_progress_counts_the_results_of_all_lanes(processes, cuts_lanes):
+    a, b, _ = operands("floats", 9, 7, 10)
+    rs.matmul(a, b, cluster=processes, split=(4, 1), progress=(events := []).append)
+    needed = events[0].results_needed
+    assert sorted({event.results for event in events}) == [*range(1, needed + 1)]
+    assert (needed > 4, events[-1].results, events[-1].tiles_done) == (True, needed, 1)
+
+
+def complain(result):
+    raise RuntimeError("out of order")
+
+
+def test_a_worker_that_fails_in_one_lane_gets_no_other(processes, cuts_lanes):
+    a, b, _ = operands("floats", 9, 7, 10)
+    with recorded_tasks() as tasks:
+        rs.matmul(a, b, cluster=processes, split=(4, 1), inject={0: complain, 1: Delay(0.02), 2: Hang()})
+    assert len({task.moduli for task in tasks[0]}) == 1 < len({task.moduli for task in tasks[1]})
+    with pytest.raises(rs.NotEnoughResults, match=r"(?s)(.*out of order){3}"):
+        rs.matmul(a, b, cluster=processes, split=(4, 1), inject=dict.fromkeys(range(3), complain))
+
+
+def test_tiles_whose_lanes_are_dealt_apart_keep_the_budget(processes, cuts_lanes):
+    a, out = np.random.default_rng(0).standard_normal((500, 500)), np.empty((500, 500))
+    keywords = {"cluster": processes, "split": (4, 1), "memory": 20e6, "out": out, "return_report": True}
+    (_, report), peak = peak_of(rs.matmul, a, a, **keywords)
+    assert (peak <= 20e6, report.tiles > 1, np.array_equal(out, rs.matmul(a, a))) == (True, True, True)
 
 
 # ---- The default split ----

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import rsmatmul as rs
 from rsmatmul.adversary import Crash, Hang
+from rsmatmul.field.kernels import memory
 
 from tests.support.harness import until
 from tests.support.oracles import assert_same, exact_product, seeds
@@ -63,6 +64,28 @@ def test_workers_go_on_while_the_master_reads_and_writes(processes, tmp_path):
     with cut_into(2, 4, 4):
         rs.matmul(a, b, cluster=processes, workers=1, inject={0: leave_word}, out=out)
     assert_same(out.values, exact_product(a, b))
+
+
+@pytest.mark.parametrize(
+    ("kind", "split", "entry_bytes"), [("prime", (2, 1), 8), ("prime", (3, 1), 4 + 8), ("floats", (1, 1), 8)]
+)
+def test_the_result_is_faulted_in_while_the_workers_compute(processes, monkeypatch, tmp_path, kind, split, entry_bytes):
+    def faulting_in(stacks):
+        yield from real(stacks)
+        touched.extend(stacks)
+        if sum(stack.nbytes for stack in touched) >= entry_bytes * 8 * 9:
+            (tmp_path / "touched").touch()
+
+    def held_until_then(result):
+        until((tmp_path / "touched").exists)
+        return result
+
+    (a, b, keywords), real, touched = operands(kind, 8, 5, 9), memory.faulting_in, []
+    monkeypatch.setattr(memory, "faulting_in", faulting_in)
+    inject = dict.fromkeys(range(3), held_until_then)
+    product = rs.matmul(a, b, cluster=processes, workers=3, split=split, inject=inject, **keywords)
+    assert np.array_equal(product, true_product(a, b, **keywords))
+    assert np.shares_memory(product, touched[-1])
 
 
 def test_an_audit_with_a_silent_worker_leaves_time_for_every_tile():

@@ -16,7 +16,10 @@ from threadpoolctl import threadpool_limits
 import rsmatmul as rs
 from rsmatmul.adversary import Garbage
 from rsmatmul.caching import cache
+from rsmatmul.codes.schemes import dealt_scheme, make_scheme
 from rsmatmul.engine import plan
+from rsmatmul.engine.regions import Sizes
+from rsmatmul.engine.tiling import best_tiling
 from rsmatmul.master import call
 from rsmatmul.master.dispatcher import Dispatcher
 
@@ -54,6 +57,23 @@ def test_the_budget_is_kept_with_remote_workers_and_a_result_in_memory(backend):
     assert peak <= 12e6
     assert np.array_equal(product, rs.matmul(a, b))
     assert (report.used, report.tiles > 1) == ((1, 2), True)
+
+
+@pytest.mark.parametrize("dtype", [np.uint16, np.int32, np.int64])
+def test_the_budget_is_kept_with_a_result_of_residues_in_any_type(rng, dtype):
+    a, budget = rng.integers(0, 65521, (2000, 4)), 2000**2 * (np.dtype(dtype).itemsize + 5)
+    product, peak = peak_of(lambda: rs.matmul(a, a.T, modulus=65521, dtype=dtype, split=(2, 2), memory=budget))
+    assert (peak <= budget, product.dtype, np.array_equal(product, a @ a.T % 65521)) == (True, dtype, True)
+
+
+@pytest.mark.parametrize(("split", "tile"), [((16, 1), (2048, 512)), ((1, 16), (512, 2048)), ((4, 4), (1024, 1024))])
+def test_tiles_repeat_least_the_side_that_each_worker_is_sent_whole(split, tile):
+    model = mock.Mock(entry_bytes=1000, peak_array_bytes=lambda job, _: job.rows * job.columns)
+    model.problem.scheme = dealt_scheme(make_scheme("polynomial", split, None), 4)
+    model.peak_scratch_bytes.return_value = 0
+    whole, chunks = Sizes(1, 2048, 2048, 2048), Sizes(1, 512, 512, 512)
+    job = best_tiling(model, whole, 1024**2, chunks)
+    assert (job.rows, job.columns) == tile
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")

@@ -15,8 +15,8 @@ import numpy as np
 from ...arrays import Array, spans
 from ...runtime.buffers import Allocator, BufferPool
 
-# Faulting this many bytes in takes a few milliseconds at most.
-_FAULTED_AT_ONCE = 2 << 20
+# Faulting this many bytes in takes milliseconds.
+_FAULTED_AT_ONCE = 8 << 20
 
 empty = np.empty
 copy = np.array

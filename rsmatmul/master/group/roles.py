@@ -187,8 +187,8 @@ class _GroupDispatcher(Dispatcher):
     def sketch(self, job: Job, tile: Region) -> Sketch:
         return sketches.shared_left_sketch(self._group, self._call.problem, tile, job)
 
-    def _step(self, running: RunningJob) -> None:
-        super()._step(running)
+    def _step(self, running: RunningJob, may_wait: bool = True) -> None:
+        super()._step(running, may_wait)
         self._group.receive()
         self._group.refuse_if_gone(self._group.others)
 

@@ -41,8 +41,9 @@ from .quota import MemoryQuota, Refusal, Reservation
 
 # Python's objects take this much for a share, and this much for each lane's modulus.
 _SHARE_OBJECT_BYTES, _LANE_OBJECT_BYTES = 1000, 200
-# gRPC's buffers leave holes in the heap, which add up over time. A task this large is worth giving those back first.
-_TRIMMING_BYTES = 8 << 20
+# gRPC's buffers leave holes in the heap, which add up over time. They are given back before a task that takes this
+# fraction of the quota. A smaller one has room beside them, and would only have to fault their pages in again.
+_TRIMMING_FRACTION = 1 / 8
 
 
 class _Share(NamedTuple):
@@ -205,7 +206,7 @@ class RequestParser:
             working_bytes += operation.scratch_bytes(lanes, left, right)
         sizes = [*map(_new_bytes, wanted), working_bytes]
         *for_shares, for_work = self._quota.reserve(sizes, self._may_wait, held=for_moduli.nbytes)
-        if sum(sizes) >= _TRIMMING_BYTES:
+        if sum(sizes) >= _TRIMMING_FRACTION * self._quota.limit:
             trim_heap()
         by_operand: list[list[_Share]] = []
         try:
