@@ -18,7 +18,7 @@ MODULES = {
     "tiles": ["tiles"],
     "edges": ["read_back", "budgets"],
     "clusters": ["overhead", "pacing", "chaos", "remote", "remote_chaos"],
-    "unequal": ["unequal", "unequal_stored", "liar"],
+    "unequal": ["unequal", "unequal_large_tiles", "unequal_stored", "liar"],
     "handing_out": ["master", "kinds_on_processes", "kinds_on_mpi", "kinds_on_remote_workers"],
     "secrecy": ["masks", "mpyc"],
     "small_jobs": ["small_jobs", "small_calls"],
@@ -26,7 +26,7 @@ MODULES = {
     "on_dask": ["dask_arrays", "dask_chaos"],
 }
 LONG = {"layers", "dask_chaos", "scale", "chaos", "remote_chaos", "masks", "mpyc", *MODULES["handing_out"][1:]}
-LONG |= {"gpu_workers", "gpu_calls", "unequal"}
+LONG |= {"gpu_workers", "gpu_calls", "unequal", "unequal_large_tiles"}
 
 if __name__ == "__main__":
     homes = {name: module for module, names in MODULES.items() for name in names}

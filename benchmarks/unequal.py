@@ -59,17 +59,21 @@ def compare(label, call, unit, target, rounds, note=""):
     show(label, report.times["total"] / unit, target, note=f"uncoded {retried:.2f}, dealt {dealt:.2f}; {facts}{note}")
 
 
+@contextmanager
 def on_unequal_hosts(a, b, rounds, **keywords):
-    """The work is the time that the same call takes on the host of speed 1 alone."""
+    """Give a call, the hosts' cores, and the ideal. The work is the same call's time on the host of speed 1 alone."""
     bare = rs.matmul(a, b, return_report=True, **keywords)[1].times["wait"] / (CORES_AT_SPEED_1 * sum(SPEEDS))
     with hosts(4) as (cluster, cores):
         call = partial(rs.matmul, a, b, cluster=cluster, **keywords)
         call()
         cores[:] = [CORES_AT_SPEED_1 * speed for speed in SPEEDS]
-        ideal = seconds(partial(call, workers=1)) / sum(SPEEDS)
-        compare(
-            "one job, over the ideal", call, ideal, 1.25, rounds, f"; multiplying is {bare / ideal:.2f} of the ideal"
-        )
+        ideal = statistics.median(seconds(partial(call, workers=1)) for _ in range(rounds)) / sum(SPEEDS)
+        yield call, cores, ideal, f"; multiplying is {bare / ideal:.2f} of the ideal"
+
+
+def in_one_job(a, b, rounds, **keywords):
+    with on_unequal_hosts(a, b, rounds, **keywords) as (call, cores, ideal, note):
+        compare("one job, over the ideal", call, ideal, 1.25, rounds, note)
 
         def freezing(**more):
             timer = threading.Timer(ideal / 2, cores.__setitem__, (0, 0))
@@ -82,16 +86,12 @@ def on_unequal_hosts(a, b, rounds, **keywords):
 
         ideal_of_the_rest = ideal / 2 + ideal / 2 * sum(SPEEDS) / sum(SPEEDS[1:])
         compare("the fastest frozen half way, over the ideal", freezing, ideal_of_the_rest, 1.3, rounds)
-        tiled = partial(call, out=np.empty_like(a), memory=(1 if keywords else 8) * a.nbytes)
-        ideal = seconds(partial(tiled, workers=1)) / sum(SPEEDS)
-        compare(
-            "many tiles, over the ideal",
-            tiled,
-            ideal,
-            1.25,
-            rounds,
-            f"; multiplying is {bare / ideal:.2f} of the ideal",
-        )
+
+
+def in_tiles(a, b, rounds, **keywords):
+    budget = {"out": np.empty_like(a), "memory": (1 if keywords else 8) * a.nbytes}
+    with on_unequal_hosts(a, b, rounds, **keywords, **budget) as (call, _, ideal, note):
+        compare("many tiles, over the ideal", call, ideal, 1.25, rounds, note)
 
 
 def on_two_hosts(a, b, rounds, **keywords):
@@ -103,14 +103,22 @@ def on_two_hosts(a, b, rounds, **keywords):
         compare("one of them 100 times slower, over the fast one alone", call, alone, 1.1, rounds)
 
 
-def unequal():
-    for case in os.environ.get("UNEQUAL_CASES", "8192:65521 4096: 2048:").split():
+def run_cases(cases, *experiments):
+    for case in os.environ.get("UNEQUAL_CASES", cases).split():
         size, modulus = (int(number or 0) for number in case.split(":"))
         rounds, keywords = int(os.environ.get("UNEQUAL_ROUNDS", "3")), {"modulus": modulus} if modulus else {}
         heading(f"Unequal hosts: {size}^3, {f'mod {modulus}' if modulus else 'float64'}; medians of {rounds}")
         a, b = rng.integers(0, modulus, (2, size, size)) if modulus else rng.standard_normal((2, size, size))
-        on_unequal_hosts(a, b, rounds, **keywords)
-        on_two_hosts(a, b, rounds, **keywords)
+        for experiment in experiments:
+            experiment(a, b, rounds, **keywords)
+
+
+def unequal():
+    run_cases("8192:65521 4096: 2048:", in_one_job, in_tiles, on_two_hosts)
+
+
+def unequal_large_tiles():
+    run_cases("16384:65521", in_tiles)
 
 
 def unequal_stored():

@@ -85,7 +85,9 @@ class Dispatcher:
         if self._call.options.timeout and not is_last:
             scheduler.patience = Patience(for_stragglers=False)
         while not scheduler.is_over:
-            self._step(running, may_wait=time.monotonic() < chores_from or not next(chores, False))
+            if is_idle := time.monotonic() > chores_from:
+                self._statistics.enter("wait")
+            self._step(running, may_wait=not (is_idle and next(chores, False)))
         if running.last_event:
             self.show_progress()
             self._last_event = running.last_event
