@@ -64,6 +64,8 @@ class Job:
         self.placement = placement
         #: This gives memory to the results that arrive, and to the product in every lane.
         self.allocate: Allocator = memory.empty
+        #: The outputs may be some lanes of a larger job's.
+        self.part_of: tuple[Job, slice] | None = None
         self._output: OutputBuffer | None = None
         #: The caller's budget for scratch holds on whatever thread of this process encodes or computes a task.
         self.scratch_budget = scratch.budget()
@@ -124,27 +126,25 @@ class Job:
         One of those may become an output.
         """
         words = {share: self.by_lane(result) for share, result in results.items()}
-        if self.scheme.min_results == 1 and self._output is None:
+        if self.scheme.min_results == 1 and self.part_of is None:
             plain = _plain_shares(self.scheme, self.operation, self.lanes)
             for share, word in words.items():
                 if share in plain and word.dtype == (dtype or self.lanes.dtype) and word.flags.writeable:
                     return OutputBuffer([word], word.view)
-        buffer, self._output = self.output(dtype), None
+        buffer, self._output, self.part_of = self.output(dtype), None, None
         self.scheme.recover(self.lanes, words, buffer.outputs)
         return buffer
 
     def output(self, dtype: np.dtype[Any] | None) -> OutputBuffer:
         """Return the buffer that `recover` will fill."""
+        if self.part_of is not None:
+            whole, lanes = self.part_of[0].output(dtype), self.part_of[1]
+            return whole._replace(outputs=[output[lanes] for output in whole.outputs])
         if self._output is None:
             # Outputs of a given type are for the caller to keep, so they do not take a buffer that could be reused.
             allocate: Allocator = self.allocate if dtype is None else memory.empty
             self._output = self.operation.output_buffer(self.lanes, dtype or self.lanes.dtype, allocate)
         return self._output
-
-    def write_into(self, whole: OutputBuffer, first_lane: int) -> None:
-        """Have `recover` fill some lanes of a larger job's buffer."""
-        lanes = slice(first_lane, first_lane + len(self.lanes))
-        self._output = whole._replace(outputs=[output[lanes] for output in whole.outputs])
 
 
 @cached

@@ -72,6 +72,11 @@ class Pipeline:
             if call.transport.buffers and plan.may_keep_buffers:
                 job.allocate = call.transport.buffers.results.empty
             jobs.append(job)
+        if len(jobs) > 1:  # They are decoded into one array.
+            whole = make_job(self._planned.section, step.tile, step.terms)
+            whole.allocate = jobs[0].allocate
+            for job, end in zip(jobs, itertools.accumulate(len(job.lanes) for job in jobs), strict=True):
+                job.part_of = whole, slice(end - len(job.lanes), end)
         running = self._dispatcher.start(jobs, step.tile, is_ahead=plan.jobs_at_once > 1)
         sources[0].keep_sketches(a)
         return _StartedStep(step, running, [a.digest, b.digest], last_use_of)
@@ -87,25 +92,21 @@ class Pipeline:
         self._dispatcher.show_progress()
 
     def _products(self, started: _StartedStep, tile_sum: TileSum) -> Array:
-        """Wait for a step's jobs, and decode them into one array."""
+        """Wait for a step's jobs, and return their product in all lanes."""
         step, call, statistics, section = started.step, self._call, self._call.statistics, self._planned.section
         # A direct product that is the whole result is decoded straight into the array that the caller gets.
         is_direct = section.embedding.is_direct and len(section.embedding.moduli) == 1 and call.options.out is None
         is_result = is_direct and (step.tile, step.terms) == (call.problem.whole, call.problem.terms)
         dtype = RESULT_TYPE if is_result and call.problem.kind.dtype == RESULT_TYPE else None
-        whole = first = started.jobs[0].job
-        if len(started.jobs) > 1:
-            whole = make_job(section, step.tile, step.terms)
-            whole.allocate = first.allocate
-        is_tiles_last, first_lane = step.terms.stop == len(call.problem.terms), 0
-        chores = _faulting_in(whole, dtype, tile_sum if is_tiles_last else None)
+        # A job's chores end before it is decoded, since they write to its outputs.
+        *others, last = (running.job for running in started.jobs)
+        chores = [_faulting_in(job, dtype) for job in others]
+        chores.append(_faulting_in(last, dtype, tile_sum if step.terms.stop == len(call.problem.terms) else None))
         for running in started.jobs:
-            is_last = step.work >= statistics.work_left and running is started.jobs[-1]
-            acceptance = self._dispatcher.collect(running, is_last, chores)
+            is_last = step.work >= statistics.work_left and running.job is last
+            acceptance = self._dispatcher.collect(running, is_last, itertools.chain(*chores))
+            del chores[0]
             statistics.enter("decode")
-            if whole is not first:
-                running.job.write_into(whole.output(dtype), first_lane)
-                first_lane += len(running.job.lanes)
             buffer = acceptance.decode(dtype)
             statistics.enter("verify")
             products = acceptance.confirm(buffer)
@@ -116,7 +117,7 @@ class Pipeline:
         return products
 
 
-def _faulting_in(job: Job, dtype: np.dtype[Any] | None, tile_sum: TileSum | None) -> Iterator[bool]:
+def _faulting_in(job: Job, dtype: np.dtype[Any] | None, tile_sum: TileSum | None = None) -> Iterator[bool]:
     """Fault in what decoding and restoring will write, since that can take longer than both. The plan has the room."""
     if dtype is not None or job.scheme.min_results > 1:  # Otherwise a result may become the output.
         yield from memory.faulting_in(outputs := job.output(dtype).outputs)

@@ -12,8 +12,9 @@ from rsmatmul.codes import dealing
 from rsmatmul.codes.schemes import SCHEMES
 from rsmatmul.engine import plan
 from rsmatmul.field.elementwise import narrowest
+from rsmatmul.field.kernels import memory
 from rsmatmul.health import HealthLog
-from rsmatmul.master import choosing, surveyor
+from rsmatmul.master import choosing, dispatcher, surveyor
 from rsmatmul.planning import model
 
 from tests.secrecy.views import recorded_tasks
@@ -165,6 +166,19 @@ def test_lanes_that_are_dealt_apart_send_the_unsplit_side_about_once_and_drop_it
     assert report.bytes_sent < 2.5 * residues  # In one job, it would be all three times.
     job(cluster=processes, split=(1, 1), audit=True)
     assert [link.cached for link in processes._transport.links] == [set()] * 3
+
+
+def test_faulting_in_never_overwrites_lanes_that_are_decoded(processes, cuts_lanes, monkeypatch):
+    def slowly(stacks):
+        """Write to all of each stack again and again, for as long as the master asks for more."""
+        while True:
+            yield from real(stacks)
+
+    (a, b, _), real = operands("scattered floats", 9, 7, 10), memory.faulting_in
+    monkeypatch.setattr(memory, "faulting_in", slowly)
+    monkeypatch.setattr(dispatcher, "IDLE_SECONDS", 0)
+    product = rs.matmul(a, b, cluster=processes, split=(4, 1), inject={0: Hang(), 1: Hang()})
+    assert np.array_equal(product, true_product(a, b))
 
 
 def test_the_progress_counts_the_results_of_all_lanes(processes, cuts_lanes):

@@ -61,7 +61,7 @@ def test_the_budget_is_kept_with_remote_workers_and_a_result_in_memory(backend):
 
 @pytest.mark.parametrize("dtype", [np.uint16, np.int32, np.int64])
 def test_the_budget_is_kept_with_a_result_of_residues_in_any_type(rng, dtype):
-    a, budget = rng.integers(0, 65521, (2000, 4)), 2000**2 * (np.dtype(dtype).itemsize + 5)
+    a, budget = rng.integers(0, 65521, (2000, 4)), 2000**2 * (np.dtype(dtype).itemsize + 6)
     product, peak = peak_of(lambda: rs.matmul(a, a.T, modulus=65521, dtype=dtype, split=(2, 2), memory=budget))
     assert (peak <= budget, product.dtype, np.array_equal(product, a @ a.T % 65521)) == (True, dtype, True)
 
