@@ -11,6 +11,7 @@ import time
 from collections import Counter
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
@@ -90,6 +91,7 @@ def chaos_job(chance, with_retries):
     return {worker: (LIES + slow)[chance.integers(7)] for worker in chosen.tolist()}
 
 
+@mock.patch("rsmatmul.codes.dealing._LEAST_CUT_WORK", 1)  # Lanes are dealt apart, as those of large products are.
 def run_chaos(cluster, name, most_kills=None, jobs=CHAOS_JOBS, disturb=None):
     """Split 2 x 2 on ten workers. Every other job has retries=1, or else is dealt. At times a worker dies.
 
@@ -105,7 +107,7 @@ def run_chaos(cluster, name, most_kills=None, jobs=CHAOS_JOBS, disturb=None):
         retries, modulus = index % 2, [None, 65537][index // 2 % 2]
         is_dealt = retries and not is_parted and chance.random() < 0.5
         side, memory = (128, "1.5MB") if is_dealt and chance.random() < 0.2 else (48, None)
-        a, b = chance.integers(-999, 999, (2, side, side))
+        a, b = chance.integers(-999, 999, (2, side, side)) * (65537 if is_dealt and not modulus else 1)
         inject = chaos_job(chance, retries)
         if not inject.keys() | killed < set(range(CHAOS_WORKERS)):  # one honest worker must live
             del inject[min(inject.keys() - killed)]
@@ -130,6 +132,7 @@ def run_chaos(cluster, name, most_kills=None, jobs=CHAOS_JOBS, disturb=None):
         tally["hangs"] += report.times["total"] >= 30
         tally["honest workers accused"] += sum(inject.get(worker) not in LIES for worker in report.faulty)
         tally["retries"] += report.second_tries
+        tally["in lanes"] += is_dealt and len(report.moduli) > 1
         tally["tiles"] += report.tiles * (report.threshold > CHAOS_WORKERS)
         caught.update(report.faulty)
         before, wrong = wrong, Counter({worker: record.wrong for worker, record in cluster.health.items()})
@@ -144,7 +147,7 @@ def run_chaos(cluster, name, most_kills=None, jobs=CHAOS_JOBS, disturb=None):
 
 def show_chaos(name, tally, caught, sizes):
     print(f"{name}: {tally['kills']} injected deaths, {caught.total()} liars caught, {tally['retries']} retries")
-    print(f"{name}: {tally['dealt']} jobs were dealt, in {tally['tiles']} tiles")
+    print(f"{name}: {tally['dealt']} jobs were dealt, in {tally['tiles']} tiles; {tally['in lanes']} in lanes")
     for label in ("wrong products", "failures", "hangs", "honest workers accused", "jobs whose liars differ in health"):
         show(f"{name}: {label}", tally[label], 0)
     early, late = sizes.values()
