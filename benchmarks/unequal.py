@@ -3,7 +3,6 @@
 import multiprocessing
 import os
 import signal
-import statistics
 import threading
 import time
 from contextlib import ExitStack, contextmanager
@@ -60,19 +59,19 @@ def compare(label, call, unit, target, rounds, note=""):
 
 
 @contextmanager
-def on_unequal_hosts(a, b, rounds, **keywords):
-    """Give a call, the hosts' cores, and the ideal. The work is the same call's time on the host of speed 1 alone."""
+def on_unequal_hosts(a, b, **keywords):
+    """Give a call, the hosts' cores, and the ideal. The work is the same call's best time on the fastest host alone."""
     bare = rs.matmul(a, b, return_report=True, **keywords)[1].times["wait"] / (CORES_AT_SPEED_1 * sum(SPEEDS))
     with hosts(4) as (cluster, cores):
         call = partial(rs.matmul, a, b, cluster=cluster, **keywords)
         call()
         cores[:] = [CORES_AT_SPEED_1 * speed for speed in SPEEDS]
-        ideal = statistics.median(seconds(partial(call, workers=1)) for _ in range(rounds)) / sum(SPEEDS)
+        ideal = min(seconds(partial(call, workers=1)) for _ in range(3)) / sum(SPEEDS)
         yield call, cores, ideal, f"; multiplying is {bare / ideal:.2f} of the ideal"
 
 
 def in_one_job(a, b, rounds, **keywords):
-    with on_unequal_hosts(a, b, rounds, **keywords) as (call, cores, ideal, note):
+    with on_unequal_hosts(a, b, **keywords) as (call, cores, ideal, note):
         compare("one job, over the ideal", call, ideal, 1.25, rounds, note)
 
         def freezing(**more):
@@ -90,23 +89,24 @@ def in_one_job(a, b, rounds, **keywords):
 
 def in_tiles(a, b, rounds, **keywords):
     budget = {"out": np.empty_like(a), "memory": (1 if keywords else 8) * a.nbytes}
-    with on_unequal_hosts(a, b, rounds, **keywords, **budget) as (call, _, ideal, note):
+    with on_unequal_hosts(a, b, **keywords, **budget) as (call, _, ideal, note):
         compare("many tiles, over the ideal", call, ideal, 1.25, rounds, note)
 
 
 def on_two_hosts(a, b, rounds, **keywords):
     with hosts(2) as (cluster, cores):
         call = partial(rs.matmul, a, b, cluster=cluster, **keywords)
-        alone = statistics.median([seconds(partial(call, workers=1)) for _ in range(rounds + 1)][1:])
+        alone = min(seconds(partial(call, workers=1)) for _ in range(3))
         compare("two hosts with a core each, over one", call, alone, 0.65, rounds)
         cores[1] = 0.01
         compare("one of them 100 times slower, over the fast one alone", call, alone, 1.1, rounds)
 
 
-def run_cases(cases, *experiments):
+def run_cases(cases, rounds, *experiments):
+    rounds = int(os.environ.get("UNEQUAL_ROUNDS", rounds))
     for case in os.environ.get("UNEQUAL_CASES", cases).split():
         size, modulus = (int(number or 0) for number in case.split(":"))
-        rounds, keywords = int(os.environ.get("UNEQUAL_ROUNDS", "3")), {"modulus": modulus} if modulus else {}
+        keywords = {"modulus": modulus} if modulus else {}
         heading(f"Unequal hosts: {size}^3, {f'mod {modulus}' if modulus else 'float64'}; medians of {rounds}")
         a, b = rng.integers(0, modulus, (2, size, size)) if modulus else rng.standard_normal((2, size, size))
         for experiment in experiments:
@@ -114,11 +114,11 @@ def run_cases(cases, *experiments):
 
 
 def unequal():
-    run_cases("8192:65521 4096: 2048:", in_one_job, in_tiles, on_two_hosts)
+    run_cases("8192:65521 4096: 2048:", 5, in_one_job, in_tiles, on_two_hosts)
 
 
 def unequal_large_tiles():
-    run_cases("16384:65521", in_tiles)
+    run_cases("16384:65521", 3, in_tiles)
 
 
 def unequal_stored():
