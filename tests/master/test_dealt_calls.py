@@ -18,7 +18,7 @@ from rsmatmul.master import choosing, dispatcher, surveyor
 from rsmatmul.planning import model
 
 from tests.secrecy.views import recorded_tasks
-from tests.support.harness import peak_of
+from tests.support.harness import peak_of, until
 from tests.support.tiling import KINDS, cut_into, operands, true_product
 
 A, B = np.random.default_rng(4).integers(-999, 999, (2, 24, 24))
@@ -193,10 +193,14 @@ def complain(result):
     raise RuntimeError("out of order")
 
 
-def test_a_worker_that_fails_in_one_lane_gets_no_other(processes, cuts_lanes):
-    a, b, _ = operands("floats", 9, 7, 10)
+def test_a_worker_that_fails_in_one_lane_gets_no_other(processes, cuts_lanes, tmp_path):
+    def once_it_has_failed(result):
+        until((tmp_path / "heard").exists)
+        return result
+
+    (a, b, _), inject = operands("floats", 9, 7, 10), {0: complain, 1: once_it_has_failed, 2: Hang()}
     with recorded_tasks() as tasks:
-        rs.matmul(a, b, cluster=processes, split=(4, 1), inject={0: complain, 1: Delay(0.02), 2: Hang()})
+        rs.matmul(a, b, cluster=processes, split=(4, 1), inject=inject, progress=lambda _: (tmp_path / "heard").touch())
     assert len({task.moduli for task in tasks[0]}) == 1 < len({task.moduli for task in tasks[1]})
     with pytest.raises(rs.NotEnoughResults, match=r"(?s)(.*out of order){3}"):
         rs.matmul(a, b, cluster=processes, split=(4, 1), inject=dict.fromkeys(range(3), complain))
