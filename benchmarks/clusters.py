@@ -132,7 +132,7 @@ def run_chaos(cluster, name, most_kills=None, jobs=CHAOS_JOBS, disturb=None):
         tally["hangs"] += report.times["total"] >= 30
         tally["honest workers accused"] += sum(inject.get(worker) not in LIES for worker in report.faulty)
         tally["retries"] += report.second_tries
-        tally["in lanes"] += is_dealt and len(report.moduli) > 1
+        tally["lanes"] += is_dealt and len(report.moduli) > 1
         tally["tiles"] += report.tiles * (report.threshold > CHAOS_WORKERS)
         caught.update(report.faulty)
         before, wrong = wrong, Counter({worker: record.wrong for worker, record in cluster.health.items()})
@@ -147,7 +147,7 @@ def run_chaos(cluster, name, most_kills=None, jobs=CHAOS_JOBS, disturb=None):
 
 def show_chaos(name, tally, caught, sizes):
     print(f"{name}: {tally['kills']} injected deaths, {caught.total()} liars caught, {tally['retries']} retries")
-    print(f"{name}: {tally['dealt']} jobs were dealt, in {tally['tiles']} tiles; {tally['in lanes']} in lanes")
+    print(f"{name}: {tally['dealt']} jobs were dealt, in {tally['tiles']} tiles; {tally['lanes']} had several primes")
     for label in ("wrong products", "failures", "hangs", "honest workers accused", "jobs whose liars differ in health"):
         show(f"{name}: {label}", tally[label], 0)
     early, late = sizes.values()

@@ -34,6 +34,7 @@ class AttemptOutcome(NamedTuple):
     reason: str = ""
 
 
+FAILURES = "wrong", "dead"
 RIGHT, UNHEARD = AttemptOutcome("right"), AttemptOutcome("late", NOT_WAITED_FOR)
 
 
@@ -154,7 +155,7 @@ class Scheduler:
         self._outcomes[attempt] = outcome
         if outcome.status != "late":
             self._reputation.record(attempt.worker, outcome.status)
-        if outcome.status in ("wrong", "dead"):
+        if outcome.status in FAILURES:
             self.failed[attempt.worker] = outcome.reason
         share = attempt.share
         is_spent = share in self.acceptance.pending and self._retried[share] >= self._retries

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from ..codes.acceptance import NOT_WAITED_FOR
-from ..codes.scheduler import UNHEARD, Attempt, AttemptOutcome
+from ..codes.scheduler import FAILURES, UNHEARD, Attempt, AttemptOutcome
 from ..display.words import counted, printable
 from ..errors import CorruptionDetected, DecodingError, NotEnoughResults
 from .call import Call
@@ -14,7 +14,6 @@ from .handing import RunningJob
 
 _MOST_WORKERS_LISTED = 100
 _A_THREAD = "a thread of this process"
-_FAILURES = "wrong", "dead"
 
 
 def of_product(
@@ -23,7 +22,7 @@ def of_product(
     scheduler, acceptance = running.scheduler, running.scheduler.acceptance
     if call.problem.scheme.dealt_to:  # A worker may have failed in another job of the step.
         heard = (item for other in running.step for item in other.outcomes().items())
-        outcomes = {**outcomes, **{attempt: outcome for attempt, outcome in heard if outcome.status in _FAILURES}}
+        outcomes = {**outcomes, **{attempt: outcome for attempt, outcome in heard if outcome.status in FAILURES}}
     options, statistics = call.options, call.statistics
     statuses = {outcome.status for outcome in outcomes.values()}
     late = [attempt.worker for attempt, outcome in outcomes.items() if outcome.status == "late"]

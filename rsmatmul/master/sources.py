@@ -188,8 +188,10 @@ class StreamedSource(ShareSource):
             key = new_cache_key() if is_cached else None
             encoder = steps.encode(group, self.spec.side, window, lambda: factor, key, plan.batch_bytes, allocate)
             _ = encoder.blocks  # The window is converted on this thread, and freed before the next is read.
-            parts = even_spans(len(encoder.lanes), plan.jobs_per_step)
-            encoders += map(encoder.of_lanes, parts) if len(parts) > 1 else [encoder]
+            if plan.jobs_per_step > 1:
+                encoders += map(encoder.of_lanes, even_spans(len(encoder.lanes), plan.jobs_per_step))
+            else:
+                encoders.append(encoder)
         return EncodedWindow(encoders, found, [key for encoder in encoders for key in encoder.cache_keys])
 
 

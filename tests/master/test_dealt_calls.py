@@ -18,7 +18,7 @@ from rsmatmul.master import choosing, dispatcher, surveyor
 from rsmatmul.planning import model
 
 from tests.secrecy.views import recorded_tasks
-from tests.support.harness import peak_of, until
+from tests.support.harness import complain, peak_of, until
 from tests.support.tiling import KINDS, cut_into, operands, true_product
 
 A, B = np.random.default_rng(4).integers(-999, 999, (2, 24, 24))
@@ -189,10 +189,6 @@ def test_the_progress_counts_the_results_of_all_lanes(processes, cuts_lanes):
     assert (needed > 4, events[-1].results, events[-1].tiles_done) == (True, needed, 1)
 
 
-def complain(result):
-    raise RuntimeError("out of order")
-
-
 def test_a_worker_that_fails_in_one_lane_gets_no_other(processes, cuts_lanes, tmp_path):
     def once_it_has_failed(result):
         until((tmp_path / "heard").exists)
@@ -202,7 +198,7 @@ def test_a_worker_that_fails_in_one_lane_gets_no_other(processes, cuts_lanes, tm
     with recorded_tasks() as tasks:
         rs.matmul(a, b, cluster=processes, split=(4, 1), inject=inject, progress=lambda _: (tmp_path / "heard").touch())
     assert len({task.moduli for task in tasks[0]}) == 1 < len({task.moduli for task in tasks[1]})
-    with pytest.raises(rs.NotEnoughResults, match=r"(?s)(.*out of order){3}"):
+    with pytest.raises(rs.NotEnoughResults, match=r"(?s)(.*out of .*?luck){3}"):
         rs.matmul(a, b, cluster=processes, split=(4, 1), inject=dict.fromkeys(range(3), complain))
 
 
