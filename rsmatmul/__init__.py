@@ -4,8 +4,15 @@ Only the names in `__init__.pyi`, and those in `rsmatmul.adversary.__all__`, are
 first used, so that a program, and every worker process, loads only what it needs.
 """
 
+import importlib
+
 import lazy_loader
 
 __version__ = "0.3.0"
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+_public, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+
+def __getattr__(name: str) -> object:
+    # These need extras, so `from rsmatmul import *` must leave them out.
+    return importlib.import_module(f"{__name__}.{name}") if name in ("dask", "torch") else _public(name)

@@ -310,7 +310,7 @@ def _is_dask_client(thing: object) -> bool:
     return distributed is not None and isinstance(thing, distributed.Client)
 
 
-# Calls without a cluster store nothing, so they can share this.
+# Calls without a cluster share this.
 _THREADS = ThreadTransport()
 
 
@@ -326,10 +326,12 @@ def transport_for(cluster: object, device: object = None) -> Transport:
     return transport
 
 
+def as_cluster(given: object) -> object:
+    return DaskCluster(given) if _is_dask_client(given) else given
+
+
 def _transport_of(cluster: object) -> Transport:
-    if _is_dask_client(cluster):
-        cluster = DaskCluster(cluster)
-    if isinstance(cluster, Cluster):
+    if isinstance(cluster := as_cluster(cluster), Cluster):
         return cluster._open_transport()
     from concurrent.futures import Executor
 

@@ -190,6 +190,9 @@ class StoredOperand:
     def _conjugate(self, x: Any) -> Any:
         return np.conjugate(x) if self.dtype.kind == "c" else x
 
+    def _held_bytes(self) -> int:
+        return self._stored.held_bytes() if self._stored else 0
+
     def release(self) -> None:
         """Free the shares on the workers, with those of `T`, and the master's copy. Garbage collection does so too."""
         transpose, self._transpose, self._stored = self._transpose, None, None

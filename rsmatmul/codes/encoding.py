@@ -167,6 +167,10 @@ class Encoder:
         assert self._blocks is not None
         return self._blocks
 
+    @property
+    def held_bytes(self) -> int:
+        return sum(x.nbytes for x in (self._blocks, self.sketch) if x is not None)
+
     def _with_masks(self, convert: Conversion) -> Array:
         """Return the residues and the masks in one array. The conversion writes straight into its first blocks."""
         assert self.mask_key is not None

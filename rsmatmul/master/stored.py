@@ -75,6 +75,11 @@ class Stored:
     seats: Seats = field(default_factory=Seats)
     holdings: Holdings = field(default_factory=Holdings)
 
+    def held_bytes(self) -> int:
+        """Return the bytes of the master's copy, and of the residues and sketches that it keeps."""
+        encoders = [shares.encoder for shares in list(self.shares.values()) if shares.encoder]
+        return math.prod(self.operand.shape) * self.operand.dtype.itemsize + sum(x.held_bytes for x in encoders)
+
 
 class StoredSource(StreamedSource):
     """This source reads the master's copy only if a survey, a sketch or a worker's share is lacking."""

@@ -22,7 +22,7 @@ LAYERS = [
     {"transports"},
     {"master"},
     {"api"},
-    {"checking", "dask"},
+    {"checking", "dask", "torch"},
     {"__init__"},
     {"cli", "__main__"},
 ]
