@@ -16,7 +16,7 @@ from ..engine.problem import Problem
 from ..master import storing
 from ..master.entry import compute, in_session
 from ..master.setup import Master
-from ..master.stored import Stored
+from ..master.stored import Expected, Stored
 from ..operands.operand import Operand
 from ..operands.part import Part
 from ..operands.validation import as_operand
@@ -26,6 +26,7 @@ from ..runtime import floating
 from ..transports.interface import Transport
 from .keywords import RunKeywords, StoreKeywords, refuse_unknown
 
+_VECTORS = Expected()
 _ONLY_FOR_STORING = {*StoreKeywords.__annotations__, "cluster", "device"} - RunKeywords.__annotations__.keys()
 
 
@@ -39,7 +40,12 @@ class StoredOperand:
     __array_ufunc__ = None  # This makes NumPy leave `array @ stored` to `__rmatmul__`.
 
     def __init__(
-        self, open_transport: Callable[[], Transport], a: Any, keywords: StoreKeywords, is_private: bool = False
+        self,
+        open_transport: Callable[[], Transport],
+        a: Any,
+        keywords: StoreKeywords,
+        is_private: bool = False,
+        b: Expected = _VECTORS,
     ) -> None:
         self._open_transport, transport = open_transport, open_transport()
         self._keywords = keywords
@@ -50,7 +56,7 @@ class StoredOperand:
         def store(master: Master) -> Stored:
             refuse_unknown("store", keywords, StoreKeywords)
             with floating.default_environment(subnormals=False):
-                return storing.store(master, a, Options(**keywords).checked(), cache_keys, is_private)
+                return storing.store(master, a, Options(**keywords).checked(), cache_keys, is_private, b)
 
         try:
             self._stored: Stored | None = in_session(transport, store)

@@ -31,7 +31,7 @@ from .dispatcher import Dispatcher
 from .driver import Driver
 from .handing import Dealing, Handing
 from .sources import ShareSource, StreamedSource
-from .stored import Stored, StoredSource, TypicalQuery
+from .stored import Expected, Stored, StoredSource, TypicalQuery
 from .surveyor import Surveyor
 
 # Threads share one machine's cores, so a split gains them no time, and costs the encoding and the decoding.
@@ -167,16 +167,16 @@ class Master:
         """Return an operand that is to be stored, and the axis along which the masters have cut it."""
         return a.validated("a") if isinstance(a, Part) else (as_operand("a", a), 0)
 
-    def storing_call(self, stored: Stored, options: Options) -> tuple[Call, StoredSource]:
-        """Return the call for the product of `stored` and a typical vector, which has a form and no data."""
+    def storing_call(self, stored: Stored, options: Options, b: Expected) -> tuple[Call, StoredSource]:
+        """Return the call for the product of `stored` and a typical b, which has a form and no data."""
         a = stored.operand
         # Python integers, and floats without a precision, cannot be a secret b. Integers of a fixed size still can.
         needs_precision = a.dtype.kind in "fc" and 1 in options.secrecy.sides and options.precision is None
         dtype = np.dtype(np.int64) if a.dtype == object or needs_precision else a.dtype
-        arrangement = self._arrange_stored(stored, Form("b", a.shape[-1:], dtype, a.field_class, None), options)
-        problem = self._problem(Problem, arrangement, options, stored)
+        form = Form("b", a.shape[-1:] + b.columns, dtype, a.field_class, None)
+        problem = self._problem(Problem, self._arrange_stored(stored, form, options), options, stored)
         source = StoredSource(problem, stored, self.transport)
-        return self._call(problem, options, (source, TypicalQuery(problem)), None), source
+        return self._call(problem, options, (source, TypicalQuery(problem, b.bits)), None), source
 
     def _arrange_stored(self, stored: Stored, b: Form, options: Options) -> Arrangement:
         return Arrangement((stored.operand.form, b), *Problem.arrange(stored.operand.shape, b.shape))

@@ -30,6 +30,7 @@ from ..engine.surveying import SurveyedLines
 from ..field.kernels import memory
 from ..field.kernels.conversion.converter import no_facts
 from ..numbers.embedding import Embedding
+from ..numbers.floats import USUAL_BITS
 from ..numbers.prime_selection import PrimeSelector
 from ..numbers.survey import Survey
 from ..operands.operand import Operand
@@ -48,6 +49,13 @@ class _Shares(NamedTuple):
     mask_key: bytes | None
     #: An encoder holds its window's residues, for which the budget has room only if there is no other window.
     encoder: Encoder | None
+
+
+class Expected(NamedTuple):
+    """The split and the primes of a stored operand suit a b of this shape past its terms, and of floats this wide."""
+
+    columns: tuple[int, ...] = ()
+    bits: int = USUAL_BITS
 
 
 @dataclass(eq=False)
@@ -206,12 +214,16 @@ class StoredSource(StreamedSource):
 class TypicalQuery(ShareSource):
     """The b of a call that only stores a. Its survey is blank, since the primes are then chosen for most b."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, bits: int) -> None:
+        self._bits = bits
         self._spec = spec = problem.specs[1]
         self._length = spec.layout.terms.count(spec.all_terms) * problem.kind.components.counts[1]
 
     def survey(self, stack: range, lines: range, how: Pass) -> SurveyedLines:
         return SurveyedLines(self._spec, stack, lines, Survey(no_facts(1, 1), self._length) if how.surveys else None)
+
+    def selector(self, usual: PrimeSelector) -> PrimeSelector:
+        return usual._replace(usual_bits=self._bits)
 
 
 def _read_rows(source: StreamedSource, window: Window, places: Array) -> Array:

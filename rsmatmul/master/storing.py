@@ -21,7 +21,7 @@ from ..runtime.memory import plannable_memory
 from .dispatcher import Dispatcher
 from .setup import Master
 from .sources import EncodedWindow
-from .stored import Stored
+from .stored import Expected, Stored
 from .surveyor import PlannedSection
 
 # The master's copy stays in memory if it takes at most this fraction of the budget.
@@ -30,7 +30,7 @@ _COPY_FRACTION = 1 / 4
 _SUMMARIES_FRACTION, _MOST_SUMMARIES_BYTES = 1 / 16, 1 << 30
 
 
-def store(master: Master, a: Any, options: Options, cache_keys: set[int], is_private: bool) -> Stored:
+def store(master: Master, a: Any, options: Options, cache_keys: set[int], is_private: bool, b: Expected) -> Stored:
     """The keys of all shares that are ever sent go into `cache_keys`. An `a` that is private needs no copy."""
     operand, axis = master.own_part(a)
     if operand.ndim not in (1, 2):
@@ -50,14 +50,14 @@ def store(master: Master, a: Any, options: Options, cache_keys: set[int], is_pri
         memory=options.memory and options.memory - bytes_in_memory - summaries_bytes,
     )
     with floating.default_environment(subnormals=is_float), stored.summaries.spilling(summaries_bytes):
-        _send_shares(master, stored, options)
+        _send_shares(master, stored, options, b)
     master.barrier()
     return stored
 
 
-def _send_shares(master: Master, stored: Stored, options: Options) -> None:
+def _send_shares(master: Master, stored: Stored, options: Options, b: Expected) -> None:
     """Plan each section as a product would, and run only the first half of its steps: encoding and sending a."""
-    call, source = master.storing_call(stored, options)
+    call, source = master.storing_call(stored, options, b)
     surveyor, dispatcher, stored.scheme = master.surveyor(call), master.dispatcher(call, None), call.problem.scheme
     with threads.limited(surveyor.outline.threads), scratch.limited(surveyor.outline.scratch_bytes):
         surveyor.check_all_sections()

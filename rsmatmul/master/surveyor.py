@@ -86,10 +86,8 @@ class Surveyor:
             needed = 1 if call.options.retries or scheme.dealt_to else scheme.min_results
             kernels = call.session.kernels(scheme.workers, needed, call.deadline)
         _, operation, *_ = surveying.prime_selector(self._problem, region)
-        only_stores, is_remote = call.destination is None, call.transport.is_remote
-        return call.sources[0].selector(
-            PrimeSelector(scheme, operation, not exact, (), only_stores, is_remote, kernels)
-        )
+        usual = PrimeSelector(scheme, operation, not exact, (), 0, call.transport.is_remote, kernels, len(region.stack))
+        return call.sources[0].selector(call.sources[1].selector(usual))
 
     def _embed(self, lines: LinesOfBoth, selector: PrimeSelector) -> Embedding:
         return surveying.embed(self._problem, lines, selector)

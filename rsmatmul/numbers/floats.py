@@ -41,7 +41,7 @@ _MAX_BITS_WITH_PRECISION = 1 << 15
 # A product that is wider than this is worth a pass over the operands, to try balancing them.
 _ORDINARY_BITS = 320
 # Most lines of floats are narrower than this.
-_USUAL_BITS = 96
+USUAL_BITS = 96
 # Leading bits are tried only at this fraction of the exact cost or less, which bounds the loss if they fail.
 _WORTH_TRYING = 0.5
 
@@ -100,7 +100,7 @@ class Floats(Kind):
             return False
         widths = self.scalings[0].width(left), self.scalings[1].width(right)
         # Scales can cancel only if both operands have them.
-        return sum(widths) > _ORDINARY_BITS and min(widths) > _USUAL_BITS
+        return sum(widths) > _ORDINARY_BITS and min(widths) > USUAL_BITS
 
     def shifts(self, a_by_term: Survey, b_by_term: Survey) -> Array | None:
         return balancing_shifts(a_by_term, b_by_term)
@@ -109,8 +109,8 @@ class Floats(Kind):
         bits = self.width(left, right)
         if bits > MAX_BITS:
             self._check_width(bits)
-        if selector.for_any_right:
-            bits = self.scalings[0].width(left) + usual_width(_USUAL_BITS, left.length)
+        if selector.usual_bits:
+            bits = self.scalings[0].width(left) + usual_width(selector.usual_bits, left.length)
         points = self.components.points
         has_lanes = self.propagates and infinities.needs_lanes(left, right, selector)
         # The lanes of the infinities take the first of the same primes.

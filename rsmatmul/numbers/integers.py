@@ -20,7 +20,7 @@ from .survey import Survey
 class Integers(Kind):
     def embed(self, left: Survey, right: Survey, selector: PrimeSelector) -> Embedding:
         usual_bits = math.log2(self.modulus) - 1 if self.modulus else 64
-        right_width = usual_width(usual_bits, left.length) if selector.for_any_right else INTEGERS.width(right)
+        right_width = usual_width(usual_bits, left.length) if selector.usual_bits else INTEGERS.width(right)
         # The norms are over all components, so their product bounds the coefficient of every degree.
         weight = max(sum(map(abs, row)) for row in self.components.relation)
         bits = max(INTEGERS.width(left) + right_width + math.log2(weight), 0)

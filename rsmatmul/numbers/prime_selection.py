@@ -28,7 +28,7 @@ _CEILINGS = (1 << 8, 1 << 11, 1 << 12, 1 << 16, 1 << 21, 5_931_000, 1 << 31, 1 <
 _FLOAT64_MULTIPLY_ADD = 0.04
 _PER_BYTE = 0.6  # A byte is reduced, encoded, checked and decoded.
 _PER_SENT_BYTE = 1.1  # A byte also crosses a link of 10 Gbit/s.
-_PER_LANE = 2_000  # Each lane takes some calls.
+_PER_PRIME = 2_000  # Each prime takes some calls, which the matrices of a stack share.
 # A thinner product, with its check, takes about as long as one of this width.
 _THINNEST = 16
 
@@ -43,6 +43,7 @@ class _Task(NamedTuple):
     #: The workers have these kernels, and the job needs the results of so many.
     kernels: tuple[str, ...]
     needed: int
+    stack: int
 
 
 class PrimeSelector(NamedTuple):
@@ -52,12 +53,13 @@ class PrimeSelector(NamedTuple):
     allows_leading_bits: bool = False
     #: The families that begin with these primes are tried first, since a stored operand has its residues mod them.
     preferred: tuple[int, ...] = ()
-    #: While an operand is stored, the primes are chosen for most b that may follow.
-    for_any_right: bool = False
+    #: While an operand is stored, the primes are chosen for most b that may follow. Their floats span so many bits.
+    usual_bits: int = 0
     #: Remote workers multiply side by side, while the master handles the bytes of all of them in turn.
     is_remote: bool = False
     #: Workers have named these kernels, perhaps falsely. An empty name, or none at all, stands for the master's.
     kernels: tuple[str, ...] = ()
+    stack: int = 1
 
     @property
     def _result_entries(self) -> int:
@@ -100,9 +102,13 @@ class PrimeSelector(NamedTuple):
             # computes while the master sends.
             whole = height * (scheme.m * scheme.inner == 1) + width * (scheme.n * scheme.inner == 1)
             lines, needed, in_turn = lines - whole * (1 - scheme.workers / needed), 1, max(in_turn / 2, 1)
+        if (
+            self.usual_bits and width >= _THINNEST
+        ):  # A stored share is only read, which is little beside its product.
+            lines = float(width)
         per_byte = _PER_SENT_BYTE * in_turn if self.is_remote else _PER_BYTE
         kernels = self.kernels if self.operation.is_matrix_product else ()  # A convolution is no product of planes.
-        return _Task(height, inner, width, lines * inner + 2 * height * width, per_byte, kernels, needed)
+        return _Task(height, inner, width, lines * inner + 2 * height * width, per_byte, kernels, needed, self.stack)
 
     def cost(self, primes: tuple[int, ...]) -> float:
         """Estimate the time of one task over these primes."""
@@ -117,7 +123,7 @@ class PrimeSelector(NamedTuple):
 
 def _cost(kernel: str, task: _Task, primes: tuple[int, ...]) -> float:
     """Estimate a task's time for a master with this kernel. The slowest of the workers that it needs decides."""
-    height, inner, width, entries, per_byte, kernels, needed = task
+    height, inner, width, entries, per_byte, kernels, needed, stack = task
     names = [name or kernel for name in kernels] or [kernel]
     by_name = {name: costs.product_cost(name, primes[0]) for name in set(names)}
     product_cost = sorted(map(by_name.__getitem__, names))[:needed][-1]
@@ -125,7 +131,7 @@ def _cost(kernel: str, task: _Task, primes: tuple[int, ...]) -> float:
     extra_per_byte = (dispatch.available()[kernel].cost_of_a_byte(primes[0]) - 1) * _PER_BYTE
     product = multiply_adds * product_cost * _FLOAT64_MULTIPLY_ADD
     entry_bytes = narrowest(primes[0]).itemsize
-    return len(primes) * (product + entries * entry_bytes * (per_byte + extra_per_byte) + _PER_LANE)
+    return len(primes) * (product + entries * entry_bytes * (per_byte + extra_per_byte) + _PER_PRIME / stack)
 
 
 @cached

@@ -1,9 +1,9 @@
-"""Multiplying two tensors, of which one may be a weight whose shares are worth keeping."""
-
-from __future__ import annotations
+"""Multiplying two tensors, of which one may be a weight: a parameter, or what the block has made of those alone."""
 
 import weakref
-from collections.abc import Iterable
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,67 +11,99 @@ import torch
 from torch import Tensor
 
 from ..api.calls import matmul
+from ..api.clusters import transport_for
+from ..api.keywords import RunKeywords, StoreKeywords
+from ..api.stored import StoredOperand
 from ..arrays import Array
 from ..float_formats import WIDENED_BFLOAT16
-from .weights import Origin, Weights
+from ..master.stored import Expected
+from ..runtime import floating
 
-#: A weight is always multiplied as `a`.
-SECRETS = {"weights": "a", "activations": "b", "both": "both"}
-
-
-def tensors_in(things: Iterable[Any]) -> list[Tensor]:
-    found = []
-    for thing in things:
-        found += [thing] if isinstance(thing, Tensor) else tensors_in(thing) if isinstance(thing, list | tuple) else ()
-    return found
+_WIDENED = {torch.bfloat16: WIDENED_BFLOAT16, torch.float16: np.dtype(np.float16)}
 
 
-def _array(tensor: Tensor) -> Array:
-    array: Array = (tensor.float() if tensor.dtype in (torch.bfloat16, torch.half) else tensor).numpy(force=True)
-    return array
+@dataclass
+class _Kept:
+    values: Array
+    stored: StoredOperand
+    watch: object  # This weak reference drops the entry with its parameter.
+    user: "weakref.ref[Multiplier]"
+
+
+_kept_without_cluster: dict[Hashable, _Kept] = {}
 
 
 class Multiplier:
-    """A weight is a parameter, or what the block has computed from parameters alone, such as autocast's copy."""
+    def __init__(self, keywords: dict[str, Any], budget: int) -> None:
+        self._keywords, self._budget, self._place = keywords, budget, (keywords.get("cluster"), keywords.get("device"))
+        self._kept = _kept_without_cluster if self._place == (None, None) else {}
+        self._origins = weakref.WeakKeyDictionary[Any, Any]()  # A weight's storage refers weakly to its parameter's.
 
-    def __init__(self, keywords: dict[str, Any], weights: Weights) -> None:
-        self._keywords, self._weights = keywords, weights
-        self._origins = weakref.WeakKeyDictionary[Any, Origin]()  # The keys are the storages of weights.
+    def origin(self, tensors: list[Tensor]) -> Any:
+        """Return the origin of the first tensor if all are weights, and else None."""
+        for x in tensors:
+            if type(x) is not Tensor and isinstance(x, torch.nn.Parameter) and x.layout == torch.strided:
+                self._origins[x.untyped_storage()] = weakref.ref(x.untyped_storage())
+        are_weights = tensors and all(
+            x.layout == torch.strided and x.untyped_storage() in self._origins for x in tensors
+        )
+        return self._origins[tensors[0].untyped_storage()] if are_weights else None
 
-    def origin(self, tensors: list[Tensor]) -> Origin | None:
-        """Return the parameter from which the first tensor comes, if all are weights."""
-        storages = [x.untyped_storage() if x.layout == torch.strided else x for x in tensors]
-        for tensor, storage in zip(tensors, storages, strict=True):
-            if isinstance(tensor, torch.nn.Parameter) and tensor is not storage:
-                self._origins[storage] = weakref.ref(storage)
-        return self._origins[storages[0]] if storages and all(x in self._origins for x in storages) else None
-
-    def note(self, written: list[Tensor], origin: Origin | None) -> None:
+    def note(self, written: list[Tensor], origin: Any) -> None:
         for storage in [x.untyped_storage() for x in written if x.layout == torch.strided]:
-            if origin is None:
-                self._origins.pop(storage, None)
-            else:
-                self._origins.setdefault(storage, origin)
+            self._origins.pop(storage, None) if origin is None else self._origins.setdefault(storage, origin)
 
     def product(self, a: Tensor, b: Tensor) -> Tensor:
-        """Return `a @ b`, for two matrices or vectors, or two stacks of one shape."""
-        of_a, of_b, x, y = self.origin([a]), self.origin([b]), _array(a), _array(b)
-        dtype = WIDENED_BFLOAT16 if a.dtype == torch.bfloat16 else torch.empty(0, dtype=a.dtype).numpy().dtype
-        keywords = self._keywords | {"dtype": dtype} | ({} if dtype.kind in "fc" else {"precision": None})
+        """Return `a @ b`, for two matrices or vectors, or two stacks of one shape. A weight is multiplied as a."""
+        x, y = ((z.float() if z.dtype in _WIDENED else z).numpy(force=True) for z in (a, b))
+        keywords, of_a, of_b = self._keywords.copy(), self.origin([a]), self.origin([b])
+        if a.dtype in _WIDENED or x.dtype.kind not in "fc":
+            keywords |= {"dtype": _WIDENED[a.dtype]} if a.dtype in _WIDENED else {"dtype": x.dtype, "precision": None}
         if of_a and not of_b:
-            result = self._times_weight(of_a, a.storage_offset(), x, y, keywords)
+            result = self._times(of_a, a.storage_offset(), x, y, keywords)
         elif of_b and not of_a:
-            result = _turned(self._times_weight(of_b, b.storage_offset(), _turned(y), _turned(x), keywords))
-        else:  # Either may follow from a secret: an operand that seems to be an activation may be a weight's copy.
+            result = _turned(self._times(of_b, b.storage_offset(), _turned(y), _turned(x), keywords))
+        else:  # Either may follow from a secret: what seems to be an activation may be a weight's copy.
             result = matmul(x, y, **keywords | {"secret": keywords["secret"] and "both"})
-        return torch.from_numpy(np.asarray(result)).contiguous().to(a.device, a.dtype)
+        return torch.from_numpy(np.asarray(result, order="C")).to(a.device, a.dtype)
 
-    def _times_weight(self, origin: Origin, place: int, weight: Array, x: Array, keywords: dict[str, Any]) -> Array:
-        if weight.ndim < 3 or not len(weight):
-            return self._weights.times(origin, place, weight, x, keywords)
-        if weight.strides[0] == 0:  # PyTorch has repeated one matrix for a whole batch.
-            return self._weights.times(origin, place, weight[0], x, keywords)
-        return np.stack([self._weights.times(origin, (place, i), w, x[i], keywords) for i, w in enumerate(weight)])
+    def _times(self, origin: Any, place: Hashable, weight: Array, x: Array, keywords: dict[str, Any]) -> Any:
+        if weight.ndim == 3 and len(weight) and weight.strides[0] == 0:  # PyTorch repeats one matrix for a batch.
+            weight = weight[0]
+        if weight.ndim == 3 and len(weight):
+            return np.stack([self._times(origin, (place, i), w, x[i], keywords) for i, w in enumerate(weight)])
+        fixed: Any = {name: keywords[name] for name in keywords if name in StoreKeywords.__annotations__}
+        kept = self._kept.get(key := (id(origin()), place, weight.shape, weight.strides, weight.dtype, repr(fixed)))
+        # PyTorch counts no change that is made through `.data` or NumPy, so the values themselves are compared.
+        with floating.default_environment():
+            if kept and not np.array_equal(kept.values, weight):
+                self._kept.pop(key, kept := None)
+        # With its residues, a weight of float32 takes about 6 times its bytes. Its floats span twice their digits.
+        if kept is None and weight.size and origin() is not None and self._make_room(6 * weight.nbytes):
+            values, b = weight.copy("K"), Expected((min(x.shape[-1], 256),) * (x.ndim > 1), 12 * x.real.itemsize)
+            stored = StoredOperand(partial(transport_for, *self._place), values, fixed, True, b)
+            watch = weakref.ref(origin(), partial(self._kept.pop, key))
+            self._kept[key] = kept = _Kept(values, stored, watch, weakref.ref(self))
+        if kept is None:
+            return matmul(weight, x, **keywords)
+        kept.user, size = weakref.ref(self), kept.stored._held_bytes()
+        result = kept.stored.matmul(x, **{k: keywords[k] for k in keywords if k in RunKeywords.__annotations__})
+        if kept.stored._held_bytes() > size and not self._make_room(0):  # A wider x has added primes.
+            self._kept.pop(key, None)
+        return result
+
+    def _make_room(self, size: int) -> bool:
+        """Drop only the weights of ended blocks. A model would never find its own if they displaced each other."""
+        entries = self._kept.copy()
+        excess = sum(kept.stored._held_bytes() for kept in entries.values()) + size - self._budget
+        for key, kept in entries.items():
+            if excess > 0 and kept.user() is None:
+                excess -= self._kept.pop(key, kept).stored._held_bytes()
+        return excess <= 0
+
+    def close(self) -> None:
+        while self._kept is not _kept_without_cluster and self._kept:
+            self._kept.popitem()[1].stored.release()
 
 
 def _turned(x: Array) -> Array:

@@ -17,7 +17,7 @@ from .interface import Arrival, Assignment, Session, Transport
 from .queued import QueuedSession, ShareTables
 
 # A task of at most this many multiply-adds, in all lanes, is over before a thread has started and reported back.
-_SMALL_TASK = 1 << 26
+_SMALL_TASK = 1 << 27
 
 
 def _is_small(assignment: Assignment) -> bool:

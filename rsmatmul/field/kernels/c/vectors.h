@@ -24,6 +24,7 @@ typedef int64_t longs __attribute__((vector_size(VECTOR_BYTES), aligned(8)));
 typedef uint64_t words __attribute__((vector_size(VECTOR_BYTES), aligned(8))); /* these may wrap */
 typedef int32_t ints __attribute__((vector_size(VECTOR_BYTES), aligned(4)));
 typedef uint32_t int_bits __attribute__((vector_size(VECTOR_BYTES), aligned(4)));
+typedef uint16_t short_bits __attribute__((vector_size(VECTOR_BYTES), aligned(2)));
 typedef uint8_t bytes __attribute__((vector_size(VECTOR_BYTES), aligned(1)));
 typedef int8_t signed_bytes __attribute__((vector_size(VECTOR_BYTES), aligned(1)));
 

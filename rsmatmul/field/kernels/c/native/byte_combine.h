@@ -28,7 +28,7 @@ INLINE void combine_row(byte_modulus modulus, const char *weights, blocks ins, b
         }
         for (ptrdiff_t j = 0; j < outs.count; j++) {
             ints sums[1][MOST_VECTORS];
-            microkernel(sums, 0, weights + j * 4 * depth, 0, panel, depth, 1, 4, BYTES_B_FIRST);
+            microkernel(sums, 0, weights + j * 4 * depth, 0, panel, depth, 1, 4, 4, BYTES_B_FIRST);
             const bytes residues = fold_to_bytes(sums[0], 4, modulus, is_long);
             put_residues(to[j] + left * out_width, out_width, residues, columns - left, modulus.p, false);
         }

@@ -59,10 +59,11 @@ INLINE void tile(const packed_block *block, const matrix *out, ptrdiff_t left, i
     ints sums[TALLEST][MOST_VECTORS];
     const ints *panel = block->panels + left / INT_SLOTS * block->depth;
     const int slice = slice_of(vectors);
-    microkernel(sums, 0, block->packed_rows, block->stride, panel, block->depth, rows, slice, BYTES_B_FIRST);
+    microkernel(sums, 0, block->packed_rows, block->stride, panel, block->depth, rows, slice, slice,
+                BYTES_B_FIRST);
     if (slice < vectors)
         microkernel(sums, slice, block->packed_rows, block->stride, panel + slice * block->depth, block->depth, rows,
-                    slice, BYTES_B_FIRST);
+                    slice, slice, BYTES_B_FIRST);
     bytes residues[TALLEST];
     UNROLL for (int row = 0; row < rows; row++) residues[row] = fold_to_bytes(sums[row], vectors, block->modulus, true);
     UNROLL for (int row = 0; row < rows; row++)

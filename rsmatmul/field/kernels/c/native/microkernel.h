@@ -3,7 +3,7 @@
  * Its contract with the packing and the loop nests:
  * - A word is 32 bits: four 8-bit or two 16-bit elements that follow each other along the inner dimension.
  * - A row of a is `depth` words. The rows lie `stride` bytes apart.
- * - A panel of b is `depth` rows of `vectors` vectors, with one word for each column.
+ * - A panel of b is `depth` rows of `pitch` vectors, with one word for each column. The first `vectors` are used.
  * - Where the inner dimension ends within a word, the rest of that word is zero in a or in b.
  * - The caller keeps the sums within 32 bits.
  */
@@ -18,12 +18,12 @@ typedef enum { SHORTS, BYTES_A_FIRST, BYTES_B_FIRST } elements;
 
 /* The sums of a row go to its vectors from `first` on. */
 INLINE void microkernel(ints sums[][MOST_VECTORS], int first, const char *a, ptrdiff_t stride, const ints *b,
-                        ptrdiff_t depth, int rows, int vectors, elements kind) {
+                        ptrdiff_t depth, int rows, int vectors, int pitch, elements kind) {
     const int element_bytes = kind == SHORTS ? 2 : 1;
     UNROLL for (int row = 0; row < rows; row++)
         UNROLL for (int v = 0; v < vectors; v++) sums[row][first + v] = (ints){0};
 #pragma GCC unroll 2
-    for (ptrdiff_t word = 0; word < depth; word++, b += vectors) {
+    for (ptrdiff_t word = 0; word < depth; word++, b += pitch) {
         ints panel[MOST_VECTORS];
         UNROLL for (int v = 0; v < vectors; v++) panel[v] = b[v];
         UNROLL for (int row = 0; row < rows; row++) {

@@ -7,16 +7,28 @@
 #include "outliers.h"
 #include "packing.h"
 
+INLINE void tile_product_of(const char *a, ptrdiff_t stride, const ints *panel, ptrdiff_t depth, int32_t *out,
+                            ptrdiff_t out_stride, int element_bytes, int vectors) {
+    ints sums[TILE_ROWS][MOST_VECTORS];
+    if (!HAS_SHORT_PRODUCTS || (HAS_BYTE_PRODUCTS && element_bytes == 1))
+        microkernel(sums, 0, a, stride, panel, depth, TILE_ROWS, vectors, TILE_VECTORS, BYTES_A_FIRST);
+    else
+        microkernel(sums, 0, a, stride, panel, depth, TILE_ROWS, vectors, TILE_VECTORS, SHORTS);
+    UNROLL for (int row = 0; row < TILE_ROWS; row++)
+        UNROLL for (int v = 0; v < vectors; v++) ((ints *)(out + row * out_stride))[v] = sums[row][v];
+}
+
 static __attribute__((noinline)) void tile_product(const char *a, ptrdiff_t stride, const int32_t *panel,
                                                    ptrdiff_t depth, int32_t *out, ptrdiff_t out_stride,
                                                    int element_bytes) {
-    ints sums[TILE_ROWS][MOST_VECTORS];
-    if (!HAS_SHORT_PRODUCTS || (HAS_BYTE_PRODUCTS && element_bytes == 1))
-        microkernel(sums, 0, a, stride, (const ints *)panel, depth, TILE_ROWS, TILE_VECTORS, BYTES_A_FIRST);
-    else
-        microkernel(sums, 0, a, stride, (const ints *)panel, depth, TILE_ROWS, TILE_VECTORS, SHORTS);
-    UNROLL for (int row = 0; row < TILE_ROWS; row++)
-        UNROLL for (int v = 0; v < TILE_VECTORS; v++) ((ints *)(out + row * out_stride))[v] = sums[row][v];
+    tile_product_of(a, stride, (const ints *)panel, depth, out, out_stride, element_bytes, TILE_VECTORS);
+}
+
+/* This is for the last columns, if they fill at most half a tile. */
+static __attribute__((noinline)) void half_tile_product(const char *a, ptrdiff_t stride, const int32_t *panel,
+                                                        ptrdiff_t depth, int32_t *out, ptrdiff_t out_stride,
+                                                        int element_bytes) {
+    tile_product_of(a, stride, (const ints *)panel, depth, out, out_stride, element_bytes, TILE_VECTORS / 2);
 }
 
 /* One plane of a block of b should fill at most PLANE_BYTES of the second-level cache. */
@@ -61,10 +73,18 @@ static blocking best_blocking(const plan *how, const matrix *a, const matrix *b,
     return cut;
 }
 
-/* The packed rows times the packed columns, over `terms` terms. */
-static void multiply_packed(const plan *how, const blocking *cut, const folding *fold, ptrdiff_t terms,
+/* Asks for some rows of the part of a that is packed next. With few columns in b, waiting for them would take as long
+ * as their product. */
+INLINE void prefetch_rows(const matrix *next, ptrdiff_t first, ptrdiff_t count) {
+    for (ptrdiff_t row = first; row < least(first + count, next->rows); row++)
+        for (ptrdiff_t at = 0; at < next->columns * next->width; at += CACHE_LINE)
+            prefetch(entry(next, row, 0), at);
+}
+
+/* The packed rows times the packed columns, over the terms of `next`. */
+static void multiply_packed(const plan *how, const blocking *cut, const folding *fold, const matrix *next,
                             const matrix *out, bool accumulate) {
-    const ptrdiff_t depth = (terms * how->element_bytes + 3) / 4, rows = round_up(out->rows, TILE_ROWS);
+    const ptrdiff_t depth = (next->columns * how->element_bytes + 3) / 4, rows = round_up(out->rows, TILE_ROWS);
     for (ptrdiff_t left = 0; left < out->columns; left += cut->block_columns) {
         const matrix block = part_of(out, 0, out->rows, left, cut->block_columns);
         for (ptrdiff_t t = 0; t < how->count; t++) {
@@ -74,8 +94,11 @@ static void multiply_packed(const plan *how, const blocking *cut, const folding 
                 for (ptrdiff_t j = 0; j < block.columns; j += TILE_COLUMNS) {
                     const int32_t *panel = b_plane + (left + j) * how->b.count * depth;
                     int32_t *sums = cut->sums + t * cut->spacing + i * cut->block_columns + j;
-                    tile_product(a_plane + i * cut->stride, cut->stride, panel, depth, sums, cut->block_columns,
-                                 how->element_bytes);
+                    if (left == 0 && t == 0)
+                        prefetch_rows(next, i + j / TILE_COLUMNS * TILE_ROWS / 2, j < 2 * TILE_COLUMNS ? TILE_ROWS / 2 : 0);
+                    (block.columns - j > TILE_COLUMNS / 2 ? tile_product : half_tile_product)(
+                        a_plane + i * cut->stride, cut->stride, panel, depth, sums, cut->block_columns,
+                        how->element_bytes);
                 }
             }
         }
@@ -105,7 +128,8 @@ static int packed_product(int64_t p, const plan plans[2], const matrix *a, const
                 const matrix rows = part_of(a, top, cut.rows, start, cut.terms);
                 const matrix part = part_of(out, top, cut.rows, left, cut.columns);
                 pack_a(p, &how->a, how->element_bytes, &rows, cut.packed_a, cut.stride);
-                multiply_packed(how, &cut, &fold, rows.columns, &part, start > 0);
+                const matrix next = part_of(a, least(top + cut.rows, a->rows), cut.rows, start, cut.terms);
+                multiply_packed(how, &cut, &fold, &next, &part, start > 0);
             }
         }
     }

@@ -1,4 +1,5 @@
-/* Packing: from residues to planes, in the layouts that microkernel.h reads. Past the edges they hold zeros. */
+/* Packing: from residues to planes, in the layouts that microkernel.h reads.
+ * Past the last term those of b hold zeros. Sums past the last row or column are never folded. */
 
 /* The cheapest way to make all of a side's planes. */
 typedef enum {
@@ -108,6 +109,51 @@ INLINE ints plane_of(const entries *x, const recipe *how, method way) {
     return join_as_ints(values[0], values[1]);
 }
 
+/* Whether the one plane is just the 16-bit residues, each as x or x - p. Those are packed without being widened. */
+static bool is_centring(int64_t p, const side *how, int element_bytes, int width) {
+    return HAS_SHORT_PRODUCTS && element_bytes == 2 && width == 2 && how->count == 1 && p < 1 << 16 &&
+           method_for(p, how, width, element_bytes) == BY_SHIFTS && how->planes->modulus >= p;
+}
+
+INLINE bytes centre_shorts(bytes x, uint16_t top, uint16_t p) {
+    return (bytes)((short_bits)x - ((short_bits)((short_bits)x > top) & p));
+}
+
+static void centre_b(uint16_t p, uint16_t top, matrix b, int32_t *panels) {
+    const ptrdiff_t depth = (b.rows + 1) / 2;
+    for (ptrdiff_t word = 0; word < depth; word++) {
+        for (ptrdiff_t column = 0; column < b.columns; column += INT_SLOTS) {
+            int_bits pair = {0};
+            UNROLL for (int g = 0; g < 2; g++) {
+                if (2 * word + g == b.rows)
+                    continue;
+                const char *from = entry(&b, 2 * word + g, column);
+                int_bits x = {0};
+                if (__builtin_expect(column + INT_SLOTS <= b.columns, 1))
+                    x = (int_bits)load_ints(from, 2);
+                else
+                    UNROLL for (int s = 0; s < INT_SLOTS - 1; s++)
+                        x[s] = column + s < b.columns ? ((const uint16_t *)from)[s] : 0;
+                pair |= x << 16 * g;
+            }
+            int32_t *panel = panels + column / TILE_COLUMNS * depth * TILE_COLUMNS;
+            *(bytes *)(panel + word * TILE_COLUMNS + column % TILE_COLUMNS) = centre_shorts((bytes)pair, top, p);
+        }
+    }
+}
+
+/* A row's last vector overlaps the one before it. The packed rows have room for whole vectors. */
+static void centre_a(uint16_t p, uint16_t top, matrix a, char *packed, ptrdiff_t stride) {
+    const ptrdiff_t length = 2 * a.columns, last = length < VECTOR_BYTES ? 0 : length - VECTOR_BYTES;
+    for (ptrdiff_t row = 0; row < a.rows; row++, packed += stride) {
+        const char *from = entry(&a, row, 0);
+        for (ptrdiff_t at = 0; at < last; at += VECTOR_BYTES)
+            *(bytes *)(packed + at) = centre_shorts(*(const bytes *)(from + at), top, p);
+        *(bytes *)(packed + last) = centre_shorts(load_some_bytes(from + last, length), top, p);
+    }
+    memset(packed, 0, (round_up(a.rows, TILE_ROWS) - a.rows) * stride);
+}
+
 INLINE void pack_b_as(int64_t p, side how, const recipe *recipes, matrix b, int32_t *panels, int element_bytes,
                       method way) {
     const int group = 4 / element_bytes;
@@ -131,6 +177,10 @@ INLINE void pack_b_as(int64_t p, side how, const recipe *recipes, matrix b, int3
 
 /* Every TILE_COLUMNS columns of b become one panel for each plane, and these follow each other. */
 static void pack_b(int64_t p, const side *how, int element_bytes, const matrix *b, int32_t *panels) {
+    if (is_centring(p, how, element_bytes, b->width)) {
+        centre_b(p, how->top, *b, panels);
+        return;
+    }
     const method way = method_for(p, how, b->width, element_bytes);
     recipe recipes[MAX_PRODUCTS];
     for (ptrdiff_t t = 0; t < how->count; t++)
@@ -164,6 +214,10 @@ INLINE void pack_a_as(int64_t p, side how, const recipe *recipes, matrix a, char
 
 /* The planes of a follow each other. Each has whole tiles of rows, which lie `stride` bytes apart. */
 static void pack_a(int64_t p, const side *how, int element_bytes, const matrix *a, char *packed, ptrdiff_t stride) {
+    if (is_centring(p, how, element_bytes, a->width)) {
+        centre_a(p, how->top, *a, packed, stride);
+        return;
+    }
     const method way = method_for(p, how, a->width, element_bytes);
     recipe recipes[MAX_PRODUCTS];
     for (ptrdiff_t t = 0; t < how->count; t++)

@@ -21,6 +21,16 @@ static void put_shorts(int32_t *sums, ptrdiff_t count, int32_t p, char *to, int 
         UNROLL for (int v = 0; v < 4; v++) x[v] = short_residues(x[v], p, reciprocal);
         UNROLL for (int v = 0; v < 4; v += 2) *(bytes *)(to + 2 * (at + v * INT_SLOTS)) = join_as_shorts(x[v], x[v + 1]);
     }
+    for (; width == 2 && at < count; at += 2 * INT_SLOTS) {
+        const ints *x = (ints *)(sums + at), second = at + INT_SLOTS < count ? x[1] : x[0];
+        short_bits y = (short_bits)join_as_shorts(short_residues(x[0], p, reciprocal),
+                                                  short_residues(second, p, reciprocal));
+        if (accumulate) { /* A sum might pass 2^16, so p less the other residue is taken away instead. */
+            const short_bits rest = (uint16_t)p - (short_bits)load_some_bytes(to + 2 * at, 2 * (count - at));
+            y = y - rest + ((short_bits)(y < rest) & (uint16_t)p);
+        }
+        store_some_bytes(to + 2 * at, (bytes)y, 2 * (count - at));
+    }
     for (ptrdiff_t k = at; k < count; k += INT_SLOTS)
         *(ints *)(sums + k) = short_residues(*(ints *)(sums + k), p, reciprocal);
     for (; at < count; at += SLOTS) {
