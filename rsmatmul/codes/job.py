@@ -130,7 +130,7 @@ class Job:
             plain = _plain_shares(self.scheme, self.operation, self.lanes)
             for share, word in words.items():
                 if share in plain and word.dtype == (dtype or self.lanes.dtype) and word.flags.writeable:
-                    return OutputBuffer([word], word.view)
+                    return OutputBuffer([word], word.view, share)
         buffer, self._output, self.part_of = self.output(dtype), None, None
         self.scheme.recover(self.lanes, words, buffer.outputs)
         return buffer

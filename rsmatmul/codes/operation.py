@@ -54,6 +54,8 @@ class Partition:
 class OutputBuffer(NamedTuple):
     outputs: Blocks
     assemble: Callable[[], Array]
+    #: The one output is the very result of this share, if nothing had to be decoded.
+    share: int | None = None
 
 
 class Operation(ABC):

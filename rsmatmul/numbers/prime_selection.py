@@ -102,9 +102,7 @@ class PrimeSelector(NamedTuple):
             # computes while the master sends.
             whole = height * (scheme.m * scheme.inner == 1) + width * (scheme.n * scheme.inner == 1)
             lines, needed, in_turn = lines - whole * (1 - scheme.workers / needed), 1, max(in_turn / 2, 1)
-        if (
-            self.usual_bits and width >= _THINNEST
-        ):  # A stored share is only read, which is little beside its product.
+        if self.usual_bits and width >= _THINNEST:  # A stored share is only read, which is little beside its product.
             lines = float(width)
         per_byte = _PER_SENT_BYTE * in_turn if self.is_remote else _PER_BYTE
         kernels = self.kernels if self.operation.is_matrix_product else ()  # A convolution is no product of planes.

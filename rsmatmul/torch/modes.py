@@ -25,7 +25,7 @@ def _about(operation: Any) -> tuple[str, bool, bool]:
 
 
 def _tensors(things: Any) -> list[Tensor]:
-    return [x for thing in things for x in (thing if type(thing) in (list, tuple) else [thing]) if torch.is_tensor(x)]
+    return [x for each in things for x in (each if type(each) in (list, tuple) else [each]) if isinstance(x, Tensor)]
 
 
 class Operations(TorchDispatchMode):  # type: ignore[misc]

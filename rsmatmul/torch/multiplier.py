@@ -44,10 +44,8 @@ class Multiplier:
         for x in tensors:
             if type(x) is not Tensor and isinstance(x, torch.nn.Parameter) and x.layout == torch.strided:
                 self._origins[x.untyped_storage()] = weakref.ref(x.untyped_storage())
-        are_weights = tensors and all(
-            x.layout == torch.strided and x.untyped_storage() in self._origins for x in tensors
-        )
-        return self._origins[tensors[0].untyped_storage()] if are_weights else None
+        are_weights = all(x.layout == torch.strided and x.untyped_storage() in self._origins for x in tensors)
+        return self._origins[tensors[0].untyped_storage()] if tensors and are_weights else None
 
     def note(self, written: list[Tensor], origin: Any) -> None:
         for storage in [x.untyped_storage() for x in written if x.layout == torch.strided]:
@@ -64,7 +62,8 @@ class Multiplier:
         elif of_b and not of_a:
             result = _turned(self._times(of_b, b.storage_offset(), _turned(y), _turned(x), keywords))
         else:  # Either may follow from a secret: what seems to be an activation may be a weight's copy.
-            result = matmul(x, y, **keywords | {"secret": keywords["secret"] and "both"})
+            keywords["secret"] = keywords["secret"] and "both"
+            result = matmul(x, y, **keywords)
         return torch.from_numpy(np.asarray(result, order="C")).to(a.device, a.dtype)
 
     def _times(self, origin: Any, place: Hashable, weight: Array, x: Array, keywords: dict[str, Any]) -> Any:
@@ -87,7 +86,7 @@ class Multiplier:
         if kept is None:
             return matmul(weight, x, **keywords)
         kept.user, size = weakref.ref(self), kept.stored._held_bytes()
-        result = kept.stored.matmul(x, **{k: keywords[k] for k in keywords if k in RunKeywords.__annotations__})
+        result = kept.stored.matmul(x, **{k: keywords[k] for k in keywords.keys() & RunKeywords.__annotations__})
         if kept.stored._held_bytes() > size and not self._make_room(0):  # A wider x has added primes.
             self._kept.pop(key, None)
         return result

@@ -11,6 +11,7 @@ from functools import partial
 
 from ..adversary import NO_FAULT
 from ..arrays import Array
+from ..field.kernels import costs, dispatch
 from ..field.kernels.devices import CPU, Device
 from ..runtime import floating, scratch, threads
 from .interface import Arrival, Assignment, Session, Transport
@@ -18,12 +19,17 @@ from .queued import QueuedSession, ShareTables
 
 # A task of at most this many multiply-adds, in all lanes, is over before a thread has started and reported back.
 _SMALL_TASK = 1 << 27
+# With one core, a thread only keeps the caller alert. A task as long as this many float64 multiply-adds, about 30 ms,
+# is over soon enough without.
+_SHORT_TASK = 1 << 30
 
 
 def _is_small(assignment: Assignment) -> bool:
-    operation = assignment.job.operation
+    operation, lanes = assignment.job.operation, assignment.job.lanes
     height, terms = operation.left.block
-    return len(assignment.job.lanes) * height * terms * operation.right.block[1] <= _SMALL_TASK
+    if (work := len(lanes) * height * terms * operation.right.block[1]) <= _SMALL_TASK:
+        return True
+    return threads.budget() == 1 and work * costs.product_cost(dispatch.current().name, lanes.primes[-1]) <= _SHORT_TASK
 
 
 class _ThreadSession(QueuedSession):

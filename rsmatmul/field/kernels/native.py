@@ -87,8 +87,9 @@ class NativeKernel(Kernel):
         (_, height, inner), width = a.shape, b.shape[2]
         scratch = np.empty(self._packed_scratch_size(moduli.largest, height, inner, width), np.uint8)
         for p in moduli.distinct:
-            plan = planes.cheapest(p, inner, self.instructions)
-            without_outliers = planes.cheapest(p, inner, self.instructions, outliers=False)
+            plan = without_outliers = planes.cheapest(p, inner, self.instructions)
+            if plan.a.loss or plan.b.loss:
+                without_outliers = planes.cheapest(p, inner, self.instructions, outliers=False)
             _native.multiply_packed(self._isa, moduli.each, a, b, out, scratch, p, plan, without_outliers)
 
     def _packed_scratch_size(self, p: int, height: int, inner: int, width: int) -> int:

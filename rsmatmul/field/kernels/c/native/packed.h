@@ -33,6 +33,8 @@ static __attribute__((noinline)) void half_tile_product(const char *a, ptrdiff_t
 
 /* One plane of a block of b should fill at most PLANE_BYTES of the second-level cache. */
 enum { PLANE_BYTES = 256 << 10, BLOCK_ROWS = 96, BLOCK_COLUMNS = 256 };
+/* With so few columns, waiting for a would take as long as its product. So a few rows are fetched during the last few. */
+enum { FEW_COLUMNS = 64 };
 
 _Static_assert(BLOCK_ROWS % TILE_ROWS == 0 && BLOCK_COLUMNS % TILE_COLUMNS == 0, "a block must be whole tiles");
 
@@ -47,7 +49,8 @@ typedef struct {
 
 /* For stretches of at most `longest` terms. It has no columns if the scratch is too small for that. */
 static blocking blocking_for(const plan *how, const matrix *a, const matrix *b, ptrdiff_t longest, scratch spare) {
-    blocking cut = {.terms = even_part(a->columns, longest, 1), .rows = even_part(a->rows, BLOCK_ROWS, TILE_ROWS)};
+    const ptrdiff_t rows = b->columns <= FEW_COLUMNS ? 2 * TILE_ROWS : BLOCK_ROWS;
+    blocking cut = {.terms = even_part(a->columns, longest, 1), .rows = even_part(a->rows, rows, TILE_ROWS)};
     const ptrdiff_t row_bytes = round_up(cut.terms * how->element_bytes, 4);
     const ptrdiff_t cached_columns = least(PLANE_BYTES / row_bytes, BLOCK_COLUMNS);
     cut.block_columns = round_up(least(cached_columns, b->columns), TILE_COLUMNS);
@@ -73,20 +76,19 @@ static blocking best_blocking(const plan *how, const matrix *a, const matrix *b,
     return cut;
 }
 
-/* Asks for some rows of the part of a that is packed next. With few columns in b, waiting for them would take as long
- * as their product. */
-INLINE void prefetch_rows(const matrix *next, ptrdiff_t first, ptrdiff_t count) {
-    for (ptrdiff_t row = first; row < least(first + count, next->rows); row++)
-        for (ptrdiff_t at = 0; at < next->columns * next->width; at += CACHE_LINE)
-            prefetch(entry(next, row, 0), at);
+INLINE void prefetch_rows(const matrix *m, ptrdiff_t first, ptrdiff_t end) {
+    for (ptrdiff_t row = first; row < least(end, m->rows); row++)
+        for (ptrdiff_t at = 0; at < m->columns * m->width; at += CACHE_LINE)
+            __builtin_prefetch(entry(m, row, 0) + at);
 }
 
-/* The packed rows times the packed columns, over the terms of `next`. */
+/* The packed rows times the packed columns, over the terms of `next`, which is the part of a to be packed next. */
 static void multiply_packed(const plan *how, const blocking *cut, const folding *fold, const matrix *next,
                             const matrix *out, bool accumulate) {
     const ptrdiff_t depth = (next->columns * how->element_bytes + 3) / 4, rows = round_up(out->rows, TILE_ROWS);
     for (ptrdiff_t left = 0; left < out->columns; left += cut->block_columns) {
         const matrix block = part_of(out, 0, out->rows, left, cut->block_columns);
+        const ptrdiff_t padded = round_up(block.columns, TILE_COLUMNS);
         for (ptrdiff_t t = 0; t < how->count; t++) {
             const char *a_plane = cut->packed_a + how->products[t].a_plane * rows * cut->stride;
             const int32_t *b_plane = cut->panels + how->products[t].b_plane * depth * TILE_COLUMNS;
@@ -94,8 +96,8 @@ static void multiply_packed(const plan *how, const blocking *cut, const folding 
                 for (ptrdiff_t j = 0; j < block.columns; j += TILE_COLUMNS) {
                     const int32_t *panel = b_plane + (left + j) * how->b.count * depth;
                     int32_t *sums = cut->sums + t * cut->spacing + i * cut->block_columns + j;
-                    if (left == 0 && t == 0)
-                        prefetch_rows(next, i + j / TILE_COLUMNS * TILE_ROWS / 2, j < 2 * TILE_COLUMNS ? TILE_ROWS / 2 : 0);
+                    if (t == 0 && out->columns <= FEW_COLUMNS) /* A CPU drops requests that come too many at once. */
+                        prefetch_rows(next, i + TILE_ROWS * j / padded, i + TILE_ROWS * (j + TILE_COLUMNS) / padded);
                     (block.columns - j > TILE_COLUMNS / 2 ? tile_product : half_tile_product)(
                         a_plane + i * cut->stride, cut->stride, panel, depth, sums, cut->block_columns,
                         how->element_bytes);
