@@ -18,7 +18,7 @@ demo: $(VENV)/.base
 test: $(VENV)/.test
 	$(PYTEST) -m "not cluster and not heavy" $(ARGS)
 
-# The tests on MPI, Dask and remote workers, and those on PyTorch once `make torch` has installed it.
+# The tests on MPI, Dask, remote workers, and on PyTorch once `make torch` has installed it. They download MiniLM.
 test-heavy: $(VENV)/.test
 	$(PYTEST) -m "cluster or heavy" $(ARGS)
 
@@ -32,7 +32,8 @@ sanitize-gpu: $(VENV)/.cuda
 
 torch: $(VENV)/.test
 	$(INSTALL) torch==2.13.0
-	$(BIN)/python -c "import torch"
+	$(INSTALL) transformers
+	$(BIN)/python -c "import torch, transformers"
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

@@ -57,7 +57,7 @@ class Options:
     def checked(self) -> Options:
         given = vars(self)
         converted = {name: check(name, given[name]) for name, check, default in _CHECKS if given[name] is not default}
-        is_changed = converted and any([value is not given[name] for name, value in converted.items()])
+        is_changed = converted and any(value is not given[name] for name, value in converted.items())
         checked = Options(**given | converted) if is_changed else self
         if checked.retries and not checked.verify:
             raise ValueError("retries= needs verify=True, which tells the workers that answered rightly")

@@ -16,8 +16,8 @@ from ..transports.interface import Session, Transport
 from .destination import Destination
 from .sources import ShareSource
 
-# Asking the system what is free takes as long as a product that reads and writes a tenth of these entries.
-_FEW_ENTRIES = 1 << 19
+# Asking the system what is free takes as long as a product that reads and writes far fewer entries than this.
+_FEW_ENTRIES = 1 << 16
 # A stored operand's plan has left room for a b and a result of so many entries together.
 _SMALL_QUERY_ENTRIES = 1 << 20
 

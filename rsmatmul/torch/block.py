@@ -1,7 +1,7 @@
 import contextlib
-import inspect
 import threading
 from collections.abc import Iterable
+from inspect import isasyncgenfunction, iscoroutinefunction, isgeneratorfunction
 from typing import Any
 
 from ..api.clusters import as_cluster, transport_for
@@ -20,10 +20,19 @@ class exact(contextlib.ContextDecorator):
     """In this block or decorated function, PyTorch's dense matrix products are correctly rounded and checked.
 
     Args:
-        allow: The names of operations to leave to PyTorch, such as "convolution". They raise NotImplementedError else.
+        allow: The names of operations to leave to PyTorch, such as "convolution".
         keep: The most bytes that this process holds of weights, as in "2GB". The default is a quarter of those free.
         secret: "activations", "weights" or "both": hide these from the workers. It needs `precision`.
         keywords: The others of `rsmatmul.matmul`, but for `dtype`, `out` and `checkpoint`. NaN propagates by default.
+
+    Raises:
+        NotImplementedError: The products of an operation in the block cannot be taken over, and it is not allowed.
+        ValueError, TypeError: A keyword is not valid. A product may raise whatever `rsmatmul.matmul` does.
+
+    Examples:
+        >>> with rs.torch.exact():
+        ...     (torch.tensor([1e30, 1.0, -1e30]) @ torch.ones(3)).item()
+        1.0
     """
 
     def __init__(self, *, allow: Iterable[str] = (), keep: Any = None, secret: str | None = None, **keywords: Any):
@@ -46,7 +55,7 @@ class exact(contextlib.ContextDecorator):
         # Without a cluster's size, a stored operand would not get the scheme that these keywords give a product.
         can_store = transport.can_cache and (transport.size is not None or self._options.leaves_workers_open)
         budget = plannable_memory(is_small_call=True) // 4 if self._keep is None else self._keep
-        mode = Operations(Multiplier(self._keywords | self._place, budget if can_store else 0), self._allowed)
+        mode = Operations(Multiplier(self._keywords | self._place, budget if can_store else None), self._allowed)
         blocks = vars(_thread).setdefault("blocks", [])
         with contextlib.ExitStack() as undo:
             undo.callback(mode.multiplier.close)
@@ -60,7 +69,7 @@ class exact(contextlib.ContextDecorator):
             _hand_over(_thread.blocks)
 
     def __call__(self, function: Any) -> Any:
-        if inspect.isgeneratorfunction(function) or inspect.iscoroutinefunction(function):
+        if any(test(function) for test in (isgeneratorfunction, iscoroutinefunction, isasyncgenfunction)):
             raise TypeError(f"{function.__name__} would run only after the block has ended; use `with` where it runs")
         return super().__call__(function)
 

@@ -12,6 +12,7 @@ from .multiplier import Multiplier
 from .operations import COMPOSED, MAY_HOLD_PRODUCTS, REPLACED, RESPELLED
 
 COMPILE = "torch.compile"
+_excluding = torch._C._SetExcludeDispatchKeyGuard
 # These are written in Python, and call others that the mode must see.
 _WRAPPERS = {torch.tensordot, Tensor.backward, torch.autograd.backward, torch.autograd.grad}
 
@@ -21,7 +22,8 @@ def _about(operation: Any) -> tuple[str, bool, bool]:
     """Return an operation's name, whether it only calls others on any device, and whether it may hold products."""
     name, has_kernel = operation.name().partition(".")[0].removeprefix("aten::"), operation.has_kernel_for_dispatch_key
     is_composed = has_kernel(DispatchKey.CompositeImplicitAutograd) and not has_kernel(DispatchKey.CPU)
-    return name, is_composed or name in COMPOSED, bool(MAY_HOLD_PRODUCTS.search(name))
+    takes_numbers = name.startswith(("subtract", "multiply", "divide", "true_divide"))  # `redispatch` refuses those.
+    return name, (is_composed and not takes_numbers) or name in COMPOSED, bool(MAY_HOLD_PRODUCTS.search(name))
 
 
 def _tensors(things: Any) -> list[Tensor]:
@@ -35,11 +37,24 @@ class Operations(TorchDispatchMode):  # type: ignore[misc]
         super().__init__()
         self.multiplier, self._allowed = multiplier, allowed
         self.is_innermost = False  # Only the innermost block acts. The others pass on what that lets through.
+        self._is_entering = False
+
+    def __enter__(self) -> Any:
+        self._is_entering = True  # PyTorch now asks `ignore_compile_internals` too.
+        try:
+            return super().__enter__()
+        finally:
+            self._is_entering = False
 
     def __torch_dispatch__(self, operation: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
         if any(kind is not Tensor for kind in types):
             return NotImplemented  # The subclass turns it into operations on plain tensors, which come here.
-        inputs, result = _tensors([*arguments, *(keywords := keywords or {}).values()]), None
+        # PyTorch turns lazy conjugates and negations off for a mode, which makes some of its own kernels go wrong.
+        with _excluding(DispatchKey.Conjugate, False), _excluding(DispatchKey.Negative, False):
+            return self._run(operation, arguments, keywords or {})
+
+    def _run(self, operation: Any, arguments: Any, keywords: Any) -> Any:
+        inputs, result = _tensors([*arguments, *keywords.values()]), None
         origin, (name, is_composed, has_products) = self.multiplier.origin(inputs), _about(operation)
         if self.is_innermost and (is_composed or has_products) and not any(x.is_meta for x in inputs):
             is_dense = all(x.layout == torch.strided and not x.is_nested for x in inputs)
@@ -53,12 +68,14 @@ class Operations(TorchDispatchMode):  # type: ignore[misc]
                     operation(*arguments, **keywords)  # PyTorch has the best words for arguments that are not valid.
                 _refuse(name)
         result = operation(*arguments, **keywords) if result is None else result
+        # What has only a weight's shape or type may be filled unseen, as by another rank.
+        origin = None if origin is None or name.startswith("new_") or name.endswith("_like") else origin
         self.multiplier.note(_tensors(arguments[:1] if result is None else [result]), origin)
         return result
 
     def ignore_compile_internals(self) -> bool:
         """Refuse to compile. If it were told False, PyTorch would leave the function uncompiled after the block too."""
-        if self.is_innermost and COMPILE not in self._allowed:
+        if self.is_innermost and not self._is_entering and COMPILE not in self._allowed:
             _refuse(COMPILE, "run it under torch.compiler.set_stance('force_eager'), or ")
         return True
 

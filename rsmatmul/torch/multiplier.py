@@ -34,9 +34,10 @@ _kept_without_cluster: dict[Hashable, _Kept] = {}
 
 
 class Multiplier:
-    def __init__(self, keywords: dict[str, Any], budget: int) -> None:
-        self._keywords, self._budget, self._place = keywords, budget, (keywords.get("cluster"), keywords.get("device"))
-        self._kept = _kept_without_cluster if self._place == (None, None) else {}
+    def __init__(self, keywords: dict[str, Any], budget: int | None) -> None:
+        self._keywords, self._budget, self._place = keywords, budget or 0, (keywords["cluster"], keywords["device"])
+        self._kept = _kept_without_cluster if self._place == (None, None) and budget is not None else {}
+        self._make_room(0)
         self._origins = weakref.WeakKeyDictionary[Any, Any]()  # A weight's storage refers weakly to its parameter's.
 
     def origin(self, tensors: list[Tensor]) -> Any:
@@ -75,7 +76,7 @@ class Multiplier:
         kept = self._kept.get(key := (id(origin()), place, weight.shape, weight.strides, weight.dtype, repr(fixed)))
         # PyTorch counts no change that is made through `.data` or NumPy, so the values themselves are compared.
         with floating.default_environment():
-            if kept and not np.array_equal(kept.values, weight):
+            if kept and not any(np.array_equal(kept.values, weight, equal_nan) for equal_nan in (False, True)):
                 self._kept.pop(key, kept := None)
         # With its residues, a weight of float32 takes about 6 times its bytes. Its floats span twice their digits.
         if kept is None and weight.size and origin() is not None and self._make_room(6 * weight.nbytes):

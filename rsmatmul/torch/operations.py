@@ -18,11 +18,15 @@ MAY_HOLD_PRODUCTS = re.compile(
 # The numbers of dimensions of the two factors. An argument before those is added to their product.
 _DIMENSIONS = {"mm": (2, 2), "bmm": (3, 3), "mv": (2, 1), "dot": (1, 1), "vdot": (1, 1), "_int_mm": (2, 2)}
 _DIMENSIONS |= {"addmm": (2, 2), "baddbmm": (3, 3), "addbmm": (3, 3), "addmv": (2, 1)}
+_TYPES = {torch.float, torch.double, torch.half, torch.bfloat16, torch.cfloat, torch.cdouble}
+_TYPES |= {torch.uint8, torch.int8, torch.int16, torch.int32, torch.int64}
 
 
 def _multiply(name: str, product: Any, *tensors: Any, beta: Any = 1, alpha: Any = 1, out: Any = None) -> Any:
     (*addends, a, b), out, name = tensors, tensors[0] if name[-1] == "_" else out, name.removesuffix("_")
     if any(not isinstance(x, Tensor) or (x.dtype, x.device) != (a.dtype, a.device) for x in tensors):
+        return None
+    if a.dtype not in ((torch.int8,) if name == "_int_mm" else _TYPES):
         return None
     if (a.ndim, b.ndim) != _DIMENSIONS[name] or a.shape[:-2] != b.shape[:-2] or a.shape[-1] != b.shape[b.ndim == 3]:
         return None

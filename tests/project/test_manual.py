@@ -31,6 +31,7 @@ def uses_mpi(code):
 
 def case(page, code, *values, suffix=""):
     marks = [pytest.mark.cluster] if uses_dask(code) or uses_mpi(code) else []
+    marks += [pytest.mark.heavy] if "import torch" in code else []
     return pytest.param(page, *values, id=page.name + suffix, marks=marks)
 
 
@@ -64,6 +65,8 @@ def broken_promises(page, starts, folder):
     script = [manual.__file__, page, log_folder, *starts]
     if uses_dask(code):
         pytest.importorskip("distributed")
+    if "import torch" in code:
+        pytest.importorskip("torch")
     if uses_mpi(code):
         assert_ran(on_mpi("launch", ranks_for(code), *script, cwd=folder))
     else:
@@ -144,7 +147,10 @@ def test_the_reference_covers_every_public_name():
     assert [name for name in names if not re.search(rf"`[^`\n]*\b{name}\b", reference)] == []
 
 
-@pytest.mark.parametrize("script", [case(path, path.read_text()) for path in sorted((ROOT / "examples").glob("*.py"))])
+EXAMPLES = [path for path in sorted((ROOT / "examples").glob("*.py")) if path.stem != "minilm"]  # tests/torch has that.
+
+
+@pytest.mark.parametrize("script", [case(path, path.read_text()) for path in EXAMPLES])
 def test_examples(script, tmp_path):
     code = script.read_text()
     if uses_dask(code):
