@@ -12,6 +12,7 @@ MODULES = {
     "jobs": ["paper", "scale", "decoding", "crossover", "floats"],
     "checking": ["checking"],
     "layers": ["layers"],
+    "on_torch": ["minilm", "minilm_on_clusters"],
     "everyday": ["kernels", "everyday", "worst_cases", "small"],
     "others": ["convolution", "fields", "start_up"],
     "text": ["text"],
@@ -26,7 +27,7 @@ MODULES = {
     "on_dask": ["dask_arrays", "dask_chaos"],
 }
 LONG = {"layers", "dask_chaos", "scale", "chaos", "remote_chaos", "masks", "mpyc", *MODULES["handing_out"][1:]}
-LONG |= {"gpu_workers", "gpu_calls", "unequal", "unequal_large_tiles"}
+LONG |= {"gpu_workers", "gpu_calls", "unequal", "unequal_large_tiles", *MODULES["on_torch"]}
 
 if __name__ == "__main__":
     homes = {name: module for module, names in MODULES.items() for name in names}

@@ -52,10 +52,11 @@ class _Shares(NamedTuple):
 
 
 class Expected(NamedTuple):
-    """The split and the primes of a stored operand suit a b of this shape past its terms, and of floats this wide."""
+    """What a stored operand's split and primes are chosen for: b's shape past its terms, its floats' span, `faults`."""
 
     columns: tuple[int, ...] = ()
     bits: int = USUAL_BITS
+    faults: int | None = None
 
 
 @dataclass(eq=False)

@@ -46,6 +46,7 @@ def store(master: Master, a: Any, options: Options, cache_keys: set[int], is_pri
     options = replace(
         options,
         dtype=None if is_float or operand.field_class else np.dtype(object),  # No result is then refused as too large.
+        faults=b.faults,
         precision=options.precision if is_float else None,
         memory=options.memory and options.memory - bytes_in_memory - summaries_bytes,
     )

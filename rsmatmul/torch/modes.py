@@ -12,7 +12,6 @@ from .multiplier import Multiplier
 from .operations import COMPOSED, MAY_HOLD_PRODUCTS, REPLACED, RESPELLED
 
 COMPILE = "torch.compile"
-_excluding = torch._C._SetExcludeDispatchKeyGuard
 # These are written in Python, and call others that the mode must see.
 _WRAPPERS = {torch.tensordot, Tensor.backward, torch.autograd.backward, torch.autograd.grad}
 
@@ -20,10 +19,15 @@ _WRAPPERS = {torch.tensordot, Tensor.backward, torch.autograd.backward, torch.au
 @cache
 def _about(operation: Any) -> tuple[str, bool, bool]:
     """Return an operation's name, whether it only calls others on any device, and whether it may hold products."""
-    name, has_kernel = operation.name().partition(".")[0].removeprefix("aten::"), operation.has_kernel_for_dispatch_key
+    name = f"{operation.namespace}::{operation.__name__}".partition(".")[0].removeprefix("aten::")
+    has_kernel = operation.has_kernel_for_dispatch_key
     is_composed = has_kernel(DispatchKey.CompositeImplicitAutograd) and not has_kernel(DispatchKey.CPU)
     takes_numbers = name.startswith(("subtract", "multiply", "divide", "true_divide"))  # `redispatch` refuses those.
     return name, (is_composed and not takes_numbers) or name in COMPOSED, bool(MAY_HOLD_PRODUCTS.search(name))
+
+
+def _heeding(key: DispatchKey) -> Any:
+    return torch._C._SetExcludeDispatchKeyGuard(key, False)
 
 
 def _tensors(things: Any) -> list[Tensor]:
@@ -32,6 +36,8 @@ def _tensors(things: Any) -> list[Tensor]:
 
 class Operations(TorchDispatchMode):  # type: ignore[misc]
     """This mode lies below autograd and autocast, so it sees the backward pass, and operands that are already cast."""
+
+    supports_higher_order_operators = True
 
     def __init__(self, multiplier: Multiplier, allowed: set[str]) -> None:
         super().__init__()
@@ -47,21 +53,21 @@ class Operations(TorchDispatchMode):  # type: ignore[misc]
             self._is_entering = False
 
     def __torch_dispatch__(self, operation: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
-        if any(kind is not Tensor for kind in types):
+        if any(kind.__torch_dispatch__ is not Tensor.__torch_dispatch__ for kind in types):
             return NotImplemented  # The subclass turns it into operations on plain tensors, which come here.
-        # PyTorch turns lazy conjugates and negations off for a mode, which makes some of its own kernels go wrong.
-        with _excluding(DispatchKey.Conjugate, False), _excluding(DispatchKey.Negative, False):
+        # PyTorch ignores lazy conjugates, negations and zeros within a mode, which makes some of its kernels go wrong.
+        with _heeding(DispatchKey.Conjugate), _heeding(DispatchKey.Negative), _heeding(DispatchKey.ZeroTensor):
             return self._run(operation, arguments, keywords or {})
 
     def _run(self, operation: Any, arguments: Any, keywords: Any) -> Any:
         inputs, result = _tensors([*arguments, *keywords.values()]), None
         origin, (name, is_composed, has_products) = self.multiplier.origin(inputs), _about(operation)
         if self.is_innermost and (is_composed or has_products) and not any(x.is_meta for x in inputs):
-            is_dense = all(x.layout == torch.strided and not x.is_nested for x in inputs)
-            if is_composed and is_dense:  # Without autograd, as in inference mode, even `linear` comes whole.
+            is_nested = any(x.is_nested for x in inputs)
+            if is_composed and not is_nested:  # Without autograd, as in inference mode, even `linear` comes whole.
                 with self:
                     return operation.redispatch(torch.DispatchKeySet(DispatchKey.CPU), *arguments, **keywords)
-            if name in REPLACED and is_dense:
+            if name in REPLACED and not is_nested and all(x.layout == torch.strided for x in inputs):
                 result = REPLACED[name](self.multiplier.product, *arguments, **keywords)
             if result is None and has_products and name.removesuffix("_backward") not in self._allowed:
                 if name in REPLACED:

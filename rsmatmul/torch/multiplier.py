@@ -56,6 +56,8 @@ class Multiplier:
         """Return `a @ b`, for two matrices or vectors, or two stacks of one shape. A weight is multiplied as a."""
         x, y = ((z.float() if z.dtype in _WIDENED else z).numpy(force=True) for z in (a, b))
         keywords, of_a, of_b = self._keywords.copy(), self.origin([a]), self.origin([b])
+        if keywords.get("modulus") and x.dtype.kind in "fc":  # PyTorch's operators would swallow matmul's TypeError.
+            raise ValueError(f"a modulus needs tensors of integers, not of {a.dtype}")
         if a.dtype in _WIDENED or x.dtype.kind not in "fc":
             keywords |= {"dtype": _WIDENED[a.dtype]} if a.dtype in _WIDENED else {"dtype": x.dtype, "precision": None}
         if of_a and not of_b:
@@ -80,8 +82,8 @@ class Multiplier:
                 self._kept.pop(key, kept := None)
         # With its residues, a weight of float32 takes about 6 times its bytes. Its floats span twice their digits.
         if kept is None and weight.size and origin() is not None and self._make_room(6 * weight.nbytes):
-            values, b = weight.copy("K"), Expected((min(x.shape[-1], 256),) * (x.ndim > 1), 12 * x.real.itemsize)
-            stored = StoredOperand(partial(transport_for, *self._place), values, fixed, True, b)
+            b = Expected((min(x.shape[-1], 256),) * (x.ndim > 1), 12 * x.real.itemsize, keywords.get("faults"))
+            stored = StoredOperand(partial(transport_for, *self._place), values := weight.copy("K"), fixed, True, b)
             watch = weakref.ref(origin(), partial(self._kept.pop, key))
             self._kept[key] = kept = _Kept(values, stored, watch, weakref.ref(self))
         if kept is None:

@@ -60,7 +60,9 @@ def _attention(product: Any, q: Tensor, k: Tensor, v: Tensor, _: float = 0, caus
     return torch.empty_like(q).copy_(product(weights, values)), logs.mT.contiguous().mT
 
 
-def _attention_backward(product: Any, of_result: Tensor, *saved: Any, **given: Any) -> Any:
+def _attention_backward(product: Any, of_result: Tensor | None, *saved: Any, **given: Any) -> Any:
+    if of_result is None:
+        return None, None, None
     _, weights, q, k, v, (of_q, of_k) = _scores(product, saved[0], saved[1], saved[2], saved[-1], **given)
     of_scores = torch.ops.aten._softmax_backward_data(product(of_result.to(q.dtype), v.mT), weights, -1, q.dtype)
     found = product(of_scores, k) * of_q, product(of_scores.mT, q) * of_k, product(weights.mT, of_result.to(q.dtype))

@@ -33,6 +33,19 @@ def test_the_slowest_worker_that_is_needed_decides():
     assert bits_for("avx2", "cuda", "blas", "blas") == bits_for("avx2")
 
 
+def test_a_stack_shares_the_calls_that_each_prime_takes():
+    small = PrimeSelector(SCHEME, MatrixProduct((17, 32), (32, 17), SCHEME), kernels=("avx2",))
+    assert len(small._replace(stack=200).primes(90, 1)) > len(small.primes(90, 1))
+
+
+def test_a_stored_share_is_priced_by_its_product_unless_b_is_thin():
+    def bits(columns):
+        operation = MatrixProduct((1536, 384), (384, columns), SCHEME)
+        return PrimeSelector(SCHEME, operation, usual_bits=48, kernels=("avx2",)).primes(96, 1)[0].bit_length()
+
+    assert bits(17) == 12 < bits(1)
+
+
 @pytest.mark.cluster
 @pytest.mark.parametrize(
     ("setup", "heard"),

@@ -25,12 +25,17 @@ def opaque(x: torch.Tensor) -> torch.Tensor:
     return x @ x.mT
 
 
+def square(x):
+    return (x @ x,)
+
+
 REFUSED = {
     "convolution": lambda x: nn.Conv1d(3, 2, 2)(x),
     "mkldnn_rnn_layer": lambda x: nn.LSTM(3, 2)(x)[0],
     "mm": lambda x: x[0].to_sparse() @ x[0],
     "_addmm_activation": lambda x: torch._addmm_activation(x[0], x[0], x[0]),
     "tests::opaque": opaque,
+    "higher_order::cond": lambda x: torch.ops.higher_order.cond(x.sum() > 0, square, square, (x,))[0],
 }
 
 

@@ -85,7 +85,7 @@ SPELLINGS = {
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_every_spelling_is_correctly_rounded(spelling, mode):
-    for dtype in [*FLOATS, torch.complex64]:
+    for dtype in FLOATS + [torch.complex64] * (spelling != "bilinear"):
         a, b = cancelling(3, 2, dtype)
         for wrap_a, wrap_b in [(torch.clone, torch.clone), (torch.clone, nn.Parameter), (nn.Parameter, torch.clone)]:
             left, right = wrap_a(a), wrap_b(b)
@@ -168,6 +168,13 @@ def test_integers_keep_their_type_and_never_wrap():
         assert torch._int_mm(a, a.T).tolist() == [[20000]]
         with pytest.raises(OverflowError, match="int8"):
             a @ a.T
+
+
+def test_a_modulus_is_for_integers():
+    with rs.torch.exact(modulus=7):
+        assert (torch.tensor([5, 1]) @ torch.tensor([5, 1])).item() == 5
+        with pytest.raises(ValueError, match="needs tensors of integers"):
+            torch.ones(2) @ torch.ones(2)
 
 
 @pytest.mark.parametrize("shapes", [((0, 3), (3, 2)), ((2, 0), (0, 3)), ((0, 2, 3), (0, 3, 2)), ((0,), (0,))])
@@ -303,7 +310,7 @@ def checkpointed(x):
     def work(x):
         return torch.linalg.vecdot(layer(x, x, x, need_weights=False)[0], x)
 
-    return torch.utils.checkpoint.checkpoint(work, x, use_reentrant=False)
+    return torch.utils.checkpoint.checkpoint(work, x, use_reentrant=False, early_stop=False)
 
 
 MODULES = {

@@ -205,6 +205,18 @@ def test_training_has_the_same_bits_beside_a_liar_and_a_hung_worker(open_cluster
     assert torch.equal(on_workers, rs.torch.exact()(train)())
 
 
+@pytest.mark.parametrize("keywords", [{"faults": 3}, {"verify": False}, {"retries": 1}, {"split": (4, 4)}])
+def test_a_stored_weight_takes_the_keywords_of_matmul(keywords, stored):
+    layer, x = layer_of(300, 300), whole_numbers(5, 300)
+    with (
+        rs.ThreadCluster(6) as cluster,
+        rs.torch.exact(cluster=cluster, inject={0: rs.adversary.Garbage()}, **keywords),
+    ):
+        result = layer(x)
+    assert torch.equal(result, layer(x))
+    assert len(stored) == 1
+
+
 def is_hidden(share):
     """The operands below have at most three values, and so have their shares without a mask."""
     return len(np.unique(share[0])) > 20

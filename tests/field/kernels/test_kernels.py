@@ -41,6 +41,19 @@ def test_product_of_any_shape_and_width(kernel, p, shape, seed, narrow):
     assert_same(frame, np.pad(flint_product(a, b, p), 1, constant_values=1))
 
 
+@pytest.mark.parametrize("p", [4093, 65521])
+@pytest.mark.parametrize("terms", [25, 1101])
+def test_every_ragged_end_of_a_packed_product_of_16_bit_residues(kernel, rng, p, terms):
+    a = residues(rng, p, 211, terms).astype(np.uint16)
+    b = residues(rng, p, terms, 82).astype(np.uint16)
+    expected = a.astype(np.int64) @ b % p
+    for width in range(13, 83):
+        frame = np.ones((211, 83), np.uint16)
+        Field(p).matmul(a, b[:, :width], frame[:, :width])
+        assert np.array_equal(frame[:, :width], expected[:, :width])
+        assert (frame[:, width:] == 1).all()
+
+
 def worst_pairs(p):
     pairs = [(p - 2, p - 2), (p - 1, p - 1), (p // 2, p // 2), (p // 2 + 1, p // 2), (p - 1, p // 2 + 1)]
     # The largest digits: 0xFFFF unsigned, and -0x8080 and 0x7F7F signed; then the largest limbs.
