@@ -2,12 +2,12 @@
 
 import statistics
 import sys
-import tempfile
 import time
 from contextlib import nullcontext
 from pathlib import Path
 
 import torch
+from handing_out import WORKERS, remote_cluster
 from transformers import AutoModel
 
 import rsmatmul as rs
@@ -15,7 +15,7 @@ from rsmatmul.field.kernels import dispatch
 
 from common import heading, show
 
-TOKENS, WORKERS = 17, 5
+TOKENS = 17
 TARGETS = {1: 9, 16: 7}
 
 
@@ -64,7 +64,9 @@ def minilm():
         for name, ratio in _ratios(forward, others, 5)[1].items():
             show(name, ratio)
         weights = {name: x.clone() for name, x in model.state_dict().items()}
-        show("a step of training", _ratios(step, {"step": rs.torch.exact()(step)}, 3)[1]["step"])
+        others = {"a step of training": rs.torch.exact()(step), "the same with keep=0": rs.torch.exact(keep=0)(step)}
+        for name, ratio in _ratios(step, others, 3)[1].items():
+            show(name, ratio)
         model.load_state_dict(weights)
 
 
@@ -91,17 +93,10 @@ def _on(name, cluster, model, **keywords):
 
 def minilm_on_clusters():
     sys.path.append(str(Path(__file__).parent.parent))
-    from tests.support.hosts import Worker, keys_in, started
-
     heading(f"MiniLM on {WORKERS} workers: the master's CPU time over PyTorch's, which uses {_instructions()}")
     model = _model()
     with rs.ProcessCluster(WORKERS) as cluster:
         _on("processes", cluster, model)
         _on("processes, activations hidden", cluster, model, secret="activations", precision=40)
-    with tempfile.TemporaryDirectory() as folder:
-        key = keys_in(Path(folder), "127.0.0.1")
-        with (
-            started(*(Worker(Path(folder, "127.0.0.1.pem")) for _ in range(WORKERS))) as workers,
-            rs.RemoteCluster([worker.address for worker in workers], key) as cluster,
-        ):
-            _on("remote workers on loopback", cluster, model)
+    with remote_cluster() as cluster:
+        _on("remote workers on loopback", cluster, model)

@@ -141,7 +141,12 @@ def _selected(selector: PrimeSelector, kernel: str, bits: float, points: int) ->
     # For a convolution only the widest family will do, and for so many bits no other is worth listing.
     ceilings = _CEILINGS if selector.operation.is_matrix_product and bits <= 1 << 14 else _CEILINGS[-1:]
     choices = [primes for ceiling in ceilings if (primes := _first_primes(ceiling, least, step, bits))]
-    return min(choices, key=lambda primes: _cost(kernel, selector._task, primes), default=())
+
+    def price(primes: tuple[int, ...]) -> float:
+        # Each later b takes only the stored primes that it needs, so the bits that these have to spare count too.
+        return _cost(kernel, selector._task, primes) / (sum(map(math.log2, primes)) if selector.usual_bits else 1)
+
+    return min(choices, key=price, default=())
 
 
 @cached

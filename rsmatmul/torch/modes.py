@@ -12,6 +12,7 @@ from .multiplier import Multiplier
 from .operations import COMPOSED, MAY_HOLD_PRODUCTS, REPLACED, RESPELLED
 
 COMPILE = "torch.compile"
+_VIEWS = {torch.ops.aten.view.default, torch.ops.aten.t.default, torch.ops.aten.transpose.int}
 # These are written in Python, and call others that the mode must see.
 _WRAPPERS = {torch.tensordot, Tensor.backward, torch.autograd.backward, torch.autograd.grad}
 
@@ -24,10 +25,6 @@ def _about(operation: Any) -> tuple[str, bool, bool]:
     is_composed = has_kernel(DispatchKey.CompositeImplicitAutograd) and not has_kernel(DispatchKey.CPU)
     takes_numbers = name.startswith(("subtract", "multiply", "divide", "true_divide"))  # `redispatch` refuses those.
     return name, (is_composed and not takes_numbers) or name in COMPOSED, bool(MAY_HOLD_PRODUCTS.search(name))
-
-
-def _heeding(key: DispatchKey) -> Any:
-    return torch._C._SetExcludeDispatchKeyGuard(key, False)
 
 
 def _tensors(things: Any) -> list[Tensor]:
@@ -55,8 +52,12 @@ class Operations(TorchDispatchMode):  # type: ignore[misc]
     def __torch_dispatch__(self, operation: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
         if any(kind.__torch_dispatch__ is not Tensor.__torch_dispatch__ for kind in types):
             return NotImplemented  # The subclass turns it into operations on plain tensors, which come here.
+        if operation in _VIEWS:  # These are most of a model's operations, and what is known of a storage holds.
+            self.multiplier.origin(arguments[:1])
+            return operation(*arguments, **keywords or {})
         # PyTorch ignores lazy conjugates, negations and zeros within a mode, which makes some of its kernels go wrong.
-        with _heeding(DispatchKey.Conjugate), _heeding(DispatchKey.Negative), _heeding(DispatchKey.ZeroTensor):
+        key, exclude = DispatchKey, torch._C._SetExcludeDispatchKeyGuard
+        with exclude(key.Conjugate, False), exclude(key.Negative, False), exclude(key.ZeroTensor, False):
             return self._run(operation, arguments, keywords or {})
 
     def _run(self, operation: Any, arguments: Any, keywords: Any) -> Any:

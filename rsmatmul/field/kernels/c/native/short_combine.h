@@ -95,19 +95,19 @@ static void sum_shorts(short_mixing *job, const char *const *from, ptrdiff_t lef
 static void mix_shorts(short_mixing *job, const matrix *ins, const matrix *outs, ptrdiff_t row) {
     const int padded_inputs = round_up(job->inputs, SHORT_STEP);
     const char *from[SHORT_INPUTS + SHORT_STEP];
-    for (ptrdiff_t left = 0; left < ins->columns; left += SHORT_COLUMNS) {
-        const ptrdiff_t columns = least(SHORT_COLUMNS, ins->columns - left), tail = columns % SHORT_STRIP;
+    for (ptrdiff_t left = 0, columns; left < ins->columns; left += columns) {
+        const ptrdiff_t rest = ins->columns - left; /* No run is shorter than a strip. */
+        columns = rest <= SHORT_COLUMNS ? rest : least(SHORT_COLUMNS, rest - SHORT_STRIP);
         /* Past the last input, a step repeats it with a weight of zero. The next run's inputs follow, to be fetched. */
         for (int i = 0; i < padded_inputs; i++)
             from[i] = entry(&ins[least(i, job->inputs - 1)], row, left);
         for (int i = 0; i < SHORT_STEP; i++)
             from[padded_inputs + i] = from[i] + 2 * columns;
-        sum_shorts(job, from, 0, columns - tail);
-        if (tail) { /* The ragged end goes through whole strips on the stack. */
-            char strips[SHORT_INPUTS][2 * SHORT_STRIP];
+        sum_shorts(job, from, 0, columns - columns % SHORT_STRIP);
+        if (columns % SHORT_STRIP) { /* The last strip overlaps the one before it. */
             for (int i = 0; i < padded_inputs; i++)
-                from[i] = memcpy(memset(strips[i], 0, sizeof *strips), from[i] + 2 * (columns - tail), 2 * tail);
-            sum_shorts(job, from, columns - tail, columns - tail + SHORT_STRIP);
+                from[i] += 2 * (columns - SHORT_STRIP);
+            sum_shorts(job, from, columns - SHORT_STRIP, columns);
         }
         for (int j = 0; j < job->outputs; j++)
             put_shorts(job->sums[j], columns, job->p, entry(&outs[j], row, left), outs->width, job->accumulate);
@@ -116,7 +116,7 @@ static void mix_shorts(short_mixing *job, const matrix *ins, const matrix *outs,
 
 /* Whether these loops can take inputs like this one, and whether its rows fill their vectors. */
 INLINE bool suits_shorts(int64_t p, const matrix *in) {
-    return p < 1 << 16 && in->width == 2 && in->columns >= 2 * SHORT_STRIP;
+    return p < 1 << 16 && in->width == 2 && in->columns >= SHORT_STRIP;
 }
 
 static void combine_shorts(int32_t p, const matrix *weights, blocks ins, blocks outs, short_mixing *job) {

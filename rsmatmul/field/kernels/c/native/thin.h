@@ -45,12 +45,12 @@ static int thin_product(int64_t p, const matrix *a, const matrix *b, const matri
     const bool is_narrow = b->columns < DOT_COLUMNS && b->rows >= b->columns;
     if (b->rows < OUTPUTS && b->columns < OUTPUTS && a->rows > 256)
         multiply_turned(p, a, b, out, spare);
+    else if (suits_shorts(p, b) && (!is_narrow || a->rows <= 32)) /* More rows repay preparing the columns. */
+        multiply_by_short_rows(p, a, b, out, (short_mixing *)spare.start);
     else if (is_narrow && suits_short_dots(p, a) && (b->columns == 1 || b->columns >= 5))
         multiply_by_short_columns(p, a, b, out, spare.start);
     else if (is_narrow)
         multiply_by_columns(p, a, b, out, spare);
-    else if (suits_shorts(p, b))
-        multiply_by_short_rows(p, a, b, out, (short_mixing *)spare.start);
     else
         multiply_by_rows(p, a, b, out, (mixing *)spare.start);
     return 0;
