@@ -106,7 +106,8 @@ class PrimeSelector(NamedTuple):
             lines = float(width)
         per_byte = _PER_SENT_BYTE * in_turn if self.is_remote else _PER_BYTE
         kernels = self.kernels if self.operation.is_matrix_product else ()  # A convolution is no product of planes.
-        return _Task(height, inner, width, lines * inner + 2 * height * width, per_byte, kernels, needed, self.stack)
+        stack = self.stack if width > _THINNEST else 1  # Thinner matrices fill no vectors, and gain from fewer primes.
+        return _Task(height, inner, width, lines * inner + 2 * height * width, per_byte, kernels, needed, stack)
 
     def cost(self, primes: tuple[int, ...]) -> float:
         """Estimate the time of one task over these primes."""

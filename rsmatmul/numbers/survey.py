@@ -104,7 +104,7 @@ class Survey:
     def marks(self) -> Array | None:
         return self.facts[MARK] if len(self.facts) > MARK else None
 
-    @property
+    @lazy
     def worst_mark(self) -> int:
         return 0 if self.marks is None else int(self.marks.max(initial=0))
 
