@@ -31,7 +31,6 @@ def uses_mpi(code):
 
 def case(page, code, *values, suffix=""):
     marks = [pytest.mark.cluster] if uses_dask(code) or uses_mpi(code) else []
-    marks += [pytest.mark.heavy] if "import torch" in code else []
     return pytest.param(page, *values, id=page.name + suffix, marks=marks)
 
 
@@ -39,9 +38,9 @@ def programs():
     """Each block for MPI is a program by itself. The other blocks of a page are one program.
 
     The page on remote workers needs its hosts, and `tests/transports/remote/test_networks.py` runs it.
-    Likewise `tests/gpu/test_gpu_workers.py` runs that on GPUs.
+    Likewise `tests/gpu/test_gpu_workers.py` runs that on GPUs, and `tests/torch/test_block.py` that on PyTorch.
     """
-    for page in [page for page in PAGES if page.name not in ("remote.md", "gpu.md")]:
+    for page in [page for page in PAGES if page.name not in ("remote.md", "gpu.md", "torch.md")]:
         blocks = manual.blocks(page, "python")
         for start, code in blocks.items():
             if uses_mpi(code):
@@ -65,8 +64,6 @@ def broken_promises(page, starts, folder):
     script = [manual.__file__, page, log_folder, *starts]
     if uses_dask(code):
         pytest.importorskip("distributed")
-    if "import torch" in code:
-        pytest.importorskip("torch")
     if uses_mpi(code):
         assert_ran(on_mpi("launch", ranks_for(code), *script, cwd=folder))
     else:

@@ -9,7 +9,10 @@ import pytest
 
 import rsmatmul as rs
 
+from tests.project import manual
 from tests.project.test_docstrings import assert_documented, assert_examples_run
+from tests.project.test_manual import broken_promises
+from tests.support.harness import ROOT
 
 pytestmark = pytest.mark.heavy
 torch = pytest.importorskip("torch")
@@ -159,6 +162,11 @@ def test_a_bad_keyword_is_refused_before_the_block(keywords, error, words):
 def test_the_docstring():
     assert_documented(rs.torch.exact)
     assert_examples_run(rs.torch.exact, torch=torch)
+
+
+def test_the_manuals_page(tmp_path):
+    page = ROOT / "docs" / "torch.md"
+    assert broken_promises(page, [*manual.blocks(page, "python")], tmp_path) == {}
 
 
 def test_only_rsmatmul_torch_imports_pytorch():
