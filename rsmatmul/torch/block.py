@@ -55,25 +55,19 @@ class exact(contextlib.ContextDecorator):
         # Without a cluster's size, a stored operand would not get the scheme that these keywords give a product.
         can_store = transport.can_cache and (transport.size is not None or self._options.leaves_workers_open)
         budget = plannable_memory(is_small_call=True) // 4 if self._keep is None else self._keep
-        mode = Operations(Multiplier(self._keywords | self._place, budget if can_store else None), self._allowed)
-        blocks = vars(_thread).setdefault("blocks", [])
+        multiplier = Multiplier(self._keywords | self._place, budget if can_store else None)
+        mode = Operations(multiplier, self._allowed, vars(_thread).setdefault("modes", []))
         with contextlib.ExitStack() as undo:
-            undo.callback(mode.multiplier.close)
+            undo.callback(multiplier.close)
             undo.enter_context(mode)
-            undo.enter_context((CompilableFunctions if COMPILE in self._allowed else Functions)())
-            blocks.append((mode, undo.pop_all()))
-        _hand_over(blocks)
+            functions = undo.enter_context((CompilableFunctions if COMPILE in self._allowed else Functions)())
+            functions.allowed, mode.undo = self._allowed, undo.pop_all()
+        _thread.modes.append(mode)
 
     def __exit__(self, *exception: object) -> None:
-        with _thread.blocks.pop()[1]:
-            _hand_over(_thread.blocks)
+        _thread.modes.pop().undo.close()
 
     def __call__(self, function: Any) -> Any:
         if any(test(function) for test in (isgeneratorfunction, iscoroutinefunction, isasyncgenfunction)):
             raise TypeError(f"{function.__name__} would run only after the block has ended; use `with` where it runs")
         return super().__call__(function)
-
-
-def _hand_over(blocks: list[tuple[Operations, object]]) -> None:
-    for mode, _ in blocks:
-        mode.is_innermost = mode is blocks[-1][0]

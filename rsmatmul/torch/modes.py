@@ -1,11 +1,13 @@
 """The two modes by which PyTorch hands over its operations. Its stacks of modes belong to one thread."""
 
+from contextlib import nullcontext
 from functools import cache
 from typing import Any, NoReturn
 
 import torch
-from torch import DispatchKey, Tensor
-from torch.overrides import TorchFunctionMode, redispatch_function
+from torch import Tensor
+from torch.fx.experimental.proxy_tensor import get_proxy_mode
+from torch.overrides import TorchFunctionMode, enable_reentrant_dispatch, redispatch_function
 from torch.utils._python_dispatch import TorchDispatchMode  # PyTorch's manual imports it from there.
 
 from .multiplier import Multiplier
@@ -15,16 +17,18 @@ COMPILE = "torch.compile"
 _VIEWS = {torch.ops.aten.view.default, torch.ops.aten.t.default, torch.ops.aten.transpose.int}
 # These are written in Python, and call others that the mode must see.
 _WRAPPERS = {torch.tensordot, Tensor.backward, torch.autograd.backward, torch.autograd.grad}
+Key, _exclude = torch.DispatchKey, torch._C._SetExcludeDispatchKeyGuard
 
 
 @cache
-def _about(operation: Any) -> tuple[str, bool, bool]:
-    """Return an operation's name, whether it only calls others on any device, and whether it may hold products."""
+def _about(operation: Any) -> tuple[str, bool, Any]:
+    """Return an operation's name, whether it may hold products, and if it only calls others, the context for those."""
     name = f"{operation.namespace}::{operation.__name__}".partition(".")[0].removeprefix("aten::")
-    has_kernel = operation.has_kernel_for_dispatch_key
-    is_composed = has_kernel(DispatchKey.CompositeImplicitAutograd) and not has_kernel(DispatchKey.CPU)
+    has, context = operation.has_kernel_for_dispatch_key, nullcontext if name in COMPOSED else None
     takes_numbers = name.startswith(("subtract", "multiply", "divide", "true_divide"))  # `redispatch` refuses those.
-    return name, (is_composed and not takes_numbers) or name in COMPOSED, bool(MAY_HOLD_PRODUCTS.search(name))
+    if has(Key.CompositeImplicitAutograd) and not (has(Key.CPU) or takes_numbers):  # Autocast acts on it or its parts.
+        context = nullcontext if has(Key.AutocastCPU) or has(Key.ADInplaceOrView) else enable_reentrant_dispatch
+    return name, bool(MAY_HOLD_PRODUCTS.search(name)), context
 
 
 def _tensors(things: Any) -> list[Tensor]:
@@ -32,57 +36,52 @@ def _tensors(things: Any) -> list[Tensor]:
 
 
 class Operations(TorchDispatchMode):  # type: ignore[misc]
-    """This mode lies below autograd and autocast, so it sees the backward pass, and operands that are already cast."""
+    """This mode lies below autograd and autocast. Only the innermost block's acts, and the others pass things on."""
 
     supports_higher_order_operators = True
 
-    def __init__(self, multiplier: Multiplier, allowed: set[str]) -> None:
+    def __init__(self, multiplier: Multiplier, allowed: set[str], nested: list[Any]) -> None:
         super().__init__()
-        self.multiplier, self._allowed = multiplier, allowed
-        self.is_innermost = False  # Only the innermost block acts. The others pass on what that lets through.
-        self._is_entering = False
+        self._multiplier, self._allowed, self._nested, self._is_entering = multiplier, allowed, nested, False
 
     def __enter__(self) -> Any:
         self._is_entering = True  # PyTorch now asks `ignore_compile_internals` too.
-        try:
-            return super().__enter__()
-        finally:
-            self._is_entering = False
+        super().__enter__()
+        self._is_entering = False
 
     def __torch_dispatch__(self, operation: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
-        if any(kind.__torch_dispatch__ is not Tensor.__torch_dispatch__ for kind in types):
+        own = [kind for kind in types if kind.__torch_dispatch__ is not Tensor.__torch_dispatch__]
+        if not all(hasattr(kind, "_mode_key") for kind in own):  # Those that have it are a tracer's, without values.
             return NotImplemented  # The subclass turns it into operations on plain tensors, which come here.
         if operation in _VIEWS:  # These are most of a model's operations, and what is known of a storage holds.
-            self.multiplier.origin(arguments[:1])
+            self._multiplier.origin(arguments[:1])
             return operation(*arguments, **keywords or {})
-        # PyTorch ignores lazy conjugates, negations and zeros within a mode, which makes some of its kernels go wrong.
-        key, exclude = DispatchKey, torch._C._SetExcludeDispatchKeyGuard
-        with exclude(key.Conjugate, False), exclude(key.Negative, False), exclude(key.ZeroTensor, False):
-            return self._run(operation, arguments, keywords or {})
+        # Within a mode, PyTorch's own kernels would ignore lazy conjugates and the like, and not count changes.
+        counting = _exclude(Key.ADInplaceOrView, not operation.__name__.startswith("_foreach"))
+        with _exclude(Key.Conjugate, False), _exclude(Key.Negative, False), _exclude(Key.ZeroTensor, False), counting:
+            return self._run(operation, arguments, keywords or {}, bool(own))
 
-    def _run(self, operation: Any, arguments: Any, keywords: Any) -> Any:
+    def _run(self, operation: Any, arguments: Any, keywords: Any, is_fake: bool) -> Any:
         inputs, result = _tensors([*arguments, *keywords.values()]), None
-        origin, (name, is_composed, has_products) = self.multiplier.origin(inputs), _about(operation)
-        if self.is_innermost and (is_composed or has_products) and not any(x.is_meta for x in inputs):
-            is_nested = any(x.is_nested for x in inputs)
-            if is_composed and not is_nested:  # Without autograd, as in inference mode, even `linear` comes whole.
-                with self:
-                    return operation.redispatch(torch.DispatchKeySet(DispatchKey.CPU), *arguments, **keywords)
-            if name in REPLACED and not is_nested and all(x.layout == torch.strided for x in inputs):
-                result = REPLACED[name](self.multiplier.product, *arguments, **keywords)
+        origin, (name, has_products, context) = self._multiplier.origin(inputs, operation), _about(operation)
+        if (context or has_products) and self._nested[-1:] == [self] and not any(x.is_meta for x in inputs):
+            if context and not any(x.is_nested for x in inputs):  # Without autograd, even `linear` comes whole.
+                with self, context():
+                    return operation.redispatch(torch.DispatchKeySet(Key.CPU), *arguments, **keywords)
+            is_dense = all(x.layout == torch.strided and not x.is_nested for x in inputs)
+            if name in REPLACED and is_dense and not (is_fake or get_proxy_mode()):  # A tracer would record a constant.
+                result = REPLACED[name](self._multiplier.product, *arguments, **keywords)
             if result is None and has_products and name.removesuffix("_backward") not in self._allowed:
                 if name in REPLACED:
                     operation(*arguments, **keywords)  # PyTorch has the best words for arguments that are not valid.
                 _refuse(name)
         result = operation(*arguments, **keywords) if result is None else result
-        # What has only a weight's shape or type may be filled unseen, as by another rank.
-        origin = None if origin is None or name.startswith("new_") or name.endswith("_like") else origin
-        self.multiplier.note(_tensors(arguments[:1] if result is None else [result]), origin)
+        self._multiplier.note(_tensors(arguments[:1] if result is None else [result]), origin)
         return result
 
     def ignore_compile_internals(self) -> bool:
         """Refuse to compile. If it were told False, PyTorch would leave the function uncompiled after the block too."""
-        if self.is_innermost and not self._is_entering and COMPILE not in self._allowed:
+        if self._nested[-1:] == [self] and not self._is_entering and COMPILE not in self._allowed:
             _refuse(COMPILE, "run it under torch.compiler.set_stance('force_eager'), or ")
         return True
 
@@ -96,7 +95,11 @@ class Functions(TorchFunctionMode):  # type: ignore[misc]
     """While any such mode is active, the modules of `torch.nn` also keep off their fused paths for transformers."""
 
     def __torch_function__(self, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
-        if function in _WRAPPERS and not torch.compiler.is_compiling():
+        if torch.compiler.is_compiling():
+            return function(*arguments, **keywords or {})
+        if (name := getattr(function, "__name__", "")).startswith("fbgemm_linear") and name not in self.allowed:
+            _refuse(name)  # These never reach the other mode.
+        if function in _WRAPPERS:
             with self:
                 return redispatch_function(function, types, arguments, keywords or {})
         return RESPELLED.get(function, function)(*arguments, **keywords or {})

@@ -18,22 +18,22 @@ MAY_HOLD_PRODUCTS = re.compile(
 # The numbers of dimensions of the two factors. An argument before those is added to their product.
 _DIMENSIONS = {"mm": (2, 2), "bmm": (3, 3), "mv": (2, 1), "dot": (1, 1), "vdot": (1, 1), "_int_mm": (2, 2)}
 _DIMENSIONS |= {"addmm": (2, 2), "baddbmm": (3, 3), "addbmm": (3, 3), "addmv": (2, 1)}
-_TYPES = {torch.float, torch.double, torch.half, torch.bfloat16, torch.cfloat, torch.cdouble}
-_TYPES |= {torch.uint8, torch.int8, torch.int16, torch.int32, torch.int64}
 
 
 def _multiply(name: str, product: Any, *tensors: Any, beta: Any = 1, alpha: Any = 1, out: Any = None) -> Any:
     (*addends, a, b), out, name = tensors, tensors[0] if name[-1] == "_" else out, name.removesuffix("_")
     if any(not isinstance(x, Tensor) or (x.dtype, x.device) != (a.dtype, a.device) for x in tensors):
         return None
-    if a.dtype not in ((torch.int8,) if name == "_int_mm" else _TYPES):
+    if a.dtype != torch.int8 if name == "_int_mm" else re.search("bool|float[48]|complex32|bits|qu?int", str(a.dtype)):
         return None
     if (a.ndim, b.ndim) != _DIMENSIONS[name] or a.shape[:-2] != b.shape[:-2] or a.shape[-1] != b.shape[b.ndim == 3]:
         return None
     if name == "addbmm":  # The sum over the batch is part of the product, and so is not rounded.
         a, b = a.transpose(0, 1).flatten(1), b.flatten(0, 1)
-    result = product(a.int(), b.int()) if name == "_int_mm" else product(a.conj() if name == "vdot" else a, b)
-    result = result if alpha == 1 else result.mul_(alpha)
+    a, b = (a.int(), b.int()) if name == "_int_mm" else (a.conj() if name == "vdot" else a, b)
+    # A product might overflow float16 before it is scaled.
+    result = product(a.float(), b.float()) if alpha != 1 and a.dtype == torch.half else product(a, b)
+    result = result if alpha == 1 else (result.mul_(alpha) if alpha else result.zero_()).to(a.dtype)
     if addends and beta != 0:  # With beta = 0, PyTorch ignores even NaN in the addend.
         result.add_(addends[0] if beta == 1 else addends[0] * beta)
     if out is not None and (out.dtype != result.dtype or (addends and out is addends[0] and out.shape != result.shape)):
@@ -48,8 +48,9 @@ def _scores(product: Any, q: Any, k: Any, v: Any, is_causal: bool, attn_mask: An
     q, k, v = (x.float() if x.itemsize < 4 else x for x in (q, k, v))
     k, v = (x if x.shape[1] == q.shape[1] else x.repeat_interleave(q.shape[1] // x.shape[1], 1) for x in (k, v))
     scores = product(q := q * factors[0], (k := k * factors[1]).mT)
-    for mask in (attn_mask, scores.new_full(scores.shape[-2:], -math.inf).triu(1) if is_causal else None):
-        scores = scores if mask is None else scores + mask
+    scores = scores if attn_mask is None else scores + attn_mask
+    if is_causal:
+        scores.masked_fill_(scores.new_ones(scores.shape[-2:], dtype=torch.bool).triu(1), -math.inf)
     return scores, torch.ops.aten._safe_softmax(scores, -1), q, k, v, factors
 
 
@@ -71,6 +72,8 @@ def _attention_backward(product: Any, of_result: Tensor | None, *saved: Any, **g
 
 
 def _vecdot(x: Tensor, y: Tensor, *, dim: int = -1, out: Tensor | None = None) -> Tensor:
+    if not (x.ndim or y.ndim) or (out is not None and out.dtype != x.dtype):
+        return torch.linalg.vecdot(x, y, dim=dim, out=out)  # This has one term, or raises.
     x, y = (z.movedim(dim, -1) for z in torch.broadcast_tensors(x.conj(), y))
     result = (x.unsqueeze(-2) @ y.unsqueeze(-1)).reshape(x.shape[:-1])
     return result if out is None else out.resize_as_(result).copy_(result)
@@ -93,4 +96,5 @@ REPLACED["_scaled_dot_product_flash_attention_for_cpu"] = _attention
 REPLACED["_scaled_dot_product_flash_attention_for_cpu_backward"] = _attention_backward
 #: These functions would reach the dispatcher as a multiplication and a sum.
 RESPELLED: dict[Any, Any] = {torch.linalg.vecdot: _vecdot, torch._VF.tensordot: _tensordot}
-RESPELLED[torch.inner] = RESPELLED[Tensor.inner] = _inner
+RESPELLED |= dict.fromkeys([torch.ops.aten.linalg_vecdot, torch.ops.aten.linalg_vecdot.default], _vecdot)
+RESPELLED |= dict.fromkeys([torch.inner, Tensor.inner, torch.ops.aten.inner, torch.ops.aten.inner.default], _inner)

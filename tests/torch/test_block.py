@@ -16,7 +16,7 @@ from tests.support.harness import ROOT
 
 pytestmark = pytest.mark.heavy
 torch = pytest.importorskip("torch")
-nn = torch.nn
+nn, packed = torch.nn, torch.fbgemm_pack_gemm_matrix_fp16
 
 
 def is_exact():
@@ -37,6 +37,7 @@ REFUSED = {
     "mkldnn_rnn_layer": lambda x: nn.LSTM(3, 2)(x)[0],
     "mm": lambda x: x[0].to_sparse() @ x[0],
     "_addmm_activation": lambda x: torch._addmm_activation(x[0], x[0], x[0]),
+    "fbgemm_linear_fp16_weight": lambda x: torch.fbgemm_linear_fp16_weight(x[0], packed(x[0]), x[0, 0]),
     "tests::opaque": opaque,
     "higher_order::cond": lambda x: torch.ops.higher_order.cond(x.sum() > 0, square, square, (x,))[0],
 }
@@ -82,6 +83,26 @@ def test_compiled_code_is_refused_and_stays_compiled():
         assert len(runs) == 2
     with torch.compiler.set_stance("force_eager"), rs.torch.exact():
         assert torch.compile(is_exact, backend=backend)()
+
+
+def test_a_traced_product_is_refused_and_other_tracing_goes_on():
+    x = torch.ones(2)
+    with rs.torch.exact():
+        with pytest.raises(NotImplementedError, match="of dot here"):
+            torch.func.linearize(lambda y: y @ x, x)
+        assert torch.export.export(nn.ReLU(), (x,)).module()(-x).tolist() == [0, 0]
+
+
+@pytest.mark.parametrize(
+    "change", [lambda x: torch._foreach_add_([x], 1), torch.inference_mode()(lambda x: x.clip_(0, 0.5))]
+)
+def test_autograd_still_sees_changes_in_place(change):
+    x = torch.ones(2, requires_grad=True)
+    with rs.torch.exact():
+        loss = (x * x).sum()
+        torch.no_grad()(change)(x)
+        with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+            loss.backward()
 
 
 def test_the_innermost_block_decides():

@@ -68,6 +68,7 @@ SPELLINGS = {
     "inner of vectors": entrywise(torch.inner),
     "inner, method": entrywise(torch.Tensor.inner),
     "vecdot": lambda a, b: torch.linalg.vecdot(a.conj()[:, :, None], b, dim=1),
+    "vecdot, as exported": lambda a, b: torch.ops.aten.linalg_vecdot.default(a.conj()[:, None], b.T),
     "tensordot": lambda a, b: torch.tensordot(a, b, 1),
     "tensordot, lone": entrywise(lambda x, y: torch.tensordot(x.view(5, 8), y.view(5, 8).T, ([0, 1], [1, 0]))),
     "bmm": lambda a, b: torch.bmm(a[None], b[None])[0],
@@ -144,6 +145,32 @@ def test_autocast_rounds_the_product_of_the_cast_operands_once(dtype, mode):
     assert_is_product(result, a.to(dtype), b.to(dtype))
 
 
+def test_autocast_reaches_the_parts_of_an_operation_in_inference_mode():
+    x, cell = torch.randn(4, 4), nn.GRU(4, 4)
+
+    def types():
+        results = torch.einsum("ij,jk", x, x), x.inner(x), cell(x @ x)[0], torch.cdist(x, x), torch.kron(x, x)
+        return [result.dtype for result in results]
+
+    with torch.inference_mode(), torch.autocast("cpu"):
+        assert rs.torch.exact()(types)() == types()
+
+
+def test_alpha_keeps_float16_from_overflowing_and_zero_ignores_nan():
+    a = torch.full((1, 64), 40, dtype=torch.half)
+    with rs.torch.exact():
+        assert torch.addmm(a[0, 0], a, a.T, beta=0, alpha=1 / 8).item() == 12800
+        assert torch.addmm(a[0, 0], a * math.nan, a.T, alpha=0).item() == 40
+
+
+def test_operands_and_results_can_still_be_resized():
+    a, weight = torch.ones(2, 2), nn.Parameter(torch.ones(2, 2))
+    with torch.no_grad(), rs.torch.exact():
+        results = a @ a, a @ weight
+    for x in (a, weight, *results):
+        assert x.untyped_storage().resizable()
+
+
 def test_bfloat16_is_not_rounded_through_float32():
     a = torch.tensor([1, 2**-8, 2**-40], dtype=torch.bfloat16)  # That is just past a tie.
     with rs.torch.exact():
@@ -202,6 +229,7 @@ MISTAKES = [
     lambda x: torch.mm(x, x, out=x.double()),
     lambda x: x[0].clone().addmm_(x, x),
     lambda x: torch._int_mm(x, x),
+    lambda x: torch.linalg.vecdot(x, x, out=x[0].int()),
 ]
 
 
@@ -279,6 +307,13 @@ def test_attention_agrees_with_pytorch_whichever_pass_is_in_the_block(name):
         assert torch.autograd.gradcheck(
             lambda *x: F.scaled_dot_product_attention(*x, **ATTENTIONS[name]), inputs, fast_mode=True
         )
+
+
+def test_causal_attention_ignores_nan_in_later_keys():
+    q = torch.ones(1, 1, 3, 4)
+    k = torch.cat([q[:, :, :2], q[:, :, 2:] * math.nan], 2)
+    with rs.torch.exact():
+        assert F.scaled_dot_product_attention(q, k, q, is_causal=True)[0, 0, :, 0].isnan().tolist() == [0, 0, 1]
 
 
 def test_attention_multiplies_its_values_exactly():

@@ -65,6 +65,14 @@ def test_a_weight_is_stored_once(use, mode, place, stored):
     assert all(torch.equal(result, USES[use](layer, x)) for result, x in zip(results, inputs, strict=True))
 
 
+def test_several_weights_from_one_parameter_do_not_displace_each_other(place, stored):
+    attention, x = nn.MultiheadAttention(8, 2), torch.randn(3, 8)
+    with torch.autocast("cpu"), rs.torch.exact(**place):
+        for _ in range(3):
+            attention(x, x + 1, x + 2)
+    assert len(stored) == 4
+
+
 def test_each_matrix_of_a_stack_of_weights_is_stored(place, stored):
     experts, x = nn.Parameter(whole_numbers(3, 5, 4)), whole_numbers(3, 2, 5)
     with rs.torch.exact(**place):
@@ -157,9 +165,10 @@ def test_what_is_kept_stays_within_the_budget_and_goes_with_its_model(held):
 
 def test_a_later_block_takes_the_room_of_an_earlier_one(held, stored):
     first, second, x = nn.Linear(300, 300), nn.Linear(300, 300), torch.randn(20, 300)
-    for layer in (first, second):
-        with rs.torch.exact(keep="3MB"):
-            layer(x)
+    with pytest.raises(RuntimeError) as _, rs.torch.exact(keep="3MB"):  # The traceback keeps the block alive.
+        first(x) @ x
+    with rs.torch.exact(keep="3MB"):
+        second(x)
     assert len(stored) == 2
     stored.clear()
     assert 1e6 < held() < 3e6
@@ -219,7 +228,7 @@ def test_a_stored_weight_takes_the_keywords_of_matmul(keywords, stored):
 
 def is_hidden(share):
     """The operands below have at most three values, and so have their shares without a mask."""
-    return len(np.unique(share[0])) > 20
+    return len(np.unique(share)) > 20
 
 
 def signs(*shape):
@@ -232,8 +241,9 @@ def spied(folder, work, **keywords):
     with rs.ThreadCluster(4) as cluster, rs.torch.exact(cluster=cluster, **spy, **keywords):
         result = work()
     assert torch.equal(result, work())
-    tasks = [np.load(path) for path in folder.glob("*.npz")]
-    return {(task[side][0].size, is_hidden(task[side])) for task in tasks for side in "ab"}
+    shares = [np.load(path)[side] for path in folder.glob("*.npz") for side in "ab"]
+    first_lanes = [share[0] if share.ndim == 3 else share for share in shares]
+    return {(lane.size, is_hidden(lane)) for lane in first_lanes}
 
 
 @pytest.mark.parametrize("keep", [None, 0])
@@ -242,9 +252,7 @@ def test_a_secret_is_hidden_on_either_side(secret, keep, tmp_path):
     weight, x = nn.Parameter(signs(20, 20)), signs(10, 20)
 
     def work():
-        with torch.autocast("cpu"):
-            cast = F.linear(x, weight)
-        return torch.stack([x @ weight, (weight @ x.T).T, cast])
+        return torch.stack([x @ weight, (weight @ x.T).T, F.linear(x, weight)])
 
     shares = spied(tmp_path, work, secret=secret, keep=keep)
     assert shares == {(400, secret != "activations"), (200, secret != "weights")}
@@ -257,9 +265,21 @@ def test_what_may_follow_from_a_secret_is_hidden(secret, tmp_path):
 
     @torch.no_grad()
     def work():
-        overwritten, filled = weight.clone(), torch.empty_like(weight)
+        overwritten = weight.clone()
         overwritten[:10] = x
-        filled.numpy()[:] = x.repeat(2, 1).numpy()
-        return torch.cat([x @ copy, x @ overwritten, x @ filled, weight @ -weight, x @ (weight * x[0])])
+        return torch.cat([x @ copy, x @ overwritten, weight @ -weight, x @ (weight * x[0])])
 
     assert spied(tmp_path, work, secret=secret) == {(400, True), (200, True)}
+
+
+@pytest.mark.parametrize("secret", ["activations", "weights"])
+def test_a_weights_copy_is_hidden_whatever_was_written_into_it_unseen(secret, tmp_path):
+    weight, x = nn.Parameter(signs(20, 20)), signs(10, 20)
+
+    @torch.no_grad()
+    def work():
+        filled = weight.clone()
+        filled.numpy()[:10] = x.numpy()
+        return x @ filled
+
+    assert spied(tmp_path, work, secret=secret) == {(400, True), (200, secret == "activations")}
