@@ -1,6 +1,6 @@
 """The two modes by which PyTorch hands over its operations. Its stacks of modes belong to one thread."""
 
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from functools import cache
 from typing import Any, NoReturn
 
@@ -26,8 +26,10 @@ def _about(operation: Any) -> tuple[str, bool, Any]:
     name = f"{operation.namespace}::{operation.__name__}".partition(".")[0].removeprefix("aten::")
     has, context = operation.has_kernel_for_dispatch_key, nullcontext if name in COMPOSED else None
     takes_numbers = name.startswith(("subtract", "multiply", "divide", "true_divide"))  # `redispatch` refuses those.
-    if has(Key.CompositeImplicitAutograd) and not (has(Key.CPU) or takes_numbers):  # Autocast acts on it or its parts.
-        context = nullcontext if has(Key.AutocastCPU) or has(Key.ADInplaceOrView) else enable_reentrant_dispatch
+    with suppress(RuntimeError):  # The dispatcher does not know questions such as `prim::device`.
+        if has(Key.CompositeImplicitAutograd) and not (has(Key.CPU) or takes_numbers):
+            # Autocast and the tracking of views act either on the operation or on its parts.
+            context = nullcontext if has(Key.AutocastCPU) or has(Key.ADInplaceOrView) else enable_reentrant_dispatch
     return name, bool(MAY_HOLD_PRODUCTS.search(name)), context
 
 

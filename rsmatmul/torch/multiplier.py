@@ -64,7 +64,7 @@ class Multiplier:
             result = self._times(of_a[0], of_a[1], x, y, keywords)
         else:
             result = _turned(self._times(of_b[0], of_b[1], _turned(y), _turned(x), keywords))
-        return a.new_empty(np.shape(result)).copy_(torch.from_numpy(np.asarray(result, order="C")))
+        return a.new_empty(np.shape(result)).copy_(torch.from_numpy(np.asarray(result)))
 
     def _times(self, origin: Any, way: object, weight: Array, x: Array, keywords: dict[str, Any]) -> Any:
         if weight.ndim == 3 and len(weight) and weight.strides[0] == 0:  # PyTorch repeats one matrix for a batch.

@@ -90,6 +90,8 @@ def test_a_traced_product_is_refused_and_other_tracing_goes_on():
     with rs.torch.exact():
         with pytest.raises(NotImplementedError, match="of dot here"):
             torch.func.linearize(lambda y: y @ x, x)
+        with pytest.raises(NotImplementedError, match="of addmm here"):
+            torch.export.export(nn.Linear(2, 2), (x[None],))
         assert torch.export.export(nn.ReLU(), (x,)).module()(-x).tolist() == [0, 0]
 
 
@@ -103,6 +105,13 @@ def test_autograd_still_sees_changes_in_place(change):
         torch.no_grad()(change)(x)
         with pytest.raises(RuntimeError, match="modified by an inplace operation"):
             loss.backward()
+
+
+def test_a_subclass_has_its_products_taken_over():
+    rows = torch.tensor([[1e30, 1.0, -1e30] * 40] * 3)
+    jagged = torch.nested.nested_tensor([rows, rows[:1]], layout=torch.jagged)
+    with rs.torch.exact():
+        assert nn.functional.linear(jagged, torch.ones(1, 120)).values().tolist() == [[40]] * 4
 
 
 def test_the_innermost_block_decides():
