@@ -29,6 +29,7 @@ class Multiplier:
         self._make_room(0)
         # A weight's storage has its origin: a weak reference to a parameter's, and a hash of the way from there.
         self._origins = weakref.WeakKeyDictionary[Any, Any]()
+        self._block = weakref.ref(self._origins)  # This dies in `close`, even if a traceback keeps the multiplier.
 
     def origin(self, tensors: list[Tensor], step: object = None) -> Any:
         """Return the origin of what a step makes of some tensors, if all are weights."""
@@ -54,16 +55,15 @@ class Multiplier:
             raise ValueError(f"a modulus needs tensors of integers, not of {a.dtype}")
         if a.dtype in _WIDENED or x.dtype.kind not in "fc":
             keywords |= {"dtype": _WIDENED[a.dtype]} if a.dtype in _WIDENED else {"dtype": x.dtype, "precision": None}
-        # An activation may have been written unseen into a weight's copy, and a copy from elsewhere looks like one.
-        is_parameter = (of_a or of_b) and (of_a or of_b)[0]() is (a if of_a else b).untyped_storage()
-        if keywords["secret"] and (bool(of_a) == bool(of_b) or (keywords["secret"] == "b" and not is_parameter)):
-            keywords["secret"] = "both"
-        if bool(of_a) == bool(of_b):
+        if bool(of_a) == bool(of_b):  # What looks like an activation may be a weight's copy from elsewhere.
+            keywords["secret"] = keywords["secret"] and "both"
             result = matmul(x, y, **keywords)
-        elif of_a:
-            result = self._times(of_a[0], of_a[1], x, y, keywords)
         else:
-            result = _turned(self._times(of_b[0], of_b[1], _turned(y), _turned(x), keywords))
+            origin, way = of_a or of_b
+            if keywords["secret"] == "b" and origin() is not (a if of_a else b).untyped_storage():
+                keywords["secret"] = "both"  # An activation may have been written unseen into a parameter's copy.
+            times = partial(self._times, origin, way, keywords=keywords)
+            result = times(x, y) if of_a else _turned(times(_turned(y), _turned(x)))
         return a.new_empty(np.shape(result)).copy_(torch.from_numpy(np.asarray(result)))
 
     def _times(self, origin: Any, way: object, weight: Array, x: Array, keywords: dict[str, Any]) -> Any:
@@ -82,10 +82,10 @@ class Multiplier:
             b = Expected((min(x.shape[-1], 256),) * (x.ndim > 1), 12 * x.real.itemsize, keywords.get("faults"))
             stored = StoredOperand(partial(transport_for, *self._place), values := weight.copy("K"), fixed, True, b)
             watch = weakref.ref(origin(), partial(self._kept.pop, key))  # The entry goes with its parameter.
-            self._kept[key] = kept = SimpleNamespace(values=values, stored=stored, watch=watch, block=lambda: self)
+            self._kept[key] = kept = SimpleNamespace(values=values, stored=stored, watch=watch, block=self._block)
         if kept is None:
             return matmul(weight, x, **keywords)
-        kept.block, size = weakref.ref(self._origins), kept.stored._held_bytes()
+        kept.block, size = self._block, kept.stored._held_bytes()
         result = kept.stored.matmul(x, **{k: keywords[k] for k in keywords.keys() & RunKeywords.__annotations__})
         if kept.stored._held_bytes() > size and not self._make_room(0):  # A wider x has added primes.
             self._kept.pop(key, None)
@@ -101,7 +101,7 @@ class Multiplier:
         return excess <= 0
 
     def close(self) -> None:
-        self._origins = weakref.WeakKeyDictionary()  # The end of the old one shows that of the block.
+        self._origins = weakref.WeakKeyDictionary()
         while self._kept is not _kept_without_cluster and self._kept:
             self._kept.popitem()[1].stored.release()
 
