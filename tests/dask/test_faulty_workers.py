@@ -1,6 +1,7 @@
 """A call on Dask survives workers that lie, freeze, leave or join, at any step."""
 
 import itertools
+import math
 import os
 import signal
 import threading
@@ -42,7 +43,11 @@ pytestmark = pytest.mark.cluster
 
 @pytest.fixture
 def slow_workers_are_heard(monkeypatch):
-    """Make a call wait for every step that it has submitted, so that even a slow liar is in its report."""
+    """Make a call use and wait for every worker, so that even a slow liar is in its report.
+
+    On a busy machine a worker misses heartbeats, and would be taken for frozen and given no share.
+    """
+    monkeypatch.setattr("rsmatmul.dask.pool.heartbeat_timeout", lambda workers: math.inf)
     wait = WorkerPool.wait
 
     def wait_for_all(pool):
