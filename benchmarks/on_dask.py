@@ -94,17 +94,18 @@ def dask_arrays():
         rsmatmul.dask.matmul(floats[0][:64], floats[1][:, :64])
         contestants = {
             "dask.array": lambda: with_dask(*floats).shape,
+            # Its integer product wraps and has no BLAS. In float64 these sums are exact.
+            "dask.array on int8": lambda: with_dask(*(x.astype(float) for x in small)).shape,
             "int8": lambda: rsmatmul.dask.matmul(*small, return_report=True)[1],
             "float64": lambda: rsmatmul.dask.matmul(*floats, return_report=True)[1],
         }
         first_growth = growth(contestants["float64"])
         runs = [{name: timed(pids, work) for name, work in contestants.items()} for _ in range(2)]
         best = {name: min((run[name] for run in runs), key=lambda found: found[0]) for name in contestants}
-        peer, peer_cpu, _ = best["dask.array"]
-        for name, target in (("int8", 1.0), ("float64", 4)):
-            seconds, cpu, report = best[name]
+        for name, its_peer, target in (("int8", "dask.array on int8", 1.0), ("float64", "dask.array", 4)):
+            (seconds, cpu, report), (peer, peer_cpu, _) = best[name], best[its_peer]
             note = f"{seconds:.2f} s over {peer:.2f} s; CPU {cpu:.1f} s over {peer_cpu:.1f} s"
-            show(f"{name}, over dask.array's float64 product", seconds / peer, target, note=note)
+            show(f"{name}, over dask.array on the same arrays", seconds / peer, target, note=note)
             stages = ", ".join(f"{stage} {spent:.1f}" for stage, spent in report.times.items() if stage != "total")
             print(f"  {len(report.moduli)} primes, {len(report.dispatches)} workers multiplied; their s: {stages}")
 

@@ -1,4 +1,4 @@
-"""The polynomial code to people who bring their own transport."""
+"""The polynomial code, for people who bring their own transport."""
 
 from __future__ import annotations
 
@@ -215,7 +215,7 @@ class EncodedJob:
         verify: bool = True,
         faults: int | None = None,
         decoder: str = "gao",
-    ) -> Decoded:
+    ) -> Decoded[dict[int, Array]]:
         """Decode the product from the workers' results, all of which are examined.
 
         Args:
@@ -225,7 +225,8 @@ class EncodedJob:
             decoder: "gao", "berlekamp-welch" or "collaborative".
 
         Returns:
-            An object whose `value` is the product as int64, and whose `faulty` has the workers that are wrong.
+            An object with the product as its `value`, in int64, the wrong workers as `faulty`, and their `locator`. Its
+            `errors` map each of those whose result has the right shape to that less the true one.
 
         Raises:
             DecodingError: The results do not establish the product.
@@ -249,8 +250,14 @@ class EncodedJob:
             for worker, result in given.items():
                 acceptance.answer(worker, result)
             (value,) = acceptance.confirm(acceptance.decode(np.dtype(np.int64)))
-        value = np.ascontiguousarray(value, np.int64)
-        return Decoded(value.reshape(self._shape)[()], acceptance.report().faulty)
+            faulty, points = acceptance.report().faulty, self._job.scheme.points(self._job.lanes.fields[0])
+        errors = partial(self._errors, self._copies({worker: given[worker] for worker in faulty})) if faulty else dict
+        return Decoded(np.ascontiguousarray(value, np.int64).reshape(self._shape)[()], faulty, points, errors)
+
+    def _errors(self, lies: Mapping[int, Array]) -> dict[int, Array]:
+        field, sent = self._job.lanes.fields[0], {worker: self._job.as_residues(x)[0] for worker, x in lies.items()}
+        pairs = {worker: np.array([x, self.tasks[worker]()], np.int64) for worker, x in sent.items() if x is not None}
+        return {worker: field.subtract(*pair) for worker, pair in pairs.items()}
 
     def _copies(self, results: Mapping[int, object]) -> dict[int, Array]:
         """Copy the results that are arrays.

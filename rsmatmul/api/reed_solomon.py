@@ -1,7 +1,10 @@
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from copy import copy
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,19 +13,41 @@ from ..arguments import check_choice, shown, whole_number
 from ..arrays import Array
 from ..errors import CorruptionDetected, NotEnoughResults
 from ..field.field import prime_field
+from ..lazy import lazy
 from ..operands.validation import as_integers
 from ..reedsolomon.locate import DECODERS, correct_each, is_consistent, locate_shared
 from ..reedsolomon.points import Points
+from ..reedsolomon.polynomials import vanishing
 from ..report import Report
 from ..runtime import floating
 
+Errors = TypeVar("Errors")
+
 
 @dataclass(frozen=True, eq=False)
-class Decoded:
+class Decoded(Generic[Errors]):
     """A decoder has recovered this `value`, and found the positions or workers in `faulty` to be wrong."""
 
     value: Array
     faulty: tuple[int, ...]
+    _points: Points = field(repr=False)
+    _find_errors: Callable[[], Errors] = field(repr=False)
+
+    @lazy
+    def errors(self) -> Errors:
+        """Return what was received less what should have been, mod p, by position or by worker."""
+        with floating.default_environment(subnormals=False):
+            return self._find_errors()
+
+    @lazy
+    def locator(self) -> Array:
+        """Return the monic polynomial whose roots are the points of `faulty`, lowest degree first."""
+        with floating.default_environment(subnormals=False):
+            return vanishing(self._points.field, self._points.x[list(self.faulty)])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A job, which has locks, cannot be pickled.
+        return Decoded, (self.value, self.faulty, self._points, partial(copy, self.errors))
 
 
 class ReedSolomon:
@@ -57,12 +82,23 @@ class ReedSolomon:
 
     @property
     def k(self) -> int:
-        """Return the number of coefficients."""
         return self._k
 
     @property
     def modulus(self) -> int:
         return self._points.field.p
+
+    @property
+    def generator_matrix(self) -> Array:
+        """Return the k x N matrix whose row i has the points to the power i. Its rows span the codewords."""
+        with floating.default_environment(subnormals=False):
+            return self._points.field.powers(self._points.x, self.k).T
+
+    @property
+    def parity_check_matrix(self) -> Array:
+        """Return the (N - k) x N matrix whose row i takes from symbol k + i what the first k symbols predict."""
+        with floating.default_environment(subnormals=False):
+            return self._points.parity_checks(range(len(self._points)), self.k)
 
     def __repr__(self) -> str:
         return f"ReedSolomon(points={self.points}, k={self.k}, modulus={self.modulus})"
@@ -83,11 +119,25 @@ class ReedSolomon:
             >>> rs.ReedSolomon(range(4), 2, 7).encode([3, 2]).tolist()
             [3, 5, 0, 2]
         """
-        field = self._points.field
-        with floating.default_environment(subnormals=False):
-            columns, shape = self._columns("coefficients", coefficients, self.k)
-            codewords = field.small_matmul(field.powers(self._points.x, self.k), columns)
-        return codewords.reshape(len(self._points), *shape)
+        return self._times(self.generator_matrix.T, "coefficients", coefficients)
+
+    def syndrome(self, word: ArrayLike) -> Array:
+        """Compute `parity_check_matrix @ word` mod p, which depends on the errors alone.
+
+        Args:
+            word: An integer for each point.
+
+        Returns:
+            N - k residues for each word, as int64. They are all 0 only for a codeword.
+
+        Raises:
+            ValueError, TypeError: The word does not have an integer for each point.
+
+        Examples:
+            >>> rs.ReedSolomon(range(4), 2, 7).syndrome([3, 5, 1, 2]).tolist()
+            [1, 0]
+        """
+        return self._times(self.parity_check_matrix, "word", word)
 
     def detect(self, word: ArrayLike, erasures: Iterable[int] = ()) -> bool:
         """Tell whether a word has errors.
@@ -110,7 +160,7 @@ class ReedSolomon:
             words, _ = self._received(word, erasures)
             return len(words) > self.k and not is_consistent(self._points, self.k, words)
 
-    def decode(self, word: ArrayLike, erasures: Iterable[int] = (), decoder: str = "gao") -> Decoded:
+    def decode(self, word: ArrayLike, erasures: Iterable[int] = (), decoder: str = "gao") -> Decoded[Array]:
         """Correct a word that has s erasures and t errors, with s + 2t at most N - k.
 
         Args:
@@ -119,7 +169,8 @@ class ReedSolomon:
             decoder: "gao", "berlekamp-welch" or "collaborative".
 
         Returns:
-            An object whose `value` is the coefficients, and whose `faulty` has the wrong positions.
+            An object with the coefficients as its `value`, the wrong positions as `faulty`, their `locator`, and the
+            `errors` in the word's shape, which are 0 at erasures.
 
         Raises:
             NotEnoughResults: Fewer than k positions are left.
@@ -128,33 +179,48 @@ class ReedSolomon:
 
         Examples:
             >>> decoded = rs.ReedSolomon(range(4), 2, 7).decode([3, 5, 1, 2])
-            >>> decoded.value.tolist(), decoded.faulty
-            ([3, 2], (2,))
+            >>> decoded.value.tolist(), decoded.faulty, decoded.errors.tolist(), decoded.locator.tolist()
+            ([3, 2], (2,), [0, 0, 1, 0], [5, 1])
         """
         check_choice("decoder", decoder, DECODERS)
         with floating.default_environment(subnormals=False):
-            words, shape = self._received(word, erasures)
-            return self._decode(words, shape, decoder)
+            received, shape = self._received(word, erasures)
+            wrong, words = self._corrected(received, decoder)
+            errors = partial(self._errors, received, words, shape)
+            return Decoded(self._coefficients(words, shape), tuple(sorted(wrong)), self._points, errors)
 
-    def _decode(self, words: dict[int, Array], shape: tuple[int, ...], decoder: str) -> Decoded:
+    def _corrected(self, words: dict[int, Array], decoder: str) -> tuple[Iterable[int], dict[int, Array]]:
+        """Return the wrong positions, and the symbols of the codewords at k positions or more."""
         if len(words) < self.k:
-            raise NotEnoughResults(
-                f"decoding needs {self.k} symbols, but {len(words)} are not erased", self._report(words)
-            )
-        wrong = locate_shared(self._points, self.k, words, decoder)
-        if wrong is not None:
-            words = {position: values for position, values in words.items() if position not in wrong}
-        elif (corrected := correct_each(self._points, self.k, words, decoder)) is not None:
-            wrong, words = frozenset(corrected), words | corrected
-        else:
-            raise CorruptionDetected(
-                f"a word has more than the {(len(words) - self.k) // 2} errors that {len(words)} symbols can "
-                f"correct with k = {self.k}; erase the positions known to be bad, or use more points",
-                self._report(words),
-            )
+            message = f"decoding needs {self.k} symbols, but {len(words)} are not erased"
+            raise NotEnoughResults(message, self._report(words))
+        if (wrong := locate_shared(self._points, self.k, words, decoder)) is not None:
+            return wrong, {position: values for position, values in words.items() if position not in wrong}
+        if (corrected := correct_each(self._points, self.k, words, decoder)) is not None:
+            return corrected, words | corrected
+        raise CorruptionDetected(
+            f"a word has more than the {(len(words) - self.k) // 2} errors that {len(words)} symbols can "
+            f"correct with k = {self.k}; erase the positions known to be bad, or use more points",
+            self._report(words),
+        )
+
+    def _coefficients(self, words: dict[int, Array], shape: tuple[int, ...]) -> Array:
         value = np.empty((self.k, *next(iter(words.values())).shape), np.int64)
         self._points.interpolate(words, self.k, range(self.k), value)
-        return Decoded(value.reshape(self.k, *shape), tuple(sorted(wrong)))
+        return value.reshape(self.k, *shape)
+
+    def _errors(self, received: dict[int, Array], corrected: dict[int, Array], shape: tuple[int, ...]) -> Array:
+        # The caller may have changed `value` by now.
+        codeword = self.encode(self._coefficients(corrected, shape))
+        word = codeword.copy()
+        for position, values in received.items():
+            word[position] = values.reshape(shape)
+        return self._points.field.subtract(word, codeword)
+
+    def _times(self, matrix: Array, name: str, data: ArrayLike) -> Array:
+        with floating.default_environment(subnormals=False):
+            columns, shape = self._columns(name, data, matrix.shape[1])
+            return self._points.field.small_matmul(matrix, columns).reshape(len(matrix), *shape)
 
     def _columns(self, name: str, data: ArrayLike, length: int) -> tuple[Array, tuple[int, ...]]:
         array = as_integers(name, data, self.modulus)

@@ -17,7 +17,7 @@ from ..display.words import printable
 from ..engine.statistics import NOT_NEEDED
 from ..errors import DecodingError, NotEnoughResults
 from ..report import Progress, Report
-from . import plots, spy_demo, unequal_demo, value_types
+from . import decoder_demo, plots, spy_demo, unequal_demo, value_types
 from .backends import loopback_workers
 from .messages import say
 
@@ -71,11 +71,11 @@ _SCENARIOS = {
         remote=True,
     ),
 }
-_OTHER_DEMOS = {"spy": spy_demo.run, "unequal": unequal_demo.run}
+_OTHER_DEMOS = {"spy": spy_demo.run, "unequal": unequal_demo.run, "decoder": decoder_demo.run}
 
 
 def add_commands(commands: value_types.Commands) -> None:
-    parser = commands.add_parser("demo", help="watch workers stall, lie, die and spy")
+    parser = commands.add_parser("demo", help="watch workers stall, lie, die and spy, or a decoder at work")
     parser.add_argument(
         "scenario", nargs="?", choices=[*_SCENARIOS, *_OTHER_DEMOS], default="mixed", help="default: %(default)s"
     )

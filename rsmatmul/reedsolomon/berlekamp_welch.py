@@ -19,8 +19,8 @@ from .polynomials import divide, trim
 _Q, _E, _MISS = range(3)
 
 
-def decode(points: Points, subset: Sequence[int], word: Array, k: int) -> Array | None:
-    """Return the polynomial of degree below k within the decoding radius of the word, if there is one."""
+def solve(points: Points, subset: Sequence[int], word: Array, k: int) -> tuple[Array, Array]:
+    """Return the simplest Q and E that fit the word, with Q of degree below deg E + k. E is monic."""
     field, n = points.field, len(subset)
     x = np.append(points.x[list(subset)], 0)
     # Each pair has the coefficients of Q and of E, and Q(x_i) - y_i E(x_i) at every point.
@@ -39,8 +39,13 @@ def decode(points: Points, subset: Sequence[int], word: Array, k: int) -> Array 
         simpler[:_MISS] = field.subtract(times_x, field.multiply(simpler[:_MISS], int(x[i])))
         simpler[_MISS] = field.multiply(simpler[_MISS], field.subtract(x, int(x[i])))
         degrees[pivot] += 1
-    locator = trim(pairs[1, _E])
-    if 2 * (len(locator) - 1) > n - k:
+    return trim(pairs[1, _Q]), trim(pairs[1, _E])
+
+
+def decode(points: Points, subset: Sequence[int], word: Array, k: int) -> Array | None:
+    """Return the polynomial of degree below k within the decoding radius of the word, if there is one."""
+    numerator, locator = solve(points, subset, word, k)
+    if 2 * (len(locator) - 1) > len(subset) - k:
         return None
-    message, remainder = divide(field, trim(pairs[1, _Q]), locator)
+    message, remainder = divide(points.field, numerator, locator)
     return message if len(remainder) == 0 and len(message) <= k else None

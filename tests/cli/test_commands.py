@@ -124,6 +124,7 @@ def test_failed_decoding_has_its_own_status_and_keeps_the_old_output(command, tm
         ("simulate --workers 3 --speeds 1,1/0,1", "such as 1,1/2"),
         ("plan 9x9 9x9 --workers 3 --speeds 1,1/2", "each of the 3 workers"),
         ("demo --plot x.gif", ".png"),
+        ("demo decoder --plot", "draws no figure"),
         ("launch -n 3 nothing.py", "no script"),
     ],
 )
@@ -252,6 +253,24 @@ def test_the_demo_of_unequal_workers(command, tmp_path):
     dealt = next(line for line in out.splitlines() if "Dealt" in line)
     assert (status, sum(map(int, dealt.partition(":")[2].split(","))), "all are exact" in out) == (0, 36, True)
     assert (tmp_path / "demo.png").read_bytes()[:4] == b"\x89PNG"
+
+
+def test_the_decoder_demo(command):
+    """Its numbers follow from h = 5 + 4x + 3x^2 + 2x^3 and the error 3 at x = 2."""
+    status, out, _ = command("demo decoder")
+    steps = [
+        "worker 2: [0 3] . [6 2] = 6, but it lies and says 2",
+        "the codeword: [5 0 6 0 1 0 2]",
+        "[1 3 6 3 1 0 0] . y = 4",
+        "x = 3: [1 3 2 6 4] . [q0 q1 q2 q3 q4] = 0 (e0 + 3)",
+        "Q = 4 + 4x + 5x^2 + 6x^3 + 2x^4, E = 5 + x, and Q / E = 5 + 4x + 3x^2 + 2x^3",
+        "r0 = 6x + x^7",
+        "r2 / v2 = 5 + 4x + 3x^2 + 2x^3",
+        "The locator is 5 + x",
+        "worker 2, who added 3",
+        "column by column: [[5, 3], [4, 2]]",
+    ]
+    assert (status, sorted(steps, key=out.index)) == (0, steps)
 
 
 def test_the_spy_demo(command, tmp_path):
