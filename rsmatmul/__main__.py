@@ -1,5 +1,3 @@
-"""Running `python -m rsmatmul` is the same as running the `rsmatmul` command."""
-
 import sys
 
 from .cli.main import main

@@ -58,7 +58,6 @@ NO_FAULT = Fault()
 
 
 def die() -> NoReturn:
-    """End this process as a failing machine would."""
     os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
     raise SystemExit(1)
 
@@ -160,14 +159,7 @@ class Garbage(_Adversary):
     """
 
     def _apply(self, fault: Fault, target: _Target) -> Fault:
-        return fault.then(partial(_scramble, target.moduli))
-
-
-def _scramble(moduli: tuple[int, ...], result: Array) -> Array:
-    rng = np.random.default_rng()
-    for p, lane in zip(moduli, np.split(result, len(moduli)), strict=True):
-        lane[...] = Field(p).add(lane.astype(np.int64), rng.integers(1, p, lane.shape))
-    return result
+        return fault.then(partial(_shift, target.moduli, None))
 
 
 @dataclass(frozen=True)
@@ -205,8 +197,10 @@ def _forged_codeword(scheme: Scheme, field: Field, colluders: frozenset[int]) ->
     return scheme.forged_codeword(field, colluders)
 
 
-def _shift(moduli: tuple[int, ...], offsets: list[int], result: Array) -> Array:
-    for p, offset, lane in zip(moduli, offsets, np.split(result, len(moduli)), strict=True):
+def _shift(moduli: tuple[int, ...], offsets: list[int] | None, result: Array) -> Array:
+    """Add its offset to each lane, or else random residues other than 0."""
+    for index, (p, lane) in enumerate(zip(moduli, np.split(result, len(moduli)), strict=True)):
+        offset = np.random.default_rng().integers(1, p, lane.shape) if offsets is None else offsets[index]
         lane[...] = Field(p).add(lane.astype(np.int64), offset)
     return result
 
@@ -257,7 +251,6 @@ def _save_task(folder: Path, name: str, a: Array, b: Array, moduli: tuple[int, .
 
 
 def parse_inject(inject: Mapping[int, object] | None, workers: int) -> dict[int, tuple[object, ...]]:
-    """Check the `inject` argument, and return it with a tuple of adversaries for each worker."""
     if inject is not None and not isinstance(inject, Mapping):
         raise TypeError(f"inject must map worker indices to adversaries, not be a {type(inject).__name__}")
     parsed = {}
@@ -275,10 +268,7 @@ def parse_inject(inject: Mapping[int, object] | None, workers: int) -> dict[int,
 def plan_faults(
     parsed: Mapping[int, tuple[object, ...]], job: Job, colluders: frozenset[int] | None = None
 ) -> dict[int, Fault]:
-    """Return what each of those workers does in this job.
-
-    `colluders` are all who collude, if some are not among them.
-    """
+    """Return what each of those workers does. `colluders` are all who collude, if some are not among them."""
     colluders = colluders or frozenset(worker for worker, given in parsed.items() if Collude() in given)
     return {worker: _combined(given, _target(job, worker, colluders)) for worker, given in parsed.items()}
 

@@ -32,7 +32,6 @@ class _ShortRepr(reprlib.Repr):
 
 
 def shown(value: object) -> str:
-    """Return a number, or any other value, as short text for a message."""
     if isinstance(value, np.number):
         return str(value)
     if isinstance(value, int) and not isinstance(value, bool):
@@ -97,7 +96,6 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
-    """Import an optional dependency, or say which extra brings it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

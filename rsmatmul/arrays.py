@@ -1,5 +1,3 @@
-"""Name the types of arrays, and do the arithmetic of their shapes and slices."""
-
 from __future__ import annotations
 
 import itertools
@@ -29,7 +27,6 @@ def split_range(span: range, size: int) -> Iterable[range]:
 
 
 def spans(length: int, step: int) -> list[slice]:
-    """Split `range(length)` into slices of `step` positions."""
     step = max(step, 1)
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]
 

@@ -1,10 +1,9 @@
-"""Keep each worker's record over a cluster's jobs, as plain data."""
-
 from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Collection, Container, Iterable, Iterator, Mapping
 from dataclasses import astuple, dataclass, fields
+from operator import attrgetter
 from typing import Literal, TypeAlias, get_args
 
 from .display.table import MOST_ROWS, Table, Tabular
@@ -44,7 +43,7 @@ class Health(Tabular, Mapping[int, WorkerHealth]):
     def _table(self) -> Table:
         rows = [(worker, *astuple(record)) for worker, record in self.items()]
         if len(rows) > MOST_ROWS:  # The table's few rows should be those that an operator looks for.
-            rows.sort(key=lambda row: _trouble(self[row[0]]), reverse=True)
+            rows.sort(key=lambda row: attrgetter("wrong", "dead", "late")(self[row[0]]), reverse=True)
         header = ["worker", *(column.name for column in fields(WorkerHealth))]
         return Table(f"The tasks of {counted(len(self), 'worker')}", rows, header)
 
@@ -58,10 +57,6 @@ class Health(Tabular, Mapping[int, WorkerHealth]):
 def _named(workers: list[int]) -> str:
     noun = {0: "", 1: "worker "}.get(len(workers), "workers ")
     return noun + runs(workers)
-
-
-def _trouble(record: WorkerHealth) -> tuple[int, int, int]:
-    return record.wrong, record.dead, record.late
 
 
 class HealthLog:
@@ -96,7 +91,6 @@ class HealthLog:
         self._addresses.update(addresses)
 
     def snapshot(self, members: Iterable[int]) -> Health:
-        """Return the records of these workers, and of any other worker that was ever asked."""
         counts = self._counts.copy()
         workers = sorted({*members, *(worker for worker, _ in counts)})
         records = {}

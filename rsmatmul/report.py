@@ -1,5 +1,3 @@
-"""Say what happened in a call, as plain data."""
-
 from __future__ import annotations
 
 from collections import Counter
@@ -91,9 +89,7 @@ class Report(Tabular):
 
     def status(self, worker: int) -> Status:
         """Return whether the worker with this index was "used", "faulty" or "missing"."""
-        if worker in self.used:
-            return "used"
-        return "faulty" if worker in self.faulty else "missing"
+        return "used" if worker in self.used else "faulty" if worker in self.faulty else "missing"
 
     def to_dict(self) -> dict[str, Any]:
         """Return the report in JSON's own types, with the format's version number."""
@@ -109,17 +105,10 @@ class Report(Tabular):
         """Draw when each worker got its task and was heard, on new Matplotlib axes or on `ax`, and return them."""
         axes = timeline.new_axes(self.workers) if ax is None else ax
         statuses = dict.fromkeys(self.used, "used") | dict.fromkeys(self.faulty, "faulty")
-        spans = [
-            timeline.Span(
-                worker,
-                statuses.get(worker, "missing"),
-                self.dispatches.get(worker),
-                self.arrivals.get(worker),
-                self.shares.get(worker, 0),
-                self.accepted_at.get(worker, ()),
-            )
-            for worker in sorted(self.used + self.faulty + self.missing)
-        ]
+        spans = []
+        for x in sorted(self.used + self.faulty + self.missing):
+            times, results = (self.dispatches.get(x), self.arrivals.get(x)), self.shares.get(x, 0)
+            spans.append(timeline.Span(x, statuses.get(x, "missing"), *times, results, self.accepted_at.get(x, ())))
         total = self.times.get("total", max(self.arrivals.values(), default=0.0))
         timeline.draw(axes, spans, total, self._configuration())
         return axes

@@ -106,29 +106,8 @@ def matmul(
         >>> rs.matmul([[1, 2], [3, 4]], [[5, 6], [7, 8]]).tolist()
         [[19, 22], [43, 50]]
     """
-    options = Options(
-        modulus=modulus,
-        split=split,
-        workers=workers,
-        verify=verify,
-        faults=faults,
-        decoder=decoder,
-        timeout=timeout,
-        audit=audit,
-        retries=retries,
-        inject=inject,
-        scheme=scheme,
-        inner=inner,
-        secret=secret,
-        colluders=colluders,
-        precision=precision,
-        dtype=dtype,
-        nan_policy=nan_policy,
-        out=out,
-        memory=memory,
-        checkpoint=checkpoint,
-        progress=progress,
-    )
+    arguments = locals()
+    options = Options(**{name: arguments[name] for name in Options.__dataclass_fields__})
     return compute(Problem, a, b, lambda: options, transport_for(cluster, device), return_report)
 
 

@@ -28,8 +28,6 @@ class StoreKeywords(TypedDict, total=False):
 
 
 class RunKeywords(TypedDict, total=False):
-    """The keywords in this group decide how one product is run."""
-
     verify: bool
     faults: int | None
     decoder: str

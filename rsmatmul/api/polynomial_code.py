@@ -1,5 +1,3 @@
-"""The polynomial code, for people who bring their own transport."""
-
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -76,66 +74,15 @@ class PolynomialCode:
         if chosen is not None and len(chosen) != workers:
             raise ValueError(f"each worker needs one point, but there are {workers} workers and {len(chosen)} points")
         steps = whole_number("alpha", alpha, 0), whole_number("beta", m if beta is None else beta, 0)
-        self._scheme = PolynomialScheme(
-            m,
-            n,
-            workers,
-            whole_number("inner", inner, 1),
-            secrecy=Secrecy.checked(secret, colluders),
-            chosen_steps=None if steps[0] == 1 and beta is None else steps,
-            chosen_points=chosen,
-        )
+        inner, secrecy = whole_number("inner", inner, 1), Secrecy.checked(secret, colluders)
+        chosen_steps = None if steps[0] == 1 and beta is None else steps
+        self._scheme = PolynomialScheme(m, n, workers, inner, False, secrecy, chosen_steps, chosen)
         with floating.default_environment(subnormals=False):
-            self._points = self._scheme.points(self._field)
-
-    @property
-    def m(self) -> int:
-        """Return the number of row blocks of a."""
-        return self._scheme.m
-
-    @property
-    def n(self) -> int:
-        """Return the number of column blocks of b."""
-        return self._scheme.n
-
-    @property
-    def workers(self) -> int:
-        """Return the number of workers, N."""
-        return self._scheme.workers
-
-    @property
-    def modulus(self) -> int:
-        return self._field.p
-
-    @property
-    def points(self) -> tuple[int, ...]:
-        """Return each worker's evaluation point."""
-        return tuple(self._points.x.tolist())
-
-    @property
-    def secret(self) -> str | None:
-        """Return which operands are hidden: "a", "b", "both" or None."""
-        return self._scheme.secrecy.secret
-
-    @property
-    def colluders(self) -> int:
-        """Return how many workers together learn nothing of a secret, or 0 if there is none."""
-        return self._scheme.secrecy.colluders
-
-    @property
-    def threshold(self) -> int:
-        """Return the recovery threshold: any this many correct results give the product."""
-        return self._scheme.threshold
-
-    @property
-    def detects(self) -> int:
-        """Return the most wrong results that the code alone can detect."""
-        return self.workers - self.threshold
-
-    @property
-    def corrects(self) -> int:
-        """Return the most wrong results that the code alone can correct."""
-        return self.detects // 2
+            self.points: tuple[int, ...] = tuple(self._scheme.points(self._field).x.tolist())
+        self.m, self.n, self.workers, self.modulus = m, n, workers, self._field.p
+        self.threshold, self.secret, self.colluders = self._scheme.threshold, secrecy.secret, secrecy.colluders
+        #: The code alone detects, or corrects, at most so many wrong results.
+        self.detects, self.corrects = workers - self.threshold, (workers - self.threshold) // 2
 
     def __repr__(self) -> str:
         code = f"{self.m} x {self.n} mod {self.modulus}: any {self.threshold} of {self.workers}"
@@ -161,24 +108,18 @@ class PolynomialCode:
             [[3]]
         """
         with floating.default_environment(subnormals=False):
-            return self._encode(a, b)
-
-    def _encode(self, a: ArrayLike, b: ArrayLike) -> EncodedJob:
-        operands = as_operands(a, b)
-        if self.secret in ("a", "b") and Provenance(operands[0]).is_shared_by(operands[1]):
-            raise ValueError(
-                f"a and b share their storage, so secret={self.secret!r} would hide nothing; "
-                "make the code with secret='both'"
+            operands, secret = as_operands(a, b), self._scheme.secrecy.secret
+            if secret in ("a", "b") and Provenance(operands[0]).is_shared_by(operands[1]):
+                why = f"a and b share their storage, so secret={secret!r} would hide nothing"
+                raise ValueError(f"{why}; make the code with secret='both'")
+            left, right, shape = integer_matrices(*operands, self._field.p)
+            operation, lanes = MatrixProduct(left.shape, right.shape, self._scheme), Lanes([self._field.p])
+            encoders = (
+                Encoder(self._scheme, 0, lanes, partial(operation.left.reduce, self._field, left)),
+                Encoder(self._scheme, 1, lanes, partial(operation.right.reduce, self._field, right)),
             )
-        left, right, shape = integer_matrices(*operands, self.modulus)
-        operation = MatrixProduct(left.shape, right.shape, self._scheme)
-        lanes = Lanes([self._field.p])
-        encoders = (
-            Encoder(self._scheme, 0, lanes, partial(operation.left.reduce, self._field, left)),
-            Encoder(self._scheme, 1, lanes, partial(operation.right.reduce, self._field, right)),
-        )
-        for encoder in encoders:
-            _ = encoder.blocks  # The operands are read now, before they can change.
+            for encoder in encoders:
+                _ = encoder.blocks  # The operands are read now, before they can change.
         return EncodedJob(Job(self._scheme, operation, lanes, encoders), shape)
 
 
@@ -260,10 +201,7 @@ class EncodedJob:
         return {worker: field.subtract(*pair) for worker, pair in pairs.items()}
 
     def _copies(self, results: Mapping[int, object]) -> dict[int, Array]:
-        """Copy the results that are arrays.
-
-        Those of the usual form share one allocation, whose pages come far faster.
-        """
+        """Copy the results that are arrays. Those of the usual form share one allocation, which is far faster."""
         shape, dtype = self._job.result_shape, self._job.lanes.dtype
         storage = np.empty((len(results), *shape), dtype)
         copies = {}

@@ -72,21 +72,10 @@ class ReedSolomon:
         values = [whole_number("a point", point) for point in points]
         with floating.default_environment(subnormals=False):
             self._points = Points(prime_field(modulus), values)
-        self._k = whole_number("k", k, least=1)
-        if self._k > len(self._points):
+        self.points: tuple[int, ...] = tuple(self._points.x.tolist())
+        self.k, self.modulus = whole_number("k", k, least=1), self._points.field.p
+        if self.k > len(self._points):
             raise ValueError(f"k = {shown(k)} coefficients need at least as many points, not {len(self._points)}")
-
-    @property
-    def points(self) -> tuple[int, ...]:
-        return tuple(self._points.x.tolist())
-
-    @property
-    def k(self) -> int:
-        return self._k
-
-    @property
-    def modulus(self) -> int:
-        return self._points.field.p
 
     @property
     def generator_matrix(self) -> Array:

@@ -1,5 +1,3 @@
-"""The public face of an operand whose coded shares stay on the workers."""
-
 from __future__ import annotations
 
 import sys

@@ -31,7 +31,6 @@ class MatrixTriple(NamedTuple):
     c: Operand
 
     def tile(self, rows: slice, columns: slice) -> MatrixTriple:
-        """Return a rectangle of c, with its rows of a and its columns of b."""
         a, b = subarray(self.a, (rows, slice(None))), subarray(self.b, (slice(None), columns))
         return MatrixTriple(a, b, subarray(self.c, (rows, columns)))
 
@@ -65,7 +64,7 @@ class Equation:
         self.b = with_axis(right, 1) if right.ndim == 1 else right
         self.c = self.as_matrices(result)
         #: `matmul` would give this type.
-        self.natural_type = kind_of(left.form, right.form, modulus=self.modulus, precision=None, dtype=None).dtype
+        self.natural_type = kind_of(left.form, right.form, self.modulus).dtype
         self.field_class = left.field_class or right.field_class
         self.row_test, self.arithmetic = self._choose_row_test()
 

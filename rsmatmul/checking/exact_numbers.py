@@ -58,10 +58,7 @@ def for_field(field_class: Any, memory: int) -> RowTest:
 
 
 def _random_prime() -> int:
-    while True:
-        candidate = 2**61 + 2 * secrets.randbits(60) + 1
-        if is_prime(candidate):
-            return candidate
+    return next(filter(is_prime, iter(lambda: 2**61 + 2 * secrets.randbits(60) + 1, None)))
 
 
 def _least_factor_or_less(modulus: int) -> int:
@@ -76,9 +73,7 @@ def _columns_for(choices: int) -> int:
 
 class ExactRowTest(RowTest):
     def __init__(self, choices: int, thin_shape: Shape, dtype: np.dtype[Any], number_bytes: int) -> None:
-        self._choices = choices
-        self._thin_shape = thin_shape
-        self._dtype = dtype
+        self._choices, self._thin_shape, self._dtype = choices, thin_shape, dtype
         self.line_bytes = THIN_COPIES * math.prod(thin_shape) * number_bytes
 
     @abstractmethod

@@ -1,5 +1,3 @@
-"""Computing some entries of a product again, with errors that suit a caller of `check` or `repair`."""
-
 from __future__ import annotations
 
 from typing import Any

@@ -98,12 +98,8 @@ class _FloatLocalization(Localization):
 
     @lazy
     def _largest(self) -> float:
-        """Return the largest finite entry of c."""
-        pieces = (
-            magnitude(values)
-            for number in range(len(self.failing))
-            for *_, values in self._pieces(self.triple(number).c)
-        )
+        matrices = (self.triple(number).c for number in range(len(self.failing)))
+        pieces = (magnitude(values) for c in matrices for *_, values in self._pieces(c))
         return max(float(sizes.max(where=np.isfinite(sizes), initial=0)) for sizes in pieces)
 
     def _failing_columns(self, number: int, rows: Array) -> Array:

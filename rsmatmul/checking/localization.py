@@ -1,5 +1,3 @@
-"""Finding the rows and the columns in which c fails, in every matrix of a stack."""
-
 from __future__ import annotations
 
 import math

@@ -1,5 +1,3 @@
-"""Make the product from a c that is wrong in places."""
-
 from __future__ import annotations
 
 import math
@@ -44,9 +42,7 @@ def result_type(equation: Equation, dtype: Any, out: Any) -> np.dtype[Any]:
                 return asked
         if asked is not None and type_name(asked) != type_name(kept):
             names = type_name(kept), type_name(asked)
-            raise TypeError(
-                "the entries of c that are kept are {}, so the result must be that too, not {}".format(*names)
-            )
+            raise TypeError("the entries of c that are kept are {}, so the result must be too, not {}".format(*names))
         return np.dtype(kept if asked is None else asked)
     if asked is None:
         holds_more = own.kind == "O" or (own == np.uint64 and (equation.modulus or 0) <= 2**64)
@@ -68,11 +64,8 @@ def _patches(
     side = max(1, math.isqrt(equation.budget // 4 // ENTRY_BYTES))
     height = max(side, side * side // max(1, len(columns)))
     width = max(side, side * side // max(1, min(height, len(rows))))
-    keywords = {
-        "modulus": equation.modulus,
-        "dtype": None if equation.field_class else dtype,
-        "memory": equation.budget * 3 // 4,
-    }
+    own_type = None if equation.field_class else dtype
+    keywords = {"modulus": equation.modulus, "dtype": own_type, "memory": equation.budget * 3 // 4}
     for some_rows, some_columns in split_by_chunks(full_slices((len(rows), len(columns))), (height, width)):
         a, b, _ = triple.crossing(rows[some_rows], columns[some_columns])
         yield rows[some_rows], columns[some_columns], exact_product(a, b, **keywords)
@@ -84,9 +77,7 @@ class Repair:
     def __init__(self, equation: Equation, out: Any, dtype: np.dtype[Any], in_place: bool) -> None:
         if not hasattr(out, "__getitem__"):
             raise TypeError("out= must take slicing too, since the repaired product is checked again")
-        self._equation = equation
-        self._out = out
-        self._in_place = in_place
+        self._equation, self._out, self._in_place = equation, out, in_place
         inputs = [equation.a, equation.b] if in_place else [equation.a, equation.b, equation.c]
         self._output = Output(out, equation.shape, dtype, inputs)
         self._dtype = dtype if narrow_type(dtype) else self._output.dtype.newbyteorder("=")
@@ -111,7 +102,6 @@ class Repair:
         return localization
 
     def _check_again(self) -> None:
-        """Check the result, and compute whole rows again where it still fails."""
         equation = self._equation
         localization = localize(equation, self._result())
         left_over = localization.failing

@@ -79,7 +79,6 @@ class Screen(RowTest):
         return 3 * self._dtype.itemsize * math.prod(shape) + sum(shape) * self.line_bytes // 2
 
     def run(self, a: Operand, b: Operand, c: Operand, multiplier: ThinMultiplier) -> Screened:
-        """Screen one tile c, against its rows a and its columns b."""
         tolerance, weights = self.tolerance, _weights(a, b, multiplier)
         n, groups = len(weights), min(self._most_groups, -(-len(weights) // self._group_size))
         # Column j is in group j mod `groups`, so that a patch of errors is spread over them.
@@ -109,7 +108,8 @@ class Screen(RowTest):
         hidden = 1.03 * ((limits + fixed).max(axis=1) + own)
         hidden = np.where(np.isfinite(hidden) & (limit <= self._sharpness * (mean_size + hidden)), hidden, 0)
         largest = np.where(np.isfinite(largest), largest, 0)
-        underflow = tolerance.underflow + _scaled(tolerance.input_underflow, row_sums + column_sum)
+        sums = row_sums + column_sum if tolerance.input_underflow else np.zeros_like(row_sums)  # They may be infinite.
+        underflow = tolerance.underflow + tolerance.input_underflow * sums
         top += FLOAT64.smallest_subnormal * (row_sums + tolerance.terms)
         weighted = largest * weights.max()
         if weights.max() < 2.0**100:  # Then a square that underflows stands for less than 2^-400.
@@ -127,11 +127,6 @@ class Screen(RowTest):
         if of_value < 0.5:  # |P| is at most M, and also at most |c| plus the error.
             worst = np.minimum(worst, (of_magnitudes * top + of_value * largest) / (1 - of_value))
         return MARGIN * worst
-
-
-def _scaled(factor: float, values: Array) -> Array:
-    """Multiply, but let 0 times infinity be 0."""
-    return factor * values if factor else np.zeros_like(values)
 
 
 def _product_and_magnitudes(values: Array, thin: Array) -> tuple[Array, Array]:
@@ -195,9 +190,8 @@ def _weights(a: Operand, b: Operand, multiplier: ThinMultiplier) -> Array:
     for a_terms, b_terms in multiplier.term_spans(a, b):
         sample = subarray(a_terms, (slice(SAMPLE_ROWS), slice(None)))
         row_sums = multiplier.times(sample, np.ones(sample.shape[1]), of_magnitudes)
-        term_sizes = multiplier.times(
-            transposed(sample), 1 / np.where(row_sums > 2.0**-1000, row_sums, 1), of_magnitudes
-        )
+        scales = 1 / np.where(row_sums > 2.0**-1000, row_sums, 1)
+        term_sizes = multiplier.times(transposed(sample), scales, of_magnitudes)
         # A term that the sample lacks may be as large as any in other rows.
         term_sizes = np.where(term_sizes > 0, term_sizes / len(row_sums), 1 / len(term_sizes))
         sizes += multiplier.times(transposed(b_terms), term_sizes, of_magnitudes)

@@ -62,7 +62,6 @@ class ThinMultiplier:
         self._for_reading = budget - FIXED_BYTES - self._for_pieces - self.lines * row_test.line_bytes
 
     def term_spans(self, a: Operand, b: Operand) -> Iterator[tuple[Operand, Operand]]:
-        """Yield some columns of a with the same rows of b, until all terms are through."""
         for terms in spans(a.shape[1], self.lines):
             yield subarray(a, (slice(None), terms)), subarray(b, (terms, slice(None)))
 

@@ -87,7 +87,6 @@ class Tolerance:
 
 
 def _holds(result: FloatFormat, operand: Operand) -> bool:
-    """Tell whether every value of an operand's type is one of the result's."""
     if operand.narrow_type not in (None, BFLOAT16.name):  # These have at most 8 bits, and only e8m0 has a wide range.
         return "e8m0" not in str(operand.narrow_type)
     if operand.dtype.kind in "fc":

@@ -1,6 +1,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,22 +27,15 @@ class Sensitivity(NamedTuple):
         return np.asarray(np.fmin(self.rows[:, rows] + columns[:, None].astype(float), self.ceilings[:, rows]))
 
 
+@dataclass(eq=False, repr=False)
 class Verdict(Tabular):
     """A verdict is true if c is the product. Otherwise every wrong entry lies in one of `rows` and one of `columns`."""
 
-    def __init__(
-        self,
-        row_indices: Array,
-        column_indices: Array,
-        matrices: tuple[tuple[int, ...], ...] | None,
-        arithmetic: str,
-        scales: Sensitivity | None,
-    ) -> None:
-        self._row_indices = row_indices
-        self._column_indices = column_indices
-        self._matrices = matrices  # This is None unless c is a stack.
-        self._arithmetic = arithmetic
-        self._scales = scales
+    _row_indices: Array
+    _column_indices: Array
+    _matrices: tuple[tuple[int, ...], ...] | None  # This is None unless c is a stack.
+    _arithmetic: str
+    _scales: Sensitivity | None
 
     def __bool__(self) -> bool:
         return len(self._row_indices) == 0

@@ -1,5 +1,3 @@
-"""Start clusters on this machine: the one that the `--backend` flag names, and the demo's remote one."""
-
 from __future__ import annotations
 
 import logging
@@ -21,27 +19,15 @@ BACKENDS = ("threads", "processes", "mpi", "dask")
 
 @contextmanager
 def local_cluster(backend: str, workers: int, device: str = "cpu") -> Iterator[Any]:
-    """Give a `cluster=` with so many workers on this machine, for any back end but MPI."""
     if backend == "processes":
         with ProcessCluster(workers, device=device) as cluster:
             yield cluster
     elif backend == "dask":
         distributed = import_extra("distributed", "dask", "--backend dask")
-        settings = {
-            "host": "127.0.0.1",
-            "dashboard_address": None,
-            "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
-        }
-        with (
-            distributed.LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                memory_limit=0,
-                silence_logs=logging.CRITICAL,
-                **settings,
-            ) as pool,
-            distributed.Client(pool) as client,
-        ):
+        settings = {"host": "127.0.0.1", "threads_per_worker": 1, "memory_limit": 0, "silence_logs": logging.CRITICAL}
+        dashboard = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+        pool = distributed.LocalCluster(n_workers=workers, **settings, **dashboard)
+        with pool, distributed.Client(pool) as client:
             yield client
     else:
         yield None
@@ -68,7 +54,6 @@ def loopback_workers(
 
 
 def _address_in_log(process: subprocess.Popen[str]) -> str:
-    """Wait until a worker says where it listens."""
     line = "it said nothing"
     for line in process.stderr or ():
         if listening := re.search(r"listening on (\S+)", line):

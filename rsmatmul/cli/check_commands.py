@@ -23,9 +23,8 @@ WRONG_PRODUCT = 1
 
 
 def add_commands(commands: value_types.Commands) -> None:
-    parser = commands.add_parser(
-        "check", help="say whether C is A times B", epilog=f"The exit status is {WRONG_PRODUCT} if C is wrong."
-    )
+    status = f"The exit status is {WRONG_PRODUCT} if C is wrong."
+    parser = commands.add_parser("check", help="say whether C is A times B", epilog=status)
     parser.set_defaults(run=_check)
     parser.add_argument("--json", action="store_true", help="print JSON, with every wrong row and column")
     _add_shared_flags(parser)
@@ -47,12 +46,9 @@ def _add_shared_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--memory", type=value_types.memory, metavar="BYTES", help="the most to use, such as 2GB")
     parser.add_argument("--transpose-a", action="store_true", help="use the transpose of A")
     parser.add_argument("--transpose-b", action="store_true", help="use the transpose of B")
-    parser.add_argument(
-        "--computed-in",
-        choices=("float16", "float32", "float64", "complex64", "complex128"),
-        metavar="TYPE",
-        help="the type of float, such as float32, that a C in text was computed in (default: 64 bits)",
-    )
+    types = "float16", "float32", "float64", "complex64", "complex128"
+    meaning = "the type of float, such as float32, that a C in text was computed in (default: 64 bits)"
+    parser.add_argument("--computed-in", choices=types, metavar="TYPE", help=meaning)
     parser.add_argument("-q", "--quiet", action="store_true", help="do not print what was found")
     inputs.add_flags(parser)
 

@@ -1,5 +1,3 @@
-"""Take a command from its two files to its output, on one master."""
-
 from __future__ import annotations
 
 import argparse

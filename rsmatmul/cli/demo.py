@@ -76,16 +76,9 @@ _OTHER_DEMOS = {"spy": spy_demo.run, "unequal": unequal_demo.run, "decoder": dec
 
 def add_commands(commands: value_types.Commands) -> None:
     parser = commands.add_parser("demo", help="watch workers stall, lie, die and spy, or a decoder at work")
-    parser.add_argument(
-        "scenario", nargs="?", choices=[*_SCENARIOS, *_OTHER_DEMOS], default="mixed", help="default: %(default)s"
-    )
-    parser.add_argument(
-        "--plot",
-        nargs="?",
-        const="demo.png",
-        metavar="FILE",
-        help="draw the timeline and a map of outcomes, or what spies see; default: %(const)s",
-    )
+    scenarios, figure = [*_SCENARIOS, *_OTHER_DEMOS], "draw the timeline and a map of outcomes, or what spies see"
+    parser.add_argument("scenario", nargs="?", choices=scenarios, default="mixed", help="default: %(default)s")
+    parser.add_argument("--plot", nargs="?", const="demo.png", metavar="FILE", help=figure + "; default: %(const)s")
     parser.set_defaults(run=_run)
 
 
@@ -97,12 +90,7 @@ class _DemoProduct:
         self._cluster = cluster
 
     def run(self, **keywords: Any) -> tuple[int, Report]:
-        keywords = {
-            "modulus": _MODULUS,
-            "split": _SPLIT,
-            "workers": _WORKERS,
-            "cluster": self._cluster,
-        } | keywords
+        keywords = {"modulus": _MODULUS, "split": _SPLIT, "workers": _WORKERS, "cluster": self._cluster} | keywords
         result, report = matmul(self._a, self._b, return_report=True, **keywords)
         return int(np.count_nonzero(result != self._truth)), report
 
@@ -142,14 +130,8 @@ def _table(report: Report, labels: list[str]) -> Any:
     table = Table("worker", "does", "heard at", "verdict", "why", box=box.SIMPLE_HEAD)
     for worker, label in enumerate(labels):
         heard = f"{1e3 * report.arrivals[worker]:.1f} ms" if worker in report.arrivals else "-"
-        status = report.status(worker)
-        table.add_row(
-            str(worker),
-            label,
-            heard,
-            Text(status, _STYLES[status]),
-            printable(report.reasons.get(worker, "")),
-        )
+        status, why = report.status(worker), printable(report.reasons.get(worker, ""))
+        table.add_row(str(worker), label, heard, Text(status, _STYLES[status]), why)
     return table
 
 
@@ -177,13 +159,8 @@ def _run_with_injection(scenario: _Scenario) -> tuple[int, Report, dict[str, str
         product = _DemoProduct(_SIZE, cluster)
         product.run(audit=True)  # The times below then leave out what happens only once.
         # A death takes a moment to be noticed, so that scenario hears everyone out.
-        wrong, report = product.run(
-            inject=inject,
-            verify=scenario.verify,
-            retries=scenario.retries,
-            audit=scenario.processes,
-            progress=_show_event,
-        )
+        rule = {"verify": scenario.verify, "retries": scenario.retries, "audit": scenario.processes}
+        wrong, report = product.run(inject=inject, progress=_show_event, **rule)
         plain = {worker: misbehaviour for worker, misbehaviour in inject.items() if worker < _NEEDED}
         rows = {"Unprotected": product.describe(inject=plain, scheme="uncoded", verify=False, timeout=_TIMEOUT_SECONDS)}
         if any(isinstance(misbehaviour, Hang) for misbehaviour in plain.values()):
@@ -228,10 +205,8 @@ def _run_scenario(scenario: _Scenario, plot: str | None) -> int:
 
     console = Console(markup=False, highlight=False, emoji=False)
     labels = [_label(scenario.inject.get(worker)) for worker in range(_WORKERS)]
-    console.print(
-        f"A {_SIZE} x {_SIZE} product mod {_MODULUS}: any {_NEEDED} correct results of {_WORKERS} give it.",
-        style="bold",
-    )
+    title = f"A {_SIZE} x {_SIZE} product mod {_MODULUS}: any {_NEEDED} correct results of {_WORKERS} give it."
+    console.print(title, style="bold")
     console.print(f"{scenario.description}\n")
     wrong, report, rows = _run_on_remote_workers(scenario) if scenario.remote else _run_with_injection(scenario)
     console.print(_table(report, labels))

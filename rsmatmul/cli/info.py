@@ -1,5 +1,3 @@
-"""`rsmatmul info` shows what this installation runs on."""
-
 from __future__ import annotations
 
 import argparse
@@ -14,16 +12,8 @@ from ..runtime import blas_threads, installation, memory, threads
 from . import value_types
 from .launch import find_mpiexec
 
-_EXTRAS = {
-    "cuda": "cupy",
-    "mpi": "mpi4py",
-    "dask": "distributed",
-    "galois": "galois",
-    "plot": "matplotlib",
-    "remote": "grpc_health",
-    "sparse": "scipy",
-    "zarr": "zarr",
-}
+_EXTRAS = {"cuda": "cupy", "mpi": "mpi4py", "dask": "distributed", "galois": "galois", "plot": "matplotlib"}
+_EXTRAS |= {"remote": "grpc_health", "sparse": "scipy", "torch": "torch", "zarr": "zarr"}
 
 
 def add_commands(commands: value_types.Commands) -> None:

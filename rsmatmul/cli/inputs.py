@@ -1,5 +1,3 @@
-"""The flags that say how to read text files, and the reading of a command's files."""
-
 from __future__ import annotations
 
 import argparse

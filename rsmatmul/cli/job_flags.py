@@ -1,5 +1,3 @@
-"""The flags that stand for keywords of `matmul` and `convolve`."""
-
 from __future__ import annotations
 
 import argparse
@@ -38,11 +36,9 @@ def _adversary(text: str) -> object | None:
 
 
 def adversary_named(text: str) -> object:
-    """Parse a kind of misbehaviour, such as bitflip, delay=0.5 or spy=FOLDER."""
     if (found := _adversary(text)) is None:
-        raise argparse.ArgumentTypeError(
-            f"expected one of {', '.join(_ADVERSARIES)}, as in delay=0.5 or spy=FOLDER; got {text!r}"
-        )
+        kinds = ", ".join(_ADVERSARIES)
+        raise argparse.ArgumentTypeError(f"expected one of {kinds}, as in delay=0.5 or spy=FOLDER; got {text!r}")
     return found
 
 
@@ -56,73 +52,48 @@ def _injection(text: str) -> tuple[list[int], object]:
     return [int(worker) for worker in parts[1].split(",")], found
 
 
-def _hosts(text: str) -> list[str]:
-    return text.replace(",", " ").split()
-
-
 def add_secrecy_flags(parser: argparse._ActionsContainer) -> None:
-    parser.add_argument("--secret", choices=SECRETS, help="hide these operands from the workers")
-    parser.add_argument(
-        "--colluders", type=value_types.count, metavar="T", help="how many workers may pool what they see; default: 1"
-    )
+    add = parser.add_argument
+    add("--secret", choices=SECRETS, help="hide these operands from the workers")
+    add("--colluders", type=value_types.count, metavar="T", help="how many workers may pool what they see; default: 1")
 
 
 def add_device_flag(parser: argparse._ActionsContainer) -> None:
-    parser.add_argument(
-        "--device",
-        type=value_types.device,
-        default="cpu",
-        help="of the workers: cpu (default), cuda or cuda:N",
-    )
+    meaning = "of the workers: cpu (default), cuda or cuda:N"
+    parser.add_argument("--device", type=value_types.device, default="cpu", help=meaning)
 
 
 def add_flags(parser: argparse.ArgumentParser, is_product: bool) -> None:
     parser.set_defaults(inner=1, checkpoint=None, masters=1)
     group = parser.add_argument_group("the job")
-    group.add_argument("--modulus", type=value_types.modulus, metavar="P", help="work mod P, such as 65537 or 2^61-1")
-    group.add_argument("--precision", type=value_types.count, metavar="BITS", help="keep so many bits of floats")
-    group.add_argument("--dtype", choices=DTYPES, metavar="TYPE", help="of the result, such as float64 or int32")
-    group.add_argument("--split", type=value_types.split, metavar="MxN", help="default: fitted to the workers")
+    add = group.add_argument
+    add("--modulus", type=value_types.modulus, metavar="P", help="work mod P, such as 65537 or 2^61-1")
+    add("--precision", type=value_types.count, metavar="BITS", help="keep so many bits of floats")
+    add("--dtype", choices=DTYPES, metavar="TYPE", help="of the result, such as float64 or int32")
+    add("--split", type=value_types.split, metavar="MxN", help="default: fitted to the workers")
     if is_product:
-        group.add_argument("--inner", type=value_types.count, metavar="K", help="split the inner dimension too")
-        group.add_argument("--checkpoint", metavar="FILE", help="after a kill, the same command goes on from this")
-        group.add_argument(
-            "--masters", type=value_types.count, metavar="K", help="MPI ranks that each hold some rows of the files"
-        )
+        add("--inner", type=value_types.count, metavar="K", help="split the inner dimension too")
+        add("--checkpoint", metavar="FILE", help="after a kill, the same command goes on from this")
+        add("--masters", type=value_types.count, metavar="K", help="MPI ranks that each hold some rows of the files")
     add_secrecy_flags(group)
-    group.add_argument("--memory", type=value_types.memory, metavar="BYTES", help="work in tiles within, say, 2GB")
-    group.add_argument(
-        "--nan-policy", choices=("raise", "propagate"), default="raise", help="for NaN and infinities; default: raise"
-    )
-    group.add_argument("--retries", type=int, default=0, metavar="R", help="how often a share may go to another worker")
-    group.add_argument(
-        "--workers", type=value_types.count, metavar="N", help="default: the hosts, or the threshold + 2"
-    )
-    group.add_argument("--backend", choices=BACKENDS, default="threads", help="default: %(default)s")
+    add("--memory", type=value_types.memory, metavar="BYTES", help="work in tiles within, say, 2GB")
+    add("--nan-policy", choices=("raise", "propagate"), default="raise", help="for NaN and infinities; default: raise")
+    add("--retries", type=int, default=0, metavar="R", help="how often a share may go to another worker")
+    add("--workers", type=value_types.count, metavar="N", help="default: the hosts, or the threshold + 2")
+    add("--backend", choices=BACKENDS, default="threads", help="default: %(default)s")
     add_device_flag(group)
-    group.add_argument(
-        "--hosts",
-        type=_hosts,
-        action="extend",
-        metavar="[NAME@]HOST:PORT,...",
-        help="use these remote workers, with --key",
-    )
-    group.add_argument("--key", metavar="FILE", help="the master's key, from `rsmatmul keys`")
-    group.add_argument("--scheme", choices=SCHEMES, default="polynomial", help="default: %(default)s")
-    group.add_argument("--no-verify", dest="verify", action="store_false", help="rely on the code alone")
-    group.add_argument("--faults", type=int, metavar="E", help="wait until threshold + E results agree")
-    group.add_argument("--decoder", choices=DECODERS, default="gao", help="default: %(default)s")
-    group.add_argument("--timeout", type=value_types.seconds, metavar="SECONDS", help="give up on workers after this")
-    group.add_argument("--audit", action="store_true", help="hear every worker, so that every liar is named")
-    group.add_argument(
-        "--inject",
-        type=_injection,
-        action="append",
-        default=[],
-        metavar="WORKERS:KIND",
-        help="make workers misbehave, as in 0:bitflip, 1,2:collude or 3:delay=0.5; "
-        "also hang, crash, garbage, malformed, spy=FOLDER",
-    )
+    hosts, form = re.compile(r"[^,\s]+").findall, "[NAME@]HOST:PORT,..."
+    add("--hosts", type=hosts, action="extend", metavar=form, help="use these remote workers, with --key")
+    add("--key", metavar="FILE", help="the master's key, from `rsmatmul keys`")
+    add("--scheme", choices=SCHEMES, default="polynomial", help="default: %(default)s")
+    add("--no-verify", dest="verify", action="store_false", help="rely on the code alone")
+    add("--faults", type=int, metavar="E", help="wait until threshold + E results agree")
+    add("--decoder", choices=DECODERS, default="gao", help="default: %(default)s")
+    add("--timeout", type=value_types.seconds, metavar="SECONDS", help="give up on workers after this")
+    add("--audit", action="store_true", help="hear every worker, so that every liar is named")
+    kinds = "as in 0:bitflip, 1,2:collude or 3:delay=0.5; also hang, crash, garbage, malformed, spy=FOLDER"
+    meaning = f"make workers misbehave, {kinds}"
+    add("--inject", type=_injection, action="append", default=[], metavar="WORKERS:KIND", help=meaning)
 
 
 def keywords(options: argparse.Namespace) -> dict[str, Any]:

@@ -36,22 +36,14 @@ def add_commands(commands: value_types.Commands) -> None:
         "listed here go to mpiexec. The script is the first word that ends in .py, or what follows --.",
         allow_abbrev=False,
     )
-    parser.add_argument(
-        "-n", "-np", dest="ranks", metavar="RANKS", type=value_types.count, required=True, help="masters + workers"
-    )
-    parser.add_argument("--mpiexec", metavar="PATH", help="default: the one beside this Python, else on PATH")
-    parser.add_argument(
-        "--grace",
-        type=value_types.seconds,
-        default=GRACE,
-        metavar="SECONDS",
-        help="how long other ranks may outlive the masters (default: %(default)g)",
-    )
+    add, wait = parser.add_argument, "how long other ranks may outlive the masters (default: %(default)g)"
+    add("-n", "-np", dest="ranks", metavar="RANKS", type=value_types.count, required=True, help="masters + workers")
+    add("--mpiexec", metavar="PATH", help="default: the one beside this Python, else on PATH")
+    add("--grace", type=value_types.seconds, default=GRACE, metavar="SECONDS", help=wait)
     parser.set_defaults(run=_run)
 
 
 def split_script(words: list[str]) -> tuple[list[str], list[str]]:
-    """Split the words into our flags and mpiexec's, and the script with its own arguments."""
     for index, word in enumerate(words):
         if word == "--" or word.endswith(".py"):
             return words[:index], words[index + (word == "--") :]
@@ -102,11 +94,7 @@ def default_flags(mpiexec: str, given: Sequence[str]) -> list[str]:
 
 
 def launch(
-    ranks: int,
-    script: Sequence[str],
-    flags: Sequence[str] = (),
-    mpiexec: str | None = None,
-    grace: float = GRACE,
+    ranks: int, script: Sequence[str], flags: Sequence[str] = (), mpiexec: str | None = None, grace: float = GRACE
 ) -> int:
     """Run the job. Its status is that of the first master that failed, or 0."""
     if not hasattr(os, "mkfifo"):
@@ -142,8 +130,6 @@ def _named_pipe() -> Iterator[IO[bytes]]:
 
 
 class _Relay:
-    """A relay copies the job's output to ours, and collects the notices in it and in the named pipe."""
-
     def __init__(self, pipe: IO[bytes], job: subprocess.Popen[bytes]) -> None:
         self.notices: list[notices.Notice] = []
         # The default selector is unreliable with named pipes on macOS.
@@ -154,7 +140,6 @@ class _Relay:
                 self._selector.register(source, selectors.EVENT_READ, (notice_filter, target))
 
     def step(self, seconds: float) -> bool:
-        """Pass on what arrives within this time, and say whether anything did."""
         ready = self._selector.select(seconds)
         for source, _ in ready:
             notice_filter, target = source.data
@@ -179,7 +164,6 @@ def _write(target: Any, output: bytes) -> None:
 
 
 def _wait(job: subprocess.Popen[bytes], relay: _Relay, grace: float) -> None:
-    """Wait until mpiexec ends, or for `grace` seconds after the masters have."""
     deadline = math.inf
     while job.poll() is None and time.monotonic() < deadline:
         relay.step(0.02)

@@ -58,11 +58,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except OSError as error:
         say(f"rsmatmul: {error.filename}: {error.strerror}" if error.filename else f"rsmatmul: {error}")
         return BAD_INPUT
-    except FileError as error:
-        say(f"rsmatmul: {error}")
-        return BAD_INPUT
     except (ValueError, TypeError, OverflowError, FloatingPointError, ImportError, MemoryError) as error:
-        say(f"rsmatmul: {in_flags(str(error), vars(options)) or 'out of memory'}")
+        message = str(error) if isinstance(error, FileError) else in_flags(str(error), vars(options))
+        say(f"rsmatmul: {message or 'out of memory'}")
         return BAD_INPUT
     except KeyboardInterrupt:
         say("rsmatmul: interrupted")

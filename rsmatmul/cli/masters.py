@@ -86,7 +86,6 @@ class _Master:
         return in_session(transport_for(self._cluster), work)
 
     def first(self, step: Callable[[], T]) -> T:
-        """Run a step on master 0 alone, and return its outcome on all."""
         outcomes: list[Any] = self.each(step if self.rank == 0 else lambda: None)
         outcome: T = outcomes[0]
         return outcome

@@ -1,5 +1,3 @@
-"""Word the command's messages, and print them on standard error."""
-
 from __future__ import annotations
 
 import re

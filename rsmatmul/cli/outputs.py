@@ -116,7 +116,6 @@ def _copy_mode(target: Path | None, draft: Path) -> None:
 
 
 def publish(draft: Path, path: str | None) -> None:
-    """Make a finished draft the output."""
     target = _target(path)
     if target is not None and format_of(path) == ".npy":
         NpyFile(draft).flush()

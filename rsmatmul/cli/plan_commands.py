@@ -3,6 +3,7 @@ from __future__ import annotations
 import argparse
 import json
 import math
+from collections.abc import Callable
 from fractions import Fraction
 
 from ..codes.schemes import SCHEMES
@@ -13,18 +14,11 @@ from . import inputs, plots, value_types
 from .job_flags import DTYPES, add_device_flag, add_secrecy_flags
 
 
-def _add_model_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--bandwidth",
-        type=value_types.size,
-        default=model.BANDWIDTH,
-        metavar="BYTES",
-        help="each link's, a second (default: 1.25GB)",
-    )
-    parser.add_argument(
-        "--tail", type=float, default=model.TAIL, help="mean delay over nominal time (default: %(default)s)"
-    )
-    parser.add_argument("--speeds", type=_speeds, metavar="S,...", help="one for each worker, such as 1,1/2,0.25")
+def _add_model_flags(add: Callable[..., object]) -> None:
+    meaning = "each link's, a second (default: 1.25GB)"
+    add("--bandwidth", type=value_types.size, default=model.BANDWIDTH, metavar="BYTES", help=meaning)
+    add("--tail", type=float, default=model.TAIL, help="mean delay over nominal time (default: %(default)s)")
+    add("--speeds", type=_speeds, metavar="S,...", help="one for each worker, such as 1,1/2,0.25")
 
 
 def _speeds(text: str) -> list[float]:
@@ -37,56 +31,44 @@ def _speeds(text: str) -> list[float]:
 def add_commands(commands: value_types.Commands) -> None:
     parser = commands.add_parser("plan", help="choose a split, and see whether coding pays")
     parser.set_defaults(run=_plan)
-    _add_model_flags(parser)
-    parser.add_argument("a_shape", type=value_types.dimensions, metavar="A_SHAPE", help="such as 4000x4000")
-    parser.add_argument("b_shape", type=value_types.dimensions, metavar="B_SHAPE", help="likewise")
-    parser.add_argument("--workers", type=value_types.count, metavar="N", required=True)
-    parser.add_argument(
-        "--masters", type=value_types.count, metavar="K", default=1, help="that hold the operands in parts"
-    )
-    parser.add_argument("--stragglers", type=int, metavar="S", help="to survive (default: a sixth of the workers)")
-    parser.add_argument("--liars", type=int, metavar="L", help="likewise")
-    parser.add_argument("--memory", type=value_types.size, metavar="BYTES", help="on each worker, such as 500MB")
-    parser.add_argument("--modulus", type=value_types.modulus, metavar="P", help="default: 64-bit results")
-    parser.add_argument("--dtype", choices=DTYPES, metavar="TYPE", help="of the operands, such as float64 or int8")
-    parser.add_argument("--stored", action="store_true", help="the workers have their shares of A already")
-    parser.add_argument("--remote", action="store_true", help="the workers are remote ones")
+    _add_model_flags(add := parser.add_argument)
+    add("a_shape", type=value_types.dimensions, metavar="A_SHAPE", help="such as 4000x4000")
+    add("b_shape", type=value_types.dimensions, metavar="B_SHAPE", help="likewise")
+    add("--workers", type=value_types.count, metavar="N", required=True)
+    add("--masters", type=value_types.count, metavar="K", default=1, help="that hold the operands in parts")
+    add("--stragglers", type=int, metavar="S", help="to survive (default: a sixth of the workers)")
+    add("--liars", type=int, metavar="L", help="likewise")
+    add("--memory", type=value_types.size, metavar="BYTES", help="on each worker, such as 500MB")
+    add("--modulus", type=value_types.modulus, metavar="P", help="default: 64-bit results")
+    add("--dtype", choices=DTYPES, metavar="TYPE", help="of the operands, such as float64 or int8")
+    add("--stored", action="store_true", help="the workers have their shares of A already")
+    add("--remote", action="store_true", help="the workers are remote ones")
     add_device_flag(parser)
     add_secrecy_flags(parser)
-    parser.add_argument("--no-verify", dest="verify", action="store_false", help="rely on the code alone")
-    parser.add_argument("--rate", type=float, metavar="R", help="a worker's multiply-adds a second")
-    parser.add_argument("--slowdown", type=float, default=2.0, help="of a straggler (default: %(default)s)")
-    parser.add_argument("--json", action="store_true", help="print JSON")
+    add("--no-verify", dest="verify", action="store_false", help="rely on the code alone")
+    add("--rate", type=float, metavar="R", help="a worker's multiply-adds a second")
+    add("--slowdown", type=float, default=2.0, help="of a straggler (default: %(default)s)")
+    add("--json", action="store_true", help="print JSON")
 
     parser = commands.add_parser("simulate", help="compare the schemes' latencies by simulation")
     parser.set_defaults(run=_simulate)
-    _add_model_flags(parser)
-    parser.add_argument("--split", type=value_types.split, default=(4, 4), metavar="MxN", help="default: 4x4")
-    parser.add_argument("--workers", type=value_types.count, default=36, metavar="N", help="default: %(default)s")
-    parser.add_argument("--scheme", choices=SCHEMES, action="append", help="may be repeated (default: all that fit)")
-    parser.add_argument(
-        "--shift",
-        type=value_types.seconds,
-        default=1.0,
-        metavar="SECONDS",
-        help="a worker's nominal time (default: 1)",
+    _add_model_flags(add := parser.add_argument)
+    add("--split", type=value_types.split, default=(4, 4), metavar="MxN", help="default: 4x4")
+    add("--workers", type=value_types.count, default=36, metavar="N", help="default: %(default)s")
+    add("--scheme", choices=SCHEMES, action="append", help="may be repeated (default: all that fit)")
+    add(
+        "--shift", type=value_types.seconds, default=1.0, metavar="SECONDS", help="a worker's nominal time (default: 1)"
     )
-    parser.add_argument("--times", metavar="FILE", help="measured worker times to draw from instead")
+    add("--times", metavar="FILE", help="measured worker times to draw from instead")
     inputs.add_flags(parser)
-    parser.add_argument("--share-bytes", type=value_types.size, default=0, metavar="BYTES", help="sent to each worker")
-    parser.add_argument("--result-bytes", type=value_types.size, default=0, metavar="BYTES", help="sent back by each")
-    parser.add_argument(
-        "--decode-seconds",
-        type=value_types.seconds,
-        default=0,
-        metavar="SECONDS",
-        help="the master's time to decode",
-    )
-    parser.add_argument("--deadline", type=value_types.seconds, metavar="SECONDS", help="show the chance of missing it")
-    parser.add_argument("--trials", type=value_types.count, default=10_000, help="default: %(default)s")
-    parser.add_argument("--seed", type=int, default=0, help="default: %(default)s")
-    parser.add_argument("--plot", metavar="FILE", help="draw the latency CCDFs")
-    parser.add_argument("--plot-thresholds", metavar="FILE", help="draw threshold against workers, for m = n = 10")
+    add("--share-bytes", type=value_types.size, default=0, metavar="BYTES", help="sent to each worker")
+    add("--result-bytes", type=value_types.size, default=0, metavar="BYTES", help="sent back by each")
+    add("--decode-seconds", type=value_types.seconds, default=0, metavar="SECONDS", help="the master's time to decode")
+    add("--deadline", type=value_types.seconds, metavar="SECONDS", help="show the chance of missing it")
+    add("--trials", type=value_types.count, default=10_000, help="default: %(default)s")
+    add("--seed", type=int, default=0, help="default: %(default)s")
+    add("--plot", metavar="FILE", help="draw the latency CCDFs")
+    add("--plot-thresholds", metavar="FILE", help="draw threshold against workers, for m = n = 10")
 
 
 def _plan(options: argparse.Namespace) -> int:

@@ -17,12 +17,7 @@ from ..report import Report
 from .files.atomic import check_writable, replacing
 
 _FORMATS = (".png", ".svg", ".pdf")
-_OUTCOMES = {
-    "exact": BLUE,
-    "too few results": GREY,
-    "corruption detected": ORANGE,
-    "wrong product": "#000000",
-}
+_OUTCOMES = {"exact": BLUE, "too few results": GREY, "corruption detected": ORANGE, "wrong product": "#000000"}
 
 
 def check(path: str | None) -> None:
@@ -47,17 +42,9 @@ def latencies(path: str, samples: Mapping[str, Array], title: str) -> None:
         axes = figure.subplots()
         for index, (name, sample) in enumerate(samples.items()):
             ordered = np.sort(sample)
-            axes.step(
-                ordered,
-                1 - np.arange(len(ordered)) / len(ordered),
-                label=name,
-                linestyle="--" if index > 4 else "-",
-            )
+            axes.step(ordered, 1 - np.arange(len(ordered)) / len(ordered), "--" if index > 4 else "-", label=name)
         axes.set(
-            xlabel="latency t, seconds",
-            ylabel="fraction of runs that take t or longer",
-            yscale="log",
-            title=title,
+            xlabel="latency t, seconds", ylabel="fraction of runs that take t or longer", yscale="log", title=title
         )
         axes.grid(alpha=0.3)
         axes.legend()
@@ -84,13 +71,8 @@ def demo(path: str, report: Report, labels: Sequence[str], maps: Mapping[str, Ma
             for (silent, liars), outcome in outcomes.items():
                 axes.bar(silent, 0.92, 0.92, liars - 0.46, color=_OUTCOMES[outcome])
             ticks = range(report.workers + 1)
-            axes.set(
-                xlabel="workers that never answer",
-                ylabel="colluding liars",
-                title=title,
-                xticks=ticks,
-                yticks=ticks,
-            )
+            axes.set(xlabel="workers that never answer", ylabel="colluding liars", title=title)
+            axes.set(xticks=ticks, yticks=ticks)
         legend(figure, _OUTCOMES, loc="outside lower right", ncols=4)
 
 

@@ -1,5 +1,3 @@
-"""The flags of `rsmatmul multiply` and `rsmatmul convolve`, and where they run."""
-
 from __future__ import annotations
 
 import argparse
@@ -20,17 +18,14 @@ from .rank import launcher_rank
 
 
 def add_commands(commands: value_types.Commands) -> None:
-    for name, summary in (
-        ("multiply", "the product of two matrix files"),
-        ("convolve", "the convolution of two vectors"),
-    ):
+    summaries = {"multiply": "the product of two matrix files", "convolve": "the convolution of two vectors"}
+    for name, summary in summaries.items():
         parser = commands.add_parser(name, help=summary, description=f"Compute {summary}, exactly.")
         parser.set_defaults(run=_run, convolve=name == "convolve", transpose_a=False, transpose_b=False)
         parser.add_argument("a", metavar="A", help=".npy, Zarr, .npz[:NAME], .mtx or text; - for standard input")
         parser.add_argument("b", metavar="B", help="likewise")
-        parser.add_argument(
-            "-o", "--output", metavar="C", help=".npy, .zarr, .npz, .mtx, .csv, .tsv or .txt (default: print CSV)"
-        )
+        formats = ".npy, .zarr, .npz, .mtx, .csv, .tsv or .txt (default: print CSV)"
+        parser.add_argument("-o", "--output", metavar="C", help=formats)
         parser.add_argument("--report", metavar="FILE", help="write the report as JSON, even if decoding fails")
         parser.add_argument("-q", "--quiet", action="store_true", help="no progress and no report")
         if name == "multiply":

@@ -1,5 +1,3 @@
-"""`rsmatmul keys` and `rsmatmul worker`, which set up remote workers."""
-
 from __future__ import annotations
 
 import argparse
@@ -24,35 +22,22 @@ _POLL_SECONDS = 0.1
 
 
 def add_commands(commands: value_types.Commands) -> None:
-    parser = commands.add_parser(
-        "keys",
-        help="make the keys of a master and its remote workers",
-        description="Write authority.pem, master.pem and a HOST.pem for each host. Keys that are there are kept.",
-    )
+    what = "Write authority.pem, master.pem and a HOST.pem for each host. Keys that are there are kept."
+    parser = commands.add_parser("keys", help="make the keys of a master and its remote workers", description=what)
     parser.add_argument("folder", metavar="FOLDER", type=Path)
     parser.add_argument("hosts", metavar="HOST", nargs="*", help="a DNS name or IP address, as the master will use it")
     parser.add_argument("--days", type=value_types.count, default=730, help="how long new keys last; default: 730")
     parser.set_defaults(run=_make_keys)
 
-    parser = commands.add_parser(
-        "worker", help="multiply for masters on other machines", description="Serve masters until SIGTERM or Ctrl-C."
-    )
-    parser.add_argument("--key", required=True, metavar="FILE", help="this host's key, from `rsmatmul keys`")
-    parser.add_argument(
-        "--listen", default=str(DEFAULT_PORT), metavar="[HOST:]PORT", help="default: %(default)s, on every address"
-    )
-    parser.add_argument(
-        "--memory", type=value_types.memory, metavar="BYTES", help="for tasks and stored shares; default: half the free"
-    )
+    what = "Serve masters until SIGTERM or Ctrl-C."
+    parser = commands.add_parser("worker", help="multiply for masters on other machines", description=what)
+    add, kinds = parser.add_argument, "bitflip, garbage, malformed, collude, hang, crash, delay=SECONDS or spy=FOLDER"
+    add("--key", required=True, metavar="FILE", help="this host's key, from `rsmatmul keys`")
+    add("--listen", default=str(DEFAULT_PORT), metavar="[HOST:]PORT", help="default: %(default)s, on every address")
+    add("--memory", type=value_types.memory, metavar="BYTES", help="for tasks and shares; default: half the free")
     job_flags.add_device_flag(parser)
-    parser.add_argument(
-        "--inject",
-        type=job_flags.adversary_named,
-        action="append",
-        default=[],
-        metavar="KIND",
-        help="misbehave in every task: bitflip, garbage, malformed, collude, hang, crash, delay=SECONDS or spy=FOLDER",
-    )
+    meaning = f"misbehave in every task: {kinds}"
+    add("--inject", type=job_flags.adversary_named, action="append", default=[], metavar="KIND", help=meaning)
     parser.set_defaults(run=_serve)
 
 

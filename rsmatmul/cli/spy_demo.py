@@ -5,7 +5,7 @@ from __future__ import annotations
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -50,21 +50,11 @@ def _draw_padlock() -> Array:
 
 
 def _multiply(picture: Array, secret: str | None, colluders: int | None) -> _SpiedProduct:
-    """Multiply the picture by a random matrix, on workers of which three spy and one lies."""
     b = np.random.default_rng(0).integers(0, _MODULUS, (_SIDE, _SIDE))
     with tempfile.TemporaryDirectory(prefix="rsmatmul-") as folder:
-        product, report = matmul(
-            picture,
-            b,
-            modulus=_MODULUS,
-            split=_SPLIT,
-            workers=_WORKERS,
-            secret=secret,
-            colluders=colluders,
-            inject={_LIAR: Garbage(), **dict.fromkeys(_SPIES, Spy(folder))},
-            audit=True,
-            return_report=True,
-        )
+        job: dict[str, Any] = {"modulus": _MODULUS, "split": _SPLIT, "workers": _WORKERS, "audit": True}
+        job["inject"] = {_LIAR: Garbage(), **dict.fromkeys(_SPIES, Spy(folder))}
+        product, report = matmul(picture, b, secret=secret, colluders=colluders, return_report=True, **job)
         shares = np.array([_saved_share(Path(folder), worker) for worker in _SPIES], np.int64)
     scheme = make_scheme("polynomial", _SPLIT, _WORKERS, secrecy=Secrecy.checked(secret, colluders))
     a_weights, _ = weights(scheme, Field(_MODULUS))
@@ -80,7 +70,6 @@ def _saved_share(folder: Path, worker: int) -> Array:
 
 
 def _best_guess(product: _SpiedProduct, spies: int) -> Array:
-    """Return what the first spies can make of their shares together."""
     shares, halves, masks = product.shares[:spies], product.weights[:spies, :2], product.weights[:spies, 2:]
     unmasking = null_space(Field(_MODULUS), masks.T)
     if not len(unmasking):  # No combination cancels the masks, so the spies can only look at their shares.

@@ -34,9 +34,8 @@ def run(plot: str | None) -> int:
             wrong += int(np.count_nonzero(product != a @ b))
             results = ", ".join(map(str, report.shares.values()))
             print(f"  {name:<28}{report.times['total']:.2f} s; results by worker: {results}")
-    print(
-        f"\nCompared with NumPy's own integer product, {f'{wrong:,} entries are WRONG' if wrong else 'all are exact'}."
-    )
+    verdict = f"{wrong:,} entries are WRONG" if wrong else "all are exact"
+    print(f"\nCompared with NumPy's own integer product, {verdict}.")
     if plot:
         plots.timeline(plot, report)
     return int(wrong > 0)

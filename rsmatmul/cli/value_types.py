@@ -25,7 +25,6 @@ def seconds(text: str) -> float:
 
 
 def dimensions(text: str) -> tuple[int, ...]:
-    """Parse sizes such as 4000x4000, or a single length."""
     if not re.fullmatch("[0-9]+([xX,][0-9]+)?", text):
         raise argparse.ArgumentTypeError(f"expected sizes such as 4x4, not {text!r}")
     return tuple(map(int, re.findall("[0-9]+", text)))
@@ -39,7 +38,6 @@ def split(text: str) -> tuple[int, ...]:
 
 
 def modulus(text: str) -> int:
-    """Parse a modulus such as 65537 or 2^61-1."""
     power = re.fullmatch(r"([0-9]{1,6})(?:\^|\*\*)([0-9]{1,5})([-+][0-9]+)?", text)
     if len(text) > MAX_DIGITS or (power and math.log10(int(power[1]) or 1) * int(power[2]) > MAX_DIGITS):
         raise argparse.ArgumentTypeError(f"the limit is {MAX_DIGITS:,} digits")
@@ -56,7 +54,6 @@ def device(text: str) -> str:
 
 
 def memory(text: str) -> int:
-    """Parse a size of at least one byte, such as 500MB, 1.25e9 or 2GiB."""
     try:
         return byte_count("it", text)
     except ValueError as error:

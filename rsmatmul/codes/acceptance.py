@@ -17,7 +17,6 @@ from ..arguments import check_choice, whole_number
 from ..arrays import Array
 from ..display.words import counted, printable
 from ..errors import CorruptionDetected, DecodingError, NotEnoughResults
-from ..lazy import lazy
 from ..reedsolomon.locate import DECODERS
 from ..report import Report
 from .agreement import Agreement, Decision
@@ -95,8 +94,7 @@ class Acceptance:
         self._job, self._rule = job, rule
         #: While this is set, nothing is decided until every share is closed.
         self.audits = rule.audit
-        self._allows_retries = allows_retries
-        self._may_continue = may_continue
+        self._allows_retries, self._may_continue = allows_retries, may_continue
         self.decision = Decision.WAITING
         self.pending = set(range(scheme.shares) if expected is None else expected)
         #: This says why each share's first attempt was wrong, as long as no later one was right.
@@ -106,17 +104,12 @@ class Acceptance:
         self._good: dict[int, Array] = {}
         self._correctable: dict[int, Array] = {}
         self._corrected: dict[int, Array] = {}
-        self._correction_tried_with = 0
-        self._whole_results_may_do = True
+        self._correction_tried_with, self._whole_results_may_do, self._errors = 0, True, ErrorPattern(job)
         self._faults = rule.faults_allowed(scheme, self.pending)
         by_code = self._faults > 0 or not rule.verify
         self._agreements = [Agreement(job, group, self._faults, rule.decoder) for group in scheme.groups if by_code]
         if absent or by_code:
             self._decide(after_failure=True)
-
-    @lazy
-    def _errors(self) -> ErrorPattern:
-        return ErrorPattern(self._job)
 
     @property
     def right_count(self) -> int:
@@ -176,7 +169,6 @@ class Acceptance:
         self._fail([share], self.faulty, reason)
 
     def erase(self, shares: Collection[int], reason: str) -> None:
-        """Record that no answer will come for these shares."""
         for share in shares:
             self._expect(share)
         self._fail(list(shares), self._missing, reason)
@@ -191,7 +183,6 @@ class Acceptance:
         self._decide(after_failure=True)
 
     def correct_while_idle(self) -> None:
-        """Try to correct wrong results, since nothing is arriving."""
         if self.decision is Decision.WAITING and not self.audits and self._try_correcting():
             self.decision = Decision.ACCEPTED
 
@@ -240,9 +231,7 @@ class Acceptance:
                 self.decision = Decision.FAILED
 
     def _decide_by_agreement(self) -> None:
-        decisions = {
-            agreement.review(self._good, agreement.group.count(self.pending)) for agreement in self._agreements
-        }
+        decisions = {x.review(self._good, x.group.count(self.pending)) for x in self._agreements}
         if Decision.FAILED in decisions:
             self.decision = Decision.FAILED
         elif Decision.WAITING not in decisions:
@@ -318,10 +307,7 @@ class Acceptance:
         return buffer.assemble()
 
     def report(self) -> Report:
-        """Report what became of each share so far.
-
-        When the code alone fails it accuses nobody, since it cannot know.
-        """
+        """Report what became of each share so far. When the code alone fails it accuses nobody, as it cannot know."""
         missing = dict.fromkeys(self.pending - self.faulty.keys(), NOT_WAITED_FOR) | self._missing
         return replace(
             self._job.scheme.empty_report(),
@@ -394,5 +380,4 @@ class Receipts(Acceptance):
         self._decide(after_failure=True)
 
     def fewest(self) -> list[int]:
-        """Return as few of the right shares as determine the job."""
         return self._lacking(set(), sorted(self._good))

@@ -42,7 +42,8 @@ class Agreement:
         """Decide on the results so far, which only grow, while `pending` members have yet to answer."""
         words = self.group.results_by_position(results)
         count, k = len(words), self.group.k
-        tolerable = self._tolerable(count + pending)
+        # So many wrong results could be located in the end, and would leave enough that agree.
+        tolerable = min(count + pending - self.needed, self._decoding_radius(count + pending))
         if self.fewest_wrong > tolerable:
             return Decision.FAILED
         can_search = count <= _SEARCHED_RESULTS
@@ -67,10 +68,6 @@ class Agreement:
         spare = count - self.group.k
         radius = spare // 2
         return max(radius, spare - 1) if self._decoder == "collaborative" else radius
-
-    def _tolerable(self, count: int) -> int:
-        """Return the most wrong results among `count` that can be located, and that leave enough which agree."""
-        return min(count - self.needed, self._decoding_radius(count))
 
     def _could_agree(self, words: Mapping[int, Array], most_wrong: int) -> bool:
         for field, _, prime_words in self._job.by_prime(words):

@@ -44,11 +44,8 @@ class _LaneEvaluation:
     def fingerprint(self, block: Array) -> Array:
         field, side = self._field, len(self._low)
         whole, rest = np.split(block[0], [block.size // side * side])
-        parts = [
-            field.small_matmul(whole.reshape(-1, side), self._low),
-            field.small_matmul(rest[None], self._low[: len(rest)]),
-        ]
-        values = np.concatenate(parts)
+        rows = field.small_matmul(whole.reshape(-1, side), self._low)
+        values = np.concatenate([rows, field.small_matmul(rest[None], self._low[: len(rest)])])
         return field.sum(field.multiply(values, self._high[: len(values)]))
 
 
@@ -92,9 +89,7 @@ class Convolution(Operation):
         return np.ones((len(lanes), 1), bool)
 
     def verifier(self, lanes: Lanes, left: Encoder, right: Encoder) -> Verifier:
-        by_lane = [
-            _LaneEvaluation(field, left.blocks[:, i], right.blocks[:, i]) for i, field in enumerate(lanes.fields)
-        ]
+        by_lane = [_LaneEvaluation(x, left.blocks[:, i], right.blocks[:, i]) for i, x in enumerate(lanes.fields)]
 
         def fingerprint(block: Array) -> Array:
             return _padded([lane.fingerprint(values) for lane, values in zip(by_lane, block, strict=True)])

@@ -74,7 +74,6 @@ class Dealer:
         self._hands: defaultdict[int, _Hand] = defaultdict(_Hand)
 
     def record_answer(self, dealt: Dealt, now: float) -> None:
-        """Record that an attempt has been answered rightly."""
         hand = self._hands[dealt.attempt.worker]
         pace = max(now - hand.since, _UNTIMED_SECONDS) / hand.queue.pop(dealt)
         hand.pace = (pace + hand.pace) / 2 if hand.has_answered else pace
@@ -97,9 +96,7 @@ class Dealer:
         # The liars of earlier calls are asked only if the others get nowhere.
         usable = honest if waiting[0].failed.keys() >= set(sound) or waiting[0].is_stalled(now) else sound
         due = self._due_times(jobs, now)
-        forecasts = {
-            worker: self._forecast(worker, rank, due, jobs[waiting[0]], now) for rank, worker in enumerate(usable)
-        }
+        forecasts = {x: self._forecast(x, rank, due, jobs[waiting[0]], now) for rank, x in enumerate(usable)}
         heap, dealt = sorted(forecasts.values()), []
         while heap:
             done_at, _, worker, free_at = forecast = heapq.heappop(heap)

@@ -1,5 +1,3 @@
-"""Make the shares of one window from its blocks and masks, on demand."""
-
 from __future__ import annotations
 
 import itertools
@@ -84,18 +82,13 @@ def systematic_shares(scheme: Scheme, primes: tuple[int, ...], side: Side) -> di
 
 
 def has_one_share(scheme: Scheme, primes: tuple[int, ...], side: Side) -> bool:
-    """Tell whether all shares of one side are the same block."""
     return [*systematic_shares(scheme, primes, side).values()] == [0] * scheme.shares
 
 
 @cached
 def _coding(scheme: Scheme, lanes: Lanes, side: Side) -> tuple[Array, dict[int, int], int]:
-    primes = lanes.primes
-    return (
-        prime_weights(scheme, primes, side),
-        systematic_shares(scheme, primes, side),
-        scheme.secrecy.mask_counts[side],
-    )
+    masks = scheme.secrecy.mask_counts[side]
+    return prime_weights(scheme, lanes.primes, side), systematic_shares(scheme, lanes.primes, side), masks
 
 
 class Encoder:
@@ -121,14 +114,11 @@ class Encoder:
         batch_bytes: int = BATCH_BYTES,
         allocate: Allocator | None = None,
     ) -> None:
-        self._scheme, self._side, self.lanes = scheme, side, lanes
-        self.cache_key = cache_key
+        self._scheme, self._side, self.lanes, self.cache_key = scheme, side, lanes, cache_key
         self.strip_count = len(source.rows) if isinstance(source, Strips) else 1
         #: Each strip has a key, unless the workers do not cache the shares. Where they hold several, each has its own,
         #: and after all those a second one, for workers that only borrow it.
-        self.keys_per_share = (
-            self.strip_count if scheme.dealt_to and not has_one_share(scheme, lanes.primes, side) else 0
-        )
+        self.keys_per_share = self.strip_count * bool(scheme.dealt_to and not has_one_share(scheme, lanes.primes, side))
         key_count = 2 * self.keys_per_share * scheme.shares or self.strip_count
         self.cache_keys = range(0) if cache_key is None else range(cache_key, cache_key + key_count)
         #: The check's sketch of the blocks is kept, so that later jobs need no pass over them.
@@ -234,7 +224,6 @@ class Encoder:
         return self._encode([index])[0]
 
     def own_share(self, index: int) -> Array:
-        """Return a share that the caller may write to."""
         share = self.share(index)
         return memory.copy(share) if index in self._systematic else share
 

@@ -1,5 +1,3 @@
-"""Which workers have which shares of a stored operand, where the shares are dealt."""
-
 from __future__ import annotations
 
 from collections import defaultdict

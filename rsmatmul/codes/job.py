@@ -1,5 +1,3 @@
-"""A job is the coded product of one window of each operand."""
-
 from __future__ import annotations
 
 import math
@@ -55,13 +53,10 @@ class Job:
         encoders: tuple[Encoder, ...],
         placement: Placement | None = None,
     ) -> None:
-        self.scheme = scheme
-        self.operation = operation
-        self.lanes = lanes
+        self.scheme, self.operation, self.lanes, self.placement = scheme, operation, lanes, placement
         #: The encoders are a's and b's. With a's alone, the job only stores. With none, it makes no more shares.
         self.encoders = encoders
         self._key_layouts = [(x.cache_key, x.keys_per_share, x.strip_count) for x in encoders]
-        self.placement = placement
         #: This gives memory to the results that arrive, and to the product in every lane.
         self.allocate: Allocator = memory.empty
         #: The outputs may be some lanes of a larger job's.
@@ -92,7 +87,6 @@ class Job:
 
     @property
     def entries_to_sketch(self) -> int:
-        """Return over how many residues the check has yet to pass."""
         entries = 0
         for encoder, partition in zip(self.encoders, (self.operation.left, self.operation.right), strict=True):
             entries += 0 if encoder.sketch else math.prod(partition.whole)
@@ -121,10 +115,7 @@ class Job:
             yield field, lanes, {key: self.by_lane(result)[lanes] for key, result in results.items()}
 
     def recover(self, results: Mapping[int, Array], dtype: np.dtype[Any] | None = None) -> OutputBuffer:
-        """Decode the scheme's outputs from enough correct results, keyed by share.
-
-        One of those may become an output.
-        """
+        """Decode the scheme's outputs from enough right results, keyed by share. One of those may become an output."""
         words = {share: self.by_lane(result) for share, result in results.items()}
         if self.scheme.min_results == 1 and self.part_of is None:
             plain = _plain_shares(self.scheme, self.operation, self.lanes)
@@ -136,7 +127,6 @@ class Job:
         return buffer
 
     def output(self, dtype: np.dtype[Any] | None) -> OutputBuffer:
-        """Return the buffer that `recover` will fill."""
         if self.part_of is not None:
             whole, lanes = self.part_of[0].output(dtype), self.part_of[1]
             return whole._replace(outputs=[output[lanes] for output in whole.outputs])

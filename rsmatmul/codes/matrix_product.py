@@ -19,8 +19,6 @@ _SMALL_CHECK = 1 << 17
 
 
 class MatrixProduct(Operation):
-    """A matrix product splits a into m x inner blocks and b into inner x n, and is checked by Freivalds' method."""
-
     is_matrix_product = True
 
     def __init__(self, left: Shape, right: Shape, scheme: Scheme) -> None:

@@ -166,7 +166,6 @@ class Scheduler:
         return outcome
 
     def vacate(self, shares: Collection[int], reason: str) -> None:
-        """Record that these shares have no worker of their own."""
         self.acceptance.erase(shares, reason)
         if not self._retries:
             self.acceptance.give_up(shares)
@@ -177,14 +176,12 @@ class Scheduler:
             self.acceptance.give_up(self.acceptance.pending - {attempt.share for attempt in self.open})
 
     def time_out(self, reason: str) -> None:
-        """End the job with the results that it has."""
         self._outcomes |= dict.fromkeys(self.open, AttemptOutcome("late", reason))
         self.open.clear()
         self.acceptance.erase(self.acceptance.pending, reason)
         self.acceptance.give_up(self.acceptance.pending)
 
     def idle(self, now: float) -> None:
-        """Record that nothing is arriving."""
         timeout = straggler_timeout(self._durations)
         stragglers = [attempt for attempt, began in self.open.items() if now - began > timeout]
         for attempt in stragglers if self._retries else ():

@@ -1,5 +1,3 @@
-"""Say which operands are hidden, and from how many workers."""
-
 from __future__ import annotations
 
 from typing import Any, NamedTuple
@@ -29,7 +27,6 @@ class Secrecy(NamedTuple):
 
     @property
     def sides(self) -> tuple[int, ...]:
-        """Return the sides of the secret operands: 0 for a, and 1 for b."""
         return _SIDES[self.secret]
 
     @property

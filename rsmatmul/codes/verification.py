@@ -72,7 +72,6 @@ class Verifier:
         return total[:, 0]
 
     def passes(self, share: int, result: Array) -> bool:
-        """Tell whether a result, with the lane as its first axis, is the share's true one."""
         return _are_equal(self.fingerprint(result), self.of_share(share))
 
     def confirms(self, outputs: Blocks) -> bool:

@@ -1,5 +1,3 @@
-"""Set up a call whose steps all run on a Dask cluster."""
-
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
@@ -36,7 +34,6 @@ class ClusterCall:
         return self.problem.sizes(self.problem.whole)._replace(stack=stack[-1] if stack else 1)
 
     def stacks(self, size: int) -> Iterator[range]:
-        """Yield all matrices in runs of at most `size` along the last stack axis."""
         for along_last_axis in split_range(self.problem.whole.stack, self.whole.stack):
             yield from split_range(along_last_axis, size)
 

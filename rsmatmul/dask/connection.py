@@ -91,10 +91,8 @@ class Connection:
 
         The step's own future would keep its graph on the scheduler, and if it were lost would wait for its worker.
         """
-        take = partial(_take_from_this_worker, data.key)
-        chunk: Future[Any] = self.client.submit(
-            take, key=_new_key("chunk"), workers=[address], allow_other_workers=True
-        )
+        take, key = partial(_take_from_this_worker, data.key), _new_key("chunk")
+        chunk: Future[Any] = self.client.submit(take, key=key, workers=[address], allow_other_workers=True)
         self._futures[chunk.key] = chunk
         self._when_done(chunk, partial(self.release, data))
         return chunk

@@ -1,5 +1,3 @@
-"""This driver has a cluster survey the operands, compute the tiles, and keep one replica of each."""
-
 from __future__ import annotations
 
 import time
@@ -29,6 +27,7 @@ from .worker_steps import SurveyStep
 
 # A worker that answered this many seconds before the last tile was finished is not asked whether it is frozen.
 _RECENT_SECONDS = 0.01
+_ALIVE = "pending", "finished"
 
 
 class ClusterDriver:
@@ -80,9 +79,8 @@ class ClusterDriver:
                 for window in surveying.survey_windows(spec, call.stacks(shape[0]), lines, shape):
                     own_shifts = None if shifts is None else shifts[as_slice(window.stack), as_slice(window.terms)]
                     step = SurveyStep(call.graph_window(spec.side, window), kind, by_term, own_shifts)
-                    yield partial(
-                        _survey, Quorum(self._pool, f"surveying {spec.name}", call.options.retries), step, total
-                    )
+                    quorum = Quorum(self._pool, f"surveying {spec.name}", call.options.retries)
+                    yield partial(_survey, quorum, step, total)
 
         self._pool.run_all(activities(), lambda: len(self._pool.members) + 1)
         found = []
@@ -135,9 +133,7 @@ class ClusterDriver:
         while True:
             chosen, awaited = {}, set[int]()
             for tile, replicas in self._replicas.items():
-                alive = [
-                    x for x in replicas if pool.is_responsive(x.worker) and x.data.status in ("pending", "finished")
-                ]
+                alive = [x for x in replicas if pool.is_responsive(x.worker) and x.data.status in _ALIVE]
                 if ready := [x for x in alive if x.data.status == "finished" and pool.heard_at[x.worker] >= since]:
                     chosen[tile] = min(ready, key=lambda replica: replica.worker in pool.reputation.liars)
                 else:
@@ -172,7 +168,6 @@ class ClusterDriver:
 
 
 def _survey(quorum: Quorum, step: SurveyStep, total: SurveySum) -> bool:
-    """Advance the survey of one window, and return whether it has been agreed on and added to `total`."""
     if not quorum.advance(lambda worker: StepAttempt(step, worker, quorum.on_report)):
         return False
     assert isinstance(quorum.agreed, WindowSurvey)

@@ -54,8 +54,6 @@ _REFUSED = {
 
 
 class DaskKeywords(StoreKeywords, total=False):
-    """This group has the keywords of `rsmatmul.matmul` that apply to Dask arrays."""
-
     dtype: DTypeLike | None
     retries: int
     timeout: float | None

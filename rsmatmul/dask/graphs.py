@@ -46,7 +46,6 @@ class GraphWindow:
     keys: tuple[Key, ...]
 
     def read(self, future_values: FutureValues) -> tuple[Array, Array]:
-        """Compute the window on this worker, and return its values with the digests of its lines."""
         chunks: _Chunks = _Unpickler(io.BytesIO(self.pickled)).load()
         chunks.graph |= {key: DataNode(key, future_values[key]) for key in self.keys}
         values = self.spec.matrices.read(chunks.read, self.spec.box(self.window), self.spec.dtype)

@@ -62,7 +62,6 @@ class ClusterJob:
         return SolvedJob(self._quorum.agreed, tuple(results), windows)
 
     def advance(self) -> bool:
-        """Start the attempts that are needed, and return whether enough right results can be fetched."""
         pool, scheduler, now = self._pool, self._scheduler, time.monotonic()
         silent = self._review_results(now)
         if self._receipts.decision is Decision.ACCEPTED:
@@ -124,10 +123,7 @@ class ClusterJob:
         self.attempts_by_worker[worker] += 1
 
     def _fault(self, share: int, given: tuple[object, ...]) -> Fault:
-        """Plan a worker's fault.
-
-        The colluders' polynomial is fixed by the shares that they are first expected to get.
-        """
+        """Plan a worker's fault. The colluders' polynomial is fixed by the shares that they should get first."""
         if Collude() in given and not self._shares_of_colluders:
             count = sum(Collude() in theirs for theirs in self._call.adversaries.values())
             untried = sorted(self._receipts.pending - self._started - {share})

@@ -134,7 +134,6 @@ class WorkerPool:
         return [worker for worker in self.members if worker not in excluded and worker not in self.reputation.liars]
 
     def may_find_worker(self, excluded: Collection[int]) -> bool:
-        """Tell whether `idle_workers` may yet return one."""
         return bool(self._candidates(excluded)) or time.monotonic() - self._left_at < GRACE_SECONDS
 
     def idle_workers(self, excluded: Collection[int], rank: Callable[[int], int] = lambda worker: 0) -> list[int]:
@@ -229,9 +228,8 @@ class WorkerPool:
         for key, holders in self.connection.holders(needed).items():
             if holders and silent.issuperset(holders):
                 who = " and ".join(holders)
-                return CannotContinue(
-                    f"{message}. Only {who} holds the chunk {printable(str(key))} of an operand, and is silent"
-                )
+                chunk = printable(str(key))
+                return CannotContinue(f"{message}. Only {who} holds the chunk {chunk} of an operand, and is silent")
         return CannotContinue(message)
 
     def _awaited(self) -> str:
@@ -259,11 +257,7 @@ class WorkerPool:
         self._silence.log_if_long(self._awaited)
         if now - self._listed_at > LISTING_SECONDS:
             self._update_members()
-        lost = [
-            attempt
-            for attempt in self.running
-            if attempt.worker not in self.members or not all(map(self.is_responsive, attempt.sources))
-        ]
+        lost = [x for x in self.running if x.worker not in self.members or not all(map(self.is_responsive, x.sources))]
         for attempt in lost:
             self._end(attempt, None)
         for attempt in self.running:

@@ -1,5 +1,3 @@
-"""Fit the steps into each Dask worker's memory budget."""
-
 from __future__ import annotations
 
 import math

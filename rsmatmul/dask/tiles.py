@@ -1,5 +1,3 @@
-"""Schedule one tile, from its jobs to two replicas of its values."""
-
 from __future__ import annotations
 
 import secrets
@@ -45,9 +43,7 @@ class ClusterTile:
         unfinished.append(self)
 
     def _job(self, terms: range) -> ClusterJob:
-        left, right = (
-            self._call.graph_window(side, self._call.problem.window(side, self._tile, terms)) for side in SIDES
-        )
+        left, right = (self._call.graph_window(x, self._call.problem.window(x, self._tile, terms)) for x in SIDES)
         return ClusterJob(self._call, MultiplyStep(self._section, self._tile, self._seed, (left, right)), self._is_full)
 
     def _new_quorum(self) -> Quorum:
@@ -61,7 +57,6 @@ class ClusterTile:
         return held >= RESULTS_HELD * len(self._jobs)
 
     def advance(self) -> bool:
-        """Start the attempts that are needed by now, and return whether the tile is done."""
         if self._is_undecided:
             self._finish(None)
             return True

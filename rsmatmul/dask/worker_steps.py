@@ -1,5 +1,3 @@
-"""Group the engine's steps into what Dask's workers run: surveying, multiplying and finishing."""
-
 from __future__ import annotations
 
 import hashlib
@@ -54,19 +52,16 @@ _BATCH_BYTES, _BATCH_STEP = 12 << 20, 128
 
 
 class Step(ABC):
-    @property
-    @abstractmethod
-    def name(self) -> str:
-        """Return the step's name. Steps of one name are timed against each other."""
+    #: Steps of one name are timed against each other.
+    name, leaves_data = "", False
 
     @property
     @abstractmethod
+    def all_windows(self) -> Iterable[GraphWindow]: ...
+
+    @property
     def keys(self) -> list[Key]:
-        """Return the keys of the futures that the step's windows depend on."""
-
-    @property
-    def leaves_data(self) -> bool:
-        return False
+        return list(dict.fromkeys(key for window in self.all_windows for key in window.keys))
 
     @property
     @abstractmethod
@@ -78,26 +73,19 @@ class Step(ABC):
         """Do the step, and return its report and any array to keep."""
 
 
-def _keys_of(windows: Iterable[GraphWindow]) -> list[Key]:
-    return list(dict.fromkeys(key for window in windows for key in window.keys))
-
-
 @dataclass(frozen=True)
 class SurveyStep(Step):
     """This step surveys a window. Without a `kind`, it only makes the digests."""
 
+    name = "survey"
     window: GraphWindow
     kind: Kind | None
     by_term: bool
     shifts: Array | None
 
     @property
-    def name(self) -> str:
-        return "survey"
-
-    @property
-    def keys(self) -> list[Key]:
-        return _keys_of([self.window])
+    def all_windows(self) -> Iterable[GraphWindow]:
+        return [self.window]
 
     @property
     def seconds(self) -> float:
@@ -164,15 +152,15 @@ class MultiplyStep(TileStep):
     fault: Fault = NO_FAULT
 
     @property
-    def name(self) -> str:
+    def name(self) -> str:  # type: ignore[override]
         return "sketch" if self.share is None else "multiply"
 
     @property
-    def keys(self) -> list[Key]:
-        return _keys_of(self.windows)
+    def all_windows(self) -> Iterable[GraphWindow]:
+        return self.windows
 
     @property
-    def leaves_data(self) -> bool:
+    def leaves_data(self) -> bool:  # type: ignore[override]
         return self.share is not None
 
     @property
@@ -216,7 +204,6 @@ class MultiplyStep(TileStep):
     def _encode(
         self, side: Side, job: Job, challenge: Array | None, future_values: FutureValues, statistics: Statistics
     ) -> tuple[int, Sketch, Array | None]:
-        """Return a window's digest, its sketch and its share."""
         spec, window = self.windows[side].spec, self.windows[side].window
         statistics.enter("convert")
         values, digests = self.windows[side].read(future_values)
@@ -226,16 +213,15 @@ class MultiplyStep(TileStep):
         for terms in self._term_batches(window):
             batch, index = window._replace(terms=window.terms[terms]), (slice(None),) * spec.axis + (terms,)
             statistics.enter("convert")
-            encoder = steps.encode(
-                self.section, side, batch, partial(steps.as_factor, self.section, side, batch, values[index])
-            )
+            get_factor = partial(steps.as_factor, self.section, side, batch, values[index])
+            encoder = steps.encode(self.section, side, batch, get_factor)
             blocks = encoder.blocks
             statistics.enter("verify")
             sketches.append(freivalds.sketch_blocks(job.lanes, side, blocks, challenge))
             if share is not None and self.share is not None:
                 statistics.enter("encode")
                 share[index] = encoder.share(self.share)
-            del encoder, blocks
+            del encoder, blocks, get_factor
         return window_digest(digests), Sketch(challenge, np.concatenate(sketches, freivalds.TERM_AXES[side])), share
 
     def _term_batches(self, window: Window) -> list[slice]:
@@ -254,26 +240,17 @@ class SolvedJob(NamedTuple):
 
 @dataclass(frozen=True)
 class FinishStep(TileStep):
-    """This step decodes and checks each job of a tile, adds them up, and turns the sum into numbers."""
-
+    name, leaves_data = "finish", True
     jobs: tuple[SolvedJob, ...]
 
     @property
-    def name(self) -> str:
-        return "finish"
-
-    @property
-    def keys(self) -> list[Key]:
-        return _keys_of(window for job in self.jobs for window in job.windows)
-
-    @property
-    def leaves_data(self) -> bool:
-        return True
+    def all_windows(self) -> Iterable[GraphWindow]:
+        return (window for job in self.jobs for window in job.windows)
 
     @property
     def seconds(self) -> float:
         _, rows, columns = map(len, self.tile)
-        entries_read = sum(math.prod(map(len, window.window)) for job in self.jobs for window in job.windows)
+        entries_read = sum(math.prod(map(len, window.window)) for window in self.all_windows)
         return _BYTE_SECONDS * (2 * (len(self.jobs) + 1) * self._entry_bytes * rows * columns + 8 * entries_read)
 
     def run(self, future_values: FutureValues, statistics: Statistics) -> tuple[StepReport, Array | None]:

@@ -36,7 +36,6 @@ def new_axes(workers: int) -> Any:
 
 
 def draw(axes: Any, spans: Sequence[Span], total: float, title: str) -> None:
-    """Draw a thin line up to each worker's task, and a bar up to its answer, or else to the end of the call."""
     from matplotlib.collections import PolyCollection
 
     scale, unit = (1e3, "milliseconds") if total < 2 else (1.0, "seconds")

@@ -1,5 +1,3 @@
-"""Write text, numbers and lists of numbers as people read them."""
-
 from __future__ import annotations
 
 import math
@@ -28,12 +26,10 @@ def runs(ascending: Iterable[int], most: int | None = None) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    """Write a count with its noun, as in "1 row" and "1,200 rows"."""
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
 
 
 def hidden_from(secret: str, colluders: int) -> str:
-    """Write what is hidden from how many, as in "a and b from any 2 workers together"."""
     workers = "any one worker" if colluders == 1 else f"any {colluders:,} workers together"
     return f"{'a and b' if secret == 'both' else secret} from {workers}"
 
@@ -59,7 +55,6 @@ def size(count: float) -> str:
 
 
 def rounded_size(count: float) -> str:
-    """Write a number of bytes in whole kB or MB, as the errors about memory do."""
     return f"{count / 1e6:,.0f} MB" if count >= 1e7 else f"{count / 1e3:,.0f} kB"
 
 

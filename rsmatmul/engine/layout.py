@@ -86,7 +86,6 @@ class Axis(NamedTuple):
         return [max(-(-len(piece) // blocks), 1) for piece in self.pieces(span)]
 
     def padded_count(self, span: range, blocks: int) -> int:
-        """Count the positions that a window has once it is in the order of its blocks."""
         return self.count(span) if self.is_one_segment else blocks * sum(self.block_sizes(span, blocks))
 
     def block_slice(self, span: range, blocks: int) -> slice:

@@ -1,5 +1,3 @@
-"""The most memory that a master takes while it runs jobs of given sizes."""
-
 from __future__ import annotations
 
 from typing import Any

@@ -108,15 +108,10 @@ class MemoryModel(ABC):
         pairs = 3 * entry_bytes * a_blocks * b_blocks * least(height, rounds) * least(width, rounds)
         reordering = 0 if self.problem.columns.is_one_segment else self.entry_bytes
         value_bytes = self.embedding.value_bytes + self.embedding.restoring_bytes + reordering
-        return JobBytes(
-            window_entries=(a_entries, b_entries),
-            residues=(a_blocks * share[0], b_blocks * share[1]),
-            share=share,
-            check=sketches + challenges + pairs,
-            result=entry_bytes * height * width,
-            product=entry_bytes * product_entries,
-            values=value_bytes * job.stack * product_entries,
-        )
+        residues, check = (a_blocks * share[0], b_blocks * share[1]), sketches + challenges + pairs
+        result, product = entry_bytes * height * width, entry_bytes * product_entries
+        values = value_bytes * job.stack * product_entries
+        return JobBytes((a_entries, b_entries), residues, share, check, result, product, values)
 
     def _product_shapes(self, job: Sizes, terms: int, multiplies_shares: bool) -> list[Shape]:
         """Return the (height, inner, width) of matrix products that bound all those of a job in this process."""
@@ -137,10 +132,7 @@ class MemoryModel(ABC):
         ]
 
     def scratch_bytes(self, job: Sizes, multiplies_shares: bool = True) -> ScratchBytes:
-        """Return the scratch of each step of a job.
-
-        `multiplies_shares` is false for a process that only checks the results of workers elsewhere.
-        """
+        """Return each step's scratch. A process that only checks the results of others multiplies no shares."""
         scheme, windows, tile = self.problem.scheme, self.problem.window_shapes(job), self.problem.tile_shape(job)
         products = self._product_shapes(job, max(windows[0][2], windows[1][2]), multiplies_shares)
         lanes = Lanes(self.embedding.moduli * job.stack)

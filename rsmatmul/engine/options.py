@@ -1,5 +1,3 @@
-"""Check the keywords of the public calls, before any work is done."""
-
 from __future__ import annotations
 
 import os
@@ -130,16 +128,13 @@ class Options:
         return parsed
 
     def comparable(self) -> dict[str, object]:
-        """Return the options that several masters must agree on, in a form that can be compared."""
         own = {"out", "progress", "inject", "checkpoint", "split"}
         settings = {field.name: getattr(self, field.name) for field in fields(self) if field.name not in own}
         return settings | {
             "dtype": str(self.dtype),
             "split": None if self.split is None else tuple(np.ravel(self.split).tolist()),
             "checkpoint": "a path" if self.checkpoint else None,
-            "inject": {
-                worker: [*map(_named, given)] for worker, given in parse_inject(self.inject, MAX_POINTS).items()
-            },
+            "inject": {x: [*map(_named, given)] for x, given in parse_inject(self.inject, MAX_POINTS).items()},
         }
 
 
@@ -179,16 +174,13 @@ _CHECK_OF_OPTION: dict[str, Callable[[str, Any], Any]] = {
     "nan_policy": partial(_choice, NAN_POLICIES),
     "progress": _progress,
     "modulus": partial(whole_number, least=2),
-    "workers": partial(whole_number, least=1),
-    "faults": partial(whole_number, least=0),
-    "precision": partial(whole_number, least=1),
+    **dict.fromkeys(("workers", "precision", "inner"), partial(whole_number, least=1)),
+    **dict.fromkeys(("faults", "retries"), partial(whole_number, least=0)),
     "timeout": positive_number,
     "memory": byte_count,
     "checkpoint": _path,
     "verify": _flag_or_default,
     "audit": _flag_or_default,
-    "retries": partial(whole_number, least=0),
-    "inner": partial(whole_number, least=1),
     "dtype": lambda _, value: np.dtype(value),
 }
 # An option that has its default needs no check.

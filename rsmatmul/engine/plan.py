@@ -86,7 +86,6 @@ class Plan:
     jobs_per_step: int = 1
 
     def steps(self, regions: list[Region]) -> Iterable[Step]:
-        """Return the steps that compute some regions of the section, tile after tile."""
         return self._only_step if regions == [self.section] and self._only_step else self._steps(regions)
 
     def tile_count(self, regions: list[Region]) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import Array, Shape
 from ..caching import cached
-from ..codes.encoding import Side
+from ..codes.encoding import SIDES, Side
 from ..codes.job import Placement
 from ..codes.matrix_product import MatrixProduct
 from ..codes.operation import Operation, Partition
@@ -57,7 +57,6 @@ class OperandSpec:
 
     @property
     def chunks(self) -> tuple[int, int]:
-        """Return the lines and the terms of a chunk of the operand's storage."""
         rows, columns = self.matrices.rows_and_columns(self.stored_chunks)
         return (rows, columns) if self.axis == 2 else (columns, rows)
 
@@ -118,7 +117,6 @@ class Problem:
     @staticmethod
     @cached
     def arrange(a: Shape, b: Shape) -> tuple[Shapes, tuple[Layout, ...]]:
-        """Interpret the shapes of whole operands, or raise if they do not fit."""
         shapes = product_shapes(a, b).folded()
         return shapes, (Layout.of_one_master(shapes),)
 
@@ -139,16 +137,12 @@ class Problem:
         layouts: tuple[Layout, ...],
         rank: int = 0,
     ) -> Problem:
-        (a, b), layout, (a_axis, b_axis) = operands, layouts[rank], cls.term_axes
-        specs = (
-            OperandSpec(
-                0, a.name, a.dtype, a.number_type, a_axis, shapes.a, layout.a, (scheme.m, scheme.inner), a.chunks
-            ),
-            OperandSpec(
-                1, b.name, b.dtype, b.number_type, b_axis, shapes.b, layout.b, (scheme.n, scheme.inner), b.chunks
-            ),
+        layout, grids = layouts[rank], ((scheme.m, scheme.inner), (scheme.n, scheme.inner))
+        a, b = (
+            OperandSpec(x, form.name, form.dtype, form.number_type, axis, shapes[x], layout[x], grids[x], form.chunks)
+            for x, form, axis in zip(SIDES, operands, cls.term_axes, strict=True)
         )
-        return cls(scheme, kind, specs, shapes.result, layouts, rank)
+        return cls(scheme, kind, (a, b), shapes.result, layouts, rank)
 
     @lazy
     def layout(self) -> Layout:
@@ -170,14 +164,12 @@ class Problem:
         return Sizes(len(region.stack), len(region.rows), len(self.terms), len(region.columns))
 
     def window(self, side: int, tile: Region, terms: range) -> Window:
-        """Return the window of a (side 0) or of b that the job for some terms of a tile takes."""
         return Window(tile.stack, self.lines(tile)[side], terms)
 
     def lines(self, tile: Region) -> tuple[range, range]:
         return tile.rows, tile.columns
 
     def operation_for(self, tile: Region, terms: range) -> Operation:
-        """Return the operation that computes this master's band of a tile, over some terms."""
         depth = self.layout.a.terms.whole().padded_count(terms, self.scheme.inner)
         width = self.columns.padded_count(tile.columns, self.scheme.n)
         return _operation((self.layout.band.count(tile.rows), depth), (depth, width), self.scheme)
@@ -197,7 +189,6 @@ class Problem:
         return axis.order_key(terms, inner), axis.whole().order_key(terms, inner)
 
     def partition(self, side: int, shape: Shape) -> Partition:
-        """Return how a window of so many rows and columns is split into blocks."""
         return _evenly(shape, self.specs[side].blocks[:: -1 if side else 1])
 
     # ---- The shapes of a job of given sizes, for the model of memory ----
@@ -254,14 +245,7 @@ def kind_for(left: Form, right: Form, options: Options) -> Kind:
     dtype = options.dtype
     if dtype is None and options.out is not None and not (left.field_class or right.field_class):
         dtype = declared_dtype(options.out)
-    kind = kind_of(
-        left,
-        right,
-        modulus=options.modulus,
-        precision=options.precision,
-        dtype=dtype,
-        nan_policy=options.nan_policy,
-    )
+    kind = kind_of(left, right, options.modulus, options.precision, dtype, options.nan_policy)
     for side in options.secrecy.sides if options.secret else ():
         kind.check_secret(side)
         if (operand := (left, right)[side]).dtype_depends_on_values:

@@ -1,5 +1,3 @@
-"""Name the boxes of a product: regions of the result, and windows of the operands."""
-
 from __future__ import annotations
 
 import math
@@ -10,10 +8,7 @@ from ..arrays import split_range
 
 
 class Sizes(NamedTuple):
-    """These are the sizes of a product, or of one of its jobs.
-
-    While a tiling is sought, they are arrays of candidates.
-    """
+    """The sizes of a product or of a job. While a tiling is sought, they are arrays of candidates."""
 
     stack: Any
     rows: Any
@@ -50,7 +45,6 @@ class Region(NamedTuple):
         return Region(*(range(max(x.start, y.start), min(x.stop, y.stop)) for x, y in zip(self, other, strict=True)))
 
     def without(self, other: Region) -> list[Region]:
-        """Return regions that cover what `other` does not cover of this one."""
         common = self.intersection(other)
         if not common.entries:
             return [self]
@@ -71,7 +65,7 @@ def merged(regions: list[Region]) -> list[Region]:
     """Return fewer regions that cover the same entries, by joining neighbours that form a box together."""
     for axis in (2, 1, 0):
         result: list[Region] = []
-        for region in sorted(regions, key=lambda region: _order_for_joining(region, axis)):
+        for region in sorted(regions, key=lambda region: (_others(region, axis), region[axis].start)):
             last = result[-1] if result else None
             if last and last[axis].stop == region[axis].start and _others(last, axis) == _others(region, axis):
                 span = range(last[axis].start, region[axis].stop)
@@ -84,7 +78,3 @@ def merged(regions: list[Region]) -> list[Region]:
 
 def _others(region: Region, axis: int) -> list[tuple[int, int]]:
     return [(span.start, span.stop) for other, span in enumerate(region) if other != axis]
-
-
-def _order_for_joining(region: Region, axis: int) -> tuple[list[tuple[int, int]], int]:
-    return _others(region, axis), region[axis].start

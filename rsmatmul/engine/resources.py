@@ -40,7 +40,6 @@ class Budget(NamedTuple):
         return min(self.memory, self.free) - self.result_bytes
 
     def fraction(self, portion: float, at_most: int) -> int:
-        """Return a portion of the working bytes, for something that gains nothing past `at_most`."""
         return min(int(self.working * portion), at_most)
 
     def refusal(self, needed: float, what: str) -> MemoryError:
@@ -70,13 +69,10 @@ class Grid(NamedTuple):
         return self[:3] == (None, None, None)
 
     def window(self, section_rows: int, terms: int) -> tuple[int, int]:
-        """Return the rows and the terms of a section's jobs."""
         return min(self.rows or section_rows, section_rows), min(self.terms or terms, terms) or 1
 
 
 class Access(NamedTuple):
-    """How an operand is read, or `out` is written."""
-
     #: Given a window's shape, this tells what the storage takes beside the window. An array in memory has none. The
     #: reference is weak, so that a plan that is kept does not keep the caller's data.
     buffers: WeakMethod[Callable[[Shape], int]] | None = None

@@ -1,5 +1,3 @@
-"""Interpret the shapes of a call, and see arrays of any number of axes as stacks of matrices."""
-
 from __future__ import annotations
 
 import math
@@ -105,7 +103,6 @@ class Matrices:
         return values
 
     def write(self, write_window: Callable[[tuple[slice, ...], Array], None], box: Region, values: Array) -> None:
-        """Write the values of a box, which have three axes, to the array's own windows."""
         for place, window in self.windows(box):
             write_window(window, values[place].reshape([span.stop - span.start for span in window]))
 
@@ -216,7 +213,6 @@ def _fold(matrices: Matrices, axis: int) -> FoldedMatrices:
 
 
 def product_shapes(a: Shape, b: Shape) -> Shapes:
-    """Interpret the shapes of two operands as `numpy.matmul` does, and derive the shape of their product."""
     for name, shape in (("a", a), ("b", b)):
         if not shape:
             raise ValueError(f"{name} must be a matrix or a vector, or a stack of matrices, but its shape is ()")
@@ -228,8 +224,5 @@ def product_shapes(a: Shape, b: Shape) -> Shapes:
         raise ValueError(f"the stacks of a and b cannot be broadcast together: their shapes are {a} and {b}") from None
     has_rows, has_columns = len(a) > 1, len(b) > 1
     result = stack + a[-2:-1] + b[-1:] * has_columns
-    return Shapes(
-        Matrices(a, stack, has_rows=has_rows),
-        Matrices(b, stack, has_columns=has_columns),
-        Matrices(result, stack, has_rows, has_columns),
-    )
+    left, right = Matrices(a, stack, has_rows=has_rows), Matrices(b, stack, has_columns=has_columns)
+    return Shapes(left, right, Matrices(result, stack, has_rows, has_columns))

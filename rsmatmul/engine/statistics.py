@@ -1,12 +1,10 @@
-"""Keep a call's statistics, from which its report and its progress are made."""
-
 from __future__ import annotations
 
 import time
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Literal, TypeAlias
+from typing import Any, TypeAlias
 
 from ..codes.scheduler import AttemptOutcome
 from ..codes.schemes import Scheme
@@ -17,11 +15,7 @@ from ..report import Progress, Report
 #: A worker that was never started is missing for this reason.
 NOT_NEEDED = "not needed"
 
-_PROGRESS_STATUS: dict[str, Literal["answered", "faulty", "missing"]] = {
-    "right": "answered",
-    "wrong": "faulty",
-    "dead": "missing",
-}
+_PROGRESS_STATUS: dict[str, Any] = {"right": "answered", "wrong": "faulty", "dead": "missing"}
 # A timeline has no room for more of one worker's results.
 _MOST_TIMES = 1000
 
@@ -29,8 +23,6 @@ _WorkerOutcome: TypeAlias = tuple[int, Outcome]
 
 
 class Statistics:
-    """The statistics of a call count its times from their making."""
-
     def __init__(self) -> None:
         self.began = self._stage_began = time.monotonic()
         self._stage: str | None = None
@@ -93,7 +85,6 @@ class Statistics:
         return Progress(worker, status, outcome.reason, seconds, heard, workers, *tiling, *results)
 
     def deadline_passed(self, timeout: float) -> str:
-        """Return how far a call had come at its timeout, for a message."""
         done = self.work_done / max(self.work_done + self.work_left, 1)
         tiles = f"{self.tiles_done:,} of {counted(max(self.tiles, 1), 'tile')}"
         return f"the deadline of timeout={timeout:g} passed after {tiles}, with {done:.0%} of the work done"

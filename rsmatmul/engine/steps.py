@@ -63,7 +63,6 @@ def as_factor(section: Section, side: int, window: Window, values: Array) -> Fac
 
 
 def in_block_order(spec: OperandSpec, window: Window, values: Array) -> Array:
-    """Return this master's part of a window with its lines and its terms in the order of the blocks."""
     values = spec.layout.lines.in_block_order(values, 3 - spec.axis, window.lines, spec.blocks[0])
     return spec.layout.terms.in_block_order(values, spec.axis, window.terms, spec.blocks[1])
 
@@ -140,7 +139,6 @@ class TileSum:
             self._section.lanes(self._tile.stack).add_to(self._products, products)
 
     def values(self) -> Array:
-        """Return the array that `restore` will fill."""
         if self._values is None:
             problem, (stack, rows, columns) = self._section.problem, self._tile
             shape = len(stack), problem.layout.band.count(rows), problem.columns.count(columns)
@@ -170,10 +168,7 @@ class TileSum:
 def compute_undecided(
     section: Section, tile: Region, restored: Restored, windows: Iterable[tuple[WindowValues, WindowValues]]
 ) -> None:
-    """Compute a tile's undecided entries, if it has any, from windows of a and of b that cover all terms.
-
-    Some may be left for another pass.
-    """
+    """Compute undecided entries from windows that cover all terms. Some may be left for another pass."""
     digests = []
     for left, right in windows:
         digests.append((left.digest, right.digest))

@@ -49,7 +49,6 @@ def survey_window(
 
 
 def survey_factor(spec: OperandSpec, window: Window, factor: Factor) -> Survey:
-    """Return the survey of a window's factor, or raise an error that names an entry that is not finite."""
     try:
         return factor.survey
     except NotFinite as error:

@@ -1,5 +1,3 @@
-"""Do entry-by-entry arithmetic on residues, in NumPy and without 128-bit integers."""
-
 from __future__ import annotations
 
 from collections.abc import Iterable
@@ -17,7 +15,6 @@ _FEW = 96
 
 
 def narrowest(p: int) -> np.dtype[Any]:
-    """Return the smallest unsigned type that holds every residue mod p."""
     return np.min_scalar_type(p - 1)
 
 
@@ -26,7 +23,6 @@ def has_plain_rows(x: Array) -> bool:
 
 
 def with_plain_rows(x: Array) -> Array:
-    """Return an array as it is, or else a copy that the kernels can read."""
     is_usual = x.flags.carray and x.dtype.isnative  # That is quicker to ask.
     return x if is_usual or has_plain_rows(x) else memory.copy(x, x.dtype.newbyteorder("="), order="C")
 

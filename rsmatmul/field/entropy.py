@@ -1,5 +1,3 @@
-"""Draw exactly uniform residues from the operating system's entropy."""
-
 from __future__ import annotations
 
 import os
@@ -39,7 +37,6 @@ def last_unbiased(p: int, word_bytes: int) -> int:
 
 
 def redraw_biased(words: Array, p: int, draw: Callable[[int, np.dtype[Any]], Array]) -> None:
-    """Draw the words that are past `last_unbiased` again, in place, until none is."""
     last = last_unbiased(p, words.itemsize)
     biased = np.flatnonzero(words > last)
     while len(biased):

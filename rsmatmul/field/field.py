@@ -1,5 +1,3 @@
-"""Do arithmetic mod one number on arrays."""
-
 from __future__ import annotations
 
 import math
@@ -90,11 +88,9 @@ class Field:
         return x[0] if len(x) else np.full(x.shape[1:], neutral, np.int64)
 
     def random(self, *shape: int) -> Array:
-        """Draw exactly uniform residues from the operating system's entropy."""
         return uniform_residues([self.p], math.prod(shape)).reshape(shape)
 
     def elements(self, values: ArrayLike) -> Array:
-        """Return Python integers of any size, in nested lists, as int64 residues."""
         return np.asarray(np.array(values, object) % self.p).astype(np.int64)
 
     def reduce(self, x: Array, out: Array | None = None) -> Array:
@@ -130,18 +126,15 @@ class Field:
         return result
 
     def small_matmul(self, a: Array, b: Array) -> Array:
-        """Return a @ b as int64, ready for the entry-by-entry methods."""
         return self.matmul(a, b, np.empty((len(a), b.shape[1]), np.int64))
 
     def combine(self, weights: Array, blocks: Blocks, outs: Blocks) -> None:
         """Set outs[j] to the sum over i of weights[j, i] * blocks[i], in one pass over the blocks."""
         ins, results = [block[None] for block in blocks], [out[None] for out in outs]
-        work_sharing.combine_on_threads(
-            dispatch.current(), with_plain_rows(weights)[None], ins, self._one_lane, results
-        )
+        by_lane = with_plain_rows(weights)[None]
+        work_sharing.combine_on_threads(dispatch.current(), by_lane, ins, self._one_lane, results)
 
     def interpolate_at_roots(self, values: Blocks, fill: Array, places: Array, outs: Blocks) -> None:
-        """Run `Kernel.interpolate` on as many threads as are useful."""
         shape = outs[0].shape
         if outs[0].size == 0:
             return
@@ -162,9 +155,8 @@ class Field:
             at = piece[1:]
             kernel.interpolate([x[at] for x in values], fill, places, self.p, [x[at] for x in outs])
 
-        threads.for_each(
-            compute, work_sharing.split_for_threads((1, *shape), thread_count, cut_columns=False), thread_count
-        )
+        pieces = work_sharing.split_for_threads((1, *shape), thread_count, cut_columns=False)
+        threads.for_each(compute, pieces, thread_count)
 
     def convolve(self, a: Array, b: Array, out: Array | None = None) -> Array:
         """Return the full convolution of one-row matrices. `transform.can_convolve` must hold."""

@@ -42,7 +42,6 @@ class Keystream:
         self._encryptor = Cipher(algorithms.AES256(key), modes.CTR(first_counter)).encryptor()
 
     def fill(self, out: Array, p: int) -> None:
-        """Fill a contiguous vector with independent residues mod p."""
         word = _word_type(p)
         is_in_place = out.dtype == word
         needs_reducing = last_unbiased(p, word.itemsize) >= p
@@ -60,7 +59,6 @@ class Keystream:
 
 
 def _word_type(p: int) -> np.dtype[Any]:
-    """Return the narrowest type of words from which residues mod p can be drawn with few rejections."""
     for size in (1, 2, 4):
         if last_unbiased(p, size) + 1 >= (1 - _MOST_REJECTED) * 256**size:
             return np.dtype(f"u{size}")

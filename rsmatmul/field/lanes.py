@@ -94,15 +94,11 @@ class Lanes:
         return residues
 
     def holds(self, x: Array) -> bool:
-        """Tell whether every entry of a stack of integer matrices is a residue of its lane."""
-
         if (count := threads.useful_count(x.nbytes / 20)) == 1:
             return x.size == 0 or all(map(operator.lt, memory.largest(x), self.moduli))
         pieces = work_sharing.split_for_threads(x.shape, count, cut_columns=False)
         found = threads.map_each(lambda piece: memory.largest(x[piece]), pieces, count)
-        return all(
-            all(map(operator.lt, some, self.moduli[piece[0]])) for some, piece in zip(found, pieces, strict=True)
-        )
+        return all(all(map(operator.lt, x, self.moduli[piece[0]])) for x, piece in zip(found, pieces, strict=True))
 
     def random(self, *shape: int) -> Array:
         """Draw exactly uniform residues from the operating system's entropy, of this shape in each lane.

@@ -1,5 +1,3 @@
-"""Do Gaussian elimination over a prime field, for small matrices."""
-
 from __future__ import annotations
 
 import numpy as np
@@ -9,7 +7,6 @@ from .field import Field
 
 
 def row_reduce(field: Field, matrix: Array) -> tuple[Array, list[int]]:
-    """Return a matrix's reduced row echelon form, and the column of each pivot."""
     rows = matrix.astype(np.int64)
     pivots: list[int] = []
     for column in range(rows.shape[1]):

@@ -17,13 +17,7 @@ def is_prime(n: int) -> bool:
     twos = ((n - 1) & (1 - n)).bit_length() - 1  # 2 divides n - 1 this many times.
     for base in _BASES:
         power = pow(base, (n - 1) >> twos, n)
-        if power == 1:
-            continue
-        for _ in range(twos):
-            if power == n - 1:
-                break
-            power = power * power % n
-        else:
+        if power != 1 and all(pow(power, 1 << squarings, n) != n - 1 for squarings in range(twos)):
             return False
     return True
 
@@ -35,10 +29,7 @@ def odd_primes(below: int, at_least: int = 3, step: int = 2) -> Iterator[int]:
 
 
 def root_of_unity(p: int, order: int) -> int:
-    """Return a root of unity whose order is the given power of two, which must divide p - 1.
-
-    All come from one non-square, so each is the square of the next.
-    """
+    """Return a root whose order is a power of two. All come from one non-square, so each is the next one squared."""
     if order == 1:
         return 1
     non_square = next(g for g in range(2, p) if pow(g, (p - 1) // 2, p) == p - 1)

@@ -1,5 +1,3 @@
-"""A call is a problem, with the data and the workers that one master has for it."""
-
 from __future__ import annotations
 
 from dataclasses import dataclass

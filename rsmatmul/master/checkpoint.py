@@ -265,7 +265,6 @@ def _fields(finished: FinishedTile) -> dict[str, object]:
 
 
 def _row_blocks(box: Region, entries: int) -> Iterator[Region]:
-    """Split a box into pieces of whole rows, in the order of its rows."""
     rows_at_once = max(entries // max(len(box.columns), 1), 1)
     for stack in split_range(box.stack, max(rows_at_once // max(len(box.rows), 1), 1)):
         for rows in split_range(box.rows, rows_at_once):
@@ -273,7 +272,6 @@ def _row_blocks(box: Region, entries: int) -> Iterator[Region]:
 
 
 def _open_exclusively(path: str) -> BinaryIO:
-    """Open a checkpoint for reading and appending, unless another call has it open."""
     if os.path.exists(path) and not os.path.isfile(path):
         raise ValueError(f"checkpoint= must name a regular file, and {path} is none")
     in_use = ValueError(f"the checkpoint {path} is in use by a call that is still running")

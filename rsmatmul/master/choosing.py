@@ -1,5 +1,3 @@
-"""Choosing whether a call on a cluster that names no split should deal its shares."""
-
 from __future__ import annotations
 
 import math
@@ -36,9 +34,8 @@ def dealt_if_sooner(
     rows, terms, columns = shapes.a.rows, shapes.a.columns, shapes.b.columns
     stack = math.prod(shapes.result.stack)
     size, lanes = stack * entry_bytes(options.modulus, dtype, terms), stack * least_lanes(dtype)
-    model = CostModel(
-        rows, terms, columns, scheme.inner, size, is_stored=is_stored, is_remote=transport.has_costly_links, lanes=lanes
-    )
+    is_remote = transport.has_costly_links
+    model = CostModel(rows, terms, columns, scheme.inner, size, is_stored=is_stored, is_remote=is_remote, lanes=lanes)
     if model.worker_seconds(1, 1) < _LEAST_SECONDS:
         return scheme
     if not is_stored:

@@ -1,5 +1,3 @@
-"""Put tiles where they go: into the caller's `out`, or into an array that the call makes."""
-
 from __future__ import annotations
 
 from collections.abc import Iterator
@@ -60,7 +58,6 @@ class Destination:
             yield from self._matrices.own_windows(box) if box.entries else ()
 
     def is_intact(self, tile: Region) -> bool:
-        """Tell whether `out` can read all of each chunk that a tile meets."""
         assert self._output is not None
         return all(map(self._output.is_intact, self._windows_of_out(tile)))
 

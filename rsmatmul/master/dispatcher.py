@@ -196,9 +196,8 @@ class Dispatcher:
             running.heard.add(attempt.worker)
             counts = len(running.heard), len(running.heard.union(self._handing.workers) - {None})
             results = running.results_of_step() if self._handing.deals else ()
-            event = partial(
-                statistics.progress, attempt.worker, outcome, arrival.at - statistics.began, *counts, *results
-            )
+            seconds = arrival.at - statistics.began
+            event = partial(statistics.progress, attempt.worker, outcome, seconds, *counts, *results)
             if any(other.acceptance.decision is Decision.WAITING for other in running.step):
                 self._last_event = event
                 self.show_progress()

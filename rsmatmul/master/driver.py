@@ -156,9 +156,8 @@ class Driver:
         while are_worth_computing := self._are_worth_computing(restored):
             if not all(are_worth_computing):
                 return False
-            steps.compute_undecided(
-                planned.section, tile, restored, self._windows(planned, tile, planned.plan.sizes.terms)
-            )
+            windows = self._windows(planned, tile, planned.plan.sizes.terms)
+            steps.compute_undecided(planned.section, tile, restored, windows)
         return True
 
     def _are_worth_computing(self, restored: Restored) -> list[bool]:

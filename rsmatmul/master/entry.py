@@ -1,5 +1,3 @@
-"""Where the public calls enter the master."""
-
 from __future__ import annotations
 
 from collections.abc import Callable

@@ -60,9 +60,8 @@ def _of_dealing(
     found = f"the product needs {counted(needed, 'result')}, but {right} came"
     listing = _lines_by_worker(reasons, call.session.addresses() or dict.fromkeys(reasons, _A_THREAD))
     if lies and lies.keys() == reasons.keys():
-        return CorruptionDetected(
-            f"{found}, and every worker has lied; add an honest one{listing}", acceptance.report()
-        )
+        message = f"{found}, and every worker has lied; add an honest one{listing}"
+        return CorruptionDetected(message, acceptance.report())
     return NotEnoughResults(f"{found}; {advice}{listing}", acceptance.report())
 
 
@@ -72,9 +71,8 @@ def of_storing(call: Call, outcomes: Mapping[Attempt, AttemptOutcome], needed: i
     what = "its shares" if scheme.dealt_to else "a share"
     demand = f"{needed} of {counted(scheme.workers, 'worker')} must store {what}, but these could not:"
     used = tuple(sorted({attempt.worker for attempt in outcomes} - reasons.keys()))
-    report = replace(
-        scheme.empty_report(), used=used, missing=(*sorted(reasons),), reasons=reasons, addresses=addresses
-    )
+    missing = tuple(sorted(reasons))
+    report = replace(scheme.empty_report(), used=used, missing=missing, reasons=reasons, addresses=addresses)
     return NotEnoughResults(demand + _lines_by_worker(reasons, addresses), report)
 
 

@@ -38,7 +38,6 @@ class RunningJob:
     last_event: Callable[[], Progress] | None = None
 
     def results_of_step(self) -> tuple[int, int]:
-        """Return how many right results the step's jobs have together, and how many they need."""
         return sum(other.acceptance.right_count for other in self.step), len(self.step) * self.job.scheme.min_results
 
 
@@ -110,7 +109,6 @@ class Handing:
         return range(count)
 
     def top_up(self, running: RunningJob) -> None:
-        """Send what is due by now, while the caller waits for this job."""
         scheduler = running.scheduler
         if self._call.options.retries:
             self.retry(running, scheduler.retries_due(time.monotonic()))
@@ -129,13 +127,8 @@ class Handing:
 
     def submit(self, running: RunningJob, attempts: Sequence[Attempt]) -> None:
         for attempt in attempts:
-            running.assignments[attempt] = Assignment(
-                running.job,
-                running.number,
-                *attempt,
-                running.injected.get(attempt.worker, NO_FAULT),
-                *self._caching(running, attempt),
-            )
+            fault, caching = running.injected.get(attempt.worker, NO_FAULT), self._caching(running, attempt)
+            running.assignments[attempt] = Assignment(running.job, running.number, *attempt, fault, *caching)
         self._call.session.submit([running.assignments[attempt] for attempt in attempts])
 
     def _caching(self, running: RunningJob, attempt: Attempt) -> tuple[bool, bool]:

@@ -92,7 +92,6 @@ class Pipeline:
         self._dispatcher.show_progress()
 
     def _products(self, started: _StartedStep, tile_sum: TileSum) -> Array:
-        """Wait for a step's jobs, and return their product in all lanes."""
         step, call, statistics, section = started.step, self._call, self._call.statistics, self._planned.section
         # A direct product that is the whole result is decoded straight into the array that the caller gets.
         is_direct = section.embedding.is_direct and len(section.embedding.moduli) == 1 and call.options.out is None

@@ -1,5 +1,3 @@
-"""Which worker has which share, where each has one and workers come and go."""
-
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence

@@ -1,5 +1,3 @@
-"""Making a call of the caller's arguments, and checking all that can be checked before any data is read."""
-
 from __future__ import annotations
 
 import math
@@ -146,9 +144,7 @@ class Master:
                 transport.check_count(scheme.workers, size, options.rule.faults_allowed(scheme))
                 if options.split is None and problem_type.can_be_cut:
                     kernels = partial(self.session.kernels, scheme.workers, 1, self.deadline)
-                    scheme = dealt_if_sooner(
-                        scheme, shapes, kind.dtype, options, transport, kernels, stored is not None
-                    )
+                    scheme = dealt_if_sooner(scheme, shapes, kind.dtype, options, transport, kernels, bool(stored))
         return problem_type.of(scheme, kind, forms, shapes, layouts, self.rank)
 
     def _call(
@@ -157,9 +153,8 @@ class Master:
         options.rule.check(problem.scheme)
         adversaries = {} if options.inject is None else options.adversaries(problem.scheme)
         self.transport.check([(x, one) for x, given in adversaries.items() for one in given])
-        return Call(
-            problem, options, self.transport, self.session, self.statistics, self.deadline, sources, to, adversaries
-        )
+        transport, session = self.transport, self.session
+        return Call(problem, options, transport, session, self.statistics, self.deadline, sources, to, adversaries)
 
     # ---- Storing ----
 

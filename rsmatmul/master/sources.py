@@ -75,7 +75,6 @@ class ShareSource:
         return self
 
     def survey(self, stack: range, lines: range, how: Pass) -> SurveyedLines:
-        """Pass over this master's part of some lines."""
         raise NotImplementedError
 
     def selector(self, usual: PrimeSelector) -> PrimeSelector:
@@ -93,7 +92,6 @@ class ShareSource:
         """Note that the check has passed over a window."""
 
     def read(self, window: Window) -> WindowValues:
-        """Return this master's part of a window, with its segments side by side."""
         raise NotImplementedError
 
     def make_private(self) -> None:

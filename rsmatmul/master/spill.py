@@ -1,5 +1,3 @@
-"""A cache that spills to a file once its part of the memory budget is used up."""
-
 from __future__ import annotations
 
 import mmap

@@ -1,5 +1,3 @@
-"""Storing an operand: its shares go to the workers, and a private copy stays on the master."""
-
 from __future__ import annotations
 
 import math

@@ -1,5 +1,3 @@
-"""Reduce Python integers that int64 cannot hold."""
-
 from __future__ import annotations
 
 import numpy as np
@@ -16,7 +14,6 @@ def narrowed_copy(values: Array) -> Array:
 
 
 def widest(values: Array) -> int:
-    """Return the number of bits of the largest magnitude in an array of Python integers."""
     return max(map(int.bit_length, values.flat), default=0)
 
 
@@ -30,7 +27,6 @@ def scratch_bytes(entries: int, limbs: int) -> int:
 
 
 def residues(values: Array, primes: tuple[int, ...], out: Array) -> None:
-    """Write the residues of Python integers modulo each prime to `out`, in the layout of `Converter.residues`."""
     count = widest(values) // 32 + 1
     for matrix, lanes in zip(values, out.swapaxes(0, 1), strict=True):
         for rows, columns in matrix_pieces(matrix.shape, _at_once(count)):

@@ -26,7 +26,6 @@ class Components:
 
     @lazy
     def points(self) -> int:
-        """Return the number of evaluation points, which is one more than the degree of the product."""
         return len(self.relation[0])
 
     def evaluate(self, primes: tuple[int, ...], count: int, lanes: Array) -> None:

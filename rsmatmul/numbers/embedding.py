@@ -30,8 +30,6 @@ OperandTypes: TypeAlias = tuple[np.dtype[Any], np.dtype[Any]]
 
 
 class Kind(ABC):
-    """A kind of number follows from the operands' types and the keywords of a call."""
-
     #: This is the result's galois class, if it has one.
     field_class: Any = None
     components = REAL
@@ -79,7 +77,6 @@ class Kind(ABC):
         return Survey.of_one_line(length, self._largest_integer(side))
 
     def _largest_integer(self, side: int) -> int:
-        """Return a bound on the magnitude of each component of an operand of integers, from its type."""
         dtype = self.types[side]
         return 1 if dtype.kind == "b" else max(np.iinfo(dtype).max, -np.iinfo(dtype).min)
 

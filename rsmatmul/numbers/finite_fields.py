@@ -39,8 +39,6 @@ def _powers_of_x(irreducible: int, p: int, degree: int) -> Relation:
 
 
 class _Digits(Factor):
-    """The components of this factor are the digits of each entry in base p."""
-
     def __init__(self, side: int, values: Array, axis: int, private: bool, p: int, degree: int) -> None:
         super().__init__(side, values, axis, private)
         self._p, self.component_count = p, degree

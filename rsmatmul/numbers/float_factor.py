@@ -1,5 +1,3 @@
-"""Read windows of floats, or of integers that meet floats, as factors."""
-
 from __future__ import annotations
 
 from collections.abc import Sequence
@@ -27,10 +25,7 @@ class NotFinite(ValueError):
 
 
 class FloatFactor(Factor):
-    """A float factor multiplies term k by 2^shifts[k] in a, and divides it in b.
-
-    Its survey refuses NaN and infinity.
-    """
+    """Term k is multiplied by 2^shifts[k] in a, and divided by it in b. The survey refuses NaN and infinity."""
 
     def __init__(self, side: int, values: Array, axis: int, private: bool, shifts: Array | None) -> None:
         super().__init__(side, values, axis, private)

@@ -54,8 +54,6 @@ class TooWide(ValueError):
 
 
 class Floats(Kind):
-    """This kind gives the product of floats, or of floats and integers, correctly rounded to `dtype`."""
-
     def __init__(self, types: OperandTypes, dtype: np.dtype[Any], precision: int | None, propagates: bool) -> None:
         self.info = FloatFormat.of(dtype)
         super().__init__(types, self.info.dtype if narrow_type(dtype) else dtype)

@@ -27,7 +27,6 @@ class Integers(Kind):
         return _embedding(self, selector.primes(bits, self.components.points), math.ceil(bits))
 
     def write(self, outputs: Array, basis: Basis, out: Array) -> None:
-        """Write entries of the result, given the residues of their components."""
         crt.write_integers(outputs[0], basis, out)
 
 

@@ -34,8 +34,6 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class LaneSet:
-    """A lane set has one lane for each prime and each evaluation point of the components' polynomial."""
-
     primes: tuple[int, ...]
     components: Components
 
@@ -128,7 +126,6 @@ class LaneSet:
 
 @cached
 def lane_set_of(primes: tuple[int, ...], components: Components) -> LaneSet:
-    """Return one object for all calls with these primes and components."""
     return LaneSet(primes, components)
 
 

@@ -52,7 +52,6 @@ def looks_hopeless(left: Survey, right: Survey) -> bool:
 
 
 def _large_entries(survey: Survey) -> float:
-    """Estimate how many entries of a line come near its largest."""
     lines = next(iter(survey.chunks()))
     with np.errstate(all="ignore"):
         counts = lines.facts[SQUARES] / lines.facts[LARGEST] ** 2
@@ -88,7 +87,6 @@ class UndecidedEntries(ABC):
     def of(
         flags: Array, values: Array, outputs: int, rounding: Rounding, may_estimate: bool
     ) -> UndecidedEntries | None:
-        """Return the entries whose flag is set, if there are any."""
         count = int(np.count_nonzero(flags))
         if not count:
             return None

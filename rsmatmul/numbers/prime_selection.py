@@ -81,7 +81,6 @@ class PrimeSelector(NamedTuple):
         raise ValueError(f"a result of {math.ceil(needed)} bits is too large for vectors this long; split them")
 
     def family(self, first: int, points: int) -> Iterator[int]:
-        """Yield the primes of the family that begins with `first`, in the order in which they are chosen."""
         return odd_primes(first + 1, *self._least_and_step(points))
 
     def _least_and_step(self, points: int) -> tuple[int, int]:
@@ -110,7 +109,6 @@ class PrimeSelector(NamedTuple):
         return _Task(height, inner, width, lines * inner + 2 * height * width, per_byte, kernels, needed, stack)
 
     def cost(self, primes: tuple[int, ...]) -> float:
-        """Estimate the time of one task over these primes."""
         return _cost(dispatch.current().name, self._task, primes)
 
     def masters_cost(self, float64_products: float) -> float:

@@ -1,5 +1,3 @@
-"""A survey holds the sizes of the numbers in each line of an operand."""
-
 from __future__ import annotations
 
 import itertools
@@ -66,7 +64,6 @@ class Survey:
         return cls(facts, length)
 
     def merged(self, other: Survey) -> Survey:
-        """Return the survey of the same lines with the terms of both surveys."""
         facts = self.facts.copy()
         _add(facts, other.facts)
         return Survey(facts, self.length + other.length, max(self.big_bits, other.big_bits))

@@ -75,10 +75,7 @@ class _Computed(Source):
 
 
 def _chosen_scheduler() -> Any:
-    """Return the caller's client or scheduler.
-
-    Without one we compute in the calling thread, which takes least memory.
-    """
+    """Return the caller's client or scheduler. Without one, the calling thread computes, in the least memory."""
     return sys.modules["dask.base"].get_scheduler()
 
 
@@ -89,7 +86,6 @@ def _threads() -> int:
 
 
 def _largest_chunk_bytes(array: Any) -> int:
-    """Return the bytes of the largest chunk of an array, or of those that its graph says it is computed from."""
     sizes = [math.prod(array.chunksize) * array.dtype.itemsize]
     for layer in getattr(array.__dask_graph__(), "layers", {}).values():
         described = layer.collection_annotations or {}

@@ -1,5 +1,3 @@
-"""Say what an operand's entries may be, and take arrays in memory as operands."""
-
 from __future__ import annotations
 
 import numbers
@@ -39,7 +37,6 @@ def masked_error(name: str, remedy: str) -> TypeError:
 
 
 def refuse_collection(name: str, data: Any) -> None:
-    """Refuse a file, a group or a mapping, which holds arrays by name and is none itself."""
     has_members = declares(data, "keys") or declares(data, "variables")
     if has_members and not declares(data, "shape"):
         raise TypeError(
@@ -56,7 +53,6 @@ def from_array(name: str, data: Array) -> Operand:
 
 
 def unmasked(name: str, data: Array) -> Array:
-    """Return a plain view of an array, or raise if a mask hides any entry."""
     # astropy's masked arrays are no subclass of NumPy's, but have the same attribute.
     mask = getattr(data, "mask", None)
     if isinstance(mask, np.ndarray | np.bool_) and mask.dtype == bool and mask.any():
@@ -105,8 +101,6 @@ def _refuse_if_no_float_holds(name: str, position: Shape, value: int) -> None:
 
 
 class Converted(Source):
-    """This source converts each window of an array that is in the other byte order, or of a narrow type."""
-
     def __init__(self, array: Array, dtype: np.dtype[Any], convert: Callable[[Array], Array]) -> None:
         self._array, self._convert = array, convert
         self.shape, self.dtype = array.shape, dtype

@@ -50,7 +50,6 @@ def aligned(operand: Operand, *earlier: Operand) -> Operand:
 
 
 def aligned_item(item: Operand, first: Operand) -> Operand:
-    """Return an item of a list in the order of the first one's labels."""
     for axis, (wanted, given) in enumerate(zip(first.labels or (), item.labels or (), strict=False)):
         order = _order(wanted.keys, given.keys, f"axis {axis} of the first item of {item.name}", "a later item")
         item = _reordered(item, {} if order is None else {axis: (order, wanted)})
@@ -59,7 +58,6 @@ def aligned_item(item: Operand, first: Operand) -> Operand:
 
 
 def refuse_other_order(ndims: tuple[int, int], arguments: Sequence[Argument], why: str) -> None:
-    """Apply the rule where the last argument cannot be aligned, for this reason."""
     for axis in orders(ndims, arguments):
         name = arguments[-1][0]
         raise ValueError(f"axis {axis} of {name} has its labels in another order, and {why}; reindex {name} first")

@@ -1,7 +1,4 @@
-"""Recognise other libraries' objects without importing them.
-
-Whoever holds one has imported its library.
-"""
+"""Recognise other libraries' objects without importing them. Whoever holds one has imported its library."""
 
 from __future__ import annotations
 
@@ -11,9 +8,7 @@ from typing import Any
 
 def is_instance(data: Any, module: str, *classes: str) -> bool:
     loaded = sys.modules.get(module)
-    if loaded is None:
-        return False
-    return any(isinstance(data, getattr(loaded, name, ())) for name in classes)
+    return loaded is not None and any(isinstance(data, getattr(loaded, name, ())) for name in classes)
 
 
 def declares(data: Any, attribute: str) -> bool:

@@ -56,10 +56,7 @@ def from_list(name: str, data: Any, as_operand: AsOperand) -> Operand:
 
 
 def from_objects(name: str, data: Array, as_operand: AsOperand) -> Operand:
-    """Return an array of the type `object` as an operand.
-
-    Its items may be arrays without axes, as field elements are.
-    """
+    """Return an array of the type `object` as an operand. Its items may be arrays without axes, as in a field."""
     array = unmasked(name, data)
     if set(map(type, array.flat)) <= {int}:
         return Operand(name, array, array.shape, array.dtype, field_under(data))
@@ -69,11 +66,8 @@ def from_objects(name: str, data: Array, as_operand: AsOperand) -> Operand:
 
 
 def is_table(data: Any) -> bool:
-    return (
-        is_instance(data, "pandas", "DataFrame")
-        or is_instance(data, "polars", "DataFrame")
-        or is_instance(data, "pyarrow", "Table", "RecordBatch")
-    )
+    is_frame = is_instance(data, "pandas", "DataFrame") or is_instance(data, "polars", "DataFrame")
+    return is_frame or is_instance(data, "pyarrow", "Table", "RecordBatch")
 
 
 def from_table(name: str, table: Any, as_operand: AsOperand) -> Operand:
@@ -125,8 +119,6 @@ def _operand(name: str, array: Array, field_class: Any) -> Operand:
 
 
 class _ItemWalk:
-    """An item walk goes through nested lists, and records the kinds of number and the fields that it meets."""
-
     def __init__(self, name: str, as_operand: AsOperand) -> None:
         self._name = name
         self._as_operand = as_operand

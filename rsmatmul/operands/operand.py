@@ -93,10 +93,7 @@ class Operand:
 
     @property
     def chunks(self) -> Shape | None:
-        """Return the shape of the chunks that the operand is stored in, if any.
-
-        Windows that follow them are cheapest.
-        """
+        """Return the shape of the chunks in which the operand is stored. Windows that follow them are cheapest."""
         return None if isinstance(self.source, np.ndarray) else self.source.chunks
 
     def read(self, window: Slices) -> Array:
@@ -109,11 +106,9 @@ class Operand:
         return self.source.read(window)
 
     def read_all(self) -> Array:
-        """Return the whole array, which may be the caller's own."""
         return self.source if isinstance(self.source, np.ndarray) else self.read(full_slices(self.shape))
 
     def reading_bytes(self, shape: Shape) -> int:
-        """Return the most bytes that `read` takes for a window of this shape, beside the array that it gives."""
         if isinstance(self.source, np.ndarray) or 0 in shape:
             return 0
         return self.source.reading_bytes(shape)

@@ -82,12 +82,10 @@ class Output:
         self._writing = threading.RLock()
 
     def _adapters(self, or_reachable: bool = False) -> Iterable[Adapter]:
-        """Return the output's adapter, and those of the arrays beneath it if it may hand its writes on to them."""
         return [self._adapter] if self._is_lossless else adapters_under([self._adapter.data], or_reachable)
 
     @property
     def array(self) -> Array | None:
-        """Return the whole output as a plain writable array in this machine's byte order, if it is one."""
         target = self._adapter.data
         return target if isinstance(target, np.ndarray) and self.dtype.isnative else None
 
@@ -153,16 +151,11 @@ class Output:
     def _raise_if_out_of_space(self, error: Exception) -> None:
         if isinstance(error, MemoryError) or getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
             raise error
-        for location in self._storage.locations:
-            if (
-                location.path
-                and os.path.exists(location.path)
-                and shutil.disk_usage(location.path).free < _FULL_DISK_BYTES
-            ):
-                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), location.path) from error
+        for path in (location.path for location in self._storage.locations):
+            if path and os.path.exists(path) and shutil.disk_usage(path).free < _FULL_DISK_BYTES:
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), path) from error
 
     def flush(self) -> None:
-        """Hand all that was written to the operating system, so that it outlives this process."""
         with self._writing:
             try:
                 for adapter in self._adapters(or_reachable=True):
@@ -222,7 +215,6 @@ class Output:
         return values
 
     def is_intact(self, window: Slices) -> bool:
-        """Tell whether all of each chunk that a window meets can be read."""
         return all(map(self._is_readable, self._whole_chunks(window)))
 
     def _is_readable(self, chunk: Slices) -> bool:
@@ -239,7 +231,6 @@ class Output:
         return tuple(slice(span.start // chunk, -(-span.stop // chunk)) for span, chunk in pairs)
 
     def _whole_chunks(self, window: Slices) -> Iterable[Slices]:
-        """Return each chunk that a window meets, as a window of entries."""
         if self.chunks is None or not hasattr(self._adapter.data, "__getitem__"):
             return ()
         pairs = zip(self._chunks_in(window), self.chunks, strict=True)
@@ -250,16 +241,12 @@ class Output:
 def _writable_adapter(out: Any) -> Adapter:
     if is_xarray(out):
         if not getattr(out, "_in_memory", True):
-            raise TypeError(
-                "out= is an xarray that is not in memory, so writes would not reach its file; pass the store"
-            )
+            raise TypeError("out= is an xarray that is not in memory, so writes would miss its file; pass the store")
         return _writable_adapter(out.data)
     if isinstance(out, np.ndarray):
         out = unmasked("out=", out)
     elif is_scipy_sparse(out) or declares(out, "todense"):
-        raise TypeError(
-            "out= is sparse, but the product is dense; pass an array, a memory map, or a Zarr or HDF5 array"
-        )
+        raise TypeError("out= is sparse, but the product is dense; pass an array, a memory map, Zarr or HDF5")
     elif is_dask_array(out):
         raise TypeError("out= is a Dask array, which stores nothing; pass the Zarr or HDF5 array to write to")
     elif is_pandas(out):

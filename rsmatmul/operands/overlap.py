@@ -30,15 +30,12 @@ class Storage:
             self.locations += adapter.locations()
 
     def overlaps(self, holders: Iterable[Any]) -> bool:
-        """Return whether this storage is shared with any of the holders, or with a store that is found beneath one."""
         for adapter in adapters_under(holders):
             if any(adapter.data is thing for thing in self._objects):
                 return True
             if adapter.memory is not None and any(_share_entries(adapter.memory, own) for own in self._memories):
                 return True
-            if self.locations and any(
-                _meet(location, own) for location in list(adapter.locations()) for own in self.locations
-            ):
+            if self.locations and any(_meet(x, own) for x in list(adapter.locations()) for own in self.locations):
                 return True
         return False
 
@@ -64,10 +61,7 @@ def _identities(origin: Any) -> set[Hashable]:
 
 
 def _meet(x: Location, y: Location) -> bool:
-    """Tell whether two locations may meet.
-
-    In one container they do, unless a detail that both have tells them apart.
-    """
+    """Two locations in one container may meet, unless a detail that both have tells them apart."""
     if x.container != y.container:
         return False
     if x.offsets is not None and y.offsets is not None:

@@ -1,5 +1,3 @@
-"""An operand of which each master holds a part."""
-
 from __future__ import annotations
 
 from dataclasses import dataclass
@@ -33,9 +31,7 @@ class Part:
         operand = as_operand(name, self._data)
         axis = whole_number("axis", self.axis)
         if operand.ndim not in (1, 2):
-            raise ValueError(
-                f"a part must be of a matrix or a vector, but that of {name} has the shape {operand.shape}"
-            )
+            raise ValueError(f"a part must be of a matrix or a vector, but {name}'s has the shape {operand.shape}")
         if not -operand.ndim <= axis < operand.ndim:
             raise ValueError(f"{name} cannot be cut along axis {axis}: its part has the shape {operand.shape}")
         axis %= operand.ndim

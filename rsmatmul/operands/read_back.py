@@ -69,10 +69,7 @@ class ReadBack:
         piece = largest_shape(self._shape, self._chunks, fits)
         assert piece is not None  # One entry always fits.
         pieces = [window] if self.working_bytes(shape_of(window)) <= read_bytes else split_by_chunks(window, piece)
-        total = 0
-        for part in pieces:
-            total = digest.sum_of_totals([total, self._digest(part, self._read(part))])
-        return total
+        return digest.sum_of_totals(self._digest(part, self._read(part)) for part in pieces)
 
     def _digest(self, window: Slices, values: Array) -> int:
         if not values.size:

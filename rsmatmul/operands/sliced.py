@@ -1,5 +1,3 @@
-"""Read operands by slicing: Zarr, HDF5, files behind xarray, and anything with a shape and a dtype."""
-
 from __future__ import annotations
 
 import math
@@ -42,7 +40,6 @@ class Chunking:
         self._singly = is_zarr(store) and self._chunk_bytes > LARGE_CHUNK_BYTES
 
     def requests(self, window: Slices) -> Iterator[Slices]:
-        """Yield the parts in which to read or write a window."""
         return split_by_chunks(window, self.chunks) if self.chunks and self._singly else iter([window])
 
     def working_bytes(self, shape: Shape) -> int:
@@ -118,10 +115,7 @@ class _SlicedSource(Source):
 
 
 def as_declared(name: str, part: Any, shape: Shape, dtype: np.dtype[Any] | None, field_class: Any = None) -> Array:
-    """Return what a store gave for a window as a plain array, or raise if it is not what the store had declared.
-
-    Without a `dtype`, any type will do.
-    """
+    """Return a store's window as a plain array, or raise if it is not as declared. A `dtype` of None allows any."""
     if is_xarray(part):
         part = part.data
     if is_scipy_sparse(part):

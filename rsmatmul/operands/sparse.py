@@ -93,7 +93,6 @@ class Sparse(Source):
             raise ValueError(f"{self._name} is a damaged sparse array: it has entries outside its shape {self.shape}")
 
     def _type_of_sums(self) -> np.dtype[Any]:
-        """Return a type that holds every entry of an integer matrix, once its duplicates are added."""
         stored = self._matrix.data
         if stored.size == 0:
             return self.dtype
@@ -108,10 +107,7 @@ class Sparse(Source):
         return np.dtype(object)
 
     def _sums_of_duplicates(self) -> Iterator[int]:
-        """Yield the sum at each position that is stored more than once.
-
-        Sorting takes a few times the entries' memory.
-        """
+        """Yield the sum at each position that is stored twice or more. Sorting takes a few times their memory."""
         entries = self._matrix.tocoo(copy=False)
         order = np.lexsort(entries.coords)
         repeats = np.ones(len(order) - 1, bool)

@@ -114,7 +114,6 @@ class _VersionedTensor(ctypes.Structure):
 
 
 def _description(capsule: Any) -> _Tensor | None:
-    """Return the DLTensor in a capsule, if we know its layout."""
     # We make prototypes of our own, since those of `ctypes.pythonapi` are shared with the whole process.
     arguments = (ctypes.py_object, ctypes.c_char_p)
     is_named = ctypes.PYFUNCTYPE(ctypes.c_int, *arguments)(("PyCapsule_IsValid", ctypes.pythonapi))

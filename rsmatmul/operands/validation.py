@@ -43,7 +43,6 @@ def as_operands(a: Any, b: Any, contracted: bool = True) -> tuple[Operand, Opera
 
 
 def as_integers(name: str, data: Any, modulus: int) -> Array:
-    """Return a whole operand as a plain array of integers or booleans, which are to be taken mod `modulus`."""
     operand = as_operand(name, data)
     if operand.dtype.kind in "fc":
         raise TypeError(f"arithmetic with a modulus needs integers, but {name} is {operand.dtype}; convert it")

@@ -28,10 +28,7 @@ def subarray(operand: Operand, window: Slices) -> Operand:
 
 
 def selected(operand: Operand, axis: int, indices: Array) -> Operand:
-    """Return the operand whose entry i along an axis is the given operand's entry `indices[i]`.
-
-    No index comes twice.
-    """
+    """Return the operand whose entry i along an axis is the given one's `indices[i]`. No index comes twice."""
     if len(indices) and np.all(np.diff(indices) == 1):
         span = slice(int(indices[0]), int(indices[-1]) + 1)
         return subarray(operand, with_item((slice(None),) * operand.ndim, axis, span))
@@ -79,8 +76,6 @@ def _with_source(operand: Operand, source: Array | Source, labels: Labels | None
 
 
 class _View(Source):
-    """A view reads each of its windows from the window of the original that `locate` gives for it."""
-
     def __init__(
         self,
         original: Operand,

@@ -125,21 +125,16 @@ class CostModel:
         return replace(self, rows=rows, terms=terms, columns=columns, is_overlapped=is_cut and self.is_remote)
 
     def on_gpus(self, kernels: Sequence[str], workers: int) -> CostModel:
-        """Return the model for workers that have named these kernels, or one for them all."""
         on_cpus = sum(name != GPU_KERNEL for name in kernels)
-        return replace(
-            self, is_on_gpus=True, speeds=(1,) * (workers - on_cpus) + (BYTE_RATE / GPU_BYTE_RATE,) * on_cpus
-        )
+        speeds = (1,) * (workers - on_cpus) + (BYTE_RATE / GPU_BYTE_RATE,) * on_cpus
+        return replace(self, is_on_gpus=True, speeds=speeds)
 
     def threshold(self, m: Any, n: Any, is_convolution: bool = False) -> Any:
         return least_thresholds(m, n, self.inner, is_convolution, self.secrecy)
 
     def _block(self, m: Any, n: Any) -> tuple[Any, float, Any]:
-        return (
-            np.ceil(max(self.rows, 1) / m),
-            np.ceil(max(self.terms, 1) / self.inner),
-            np.ceil(max(self.columns, 1) / n),
-        )
+        rows, terms, columns = max(self.rows, 1), max(self.terms, 1), max(self.columns, 1)
+        return np.ceil(rows / m), np.ceil(terms / self.inner), np.ceil(columns / n)
 
     def share_bytes(self, m: Any, n: Any) -> Any:
         height, depth, width = self._block(m, n)
@@ -195,7 +190,6 @@ class CostModel:
         return CALL_SECONDS + sent * each + sketches + (converting + traffic / rate) / self.masters
 
     def numpy_seconds(self, dtype: np.dtype[Any]) -> float:
-        """Return the time of NumPy's own product of floats, on one core."""
         size = max(dtype.itemsize, 4)
         multiply_adds = self.rows * self.terms * self.columns * (2 if dtype.kind == "c" else 1)
         return size * (multiply_adds / NUMPY_BYTE_RATE + (self.rows + self.columns) * self.terms / NUMPY_MEMORY_RATE)
@@ -211,16 +205,10 @@ class CostModel:
         # However many masters there are, a whole share and a whole result cross each worker's link.
         slowest_link = np.maximum(masters_link, share + result)
         speed = np.array(self.speeds)[needed - 1] if self.speeds else 1  # The slowest worker that it needs decides.
-        waiting = (self.worker_seconds(m, n) / speed) * np.maximum(
-            1 + self.tail * expected_order_statistic(needed, answering), slowest
-        )
-        return (
-            slowest_link / self.bandwidth
-            + waiting
-            + self.tls_seconds(share + result)
-            + self.master_seconds(m, n, sent, needed)
-            + AGREEMENT_SECONDS * (self.masters - 1)
-        )
+        delay = np.maximum(1 + self.tail * expected_order_statistic(needed, answering), slowest)
+        working = self.worker_seconds(m, n) / speed * delay + self.tls_seconds(share + result)
+        agreeing = AGREEMENT_SECONDS * (self.masters - 1)
+        return slowest_link / self.bandwidth + working + self.master_seconds(m, n, sent, needed) + agreeing
 
     def _dealt_jobs(self, m: Any, n: Any, workers: int) -> Any:
         work = self.rows * self.terms * self.columns * self.entry_bytes
@@ -239,7 +227,6 @@ class CostModel:
         return self.master_seconds(m, n, needed * jobs + workers, needed, self.dealt_bytes(m, n, workers))
 
     def dealt_seconds(self, m: Any, n: Any, workers: int) -> Any:
-        """Return the expected time of a product whose shares are dealt."""
         needed, jobs, result = self.threshold(m, n), self._dealt_jobs(m, n, workers), self.result_bytes(m, n)
         first, sent = workers * self.sent_bytes(m, n) / jobs, self.dealt_bytes(m, n, workers)
         repacked = _PACKING_ROWS * (m - 1) / max(self.rows, 1) + _PACKING_COLUMNS * (n - 1) / max(self.columns, 1)
@@ -303,7 +290,6 @@ def sooner_dealt(model: CostModel, scheme: Scheme, modulus: int | None) -> tuple
 
 
 def _convolution_split(model: CostModel, results: int) -> tuple[int, int] | None:
-    """Return the split with the shortest blocks among those for which so many results are enough, if there is one."""
     m = np.arange(1, results + 1)
     # A convolution's threshold grows by the same step with each block of b.
     with_one, with_two = (model.threshold(m, n, is_convolution=True) for n in (1, 2))

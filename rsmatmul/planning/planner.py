@@ -1,5 +1,3 @@
-"""Say which split to use, what it will cost, and whether handing the product out is worth it."""
-
 from __future__ import annotations
 
 import math
@@ -130,10 +128,7 @@ def _entry_bytes(modulus: int | None, dtype: np.dtype[Any] | None, terms: int) -
 
 
 def _alone_seconds(model: CostModel, dtype: np.dtype[Any] | None) -> float:
-    """Return the time that one core needs for the whole product.
-
-    It multiplies floats with NumPy, and integers as a CPU worker does, or in float64 if that is exact and faster.
-    """
+    """Return one core's time: NumPy's for floats, and for integers a worker's, or float64's if exact and faster."""
     if dtype is not None and dtype.kind in "fc":
         return max(model.numpy_seconds(dtype), _LEAST_SECONDS)
     seconds = float(replace(model, is_on_gpus=False).worker_seconds(1, 1))
@@ -258,6 +253,7 @@ def plan(
     m, n = min(seconds, key=seconds.__getitem__)
     threshold, is_dealt = int(model.threshold(m, n)), (m, n) == dealt
     needed = threshold + extra
+    master = model.dealt_master_seconds(m, n, workers) if is_dealt else model.master_seconds(m, n, workers, needed)
     return Plan(
         (m, n),
         workers,
@@ -271,9 +267,7 @@ def plan(
         uncoded_seconds=float(uncoded.min()),
         alone_seconds=_alone_seconds(model, number_type),
         masters=model.masters,
-        master_seconds=float(
-            model.dealt_master_seconds(m, n, workers) if is_dealt else model.master_seconds(m, n, workers, needed)
-        ),
+        master_seconds=float(master),
         secret=secrecy.secret,
         colluders=secrecy.colluders,
     )

@@ -51,10 +51,8 @@ class Simulation(Tabular):
         return f"{self.scheme}, any {self.threshold} {of} {self.workers}"
 
     def __str__(self) -> str:
-        return (
-            f"{self._code}: mean {self.mean:.4g} s, "
-            f"median {self.quantile(0.5):.4g} s, 99th percentile {self.quantile(0.99):.4g} s"
-        )
+        quantiles = f"median {self.quantile(0.5):.4g} s, 99th percentile {self.quantile(0.99):.4g} s"
+        return f"{self._code}: mean {self.mean:.4g} s, {quantiles}"
 
     def _table(self) -> Table:
         title = f"{self._code}: {counted(len(self.latencies), 'trial')}"
@@ -67,7 +65,6 @@ def _kth_smallest(times: Array, k: int, axis: int) -> Array:
 
 
 def _decodable_at(scheme: Scheme, arrivals: Array) -> Array:
-    """Return for each trial, which is a row of arrival times, when the product can first be decoded."""
     if isinstance(scheme, ProductScheme):
         # A cell is known when it arrives, or when enough of its row or of its column is known.
         known = arrivals.reshape(-1, scheme.side, scheme.side)

@@ -41,7 +41,6 @@ def _errors_in(points: Points, subset: Sequence[int], word: Array, k: int, decod
 
 
 def _compress(field: Field, words: Mapping[int, Array]) -> dict[int, Array]:
-    """Return a few random linear combinations of the words."""
     height = next(iter(words.values())).size // _FOLD_WIDTH
     folding = field.random(1, height)
     folded = np.array([_folded(field, values.ravel(), folding) for values in words.values()])
@@ -58,7 +57,6 @@ def _folded(field: Field, values: Array, folding: Array) -> Array:
 
 
 def is_consistent(points: Points, k: int, words: Mapping[int, Array]) -> bool:
-    """Tell whether every word is a codeword."""
     subset = sorted(words)
     return len(Scan(points.field, words).failing(subset, points.parity_checks(subset, k))) == 0
 

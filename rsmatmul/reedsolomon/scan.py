@@ -1,5 +1,3 @@
-"""Make one pass over many words, looking for those that fail some parity checks."""
-
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence

@@ -69,13 +69,11 @@ def _write_mkl(symbols: Any, count: int) -> None:
 
 
 def _lowered_for_all() -> _Lowered:
-    """Return the settings of the whole process that some product is holding at one."""
     every = [entry for lowered in _running.copy().values() for entry in lowered]
     return [(setting, count) for setting, count in every if not setting.per_thread]
 
 
 def allowed_threads() -> int | None:
-    """Return the number of threads that the user lets BLAS have, or None if no BLAS says."""
     held = dict(_lowered_for_all()) if _running else {}
     counts = [held.get(setting) or setting.read() for setting in _thread_counts()]
     return min(filter(None, counts), default=None)

@@ -1,5 +1,3 @@
-"""Sync and lock files, as far as each system allows."""
-
 from __future__ import annotations
 
 import errno

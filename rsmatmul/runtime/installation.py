@@ -1,5 +1,3 @@
-"""Tell the user when slower code runs because the C extensions were not built rightly."""
-
 from __future__ import annotations
 
 import os

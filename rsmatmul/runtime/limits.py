@@ -41,7 +41,6 @@ def _number(folder: Path, name: str) -> int | None:
 
 
 def _table(folder: Path, name: str, *keys: str) -> dict[str, int]:
-    """Parse the given keys of a file of lines such as `VmData: 16 kB` or `active_file 4096` into bytes."""
     lines = re.findall(rf"^({'|'.join(keys)}):?[ \t]+(\d+)( kB)?$", _text(folder, name), re.MULTILINE)
     return {key: int(count) * (1024 if unit else 1) for key, count, unit in lines}
 

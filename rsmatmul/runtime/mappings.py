@@ -18,7 +18,6 @@ class FileMapping(NamedTuple):
 
 
 def mapping_at(address: int) -> FileMapping | None:
-    """Return the mapping that holds an address, if it is of a file that can still be reached."""
     with suppress(OSError), open("/proc/self/maps", "rb") as regions:
         for region in regions:
             addresses, _, offset, _, inode, *name = region.rstrip(b"\n").split(maxsplit=5)

@@ -1,5 +1,3 @@
-"""Tell how much memory there is, and have the C library give some back."""
-
 from __future__ import annotations
 
 import ctypes

@@ -25,7 +25,6 @@ def environment() -> bytes | None:
 
 
 def scoped(variable: ContextVar[T], value: T, environment: bytes | None = None) -> AbstractContextManager[None]:
-    """Give a variable a value inside a `with` block, and give the thread an environment if one is passed."""
     if environment is not None:
         return Scope(variable, value, environment)
     if DEFAULT_ENVIRONMENT is not None:

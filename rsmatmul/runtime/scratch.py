@@ -27,5 +27,4 @@ def limited(budget_bytes: int | None) -> AbstractContextManager[None]:
 
 
 def fitted(usual_size: int) -> int:
-    """Scale the usual size of a piece down to the calling thread's budget."""
     return max(usual_size * _budget.get() // AMPLE_BYTES, 1)

@@ -96,7 +96,6 @@ def useful_count(nanoseconds: float) -> int:
 
 
 def split(work: Callable[[slice], object], length: int, nanoseconds: float) -> None:
-    """Call `work` on slices of `range(length)`, one for each thread that work of this duration can use."""
     if (count := useful_count(nanoseconds)) == 1:
         work(slice(None))
     else:
@@ -112,10 +111,7 @@ def map_each(work: Callable[[T], R], items: Sequence[T], threads: int) -> list[R
 
 
 def for_each(work: Callable[[T], object], items: Sequence[T], threads: int) -> None:
-    """Call `work` on every item, on this thread and up to `threads - 1` helpers.
-
-    However it ends, no helper is still at work afterwards.
-    """
+    """Call `work` on every item, on up to so many threads with this one. However it ends, none is left at work."""
     if threads <= 1 or len(items) <= 1:
         for item in items:
             work(item)
@@ -177,7 +173,6 @@ class _ThreadGroup(Generic[T]):
                 step()
 
     def stop(self) -> None:
-        """Drop the items that nobody has taken, and wait for those that were taken."""
         self._waiting.clear()
         for at_work in self._at_work:
             with at_work:

@@ -1,5 +1,3 @@
-"""List a Dask cluster's workers, and ask for more from a cluster that starts them on demand."""
-
 from __future__ import annotations
 
 import math
@@ -41,10 +39,7 @@ def check_client(client: Any) -> None:
 
 
 def list_workers(client: Any, now: float | None = None) -> dict[str, WorkerInfo]:
-    """Return the workers by address.
-
-    Silence counts up to `now` on the scheduler's clock, or to the newest heartbeat.
-    """
+    """Return the workers by address. Silence counts to `now` on the scheduler's clock, or to the last heartbeat."""
     info = client.scheduler_info(n_workers=-1)
     # In some versions a timer may overwrite the answer with one that lists only a few workers.
     while len(info["workers"]) < info["n_workers"]:
@@ -53,10 +48,8 @@ def list_workers(client: Any, now: float | None = None) -> dict[str, WorkerInfo]
     workers = info["workers"]
     now = now or max((facts["last_seen"] for facts in workers.values()), default=0.0)
     return {
-        address: WorkerInfo(
-            facts["nthreads"], facts["memory_limit"] or 0, facts["status"] == "running", now - facts["last_seen"]
-        )
-        for address, facts in sorted(workers.items())
+        address: WorkerInfo(x["nthreads"], x["memory_limit"] or 0, x["status"] == "running", now - x["last_seen"])
+        for address, x in sorted(workers.items())
     }
 
 
@@ -102,10 +95,7 @@ class WorkerRequest:
             time.sleep(LISTING_SECONDS / 4)
 
     def _most_to_come(self) -> float:
-        """Return how many workers the cluster may come to have.
-
-        Only a client with the cluster's object knows a limit.
-        """
+        """Return how many workers the cluster may come to have. Only a client with its object knows a limit."""
         if (adaptive := adaptive_of(self._client)) is not None:
             return float(adaptive.maximum)
         planned = getattr(self._client.cluster, "plan", None)

@@ -66,7 +66,6 @@ def fetch_from_workers(sources: Sequence[tuple[str, str]]) -> list[Any]:
 
 
 def _check_worker(worker: Any) -> None:
-    """Have a worker look up its running task, and ask itself for a key that it lacks."""
     try:
         state = _running_task(worker).state
         request = _request_data(worker, worker.address, "rsmatmul-absent")

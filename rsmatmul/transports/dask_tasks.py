@@ -97,10 +97,7 @@ class _DaskSession(QueuedSession):
         return super().poll(timeout, wanted)
 
     def _erase_departed(self) -> None:
-        """Report workers that have left.
-
-        A retired worker hands its shares on, so Dask would wait for it to come back.
-        """
+        """Report workers that have left. A retired one hands its shares on, so Dask would wait for its return."""
         self._transport.alive, self._listed_at = set(self._client.nthreads()), time.monotonic()
         for assignment, address in list(self._pending.items()):
             if address not in self._transport.alive:
@@ -204,10 +201,7 @@ class DaskTransport(Transport):
         self.alive = alive
 
     def address_of(self, worker: int, workers: int) -> str:
-        """Return the address for one of a job's workers.
-
-        A lost one changes places with one that the job leaves idle.
-        """
+        """Return the address of one of a job's workers. A lost one changes places with one that is left idle."""
         addresses = self._addresses
         index = worker % len(addresses)
         if addresses[index] not in self.alive:

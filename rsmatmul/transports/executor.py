@@ -1,5 +1,3 @@
-"""This transport's workers are tasks on a `concurrent.futures.Executor`."""
-
 from __future__ import annotations
 
 from collections.abc import Sequence

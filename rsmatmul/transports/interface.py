@@ -68,7 +68,6 @@ class Assignment:
 
     @lazy
     def cache_keys(self) -> Sequence[range]:
-        """Return the keys under which the worker caches its share of each operand, one for each strip."""
         if not self.is_retry:
             return self.job.cache_keys(self.share, self.is_borrowed)
         # A key names a window, and a worker caches only its own share of that.
@@ -193,8 +192,6 @@ class JobBuffers(NamedTuple):
 
 
 class Transport(ABC):
-    """A transport is a set of workers that serves one call after another."""
-
     #: Remote workers have their own memory and cores. They cache shares, and their jobs overlap in time.
     is_remote = True
     #: Workers that can cache a share from one task to the next do so with `WorkerTask.with_cached_shares`.
@@ -231,7 +228,6 @@ class Transport(ABC):
         return worker
 
     def unconnected(self) -> dict[int, AttemptOutcome]:
-        """Return the workers to which there is no connection at present, each with what to report of it."""
         return {}
 
     def held_bytes(self) -> int:

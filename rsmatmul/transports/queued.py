@@ -42,8 +42,6 @@ class ShareTables:
 
 
 class QueuedSession(Session):
-    """A queued session starts assignments when they are due, and takes their arrivals from a queue."""
-
     def __init__(self) -> None:
         super().__init__()
         #: Any thread may put arrivals here. A bare assignment says that its worker has stopped computing.

@@ -1,5 +1,3 @@
-"""What a worker gets, and what it does with that."""
-
 from __future__ import annotations
 
 import itertools
@@ -68,7 +66,6 @@ class WorkerTask(NamedTuple):
         return WorkerTask(self.operation, self.moduli, tuple(shares), (None, None), self.placement, 1, is_cached)
 
     def _operands(self) -> tuple[list[tuple[slice, Array]], Array]:
-        """Return each strip of a's share with its rows, and b's share."""
         *strips, b = [with_plain_rows(share) for share in self.shares if share is not None]
         placed, top = [], 0
         for strip in strips:

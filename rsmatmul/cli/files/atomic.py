@@ -20,7 +20,6 @@ def is_special(path: Path) -> bool:
 
 
 def temporary_name_beside(target: Path) -> Path:
-    """Return a new name on the same file system as `target`."""
     return target.with_name(f".rsmatmul-{secrets.token_hex(6)}.part")
 
 
@@ -71,7 +70,6 @@ def replace_file(draft: Path, target: Path) -> None:
 
 
 def replace_directory(draft: Path, target: Path) -> None:
-    """Put the draft in the target's place, and delete what was there."""
     for folder, _, names in os.walk(draft):
         for name in names:
             sync_file(Path(folder, name))

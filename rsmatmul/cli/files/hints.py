@@ -70,5 +70,4 @@ class Doubt(ValueError):
 
     @classmethod
     def about(cls, cause: str, hint: str, *values: Any) -> Doubt:
-        """Return a doubt that one hint settles, by default with yes or no."""
         return cls(cause, *({hint: value} for value in values or (True, False)))

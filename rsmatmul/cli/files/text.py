@@ -66,7 +66,6 @@ def lines(text: str) -> Iterator[str]:
 
 
 def numbered(text: str) -> Iterator[tuple[int, str]]:
-    """Yield the lines that are not blank, each after its number."""
     return ((number, line) for number, line in enumerate(chain.from_iterable(_batches(text))) if line.strip())
 
 

@@ -43,7 +43,6 @@ def format_of(path: str | None) -> str:
 
 
 def is_binary(path: str | None) -> bool:
-    """Tell whether an output's format holds only NumPy's own types."""
     return format_of(path) in _BINARY
 
 

@@ -1,5 +1,3 @@
-"""Open and write Zarr arrays, which are directories."""
-
 from __future__ import annotations
 
 import json

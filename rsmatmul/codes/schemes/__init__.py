@@ -34,17 +34,15 @@ def make_scheme(
     is_convolution: bool = False,
     secrecy: Secrecy = NO_SECRECY,
 ) -> Scheme:
-    """Return the named scheme on as many of the available workers as it can use, or on its usual number."""
     check_choice("scheme", name, SCHEMES)
     if isinstance(split, str) or not hasattr(split, "__len__") or len(split) != 2:
         raise TypeError(f"split must be a pair (m, n), not {split!r}")
     m, n = (whole_number("each part of split", part, least=1) for part in split)
-    scheme_class = SCHEMES[name]
-    workers = (
-        scheme_class.usual_shares(m, n, inner, is_convolution, secrecy)
-        if available is None
-        else scheme_class.usable_shares(m, n, available)
-    )
+    kind = SCHEMES[name]
+    if available is None:
+        workers = kind.usual_shares(m, n, inner, is_convolution, secrecy)
+    else:
+        workers = kind.usable_shares(m, n, available)
     return _shared_scheme(name, m, n, workers, inner, is_convolution, secrecy, 0)
 
 

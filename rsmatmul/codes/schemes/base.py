@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -100,18 +100,8 @@ class Scheme(ABC):
         return self.secrecy.secret is not None
 
     def empty_report(self) -> Report:
-        return Report(
-            used=(),
-            faulty=(),
-            missing=(),
-            verified=False,
-            threshold=self.threshold,
-            scheme=self.name,
-            split=(self.m, self.n),
-            inner=self.inner,
-            secret=self.secrecy.secret,
-            colluders=self.secrecy.colluders,
-        )
+        report = Report((), (), (), False, self.threshold, scheme=self.name, split=(self.m, self.n), inner=self.inner)
+        return replace(report, secret=self.secrecy.secret, colluders=self.secrecy.colluders)
 
     @classmethod
     def usual_shares(cls, m: int, n: int, inner: int, is_convolution: bool, secrecy: Secrecy) -> int:
@@ -123,7 +113,6 @@ class Scheme(ABC):
 
     @property
     def min_results(self) -> int:
-        """Return the fewest results that can determine the product."""
         return self.m * self.n
 
     @property
@@ -147,7 +136,6 @@ class Scheme(ABC):
         return [(j, k) for j in range(self.m) for k in range(self.n)]
 
     def block_pairs(self, output: int) -> list[tuple[int, int]]:
-        """Return the pairs (block of a, block of b) whose products sum to an output."""
         j, k = self.outputs[output]
         return [(j * self.inner + step, step * self.n + k) for step in range(self.inner)]
 
@@ -168,10 +156,7 @@ class Scheme(ABC):
 
     @abstractmethod
     def recover(self, lanes: Lanes, results: Mapping[int, Array], outs: Blocks) -> None:
-        """Write the outputs from results that are correct and decodable.
-
-        All arrays have the lane as their first axis.
-        """
+        """Write the outputs from results that are right and decodable. The lane is every array's first axis."""
 
     def generator(self, field: Field) -> Array:
         """Return the generator matrix, whose row i gives worker i's result as a combination of all products A_j B_k."""
@@ -194,7 +179,6 @@ def weights(scheme: Scheme, field: Field) -> tuple[Array, Array]:
 
 
 def pair_weights(field: Field, left: Array, right: Array) -> Array:
-    """Multiply, row by row, every weight in `left` by every weight in `right`."""
     return field.multiply(left[:, :, None], right[:, None, :]).reshape(len(left), -1)
 
 

@@ -18,8 +18,6 @@ from ..secrecy import Secrecy
 
 
 class Exponents(NamedTuple):
-    """The exponents of a polynomial code are given as pairs, with one value for a and one for b."""
-
     #: The exponent grows by these steps from one row of a's blocks to the next, and from one column of b's.
     steps: tuple[Any, Any]
     #: Each operand's first mask has this exponent.

@@ -38,7 +38,6 @@ class RandomScheme(Scheme):
                 return left, right
 
     def _independent(self, field: Field, shares: list[int]) -> list[int]:
-        """Return the indices in `shares` of the first ones whose results are independent."""
         _, pivots = row_reduce(field, self.generator(field)[shares].T)
         return pivots
 

@@ -23,9 +23,7 @@ class ReplicationScheme(GroupedScheme):
 
     @lazy
     def groups(self) -> list[Group]:
-        return [
-            Group(range(block, self.shares, self.min_results), 1, [block], [0]) for block in range(self.min_results)
-        ]
+        return [Group(range(x, self.shares, self.min_results), 1, [x], [0]) for x in range(self.min_results)]
 
     def make_weights(self, field: Field) -> tuple[Array, Array]:
         row, column = np.divmod(np.arange(self.shares) % self.min_results, self.n)

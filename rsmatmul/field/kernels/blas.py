@@ -45,7 +45,6 @@ class _Arithmetic:
 
 @lru_cache(maxsize=256)
 def _arithmetic_for(p: int, inner: int) -> _Arithmetic:
-    """Return the cheapest way to multiply mod p, with `inner` terms in a product if that can be."""
     for real, bits in ((np.float32, 24), (np.float64, 53)):
         largest_sum = min((1 << bits) - p, p << (bits - 3))  # `_remainder` needs this.
         if (depth := largest_sum // (p - 1) ** 2) >= inner:
@@ -70,7 +69,6 @@ def _remainder(sums: Array, p: int) -> Array:
 
 
 def _lifted(x: Array, p: int) -> Array:
-    """Overwrite int32 in [-p, p) with their residues."""
     corrections = x >> 31
     corrections &= p
     x += corrections
@@ -86,7 +84,6 @@ def _is_thin(height: int, width: int) -> bool:
 
 
 def _thin_entries() -> int:
-    """Return the most entries in a block of either operand of a thin product, or of its result."""
     return max(2 * _piece_entries(), _THIN_SIDE * _THIN_DEPTH)
 
 
@@ -236,7 +233,6 @@ class BlasKernel(Kernel):
         gathered_bytes = 5 * residue_bytes + (2 + sums_held) * float_bytes if lanes > 1 else 0
 
         def working_bytes(operands: int, sums: int, all_entries: int, row: int) -> int:
-            """Return the bytes of the float operands and sums, and of the temporaries of a piece or a row."""
             piece_entries = min(all_entries, max(_piece_entries(), min(row, _BLOCK)))
             floats = float_bytes * (operands + sums_held * sums)
             return max(floats, gathered_bytes * piece_entries) + temporary_bytes * piece_entries

@@ -1,5 +1,3 @@
-"""Find the kernel on which a worker multiplies."""
-
 from __future__ import annotations
 
 import re

@@ -38,7 +38,6 @@ class DotProduct(NamedTuple):
     fold_cost: int = 64
 
     def depth(self, largest_term: int) -> int:
-        """Return how many terms of this magnitude one sum may take."""
         return min(_SUM_LIMIT // largest_term, self.row_bytes // self.element_bytes)
 
 
@@ -101,7 +100,6 @@ def _digit_side(p: int, bits: int, count: int, signed: bool) -> tuple[Packing, i
 
 
 def _digit_layouts(p: int, element_bytes: int) -> Iterator[tuple[tuple[int, int], tuple[int, int]]]:
-    """Yield the (bits, count) of a's digits and of b's that are worth a try."""
     if element_bytes == 1:
         yield (8, 1), (8, 1)
         yield (8, 2), (8, 2)

@@ -28,7 +28,6 @@ def sample_integers(shape: tuple[int, ...], limit: int) -> Array:
 
 
 def passes_or_warns(name: str, is_right: Callable[[], bool]) -> bool:
-    """Tell whether some native loops pass their test, and log a warning if they do not."""
     with floating.default_environment(subnormals=False), threads.limited(1):
         if is_right():
             return True
@@ -40,7 +39,6 @@ def passes_or_warns(name: str, is_right: Callable[[], bool]) -> bool:
 
 
 def _sample(p: int) -> tuple[Array, Array, Moduli, Array]:
-    """Return a, b, their moduli and their product."""
     a, b = sample_integers((1, _HEIGHT, _INNER), p), sample_integers((1, _INNER, _WIDTH), p)
     dtype = narrowest(p)
     return a.astype(dtype), b.astype(dtype), Moduli([p]), (a @ b % p).astype(dtype)  # A sum is below 2^7 2^54.

@@ -1,5 +1,3 @@
-"""Split a stack of matrices into pieces, for threads or to bound the memory."""
-
 from __future__ import annotations
 
 import itertools

@@ -79,7 +79,6 @@ class MasterGroup:
             raise _remote_error(*failures[0])
 
     def pop_messages(self, tag: Hashable) -> list[tuple[int, Any]]:
-        """Remove and return the messages with this tag that have been taken in, each with its sender."""
         return self._mailbox.messages.pop((self.call_number, tag), [])
 
     def awaited(self, tag: Hashable, masters: Sequence[int]) -> list[int]:
@@ -112,7 +111,6 @@ class MasterGroup:
         return dict(self.pop_messages(tag))
 
     def alltoall(self, items: Sequence[T]) -> list[T]:
-        """Send item i to master i, and return what each master sent to this one."""
         received = self._exchange({master: items[master] for master in self.others}, self.others)
         return [received.get(master, items[self.rank]) for master in range(self.size)]
 
@@ -126,7 +124,6 @@ class MasterGroup:
         return self._exchange({}, [0])[0]
 
     def tell_of_failure(self, error: BaseException) -> None:
-        """End the call on the other masters too, since it has raised on this one."""
         if not self._heard_of_failure:
             self.send(self.others, _FAILED, _portable(error))
             error.add_note(f"raised on master {self.rank}")

@@ -1,5 +1,3 @@
-"""The layout of operands of which each master holds a part, and all else that the masters must agree on."""
-
 from __future__ import annotations
 
 import itertools
@@ -56,7 +54,6 @@ def agree_on_arrangement(group: MasterGroup, a: Summary, b: Summary, options: Op
 
 
 def even_sizes(length: int, masters: int) -> list[int]:
-    """Split a length as `numpy.array_split` does."""
     return [length // masters + (master < length % masters) for master in range(masters)]
 
 

@@ -1,5 +1,3 @@
-"""The base of all adapters, which makes the safe assumptions for an array of which nothing is known."""
-
 from __future__ import annotations
 
 import os
@@ -69,7 +67,6 @@ class Adapter:
 
     @property
     def chunks(self) -> Any:
-        """Return the shape of the pieces that are stored as one, as the library states it."""
         return getattr(self.data, "shards", None) or getattr(self.data, "chunks", None)
 
     @property
@@ -81,7 +78,6 @@ class Adapter:
 
     @property
     def memory(self) -> Array | None:
-        """Return a view of the entries, if they lie in this process's memory."""
         return None
 
     def locations(self) -> Iterator[Location]:
@@ -129,20 +125,16 @@ class Adapter:
 
 class UnknownAdapter(Adapter):
     def underlying(self) -> Iterator[Any]:
-        """Yield the attribute that has the array's shape, or among several its type, if just one has."""
         alike = [array for array in self.reachable() if _shape_of(array) == _shape_of(self.data)]
         if len(alike) > 1:
             alike = [array for array in alike if numpy_type(array) == self.dtype]
         return iter(alike if len(alike) == 1 else ())
 
     def reachable(self) -> Iterator[Any]:
-        slots = [name for kind in type(self.data).__mro__ for name, member in vars(kind).items() if _is_slot(member)]
+        members = (member for kind in type(self.data).__mro__ for member in vars(kind).items())
+        slots = [name for name, member in members if isinstance(member, types.MemberDescriptorType)]
         attributes = [*getattr(self.data, "__dict__", {}).values(), *(getattr(self.data, name, None) for name in slots)]
         return (attribute for attribute in attributes if _shape_of(attribute) is not None)
-
-
-def _is_slot(member: object) -> bool:
-    return isinstance(member, types.MemberDescriptorType)
 
 
 def _shape_of(thing: Any) -> tuple[Any, ...] | None:

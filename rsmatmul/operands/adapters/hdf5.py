@@ -164,7 +164,6 @@ def _for_block(pattern: str, block: int) -> str:
 
 
 def _selection_bounds(settings: Any, index: int) -> Bounds:
-    """Return the bounds of a mapping's selection in its source."""
     h5s = sys.modules["h5py"].h5s
     with suppress(OSError, RuntimeError, ValueError):
         selection = settings.get_virtual_srcspace(index)
@@ -176,7 +175,6 @@ def _selection_bounds(settings: Any, index: int) -> Bounds:
 
 
 def _why_too_small(shape: tuple[int, ...] | None, bounds: Bounds) -> str | None:
-    """Return why a source of this shape is too small for the part that is taken from it, if it is."""
     needed = tuple(span.stop for span in bounds)
     if any(length < least for length, least in zip(shape or (), needed, strict=False)):
         return f"its shape is {shape}, where {needed} is needed"

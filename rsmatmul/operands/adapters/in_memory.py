@@ -1,5 +1,3 @@
-"""Adapt NumPy arrays, whose memory may be a map of a file."""
-
 from __future__ import annotations
 
 import errno
@@ -82,7 +80,6 @@ def refuse_repeated_entries(array: Array) -> None:
 
 
 def _arrays_under(array: Array) -> Iterator[Array]:
-    """Yield an array itself, the one that it is a view of, and so on."""
     view: Any = array
     while isinstance(view, np.ndarray):
         yield view

@@ -1,5 +1,3 @@
-"""Find an object's adapter, and those of all the stores that it is seen to be built on."""
-
 from __future__ import annotations
 
 import functools
@@ -53,7 +51,6 @@ def adapters_under(things: Iterable[Any], or_reachable: bool = False) -> Iterato
 
 
 def refuse_unreadable(name: str, data: Any) -> None:
-    """Raise if any store beneath an array is closed, or lacks some of its entries."""
     for adapter in adapters_under([data]):
         adapter.refuse_unreadable(name)
 

@@ -45,7 +45,6 @@ class NetCdfAdapter(Adapter):
 
     @contextmanager
     def _as_hdf5(self) -> Iterator[Hdf5Adapter | None]:
-        """Give the dataset that holds the variable, if h5py is installed and can open the file."""
         file = None
         with suppress(ImportError, OSError, RuntimeError):
             if self._is_hdf5:

@@ -1,5 +1,3 @@
-"""Compute a worker's reply to one task, with any fault that was injected into it."""
-
 from __future__ import annotations
 
 import math

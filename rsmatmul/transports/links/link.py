@@ -70,7 +70,6 @@ class Link(ABC):
         self.send(request)
 
     def evict(self, evicted: set[int]) -> None:
-        """Have the worker drop those of its shares that are evicted, if it can be told now."""
         if self.is_idle():
             self.post(evicted)
 

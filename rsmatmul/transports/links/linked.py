@@ -1,5 +1,3 @@
-"""The common part of transports with one link to each worker."""
-
 from __future__ import annotations
 
 import _thread
@@ -70,7 +68,6 @@ class LinkedTransport(Transport):
         """End the wait in `ready_links`, from any thread."""
 
     def run_on_thread(self, traffic: Callable[[], None]) -> None:
-        """Have the links' thread run a session's traffic, after that of earlier sessions."""
         self._traffic.put(traffic)
         if self.unusable:  # Another thread has closed the cluster, so nobody may be left to run the session.
             raise ValueError(self.unusable)
@@ -115,7 +112,6 @@ class LinkedTransport(Transport):
         """Let go of the workers in a forked copy of this process."""
 
     def claim(self, lease: _thread.LockType) -> None:
-        """Refuse a session that could never get the lock."""
         if self.unusable:
             raise ValueError(self.unusable)
         earlier = getattr(self._leases, "last", None)

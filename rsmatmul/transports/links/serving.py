@@ -99,7 +99,6 @@ class _Worker:
 
 
 def _band(fragments: WorkerTask, result: Array) -> Array:
-    """Return the part of a result that goes to the master who sent these fragments."""
     if fragments.placement is None:
         return result
     by_lane = result.reshape(len(fragments.moduli), -1, result.shape[1])

@@ -248,7 +248,6 @@ class LinkedSession(Session):
                     self._lose(worker, lost)
 
     def _next_ready(self) -> Assignment | None:
-        """Take the first assignment whose worker is idle out of the queues."""
         while self._submitted:
             assignment = self._submitted.popleft()
             self._waiting.setdefault(assignment.worker, deque()).append(assignment)

@@ -42,7 +42,6 @@ class MasterMessages:
         return all([outbox.has_sent_all() for outbox in self._outboxes.values() if outbox])  # noqa: C419
 
     def step(self) -> None:
-        """Make progress on every message, in both directions."""
         self.has_sent_all()
         for master in itertools.chain(list(self._receiving), self._prober.senders(self._outboxes.keys() - self.dead)):
             try:

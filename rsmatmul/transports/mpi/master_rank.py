@@ -96,7 +96,6 @@ class _RankLink(Link):
         return reply
 
     def _expect(self, kind: ReplyKind, text: str) -> None:
-        """Make room for the result, if the header announces one."""
         result = None
         if kind is ReplyKind.RESULT:
             if self.expected is None:
@@ -107,7 +106,6 @@ class _RankLink(Link):
         self._reply = Reply(kind, text, result)
 
     def _fill(self, tag: Tag, buffer: Any) -> bool:
-        """Take one step towards receiving a message into the buffer, and say whether it is there."""
         if not self._receiving:
             # The size is checked first: Open MPI can write past a buffer that is too small for its message.
             status = MPI.Status()

@@ -69,7 +69,6 @@ class Backoff:
         self._moved_at = -math.inf
 
     def moved(self, size: int) -> None:
-        """Record that a message of `size` bytes was started, or got through."""
         if size >= MESSAGE_BYTES:
             self._moved_at = time.monotonic()
 

@@ -1,5 +1,3 @@
-"""A worker rank's end of its links."""
-
 from __future__ import annotations
 
 import itertools
@@ -95,7 +93,6 @@ class _MpiChannel:
         return message
 
     def _poll(self) -> bool:
-        """Take a step on every link, and say whether all masters have stopped."""
         self._has_sent_all()
         open_masters = [master for master, inbox in enumerate(self._inboxes) if inbox.is_open]
         receiving = [master for master in open_masters if self._inboxes[master].is_receiving]

@@ -1,5 +1,3 @@
-"""The child's side of `ProcessCluster`."""
-
 from __future__ import annotations
 
 import mmap

@@ -50,7 +50,6 @@ class Address(NamedTuple):
 
     @classmethod
     def parse(cls, text: str) -> Address:
-        """Parse HOST, HOST:PORT or [IPv6]:PORT."""
         if not isinstance(text, str):
             raise TypeError(f"an address must be text, such as 'alice.example.org:{DEFAULT_PORT}', not {shown(text)}")
         parts = _ADDRESS.fullmatch(text.strip())

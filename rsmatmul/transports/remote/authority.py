@@ -1,5 +1,3 @@
-"""Make an authority, and the keys that it issues to a master and to workers."""
-
 from __future__ import annotations
 
 import os
@@ -33,9 +31,7 @@ def make_keys(folder: Path, hosts: Sequence[Host], days: float) -> Iterator[tupl
         raise ValueError(f"a host cannot be called {min(reserved)}, since another key has that file; use its full name")
     for host in hosts:
         if not isinstance(host, str) and host.is_unspecified:
-            raise ValueError(
-                f"no master can connect to {host}; give the host's name or address as a master will use it"
-            )
+            raise ValueError(f"no master can connect to {host}; give the name or address that a master will use")
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     authority_path, master_path = folder / "authority.pem", folder / "master.pem"
     if master_path.exists() and not authority_path.exists():

@@ -1,5 +1,3 @@
-"""Binding a worker's server to the one address that it was given."""
-
 from __future__ import annotations
 
 import errno

@@ -1,5 +1,3 @@
-"""Say in plain words why a stream to a worker ended."""
-
 from __future__ import annotations
 
 import os
@@ -45,7 +43,6 @@ def explain(status: str, details: str, was_ready: bool) -> LinkLost:
 
 
 def with_proxy_hint(failure: LinkLost) -> LinkLost:
-    """Add to a failure to connect that it may be a proxy's, if gRPC is told to use one."""
     for name in ("grpc_proxy", "https_proxy", "http_proxy"):
         if os.environ.get(name):
             return LinkLost(f"{failure} (or a proxy is in the way: {name} is set)")

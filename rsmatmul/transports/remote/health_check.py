@@ -22,7 +22,6 @@ def check(requests: Iterator[bytes], context: Any) -> Iterator[bytes]:
 
 
 def watch(requests: Iterator[bytes], context: Any) -> Iterator[bytes]:
-    """Yield the status, which does not change for as long as the worker runs."""
     ended = threading.Event()
     status = "SERVING" if _asks_for_worker(requests) else "SERVICE_UNKNOWN"
     if context.add_callback(ended.set):

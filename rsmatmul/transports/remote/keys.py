@@ -105,7 +105,6 @@ def role_of_peer(certificate_pem: bytes) -> Role | None:
 
 
 def load_key(path: str | os.PathLike[str], role: Role) -> Key:
-    """Read a key file, and refuse it unless it can serve in this role now."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"key must be the path of a .pem file, not a {type(path).__name__}")
     if "-----BEGIN" in os.fsdecode(path):

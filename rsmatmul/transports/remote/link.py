@@ -73,7 +73,6 @@ class RemoteLink(Link):
         self._thread = threads.start(self._run, name=f"rsmatmul-{self.address}")
 
     def close(self) -> None:
-        """End the stream, without waiting."""
         with self._lock:
             self._closed.set()
             self.is_connected = False
@@ -206,7 +205,6 @@ class RemoteLink(Link):
         return message.pack()
 
     def _run(self) -> None:
-        """Serve the stream until it fails or is closed, and then record why."""
         self._closed.wait(max(self._began - time.monotonic(), 0))
         # gRPC cannot end a connection while its peer takes in a write very slowly, and those must not pile up.
         for thread in self._earlier_threads:
@@ -260,7 +258,6 @@ class RemoteLink(Link):
         self._notify()
 
     def fail(self, failure: LinkLost) -> None:
-        """Close the link, and have `receive` raise the failure."""
         if self._closed.is_set():
             return
         self.cause = failure

@@ -26,9 +26,8 @@ def public_keys(targets: Collection[str]) -> dict[str, set[bytes]]:
         if target in targets:
             with suppress(ValueError):  # The connection has ended since it was listed.
                 for certificate in _certificates(channel):
-                    keys[target].add(
-                        certificate.public_key().public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo)
-                    )
+                    key = certificate.public_key()
+                    keys[target].add(key.public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo))
     return dict(keys)
 
 

@@ -229,13 +229,11 @@ class ReplyParser:
         self._due.append((serial, result._replace(dtype=unsigned(np.dtype(result.dtype).itemsize).str)))
 
     def discard_result(self, serial: int | None = None) -> None:
-        """Free what has come of one task's result, or of any, and only count the rest."""
         self._unwanted.update(due for due, _ in self._due if serial in (due, None))
         if self._due and self._due[0][0] in self._unwanted:
             self._result = None
 
     def feed(self, data: bytes) -> Reply | None:
-        """Take one message, and return the reply if that is now complete."""
         kind, serial, payload = unpack_message(data)
         if not self._due:
             raise ProtocolBroken("sent a message that nobody asked for")

@@ -71,8 +71,6 @@ class _Cancelled(Exception):
 
 
 class _Body:
-    """A body is the bytes of one task's arrays, which are read from the messages as they are needed."""
-
     def __init__(self, messages: Iterator[bytes], serial: int, size: int, first_piece: memoryview) -> None:
         self._messages, self._serial, self._unsent = messages, serial, size
         self._piece = self._checked(first_piece)
@@ -112,8 +110,6 @@ class _Body:
 
 
 class RequestParser:
-    """A request parser turns one master's messages into checked tasks, and holds the shares that this master stores."""
-
     def __init__(self, quota: MemoryQuota, is_connected: Callable[[], bool]) -> None:
         self._quota, self._is_connected = quota, is_connected
         self._stored: dict[int, _Share] = {}
@@ -161,7 +157,6 @@ class RequestParser:
             share.reservation.set_persistent(False)
 
     def _follow(self, kind: MessageKind, serial: int, payload: memoryview) -> None:
-        """Deal with a message that comes between tasks."""
         if kind is MessageKind.EVICT and serial == 0 and len(payload) % WORD.itemsize == 0:
             for key in np.frombuffer(payload, WORD).tolist():
                 self._evict(key)
@@ -187,7 +182,6 @@ class RequestParser:
             self.last = ReceivedTask(serial)
 
     def _read_task(self, header: TaskHeader, body: _Body) -> None:
-        """Check a task, read its body, and put both into `last`."""
         wanted = _checked_shares(header)
         shapes = [share.shape if share.is_sent else self._stored_shape(share) for share in wanted]
         operation = _checked_operation(header, shapes)

@@ -57,7 +57,6 @@ FaultPlan = Callable[[tuple[int, ...]], Fault]
 
 @contextmanager
 def serving(key: Key, address: Address, memory: int, plan_fault: FaultPlan, device: Device) -> Iterator[None]:
-    """Serve masters on other threads, until the `with` block ends."""
     kernel = device.kernel()  # A kernel that cannot run is an error now, and not in a task.
     if memory <= (least := _CONNECTION_BYTES + kernel.held_bytes()):
         takers = "connection and the GPU's transfers take" if device.is_gpu else "connection takes"
@@ -177,7 +176,6 @@ class _MasterStream:
         self.violation: str | None = None
 
     def replies(self, messages: Iterator[bytes]) -> Iterator[bytes]:
-        """Yield the worker's messages, until the master leaves or breaks the protocol."""
         reader = threads.start(self._read, messages, name=f"rsmatmul {self._master}")
         try:
             yield Message(MessageKind.READY).pack()

@@ -1,5 +1,3 @@
-"""The master's side of `RemoteCluster`."""
-
 from __future__ import annotations
 
 import os

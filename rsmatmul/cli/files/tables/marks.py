@@ -1,5 +1,3 @@
-"""Handle decimal commas and thousands separators."""
-
 from __future__ import annotations
 
 import re
@@ -29,7 +27,6 @@ _POINT_THAT_CANNOT_GROUP = re.compile(r"\.(?:(?![0-9]{3}(?![0-9eEdD]))|(?<![0-9]
 
 
 def is_marked_number(cell: str) -> bool:
-    """Tell whether a cell is a number with either decimal mark."""
     return any(pattern.fullmatch(cell) for pattern in _PATTERNS.values())
 
 

@@ -60,7 +60,6 @@ class TextTable:
         return list(dropwhile("".__eq__, split(line, self.delimiter)[::-1]))[::-1] or [""]
 
     def _skip_heading(self, text: str) -> int:
-        """Collect the header, and return the line of the first row."""
         doubtful: list[int] = []  # Lines such as `Version,2` are titles if a header follows, and else bad rows.
         for top, line in islice(numbered(text), _MOST_TITLES):
             cells = self._cells(line)

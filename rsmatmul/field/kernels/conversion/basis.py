@@ -46,21 +46,17 @@ class Basis:
     @lazy
     def _units(self) -> list[int]:
         shifts = range(0, DIGIT_BITS * self.digits_per_prime, DIGIT_BITS)
-        return [
-            (idempotent << shift) % self.range for idempotent in map(self.idempotent, self.primes) for shift in shifts
-        ]
+        return [(unit << shift) % self.range for unit in map(self.idempotent, self.primes) for shift in shifts]
 
     @lazy
     def table(self) -> Array:
-        """Return the table whose row j is U_j / M and then the limbs of U_j.
-
-        The last row is 0 and the limbs of -M, mod 2^(32 limbs).
-        """
+        """Return rows with U_j / M and the limbs of U_j, and a last with 0 and those of -M, mod 2^(32 limbs)."""
         return self._table(1 << 32 * self.limbs, self.limbs)
 
+    @cached
     def table_modulo(self, modulus: int) -> Array:
         """Return a table laid out like `table`, with each integer reduced mod `modulus` and held in two limbs."""
-        return _table_modulo(self, modulus)
+        return self._table(modulus, 2)
 
     def _table(self, modulus: int, limbs: int) -> Array:
         numbers = [number % modulus for number in [*self._units, -self.range]]
@@ -73,11 +69,6 @@ class Basis:
 def as_limbs(numbers: Sequence[int], count: int) -> Array:
     raw = b"".join(number.to_bytes(4 * count, "little") for number in numbers)
     return np.frombuffer(raw, "<u4").reshape(-1, count)
-
-
-@cached
-def _table_modulo(basis: Basis, modulus: int) -> Array:
-    return basis._table(modulus, 2)
 
 
 @cached

@@ -30,7 +30,6 @@ def no_facts(stack: int, lines: int, rows: int = 3) -> Array:
 
 
 def lines_of(piece: Piece, axis: int) -> tuple[slice, slice]:
-    """Return the matrices and the lines of a piece whose terms lie along `axis`."""
     return piece[0], piece[3 - axis]
 
 

@@ -1,5 +1,3 @@
-"""Try a native converter before it is used, for the reasons in `kernels/self_test.py`."""
-
 from __future__ import annotations
 
 import numpy as np
@@ -17,7 +15,6 @@ _SHAPE = 1, 3, 70
 
 
 def converts_rightly(converter: Converter) -> bool:
-    """Tell whether a converter takes floats to their residues, and those back to integers and to rounded floats."""
     integers = (sample_integers(_SHAPE, 1 << 46) - (1 << 45)) << sample_integers(_SHAPE, 15)
     values = integers / 8
     row_exponents, column_exponents = np.full(_SHAPE[:2], -3, np.int32), np.zeros(_SHAPE[::2], np.int32)

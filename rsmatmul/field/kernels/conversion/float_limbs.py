@@ -21,7 +21,6 @@ _SMALLEST_NORMAL = 2.0**-1022
 
 
 def _can_convert(primes: tuple[int, ...], bits: int) -> bool:
-    """Tell whether the functions here can take these primes, and integers below 2^bits."""
     return bits <= _MOST_BITS and max(primes) < _PRIME_LIMIT
 
 

@@ -1,6 +1,6 @@
-"""These converters run the C loops in `c/conversion/`."""
-
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 
@@ -52,24 +52,11 @@ class NativeConverter:
     ) -> float:
         digits, least_exponent = info.nmant + 1, info.minexp - info.nmant
         exponents = np.ascontiguousarray(exponents[0]), np.ascontiguousarray(exponents[1])
-        errors = None
-        if rounding_test is not None:
-            errors = (
-                np.ascontiguousarray(rounding_test.rows),
-                np.ascontiguousarray(rounding_test.columns),
-                rounding_test.flags,
-            )
-        return _conversion.to_floats(
-            self._isa,
-            residues,
-            basis.table,
-            basis.limbs,
-            out,
-            exponents,
-            digits,
-            least_exponent,
-            errors or (None, None, None),
-        )
+        errors: Any = None, None, None
+        if (test := rounding_test) is not None:
+            errors = np.ascontiguousarray(test.rows), np.ascontiguousarray(test.columns), test.flags
+        table, limbs = basis.table, basis.limbs
+        return _conversion.to_floats(self._isa, residues, table, limbs, out, exponents, digits, least_exponent, errors)
 
     def to_words(self, residues: Array, basis: Basis, out: Array) -> bool:
         return _conversion.to_words(self._isa, residues, basis.table, basis.limbs, out)

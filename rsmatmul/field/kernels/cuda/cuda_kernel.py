@@ -1,5 +1,3 @@
-"""This kernel multiplies a worker's shares on a GPU, a piece at a time."""
-
 from __future__ import annotations
 
 import itertools
@@ -166,7 +164,6 @@ class CudaKernel(WorkerKernel):
         return packed
 
     def _pack(self, block: Array, packed: PackedShare, table: int, via: int, stream: Stream) -> None:
-        """Upload residues to the address `via`, and make their planes."""
         plan, (lanes, lines, terms) = packed.plan, lines_and_terms(block.shape, packed.side)
         self._staging.upload(block, via, stream)
         thread_count = lines * -(-terms // _TERMS_PER_THREAD)
@@ -179,7 +176,6 @@ class CudaKernel(WorkerKernel):
 def _multiply_and_fold(
     a: PackedShare, b: PackedShare, table: int, at: Regions, accumulates: bool, entry_bytes: int, stream: Stream
 ) -> None:
-    """Queue the products of one piece's planes, and the fold of their sums into its result."""
     (lanes, rows, terms), columns, products = a.shape, b.shape[2], a.plan.products
     width = padded(columns)
     sums = Strided(at.sums, padded(rows) * len(products) * width, len(products) * width)

@@ -27,7 +27,6 @@ def _buffer_bytes() -> int:
 
 
 def staging_bytes() -> int:
-    """Return the pinned memory that transfers take on the caller's threads."""
     return 2 * _buffer_bytes()
 
 
