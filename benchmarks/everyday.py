@@ -4,11 +4,12 @@ import importlib.util
 from functools import partial
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import rsmatmul as rs
 from rsmatmul.field.kernels import dispatch
 
-from common import float64_product, heading, on_kernel, race, rng, show
+from common import heading, on_kernel, race, rng, show
 
 GOLDILOCKS = 2**64 - 2**32 + 1
 # These are the targets for float64 at 1024^3.
@@ -71,16 +72,22 @@ def target(at_most):
 
 
 def kernels():
-    heading("Default verified calls on each kernel, 1024^3, one thread, as multiples of NumPy's float64 product")
-    pairs = {
-        "float64": normal(1024),
-        "float32": normal(1024, np.float32),
-        "integers below 1000": rng.integers(0, 1000, (2, 1024, 1024)),
-        "int8": rng.integers(-128, 128, (2, 1024, 1024), np.int8),
+    heading("Default verified calls on each kernel, as multiples of NumPy's float64 product on as many threads")
+    layer = rng.standard_normal((128, 768), np.float32), rng.standard_normal((768, 3072), np.float32)
+    cases = {
+        "float64": (normal(1024), 1),
+        "float64, two threads": (normal(1024), 2),
+        "float32": (normal(1024, np.float32), 1),
+        "integers below 1000": (rng.integers(0, 1000, (2, 1024, 1024)), 1),
+        "int8": (rng.integers(-128, 128, (2, 1024, 1024), np.int8), 1),
+        "float32 layer, 128 x 768 x 3072": (layer, 1),
+        "float64 Gram matrix of 200,000 x 50": (gram(), 1),
+        "float64, 4000 x 4000 times a vector": (times_vector(), 1),
     }
-    for label, pair in pairs.items():
+    for label, (pair, threads) in cases.items():
         calls = {name: on_kernel(name, partial(rs.matmul, *pair, return_report=True)) for name in dispatch.available()}
-        times = race({"numpy": float64_product(1024), **calls}, 9)
+        with threadpool_limits(threads):
+            times = race({"numpy": partial(np.matmul, *(x.astype(float) for x in pair)), **calls}, 9)
         for name, call in calls.items():
             moduli = call()[1].moduli
             note = f"{len(moduli)} primes of {np.log2(max(moduli)):.1f} bits; NumPy took {times['numpy'] * 1e3:.0f} ms"

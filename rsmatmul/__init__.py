@@ -8,7 +8,7 @@ import importlib
 
 import lazy_loader
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _public, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
