@@ -1,6 +1,7 @@
 """Whole default calls on the numbers and shapes that people have, against NumPy's own products."""
 
 import importlib.util
+import time
 from functools import partial
 
 import numpy as np
@@ -86,8 +87,11 @@ def kernels():
     }
     for label, (pair, threads) in cases.items():
         calls = {name: on_kernel(name, partial(rs.matmul, *pair, return_report=True)) for name in dispatch.available()}
+        numpy = partial(np.matmul, *(x.astype(float) for x in pair))
         with threadpool_limits(threads):
-            times = race({"numpy": partial(np.matmul, *(x.astype(float) for x in pair)), **calls}, 9)
+            # OpenBLAS's threads spin after a product, and would take a core from whichever kernel comes next.
+            pause = {"pause": partial(time.sleep, 0.3)} if threads > 1 else {}
+            times = race({"numpy": numpy, **pause, **calls}, 9)
         for name, call in calls.items():
             moduli = call()[1].moduli
             note = f"{len(moduli)} primes of {np.log2(max(moduli)):.1f} bits; NumPy took {times['numpy'] * 1e3:.0f} ms"

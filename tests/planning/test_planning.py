@@ -99,8 +99,26 @@ def table_rows(page, pattern):
     return rows
 
 
+# The master's CPU time over NumPy's, by benchmarks/handing_out.py on a Zen 3, to which the planner is fitted. The cells
+# are for processes, Open MPI and remote workers, at the sizes 1024; 2048; and 4096.
+MEASURED = {
+    ("float64", "whole"): "1.1; 0.52; 0.36 | 1.2; 0.58; 0.43 | 6; 2.5",
+    ("float64", "stored, times 64 columns"): "1.5; 0.54; 0.25 | 1.7; 0.71; 0.33 | 5.4; 2.2",
+    ("float64", "stored, times a vector"): "12; 3.2; 0.62 | 13; 3.5; 0.67 | 26; 5.8",
+    ("float32", "whole"): "2.7; 0.83; 0.47 | 2.9; 1; 0.58 | 8.8; 4",
+    ("float32", "stored, times 64 columns"): "2.5; 0.99; 0.37 | 2.7; 1.2; 0.5 | 7.2; 3.5",
+    ("float32", "stored, times a vector"): "28; 8.7; 1.5 | 29; 9.1; 1.6 | 43; 14",
+    ("int8", "whole"): "0.36; 0.16; 0.068 | 0.42; 0.15; 0.084 | 1; 0.5",
+    ("int8", "stored, times 64 columns"): "0.72; 0.28; 0.11 | 0.73; 0.29; 0.13 | 1.5; 0.67",
+    ("int8", "stored, times a vector"): "10; 1.9; 0.39 | 11; 2.2; 0.39 | 22; 3.7",
+    ("mod 65521", "whole"): "0.18; 0.068; 0.034 | 0.2; 0.09; 0.048 | 0.69; 0.33",
+    ("mod 65521", "stored, times 64 columns"): "0.6; 0.17; 0.061 | 0.59; 0.18; 0.066 | 1.2; 0.42",
+    ("mod 65521", "stored, times a vector"): "9.8; 1.7; 0.4 | 9.4; 1.8; 0.4 | 18; 3.4",
+}
+
+
 def test_the_verdicts_agree_with_the_measured_ratios_that_are_far_from_break_even():
-    for kind, product, cells in table_rows("performance.md", rf"({'|'.join(KINDS)}), (whole|stored[^|]*) \| (.*)"):
+    for (kind, product), cells in MEASURED.items():
         for cell, is_remote in zip(cells.split(" | "), (False, False, True), strict=True):
             for size, ratio in zip((1024, 2048, 4096), map(float, cell.split("; ")), strict=False):
                 stragglers_and_liars = {"stragglers": 1, "liars": int(product == "whole")}
