@@ -76,7 +76,9 @@ class PolynomialCode:
         steps = whole_number("alpha", alpha, 0), whole_number("beta", m if beta is None else beta, 0)
         inner, secrecy = whole_number("inner", inner, 1), Secrecy.checked(secret, colluders)
         chosen_steps = None if steps[0] == 1 and beta is None else steps
-        self._scheme = PolynomialScheme(m, n, workers, inner, False, secrecy, chosen_steps, chosen)
+        self._scheme = PolynomialScheme(
+            m, n, workers, inner, secrecy=secrecy, chosen_steps=chosen_steps, chosen_points=chosen
+        )
         with floating.default_environment(subnormals=False):
             self.points: tuple[int, ...] = tuple(self._scheme.points(self._field).x.tolist())
         self.m, self.n, self.workers, self.modulus = m, n, workers, self._field.p

@@ -17,7 +17,13 @@ def is_prime(n: int) -> bool:
     twos = ((n - 1) & (1 - n)).bit_length() - 1  # 2 divides n - 1 this many times.
     for base in _BASES:
         power = pow(base, (n - 1) >> twos, n)
-        if power != 1 and all(pow(power, 1 << squarings, n) != n - 1 for squarings in range(twos)):
+        if power == 1:
+            continue
+        for _ in range(twos):
+            if power == n - 1:
+                break
+            power = power * power % n
+        else:
             return False
     return True
 

@@ -41,6 +41,7 @@ def _errors_in(points: Points, subset: Sequence[int], word: Array, k: int, decod
 
 
 def _compress(field: Field, words: Mapping[int, Array]) -> dict[int, Array]:
+    """Return a few random linear combinations of the words."""
     height = next(iter(words.values())).size // _FOLD_WIDTH
     folding = field.random(1, height)
     folded = np.array([_folded(field, values.ravel(), folding) for values in words.values()])

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -100,8 +100,18 @@ class Scheme(ABC):
         return self.secrecy.secret is not None
 
     def empty_report(self) -> Report:
-        report = Report((), (), (), False, self.threshold, scheme=self.name, split=(self.m, self.n), inner=self.inner)
-        return replace(report, secret=self.secrecy.secret, colluders=self.secrecy.colluders)
+        return Report(
+            used=(),
+            faulty=(),
+            missing=(),
+            verified=False,
+            threshold=self.threshold,
+            scheme=self.name,
+            split=(self.m, self.n),
+            inner=self.inner,
+            secret=self.secrecy.secret,
+            colluders=self.secrecy.colluders,
+        )
 
     @classmethod
     def usual_shares(cls, m: int, n: int, inner: int, is_convolution: bool, secrecy: Secrecy) -> int:
