@@ -34,9 +34,7 @@ class _ShortRepr(reprlib.Repr):
 def shown(value: object) -> str:
     if isinstance(value, np.number):
         return str(value)
-    if isinstance(value, int) and not isinstance(value, bool):
-        value = int(value)
-    return _ShortRepr().repr(value)
+    return _ShortRepr().repr(int(value) if isinstance(value, int) and not isinstance(value, bool) else value)
 
 
 def whole_number(name: str, value: Any, least: int | None = None) -> int:
@@ -64,8 +62,7 @@ def byte_count(name: str, value: Any) -> int:
     """Convert a number of bytes, or text such as "2GB" (powers of 1000) or "512MiB" (powers of 1024), to an int."""
     expected = f"{name} must be a number of bytes or a size such as '2GB' or '512MiB', not {shown(value)}"
     if isinstance(value, str):
-        size = _SIZE.fullmatch(value.strip())
-        if size is None:
+        if (size := _SIZE.fullmatch(value.strip())) is None:
             raise ValueError(expected)
         digits, exponent, prefix, binary = size.groups("")
         power = "kmgtp".index(prefix.lower()) + 1 if prefix else 0
@@ -83,16 +80,16 @@ def byte_count(name: str, value: Any) -> int:
 
 def flag(name: str, value: Any) -> bool:
     """Return an argument as a bool. An integer counts as it does in an `if`; None and text such as "no" are refused."""
-    is_array = isinstance(value, np.ndarray) and value.ndim == 0
-    scalar = value[()] if is_array else value
+    scalar = value[()] if isinstance(value, np.ndarray) and value.ndim == 0 else value
     if not isinstance(scalar, int | np.integer | np.bool_) and not (isinstance(scalar, Real) and scalar in (0, 1)):
         raise TypeError(f"{name} must be True or False, not {shown(value)}")
     return bool(scalar)
 
 
-def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+def check_choice(name: str, value: object, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(choices)}; got {shown(value)}")
+    return value
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 Shape: TypeAlias = tuple[int, ...]
+Primes: TypeAlias = tuple[int, ...]
 #: A window of an array is selected by one slice of step 1 for each axis.
 Slices: TypeAlias = tuple[slice, ...]
 #: A piece of a stack of matrices is selected by its matrices, its rows and its columns.
@@ -34,6 +35,11 @@ def spans(length: int, step: int) -> list[slice]:
 def even_spans(length: int, parts: int, multiple: int = 1) -> list[slice]:
     """Split `range(length)` into at most `parts` nearly equal slices, each of which starts at a `multiple`."""
     return spans(length, -(-length // (max(parts, 1) * multiple)) * multiple)
+
+
+def consecutive(lengths: Iterable[int]) -> list[slice]:
+    """Return slices of these lengths, each of which starts where the last one stops."""
+    return list(itertools.starmap(slice, itertools.pairwise(itertools.accumulate(lengths, initial=0))))
 
 
 def matrix_pieces(shape: Shape, entries: int) -> list[tuple[slice, slice]]:
@@ -74,8 +80,7 @@ def split_by_chunks(window: Slices, chunks: Shape) -> Iterator[Slices]:
 
 
 def _split_at_multiples(span: slice, chunk: int) -> list[slice]:
-    first_start = span.start - span.start % chunk
-    starts = range(first_start, span.stop, chunk)
+    starts = range(span.start - span.start % chunk, span.stop, chunk)
     return [slice(max(start, span.start), min(start + chunk, span.stop)) for start in starts]
 
 
@@ -87,16 +92,13 @@ def largest_shape(shape: Shape, chunks: Shape | None, fits: Callable[[Shape], bo
     chunks = chunks or (1,) * len(shape)
     shape = tuple(max(1, length) for length in shape)
     while not fits(shape):
-        several_chunks = [axis for axis, length in enumerate(shape) if length > chunks[axis]]
-        if several_chunks:
-            axis = several_chunks[0]
-            half = max(1, shape[axis] // chunks[axis] // 2) * chunks[axis]
+        axis = next((axis for axis, length in enumerate(shape) if length > chunks[axis]), None)
+        if axis is not None:
+            shape = with_item(shape, axis, max(1, shape[axis] // chunks[axis] // 2) * chunks[axis])
         elif max(shape) > 1:
-            axis = shape.index(max(shape))
-            half = math.ceil(shape[axis] / 2)
+            shape = with_item(shape, shape.index(max(shape)), -(-max(shape) // 2))
         else:
             return None
-        shape = with_item(shape, axis, half)
     return shape
 
 
@@ -108,9 +110,5 @@ def row_major_windows(shape: Shape, entries: int) -> Iterator[Slices]:
 
 def chunks_touched(window_shape: Shape, chunks: Shape, shape: Shape) -> int:
     """Return the most chunks that a window of `window_shape` touches, wherever it lies in an array of `shape`."""
-    counts = []
-    for wanted, chunk, length in zip(window_shape, chunks, shape, strict=True):
-        # At worst the window's first entry is the last of a chunk.
-        at_worst = 1 + math.ceil((wanted - 1) / chunk)
-        counts.append(min(at_worst, math.ceil(length / chunk)))
-    return math.prod(counts)
+    axes = zip(window_shape, chunks, shape, strict=True)  # At worst the window's first entry is the last of a chunk.
+    return math.prod(min(1 + math.ceil((size - 1) / chunk), math.ceil(whole / chunk)) for size, chunk, whole in axes)

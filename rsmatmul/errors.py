@@ -8,9 +8,9 @@ from .report import Report
 class DecodingError(Exception):
     """The workers' results do not establish the answer. `report` says who did what."""
 
-    def __init__(self, message: str, report: Report) -> None:
-        super().__init__(message, report)
-        self.report = report
+    def __init__(self, message: str, report: Report | None = None) -> None:
+        self.report = report or Report((), (), (), verified=False, threshold=0)
+        super().__init__(message, self.report)
 
     def __str__(self) -> str:
         return str(self.args[0])
@@ -18,10 +18,6 @@ class DecodingError(Exception):
 
 class NotEnoughResults(DecodingError):
     """Too few workers answered in time to determine the product."""
-
-
-def timed_out_without_report(message: str) -> NotEnoughResults:
-    return NotEnoughResults(message, Report((), (), (), verified=False, threshold=0))
 
 
 class CorruptionDetected(DecodingError):

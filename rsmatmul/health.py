@@ -1,7 +1,7 @@
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Collection, Container, Iterable, Iterator, Mapping
+from collections import Counter, UserDict
+from collections.abc import Collection, Container, Iterable, Mapping
 from dataclasses import astuple, dataclass, fields
 from operator import attrgetter
 from typing import Literal, TypeAlias, get_args
@@ -27,19 +27,7 @@ class WorkerHealth:
     dead: int
 
 
-class Health(Tabular, Mapping[int, WorkerHealth]):
-    def __init__(self, records: Mapping[int, WorkerHealth]) -> None:
-        self._records = dict(records)
-
-    def __getitem__(self, worker: int) -> WorkerHealth:
-        return self._records[worker]
-
-    def __iter__(self) -> Iterator[int]:
-        return iter(self._records)
-
-    def __len__(self) -> int:
-        return len(self._records)
-
+class Health(Tabular, UserDict[int, WorkerHealth]):
     def _table(self) -> Table:
         rows = [(worker, *astuple(record)) for worker, record in self.items()]
         if len(rows) > MOST_ROWS:  # The table's few rows should be those that an operator looks for.
@@ -93,8 +81,5 @@ class HealthLog:
     def snapshot(self, members: Iterable[int]) -> Health:
         counts = self._counts.copy()
         workers = sorted({*members, *(worker for worker, _ in counts)})
-        records = {}
-        for worker in workers:
-            tally = (counts[worker, outcome] for outcome in get_args(Outcome))
-            records[worker] = WorkerHealth(self._addresses.get(worker, ""), *tally)
-        return Health(records)
+        tallies = {x: [counts[x, outcome] for outcome in get_args(Outcome)] for x in workers}
+        return Health({x: WorkerHealth(self._addresses.get(x, ""), *tally) for x, tally in tallies.items()})

@@ -95,10 +95,8 @@ class Report(Tabular):
         """Return the report in JSON's own types, with the format's version number."""
         plain: dict[str, Any] = {"version": FORMAT_VERSION, "workers": self.workers}
         for name, value in asdict(self).items():
-            if isinstance(value, dict):
-                plain[name] = {str(key): item for key, item in value.items()}
-            else:
-                plain[name] = list(value) if isinstance(value, tuple) else value
+            listed = list(value) if isinstance(value, tuple) else value
+            plain[name] = {str(key): item for key, item in value.items()} if isinstance(value, dict) else listed
         return plain
 
     def plot(self, ax: Any = None) -> Any:

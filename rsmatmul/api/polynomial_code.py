@@ -75,10 +75,8 @@ class PolynomialCode:
             raise ValueError(f"each worker needs one point, but there are {workers} workers and {len(chosen)} points")
         steps = whole_number("alpha", alpha, 0), whole_number("beta", m if beta is None else beta, 0)
         inner, secrecy = whole_number("inner", inner, 1), Secrecy.checked(secret, colluders)
-        chosen_steps = None if steps[0] == 1 and beta is None else steps
-        self._scheme = PolynomialScheme(
-            m, n, workers, inner, secrecy=secrecy, chosen_steps=chosen_steps, chosen_points=chosen
-        )
+        given = None if steps[0] == 1 and beta is None else steps
+        self._scheme = PolynomialScheme(m, n, workers, inner, secrecy=secrecy, chosen_steps=given, chosen_points=chosen)
         with floating.default_environment(subnormals=False):
             self.points: tuple[int, ...] = tuple(self._scheme.points(self._field).x.tolist())
         self.m, self.n, self.workers, self.modulus = m, n, workers, self._field.p
@@ -116,13 +114,11 @@ class PolynomialCode:
                 raise ValueError(f"{why}; make the code with secret='both'")
             left, right, shape = integer_matrices(*operands, self._field.p)
             operation, lanes = MatrixProduct(left.shape, right.shape, self._scheme), Lanes([self._field.p])
-            encoders = (
-                Encoder(self._scheme, 0, lanes, partial(operation.left.reduce, self._field, left)),
-                Encoder(self._scheme, 1, lanes, partial(operation.right.reduce, self._field, right)),
-            )
-            for encoder in encoders:
+            of_a = Encoder(self._scheme, 0, lanes, partial(operation.left.reduce, self._field, left))
+            of_b = Encoder(self._scheme, 1, lanes, partial(operation.right.reduce, self._field, right))
+            for encoder in (encoders := (of_a, of_b)):
                 _ = encoder.blocks  # The operands are read now, before they can change.
-        return EncodedJob(Job(self._scheme, operation, lanes, encoders), shape)
+        return EncodedJob(Job(operation, lanes, encoders), shape)
 
 
 class _Tasks(Sequence[Task]):
@@ -208,12 +204,9 @@ class EncodedJob:
         storage = np.empty((len(results), *shape), dtype)
         copies = {}
         for copy, (worker, result) in zip(storage, results.items(), strict=True):
-            if not isinstance(result, np.ndarray):
-                continue
-            if result.shape == shape and result.dtype == dtype:
-                copy[...] = result
-                copies[worker] = copy
-            else:
+            if isinstance(result, np.ndarray) and (result.shape, result.dtype) == (shape, dtype):
+                copy[...], copies[worker] = result, copy
+            elif isinstance(result, np.ndarray):
                 copies[worker] = result.copy()
         return copies
 

@@ -187,11 +187,9 @@ class ReedSolomon:
             return wrong, {position: values for position, values in words.items() if position not in wrong}
         if (corrected := correct_each(self._points, self.k, words, decoder)) is not None:
             return corrected, words | corrected
-        raise CorruptionDetected(
-            f"a word has more than the {(len(words) - self.k) // 2} errors that {len(words)} symbols can "
-            f"correct with k = {self.k}; erase the positions known to be bad, or use more points",
-            self._report(words),
-        )
+        why = f"a word has more than the {(len(words) - self.k) // 2} errors that {len(words)} symbols can correct"
+        advice = "erase the positions known to be bad, or use more points"
+        raise CorruptionDetected(f"{why} with k = {self.k}; {advice}", self._report(words))
 
     def _coefficients(self, words: dict[int, Array], shape: tuple[int, ...]) -> Array:
         value = np.empty((self.k, *next(iter(words.values())).shape), np.int64)

@@ -119,8 +119,7 @@ class StoredOperand:
             ...     stored.matmul([1, 1], inject={0: rs.adversary.Garbage()}).tolist()
             [3, 7]
         """
-        stored = self._stored
-        if stored is None and self._open_transport().masters == 1:
+        if (stored := self._stored) is None and self._open_transport().masters == 1:
             raise _released()
 
         def options() -> Options:
@@ -159,10 +158,8 @@ class StoredOperand:
             return (self.T @ y.T).T
         left = as_operand("y", y)
         if left.shape[-1:] != self.shape[:1]:
-            raise ValueError(
-                f"y @ stored needs as many columns in y as there are stored rows, "
-                f"but their shapes are {left.shape} and {self.shape}"
-            )
+            shapes = f"their shapes are {left.shape} and {self.shape}"
+            raise ValueError(f"y @ stored needs as many columns in y as there are stored rows, but {shapes}")
         transpose = self.T
         try:
             return transpose._times_rows(left)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from ..operands.entries import as_field_array
 from ..runtime import floating, scratch
 from .equation import Equation
 from .float_localization import localize
@@ -81,14 +82,9 @@ def repair(
     with floating.default_environment():
         equation = Equation(a, b, c, modulus, memory, out)
         chosen_type = result_type(equation, dtype, out)
-        result = _new_result(equation, chosen_type) if out is None else out
+        if (result := out) is None:
+            equation.reserve(math.prod(equation.shape) * chosen_type.itemsize)
+            result = as_field_array(np.zeros(equation.shape, chosen_type), equation.field_class)
         with scratch.limited(equation.budget):
             Repair(equation, result, chosen_type, in_place=result is c).run()
         return result[()] if out is None and not equation.shape else result
-
-
-def _new_result(equation: Equation, dtype: np.dtype[Any]) -> Any:
-    equation.reserve(math.prod(equation.shape) * dtype.itemsize)
-    if equation.field_class is not None:
-        return equation.field_class.Zeros(equation.shape, dtype)
-    return np.zeros(equation.shape, dtype)

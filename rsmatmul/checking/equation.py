@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,12 +49,11 @@ class Equation:
         self._memory = None if memory is None else byte_count("memory", memory)
         #: The call works in this many bytes.
         self.budget = self._memory or free_memory() // 2
-        left, right = as_operands(a, b)
-        given = as_operand("c", c)
+        (left, right), given = as_operands(a, b), as_operand("c", c)
         if left.ndim and right.ndim and left.shape[-1] != right.shape[max(right.ndim - 2, 0)]:
             raise ValueError(f"the shapes {left.shape} and {right.shape} of a and b have different inner dimensions")
-        self._shapes = product_shapes(left.shape, right.shape)
-        self.shape, self.stack = self._shapes.result.shape, self._shapes.result.stack
+        self.shapes = product_shapes(left.shape, right.shape)
+        self.shape, self.stack = self.shapes.result.shape, self.shapes.result.stack
         if given.shape != self.shape:
             raise ValueError(f"c has the shape {given.shape}, but a @ b has {self.shape}")
         self._vector_axes = [len(self.stack) + axis for axis, factor in enumerate((left, right)) if factor.ndim == 1]
@@ -67,10 +67,7 @@ class Equation:
         self.natural_type = kind_of(left.form, right.form, self.modulus).dtype
         self.field_class = left.field_class or right.field_class
         self.row_test, self.arithmetic = self._choose_row_test()
-
-    @property
-    def is_of_floats(self) -> bool:
-        return isinstance(self.row_test, Screen)
+        self.is_of_floats = isinstance(self.row_test, Screen)
 
     @lazy
     def multiplier(self) -> ThinMultiplier:
@@ -80,9 +77,9 @@ class Equation:
     def reserve(self, result_bytes: int) -> None:
         available = self._memory or free_memory()
         if result_bytes >= available:
+            remedy = "pass out= a memory map or a Zarr array, or out=c to repair it in place"
             raise MemoryError(
-                f"the result takes {size(result_bytes)}, but there is room for {size(available)}; "
-                "pass out= a memory map or a Zarr array, or out=c to repair it in place"
+                f"the result takes {size(result_bytes)}, but there is room for {size(available)}; {remedy}"
             )
         self.budget = available - result_bytes if self._memory else (available - result_bytes) // 2
         self.row_test, _ = self._choose_row_test()
@@ -90,23 +87,16 @@ class Equation:
     def index(self, number: int) -> tuple[int, ...]:
         return tuple(map(int, np.unravel_index(number, self.stack)))
 
-    def position_in_operand(self, side: int, number: int, row: int, column: int) -> list[int]:
-        """Return the caller's own index of an entry of a (side 0) or b, in the matrix with this number."""
-        return self._shapes[side].position(number, row, column)
-
     def as_matrices(self, result: Operand) -> Operand:
         """Return an operand of the result's shape with the axes that vectors lack."""
-        for axis in self._vector_axes:
-            result = with_axis(result, axis)
-        return result
+        return reduce(with_axis, self._vector_axes, result)
 
     def without_vector_axes(self, by_axis: tuple[Any, ...]) -> tuple[Any, ...]:
         """Turn a shape or a window of `c` into one of the result as the caller has it."""
         return tuple(item for axis, item in enumerate(by_axis) if axis not in self._vector_axes)
 
     def _choose_row_test(self) -> tuple[RowTest, str]:
-        types = [self.a.dtype, self.b.dtype, self.c.dtype]
-        field_class = self.field_class
+        types, field_class = [self.a.dtype, self.b.dtype, self.c.dtype], self.field_class
         is_extension = field_class is not None and field_class.degree > 1
         if self.c.field_class is not field_class and (self.c.field_class or is_extension):
             over = "no FieldArrays" if field_class is None else f"over {field_class.name}"

@@ -11,6 +11,7 @@ import secrets
 import sys
 from abc import abstractmethod
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -38,36 +39,27 @@ def for_integers(types: Sequence[np.dtype[Any]]) -> RowTest:
     factors. So one prime and one column miss with a chance below B / 2^60 + 2^-61. With 64-bit entries and fewer than
     2^63 terms, B is below 2^8, and two primes give 2^-102. Three give 2^-66 for errors of up to 2^38 bits, or 32 GB.
     """
-    count = 3 if np.dtype(object) in types else 2
-    primes = [_random_prime() for _ in range(count)]
+    primes = [_random_prime() for _ in range(3 if np.dtype(object) in types else 2)]
     return _SmallModuliTest(primes, choices=min(primes), columns=1)
 
 
 def for_modulus(modulus: int, memory: int) -> RowTest:
     """Return a test mod a number. It draws from below the least prime factor, where differences can be inverted."""
-    choices = _least_factor_or_less(modulus)
+    is_field = modulus < MODULUS_LIMIT and is_prime(modulus)
+    choices = modulus if is_field else next((factor for factor in range(2, 2**16) if modulus % factor == 0), 2**16)
     if modulus < MODULUS_LIMIT:
         return _SmallModuliTest([modulus], choices, _columns_for(choices))
-    return _LargeModulusTest(modulus, choices, memory)
+    return _MatmulRowTest(choices, modulus, memory, None)
 
 
 def for_field(field_class: Any, memory: int) -> RowTest:
     if field_class.degree == 1:
         return for_modulus(int(field_class.order), memory)
-    return _ExtensionFieldTest(field_class, memory)
+    return _MatmulRowTest(min(int(field_class.order), 2**62), int(field_class.order), memory, field_class)
 
 
 def _random_prime() -> int:
-    while True:
-        candidate = 2**61 + 2 * secrets.randbits(60) + 1
-        if is_prime(candidate):
-            return candidate
-
-
-def _least_factor_or_less(modulus: int) -> int:
-    if modulus < MODULUS_LIMIT and is_prime(modulus):
-        return modulus
-    return next((factor for factor in range(2, 2**16) if modulus % factor == 0), 2**16)
+    return next(filter(is_prime, iter(lambda: 2**61 + 2 * secrets.randbits(60) + 1, None)))
 
 
 def _columns_for(choices: int) -> int:
@@ -88,17 +80,16 @@ class ExactRowTest(RowTest):
     def wrong_rows(self, a: Operand, b: Operand, c: Operand, multiplier: ThinMultiplier) -> Array:
         """Test one tile c, whose sides are at most `multiplier.lines` long, against its rows a and columns b."""
 
-        def times(matrix: Operand, thin: Array) -> Array:
-            return multiplier.times(matrix, thin, self._multiply, self._add)
-
-        shape = (c.shape[1], *self._thin_shape)
+        times, shape = (
+            partial(multiplier.times, multiply=self._multiply, add=self._add),
+            (c.shape[1], *self._thin_shape),
+        )
         v = uniform_residues([self._choices], math.prod(shape)).reshape(shape).astype(self._dtype)
         claimed = times(c, v)
         true = np.zeros_like(claimed)
         for a_terms, b_terms in multiplier.term_spans(a, b):
             true = self._add(true, times(a_terms, times(b_terms, v)))
-        differs = (claimed != true).reshape(len(true), -1)
-        return np.asarray(differs.any(axis=1))
+        return np.asarray((claimed != true).reshape(len(true), -1).any(axis=1))
 
 
 class _SmallModuliTest(ExactRowTest):
@@ -106,9 +97,7 @@ class _SmallModuliTest(ExactRowTest):
 
     def __init__(self, moduli: Sequence[int], choices: int, columns: int) -> None:
         super().__init__(choices, (len(moduli), columns), np.dtype(np.int64), 8)
-        self._fields = [Field(modulus) for modulus in moduli]
-        self._lanes = Lanes(moduli[:1])
-        self._columns = columns
+        self._fields, self._lanes, self._columns = [Field(modulus) for modulus in moduli], Lanes(moduli[:1]), columns
 
     def piece_bytes(self, shape: Shape) -> int:
         rows, terms = shape
@@ -130,8 +119,7 @@ class _SmallModuliTest(ExactRowTest):
         return product
 
     def _add(self, x: Array, y: Array) -> Array:
-        sums = [field.add(x[:, index], y[:, index]) for index, field in enumerate(self._fields)]
-        return np.stack(sums, axis=1)
+        return np.stack([field.add(x[:, index], y[:, index]) for index, field in enumerate(self._fields)], axis=1)
 
 
 class _MatmulRowTest(ExactRowTest):
@@ -139,39 +127,20 @@ class _MatmulRowTest(ExactRowTest):
 
     piece_entries = 2**22
 
-    def __init__(self, choices: int, order: int, memory: int) -> None:
+    def __init__(self, choices: int, order: int, memory: int, field_class: Any) -> None:
         is_small = order < MODULUS_LIMIT
         number_bytes = 8 if is_small else 8 + sys.getsizeof(order)
         super().__init__(choices, (_columns_for(choices),), np.dtype(np.int64 if is_small else object), number_bytes)
-        self._memory = memory // 4
+        self._memory, self._order, self._field = memory // 4, order, field_class
 
     def piece_bytes(self, shape: Shape) -> int:
         return self._memory + 16 * math.prod(shape) + sum(shape) * self.line_bytes // 2
 
-    def _product(self, values: Array, thin: Array, **keywords: Any) -> Array:
-        return np.asarray(matmul(values, thin, split=(1, 1), workers=1, memory=self._memory, **keywords))
-
-
-class _LargeModulusTest(_MatmulRowTest):
-    def __init__(self, modulus: int, choices: int, memory: int) -> None:
-        super().__init__(choices, modulus, memory)
-        self._modulus = modulus
-
     def _multiply(self, values: Array, thin: Array) -> Array:
-        return self._product(values, thin, modulus=self._modulus, dtype=object)
+        multiply = partial(matmul, split=(1, 1), workers=1, memory=self._memory)
+        if self._field is None:
+            return np.asarray(multiply(values, thin, modulus=self._order, dtype=object))
+        return np.asarray(multiply(self._field(values), self._field(thin)), self._dtype)
 
     def _add(self, x: Array, y: Array) -> Array:
-        return np.asarray((x + y) % self._modulus)
-
-
-class _ExtensionFieldTest(_MatmulRowTest):
-    def __init__(self, field_class: Any, memory: int) -> None:
-        order = int(field_class.order)
-        super().__init__(min(order, 2**62), order, memory)
-        self._field_class = field_class
-
-    def _multiply(self, values: Array, thin: Array) -> Array:
-        return self._product(self._field_class(values), self._field_class(thin)).astype(self._dtype)
-
-    def _add(self, x: Array, y: Array) -> Array:
-        return np.asarray(self._field_class(x) + self._field_class(y)).astype(self._dtype)
+        return np.asarray(self._field(x) + self._field(y) if self._field else (x + y) % self._order, self._dtype)

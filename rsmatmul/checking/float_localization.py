@@ -133,15 +133,15 @@ class _FloatLocalization(Localization):
                 total += (x @ y).item()
                 largest = max(largest, x.max(), y.max())
             if max(largest, total * (1 + sum(tolerance.worst))) >= tolerance.result.max:
-                raise OverflowError(
-                    f"c{self._position(number, i, j)} is not finite, and its terms can overflow "
-                    f"{tolerance.result.name}, so it is neither right nor a fault; have repair compute it"
+                cause = (
+                    f"c{self._position(number, i, j)} is not finite, and its terms can overflow {tolerance.result.name}"
                 )
+                raise OverflowError(f"{cause}, so it is neither right nor a fault; have repair compute it")
 
     def _why_no_tolerance(self, number: int) -> Exception:
         for side, matrix in enumerate(self.triple(number)[:2]):
             if (place := self._first_not_finite(matrix)) is not None:
-                position = self.equation.position_in_operand(side, number, *place)
+                position = self.equation.shapes[side].position(number, *place)
                 return ValueError(f"{matrix.name}{position} is not finite, so the product cannot be checked")
         return OverflowError("the terms of a @ b are far too large for any type of float")
 

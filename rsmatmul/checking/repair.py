@@ -9,12 +9,12 @@ import numpy as np
 from ..arrays import Array, Shape, Slices, full_slices, largest_shape, shape_of, split_by_chunks
 from ..field.elementwise import MODULUS_LIMIT
 from ..float_formats import WIDENED_BFLOAT16, narrow_type, type_name
-from ..numbers.crt import USE_OBJECTS
+from ..numbers.kinds import integer_type, kind_of
 from ..operands.adapters.adapter import numpy_type
 from ..operands.operand import Operand
 from ..operands.output import Output, declared_dtype
 from ..operands.validation import as_operand
-from .equation import Equation, MatrixTriple
+from .equation import Equation
 from .exact_products import exact_product
 from .float_localization import localize
 from .localization import Localization, rows_by_matrix
@@ -29,9 +29,7 @@ def result_type(equation: Equation, dtype: Any, out: Any) -> np.dtype[Any]:
     asked: np.dtype[Any] | None = declared_dtype(out) if dtype is None else np.dtype(dtype)
     own = equation.c.dtype
     if equation.field_class is not None:
-        if dtype is not None:
-            raise ValueError("the product of FieldArrays comes back in their field; leave out dtype=")
-        return np.dtype(equation.natural_type)
+        return kind_of(equation.a.form, equation.b.form, None, dtype=None if dtype is None else asked).dtype
     if equation.is_of_floats:
         kept = own if own.kind in "fc" else equation.natural_type
         kept = np.result_type(kept, np.complex64) if equation.natural_type.kind == "c" else kept
@@ -47,28 +45,7 @@ def result_type(equation: Equation, dtype: Any, out: Any) -> np.dtype[Any]:
     if asked is None:
         holds_more = own.kind == "O" or (own == np.uint64 and (equation.modulus or 0) <= 2**64)
         return own if holds_more else equation.natural_type
-    if asked.kind not in "iuO":
-        raise TypeError(f"dtype={asked} cannot hold this product; use an integer type or object")
-    if equation.modulus is not None and asked.kind != "O" and equation.modulus - 1 > np.iinfo(asked).max:
-        raise OverflowError(f"the residues do not fit {asked}; {USE_OBJECTS}")
-    return asked
-
-
-def _patches(
-    equation: Equation, triple: MatrixTriple, rows: Array, columns: Array, dtype: np.dtype[Any]
-) -> Iterator[tuple[Array, Array, Array]]:
-    """Yield the exact product where these rows and columns cross, a few of each at a time and with those indices.
-
-    A quarter of the budget holds a patch, and the rest computes it.
-    """
-    side = max(1, math.isqrt(equation.budget // 4 // ENTRY_BYTES))
-    height = max(side, side * side // max(1, len(columns)))
-    width = max(side, side * side // max(1, min(height, len(rows))))
-    own_type = None if equation.field_class else dtype
-    keywords = {"modulus": equation.modulus, "dtype": own_type, "memory": equation.budget * 3 // 4}
-    for some_rows, some_columns in split_by_chunks(full_slices((len(rows), len(columns))), (height, width)):
-        a, b, _ = triple.crossing(rows[some_rows], columns[some_columns])
-        yield rows[some_rows], columns[some_columns], exact_product(a, b, **keywords)
+    return integer_type((), equation.modulus, asked)
 
 
 class Repair:
@@ -87,8 +64,7 @@ class Repair:
 
     def run(self) -> Localization:
         """Write the repaired product to `out`, and return the localization of the original c's errors."""
-        equation = self._equation
-        localization = localize(equation)
+        localization = localize(equation := self._equation)
         if self._in_place:
             self._output.keep(full_slices(equation.shape), equation.budget // 2)
         if not self._in_place or self._modulus is not None:
@@ -102,17 +78,15 @@ class Repair:
         return localization
 
     def _check_again(self) -> None:
-        equation = self._equation
-        localization = localize(equation, self._result())
-        left_over = localization.failing
-        if not left_over.any():
+        localization = localize(equation := self._equation, self._result())
+        if not (left_over := localization.failing).any():
             return
         for number, rows in rows_by_matrix(left_over):
             self._recompute(localization, number, rows, np.arange(equation.c.shape[-1]))
         self._output.finish(equation.budget // 2)
         if (localize(equation, self._result()).failing & left_over).any():
             raise ValueError(
-                "the repaired product fails the check: a or b changed during the call, or this machine computes wrongly"
+                "the repaired product fails the check: a or b changed during the call, or the machine errs"
             )
 
     def _result(self) -> Operand:
@@ -129,15 +103,21 @@ class Repair:
             del given, values
 
     def _recompute(self, localization: Localization, number: int, rows: Array, columns: Array) -> None:
-        for patch in _patches(self._equation, localization.triple(number), rows, columns, self._dtype):
-            self._write_patch(self._equation.index(number), *patch)
-            del patch
+        """Compute the crossing by patches. A quarter of the budget holds a patch, and the rest computes it."""
+        equation, triple = self._equation, localization.triple(number)
+        side = max(1, math.isqrt(equation.budget // 4 // ENTRY_BYTES))
+        height = max(side, side * side // max(1, len(columns)))
+        width = max(side, side * side // max(1, min(height, len(rows))))
+        own_type = None if equation.field_class else self._dtype
+        keywords = {"modulus": equation.modulus, "dtype": own_type, "memory": equation.budget * 3 // 4}
+        for i, j in split_by_chunks(full_slices((len(rows), len(columns))), (height, width)):
+            a, b, _ = triple.crossing(rows[i], columns[j])
+            self._write_patch(equation.index(number), rows[i], columns[j], exact_product(a, b, **keywords))
 
     def _write_patch(self, index: tuple[int, ...], rows: Array, columns: Array, patch: Array) -> None:
         if self._output.array is not None:
             # Only axes of length 1 are new, so this is a view.
-            matrices = self._output.array.reshape(self._equation.c.shape)
-            matrices[index][np.ix_(rows, columns)] = patch
+            self._output.array.reshape(self._equation.c.shape)[index][np.ix_(rows, columns)] = patch
             return
         corners = *((position, position) for position in index), (rows[0], rows[-1]), (columns[0], columns[-1])
         around = tuple(slice(int(first), int(last) + 1) for first, last in corners)
@@ -161,20 +141,15 @@ class Repair:
             return matrix.window_bytes(shape) + math.prod(shape) * ENTRY_BYTES + writing
 
         chunks = self._output.chunks if self._equation.shape == matrix.shape else None
-        most_entries = max(MOST_WINDOW_ENTRIES, math.prod(chunks or ()))
-
-        def fits(shape: Shape) -> bool:
-            return math.prod(shape) <= most_entries and needed(shape) <= memory
-
-        shape = largest_shape(matrix.shape, chunks or matrix.chunks, fits)
+        most, chunks = max(MOST_WINDOW_ENTRIES, math.prod(chunks or ())), chunks or matrix.chunks
+        shape = largest_shape(matrix.shape, chunks, lambda shape: math.prod(shape) <= most and needed(shape) <= memory)
         if shape is None:
             raise too_little_memory(self._equation.budget, "write to out=", 2 * needed((1, 1)))
         return split_by_chunks(around, shape)
 
 
 def _within(ascending: Array, span: slice) -> slice:
-    first, last = np.searchsorted(ascending, [span.start, span.stop])
-    return slice(int(first), int(last))
+    return slice(*np.searchsorted(ascending, [span.start, span.stop]).tolist())
 
 
 def _reduced(values: Array, modulus: int | None) -> Array:

@@ -50,9 +50,7 @@ class ThinMultiplier:
     """A thin multiplier spends a quarter of its budget on thin arrays, a quarter on pieces, and the rest on reading."""
 
     def __init__(self, row_test: RowTest, budget: int, longest_side: int) -> None:
-        self._row_test = row_test
-        self._budget = budget
-        least_piece = row_test.piece_bytes((1, 1))
+        self._row_test, self._budget, least_piece = row_test, budget, row_test.piece_bytes((1, 1))
         quarter = (budget - FIXED_BYTES - least_piece) // 4
         if quarter < LEAST_LINES * row_test.line_bytes:
             raise too_little_memory(budget, "check a product", least_piece + 4 * LEAST_LINES * row_test.line_bytes)
@@ -103,11 +101,10 @@ class ThinMultiplier:
         longest = entries // min(lines, self._row_test.piece_lines)
         start = min(lines, entries // min(length, longest)), min(length, longest)
 
-        def fits(shape: Shape) -> bool:
-            return self._row_test.piece_bytes(shape[::order]) <= self._for_pieces
-
-        shape = largest_shape(start, start, fits) or (1, 1)
-        return shape[::order]
+        shape = largest_shape(
+            start, start, lambda shape: self._row_test.piece_bytes(shape[::order]) <= self._for_pieces
+        )
+        return (shape or (1, 1))[::order]
 
 
 def is_column_major(values: Array) -> bool:

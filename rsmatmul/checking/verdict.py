@@ -21,11 +21,6 @@ class Sensitivity(NamedTuple):
     columns: Array
     ceilings: Array
 
-    def exponents(self, row: int | None, column: int | None) -> Array:
-        rows = slice(None) if row is None else [row]
-        columns = self.columns.max(axis=1, initial=-np.inf) if column is None else self.columns[:, column]
-        return np.asarray(np.fmin(self.rows[:, rows] + columns[:, None].astype(float), self.ceilings[:, rows]))
-
 
 @dataclass(eq=False, repr=False)
 class Verdict(Tabular):
@@ -53,9 +48,7 @@ class Verdict(Tabular):
     @property
     def matrices(self) -> tuple[tuple[int, ...], ...]:
         """Return the index of each wrong matrix of a stack, in ascending order. A single matrix has the index ()."""
-        if self._matrices is None:
-            return () if self else ((),)
-        return self._matrices
+        return ((),) * (not self) if self._matrices is None else self._matrices
 
     def indices(self) -> tuple[Array, Array]:
         """Return `rows` and `columns` as arrays, such as `numpy.ix_` takes."""
@@ -80,19 +73,16 @@ class Verdict(Tabular):
         """
         if self._scales is None:
             return 0.0
-        return _power_of_two(float(self._scales.exponents(row, column).max(initial=-np.inf)))
+        (rows, columns, ceilings), some = self._scales, slice(None) if row is None else [row]
+        columns = columns.max(axis=1, initial=-np.inf) if column is None else columns[:, column]
+        exponents = np.fmin(rows[:, some] + columns[:, None].astype(float), ceilings[:, some])
+        return _power_of_two(float(exponents.max(initial=-np.inf)))
 
     def to_dict(self) -> dict[str, Any]:
         """Return the verdict in JSON's own types. A sensitivity past the largest float is None."""
-        sensitivity = self.sensitivity()
-        matrices = {} if self._matrices is None else {"matrices": [list(index) for index in self._matrices]}
-        return {
-            "right": bool(self),
-            **matrices,
-            "rows": self._row_indices.tolist(),
-            "columns": self._column_indices.tolist(),
-            "sensitivity": sensitivity if math.isfinite(sensitivity) else None,
-        }
+        stack = {} if self._matrices is None else {"matrices": [list(index) for index in self._matrices]}
+        lines, size = {"rows": list(self.rows), "columns": list(self.columns)}, self.sensitivity()
+        return {"right": bool(self), **stack, **lines, "sensitivity": size if math.isfinite(size) else None}
 
     def _table(self) -> Table:
         rows: list[tuple[str, str]] = []
@@ -105,9 +95,7 @@ class Verdict(Tabular):
                 rows.append(("matrices", ", ".join(shown + ["..."] * (len(self._matrices) > len(shown)))))
             rows.append(("rows", runs(map(int, self._row_indices), MOST_RUNS_SHOWN)))
             rows.append(("columns", runs(map(int, self._column_indices), MOST_RUNS_SHOWN)))
-        rows.append(("arithmetic", self._arithmetic))
-        rows.append(("catches", self._catches()))
-        return Table(title, rows)
+        return Table(title, [*rows, ("arithmetic", self._arithmetic), ("catches", self._catches())])
 
     def _catches(self) -> str:
         if self._scales is None or self.sensitivity() == 0:

@@ -9,7 +9,6 @@ from typing import Any
 from ..checking.check_and_repair import check
 from ..checking.equation import Equation
 from ..checking.float_localization import CannotCheck
-from ..checking.localization import Localization
 from ..checking.repair import Repair, result_type
 from ..operands.operand import Operand
 from ..operands.validation import as_operand
@@ -39,23 +38,18 @@ def add_commands(commands: value_types.Commands) -> None:
 def _add_shared_flags(parser: argparse.ArgumentParser) -> None:
     # C may hold NaN, which is then a wrong entry and no bad input.
     parser.set_defaults(nan_policy="propagate")
-    parser.add_argument("a", metavar="A", help="a file as for multiply, or - for standard input")
-    parser.add_argument("b", metavar="B", help="likewise")
+    inputs.add_operands(parser, "a file as for multiply, or - for standard input", can_transpose=True)
     parser.add_argument("c", metavar="C", help="what is said to be their product")
     parser.add_argument("--modulus", type=value_types.modulus, metavar="P", help="compare mod this number")
     parser.add_argument("--memory", type=value_types.memory, metavar="BYTES", help="the most to use, such as 2GB")
-    parser.add_argument("--transpose-a", action="store_true", help="use the transpose of A")
-    parser.add_argument("--transpose-b", action="store_true", help="use the transpose of B")
     types = "float16", "float32", "float64", "complex64", "complex128"
     meaning = "the type of float, such as float32, that a C in text was computed in (default: 64 bits)"
     parser.add_argument("--computed-in", choices=types, metavar="TYPE", help=meaning)
     parser.add_argument("-q", "--quiet", action="store_true", help="do not print what was found")
-    inputs.add_flags(parser)
 
 
 def _read(options: argparse.Namespace) -> tuple[Operand, Operand, Operand]:
-    files = inputs.read_operands(options, [options.a, options.b, options.c])
-    a, b, c = map(inputs.with_labels, "abc", files)
+    a, b, c = map(inputs.with_labels, "abc", inputs.read_operands(options, [options.a, options.b, options.c]))
     a = transposed(a) if options.transpose_a else a
     b = transposed(b) if options.transpose_b else b
     shape = (*a.shape[:-1], *b.shape[1:])
@@ -84,26 +78,22 @@ def _repair(options: argparse.Namespace) -> int:
     equation = Equation(*_read(options), options.modulus, options.memory)
     dtype = result_type(equation, options.dtype, None)
     try:
-        messages = _write_repaired(options, equation, dtype)
+        findings = _write_repaired(options, equation, dtype)
     except OverflowError:
         if options.dtype or dtype.kind not in "iu" or is_binary(options.output):
             raise
-        messages = _write_repaired(options, equation, object)  # Text holds integers of any size.
-    for message in messages:
-        say(message)
+        findings = _write_repaired(options, equation, object)  # Text holds integers of any size.
+    if not options.quiet:
+        say(findings)
     return 0
 
 
-def _write_repaired(options: argparse.Namespace, equation: Equation, dtype: Any) -> list[object]:
+def _write_repaired(options: argparse.Namespace, equation: Equation, dtype: Any) -> str:
     """Write the product, and return what is to be said of c. That is found before the output may replace c."""
     with result_file(options.output, equation.shape, dtype, memory=options.memory) as out:
         localization = Repair(equation, out, result_type(equation, None, out), in_place=False).run()
-        return [] if options.quiet else _messages(localization)
-
-
-def _messages(localization: Localization) -> list[object]:
-    try:
-        verdict = localization.verdict()
-    except (CannotCheck, OverflowError):
-        return ["some entries of c overflowed or could not be told from zeros, and were computed again"]
-    return [verdict, "nothing needed repair" if verdict else "repaired, and checked again"]
+        try:
+            verdict = "" if options.quiet else localization.verdict()
+        except (CannotCheck, OverflowError):
+            return "some entries of c overflowed or could not be told from zeros, and were computed again"
+        return f"{verdict}\n{'nothing needed repair' if verdict else 'repaired, and checked again'}"

@@ -12,7 +12,7 @@ from ..arrays import full_slices, row_major_windows, split_by_chunks
 from ..errors import DecodingError
 from ..master.checkpoint import RetainedPath
 from ..operands.operand import Operand
-from ..operands.validation import as_operand
+from ..operands.validation import as_operand, mismatch
 from ..operands.views import transposed
 from ..report import Report
 from . import inputs, job_flags
@@ -29,16 +29,11 @@ def read_pair(options: argparse.Namespace) -> tuple[Operand, Operand]:
     if inputs.is_same_file(options.a, options.b):  # Each was read by itself, but a secret must hide both.
         left, right = replace(left, origin=a), replace(right, origin=a)
     if not options.convolve and left.ndim == right.ndim == 2 and left.shape[1] != right.shape[0]:
-        raise ValueError(_mismatch(left, right))
+        flags = [f"--transpose-{name}" for axis, name in enumerate("ab") if left.shape[axis] == right.shape[axis]]
+        raise ValueError(mismatch(left.shape, right.shape) + (f"; see {' or '.join(flags)}" if flags else ""))
     # Bad input is refused before any worker is started.
     describe(left, right, options.convolve, **job_flags.keywords(options))
     return left, right
-
-
-def _mismatch(a: Operand, b: Operand) -> str:
-    fitting = [f"--transpose-{name}" for name, axis in (("a", 0), ("b", 1)) if a.shape[axis] == b.shape[axis]]
-    hint = f"; see {' or '.join(fitting)}" if fitting else ""
-    return f"a must have as many columns as b has rows, but their shapes are {a.shape} and {b.shape}{hint}"
 
 
 def _shaped(options: argparse.Namespace, name: str, data: Any, transpose: bool) -> Operand:
@@ -57,31 +52,24 @@ def result_form(options: argparse.Namespace, a: Operand, b: Operand) -> tuple[tu
         return shape, np.dtype(np.int64)
     if dtype.hasobject or options.modulus:
         return shape, dtype
-    # The second bound reads the operands, a window at a time. A secret's values must not decide the type, and so the
-    # size of the tiles.
-    for largest in (_largest_of_type,) if options.secret else (_largest_of_type, _largest_entry):
-        if largest(a) * largest(b) * a.shape[-1] < 1 << 63:
-            return shape, dtype
-    return shape, np.dtype(object)
-
-
-def _largest_of_type(operand: Operand) -> int:
-    return 1 << (8 * operand.dtype.itemsize)
+    if a.shape[-1] << 8 * (a.dtype.itemsize + b.dtype.itemsize) < 1 << 63:
+        return shape, dtype
+    # This bound reads the operands. A secret's values must not decide the type, and so the size of the tiles.
+    fits = not options.secret and _largest_entry(a) * _largest_entry(b) * a.shape[-1] < 1 << 63
+    return shape, dtype if fits else np.dtype(object)
 
 
 def _largest_entry(operand: Operand) -> int:
     shape, chunks = operand.shape, operand.chunks
     windows = split_by_chunks(full_slices(shape), chunks) if chunks else row_major_windows(shape, WINDOW_ENTRIES)
-    parts = map(operand.read, windows)
-    return max((max(-int(part.min()), int(part.max())) for part in parts), default=0)
+    return max((max(-int(part.min()), int(part.max())) for part in map(operand.read, windows)), default=0)
 
 
 def call(options: argparse.Namespace, a: Any, b: Any, out: Any, cluster: Any, is_reporting: bool = True) -> Report:
     """Fill `out`. A master that `is_reporting` shows progress, and writes the report of a failure."""
     keywords = job_flags.keywords(options)
     keywords |= {"out": out, "dtype": out.dtype, "cluster": cluster, "progress": is_reporting and not options.quiet}
-    if options.checkpoint:
-        # The checkpoint is needed until the output is in its place.
+    if options.checkpoint:  # It is needed until the output is in its place.
         keywords["checkpoint"] = RetainedPath(options.checkpoint)
     try:
         _, report = (convolve if options.convolve else matmul)(a, b, return_report=True, **keywords)

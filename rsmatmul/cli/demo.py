@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,16 +17,16 @@ from ..codes.acceptance import NOT_WAITED_FOR
 from ..display.words import printable
 from ..engine.statistics import NOT_NEEDED
 from ..errors import DecodingError, NotEnoughResults
-from ..report import Progress, Report
+from ..report import Report
 from . import decoder_demo, plots, spy_demo, unequal_demo, value_types
 from .backends import loopback_workers
 from .messages import say
 
 _WORKERS, _SPLIT, _MODULUS, _SIZE = 8, (2, 2), 65537, 200
 _NEEDED = _SPLIT[0] * _SPLIT[1]
-_SPARE = _WORKERS - _NEEDED
 _TIMEOUT_SECONDS = 1.0  # The unprotected run waits this long.
 _NO_FAULT = NOT_WAITED_FOR, NOT_NEEDED
+_show_event = partial(print, " ")
 _STYLES = {"used": "green", "faulty": "bold red", "missing": "yellow"}
 
 
@@ -45,9 +46,7 @@ _SCENARIOS = {
         "Worker 0 hangs, and workers 1 to 3 collude on one wrong answer.",
         {0: Hang(), 1: Collude(), 2: Collude(), 3: Collude()},
     ),
-    "stragglers": _Scenario(
-        "Three workers are slow, by up to five seconds.", {0: Delay(0.5), 2: Delay(0.8), 5: Delay(5)}
-    ),
+    "stragglers": _Scenario("Three workers are slow, by up to 5 seconds.", {0: Delay(0.5), 2: Delay(0.8), 5: Delay(5)}),
     "bitflips": _Scenario("Two workers each have one flipped bit in their result.", {1: BitFlip(), 3: BitFlip()}),
     "colluders": _Scenario(
         "Two workers collude. That is within the code's radius, so it corrects them without the inputs.",
@@ -148,10 +147,6 @@ def _outcome_maps() -> dict[str, dict[tuple[int, int], str]]:
     }
 
 
-def _show_event(event: Progress) -> None:
-    print(f"  {event}")
-
-
 def _run_with_injection(scenario: _Scenario) -> tuple[int, Report, dict[str, str]]:
     """Run a scenario. Return its wrong entries, its report, and the outcomes of the runs that it is compared with."""
     inject = scenario.inject
@@ -170,7 +165,7 @@ def _run_with_injection(scenario: _Scenario) -> tuple[int, Report, dict[str, str
             rows["No retries"] = product.describe(inject=inject, timeout=_TIMEOUT_SECONDS)
         if scenario.show_code_alone_failing:
             rows["Plain decoding"] = product.describe(inject=inject, verify=False, audit=True)
-            rows["Detection only"] = product.describe(inject=inject, verify=False, faults=_SPARE)
+            rows["Detection only"] = product.describe(inject=inject, verify=False, faults=_WORKERS - _NEEDED)
     return wrong, report, rows
 
 
@@ -191,10 +186,8 @@ def _run_on_remote_workers(scenario: _Scenario) -> tuple[int, Report, dict[str, 
 
 def _run(options: argparse.Namespace) -> int:
     plots.check(options.plot)
-    if options.scenario in _OTHER_DEMOS:
-        status = _OTHER_DEMOS[options.scenario](options.plot)
-    else:
-        status = _run_scenario(_SCENARIOS[options.scenario], options.plot)
+    run = _OTHER_DEMOS.get(options.scenario) or partial(_run_scenario, _SCENARIOS[options.scenario])
+    status = run(options.plot)
     if options.plot:
         say(f"The figure is in {options.plot}")
     return status

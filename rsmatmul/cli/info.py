@@ -20,12 +20,6 @@ def add_commands(commands: value_types.Commands) -> None:
     commands.add_parser("info", help="show the kernel, GPUs, threads, memory and extras in use").set_defaults(run=_run)
 
 
-def _state_of_extensions() -> str:
-    if find_spec("rsmatmul.field.kernels._native"):
-        return installation.build_failure() or "built"
-    return installation.build_failure() or "not built, for want of a compiler at installation"
-
-
 def _gpus() -> str:
     from ..field.kernels.cuda.card import Card, card_count  # Every other command would load it for nothing.
 
@@ -37,16 +31,16 @@ def _gpus() -> str:
 
 
 def _run(options: argparse.Namespace) -> int:
-    libraries = [library.info() for library in blas_threads.libraries()]
-    described = ", ".join(
-        f"{x['internal_api']} {x['version']} ({x.get('architecture', 'kernel unknown')})" for x in libraries
-    )
+    infos = [library.info() for library in blas_threads.libraries()]
+    described = [f"{x['internal_api']} {x['version']} ({x.get('architecture', 'kernel unknown')})" for x in infos]
+    is_built = find_spec("rsmatmul.field.kernels._native")
+    built = "built" if is_built else "not built, for want of a compiler at installation"
     facts = {
         "rsmatmul": f"{__version__} on Python {platform.python_version()}, NumPy {np.__version__}",
         "kernel": dispatch.current().name,
         "available": f"{', '.join(dispatch.available())} (force one with {dispatch.VARIABLE})",
-        "C code": _state_of_extensions(),
-        "BLAS": described or "unknown",
+        "C code": installation.build_failure() or built,
+        "BLAS": ", ".join(described) or "unknown",
         "threads": threads.budget(),
         "GPUs": _gpus(),
         "memory": f"{memory.usable_memory() // 10**6:,} MB, of which {memory.free_memory() // 10**6:,} MB are free",

@@ -2,68 +2,51 @@ from __future__ import annotations
 
 import argparse
 import os
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..operands.operand import Operand
 from ..operands.validation import as_operand
+from . import value_types
 from .files.hints import DECIMAL_MARKS, DELIMITERS, YES_OR_NO, Hints, Rectangle
 from .files.loading import read_matrix
 from .files.tables.parsing import TableMatrix
 from .messages import say
 
 
-def _one_of(choices: Mapping[str, object]) -> Callable[[str], object]:
-    def choose(word: str) -> object:
-        if word not in choices:
-            raise argparse.ArgumentTypeError(f"expected {', '.join(choices)} or auto; got {word!r}")
-        return choices[word]
-
-    return choose
+def _one_of(choices: Mapping[str, object], word: str) -> object:
+    if word not in choices:
+        raise argparse.ArgumentTypeError(f"expected {', '.join(choices)} or auto; got {word!r}")
+    return choices[word]
 
 
 def _delimiter(word: str) -> object:
     if len(word) == 1 and word not in '"\r\n':
         return word
-    return "\t" if word == "\\t" else _one_of(DELIMITERS)(word)
-
-
-def _line_count(word: str) -> int:
-    if not re.fullmatch("[0-9]{1,15}", word):
-        raise argparse.ArgumentTypeError(f"expected a number of lines, not {word!r}")
-    return int(word)
-
-
-def _rectangle(word: str) -> Rectangle:
-    try:
-        return Rectangle.parse(word)
-    except ValueError as error:
-        raise argparse.ArgumentTypeError(error) from None
+    return "\t" if word == "\\t" else _one_of(DELIMITERS, word)
 
 
 # The flags are named as the fields of `Hints`.
 _FLAGS: dict[str, tuple[Callable[[str], object], str, str]] = {
-    "cells": (_rectangle, "B3:F40", "the rectangle of numbers, as in a spreadsheet"),
-    "header": (_one_of(YES_OR_NO), "yes|no", "whether the first row holds column names"),
-    "index": (_one_of(YES_OR_NO), "yes|no", "whether the first column holds row labels"),
-    "labels": (_one_of(YES_OR_NO), "yes|no", "whether to match rows and columns by label, or by position"),
-    "comments": (_one_of(YES_OR_NO), "yes|no", "whether lines like #a,1,2 among labelled rows are comments"),
-    "gaps": (_one_of(YES_OR_NO), "yes|no", "whether rows of empty cells are only gaps, to be skipped"),
-    "skip": (_line_count, "LINES", "leave out so many lines at the top"),
+    "cells": (Rectangle.parse, "B3:F40", "the rectangle of numbers, as in a spreadsheet"),
+    "header": (partial(_one_of, YES_OR_NO), "yes|no", "whether the first row holds column names"),
+    "index": (partial(_one_of, YES_OR_NO), "yes|no", "whether the first column holds row labels"),
+    "labels": (partial(_one_of, YES_OR_NO), "yes|no", "whether to match rows and columns by label, not by position"),
+    "comments": (partial(_one_of, YES_OR_NO), "yes|no", "whether lines like #a,1,2 among labelled rows are comments"),
+    "gaps": (partial(_one_of, YES_OR_NO), "yes|no", "whether rows of empty cells are only gaps, to be skipped"),
+    "skip": (value_types.line_count, "LINES", "leave out so many lines at the top"),
     "delimiter": (_delimiter, "CHAR", f"between cells; also {', '.join(DELIMITERS)}"),
-    "decimal": (_one_of(DECIMAL_MARKS), "point|comma", "the decimal mark"),
+    "decimal": (partial(_one_of, DECIMAL_MARKS), "point|comma", "the decimal mark"),
     "encoding": (str, "NAME", "such as utf-16 or cp1252"),
 }
 
 
-def _for_each_file(parse: Callable[[str], object]) -> Callable[[str], list[object]]:
-    return lambda text: [
-        None if word == "auto" else parse(word) for word in ([text] if text == "," else text.split(","))
-    ]
+def _for_each_file(parse: Callable[[str], object], text: str) -> list[object]:
+    return [None if word == "auto" else parse(word) for word in ([text] if text == "," else text.split(","))]
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -72,7 +55,16 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "One value applies to all files. Several, as in yes,auto, apply to the files in their order.",
     )
     for name, (parse, metavar, meaning) in _FLAGS.items():
-        group.add_argument(f"--{name}", type=_for_each_file(parse), action="append", metavar=metavar, help=meaning)
+        each = partial(_for_each_file, parse)
+        group.add_argument(f"--{name}", type=each, action="append", metavar=metavar, help=meaning)
+
+
+def add_operands(parser: argparse.ArgumentParser, meaning: str, can_transpose: bool) -> None:
+    for name in "AB":
+        parser.add_argument(name.lower(), metavar=name, help=meaning if name == "A" else "likewise")
+    for name in "AB" * can_transpose:
+        parser.add_argument(f"--transpose-{name.lower()}", action="store_true", help=f"use the transpose of {name}")
+    add_flags(parser)
 
 
 def _answer(options: argparse.Namespace, flag: str, file: int, files: int) -> Any:
@@ -80,8 +72,7 @@ def _answer(options: argparse.Namespace, flag: str, file: int, files: int) -> An
     for values in getattr(options, flag) or ():
         if len(values) not in (1, files):
             raise ValueError(f"--{flag} takes one value, or one for each of the {files} files; got {len(values)}")
-        value = values[file % len(values)]
-        answer = answer if value is None else value
+        answer = answer if (value := values[file % len(values)]) is None else value
     return answer
 
 

@@ -26,30 +26,19 @@ _PASSED_ON = "modulus split workers scheme inner precision verify faults decoder
 _PASSED_ON += " nan_policy memory retries secret colluders device"
 
 
-def _adversary(text: str) -> object | None:
+def adversary_named(text: str, expected: str = "as in delay=0.5 or spy=FOLDER") -> object:
     parts = re.fullmatch(r"([a-zA-Z-]+)(?:[:=](.+))?", text)
     kind = _ADVERSARIES.get(parts[1].lower().replace("-", "")) if parts else None
     if parts is None or kind is None or (kind in _ARGUMENT_TYPES) != (parts[2] is not None):
-        return None
-    found: object = kind(_ARGUMENT_TYPES[kind](parts[2])) if parts[2] else kind()
-    return found
-
-
-def adversary_named(text: str) -> object:
-    if (found := _adversary(text)) is None:
-        kinds = ", ".join(_ADVERSARIES)
-        raise argparse.ArgumentTypeError(f"expected one of {kinds}, as in delay=0.5 or spy=FOLDER; got {text!r}")
-    return found
+        raise argparse.ArgumentTypeError(f"expected one of {', '.join(_ADVERSARIES)}, {expected}; got {text!r}")
+    return kind(_ARGUMENT_TYPES[kind](parts[2])) if parts[2] else kind()
 
 
 def _injection(text: str) -> tuple[list[int], object]:
-    parts = re.fullmatch(r"([0-9]+(?:,[0-9]+)*)[:=](.+)", text)
-    if parts is None or (found := _adversary(parts[2])) is None:
-        raise argparse.ArgumentTypeError(
-            f"expected WORKERS:KIND, such as 0:bitflip, 1,2:collude, 3:delay=0.5 or 4:spy=FOLDER, with one of "
-            f"{', '.join(_ADVERSARIES)}; got {text!r}"
-        )
-    return [int(worker) for worker in parts[1].split(",")], found
+    form = "WORKERS:KIND, such as 0:bitflip, 1,2:collude, 3:delay=0.5 or 4:spy=FOLDER"
+    if not (parts := re.fullmatch(r"([0-9]+(?:,[0-9]+)*)[:=](.+)", text)):
+        raise argparse.ArgumentTypeError(f"expected {form}; got {text!r}")
+    return [int(worker) for worker in parts[1].split(",")], adversary_named(parts[2], f"as the KIND of {form}")
 
 
 def add_secrecy_flags(parser: argparse._ActionsContainer) -> None:
@@ -65,8 +54,7 @@ def add_device_flag(parser: argparse._ActionsContainer) -> None:
 
 def add_flags(parser: argparse.ArgumentParser, is_product: bool) -> None:
     parser.set_defaults(inner=1, checkpoint=None, masters=1)
-    group = parser.add_argument_group("the job")
-    add = group.add_argument
+    add = (group := parser.add_argument_group("the job")).add_argument
     add("--modulus", type=value_types.modulus, metavar="P", help="work mod P, such as 65537 or 2^61-1")
     add("--precision", type=value_types.count, metavar="BITS", help="keep so many bits of floats")
     add("--dtype", choices=DTYPES, metavar="TYPE", help="of the result, such as float64 or int32")

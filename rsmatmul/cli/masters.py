@@ -11,11 +11,12 @@ import re
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from ..api.clusters import MPICluster, transport_for
+from ..arrays import as_slice, consecutive
 from ..display.words import printable
 from ..errors import DecodingError
 from ..master.entry import in_session
@@ -86,13 +87,10 @@ class _Master:
         return in_session(transport_for(self._cluster), work)
 
     def first(self, step: Callable[[], T]) -> T:
-        outcomes: list[Any] = self.each(step if self.rank == 0 else lambda: None)
-        outcome: T = outcomes[0]
-        return outcome
+        return cast(T, self.each(lambda: step() if self.rank == 0 else None)[0])
 
     def compute(self) -> None:
-        options = self._options
-        operands: list[Operand] = []
+        options, operands = self._options, list[Operand]()
 
         def open_files() -> tuple[tuple[int, ...], np.dtype[Any]]:
             operands.extend(read_pair(options))
@@ -118,14 +116,12 @@ class _Master:
 
     def _own(self, length: int) -> range:
         """Return this master's rows out of `length`, as `numpy.array_split` splits them, and as the result is split."""
-        sizes = even_sizes(length, self._options.masters)
-        return range(sum(sizes[: self.rank]), sum(sizes[: self.rank + 1]))
+        return range(length)[consecutive(even_sizes(length, self._options.masters))[self.rank]]
 
     def _part(self, operand: Operand, is_transposed: bool) -> Any:
         """Return this master's part of an operand. It is rows of the file, since those lie together on disk."""
         stored = views.transposed(operand) if is_transposed else operand
-        rows = self._own(stored.shape[0])
-        window = (slice(rows.start, rows.stop), slice(None))[: stored.ndim]
+        window = (as_slice(self._own(stored.shape[0])), slice(None))[: stored.ndim]
         part = self._cluster.part(views.subarray(stored, window))
         return part.T if is_transposed else part
 

@@ -37,11 +37,9 @@ def send(pipe: str, notice: Notice) -> None:
 
 class NoticeFilter:
     def __init__(self, token: bytes, notices: list[Notice]) -> None:
-        self._token = token
-        self._notices = notices
+        self._token, self._notices, self._held = token, notices, b""
         self._whole = re.compile(re.escape(token) + rb" (\d{1,9}) (\d{1,3}) (\d{1,9})\r?\n")
         self._unfinished = re.compile(re.escape(token) + rb"[ \d\r]{0,32}\Z")
-        self._held = b""
 
     def feed(self, piece: bytes) -> bytes:
         """Take a piece, and return the other output, as far as it is known not to be the start of a notice."""
@@ -58,15 +56,7 @@ class NoticeFilter:
     def _start_of_possible_notice(self, text: bytes) -> int:
         if unfinished := self._unfinished.search(text):
             return unfinished.start()
-        for length in range(len(self._token), 0, -1):
-            if text.endswith(self._token[:length]):
-                return len(text) - length
-        return len(text)
-
-
-def _of_masters(notices: list[Notice]) -> list[Notice]:
-    """Return the masters' notices. Rank 0 counts as a master even if it formed no cluster."""
-    return sorted(notice for notice in notices if notice.rank == 0 or notice.masters)
+        return len(text) - max(length for length in range(len(self._token) + 1) if text.endswith(self._token[:length]))
 
 
 def _masters_are_missing(notices: list[Notice]) -> bool:
@@ -82,11 +72,9 @@ def is_over(notices: list[Notice]) -> bool:
 def job_status(notices: list[Notice], mpiexec_status: int) -> int:
     """Return the status of the first master that failed, and 0 only if all of them said that they ended well."""
     is_complete = not _masters_are_missing(notices)
-    deciding = _of_masters(notices) if is_complete else _of_masters(notices) + sorted(notices)
-    for notice in deciding:
-        if notice.status:
-            return notice.status
-    if is_complete:
-        return 0
+    of_masters = sorted(notice for notice in notices if notice.rank == 0 or notice.masters)  # Rank 0 always counts.
+    statuses = [notice.status for notice in of_masters + sorted([] if is_complete else notices) if notice.status]
+    if statuses or is_complete:
+        return statuses[0] if statuses else 0
     # A master was killed. With fault tolerance, mpiexec does not count that as a failure.
     return 128 - mpiexec_status if mpiexec_status < 0 else mpiexec_status or 1

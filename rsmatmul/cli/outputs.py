@@ -9,7 +9,7 @@ from __future__ import annotations
 import errno
 import math
 import os
-import shutil
+import stat
 import tempfile
 import zlib
 from collections.abc import Iterator
@@ -20,6 +20,7 @@ from typing import Any
 import numpy as np
 
 from ..master.checkpoint import checkpoint_path
+from ..runtime.files import sync_file
 from ..runtime.memory import usable_memory
 from .files.atomic import is_special, replace_file, temporary_name_beside
 from .files.npy_file import NpyFile, create_npy, open_npy
@@ -62,7 +63,8 @@ def draft_file(
         if not resumes:
             draft.unlink(missing_ok=True)
             create_npy(draft, shape, dtype)
-            _copy_mode(_target(path), draft)
+            if (target := _target(path)) is None or target.is_file():  # The draft is no more public than the output.
+                draft.chmod(0o600 if target is None else stat.S_IMODE(target.stat().st_mode))
             is_kept = True
         yield draft
         for record in records:
@@ -100,25 +102,14 @@ def _is_usable(draft: Path, shape: tuple[int, ...], dtype: np.dtype[Any], record
     except (OSError, ValueError):
         return False
     if (old.shape, old.dtype) != (shape, dtype):
-        raise ValueError(
-            f"the checkpoint {record} is of another product, of shape {old.shape} and type {old.dtype}; "
-            "run as before, or remove it to start again"
-        )
+        other = f"is of another product, of shape {old.shape} and type {old.dtype}"
+        raise ValueError(f"the checkpoint {record} {other}; run as before, or remove it to start again")
     return not draft.is_symlink()
 
 
-def _copy_mode(target: Path | None, draft: Path) -> None:
-    """Make the draft no more public than the output."""
-    if target is None:
-        draft.chmod(0o600)
-    elif target.is_file():
-        shutil.copymode(target, draft)
-
-
 def publish(draft: Path, path: str | None) -> None:
-    target = _target(path)
-    if target is not None and format_of(path) == ".npy":
-        NpyFile(draft).flush()
+    if (target := _target(path)) is not None and format_of(path) == ".npy":
+        sync_file(draft)
         replace_file(draft, target)
     else:
         write_matrix(path, open_npy(draft))
@@ -130,21 +121,15 @@ def result_file(
 ) -> Iterator[Any]:
     """Give an `out=` whose content becomes the output once the `with` block ends without an exception."""
     check_shape(path, shape)
-    dtype = np.dtype(dtype)
-    if dtype.hasobject and is_binary(path):
-        dtype = np.dtype(np.int64)
-    entries = math.prod(shape)
+    dtype, entries = np.dtype(np.int64 if np.dtype(dtype).hasobject and is_binary(path) else dtype), math.prod(shape)
     if dtype.hasobject and (checkpoint or entries * _INTEGER_BYTES > (memory or usable_memory())):
         obstacle = "which --checkpoint does not allow" if checkpoint else "where there is no room for it"
-        raise ValueError(
-            f"the result's integers may pass 64 bits, so it is held in memory, {obstacle}; "
-            "if they do not, say --dtype int64"
-        )
+        cause = "the result's integers may pass 64 bits, so it is held in memory"
+        raise ValueError(f"{cause}, {obstacle}; if they do not, say --dtype int64")
     is_small = entries <= WINDOW_ENTRIES or (memory is None and entries * dtype.itemsize < usable_memory() // 16)
     with naming_a_full_disk(path):
         if dtype.hasobject or (is_small and not checkpoint and format_of(path) != ".npy"):
-            out = np.empty(shape, dtype)
-            yield out
+            yield (out := np.empty(shape, dtype))
             write_matrix(path, out)
             return
         with draft_file(path, shape, dtype, checkpoint) as draft:

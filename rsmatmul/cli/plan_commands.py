@@ -56,9 +56,7 @@ def add_commands(commands: value_types.Commands) -> None:
     add("--split", type=value_types.split, default=(4, 4), metavar="MxN", help="default: 4x4")
     add("--workers", type=value_types.count, default=36, metavar="N", help="default: %(default)s")
     add("--scheme", choices=SCHEMES, action="append", help="may be repeated (default: all that fit)")
-    add(
-        "--shift", type=value_types.seconds, default=1.0, metavar="SECONDS", help="a worker's nominal time (default: 1)"
-    )
+    add("--shift", type=value_types.seconds, default=1.0, metavar="SECONDS", help="a worker's nominal time; default: 1")
     add("--times", metavar="FILE", help="measured worker times to draw from instead")
     inputs.add_flags(parser)
     add("--share-bytes", type=value_types.size, default=0, metavar="BYTES", help="sent to each worker")

@@ -43,9 +43,7 @@ def latencies(path: str, samples: Mapping[str, Array], title: str) -> None:
         for index, (name, sample) in enumerate(samples.items()):
             ordered = np.sort(sample)
             axes.step(ordered, 1 - np.arange(len(ordered)) / len(ordered), "--" if index > 4 else "-", label=name)
-        axes.set(
-            xlabel="latency t, seconds", ylabel="fraction of runs that take t or longer", yscale="log", title=title
-        )
+        axes.set(xlabel="latency t, seconds", ylabel="fraction of runs that take t or more", yscale="log", title=title)
         axes.grid(alpha=0.3)
         axes.legend()
 

@@ -22,17 +22,12 @@ def add_commands(commands: value_types.Commands) -> None:
     for name, summary in summaries.items():
         parser = commands.add_parser(name, help=summary, description=f"Compute {summary}, exactly.")
         parser.set_defaults(run=_run, convolve=name == "convolve", transpose_a=False, transpose_b=False)
-        parser.add_argument("a", metavar="A", help=".npy, Zarr, .npz[:NAME], .mtx or text; - for standard input")
-        parser.add_argument("b", metavar="B", help="likewise")
         formats = ".npy, .zarr, .npz, .mtx, .csv, .tsv or .txt (default: print CSV)"
         parser.add_argument("-o", "--output", metavar="C", help=formats)
         parser.add_argument("--report", metavar="FILE", help="write the report as JSON, even if decoding fails")
         parser.add_argument("-q", "--quiet", action="store_true", help="no progress and no report")
-        if name == "multiply":
-            parser.add_argument("--transpose-a", action="store_true", help="use the transpose of A")
-            parser.add_argument("--transpose-b", action="store_true", help="use the transpose of B")
         job_flags.add_flags(parser, is_product=name == "multiply")
-        inputs.add_flags(parser)
+        inputs.add_operands(parser, ".npy, Zarr, .npz[:NAME], .mtx or text; - for standard input", name == "multiply")
 
 
 def _run(options: argparse.Namespace) -> int:
@@ -42,13 +37,18 @@ def _run(options: argparse.Namespace) -> int:
         raise ValueError("--hosts names workers that have their device already; start them with --device")
     if options.device != "cpu" and options.backend == "dask":
         raise ValueError("Dask's workers have only the CPU; for --device, take another --backend")
-    if options.hosts or options.key:
-        return _run_on_hosts(options)
+    if bool(options.hosts) != bool(options.key):
+        raise ValueError("--hosts and --key are needed together")
+    if options.hosts and options.backend != "threads":
+        raise ValueError("--hosts names the workers already, so leave out --backend")
     if options.backend == "mpi" and launcher_rank() is not None:
         return _run_as_rank(options)
     _check_paths(options)
-    workers = options.workers
-    if workers is None:
+    if options.hosts:
+        with RemoteCluster(options.hosts, options.key) as hosts:
+            compute(options, *read_pair(options), hosts)
+        return 0
+    if (workers := options.workers) is None:
         secret = "both" if options.secret and inputs.is_same_file(options.a, options.b) else options.secret
         split, secrecy = options.split or (2, 2), Secrecy.checked(secret, options.colluders)
         workers = make_scheme(options.scheme, split, None, options.inner, options.convolve, secrecy).workers
@@ -60,17 +60,6 @@ def _run(options: argparse.Namespace) -> int:
     a, b = read_pair(options)
     with local_cluster(options.backend, workers, options.device) as cluster:
         compute(options, a, b, cluster)
-    return 0
-
-
-def _run_on_hosts(options: argparse.Namespace) -> int:
-    if not (options.hosts and options.key):
-        raise ValueError("--hosts and --key are needed together")
-    if options.backend != "threads":
-        raise ValueError("--hosts names the workers already, so leave out --backend")
-    _check_paths(options)
-    with RemoteCluster(options.hosts, options.key) as cluster:
-        compute(options, *read_pair(options), cluster)
     return 0
 
 

@@ -65,28 +65,23 @@ def _run(arguments: list[str]) -> None:
 
 
 def main() -> None:
-    pipe, status = sys.argv[1], 0
-    rank, _ = _rank_and_size()
-    process = os.getpid()
+    pipe, status, process, (rank, _) = sys.argv[1], 0, os.getpid(), _rank_and_size()
 
     @atexit.register  # The handler is registered first, so it runs after the script's own handlers.
     def announce() -> None:
         if rank is None or os.getpid() != process:  # A fork of a rank does not speak for it.
             return
         # A worker that fails before it joins a cluster would leave the others waiting for it.
-        failed_early = status and not ending.has_joined()
-        if rank == 0 or ending.master_count() or failed_early:
-            notices.send(pipe, notices.Notice(rank, status, ending.master_count()))
+        failed_early = status and not ending.state.joined
+        if rank == 0 or ending.state.master_count or failed_early:
+            notices.send(pipe, notices.Notice(rank, status, ending.state.master_count))
 
     try:
         _run(sys.argv[2:])
-    except SystemExit as error:
-        status = ending.exit_status(error)
-        ending.note_exit(error)
-        raise
     except BaseException as error:
-        status = ending.exit_status(error)
-        ending.note_exit(SystemExit(status))
+        ending.note_exit(SystemExit(status := ending.exit_status(error)))
+        if isinstance(error, SystemExit):
+            raise
         trace = error.__traceback__
         while trace is not None and trace.tb_frame.f_code.co_filename in _OUR_FILES:
             trace = trace.tb_next

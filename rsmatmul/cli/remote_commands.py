@@ -67,8 +67,7 @@ def _serve(options: argparse.Namespace) -> int:
     signals: list[int] = []
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda number, frame: signals.append(number))
-    memory = options.memory or free_memory() // 2
-    if memory > usable_memory():
+    if (memory := options.memory or free_memory() // 2) > usable_memory():
         server.log.warning(f"--memory is more than the {size(usable_memory())} that this process can have")
     if options.inject:
         server.log.warning(f"misbehaving on purpose: {', '.join(map(repr, options.inject))}")

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import io
 import tempfile
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -55,18 +55,12 @@ def _multiply(picture: Array, secret: str | None, colluders: int | None) -> _Spi
         job: dict[str, Any] = {"modulus": _MODULUS, "split": _SPLIT, "workers": _WORKERS, "audit": True}
         job["inject"] = {_LIAR: Garbage(), **dict.fromkeys(_SPIES, Spy(folder))}
         product, report = matmul(picture, b, secret=secret, colluders=colluders, return_report=True, **job)
-        shares = np.array([_saved_share(Path(folder), worker) for worker in _SPIES], np.int64)
+        files = [next(Path(folder).glob(f"worker-{worker}-*.npz")).read_bytes() for worker in _SPIES]
+    shares = np.array([np.load(io.BytesIO(file))["a"] for file in files], np.int64)
     scheme = make_scheme("polynomial", _SPLIT, _WORKERS, secrecy=Secrecy.checked(secret, colluders))
     a_weights, _ = weights(scheme, Field(_MODULUS))
     # NumPy's integer loops share nothing with this library, and these sums fit int64.
     return _SpiedProduct(np.array_equal(product, picture @ b % _MODULUS), report, shares, a_weights[list(_SPIES)])
-
-
-def _saved_share(folder: Path, worker: int) -> Array:
-    (path,) = folder.glob(f"worker-{worker}-*.npz")
-    with np.load(path) as task:
-        share: Array = task["a"]
-    return share
 
 
 def _best_guess(product: _SpiedProduct, spies: int) -> Array:
@@ -87,12 +81,6 @@ def _as_text(picture: Array) -> list[str]:
     return ["".join(_SHADES[shade] for shade in row) for row in cells]
 
 
-def _print_side_by_side(titles: Sequence[str], pictures: Sequence[Array]) -> None:
-    columns = [[*title.split("\n"), *_as_text(picture)] for title, picture in zip(titles, pictures, strict=True)]
-    for row in zip(*columns, strict=True):
-        print("".join(f"{text:<20}" for text in row).rstrip())
-
-
 def run(plot: str | None) -> int:
     picture = _draw_padlock()
     plain, hidden = _multiply(picture, None, None), _multiply(picture, "a", _COLLUDERS)
@@ -107,7 +95,9 @@ def run(plot: str | None) -> int:
 
     print(f"A picture is multiplied mod {_MODULUS} on {_WORKERS} workers, of which {len(_SPIES)} spy and one lies.")
     print(f"This is what the spies make of their shares. Guessing gets {1 / _GREYS:.0%} right.\n")
-    _print_side_by_side(titles, pictures)
+    columns = [[*title.split("\n"), *_as_text(picture)] for title, picture in zip(titles, pictures, strict=True)]
+    for row in zip(*columns, strict=True):
+        print("".join(f"{text:<20}" for text in row).rstrip())
     verdict = f"exact in all {picture.size:,} entries" if hidden.is_exact else "WRONG"
     outcome = f"The product with the secret is {verdict}. Caught lying: worker {runs(hidden.report.faulty)}."
     print(f"\n{hidden.report}\n{outcome}")

@@ -6,51 +6,47 @@ import re
 from typing import Any, TypeAlias
 
 from ..arguments import byte_count
-from ..field.kernels.devices import Device
+from ..field.kernels.devices import DEVICE_NAMES
 from .files.size_limits import MAX_DIGITS
 
 Commands: TypeAlias = Any  # This is what `add_subparsers` returns. argparse keeps its class private.
 
 
+def _matching(pattern: str, expected: str, text: str) -> str:
+    if not re.fullmatch(pattern, text):
+        raise argparse.ArgumentTypeError(f"expected {expected}, not {text!r}")
+    return text
+
+
 def count(text: str) -> int:
-    if not re.fullmatch("[0-9]+", text) or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"expected a whole number of at least 1, not {text!r}")
-    return int(text)
+    return int(_matching("0*[1-9][0-9]*", "a whole number of at least 1", text))
+
+
+def line_count(text: str) -> int:
+    return int(_matching("[0-9]{1,15}", "a number of lines", text))
 
 
 def seconds(text: str) -> float:
-    if not re.fullmatch(r"([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?", text):
-        raise argparse.ArgumentTypeError(f"expected a number of seconds, not {text!r}")
-    return float(text)
+    return float(_matching(r"([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?", "a number of seconds", text))
 
 
 def dimensions(text: str) -> tuple[int, ...]:
-    if not re.fullmatch("[0-9]+([xX,][0-9]+)?", text):
-        raise argparse.ArgumentTypeError(f"expected sizes such as 4x4, not {text!r}")
-    return tuple(map(int, re.findall("[0-9]+", text)))
+    return tuple(map(int, re.split("[xX,]", _matching("[0-9]+([xX,][0-9]+)?", "sizes such as 4x4", text))))
 
 
 def split(text: str) -> tuple[int, ...]:
-    sizes = dimensions(text)
-    if len(sizes) != 2 or 0 in sizes:
-        raise argparse.ArgumentTypeError(f"expected a split such as 4x4, not {text!r}")
-    return sizes
+    return dimensions(_matching("0*[1-9][0-9]*[xX,]0*[1-9][0-9]*", "a split such as 4x4", text))
 
 
 def modulus(text: str) -> int:
     power = re.fullmatch(r"([0-9]{1,6})(?:\^|\*\*)([0-9]{1,5})([-+][0-9]+)?", text)
     if len(text) > MAX_DIGITS or (power and math.log10(int(power[1]) or 1) * int(power[2]) > MAX_DIGITS):
         raise argparse.ArgumentTypeError(f"the limit is {MAX_DIGITS:,} digits")
-    if power:
-        return int(int(power[1]) ** int(power[2]) + int(power[3] or 0))
-    return count(text)
+    return int(int(power[1]) ** int(power[2]) + int(power[3] or 0)) if power else count(text)
 
 
 def device(text: str) -> str:
-    try:
-        return Device.parse(text).name
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"expected cpu, cuda, or one GPU such as cuda:1, not {text!r}") from None
+    return _matching(DEVICE_NAMES, "cpu, cuda, or one GPU such as cuda:1", text)
 
 
 def memory(text: str) -> int:

@@ -17,6 +17,7 @@ from ..arguments import check_choice, whole_number
 from ..arrays import Array
 from ..display.words import counted, printable
 from ..errors import CorruptionDetected, DecodingError, NotEnoughResults
+from ..field.field import Field
 from ..reedsolomon.locate import DECODERS
 from ..report import Report
 from .agreement import Agreement, Decision
@@ -29,6 +30,10 @@ from .schemes.base import Group, Scheme
 _ELSEWHERE = np.empty((0, 0), np.uint8)
 NOT_WAITED_FOR = "not waited for"
 FAILED_THE_CHECK = "failed the check against the inputs"
+FAULTY_DECODING = (
+    "the decoded product fails the check against the inputs although the results passed it, so {} is at fault; "
+    "run the job again"
+)
 
 
 @dataclass(frozen=True)
@@ -61,16 +66,12 @@ class AcceptanceRule:
         check_choice("decoder", self.decoder, DECODERS)
         faults = None if self.faults is None else whole_number("faults", self.faults, least=0)
         if not scheme.groups and (faults or (faults is None and not self.verify)):
-            raise ValueError(
-                f"the {scheme.name} scheme cannot find wrong results by its code alone; keep verify=True "
-                "and leave out faults, or pass faults=0 to trust every result"
-            )
+            remedy = "keep verify=True and leave out faults, or pass faults=0 to trust every result"
+            raise ValueError(f"the {scheme.name} scheme cannot find wrong results by its code alone; {remedy}")
         spare = min((len(group.members) - group.k for group in scheme.groups), default=0)
         if faults is not None and faults > spare:
-            raise ValueError(
-                f"faults={faults} needs as many spare results, but the {scheme.name} scheme on "
-                f"{scheme.shares} workers has {spare}; add workers or lower faults"
-            )
+            found = f"the {scheme.name} scheme on {scheme.shares} workers has {spare}"
+            raise ValueError(f"faults={faults} needs as many spare results, but {found}; add workers or lower faults")
 
 
 class Acceptance:
@@ -82,20 +83,14 @@ class Acceptance:
     """
 
     def __init__(
-        self,
-        job: Job,
-        rule: AcceptanceRule,
-        expected: Collection[int] | None = None,
-        *,
-        allows_retries: bool = False,
-        may_continue: Callable[[bool], bool] = lambda pending: True,
+        self, job: Job, rule: AcceptanceRule, expected: Collection[int] | None = None, allows_retries: bool = False
     ) -> None:
         self.scheme = scheme = job.scheme
-        self._job, self._rule = job, rule
+        self._job, self._rule, self.decision = job, rule, Decision.WAITING
         #: While this is set, nothing is decided until every share is closed.
         self.audits = rule.audit
-        self._allows_retries, self._may_continue = allows_retries, may_continue
-        self.decision = Decision.WAITING
+        self._allows_retries = allows_retries
+        self.may_continue: Callable[[bool], bool] = lambda pending: True
         self.pending = set(range(scheme.shares) if expected is None else expected)
         #: This says why each share's first attempt was wrong, as long as no later one was right.
         self.faulty: dict[int, str] = {}
@@ -120,7 +115,7 @@ class Acceptance:
         if self.audits:
             return max(len(self.pending), 1)
         needed = sum([agreement.needed + agreement.fewest_wrong for agreement in self._agreements])
-        return max((needed or self._job.scheme.min_results) - len(self._good), 1)
+        return max((needed or self.scheme.min_results) - len(self._good), 1)
 
     def shares_needed(self, expected: Collection[int], candidates: Collection[int]) -> list[int]:
         """Return the first of the candidate shares that the job would need, if all the expected ones came right."""
@@ -128,10 +123,10 @@ class Acceptance:
 
     def _lacking(self, have: set[int], candidates: Collection[int]) -> list[int]:
         chosen: list[int] = []
-        for group in self._job.scheme.groups:
+        for group in self.scheme.groups:
             shortfall = group.k + self._faults - group.count(have)
             chosen += [share for share in candidates if share in group.members][: max(shortfall, 0)]
-        if not self._job.scheme.groups:
+        if not self.scheme.groups:
             for share in candidates:
                 if self._decodable(have.union(chosen)):
                     break
@@ -142,7 +137,7 @@ class Acceptance:
 
     def answer(self, share: int, result: object) -> str | None:
         """Take a share's result, and return why it is wrong, if it is. The array is kept, so nobody may change it."""
-        self._expect(share)
+        self._expect([share])
         residues, flaw = self.examine(share, result)
         if flaw is None and residues is not None:
             self._good[share] = residues
@@ -159,18 +154,13 @@ class Acceptance:
     def examine(self, share: int, result: object) -> tuple[Array | None, str | None]:
         """Return a result as residues, if it has the shape for that, and why it is wrong, if it is. Record nothing."""
         residues, flaw = self._job.as_residues(result)
-        if residues is None or flaw is not None:
-            return residues, flaw
-        return residues, None if self._passes(share, residues) else FAILED_THE_CHECK
+        return residues, flaw if residues is None or flaw or self._passes(share, residues) else FAILED_THE_CHECK
 
     def reject(self, share: int, reason: str) -> None:
         """Record that a share's worker sent something that its transport could not take as a result."""
-        self._expect(share)
         self._fail([share], self.faulty, reason)
 
     def erase(self, shares: Collection[int], reason: str) -> None:
-        for share in shares:
-            self._expect(share)
         self._fail(list(shares), self._missing, reason)
 
     def give_up(self, shares: Collection[int]) -> None:
@@ -186,11 +176,12 @@ class Acceptance:
         if self.decision is Decision.WAITING and not self.audits and self._try_correcting():
             self.decision = Decision.ACCEPTED
 
-    def _expect(self, share: int) -> None:
-        if share not in self.pending:
-            raise ValueError(f"share {share} is not expected: a share is answered only once")
+    def _expect(self, shares: list[int]) -> None:
+        if not self.pending.issuperset(shares):
+            raise ValueError(f"one of the shares {shares} is not expected: a share is answered only once")
 
     def _fail(self, shares: list[int], reasons: dict[int, str], reason: str) -> None:
+        self._expect(shares)
         for share in shares:
             if share not in self.faulty and share not in self._missing:
                 reasons[share] = reason
@@ -201,17 +192,15 @@ class Acceptance:
         return not self._rule.verify or self._job.verifier.passes(share, self._job.by_lane(result))
 
     def _may_keep_correcting(self) -> bool:
-        return self._may_continue(bool(self.pending))
+        return self.may_continue(bool(self.pending))
 
     # ---- The decision ----
 
     def _decodable(self, shares: Collection[int]) -> bool:
-        scheme = self._job.scheme
-        if len(shares) < scheme.min_results:
+        if len(shares) < (scheme := self.scheme).min_results:
             return False
         # Only a scheme without groups can be decodable over one prime and not over another.
-        lanes = self._job.lanes
-        return all(scheme.decodable(field, shares) for field in lanes.prime_fields[: 1 if scheme.groups else None])
+        return all(scheme.decodable(Field(p), shares) for p in self._job.lanes.primes[: 1 if scheme.groups else None])
 
     def _decide(self, after_failure: bool) -> None:
         if self.decision is not Decision.WAITING or (self.audits and self.pending):
@@ -242,20 +231,19 @@ class Acceptance:
                     del self._good[share]
 
     def _short_groups(self, shares: Collection[int]) -> list[Group]:
-        return [group for group in self._job.scheme.groups if group.count(shares) < group.k]
+        return [group for group in self.scheme.groups if group.count(shares) < group.k]
 
     def _can_correct(self) -> bool:
         # A stated `faults` asks for whole results that agree, which corrected ones are not.
-        return bool(self._correctable and self._job.scheme.groups and self._rule.verify and not self._faults)
+        return bool(self._correctable and self.scheme.groups and self._rule.verify and not self._faults)
 
     def _try_correcting(self) -> bool:
         held = self._good | self._correctable
         if not self._can_correct() or len(held) == self._correction_tried_with:
             return False
-        short = self._short_groups(self._good)
+        short, corrected = self._short_groups(self._good), dict[int, Array]()
         if any(group.count(held) < group.k + 2 for group in short):
             return False
-        corrected: dict[int, Array] = {}
         for group in short:
             results = correct(self._job, group, held, self._rule.decoder, self._may_keep_correcting) or {}
             lacking = group.k - group.count(self._good)
@@ -272,10 +260,8 @@ class Acceptance:
 
     def _may_correct_later(self, recheck: bool) -> bool:
         """Tell whether correcting may yet work. An honest arrival changes nothing here, so it needs no `recheck`."""
-        if not self._can_correct():
-            return False
-        if not recheck:
-            return True
+        if not (self._can_correct() and recheck):
+            return self._can_correct()
         # A share that is pending may yet be answered rightly, whatever came for it before.
         wrong = {share: result for share, result in self._correctable.items() if share not in self.pending}
         for group in self._short_groups(self._good.keys() | self.pending):
@@ -299,18 +285,14 @@ class Acceptance:
         """Return the product in every lane, once it has passed the check that covers the master's own arithmetic."""
         if self._rule.verify and buffer.share not in self._good and not self._job.verifier.confirms(buffer.outputs):
             self.decision = Decision.FAILED
-            raise CorruptionDetected(
-                "the decoded product fails the check against the inputs although the results passed it, "
-                "so this machine's memory or arithmetic is at fault; run the job again",
-                self.report(),
-            )
+            raise CorruptionDetected(FAULTY_DECODING.format("this machine's memory or arithmetic"), self.report())
         return buffer.assemble()
 
     def report(self) -> Report:
         """Report what became of each share so far. When the code alone fails it accuses nobody, as it cannot know."""
         missing = dict.fromkeys(self.pending - self.faulty.keys(), NOT_WAITED_FOR) | self._missing
         return replace(
-            self._job.scheme.empty_report(),
+            self.scheme.empty_report(),
             used=tuple(sorted(self._good)),
             faulty=tuple(sorted(self.faulty)),
             missing=tuple(sorted(missing)),
@@ -338,24 +320,17 @@ class Acceptance:
             first = min(self._missing)
             why = (self._missing[first].splitlines() or [""])[0]
             who = f"worker {workers[first]}: " if first in workers else ""
-            return NotEnoughResults(
-                f"the product needs {demand}, but {len(self._missing)} of {scheme.shares} workers are missing "
-                f"({who}{printable(why)}); {if_missing}{remedy}",
-                report,
-            )
+            found = f"{len(self._missing)} of {scheme.shares} workers are missing ({who}{printable(why)})"
+            return NotEnoughResults(f"the product needs {demand}, but {found}; {if_missing}{remedy}", report)
         found = "the results contradict each other"
         if self.faulty:
-            first = min(self.faulty)
-            liars = [workers[share] for share in report.faulty]
+            first, liars = min(self.faulty), [workers[share] for share in report.faulty]
             who = f"workers {liars} are" if len(liars) > 1 else f"worker {liars[0]} is"
             found = f"{who} wrong (worker {liars[0]} {printable(self.faulty[first])})"
         more = "use a scheme with spare workers" if scheme.name == "uncoded" else "add workers"
         advice = more if self._rule.verify else f"{more}, or use verify=True"
-        return CorruptionDetected(
-            f"the product needs {demand} out of {scheme.shares}, but {found} and {len(self._missing)} are "
-            f"missing; {advice}{remedy}",
-            report,
-        )
+        found += f" and {len(self._missing)} are missing; {advice}{remedy}"
+        return CorruptionDetected(f"the product needs {demand} out of {scheme.shares}, but {found}", report)
 
 
 class Receipts(Acceptance):

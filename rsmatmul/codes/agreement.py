@@ -46,11 +46,9 @@ class Agreement:
         tolerable = min(count + pending - self.needed, self._decoding_radius(count + pending))
         if self.fewest_wrong > tolerable:
             return Decision.FAILED
-        can_search = count <= _SEARCHED_RESULTS
+        can_search, unexamined = count <= _SEARCHED_RESULTS, count - self._examined
         may_succeed = count - self.fewest_wrong >= self.needed
-        unexamined = count - self._examined
-        most_wrong = min(self._most_wrong + unexamined, count - k)
-        may_fail = most_wrong > tolerable
+        may_fail = min(self._most_wrong + unexamined, count - k) > tolerable
         failure_would_show = can_search or (count - k) // 2 >= tolerable
         if not may_succeed and not (may_fail and failure_would_show):
             return Decision.WAITING
@@ -66,36 +64,24 @@ class Agreement:
 
     def _decoding_radius(self, count: int) -> int:
         spare = count - self.group.k
-        radius = spare // 2
-        return max(radius, spare - 1) if self._decoder == "collaborative" else radius
+        return max(spare // 2, spare - 1) if self._decoder == "collaborative" else spare // 2
 
     def _could_agree(self, words: Mapping[int, Array], most_wrong: int) -> bool:
-        for field, _, prime_words in self._job.by_prime(words):
-            syndromes = Syndromes(self._job.scheme.points(field), self.group.k, prime_words)
-            if not syndromes.could_agree(most_wrong):
-                return False
-        return True
+        by_prime = ((self._job.scheme.points(field), own) for field, _, own in self._job.by_prime(words))
+        return all(Syndromes(points, self.group.k, own).could_agree(most_wrong) for points, own in by_prime)
 
     def _locate(self, words: Mapping[int, Array]) -> None:
-        spare = len(words) - self.group.k
-        past_radius = spare // 2 + 1
-        self._examined = len(words)
+        self._examined, spare = len(words), len(words) - self.group.k
         self._located = self._wrong_positions(words) if spare > 0 else frozenset()
-        if self._located is None:
-            self._most_wrong = spare
-            self.fewest_wrong = max(self.fewest_wrong, past_radius)
-        else:
-            self._most_wrong = len(self._located)
-            self.fewest_wrong = max(self.fewest_wrong, min(len(self._located), past_radius))
+        self._most_wrong = spare if self._located is None else len(self._located)
+        # Past the decoding radius, the fewest is not known.
+        self.fewest_wrong = max(self.fewest_wrong, min(self._most_wrong, spare // 2 + 1))
 
     def _wrong_positions(self, words: Mapping[int, Array]) -> frozenset[int] | None:
         """Return the positions that are wrong in any lane, or None if the decoder cannot locate so many errors."""
         wrong: frozenset[int] = frozenset()
         for field, _, prime_words in self._job.by_prime(words):
             found = locate_shared(self._job.scheme.points(field), self.group.k, prime_words, self._decoder)
-            if found is None:
-                return None
-            wrong |= found
-            if len(wrong) > self._decoding_radius(len(words)):
+            if found is None or len(wrong := wrong | found) > self._decoding_radius(len(words)):
                 return None
         return wrong

@@ -51,8 +51,7 @@ class _LaneEvaluation:
 
 def _padded(arrays: list[Array]) -> Array:
     """Stack the lanes' arrays. A lane with fewer random points is padded with zeros."""
-    longest = max(array.shape[-1] for array in arrays)
-    stacked = np.zeros((len(arrays), *arrays[0].shape[:-1], longest), np.int64)
+    stacked = np.zeros((len(arrays), *max(array.shape for array in arrays)), np.int64)
     for row, array in zip(stacked, arrays, strict=True):
         row[..., : array.shape[-1]] = array
     return stacked
@@ -66,10 +65,9 @@ class Convolution(Operation):
     def __init__(self, left: Shape, right: Shape, scheme: Scheme) -> None:
         if scheme.inner > 1:
             raise ValueError("a convolution has no inner dimension to split; leave out inner=")
-        self._step = max(-(-left[1] // scheme.m), -(-right[1] // scheme.n))
+        self.scheme, self._step = scheme, max(-(-left[1] // scheme.m), -(-right[1] // scheme.n))
         self.left = Partition(left, (1, scheme.m), (1, min(self._step, left[1])))
         self.right = Partition(right, (1, scheme.n), (1, min(self._step, right[1])))
-        self._scheme = scheme
 
     @staticmethod
     def result_shape(left: Shape, right: Shape) -> Shape:
@@ -94,14 +92,14 @@ class Convolution(Operation):
         def fingerprint(block: Array) -> Array:
             return _padded([lane.fingerprint(values) for lane, values in zip(by_lane, block, strict=True)])
 
-        return Verifier(self._scheme, lanes, fingerprint, _padded([lane.pairs for lane in by_lane]))
+        return Verifier(self.scheme, lanes, fingerprint, _padded([lane.pairs for lane in by_lane]))
 
     def output_buffer(self, lanes: Lanes, dtype: np.dtype[Any], allocate: Allocator) -> OutputBuffer:
-        blocks = allocate((len(self._scheme.outputs), len(lanes), *self.result_block), lanes.dtype)
+        blocks = allocate((len(self.scheme.outputs), len(lanes), *self.result_block), lanes.dtype)
 
         def overlap_and_add() -> Array:
             whole = np.zeros((len(lanes), *self.result_shape(self.left.whole, self.right.whole)), lanes.dtype)
-            for (j, k), block in zip(self._scheme.outputs, blocks, strict=True):
+            for (j, k), block in zip(self.scheme.outputs, blocks, strict=True):
                 start = (j + k) * self._step
                 window = whole[:, :, start : start + block.shape[2]]
                 if window.size:

@@ -73,22 +73,14 @@ def prime_weights(scheme: Scheme, primes: tuple[int, ...], side: Side) -> Array:
 @cached
 def systematic_shares(scheme: Scheme, primes: tuple[int, ...], side: Side) -> dict[int, int]:
     """Map each share that is just one of the blocks to that block. A side that is not split has no other shares."""
-    every_lane = prime_weights(scheme, primes, side)
-    first_lane = every_lane[0]
-    is_same_everywhere = (every_lane == first_lane).all(axis=(0, 2))
-    has_one_term = np.count_nonzero(first_lane, axis=1) == 1
-    is_systematic = is_same_everywhere & has_one_term & (first_lane.max(axis=1) == 1)
+    first_lane = (every_lane := prime_weights(scheme, primes, side))[0]
+    has_one_term = (np.count_nonzero(first_lane, axis=1) == 1) & (first_lane.max(axis=1) == 1)
+    is_systematic = has_one_term & (every_lane == first_lane).all(axis=(0, 2))
     return {share: int(first_lane[share].argmax()) for share in np.flatnonzero(is_systematic).tolist()}
 
 
 def has_one_share(scheme: Scheme, primes: tuple[int, ...], side: Side) -> bool:
     return [*systematic_shares(scheme, primes, side).values()] == [0] * scheme.shares
-
-
-@cached
-def _coding(scheme: Scheme, lanes: Lanes, side: Side) -> tuple[Array, dict[int, int], int]:
-    masks = scheme.secrecy.mask_counts[side]
-    return prime_weights(scheme, lanes.primes, side), systematic_shares(scheme, lanes.primes, side), masks
 
 
 class Encoder:
@@ -123,16 +115,15 @@ class Encoder:
         self.cache_keys = range(0) if cache_key is None else range(cache_key, cache_key + key_count)
         #: The check's sketch of the blocks is kept, so that later jobs need no pass over them.
         self.sketch: Sketch | None = None
-        self._weights, self._systematic, self._mask_count = _coding(scheme, lanes, side)
+        self._systematic = systematic_shares(scheme, lanes.primes, side)
         #: The masks follow from this key. It may be replaced only by that of an earlier encoder of the same residues
         #: in the same strips, since the difference of two shares with one mask is not masked.
-        self.mask_key = keystream.new_key() if self._mask_count else None
-        self._strip_number = 0
+        self.mask_key = keystream.new_key() if scheme.is_secret and side in scheme.secrecy.sides else None
         self._source: Conversion | Strips | None = source
         self._blocks: Array | None = None
         self._batch_bytes = batch_bytes if allocate is None else sys.maxsize
         self._allocate_blocks: Allocator = allocate or memory.empty
-        self._allocate = allocate
+        self._allocate, self._strip_number = allocate, 0
         self._locks: dict[int, threading.RLock] = {}
         self._ready: dict[int, Array] = {}
         # Threads are seldom asked for spare shares, so only the first are made ahead. All dealt ones would take several
@@ -164,11 +155,11 @@ class Encoder:
     def _with_masks(self, convert: Conversion) -> Array:
         """Return the residues and the masks in one array. The conversion writes straight into its first blocks."""
         assert self.mask_key is not None
-        allocated = []
+        allocated, masks = [], self._scheme.secrecy.colluders
 
         def allocate_with_masks(shape: Shape, dtype: np.dtype[Any]) -> Array:
             count, block_shape = math.prod(shape[:-3]), shape[-3:]
-            allocated.append(self._allocate_blocks((count + self._mask_count, *block_shape), dtype))
+            allocated.append(self._allocate_blocks((count + masks, *block_shape), dtype))
             return allocated[0][:count].reshape(shape)
 
         count = len(convert(allocate_with_masks))
@@ -201,8 +192,7 @@ class Encoder:
         return strip
 
     def strip_of_share(self, strip: int, share: int) -> Array:
-        """Return one strip of a share. Threads take turns, so that only one strip's residues take memory."""
-        with self._lock:
+        with self._lock:  # Threads take turns, so that only one strip's residues take memory.
             return self._strip(strip).own_share(share)
 
     def share(self, index: int) -> Array:
@@ -228,8 +218,8 @@ class Encoder:
         return memory.copy(share) if index in self._systematic else share
 
     def _encode(self, indices: list[int]) -> list[Array]:
-        blocks = self.blocks
-        self._allocate = self._allocate or memory.reusing_allocator()
+        blocks, self._allocate = self.blocks, self._allocate or memory.reusing_allocator()
         shares = [self._allocate(blocks.shape[1:], blocks.dtype) for _ in indices]
-        self.lanes.combine(self.lanes.spread(self._weights.take(indices, axis=1)), blocks, shares)
+        by_prime = prime_weights(self._scheme, self.lanes.primes, self._side).take(indices, axis=1)
+        self.lanes.combine(self.lanes.spread(by_prime), blocks, shares)
         return shares

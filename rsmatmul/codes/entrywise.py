@@ -30,8 +30,7 @@ def correct(
     """Return a group's results with every entry decoded by itself, or None if some entry cannot be."""
     corrected_results = {share: results[share] for share in group.members if share in results}
     for field, lanes, words in job.by_prime(group.results_by_position(results)):
-        corrected = correct_each(job.scheme.points(field), group.k, words, decoder, keep_going)
-        if corrected is None:
+        if (corrected := correct_each(job.scheme.points(field), group.k, words, decoder, keep_going)) is None:
             return None
         for position, values in corrected.items():
             share = group.members[position]
@@ -63,16 +62,13 @@ class ErrorPattern:
         likeliest = np.argsort(-counts, axis=None, kind="stable")[:_SAMPLED_ROWS]
         candidates = [divmod(index, counts.shape[1]) for index in likeliest.tolist()]
         rows = [row for row in candidates if counts[row] > radius]
-        if not rows:
-            return False
         errors = [self._errors_of(share, result, rows) for share, result in suspects.items()]
-        return bool(np.sum(errors, axis=0).max() > radius)
+        return bool(np.sum(errors, axis=0).max(initial=0) > radius)
 
     def _rows_of(self, share: int, result: Array) -> Array:
-        job = self._job
         if share not in self._suspect_rows:
-            a, b = (encoder.share(share) for encoder in job.encoders)
-            self._suspect_rows[share] = job.operation.suspect_rows(job.lanes, a, b, result)
+            a, b = (encoder.share(share) for encoder in self._job.encoders)
+            self._suspect_rows[share] = self._job.operation.suspect_rows(self._job.lanes, a, b, result)
         return self._suspect_rows[share]
 
     def _errors_of(self, share: int, result: Array, rows: list[_Row]) -> list[Array]:
@@ -81,9 +77,8 @@ class ErrorPattern:
         if unseen:
             a, b = (encoder.share(share) for encoder in job.encoders)
             for row in unseen:
-                lane, _ = row
-                own, true = Lanes([job.lanes.moduli[lane]]), np.empty((1, 1, result.shape[2]), job.lanes.dtype)
-                job.operation.multiply(dispatch.current(), own, a[row][None, None], b[lane][None], true)
+                own, true = Lanes([job.lanes.moduli[row[0]]]), np.empty((1, 1, result.shape[2]), job.lanes.dtype)
+                job.operation.multiply(dispatch.current(), own, a[row][None, None], b[row[0]][None], true)
                 self._errors[share, row] = true[0, 0] != result[row]
         nowhere = np.zeros(result.shape[2], bool)
         return [self._errors.get((share, row), nowhere) for row in rows]

@@ -14,9 +14,8 @@ from ..field.lanes import Lanes
 from ..lazy import lazy
 from ..runtime import scratch
 from ..runtime.buffers import Allocator
-from .encoding import Encoder, systematic_shares
+from .encoding import SIDES, Encoder, systematic_shares
 from .operation import Operation, OutputBuffer
-from .schemes.base import Scheme
 from .verification import Verifier
 
 OUT_OF_RANGE = "sent values outside the field"
@@ -40,20 +39,15 @@ class Placement(NamedTuple):
 
 
 class Job:
-    """A job joins a scheme, an operation and the encoders of two windows.
+    """A job joins an operation, and so its scheme, with the encoders of two windows.
 
     With a `placement`, the encoders make fragments, and `operation` describes the product of this master's band.
     """
 
     def __init__(
-        self,
-        scheme: Scheme,
-        operation: Operation,
-        lanes: Lanes,
-        encoders: tuple[Encoder, ...],
-        placement: Placement | None = None,
+        self, operation: Operation, lanes: Lanes, encoders: tuple[Encoder, ...], placement: Placement | None = None
     ) -> None:
-        self.scheme, self.operation, self.lanes, self.placement = scheme, operation, lanes, placement
+        self.scheme, self.operation, self.lanes, self.placement = operation.scheme, operation, lanes, placement
         #: The encoders are a's and b's. With a's alone, the job only stores. With none, it makes no more shares.
         self.encoders = encoders
         self._key_layouts = [(x.cache_key, x.keys_per_share, x.strip_count) for x in encoders]
@@ -87,10 +81,8 @@ class Job:
 
     @property
     def entries_to_sketch(self) -> int:
-        entries = 0
-        for encoder, partition in zip(self.encoders, (self.operation.left, self.operation.right), strict=True):
-            entries += 0 if encoder.sketch else math.prod(partition.whole)
-        return len(self.lanes.moduli) * entries
+        sides = zip(self.encoders, (self.operation.left, self.operation.right), strict=True)
+        return len(self.lanes.moduli) * sum([math.prod(side.whole) for encoder, side in sides if not encoder.sketch])
 
     @property
     def share_work(self) -> int:
@@ -118,7 +110,7 @@ class Job:
         """Decode the scheme's outputs from enough right results, keyed by share. One of those may become an output."""
         words = {share: self.by_lane(result) for share, result in results.items()}
         if self.scheme.min_results == 1 and self.part_of is None:
-            plain = _plain_shares(self.scheme, self.operation, self.lanes)
+            plain = _plain_shares(self.operation, self.lanes)
             for share, word in words.items():
                 if share in plain and word.dtype == (dtype or self.lanes.dtype) and word.flags.writeable:
                     return OutputBuffer([word], word.view, share)
@@ -138,8 +130,9 @@ class Job:
 
 
 @cached
-def _plain_shares(scheme: Scheme, operation: Operation, lanes: Lanes) -> set[int]:
+def _plain_shares(operation: Operation, lanes: Lanes) -> set[int]:
     """Return the shares that are the operands as they are, with no split, padding or weight."""
     if not all(side.grid == (1, 1) and side.block == side.whole for side in (operation.left, operation.right)):
         return set()
-    return systematic_shares(scheme, lanes.primes, 0).keys() & systematic_shares(scheme, lanes.primes, 1)
+    a, b = (systematic_shares(operation.scheme, lanes.primes, side) for side in SIDES)
+    return a.keys() & b.keys()

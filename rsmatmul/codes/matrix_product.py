@@ -22,9 +22,8 @@ class MatrixProduct(Operation):
     is_matrix_product = True
 
     def __init__(self, left: Shape, right: Shape, scheme: Scheme) -> None:
-        self.left = Partition.evenly(left, (scheme.m, scheme.inner))
+        self.scheme, self.left = scheme, Partition.evenly(left, (scheme.m, scheme.inner))
         self.right = Partition.evenly(right, (scheme.inner, scheme.n))
-        self._scheme = scheme
 
     @staticmethod
     def result_shape(left: Shape, right: Shape) -> Shape:
@@ -42,32 +41,23 @@ class MatrixProduct(Operation):
     @staticmethod
     def suspect_rows(lanes: Lanes, a: Array, b: Array, result: Array) -> Array:
         v = lanes.random(b.shape[2], freivalds.rounds(lanes.primes[0]))
-        expected = lanes.matmul(a, lanes.matmul(b, v))
-        differs: Array = lanes.matmul(result, v) != expected
-        return np.asarray(differs.any(axis=2))
+        return np.asarray(np.any(lanes.matmul(result, v) != lanes.matmul(a, lanes.matmul(b, v)), axis=2))
 
     def verifier(self, lanes: Lanes, left: Encoder, right: Encoder) -> Verifier:
         own = left.sketch or left_sketch(left, self.left.block[0])
         own = own if len(own.values) == len(lanes.moduli) else own.first_lanes(len(lanes))
         # V is the identity where (U A) B takes no longer than B V would: without a split or masks, or in a small job.
-        is_unsplit = own.challenge is not None and self._scheme.min_results == 1
+        is_unsplit = own.challenge is not None and self.scheme.min_results == 1
         _, block_count, rounds, _ = own.values.shape
         is_small = block_count * rounds * right.blocks.size <= _SMALL_CHECK
-        if right.sketch is None and (is_unsplit or is_small):
-            right_sketch = Sketch(None, right.blocks.transpose(1, 2, 0, 3))
-        else:
-            right_sketch = self._right_sketch(right)
-        return freivalds.make_verifier(self._scheme, lanes, own, right_sketch)
-
-    def _right_sketch(self, encoder: Encoder) -> Sketch:
-        if encoder.sketch is None:
-            v = freivalds.draw_challenge(encoder.lanes, 1, self.right.block[1])
-            encoder.sketch = Sketch(v, freivalds.sketch_blocks(encoder.lanes, 1, encoder.blocks, v))
-        return encoder.sketch
+        if right.sketch is None and not (is_unsplit or is_small):
+            v = freivalds.draw_challenge(right.lanes, 1, self.right.block[1])
+            right.sketch = Sketch(v, freivalds.sketch_blocks(right.lanes, 1, right.blocks, v))
+        other = right.sketch or Sketch(None, right.blocks.transpose(1, 2, 0, 3))
+        return freivalds.make_verifier(self.scheme, lanes, own, other)
 
     def output_buffer(self, lanes: Lanes, dtype: np.dtype[Any], allocate: Allocator) -> OutputBuffer:
-        m, n = self._scheme.m, self._scheme.n
-        height, width = self.result_block
+        m, n, (height, width) = self.scheme.m, self.scheme.n, self.result_block
         rows, columns = self.result_shape(self.left.whole, self.right.whole)
         # Without padding, the outputs are written straight into the result.
         is_padded = (m * height, n * width) != (rows, columns)
@@ -76,7 +66,7 @@ class MatrixProduct(Operation):
         def assemble() -> Array:
             return grid.reshape(len(lanes), m * height, n * width)[:, :rows, :columns]
 
-        return OutputBuffer([grid[:, j, :, k] for j, k in self._scheme.outputs], assemble)
+        return OutputBuffer([grid[:, j, :, k] for j, k in self.scheme.outputs], assemble)
 
 
 def left_sketch(encoder: Encoder, height: int) -> Sketch:

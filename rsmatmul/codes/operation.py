@@ -17,6 +17,7 @@ from ..field.lanes import Lanes
 from ..lazy import lazy
 from ..runtime.buffers import Allocator
 from .encoding import Encoder
+from .schemes.base import Scheme
 from .verification import Verifier
 
 
@@ -61,6 +62,7 @@ class OutputBuffer(NamedTuple):
 class Operation(ABC):
     #: Row i of the result depends only on row i of a, and column j only on column j of b.
     is_matrix_product: ClassVar[bool]
+    scheme: Scheme
     left: Partition
     right: Partition
 

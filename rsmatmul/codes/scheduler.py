@@ -34,6 +34,7 @@ class AttemptOutcome(NamedTuple):
     reason: str = ""
 
 
+_Attempts = Collection[Attempt]
 FAILURES = "wrong", "dead"
 RIGHT, UNHEARD = AttemptOutcome("right"), AttemptOutcome("late", NOT_WAITED_FOR)
 
@@ -78,9 +79,6 @@ class Patience(NamedTuple):
     for_needed: bool = True
 
 
-_ENDLESS = Patience()
-
-
 def straggler_timeout(durations: list[float]) -> float:
     return max(_STRAGGLER_FACTOR * statistics.median(durations), STRAGGLER_SECONDS) if durations else math.inf
 
@@ -107,8 +105,7 @@ class Scheduler:
         self._durations: list[float] = []
         #: A worker was last heard, or a task was last known to be on its way, at this time.
         self.active_at = -math.inf
-        self.began_at = math.inf
-        self.patience = _ENDLESS
+        self.began_at, self.patience = math.inf, Patience()
 
     @property
     def is_over(self) -> bool:
@@ -157,8 +154,7 @@ class Scheduler:
             self._reputation.record(attempt.worker, outcome.status)
         if outcome.status in FAILURES:
             self.failed[attempt.worker] = outcome.reason
-        share = attempt.share
-        is_spent = share in self.acceptance.pending and self._retried[share] >= self._retries
+        is_spent = (share := attempt.share) in self.acceptance.pending and self._retried[share] >= self._retries
         if is_spent and not any(other.share == share for other in self.open):
             self.acceptance.give_up([share])
         if self.patience.silence < math.inf and all(other.worker in self._reputation.suspected for other in self.open):
@@ -202,9 +198,7 @@ class Scheduler:
 
     # ---- Commands ----
 
-    def shares_wanted(
-        self, late: Collection[Attempt], lagging: Collection[Attempt] = (), among: Iterable[int] | None = None
-    ) -> list[int]:
+    def shares_wanted(self, late: _Attempts, lagging: _Attempts = (), among: Iterable[int] | None = None) -> list[int]:
         """Return the first shares `among` these that the job needs, if it no longer counts on `late` attempts.
 
         A share that was never tried costs no retry, so it also stands in for one that is only `lagging`.
@@ -220,12 +214,7 @@ class Scheduler:
         return wanted + acceptance.shares_needed(expected, sorted(retriable, key=under_way.__contains__))
 
     def assign(
-        self,
-        now: float,
-        idle: Iterable[int],
-        late: Collection[Attempt],
-        lagging: Collection[Attempt] = (),
-        may_be_joined: bool = False,
+        self, now: float, idle: Iterable[int], late: _Attempts, lagging: _Attempts = (), may_be_joined: bool = False
     ) -> list[Attempt]:
         """Begin and return attempts at the `shares_wanted`, one for each of the first `idle` workers.
 

@@ -19,7 +19,7 @@ class Secrecy(NamedTuple):
             if colluders is not None:
                 raise ValueError(f"colluders= alone hides nothing; also pass secret= with one of {', '.join(SECRETS)}")
             return NO_SECRECY
-        check_choice("secret", secret, SECRETS)
+        secret = check_choice("secret", secret, SECRETS)
         count = 1 if colluders is None else whole_number("colluders", colluders, least=1)
         if count >= MAX_POINTS:
             raise ValueError(f"colluders must be fewer than the {MAX_POINTS} workers of any job, not {shown(count)}")

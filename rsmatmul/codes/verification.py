@@ -16,7 +16,7 @@ from ..caching import cached
 from ..field.field import Field
 from ..field.kernels.contract import Blocks
 from ..field.lanes import Lanes
-from .encoding import prime_weights, systematic_shares
+from .encoding import SIDES, prime_weights, systematic_shares
 from .schemes.base import Scheme
 
 # The fingerprints of all shares are computed in one call, if that takes at most this many multiply-adds.
@@ -40,10 +40,8 @@ class Verifier:
     """
 
     def __init__(self, scheme: Scheme, lanes: Lanes, fingerprint: Callable[[Array], Array], pairs: Array) -> None:
-        self._scheme, self._lanes = scheme, lanes
-        self.fingerprint = fingerprint
-        self._pairs = np.ascontiguousarray(pairs, lanes.dtype)
-        self._of_all_shares = None
+        self._scheme, self._lanes, self.fingerprint = scheme, lanes, fingerprint
+        self._pairs, self._of_all_shares = np.ascontiguousarray(pairs, lanes.dtype), None
         if scheme.shares * pairs.size <= _SMALL_PRODUCT:
             by_pair = self._pairs.reshape(len(pairs), -1, pairs.shape[3])
             self._of_all_shares = lanes.matmul(_generators(scheme, lanes), by_pair)
@@ -52,20 +50,16 @@ class Verifier:
         if self._of_all_shares is not None:
             return self._of_all_shares[:, share]
         scheme, lanes = self._scheme, self._lanes
-        j = systematic_shares(scheme, lanes.primes, 0).get(share)
-        k = systematic_shares(scheme, lanes.primes, 1).get(share)
+        j, k = (systematic_shares(scheme, lanes.primes, side).get(share) for side in SIDES)
         if j is not None and k is not None:
             return self._pairs[:, j, k]
         count, left_blocks, right_blocks, _ = self._pairs.shape
-        left = lanes.spread(prime_weights(scheme, lanes.primes, 0)[:, share : share + 1])
-        right = lanes.spread(prime_weights(scheme, lanes.primes, 1)[:, share : share + 1])
+        left, right = (lanes.spread(prime_weights(scheme, lanes.primes, side)[:, share, None]) for side in SIDES)
         halfway = lanes.matmul(left, self._pairs.reshape(count, left_blocks, -1))
         return lanes.matmul(right, halfway.reshape(count, right_blocks, -1))[:, 0]
 
     def of_output(self, output: int) -> Array:
         (j, k), *others = self._scheme.pairs_of_outputs[output]
-        if not others:
-            return self._pairs[:, j, k]
         total = self._pairs[:, j, k, None].copy()
         for j, k in others:
             self._lanes.add_to(total, self._pairs[:, j, k, None])

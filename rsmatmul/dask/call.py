@@ -1,7 +1,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from ..arrays import Shape, split_range
 from ..codes.schemes import SCHEMES
@@ -26,6 +27,7 @@ class ClusterCall:
     pool: WorkerPool
     operands: tuple[GraphOperand, GraphOperand]
     adversaries: Mapping[int, tuple[object, ...]]
+    unfinished: list[Any] = field(default_factory=list)  # These tiles are under way, in order.
 
     @property
     def whole(self) -> Sizes:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..codes.scheduler import AttemptOutcome
-from ..numbers.survey import Survey
+from ..numbers.survey import MARK, Survey
 
 
 @dataclass(frozen=True)
@@ -42,13 +42,10 @@ class WindowSurvey:
         mine, theirs = self.survey, other.survey
         if mine is None or theirs is None:
             return mine is theirs
-        if (mine.length, mine.facts.shape) != (theirs.length, theirs.facts.shape):
-            return False
+        is_alike = (mine.length, mine.facts.shape) == (theirs.length, theirs.facts.shape)
+        is_alike = is_alike and np.array_equal(mine.facts[MARK:], theirs.facts[MARK:])
         # Two processors may add the squares in different orders. The bounds allow for that much.
-        have_same_marks = mine.marks is None or np.array_equal(mine.marks, theirs.facts[-1])
-        return have_same_marks and mine.covers(theirs) and theirs.covers(mine)
-
-    __hash__ = None  # type: ignore[assignment]
+        return is_alike and mine.covers(theirs) and theirs.covers(mine)
 
 
 class Fingerprints(NamedTuple):

@@ -5,7 +5,6 @@ from __future__ import annotations
 import asyncio
 import os
 import pickle
-import queue
 import uuid
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from concurrent.futures import CancelledError
@@ -25,7 +24,7 @@ from ..runtime.timed_queue import TimedQueue
 from ..transports.dask_internals import gather_alone
 from ..transports.dask_tasks import process_identity
 from .claims import Raised, StepReport
-from .worker_steps import Step, StepFunction
+from .worker_steps import Step, run_step
 
 
 @dataclass(eq=False)
@@ -41,11 +40,7 @@ class StepEnded(NamedTuple):
     bytes_received: int = 0
 
 
-class PingAnswered(NamedTuple):
-    address: str
-
-
-Event: TypeAlias = StepEnded | PingAnswered | None
+Event: TypeAlias = StepEnded | str | None  # The text is the address of a worker that has answered a ping.
 
 
 class Connection:
@@ -69,16 +64,13 @@ class Connection:
     def submit(self, step: Step, address: str, threads: int) -> StepFutures:
         """Start a step on one worker, under keys that no other attempt has."""
         # As bytes, the step is nothing that the scheduler has to load or to search for keys.
-        pickled = cloudpickle.dumps(StepFunction(step, threads, scratch.budget(), process_identity()))
+        pickled = cloudpickle.dumps(partial(run_step, step, threads, scratch.budget(), process_identity()))
         both, report, data = map(_new_key, (step.name, "report", "data"))
-        if step.leaves_data:
-            tasks = [
-                Task(both, _run, pickled, *map(TaskRef, step.keys)),
-                Task(data, itemgetter(1), TaskRef(both)),
-                Task(report, _report_after_data, TaskRef(both), TaskRef(data)),
-            ]
-        else:
-            tasks = [Task(report, _run_for_report, pickled, *map(TaskRef, step.keys))]
+        # The report depends on the data, so that Dask has finished that before the client gets the report.
+        tasks = [Task(both, _run, pickled, *map(TaskRef, step.keys)), Task(data, itemgetter(1), TaskRef(both))]
+        tasks.append(Task(report, _report_of, TaskRef(both), TaskRef(data)))
+        if not step.leaves_data:
+            tasks = [Task(report, _report_of, Task(None, _run, pickled, *map(TaskRef, step.keys)))]
         wanted = [report, data] if step.leaves_data else [report]
         futures = self.client.get({task.key: task for task in tasks}, wanted, workers=[address], sync=False)
         self._futures |= {future.key: future for future in futures}
@@ -98,11 +90,11 @@ class Connection:
         return chunk
 
     def ping(self, address: str) -> None:
-        """Have `poll` return `PingAnswered` once a worker's event loop has answered."""
+        """Have `poll` return a worker's address once its event loop has answered."""
 
         def read(answers: Any) -> Event:
             self._pinged.remove(address)
-            return PingAnswered(address) if answers else None
+            return address if answers else None
 
         if address not in self._pinged:
             self._pinged.add(address)
@@ -111,11 +103,7 @@ class Connection:
 
     def poll(self, timeout: float) -> Event:
         """Wait for one event. None may come before the timeout."""
-        try:
-            work = self._events.get(timeout=timeout)
-        except queue.Empty:
-            return None
-        return work()
+        return work() if (work := self._events.get(timeout)) else None
 
     def _when_done(self, future: Future[Any], work: Callable[[], Event]) -> None:
         future.add_done_callback(lambda _: self._events.put(work))
@@ -139,10 +127,9 @@ class Connection:
         """Ask on the client's event loop for something that a worker must give. `read` gets the answer, or None."""
 
         async def in_the_loop() -> None:
-            try:
+            answer = None
+            with suppress(Exception):
                 answer = await ask()
-            except Exception:
-                answer = None
             self._events.put(partial(read, answer))
 
         request = asyncio.run_coroutine_threadsafe(in_the_loop(), self.client.loop.asyncio_loop)
@@ -171,12 +158,7 @@ def _run(pickled: bytes, *values: Any) -> Any:
     return pickle.loads(pickled)(*values)
 
 
-def _run_for_report(pickled: bytes, *values: Any) -> Any:
-    return _run(pickled, *values)[0]
-
-
-def _report_after_data(both: tuple[bytes, Any], data: Any) -> bytes:
-    """Return a step's report. Depending on `data` makes Dask finish the data before the client gets the report."""
+def _report_of(both: tuple[bytes, Any], data: Any = None) -> bytes:
     return both[0]
 
 

@@ -14,12 +14,13 @@ from ..engine import surveying
 from ..engine.regions import Region, Sizes
 from ..engine.steps import Section
 from ..engine.surveying import DigestLog, LinesOfBoth, SurveyedLines, SurveySum
+from ..errors import DecodingError
 from ..numbers.embedding import Kind
 from ..report import Progress, Report
 from .call import ClusterCall
 from .claims import TileDigest, WindowSurvey
 from .jobs import Replica
-from .pool import CannotContinue, StepAttempt
+from .pool import StepAttempt
 from .quorum import Quorum
 from .step_sizes import StepSizing
 from .tiles import ClusterTile
@@ -35,8 +36,7 @@ class ClusterDriver:
 
     def __init__(self, call: ClusterCall, progress: Callable[[Progress], object] | None) -> None:
         self._call, self._problem, self._pool, self._statistics = call, call.problem, call.pool, call.pool.statistics
-        self._sizing = StepSizing(call)
-        self._progress = progress
+        self._sizing, self._progress = StepSizing(call), progress
         self._heard: set[int] = set()
         self._replicas: dict[Region, list[Replica]] = {}
         #: Leading bits have left too much of these tiles undecided.
@@ -46,8 +46,8 @@ class ClusterDriver:
     def run(self) -> tuple[dict[Region, Future[Any]], Report]:
         try:
             tiles = self._compute() if self._problem.whole.entries else {}
-        except CannotContinue as error:
-            raise error.error_type(str(error), self._report(verified=False)) from None
+        except DecodingError as error:
+            raise type(error)(str(error), self._report(verified=False)) from None
         return tiles, self._report(verified=self._pool.quorum_size > 1)
 
     # ---- Planning ----
@@ -78,7 +78,7 @@ class ClusterDriver:
                 shape = self._sizing.survey_window(spec.side)
                 for window in surveying.survey_windows(spec, call.stacks(shape[0]), lines, shape):
                     own_shifts = None if shifts is None else shifts[as_slice(window.stack), as_slice(window.terms)]
-                    step = SurveyStep(call.graph_window(spec.side, window), kind, by_term, own_shifts)
+                    step = SurveyStep([call.graph_window(spec.side, window)], kind, by_term, own_shifts)
                     quorum = Quorum(self._pool, f"surveying {spec.name}", call.options.retries)
                     yield partial(_survey, quorum, step, total)
 
@@ -98,15 +98,13 @@ class ClusterDriver:
         tiles = [tile for stack in call.stacks(sizes.stack) for tile in whole._replace(stack=stack).split(sizes)]
         statistics.expect_tiles(len(tiles))
         jobs_of_a_tile = -(-max(call.whole.terms, 1) // sizes.terms)
-        unfinished: list[ClusterTile] = []
 
         def start(tile: Region) -> Callable[[], bool]:
             plan = exact_plan if tile in self._undecided else first_plan
             statistics.moduli |= dict.fromkeys(plan.embedding.moduli)
-            return ClusterTile(call, plan, tile, sizes.terms, unfinished, self._deliver).advance
+            return ClusterTile(call, plan, tile, sizes.terms, self._deliver).advance
 
-        def tiles_at_once() -> int:
-            """Return enough tiles for every worker, and one more that is being finished."""
+        def tiles_at_once() -> int:  # These are enough for every worker, and one more is being finished.
             return 1 + int(-(-len(self._pool.members) // (jobs_of_a_tile * self._problem.scheme.min_results)))
 
         chosen: dict[Region, Replica] = {}
@@ -171,5 +169,5 @@ def _survey(quorum: Quorum, step: SurveyStep, total: SurveySum) -> bool:
     if not quorum.advance(lambda worker: StepAttempt(step, worker, quorum.on_report)):
         return False
     assert isinstance(quorum.agreed, WindowSurvey)
-    total.add(step.window.window, quorum.agreed.survey, quorum.agreed.digests)
+    total.add(step.windows[0].window, quorum.agreed.survey, quorum.agreed.digests)
     return True

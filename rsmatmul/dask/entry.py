@@ -17,7 +17,7 @@ from ..api.keywords import Keywords, StoreKeywords, refuse_unknown
 from ..display.progress import progress_callback
 from ..engine.layout import Layout
 from ..engine.options import Options
-from ..engine.problem import Problem, kind_for
+from ..engine.problem import Arrangement, Problem, kind_for
 from ..engine.regions import Region
 from ..engine.shapes import product_shapes
 from ..engine.statistics import Statistics
@@ -45,11 +45,8 @@ _REFUSED = {
     "out": "the result stays on the cluster; write it with dask.array.store or to_zarr",
     "checkpoint": "the result stays on the cluster; rsmatmul.matmul can resume a product in out=",
     "audit": "a spare share is computed only when it is needed",
-    "verify": _ALWAYS_CHECKED,
-    "faults": _ALWAYS_CHECKED,
-    "decoder": _ALWAYS_CHECKED,
-    "secret": _NO_SECRETS,
-    "colluders": _NO_SECRETS,
+    **dict.fromkeys(("verify", "faults", "decoder"), _ALWAYS_CHECKED),
+    **dict.fromkeys(("secret", "colluders"), _NO_SECRETS),
 }
 
 
@@ -97,8 +94,7 @@ def matmul(a: Any, b: Any, client: Any = None, *, return_report: bool = False, *
         >>> rsmatmul.dask.matmul(a, a, client).compute().tolist()
         [[7, 10], [15, 22]]
     """
-    options = _options(keywords)
-    statistics = Statistics()
+    options, statistics = _options(keywords), Statistics()
     deadline = statistics.began + (options.timeout or math.inf)
     warn_of_build_failure()
     with ExitStack() as stack:
@@ -118,8 +114,8 @@ def matmul(a: Any, b: Any, client: Any = None, *, return_report: bool = False, *
         progress = stack.enter_context(progress_callback(options.progress))
         pool = stack.enter_context(closing(WorkerPool(connection, statistics, options)))
 
-        scheme, layouts = scheme_for(options, shapes, pool.size), (Layout.of_one_master(shapes),)
-        problem = Problem.of(scheme, kind, (left.operand.form, right.operand.form), shapes, layouts)
+        arrangement = Arrangement((left.operand.form, right.operand.form), shapes, (Layout.of_one_master(shapes),))
+        problem = Problem.of(scheme_for(options, shapes, pool.size), kind, arrangement)
         call = ClusterCall(problem, options, pool, (left, right), parse_inject(options.inject, pool.size))
         driver = ClusterDriver(call, progress and floating.in_current_environment(progress))
         with floating.default_environment(subnormals=kind.dtype.kind in "fc"), scratch.limited(options.memory):
@@ -132,20 +128,18 @@ def _options(keywords: Mapping[str, Any]) -> Options:
     refuse_unknown("matmul", keywords, Keywords)
     for name in keywords.keys() & _REFUSED.keys():
         default, given = getattr(Options, name, None), keywords[name]
-        is_default = type(given) is type(default) and given == default
         stands_for_default = given is None and isinstance(default, bool)
-        if not (is_default or stands_for_default):
+        if not (stands_for_default or (type(given) is type(default) and given == default)):
             raise TypeError(f"rsmatmul.dask.matmul does not take {name}=: {_REFUSED[name]}")
     taken = {name: value for name, value in keywords.items() if name not in _REFUSED}
     return Options(retries=taken.pop("retries", DEFAULT_RETRIES), **taken).checked()
 
 
 def _running(client: Any) -> Any:
-    if client is None:
-        try:
-            client = distributed.get_client()
-        except ValueError:
-            raise ValueError("there is no current Dask client; make a distributed.Client, or pass client=") from None
+    try:
+        client = distributed.get_client() if client is None else client
+    except ValueError:
+        raise ValueError("there is no current Dask client; make a distributed.Client, or pass client=") from None
     if not isinstance(client, distributed.Client):
         raise TypeError(f"client must be a distributed.Client, not a {type(client).__name__}")
     check_client(client)
@@ -153,9 +147,7 @@ def _running(client: Any) -> Any:
 
 
 def _assembled(problem: Problem, tiles: Mapping[Region, distributed.Future[Any]]) -> Any:
-    shape, kind = problem.result.shape, problem.kind
-
-    name = f"rsmatmul-{uuid.uuid4().hex}"
+    shape, kind, name = problem.result.shape, problem.kind, f"rsmatmul-{uuid.uuid4().hex}"
     if not tiles:
         graph: dict[Any, Any] = {(name, *[0] * len(shape)): np.zeros(shape, kind.dtype)}
         chunks = [(length,) for length in shape]
@@ -163,8 +155,7 @@ def _assembled(problem: Problem, tiles: Mapping[Region, distributed.Future[Any]]
         places = [place for tile in tiles for place in problem.result.own_windows(tile)]
         stops = [sorted({span.stop for span in spans}) for spans in zip(*places, strict=True)]
         chunks = [tuple(np.diff(along, prepend=0).tolist()) for along in stops]
-        # The tiles come in the order of the chunks.
-        indices = np.ndindex(*map(len, chunks))
+        indices = np.ndindex(*map(len, chunks))  # The tiles come in the order of the chunks.
         graph = {(name, *index): future for index, future in zip(indices, tiles.values(), strict=True)}
     plain = dask.array.Array(graph, name, tuple(chunks), kind.dtype)  # type: ignore[no-untyped-call]
     if kind.field_class is None:

@@ -56,8 +56,7 @@ class GraphOperand:
     """A graph operand is a Dask array as the client sees it: a graph, of which nothing is computed here."""
 
     def __init__(self, name: str, array: Any, client: Any) -> None:
-        self._client = client
-        self._array = array.copy()  # Assignment changes a Dask array in place.
+        self._client, self._array = client, array.copy()  # Assignment changes a Dask array in place.
         self.operand = from_dask(name, array)
         self._graph = dict(array.__dask_graph__())
         self._edges = [list(itertools.accumulate(lengths, initial=0)) for lengths in array.chunks]
@@ -101,7 +100,7 @@ class _Chunks:
     name: str
     graph: dict[Any, Any]
     places: dict[Any, Slices]
-    stored_type: np.dtype[Any]
+    declared: np.dtype[Any]
     dtype: np.dtype[Any]
     field_class: Any
 
@@ -113,19 +112,16 @@ class _Chunks:
             pairs = zip(place, window, strict=True)
             common = tuple(slice(max(x.start, y.start), min(x.stop, y.stop)) for x, y in pairs)
             if min(shape_of(common)) > 0:
-                target = values[relative(common, window)]
-                name = "rsmatmul-copy", number
+                name, target = ("rsmatmul-copy", number), values[relative(common, window)]
                 copies[name] = Task(name, partial(self._copy, place, common, target), TaskRef(key))
         graph, _ = cull(self.graph | copies, list(copies))  # type: ignore[no-untyped-call]
         dask.get(graph, list(copies))  # type: ignore[attr-defined]
         return values
 
     def _copy(self, place: Slices, common: Slices, target: Array, chunk: Any) -> None:
-        # Dask drops the class of an array that it moves.
-        if type(chunk) is np.ndarray:
+        if type(chunk) is np.ndarray:  # Dask drops the class of an array that it moves.
             chunk = as_field_array(chunk, self.field_class)
-        whole = as_declared(self.name, chunk, shape_of(place), self.stored_type, self.field_class)
-        part = whole[relative(common, place)]
+        part = as_declared(self.name, chunk, shape_of(place), self.declared, self.field_class)[relative(common, place)]
         if self.dtype == object and (part := from_scalars(self.name, part)).dtype != object:
             raise TypeError(f"{self.name} has the type object but holds floats; convert it with .astype({part.dtype})")
         target[...] = part

@@ -8,7 +8,6 @@ from __future__ import annotations
 import time
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 from distributed import Future
@@ -18,11 +17,12 @@ from ..codes.acceptance import FAILED_THE_CHECK, Receipts
 from ..codes.agreement import Decision
 from ..codes.scheduler import RIGHT, UNHEARD, Attempt, AttemptOutcome, Scheduler
 from ..display.words import counted, printable
+from ..errors import CorruptionDetected, DecodingError, NotEnoughResults
 from .call import ClusterCall
 from .claims import Fingerprints, RemoteResult, StepReport
-from .pool import CannotContinue, StepAttempt
+from .pool import StepAttempt
 from .quorum import Quorum
-from .worker_steps import MultiplyStep, SolvedJob
+from .worker_steps import MultiplyStep, SketchStep, SolvedJob
 
 # A spare share costs no retry, so it is started after this fraction of the time that makes an attempt a straggler.
 _SPARE_FRACTION = 0.5
@@ -34,12 +34,10 @@ class Replica(NamedTuple):
 
 
 class ClusterJob:
-    """`step` has no share yet. `is_full` tells who has no room for another result."""
-
-    def __init__(self, call: ClusterCall, step: MultiplyStep, is_full: Callable[[int], bool]) -> None:
+    def __init__(self, call: ClusterCall, step: SketchStep, is_full: Callable[[int], bool]) -> None:
+        """`is_full` tells who has no room for another result."""
         self._call, self._pool, self._connection = call, call.pool, call.pool.connection
-        self._step, self._is_full = step, is_full
-        self._job = step.job()
+        self._step, self._is_full, self._job = step, is_full, step.job()
         self._receipts = Receipts(self._job)
         self._scheduler = Scheduler(self._receipts, call.pool.reputation, call.options.retries)
         self._quorum = Quorum(self._pool, "reading, converting and sketching", call.options.retries)
@@ -54,10 +52,8 @@ class ClusterJob:
     def solved(self) -> SolvedJob:
         """Return the job with the fewest right results that determine it, once `advance` has returned True."""
         assert isinstance(self._quorum.agreed, Fingerprints)
-        results = []
-        for share in self._receipts.fewest():
-            worker, data = self._right[share]
-            results.append(RemoteResult(share, worker, self._pool.addresses[worker], str(data.key)))
+        held = {share: self._right[share] for share in self._receipts.fewest()}
+        results = [RemoteResult(i, x.worker, self._pool.addresses[x.worker], str(x.data.key)) for i, x in held.items()]
         windows = self._step.windows if self._step.section.embedding.uses_leading_bits else ()
         return SolvedJob(self._quorum.agreed, tuple(results), windows)
 
@@ -113,10 +109,10 @@ class ClusterJob:
     def _start(self, attempt: Attempt) -> None:
         (share, worker), statistics, adversaries = attempt, self._pool.statistics, self._call.adversaries
         fault = self._fault(share, adversaries[worker]) if worker in adversaries else NO_FAULT
-        step = replace(self._step, share=share, fault=fault)
+        step = MultiplyStep(self._step.windows, self._step.section, self._step.tile, self._step.seed, share, fault)
         started = self._pool.start(StepAttempt(step, worker, self._on_report, delay=fault.delay))
         self._running[started] = attempt
-        self._quorum.expect(started)
+        self._quorum.running.append(started)
         statistics.second_tries += share in self._started
         statistics.dispatches.setdefault(worker, started.began - statistics.began)
         self._started.add(share)
@@ -130,14 +126,12 @@ class ClusterJob:
             self._shares_of_colluders = frozenset([share, *untried][:count])
         return plan_faults({share: given}, self._job, self._shares_of_colluders)[share]
 
-    def _failure(self) -> CannotContinue:
-        failed = self._scheduler.failed
-        first = min(failed, default=None)
+    def _failure(self) -> DecodingError:
+        first = min(failed := self._scheduler.failed, default=None)
         cause = "their workers were lost" if first is None else f"worker {first} {printable(failed[first])}"
-        return CannotContinue(
+        return (NotEnoughResults if self._pool.reputation.liars.isdisjoint(failed) else CorruptionDetected)(
             f"a job needs {counted(self._job.scheme.min_results, 'result')} that determine it, but too many shares "
-            f"have failed ({cause}) for retries={self._call.options.retries}; add workers or raise retries=",
-            is_corrupt=not self._pool.reputation.liars.isdisjoint(failed),
+            f"have failed ({cause}) for retries={self._call.options.retries}; add workers or raise retries="
         )
 
     # ---- Judging results ----
@@ -145,9 +139,9 @@ class ClusterJob:
     def _on_report(self, step: StepAttempt, report: StepReport | None) -> None:
         self._quorum.on_report(step, report)
         attempt, statistics = self._running.pop(step, None), self._pool.statistics
-        if attempt is not None and report is None:
+        if attempt and report is None:
             self._scheduler.fail(attempt, UNHEARD)
-        elif attempt is not None and report is not None:
+        elif attempt and report:
             statistics.arrivals[step.worker] = time.monotonic() - statistics.began
             self._unjudged[step] = attempt, report
         for waiting, (attempt, its_report) in list(self._unjudged.items()):

@@ -17,7 +17,7 @@ from ..codes.scheduler import AttemptOutcome, Reputation, straggler_timeout
 from ..display.words import counted, printable, workers_at
 from ..engine.options import Options
 from ..engine.statistics import Statistics
-from ..errors import CorruptionDetected, NotEnoughResults
+from ..errors import NotEnoughResults
 from ..runtime.silence import Silence
 from ..transports.dask_cluster import GRACE_SECONDS, LEFT, LISTING_SECONDS, WorkerInfo, heartbeat_timeout, list_workers
 from .claims import StepReport
@@ -26,20 +26,10 @@ from .worker_steps import Step
 
 # The client looks at the clock at least this often.
 _POLL_SECONDS = 0.02
-# Dask adds about this much to any step.
-_OVERHEAD_SECONDS = 0.02
 # A step's slowdown is its time over its estimate. This slowdown is assumed until any is known.
 _FIRST_SLOWDOWN = 10.0
 # Until a step of some name has been timed, it is allowed this many times the slowdown of other steps.
 _UNTIMED_MARGIN = 3.0
-
-
-class CannotContinue(Exception):
-    """The call cannot go on. This becomes an error of the type `error_type`, with the report."""
-
-    def __init__(self, message: str, is_corrupt: bool = False) -> None:
-        super().__init__(message)
-        self.error_type = CorruptionDetected if is_corrupt else NotEnoughResults
 
 
 @dataclass(eq=False)
@@ -116,16 +106,14 @@ class WorkerPool:
         useful = sum(self._takes_work(worker) and worker not in self.reputation.suspected for worker in self.members)
         for address, info in self._listed.items():
             if address not in known and useful < self._most_workers:
-                worker = len(self.addresses)
-                self.members[worker] = info
+                self.members[worker := len(self.addresses)] = info
                 self.addresses.append(address)
                 useful += self._takes_work(worker)
 
     def is_responsive(self, worker: int) -> bool:
         """Tell whether what a worker holds can be fetched, as far as is known."""
-        if worker not in self.members:
-            return False
-        return min(time.monotonic() - self.heard_at[worker], self.members[worker].silence) < self._heartbeat_timeout
+        info, silence = self.members.get(worker), time.monotonic() - self.heard_at[worker]
+        return info is not None and min(silence, info.silence) < self._heartbeat_timeout
 
     def _takes_work(self, worker: int) -> bool:
         return self.is_responsive(worker) and self.members[worker].is_running
@@ -166,8 +154,7 @@ class WorkerPool:
         if not slowdowns:
             others = itertools.chain(*self._slowdowns.values())
             slowdowns = [_UNTIMED_MARGIN * slowdown for slowdown in others] or [_FIRST_SLOWDOWN]
-        estimate = attempt.step.seconds + _OVERHEAD_SECONDS
-        limit = straggler_timeout([slowdown * estimate for slowdown in slowdowns])
+        limit = straggler_timeout([slowdown * attempt.step.seconds for slowdown in slowdowns])
         return time.monotonic() - attempt.began > fraction * limit
 
     def record(self, worker: int, outcome: AttemptOutcome) -> None:
@@ -184,16 +171,14 @@ class WorkerPool:
         attempt.listener(attempt, report)
 
     def _on_step_ended(self, event: StepEnded) -> None:
-        attempt = next((attempt for attempt in self.running if attempt.futures is event.futures), None)
-        if attempt is None:
+        if (attempt := next((attempt for attempt in self.running if attempt.futures is event.futures), None)) is None:
             return
         if event.report is None:
             self._refuse_if_input_is_lost(attempt.step.keys)
         else:
             self.heard_at[attempt.worker] = now = time.monotonic()
             self._steps_done[attempt.worker] += 1
-            slowdown = (now - attempt.began) / (attempt.step.seconds + _OVERHEAD_SECONDS)
-            self._slowdowns[attempt.step.name].append(slowdown)
+            self._slowdowns[attempt.step.name].append((now - attempt.began) / attempt.step.seconds)
             self.statistics.bytes_received += event.bytes_received
             for stage, seconds in event.report.times.items():
                 self.statistics.times[stage] += seconds
@@ -211,12 +196,12 @@ class WorkerPool:
         for key in keys:
             if self._input_futures[key].cancelled():
                 holders = " and ".join(self._input_holders.get(key, ())) or "a worker that has left"
-                raise CannotContinue(
+                raise NotEnoughResults(
                     f"the chunk {printable(str(key))} of an operand was cancelled, or lost with {holders}, "
                     "and no code brings that back; read the operand from storage, or replicate it"
                 )
 
-    def _timed_out(self) -> CannotContinue:
+    def _timed_out(self) -> NotEnoughResults:
         reason = f"no answer within {self._timeout:g} s"
         for attempt in self.running:
             self.statistics.reasons[attempt.worker, "late"] = reason
@@ -227,14 +212,12 @@ class WorkerPool:
         needed = [self._input_futures[key] for attempt in self.running for key in attempt.step.keys]
         for key, holders in self.connection.holders(needed).items():
             if holders and silent.issuperset(holders):
-                who = " and ".join(holders)
-                chunk = printable(str(key))
-                return CannotContinue(f"{message}. Only {who} holds the chunk {chunk} of an operand, and is silent")
-        return CannotContinue(message)
+                who, chunk = " and ".join(holders), printable(str(key))
+                return NotEnoughResults(f"{message}. Only {who} holds the chunk {chunk} of an operand, and is silent")
+        return NotEnoughResults(message)
 
     def _awaited(self) -> str:
-        workers = sorted({attempt.worker for attempt in self.running})
-        return workers_at(workers, dict(enumerate(self.addresses))) or "a worker to join"
+        return workers_at(sorted({x.worker for x in self.running}), dict(enumerate(self.addresses))) or "a new worker"
 
     # ---- The loop ----
 
@@ -268,4 +251,4 @@ class WorkerPool:
             self._silence.end()
             self._on_step_ended(event)
         elif event is not None:
-            self.heard_at[self.addresses.index(event.address)] = time.monotonic()
+            self.heard_at[self.addresses.index(event)] = time.monotonic()

@@ -12,11 +12,11 @@ import numpy as np
 from dask.delayed import delayed
 from distributed import Future, futures_of
 
-from ..errors import timed_out_without_report
+from ..errors import NotEnoughResults
 from ..operands.adapters.lookup import refuse_unreadable
 from ..operands.dask_arrays import refuse_query_planning
 from ..operands.labels import labels_of, orders
-from ..operands.libraries import is_instance, is_xarray
+from ..operands.libraries import is_dask_table, is_xarray
 from ..operands.operand import AxisLabels, Labels
 from ..operands.validation import as_operand
 from ..runtime.silence import Silence
@@ -37,25 +37,20 @@ def as_dask_arrays(a: Any, b: Any) -> tuple[Any, Any]:
     (left, a_labels), (right, b_labels) = _as_dask_array("a", a), _as_dask_array("b", b)
     if a_labels and b_labels:
         # The index of a Dask table is computed only if it labels the terms.
-        a_labels = (_index_of(a),) if _is_table(a) and a.ndim == 1 else a_labels
-        b_labels = (_index_of(b), *b_labels[1:]) if _is_table(b) else b_labels
+        a_labels = (_index_of(a),) if is_dask_table(a) and a.ndim == 1 else a_labels
+        b_labels = (_index_of(b), *b_labels[1:]) if is_dask_table(b) else b_labels
         for axis, (order, _) in orders((left.ndim, right.ndim), [("a", a_labels), ("b", b_labels)]).items():
-            known = b.to_dask_array(lengths=True) if _is_table(b) else right
+            known = b.to_dask_array(lengths=True) if is_dask_table(b) else right
             right = dask.array.take(known, order, axis)
     return left, right
 
 
-def _is_table(data: Any) -> bool:
-    return is_instance(data, "dask.dataframe", "DataFrame", "Series")
-
-
 def _index_of(table: Any) -> AxisLabels:
-    keys = table.index.compute()
-    return AxisLabels(keys, keys.name)
+    return AxisLabels(keys := table.index.compute(), keys.name)
 
 
 def _unwrapped(data: Any) -> Any:
-    if _is_table(data):
+    if is_dask_table(data):
         return data.to_dask_array()
     return data.data if is_xarray(data) and data.chunks is not None else data
 
@@ -64,7 +59,7 @@ def _as_dask_array(name: str, data: Any) -> tuple[Any, Labels | None]:
     """Return an operand as a Dask array, and its labels, but for those of a Dask table's rows."""
     if isinstance(array := _unwrapped(data), dask.array.Array):
         refuse_unreadable(name, array)
-        if _is_table(data):
+        if is_dask_table(data):
             return array, (AxisLabels(), AxisLabels(data.columns)) if data.ndim == 2 else (AxisLabels(),)
         return array, labels_of(data)
     operand = as_operand(name, data)
@@ -80,19 +75,16 @@ def readable_anywhere(name: str, array: Any, client: Any, deadline: float) -> An
     if _needs_the_scheduler(array):
         array = client.persist(array, optimize_graph=False)  # Fusing tasks would drop their annotations.
         _wait(name, futures_of(array), deadline)
-    if any(map(math.isnan, array.shape)):
-        array = _with_known_chunks(name, array, client, deadline)
-    return array
+    return _with_known_chunks(name, array, client, deadline) if any(map(math.isnan, array.shape)) else array
 
 
 def _needs_the_scheduler(array: Any) -> bool:
     """Tell whether a graph has tasks that only some workers may run, or that communicate, as in a P2P rechunk."""
     graph = array.__dask_graph__()
     annotations = [layer.annotations or {} for layer in getattr(graph, "layers", {}).values()]
-    if any("workers" in given or "resources" in given for given in annotations):
-        return True
-    kinds = set(map(type, dict(graph).values()))
-    return any(kind.__module__.startswith("distributed.") and not issubclass(kind, Future) for kind in kinds)
+    kinds = {kind for kind in map(type, dict(graph).values()) if not issubclass(kind, Future)}
+    is_restricted = any("workers" in given or "resources" in given for given in annotations)
+    return is_restricted or any(kind.__module__.startswith("distributed.") for kind in kinds)
 
 
 def _with_known_chunks(name: str, array: Any, client: Any, deadline: float) -> Any:
@@ -112,8 +104,9 @@ def _wait(name: str, futures: Sequence[Any], deadline: float) -> None:
         while not future.done():
             silence.log_if_long(lambda: f"Dask to compute {name}")
             if time.monotonic() > deadline:
-                message = f"Dask did not compute {name} within the timeout; add workers or allow more time"
-                raise timed_out_without_report(message)
+                raise NotEnoughResults(
+                    f"Dask did not compute {name} within the timeout; add workers or allow more time"
+                )
             time.sleep(_POLL_SECONDS)
         if future.status == "error":
             raise future.exception()

@@ -6,8 +6,9 @@ from collections.abc import Callable
 
 from ..codes.scheduler import AttemptOutcome
 from ..display.words import printable
+from ..errors import CorruptionDetected, DecodingError, NotEnoughResults
 from .claims import CheckFailed, Raised, StepReport
-from .pool import CannotContinue, StepAttempt, WorkerPool
+from .pool import StepAttempt, WorkerPool
 
 
 class Quorum:
@@ -17,17 +18,13 @@ class Quorum:
         self._pool, self._activity = pool, activity
         self._attempts_left = pool.quorum_size + 1 + retries
         self._claims: dict[int, object] = {}
-        self._running: list[StepAttempt] = []
+        self.running: list[StepAttempt] = []  # These are counted on for a claim, which is passed to `on_report`.
         #: This is the claim that enough workers have made, once there is one.
         self.agreed: object = None
 
-    def expect(self, attempt: StepAttempt) -> None:
-        """Count on an attempt to make a claim, which will be passed to `on_report`."""
-        self._running.append(attempt)
-
     def on_report(self, attempt: StepAttempt, report: StepReport | None) -> None:
         """Take the claim of an attempt that has ended. One that comes after the agreement may still show a liar."""
-        self._running.remove(attempt)
+        self.running.remove(attempt)
         if report is None:
             # The attempt is not to blame if the results that it waited for were lost.
             self._attempts_left += bool(attempt.sources) and attempt.worker in self._pool.members
@@ -55,43 +52,37 @@ class Quorum:
         elif not isinstance(self.agreed, Raised | CheckFailed):
             self._pool.record(worker, AttemptOutcome("wrong", f"disagrees with two others in {self._activity}"))
 
-    def advance(
-        self, make_attempt: Callable[[int], StepAttempt], rank: Callable[[int], int] = lambda worker: 0
-    ) -> bool:
+    def advance(self, make_attempt: Callable[[int], StepAttempt], rank: Callable[[int], int] = lambda _: 0) -> bool:
         """Start the attempts that are lacking, and return whether there is agreement. An agreed error is raised."""
         if isinstance(self.agreed, Raised):
             raise self.agreed.error
         if self.agreed is not None:
             return True
         pool = self._pool
-        on_time = {attempt.worker for attempt in self._running if not pool.is_straggling(attempt)}
+        on_time = {attempt.worker for attempt in self.running if not pool.is_straggling(attempt)}
         most_votes = max(map(self._votes, self._claims.values()), default=0)
         lacking = pool.quorum_size - most_votes - len(on_time - self._claims.keys())
-        asked = {*self._claims, *(attempt.worker for attempt in self._running if attempt.futures)}
+        asked = {*self._claims, *(attempt.worker for attempt in self.running if attempt.futures)}
         for worker in pool.idle_workers(asked, rank)[: max(min(lacking, self._attempts_left), 0)]:
             asked.add(worker)
             self._attempts_left -= 1
-            self.expect(pool.start(make_attempt(worker)))
-        if not self._running and not (self._attempts_left and pool.may_find_worker(asked)):
+            self.running.append(pool.start(make_attempt(worker)))
+        if not self.running and not (self._attempts_left and pool.may_find_worker(asked)):
             raise self._no_agreement()
         return False
 
-    def _no_agreement(self) -> CannotContinue:
+    def _no_agreement(self) -> DecodingError:
         failures = {worker: claim for worker, claim in self._claims.items() if isinstance(claim, Raised)}
         for worker, failure in failures.items():
             self._pool.record(worker, AttemptOutcome("dead", failure.text))
         answered = sorted(self._claims.keys() - failures.keys())
         if len(answered) > 1:
-            return CannotContinue(
-                f"workers {answered} all disagree in {self._activity}; add workers, and see that the operands "
-                "are the same each time they are computed",
-                is_corrupt=True,
-            )
+            remedy = "add workers, and see that the operands are the same each time they are computed"
+            return CorruptionDetected(f"workers {answered} all disagree in {self._activity}; {remedy}")
         liars = sorted(self._pool.reputation.liars)
         causes = [f"worker {worker} {printable(failure.text)}" for worker, failure in failures.items()][:1]
         causes += [f"workers {liars} are wrong"] * bool(liars)
-        return CannotContinue(
+        return (CorruptionDetected if liars else NotEnoughResults)(
             f"too few workers are left for {self._activity}, which {self._pool.quorum_size} must agree in "
-            f"({'; '.join(causes) or 'the others were lost'}); add workers or raise retries=",
-            is_corrupt=bool(liars),
+            f"({'; '.join(causes) or 'the others were lost'}); add workers or raise retries="
         )

@@ -66,22 +66,18 @@ class _WorkerMemory(MemoryModel):
 
 class StepSizing:
     def __init__(self, call: ClusterCall) -> None:
-        self._call = call
-        members = call.pool.members.values()
+        self._call, members = call, call.pool.members.values()
         limits = [int(member.memory_limit * _DEFAULT_FRACTION) for member in members if member.memory_limit]
         self._budget: int = call.options.memory or min([*limits, _DEFAULT_BYTES])
         self._threads = max(member.threads for member in members)
 
     def _budget_for(self, smallest: int, what: str) -> int:
         """Return the budget for steps of which the smallest takes so many bytes. The default gives way to those."""
-        memory = self._call.options.memory
-        if memory is None:
+        if (memory := self._call.options.memory) is None:
             return max(self._budget, 2 * smallest)
         if smallest > memory:
-            raise MemoryError(
-                f"{what} takes {rounded_size(smallest)}, but memory= leaves {rounded_size(memory)}; "
-                "raise memory=, or make the chunks smaller"
-            )
+            cause = f"{what} takes {rounded_size(smallest)}, but memory= leaves {rounded_size(memory)}"
+            raise MemoryError(f"{cause}; raise memory=, or make the chunks smaller")
         return self._budget
 
     def survey_window(self, side: int) -> Shape:

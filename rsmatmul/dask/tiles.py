@@ -5,46 +5,36 @@ from collections.abc import Callable
 from functools import partial
 
 from ..arrays import split_range
+from ..codes.acceptance import FAULTY_DECODING
 from ..codes.encoding import SIDES
 from ..engine.regions import Region
 from ..engine.steps import Section
+from ..errors import CorruptionDetected
 from .call import ClusterCall
 from .claims import CheckFailed, StepReport, TileDigest, TooManyUndecided
 from .jobs import ClusterJob, Replica
-from .pool import CannotContinue, StepAttempt
+from .pool import StepAttempt
 from .quorum import Quorum
 from .step_sizes import RESULTS_HELD
-from .worker_steps import FinishStep, MultiplyStep
+from .worker_steps import FinishStep, SketchStep
+
+_Deliver = Callable[[Region, list[Replica], TileDigest | None], None]
 
 
 class ClusterTile:
-    """A tile calls `deliver` with its replicas and their claim, or with none if it stays undecided.
+    """A tile calls `deliver` with its replicas and their claim, or with none if it stays undecided."""
 
-    `unfinished` is shared by all tiles, and has those that are under way, in order.
-    """
-
-    def __init__(
-        self,
-        call: ClusterCall,
-        section: Section,
-        tile: Region,
-        terms_in_a_job: int,
-        unfinished: list[ClusterTile],
-        deliver: Callable[[Region, list[Replica], TileDigest | None], None],
-    ) -> None:
-        self._call, self._connection = call, call.pool.connection
+    def __init__(self, call: ClusterCall, section: Section, tile: Region, terms_in_a_job: int, deliver: _Deliver):
+        self._call, self._connection, self._unfinished = call, call.pool.connection, call.unfinished
         self._section, self._tile, self._seed = section.for_tile(tile), tile, secrets.randbits(128)
-        self._unfinished, self._deliver = unfinished, deliver
         self._jobs = [self._job(terms) for terms in split_range(call.problem.terms, terms_in_a_job)]
-        self._quorum = self._new_quorum()
-        #: Each replica stands with its worker's claim.
-        self._replicas: list[tuple[Replica, TileDigest]] = []
-        self._is_undecided = False
-        unfinished.append(self)
+        self._quorum, self._deliver, self._is_undecided = self._new_quorum(), deliver, False
+        self._replicas: list[tuple[Replica, TileDigest]] = []  # Each stands with its worker's claim.
+        self._unfinished.append(self)
 
     def _job(self, terms: range) -> ClusterJob:
         left, right = (self._call.graph_window(x, self._call.problem.window(x, self._tile, terms)) for x in SIDES)
-        return ClusterJob(self._call, MultiplyStep(self._section, self._tile, self._seed, (left, right)), self._is_full)
+        return ClusterJob(self._call, SketchStep((left, right), self._section, self._tile, self._seed), self._is_full)
 
     def _new_quorum(self) -> Quorum:
         return Quorum(self._call.pool, "decoding and rounding", self._call.options.retries)
@@ -62,10 +52,8 @@ class ClusterTile:
             return True
         if isinstance(self._quorum.agreed, CheckFailed):
             self._reject(self._quorum.agreed)
-        if self._quorum.agreed is None:
-            are_solved = [job.advance() for job in self._jobs]
-            if not all(are_solved):
-                return False
+        if self._quorum.agreed is None and False in [job.advance() for job in self._jobs]:
+            return False
         if not self._quorum.advance(self._finish_attempt, self._rank):
             return False
         assert isinstance(self._quorum.agreed, TileDigest)
@@ -78,7 +66,7 @@ class ClusterTile:
 
     def _finish_attempt(self, worker: int) -> StepAttempt:
         jobs = tuple(job.solved() for job in self._jobs)
-        step = FinishStep(self._section, self._tile, self._seed, jobs)
+        step = FinishStep([x for job in jobs for x in job.windows], self._section, self._tile, self._seed, jobs)
         sources = {result.worker for job in jobs for result in job.results}
         return StepAttempt(step, worker, partial(self._on_report, self._quorum), sources)
 
@@ -98,11 +86,7 @@ class ClusterTile:
 
     def _reject(self, failure: CheckFailed) -> None:
         if not failure.results:
-            raise CannotContinue(
-                "the decoded product fails the check against the inputs although the results passed it, "
-                "so the memory or arithmetic of the workers that decoded it is at fault; run the job again",
-                is_corrupt=True,
-            )
+            raise CorruptionDetected(FAULTY_DECODING.format("the memory or arithmetic of the workers that decoded it"))
         for result in failure.results:
             self._jobs[failure.job].reject(result)
         self._connection.release(*(replica.data for replica, _ in self._replicas))

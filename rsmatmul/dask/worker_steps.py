@@ -3,7 +3,7 @@ from __future__ import annotations
 import hashlib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -20,9 +20,9 @@ from ..codes.job import Job
 from ..codes.matrix_product import MatrixProduct
 from ..codes.scheduler import AttemptOutcome
 from ..engine import steps
-from ..engine.regions import Region, Window
+from ..engine.regions import Region
 from ..engine.statistics import Statistics
-from ..engine.steps import Section, TileSum, WindowValues
+from ..engine.steps import Section, TileSum, WindowsOfBoth, WindowValues
 from ..engine.surveying import survey_window, window_digest
 from ..field.elementwise import narrowest
 from ..field.kernels import costs, dispatch
@@ -47,26 +47,24 @@ from .graphs import FutureValues, GraphWindow
 
 # A byte is read, converted, moved or decoded in about this time; and so is a multiply-add of float64 done.
 _BYTE_SECONDS, _PRODUCT_SECONDS = 1e-9, 4e-11
+_STEP_SECONDS = 0.02  # Dask adds about this much to any step.
 # A window is converted about this many bytes of residues at a time, in multiples of terms that keep the loops long.
 _BATCH_BYTES, _BATCH_STEP = 12 << 20, 128
 
 
+@dataclass(frozen=True)
 class Step(ABC):
-    #: Steps of one name are timed against each other.
-    name, leaves_data = "", False
-
-    @property
-    @abstractmethod
-    def all_windows(self) -> Iterable[GraphWindow]: ...
+    name, leaves_data = "", False  # Steps of one name are timed against each other.
+    windows: Sequence[GraphWindow]
 
     @property
     def keys(self) -> list[Key]:
-        return list(dict.fromkeys(key for window in self.all_windows for key in window.keys))
+        return list(dict.fromkeys(key for window in self.windows for key in window.keys))
 
     @property
-    @abstractmethod
     def seconds(self) -> float:
         """Estimate the step's time on one core, so that the times of steps of different sizes can be compared."""
+        return _STEP_SECONDS + 8 * _BYTE_SECONDS * sum(math.prod(map(len, x.window)) for x in self.windows)
 
     @abstractmethod
     def run(self, future_values: FutureValues, statistics: Statistics) -> tuple[StepReport, Array | None]:
@@ -78,25 +76,14 @@ class SurveyStep(Step):
     """This step surveys a window. Without a `kind`, it only makes the digests."""
 
     name = "survey"
-    window: GraphWindow
     kind: Kind | None
     by_term: bool
     shifts: Array | None
 
-    @property
-    def all_windows(self) -> Iterable[GraphWindow]:
-        return [self.window]
-
-    @property
-    def seconds(self) -> float:
-        return 8 * _BYTE_SECONDS * math.prod(map(len, self.window.window))
-
     def run(self, future_values: FutureValues, statistics: Statistics) -> tuple[StepReport, None]:
-        spec, window, survey = self.window.spec, self.window.window, None
         statistics.enter("convert")
-        values, digests = self.window.read(future_values)
-        if self.kind is not None:
-            survey = survey_window(spec, self.kind, window, values, self.by_term, self.shifts)
+        values, digests = (a := self.windows[0]).read(future_values)
+        survey = survey_window(a.spec, self.kind, a.window, values, self.by_term, self.shifts) if self.kind else None
         return StepReport(WindowSurvey(survey, digests)), None
 
 
@@ -141,27 +128,15 @@ class TileStep(Step):
 
 
 @dataclass(frozen=True)
-class MultiplyStep(TileStep):
+class SketchStep(TileStep):
     """This step reads, converts and sketches a job's windows. With a `share`, it also encodes that and multiplies.
 
     A window as it is stored is smaller than one share of its residues, so each worker encodes its own.
     """
 
-    windows: tuple[GraphWindow, GraphWindow]
+    name = "sketch"
     share: int | None = None
     fault: Fault = NO_FAULT
-
-    @property
-    def name(self) -> str:  # type: ignore[override]
-        return "sketch" if self.share is None else "multiply"
-
-    @property
-    def all_windows(self) -> Iterable[GraphWindow]:
-        return self.windows
-
-    @property
-    def leaves_data(self) -> bool:  # type: ignore[override]
-        return self.share is not None
 
     @property
     def seconds(self) -> float:
@@ -170,15 +145,14 @@ class MultiplyStep(TileStep):
         products = 0 if self.share is None else stack * rows * terms * columns / scheme.min_results
         cost = costs.product_cost(dispatch.current().name, embedding.primes[0])
         product_seconds = _PRODUCT_SECONDS * cost * len(embedding.moduli)
-        return _BYTE_SECONDS * self._entry_bytes * (rows + columns) * terms + product_seconds * products
+        return _STEP_SECONDS + _BYTE_SECONDS * self._entry_bytes * (rows + columns) * terms + product_seconds * products
 
     def job(self) -> Job:
         """Return the job of which this step computes a share. It has no encoders."""
         return steps.make_job(self.section, self.tile, self.windows[0].window.terms)
 
     def run(self, future_values: FutureValues, statistics: Statistics) -> tuple[StepReport, Array | None]:
-        job = self.job()
-        challenges = self._challenges(job)
+        challenges = self._challenges(job := self.job())
         sides = (self._encode(side, job, challenges[side], future_values, statistics) for side in SIDES)
         digests, sketches, shares = zip(*sides, strict=True)
         statistics.enter("verify")
@@ -210,7 +184,10 @@ class MultiplyStep(TileStep):
         partition = job.operation.right if side else job.operation.left
         share = None if self.share is None else np.empty((len(job.lanes), *partition.block), job.lanes.dtype)
         sketches = []
-        for terms in self._term_batches(window):
+        # Residues that are made a few terms at a time stay in cache, and take no new pages.
+        is_whole = self.section.problem.scheme.inner > 1 or not window.terms
+        step = 0 if is_whole else int(terms_at_once(len(window.lines) * self._entry_bytes))
+        for terms in [slice(None)] if is_whole else spans(len(window.terms), step):
             batch, index = window._replace(terms=window.terms[terms]), (slice(None),) * spec.axis + (terms,)
             statistics.enter("convert")
             get_factor = partial(steps.as_factor, self.section, side, batch, values[index])
@@ -224,18 +201,16 @@ class MultiplyStep(TileStep):
             del encoder, blocks, get_factor
         return window_digest(digests), Sketch(challenge, np.concatenate(sketches, freivalds.TERM_AXES[side])), share
 
-    def _term_batches(self, window: Window) -> list[slice]:
-        """Split a window's terms, since residues that are made a few at a time stay in cache, and take no new pages."""
-        if self.section.problem.scheme.inner > 1 or not window.terms:
-            return [slice(None)]
-        return spans(len(window.terms), int(terms_at_once(len(window.lines) * self._entry_bytes)))
+
+class MultiplyStep(SketchStep):
+    name, leaves_data = "multiply", True
 
 
 class SolvedJob(NamedTuple):
     fingerprints: Fingerprints
     results: tuple[RemoteResult, ...]
     #: The job's windows are there only if undecided entries may have to be computed from them.
-    windows: tuple[GraphWindow, ...]
+    windows: Sequence[GraphWindow]
 
 
 @dataclass(frozen=True)
@@ -244,14 +219,9 @@ class FinishStep(TileStep):
     jobs: tuple[SolvedJob, ...]
 
     @property
-    def all_windows(self) -> Iterable[GraphWindow]:
-        return (window for job in self.jobs for window in job.windows)
-
-    @property
     def seconds(self) -> float:
         _, rows, columns = map(len, self.tile)
-        entries_read = sum(math.prod(map(len, window.window)) for window in self.all_windows)
-        return _BYTE_SECONDS * (2 * (len(self.jobs) + 1) * self._entry_bytes * rows * columns + 8 * entries_read)
+        return super().seconds + _BYTE_SECONDS * 2 * (len(self.jobs) + 1) * self._entry_bytes * rows * columns
 
     def run(self, future_values: FutureValues, statistics: Statistics) -> tuple[StepReport, Array | None]:
         job, tile_sum = steps.make_job(self.section, self.tile, range(1)), TileSum(self.section, self.tile)
@@ -286,28 +256,20 @@ class FinishStep(TileStep):
         return StepReport(claim), values.reshape(shape_of(place))
 
 
-def _read_both(windows: Sequence[GraphWindow], future_values: FutureValues) -> tuple[WindowValues, WindowValues]:
+def _read_both(windows: Sequence[GraphWindow], future_values: FutureValues) -> WindowsOfBoth:
     (a, a_digests), (b, b_digests) = (window.read(future_values) for window in windows)
     return WindowValues(a, window_digest(a_digests)), WindowValues(b, window_digest(b_digests))
 
 
-@dataclass(frozen=True)
-class StepFunction:
-    """A step function runs a step as a Dask task. Its arguments are the values of the step's `keys`."""
-
-    step: Step
-    threads: int
-    scratch_budget: int
-    client_identity: tuple[str, int]
-
-    def __call__(self, *values: Any) -> tuple[bytes, Array | None]:
-        step, statistics = self.step, Statistics()
-        if isinstance(step, MultiplyStep) and step.fault.crashes and process_identity() != self.client_identity:
-            die()
-        try:
-            with floating.default_environment(), threads.limited(self.threads), scratch.limited(self.scratch_budget):
-                report, data = step.run(dict(zip(step.keys, values, strict=True)), statistics)
-        except Exception as error:
-            report, data = StepReport(Raised.of(error)), None
-        statistics.enter(None)
-        return cloudpickle.dumps(replace(report, times=statistics.times)), data
+def run_step(step: Step, thread_count: int, budget: int, client: object, *values: Any) -> tuple[bytes, Array | None]:
+    """Run a step as a Dask task, within a `budget` for scratch. The `values` are those of the step's `keys`."""
+    statistics = Statistics()
+    if isinstance(step, MultiplyStep) and step.fault.crashes and process_identity() != client:
+        die()
+    try:
+        with floating.default_environment(), threads.limited(thread_count), scratch.limited(budget):
+            report, data = step.run(dict(zip(step.keys, values, strict=True)), statistics)
+    except Exception as error:
+        report, data = StepReport(Raised.of(error)), None
+    statistics.enter(None)
+    return cloudpickle.dumps(replace(report, times=statistics.times)), data

@@ -22,16 +22,11 @@ def progress_callback(progress: Callback | bool | None) -> AbstractContextManage
     """Give the caller's own function, or with True one that shows each event, for the length of a `with` block."""
     if progress is not True:
         return nullcontext(None if progress is False else progress)
-    if _in_notebook():
+    if (ipython := sys.modules.get("IPython")) and hasattr(ipython.get_ipython(), "kernel"):
         return _notebook_bar()
     if sys.stderr is not None and sys.stderr.isatty():
         return _terminal_bar()
     return nullcontext(_LinePrinter())
-
-
-def _in_notebook() -> bool:
-    ipython = sys.modules.get("IPython")
-    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
 
 
 class _BarState:
@@ -43,15 +38,12 @@ class _BarState:
     def update(self, event: Progress) -> None:
         if event.status == "faulty":
             self._faulty.add(event.worker)
+        done, whole, what = event.heard, event.workers, "workers heard"
         if event.tiles > 1:
-            self.fraction = event.tiles_done / event.tiles
-            parts = [f"{event.tiles_done:,} of {event.tiles:,} tiles"]
+            done, whole, what = event.tiles_done, event.tiles, "tiles"
         elif event.results_needed:
-            self.fraction = min(event.results / event.results_needed, 1)
-            parts = [f"{event.results} of {event.results_needed} results"]
-        else:
-            self.fraction = event.heard / event.workers
-            parts = [f"{event.heard} of {event.workers} workers heard"]
+            done, whole, what = event.results, event.results_needed, "results"
+        self.fraction, parts = min(done / whole, 1), [f"{done:,} of {whole:,} {what}"]
         if self._faulty:
             parts.append(f"{len(self._faulty)} faulty")
         if event.seconds_left:

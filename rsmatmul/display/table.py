@@ -28,8 +28,7 @@ class Table:
         rows = ([list(self.header)] if self.header else []) + self._cells(short)
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        notes = [f"  {note}" for note in self._notes() if short]
-        return "\n".join([printable(self.title), *lines, *notes])
+        return "\n".join([printable(self.title), *lines, *(f"  {note}" for note in self._notes() if short)])
 
     def html(self) -> str:
         first_tag = "td" if self.header else "th"
@@ -46,7 +45,9 @@ class Table:
     def _cells(self, short: bool = True) -> list[list[str]]:
         rows = self.rows[:MOST_ROWS] if short else self.rows
         cells = [[printable(str(cell)) for cell in row] for row in rows]
-        return [list(map(_shortened, row)) for row in cells] if short else cells
+        return [
+            [x[: LONGEST_CELL - 4] + " ..." if short and len(x) > LONGEST_CELL else x for x in row] for row in cells
+        ]
 
     def _notes(self) -> list[str]:
         left_out = len(self.rows) - MOST_ROWS
@@ -70,10 +71,6 @@ class Tabular:
 
     def _repr_html_(self) -> str:
         return self._table().html()
-
-
-def _shortened(text: str) -> str:
-    return text if len(text) <= LONGEST_CELL else text[: LONGEST_CELL - 4] + " ..."
 
 
 def _element(tag: str, text: str) -> str:

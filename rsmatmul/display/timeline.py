@@ -31,8 +31,7 @@ def new_axes(workers: int) -> Any:
     """Return axes in a new figure of pyplot's, which a notebook shows by itself, and `pyplot.show()` elsewhere."""
     pyplot = import_extra("matplotlib.pyplot", "plot", "a figure")
     height = 1.8 + 0.2 * min(workers, MOST_NAMED_WORKERS)
-    _, axes = pyplot.subplots(figsize=(7, height), layout="constrained")
-    return axes
+    return pyplot.subplots(figsize=(7, height), layout="constrained")[1]
 
 
 def draw(axes: Any, spans: Sequence[Span], total: float, title: str) -> None:
@@ -44,13 +43,11 @@ def draw(axes: Any, spans: Sequence[Span], total: float, title: str) -> None:
     axes.hlines(range(len(spans)), 0, starts, colors=[_COLOURS[span.status] for span in spans], linewidth=0.6)
     bars, colours = [], []
     for row, span in enumerate(spans):
-        if span.sent is None and span.heard is None:
-            continue
-        stop = end if span.heard is None else scale * span.heard
-        start = stop if span.sent is None else scale * span.sent
-        low, high = row - 0.3, row + 0.3
-        bars.append([(start, low), (stop, low), (stop, high), (start, high)])
-        colours.append(_COLOURS[span.status])
+        if span.sent is not None or span.heard is not None:
+            stop = end if span.heard is None else scale * span.heard
+            start = stop if span.sent is None else scale * span.sent
+            bars.append([(start, row - 0.3), (stop, row - 0.3), (stop, row + 0.3), (start, row + 0.3)])
+            colours.append(_COLOURS[span.status])
     # The edge keeps a bar in sight that is too short or too thin to fill a pixel.
     axes.add_collection(PolyCollection(bars, facecolors=colours, edgecolors=colours, linewidths=0.8))
     labels = [str(span.worker) for span in spans]

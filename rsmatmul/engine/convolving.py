@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 from ..arrays import Shape
 from ..codes.convolution import TRANSFORM_BYTES, Convolution
@@ -11,7 +12,7 @@ from ..codes.schemes.base import Scheme
 from ..lazy import lazy
 from .layout import Axis, Layout, OperandLayout
 from .options import Options
-from .problem import BlockShapes, Problem
+from .problem import Problem
 from .regions import Region, Sizes, Window
 from .shapes import Matrices, Shapes
 
@@ -61,10 +62,10 @@ class ConvolutionProblem(Problem):
     def window_shapes(self, job: Sizes) -> list[Shape]:
         return [(1, 1, len(spec.all_terms)) for spec in self.specs]
 
-    def blocks(self, job: Sizes) -> BlockShapes:
+    def blocks(self, job: Sizes) -> tuple[Shape, Shape, Shape, Any]:
         operation = self._only_operation
         decoded = len(self.scheme.outputs) * operation.result_block[1] + self.result.columns
-        return BlockShapes(operation.left.block, operation.right.block, operation.result_block, decoded)
+        return operation.left.block, operation.right.block, operation.result_block, decoded
 
     @property
     def transform_bytes(self) -> int:

@@ -11,12 +11,13 @@ piece, then block j of the next, and so on, and a master can encode its pieces w
 from __future__ import annotations
 
 import itertools
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, as_slice, with_item
 from .shapes import Shapes
 
 
@@ -53,20 +54,15 @@ class Axis(NamedTuple):
         """Return a span's positions in each selected segment, counted from the start of the first of those."""
         if len(self.sizes) == 1:
             return [span]
-        pieces, start, length = [], 0, max(self.length, 1)
-        for segment in self.selected:
-            size = self.sizes[segment]
-            pieces.append(range(start + span.start * size // length, start + span.stop * size // length))
-            start += size
-        return pieces
+        sizes, length = [self.sizes[segment] for segment in self.selected], max(self.length, 1)
+        places = zip(itertools.accumulate(sizes, initial=0), sizes, strict=False)
+        return [range(at + span.start * size // length, at + span.stop * size // length) for at, size in places]
 
     def runs(self, span: range) -> list[range]:
         """Return a span's positions in the selected segments, with adjacent ranges joined."""
-        if len(self.sizes) == 1:
-            return [span]
-        runs = self.pieces(span)[:1]
-        for piece in self.pieces(span)[1:]:
-            if piece.start == runs[-1].stop:
+        runs: list[range] = []
+        for piece in self.pieces(span):
+            if runs and piece.start == runs[-1].stop:
                 runs[-1] = range(runs[-1].start, piece.stop)
             else:
                 runs.append(piece)
@@ -74,8 +70,6 @@ class Axis(NamedTuple):
 
     def order_key(self, span: range, blocks: int) -> tuple[range, ...]:
         """Return a key that is equal for two axes only if they put the same positions in the same order."""
-        if len(self.sizes) == 1:
-            return (span,)
         return tuple(self.runs(span) if blocks == 1 and all(self.pieces(span)) else self.pieces(span))
 
     def count(self, span: range) -> int:
@@ -95,8 +89,7 @@ class Axis(NamedTuple):
 
     def block_order(self, span: range, blocks: int) -> Array:
         """Return for each of a span's positions where it lies in the order of the blocks."""
-        sizes = self.block_sizes(span, blocks)
-        indices = []
+        sizes, indices = self.block_sizes(span, blocks), []
         for piece, size, start in zip(self.pieces(span), sizes, itertools.accumulate([0, *sizes]), strict=False):
             block, offset = np.divmod(np.arange(len(piece)), size)
             indices.append(block * sum(sizes) + start + offset)
@@ -106,9 +99,7 @@ class Axis(NamedTuple):
         """Return an array with one of its axes in the order of the blocks, and zeros for padding."""
         if self.is_one_segment or (blocks == 1 and all(self.pieces(span))):
             return values
-        shape = list(values.shape)
-        shape[axis] = self.padded_count(span, blocks)
-        ordered = np.zeros(shape, values.dtype)
+        ordered = np.zeros(with_item(values.shape, axis, self.padded_count(span, blocks)), values.dtype)
         ordered[(slice(None),) * axis + (self.block_order(span, blocks),)] = values
         return ordered
 
@@ -120,9 +111,7 @@ class Axis(NamedTuple):
                 first = start + piece.start - outer_piece.start
                 places.append(range(first, first + len(piece)))
             start += len(outer_piece)
-        if len(places) == 1:
-            return slice(places[0].start, places[0].stop)
-        return np.concatenate([np.arange(place.start, place.stop) for place in places])
+        return as_slice(places[0]) if len(places) == 1 else np.concatenate([np.arange(x.start, x.stop) for x in places])
 
 
 def common_segments(first: Sequence[int], second: Sequence[int]) -> tuple[list[int], list[range], list[range]]:
@@ -130,26 +119,15 @@ def common_segments(first: Sequence[int], second: Sequence[int]) -> tuple[list[i
 
     Every part gets at least one segment, even if it is empty.
     """
-    sizes: list[int] = []
-    owners: list[tuple[int, int]] = []
-    ends = list(itertools.accumulate(first)), list(itertools.accumulate(second))
-    i = j = position = 0
-    while True:
-        stop = min(ends[0][i], ends[1][j])
-        sizes.append(stop - position)
-        owners.append((i, j))
-        position = stop
-        first_goes_on = ends[0][i] == stop and i + 1 < len(first)
-        second_goes_on = ends[1][j] == stop and j + 1 < len(second)
-        if not (first_goes_on or second_goes_on):
-            break
-        i, j = i + first_goes_on, j + second_goes_on
+    ends = [list(itertools.accumulate(split)) for split in (first, second)]
+    # An end comes once, and once more for each empty part that ends there in the split that has the most of those.
+    stops = sorted((Counter(ends[0]) | Counter(ends[1])).elements())
 
-    def runs(cut: int, parts: int) -> list[range]:
-        column = [owner[cut] for owner in owners]
-        return [range(column.index(part), column.index(part) + column.count(part)) for part in range(parts)]
+    def runs(own_ends: list[int]) -> list[range]:
+        starts = [0] + [stops.index(end) + own_ends[:i].count(end) + 1 for i, end in enumerate(own_ends[:-1])]
+        return list(itertools.starmap(range, itertools.pairwise([*starts, len(stops)])))
 
-    return sizes, runs(0, len(first)), runs(1, len(second))
+    return np.diff([0, *stops]).tolist(), runs(ends[0]), runs(ends[1])
 
 
 class OperandLayout(NamedTuple):

@@ -64,12 +64,6 @@ class JobBytes(NamedTuple):
     values: Any
 
 
-class ScratchBytes(NamedTuple):
-    kernels: int
-    conversion: int
-    digests: int
-
-
 class MemoryModel(ABC):
     """A memory model bounds what the matrix products of one embedding allocate in one process.
 
@@ -120,8 +114,7 @@ class MemoryModel(ABC):
         sketched, (a_masks, b_masks) = scheme.inner * self._rounds, scheme.secrecy.mask_counts
         sketched_rows = min(rows, scheme.m * sketched) + a_masks * min(rows, self._rounds)
         sketched_columns = min(columns, scheme.n * sketched) + b_masks * min(columns, self._rounds)
-        height = max(-(-rows // scheme.m), sketched_rows)
-        width = max(-(-columns // scheme.n), sketched_columns)
+        height, width = max(-(-rows // scheme.m), sketched_rows), max(-(-columns // scheme.n), sketched_columns)
         longest = max(terms, height, width)
         if multiplies_shares:
             return [(height, longest, width)]
@@ -131,19 +124,16 @@ class MemoryModel(ABC):
             (sketched_rows, longest, sketched_columns),  # The sketches of a multiply those of b.
         ]
 
-    def scratch_bytes(self, job: Sizes, multiplies_shares: bool = True) -> ScratchBytes:
-        """Return each step's scratch. A process that only checks the results of others multiplies no shares."""
+    def scratch_bytes(self, job: Sizes, multiplies_shares: bool = True) -> tuple[int, int, int]:
+        """Return the scratch of the kernels, the conversion and the digests. A master may only check shares."""
         scheme, windows, tile = self.problem.scheme, self.problem.window_shapes(job), self.problem.tile_shape(job)
         products = self._product_shapes(job, max(windows[0][2], windows[1][2]), multiplies_shares)
-        lanes = Lanes(self.embedding.moduli * job.stack)
-        blocks = scheme.shares + scheme.min_results
+        lanes, blocks = Lanes(self.embedding.moduli * job.stack), scheme.shares + scheme.min_results
         entries = max(map(math.prod, [tile, *windows]))
         masking = keystream.scratch_bytes(entries * len(self.embedding.moduli)) if scheme.is_secret else 0
-        return ScratchBytes(
-            kernels=max(lanes.scratch_bytes(height, inner, width, blocks) for height, inner, width in products),
-            conversion=max(self.embedding.scratch_bytes(entries), masking),
-            digests=max(digest.scratch_bytes(stack * lines, terms) for stack, lines, terms in windows),
-        )
+        kernels = max(lanes.scratch_bytes(height, inner, width, blocks) for height, inner, width in products)
+        digests = max(digest.scratch_bytes(stack * lines, terms) for stack, lines, terms in windows)
+        return kernels, max(self.embedding.scratch_bytes(entries), masking), digests
 
 
 def least(x: Any, y: Any) -> Any:

@@ -1,8 +1,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import partial
 from operator import attrgetter
 from typing import Any
@@ -18,12 +18,8 @@ from ..planning.model import CostModel, fit_split
 from ..reedsolomon.points import MAX_POINTS
 from ..report import Progress
 
-NAN_POLICIES = ("raise", "propagate")
 # These options mean the same whatever the split and the number of workers. Any other one is taken to depend on them.
-_INDEPENDENT_OF_WORKERS = frozenset(
-    {"modulus", "precision", "dtype", "nan_policy"}
-    | {"decoder", "timeout", "retries", "out", "memory", "checkpoint", "progress"}
-)
+_INDEPENDENT_OF_WORKERS = "modulus precision dtype nan_policy decoder timeout retries out memory checkpoint progress"
 
 
 @dataclass
@@ -60,10 +56,8 @@ class Options:
         if checked.retries and not checked.verify:
             raise ValueError("retries= needs verify=True, which tells the workers that answered rightly")
         if (checked.secret is not None or checked.colluders is not None) and checked.secrecy.secret and checked.retries:
-            raise ValueError(
-                "retries= gives a worker a second share, which it could combine with its own; "
-                "with a secret, leave it out and add spare workers"
-            )
+            cause = "retries= gives a worker a second share, which it could combine with its own"
+            raise ValueError(f"{cause}; with a secret, leave it out and add spare workers")
         if checked.checkpoint is not None and checked.out is None:
             raise ValueError("checkpoint= needs out=, such as a memory map or a Zarr array, to keep the finished tiles")
         return checked
@@ -79,9 +73,7 @@ class Options:
     @property
     def leaves_workers_open(self) -> bool:
         """Tell whether nothing that was asked for depends on the split or on the number of workers."""
-        if self.inject or self.split is not None:
-            return False
-        return bool(_about_workers(self) == _about_workers(Options))
+        return not self.inject and self.split is None and _about_workers(self) == _about_workers(Options)
 
     def scheme_for(
         self, sizes: tuple[int, int, int], cluster_size: int | None, is_convolution: bool = False, masters: int = 1
@@ -129,8 +121,7 @@ class Options:
 
     def comparable(self) -> dict[str, object]:
         own = {"out", "progress", "inject", "checkpoint", "split"}
-        settings = {field.name: getattr(self, field.name) for field in fields(self) if field.name not in own}
-        return settings | {
+        return {name: value for name, value in vars(self).items() if name not in own} | {
             "dtype": str(self.dtype),
             "split": None if self.split is None else tuple(np.ravel(self.split).tolist()),
             "checkpoint": "a path" if self.checkpoint else None,
@@ -138,7 +129,7 @@ class Options:
         }
 
 
-_about_workers = attrgetter(*sorted({field.name for field in fields(Options)} - _INDEPENDENT_OF_WORKERS - {"inject"}))
+_about_workers = attrgetter(*sorted(Options.__annotations__.keys() - {*_INDEPENDENT_OF_WORKERS.split(), "inject"}))
 
 
 def _named(adversary: object) -> str:
@@ -146,19 +137,10 @@ def _named(adversary: object) -> str:
     return getattr(adversary, "__name__", type(adversary).__name__) if callable(adversary) else repr(adversary)
 
 
-def _choice(choices: Collection[str], name: str, value: object) -> object:
-    check_choice(name, value, choices)
-    return value
-
-
 def _progress(name: str, value: object) -> object:
     if not (isinstance(value, bool) or callable(value)):
         raise TypeError(f"{name} must be True or a function, not {value!r}")
     return value
-
-
-def _flag_or_default(name: str, value: object) -> object:
-    return getattr(Options, name) if value is None else flag(name, value)
 
 
 def _path(name: str, value: Any) -> str:
@@ -170,8 +152,8 @@ def _path(name: str, value: Any) -> str:
 
 
 _CHECK_OF_OPTION: dict[str, Callable[[str, Any], Any]] = {
-    "scheme": partial(_choice, SCHEMES),
-    "nan_policy": partial(_choice, NAN_POLICIES),
+    "scheme": partial(check_choice, choices=SCHEMES),
+    "nan_policy": partial(check_choice, choices=("raise", "propagate")),
     "progress": _progress,
     "modulus": partial(whole_number, least=2),
     **dict.fromkeys(("workers", "precision", "inner"), partial(whole_number, least=1)),
@@ -179,8 +161,7 @@ _CHECK_OF_OPTION: dict[str, Callable[[str, Any], Any]] = {
     "timeout": positive_number,
     "memory": byte_count,
     "checkpoint": _path,
-    "verify": _flag_or_default,
-    "audit": _flag_or_default,
+    **dict.fromkeys(("verify", "audit"), lambda name, x: getattr(Options, name) if x is None else flag(name, x)),
     "dtype": lambda _, value: np.dtype(value),
 }
 # An option that has its default needs no check.

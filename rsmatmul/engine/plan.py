@@ -92,10 +92,8 @@ class Plan:
         return len(regions) if self._only_step else sum(region.count(self.sizes) for region in regions)
 
     def _steps(self, regions: list[Region]) -> Iterator[Step]:
-        for region in regions:
-            for tile in region.split(self.sizes):
-                for terms in split_range(self.problem.terms, self.sizes.terms):
-                    yield self.problem.step(tile, terms)
+        for tile in (tile for region in regions for tile in region.split(self.sizes)):
+            yield from (self.problem.step(tile, terms) for terms in split_range(self.problem.terms, self.sizes.terms))
 
     @lazy
     def _only_step(self) -> list[Step]:
@@ -227,8 +225,7 @@ def make_plan(
             model.strip_rows = usual_rows
         if sizes := fastest():
             return with_jobs(sizes)
-        blocks = 1, problem.scheme.m, problem.scheme.inner, problem.scheme.n
-        smallest = Sizes(*map(min, blocks, one_job))
+        smallest = Sizes(*map(min, (1, problem.scheme.m, problem.scheme.inner, problem.scheme.n), one_job))
         if (needed := model.peak_bytes(smallest, whole)) > room:
             raise budget.refusal(needed + budget.working - room, "the smallest tile of this product")
         return with_jobs(smallest)

@@ -66,8 +66,7 @@ class OperandSpec:
 
     def stored_shape(self, stack: int, lines: int, terms: int) -> Shape:
         """Return the largest shape that is asked of the operand's storage for a window of this size."""
-        rows, columns = (lines, terms) if self.axis == 2 else (terms, lines)
-        return self.matrices.window_shape(stack, rows, columns)
+        return self.matrices.window_shape(stack, *((lines, terms) if self.axis == 2 else (terms, lines)))
 
     def line_digests(self, window: Window, values: Array) -> Array:
         return digest.line_digests(values, self.axis, window.terms.start)
@@ -85,13 +84,10 @@ class Step(NamedTuple):
     work: int
 
 
-class BlockShapes(NamedTuple):
-    """The shapes of this master's blocks in a job, and the entries of its decoded product. All may be arrays."""
-
-    a: tuple[Any, ...]
-    b: tuple[Any, ...]
-    result: tuple[Any, ...]
-    product_entries: Any
+class Arrangement(NamedTuple):
+    forms: tuple[Form, Form]
+    shapes: Shapes
+    layouts: tuple[Layout, ...]
 
 
 @dataclass(eq=False)
@@ -128,15 +124,8 @@ class Problem:
 
     @classmethod
     @cached
-    def of(
-        cls,
-        scheme: Scheme,
-        kind: Kind,
-        operands: tuple[Form, Form],
-        shapes: Shapes,
-        layouts: tuple[Layout, ...],
-        rank: int = 0,
-    ) -> Problem:
+    def of(cls, scheme: Scheme, kind: Kind, arrangement: Arrangement, rank: int = 0) -> Problem:
+        operands, shapes, layouts = arrangement
         layout, grids = layouts[rank], ((scheme.m, scheme.inner), (scheme.n, scheme.inner))
         a, b = (
             OperandSpec(x, form.name, form.dtype, form.number_type, axis, shapes[x], layout[x], grids[x], form.chunks)
@@ -204,7 +193,8 @@ class Problem:
         """Return the (matrices, rows, columns) of this master's band of the tile."""
         return job.stack, math.ceil(job.rows * self.layout.band.scale), math.ceil(job.columns * self.columns.scale)
 
-    def blocks(self, job: Sizes) -> BlockShapes:
+    def blocks(self, job: Sizes) -> tuple[Shape, Shape, Shape, Any]:
+        """Return the shapes of this master's blocks of a, b and the result, and the decoded product's entries."""
         (a, b, band), m, n, inner = self.layout, self.scheme.m, self.scheme.n, self.scheme.inner
 
         def side(size: Any, axis: Axis, blocks: int) -> Any:
@@ -213,7 +203,7 @@ class Problem:
         height, width = side(job.rows, band, m), side(job.columns, self.columns, n)
         left = side(job.rows, a.lines, m), side(job.terms, a.terms, inner)
         right = side(job.terms, b.terms, inner), side(job.columns, b.lines, n)
-        return BlockShapes(left, right, (height, width), m * height * n * width)
+        return left, right, (height, width), m * height * n * width
 
     @property
     def transform_bytes(self) -> int:
@@ -232,12 +222,7 @@ class Problem:
         return Placement(((height, depth), (depth, width)), (left, right), band.block_slice(tile.rows, m))
 
 
-@cached
-def _operation(left: Shape, right: Shape, scheme: Scheme) -> Operation:
-    return MatrixProduct(left, right, scheme)
-
-
-_evenly = cached(Partition.evenly)
+_operation, _evenly = cached(MatrixProduct), cached(Partition.evenly)
 
 
 def kind_for(left: Form, right: Form, options: Options) -> Kind:
@@ -245,12 +230,10 @@ def kind_for(left: Form, right: Form, options: Options) -> Kind:
     dtype = options.dtype
     if dtype is None and options.out is not None and not (left.field_class or right.field_class):
         dtype = declared_dtype(options.out)
-    kind = kind_of(left, right, options.modulus, options.precision, dtype, options.nan_policy)
+    kind = kind_of(left, right, options.modulus, options.precision, dtype, options.nan_policy == "propagate")
     for side in options.secrecy.sides if options.secret else ():
         kind.check_secret(side)
         if (operand := (left, right)[side]).dtype_depends_on_values:
-            raise ValueError(
-                f"{operand.name} may have duplicate entries, and the type of their sums would give their size away; "
-                f"for a secret, take {operand.name}.tocsr() and call its sum_duplicates()"
-            )
+            cause = f"{operand.name} may have duplicate entries, and the type of their sums would give their size away"
+            raise ValueError(f"{cause}; for a secret, take {operand.name}.tocsr() and call its sum_duplicates()")
     return kind

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from ..arrays import split_range
+from ..arrays import split_range, with_item
 
 
 class Sizes(NamedTuple):
@@ -45,8 +45,7 @@ class Region(NamedTuple):
         return Region(*(range(max(x.start, y.start), min(x.stop, y.stop)) for x, y in zip(self, other, strict=True)))
 
     def without(self, other: Region) -> list[Region]:
-        common = self.intersection(other)
-        if not common.entries:
+        if not (common := self.intersection(other)).entries:
             return [self]
         boxes = []
         for axis, (span, middle) in enumerate(zip(self, common, strict=True)):
@@ -68,8 +67,7 @@ def merged(regions: list[Region]) -> list[Region]:
         for region in sorted(regions, key=lambda region: (_others(region, axis), region[axis].start)):
             last = result[-1] if result else None
             if last and last[axis].stop == region[axis].start and _others(last, axis) == _others(region, axis):
-                span = range(last[axis].start, region[axis].stop)
-                result[-1] = Region._make((*last[:axis], span, *last[axis + 1 :]))
+                result[-1] = Region(*with_item(last, axis, range(last[axis].start, region[axis].stop)))
             else:
                 result.append(region)
         regions = result

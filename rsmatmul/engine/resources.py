@@ -28,10 +28,8 @@ class Budget(NamedTuple):
             room = f"this process may allocate only {rounded_size(self.free)} more"
         else:
             return self._replace(result_bytes=size)
-        raise MemoryError(
-            f"a {' x '.join(map(str, shape))} result takes {rounded_size(size)}, but {room}; "
-            "pass out= a memory map or a Zarr array"
-        )
+        demand = f"a {' x '.join(map(str, shape))} result takes {rounded_size(size)}"
+        raise MemoryError(f"{demand}, but {room}; pass out= a memory map or a Zarr array")
 
     @property
     def working(self) -> int:
@@ -43,11 +41,9 @@ class Budget(NamedTuple):
         return min(int(self.working * portion), at_most)
 
     def refusal(self, needed: float, what: str) -> MemoryError:
-        remedy = "raise memory="
+        room, remedy = f"memory= leaves {rounded_size(self.working)}", "raise memory="
         if self.memory is None:
             room = f"the default budget is {rounded_size(self.working)}, half of what this process may still allocate"
-        else:
-            room = f"memory= leaves {rounded_size(self.working)}"
         if self.result_bytes + needed > self.free:
             room = f"this process may allocate only {rounded_size(self.free - self.result_bytes)} more"
             remedy = "free some memory"
@@ -82,8 +78,7 @@ class Access(NamedTuple):
     grid: Grid | None = None
 
     def buffer_bytes(self, shape: Shape) -> int:
-        measure = self.buffers and self.buffers()
-        return measure(shape) if measure else 0
+        return measure(shape) if (measure := self.buffers and self.buffers()) else 0
 
 
 class Workers(NamedTuple):

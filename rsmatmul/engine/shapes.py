@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Shape, as_slice
+from ..arrays import Array, Shape, as_slice, consecutive
 from ..field.kernels import memory
 from ..lazy import lazy
+from ..operands.validation import mismatch
 from .regions import Region
 
 
@@ -64,9 +65,7 @@ class Matrices:
 
     def window_shape(self, stack: int, rows: int, columns: int) -> Shape:
         """Return the shape of the largest window that is asked of the array for so many matrices of this size."""
-        leading = [1] * len(self._leading)
-        if leading:
-            leading[-1] = min(stack, self._leading[-1])
+        leading = [*[1] * (len(self._leading) - 1), *(min(stack, length) for length in self._leading[-1:])]
         return (*leading, *[rows] * self.has_rows, *[columns] * self.has_columns)
 
     def windows(self, box: Region) -> Iterator[tuple[slice, tuple[slice, ...]]]:
@@ -93,8 +92,7 @@ class Matrices:
         shape = len(box.stack), len(box.rows), len(box.columns)
         if not box.entries:
             return np.empty(shape, dtype)
-        windows = list(self.windows(box))
-        if len(windows) == 1:
+        if len(windows := list(self.windows(box))) == 1:
             values = read_window(windows[0][1]).reshape(-1, *shape[1:])
             return values if values.shape == shape else np.broadcast_to(values, shape)
         values = memory.empty(shape, dtype)
@@ -121,33 +119,30 @@ class FoldedMatrices(Matrices):
     axis: int = 1
 
     @property
-    def _unfolded_matrices(self) -> Matrices:
+    def _stack(self) -> Matrices:
         return Matrices(self.shape, self._leading, self.has_rows, self.has_columns)
-
-    @property
-    def _step(self) -> int:
-        return self._unfolded_matrices.rows if self.axis == 1 else self._unfolded_matrices.columns
 
     @lazy
     def rows(self) -> int:
-        return self._unfolded_matrices.rows * (math.prod(self._leading) if self.axis == 1 else 1)
+        return self._stack.rows * (math.prod(self._leading) if self.axis == 1 else 1)
 
     @lazy
     def columns(self) -> int:
-        return self._unfolded_matrices.columns * (math.prod(self._leading) if self.axis == 2 else 1)
+        return self._stack.columns * (math.prod(self._leading) if self.axis == 2 else 1)
 
     @property
     def gives_views(self) -> bool:
         return False
 
     def window_shape(self, stack: int, rows: int, columns: int) -> Shape:
-        unfolded = self._unfolded_matrices
-        matrices = max((rows if self.axis == 1 else columns) // max(self._step, 1), 1)
+        unfolded = self._stack
+        matrices = max(rows // max(unfolded.rows, 1) if self.axis == 1 else columns // max(unfolded.columns, 1), 1)
         return unfolded.window_shape(matrices, min(rows, unfolded.rows), min(columns, unfolded.columns))
 
     def _boxes(self, box: Region) -> Iterator[Region]:
         """Yield a box's parts in the stack: the end of one matrix, some whole ones, and the start of the next."""
-        start, stop, step = box[self.axis].start, box[self.axis].stop, self._step
+        start, stop = box[self.axis].start, box[self.axis].stop
+        step = self._stack.rows if self.axis == 1 else self._stack.columns
         while start < stop:
             matrix, first = divmod(start, step)
             count = max((stop - start) // step, 1) if first == 0 else 1
@@ -157,17 +152,15 @@ class FoldedMatrices(Matrices):
             start += count * len(lines)
 
     def own_windows(self, box: Region) -> Iterator[tuple[slice, ...]]:
-        return (window for some in self._boxes(box) for window in self._unfolded_matrices.own_windows(some))
+        return (window for some in self._boxes(box) for window in self._stack.own_windows(some))
 
     def read(self, read_window: Callable[[tuple[slice, ...]], Array], box: Region, dtype: np.dtype[Any]) -> Array:
         if not box.entries:
             return np.empty(tuple(map(len, box)), dtype)
-        parts = [self._unfolded_matrices.read(read_window, some, dtype) for some in self._boxes(box)]
+        parts = [self._stack.read(read_window, some, dtype) for some in self._boxes(box)]
         if self.axis == 1:
-            parts = [part.reshape(1, -1, len(box.columns)) for part in parts]
-        else:
-            parts = [part.swapaxes(0, 1).reshape(1, len(box.rows), -1) for part in parts]
-        return memory.joined(parts, self.axis)
+            return memory.joined([part.reshape(1, -1, len(box.columns)) for part in parts], 1)
+        return memory.joined([part.swapaxes(0, 1).reshape(1, len(box.rows), -1) for part in parts], 2)
 
     def _unfolded(self, values: Array, matrices: int) -> Array:
         if self.axis == 1:
@@ -175,20 +168,18 @@ class FoldedMatrices(Matrices):
         return values.reshape(values.shape[1], matrices, -1).swapaxes(0, 1)
 
     def write(self, write_window: Callable[[tuple[slice, ...], Array], None], box: Region, values: Array) -> None:
-        start = 0
-        for some in self._boxes(box):
-            lines = slice(start, start + len(some.stack) * len(some[self.axis]))
+        boxes = list(self._boxes(box))
+        for some, lines in zip(boxes, consecutive(len(x.stack) * len(x[self.axis]) for x in boxes), strict=True):
             part = values[:, lines] if self.axis == 1 else values[:, :, lines]
-            self._unfolded_matrices.write(write_window, some, self._unfolded(part, len(some.stack)))
-            start = lines.stop
+            self._stack.write(write_window, some, self._unfolded(part, len(some.stack)))
 
     def as_array(self, values: Array) -> Array:
-        return self._unfolded_matrices.as_array(self._unfolded(values, math.prod(self._leading)))
+        return self._stack.as_array(self._unfolded(values, math.prod(self._leading)))
 
     def position(self, matrix: int, row: int, column: int) -> list[int]:
         if self.axis == 1:
-            return self._unfolded_matrices.position(*divmod(row, self._step), column)
-        return self._unfolded_matrices.position(column // self._step, row, column % self._step)
+            return self._stack.position(*divmod(row, self._stack.rows), column)
+        return self._stack.position(column // self._stack.columns, row, column % self._stack.columns)
 
 
 class Shapes(NamedTuple):
@@ -213,11 +204,10 @@ def _fold(matrices: Matrices, axis: int) -> FoldedMatrices:
 
 
 def product_shapes(a: Shape, b: Shape) -> Shapes:
-    for name, shape in (("a", a), ("b", b)):
-        if not shape:
-            raise ValueError(f"{name} must be a matrix or a vector, or a stack of matrices, but its shape is ()")
+    if not (a and b):
+        raise ValueError(f"{'ab'[bool(a)]} must be a matrix or a vector, or a stack of matrices, but its shape is ()")
     if a[-1] != b[max(len(b) - 2, 0)]:
-        raise ValueError(f"a must have as many columns as b has rows, but their shapes are {a} and {b}")
+        raise ValueError(mismatch(a, b))
     try:
         stack = np.broadcast_shapes(a[:-2], b[:-2]) if a[:-2] != b[:-2] else a[:-2]
     except ValueError:

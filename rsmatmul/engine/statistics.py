@@ -4,7 +4,7 @@ import time
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Literal, TypeAlias
+from typing import Any, TypeAlias
 
 from ..codes.scheduler import AttemptOutcome
 from ..codes.schemes import Scheme
@@ -15,11 +15,7 @@ from ..report import Progress, Report
 #: A worker that was never started is missing for this reason.
 NOT_NEEDED = "not needed"
 
-_PROGRESS_STATUS: dict[str, Literal["answered", "faulty", "missing"]] = {
-    "right": "answered",
-    "wrong": "faulty",
-    "dead": "missing",
-}
+_PROGRESS_STATUS: dict[str, Any] = {"right": "answered", "wrong": "faulty", "dead": "missing"}
 # A timeline has no room for more of one worker's results.
 _MOST_TIMES = 1000
 
@@ -57,8 +53,7 @@ class Statistics:
     def expect_tiles(self, count: int) -> None:
         """Record that so many tiles are to come. Time spent before the first says nothing of the time that is left."""
         self.tiles = self.tiles_done + count
-        if self._first_job_at is None:
-            self._first_job_at = time.monotonic()
+        self._first_job_at = self._first_job_at or time.monotonic()
 
     def record_work(self, work: int) -> None:
         self.work_done += work
@@ -99,34 +94,27 @@ class Statistics:
 
     def merge(self, outcomes: Counter[_WorkerOutcome], reasons: dict[_WorkerOutcome, str], error_bound: float) -> None:
         """Add another master's summary. Both saw the same tasks, so the higher count of each outcome stands."""
-        self.outcomes = self.outcomes | outcomes
-        self.reasons = self.reasons | reasons
+        self.outcomes, self.reasons = self.outcomes | outcomes, self.reasons | reasons
         self.error_bound = max(self.error_bound, error_bound)
 
     def report(self, scheme: Scheme, verified: bool, addresses: Mapping[int, str]) -> Report:
         """A worker is faulty if it ever was wrong, else used if it ever was right, and else missing."""
         self.enter(None)
         workers = sorted(self.workers or range(scheme.workers))
-        groups: dict[str, list[int]] = {"used": [], "faulty": [], "missing": []}
-        reasons = {}
-        for worker in workers:
-            if (worker, "wrong") in self.reasons:
-                groups["faulty"].append(worker)
-                reasons[worker] = self.reasons[worker, "wrong"]
-            elif (worker, "right") in self.reasons:
-                groups["used"].append(worker)
-            else:
-                groups["missing"].append(worker)
-                lateness = self.reasons.get((worker, "late"), NOT_NEEDED)
-                reasons[worker] = self.reasons.get((worker, "dead"), lateness)
+        faulty = tuple(worker for worker in workers if (worker, "wrong") in self.reasons)
+        used = tuple(x for x in workers if (x, "right") in self.reasons and (x, "wrong") not in self.reasons)
+        missing, reasons = tuple(sorted({*workers} - {*used, *faulty})), {}
+        for worker in sorted(faulty + missing):
+            known = [why for x in ("wrong", "dead", "late") if (why := self.reasons.get((worker, x))) is not None]
+            reasons[worker] = known[0] if known else NOT_NEEDED
         shares = {worker: self.outcomes[worker, "right"] for worker in workers}
         # Shares are encoded while the master waits.
         waiting = max(self.times["wait"] - self.times["encode"], 0.0)
         return replace(
             scheme.empty_report(),
-            used=tuple(groups["used"]),
-            faulty=tuple(groups["faulty"]),
-            missing=tuple(groups["missing"]),
+            used=used,
+            faulty=faulty,
+            missing=missing,
             verified=verified,
             reasons=reasons,
             moduli=tuple(self.moduli),

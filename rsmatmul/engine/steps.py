@@ -37,6 +37,9 @@ class WindowValues(NamedTuple):
     digest: int | None = None
 
 
+WindowsOfBoth = tuple[WindowValues, WindowValues]
+
+
 @dataclass
 class Section:
     """A surveyed section of the result: all that its steps need beside the data."""
@@ -77,13 +80,11 @@ def encode(
     allocate: Allocator | None = None,
 ) -> Encoder:
     """Return the encoder of a window. It asks for the factor, and converts it, when its blocks are first needed."""
-    problem, embedding = section.problem, section.embedding
-    survey = section.lines[side].survey_in_block_order(window.stack, window.lines)
+    problem, survey = section.problem, section.lines[side].survey_in_block_order(window.stack, window.lines)
 
     def convert(allocate_blocks: Allocator) -> Array:
-        factor = get_factor()
-        partition = problem.partition(side, factor.values.shape[1:])
-        return embedding.residues(factor, survey, partition, allocate_blocks)
+        partition = problem.partition(side, (factor := get_factor()).values.shape[1:])
+        return section.embedding.residues(factor, survey, partition, allocate_blocks)
 
     return Encoder(problem.scheme, side, section.lanes(window.stack), convert, cache_key, batch_bytes, allocate)
 
@@ -108,9 +109,8 @@ def encode_in_strips(
         rows[:, places < 0] = 0  # The sketch may be of the whole window, whose padding is zeros.
         values = terms.in_block_order(rows, spec.axis, window.terms, grid[1])
         factor = problem.kind.factor(0, values, spec.axis, private=True)
-        partition = problem.partition(0, values.shape[1:])
         strip_survey = survey and survey.select(slice(None), places)
-        return section.embedding.residues(factor, strip_survey, partition, allocate_blocks)
+        return section.embedding.residues(factor, strip_survey, problem.partition(0, values.shape[1:]), allocate_blocks)
 
     strips = even_spans(height, strip_count)
     source = Strips(strips, convert) if len(strips) > 1 else partial(convert, strips[0])
@@ -119,7 +119,7 @@ def encode_in_strips(
 
 def make_job(section: Section, tile: Region, terms: range) -> Job:
     """Return a job without encoders. It knows only its shapes, and can still decode."""
-    return Job(section.problem.scheme, section.problem.operation_for(tile, terms), section.lanes(tile.stack), ())
+    return Job(section.problem.operation_for(tile, terms), section.lanes(tile.stack), ())
 
 
 class TileSum:
@@ -159,15 +159,12 @@ class TileSum:
         values, self._values = self.values(), None
         if not values.size:
             return Restored(values)
-        left, right = section.lines
-        rows = left.survey_of(tile.stack, tile.rows, problem.layout.band)
-        columns = right.survey_of(tile.stack, problem.lines(tile)[1], problem.columns)
+        rows = section.lines[0].survey_of(tile.stack, tile.rows, problem.layout.band)
+        columns = section.lines[1].survey_of(tile.stack, problem.lines(tile)[1], problem.columns)
         return section.embedding.restore(products, rows, columns, values)
 
 
-def compute_undecided(
-    section: Section, tile: Region, restored: Restored, windows: Iterable[tuple[WindowValues, WindowValues]]
-) -> None:
+def compute_undecided(section: Section, tile: Region, restored: Restored, windows: Iterable[WindowsOfBoth]) -> None:
     """Compute undecided entries from windows that cover all terms. Some may be left for another pass."""
     digests = []
     for left, right in windows:

@@ -14,7 +14,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from ..arrays import Array, Shape, split_range
+from ..arrays import Array, Shape, consecutive, split_range
 from ..caching import cached
 from ..numbers.embedding import Embedding, Kind
 from ..numbers.factor import Factor, operand_changed
@@ -34,10 +34,8 @@ def survey_windows(spec: OperandSpec, stacks: Iterable[range], lines: range, sha
     _, line_count, term_count = shape
     own_terms = range(spec.layout.terms.count(spec.all_terms))
     for stack in stacks:
-        for run in spec.layout.lines.runs(lines):
-            for some_lines in split_range(run, line_count):
-                for terms in split_range(own_terms, term_count):
-                    yield Window(stack, some_lines, terms)
+        for some_lines in (some for run in spec.layout.lines.runs(lines) for some in split_range(run, line_count)):
+            yield from (Window(stack, some_lines, terms) for terms in split_range(own_terms, term_count))
 
 
 def survey_window(
@@ -52,13 +50,11 @@ def survey_factor(spec: OperandSpec, window: Window, factor: Factor) -> Survey:
     try:
         return factor.survey
     except NotFinite as error:
-        corner = [span.start for span in spec.box(window)]
-        matrix, row, column = np.add(corner, error.index).tolist()
-        raise ValueError(
-            f"{spec.name}{spec.matrices.position(matrix, row, column)} is {error.value}, and only finite "
-            "numbers have an exact product; replace it, for instance with numpy.nan_to_num, or pass "
-            'nan_policy="propagate"'
-        ) from None
+        index, value = error.args
+        place = spec.matrices.position(*np.add([span.start for span in spec.box(window)], index).tolist())
+        cause = f"{spec.name}{place} is {value}, and only finite numbers have an exact product"
+        remedy = 'replace it, for instance with numpy.nan_to_num, or pass nan_policy="propagate"'
+        raise ValueError(f"{cause}; {remedy}") from None
 
 
 class SurveySum:
@@ -99,15 +95,12 @@ class DigestLog:
     """
 
     def __init__(self, spec: OperandSpec) -> None:
-        self._spec = spec
+        self._spec, self._difference_of_sums, self._lines_summed = spec, 0, 0
         self._totals: dict[tuple[range, range], int] = {}
-        self._difference_of_sums = 0
-        self._lines_summed = 0
 
     def record(self, stack: range, lines: range, digests: Array) -> int:
         """Return the total digest of this master's part of some lines, or raise if the operand has changed."""
-        matrices = self._spec.matrices
-        total = self._total(np.array(stack), lines, digests)
+        matrices, total = self._spec.matrices, self._total(np.array(stack), lines, digests)
         if (stack, lines) not in self._totals:
             self._totals[stack, lines] = total
             self._lines_summed += len(stack) * len(lines)
@@ -120,12 +113,9 @@ class DigestLog:
         return total
 
     def _total(self, places: Array, lines: range, digests: Array) -> int:
-        matrices, totals, start = self._spec.matrices, [], 0
-        for run in filter(None, self._spec.layout.lines.runs(lines)):
-            first_lines = places * matrices.rows * matrices.columns + run.start
-            totals.append(digest.total(digests[:, start : start + len(run)], first_lines))
-            start += len(run)
-        return digest.sum_of_totals(totals)
+        runs = list(filter(None, self._spec.layout.lines.runs(lines)))
+        firsts = [places * self._spec.matrices.rows * self._spec.matrices.columns + run.start for run in runs]
+        return digest.sum_of_totals(map(digest.total, (digests[:, x] for x in consecutive(map(len, runs))), firsts))
 
 
 def window_digest(digests: Array) -> int:
@@ -188,16 +178,12 @@ class SurveyedLines:
 LinesOfBoth: TypeAlias = tuple[SurveyedLines, SurveyedLines]
 
 
-def _surveys(lines: LinesOfBoth) -> tuple[Survey, Survey]:
-    left, right = lines[0].survey, lines[1].survey
-    assert left is not None
-    assert right is not None
-    return left, right
+def _surveys(lines: LinesOfBoth) -> list[Survey]:
+    return [side.survey for side in lines if side.survey is not None]
 
 
 def wants_balance(problem: Problem, lines: LinesOfBoth) -> bool:
-    left, right = lines[0].survey, lines[1].survey
-    return left is not None and right is not None and problem.can_be_cut and problem.kind.wants_balance(left, right)
+    return problem.can_be_cut and len(surveys := _surveys(lines)) == 2 and problem.kind.wants_balance(*surveys)
 
 
 def balanced(
@@ -210,8 +196,7 @@ def balanced(
 
     `survey_again(by_term, shifts)` makes a pass over both operands. `broadcast` gives all masters one's decision.
     """
-    shifts = broadcast(kind.shifts(*_surveys(survey_again(True, None))))
-    if shifts is None:
+    if (shifts := broadcast(kind.shifts(*_surveys(survey_again(True, None))))) is None:
         return lines
     shifted = survey_again(False, shifts)
     is_narrower = kind.width(*_surveys(shifted)) < kind.width(*_surveys(lines))
@@ -234,7 +219,7 @@ def embed(problem: Problem, lines: LinesOfBoth, selector: PrimeSelector) -> Embe
     The workers see the primes, so a secret operand counts as the widest of its type. They would also see a second
     round after leading bits, so a product with a secret has all bits at once.
     """
-    kind, surveys = problem.kind, list(_surveys(lines))
+    kind, surveys = problem.kind, _surveys(lines)
     for side in problem.scheme.secrecy.sides if problem.scheme.is_secret else ():
         surveys[side] = kind.widest_survey(side, surveys[side].length)
         selector = selector._replace(allows_leading_bits=False)

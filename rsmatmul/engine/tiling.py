@@ -41,9 +41,8 @@ def _nanoseconds(model: MemoryModel, job: Sizes, whole: Sizes) -> Any:
     # A window is read only once for jobs that follow each other.
     a_readings = np.where(term_cuts > 1, column_cuts, 1)
     b_readings = np.where(term_cuts * column_cuts > 1, row_cuts, 1)
-    entry_bytes = model.entry_bytes
+    entry_bytes, scheme = model.entry_bytes, model.problem.scheme
     converting = (a * a_readings + b * b_readings) * (_READING + _CONVERTING * entry_bytes)
-    scheme = model.problem.scheme
     # Dealt shares are often blocks of one side alone, and then each worker gets all of the other.
     a_copies, b_copies = (min(blocks, scheme.dealt_to or 1) for blocks in (scheme.n, scheme.m))
     handling = (a * column_cuts * a_copies + b * row_cuts * b_copies) * _HANDLING * entry_bytes
@@ -52,20 +51,14 @@ def _nanoseconds(model: MemoryModel, job: Sizes, whole: Sizes) -> Any:
 
 
 def best_tiling(
-    model: MemoryModel,
-    whole: Sizes,
-    budget: int,
-    chunks: Sizes,
-    most_entries: float = math.inf,
-    fixed: Sizes | None = None,
+    model: MemoryModel, whole: Sizes, budget: int, chunks: Sizes, most: float = math.inf, fixed: Sizes | None = None
 ) -> Sizes | None:
     """Return the sizes of the fastest jobs that fit the budget, or None if none do.
 
-    `chunks` has the storage's own sizes. A tile has at most `most_entries`. Those sizes of `fixed`
+    `chunks` has the storage's own sizes. A tile has at `most` so many entries. Those sizes of `fixed`
     that are not None are kept.
     """
-    scheme = model.problem.scheme
-    blocks = 1, scheme.m, scheme.inner, scheme.n
+    blocks = 1, model.problem.scheme.m, model.problem.scheme.inner, model.problem.scheme.n
     choices = [
         _candidates(length, parts, chunk) if size is None else [size]
         for length, parts, chunk, size in zip(whole, blocks, chunks, fixed or (None,) * 4, strict=True)
@@ -77,7 +70,7 @@ def best_tiling(
         if times.min() >= least_time:
             continue
         array_bytes = model.peak_array_bytes(jobs, jobs.terms < whole.terms)
-        may_fit = (array_bytes <= budget) & (jobs.stack * jobs.rows * jobs.columns <= most_entries)
+        may_fit = (array_bytes <= budget) & (jobs.stack * jobs.rows * jobs.columns <= most)
         times = np.where(may_fit, times, math.inf)
         for index in np.argsort(times, kind="stable"):
             if times[index] >= least_time:

@@ -27,6 +27,12 @@ def prime_field(modulus: object) -> Field:
     return Field(p)
 
 
+def _fold(operation: Callable[[Array, Array], Array], x: Array, neutral: int) -> Array:
+    while half := len(x) // 2:
+        x = np.concatenate([operation(x[:half], x[half : 2 * half]), x[2 * half :]])
+    return x[0] if len(x) else np.full(x.shape[1:], neutral, np.int64)
+
+
 @dataclass(frozen=True)
 class Field:
     """A field is the integers mod p. Inverses need p to be prime; the rest works for any p below 2^63.
@@ -65,8 +71,7 @@ class Field:
 
     def powers(self, x: Array, count: int) -> Array:
         """Return the Vandermonde matrix, whose entry (i, j) is x[i] ** j, for j below `count`."""
-        table = np.ones((len(x), 1), np.int64)
-        step = x[:, None]
+        table, step = np.ones((len(x), 1), np.int64), x[:, None]
         while table.shape[1] < count:
             table = np.hstack([table, self.multiply(table[:, : count - table.shape[1]], step)])
             step = self.multiply(step, step)
@@ -74,18 +79,11 @@ class Field:
 
     def sum(self, x: Array) -> Array:
         """Return the sum along the first axis."""
-        return self._fold(self.add, x, 0)
+        return _fold(self.add, x, 0)
 
     def product(self, x: Array) -> Array:
         """Return the product along the first axis."""
-        return self._fold(self.multiply, x, 1)
-
-    @staticmethod
-    def _fold(operation: Callable[[Array, Array], Array], x: Array, neutral: int) -> Array:
-        while len(x) > 1:
-            half = len(x) // 2
-            x = np.concatenate([operation(x[:half], x[half : 2 * half]), x[2 * half :]])
-        return x[0] if len(x) else np.full(x.shape[1:], neutral, np.int64)
+        return _fold(self.multiply, x, 1)
 
     def random(self, *shape: int) -> Array:
         return uniform_residues([self.p], math.prod(shape)).reshape(shape)
@@ -96,10 +94,8 @@ class Field:
     def reduce(self, x: Array, out: Array | None = None) -> Array:
         """Return the residues of an integer matrix in any layout."""
         result = np.empty(x.shape, self.dtype) if out is None else out
-        if x.dtype == object:
-            result[...] = x % self.p
-            return result
-        if x.size == 0:
+        if x.dtype == object or x.size == 0:
+            result[...] = x.astype(object, copy=False) % self.p
             return result
         kernel = dispatch.current()
 
@@ -111,8 +107,7 @@ class Field:
         if has_plain_rows(x) and x.dtype != bool:
             pieces = matrix_pieces(x.shape, -(-x.size // thread_count))
         else:  # The pieces are square, so that a transposition stays in cache.
-            height = max(256, (1 << 16) // x.shape[1])
-            width = max(256, (1 << 16) // x.shape[0])
+            height, width = (max(256, (1 << 16) // length) for length in x.shape[::-1])
             pieces = [(i, j) for i in spans(len(x), height) for j in spans(x.shape[1], width)]
         threads.for_each(convert, pieces, thread_count)
         return result
@@ -130,13 +125,11 @@ class Field:
 
     def combine(self, weights: Array, blocks: Blocks, outs: Blocks) -> None:
         """Set outs[j] to the sum over i of weights[j, i] * blocks[i], in one pass over the blocks."""
-        ins, results = [block[None] for block in blocks], [out[None] for out in outs]
-        by_lane = with_plain_rows(weights)[None]
-        work_sharing.combine_on_threads(dispatch.current(), by_lane, ins, self._one_lane, results)
+        ins, outs = [block[None] for block in blocks], [out[None] for out in outs]
+        work_sharing.combine_on_threads(dispatch.current(), with_plain_rows(weights)[None], ins, self._one_lane, outs)
 
     def interpolate_at_roots(self, values: Blocks, fill: Array, places: Array, outs: Blocks) -> None:
-        shape = outs[0].shape
-        if outs[0].size == 0:
+        if 0 in (shape := outs[0].shape):
             return
         if shape[1] < 64 and not outs[0].flags.c_contiguous:
             # Rows this short would leave the vectors mostly empty; contiguous blocks count as one row.
@@ -145,15 +138,13 @@ class Field:
             for out, block in zip(outs, contiguous, strict=True):
                 out[...] = block
             return
-        kernel = dispatch.current()
-        thread_count = threads.useful_count(outs[0].size * (len(values) + len(outs)) / 3)
+        kernel, thread_count = dispatch.current(), threads.useful_count(outs[0].size * (len(values) + len(outs)) / 3)
         if thread_count == 1:
             kernel.interpolate(values, fill, places, self.p, outs)
             return
 
         def compute(piece: Piece) -> None:
-            at = piece[1:]
-            kernel.interpolate([x[at] for x in values], fill, places, self.p, [x[at] for x in outs])
+            kernel.interpolate([x[piece[1:]] for x in values], fill, places, self.p, [x[piece[1:]] for x in outs])
 
         pieces = work_sharing.split_for_threads((1, *shape), thread_count, cut_columns=False)
         threads.for_each(compute, pieces, thread_count)

@@ -43,8 +43,7 @@ class Keystream:
 
     def fill(self, out: Array, p: int) -> None:
         word = _word_type(p)
-        is_in_place = out.dtype == word
-        needs_reducing = last_unbiased(p, word.itemsize) >= p
+        is_in_place, needs_reducing = out.dtype == word, last_unbiased(p, word.itemsize) >= p
         for piece in spans(len(out), _PIECE_BYTES // word.itemsize):
             words = self._draw_into(out[piece] if is_in_place else np.empty(piece.stop - piece.start, word))
             redraw_biased(words, p, lambda count, word: self._draw_into(np.empty(count, word)))
@@ -59,7 +58,5 @@ class Keystream:
 
 
 def _word_type(p: int) -> np.dtype[Any]:
-    for size in (1, 2, 4):
-        if last_unbiased(p, size) + 1 >= (1 - _MOST_REJECTED) * 256**size:
-            return np.dtype(f"u{size}")
-    return np.dtype(np.uint64)
+    sizes = (size for size in (1, 2, 4) if last_unbiased(p, size) + 1 >= (1 - _MOST_REJECTED) * 256**size)
+    return np.dtype(f"u{next(sizes, 8)}")

@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, consecutive
 from ..caching import cached
 from ..lazy import lazy
 from ..runtime import threads
@@ -49,10 +49,6 @@ class Lanes:
         return [Field(p) for p in self.moduli]
 
     @lazy
-    def prime_fields(self) -> list[Field]:
-        return [Field(p) for p in self.primes]
-
-    @lazy
     def _prime_of_lane(self) -> Array:
         return np.searchsorted(self.primes, self.for_kernels.each)
 
@@ -79,12 +75,8 @@ class Lanes:
 
         A prime may have several runs. So, unlike the indices of `grouped`, these always select a view to write to.
         """
-        runs, start = [], 0
-        for p, lanes in itertools.groupby(self.moduli):
-            stop = start + len(list(lanes))
-            runs.append((p, slice(start, stop)))
-            start = stop
-        return runs
+        counts = [(p, len(list(lanes))) for p, lanes in itertools.groupby(self.moduli)]
+        return list(zip([p for p, _ in counts], consecutive(count for _, count in counts), strict=True))
 
     def reduce(self, x: Array) -> Array:
         residues = np.empty(x.shape, self.dtype)
@@ -106,8 +98,7 @@ class Lanes:
         Lanes are not independent of each other. A check loses nothing by that: a wrong result is wrong
         in some lane, and passes no more often than that lane does.
         """
-        by_prime = uniform_residues(self.primes, math.prod(shape))
-        return self.spread(by_prime).reshape(len(self), *shape)
+        return self.spread(uniform_residues(self.primes, math.prod(shape))).reshape(len(self), *shape)
 
     def matmul(self, a: Array, b: Array, out: Array | None = None) -> Array:
         result = np.empty((len(self.moduli), a.shape[1], b.shape[2]), self.dtype) if out is None else out

@@ -7,14 +7,11 @@ from .field import Field
 
 
 def row_reduce(field: Field, matrix: Array) -> tuple[Array, list[int]]:
-    rows = matrix.astype(np.int64)
-    pivots: list[int] = []
+    rows, pivots = matrix.astype(np.int64), list[int]()
     for column in range(rows.shape[1]):
-        rank = len(pivots)
-        if rank == len(rows):
+        if (rank := len(pivots)) == len(rows):
             break
-        candidates = np.flatnonzero(rows[rank:, column])
-        if len(candidates) == 0:
+        if not len(candidates := np.flatnonzero(rows[rank:, column])):
             continue
         rows[[rank, rank + candidates[0]]] = rows[[rank + candidates[0], rank]]
         rest = rows[:, column:]
@@ -35,5 +32,4 @@ def null_space(field: Field, matrix: Array) -> Array:
 
 
 def invert(field: Field, matrix: Array) -> Array:
-    rows, _ = row_reduce(field, np.hstack([matrix, np.eye(len(matrix), dtype=np.int64)]))
-    return rows[:, len(matrix) :]
+    return row_reduce(field, np.hstack([matrix, np.eye(len(matrix), dtype=np.int64)]))[0][:, len(matrix) :]

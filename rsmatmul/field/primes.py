@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from functools import lru_cache
 
@@ -16,22 +17,15 @@ def is_prime(n: int) -> bool:
         return n in _BASES
     twos = ((n - 1) & (1 - n)).bit_length() - 1  # 2 divides n - 1 this many times.
     for base in _BASES:
-        power = pow(base, (n - 1) >> twos, n)
-        if power == 1:
-            continue
-        for _ in range(twos):
-            if power == n - 1:
-                break
-            power = power * power % n
-        else:
+        powers = list(itertools.accumulate(range(1, twos), lambda x, _: x * x % n, initial=pow(base, n >> twos, n)))
+        if powers[0] != 1 and n - 1 not in powers:
             return False
     return True
 
 
 def odd_primes(below: int, at_least: int = 3, step: int = 2) -> Iterator[int]:
     """Yield the primes in [at_least, below) that are 1 modulo the even `step`, largest first."""
-    largest = (below - 2) // step * step + 1
-    return filter(is_prime, range(largest, at_least - 1, -step))
+    return filter(is_prime, range((below - 2) // step * step + 1, at_least - 1, -step))
 
 
 def root_of_unity(p: int, order: int) -> int:

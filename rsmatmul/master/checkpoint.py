@@ -27,7 +27,7 @@ import numpy as np
 from ..arrays import Array, split_range
 from ..engine.options import Options
 from ..engine.problem import Problem
-from ..engine.regions import Region
+from ..engine.regions import Region, Sizes
 from ..float_formats import type_name
 from ..numbers.embedding import Restored
 from ..operands import digest
@@ -48,8 +48,6 @@ _opened: WeakValueDictionary[tuple[int, str], BinaryIO] = WeakValueDictionary()
 
 class RetainedPath(str):
     """A checkpoint with such a path stays when the call succeeds, for a caller who has more to do with `out`."""
-
-    __slots__ = ()
 
 
 def checkpoint_path(path: str, master: int, masters: int) -> str:
@@ -91,9 +89,9 @@ class Checkpoint:
     """A checkpoint is opened with `resume`, and must be closed with `close` whatever happens."""
 
     def __init__(self, path: str, destination: Destination, read_bytes: int, faults: int) -> None:
-        self._faults = faults  # This many results past the threshold must agree on a tile.
-        self._path, self._destination = os.path.abspath(path), destination
-        self._read_bytes = read_bytes  # This many bytes of `out` may be read at one time.
+        """So many `faults` past the threshold must agree on a tile. Reading `out` may take `read_bytes`."""
+        self._path, self._destination, self._read_bytes = os.path.abspath(path), destination, read_bytes
+        self._faults = faults
         self._sealer: Sealer | None = None
         self._file = _open_exclusively(path)
         try:
@@ -116,10 +114,8 @@ class Checkpoint:
         except (ValueError, KeyError, TypeError):
             raise ValueError(f"the checkpoint {self._path} is damaged; remove it to start again") from None
         if version not in range(1, VERSION_WITH_SECRET + 1):
-            raise ValueError(
-                f"the checkpoint {self._path} has format version {version!r:.20}, and this release reads up to "
-                f"{VERSION_WITH_SECRET}; use the release that wrote it, or remove it to start again"
-            )
+            found = f"has format version {version!r:.20}, and this release reads up to {VERSION_WITH_SECRET}"
+            raise self._refusal(found, "use the release that wrote it")
         return header
 
     def resume(
@@ -148,14 +144,13 @@ class Checkpoint:
         for name, value in {_SECRECY: "none", **product, **({} if is_sealed else entries)}.items():
             if (before := recorded.get(name)) != value:
                 change = "have changed" if name in entries else f"was {before!s:.80}, and is now {value:.80}"
-                raise self._of_another_product(f"{name} {change}")
+                raise self._refusal(f"is of another product: {name} {change}", "call as before")
         if is_sealed:
             self._sealer = Sealer(digests, str(self._header.get("salt")))
             if self._sealer.open(str(self._header.get("sealed"))) is None:
-                raise self._of_another_product("a's or b's entries have changed")
+                raise self._refusal("is of another product: a's or b's entries have changed", "call as before")
         # A number of faults in the first line held for every tile.
-        stated = product["faults="]
-        least_faults = int(stated) if stated.isdecimal() else 0
+        least_faults = int(product["faults="]) if product["faults="].isdecimal() else 0
         finished = {
             record.tile: record
             for record, checksum in self._records(whole)
@@ -164,10 +159,8 @@ class Checkpoint:
         self._file.write(b"\n")  # The last line may be torn.
         return list(finished.values())
 
-    def _of_another_product(self, change: str) -> ValueError:
-        return ValueError(
-            f"the checkpoint {self._path} is of another product: {change}; call as before, or remove it to start again"
-        )
+    def _refusal(self, why: str, remedy: str) -> ValueError:
+        return ValueError(f"the checkpoint {self._path} {why}; {remedy}, or remove it to start again")
 
     def _records(self, whole: Region) -> Iterator[tuple[FinishedTile, str]]:
         while line := self._file.readline(_LONGEST_LINE):
@@ -178,8 +171,10 @@ class Checkpoint:
                 tile = Region(*(range(start, stop) for start, stop in record["tile"]))
                 if tile.intersection(whole) == tile:
                     faults = int(record["faults"]) if "faults" in record else None
-                    finished = FinishedTile(tile, float(record["error_bound"]), faults, "overflows" in record)
-                    yield finished, record["seal"]
+                    yield (
+                        FinishedTile(tile, float(record["error_bound"]), faults, "overflows" in record),
+                        record["seal"],
+                    )
 
     def _fits(self, finished: FinishedTile, checksum: object) -> bool:
         """Tell whether `out` still holds a tile, in chunks that will not have to be cleared for damage elsewhere."""
@@ -196,26 +191,21 @@ class Checkpoint:
     def _digests_in_out(self, tile: Region) -> Iterator[Array]:
         entries = max(self._read_bytes // 64, 1)  # An entry has up to 16 bytes, and is read, converted and digested.
         for box in self._destination.boxes(tile):
-            for block in _row_blocks(box, entries):
+            rows = max(entries // max(len(box.columns), 1), 1)
+            for block in box.split(Sizes(max(rows // max(len(box.rows), 1), 1), rows, None, len(box.columns))):
                 digests = np.zeros((len(block.stack), len(block.rows)), np.int64)
                 for columns in split_range(block.columns, entries):
                     values = self._destination.read(block._replace(columns=columns))
                     digests = digest.add(digests, digest.line_digests(values, 2, columns.start))
                 yield digests
 
-    def add(self, tile: Region, restored: Restored) -> None:
-        finished = FinishedTile(tile, restored.error_bound, self._faults)
+    def add(self, tile: Region, restored: Restored | None) -> None:
+        """Record a tile. One that overflows has no values."""
+        finished = FinishedTile(tile, restored.error_bound if restored else 0.0, self._faults, restored is None)
         self._destination.flush()
-        parts = self._destination.boxes_with_values(tile, restored.values)
-        checksum = _checksum(finished, (digest.line_digests(part, 2, box.columns.start) for box, part in parts))
-        self._append_tile(finished, checksum)
-
-    def add_overflow(self, tile: Region) -> None:
-        finished = FinishedTile(tile, 0.0, self._faults, overflows=True)
-        self._append_tile(finished, _checksum(finished, ()))
-
-    def _append_tile(self, finished: FinishedTile, checksum: str) -> None:
-        record = _fields(finished) | {"seal": checksum}
+        parts = self._destination.boxes_with_values(tile, restored.values) if restored else ()
+        digests = (digest.line_digests(part, 2, box.columns.start) for box, part in parts)
+        record = _fields(finished) | {"seal": _checksum(finished, digests)}
         self._append(record if self._sealer is None else {"tile": record["tile"], "sealed": self._sealer.seal(record)})
 
     def _append(self, record: Mapping[str, object]) -> None:
@@ -257,18 +247,8 @@ def _checksum(finished: FinishedTile, digests: Iterable[Array]) -> str:
 
 def _fields(finished: FinishedTile) -> dict[str, object]:
     fields = {"tile": [[span.start, span.stop] for span in finished.tile], "error_bound": finished.error_bound}
-    if finished.faults is not None:
-        fields["faults"] = finished.faults
-    if finished.overflows:
-        fields["overflows"] = True
-    return fields
-
-
-def _row_blocks(box: Region, entries: int) -> Iterator[Region]:
-    rows_at_once = max(entries // max(len(box.columns), 1), 1)
-    for stack in split_range(box.stack, max(rows_at_once // max(len(box.rows), 1), 1)):
-        for rows in split_range(box.rows, rows_at_once):
-            yield Region(stack, rows, box.columns)
+    fields |= {} if finished.faults is None else {"faults": finished.faults}
+    return fields | ({"overflows": True} if finished.overflows else {})
 
 
 def _open_exclusively(path: str) -> BinaryIO:

@@ -1,15 +1,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any
-
-import numpy as np
+from collections.abc import Callable, Sequence
 
 from ..codes.schemes import PolynomialScheme, Scheme, dealt_scheme, make_scheme
 from ..engine.options import Options
 from ..engine.plan import CHECKPOINT_ENTRIES
-from ..engine.shapes import Shapes
+from ..engine.problem import Problem
 from ..field.kernels.costs import GPU_KERNEL
 from ..planning.model import CostModel, entry_bytes, least_lanes, sooner_dealt
 from ..transports.interface import Transport
@@ -19,20 +16,13 @@ _LEAST_SECONDS = 0.1
 
 
 def dealt_if_sooner(
-    scheme: Scheme,
-    shapes: Shapes,
-    dtype: np.dtype[Any],
-    options: Options,
-    transport: Transport,
-    get_kernels: Callable[[], tuple[str, ...]],
-    is_stored: bool,
+    problem: Problem, options: Options, transport: Transport, get_kernels: Callable[[], Sequence[str]], is_stored: bool
 ) -> Scheme:
-    """Return the given scheme, in which each worker has one share, or a finer one whose shares are dealt."""
+    """Return the problem's scheme, in which each worker has one share, or a finer one whose shares are dealt."""
+    scheme, dtype, (stack, rows, terms, columns) = problem.scheme, problem.kind.dtype, problem.sizes(problem.whole)
     is_plain = isinstance(scheme, PolynomialScheme) and not (scheme.dealt_to or scheme.is_secret or options.audit)
     if not is_plain or scheme.workers < 2 or options.obstacle_to_dealing(transport.masters):
         return scheme
-    rows, terms, columns = shapes.a.rows, shapes.a.columns, shapes.b.columns
-    stack = math.prod(shapes.result.stack)
     size, lanes = stack * entry_bytes(options.modulus, dtype, terms), stack * least_lanes(dtype)
     is_remote = transport.has_costly_links
     model = CostModel(rows, terms, columns, scheme.inner, size, is_stored=is_stored, is_remote=is_remote, lanes=lanes)

@@ -1,20 +1,24 @@
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 from weakref import WeakMethod
 
-from ..arrays import Array, Slices
+from ..arrays import Array, Slices, consecutive
 from ..engine.problem import Problem
 from ..engine.regions import Region
 from ..engine.resources import Access
 from ..field.kernels import memory
 from ..operands.entries import as_field_array
+from ..operands.operand import Operand
 from ..operands.output import Output
 
 
 class Destination:
-    def __init__(self, problem: Problem, out: Any, output: Output | None) -> None:
+    def __init__(self, problem: Problem, out: Any, operands: Sequence[Operand]) -> None:
+        # Whether out= loses a value follows from a secret, so it must not decide which tasks are sent.
+        shape, fails_early = problem.result.shape, not problem.scheme.is_secret
+        output = None if out is None else Output(out, shape, problem.kind.result_type, operands, fails_early)
         self._matrices, self._band, self._columns = problem.result, problem.layout.band, problem.columns
         self._kind, self._whole, self._out, self._output = problem.kind, problem.whole, out, output
         self._made: Array | None = None
@@ -28,21 +32,17 @@ class Destination:
         return (Region(tile.stack, rows, columns) for columns in self._columns.pieces(tile.columns))
 
     def boxes_with_values(self, tile: Region, values: Array) -> Iterator[tuple[Region, Array]]:
-        start = 0
-        for box in self.boxes(tile):
-            yield box, values[:, :, start : start + len(box.columns)]
-            start += len(box.columns)
+        boxes = list(self.boxes(tile))
+        return zip(boxes, [values[:, :, x] for x in consecutive(len(box.columns) for box in boxes)], strict=True)
 
     def write(self, tile: Region, values: Array) -> None:
         if self._output is None and tile == self._whole:  # The tile's own array becomes the result.
             self._made = self._matrices.as_array(memory.contiguous(values, self._kind.result_type))
             return
+        write = self._output.write if self._output else lambda at, part: memory.assign(self._array()[at or ...], part)
         for box, part in self.boxes_with_values(tile, values):
             if box.entries:
-                self._matrices.write(self._output.write if self._output else self._write_own, box, part)
-
-    def _write_own(self, window: tuple[slice, ...], values: Array) -> None:
-        memory.assign(self._array()[window or ...], values)
+                self._matrices.write(write, box, part)
 
     def _array(self) -> Array:
         if self._made is None:
@@ -54,8 +54,7 @@ class Destination:
         return self._matrices.read(self._output.read, box, self._kind.dtype).astype(self._kind.dtype, copy=False)
 
     def _windows_of_out(self, tile: Region) -> Iterator[Slices]:
-        for box in self.boxes(tile):
-            yield from self._matrices.own_windows(box) if box.entries else ()
+        return (window for box in self.boxes(tile) if box.entries for window in self._matrices.own_windows(box))
 
     def is_intact(self, tile: Region) -> bool:
         assert self._output is not None

@@ -43,8 +43,7 @@ class Dispatcher:
 
     def __init__(self, call: Call, handing: Handing, progress: Callable[[Progress], object] | None = None) -> None:
         self._call, self._session, self._statistics, self._progress = call, call.session, call.statistics, progress
-        self._handing, self._running = handing, handing.running
-        self._job_number = 0
+        self._handing, self._running, self._job_number = handing, handing.running, 0
         self._unread: dict[int, deque[Arrival]] = {}  # The keys are the numbers of the running jobs.
         self._last_event: Callable[[], Progress] | None = None
         self._silence: Silence | None = None
@@ -61,8 +60,8 @@ class Dispatcher:
                 self._prepare_check(job, tile)
             elif options.verify:
                 unchecked.append(job)
-            may_continue = partial(_may_keep_correcting, self._session, self._unread, self._job_number + 1, deadline)
-            acceptance = Acceptance(job, options.rule, allows_retries=True, may_continue=may_continue)
+            acceptance, number = Acceptance(job, options.rule, allows_retries=True), self._job_number + 1
+            acceptance.may_continue = partial(_may_keep_correcting, self._session, self._unread, number, deadline)
             started.append(self._hand_out(job, acceptance, step))
             self._statistics.moduli |= dict.fromkeys(job.lanes.moduli)
         self._handing.leave()
@@ -134,8 +133,7 @@ class Dispatcher:
         self._unread[self._job_number] = deque()
         injected = plan_faults(self._call.adversaries, job) if self._call.adversaries else {}
         step.append(self._handing.scheduler(acceptance))
-        running = RunningJob(job, self._job_number, step, step[-1], injected)
-        self._running.append(running)
+        self._running.append(running := RunningJob(job, self._job_number, step, step[-1], injected))
         self._handing.begin(running)
         return running
 
@@ -213,10 +211,7 @@ class Dispatcher:
     def _outcomes(self, scheduler: Scheduler) -> dict[Attempt, AttemptOutcome]:
         """Return what has become of each attempt. For a silent worker without a connection, the transport says why."""
         outcomes, unconnected = scheduler.outcomes(), self._call.transport.unconnected()
-        for attempt, outcome in outcomes.items() if unconnected else ():
-            if outcome.status == "late":
-                outcomes[attempt] = unconnected.get(attempt.worker, outcome)
-        return outcomes
+        return {x: unconnected.get(x.worker, own) if own.status == "late" else own for x, own in outcomes.items()}
 
     def _end(self, running: RunningJob) -> None:
         self._running.remove(running)

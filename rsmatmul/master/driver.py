@@ -13,7 +13,7 @@ from typing import Any
 from ..arrays import split_range
 from ..engine import steps
 from ..engine.regions import Region, merged
-from ..engine.steps import TileSum, WindowValues
+from ..engine.steps import TileSum, WindowsOfBoth
 from ..errors import DecodingError
 from ..numbers.embedding import Restored
 from ..report import Report
@@ -41,8 +41,7 @@ class Driver:
             with threads.limited(outline.threads), scratch.limited(outline.scratch_bytes):
                 return self._result()
         except DecodingError as error:
-            report = call.statistics.report(call.problem.scheme, False, call.session.addresses())
-            raise type(error)(str(error), report) from None
+            raise type(error)(str(error), self.report(has_failed=True)) from None
         finally:
             call.sources[0].end(self._has_run_all_jobs)
             if self._checkpoint is not None:
@@ -51,9 +50,10 @@ class Driver:
             if call.options.verify:  # What was injected is this call's doing, and says nothing of the worker.
                 call.transport.health.judge(call.statistics.outcomes, excused=call.adversaries)
 
-    def report(self) -> Report:
+    def report(self, has_failed: bool = False) -> Report:
         call, scheme = self._call, self._problem.scheme
-        return call.statistics.report(scheme, call.options.rule.verifies(scheme), call.session.addresses())
+        is_verified = not has_failed and call.options.rule.verifies(scheme)
+        return call.statistics.report(scheme, is_verified, call.session.addresses())
 
     def _result(self) -> Any:
         problem, path, outline = self._problem, self._call.options.checkpoint, self._surveyor.outline
@@ -96,10 +96,8 @@ class Driver:
         for region in merged([finished.tile for finished in tiles]):
             done += region.without_any(done)
         if any(finished.overflows for finished in tiles):
-            self._overflow = (
-                f"an entry of the result does not fit {self._problem.kind.dtype.name}, as the checkpoint records; "
-                "remove it, and give the result a wider type"
-            )
+            cause = f"an entry of the result does not fit {self._problem.kind.dtype.name}, as the checkpoint records"
+            self._overflow = f"{cause}; remove it, and give the result a wider type"
             return done
         for region in done:
             self._destination.keep(region, read_bytes)
@@ -149,7 +147,7 @@ class Driver:
             raise error
         self._overflow = self._overflow or str(error)
         if self._checkpoint is not None:
-            self._checkpoint.add_overflow(tile)
+            self._checkpoint.add(tile, None)
 
     def _decide(self, planned: PlannedSection, tile: Region, restored: Restored) -> bool:
         """Compute a tile's undecided entries, or return False if it has too many of them."""
@@ -163,9 +161,7 @@ class Driver:
     def _are_worth_computing(self, restored: Restored) -> list[bool]:
         return [] if restored.undecided is None else [restored.undecided.are_worth_computing]
 
-    def _windows(
-        self, planned: PlannedSection, tile: Region, count: int
-    ) -> Iterator[tuple[WindowValues, WindowValues]]:
+    def _windows(self, planned: PlannedSection, tile: Region, count: int) -> Iterator[WindowsOfBoth]:
         (a, b), window = planned.sources, self._problem.window
         for terms in split_range(self._problem.terms, count):
             yield a.read(window(0, tile, terms)), b.read(window(1, tile, terms))

@@ -37,25 +37,18 @@ def in_session(transport: Transport, work: Callable[[Master], T]) -> T:
 
 
 def compute(
-    problem_type: type[Problem],
-    a: Any,
-    b: Any,
-    get_options: Callable[[], Options],
-    transport: Transport,
-    return_report: bool,
+    kind: type[Problem], a: Any, b: Any, get_options: Callable[[], Options], transport: Transport, return_report: bool
 ) -> Any:
     """Return a product, alone or with its report. `get_options` is called where its errors reach every master."""
 
     def work(master: Master) -> Any:
-        options = get_options().checked()
-        master.begin(options)
+        master.begin(options := get_options().checked())
         with progress_callback(options.progress) as progress:
             callback = progress and floating.in_current_environment(progress)
             with floating.default_environment(subnormals=False):  # Validation may widen floats.
-                call = master.product_call(problem_type, a, b, options)
+                call = master.product_call(kind, a, b, options)
             with floating.default_environment(subnormals=call.problem.kind.dtype.kind in "fc"):
-                driver = master.driver(call, callback)
-                product = driver.run()
+                product = (driver := master.driver(call, callback)).run()
         return (product, driver.report()) if return_report else product
 
     return in_session(transport, work)

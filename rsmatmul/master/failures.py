@@ -14,11 +14,10 @@ from .handing import RunningJob
 
 _MOST_WORKERS_LISTED = 100
 _A_THREAD = "a thread of this process"
+_Outcomes = Mapping[Attempt, AttemptOutcome]
 
 
-def of_product(
-    call: Call, running: RunningJob, outcomes: Mapping[Attempt, AttemptOutcome], is_past_deadline: bool
-) -> DecodingError:
+def of_product(call: Call, running: RunningJob, outcomes: _Outcomes, is_past_deadline: bool) -> DecodingError:
     scheduler, acceptance = running.scheduler, running.scheduler.acceptance
     if call.problem.scheme.dealt_to:  # A worker may have failed in another job of the step.
         heard = (item for other in running.step for item in other.outcomes().items())
@@ -29,7 +28,7 @@ def of_product(
     is_overdue, passed = is_past_deadline and bool(late), statistics.deadline_passed(options.timeout or 0)
     more_time = "allow more time" if options.checkpoint is None else "allow more time, or call again to go on"
     if is_overdue and statuses <= {"right", "late"} and all((x, "right") in statistics.reasons for x in late):
-        return NotEnoughResults(f"{passed}; the workers were answering, so {more_time}", acceptance.report())
+        return NotEnoughResults(f"{passed}; the workers were answering, so {more_time}")
     advice = [f"{passed}, so {more_time}"] * is_overdue
     if any("--memory" in outcome.reason for outcome in outcomes.values()):
         advice.append("make the tasks smaller, by a larger split or a lower memory=")
@@ -50,22 +49,19 @@ def of_product(
     return acceptance.failure(", or ".join(advice), remedy + listing, scheduler.first_workers)
 
 
-def _of_dealing(
-    call: Call, running: RunningJob, outcomes: Mapping[Attempt, AttemptOutcome], advice: str
-) -> DecodingError:
+def _of_dealing(call: Call, running: RunningJob, outcomes: _Outcomes, advice: str) -> DecodingError:
     lies = {worker: why for (worker, status), why in call.statistics.reasons.items() if status == "wrong"}
     lies |= {attempt.worker: why for attempt, (status, why) in outcomes.items() if status == "wrong"}
     reasons = _reasons({attempt: outcome for attempt, outcome in outcomes.items() if outcome != UNHEARD}) | lies
-    acceptance, (right, needed) = running.scheduler.acceptance, running.results_of_step()
+    right, needed = running.results_of_step()
     found = f"the product needs {counted(needed, 'result')}, but {right} came"
     listing = _lines_by_worker(reasons, call.session.addresses() or dict.fromkeys(reasons, _A_THREAD))
     if lies and lies.keys() == reasons.keys():
-        message = f"{found}, and every worker has lied; add an honest one{listing}"
-        return CorruptionDetected(message, acceptance.report())
-    return NotEnoughResults(f"{found}; {advice}{listing}", acceptance.report())
+        return CorruptionDetected(f"{found}, and every worker has lied; add an honest one{listing}")
+    return NotEnoughResults(f"{found}; {advice}{listing}")
 
 
-def of_storing(call: Call, outcomes: Mapping[Attempt, AttemptOutcome], needed: int) -> NotEnoughResults:
+def of_storing(call: Call, outcomes: _Outcomes, needed: int) -> NotEnoughResults:
     scheme, reasons = call.problem.scheme, _reasons(outcomes)
     addresses = call.session.addresses() or dict.fromkeys(reasons, _A_THREAD)
     what = "its shares" if scheme.dealt_to else "a share"
@@ -76,7 +72,7 @@ def of_storing(call: Call, outcomes: Mapping[Attempt, AttemptOutcome], needed: i
     return NotEnoughResults(demand + _lines_by_worker(reasons, addresses), report)
 
 
-def _reasons(outcomes: Mapping[Attempt, AttemptOutcome]) -> dict[int, str]:
+def _reasons(outcomes: _Outcomes) -> dict[int, str]:
     """Of a worker's several attempts, one that failed says more than one that was late."""
     late_first = sorted(outcomes.items(), key=lambda item: item[1].status != "late")
     return {attempt.worker: reason for attempt, (status, reason) in late_first if status != "right"}

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, consecutive
 from ..codes.encoding import SIDES
 from ..codes.job import Job
 from ..engine.problem import Step
@@ -68,15 +68,14 @@ class Pipeline:
             windows.append(window)
         (a, b), jobs = windows, []
         for encoders in zip(a.encoders, b.encoders, strict=True):
-            job = Job(call.problem.scheme, step.operation, encoders[1].lanes, encoders, step.placement)
+            jobs.append(job := Job(step.operation, encoders[1].lanes, encoders, step.placement))
             if call.transport.buffers and plan.may_keep_buffers:
                 job.allocate = call.transport.buffers.results.empty
-            jobs.append(job)
         if len(jobs) > 1:  # They are decoded into one array.
             whole = make_job(self._planned.section, step.tile, step.terms)
             whole.allocate = jobs[0].allocate
-            for job, end in zip(jobs, itertools.accumulate(len(job.lanes) for job in jobs), strict=True):
-                job.part_of = whole, slice(end - len(job.lanes), end)
+            for job, lanes in zip(jobs, consecutive(len(job.lanes) for job in jobs), strict=True):
+                job.part_of = whole, lanes
         running = self._dispatcher.start(jobs, step.tile, is_ahead=plan.jobs_at_once > 1)
         sources[0].keep_sketches(a)
         return _StartedStep(step, running, [a.digest, b.digest], last_use_of)

@@ -4,19 +4,16 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..codes.schemes import make_scheme
-from ..engine.layout import Layout
 from ..engine.options import Options
-from ..engine.problem import Problem, kind_for
-from ..engine.shapes import Shapes
+from ..engine.problem import Arrangement, Problem, kind_for
 from ..engine.statistics import Statistics
 from ..operands.labels import refuse_other_order_of_out
 from ..operands.operand import Form, Operand
-from ..operands.output import Output
 from ..operands.overlap import Provenance
 from ..operands.part import Part
 from ..operands.validation import as_operand, as_operands
@@ -36,10 +33,7 @@ from .surveyor import Surveyor
 _UNSPLIT = make_scheme("polynomial", (1, 1), 6)
 
 
-class Arrangement(NamedTuple):
-    forms: tuple[Form, Form]
-    shapes: Shapes
-    layouts: tuple[Layout, ...]
+Described = tuple[tuple[Operand, Operand], Arrangement]
 
 
 class Master:
@@ -89,21 +83,11 @@ class Master:
             problem = self._problem(problem_type, arrangement, options, stored)
         if options.checkpoint is not None and not hasattr(options.out, "__getitem__"):
             raise TypeError("with checkpoint=, finished tiles are read back from out=, so it must take slicing too")
-        output = None
-        if options.out is not None:
-            # Whether out= loses a value follows from the secret, so it must not decide which tasks are sent.
-            fails_early = not problem.scheme.is_secret
-            output = Output(options.out, problem.result.shape, problem.kind.result_type, operands, fails_early)
-        transport = self.transport
-        left = (
-            StoredSource(problem, stored, transport) if stored else StreamedSource(problem, 0, operands[0], transport)
-        )
-        sources = left, StreamedSource(problem, 1, operands[1], transport)
-        return self._call(problem, options, sources, Destination(problem, options.out, output))
+        transport, destination = self.transport, Destination(problem, options.out, operands)
+        own = StoredSource(problem, stored, transport) if stored else StreamedSource(problem, 0, operands[0], transport)
+        return self._call(problem, options, (own, StreamedSource(problem, 1, operands[1], transport)), destination)
 
-    def _describe(
-        self, problem_type: type[Problem], a: Any, b: Any, options: Options
-    ) -> tuple[tuple[Operand, Operand], Arrangement]:
+    def _describe(self, problem_type: type[Problem], a: Any, b: Any, options: Options) -> Described:
         # A part is the whole operand when there is one master.
         a = a.operand if isinstance(a, Stored) else a.validated("a")[0] if isinstance(a, Part) else a
         b = b.validated("b")[0] if isinstance(b, Part) else b
@@ -118,10 +102,8 @@ class Master:
         provenance = Provenance(operands[0]) if stored is None else stored.secret_provenance
         is_shared = self._anywhere(provenance is not None and provenance.is_shared_by(operands[1]))
         if is_shared and stored is not None:
-            raise ValueError(
-                f"b shares its storage with the matrix that was stored with secret={options.secret!r}, and would go to "
-                "the workers in the clear; store that with secret='both'"
-            )
+            cause = f"b shares its storage with the matrix that was stored with secret={options.secret!r}"
+            raise ValueError(f"{cause}, and would go to the workers in the clear; store that with secret='both'")
         return is_shared
 
     def _anywhere(self, is_so_here: bool) -> bool:
@@ -130,22 +112,22 @@ class Master:
     def _problem(
         self, problem_type: type[Problem], arrangement: Arrangement, options: Options, stored: Stored | None
     ) -> Problem:
-        (forms, shapes, layouts), transport, size = arrangement, self.transport, self.transport.size
+        (forms, _, layouts), transport, size = arrangement, self.transport, self.transport.size
         if transport.members == ():
             raise ValueError("the cluster has no workers; add one")
         kind = kind_for(*forms, options)
         if stored is not None and stored.scheme is not None:
-            return problem_type.of(stored.scheme, kind, forms, shapes, layouts, self.rank)
+            return problem_type.of(stored.scheme, kind, arrangement, self.rank)
         if size is None and not transport.is_remote and problem_type.can_be_cut and options.leaves_workers_open:
-            scheme = _UNSPLIT
-        else:
-            scheme = problem_type.scheme_for(options, layouts, self.rank, size)
-            if transport.is_remote and size is not None:
-                transport.check_count(scheme.workers, size, options.rule.faults_allowed(scheme))
-                if options.split is None and problem_type.can_be_cut:
-                    kernels = partial(self.session.kernels, scheme.workers, 1, self.deadline)
-                    scheme = dealt_if_sooner(scheme, shapes, kind.dtype, options, transport, kernels, bool(stored))
-        return problem_type.of(scheme, kind, forms, shapes, layouts, self.rank)
+            return problem_type.of(_UNSPLIT, kind, arrangement, self.rank)
+        scheme = problem_type.scheme_for(options, layouts, self.rank, size)
+        problem = problem_type.of(scheme, kind, arrangement, self.rank)
+        if transport.is_remote and size is not None:
+            transport.check_count(scheme.workers, size, options.rule.faults_allowed(scheme))
+            if options.split is None and problem_type.can_be_cut:
+                kernels = partial(self.session.kernels, scheme.workers, 1, self.deadline)
+                scheme = dealt_if_sooner(problem, options, transport, kernels, bool(stored))
+        return problem if scheme is problem.scheme else problem_type.of(scheme, kind, arrangement, self.rank)
 
     def _call(
         self, problem: Problem, options: Options, sources: tuple[ShareSource, ShareSource], to: Destination | None

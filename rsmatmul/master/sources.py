@@ -102,12 +102,10 @@ class ShareSource:
 
 
 class StreamedSource(ShareSource):
-    def __init__(
-        self, problem: Problem, side: int, operand: Operand, transport: Transport, access: Access | None = None
-    ) -> None:
+    def __init__(self, problem: Problem, side: int, operand: Operand, transport: Transport, how: Access | None = None):
         self._problem, self._transport, self.spec, self.operand = problem, transport, problem.specs[side], operand
         is_in_memory = isinstance(operand.source, np.ndarray)
-        self.access = access or (_IN_MEMORY if is_in_memory else Access(WeakMethod(operand.reading_bytes)))
+        self.access = how or (_IN_MEMORY if is_in_memory else Access(WeakMethod(operand.reading_bytes)))
         self.entries_to_read = 0 if self.access.is_private else self.spec.matrices.entries
 
     def held(self) -> ShareSource:
@@ -140,14 +138,12 @@ class StreamedSource(ShareSource):
             found.digest = self._digest_log.record(stack, lines, found.digests)
         return found
 
-    def _survey_window_shape(self, stack: range, lines: range, window_bytes: int) -> Shape:
+    def _survey_window_shape(self, stack: range, lines: range, most: int) -> Shape:
         spec, array = self.spec, self.operand.array
         shape = len(stack), spec.layout.lines.count(lines), spec.layout.terms.count(spec.all_terms)
         rows_are_contiguous = array is None or array.ndim < 2 or abs(array.strides[-1]) <= abs(array.strides[-2])
         terms_are_contiguous = rows_are_contiguous == (spec.axis == 2)
-        return survey_window_shape(
-            self._problem, spec.side, shape, lambda size, _: size <= window_bytes, terms_are_contiguous
-        )
+        return survey_window_shape(self._problem, spec.side, shape, lambda size, _: size <= most, terms_are_contiguous)
 
     def _copy(self, window: Window, is_digested: bool) -> tuple[Array, Array | None]:
         """Return values that nothing else can change, by the operand's own positions, and their lines' digests."""
@@ -157,8 +153,7 @@ class StreamedSource(ShareSource):
         return values, spec.line_digests(window, values) if is_digested else None
 
     def read(self, window: Window) -> WindowValues:
-        spec, is_digested = self.spec, not self.access.is_private
-        rows, digests = [], []
+        spec, is_digested, rows, digests = self.spec, not self.access.is_private, [], []
         for lines in spec.layout.lines.runs(window.lines):
             term_runs = spec.layout.terms.runs(window.terms)
             copies = [self._copy(Window(window.stack, lines, terms), is_digested) for terms in term_runs]
@@ -173,12 +168,11 @@ class StreamedSource(ShareSource):
         return steps.as_factor(section, self.spec.side, window, values), found
 
     def encode(self, groups: Sequence[Section], plan: Plan, window: Window, is_reused: bool) -> EncodedWindow:
-        transport, encoders = self._transport, list[Encoder]()
+        transport, scheme, encoders = self._transport, self._problem.scheme, list[Encoder]()
         factor, found = self.read_factor(groups[0], window)
         if len(groups) > 1:
             factor.snapshot()  # All lanes must have the residues of one matrix.
         allocate = transport.buffers.shares.empty if transport.buffers and plan.may_keep_buffers else None
-        scheme = self._problem.scheme
         if scheme.dealt_to:  # A worker is seldom dealt one share again, but each task needs a side that is not split.
             is_reused = has_one_share(scheme, groups[0].lanes(window.stack).primes, self.spec.side)
         is_cached = is_reused and transport.is_remote and transport.can_cache
@@ -186,10 +180,8 @@ class StreamedSource(ShareSource):
             key = new_cache_key() if is_cached else None
             encoder = steps.encode(group, self.spec.side, window, lambda: factor, key, plan.batch_bytes, allocate)
             _ = encoder.blocks  # The window is converted on this thread, and freed before the next is read.
-            if plan.jobs_per_step > 1:
-                encoders += map(encoder.of_lanes, even_spans(len(encoder.lanes), plan.jobs_per_step))
-            else:
-                encoders.append(encoder)
+            jobs = plan.jobs_per_step
+            encoders += map(encoder.of_lanes, even_spans(len(encoder.lanes), jobs)) if jobs > 1 else [encoder]
         return EncodedWindow(encoders, found, [key for encoder in encoders for key in encoder.cache_keys])
 
 

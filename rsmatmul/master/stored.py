@@ -97,10 +97,9 @@ class StoredSource(StreamedSource):
 
     def __init__(self, problem: Problem, stored: Stored, transport: Transport) -> None:
         super().__init__(problem, 0, stored.operand, transport, Access(is_private=True, grid=stored.grid))
-        self._stored, self.free_memory = stored, stored.free_memory
+        self._stored, self._families, self.free_memory = stored, stored.families, stored.free_memory
         self.seats, self.holdings = stored.seats, stored.holdings
         self._whole_groups: Sequence[Embedding] = ()
-        self._families = stored.families
         self._added: dict[Hashable, _Shares] = {}
         self._sketch_keys: dict[int | None, Hashable] = {}
 
@@ -111,12 +110,9 @@ class StoredSource(StreamedSource):
         """Make the plan of the first section that is stored the operand's own."""
         whole, sizes = self._problem.sizes(plan.section), plan.sizes
         self._stored.primes = section.embedding.primes
-        self._stored.grid = grid = Grid(
-            whole.rows if plan.section != self._problem.whole else None,
-            sizes.rows if sizes.rows < whole.rows else None,
-            sizes.terms if sizes.terms < whole.terms else None,
-            plan.strip_rows,
-        )
+        section_rows = whole.rows if plan.section != self._problem.whole else None
+        rows, terms = (own if own < length else None for own, length in zip(sizes[1:3], whole[1:3], strict=True))
+        self._stored.grid = grid = Grid(section_rows, rows, terms, plan.strip_rows)
         self.access = Access(is_private=True, grid=grid)
 
     def survey(self, stack: range, lines: range, how: Pass) -> SurveyedLines:
@@ -192,9 +188,8 @@ class StoredSource(StreamedSource):
     def keep_sketches(self, window: EncodedWindow) -> None:
         for encoder in window.encoders:
             if encoder.cache_key in self._sketch_keys and encoder.sketch is not None:
-                self._stored.summaries.add(
-                    self._sketch_keys.pop(encoder.cache_key), encoder.sketch, encoder.sketch.nbytes
-                )
+                key = self._sketch_keys.pop(encoder.cache_key)
+                self._stored.summaries.add(key, encoder.sketch, encoder.sketch.nbytes)
 
     def end(self, succeeded: bool) -> None:
         stored = self._stored
@@ -216,9 +211,8 @@ class TypicalQuery(ShareSource):
     """The b of a call that only stores a. Its survey is blank, since the primes are then chosen for most b."""
 
     def __init__(self, problem: Problem, bits: int) -> None:
-        self._bits = bits
-        self._spec = spec = problem.specs[1]
-        self._length = spec.layout.terms.count(spec.all_terms) * problem.kind.components.counts[1]
+        self._bits, self._spec = bits, problem.specs[1]
+        self._length = self._spec.layout.terms.count(self._spec.all_terms) * problem.kind.components.counts[1]
 
     def survey(self, stack: range, lines: range, how: Pass) -> SurveyedLines:
         return SurveyedLines(self._spec, stack, lines, Survey(no_facts(1, 1), self._length) if how.surveys else None)

@@ -41,13 +41,9 @@ def store(master: Master, a: Any, options: Options, cache_keys: set[int], is_pri
     stored = Stored(copy, axis, master.call_number, provenance, cache_keys, free)
     summaries_bytes = budget.fraction(_SUMMARIES_FRACTION, _MOST_SUMMARIES_BYTES)
     is_float = operand.dtype.kind in "fc"
-    options = replace(
-        options,
-        dtype=None if is_float or operand.field_class else np.dtype(object),  # No result is then refused as too large.
-        faults=b.faults,
-        precision=options.precision if is_float else None,
-        memory=options.memory and options.memory - bytes_in_memory - summaries_bytes,
-    )
+    dtype = None if is_float or operand.field_class else np.dtype(object)  # No result is then refused as too large.
+    room, bits = options.memory and options.memory - bytes_in_memory - summaries_bytes, options.precision
+    options = replace(options, dtype=dtype, faults=b.faults, precision=bits if is_float else None, memory=room)
     with floating.default_environment(subnormals=is_float), stored.summaries.spilling(summaries_bytes):
         _send_shares(master, stored, options, b)
     master.barrier()
@@ -72,25 +68,23 @@ def _send_shares(master: Master, stored: Stored, options: Options, b: Expected) 
 
 def _send_section(planned: PlannedSection, dispatcher: Dispatcher) -> None:
     """Send each window's shares a strip at a time, and then give its encoder its sketch."""
-    section, plan, (source, _), groups = planned
+    _, plan, (source, _), groups = planned
     for step in plan.steps([plan.section]):
         encoders, _, temporary_keys = source.encode(groups, plan, step.windows[0], is_reused=False)
         # A window off the grid gets its shares with each product.
         while encoders and encoders[0].cache_key is not None and not temporary_keys:
             encoder = encoders.pop(0)
             for _, strip in encoder.strips():
-                dispatcher.store(Job(section.problem.scheme, step.operation, strip.lanes, (strip,), step.placement))
+                dispatcher.store(Job(step.operation, strip.lanes, (strip,), step.placement))
                 del strip  # The sketch converts the strips again, and needs the last one's memory.
-            job = Job(section.problem.scheme, step.operation, encoder.lanes, (encoder,), step.placement)
-            dispatcher.sketch(job, step.tile)
+            dispatcher.sketch(Job(step.operation, encoder.lanes, (encoder,), step.placement), step.tile)
             source.keep_sketches(EncodedWindow([encoder]))
-            del encoder, job  # The next window needs their memory.
+            del encoder  # The next window needs its memory.
 
 
 def _private_copy(operand: Operand, budget: Budget) -> tuple[Array, int]:
     """Copy the values to where nothing else can reach them. Also return their bytes in memory, or 0 for a file."""
-    dtype = operand.dtype
-    size = math.prod(operand.shape) * dtype.itemsize
+    dtype, size = operand.dtype, math.prod(operand.shape) * operand.dtype.itemsize
     entries = max(budget.fraction(_COPY_FRACTION, SURVEY_BYTES) // (2 * dtype.itemsize), 1)
     windows = row_major_windows(operand.shape, entries)
     if dtype.kind == "O" and 2 * size > budget.working:

@@ -31,8 +31,7 @@ class Surveyor:
     """It keeps each operand's last lines, since the next section or round may need the same ones."""
 
     def __init__(self, call: Call) -> None:
-        self._call, self._problem = call, call.problem
-        self._direct = surveying.direct_embedding(call.problem)
+        self._call, self._problem, self._direct = call, call.problem, surveying.direct_embedding(call.problem)
         self.outline = self.make_outline()
         self._pass = Pass(self.outline.survey_bytes, surveys=self._direct is None)
         self._last_lines: list[SurveyedLines | None] = [None, None]
@@ -81,10 +80,8 @@ class Surveyor:
 
     def _selector(self, region: Region, exact: bool) -> PrimeSelector:
         call, scheme = self._call, self._problem.scheme
-        kernels: tuple[str, ...] = ()
-        if self._direct is None:
-            needed = 1 if call.options.retries or scheme.dealt_to else scheme.min_results
-            kernels = call.session.kernels(scheme.workers, needed, call.deadline)
+        needed = 1 if call.options.retries or scheme.dealt_to else scheme.min_results
+        kernels = () if self._direct else call.session.kernels(scheme.workers, needed, call.deadline)
         _, operation, *_ = surveying.prime_selector(self._problem, region)
         usual = PrimeSelector(scheme, operation, not exact, (), 0, call.transport.is_remote, kernels, len(region.stack))
         return call.sources[0].selector(call.sources[1].selector(usual))

@@ -6,20 +6,8 @@ from ..arrays import Array, matrix_pieces
 from ..field.field import Field
 
 
-def narrowed_copy(values: Array) -> Array:
-    try:
-        return values.astype(np.int64)
-    except OverflowError:
-        return values.copy()
-
-
 def widest(values: Array) -> int:
     return max(map(int.bit_length, values.flat), default=0)
-
-
-def _at_once(limbs: int) -> int:
-    """Return how many entries to reduce together, which is enough to pay for each prime's powers of 2^32."""
-    return max((1 << 14) // limbs, 256)
 
 
 def scratch_bytes(entries: int, limbs: int) -> int:
@@ -29,7 +17,8 @@ def scratch_bytes(entries: int, limbs: int) -> int:
 def residues(values: Array, primes: tuple[int, ...], out: Array) -> None:
     count = widest(values) // 32 + 1
     for matrix, lanes in zip(values, out.swapaxes(0, 1), strict=True):
-        for rows, columns in matrix_pieces(matrix.shape, _at_once(count)):
+        # So many entries are reduced together that they pay for each prime's powers of 2^32.
+        for rows, columns in matrix_pieces(matrix.shape, max((1 << 14) // count, 256)):
             _write(matrix[rows, columns], count, primes, lanes[:, rows, columns])
 
 

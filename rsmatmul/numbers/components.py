@@ -52,12 +52,8 @@ def _evaluation(primes: tuple[int, ...], points: int, count: int) -> Array:
 
 @cached
 def _interpolation(primes: tuple[int, ...], relation: Relation) -> Array:
-    points = range(len(relation[0]))
-    weights = []
-    for field in map(Field, primes):
-        coefficients = points_of(field, tuple(points)).interpolation(points)
-        weights.append(field.small_matmul(field.elements(relation), coefficients))
-    return np.array(weights)
+    points, fields = tuple(range(len(relation[0]))), map(Field, primes)
+    return np.array([x.small_matmul(x.elements(relation), points_of(x, points).interpolation(points)) for x in fields])
 
 
 def _combine(primes: tuple[int, ...], weights: Array, values: Array) -> Array:

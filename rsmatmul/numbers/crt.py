@@ -34,8 +34,7 @@ def to_objects(residues: Array, basis: Basis) -> Array:
             total = total + lane.astype(object) * basis.idempotent(p)
         return np.asarray(total % basis.range - basis.range // 2)
     if basis.limbs <= 2:
-        words = np.empty(shape, np.int64)
-        current_converter().to_words(residues, basis, words)
+        current_converter().to_words(residues, basis, words := np.empty(shape, np.int64))
         return words.astype(object)
     limbs = current_converter().to_limbs(residues, basis)
     raw, step = limbs.astype("<u4", copy=False).tobytes(), 4 * basis.limbs
@@ -66,6 +65,5 @@ def write_modulo(residues: Array, basis: Basis, modulus: int, out: Array) -> Non
     elif out.dtype in (np.int64, np.uint64):
         current_converter().modulo(residues, basis, modulus, out.view(np.uint64))
     else:
-        words = np.empty(out.shape, np.uint64)
-        current_converter().modulo(residues, basis, modulus, words)
+        current_converter().modulo(residues, basis, modulus, words := np.empty(out.shape, np.uint64))
         out[...] = words

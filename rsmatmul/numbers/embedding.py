@@ -18,11 +18,11 @@ from ..arrays import Array
 from ..codes.operation import Partition
 from ..runtime.buffers import Allocator
 from .components import REAL
-from .factor import Factor, copied_bytes
+from .factor import COPIED_ENTRIES, Factor
 from .lane_set import lane_set_of
 from .leading_bits import UndecidedEntries
 from .prime_selection import PrimeSelector
-from .scaling import INTEGERS, Scaling
+from .scaling import INTEGERS
 from .survey import Survey
 
 # These are the types of a and of b.
@@ -53,9 +53,6 @@ class Kind(ABC):
     def factor_bytes(self, side: int, private: bool) -> int:
         return 8 if self.types[side].kind == "O" else 0
 
-    def reading_bytes(self, dtype: np.dtype[Any]) -> int:
-        return self.factor(0, np.empty((0, 0, 0), dtype), 2, private=True).reading_bytes
-
     def direct(self, selector: PrimeSelector) -> Embedding | None:
         return None
 
@@ -67,10 +64,8 @@ class Kind(ABC):
         """Refuse an operand as a secret, unless its type and the keywords bound the width of its integers."""
         if self.types[side].kind == "O" and self.modulus is None:
             modulus = "" if self.dtype.kind in "fc" else "pass modulus=, or "
-            raise ValueError(
-                f"{'ab'[side]} holds Python integers, and the number of primes would give their size away; "
-                f"for a secret, {modulus}give it a type of fixed size such as int64"
-            )
+            cause = f"{'ab'[side]} holds Python integers, and the number of primes would give their size away"
+            raise ValueError(f"{cause}; for a secret, {modulus}give it a type of fixed size such as int64")
 
     def widest_survey(self, side: int, length: int) -> Survey:
         """Return a worst-case survey: no line of this operand's type and `length` needs more lanes than it does."""
@@ -107,10 +102,10 @@ class Embedding(ABC):
     is_direct = False
     #: An embedding that uses leading bits may leave entries undecided in `restore`.
     uses_leading_bits = False
+    _scalings = INTEGERS, INTEGERS
 
     def __init__(self, kind: Kind, primes: tuple[int, ...]) -> None:
-        self.kind, self.primes = kind, primes
-        self._lanes = lane_set_of(primes, kind.components)
+        self.kind, self.primes, self._lanes = kind, primes, lane_set_of(primes, kind.components)
         #: This is the prime of each lane of one matrix. With a stack, each is repeated for every matrix.
         self.moduli = self._lanes.moduli
 
@@ -120,11 +115,8 @@ class Embedding(ABC):
 
     def key(self, side: int) -> Hashable:
         """Return a key that is equal for embeddings that give one side the same residues in their common lanes."""
-        return self._key(side, INTEGERS)
-
-    def _key(self, side: int, scaling: Scaling) -> Hashable:
         components = self.kind.components
-        return self.primes[0], components.points, components.counts[side], self.kind.modulus, scaling
+        return self.primes[0], components.points, components.counts[side], self.kind.modulus, self._scalings[side]
 
     @property
     def restoring_bytes(self) -> int:
@@ -132,8 +124,7 @@ class Embedding(ABC):
 
     @property
     def value_bytes(self) -> int:
-        kind = self.kind
-        if kind.dtype != object:
+        if (kind := self.kind).dtype != object:
             return kind.dtype.itemsize
         largest = kind.modulus ** len(kind.components.relation) if kind.modulus else math.prod(self.primes)
         return 8 + sys.getsizeof(largest) + 24  # An entry takes a pointer, the object, spare digits and alignment.
@@ -144,24 +135,22 @@ class Embedding(ABC):
         The bound stops growing at a few MB for each thread of the budget.
         """
         types = self.kind.types
-        has_objects = types[0].kind == "O" or types[1].kind == "O"
-        return self._lanes.scratch_bytes(entries, self._entry_bytes, has_objects) + copied_bytes(entries, types)
+        has_objects, copied = np.dtype(object) in types, sum(x.itemsize for x in types) * min(entries, COPIED_ENTRIES)
+        return self._lanes.scratch_bytes(entries, self._entry_bytes, has_objects) + copied
 
     @property
     def _entry_bytes(self) -> int:
-        return max(map(self.kind.reading_bytes, set(self.kind.types)))
+        return max(self.kind.factor(0, np.empty((0, 0, 0), x), 2, private=True).reading_bytes for x in self.kind.types)
 
     def check_overflow_early(self, left: Factor, right: Factor) -> None:  # noqa: B027
         """Raise now what `restore` would, if that is cheap to see. The factors are the whole operands."""
 
-    def residues(
-        self, factor: Factor, survey: Survey | None, partition: Partition, allocate: Allocator = np.empty
-    ) -> Array:
+    def residues(self, factor: Factor, survey: Survey | None, grid: Partition, allocate: Allocator = np.empty) -> Array:
         """Convert a factor to residues (blocks, lanes, height, width). The survey covers all terms of its lines."""
         lanes = len(self.moduli) * len(factor.values)
-        blocks = partition.empty_blocks(lanes, self._lanes.dtype, allocate)
+        blocks = grid.empty_blocks(lanes, self._lanes.dtype, allocate)
         self._write_residues(factor, survey, blocks)
-        return blocks.reshape(math.prod(partition.grid), lanes, *partition.block)
+        return blocks.reshape(math.prod(blocks.shape[:2]), *blocks.shape[2:])
 
     def _write_residues(self, factor: Factor, survey: Survey | None, blocks: Array) -> None:
         self._lanes.write_residues(factor, survey, blocks)

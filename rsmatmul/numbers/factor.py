@@ -21,10 +21,6 @@ from .survey import Survey, gather
 COPIED_ENTRIES = 1 << 13
 
 
-def copied_bytes(entries: int, types: Sequence[np.dtype[Any]]) -> int:
-    return (types[0].itemsize + types[1].itemsize) * min(entries, COPIED_ENTRIES)
-
-
 def is_readable(dtype: np.dtype[Any]) -> bool:
     return dtype.isnative and dtype.char not in "Oe"
 
@@ -33,19 +29,19 @@ def readable(values: Array) -> Array:
     """Return the values, or a copy in a type that the converters read. Only integers past int64 stay objects."""
     if is_readable(values.dtype):
         return values
-    if values.dtype == object:
-        return big_integers.narrowed_copy(values)
-    return values.astype(np.float32 if values.dtype.char == "e" else values.dtype.newbyteorder("="))
+    try:
+        return values.astype({"O": np.int64, "e": np.float32}.get(values.dtype.char) or values.dtype.newbyteorder("="))
+    except OverflowError:
+        return values.copy()
 
 
 def real_and_imaginary(values: Array) -> list[Array]:
-    values = values if is_readable(values.dtype) else readable(values)
+    values = readable(values)
     return [values.real, values.imag] if values.dtype.kind == "c" else [values]
 
 
 def operand_changed(side: int) -> ValueError:
-    name = "ab"[side]
-    return ValueError(f"{name} changed while it was read; keep others from writing to it, or copy or persist it")
+    return ValueError(f"{'ab'[side]} changed while it was read; keep others from writing to it, or copy or persist it")
 
 
 class Factor:
@@ -81,8 +77,7 @@ class Factor:
         return self._survey()
 
     def _survey(self) -> Survey:
-        shape, axis, loops = self.values.shape, self.axis, current_converter()
-        big_bits = [0]
+        shape, axis, loops, big_bits = self.values.shape, self.axis, current_converter(), [0]
 
         def measure(piece: Piece, facts: Array) -> None:
             for part in self.components(piece):
@@ -91,7 +86,6 @@ class Factor:
                 else:
                     loops.measure(part, axis, facts)
 
-        facts = no_facts(shape[0], shape[3 - axis])
-        all_pieces = pieces(shape, self.reading_bytes, axis)
+        facts, all_pieces = no_facts(shape[0], shape[3 - axis]), pieces(shape, self.reading_bytes, axis)
         gather(facts, axis, all_pieces, measure, threads.useful_count(self.values.size / 3))
         return Survey(facts, shape[axis] * self.component_count, max(big_bits))

@@ -16,12 +16,7 @@ SHIFTING_BYTES = 64
 
 
 class NotFinite(ValueError):
-    def __init__(self, side: int, index: tuple[int, int, int], value: Any) -> None:
-        super().__init__(side, index, value)
-        self.side, self.index, self.value = side, index, value
-
-    def __str__(self) -> str:
-        return f"{'ab'[self.side]} holds {self.value}, and only finite numbers have an exact product"
+    """A factor holds NaN or an infinity. The arguments are its index there, and its value."""
 
 
 class FloatFactor(Factor):
@@ -29,8 +24,7 @@ class FloatFactor(Factor):
 
     def __init__(self, side: int, values: Array, axis: int, private: bool, shifts: Array | None) -> None:
         super().__init__(side, values, axis, private)
-        self.component_count = 2 if values.dtype.kind == "c" else 1
-        self._shifts = shifts
+        self.component_count, self._shifts = 2 if values.dtype.kind == "c" else 1, shifts
         if shifts is not None:
             self.reading_bytes = SHIFTING_BYTES
 
@@ -58,17 +52,15 @@ class FloatFactor(Factor):
         return survey
 
     def _not_finite_error(self) -> Exception:
-        first: NotFinite | None = None
+        found: list[tuple[list[int], Any]] = []
         for piece in pieces(self.values.shape, 32, self.axis):
-            corner = [span.start for span in piece]
-            if first and tuple(corner) > first.index:
+            values, corner = self.values[piece].copy(), [span.start for span in piece]
+            if found and corner > found[0][0]:
                 break
-            values = self.values[piece].copy()
             at = np.unravel_index(np.argmin(np.isfinite(values)), values.shape)
-            matrix, row, column = np.add(corner, at).tolist()
-            if not np.isfinite(values[at]) and (first is None or (matrix, row, column) < first.index):
-                first = NotFinite(self.side, (matrix, row, column), values[at])
-        return first or operand_changed(self.side)
+            if not np.isfinite(values[at]):
+                found = sorted([*found, (np.add(corner, at).tolist(), values[at])])[:1]
+        return NotFinite(*found[0]) if found else operand_changed(self.side)
 
 
 class MarkedFactor(FloatFactor):

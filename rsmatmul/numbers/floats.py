@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Piece
+from ..arrays import Array, Piece, Primes
 from ..caching import cached
 from ..field.kernels.conversion import current_converter
 from ..field.kernels.conversion.basis import Basis
@@ -49,6 +49,9 @@ _WORTH_TRYING = 0.5
 _RELATIONS = (((1,),), ((1, 0), (0, 1)), ((1, 0, -1), (0, 1, 0)))
 
 
+_Scalings = tuple[Scaling, Scaling]
+
+
 class TooWide(ValueError):
     """The exact product of these floats takes more than `MAX_BITS`."""
 
@@ -57,13 +60,12 @@ class Floats(Kind):
     def __init__(self, types: OperandTypes, dtype: np.dtype[Any], precision: int | None, propagates: bool) -> None:
         self.info = FloatFormat.of(dtype)
         super().__init__(types, self.info.dtype if narrow_type(dtype) else dtype)
-        self.result_type = dtype
-        self.precision, self.propagates = precision, propagates
+        self.result_type, self.precision, self.propagates = dtype, precision, propagates
         left, right = (int(x.kind == "c") for x in types)
         self.components = Components((1 + left, 1 + right), _RELATIONS[left + right])
         self.scalings = self._scalings_with(min(precision or ALL_BITS, ALL_BITS))
 
-    def _scalings_with(self, bits: int) -> tuple[Scaling, Scaling]:
+    def _scalings_with(self, bits: int) -> _Scalings:
         left, right = (Scaling(True, bits) if x.kind in "fc" else INTEGERS for x in self.types)
         return left, right
 
@@ -104,8 +106,7 @@ class Floats(Kind):
         return balancing_shifts(a_by_term, b_by_term)
 
     def embed(self, left: Survey, right: Survey, selector: PrimeSelector) -> Embedding:
-        bits = self.width(left, right)
-        if bits > MAX_BITS:
+        if (bits := self.width(left, right)) > MAX_BITS:
             self._check_width(bits)
         if selector.usual_bits:
             bits = self.scalings[0].width(left) + usual_width(selector.usual_bits, left.length)
@@ -140,10 +141,9 @@ class Floats(Kind):
                 "bits of each row of a and column of b, and then mind report.error_bound"
             )
         if bits > _MAX_BITS_WITH_PRECISION:
-            raise ValueError(
-                f"the integers are so large that the product takes {math.ceil(bits)} bits, and the limit beside "
-                f"floats is {_MAX_BITS_WITH_PRECISION}; make both operands integers, or scale these down"
-            )
+            cause = f"the integers are so large that the product takes {math.ceil(bits)} bits"
+            limit = f"the limit beside floats is {_MAX_BITS_WITH_PRECISION}"
+            raise ValueError(f"{cause}, and {limit}; make both operands integers, or scale these down")
 
     def _estimating_cost(self, selector: PrimeSelector) -> float:
         """Return what estimating every entry would cost, as `selector.cost` counts it for one of a prime's lanes."""
@@ -157,12 +157,7 @@ class FloatEmbedding(Embedding):
     kind: Floats
 
     def __init__(
-        self,
-        kind: Floats,
-        primes: tuple[int, ...],
-        scalings: tuple[Scaling, Scaling],
-        infinite: Infinities | None,
-        may_estimate: bool,
+        self, kind: Floats, primes: Primes, scalings: _Scalings, infinite: Infinities | None, may_estimate: bool
     ) -> None:
         super().__init__(kind, primes)
         self._scalings, self._infinities, self._may_estimate = scalings, infinite, may_estimate
@@ -170,8 +165,7 @@ class FloatEmbedding(Embedding):
         self.moduli += infinite.moduli if infinite else ()
 
     def key(self, side: int) -> Hashable:
-        key = self._key(side, self._scalings[side])
-        return (key, self._infinities.key) if self._infinities else key
+        return (super().key(side), self._infinities.key) if self._infinities else super().key(side)
 
     def cut(self, groups: Sequence[tuple[int, ...]]) -> list[Embedding]:
         parts: list[Embedding] = [FloatEmbedding(self.kind, primes, self._scalings, None, False) for primes in groups]
@@ -211,7 +205,7 @@ class FloatEmbedding(Embedding):
         outputs = len(self.kind.components.relation)
         restored, finite = Restored(values), len(self._lanes.moduli) * len(values)
         flags = np.zeros(values.shape, bool) if self.uses_leading_bits else None
-        write = partial(self._write, left, right, values, flags)
+        write = partial(self._write, (left, right), values, flags)
         largest = self._lanes.reconstruct(products[:finite], write, 0 if is_readable(values.dtype) else 8)
         record = partial(self._record, restored, self._precision_error(left, right) if self.kind.precision else 0.0)
         record(max(largest, default=0.0))
@@ -219,25 +213,18 @@ class FloatEmbedding(Embedding):
             infinite: Array | None = self._infinities.write_entries(products[finite:], values)
         else:
             infinite = infinities.write_nans(left, right, outputs, values) if self.kind.propagates else None
-        if flags is not None and infinite is not None:
-            flags &= ~infinite
         if flags is not None:
-            rounding = leading_bits.Rounding(self.kind.info, record)
-            restored.undecided = leading_bits.UndecidedEntries.of(flags, values, outputs, rounding, self._may_estimate)
+            flags &= True if infinite is None else ~infinite
+            parts = (values.real, values.imag) if outputs > 1 else (values.real,)
+            tile = leading_bits.RoundedTile(parts, self.kind.info, record)
+            restored.undecided = leading_bits.undecided(flags, tile, self._may_estimate)
         return restored
 
     def _write(
-        self,
-        left: Survey,
-        right: Survey,
-        values: Array,
-        flags: Array | None,
-        piece: Piece,
-        outputs: Array,
-        basis: Basis,
+        self, lines: Sequence[Survey], values: Array, flags: Array | None, piece: Piece, outputs: Array, basis: Basis
     ) -> float:
         """Round one piece of a tile, and return its largest magnitude."""
-        matrices, tile = piece[0], values[piece]
+        (left, right), matrices, tile = lines, piece[0], values[piece]
         rows = left.select(matrices, piece[1])
         # All entries of a convolution come from one line.
         columns = right.select(matrices, piece[2] if right.shape[1] > 1 else np.zeros(tile.shape[2], np.intp))
@@ -252,10 +239,8 @@ class FloatEmbedding(Embedding):
         for index, residues in enumerate(outputs):
             part = tile.imag if index else tile.real
             floats = part if is_readable(part.dtype) else np.empty(tile.shape)
-            largest = max(
-                largest,
-                current_converter().to_floats(residues, basis, exponents, self.kind.info, floats, rounding_test),
-            )
+            own = current_converter().to_floats(residues, basis, exponents, self.kind.info, floats, rounding_test)
+            largest = max(largest, own)
             if floats is not part:
                 with np.errstate(all="ignore"):
                     part[...] = floats

@@ -17,7 +17,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..arrays import Array, Piece
+from ..arrays import Array, Piece, consecutive
 from ..field.kernels.conversion.basis import Basis
 from .components import REAL, Components
 from .crt import write_integers
@@ -83,11 +83,8 @@ class Infinities:
         self.restoring_bytes = 8 * len(components.relation) + 8 + 2
 
     def _spans(self, stack: int) -> Iterator[tuple[slice, LaneSet, tuple[Indicator, Indicator]]]:
-        start = 0
-        for lanes, indicators in self._products:
-            stop = start + stack * len(lanes.moduli)
-            yield slice(start, stop), lanes, indicators
-            start = stop
+        places = consecutive(stack * len(lanes.moduli) for lanes, _ in self._products)
+        return ((place, *product) for place, product in zip(places, self._products, strict=True))
 
     def write_residues(self, factor: Factor, blocks: Array) -> None:
         for span, lanes, indicators in self._spans(len(factor.values)):
@@ -111,8 +108,7 @@ class Infinities:
 def _add(lanes: LaneSet, products: Array, totals: Array) -> None:
     def add(piece: Piece, outputs: Array, basis: Basis) -> None:
         for residues, total in zip(outputs, totals, strict=True):
-            integers = np.empty(residues.shape[1:], np.int64)
-            write_integers(residues, basis, integers)
+            write_integers(residues, basis, integers := np.empty(residues.shape[1:], np.int64))
             total[piece] += integers
 
     lanes.reconstruct(products, add, 8)

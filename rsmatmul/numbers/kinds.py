@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,32 +19,20 @@ from .modular import Modular
 
 
 def kind_of(
-    a: Form,
-    b: Form,
-    modulus: int | None,
-    precision: int | None = None,
-    dtype: np.dtype[Any] | None = None,
-    nan_policy: str = "raise",
+    a: Form, b: Form, modulus: int | None, precision: int | None = None, dtype: Any = None, propagates: bool = False
 ) -> Kind:
     # The name is part of the cache's key, since bfloat16 may be given as a type that equals float32.
-    return _kind_of(a, b, modulus, precision, dtype, None if dtype is None else narrow_type(dtype), nan_policy)
+    return _kind_of(a, b, modulus, precision, dtype, None if dtype is None else narrow_type(dtype), propagates)
 
 
 @cached
 def _kind_of(
-    a: Form,
-    b: Form,
-    modulus: int | None,
-    precision: int | None,
-    dtype: np.dtype[Any] | None,
-    narrow: str | None,
-    nan_policy: str,
+    a: Form, b: Form, modulus: int | None, precision: int | None, dtype: Any, narrow: str | None, propagates: bool
 ) -> Kind:
     if narrow not in (None, "bfloat16"):
         raise TypeError(f"no result is rounded to {narrow}; ask for bfloat16, or for one of NumPy's own types")
-    types = a.dtype, b.dtype
+    types, in_field = (a.dtype, b.dtype), a.field_class or b.field_class
     inexact = [x for x in (a, b) if x.dtype.kind in "fc"]
-    in_field = a.field_class or b.field_class
     if inexact and (modulus is not None or in_field):
         name, found = inexact[0].name, inexact[0].dtype
         raise TypeError(f"arithmetic with a modulus needs integers, but {name} is {found}; convert it")
@@ -54,8 +43,8 @@ def _kind_of(
             raise ValueError("the product of FieldArrays comes back in their field; leave out dtype=")
         return _finite_field(a, b, modulus)
     if inexact or (modulus is None and dtype is not None and (narrow or dtype.kind in "fc")):
-        return Floats(types, _float_type(types, dtype), precision, nan_policy == "propagate")
-    dtype = _integer_type(types, modulus, dtype)
+        return Floats(types, _float_type(types, dtype), precision, propagates)
+    dtype = integer_type(types, modulus, dtype)
     return Integers(types, dtype) if modulus is None else Modular(types, dtype, modulus)
 
 
@@ -69,7 +58,7 @@ def _float_type(types: OperandTypes, dtype: np.dtype[Any] | None) -> np.dtype[An
     return dtype
 
 
-def _integer_type(types: OperandTypes, modulus: int | None, dtype: np.dtype[Any] | None) -> np.dtype[Any]:
+def integer_type(types: Sequence[np.dtype[Any]], modulus: int | None, dtype: np.dtype[Any] | None) -> np.dtype[Any]:
     if dtype is None:
         large = any(kind.kind == "O" for kind in types) or (modulus or 0) > MODULUS_LIMIT
         return np.dtype(object if large else np.int64)

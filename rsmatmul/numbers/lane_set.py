@@ -27,7 +27,7 @@ from .components import Components
 from .factor import Factor, operand_changed
 from .pieces import LINE_BYTES, PIECE_BYTES, most_lines, pieces
 from .scaling import INTEGERS, Scaling
-from .survey import Survey, gather, gathering_bytes
+from .survey import COPIED_BYTES, WORTH_THREADS, Survey, gather
 
 T = TypeVar("T")
 
@@ -60,7 +60,7 @@ class LaneSet:
         # The tables are counted with the Python integers that they are made from. Past the limit, there is no table.
         tables = 32 * (basis.limbs + 8) * (basis.digits + 1 if basis.digits <= MOST_DIGITS else 8)
         combining = Lanes(self.primes).scratch_bytes(1, 1, 1, 2 * points) if points > 1 else 0
-        return count * each_thread + gathering_bytes(entries) + tables + combining
+        return count * each_thread + (entries >= WORTH_THREADS) * COPIED_BYTES + tables + combining
 
     @lazy
     def _component_bytes(self) -> int:
@@ -69,14 +69,12 @@ class LaneSet:
     def write_residues(self, factor: Factor, survey: Survey | None, blocks: Array, scaling: Scaling = INTEGERS) -> None:
         """Write a factor's residues into `blocks`, which is (grid rows, grid columns, lanes, height, width)."""
         shape, axis, loops = factor.values.shape, factor.axis, current_converter()
-        primes, points = self.primes, self.components.points
-        height, width = blocks.shape[3:]
+        primes, points, (height, width) = self.primes, self.components.points, blocks.shape[3:]
         by_point = blocks.reshape(*blocks.shape[:2], len(primes), points, shape[0], height, width)
 
         def convert(piece: Piece, facts: Array | None = None) -> None:
             matrices, rows, columns = piece
-            i, top = divmod(rows.start, height)
-            j, left = divmod(columns.start, width)
+            (i, top), (j, left) = divmod(rows.start, height), divmod(columns.start, width)
             bottom, right = rows.stop - i * height, columns.stop - j * width
             out = by_point[i, j, :, :, matrices, top:bottom, left:right]
             exponents, bits = _integers(survey and survey.select(*lines_of(piece, axis)), scaling)
@@ -103,30 +101,22 @@ class LaneSet:
     def reconstruct(
         self, products: Array, write: Callable[[Piece, Array, Basis], T], entry_bytes: int, threaded: bool = True
     ) -> list[T]:
-        """Call `write` with the residues (components, primes, ...) of each piece of a tile.
-
-        `write` may hold `entry_bytes` for each entry.
-        """
+        """Call `write`, which takes `entry_bytes` an entry, with each piece's residues (components, primes, ...)."""
         primes, basis, narrow = self.primes, basis_of(self.primes), self.dtype
         stack = len(products) // len(self.moduli)
         by_point = products.reshape(len(primes), self.components.points, stack, *products.shape[1:])
         is_plain = products.dtype == narrow and products.strides[2] == products.itemsize
-        entry_bytes += 0 if is_plain else len(self.moduli) * narrow.itemsize
-        entry_bytes += self._component_bytes
+        entry_bytes += self._component_bytes + (0 if is_plain else len(self.moduli) * narrow.itemsize)
 
         def reconstruct_piece(piece: Piece) -> T:
-            lanes = by_point[:, :, *piece]
-            if not is_plain:
-                lanes = memory.copy(lanes, narrow, order="C")
+            lanes = by_point[:, :, *piece] if is_plain else memory.copy(by_point[:, :, *piece], narrow, order="C")
             return write(piece, self.components.outputs(primes, lanes), basis)
 
         count = threads.useful_count(products.size * (2 + basis.limbs) / 40) if threaded else 1
         return threads.map_each(reconstruct_piece, pieces(by_point.shape[2:], entry_bytes, None, None, count), count)
 
 
-@cached
-def lane_set_of(primes: tuple[int, ...], components: Components) -> LaneSet:
-    return LaneSet(primes, components)
+lane_set_of = cached(LaneSet)
 
 
 def _integers(lines: Survey | None, scaling: Scaling) -> tuple[Array | None, int]:

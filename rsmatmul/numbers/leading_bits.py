@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, spans
+from ..arrays import Array, even_spans, spans
 from ..field.kernels.conversion import current_converter
 from ..field.kernels.conversion.converter import LARGEST, SQUARES, SUM_EXPONENT, SUM_LIMBS
 from ..field.limbs import nearest_floats
@@ -65,10 +65,10 @@ def errors(scaling: Scaling, lines: Survey) -> Array:
         return np.stack([scaling.is_truncated(lines) / 2, np.exp2(scaling.log_norms(lines)) * math.sqrt(lines.length)])
 
 
-class Rounding(NamedTuple):
+class RoundedTile(NamedTuple):
+    parts: tuple[Array, ...]  # These are the real part of the tile's values, and any imaginary one.
     info: FloatFormat
-    #: This gets the largest magnitude that is found.
-    record: Callable[[float], None]
+    record: Callable[[float], None]  # This gets the largest magnitude that is found.
 
 
 class UndecidedEntries(ABC):
@@ -79,22 +79,6 @@ class UndecidedEntries(ABC):
 
     are_worth_computing = True
 
-    def __init__(self, flags: Array, values: Array, outputs: int, rounding: Rounding) -> None:
-        self._flags, self._values, self._outputs, self._rounding = flags, values, outputs, rounding
-        self._parts = (values.real, values.imag) if outputs > 1 else (values.real,)
-
-    @staticmethod
-    def of(
-        flags: Array, values: Array, outputs: int, rounding: Rounding, may_estimate: bool
-    ) -> UndecidedEntries | None:
-        count = int(np.count_nonzero(flags))
-        if not count:
-            return None
-        are_few = count * _FEW <= flags.size
-        if may_estimate and not are_few:
-            return _EstimatedEntries(flags, values, outputs, rounding)
-        return _ExactEntries(flags, values, outputs, rounding, are_few)
-
     @abstractmethod
     def add(self, a: Array, b: Array) -> None:
         """Add the products of one window of terms. Balancing changes no product, so the values are not shifted."""
@@ -104,10 +88,16 @@ class UndecidedEntries(ABC):
         """Write the entries that are now decided into the tile's values, and return the others."""
 
 
+def undecided(flags: Array, tile: RoundedTile, may_estimate: bool) -> UndecidedEntries | None:
+    if not (count := int(np.count_nonzero(flags))):
+        return None
+    are_few = count * _FEW <= flags.size
+    return _EstimatedEntries(flags, tile) if may_estimate and not are_few else _ExactEntries(flags, tile, are_few)
+
+
 class _EstimatedEntries(UndecidedEntries):
-    def __init__(self, flags: Array, values: Array, outputs: int, rounding: Rounding) -> None:
-        super().__init__(flags, values, outputs, rounding)
-        self._estimates = np.zeros((outputs, *flags.shape, 3))
+    def __init__(self, flags: Array, tile: RoundedTile) -> None:
+        self._flags, self._tile, self._estimates = flags, tile, np.zeros((len(tile.parts), *flags.shape, 3))
 
     def add(self, a: Array, b: Array) -> None:
         stack, height, terms = a.shape
@@ -127,14 +117,14 @@ class _EstimatedEntries(UndecidedEntries):
     def finish(self) -> UndecidedEntries | None:
         still_undecided = np.zeros_like(self._flags)
         for piece in pieces(self._flags.shape, 64, None):
-            for part, estimates in zip(self._parts, self._estimates, strict=True):
-                floats, is_decided = _rounded(estimates[piece], self._rounding.info)
+            for part, estimates in zip(self._tile.parts, self._estimates, strict=True):
+                floats, is_decided = _rounded(estimates[piece], self._tile.info)
                 still_undecided[piece] |= self._flags[piece] & ~is_decided
                 is_decided &= self._flags[piece]
                 np.copyto(part[piece], floats, where=is_decided)
-                self._rounding.record(float(np.abs(floats).max(where=is_decided, initial=0)))
+                self._tile.record(float(np.abs(floats).max(where=is_decided, initial=0)))
         del self._estimates
-        return UndecidedEntries.of(still_undecided, self._values, self._outputs, self._rounding, may_estimate=False)
+        return undecided(still_undecided, self._tile, may_estimate=False)
 
 
 def _rounded(estimates: Array, info: FloatFormat) -> tuple[Array, Array]:
@@ -152,21 +142,19 @@ def _rounded(estimates: Array, info: FloatFormat) -> tuple[Array, Array]:
 
 
 class _ExactEntries(UndecidedEntries):
-    def __init__(self, flags: Array, values: Array, outputs: int, rounding: Rounding, are_few: bool) -> None:
-        super().__init__(flags, values, outputs, rounding)
-        self.are_worth_computing = are_few
+    def __init__(self, flags: Array, tile: RoundedTile, are_few: bool) -> None:
+        self._tile, self.are_worth_computing = tile, are_few
         self._indices = np.ascontiguousarray(np.argwhere(flags) if are_few else np.empty((0, 3)), np.int64)
-        self._sums = np.zeros((outputs, len(self._indices), SUM_LIMBS), np.int64)
+        self._sums = np.zeros((len(tile.parts), len(self._indices), SUM_LIMBS), np.int64)
 
     def add(self, a: Array, b: Array) -> None:
         a, b = (readable(values) if values.dtype == object else values for values in (a, b))
         if not (a.shape[2] and len(self._indices)):
             return
         if is_readable(a.dtype) and is_readable(b.dtype):
-            nanoseconds = 5 * len(self._indices) * a.shape[2]
-            threads.split(
-                lambda some: _add(a, b, self._indices[some], self._sums[:, some]), len(self._indices), nanoseconds
-            )
+            count = threads.useful_count(5 * len(self._indices) * a.shape[2])
+            parts = even_spans(len(self._indices), count)
+            threads.for_each(lambda some: _add(a, b, self._indices[some], self._sums[:, some]), parts, count)
             return
         only_entry = np.zeros((1, 3), np.int64)
         for index, (matrix, row, column) in enumerate(self._indices):
@@ -175,10 +163,10 @@ class _ExactEntries(UndecidedEntries):
                 _add(*lines, only_entry, self._sums[:, index : index + 1])
 
     def finish(self) -> None:
-        for part, sums in zip(self._parts, self._sums, strict=True):
+        for part, sums in zip(self._tile.parts, self._sums, strict=True):
             for some in spans(len(sums), 128):
-                floats = nearest_floats(sums[some].T, SUM_EXPONENT, self._rounding.info)
-                self._rounding.record(float(np.abs(floats).max()))
+                floats = nearest_floats(sums[some].T, SUM_EXPONENT, self._tile.info)
+                self._tile.record(float(np.abs(floats).max()))
                 with np.errstate(all="ignore"):
                     part[*self._indices[some].T] = floats
 

@@ -51,10 +51,7 @@ class _Reduced(Factor):
 
 
 class Modular(Integers):
-    """This kind gives the product mod a number.
-
-    Unless the job can run over that field, it goes through the integers.
-    """
+    """This kind gives the product mod a number: by way of the integers, unless the job can run over that field."""
 
     modulus: int
 
@@ -74,9 +71,8 @@ class Modular(Integers):
         return min(half, super()._largest_integer(side)) if is_reduced else super()._largest_integer(side)
 
     def direct(self, selector: PrimeSelector) -> Embedding | None:
-        if not selector.allows(self.modulus, self.components.points):
-            return None
-        return DirectEmbedding(self, (self.modulus,), math.log2(self.modulus))
+        is_allowed = selector.allows(self.modulus, self.components.points)
+        return DirectEmbedding(self, (self.modulus,), math.log2(self.modulus)) if is_allowed else None
 
     def write(self, outputs: Array, basis: Basis, out: Array) -> None:
         crt.write_modulo(outputs[0], basis, self.modulus, out)
@@ -87,16 +83,13 @@ class DirectEmbedding(IntegerEmbedding):
 
     is_direct = True
 
-    def residues(
-        self, factor: Factor, survey: Survey | None, partition: Partition, allocate: Allocator = np.empty
-    ) -> Array:
+    def residues(self, factor: Factor, survey: Survey | None, grid: Partition, allocate: Allocator = np.empty) -> Array:
         values = factor.values
         if self.kind.components.points > 1:
-            return super().residues(factor, None, partition, allocate)
+            return super().residues(factor, None, grid, allocate)
         if len(values) != 1 or values.dtype == object:
-            return super().residues(Factor(factor.side, values, factor.axis, True), None, partition, allocate)
-        # The kernel's own loop is quicker for one prime.
-        return partition.reduce(Field(self.primes[0]), values[0], allocate)
+            return super().residues(Factor(factor.side, values, factor.axis, True), None, grid, allocate)
+        return grid.reduce(Field(self.primes[0]), values[0], allocate)  # The kernel's loop is quicker for one prime.
 
     def restore(self, products: Array, left: Survey | None, right: Survey | None, values: Array) -> Restored:
         if self.kind.components.points > 1:

@@ -24,11 +24,8 @@ def most_lines() -> int:
 
 
 def _spans_within_blocks(length: int, block: int, step: int) -> list[slice]:
-    return [
-        slice(start, min(start + step, first + block, length))
-        for first in range(0, length, block)
-        for start in range(first, min(first + block, length), step)
-    ]
+    blocks = spans(length, block)
+    return [slice(start, min(start + step, x.stop)) for x in blocks for start in range(x.start, x.stop, step)]
 
 
 def pieces(shape: Shape, entry_bytes: int, axis: int | None, block: Shape | None = None, parts: int = 1) -> list[Piece]:
@@ -55,12 +52,8 @@ def _pieces(shape: Shape, entry_bytes: int, axis: int | None, block: Shape | Non
     matrices = min(entries // (rows * columns), lines // lines_in_each)
     if matrices >= stack and (rows, columns) == (height, width):
         return [(slice(0, stack), slice(0, height), slice(0, width))]
-    by_axis = (
-        spans(stack, matrices),
-        _spans_within_blocks(height, block_height, rows),
-        _spans_within_blocks(width, block_width, columns),
-    )
-    return list(itertools.product(*by_axis))
+    down, across = _spans_within_blocks(height, block_height, rows), _spans_within_blocks(width, block_width, columns)
+    return list(itertools.product(spans(stack, matrices), down, across))
 
 
 _cached_pieces = cached(_pieces)

@@ -33,19 +33,6 @@ _PER_PRIME = 2_000  # Each prime takes some calls, which the matrices of a stack
 _THINNEST = 16
 
 
-class _Task(NamedTuple):
-    height: int
-    inner: int
-    width: int
-    #: So many entries are handled for one task, and the job takes so many nanoseconds for each of their bytes.
-    entries: float
-    per_byte: float
-    #: The workers have these kernels, and the job needs the results of so many.
-    kernels: tuple[str, ...]
-    needed: int
-    stack: int
-
-
 class PrimeSelector(NamedTuple):
     scheme: Scheme
     operation: Operation
@@ -61,15 +48,11 @@ class PrimeSelector(NamedTuple):
     kernels: tuple[str, ...] = ()
     stack: int = 1
 
-    @property
-    def _result_entries(self) -> int:
-        return math.prod(self.operation.result_block)
-
     def allows(self, p: int, points: int) -> bool:
         """Tell whether the job can run over GF(p) itself, with `points` lanes for each prime."""
         if p >= MODULUS_LIMIT or p < max(self.scheme.point_count, points) or not is_prime(p):
             return False
-        length = self._result_entries
+        length = math.prod(self.operation.result_block)
         return self.operation.is_matrix_product or (transform.can_convolve(p, length) and p > FIELD_MARGIN * length)
 
     def primes(self, bits: float, points: int) -> tuple[int, ...]:
@@ -86,14 +69,14 @@ class PrimeSelector(NamedTuple):
     def _least_and_step(self, points: int) -> tuple[int, int]:
         """Return a bound below the primes that will do, and what divides each of them less 1."""
         if not self.operation.is_matrix_product:
-            step = max(transform.padded_length(self._result_entries), 1 << 20)
+            step = max(transform.padded_length(math.prod(self.operation.result_block)), 1 << 20)
             return FIELD_MARGIN * step, step
         # Many workers decode far faster at roots of unity.
         step = max(transform.padded_length(self.scheme.point_count), 2) if self.scheme.min_results >= 256 else 2
         return max(self.scheme.point_count, points, 3), step
 
-    @property
-    def _task(self) -> _Task:
+    def cost(self, primes: tuple[int, ...]) -> float:
+        """Estimate a task's nanoseconds. The slowest of the workers that the job needs decides."""
         scheme, (height, inner), width = self.scheme, self.operation.left.block, self.operation.right.block[1]
         lines, needed, in_turn = float(height + width), scheme.min_results, float(scheme.workers)
         if scheme.dealt_to:
@@ -106,10 +89,12 @@ class PrimeSelector(NamedTuple):
         per_byte = _PER_SENT_BYTE * in_turn if self.is_remote else _PER_BYTE
         kernels = self.kernels if self.operation.is_matrix_product else ()  # A convolution is no product of planes.
         stack = self.stack if width > _THINNEST else 1  # Thinner matrices fill no vectors, and gain from fewer primes.
-        return _Task(height, inner, width, lines * inner + 2 * height * width, per_byte, kernels, needed, stack)
-
-    def cost(self, primes: tuple[int, ...]) -> float:
-        return _cost(dispatch.current().name, self._task, primes)
+        own, p = dispatch.current(), primes[0]
+        product_cost = sorted(costs.product_cost(name or own.name, p) for name in kernels or [""])[:needed][-1]
+        multiplying = inner * max(height, width) * max(min(height, width), _THINNEST) * product_cost
+        handled_bytes = (lines * inner + 2 * height * width) * narrowest(p).itemsize
+        handling = handled_bytes * (per_byte + (own.cost_of_a_byte(p) - 1) * _PER_BYTE)
+        return len(primes) * (multiplying * _FLOAT64_MULTIPLY_ADD + handling + _PER_PRIME / stack)
 
     def masters_cost(self, float64_products: float) -> float:
         """Estimate the master's time for so many float64 products of a whole job's size, in the unit of `cost`."""
@@ -118,21 +103,9 @@ class PrimeSelector(NamedTuple):
         return float64_products * multiply_adds * _FLOAT64_MULTIPLY_ADD / tasks_in_turn
 
 
-def _cost(kernel: str, task: _Task, primes: tuple[int, ...]) -> float:
-    """Estimate a task's time for a master with this kernel. The slowest of the workers that it needs decides."""
-    height, inner, width, entries, per_byte, kernels, needed, stack = task
-    names = [name or kernel for name in kernels] or [kernel]
-    by_name = {name: costs.product_cost(name, primes[0]) for name in set(names)}
-    product_cost = sorted(map(by_name.__getitem__, names))[:needed][-1]
-    multiply_adds = inner * max(height, width) * max(min(height, width), _THINNEST)
-    extra_per_byte = (dispatch.available()[kernel].cost_of_a_byte(primes[0]) - 1) * _PER_BYTE
-    product = multiply_adds * product_cost * _FLOAT64_MULTIPLY_ADD
-    entry_bytes = narrowest(primes[0]).itemsize
-    return len(primes) * (product + entries * entry_bytes * (per_byte + extra_per_byte) + _PER_PRIME / stack)
-
-
 @cached
 def _selected(selector: PrimeSelector, kernel: str, bits: float, points: int) -> tuple[int, ...]:
+    """The master's `kernel` is only a part of the cache's key."""
     least, step = selector._least_and_step(points)
     for first in selector.preferred:
         if primes := _first_primes(first + 1, least, step, bits):
@@ -143,7 +116,7 @@ def _selected(selector: PrimeSelector, kernel: str, bits: float, points: int) ->
 
     def price(primes: tuple[int, ...]) -> float:
         # Each later b takes only the stored primes that it needs, so the bits that these have to spare count too.
-        return _cost(kernel, selector._task, primes) / (sum(map(math.log2, primes)) if selector.usual_bits else 1)
+        return selector.cost(primes) / (sum(map(math.log2, primes)) if selector.usual_bits else 1)
 
     return min(choices, key=price, default=())
 

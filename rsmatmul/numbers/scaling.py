@@ -29,11 +29,8 @@ class Scaling(NamedTuple):
         """Return the exponent of the power of two of which each line is made a multiple."""
         if not self.is_float:
             return np.zeros(lines.shape, np.int32)
-        return (
-            lines.low_exponents
-            if self.bits == ALL_BITS
-            else np.maximum(lines.low_exponents, lines.top_exponents - self.bits)
-        )
+        lowest = lines.low_exponents
+        return lowest if self.bits == ALL_BITS else np.maximum(lowest, lines.top_exponents - self.bits)
 
     def is_truncated(self, lines: Survey) -> Array:
         return np.asarray(self.exponents(lines) > lines.low_exponents)
@@ -75,12 +72,8 @@ def balancing_shifts(a: Survey, b: Survey) -> Array | None:
 
     The surveys have terms for lines. The result is None if D would make little difference.
     """
-    shifts = np.empty(a.shape, np.int16)
-    shifts[...] = (b.top_exponents - a.top_exponents) // 2
+    shifts = ((b.top_exponents - a.top_exponents) // 2).astype(np.int16)
     # Each side moves towards the other, so neither overflows.
-    lossless = (a.low_exponents + shifts >= -1074) & (b.low_exponents - shifts >= -1074)
-    shifts *= lossless
+    shifts *= (a.low_exponents + shifts >= -1074) & (b.low_exponents - shifts >= -1074)
     used = (a.facts[LARGEST] > 0) | (b.facts[LARGEST] > 0)
-    if not used.any() or np.ptp(shifts[used]) <= 8:
-        return None
-    return shifts
+    return shifts if used.any() and np.ptp(shifts[used]) > 8 else None

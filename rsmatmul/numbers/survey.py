@@ -21,9 +21,8 @@ HAS_NAN, HAS_INFINITY = 1, 2
 _SQUARABLE_BITS = 450
 _SQUARABLE = 2.0**_SQUARABLE_BITS
 
-# `gather` uses threads from this many entries on, and may then take `_COPIED_BYTES`.
-_WORTH_THREADS = 1 << 20
-_COPIED_BYTES = 1 << 20
+# `gather` uses threads from this many entries on, and may then take `COPIED_BYTES`.
+WORTH_THREADS = COPIED_BYTES = 1 << 20
 
 
 def _add(facts: Array, more: Array) -> None:
@@ -64,8 +63,7 @@ class Survey:
         return cls(facts, length)
 
     def merged(self, other: Survey) -> Survey:
-        facts = self.facts.copy()
-        _add(facts, other.facts)
+        _add(facts := self.facts.copy(), other.facts)
         return Survey(facts, self.length + other.length, max(self.big_bits, other.big_bits))
 
     def select(self, stack: slice, lines: slice | Array) -> Survey:
@@ -87,15 +85,12 @@ class Survey:
     @lazy
     def top_exponents(self) -> Array:
         """Return for each line the power of two that its entries are below, as an exponent. It is 0 for zeros."""
-        exponents: Array = np.frexp(self.facts[LARGEST])[1]
-        return exponents
+        return np.asarray(np.frexp(self.facts[LARGEST])[1])
 
     @lazy
     def low_exponents(self) -> Array:
         """Return the exponent of each line's lowest set bit. It is 0 for a line of zeros, and for integers."""
-        units = self.facts[UNIT]
-        exponents: Array = np.frexp(np.where(units == np.inf, 1.0, units))[1] - 1
-        return exponents
+        return np.asarray(np.frexp(np.where(self.facts[UNIT] == np.inf, 1.0, self.facts[UNIT]))[1] - 1)
 
     @property
     def marks(self) -> Array | None:
@@ -111,8 +106,7 @@ class Survey:
 
         By Cauchy-Schwarz, the product of two norms bounds every entry of a product or a convolution.
         """
-        largest = self.facts[LARGEST]
-        log_root = math.log2(max(self.length, 1)) / 2
+        largest, log_root = self.facts[LARGEST], math.log2(max(self.length, 1)) / 2
         with np.errstate(all="ignore"):
             logs: Array = np.log2(self.facts[SQUARES]) / 2
             if np.maximum.reduce(abs(self.top_exponents), None, initial=0) >= _SQUARABLE_BITS:
@@ -143,35 +137,26 @@ class Survey:
         return other.big_bits <= self.big_bits
 
 
-def gathering_bytes(entries: int) -> int:
-    return _COPIED_BYTES if entries >= _WORTH_THREADS else 0
-
-
 def gather(
     facts: Array, axis: int, all_pieces: Sequence[Piece], work: Callable[[Piece, Array], None], count: int
 ) -> None:
     """Let `work` add each piece to the facts of its lines, on `count` threads. The sums do not depend on `count`."""
     entries = math.prod([span.stop for span in all_pieces[-1]]) if all_pieces else 0
-    if entries < _WORTH_THREADS:
-        for piece in all_pieces:
-            work(piece, facts[:, *lines_of(piece, axis)])
+
+    def in_turn(own_facts: Array, some: Sequence[Piece]) -> None:
+        for piece in some:
+            work(piece, own_facts[:, *lines_of(piece, axis)])
+
+    if entries < WORTH_THREADS:
+        in_turn(facts, all_pieces)
         return
     # Pieces that add to the same facts run in turn. Where lines are few, copies of the facts let more run at once.
-    copies = [facts] + [no_facts(*facts.shape[1:]) for _ in range(min(_COPIED_BYTES // facts.nbytes, 15))]
+    copies = [facts] + [no_facts(*facts.shape[1:]) for _ in range(min(COPIED_BYTES // facts.nbytes, 15))]
     sharing: dict[tuple[int, int], list[Piece]] = {}
     for piece in all_pieces:
         matrices, lines = lines_of(piece, axis)
         sharing.setdefault((matrices.start, lines.start), []).append(piece)
-    runs = [
-        (copy, group[span])
-        for group in sharing.values()
-        for copy, span in zip(copies, even_spans(len(group), len(copies)), strict=False)
-    ]
-
-    def in_turn(run: tuple[Array, list[Piece]]) -> None:
-        for piece in run[1]:
-            work(piece, run[0][:, *lines_of(piece, axis)])
-
-    threads.for_each(in_turn, runs, count)
+    runs = [(i, x[span]) for x in sharing.values() for i, span in enumerate(even_spans(len(x), len(copies)))]
+    threads.for_each(lambda run: in_turn(copies[run[0]], run[1]), runs, count)
     for copy in copies[1:]:
         _add(facts, copy)

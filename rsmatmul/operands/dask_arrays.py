@@ -8,12 +8,11 @@ from __future__ import annotations
 import itertools
 import math
 import sys
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Shape, Slices, chunks_touched, shape_of
+from ..arrays import Array, Shape, Slices, chunks_touched, consecutive, shape_of
 from ..float_formats import narrow_type
 from .entries import field_under, plain_type
 from .libraries import is_dask_array
@@ -37,41 +36,26 @@ def from_dask(name: str, array: Any) -> Operand:
     refuse_query_planning(name, array)
     if any(math.isnan(length) for length in array.shape):
         raise ValueError(f"{name} is a Dask array of unknown shape; call {name}.compute_chunk_sizes() first")
-    source = _Computed(name, array)
-    return Operand(name, source, source.shape, source.dtype, source.field_class, narrow_type=narrow_type(array.dtype))
+    array = array.copy()  # Assignment changes a Dask array in place. This handle keeps the graph that it has now.
+    dtype, field = array.dtype if array.dtype == object else plain_type(name, array.dtype), field_under(array._meta)
+    shortest_chunks = tuple(max(1, min(lengths[:-1] or lengths)) for lengths in array.chunks)
+    whole, task_bytes = tuple(map(int, array.shape)), CHUNKS_IN_A_TASK * _largest_chunk_bytes(array)
 
-
-class _Computed(Source):
-    def __init__(self, name: str, array: Any) -> None:
-        self._name = name
-        # Assignment changes a Dask array in place. This handle keeps the graph that it has now.
-        self._array = array.copy()
-        self.shape = tuple(map(int, array.shape))
-        self.dtype = array.dtype if array.dtype == object else plain_type(name, array.dtype)
-        self.chunks = tuple(max(1, int(length)) for length in array.chunksize)
-        self.field_class = field_under(array._meta)
-        self._shortest_chunks = tuple(max(1, min(lengths[:-1] or lengths)) for lengths in array.chunks)
-        self._chunk_bytes = _largest_chunk_bytes(array)
-
-    def read(self, window: Slices) -> Array:
-        sliced = self._array[window]
-        delayed = sliced.to_delayed().ravel()
-        parts = sys.modules["dask"].compute(*delayed, scheduler=_chosen_scheduler() or "synchronous")
-        values = np.empty(shape_of(window), self.dtype)
-        places = itertools.product(*map(_spans, sliced.chunks))
-        for place, part in zip(places, parts, strict=True):
-            values[place] = as_declared(self._name, part, shape_of(place), self._array.dtype, self.field_class)
+    def read(window: Slices) -> Array:
+        sliced, values = array[window], np.empty(shape_of(window), dtype)
+        parts = sys.modules["dask"].compute(*sliced.to_delayed().flat, scheduler=_chosen_scheduler() or "synchronous")
+        for place, part in zip(itertools.product(*map(consecutive, sliced.chunks)), parts, strict=True):
+            values[place] = as_declared(name, part, shape_of(place), array.dtype, field)
         return values
 
-    def reading_bytes(self, shape: Shape) -> int:
-        touched = chunks_touched(shape, self._shortest_chunks, self.shape)
-        running = min(touched, _threads())
+    def reading_bytes(shape: Shape) -> int:
+        touched = chunks_touched(shape, shortest_chunks, whole)
         # All parts wait to be joined. Dask copies a part that is less than half of its chunk, and keeps a view if not.
-        parts = 2 * math.prod(shape) * self.dtype.itemsize
-        return parts + running * CHUNKS_IN_A_TASK * self._chunk_bytes + (touched + 8) * BOOKKEEPING_BYTES
+        parts = 2 * math.prod(shape) * int(dtype.itemsize)
+        return parts + min(touched, _threads()) * task_bytes + (touched + 8) * BOOKKEEPING_BYTES
 
-    def holders(self) -> Iterable[Any]:
-        return [self._array]
+    source = Source(read, reading_bytes, [array], tuple(max(1, int(length)) for length in array.chunksize))
+    return Operand(name, source, whole, dtype, field, narrow_type=narrow_type(array.dtype))
 
 
 def _chosen_scheduler() -> Any:
@@ -92,8 +76,3 @@ def _largest_chunk_bytes(array: Any) -> int:
         if "chunksize" in described and "dtype" in described:
             sizes.append(math.prod(described["chunksize"]) * described["dtype"].itemsize)
     return int(max(size for size in sizes if not math.isnan(size)))
-
-
-def _spans(lengths: Shape) -> list[slice]:
-    bounds = itertools.accumulate(lengths, initial=0)
-    return [slice(start, stop) for start, stop in itertools.pairwise(bounds)]

@@ -22,13 +22,13 @@ _FIELD = Field(2**61 - 31)
 _FIRST_LINE = 1 << 62
 # This many terms get their weights at one time.
 _TERMS = 1 << 12
-#: `line_digests` allocates at most this much for each of those terms, and for each line.
-BYTES_PER_TERM = 160
-BYTES_PER_LINE = 160
+
+
+add = _FIELD.add
 
 
 def scratch_bytes(lines: int, terms: int) -> int:
-    return BYTES_PER_TERM * min(terms, _TERMS) + BYTES_PER_LINE * lines
+    return 160 * (min(terms, _TERMS) + lines)  # `line_digests` takes at most this for each weighted term and line.
 
 
 def _weights(positions: Array) -> Array:
@@ -57,9 +57,8 @@ def _of_matrix(lines: Array, first: int) -> Array:
 
 def line_digests(values: Array, axis: int, first: int) -> Array:
     """Return a digest for each line of a window, whose terms run along `axis` from the position `first`."""
-    by_lines = values if axis == 2 else values.swapaxes(1, 2)
+    by_lines, native = values.swapaxes(axis, 2), values.dtype.newbyteorder("=")
     stack, count, terms = by_lines.shape
-    native = by_lines.dtype.newbyteorder("=")
     digests = np.zeros(stack * count, np.int64)
     for some in spans(terms if digests.size else 0, _TERMS):
         lines = by_lines[:, :, some].reshape(stack * count, -1)
@@ -68,10 +67,6 @@ def line_digests(values: Array, axis: int, first: int) -> Array:
             lines = (lines % _FIELD.p).astype(np.uint64)
         digests = add(digests, _of_matrix(lines, first + some.start))
     return digests.reshape(stack, count)
-
-
-def add(x: Array, y: Array) -> Array:
-    return _FIELD.add(x, y)
 
 
 def total(digests: Array, first_lines: Array) -> int:

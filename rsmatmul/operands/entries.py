@@ -2,12 +2,12 @@ from __future__ import annotations
 
 import numbers
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Shape, Slices
+from ..arrays import Array
 from ..float_formats import narrow_type
 from .libraries import declares, is_instance
 from .operand import Operand, Source
@@ -20,15 +20,10 @@ COMPLEX_SCALARS = (complex, np.complex64)
 
 def plain_type(name: str, stored: np.dtype[Any]) -> np.dtype[Any]:
     """Return the type of NumPy's own, in this machine's byte order, that holds every value of a stored type."""
-    narrow = narrow_type(stored)
-    if narrow is not None:
-        if "int" in narrow:
-            return np.dtype(np.int8)  # Such integers have at most 4 bits.
-        return np.dtype(np.complex64 if "complex" in narrow else np.float32)
-    if stored.kind in "biufc":
-        native = np.dtype(stored.char)
-        if native in PLAIN_TYPES:
-            return native
+    if narrow := narrow_type(stored):  # Such integers have at most 4 bits.
+        return np.dtype(np.int8 if "int" in narrow else np.complex64 if "complex" in narrow else np.float32)
+    if stored.kind in "biufc" and np.dtype(stored.char) in PLAIN_TYPES:
+        return np.dtype(stored.char)
     raise TypeError(f"{name} must hold integers, or floats of at most 64 bits, not {stored}")
 
 
@@ -37,18 +32,15 @@ def masked_error(name: str, remedy: str) -> TypeError:
 
 
 def refuse_collection(name: str, data: Any) -> None:
-    has_members = declares(data, "keys") or declares(data, "variables")
-    if has_members and not declares(data, "shape"):
-        raise TypeError(
-            f"{name} is a {type(data).__name__}, not an array; pass one of the arrays in it, as with ['NAME']"
-        )
+    if (declares(data, "keys") or declares(data, "variables")) and not declares(data, "shape"):
+        raise TypeError(f"{name} is a {type(data).__name__}, not an array; pass one of the arrays in it, by ['NAME']")
 
 
 def from_array(name: str, data: Array) -> Operand:
     """Return an array of any subclass of ndarray, and of any type but `object`, as an operand. It is not copied."""
     array = unmasked(name, data)
     dtype = plain_type(name, array.dtype)
-    source = array if dtype == array.dtype else Converted(array, dtype, lambda values: values.astype(dtype))
+    source = array if dtype == array.dtype else converted(array, lambda values: values.astype(dtype))
     return Operand(name, source, array.shape, dtype, field_under(data), narrow_type=narrow_type(array.dtype))
 
 
@@ -79,10 +71,13 @@ def from_scalars(name: str, array: Array) -> Array:
     if all(_is_whole(kind) for kind in kinds):
         return np.array([int(value) for value in array.flat], object).reshape(array.shape)
     for position, value in np.ndenumerate(array):
-        if _is_whole(type(value)):
-            _refuse_if_no_float_holds(name, position, int(value))
-        elif not isinstance(value, (*REAL_SCALARS, *COMPLEX_SCALARS)):
+        if not _is_whole(type(value)) and not isinstance(value, (*REAL_SCALARS, *COMPLEX_SCALARS)):
             raise TypeError(f"{name}{list(position)} is a {type(value).__name__}, not an integer or a float")
+        if _is_whole(type(value)) and not is_held_by_float(int(value)):
+            raise ValueError(
+                f"{name} mixes floats with an integer that no float holds, at {list(position)}; "
+                "make all its entries integers, or round that one"
+            )
     is_complex = any(issubclass(kind, COMPLEX_SCALARS) for kind in kinds)
     return array.astype(complex if is_complex else float)
 
@@ -92,24 +87,9 @@ def _is_whole(kind: type) -> bool:
     return issubclass(kind, WHOLE_SCALARS) and not issubclass(kind, np.timedelta64)
 
 
-def _refuse_if_no_float_holds(name: str, position: Shape, value: int) -> None:
-    if value.bit_length() > 1023 or float(value) != value:
-        raise ValueError(
-            f"{name} mixes floats with an integer that no float holds, at {list(position)}; "
-            "make all its entries integers, or round that one"
-        )
+def is_held_by_float(value: int) -> bool:
+    return value.bit_length() <= 1023 and float(value) == value
 
 
-class Converted(Source):
-    def __init__(self, array: Array, dtype: np.dtype[Any], convert: Callable[[Array], Array]) -> None:
-        self._array, self._convert = array, convert
-        self.shape, self.dtype = array.shape, dtype
-
-    def read(self, window: Slices) -> Array:
-        return self._convert(np.asarray(self._array[window]))
-
-    def reading_bytes(self, shape: Shape) -> int:
-        return 0
-
-    def holders(self) -> Iterable[Any]:
-        return [self._array]
+def converted(array: Array, convert: Callable[[Array], Array]) -> Source:
+    return Source(lambda window: convert(np.asarray(array[window])), lambda shape: 0, [array])

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..arguments import shown
 from ..arrays import Array, with_item
-from .libraries import is_instance, is_xarray
+from .libraries import is_columnar, is_instance, is_xarray
 from .operand import AxisLabels, Labels, Operand
 from .views import selected
 
@@ -36,7 +36,7 @@ def labels_of(data: Any) -> Labels | None:
             AxisLabels(indexes.get(name), None if re.fullmatch(r"dim_\d+", str(name)) else name, is_dimension=True)
             for name in data.dims
         )
-    if is_instance(data, "polars", "DataFrame") or is_instance(data, "pyarrow", "Table", "RecordBatch"):
+    if is_columnar(data):
         return AxisLabels(), AxisLabels(getattr(data, "column_names", None) or data.columns)
     return None
 
@@ -132,15 +132,11 @@ def _order(wanted: Any, given: Any, first: str, second: str) -> Array | None:
     for keys, others, place, other_place in ((ours, positions, first, second), (theirs, wanted_keys, second, first)):
         for key in keys:
             if key not in others:
-                raise ValueError(
-                    f"{place} has the label {shown(key)}, but {other_place} does not; "
-                    f"give both the same labels, or {BY_POSITION}"
-                )
+                cause = f"{place} has the label {shown(key)}, but {other_place} does not"
+                raise ValueError(f"{cause}; give both the same labels, or {BY_POSITION}")
     if len(positions) < max(len(ours), len(theirs)):
-        raise ValueError(
-            f"{first} and {second} have the same labels in another order, but some of them twice, so they cannot be "
-            f"aligned; make the labels unique, or {BY_POSITION}"
-        )
+        cause = "have the same labels in another order, but some of them twice, so they cannot be aligned"
+        raise ValueError(f"{first} and {second} {cause}; make the labels unique, or {BY_POSITION}")
     return np.array([positions[key] for key in ours])
 
 

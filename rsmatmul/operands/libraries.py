@@ -38,3 +38,11 @@ def is_xarray(data: Any) -> bool:
 
 def is_pandas(data: Any) -> bool:
     return is_instance(data, "pandas", "DataFrame", "Series", "Index")
+
+
+def is_columnar(data: Any) -> bool:
+    return is_instance(data, "polars", "DataFrame") or is_instance(data, "pyarrow", "Table", "RecordBatch")
+
+
+def is_dask_table(data: Any) -> bool:
+    return is_instance(data, "dask.dataframe", "DataFrame", "Series")

@@ -46,9 +46,8 @@ def from_list(name: str, data: Any, as_operand: AsOperand) -> Operand:
         array = np.asarray(plain)
     except ValueError as error:
         raise ValueError(f"{name} is not rectangular: its rows differ in length") from error
-    if array.size == 0:
-        array = array.astype(np.int64)
-    array = _without_rounding(name, array, walk.kinds, lambda: np.array(plain, object))
+    array, kinds = array if array.size else array.astype(np.int64), {kind for kind, _ in walk.found}
+    array = _without_rounding(name, array, kinds, lambda: np.array(plain, object))
     operand = _operand(name, array, walk.field_class())
     if walk.labelled is None or walk.labelled.labels is None:
         return operand
@@ -63,11 +62,6 @@ def from_objects(name: str, data: Array, as_operand: AsOperand) -> Operand:
     walk = _ItemWalk(name, as_operand)
     items = np.fromiter(walk.plain(array.ravel().tolist()), object, array.size)
     return _operand(name, items.reshape(array.shape), walk.field_class())
-
-
-def is_table(data: Any) -> bool:
-    is_frame = is_instance(data, "pandas", "DataFrame") or is_instance(data, "polars", "DataFrame")
-    return is_frame or is_instance(data, "pyarrow", "Table", "RecordBatch")
 
 
 def from_table(name: str, table: Any, as_operand: AsOperand) -> Operand:
@@ -90,10 +84,9 @@ def from_table(name: str, table: Any, as_operand: AsOperand) -> Operand:
 
 def refuse_nulls(name: str, column: Any) -> None:
     """Refuse a column of pandas, Polars or Arrow that has missing values. NumPy would get floats and NaN."""
-    if hasattr(column, "isna"):
-        has_a_mask = not isinstance(getattr(column, "dtype", None), np.dtype)
-        if has_a_mask and np.any(column.isna()):
-            raise masked_error(name, ".fillna(0)")
+    has_a_mask = hasattr(column, "isna") and not isinstance(getattr(column, "dtype", None), np.dtype)
+    if has_a_mask and np.any(column.isna()):
+        raise masked_error(name, ".fillna(0)")
     nulls = getattr(column, "null_count", 0)
     if nulls() if callable(nulls) else nulls:
         raise masked_error(name, ".fill_null(0)")
@@ -120,50 +113,39 @@ def _operand(name: str, array: Array, field_class: Any) -> Operand:
 
 class _ItemWalk:
     def __init__(self, name: str, as_operand: AsOperand) -> None:
-        self._name = name
-        self._as_operand = as_operand
-        self.kinds: set[str] = set()
-        self._fields: set[Any] = set()  # None stands for ordinary numbers
+        self._name, self._as_operand = name, as_operand
+        self.found: set[tuple[str, Any]] = set()  # Each kind of item comes with its field, or with None.
         #: This is the first item with labels. The others are aligned with it.
         self.labelled: Operand | None = None
 
     def plain(self, items: Any, depth: int = 1) -> Any:
         if depth > MOST_AXES:
             raise ValueError(f"{self._name} is nested more than {MOST_AXES} deep")
-        types = set(map(type, items))
-        if types <= _KIND_OF_SCALAR.keys():
-            for kind in types:
-                self._record(_KIND_OF_SCALAR[kind], None)
+        if (types := set(map(type, items))) <= _KIND_OF_SCALAR.keys():
+            self.found.update((_KIND_OF_SCALAR[kind], None) for kind in types)
             return items
         return [self._plain_item(item, depth) for item in items]
 
     def _plain_item(self, item: Any, depth: int) -> Any:
         if isinstance(item, int) and not isinstance(item, bool):
             item = int(item)  # The item may be of a subclass.
-        if type(item) in _KIND_OF_SCALAR:
-            self._record(_KIND_OF_SCALAR[type(item)], None)
-            return item
-        if is_list(item):
+        if type(item) not in _KIND_OF_SCALAR and is_list(item):
             return self.plain(item, depth + 1)
         if is_instance(item, "pandas.api.typing", "NAType"):
             raise masked_error(self._name, ".fillna(0)")
-        if isinstance(item, float | complex) or hasattr(item, "shape") or hasattr(item, "__array__"):
-            part = self._as_operand(self._name, item)
-            self._record(part.dtype.kind, part.field_class)
-            if part.labels:
-                self.labelled = self.labelled or part
-                part = aligned_item(part, self.labelled)
-            values = part.read_all()
-            return values if part.ndim else values[()]
-        self._record("O", None)
-        return item
-
-    def _record(self, kind: str, field_class: Any) -> None:
-        self.kinds.add(kind)
-        self._fields.add(field_class)
+        is_array = isinstance(item, float | complex) or hasattr(item, "shape") or hasattr(item, "__array__")
+        if type(item) in _KIND_OF_SCALAR or not is_array:
+            self.found.add((_KIND_OF_SCALAR.get(type(item), "O"), None))
+            return item
+        part = self._as_operand(self._name, item)
+        self.found.add((part.dtype.kind, part.field_class))
+        if part.labels:
+            self.labelled = self.labelled or part
+            part = aligned_item(part, self.labelled)
+        return part.read_all() if part.ndim else part.read_all()[()]
 
     def field_class(self) -> Any:
-        if len(self._fields) > 1:
-            others = "ordinary numbers" if None in self._fields else "those of another"
+        if len(fields := {field for _, field in self.found}) > 1:
+            others = "ordinary numbers" if None in fields else "those of another"
             raise TypeError(f"{self._name} mixes elements of a finite field with {others}; make it one FieldArray")
-        return next(iter(self._fields), None)
+        return next(iter(fields), None)

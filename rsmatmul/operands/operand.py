@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,24 +12,15 @@ import numpy as np
 from ..arrays import Array, Shape, Slices, bounded, full_slices, shape_of
 
 
-class Source(ABC):
+class Source(NamedTuple):
     """A source has entries that are no plain array in memory. Any thread may read them, a window at a time."""
 
-    shape: Shape
-    dtype: np.dtype[Any]
+    #: This gives a window as a plain array. The window is not empty, and its bounds are numbers within the shape.
+    read: Callable[[Slices], Array]
+    #: This gives the most bytes that `read` takes for a window of some shape, beside the array that it gives.
+    reading_bytes: Callable[[Shape], int]
+    holders: Sequence[Any]  # These objects hold the entries, so nobody may write to them during a call.
     chunks: Shape | None = None
-
-    @abstractmethod
-    def read(self, window: Slices) -> Array:
-        """Return a window as a plain array of `dtype`. It is not empty, and its bounds are numbers within the shape."""
-
-    @abstractmethod
-    def reading_bytes(self, shape: Shape) -> int:
-        """Return the most bytes that `read` takes for a window of this shape, beside the array that it gives."""
-
-    @abstractmethod
-    def holders(self) -> Iterable[Any]:
-        """Return the objects that hold the entries, to which nobody may write during a call."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,8 +73,7 @@ class Operand:
 
     @property
     def form(self) -> Form:
-        chunks = getattr(self.source, "chunks", None)
-        return Form(self.name, self.shape, self.dtype, self.field_class, chunks, self.dtype_depends_on_values)
+        return Form(self.name, self.shape, self.dtype, self.field_class, self.chunks, self.dtype_depends_on_values)
 
     @property
     def array(self) -> Array | None:
@@ -109,16 +98,11 @@ class Operand:
         return self.source if isinstance(self.source, np.ndarray) else self.read(full_slices(self.shape))
 
     def reading_bytes(self, shape: Shape) -> int:
-        if isinstance(self.source, np.ndarray) or 0 in shape:
-            return 0
-        return self.source.reading_bytes(shape)
+        return 0 if isinstance(self.source, np.ndarray) or 0 in shape else self.source.reading_bytes(shape)
 
     def window_bytes(self, shape: Shape) -> int:
         """Return `reading_bytes`, plus the bytes of the array that `read` gives unless that is a view."""
-        if isinstance(self.source, np.ndarray):
-            return 0
-        return math.prod(shape) * self.dtype.itemsize + self.reading_bytes(shape)
+        return (self.array is None) * math.prod(shape) * self.dtype.itemsize + self.reading_bytes(shape)
 
-    def holders(self) -> Iterable[Any]:
-        sources = [self.source] if isinstance(self.source, np.ndarray) else self.source.holders()
-        return [self.origin, *sources]
+    def holders(self) -> list[Any]:
+        return [self.origin, *([self.source] if isinstance(self.source, np.ndarray) else self.source.holders)]

@@ -57,17 +57,16 @@ class Output:
             raise ValueError(f"out= has the shape {tuple(adapter.data.shape)}, but the result has {self.shape}")
         field_class = next((operand.field_class for operand in operands if operand.field_class), None)
         _refuse_other_numbers(out, dtype, field_class)
-        declared = adapter.dtype
-        self.dtype: np.dtype[Any] = np.dtype(dtype) if declared is None else declared
+        self.dtype: np.dtype[Any] = np.dtype(dtype) if (declared := adapter.dtype) is None else declared
         self._chunking = Chunking(adapter.data, self.dtype.itemsize)
+        self.chunks = self._chunking.chunks  # A chunk that is written in parts is written often.
         self._storage = Storage(adapter.data)
         for operand in operands:
             if self._storage.overlaps(operand.holders()):
-                raise ValueError(
-                    f"out= overlaps {operand.name}, which would change while it is read; "
-                    f"give out= a place of its own, or pass a copy of {operand.name}"
-                )
-        self._is_lossless = adapter.is_lossless
+                remedy = f"give out= a place of its own, or pass a copy of {operand.name}"
+                raise ValueError(f"out= overlaps {operand.name}, which would change while it is read; {remedy}")
+        # Plain memory, and this package's own plain files, need not be read back.
+        self._is_lossless = isinstance(adapter.data, np.ndarray) or declares(adapter.data, "keeps_every_bit")
         for inner in self._adapters():
             inner.reserve_space()
         self._read_back = None
@@ -89,16 +88,10 @@ class Output:
         target = self._adapter.data
         return target if isinstance(target, np.ndarray) and self.dtype.isnative else None
 
-    @property
-    def chunks(self) -> Shape | None:
-        """Return the shape of the output's chunks, if it has any. A chunk that is written in parts is written often."""
-        return self._chunking.chunks
-
     # ---- Writing ----
 
     def write(self, window: Slices, values: Array) -> None:
-        window = bounded(window, self.shape)
-        values = np.asarray(values)
+        window, values = bounded(window, self.shape), np.asarray(values)
         if values.shape != shape_of(window):
             raise ValueError(f"values of shape {values.shape} do not fit a window of shape {shape_of(window)}")
         if not values.size:
@@ -184,10 +177,9 @@ class Output:
         if isinstance(target, np.ndarray) or 0 in shape:
             return 0
         # HDF5 writes only from contiguous memory, so h5py may copy the values first.
-        copy = math.prod(shape) * self.dtype.itemsize if is_hdf5(target) else 0
-        if is_zarr(target):
-            # To change part of a chunk, some versions of Zarr hold up to two more copies of it.
-            copy = 2 * math.prod(self.chunks or [0]) * self.dtype.itemsize
+        # To change part of a chunk, some versions of Zarr hold up to two more copies of it.
+        entries = is_hdf5(target) * math.prod(shape) + is_zarr(target) * 2 * math.prod(self.chunks or [0])
+        copy = entries * self.dtype.itemsize
         reading_back = 0 if self._read_back is None else self._read_back.working_bytes(shape)
         return self._chunking.working_bytes(shape) + max(copy, reading_back) + self._is_in_use.nbytes
 
@@ -205,9 +197,8 @@ class Output:
         return values
 
     def _read_part(self, part: Slices) -> Array:
-        given = self._adapter.read(part)
         # A store need not declare its type, and may give the same numbers in another.
-        stored = as_declared("out=", given, shape_of(part), None)
+        stored = as_declared("out=", self._adapter.read(part), shape_of(part), None)
         with np.errstate(all="ignore"):
             values = stored.astype(self.dtype, copy=False)
         if values is not stored and not np.array_equal(values, stored, equal_nan=stored.dtype.kind in "fcV"):
@@ -268,7 +259,5 @@ def _refuse_other_numbers(out: Any, dtype: np.dtype[Any] | None, field_class: An
         raise TypeError(f"out= is over {own_field.name}, but the operands are no FieldArrays")
     declared = declared_dtype(out)
     if declared is not None and dtype is not None and type_name(declared) != type_name(np.dtype(dtype)):
-        raise TypeError(
-            f"out= holds {type_name(declared)}, but the result is {type_name(np.dtype(dtype))}; "
-            "make them the same, or leave out dtype="
-        )
+        types = f"out= holds {type_name(declared)}, but the result is {type_name(np.dtype(dtype))}"
+        raise TypeError(f"{types}; make them the same, or leave out dtype=")

@@ -40,14 +40,15 @@ class Storage:
         return False
 
 
-class Provenance:
+class Provenance(Storage):
     """A provenance tells whether another operand has entries in the same place as this one. It reads no entry."""
 
     def __init__(self, operand: Operand) -> None:
-        self._origin, self._storage = operand.origin, Storage(list(operand.holders()))
+        super().__init__(operand.holders())
+        self._origin = operand.origin
 
     def is_shared_by(self, other: Operand) -> bool:
-        return bool(_identities(self._origin) & _identities(other.origin)) or self._storage.overlaps(other.holders())
+        return bool(_identities(self._origin) & _identities(other.origin)) or self.overlaps(other.holders())
 
 
 def _identities(origin: Any) -> set[Hashable]:

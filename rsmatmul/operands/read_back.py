@@ -23,11 +23,10 @@ _KERNEL_BYTES = 80 << 10
 _LEAST_ENTRIES = 256
 
 
-def not_kept_error(evidence: str) -> ValueError:
-    return ValueError(
-        f"out= does not keep what is written to it: {evidence}; pass one that stores the result's type as it is, "
-        "without a lossy filter, packing or a narrower type beneath it"
-    )
+_NOT_KEPT = (
+    "out= does not keep what is written to it: {}; pass one that stores the result's type as it is, "
+    "without a lossy filter, packing or a narrower type beneath it"
+)
 
 
 class ReadBack:
@@ -41,8 +40,7 @@ class ReadBack:
 
     def working_bytes(self, shape: Shape) -> int:
         lines, terms = math.prod(shape[:-1]), math.prod(shape[-1:])
-        piece_bytes = lines * terms * self._dtype.itemsize
-        return _COPIES * piece_bytes + digest.scratch_bytes(lines, terms) + _KERNEL_BYTES
+        return _COPIES * lines * terms * self._dtype.itemsize + digest.scratch_bytes(lines, terms) + _KERNEL_BYTES
 
     def add(self, window: Slices, values: Array) -> None:
         self._expected = digest.sum_of_totals([self._expected, self._digest(window, values)])
@@ -56,9 +54,9 @@ class ReadBack:
         try:
             found = self._stored_digest(window, read_bytes)
         except (TypeError, ValueError) as error:
-            raise not_kept_error(str(error).partition(";")[0]) from error
+            raise ValueError(_NOT_KEPT.format(str(error).partition(";")[0])) from error
         if found != self._expected:
-            raise not_kept_error("reading it back gave other values")
+            raise ValueError(_NOT_KEPT.format("reading it back gave other values"))
 
     def _stored_digest(self, window: Slices, read_bytes: int) -> int:
         least_entries = math.prod(self._chunks or [_LEAST_ENTRIES])

@@ -8,12 +8,13 @@ from __future__ import annotations
 
 import bisect
 import itertools
-from collections.abc import Iterable, Iterator
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Shape, Slices, full_slices, shape_of
+from ..arrays import Array, Shape, Slices, full_slices, shape_of, spans
 from ..lazy import lazy
 from .entries import plain_type
 from .operand import Operand, Source
@@ -27,22 +28,20 @@ MAY_HAVE_DUPLICATES = ("coo", "csr", "csc", "bsr")
 
 
 def from_sparse(name: str, matrix: Any) -> Operand:
-    source = Sparse(name, matrix)
-    return Operand(name, source, source.shape, source.dtype, dtype_depends_on_values=source.dtype_depends_on_values)
+    sparse, arrays = Sparse(name, matrix), [getattr(matrix, x, None) for x in ("data", "indices", "indptr", "offsets")]
+    source = Source(sparse.read, sparse.reading_bytes, [*arrays, *getattr(matrix, "coords", ())])
+    return Operand(name, source, sparse.shape, sparse.dtype, dtype_depends_on_values=sparse.dtype_depends_on_values)
 
 
-class Sparse(Source):
+class Sparse:
     """A sparse source adds duplicates as SciPy does (floats in order, booleans by `or`), but integers exactly."""
 
     def __init__(self, name: str, matrix: Any) -> None:
-        self._name = name
-        self._matrix = matrix
-        self.shape = tuple(map(int, matrix.shape))
+        self._name, self._matrix, self.shape = name, matrix, tuple(map(int, matrix.shape))
         self.dtype = plain_type(name, matrix.dtype)
-        self.dtype_depends_on_values = False
-        if matrix.format in MAY_HAVE_DUPLICATES:
+        if may_repeat := matrix.format in MAY_HAVE_DUPLICATES:
             self._refuse_stray_entries()
-            self.dtype_depends_on_values = self.dtype.kind in "iu" and not matrix.has_canonical_format
+        self.dtype_depends_on_values = may_repeat and self.dtype.kind in "iu" and not matrix.has_canonical_format
         if self.dtype_depends_on_values:
             self.dtype = self._type_of_sums()
 
@@ -50,10 +49,9 @@ class Sparse(Source):
         shape = shape_of(window)
         dense = np.zeros(shape, self.dtype)
         for coordinates, values in self._runs(window):
-            inside = np.ones(len(values), bool)
-            for indices, span in zip(coordinates, window, strict=True):
-                inside &= (span.start <= indices) & (indices < span.stop)
-            within = [indices[inside] - span.start for indices, span in zip(coordinates, window, strict=True)]
+            axes = list(zip(coordinates, window, strict=True))
+            inside = np.all([(span.start <= indices) & (indices < span.stop) for indices, span in axes], axis=0)
+            within = [indices[inside] - span.start for indices, span in axes]
             # A partial sum of integers may wrap round. The whole sum fits the type, so it comes out right.
             np.add.at(dense.reshape(-1), np.ravel_multi_index(within, shape), values[inside].astype(self.dtype))
         return dense
@@ -67,16 +65,8 @@ class Sparse(Source):
 
     def reading_bytes(self, shape: Shape) -> int:
         # A run is never shorter than a block, or than the window's part of a diagonal or of a row of lists.
-        longest_run = RUN_LENGTH
-        if self._matrix.format == "bsr":
-            longest_run = max(RUN_LENGTH, self._matrix.blocksize[0] * self._matrix.blocksize[1])
-        elif self._matrix.format in ("dia", "lil"):
-            longest_run = shape[-1]
-        return int(longest_run * BYTES_PER_ENTRY) + 4096
-
-    def holders(self) -> Iterable[Any]:
-        arrays = [getattr(self._matrix, part, None) for part in ("data", "indices", "indptr", "offsets")]
-        return [*arrays, *getattr(self._matrix, "coords", ())]
+        longest_run = max(RUN_LENGTH, math.prod(getattr(self._matrix, "blocksize", ())))
+        return BYTES_PER_ENTRY * (shape[-1] if self._matrix.format in ("dia", "lil") else int(longest_run)) + 4096
 
     def _refuse_stray_entries(self) -> None:
         """Refuse entries outside the shape, which would be in no window, and be lost without a word."""
@@ -93,8 +83,7 @@ class Sparse(Source):
             raise ValueError(f"{self._name} is a damaged sparse array: it has entries outside its shape {self.shape}")
 
     def _type_of_sums(self) -> np.dtype[Any]:
-        stored = self._matrix.data
-        if stored.size == 0:
+        if (stored := self._matrix.data).size == 0:
             return self.dtype
         lowest, highest = min(0, int(stored.min())), max(0, int(stored.max()))
         if max(-lowest, highest) * stored.size < 2**63:
@@ -110,10 +99,7 @@ class Sparse(Source):
         """Yield the sum at each position that is stored twice or more. Sorting takes a few times their memory."""
         entries = self._matrix.tocoo(copy=False)
         order = np.lexsort(entries.coords)
-        repeats = np.ones(len(order) - 1, bool)
-        for indices in entries.coords:
-            ordered = indices[order]
-            repeats &= ordered[1:] == ordered[:-1]
+        repeats = np.all([np.diff(indices[order]) == 0 for indices in entries.coords], axis=0)
         edges = np.flatnonzero(np.diff(repeats, prepend=False, append=False))
         for first, last in edges.reshape(-1, 2):
             yield sum(entries.data[order[first : last + 1]].tolist())
@@ -148,12 +134,8 @@ class Sparse(Source):
     @lazy
     def _boxes(self) -> list[tuple[slice, Slices]]:
         """Return each run of coordinates with the window round it. Where they are sorted, a reader skips most runs."""
-        boxes = []
-        for start in range(0, len(self._matrix.data), RUN_LENGTH):
-            run = slice(start, start + RUN_LENGTH)
-            box = tuple(slice(int(indices[run].min()), int(indices[run].max()) + 1) for indices in self._matrix.coords)
-            boxes.append((run, box))
-        return boxes
+        runs, axes = spans(len(self._matrix.data), RUN_LENGTH), self._matrix.coords
+        return [(run, tuple(slice(int(x[run].min()), int(x[run].max()) + 1) for x in axes)) for run in runs]
 
 
 def _compressed(matrix: Any, lines: slice, run_length: int = RUN_LENGTH) -> Iterator[tuple[Array, Array, Array]]:
@@ -170,8 +152,7 @@ def _compressed(matrix: Any, lines: slice, run_length: int = RUN_LENGTH) -> Iter
 def _block_runs(matrix: Any, rows: slice) -> Iterator[Run]:
     height, width = matrix.blocksize
     block_rows = slice(rows.start // height, (rows.stop + height - 1) // height)
-    blocks_in_a_run = max(1, RUN_LENGTH // (height * width))
-    for block_row, block_column, blocks in _compressed(matrix, block_rows, blocks_in_a_run):
+    for block_row, block_column, blocks in _compressed(matrix, block_rows, max(1, RUN_LENGTH // (height * width))):
         block, row, column = np.indices(blocks.shape).reshape(3, -1)
         yield (block_row[block] * height + row, block_column[block] * width + column), blocks.reshape(-1)
 
@@ -179,21 +160,18 @@ def _block_runs(matrix: Any, rows: slice) -> Iterator[Run]:
 def _diagonal_runs(matrix: Any, rows: slice, columns: slice) -> Iterator[Run]:
     """Yield a run for each diagonal. `data[k, j]` is the entry in column j and row j - offsets[k]."""
     for diagonal, offset in zip(matrix.data, map(int, matrix.offsets), strict=True):
-        start = max(columns.start, rows.start + offset)
-        stop = min(columns.stop, rows.stop + offset, len(diagonal))
-        if start < stop:
-            column = np.arange(start, stop)
-            yield (column - offset, column), diagonal[start:stop]
+        column = np.arange(
+            max(columns.start, rows.start + offset), min(columns.stop, rows.stop + offset, len(diagonal))
+        )
+        if len(column):
+            yield (column - offset, column), diagonal[column]
 
 
 def _list_runs(matrix: Any, rows: slice, columns: slice) -> Iterator[Run]:
     for row in range(rows.start, rows.stop):
-        stored_columns = matrix.rows[row]
-        first = bisect.bisect_left(stored_columns, columns.start)
-        last = bisect.bisect_left(stored_columns, columns.stop)
-        if first < last:
-            coordinates = np.full(last - first, row), np.array(stored_columns[first:last])
-            yield coordinates, np.array(matrix.data[row][first:last], matrix.dtype)
+        own = slice(*(bisect.bisect_left(matrix.rows[row], end) for end in (columns.start, columns.stop)))
+        if stored := matrix.rows[row][own]:
+            yield (np.full(len(stored), row), np.array(stored)), np.array(matrix.data[row][own], matrix.dtype)
 
 
 def _dictionary_runs(matrix: Any) -> Iterator[Run]:

@@ -7,19 +7,21 @@ So we mark those as 16-bit integers in the exported description, and widen them 
 from __future__ import annotations
 
 import ctypes
+from contextlib import suppress
+from ctypes import c_int32, c_uint8, c_void_p
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
-from .entries import Converted, from_array, masked_error
+from .entries import converted, from_array, masked_error
 from .operand import Operand
 
 # These numbers are from dlpack.h: the devices whose memory the CPU reads (its own, and CUDA's and ROCm's pinned
 # memory), and two types.
 HOST_DEVICES = (1, 3, 11)
-UNSIGNED_CODE = 1
-BFLOAT_CODE = 4
+UNSIGNED_CODE, BFLOAT_CODE = 1, 4
+_REFUSALS = BufferError, RuntimeError, TypeError, ValueError
 
 
 def is_tensor(data: Any) -> bool:
@@ -28,19 +30,12 @@ def is_tensor(data: Any) -> bool:
 
 def from_tensor(name: str, tensor: Any) -> Operand:
     _refuse_pending_work(name, tensor)
-    exporter = _Exporter(tensor)
-    array = exporter.view()
-    if array is None:
+    exporter = Exporter(tensor)
+    if (array := exporter.view()) is None:
         return from_array(name, _fetched(name, tensor))
     if exporter.was_bfloat16:
-        source = Converted(array, np.dtype(np.float32), _widened)
-        return Operand(name, source, source.shape, source.dtype, narrow_type="bfloat16")
+        return Operand(name, converted(array, _widened), array.shape, np.dtype(np.float32), narrow_type="bfloat16")
     return from_array(name, array)
-
-
-def exported_view(tensor: Any) -> Array | None:
-    """Return the memory that a tensor exports, with bfloat16 as uint16, or None if NumPy cannot read it."""
-    return _Exporter(tensor).view()
 
 
 def _refuse_pending_work(name: str, tensor: Any) -> None:
@@ -57,11 +52,9 @@ def _refuse_pending_work(name: str, tensor: Any) -> None:
 
 
 def is_on_host(tensor: Any) -> bool:
-    try:
-        device, _ = tensor.__dlpack_device__()
-    except (BufferError, RuntimeError, TypeError, ValueError):
-        return False
-    return device in HOST_DEVICES
+    with suppress(*_REFUSALS):
+        return tensor.__dlpack_device__()[0] in HOST_DEVICES
+    return False
 
 
 def _fetched(name: str, tensor: Any) -> Array:
@@ -70,47 +63,30 @@ def _fetched(name: str, tensor: Any) -> Array:
         try:
             array: Array = np.asanyarray(tensor)
             return array
-        except (BufferError, RuntimeError, TypeError, ValueError) as error:
+        except _REFUSALS as error:
             cause = error
     if getattr(tensor, "is_meta", False):
         raise TypeError(f"{name} is a meta tensor, which has a shape but no values; pass one on the CPU") from cause
     if not is_on_host(tensor):
-        raise TypeError(
-            f"{name} is on a GPU or another device; copy it to the host first, as with {name}.cpu() or {name}.get()"
-        ) from cause
+        remedy = f"copy it to the host first, as with {name}.cpu() or {name}.get()"
+        raise TypeError(f"{name} is on a GPU or another device; {remedy}") from cause
     own_type = str(getattr(tensor, "dtype", "a type"))
     conversion = "cfloat" if "complex" in own_type else "float"
     conversion = "dequantize" if getattr(tensor, "is_quantized", False) else conversion
-    raise TypeError(
-        f"{name} is a tensor of {own_type} that NumPy cannot read; "
-        f"convert it to a type that NumPy has first, as with {name}.{conversion}()"
-    ) from cause
+    remedy = f"convert it to a type that NumPy has first, as with {name}.{conversion}()"
+    raise TypeError(f"{name} is a tensor of {own_type} that NumPy cannot read; {remedy}") from cause
 
 
 class _Tensor(ctypes.Structure):
     """This structure is the start of DLPack's DLTensor, with which a DLManagedTensor begins."""
 
-    _fields_ = (
-        ("data", ctypes.c_void_p),
-        ("device_type", ctypes.c_int32),
-        ("device_id", ctypes.c_int32),
-        ("ndim", ctypes.c_int32),
-        ("type_code", ctypes.c_uint8),
-        ("type_bits", ctypes.c_uint8),
-    )
+    _fields_ = (("data", c_void_p), ("device", c_int32 * 2), ("ndim", c_int32), ("code", c_uint8), ("bits", c_uint8))
 
 
 class _VersionedTensor(ctypes.Structure):
-    """This structure is the start of DLManagedTensorVersioned, in major version 1."""
+    """This is DLManagedTensorVersioned in major version 1. Its `owner` is the manager's context and the deleter."""
 
-    _fields_ = (
-        ("major", ctypes.c_uint32),
-        ("minor", ctypes.c_uint32),
-        ("manager", ctypes.c_void_p),
-        ("deleter", ctypes.c_void_p),
-        ("flags", ctypes.c_uint64),
-        ("tensor", _Tensor),
-    )
+    _fields_ = (("version", c_int32 * 2), ("owner", c_void_p * 2), ("flags", ctypes.c_uint64), ("tensor", _Tensor))
 
 
 def _description(capsule: Any) -> _Tensor | None:
@@ -122,11 +98,11 @@ def _description(capsule: Any) -> _Tensor | None:
         return _Tensor.from_address(address_in(capsule, b"dltensor"))
     if is_named(capsule, b"dltensor_versioned"):
         versioned = _VersionedTensor.from_address(address_in(capsule, b"dltensor_versioned"))
-        return versioned.tensor if versioned.major == 1 else None
+        return versioned.tensor if versioned.version[0] == 1 else None
     return None
 
 
-class _Exporter:
+class Exporter:
     """An exporter exports a tensor as it is, but bfloat16 as uint16. Each export has a description of its own."""
 
     def __init__(self, tensor: Any) -> None:
@@ -134,26 +110,22 @@ class _Exporter:
         self.was_bfloat16 = False
 
     def view(self) -> Array | None:
-        try:
+        """Return the memory that the tensor exports, or None if NumPy cannot read it."""
+        with suppress(*_REFUSALS):
             return np.from_dlpack(self) if is_on_host(self._tensor) else None
-        except (BufferError, RuntimeError, TypeError, ValueError):
-            return None
+        return None
 
     def __dlpack_device__(self) -> Any:
         return self._tensor.__dlpack_device__()
 
     def __dlpack__(self, **options: Any) -> Any:
-        capsule = self._tensor.__dlpack__(**options)
-        description = _description(capsule)
+        description = _description(capsule := self._tensor.__dlpack__(**options))
         if description is not None and not description.data and 0 not in getattr(self._tensor, "shape", (0,)):
             raise BufferError("the tensor has no memory")  # NumPy would allocate some, and leave it unset
-        if description is not None and (description.type_code, description.type_bits) == (BFLOAT_CODE, 16):
-            description.type_code = UNSIGNED_CODE
-            self.was_bfloat16 = True
+        if description is not None and (description.code, description.bits) == (BFLOAT_CODE, 16):
+            description.code, self.was_bfloat16 = UNSIGNED_CODE, True
         return capsule
 
 
 def _widened(bfloat16_bits: Array) -> Array:
-    widened = bfloat16_bits.astype(np.uint32)
-    widened <<= 16
-    return widened.view(np.float32)
+    return np.asarray(np.left_shift(bfloat16_bits, 16, dtype=np.uint32)).view(np.float32)

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -294,9 +295,9 @@ def _convolution_split(model: CostModel, results: int) -> tuple[int, int] | None
     # A convolution's threshold grows by the same step with each block of b.
     with_one, with_two = (model.threshold(m, n, is_convolution=True) for n in (1, 2))
     n = 1 + (results - with_one) // (with_two - with_one)
-    m, n = m[n > 0], n[n > 0]
-    if not len(m):
+    if not (n > 0).any():
         return None
+    m, n = m[n > 0], n[n > 0]
     best = np.maximum(model.rows / m, model.columns / n).argmin()
     return min(int(m[best]), model.rows), min(int(n[best]), model.columns)
 
@@ -314,11 +315,10 @@ def fit_split(
                 return split
             continue
         for m, n in ranked_splits(model, workers, spare):
-            try:
-                usable = scheme_class.usable_shares(m, n, workers)
-                scheme = scheme_class(m, n, usable, model.inner, secrecy=model.secrecy)
-            except ValueError:
-                continue
-            if scheme.workers - scheme.threshold >= spare:
-                return m, n
+            with suppress(ValueError):
+                scheme = scheme_class(
+                    m, n, scheme_class.usable_shares(m, n, workers), model.inner, secrecy=model.secrecy
+                )
+                if scheme.workers - scheme.threshold >= spare:
+                    return m, n
     return 1, 1

@@ -120,11 +120,9 @@ def _dimensions(a_shape: int | Sequence[int], b_shape: int | Sequence[int]) -> t
 def _entry_bytes(modulus: int | None, dtype: np.dtype[Any] | None, terms: int) -> int:
     if dtype is not None and dtype.kind not in "biu" and dtype.char not in FLOAT_ENTRY_BYTES:
         raise TypeError(f"dtype must hold integers, or real or complex floats of at most 64 bits, not {dtype}")
-    if modulus is not None:
-        if dtype is not None and dtype.kind in "fc":
-            raise TypeError(f"arithmetic with a modulus needs integers, not dtype={dtype}")
-        modulus = whole_number("modulus", modulus, least=2)
-    return entry_bytes(modulus, dtype, terms)
+    if modulus is not None and dtype is not None and dtype.kind in "fc":
+        raise TypeError(f"arithmetic with a modulus needs integers, not dtype={dtype}")
+    return entry_bytes(None if modulus is None else whole_number("modulus", modulus, least=2), dtype, terms)
 
 
 def _alone_seconds(model: CostModel, dtype: np.dtype[Any] | None) -> float:
@@ -210,13 +208,10 @@ def plan(
     if spare + fewest > workers:
         demands = f"{stragglers} stragglers and {liars} liars" + (f", with {secrecy.as_keywords}," if secret else "")
         raise ValueError(f"{demands} take at least {spare + fewest} workers, not {workers}")
-    rows, terms, columns = _dimensions(a_shape, b_shape)
-    number_type = None if dtype is None else np.dtype(dtype)
+    dimensions, number_type = _dimensions(a_shape, b_shape), None if dtype is None else np.dtype(dtype)
     model = CostModel(
-        rows,
-        terms,
-        columns,
-        entry_bytes=_entry_bytes(modulus, number_type, terms),
+        *dimensions,
+        entry_bytes=_entry_bytes(modulus, number_type, dimensions[1]),
         rate=None if rate is None else positive_number("rate", rate),
         bandwidth=positive_number("bandwidth", bandwidth),
         tail=positive_number("tail", tail, or_zero=True),

@@ -37,8 +37,7 @@ class Syndromes:
         self._witnesses = dict(zip(subset, np.hstack(witnesses), strict=True))
         #: No explanation of the words has fewer wrong positions than this.
         self.rank = len(subset) - k - len(checks)
-        is_unchecked = np.count_nonzero(checks, axis=0) == 0
-        unchecked = frozenset(itertools.compress(subset, is_unchecked))
+        unchecked = frozenset(itertools.compress(subset, np.count_nonzero(checks, axis=0) == 0))
         #: These are the wrong positions, if the module's condition holds.
         self.wrong = unchecked if len(checks) and len(unchecked) == self.rank else None
 

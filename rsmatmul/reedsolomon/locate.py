@@ -30,8 +30,7 @@ _LONG = 64
 
 
 def _errors_in(points: Points, subset: Sequence[int], word: Array, k: int, decoder: str) -> set[int] | None:
-    message = DECODERS[decoder](points, subset, word, k)
-    if message is None:
+    if (message := DECODERS[decoder](points, subset, word, k)) is None:
         return None
     field, x = points.field, points.x[list(subset)]
     codeword = np.zeros(len(subset), np.int64)
@@ -64,22 +63,17 @@ def is_consistent(points: Points, k: int, words: Mapping[int, Array]) -> bool:
 
 def locate_shared(points: Points, k: int, words: Mapping[int, Array], decoder: str) -> frozenset[int] | None:
     """Return the fewest positions without which every word is a codeword, or None past the decoding radius."""
-    if decoder == "collaborative":
-        found = Syndromes(points, k, words).wrong
-        if found is not None:
-            return None if _has_nearer_codewords(points, k, words, found) else found
+    if decoder == "collaborative" and (found := Syndromes(points, k, words).wrong) is not None:
+        return None if _has_nearer_codewords(points, k, words, found) else found
     if len(words) <= k:
         return frozenset()
     trusted = sorted(words)
     checks = points.parity_checks(trusted, k)
     for scan, most_words in _scans(points.field, words):
         for _ in range(most_words):
-            failing = scan.failing(trusted, checks)
-            if len(failing) == 0:
+            if not len(failing := scan.failing(trusted, checks)):
                 break
-            word = scan.gather(trusted, failing[:1])[:, 0]
-            errors = _errors_in(points, trusted, word, k, decoder)
-            if errors is None:
+            if (errors := _errors_in(points, trusted, scan.gather(trusted, failing[:1])[:, 0], k, decoder)) is None:
                 return None
             trusted = [position for position in trusted if position not in errors]
             if 2 * (len(words) - len(trusted)) > len(words) - k:
@@ -111,11 +105,7 @@ def _has_nearer_codewords(points: Points, k: int, words: Mapping[int, Array], wr
 
 
 def correct_each(
-    points: Points,
-    k: int,
-    words: Mapping[int, Array],
-    decoder: str,
-    may_continue: Callable[[], bool] = lambda: True,
+    points: Points, k: int, words: Mapping[int, Array], decoder: str, may_continue: Callable[[], bool] = lambda: True
 ) -> dict[int, Array] | None:
     """Return corrected copies of the positions that have errors, where each word may have its own errors.
 
@@ -127,8 +117,7 @@ def correct_each(
     while len(indices := scan.failing(subset, checks)):
         columns = scan.gather(subset, indices)
         while len(indices):
-            errors = _errors_in(points, subset, columns[:, 0], k, decoder) if may_continue() else None
-            if errors is None:
+            if not may_continue() or (errors := _errors_in(points, subset, columns[:, 0], k, decoder)) is None:
                 return None
             # Correct at once every word whose errors lie in the same positions.
             trusted, wrong = [position for position in subset if position not in errors], sorted(errors)

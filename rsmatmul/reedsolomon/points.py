@@ -45,11 +45,9 @@ class Points:
         check_count(field, len(values))
         seen: dict[int, int] = {}
         for value in values:
-            point = value % field.p
-            if point in seen:
-                raise ValueError(
-                    f"points must be distinct mod {field.p}, but {shown(seen[point])} and {shown(value)} are the same"
-                )
+            if (point := value % field.p) in seen:
+                both = f"{shown(seen[point])} and {shown(value)}"
+                raise ValueError(f"points must be distinct mod {field.p}, but {both} are the same")
             seen[point] = value
         self.field = field
         self.x = np.array(list(seen), np.int64)
@@ -60,8 +58,7 @@ class Points:
 
     def _differences(self, targets: Sequence[int], sources: Sequence[int]) -> Array:
         """Return the matrix whose entry (s, t) is x[t] - x[s], or 1 where those are the same point."""
-        differences = self.field.subtract(self.x[list(targets)], self.x[list(sources), None])
-        return np.maximum(differences, 1)
+        return np.maximum(self.field.subtract(self.x[list(targets)], self.x[list(sources), None]), 1)
 
     @lazy
     def _all_weights(self) -> Array:
@@ -71,10 +68,8 @@ class Points:
 
     def _weights(self, subset: Sequence[int]) -> Array:
         """Return the barycentric weights of a subset, which are those of the whole set with the others divided out."""
-        others = sorted(set(range(len(self))).difference(subset))
-        return self.field.multiply(
-            self._all_weights[list(subset)], self.field.product(self._differences(subset, others))
-        )
+        to_others = self._differences(subset, sorted(set(range(len(self))).difference(subset)))
+        return self.field.multiply(self._all_weights[list(subset)], self.field.product(to_others))
 
     def extrapolation(self, subset: Sequence[int], targets: Sequence[int]) -> Array:
         """Return the matrix from a polynomial's values on `subset` to those on `targets`, which lie outside it."""

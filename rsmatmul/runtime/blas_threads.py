@@ -58,8 +58,7 @@ def _thread_count_of(library: Any) -> _ThreadCount:
         return _ThreadCount(symbols.omp_get_max_threads, symbols.omp_set_num_threads, per_thread=True)
     # Builds of OpenBLAS differ in the prefix and suffix of their symbols.
     reader = next(name for name in library.check_symbols if hasattr(symbols, name))
-    writer = reader.replace("_get_", "_set_")
-    return _ThreadCount(getattr(symbols, reader), getattr(symbols, writer), per_thread=False)
+    return _ThreadCount(getattr(symbols, reader), getattr(symbols, reader.replace("_get_", "_set_")), per_thread=False)
 
 
 def _write_mkl(symbols: Any, count: int) -> None:
@@ -84,8 +83,7 @@ def serial_product(a: Array, b: Array) -> Array:
     try:
         _running[id(lowered)] = lowered
         for setting in _thread_counts():
-            count = setting.read() or 1
-            if count > 1:
+            if (count := setting.read() or 1) > 1:
                 lowered.append((setting, count))
                 setting.write(1)
         product: Array = a @ b

@@ -50,8 +50,7 @@ class BufferPool:
         size = math.prod(shape) * dtype.itemsize
         if size < SMALLEST_POOLED_BYTES:
             return np.empty(shape, dtype)
-        memory = self._take(size)
-        if memory is None:
+        if (memory := self._take(size)) is None:
             self._drop_stale()
             memory = self._allocate(size)
         # Every view of this array keeps it alive, since NumPy does not look through the memoryview.
@@ -63,8 +62,7 @@ class BufferPool:
         # Each step on the deque is atomic, so neither another thread nor a finalizer needs a lock.
         with suppress(IndexError):
             for _ in range(len(self._spare)):
-                spare = self._spare.popleft()
-                if len(spare.memory) == size:
+                if len((spare := self._spare.popleft()).memory) == size:
                     return spare.memory
                 self._spare.append(spare)
         return None

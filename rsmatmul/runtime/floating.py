@@ -11,6 +11,7 @@ products of whole numbers that fit the significand, since no mode changes those.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -49,8 +50,7 @@ def default_environment(subnormals: bool = True) -> AbstractContextManager[None]
 
 def in_current_environment(function: Callable[P, R]) -> Callable[P, R]:
     """Wrap a user's callback so that it runs in the present environment. Call this before `default_environment`."""
-    error_state = _ERROR_STATE.get()
-    environment = scope.environment()
+    error_state, environment = _ERROR_STATE.get(), scope.environment()
 
     def call(*arguments: P.args, **keywords: P.kwargs) -> R:
         with scope.scoped(_ERROR_STATE, error_state, environment):
@@ -60,10 +60,7 @@ def in_current_environment(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def _refuse_harmful_state(subnormals: bool) -> None:
-    state = _directed_rounding()
-    if state is None and subnormals:
-        state = _loss_of_subnormals()
-    if state is not None:
+    if state := _directed_rounding() or (subnormals and _loss_of_subnormals()):
         raise FloatingPointError(
             f"this thread's floating-point environment has {state}, which would make results wrong. "
             "rsmatmul sets that aside by itself if it is installed from a wheel or with a C compiler"
@@ -73,8 +70,7 @@ def _refuse_harmful_state(subnormals: bool) -> None:
 def _directed_rounding() -> str | None:
     # The step is three quarters of the gap above 1. When rounding to nearest, both sums move away from zero.
     step = math.ldexp(3, -54)
-    rounds_up = 1 + step > 1
-    rounds_down = -1 - step < -1
+    rounds_up, rounds_down = 1 + step > 1, -1 - step < -1
     if rounds_up and rounds_down:
         return None
     direction = "upward" if rounds_up else "downward" if rounds_down else "toward zero"
@@ -83,13 +79,7 @@ def _directed_rounding() -> str | None:
 
 def _loss_of_subnormals() -> str | None:
     # Subnormal numbers are made from bits and compared as bits, since arithmetic on them is what is in doubt.
-    subnormal = np.uint64(1).view(np.float64).item()
-    smallest_normal = math.ldexp(1, -1022)
-    states = []
-    if np.float64(smallest_normal / 2).view(np.uint64) == 0:
-        states.append("flush-to-zero")
-    if subnormal * math.ldexp(1, 100) == 0:
-        states.append("denormals-are-zero")
-    if not states:
-        return None
-    return f"{' and '.join(states)} on (loading a library built with -ffast-math does that)"
+    is_flushed = np.float64(math.ldexp(1, -1022) / 2).view(np.uint64) == 0
+    is_ignored = np.uint64(1).view(np.float64).item() * math.ldexp(1, 100) == 0
+    states = " and ".join(itertools.compress(["flush-to-zero", "denormals-are-zero"], [is_flushed, is_ignored]))
+    return f"{states} on (loading a library built with -ffast-math does that)" if states else None

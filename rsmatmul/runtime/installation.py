@@ -17,13 +17,9 @@ def build_failure() -> str | None:
 @cache
 def warn_of_build_failure() -> None:
     """Log a failed build once in this process, unless the user has chosen a kernel. Only masters call this."""
-    cause = build_failure()
-    if cause is None or os.environ.get("RSMATMUL_KERNEL"):
-        return
-    log_warning(
-        f"slower code runs in place of the C extensions, because at installation {cause}. "
-        "Mend that and install again, or set RSMATMUL_KERNEL=blas to silence this."
-    )
+    if (cause := build_failure()) is not None and not os.environ.get("RSMATMUL_KERNEL"):
+        advice = "Mend that and install again, or set RSMATMUL_KERNEL=blas to silence this."
+        log_warning(f"slower code runs in place of the C extensions, because at installation {cause}. {advice}")
 
 
 def log_warning(text: str) -> None:

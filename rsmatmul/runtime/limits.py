@@ -5,6 +5,7 @@ Every file is read afresh, since a limit can be changed and a process can be mov
 
 from __future__ import annotations
 
+import itertools
 import os
 import re
 import sys
@@ -60,11 +61,8 @@ def _slurm() -> Iterator[MemoryLimit]:
         return int(value) if value.isdecimal() else 0
 
     # A job that another job submitted inherits that one's variables beside its own, so the largest counts.
-    mebibytes = max(
-        count("MEM_PER_NODE"),
-        count("MEM_PER_CPU") * (count("CPUS_ON_NODE") or count("CPUS_PER_TASK") or 1),
-        count("MEM_PER_GPU") * (count("GPUS_ON_NODE") or 1),
-    )
+    cpus, gpus = count("CPUS_ON_NODE") or count("CPUS_PER_TASK") or 1, count("GPUS_ON_NODE") or 1
+    mebibytes = max(count("MEM_PER_NODE"), count("MEM_PER_CPU") * cpus, count("MEM_PER_GPU") * gpus)
     if mebibytes and os.environ.get("SLURM_MEM_PER_NODE") != "0":  # 0 asks for all of the node's memory
         yield MemoryLimit(mebibytes << 20, sum(_table(PROC, "self/status", "RssAnon", "RssShmem").values()))
 
@@ -75,8 +73,7 @@ def _resource_limits() -> Iterator[MemoryLimit]:
     import resource
 
     for kind, usage in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
-        allowed, _ = resource.getrlimit(kind)
-        if allowed != resource.RLIM_INFINITY:
+        if (allowed := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
             yield MemoryLimit(allowed, _table(PROC, "self/status", usage).get(usage, 0))
 
 
@@ -107,20 +104,14 @@ def _group_folders(groups: str, mounts: str, file_system: str, controller: str) 
 
     `groups` and `mounts` are the texts of the process's files cgroup and mountinfo.
     """
-    group, folders = _own_group(groups, controller), []
-    if group is not None:
-        for root, mount_point in _mounts(mounts, file_system, controller):
-            # A container may mount its own group as the top, and still be told the group's full name.
-            inner = group.relative_to(root) if group.is_relative_to(root) else PurePosixPath()
-            folders += [mount_point / level for level in (inner, *inner.parents)]
+    listed = re.findall(r"^\d+:([^:\n]*):(.*)$", groups, re.MULTILINE)
+    own = [PurePosixPath(group) for controllers, group in listed if controller in controllers.split(",")]
+    folders = []
+    for group, (root, mount_point) in itertools.product(own[:1], _mounts(mounts, file_system, controller)):
+        # A container may mount its own group as the top, and still be told the group's full name.
+        inner = group.relative_to(root) if group.is_relative_to(root) else PurePosixPath()
+        folders += [mount_point / level for level in (inner, *inner.parents)]
     return folders
-
-
-def _own_group(groups: str, controller: str) -> PurePosixPath | None:
-    for controllers, group in re.findall(r"^\d+:([^:\n]*):(.*)$", groups, re.MULTILINE):
-        if controller in controllers.split(","):
-            return PurePosixPath(group)
-    return None
 
 
 def _mounts(mounts: str, file_system: str, controller: str) -> Iterator[tuple[str, Path]]:

@@ -25,11 +25,9 @@ def environment() -> bytes | None:
 
 
 def scoped(variable: ContextVar[T], value: T, environment: bytes | None = None) -> AbstractContextManager[None]:
-    if environment is not None:
-        return Scope(variable, value, environment)
-    if DEFAULT_ENVIRONMENT is not None:
-        return Scope(variable, value)
-    return _scoped_in_python(variable, value)
+    if DEFAULT_ENVIRONMENT is None:
+        return _scoped_in_python(variable, value)
+    return Scope(variable, value) if environment is None else Scope(variable, value, environment)
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from __future__ import annotations
 import _thread
 import os
 import queue
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -18,7 +19,6 @@ from contextvars import ContextVar, copy_context
 from functools import partial
 from typing import Generic, TypeVar
 
-from ..arrays import even_spans
 from . import blas_threads, floating, scope
 
 T = TypeVar("T")
@@ -28,16 +28,11 @@ _limit: ContextVar[int | None] = ContextVar("thread budget", default=None)
 
 
 def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def budget() -> int:
-    if limit := _limit.get():
-        return limit
-    cores = usable_cores()
-    return min(blas_threads.allowed_threads() or cores, cores)
+    return _limit.get() or min(blas_threads.allowed_threads() or sys.maxsize, usable_cores())
 
 
 def limited(threads: int | None) -> AbstractContextManager[None]:
@@ -95,13 +90,6 @@ def useful_count(nanoseconds: float) -> int:
     return min(most, budget()) if most > 1 else 1
 
 
-def split(work: Callable[[slice], object], length: int, nanoseconds: float) -> None:
-    if (count := useful_count(nanoseconds)) == 1:
-        work(slice(None))
-    else:
-        for_each(work, even_spans(length, count), count)
-
-
 def map_each(work: Callable[[T], R], items: Sequence[T], threads: int) -> list[R]:
     if threads <= 1:
         return [work(item) for item in items]
@@ -144,8 +132,7 @@ class _ThreadGroup(Generic[T]):
 
     def start_helpers(self, count: int) -> None:
         for _ in range(count):
-            at_work = threading.Lock()
-            self._at_work.append(at_work)
+            self._at_work.append(at_work := threading.Lock())
             try:
                 _thread.start_new_thread(copy_context().run, (self._help, at_work))
             except RuntimeError as error:

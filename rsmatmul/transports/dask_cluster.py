@@ -5,7 +5,7 @@ import time
 import uuid
 from typing import Any, NamedTuple
 
-from ..errors import timed_out_without_report
+from ..errors import NotEnoughResults
 from ..runtime.silence import Silence
 from .dask_internals import adaptive_of
 
@@ -30,22 +30,17 @@ class WorkerInfo(NamedTuple):
 def check_client(client: Any) -> None:
     """Refuse a client that this thread cannot wait for."""
     if client.asynchronous:
-        raise TypeError(
-            "the Dask client is asynchronous, and this call would block its event loop; "
-            "make the call in another thread, as with asyncio.to_thread"
-        )
+        remedy = "make the call in another thread, as with asyncio.to_thread"
+        raise TypeError(f"the Dask client is asynchronous, and this call would block its event loop; {remedy}")
     if client.status != "running":
         raise ValueError(f"the Dask client is {client.status}, not running")
 
 
 def list_workers(client: Any, now: float | None = None) -> dict[str, WorkerInfo]:
     """Return the workers by address. Silence counts to `now` on the scheduler's clock, or to the last heartbeat."""
-    info = client.scheduler_info(n_workers=-1)
     # In some versions a timer may overwrite the answer with one that lists only a few workers.
-    while len(info["workers"]) < info["n_workers"]:
+    while len(workers := (info := client.scheduler_info(n_workers=-1))["workers"]) < info["n_workers"]:
         check_client(client)
-        info = client.scheduler_info(n_workers=-1)
-    workers = info["workers"]
     now = now or max((facts["last_seen"] for facts in workers.values()), default=0.0)
     return {
         address: WorkerInfo(x["nthreads"], x["memory_limit"] or 0, x["status"] == "running", now - x["last_seen"])
@@ -55,8 +50,7 @@ def list_workers(client: Any, now: float | None = None) -> dict[str, WorkerInfo]
 
 def heartbeat_timeout(workers: int) -> float:
     """Return the silence after which a worker counts as frozen. A scheduler with many workers gets fewer heartbeats."""
-    heartbeat = 0.5 if workers <= 10 else 1 if workers < 50 else max(workers / 200 + 1, 2)
-    return _MISSED_HEARTBEATS * heartbeat
+    return _MISSED_HEARTBEATS * (0.5 if workers <= 10 else 1 if workers < 50 else max(workers / 200 + 1, 2))
 
 
 class WorkerRequest:
@@ -67,8 +61,7 @@ class WorkerRequest:
     """
 
     def __init__(self, client: Any) -> None:
-        self._client = client
-        self._placeholders: list[Any] = []
+        self._client, self._placeholders = client, list[Any]()
 
     def is_needed(self, workers: int) -> bool:
         return not workers or adaptive_of(self._client) is not None
@@ -88,8 +81,9 @@ class WorkerRequest:
             if threads and (is_overdue or is_short_of_time or len(threads) >= min(enough, self._most_to_come())):
                 return
             if now > deadline:
-                message = "the Dask cluster had no workers within the timeout; start some, or allow more time"
-                raise timed_out_without_report(message)
+                raise NotEnoughResults(
+                    "the Dask cluster had no workers within the timeout; start some, or allow more time"
+                )
             if is_overdue and not self._most_to_come():
                 raise ValueError("the Dask cluster has no workers, and starts none; call its scale(3) or its adapt()")
             time.sleep(LISTING_SECONDS / 4)

@@ -8,11 +8,11 @@ from __future__ import annotations
 
 import asyncio
 import concurrent.futures
-import importlib.metadata
 import time
 import weakref
 from collections.abc import Sequence
 from contextlib import suppress
+from importlib.metadata import version
 from typing import Any
 
 _TESTED_VERSIONS = "2025.4 to 2026.11"
@@ -52,7 +52,6 @@ def fetch_from_workers(sources: Sequence[tuple[str, str]]) -> list[Any]:
     worker = distributed.get_worker()
     if worker not in _checked_workers:
         _check_worker(worker)
-        _checked_workers.add(worker)
 
     async def fetch_all() -> list[Any]:
         return list(await asyncio.gather(*(_fetch(worker, address, key) for address, key in sources)))
@@ -66,19 +65,15 @@ def fetch_from_workers(sources: Sequence[tuple[str, str]]) -> list[Any]:
 
 
 def _check_worker(worker: Any) -> None:
-    try:
-        state = _running_task(worker).state
-        request = _request_data(worker, worker.address, "rsmatmul-absent")
+    with suppress(AttributeError, ImportError, KeyError, TypeError):
+        state, request = _running_task(worker).state, _request_data(worker, worker.address, "rsmatmul-absent")
         answer = asyncio.run_coroutine_threadsafe(request, worker.loop.asyncio_loop).result()
-        behaves = state in ("executing", "cancelled") and (answer["status"] == "busy" or answer["data"] == {})
-    except (AttributeError, ImportError, KeyError, TypeError):
-        behaves = False
-    if not behaves:
-        version = importlib.metadata.version("distributed")
-        raise RuntimeError(
-            f"rsmatmul.dask cannot move results between the workers of distributed {version}; "
-            f"install a version from {_TESTED_VERSIONS}, or use rsmatmul.matmul(a, b, cluster=client)"
-        )
+        if state in ("executing", "cancelled") and (answer["status"] == "busy" or answer["data"] == {}):
+            return _checked_workers.add(worker)
+    raise RuntimeError(
+        f"rsmatmul.dask cannot move results between the workers of distributed {version('distributed')}; "
+        f"install a version from {_TESTED_VERSIONS}, or use rsmatmul.matmul(a, b, cluster=client)"
+    )
 
 
 def _running_task(worker: Any) -> Any:
@@ -94,8 +89,7 @@ async def _request_data(worker: Any, address: str, key: str) -> Any:
 async def _fetch(worker: Any, address: str, key: str) -> Any:
     # Each worker's message is its own, since two that raise the same would be taken to blame the operands.
     failure = OSError(f"{worker.address} could not fetch a result from {address}")
-    held = worker.data if address == worker.address else None
-    began = time.monotonic()
+    held, began = worker.data if address == worker.address else None, time.monotonic()
     while held is None:
         try:
             answer = await _request_data(worker, address, key)

@@ -47,8 +47,7 @@ def _serve(task: WorkerTask, cached: dict[int, Array], fault: Fault, master: tup
 class _DaskSession(QueuedSession):
     def __init__(self, transport: DaskTransport) -> None:
         super().__init__()
-        self._transport, self._client = transport, transport.client
-        self._request = WorkerRequest(transport.client)
+        self._transport, self._client, self._request = transport, transport.client, WorkerRequest(transport.client)
         self._addresses: dict[int, str] = {}
         self._pending: dict[Assignment, str] = {}  # Each assignment stands with the address that it went to.
         self._undelivered: dict[Assignment, str] = {}
@@ -78,8 +77,7 @@ class _DaskSession(QueuedSession):
         super().submit(assignments)
 
     def launch(self, wanted: int) -> bool:
-        assignment = self.due.popleft()
-        address = self._addresses[assignment.worker]
+        address = self._addresses[(assignment := self.due.popleft()).worker]
         if address in self._transport.alive:
             self._pending[assignment] = self._undelivered[assignment] = address
             tables = self._transport.cached.tables_for(assignment)
@@ -92,22 +90,19 @@ class _DaskSession(QueuedSession):
         self._pending.pop(assignment, None)
 
     def poll(self, timeout: float, wanted: int) -> Arrival | None:
-        if self.events.empty() and time.monotonic() - self._listed_at > LISTING_SECONDS:
-            self._erase_departed()
+        if not self.events and time.monotonic() - self._listed_at > LISTING_SECONDS:
+            self._transport.alive, self._listed_at = set(self._client.nthreads()), time.monotonic()
+            # A retired worker hands its shares on, so Dask would wait for its return.
+            for assignment, address in list(self._pending.items()):
+                if address not in self._transport.alive:
+                    del self._pending[assignment]
+                    self.events.put(Arrival(assignment, "missing", reason=LEFT))
         return super().poll(timeout, wanted)
-
-    def _erase_departed(self) -> None:
-        """Report workers that have left. A retired one hands its shares on, so Dask would wait for its return."""
-        self._transport.alive, self._listed_at = set(self._client.nthreads()), time.monotonic()
-        for assignment, address in list(self._pending.items()):
-            if address not in self._transport.alive:
-                del self._pending[assignment]
-                self.events.put(Arrival(assignment, "missing", reason=LEFT))
 
     def withdraw(self, assignments: Sequence[Assignment]) -> None:
         super().withdraw(assignments)
         for assignment in assignments:
-            self._pending.pop(assignment, None)
+            self.finished(assignment)
 
     @contextmanager
     def _exclusive_transfer(self, assignment: Assignment, address: str) -> Iterator[None]:
@@ -189,7 +184,7 @@ class DaskTransport(Transport):
     def refresh(self) -> None:
         """Ask the scheduler for its workers. While shares are stored, lost workers keep their places until replaced."""
         check_client(self.client)
-        alive = set(self.client.nthreads())
+        self.alive = alive = set(self.client.nthreads())
         new = sorted(alive.difference(self._addresses))
         places = [old if old in alive or not new else new.pop(0) for old in self._addresses] + new
         for table in self.cached.tables():
@@ -198,16 +193,13 @@ class DaskTransport(Transport):
                     table.pop((worker, address), None)
         storing = any(self.cached.tables())
         self._addresses = [address for address in places if storing or address in alive] or self._addresses
-        self.alive = alive
 
     def address_of(self, worker: int, workers: int) -> str:
         """Return the address of one of a job's workers. A lost one changes places with one that is left idle."""
-        addresses = self._addresses
-        index = worker % len(addresses)
-        if addresses[index] not in self.alive:
-            idle = [other for other in range(workers, len(addresses)) if addresses[other] in self.alive]
-            if idle:
-                addresses[index], addresses[idle[-1]] = addresses[idle[-1]], addresses[index]
+        addresses, index = self._addresses, worker % len(self._addresses)
+        idle = [other for other in range(workers, len(addresses)) if addresses[other] in self.alive]
+        if idle and addresses[index] not in self.alive:
+            addresses[index], addresses[idle[-1]] = addresses[idle[-1]], addresses[index]
         return addresses[index]
 
     @property

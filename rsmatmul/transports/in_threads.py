@@ -7,6 +7,7 @@ started than the job still needs. They are daemons: one that hangs holds up noth
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Hashable
+from contextlib import suppress
 from functools import partial
 
 from ..adversary import NO_FAULT
@@ -54,27 +55,20 @@ class _ThreadSession(QueuedSession):
             # An exception on the caller's thread is the caller's own: it may come from a signal handler.
             runs_here = _is_small(assignment) and assignment.fault == NO_FAULT and not self._device.is_gpu
             serve = partial(self._serve, assignment, self._cached.tables_for(assignment))
-            if runs_here or not self._start_thread(assignment, free // count, serve):
-                serve()
+            if not runs_here:
+                with suppress(threads.NoThreadError):
+                    threads.start(self._on_thread, assignment, free // count, serve, name="rsmatmul-worker")
+                    continue
+            serve()
         return False
 
-    def _start_thread(self, assignment: Assignment, budget: int, serve: Callable[[], None]) -> bool:
-        def serve_or_report() -> None:
-            try:
-                with (
-                    threads.limited(budget),
-                    scratch.limited(assignment.job.scratch_budget),
-                    floating.default_environment(subnormals=False),
-                ):
-                    serve()
-            except BaseException as error:
-                self.events.put(Arrival.raised(assignment, error))
-
+    def _on_thread(self, assignment: Assignment, budget: int, serve: Callable[[], None]) -> None:
         try:
-            threads.start(serve_or_report, name="rsmatmul-worker")
-        except threads.NoThreadError:
-            return False
-        return True
+            environment = floating.default_environment(subnormals=False)
+            with threads.limited(budget), scratch.limited(assignment.job.scratch_budget), environment:
+                serve()
+        except BaseException as error:
+            self.events.put(Arrival.raised(assignment, error))
 
     def finished(self, assignment: Assignment) -> None:
         self._computing.pop(assignment, None)
@@ -97,10 +91,9 @@ class ThreadTransport(Transport):
 
     def __init__(self, size: int | None = None, device: Device = CPU) -> None:
         super().__init__()
-        self._size, self.device = size, device
+        self._size, self.device, self._cached = size, device, ShareTables()
         # A GPU that cannot be used is an error now, and not in every task.
         self._gpus = {device.of_worker(worker).kernel() for worker in range(size or 1)} if device.is_gpu else ()
-        self._cached = ShareTables()
 
     @property
     def size(self) -> int | None:

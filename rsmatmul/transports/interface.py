@@ -11,7 +11,6 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from ..adversary import NO_FAULT, Fault
-from ..arrays import Array
 from ..codes.encoding import new_cache_key
 from ..codes.job import Job
 from ..codes.scheduler import AttemptOutcome
@@ -87,21 +86,16 @@ class Assignment:
         a_keys = self.cache_keys[0]
         lacking = next(itertools.filterfalse(cached.__contains__, a_keys), None) if len(a_keys) > 1 else None
         self.has_more_tasks = lacking is not None
-        shares: list[Array | None] = []
-        keys: list[int | None] = []
+        keys = [lacking] if self.has_more_tasks else [its_keys[0] if its_keys else None for its_keys in self.cache_keys]
         with scratch.limited(self.job.scratch_budget):
-            if lacking is not None:
-                keys.append(lacking)
-                shares.append(encoders[0].strip_of_share(a_keys.index(lacking), self.share))
+            if lacking is None:
+                shares = [None if key in cached else x.share(self.share) for x, key in zip(encoders, keys, strict=True)]
             else:
-                for encoder, its_keys in zip(encoders, self.cache_keys, strict=True):
-                    keys.append(its_keys[0] if its_keys else None)
-                    shares.append(None if keys[-1] in cached else encoder.share(self.share))
+                shares = [encoders[0].strip_of_share(a_keys.index(lacking), self.share)]
         now, job = time.monotonic(), self.job
         self.sent_at = self.sent_at or now
         self.encode_seconds += now - start
-        for share in shares:
-            self.bytes_sent += 0 if share is None else share.nbytes
+        self.bytes_sent += sum([share.nbytes for share in shares if share is not None])
         strips = 1 if self.has_more_tasks else encoders[0].strip_count
         return WorkerTask(type(job.operation), job.lanes.moduli, tuple(shares), tuple(keys), job.placement, strips)
 

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import queue
 import time
 from abc import abstractmethod
 from collections import deque
@@ -62,8 +61,7 @@ class QueuedSession(Session):
         return self.lease.locked() and not assignment.withdrawn
 
     def submit(self, assignments: Sequence[Assignment]) -> None:
-        now = time.monotonic()
-        starts: list[tuple[float, Assignment]] = []
+        now, starts = time.monotonic(), list[tuple[float, Assignment]]()
         for assignment in assignments:
             if assignment.fault.delay:
                 assignment.sent_at = now  # In the report, the delay is the worker's own.
@@ -90,17 +88,12 @@ class QueuedSession(Session):
         deadline = time.monotonic() + timeout
         while True:
             wake = min(deadline, self._release_those_due())
-            again = bool(self.due) and self.events.empty() and self.launch(wanted)
-            try:
-                item = self.events.get(timeout=0 if again else max(wake - time.monotonic(), 0))
-            except queue.Empty:
-                if time.monotonic() >= deadline:
-                    return None
-                continue
-            if isinstance(item, Arrival):
-                self.finished(item.assignment)
+            again = bool(self.due) and not self.events and self.launch(wanted)
+            item = self.events.get(timeout=0 if again else wake - time.monotonic())
+            if item is not None:
+                self.finished(item.assignment if isinstance(item, Arrival) else item)
+            if isinstance(item, Arrival) or (item is None and time.monotonic() >= deadline):
                 return item
-            self.finished(item)
 
     def withdraw(self, assignments: Sequence[Assignment]) -> None:
         super().withdraw(assignments)

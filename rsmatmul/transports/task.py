@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..adversary import Fault
-from ..arrays import Array, Piece, even_spans, spans
+from ..arrays import Array, Piece, consecutive, even_spans, spans
 from ..codes.job import Placement
 from ..codes.operation import Operation
 from ..field.elementwise import with_plain_rows
@@ -67,11 +67,7 @@ class WorkerTask(NamedTuple):
 
     def _operands(self) -> tuple[list[tuple[slice, Array]], Array]:
         *strips, b = [with_plain_rows(share) for share in self.shares if share is not None]
-        placed, top = [], 0
-        for strip in strips:
-            placed.append((slice(top, top + strip.shape[1]), strip))
-            top += strip.shape[1]
-        return placed, b
+        return list(zip(consecutive([strip.shape[1] for strip in strips]), strips, strict=True)), b
 
     @staticmethod
     def joined(tasks: Sequence[WorkerTask]) -> WorkerTask:
@@ -82,8 +78,7 @@ class WorkerTask(NamedTuple):
         a, b = (np.empty((len(lanes), *shape), lanes.dtype) for shape in first.placement.shapes)
         for task in tasks:
             assert task.placement is not None
-            a_window, b_window = task.placement.windows
-            strips, b_fragment = task._operands()
+            (a_window, b_window), (strips, b_fragment) = task.placement.windows, task._operands()
             for rows, strip in strips:
                 a[:, *a_window][:, rows] = strip[: len(lanes)]  # A stored operand's fragment may have more lanes.
             b[:, *b_window] = b_fragment
@@ -111,9 +106,8 @@ class WorkerTask(NamedTuple):
             prepared(self.shares[0], 0)
             return ACKNOWLEDGEMENT
         strips, b = self._operands()
-        last_rows, last_strip = strips[-1]
-        terms = last_strip.shape[2]
-        height, width = self.operation.result_shape((last_rows.stop, terms), b.shape[1:])
+        terms = strips[0][1].shape[2]
+        height, width = self.operation.result_shape((strips[-1][0].stop, terms), b.shape[1:])
         result = memory.empty((len(self.moduli), height, width), lanes.dtype)
         has_begun, right = False, prepared(b, 1)
         with floating.default_environment(subnormals=False):

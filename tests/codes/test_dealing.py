@@ -74,7 +74,7 @@ class World:
 
     def run(self, count=1, jobs=1):
         """Return whether all steps, of so many jobs each, were accepted."""
-        job = Job(self.scheme, MatrixProduct((self.scheme.m, 1), (1, 1), self.scheme), Lanes([65537]), ())
+        job = Job(MatrixProduct((self.scheme.m, 1), (1, 1), self.scheme), Lanes([65537]), ())
         for number in range(count):
             while len(self.steps) < min(2, count - number):
                 self.steps.append([Scheduler(Receipts(job), self.reputation, math.inf) for _ in range(jobs)])

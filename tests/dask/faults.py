@@ -69,7 +69,7 @@ ARITHMETIC = {
     "encoding": (Encoder, "share", _result),
     "multiplying": (WorkerTask, "compute", _result),
     "fingerprinting": (freivalds, "fingerprint", _result),
-    "keeping": (worker_steps.MultiplyStep, "run", _after_the_fingerprint),
+    "keeping": (worker_steps.SketchStep, "run", _after_the_fingerprint),
     "decoding": (Job, "recover", lambda buffer, *_: (_spoil(buffer.outputs[0]), buffer)[1]),
     "adding": (Lanes, "add_to", lambda _, lanes, total, term: _spoil(total)),
     "rounding": (FloatEmbedding, "restore", lambda restored, *_: (_spoil(restored.values), restored)[1]),
@@ -120,7 +120,7 @@ def record_peaks():
     """Note the most that each step allocates."""
     import tracemalloc
 
-    def traced(call, order, *values):
+    def traced(call, step, threads, budget, client, *values):
         tracemalloc.start()
         try:
             return call()
@@ -129,7 +129,7 @@ def record_peaks():
             tracemalloc.stop()
 
     peaks.clear()
-    _wrap(worker_steps.StepFunction, "__call__", traced)
+    _wrap(worker_steps, "run_step", traced)
 
 
 peaks = []

@@ -174,7 +174,7 @@ def from_zarr(tmp_path_factory):
     return da.from_zarr(folder / "a"), da.from_zarr(folder / "b")
 
 
-@pytest.mark.parametrize("step", ["SurveyStep", "MultiplyStep", "FinishStep"])
+@pytest.mark.parametrize("step", ["SurveyStep", "SketchStep", "FinishStep"])
 @pytest.mark.parametrize("how", ["frozen", "killed", "retired"])
 def test_a_worker_may_be_lost_at_any_step(client, from_zarr, how, step, worker_0_goes_first, tmp_path, monkeypatch):
     is_straggling = WorkerPool.is_straggling

@@ -70,18 +70,8 @@ class Loops:
         return (lambda *arguments: found(*shown(arguments))) if callable(found) else found
 
 
-class Elsewhere(Source):
-    def __init__(self, values):
-        self._values, self.shape, self.dtype = StandIn(values), values.shape, values.dtype
-
-    def read(self, window):
-        return self._values[window]
-
-    def reading_bytes(self, shape):
-        return 0
-
-    def holders(self):
-        return ()
+def elsewhere(values):
+    return Source(StandIn(values).__getitem__, lambda shape: 0, holders=())
 
 
 @pytest.fixture
@@ -106,7 +96,7 @@ def on_stand_ins(monkeypatch):
             for name in ("assign", "largest", "is_array"):
                 patch.setattr(memory, name, showing(getattr(memory, name)))
             patch.setattr(memory, "reusing_allocator", lambda: memory.empty)
-            left, right = (Operand(name, Elsewhere(x), x.shape, x.dtype) for name, x in (("a", a), ("b", b)))
+            left, right = (Operand(name, elsewhere(x), x.shape, x.dtype) for name, x in (("a", a), ("b", b)))
             return rs.matmul(left, right, **keywords).hidden
 
     yield product

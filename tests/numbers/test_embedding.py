@@ -27,7 +27,7 @@ LARGE = PrimeSelector(SCHEME, MatrixProduct((1000, 1000), (1000, 1000), SCHEME))
 
 
 def kind_for(a, b, modulus=None, precision=None, dtype=None, nan_policy="raise"):
-    keywords = {"modulus": modulus, "precision": precision, "nan_policy": nan_policy}
+    keywords = {"modulus": modulus, "precision": precision, "propagates": nan_policy == "propagate"}
     return kind_of(as_operand("a", a).form, as_operand("b", b).form, dtype=dtype and np.dtype(dtype), **keywords)
 
 
@@ -135,7 +135,7 @@ def test_the_first_entry_that_is_not_finite_is_named():
     with pytest.raises(NotFinite) as caught:
         _ = kind_for(a, a).factor(1, a, 1, private=False).survey
     error = pickle.loads(pickle.dumps(caught.value))
-    assert (error.side, error.index, error.value) == (1, (0, 0, 2999), -np.inf)
+    assert error.args == ([0, 0, 2999], -np.inf)
 
 
 @pytest.mark.parametrize("side", [0, 1])

@@ -1,6 +1,5 @@
 """Every wait with a timeout goes through this queue, so a wait that never ends would hang any back end."""
 
-import queue
 import signal
 import threading
 import time
@@ -14,8 +13,7 @@ pytestmark = pytest.mark.timeout(30)
 
 def test_a_timeout_that_has_run_out_before_the_wait_begins():
     for _ in range(50_000):
-        with pytest.raises(queue.Empty):
-            TimedQueue().get(timeout=1e-9)
+        assert TimedQueue().get(timeout=1e-9) is None
 
 
 def test_a_timeout_that_runs_out_in_a_signal_handler():
@@ -23,8 +21,7 @@ def test_a_timeout_that_runs_out_in_a_signal_handler():
     sender = threading.Timer(0.02, signal.pthread_kill, (threading.get_ident(), signal.SIGUSR1))
     try:
         sender.start()
-        with pytest.raises(queue.Empty):
-            TimedQueue().get(timeout=0.1)
+        assert TimedQueue().get(timeout=0.1) is None
     finally:
         sender.join()
         signal.signal(signal.SIGUSR1, before)
@@ -36,4 +33,4 @@ def test_items_come_in_order_and_end_the_wait():
     sender.start()
     assert [items.get(timeout=600) for _ in range(1000)] == list(range(1000))
     sender.join()
-    assert items.empty()
+    assert not items

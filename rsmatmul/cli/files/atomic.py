@@ -75,8 +75,7 @@ def replace_directory(draft: Path, target: Path) -> None:
             sync_file(Path(folder, name))
         sync_folder(folder)
     if not target.exists():
-        draft.rename(target)
-        sync_folder(target.parent)
+        replace_file(draft, target)
         return
     shutil.copymode(target, draft)
     if not _exchange(draft, target):

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
+from ...operands.entries import is_held_by_float
 from .size_limits import MAX_DIGITS
 from .text import lines
 
@@ -116,17 +117,14 @@ def parse(rows: Rows, place: CellLocator, finite: bool, floats: bool = False) ->
                 except ValueError as error:
                     raise ValueError(f"{place(i, j)} is {error}") from None
 
-    width = len(next(iter(rows())))
-    values = np.fromiter(each_value(), object).reshape(-1, width)
+    values = np.fromiter(each_value(), object).reshape(-1, len(next(iter(rows()))))
     kinds = set(map(type, values.flat))
     if kinds <= {int, _WholeFloat}:
         with suppress(OverflowError):
             return values.astype(np.int64)
         return np.asarray(np.frompyfunc(int, 1, 1)(values))
     for position, value in enumerate(values.flat):
-        if type(value) is int and (abs(value) >= 2**1023 or float(value) != value):
-            raise ValueError(
-                f"{place(*divmod(position, width))} is an integer that no float holds, but other cells are floats; "
-                "add .0 to it to have it rounded"
-            )
+        if type(value) is int and not is_held_by_float(value):
+            why = "is an integer that no float holds, but other cells are floats; add .0 to it to have it rounded"
+            raise ValueError(f"{place(*divmod(position, values.shape[1]))} {why}")
     return values.astype(complex if complex in kinds else float)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import argparse
 import re
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -23,7 +24,7 @@ class Rectangle(NamedTuple):
     def parse(cls, text: str) -> Rectangle:
         corners = re.findall(r"([A-Z]{1,6})([1-9][0-9]{0,14})", plain := text.upper().replace("$", ""))
         if len(corners) not in (1, 2) or ":".join(map("".join, corners)) != plain:
-            raise ValueError(f"expected two corners as in a spreadsheet, such as B3:F40; got {text!r}")
+            raise argparse.ArgumentTypeError(f"expected two corners as in a spreadsheet, such as B3:F40; got {text!r}")
         columns = [sum((ord(x) - ord("@")) * 26**i for i, x in enumerate(name[::-1])) for name, _ in corners]
         lines = [int(line) for _, line in corners]
         return cls(min(lines), max(lines), min(columns) - 1, max(columns))

@@ -61,8 +61,7 @@ def _read(path: str, hints: Hints, note: Notify) -> Any:
             if start.startswith(NPY_MAGIC) and os.path.isfile(path):
                 return open_npy(path)
             data = _bounded(file)
-    data = _unpacked(data)
-    foreign.refuse_binary(data)
+    foreign.refuse_binary(data := _unpacked(data))
     if data.startswith(NPY_MAGIC):
         return read_npy(io.BytesIO(data), len(data))
     if data.startswith(ZIP_MAGICS):

@@ -15,7 +15,7 @@ import mmap
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Literal
 
@@ -23,7 +23,6 @@ import numpy as np
 from numpy.lib import format as npy
 
 from ...arrays import Array
-from ...operands.adapters.adapter import LosslessArray
 from ...runtime.files import lock, sync_file
 from .numpy_formats import read_header
 
@@ -58,33 +57,32 @@ def open_npy(path: str | Path) -> Any:
     return stored
 
 
-def _open_locked(path: Path, offsets: range) -> io.FileIO:
-    """Open a file for writing, with a lock on the pages of these offsets that lasts until it is closed."""
-    first_page = offsets.start - offsets.start % mmap.PAGESIZE
-    end_of_pages = offsets.stop + -offsets.stop % mmap.PAGESIZE
-    file = io.FileIO(path, "r+")
-    try:
-        if lock(file, range(first_page, end_of_pages), wait=True):
-            return file
-    except BaseException:
-        file.close()
-        raise
-    file.close()
+@contextmanager
+def _open_locked(path: Path, first: int, end: int) -> Iterator[io.FileIO]:
+    """Open a file for writing, with a lock on the pages of some offsets that lasts until it is closed."""
+    with io.FileIO(path, "r+") as file:
+        if lock(file, range(first - first % mmap.PAGESIZE, end + -end % mmap.PAGESIZE), wait=True):
+            yield file
+            return
     # Without locks, Linux's NFS client still sends only the bytes that were written if the writes are synchronous.
-    return io.FileIO(os.open(path, os.O_RDWR | getattr(os, "O_DSYNC", 0) | getattr(os, "O_BINARY", 0)), "r+")
+    with io.FileIO(os.open(path, os.O_RDWR | getattr(os, "O_DSYNC", 0) | getattr(os, "O_BINARY", 0)), "r+") as file:
+        yield file
 
 
-class NpyFile(LosslessArray):
+class NpyFile:
     """A .npy file is an array that takes integers and slices of step 1 as indices. It keeps no file open.
 
     With `rows`, it is only those rows of a file in row-major order.
     """
 
+    keeps_every_bit = True
+
     def __init__(self, path: str | Path, rows: range | None = None) -> None:
         self.path = Path(path)
         with open(path, "rb") as file:
-            self.shape, self._by_columns, self.dtype = read_header(file, os.path.getsize(path))
+            self.shape, by_columns, self.dtype = read_header(file, os.path.getsize(path), is_read_whole=False)
             self._start = file.tell()
+        self._order: Literal["F", "C"] = "F" if by_columns else "C"
         if rows is not None:
             self._start += rows.start * math.prod(self.shape[1:]) * self.dtype.itemsize
             self.shape = (len(rows), *self.shape[1:])
@@ -98,14 +96,15 @@ class NpyFile(LosslessArray):
                 file.seek(offset)
                 if file.readinto(run) != len(run):
                     raise ValueError(f"{self.path} was truncated while it was in use")
-        return values.reshape(shape, order="F" if self._by_columns else "C")
+        return values.reshape(shape, order=self._order)
 
     def __setitem__(self, key: Any, values: Any) -> None:
         ranges, shape = self._ranges(key)
-        values = np.broadcast_to(np.asarray(values, self.dtype), shape).ravel("F" if self._by_columns else "C")
+        values = np.broadcast_to(np.asarray(values, self.dtype), shape).ravel(self._order)
         if not values.size:
             return
-        with _open_locked(self.path, self._bytes_around(ranges)) as file:
+        first, last = (np.ravel_multi_index([x[end] for x in ranges], self.shape, order=self._order) for end in (0, -1))
+        with _open_locked(self.path, *(self._start + int(x) * self.dtype.itemsize for x in (first, last + 1))) as file:
             for offset, run in self._runs(ranges, values):
                 file.seek(offset)
                 while run:
@@ -113,12 +112,6 @@ class NpyFile(LosslessArray):
 
     def flush(self) -> None:
         sync_file(self.path)
-
-    def _bytes_around(self, ranges: list[range]) -> range:
-        """Return the offsets from a window's first byte to its last."""
-        order: Literal["F", "C"] = "F" if self._by_columns else "C"
-        first, last = (np.ravel_multi_index([x[end] for x in ranges], self.shape, order=order) for end in (0, -1))
-        return range(self._start + int(first) * self.dtype.itemsize, self._start + int(last + 1) * self.dtype.itemsize)
 
     def _ranges(self, key: Any) -> tuple[list[range], tuple[int, ...]]:
         """Return the indices that a key selects along each axis, and the shape that NumPy would give."""
@@ -134,7 +127,7 @@ class NpyFile(LosslessArray):
 
     def _runs(self, ranges: list[range], values: Array) -> Iterator[tuple[int, memoryview]]:
         """Yield the offset of each stretch of a window that is contiguous in the file, and its bytes in `values`."""
-        axes = list(zip(self.shape, ranges, strict=True))[:: -1 if self._by_columns else 1]
+        axes = list(zip(self.shape, ranges, strict=True))[:: -1 if self._order == "F" else 1]
         strides = [self.dtype.itemsize * math.prod(x for x, _ in axes[i + 1 :]) for i in range(self.ndim)]
         last_cut = max((i for i, (length, chosen) in enumerate(axes) if len(chosen) < length), default=0)
         offsets = [[i * stride for i in chosen] for (_, chosen), stride in zip(axes[:last_cut], strides, strict=False)]

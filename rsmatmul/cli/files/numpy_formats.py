@@ -15,14 +15,14 @@ import numpy as np
 from numpy.lib import format as npy
 
 from ...arguments import import_extra
-from ...arrays import Array
+from ...arrays import Array, Shape
 from .size_limits import check_fits
 
 NPY_MAGIC = b"\x93NUMPY"
 ZIP_MAGICS = (b"PK\3\4", b"PK\5\6")
 
 
-def read_header(file: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+def read_header(file: IO[bytes], size: int, is_read_whole: bool) -> tuple[Shape, bool, np.dtype[Any]]:
     """Return the shape, whether the order is Fortran's, and the type, if a file of this size can hold them."""
     try:
         read = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
@@ -34,20 +34,15 @@ def read_header(file: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, np.d
     if min(shape, default=0) < 0:
         raise ValueError(f"its header claims the shape {shape}")
     needed = math.prod(shape) * dtype.itemsize
-    if not needed or file.tell() + needed > size:  # Otherwise the file itself bears the claim out.
+    if is_read_whole or not needed or file.tell() + needed > size:  # Otherwise the file bears the claim out.
         check_fits(shape, dtype.itemsize)
     if file.tell() + needed > size:
         raise ValueError(f"it is truncated: it ends at byte {size}, but its header promises {file.tell() + needed}")
     return shape, by_columns, dtype
 
 
-def _check_header(file: IO[bytes], size: int) -> None:
-    shape, _, dtype = read_header(file, size)
-    check_fits(shape, dtype.itemsize)
-
-
 def read_npy(file: IO[bytes], size: int) -> Array:
-    _check_header(file, size)
+    read_header(file, size, is_read_whole=True)
     file.seek(0)
     return npy.read_array(file, allow_pickle=False)
 
@@ -61,7 +56,7 @@ def read_npz(source: IO[bytes], name: str | None) -> Any:
             if name is None and {"format", "shape", "data"} <= members.keys():
                 for member in members.values():
                     with archive.open(member) as file:
-                        _check_header(file, member.file_size)
+                        read_header(file, member.file_size, is_read_whole=True)
                 return _read_sparse(source)
             name = next(iter(members)) if name is None and len(members) == 1 else name
             if name not in members:

@@ -12,7 +12,5 @@ MAX_DIGITS = 20_000
 def check_fits(shape: Sequence[int], entry_bytes: int) -> None:
     needed = math.prod(max(size, 1) for size in shape) * entry_bytes
     if needed > usable_memory():
-        raise ValueError(
-            f"its header claims {' x '.join(map(str, shape))} entries, which take {needed // 10**6:,} MB as a "
-            f"dense matrix, but there are {usable_memory() // 10**6:,} MB of memory"
-        )
+        claim = f"its header claims {' x '.join(map(str, shape))} entries, which take {needed // 10**6:,} MB"
+        raise ValueError(f"{claim} as a dense matrix, but there are {usable_memory() // 10**6:,} MB of memory")

@@ -48,8 +48,7 @@ def decode(data: bytes, hints: Hints) -> str:
         text = re.sub("[\uff01-\uff5e]+", lambda wide: unicodedata.normalize("NFKC", wide[0]), text)
         for odd, plain in _PLAIN.items():
             text = re.sub(odd, plain, text)
-    if "\r" in text:
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
     return "".join(["\n", text.rstrip("\x1a"), "\n"])  # The end-of-file mark of DOS is dropped.
 
 

@@ -15,7 +15,7 @@ from typing import IO, Any
 import numpy as np
 
 from ...arguments import import_extra
-from ...arrays import row_major_windows
+from ...arrays import row_major_windows, shape_of
 from .atomic import (
     check_folder_is_writable,
     check_writable,
@@ -71,14 +71,10 @@ def check_shape(path: str | None, shape: tuple[int, ...]) -> None:
 
 
 def _table(matrix: Any, delimiter: str) -> Iterator[str]:
-    for rows, columns in row_major_windows(matrix.shape, WINDOW_ENTRIES):
-        end = "\n" if columns.stop == matrix.shape[1] else delimiter
-        yield "".join(delimiter.join(map(repr, row)) + end for row in matrix[rows, columns].tolist())
-
-
-def _column(vector: Any) -> Iterator[str]:
-    for window in row_major_windows(vector.shape, WINDOW_ENTRIES):
-        yield "".join(f"{x!r}\n" for x in np.ravel(vector[window]).tolist())
+    for window in row_major_windows(matrix.shape, WINDOW_ENTRIES):
+        end = delimiter if len(window) == 2 and window[1].stop < matrix.shape[1] else "\n"
+        rows = np.reshape(matrix[window], (*shape_of(window), 1, 1)[:2]).tolist()
+        yield "".join(delimiter.join(map(repr, row)) + end for row in rows)
 
 
 def _matrix_market(values: Any) -> Iterator[str]:
@@ -131,14 +127,9 @@ def write_matrix(path: str | None, values: Any) -> None:
 
 
 def _write_text(file: IO[bytes], values: Any, suffix: str, packer: str | None) -> None:
-    if suffix == ".mtx":
-        pieces = _matrix_market(values)
-    else:
-        pieces = _table(values, _DELIMITERS[suffix]) if len(values.shape) == 2 else _column(values)
-    stream: Any = nullcontext(file)
-    if packer == "gzip":  # The gzip header must not hold the draft's name.
-        stream = importlib.import_module(packer).GzipFile("", "wb", 6, file)
-    elif packer:
-        stream = importlib.import_module(packer).open(file, "wb")
-    with stream as opened:
+    pieces = _matrix_market(values) if suffix == ".mtx" else _table(values, _DELIMITERS[suffix])
+    module: Any = packer and importlib.import_module(packer)
+    # The gzip header must not hold the draft's name.
+    stream = module.GzipFile("", "wb", 6, file) if packer == "gzip" else module and module.open(file, "wb")
+    with stream or nullcontext(file) as opened:
         opened.writelines(piece.encode() for piece in pieces)

@@ -2,14 +2,13 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ...arguments import import_extra
-from ...arrays import Array, Shape, Slices, full_slices, split_by_chunks
+from ...arrays import Array, Slices, full_slices, largest_shape, split_by_chunks
 from ...operands.adapters.zarr_arrays import ZarrAdapter
 from ...operands.operand import Operand, Source
 from ...operands.validation import as_operand
@@ -34,38 +33,22 @@ def open_zarr(path: str) -> Operand:
     except (KeyError, ValueError, TypeError) as error:
         raise ValueError(f"its Zarr metadata are damaged ({error})") from None
     operand = as_operand("it", array)
-    return replace(operand, source=_NamingErrors(operand, path))
 
-
-class _NamingErrors(Source):
-    """This source adds the path to a codec's errors, which come long after the array was opened."""
-
-    def __init__(self, operand: Operand, path: str) -> None:
-        self._operand, self._path = operand, path
-        self.shape, self.dtype, self.chunks = operand.shape, operand.dtype, operand.chunks
-
-    def read(self, window: Slices) -> Array:
+    def read(window: Slices) -> Array:
         try:
-            return self._operand.read(window)
+            return operand.read(window)
         except (MemoryError, OSError):
             raise
-        except Exception as error:  # Each codec has its own errors.
-            raise ValueError(f"{self._path}: a chunk is truncated or damaged ({error})") from None
+        except Exception as error:  # Each codec has its own errors, which come long after the array was opened.
+            raise ValueError(f"{path}: a chunk is truncated or damaged ({error})") from None
 
-    def reading_bytes(self, shape: Shape) -> int:
-        return self._operand.reading_bytes(shape)
-
-    def holders(self) -> Iterable[Any]:
-        return self._operand.holders()
+    return replace(operand, source=Source(read, operand.reading_bytes, operand.holders(), operand.chunks))
 
 
 def create_zarr(path: Path, shape: tuple[int, ...], dtype: Any) -> None:
     """Create an empty Zarr array. Its chunks are as square as its shape allows, to be read by rows or by columns."""
-    chunks = [max(1, length) for length in shape]
-    while math.prod(chunks) > _CHUNK_ENTRIES:
-        longest = chunks.index(max(chunks))
-        chunks[longest] = (chunks[longest] + 1) // 2
-    import_extra("zarr", "zarr", "a Zarr array").create_array(path, shape=shape, dtype=dtype, chunks=tuple(chunks))
+    chunks = largest_shape(shape, tuple(max(1, length) for length in shape), lambda x: math.prod(x) <= _CHUNK_ENTRIES)
+    import_extra("zarr", "zarr", "a Zarr array").create_array(path, shape=shape, dtype=dtype, chunks=chunks)
 
 
 def fill_zarr(path: Path, values: Any, rows: range | None = None) -> None:

@@ -27,35 +27,24 @@ SCHEMES: dict[str, type[Scheme]] = {
 
 
 def make_scheme(
-    name: str,
-    split: Any,
-    available: int | None,
-    inner: int = 1,
-    is_convolution: bool = False,
-    secrecy: Secrecy = NO_SECRECY,
+    name: str, split: Any, most: int | None, inner: int = 1, is_convolution: bool = False, secrecy: Secrecy = NO_SECRECY
 ) -> Scheme:
-    check_choice("scheme", name, SCHEMES)
+    kind = SCHEMES[check_choice("scheme", name, SCHEMES)]
     if isinstance(split, str) or not hasattr(split, "__len__") or len(split) != 2:
         raise TypeError(f"split must be a pair (m, n), not {split!r}")
     m, n = (whole_number("each part of split", part, least=1) for part in split)
-    kind = SCHEMES[name]
-    if available is None:
-        workers = kind.usual_shares(m, n, inner, is_convolution, secrecy)
-    else:
-        workers = kind.usable_shares(m, n, available)
-    return _shared_scheme(name, m, n, workers, inner, is_convolution, secrecy, 0)
+    count = kind.usual_shares(m, n, inner, is_convolution, secrecy) if most is None else kind.usable_shares(m, n, most)
+    return _shared_scheme(kind, m, n, count, inner, is_convolution, secrecy, 0)
 
 
 def dealt_scheme(usual: Scheme, workers: int) -> Scheme:
     """Return a scheme for dealing. It has a further share for each that a worker may have in hand at the end."""
     wanted = max(usual.shares, min(usual.min_results + SHARES_IN_HAND * workers, MAX_POINTS))
     shares = usual.usable_shares(usual.m, usual.n, wanted)
-    return _shared_scheme(usual.name, usual.m, usual.n, shares, usual.inner, usual.is_convolution, NO_SECRECY, workers)
+    return _shared_scheme(type(usual), usual.m, usual.n, shares, usual.inner, usual.is_convolution, NO_SECRECY, workers)
 
 
 @cached
-def _shared_scheme(
-    name: str, m: int, n: int, shares: int, inner: int, is_convolution: bool, secrecy: Secrecy, dealt_to: int
-) -> Scheme:
+def _shared_scheme(kind: type[Scheme], *arguments: Any) -> Scheme:
     """Return one object for all calls with these arguments, so that they share what it has computed about itself."""
-    return SCHEMES[name](m, n, shares, inner, is_convolution, secrecy, dealt_to=dealt_to)
+    return kind(*arguments[:-1], dealt_to=arguments[-1])

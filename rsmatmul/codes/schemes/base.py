@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -19,7 +19,7 @@ from ...caching import cached
 from ...field.field import Field
 from ...field.kernels.contract import Blocks
 from ...field.lanes import Lanes
-from ...field.linalg import null_space
+from ...field.linalg import invert, null_space, row_reduce
 from ...lazy import lazy
 from ...reedsolomon.points import Points, default_points
 from ...report import Report
@@ -77,19 +77,15 @@ class Scheme(ABC):
         if self.is_secret and not self.keeps_secrets:
             raise ValueError(f"the {self.name} scheme has no masks, and keeps no secret; use scheme='polynomial'")
         if self.shares < self.min_results:
-            split = f"{shown(self.m)} x {shown(self.n)}"
-            if self.inner > 1:
-                split += f" with inner={shown(self.inner)}"
+            split = f"{shown(self.m)} x {shown(self.n)}" + f" with inner={shown(self.inner)}" * (self.inner > 1)
             remedy = "add workers or use a smaller split"
             if self.is_secret:
                 split += f" with {self.secrecy.as_keywords}"
                 is_split = self.m * self.n * self.inner > 1
                 remedy = "add workers, use a smaller split or hide less" if is_split else "add workers or hide less"
                 remedy += ", since a worker with several shares could cancel their masks"
-            raise ValueError(
-                f"the {self.name} scheme needs at least {shown(self.min_results)} workers for the split {split}, "
-                f"but has {shown(self.shares)}; {remedy}"
-            )
+            demand = f"the {self.name} scheme needs at least {shown(self.min_results)} workers for the split {split}"
+            raise ValueError(f"{demand}, but has {shown(self.shares)}; {remedy}")
 
     @lazy
     def workers(self) -> int:
@@ -100,18 +96,8 @@ class Scheme(ABC):
         return self.secrecy.secret is not None
 
     def empty_report(self) -> Report:
-        return Report(
-            used=(),
-            faulty=(),
-            missing=(),
-            verified=False,
-            threshold=self.threshold,
-            scheme=self.name,
-            split=(self.m, self.n),
-            inner=self.inner,
-            secret=self.secrecy.secret,
-            colluders=self.secrecy.colluders,
-        )
+        report = Report((), (), (), False, self.threshold, scheme=self.name, split=(self.m, self.n), inner=self.inner)
+        return replace(report, secret=self.secrecy.secret, colluders=self.secrecy.colluders)
 
     @classmethod
     def usual_shares(cls, m: int, n: int, inner: int, is_convolution: bool, secrecy: Secrecy) -> int:
@@ -164,9 +150,17 @@ class Scheme(ABC):
     def decodable(self, field: Field, shares: Collection[int]) -> bool:
         """Tell whether these shares' results determine the product."""
 
-    @abstractmethod
     def recover(self, lanes: Lanes, results: Mapping[int, Array], outs: Blocks) -> None:
         """Write the outputs from results that are right and decodable. The lane is every array's first axis."""
+        decoding = lanes.by_prime(lambda p: self._decoding_matrix(Field(p), list(results)))
+        lanes.combine(decoding, list(results.values()), outs)
+
+    def _decoding_matrix(self, field: Field, shares: list[int]) -> Array:
+        """Return each output as a combination of the results. Which results it needs may depend on the prime."""
+        generator, decoding = self.generator(field)[shares], np.zeros((self.min_results, len(shares)), np.int64)
+        _, chosen = row_reduce(field, generator.T)
+        decoding[:, chosen] = invert(field, generator[chosen])
+        return decoding
 
     def generator(self, field: Field) -> Array:
         """Return the generator matrix, whose row i gives worker i's result as a combination of all products A_j B_k."""
@@ -205,14 +199,11 @@ class GroupedScheme(Scheme):
         return len(self.groups[0].members)
 
     def decodable(self, field: Field, shares: Collection[int]) -> bool:
-        return len(shares) >= self.threshold or (
-            len(shares) >= self.min_results and all(group.count(shares) >= group.k for group in self.groups)
-        )
+        return len(shares) >= self.threshold or all(group.count(shares) >= group.k for group in self.groups)
 
     def recover(self, lanes: Lanes, results: Mapping[int, Array], outs: Blocks) -> None:
         for group in self.groups:
-            targets = [outs[output] for output in group.outputs]
-            self._interpolate(lanes, group, group.results_by_position(results), targets)
+            self._interpolate(lanes, group, group.results_by_position(results), [outs[x] for x in group.outputs])
 
     def _interpolate(self, lanes: Lanes, group: Group, words: Mapping[int, Array], outs: Blocks) -> None:
         subset = tuple(sorted(words)[: group.k])

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...arrays import Shape
 from ..secrecy import Secrecy
 
 
@@ -27,7 +28,7 @@ class Exponents(NamedTuple):
 
 
 def _candidates(
-    m: Any, n: Any, k: int, is_convolution: bool, secrecy: Secrecy, steps: tuple[int, int] | None = None
+    m: Any, n: Any, k: int, is_convolution: bool, secrecy: Secrecy, steps: Shape | None = None
 ) -> list[Exponents]:
     """Return choices of exponents in which no mask disturbs a block of the product. Each is best for some splits."""
     a_masks, b_masks = secrecy.mask_counts
@@ -46,21 +47,16 @@ def _candidates(
     if steps is not None:
         return [arranged(k * steps[0], k * steps[1])]
     # One operand's masks may follow its blocks at once, if the other's step leaves a gap for their products.
-    return [
-        arranged(k, k * m + a_masks, a_start=k * m),
-        arranged(k * n + b_masks, k, b_start=k * n),
-        arranged(k, k * m),
-    ]
+    gaps = [arranged(k, k * m + a_masks, a_start=k * m), arranged(k * n + b_masks, k, b_start=k * n)]
+    return [*gaps, arranged(k, k * m)]
 
 
 def best_exponents(
-    m: int, n: int, inner: int, is_convolution: bool, secrecy: Secrecy, steps: tuple[int, int] | None = None
+    m: int, n: int, inner: int, is_convolution: bool, secrecy: Secrecy, steps: Shape | None = None
 ) -> Exponents:
     """Return the exponents with the least threshold. The caller may fix the `steps`, in units of `inner`."""
-    candidates = _candidates(m, n, inner, is_convolution, secrecy, steps)
-    return min(candidates, key=lambda exponents: exponents.threshold)
+    return min(_candidates(m, n, inner, is_convolution, secrecy, steps), key=lambda exponents: exponents.threshold)
 
 
 def least_thresholds(m: Any, n: Any, inner: int, is_convolution: bool, secrecy: Secrecy) -> Any:
-    candidates = _candidates(m, n, inner, is_convolution, secrecy)
-    return reduce(np.minimum, [exponents.threshold for exponents in candidates])
+    return reduce(np.minimum, [exponents.threshold for exponents in _candidates(m, n, inner, is_convolution, secrecy)])

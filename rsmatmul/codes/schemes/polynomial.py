@@ -37,12 +37,9 @@ class PolynomialScheme(GroupedScheme):
         super().__post_init__()
         seen: dict[int, tuple[int, int]] = {}
         for block in self.outputs if self.chosen_steps else ():
-            other = seen.setdefault(self._degree(*block), block)
-            if other != block:
-                raise ValueError(
-                    f"with (alpha, beta) = {shown(self.chosen_steps)}, blocks {other} and {block} both get "
-                    f"x^{shown(self._degree(*block))} and cannot be told apart; use (1, {self.m})"
-                )
+            if (other := seen.setdefault(degree := self._degree(*block), block)) != block:
+                cause = f"blocks {other} and {block} both get x^{shown(degree)} and cannot be told apart"
+                raise ValueError(f"with (alpha, beta) = {shown(self.chosen_steps)}, {cause}; use (1, {self.m})")
 
     @classmethod
     def usual_shares(cls, m: int, n: int, inner: int, is_convolution: bool, secrecy: Secrecy) -> int:
@@ -84,22 +81,17 @@ class PolynomialScheme(GroupedScheme):
         if not self.is_secret:
             return points_of(field, self.chosen_points or self.shares)
         if field.p < self.point_count:
-            raise ValueError(
-                f"with a secret, each worker needs a point other than 0, and there are not {self.shares} of them "
-                f"mod {field.p}; use a prime above {self.shares}"
-            )
+            cause = f"each worker needs a point other than 0, and there are not {self.shares} of them mod {field.p}"
+            raise ValueError(f"with a secret, {cause}; use a prime above {self.shares}")
         points = points_of(field, self.chosen_points or self.shares, first=1)
         if not points.x.all():
-            raise ValueError(
-                f"worker {points.x.argmin()} has the point 0 mod {field.p}, where every mask vanishes and its share "
-                "would give the secret away; choose another point"
-            )
+            harm = "where every mask vanishes and its share would give the secret away; choose another point"
+            raise ValueError(f"worker {points.x.argmin()} has the point 0 mod {field.p}, {harm}")
         return points
 
     def make_weights(self, field: Field) -> tuple[Array, Array]:
         (a_step, b_step), (a_start, b_start), _ = self._exponents
-        a_masks, b_masks = self.secrecy.mask_counts
-        x = self.points(field).x.tolist()
+        (a_masks, b_masks), x = self.secrecy.mask_counts, self.points(field).x.tolist()
 
         def powers(step: int, count: int, start: int = 0) -> Array:
             """Return each point to the powers start, start + step and so on."""

@@ -8,15 +8,13 @@ completed, which may let others be.
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
 from ...arguments import shown
 from ...arrays import Array
 from ...field.field import Field
-from ...field.kernels.contract import Blocks
-from ...field.lanes import Lanes
 from ..secrecy import Secrecy
 from .base import Scheme
 
@@ -26,10 +24,8 @@ class ProductScheme(Scheme):
 
     def __post_init__(self) -> None:
         if self.side**2 != self.shares or self.side < max(self.m, self.n):
-            raise ValueError(
-                f"the product scheme needs a square grid of at least {shown(max(self.m, self.n) ** 2)} workers for "
-                f"the split {shown(self.m)} x {shown(self.n)}, but has {shown(self.shares)}"
-            )
+            demand = f"the product scheme needs a square grid of at least {shown(max(self.m, self.n) ** 2)} workers"
+            raise ValueError(f"{demand} for the split {shown(self.m)} x {shown(self.n)}, but has {shown(self.shares)}")
         super().__post_init__()
 
     @classmethod
@@ -61,9 +57,9 @@ class ProductScheme(Scheme):
         row, column = np.divmod(np.arange(self.shares), self.side)
         return systematic(self.m)[row], systematic(self.n)[column]
 
-    def _peel(self, known: Array) -> Iterator[tuple[Array, Array, Array]]:
+    def _peel(self, shares: Collection[int]) -> Iterator[tuple[Array, Array, Array]]:
         """Complete lines of the grid until none can be, and yield (workers on the line, sources, targets) for each."""
-        grid = np.arange(self.shares).reshape(self.side, self.side)
+        grid, known = np.arange(self.shares).reshape(self.side, -1), np.isin(np.arange(self.shares), list(shares))
         lines = [(line, self.n) for line in grid] + [(line, self.m) for line in grid.T]
         advancing = True
         while advancing:
@@ -74,24 +70,14 @@ class ProductScheme(Scheme):
                     yield line, np.flatnonzero(present)[:k], np.flatnonzero(~present)
                     known[line] = advancing = True
 
-    def _known(self, shares: Collection[int]) -> Array:
-        return np.isin(np.arange(self.shares), list(shares))
-
     def decodable(self, field: Field, shares: Collection[int]) -> bool:
-        known = self._known(shares)
-        for _ in self._peel(known):
-            pass
-        return bool(known.all())
-
-    def recover(self, lanes: Lanes, results: Mapping[int, Array], outs: Blocks) -> None:
-        decoding = lanes.by_prime(lambda p: self._decoding_matrix(Field(p), list(results)))
-        lanes.combine(decoding, list(results.values()), outs)
+        return len(set(shares)) + sum(len(targets) for *_, targets in self._peel(shares)) == self.shares
 
     def _decoding_matrix(self, field: Field, shares: list[int]) -> Array:
-        """Return each output as a combination of the results. Peeling these weights lets the data be read only once."""
+        """Peeling the results' weights, and not the results, lets the data be read only once."""
         decoding = np.zeros((self.shares, len(shares)), np.int64)
         decoding[shares, range(len(shares))] = 1
-        for line, sources, targets in self._peel(self._known(shares)):
+        for line, sources, targets in self._peel(shares):
             step = self.points(field).extrapolation(sources.tolist(), targets.tolist())
             decoding[line[targets]] = field.small_matmul(step, decoding[line[sources]])
         return decoding[[j * self.side + k for j, k in self.outputs]]

@@ -8,9 +8,8 @@ from __future__ import annotations
 
 import itertools
 import math
-from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from ...runtime.blas_threads import serial_product
 from .. import transform
 from ..elementwise import add, as_signed, narrowest, weighted_sum
 from .contract import Blocks, Kernel, Moduli
-from .work_sharing import combine_by_products
+from .work_sharing import combine_in_pieces
 
 # A piece of this many entries stays in the second-level cache between NumPy calls.
 _PIECE_ENTRIES = 1 << 15
@@ -35,8 +34,7 @@ _LIMB_BITS = 21
 _LEAST_DEPTH = 256
 
 
-@dataclass(frozen=True)
-class _Arithmetic:
+class _Arithmetic(NamedTuple):
     real: type[np.floating[Any]]
     limbs: int
     depth: int  # One product may sum this many terms.
@@ -147,8 +145,7 @@ def _small_products(a: Array, b: Array, p: int, lanes: Array, out: Array) -> Non
     (_, height, inner), width = a.shape, b.shape[2]
     arithmetic = _arithmetic_for(p, inner)
     for span in spans(len(lanes), _piece_entries() // _largest_matrix(height, inner, width)):
-        some = lanes[span]
-        left, right = a[some], b[some]
+        left, right = a[some := lanes[span]], b[some]
         products = np.empty((len(some), height, width), out.dtype)
         for terms in spans(inner, arithmetic.depth):
             _block_product(left[:, :, terms], right[:, terms], p, arithmetic, products, terms.start > 0)
@@ -173,9 +170,6 @@ def cost(p: int) -> float:
 
 class BlasKernel(Kernel):
     name = "blas"
-
-    def cost_of_a_byte(self, p: int) -> float:
-        return 1.0
 
     def reduce(self, values: Array, p: int, out: Array) -> None:
         wide = np.uint64 if values.dtype == np.uint64 else np.int64
@@ -214,11 +208,10 @@ class BlasKernel(Kernel):
             for terms in spans(inner, inner_step):
                 _block_product(a[rows, terms], b[terms, columns], p, arithmetic, out[piece], terms.start > 0)
 
-        pieces = list(itertools.product(row_spans, spans(width, column_step)))
-        threads.for_each(compute, pieces, thread_count)
+        threads.for_each(compute, list(itertools.product(row_spans, spans(width, column_step))), thread_count)
 
     def combine(self, weights: Array, blocks: Blocks, moduli: Moduli, outs: Blocks) -> None:
-        combine_by_products(self.matmul, weights, blocks, moduli, outs, _combined_entries(len(blocks) + len(outs)))
+        combine_in_pieces(self, weights, blocks, moduli, outs, _combined_entries(len(blocks) + len(outs)))
 
     def scratch_bytes(self, moduli: Moduli, height: int, inner: int, width: int, blocks: int) -> int:
         lanes, arithmetic = len(moduli.each), _arithmetic_for(moduli.largest, _BLOCK)
@@ -254,9 +247,3 @@ class BlasKernel(Kernel):
 
     def convolve(self, a: Array, b: Array, p: int, out: Array) -> None:
         out[0] = transform.convolve(a[0], b[0], p)
-
-    def prefers_transform(self, p: int, points: int) -> bool:
-        return False
-
-    def interpolate(self, values: Blocks, fill: Array, places: Array, p: int, outs: Blocks) -> None:
-        raise NotImplementedError("the BLAS kernel interpolates by the dense product")

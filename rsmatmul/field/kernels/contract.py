@@ -63,6 +63,7 @@ class Kernel(WorkerKernel, Protocol):
 
     def cost_of_a_byte(self, p: int) -> float:
         """Estimate the time of the thin loops for a byte of residues mod p, as a multiple of their best."""
+        return 1.0
 
     def reduce(self, values: Array, p: int, out: Array) -> None:
         """Write integers of any sign mod p to `out`. An entry that changes meanwhile gives one of its values."""
@@ -81,6 +82,7 @@ class Kernel(WorkerKernel, Protocol):
 
     def prefers_transform(self, p: int, points: int) -> bool:
         """Tell whether `interpolate` beats the dense product for so many roots of unity."""
+        return False
 
     def interpolate(self, values: Blocks, fill: Array, places: Array, p: int, outs: Blocks) -> None:
         """Write to `outs` the coefficients of the polynomials that have the given values at `transform.roots`.
@@ -88,3 +90,4 @@ class Kernel(WorkerKernel, Protocol):
         With K = len(outs), values[i] belongs to root places[i]. Places from K up stand in for
         the first K roots that are absent, whose values are, in order, `fill` times `values`.
         """
+        raise TypeError(f"{self} interpolates by the dense product, and has no transform")

@@ -8,6 +8,8 @@ from . import dispatch
 from .contract import WorkerKernel
 from .costs import GPU_KERNEL
 
+DEVICE_NAMES = "cpu|cuda(:[0-9]{1,4})?"
+
 
 class Device(NamedTuple):
     """A device is "cpu", "cuda" or "cuda:N". With "cuda", a host's workers take its GPUs in `turn`."""
@@ -17,11 +19,9 @@ class Device(NamedTuple):
 
     @classmethod
     def parse(cls, name: object) -> Device:
-        expected = f"device must be 'cpu', 'cuda', or one GPU such as 'cuda:1', not {shown(name)}"
-        if not isinstance(name, str):
-            raise TypeError(expected)
-        if not re.fullmatch("cpu|cuda(:[0-9]{1,4})?", name):
-            raise ValueError(expected)
+        if not (isinstance(name, str) and re.fullmatch(DEVICE_NAMES, name)):
+            error = ValueError if isinstance(name, str) else TypeError
+            raise error(f"device must be 'cpu', 'cuda', or one GPU such as 'cuda:1', not {shown(name)}")
         return cls(name)
 
     @property

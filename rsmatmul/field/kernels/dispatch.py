@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from contextlib import suppress
 from functools import cache, partial
 
 from . import self_test
@@ -14,14 +15,11 @@ VARIABLE = "RSMATMUL_KERNEL"
 
 @cache
 def available() -> dict[str, Kernel]:
-    found: list[Kernel] = []
-    try:
+    with suppress(ImportError):  # The package may have been installed without a compiler.
         from . import native
-    except ImportError:  # The package was installed without a compiler.
-        pass
-    else:
-        found += native.kernels()
-    return {kernel.name: kernel for kernel in [*found, BlasKernel()]}
+
+        return {kernel.name: kernel for kernel in [*native.kernels(), BlasKernel()]}
+    return {BlasKernel.name: BlasKernel()}
 
 
 @cache
@@ -30,11 +28,9 @@ def current() -> Kernel:
 
     A native kernel that fails its test gives way to the next, even if the variable names it.
     """
-    kernels = available()
-    name = os.environ.get(VARIABLE) or next(iter(kernels))
-    if name not in kernels:
+    names = list(kernels := available())
+    if (name := os.environ.get(VARIABLE) or names[0]) not in kernels:
         raise ValueError(f"{VARIABLE}={name} cannot run here; unset it or choose from {', '.join(kernels)}")
-    names = list(kernels)
     for native in names[names.index(name) : -1]:
         if self_test.passes_or_warns(f"the {native} kernel", partial(self_test.computes_rightly, kernels[native])):
             return kernels[native]

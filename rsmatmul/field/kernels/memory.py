@@ -53,5 +53,4 @@ def largest(matrices: Array) -> list[int]:
     """Return the largest entry of each matrix of a stack of integers, or 2^64 for all if any entry is negative."""
     if matrices.dtype.kind != "u" and matrices.min() < 0:
         return [1 << 64] * len(matrices)
-    found: list[int] = np.maximum.reduce(matrices, axis=(1, 2)).tolist()
-    return found
+    return list(np.maximum.reduce(matrices, axis=(1, 2)).tolist())

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ...arrays import Array, Piece
@@ -36,8 +38,7 @@ def _entries(height: int, inner: int, width: int) -> int:
 
 class NativeKernel(Kernel):
     def __init__(self, name: str, isa: int) -> None:
-        self.name, self._isa = name, isa
-        self.instructions = costs.INSTRUCTIONS[name]
+        self.name, self._isa, self.instructions = name, isa, costs.INSTRUCTIONS[name]
         self._has_byte_products = self.instructions[0].element_bytes == 1
 
     def cost_of_a_byte(self, p: int) -> float:
@@ -54,11 +55,9 @@ class NativeKernel(Kernel):
             return
         are_bytes = moduli.largest <= 256 and a.itemsize == b.itemsize == 1
         if (are_bytes and self._has_byte_products) or self._is_thin(moduli.largest, height, inner, width):
-            multiply = self._multiply_directly
-            per_term = 0.005 if are_bytes else 0.025 * a.itemsize
+            multiply, per_term = self._multiply_directly, 0.005 if are_bytes else 0.025 * a.itemsize
         else:
-            multiply = self._multiply_packed
-            per_term = 0.04 * costs.product_cost(self.name, moduli.largest)
+            multiply, per_term = self._multiply_packed, 0.04 * costs.product_cost(self.name, moduli.largest)
         nanoseconds = lanes * height * inner * width * per_term + (a.nbytes + b.nbytes + out.nbytes) / 12
         thread_count = threads.useful_count(nanoseconds)
         parts = thread_count * (1 + int(nanoseconds / thread_count / _LONGEST_NANOSECONDS))
@@ -104,12 +103,10 @@ class NativeKernel(Kernel):
 
     def combine(self, weights: Array, blocks: Blocks, moduli: Moduli, outs: Blocks) -> None:
         if min(weights.shape[1:]) <= _FEW_BLOCKS:
-            _, height, width = blocks[0].shape
-            _native.combine(
-                self._isa, moduli.each, weights, blocks, outs, np.empty(_scratch_size(height * width), np.uint8)
-            )
+            scratch = np.empty(_scratch_size(math.prod(blocks[0].shape[1:])), np.uint8)
+            _native.combine(self._isa, moduli.each, weights, blocks, outs, scratch)
         else:
-            work_sharing.combine_by_products(self.matmul, weights, blocks, moduli, outs, _COMBINED_ENTRIES)
+            work_sharing.combine_in_pieces(self, weights, blocks, moduli, outs, _COMBINED_ENTRIES)
 
     def scratch_bytes(self, moduli: Moduli, height: int, inner: int, width: int, blocks: int) -> int:
         def product(height: int, inner: int, width: int) -> int:

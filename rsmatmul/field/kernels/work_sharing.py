@@ -2,7 +2,6 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -26,8 +25,7 @@ def split_for_threads(shape: tuple[int, ...], parts: int, cut_columns: bool = Tr
     down = min(choices, key=lambda count: height / count + width * count / cuts)
     if not cut_columns and height >= 4 * cuts:
         down = cuts
-    rows = even_spans(height, down)
-    columns = even_spans(width, cuts // down, COLUMN_STEP)
+    rows, columns = even_spans(height, down), even_spans(width, cuts // down, COLUMN_STEP)
     return list(itertools.product(spans(lanes, 1), rows, columns))
 
 
@@ -52,21 +50,13 @@ def combine_on_threads(kernel: Kernel, weights: Array, blocks: Blocks, moduli: M
     threads.for_each(compute, split_for_threads(outs[0].shape, thread_count, cut_columns=False), thread_count)
 
 
-def combine_by_products(
-    matmul: Callable[[Array, Array, Moduli, Array], None],
-    weights: Array,
-    blocks: Blocks,
-    moduli: Moduli,
-    outs: Blocks,
-    entries: int,
-) -> None:
-    """Write weighted sums of the blocks to `outs`, by one matrix product for each piece of `entries` entries."""
-    for piece in no_larger_than(blocks[0].shape, entries):
-        lanes = piece[0]
+def combine_in_pieces(kernel: Kernel, weights: Array, blocks: Blocks, moduli: Moduli, outs: Blocks, size: int) -> None:
+    """Write weighted sums of the blocks to `outs`, by one matrix product for each piece of `size` entries."""
+    for piece in no_larger_than(blocks[0].shape, size):
         stacked = np.stack([block[piece] for block in blocks], axis=1)
-        count = len(stacked)
+        lanes, count = piece[0], len(stacked)
         mixed = np.empty((count, len(outs), *stacked.shape[2:]), outs[0].dtype)
         rows, mixed_rows = stacked.reshape(count, len(blocks), -1), mixed.reshape(count, len(outs), -1)
-        matmul(weights[lanes], rows, moduli.of(lanes), mixed_rows)
+        kernel.matmul(weights[lanes], rows, moduli.of(lanes), mixed_rows)
         for index, out in enumerate(outs):
             out[piece] = mixed[:, index]

@@ -10,11 +10,10 @@ import math
 import time
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
-from ...errors import DecodingError, timed_out_without_report
-from ...report import Report
+from ...errors import DecodingError, NotEnoughResults
 from ...runtime.silence import Silence
 from ...transports.interface import MasterGone, Session, Transport
 
@@ -23,12 +22,6 @@ T = TypeVar("T")
 _FAILED = "failed"
 # A waiting master looks at the clock this often.
 _POLL_SECONDS = 0.25
-
-
-class _Message(NamedTuple):
-    call_number: int
-    tag: Hashable
-    content: Any
 
 
 class _Mailbox:
@@ -51,11 +44,8 @@ class MasterGroup:
         self.others = [master for master in range(self.size) if master != self.rank]
         #: After this time, a master that is silent ends the call.
         self.deadline = math.inf
-        self._session = session
+        self._session, self._silence, self._exchanges, self._heard_of_failure = session, Silence(), 0, False
         self._mailbox = mailbox = _mailboxes.setdefault(transport, _Mailbox())
-        self._exchanges = 0
-        self._silence = Silence()
-        self._heard_of_failure = False
         self.call_number = mailbox.calls = mailbox.calls + 1
         for stale in [key for key in mailbox.messages if key[0] < self.call_number]:
             del mailbox.messages[stale]
@@ -63,20 +53,20 @@ class MasterGroup:
     def send(self, masters: Sequence[int], tag: Hashable, content: object = None) -> None:
         self._silence.end()  # The answer may be waited for.
         for master in masters:
-            self._session.send_to_master(master, _Message(self.call_number, tag, content))
+            self._session.send_to_master(master, (self.call_number, tag, content))
 
     def receive(self, timeout: float = 0) -> None:
         """Take in the messages that have come, waiting up to `timeout` for one. Raise if a master has failed."""
         while sent := self._session.receive_from_master(timeout):
-            master, message = sent
+            (master, message), timeout = sent, 0
             if isinstance(message, MasterGone):
                 self._mailbox.gone.setdefault(master, message.reason)
-            elif isinstance(message, _Message) and message.call_number >= self.call_number:
-                self._mailbox.messages[message.call_number, message.tag].append((master, message.content))
-            timeout = 0
+            elif isinstance(message, tuple) and message[0] >= self.call_number:
+                self._mailbox.messages[message[:2]].append((master, message[2]))
         if failures := self._mailbox.messages.get((self.call_number, _FAILED)):
             self._heard_of_failure = True
-            raise _remote_error(*failures[0])
+            master, (kind, cause, *report) = failures[0]
+            raise kind(f"on master {master}: {cause}", *report)
 
     def pop_messages(self, tag: Hashable) -> list[tuple[int, Any]]:
         return self._mailbox.messages.pop((self.call_number, tag), [])
@@ -87,21 +77,18 @@ class MasterGroup:
         silent = [master for master in masters if master not in heard]
         self.refuse_if_gone(silent)
         if silent and time.monotonic() > self.deadline:
-            message = f"master {silent[0]} was not heard from within the timeout, and only it has its parts"
-            raise timed_out_without_report(message)
+            raise NotEnoughResults(f"master {silent[0]} was not heard from within the timeout; only it has its parts")
         self._silence.log_if_long(lambda: ", ".join(f"master {master}" for master in silent))
         return silent
 
     def refuse_if_gone(self, masters: Sequence[int]) -> None:
         for master in masters:
             if master in self._mailbox.gone:
-                raise RuntimeError(
-                    f"master {master} {self._mailbox.gone[master]}, and no code can bring back the parts that it held"
-                )
+                how = self._mailbox.gone[master]
+                raise RuntimeError(f"master {master} {how}, and no code can bring back the parts that it held")
 
     def _exchange(self, items: dict[int, T], senders: Sequence[int]) -> dict[int, T]:
-        self._exchanges += 1
-        tag = self._exchanges
+        tag = self._exchanges = self._exchanges + 1
         self._silence.end()
         for master, item in items.items():
             self.send([master], tag, item)
@@ -129,17 +116,11 @@ class MasterGroup:
             error.add_note(f"raised on master {self.rank}")
 
 
-def _portable(error: BaseException) -> tuple[type[Exception], str, Report | None]:
+def _portable(error: BaseException) -> tuple[Any, ...]:
     """Return what another master needs to raise a like error: the nearest type that is sure to exist, and the cause."""
     if isinstance(error, DecodingError):
         return type(error), str(error), error.report
     for kind in (OverflowError, MemoryError, TypeError, ValueError, ImportError, OSError):
         if isinstance(error, kind):
-            return kind, str(error), None
-    return RuntimeError, f"{type(error).__name__}: {error}".removesuffix(": "), None
-
-
-def _remote_error(master: int, failure: tuple[type[Exception], str, Report | None]) -> Exception:
-    kind, cause, report = failure
-    message = f"on master {master}: {cause}"
-    return kind(message) if report is None else kind(message, report)
+            return kind, str(error)
+    return RuntimeError, f"{type(error).__name__}: {error}".removesuffix(": ")

@@ -4,14 +4,14 @@ import itertools
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from ...arrays import with_item
 from ...engine.layout import Axis, Layout, OperandLayout, common_segments
 from ...engine.options import Options
-from ...engine.problem import kind_for
+from ...engine.problem import Arrangement, kind_for
 from ...engine.shapes import Matrices, Shapes
 from ...float_formats import type_name
 from ...operands.labels import labels_of, refuse_other_order
 from ...operands.operand import AxisLabels, Form, Labels, Operand
-from ..setup import Arrangement
 from .messages import MasterGroup
 
 
@@ -21,12 +21,8 @@ class Summary(NamedTuple):
     has_labels: bool
 
     def common(self) -> dict[str, object]:
-        uncut = str(tuple("*" if axis == self.axis else size for axis, size in enumerate(self.form.shape)))
-        facts = {
-            "shape and cut": uncut.replace("'", ""),
-            "type": self.form.number_type,
-            "having labels": self.has_labels,
-        }
+        uncut = str(with_item(self.form.shape, self.axis, "*")).replace("'", "")
+        facts = {"shape and cut": uncut, "type": self.form.number_type, "having labels": self.has_labels}
         return {f"the {what} of {self.form.name}": value for what, value in facts.items()}
 
 
@@ -40,10 +36,8 @@ def agree_on_arrangement(group: MasterGroup, a: Summary, b: Summary, options: Op
     for master, (theirs, _, _) in enumerate(by_master):
         for what in first:
             if theirs[what] != first[what]:
-                raise ValueError(
-                    f"the masters disagree on {what}: master 0 has {first[what]}, "
-                    f"but master {master} has {theirs[what]}"
-                )
+                found = f"master 0 has {first[what]}, but master {master} has {theirs[what]}"
+                raise ValueError(f"the masters disagree on {what}: {found}")
     if len(a.form.shape) == 1:
         raise ValueError("the result is cut by the rows of a, so a must be a matrix; for a vector, compute b.T @ a")
     layouts = _layouts(a, b, [sizes[1] for sizes in by_master], [sizes[2] for sizes in by_master])
@@ -61,15 +55,10 @@ def refuse_other_orders(group: MasterGroup, a: tuple[Operand, int], b: tuple[Ope
     """Apply the rule for labels to whole arguments. Each part comes with the axis of its cut."""
     if not (a[0].labels or b[0].labels):
         return
-    parts, ndims = (
-        [("a", a[0].labels, a[1]), ("b", b[0].labels, b[1]), ("out=", labels_of(out), 0)],
-        (a[0].ndim, b[0].ndim),
-    )
+    parts = [("a", a[0].labels, a[1]), ("b", b[0].labels, b[1]), ("out=", labels_of(out), 0)]
     by_master = group.allgather([labels for _, labels, _ in parts])
-    arguments = [
-        (name, _whole_labels(name, [labels[index] for labels in by_master], cut))
-        for index, (name, _, cut) in enumerate(parts)
-    ]
+    arguments = [(name, _whole_labels(name, [x[i] for x in by_master], cut)) for i, (name, _, cut) in enumerate(parts)]
+    ndims = a[0].ndim, b[0].ndim
     for count in (2, 3):
         refuse_other_order(ndims, arguments[:count], "aligning it would move data between the masters")
 
@@ -98,15 +87,12 @@ def _whole_labels(name: str, by_master: list[Any], cut: int) -> Labels | None:
 
 
 def _layouts(a: Summary, b: Summary, a_sizes: list[int], b_sizes: list[int]) -> list[Layout]:
-    masters = len(a_sizes)
-    a_by_rows, b_by_rows = a.axis == 0, b.axis == 0
+    masters, a_by_rows, b_by_rows = len(a_sizes), a.axis == 0, b.axis == 0
     a_terms = [a.form.shape[1]] if a_by_rows else a_sizes
     b_terms = b_sizes if b_by_rows else [b.form.shape[0]]
     if sum(a_terms) != sum(b_terms):
-        raise ValueError(
-            "a must have as many columns as b has rows, "
-            f"but over all masters they have {sum(a_terms)} and {sum(b_terms)}"
-        )
+        found = f"over all masters they have {sum(a_terms)} and {sum(b_terms)}"
+        raise ValueError(f"a must have as many columns as b has rows, but {found}")
     term_sizes, a_runs, b_runs = common_segments(a_terms, b_terms)
     terms = Axis.of(*term_sizes)
     rows = Axis.of(*(a_sizes if a_by_rows else even_sizes(a.form.shape[0], masters)))
@@ -114,9 +100,7 @@ def _layouts(a: Summary, b: Summary, a_sizes: list[int], b_sizes: list[int]) -> 
     layouts = []
     for master in range(masters):
         own = range(master, master + 1)
-        left = OperandLayout(rows.only(own), terms) if a_by_rows else OperandLayout(rows, terms.only(a_runs[master]))
-        right = (
-            OperandLayout(columns, terms.only(b_runs[master])) if b_by_rows else OperandLayout(columns.only(own), terms)
-        )
-        layouts.append(Layout(left, right, rows.only(own)))
+        left = (rows.only(own), terms) if a_by_rows else (rows, terms.only(a_runs[master]))
+        right = (columns, terms.only(b_runs[master])) if b_by_rows else (columns.only(own), terms)
+        layouts.append(Layout(OperandLayout(*left), OperandLayout(*right), rows.only(own)))
     return layouts

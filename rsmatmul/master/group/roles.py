@@ -16,9 +16,9 @@ from ...codes.job import Job
 from ...codes.scheduler import Attempt
 from ...engine.options import Options
 from ...engine.plan import Outline, Plan
-from ...engine.problem import Problem
+from ...engine.problem import Arrangement, Problem
 from ...engine.regions import Region, Sizes
-from ...engine.steps import WindowValues
+from ...engine.steps import WindowsOfBoth
 from ...engine.surveying import LinesOfBoth, SurveyedLines
 from ...numbers.embedding import Embedding, Restored
 from ...numbers.prime_selection import PrimeSelector
@@ -33,7 +33,7 @@ from ..checkpoint import Checkpoint, FinishedTile, checkpoint_path, product_iden
 from ..dispatcher import IDLE_SECONDS, OVERTIME_SECONDS, Dispatcher
 from ..driver import Driver
 from ..handing import Handing, RunningJob
-from ..setup import Arrangement, Master
+from ..setup import Described, Master
 from ..sources import Pass
 from ..stored import Stored
 from ..surveyor import PlannedSection, Surveyor
@@ -44,8 +44,8 @@ from .messages import MasterGroup
 class GroupMaster(Master):
     def __init__(self, transport: Transport, session: Session) -> None:
         super().__init__(transport, session)
-        self.group = group = MasterGroup(transport, session)
-        self.rank, self.call_number = group.rank, group.call_number
+        self.group = MasterGroup(transport, session)
+        self.rank, self.call_number = self.group.rank, self.group.call_number
 
     def begin(self, options: Options) -> None:
         super().begin(options)
@@ -63,21 +63,15 @@ class GroupMaster(Master):
     def driver(self, call: Call, progress: Callable[[Progress], object] | None) -> Driver:
         return _GroupDriver(call, self.surveyor(call), self.dispatcher(call, progress), self.group)
 
-    def _describe(
-        self, problem_type: type[Problem], a: Any, b: Any, options: Options
-    ) -> tuple[tuple[Operand, Operand], Arrangement]:
+    def _describe(self, problem_type: type[Problem], a: Any, b: Any, options: Options) -> Described:
         if not problem_type.can_be_cut:
             raise ValueError("convolve needs a cluster with one master; leave out masters=")
         origin = f"that of call {a.call_number}" if isinstance(a, Stored) else "none"
-        left, left_axis = (a.operand, a.axis) if isinstance(a, Stored) else _validated("a", a)
-        right, right_axis = _validated("b", b)
-        summaries = (
-            parts.Summary(left.form, left_axis, left.labels is not None),
-            parts.Summary(right.form, right_axis, right.labels is not None),
-        )
-        arrangement = parts.agree_on_arrangement(self.group, *summaries, options, origin)
-        parts.refuse_other_orders(self.group, (left, left_axis), (right, right_axis), options.out)
-        return (left, right), arrangement
+        cuts = (a.operand, a.axis) if isinstance(a, Stored) else _validated("a", a), _validated("b", b)
+        left, right = (parts.Summary(operand.form, axis, operand.labels is not None) for operand, axis in cuts)
+        arrangement = parts.agree_on_arrangement(self.group, left, right, options, origin)
+        parts.refuse_other_orders(self.group, *cuts, options.out)
+        return (cuts[0][0], cuts[1][0]), arrangement
 
     def _anywhere(self, is_so_here: bool) -> bool:
         return any(self.group.allgather(is_so_here))
@@ -114,13 +108,11 @@ class _GroupSurveyor(Surveyor):
         sizes, may_hold, may_balance, is_tight = zip(*by_master, strict=True)
         # Held lines are in the order of this master's blocks, in which their surveys cannot be joined.
         holds = all(may_hold) and self._direct is not None
-        return replace(
-            own, section_sizes=_least(sizes), may_hold=holds, may_balance=all(may_balance), is_tight=any(is_tight)
-        )
+        own = replace(own, section_sizes=_least(sizes), may_hold=holds)
+        return replace(own, may_balance=all(may_balance), is_tight=any(is_tight))
 
     def _survey(self, side: int, stack: range, lines: range, how: Pass) -> SurveyedLines:
-        own = super()._survey(side, stack, lines, how)
-        if own.survey is None:
+        if (own := super()._survey(side, stack, lines, how)).survey is None:
             return own
         surveys, axis = self._group.allgather(own.survey), own.spec.layout.lines
         are_side_by_side = how.by_term == (len(axis.selected) == len(axis.sizes))
@@ -227,9 +219,7 @@ class _GroupDriver(Driver):
     def _are_worth_computing(self, restored: Restored) -> list[bool]:
         return [answer for own in self._group.allgather(super()._are_worth_computing(restored)) for answer in own]
 
-    def _windows(
-        self, planned: PlannedSection, tile: Region, count: int
-    ) -> Iterator[tuple[WindowValues, WindowValues]]:
+    def _windows(self, planned: PlannedSection, tile: Region, count: int) -> Iterator[WindowsOfBoth]:
         """Yield the rows of a for this master's band, and all columns of b. The digests stay those of its own parts."""
         group, (a, b, _) = self._group, self._problem.layout
         # With this few terms, all columns of b take less than a job's own windows.

@@ -11,6 +11,7 @@ from ...arrays import Array
 from ...codes import freivalds
 from ...codes.encoding import Sketch
 from ...codes.job import Job
+from ...codes.matrix_product import left_sketch
 from ...codes.verification import Verifier
 from ...engine.problem import Problem
 from ...engine.regions import Region
@@ -20,8 +21,7 @@ from .messages import MasterGroup
 
 def shared_verifier(group: MasterGroup, problem: Problem, tile: Region, job: Job) -> Verifier:
     """Return Freivalds' check for this master's band of a job. It draws its own U, and master 0 draws V for all."""
-    right = _right_sketch(group, job)
-    left = shared_left_sketch(group, problem, tile, job).first_lanes(len(job.lanes))
+    right, left = _right_sketch(group, job), shared_left_sketch(group, problem, tile, job).first_lanes(len(job.lanes))
     return freivalds.make_verifier(job.scheme, job.lanes, left, right)
 
 
@@ -29,13 +29,9 @@ def shared_left_sketch(group: MasterGroup, problem: Problem, tile: Region, job: 
     """Return the sketch of a's blocks for this master's band of a job. It is made on first use."""
     assert job.placement is not None
     encoder, band = job.encoders[0], job.placement.band
-    lanes, height = encoder.lanes, band.stop - band.start
-    sketch = encoder.sketch
+    lanes, height, sketch = encoder.lanes, band.stop - band.start, encoder.sketch
     if problem.layout.a.lines.is_one_segment:  # The operand is split by rows, so this master has all of its band.
-        if sketch is None:
-            u = freivalds.draw_challenge(lanes, 0, height)
-            encoder.sketch = sketch = Sketch(u, freivalds.sketch_rows(encoder, lanes, slice(0, height), u))
-        return sketch
+        return sketch or left_sketch(encoder, height)
     # A master that encodes a stored window anew draws new masks, of which every master's sketch has some terms.
     encoder_keys = group.allgather(encoder.cache_key) if encoder.mask_key else ()
     sketch = sketch if sketch and sketch.encoder_keys == encoder_keys else None
@@ -56,8 +52,7 @@ def shared_left_sketch(group: MasterGroup, problem: Problem, tile: Region, job: 
 def _right_sketch(group: MasterGroup, job: Job) -> Sketch:
     assert job.placement is not None
     lanes, blocks, term_axis = job.lanes, job.encoders[1].blocks, freivalds.TERM_AXES[1]
-    _, (_, width) = job.placement.shapes
-    _, (_, own_columns) = job.placement.windows
+    width, own_columns = job.placement.shapes[1][1], job.placement.windows[1][1]
     v = group.broadcast(freivalds.draw_challenge(lanes, 1, width) if group.rank == 0 else None)
     if own_columns == slice(0, width):  # The operand is split by rows.
         own_terms = freivalds.sketch_blocks(lanes, 1, blocks, v)

@@ -3,16 +3,13 @@ from __future__ import annotations
 import os
 import types
 from collections.abc import Hashable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ...arrays import Array, Slices, shape_of
-
-
-class LosslessArray:
-    """This is the base of this package's own array classes, which keep every bit that is assigned to them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +37,9 @@ def file_identity(file: str | int) -> Hashable:
 
 
 def numpy_type(data: Any) -> np.dtype[Any] | None:
-    declared = getattr(data, "dtype", None)
-    try:
-        return None if declared is None else np.dtype(declared)
-    except (TypeError, ValueError):
-        return None
+    with suppress(TypeError, ValueError):
+        return None if (declared := getattr(data, "dtype", None)) is None else np.dtype(declared)
+    return None
 
 
 def read_only_error() -> ValueError:
@@ -68,11 +63,6 @@ class Adapter:
     @property
     def chunks(self) -> Any:
         return getattr(self.data, "shards", None) or getattr(self.data, "chunks", None)
-
-    @property
-    def is_lossless(self) -> bool:
-        """Tell whether the store is plain memory or a plain file, which need not be read back."""
-        return isinstance(self.data, LosslessArray)
 
     # ---- Where the entries lie ----
 

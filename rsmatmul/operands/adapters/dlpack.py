@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array, Slices, shape_of
+from ...arrays import Array, Slices, full_slices
 from ...float_formats import WIDENED_BFLOAT16, narrow_type
 from ...lazy import lazy
-from ..tensors import exported_view, from_tensor, is_on_host, is_tensor
+from ..tensors import Exporter, from_tensor, is_on_host, is_tensor
 from .adapter import Adapter, Location
 from .in_memory import NumpyAdapter, refuse_repeated_entries
 
@@ -25,10 +25,8 @@ class DlpackAdapter(Adapter):
     @lazy
     def memory(self) -> Array | None:
         # DLPack allows a producer to export a copy. Two copies that are alive at once lie apart.
-        first, second = exported_view(self.data), exported_view(self.data)
-        if first is None or second is None or first.ctypes.data != second.ctypes.data:
-            return None
-        return first
+        first, second = Exporter(self.data).view(), Exporter(self.data).view()
+        return None if first is None or second is None or first.ctypes.data != second.ctypes.data else first
 
     def locations(self) -> Iterator[Location]:
         return iter(()) if self.memory is None else NumpyAdapter(self.memory).locations()
@@ -41,12 +39,9 @@ class DlpackAdapter(Adapter):
             raise TypeError("out= is a tensor whose memory cannot be reached; pass one on the CPU, or a NumPy array")
         if self.memory is not None:
             refuse_repeated_entries(self.memory)
-        if operand.ndim:
-            self._try_writing_nothing((slice(0, 0), *(slice(0, length) for length in operand.shape[1:])))
-
-    def _try_writing_nothing(self, empty_window: Slices) -> None:
         try:
-            self.write(empty_window, np.empty(shape_of(empty_window), self.dtype))
+            if operand.ndim:
+                self.write(full_slices(nothing := (0, *operand.shape[1:])), np.empty(nothing, self.dtype))
         except Exception as error:  # Each library has its own errors.
             raise ValueError(f"out= is read-only, and refuses slice assignment ({error}); pass an array") from error
 

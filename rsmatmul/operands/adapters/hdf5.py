@@ -2,6 +2,7 @@ from __future__ import annotations
 
 import io
 import itertools
+import operator
 import os
 import re
 import sys
@@ -51,7 +52,9 @@ class Hdf5Adapter(Adapter):
             if _is_series(file_name + source_name):
                 continue
             with self._source(file_name, source_name) as source:
-                problem = source if isinstance(source, str) else _why_too_small(source.shape, bounds)
+                problem, needed = source if isinstance(source, str) else None, tuple(span.stop for span in bounds)
+                if not problem and any(map(operator.lt, source.shape or (), needed)):
+                    problem = f"its shape is {source.shape}, where {needed} is needed"
             if problem:
                 file_name = self.data.file.filename if file_name == "." else file_name
                 raise OSError(
@@ -74,7 +77,7 @@ class Hdf5Adapter(Adapter):
     def _source(self, file_name: str, name: str, block: int = 0) -> Iterator[Any]:
         """Give a source of a virtual dataset, or else the reason that it cannot be opened, as text."""
         h5py, own_file = sys.modules["h5py"], self.data.file
-        file_name, name = _for_block(file_name, block), _for_block(name, block)
+        file_name, name = ("%".join(x.replace("%b", str(block)) for x in y.split("%%")) for y in (file_name, name))
         try:
             opened = nullcontext(own_file) if file_name == "." else _open_source(self._find(file_name), own_file)
         except OSError as error:
@@ -86,12 +89,13 @@ class Hdf5Adapter(Adapter):
 
     def _find(self, file_name: str) -> str:
         """Return the path of a source file, sought in the order that H5Pset_virtual documents."""
-        own_path = _path_of(self.data.file)
+        file, own_path = self.data.file, self.data.file.filename
+        if file.driver == "sec2" and file_identity(own_path) != _identity(file):  # The working directory has changed.
+            own_path = os.path.realpath(f"/dev/fd/{file.id.get_vfd_handle()}")
         prefix = os.fsdecode(self.data.id.get_access_plist().get_virtual_prefix())
         folders = [*os.environ.get("HDF5_VDS_PREFIX", "").split(os.pathsep), prefix]
         folders = [*filter(None, folders), os.path.dirname(own_path), "", os.path.dirname(os.path.realpath(own_path))]
-        is_absolute = os.path.isabs(file_name)
-        relative = os.path.basename(file_name) if is_absolute else file_name
+        relative = os.path.basename(file_name) if (is_absolute := os.path.isabs(file_name)) else file_name
         paths = [file_name] * is_absolute + [os.path.join(folder, relative) for folder in folders]
         return next(filter(os.path.exists, paths), file_name)
 
@@ -139,13 +143,6 @@ def _open_source(path: str, virtual_file: Any) -> Any:
     return h5py.File(h5py.h5f.open(os.fsencode(path), virtual_file.id.get_intent(), access))
 
 
-def _path_of(file: Any) -> str:
-    """Return a path that leads to an open file now. Its own name may be relative to an earlier working directory."""
-    if file.driver == "sec2" and file_identity(file.filename) != _identity(file):
-        return os.path.realpath(f"/dev/fd/{file.id.get_vfd_handle()}")
-    return str(file.filename)
-
-
 def _identity(file: Any) -> Hashable:
     if file.driver == "sec2":
         return file_identity(file.id.get_vfd_handle())
@@ -159,10 +156,6 @@ def _is_series(pattern: str) -> bool:
     return "%b" in pattern.replace("%%", "")
 
 
-def _for_block(pattern: str, block: int) -> str:
-    return "%".join(part.replace("%b", str(block)) for part in pattern.split("%%"))
-
-
 def _selection_bounds(settings: Any, index: int) -> Bounds:
     h5s = sys.modules["h5py"].h5s
     with suppress(OSError, RuntimeError, ValueError):
@@ -172,10 +165,3 @@ def _selection_bounds(settings: Any, index: int) -> Bounds:
             if h5s.UNLIMITED not in last:
                 return tuple(range(start, end + 1) for start, end in zip(first, last, strict=True))
     return ()
-
-
-def _why_too_small(shape: tuple[int, ...] | None, bounds: Bounds) -> str | None:
-    needed = tuple(span.stop for span in bounds)
-    if any(length < least for length, least in zip(shape or (), needed, strict=False)):
-        return f"its shape is {shape}, where {needed} is needed"
-    return None

@@ -1,9 +1,10 @@
 from __future__ import annotations
 
 import errno
+import itertools
 import mmap
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from types import SimpleNamespace
 from typing import Any
@@ -24,18 +25,13 @@ class NumpyAdapter(Adapter):
         super().__init__(np.asarray(data))
 
     @property
-    def is_lossless(self) -> bool:
-        return True
-
-    @property
     def memory(self) -> Array:
         return np.asarray(self.data)
 
     def locations(self) -> Iterator[Location]:
         if (mapping := _mapping_of(self.data)) is None:
             return
-        offset = mapping.offset_of(self.data.ctypes.data)
-        address = mmap.PAGESIZE + offset  # NumPy takes the address 0 for none
+        address = mmap.PAGESIZE + mapping.offset_of(self.data.ctypes.data)  # NumPy takes the address 0 for none
         interface = {**self.data.__array_interface__, "data": (address, True)}
         offsets = np.asarray(SimpleNamespace(__array_interface__=interface))
         yield Location(file_identity(mapping.path), mapping.path, offsets=offsets)
@@ -52,7 +48,11 @@ class NumpyAdapter(Adapter):
         if mapping is None or not hasattr(os, "posix_fallocate"):
             return
         try:
-            _allocate(mapping, self.data)
+            with open(mapping.path, "r+b", buffering=0) as file:
+                size = os.fstat(file.fileno()).st_size  # No byte of the file changes, and neither does its size.
+                for first, last in (map(mapping.offset_of, extent) for extent in _extents(self.data)):
+                    if first < min(last, size):
+                        os.posix_fallocate(file.fileno(), first, min(last, size) - first)
         except OSError as error:
             # Any other error says that the space cannot be reserved here, and not that there is none.
             if error.errno in (errno.ENOSPC, errno.EDQUOT):
@@ -79,18 +79,12 @@ def refuse_repeated_entries(array: Array) -> None:
         covered += stride * (length - 1)
 
 
-def _arrays_under(array: Array) -> Iterator[Array]:
-    view: Any = array
-    while isinstance(view, np.ndarray):
-        yield view
-        view = view.base
+def _arrays_under(array: object) -> list[Any]:
+    return [array, *_arrays_under(array.base)] if isinstance(array, np.ndarray) else []
 
 
 def _memory_map_under(array: Array) -> np.memmap[Any, Any] | None:
-    for view in _arrays_under(array):
-        if isinstance(view, np.memmap) and isinstance(view.base, mmap.mmap):
-            return view
-    return None
+    return next((x for x in _arrays_under(array) if isinstance(x, np.memmap) and isinstance(x.base, mmap.mmap)), None)
 
 
 def _mapping_of(array: Array) -> FileMapping | None:
@@ -103,25 +97,11 @@ def _mapping_of(array: Array) -> FileMapping | None:
     return mapping_at(array.ctypes.data)
 
 
-def _allocate(mapping: FileMapping, array: Array) -> None:
-    """Give disk blocks to the bytes of an array. No byte of the file changes, and neither does its size."""
-    with open(mapping.path, "r+b", buffering=0) as file:
-        size = os.fstat(file.fileno()).st_size
-        for start, stop in _extents(array):
-            first, last = mapping.offset_of(start), min(mapping.offset_of(stop), size)
-            if first < last:
-                os.posix_fallocate(file.fileno(), first, last - first)
-
-
-def _extents(array: Array) -> Iterator[tuple[int, int]]:
-    """Yield ranges of addresses that cover an array, and leave out the long gaps between its entries."""
-    start, stop = byte_bounds(array)
-    array = array.squeeze()
-    if array.ndim:
+def _extents(array: Array) -> Iterable[tuple[int, int]]:
+    """Give ranges of addresses that cover an array, and leave out the long gaps between its entries."""
+    if (array := array.squeeze()).ndim:
         slabs = np.moveaxis(array, int(np.argmax(np.abs(array.strides))), 0)
-        slab_start, slab_stop = byte_bounds(slabs[0, ...])
-        if abs(slabs.strides[0]) - (slab_stop - slab_start) >= _SHORTEST_GAP_BYTES:
-            for index in range(len(slabs)):
-                yield from _extents(slabs[index, ...])
-            return
-    yield start, stop
+        start, stop = byte_bounds(slabs[0, ...])
+        if abs(slabs.strides[0]) - (stop - start) >= _SHORTEST_GAP_BYTES:
+            return itertools.chain.from_iterable(_extents(slabs[index, ...]) for index in range(len(slabs)))
+    return [byte_bounds(array)]

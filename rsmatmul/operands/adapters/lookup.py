@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..libraries import declares, is_dask_array, is_hdf5, is_instance, is_pandas, is_xarray, is_zarr
+from ..libraries import declares, is_dask_array, is_hdf5, is_instance, is_pandas, is_xarray
 from ..tensors import is_tensor
 from .adapter import Adapter, UnknownAdapter
 from .dlpack import DlpackAdapter, TorchAdapter
@@ -22,23 +22,22 @@ _INNER_NAMES = ("_variable", "_data", "array", "_array", "args", "kwargs", "keyw
 # These methods of xarray's back ends give the variable in the file.
 _OPENERS = ("get_array", "get_variable")
 _SCALARS = (bool, int, float, complex, str, slice, type(None), np.generic)
+_ADAPTERS: list[tuple[str, str, type[Adapter]]] = [
+    ("numpy", "ndarray", NumpyAdapter),
+    ("zarr", "Array", ZarrAdapter),
+    ("h5py", "Dataset", Hdf5Adapter),
+    ("netCDF4", "Variable", NetCdfAdapter),
+    ("h5netcdf.core", "BaseVariable", H5NetCdfAdapter),
+    ("torch", "Tensor", TorchAdapter),
+]
 
 
 def adapter_for(data: Any) -> Adapter:
     if isinstance(data, Adapter):
         return data
-    if isinstance(data, np.ndarray):
-        return NumpyAdapter(data)
-    if is_zarr(data):
-        return ZarrAdapter(data)
-    if is_hdf5(data):
-        return Hdf5Adapter(data)
-    if is_instance(data, "netCDF4", "Variable"):
-        return NetCdfAdapter(data)
-    if is_instance(data, "h5netcdf.core", "BaseVariable"):
-        return H5NetCdfAdapter(data)
-    if is_instance(data, "torch", "Tensor"):
-        return TorchAdapter(data)
+    for module, class_name, adapter in _ADAPTERS:
+        if is_instance(data, module, class_name):
+            return adapter(data)
     return DlpackAdapter(data) if is_tensor(data) else UnknownAdapter(data)
 
 
@@ -79,10 +78,8 @@ def _contents(thing: Any) -> Iterable[Any] | None:
     """Return the objects within a container, a graph or a function, or None for an array with its own storage."""
     if isinstance(thing, Adapter):
         return None
-    if isinstance(thing, tuple | list):
-        return thing
-    if isinstance(thing, dict):
-        return thing.values()
+    if isinstance(thing, tuple | list | dict):
+        return thing.values() if isinstance(thing, dict) else thing
     if is_dask_array(thing):
         return dict(thing.__dask_graph__()).values()
     if is_pandas(thing):

@@ -4,7 +4,7 @@ import importlib
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -20,17 +20,12 @@ _UNPACKING = frozenset({"scale_factor", "add_offset", "_Unsigned"})
 class NetCdfAdapter(Adapter):
     @property
     def dtype(self) -> np.dtype[Any] | None:
-        if _UNPACKING.isdisjoint(self.data.ncattrs()):
-            return numpy_type(self.data)
-        return numpy_type(self.data[(slice(0, 1),) * self.data.ndim])
+        is_plain = _UNPACKING.isdisjoint(self.data.ncattrs())
+        return numpy_type(self.data if is_plain else self.data[(slice(0, 1),) * self.data.ndim])
 
     @property
     def chunks(self) -> Any:
         return self.data.chunking()
-
-    @property
-    def _is_hdf5(self) -> bool:
-        return bool(self.data.group().disk_format == "HDF5")
 
     @property
     def _file(self) -> Any:
@@ -45,20 +40,17 @@ class NetCdfAdapter(Adapter):
 
     @contextmanager
     def _as_hdf5(self) -> Iterator[Hdf5Adapter | None]:
-        file = None
-        with suppress(ImportError, OSError, RuntimeError):
-            if self._is_hdf5:
-                h5py = importlib.import_module("h5py")
-                self.flush()
-                file = open_to_inspect(self.data.group().filepath())
-        if file is None:
-            yield None
-            return
-        with file:
-            # A variable that has the name of a dimension, but is not its coordinate, is stored under a prefix.
-            group, _, name = self._name.rpartition("/")
-            found = file.get(f"{group}/_nc4_non_coord_{name}") or file.get(self._name)
-            yield Hdf5Adapter(found) if isinstance(found, h5py.Dataset) else None
+        with ExitStack() as stack:
+            found = None
+            with suppress(ImportError, OSError, RuntimeError):
+                if self.data.group().disk_format == "HDF5":
+                    h5py = importlib.import_module("h5py")
+                    self.flush()
+                    file = stack.enter_context(open_to_inspect(self.data.group().filepath()))
+                    # A variable that has the name of a dimension, but is not its coordinate, is stored under a prefix.
+                    group, _, name = self._name.rpartition("/")
+                    found = file.get(f"{group}/_nc4_non_coord_{name}") or file.get(self._name)
+            yield Hdf5Adapter(found) if found and isinstance(found, h5py.Dataset) else None
 
     def locations(self) -> Iterator[Location]:
         path = self.data.group().filepath()
@@ -81,10 +73,8 @@ class NetCdfAdapter(Adapter):
     def refuse_unwritable(self) -> None:
         variable = self.data
         if self.dtype != variable.dtype and self.dtype is not None and self.dtype.kind == "f":
-            raise TypeError(
-                f"out= packs its values into {variable.dtype}, and would round them; pass a variable without "
-                "scale_factor and add_offset"
-            )
+            remedy = "pass a variable without scale_factor and add_offset"
+            raise TypeError(f"out= packs its values into {variable.dtype}, and would round them; {remedy}")
         # netCDF4 does not tell a file's mode, and skips a slice assignment of no entries before it could fail.
         nothing = [0] * variable.ndim
         try:
@@ -105,16 +95,14 @@ class NetCdfAdapter(Adapter):
         default = sys.modules["netCDF4"].default_fillvals.get(variable.dtype.str[1:])
         fill = getattr(variable, "_FillValue", default)
         if fill is not None and np.any(values == fill) and np.ma.is_masked(variable[window]):
-            raise ValueError(
-                f"the result holds {fill}, which is the fill value of out= and would be read as missing; "
-                "pass a variable with another fill_value"
-            )
+            cause = f"the result holds {fill}, which is the fill value of out= and would be read as missing"
+            raise ValueError(f"{cause}; pass a variable with another fill_value")
 
     def flush(self) -> None:
         self.data.group().sync()
 
     def drop_cache(self) -> None:
-        if self._is_hdf5:  # Setting the cache's size makes netCDF open the dataset anew.
+        if self.data.group().disk_format == "HDF5":  # Setting the cache's size makes netCDF open the dataset anew.
             self.data.set_var_chunk_cache(*self.data.get_var_chunk_cache())
 
 

@@ -23,12 +23,12 @@ class ZarrAdapter(Adapter):
     def locations(self) -> Iterator[Location]:
         store, name = self._key_value_store, self.data.path
         if is_instance(store, "zarr.storage", "LocalStore"):
-            yield _directory(store.root / name)
+            yield _on_disk(store.root / name)
         elif is_instance(store, "zarr.storage", "FsspecStore"):
             path = PurePosixPath(store.path, name)
-            yield _directory(path) if "file" in store.fs.protocol else Location((store.fs.protocol, path))
+            yield _on_disk(path) if "file" in store.fs.protocol else Location((store.fs.protocol, path))
         elif is_instance(store, "zarr.storage", "ZipStore"):
-            yield Location(file_identity(str(store.path)), str(store.path), name)
+            yield _on_disk(store.path, name)
         elif is_instance(store, "zarr.storage", "MemoryStore"):
             yield Location(id(_attribute(store, MutableMapping)), name=name)
         else:
@@ -67,8 +67,7 @@ class ZarrAdapter(Adapter):
     def clear(self, chunk: Slices) -> None:
         # Zarr reads a shard even to overwrite all of it.
         index = tuple(span.start // length for span, length in zip(chunk, self.chunks, strict=True))
-        stored = self.data.store_path / self.data.metadata.encode_chunk_key(index)
-        _run_on_event_loop(stored.delete())
+        _run_on_event_loop((self.data.store_path / self.data.metadata.encode_chunk_key(index)).delete())
 
 
 def _run_on_event_loop(coroutine: Coroutine[Any, Any, Any]) -> Any:
@@ -82,20 +81,17 @@ def _wait_for_zarr_tasks() -> None:
     """
     import asyncio
 
-    def runs_zarr_code(task: asyncio.Task[Any]) -> bool:
-        frame = getattr(task.get_coro(), "cr_frame", None)
-        return frame is not None and frame.f_globals.get("__name__", "").startswith("zarr.")
-
     async def running_tasks() -> list[asyncio.Task[Any]]:
-        return list(filter(runs_zarr_code, asyncio.all_tasks()))
+        frames = {task: getattr(task.get_coro(), "cr_frame", None) for task in asyncio.all_tasks()}
+        return [task for task, x in frames.items() if x and x.f_globals.get("__name__", "").startswith("zarr.")]
 
     # The tasks are listed before the waiting task exists, so that two threads never wait for each other.
     if tasks := _run_on_event_loop(running_tasks()):
         _run_on_event_loop(asyncio.wait(tasks))
 
 
-def _directory(path: os.PathLike[str]) -> Location:
-    return Location(file_identity(os.fspath(path)), os.fspath(path))
+def _on_disk(path: os.PathLike[str], name: str | None = None) -> Location:
+    return Location(file_identity(os.fspath(path)), os.fspath(path), name)
 
 
 def _attribute(store: Any, kind: type) -> Any:

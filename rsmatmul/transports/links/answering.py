@@ -22,17 +22,13 @@ def answer(
     `abandoned` tells whether a master has taken the task back, waiting up to so many seconds for one to.
     """
     try:
-        return _compute(fragments, get_fault(), abandoned, device)
+        return _compute(time.monotonic(), WorkerTask.joined(fragments), get_fault(), abandoned, device)
     except (Exception, SystemExit) as error:
         frame = traceback.extract_tb(error.__traceback__)[-1]
         return Reply(ReplyKind.RAISED, f"{type(error).__name__}: {error} ({frame.filename}, line {frame.lineno})")
 
 
-def _compute(
-    fragments: Sequence[WorkerTask], fault: Fault, abandoned: Callable[[float], bool], device: Device
-) -> Reply:
-    began = time.monotonic()
-    task = WorkerTask.joined(fragments)
+def _compute(began: float, task: WorkerTask, fault: Fault, abandoned: Callable[[float], bool], device: Device) -> Reply:
     task.show_to(fault)
     if fault.crashes and not fault.delay:
         die()

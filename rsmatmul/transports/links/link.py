@@ -23,8 +23,7 @@ _ACKNOWLEDGEMENT = ArraySpec(ACKNOWLEDGEMENT.shape, ACKNOWLEDGEMENT.dtype.str)
 
 def pickled(thing: object, by_value: bool) -> bytes:
     """Pickle an object. With `by_value`, functions travel whole, so that those from a REPL or a notebook arrive."""
-    data: bytes = importlib.import_module("cloudpickle" if by_value else "pickle").dumps(thing)
-    return data
+    return bytes(importlib.import_module("cloudpickle" if by_value else "pickle").dumps(thing))
 
 
 class Link(ABC):
@@ -56,9 +55,7 @@ class Link(ABC):
             pickled_fault = b"" if fault is NO_FAULT else pickled(fault, fault.may_block)
             name = assignment.job_number, assignment.share
             request = TaskRequest(self.serial + 1, tuple(dropped), task, pickled_fault, name)
-            for key in task.cache_keys:
-                if key is not None:
-                    self.cached.add(key)
+            self.cached.update([key for key in task.cache_keys if key is not None])
             result = ArraySpec(job.result_shape, job.lanes.dtype.str, job.allocate)
             expected = _ACKNOWLEDGEMENT if task.only_stores else result
         self.cached -= dropped

@@ -23,6 +23,9 @@ _CLOSING_SECONDS = 5.0
 _MOST_BUFFERS, _IDLE_SECONDS = 32, 30.0
 
 
+_Traffic = queue.SimpleQueue[Callable[[], None] | None]
+
+
 class LinkedTransport(Transport):
     """A linked transport's links belong to whoever holds its `lock`: one session at a time, on the links' thread."""
 
@@ -38,7 +41,7 @@ class LinkedTransport(Transport):
         self.master_messages: TimedQueue[tuple[int, object]] = TimedQueue()
         self.evicted: set[int] = set()
         self._leases = threading.local()
-        self._traffic: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
+        self._traffic: _Traffic = queue.SimpleQueue()
         #: Without a thread, the caller's own runs the traffic.
         self.has_thread = False
 
@@ -149,25 +152,22 @@ class LinkedTransport(Transport):
 
     def evict(self, cache_keys: Collection[int]) -> None:
         self.evicted.update(cache_keys)
-        if self.unusable:
-            return
-        if not self.has_thread:
+        if self.has_thread and not self.unusable:
+            # A signal could cut a message short on the caller's thread. The garbage collector may use a `SimpleQueue`.
+            self._traffic.put(self._send_evictions_with_lock)
+        elif not self.unusable:
             self._send_evictions_with_lock()
-            return
-        # A signal could cut a message short on the caller's thread. The garbage collector may use a `SimpleQueue`.
-        self._traffic.put(self._send_evictions_with_lock)
 
     def _send_evictions_with_lock(self) -> None:
         if self.lock.acquire(blocking=False):  # Otherwise a running session passes the evictions on.
             try:
-                if not self.unusable:
-                    self.send_evictions()
+                self.send_evictions()
             finally:
                 self.lock.release()
 
     def send_evictions(self) -> None:
         """Tell the workers which cached shares they may drop. The caller holds the lock."""
-        if not (evicted := self.evicted.copy()):
+        if self.unusable or not (evicted := self.evicted.copy()):
             return
         for link in self.links:
             if link.lost is None and not link.cached.isdisjoint(evicted):
@@ -178,7 +178,7 @@ class LinkedTransport(Transport):
         self.evicted -= evicted.difference(*(link.cached for link in self.links if link.lost is None))
 
 
-def _run_in_turn(functions: queue.SimpleQueue[Callable[[], None] | None], buffers: JobBuffers) -> None:
+def _run_in_turn(functions: _Traffic, buffers: JobBuffers) -> None:
     while True:
         try:
             function = functions.get(timeout=_IDLE_SECONDS)

@@ -6,7 +6,7 @@ With several masters, each sends its fragments of a task and gets its band of th
 from __future__ import annotations
 
 import pickle
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
@@ -55,8 +55,7 @@ class _Worker:
 
     def take_next(self) -> bool:
         """Deal with one message. Afterwards the worker holds only what it was told to cache or has yet to answer."""
-        message = self._channel.receive()
-        if message is None:
+        if (message := self._channel.receive()) is None:
             return False
         master, request = message.master, message.request
         # Only a request that was taken back is still unanswered when its master's next message is read.
@@ -86,20 +85,16 @@ class _Worker:
 
     def _answer_all(self) -> None:
         fragments = [task for _, task in self._unanswered.values()]
-        reply = answer(fragments, self._fault, self._channel.abandoned, self._device)
-        if reply.kind is ReplyKind.DONE:
+        if (reply := answer(fragments, self._fault, self._channel.abandoned, self._device)).kind is ReplyKind.DONE:
             return  # Each master is answered when its next message is read.
         for master, (_, task) in list(self._unanswered.items()):
             self._reply(master, reply if reply.result is None else reply._replace(result=_band(task, reply.result)))
 
     def _fault(self) -> Fault:
-        pickled = self._unanswered[0][0].fault
-        fault: Fault = pickle.loads(pickled) if pickled else NO_FAULT
-        return fault
+        return cast(Fault, pickle.loads(pickled)) if (pickled := self._unanswered[0][0].fault) else NO_FAULT
 
 
 def _band(fragments: WorkerTask, result: Array) -> Array:
     if fragments.placement is None:
         return result
-    by_lane = result.reshape(len(fragments.moduli), -1, result.shape[1])
-    return np.ascontiguousarray(by_lane[:, fragments.placement.band])
+    return np.ascontiguousarray(result.reshape(len(fragments.moduli), -1, result.shape[1])[:, fragments.placement.band])

@@ -6,11 +6,10 @@ or decodes, and no exception from a signal handler can land in the middle of a m
 
 from __future__ import annotations
 
-import queue
 import signal
 import threading
 import time
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -41,8 +40,7 @@ class LinkedSession(Session):
     def __init__(self, transport: LinkedTransport) -> None:
         super().__init__()
         transport.claim(self.lease)
-        self._transport = transport
-        self._addresses = transport.addresses()
+        self._transport, self._addresses = transport, transport.addresses()
         self._has_thread, self._has_begun = transport.has_thread, False
         self._running = threading.Lock()  # The links' thread holds this while it serves this session.
         self._ended: TimedQueue[None] = TimedQueue()
@@ -51,8 +49,7 @@ class LinkedSession(Session):
         self._unsent_messages: deque[tuple[int, object]] = deque()
         self._to_connect: deque[int] = deque()
         self._awaits_kernels = self._has_asked = False
-        self._wanted = 1
-        self._has_withdrawn = False
+        self._wanted, self._has_withdrawn = 1, False
         # These come back. An arrival of None only ends the caller's wait.
         self._arrivals: TimedQueue[Arrival | None] = TimedQueue()
         self._greetings: TimedQueue[None] = TimedQueue()  # These end the wait in `_await_kernels`.
@@ -60,7 +57,7 @@ class LinkedSession(Session):
         self._is_sending = False
         # The rest belongs to the links' thread.
         self._has_lock = False
-        self._waiting: dict[int, deque[Assignment]] = {}
+        self._waiting: defaultdict[int, deque[Assignment]] = defaultdict(deque)
         self._outstanding: dict[int, Assignment] = {}
         self._ahead: dict[int, Assignment] = {}
         self._came_ahead: set[int] = set()  # The outstanding tasks of these workers had gone ahead.
@@ -92,7 +89,7 @@ class LinkedSession(Session):
             self._transport.wake()
 
     def kernels(self, workers: int, needed: int, deadline: float) -> tuple[str, ...]:
-        if None in self._transport.kernels():
+        if not self._has_asked and self._transport.kernels()[:workers].count(None) > workers - needed:
             self._await_kernels(workers, needed, deadline)
         return tuple([name for name in self._transport.kernels()[:workers] if name is not None])
 
@@ -103,17 +100,13 @@ class LinkedSession(Session):
             named = zip(self._transport.members or (), self._transport.kernels()[:workers], strict=False)
             return [worker for worker, name in named if name is None]
 
-        def is_worth_waiting() -> bool:
-            are_connecting = self._to_connect or any(links[worker].lost is None for worker in unheard())
-            return len(unheard()) > workers - needed and bool(are_connecting)
-
         links, deadline = self._transport.links, min(deadline, time.monotonic() + _GREETING_SECONDS)
-        if self._has_asked or len(unheard()) <= workers - needed:
-            return
         self._awaits_kernels = self._has_asked = True
         self._to_connect.extend(unheard())
         self._wake()
-        while is_worth_waiting() and (remaining := deadline - time.monotonic()) > 0:
+        while len(unheard()) > workers - needed and (remaining := deadline - time.monotonic()) > 0:
+            if not self._to_connect and all(links[worker].lost for worker in unheard()):
+                break
             self._take(self._greetings, remaining)
         self._awaits_kernels = False
 
@@ -144,7 +137,7 @@ class LinkedSession(Session):
     def _take(self, items: TimedQueue[T], timeout: float) -> T | None:
         if not self._has_thread:
             deadline = time.monotonic() + timeout
-            while items.empty():
+            while not items:
                 with _interrupts_deferred():
                     self._step(max(deadline - time.monotonic(), 0))
                 if time.monotonic() >= deadline:
@@ -152,10 +145,7 @@ class LinkedSession(Session):
             timeout = 0
         if self._failure is not None:
             raise self._failure
-        try:
-            return items.get(timeout=timeout)
-        except queue.Empty:
-            return None
+        return items.get(timeout)
 
     def close(self) -> None:
         if not self._has_thread:
@@ -166,8 +156,7 @@ class LinkedSession(Session):
             return
         self._transport.wake()
         if self._unsent_messages:  # They must leave, even if the links' thread has not begun yet.
-            with suppress(queue.Empty):
-                self._ended.get(_LAST_MESSAGES_SECONDS)
+            self._ended.get(_LAST_MESSAGES_SECONDS)
         with self._running:  # A session that has not begun by now will find its lease released, and do nothing.
             pass
 
@@ -213,12 +202,11 @@ class LinkedSession(Session):
             self._dispatch(ready)
             if self._last_event > listens_at:
                 break
-        is_busy = ready is not None or self._prepare_next()
-        self._is_sending = is_busy
-        had_messages = not transport.master_messages.empty()
+        self._is_sending = is_busy = ready is not None or self._prepare_next()
+        had_messages = bool(transport.master_messages)
         for worker in transport.ready_links(0 if is_busy else timeout, time.monotonic() - self._last_event):
             self._receive_from(worker)
-        if not had_messages and not transport.master_messages.empty():
+        if not had_messages and transport.master_messages:
             self._last_event = time.monotonic()
             self._arrivals.put(None)
 
@@ -250,7 +238,7 @@ class LinkedSession(Session):
     def _next_ready(self) -> Assignment | None:
         while self._submitted:
             assignment = self._submitted.popleft()
-            self._waiting.setdefault(assignment.worker, deque()).append(assignment)
+            self._waiting[assignment.worker].append(assignment)
             if self._replaced_in_job.get(assignment.worker) == _BEFORE_JOBS:
                 self._replaced_in_job[assignment.worker] = assignment.job_number
         for worker, waiting in list(self._waiting.items()):
@@ -269,9 +257,8 @@ class LinkedSession(Session):
         """Send one busy worker's next task ahead, or else have it encoded. Return whether there was one."""
         for worker, waiting in self._waiting.items():
             link, current, following = self._transport.links[worker], self._outstanding.get(worker), waiting[0]
-            if not (current and current.may_go_ahead and following.may_go_ahead) or link.ahead or following.encoded:
-                continue
-            if not self._transport.may_send(following):
+            may_go_ahead = current and current.may_go_ahead and following.may_go_ahead
+            if not may_go_ahead or link.ahead or following.encoded or not self._transport.may_send(following):
                 continue
             self._is_sending = True
             try:
@@ -289,9 +276,7 @@ class LinkedSession(Session):
 
     def _has_worker_for(self, assignment: Assignment) -> bool:
         """Tell whether an assignment's worker lives or can be replaced. If not, report it as missing."""
-        worker = assignment.worker
-        link = self._transport.links[worker]
-        if link.lost is None:
+        if (link := self._transport.links[worker := assignment.worker]).lost is None:
             return True
         self._transport.retire(worker)
         # A job gets only one new worker, or one that cannot start would be replaced for ever.
@@ -303,10 +288,8 @@ class LinkedSession(Session):
         return False
 
     def _dispatch(self, assignment: Assignment) -> None:
-        worker = assignment.worker
-        link = self._transport.links[worker]
-        self._addresses[worker] = link.address
-        self._outstanding[worker] = assignment
+        link = self._transport.links[worker := assignment.worker]
+        self._addresses[worker], self._outstanding[worker] = link.address, assignment
         try:
             link.post(self._transport.evicted.copy(), assignment)
         except Withdrawn:
@@ -319,46 +302,43 @@ class LinkedSession(Session):
         self._last_event = time.monotonic()
 
     def _receive_from(self, worker: int) -> None:
-        link = self._transport.links[worker]
-        if link.lost is not None:
+        if (link := self._transport.links[worker]).lost is not None:
             return
         if worker in self._in_transit and link.has_sent_all():
             self._in_transit.remove(worker)
             if worker in self._outstanding:
                 self._outstanding[worker].sent_at = time.monotonic()
         try:
-            reply = link.poll_reply()
+            if (reply := link.poll_reply()) is None:
+                return
         except LinkLost as lost:
             self._lose(worker, lost)
             return
-        if reply is not None:
-            self._last_event = time.monotonic()
-            assignment = self._outstanding.pop(worker, None)
-            came_too_soon = worker in self._came_ahead and reply.kind is ReplyKind.REFUSED
-            self._came_ahead.discard(worker)
-            if came_too_soon:
-                self._without_room.add(worker)
-            if worker in self._ahead:
-                self._outstanding[worker] = self._ahead.pop(worker)
-                self._came_ahead.add(worker)
-            if assignment and (came_too_soon or (assignment.has_more_tasks and reply.kind is ReplyKind.RESULT)):
-                self._waiting.setdefault(worker, deque()).appendleft(assignment)
-            elif assignment:
-                self._arrivals.put_quietly(_arrival(assignment, link.address, reply))
-                # Waking the caller takes longer than checking a small result, so it gets several at once.
-                job = assignment.job
-                may_wait = reply.result is not None and job.has_small_results and not job.scheme.dealt_to
-                if not (may_wait and self._outstanding and self._arrivals.size < self._wanted):
-                    self._arrivals.wake()
-            elif self._awaits_kernels:
-                self._greetings.put(None)
+        self._last_event, assignment = time.monotonic(), self._outstanding.pop(worker, None)
+        if came_too_soon := worker in self._came_ahead and reply.kind is ReplyKind.REFUSED:
+            self._without_room.add(worker)
+        self._came_ahead.discard(worker)
+        if worker in self._ahead:
+            self._outstanding[worker] = self._ahead.pop(worker)
+            self._came_ahead.add(worker)
+        if assignment and (came_too_soon or (assignment.has_more_tasks and reply.kind is ReplyKind.RESULT)):
+            self._waiting[worker].appendleft(assignment)
+        elif assignment:
+            self._arrivals.append(_arrival(assignment, link.address, reply))
+            # Waking the caller takes longer than checking a small result, so it gets several at once.
+            job = assignment.job
+            may_wait = reply.result is not None and job.has_small_results and not job.scheme.dealt_to
+            if not (may_wait and self._outstanding and len(self._arrivals) < self._wanted):
+                self._arrivals.wake()
+        elif self._awaits_kernels:
+            self._greetings.put(None)
 
     def _lose(self, worker: int, lost: LinkLost) -> None:
         link = self._transport.links[worker]
         link.lost = lost
         self._transport.retire(worker)
         if worker in self._ahead:
-            self._waiting.setdefault(worker, deque()).appendleft(self._ahead.pop(worker))
+            self._waiting[worker].appendleft(self._ahead.pop(worker))
         if assignment := self._outstanding.pop(worker, None):
             kind = "faulty" if isinstance(lost, ProtocolBroken) else "missing"
             self._arrivals.put(Arrival(assignment, kind, reason=f"{link.address} {lost}"))  # type: ignore[arg-type]
@@ -377,12 +357,10 @@ class LinkedSession(Session):
                     with suppress(LinkLost):  # The next session finds the link lost again.
                         abandon(transport.links[worker])
             transport.flush_master_messages()
-            if not transport.unusable:
-                transport.send_evictions()
+            transport.send_evictions()
         finally:
-            self._outstanding.clear()
-            self._ahead.clear()
-            self._waiting.clear()
+            for assignments in (self._outstanding, self._ahead, self._waiting):
+                assignments.clear()
             for pool in transport.buffers:
                 pool.end_call()
             transport.lock.release()

@@ -37,9 +37,6 @@ class ReplyKind(IntEnum):
     REFUSED = 5  # The worker distrusts its master, and found the task invalid or too large.
 
 
-_KINDS = {kind.value: kind for kind in ReplyKind}
-
-
 class Reply(NamedTuple):
     kind: ReplyKind
     text: str = ""
@@ -70,9 +67,9 @@ def pack_header(serial: int, kind: ReplyKind, text: str = "") -> bytes:
 
 def unpack_header(raw: bytes, serial: int) -> tuple[ReplyKind, str]:
     magic, answered, kind, length, text = _HEADER.unpack(raw)
-    if magic != _MAGIC or answered != serial or kind not in _KINDS or length > TEXT_BYTES:
+    if magic != _MAGIC or answered != serial or not 0 < kind <= len(ReplyKind) or length > TEXT_BYTES:
         raise ProtocolBroken("sent a header that does not answer its task")
-    return _KINDS[kind], text[:length].decode(errors="replace")
+    return ReplyKind(kind), text[:length].decode(errors="replace")
 
 
 class ArraySpec(NamedTuple):
@@ -102,13 +99,11 @@ class TaskRequest(NamedTuple):
 
         The pickle has plain tuples, since finding classes by their names would take most of its time.
         """
-        task, arrays, specs = self.task, [], []
-        for share in task.shares if task else ():
-            specs.append(None if share is None else (share.shape, share.dtype.str))
-            if share is not None:
-                arrays.append(share)
+        task, shares = self.task, self.task.shares if self.task else ()
+        specs = [None if share is None else (share.shape, share.dtype.str) for share in shares]
         plain_task = task and (task.operation.is_matrix_product, task.moduli, specs, *task[3:])
-        return pickle.dumps((self.serial, self.evict, plain_task, self.fault, self.name)), arrays
+        pickled = pickle.dumps((self.serial, self.evict, plain_task, self.fault, self.name))
+        return pickled, [share for share in shares if share is not None]
 
     @staticmethod
     def unpack(pickled: bytes | bytearray, make_share: Callable[[ArraySpec, bool], Array]) -> TaskRequest:

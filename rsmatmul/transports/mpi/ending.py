@@ -20,9 +20,8 @@ import signal
 import sys
 import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -30,19 +29,17 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 
-@dataclass
 class _State:
-    joined: bool = False
-    master_count: int = 0
-    master_groups: list[MPI.Intracomm] = field(default_factory=list)
-    damaged: bool = False
-    status: int = 0
-    # Each rank is given by its host and its process id.
-    unresponsive: list[tuple[str, int]] = field(default_factory=list)
-    buffers: list[object] = field(default_factory=list)  # MPI may still use these buffers.
+    joined = damaged = False
+    master_count = status = 0  # The count is of the masters in the largest cluster of which this rank was one.
+
+    def __init__(self) -> None:
+        self.master_groups: list[MPI.Intracomm] = []
+        self.unresponsive: list[tuple[str, int]] = []  # Each rank is given by its host and its process id.
+        self.buffers: list[object] = []  # MPI may still use these.
 
 
-_state = _State()
+state = _State()
 
 
 def exit_status(error: BaseException | None) -> int:
@@ -54,48 +51,33 @@ def exit_status(error: BaseException | None) -> int:
 def note_exit(error: BaseException | None) -> None:
     """Remember a `sys.exit`, whose status an exit handler cannot see."""
     if isinstance(error, SystemExit):
-        _state.status = exit_status(error)
-
-
-def has_joined() -> bool:
-    return _state.joined
-
-
-def master_count() -> int:
-    """Return the number of masters in the largest cluster of which this rank was a master, or 0."""
-    return _state.master_count
+        state.status = exit_status(error)
 
 
 def check_intact() -> None:
     """Refuse to start a collective call that a missing rank would hang."""
-    if _state.unresponsive:
+    if state.unresponsive:
         raise RuntimeError("an earlier MPICluster lost ranks, so no other can be formed; run all jobs on one cluster")
 
 
 def watch(is_master: bool, masters: MPI.Intracomm | None = None) -> None:
     """Have this process decide at exit how to leave the job. Several masters all pass their communicator."""
-    if not _state.joined:
-        _state.joined = True
-        atexit.register(_end, os.getpid())
-    if not is_master:
-        return
-    _state.master_count = max(_state.master_count, masters.size if masters else 1)
-    if masters and masters.size > 1 and not _is_known(masters):
-        _state.master_groups.append(masters.Dup())
-
-
-def _is_known(masters: MPI.Intracomm) -> bool:
     from mpi4py import MPI
 
-    return any(masters.Compare(group) != MPI.UNEQUAL for group in _state.master_groups)
+    if not state.joined:
+        state.joined = True
+        atexit.register(_end, os.getpid())
+    state.master_count = max(state.master_count, masters.size if masters else int(is_master))
+    if masters and masters.size > 1 and all(masters.Compare(x) == MPI.UNEQUAL for x in state.master_groups):
+        state.master_groups.append(masters.Dup())
 
 
-def mark_damaged(unresponsive: list[tuple[str, int]], buffers: object = None) -> None:
+def mark_damaged(unresponsive: Iterable[tuple[str, int]], buffers: object = None) -> None:
     """Record that a cluster was closed by an exception, or with ranks that are dead, frozen or still busy."""
-    _state.unresponsive += unresponsive
-    _state.buffers.append(buffers)
-    if not _state.damaged:
-        _state.damaged, plain_exit = True, sys.exit
+    state.unresponsive += unresponsive
+    state.buffers.append(buffers)
+    if not state.damaged:
+        state.damaged, plain_exit = True, sys.exit
 
         def noting_exit(code: Any = None) -> NoReturn:
             note_exit(SystemExit(code))
@@ -129,14 +111,14 @@ def _end(process: int) -> None:
 
     if MPI.Is_finalized() or os.getpid() != process:
         return
-    status = exit_status(getattr(sys, "last_value", None)) or _state.status
+    status = exit_status(getattr(sys, "last_value", None)) or state.status
     if not _is_on(os.environ.get("OMPI_MCA_mpi_ft_enable", "0")):  # noqa: SIM112
-        if _state.master_count and (status or _state.unresponsive):
+        if state.master_count and (status or state.unresponsive):
             set_abort_status(status or 256)  # mpi4py reads 0 as "do not abort"; 256 is the same status.
-        if not status and _state.master_groups:
-            _LastStep(partial(_wait_for_masters, _state.master_groups, time.sleep))
-    elif _state.damaged:
-        for host, pid in _state.unresponsive:
+        if not status and state.master_groups:
+            _LastStep(partial(_wait_for_masters, state.master_groups, time.sleep))
+    elif state.damaged:
+        for host, pid in state.unresponsive:
             if host == MPI.Get_processor_name() and _is_sibling(pid):
                 with suppress(OSError):
                     os.kill(pid, signal.SIGKILL)

@@ -47,17 +47,6 @@ def _allgather(comm: MPI.Intracomm, layout: struct.Struct, *values: object) -> I
     return layout.iter_unpack(packed)
 
 
-def _identities(comm: MPI.Intracomm, masters: int) -> list[RankIdentity]:
-    """Return every rank's identity. All ranks must have asked for the same cluster."""
-    told = _allgather(comm, _IDENTITY, masters, os.getpid(), MPI.Get_processor_name().encode())
-    identities = []
-    for rank, (asked, pid, host) in enumerate(told):
-        if asked != masters:
-            raise ValueError(f"rank {rank} asked for masters={asked}, but rank {comm.rank} for masters={masters}")
-        identities.append(RankIdentity(_text(host), pid))
-    return identities
-
-
 def _start_kernels(comm: MPI.Intracomm, masters: int, hosts: list[str], device: Device) -> list[str] | None:
     """Return the name of each worker's kernel. If one cannot start, the masters say why, and the workers get None."""
     failure = "" if comm.rank < masters else device.failure()
@@ -103,8 +92,12 @@ def join(parent: MPI.Intracomm | None, grace: float, masters: int, device: Devic
         formed.append(comm)
         comm.Set_errhandler(MPI.ERRORS_RETURN)
         budget = _thread_budget(comm, formed)
-        identities = _identities(comm, masters)
-        hosts = [identity.host for identity in identities]
+        told = list(_allgather(comm, _IDENTITY, masters, os.getpid(), MPI.Get_processor_name().encode()))
+        for rank, (asked, _, _) in enumerate(told):
+            if asked != masters:
+                raise ValueError(f"rank {rank} asked for masters={asked}, but rank {comm.rank} for masters={masters}")
+        identities = [RankIdentity(_text(host), pid) for _, pid, host in told]
+        hosts = [host for host, _ in identities]
         device = device.of_worker(hosts[masters : comm.rank].count(hosts[comm.rank]))
         if (kernels := _start_kernels(comm, masters, hosts, device)) is None:
             return None
@@ -112,7 +105,7 @@ def join(parent: MPI.Intracomm | None, grace: float, masters: int, device: Devic
         if comm.rank < masters:
             formed.append(among_masters := MPI.Intracomm(among_masters))
             ending.watch(True, among_masters)
-            return MpiTransport(comm, among_masters, identities, kernels, device, grace)
+            return MpiTransport([comm, among_masters], identities, kernels, device, grace)
     except MPI.Exception as error:
         _give_up(formed, parent.rank, error)
     ending.watch(False)

@@ -22,8 +22,7 @@ class MasterMessages:
     """This class sends and receives without blocking. It hands each message to `deliver`, with its sender."""
 
     def __init__(self, comm: MPI.Intracomm, backoff: Backoff, deliver: Callable[[int, object], None]) -> None:
-        self._comm, self._backoff, self._deliver = comm, backoff, deliver
-        self._prober = Prober(comm)
+        self._comm, self._deliver, self._prober = comm, deliver, Prober(comm)
         self._outboxes = {master: Outbox(comm, master, backoff) for master in range(comm.size) if master != comm.rank}
         self._receiving: dict[int, tuple[MPI.Request, bytearray]] = {}
         # These are the pieces so far of each master's message that is not whole yet.
@@ -52,8 +51,7 @@ class MasterMessages:
 
     def _receive(self, master: int) -> bool:
         if master not in self._receiving:
-            status = MPI.Status()
-            if not self._comm.Iprobe(master, Tag.MASTER_MESSAGE, status):
+            if not self._comm.Iprobe(master, Tag.MASTER_MESSAGE, status := MPI.Status()):
                 return False
             buffer = bytearray(status.count)
             self._receiving[master] = self._comm.Irecv(buffer, master, Tag.MASTER_MESSAGE), buffer

@@ -5,12 +5,11 @@ A master only ever starts requests and tests them. It cancels none, since cancel
 
 from __future__ import annotations
 
+import math
 import pickle
-import queue
 import sys
 from collections import Counter, deque
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -46,8 +45,7 @@ class _RankLink(Link):
 
     def __init__(self, comm: MPI.Intracomm, rank: int, identity: RankIdentity, backoff: Backoff) -> None:
         super().__init__(f"rank {rank} on {identity.host}")
-        self.identity = identity
-        self._comm, self._rank, self._backoff = comm, rank, backoff
+        self._comm, self._rank, self.identity, self._backoff = comm, rank, identity, backoff
         self._outbox = Outbox(comm, rank, backoff)
         self._receiving = MPI.Request()  # The request is null, and so false, unless a message is on its way in.
         self._unfilled: deque[Array] = deque()
@@ -108,8 +106,7 @@ class _RankLink(Link):
     def _fill(self, tag: Tag, buffer: Any) -> bool:
         if not self._receiving:
             # The size is checked first: Open MPI can write past a buffer that is too small for its message.
-            status = MPI.Status()
-            if not self._comm.Iprobe(self._rank, tag, status):
+            if not self._comm.Iprobe(self._rank, tag, status := MPI.Status()):
                 return False
             if status.count != len(buffer):
                 raise ProtocolBroken(f"sent {status.count} bytes where {len(buffer)} were due")
@@ -125,33 +122,25 @@ class _RankLink(Link):
 
 
 class MpiTransport(LinkedTransport):
-    """In an MPI transport, the first ranks of `comm` are the masters, who make up `among_masters`. The rest work."""
+    """The `comms` are one of all ranks, and one of the first few, which are the masters. The rest work."""
 
     links: list[_RankLink]
 
     def __init__(
-        self,
-        comm: MPI.Intracomm,
-        among_masters: MPI.Intracomm,
-        identities: list[RankIdentity],
-        kernels: list[str],
-        device: Device,
-        grace: float,
+        self, comms: list[MPI.Intracomm], ranks: list[RankIdentity], kernels: list[str], device: Device, grace: float
     ) -> None:
         super().__init__()
-        self._kernels, self.device = kernels, device
+        self._comm, self._among_masters = comm, among_masters = comms
+        self._identities, self._kernels, self.device, self._grace = ranks, kernels, device, grace
         self.masters, self.master = among_masters.size, among_masters.rank
-        #: The user gets a duplicate, so that their messages and ours never meet.
-        self.users_comm = among_masters.Dup()
-        self._comm, self._among_masters = comm, among_masters
-        self._identities, self._grace = identities, grace
+        self.users_comm = among_masters.Dup()  # The user's messages and ours never meet.
         self._backoff = Backoff(self.masters)
         self._prober = Prober(comm)
         self._wakes: TimedQueue[None] = TimedQueue()
         self._master_messages = MasterMessages(among_masters, self._backoff, self._deliver)
         self._gone: set[int] = set()
         self._statuses: dict[int, _ShutdownStatus] = {}
-        self.links = [_RankLink(comm, rank, identities[rank], self._backoff) for rank in range(self.masters, comm.size)]
+        self.links = [_RankLink(comm, rank, ranks[rank], self._backoff) for rank in range(self.masters, comm.size)]
         if MPI.Query_thread() == MPI.THREAD_MULTIPLE:
             self.start_thread()
 
@@ -163,8 +152,8 @@ class MpiTransport(LinkedTransport):
 
     def check_secrecy(self, workers: int | None, colluders: int) -> None:
         """Refuse a secret that one host could put together. A job on a single host is allowed, for trying it out."""
-        trusted = {identity.host for identity in self._identities[: self.masters]}
-        hosts = Counter(identity.host for identity in self._identities[self.masters :][:workers])
+        trusted = {host for host, _ in self._identities[: self.masters]}
+        hosts = Counter(host for host, _ in self._identities[self.masters :][:workers])
         if len(trusted) > 1 and hosts.keys() <= trusted:
             raise ValueError(
                 "every worker's host has a master, which holds its part of the secret, so nothing is hidden from any "
@@ -186,13 +175,12 @@ class MpiTransport(LinkedTransport):
         self.master_messages.put((master, message))
 
     def wake(self) -> None:
-        if self._wakes.empty():
+        if not self._wakes:
             self._wakes.put(None)
 
     def ready_links(self, timeout: float, quiet_for: float) -> Iterator[int]:
         if timeout and (pause := self._backoff.pause(quiet_for)):
-            with suppress(queue.Empty):
-                self._wakes.get(timeout=min(pause, timeout))
+            self._wakes.get(min(pause, timeout))
         if self.masters > 1:
             self._master_messages.step()
         awaited = [worker for worker, link in enumerate(self.links) if link.awaits_reply and link.lost is None]
@@ -205,32 +193,25 @@ class MpiTransport(LinkedTransport):
         self._master_messages.send(master, message)
 
     def flush_master_messages(self) -> None:
-        def have_left() -> bool:
-            self._master_messages.step()  # Another master may be waiting here for the same.
-            return self._master_messages.has_sent_all()
-
-        if self.masters > 1:
-            self._backoff.wait_until(have_left, self._grace)
+        self._await_masters(self._master_messages.has_sent_all, self._grace)
 
     def shut_down(self) -> None:
         """Ask every worker to leave, wait for their last replies, and then tell them how the job must end."""
         links, self.links = self.links, []
-        error = sys.exception()
-        failed = ending.exit_status(error) != 0
+        failed = ending.exit_status(error := sys.exception()) != 0
         self._tell_masters(MasterGone(f"left the cluster{f' with {error!r}' if failed else ''}"))
         _tell_all(links, Tag.STOP, b"")
-        staying = set(links)
-        unresponsive = [link.identity for link in links]
+        staying, unresponsive = set(links), [link.identity for link in links]
         try:
-            self._await_masters(failed)
+            # The others may take long to leave, and the workers wait for them too.
+            self._await_masters(lambda: len(self._gone) == self.masters - 1, self._grace if failed else math.inf)
             self._backoff.wait_until(lambda: _have_left(staying), self._grace)
             unresponsive, failed = self._agree(_ShutdownStatus([link.identity for link in staying], failed))
         finally:
-            damaged = bool(unresponsive) or failed
-            if damaged:
-                ending.mark_damaged([(host, pid) for host, pid in unresponsive], (links, self._master_messages))
+            if damaged := bool(unresponsive) or failed:
+                ending.mark_damaged(unresponsive, (links, self._master_messages))
             if self.master == 0:
-                _tell_all(links, Tag.ENDING, pickle.dumps([tuple(rank) for rank in unresponsive] if damaged else None))
+                _tell_all(links, Tag.ENDING, pickle.dumps(unresponsive if damaged else None))
             left = [link for link in links if link not in staying]
             self._backoff.wait_until(lambda: all(link.has_sent_all() for link in left), self._grace)
             self.flush_master_messages()
@@ -243,31 +224,19 @@ class MpiTransport(LinkedTransport):
             if master != self.master:
                 self._master_messages.send(master, message)
 
-    def _await_masters(self, failed: bool) -> None:
-        """Wait for the other masters to leave, as the workers do. They may take long, unless this one failed."""
-
-        def have_gone() -> bool:
-            self._master_messages.step()
-            return len(self._gone) == self.masters - 1
-
+    def _await_masters(self, condition: Callable[[], bool], timeout: float) -> None:
+        """Wait while listening to the other masters, since they may be waiting for the same."""
         if self.masters > 1:
-            self._backoff.wait_until(have_gone, self._grace if failed else float("inf"))
+            self._backoff.wait_until(condition, timeout, self._master_messages.step)
 
     def _agree(self, own: _ShutdownStatus) -> _ShutdownStatus:
         """Combine what all masters have seen, so that they end the job in the same way."""
         self._tell_masters(own)
-        others = set(range(self.masters)) - {self.master}
-
-        def have_reported() -> bool:
-            self._master_messages.step()
-            return self._gone - self._master_messages.dead <= self._statuses.keys()
-
-        if others:
-            self._backoff.wait_until(have_reported, 2 * self._grace)
+        self._await_masters(lambda: self._gone - self._master_messages.dead <= self._statuses.keys(), 2 * self._grace)
         statuses = [own, *self._statuses.values()]
         unresponsive = {rank for status in statuses for rank in status.unresponsive}
         unresponsive |= {self._identities[master] for master in self._master_messages.dead}
-        failed = any(status.failed for status in statuses) or self._statuses.keys() != others
+        failed = any(status.failed for status in statuses) or len(statuses) < self.masters
         return _ShutdownStatus(sorted(unresponsive), failed)
 
 

@@ -8,6 +8,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from enum import IntEnum
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -22,16 +23,13 @@ MESSAGE_BYTES = 1 << 20
 _SPIN_SECONDS = 2e-3
 # A worker's last reply has this serial number.
 LAST_SERIAL = (1 << 64) - 1
+# On Windows, sleeping for no time gives up the time slice.
+_let_others_run = getattr(os, "sched_yield", partial(time.sleep, 0))
 
 
 class Tag(IntEnum):
-    TASK = 1
-    SHARE = 2
-    CANCEL = 3
-    STOP = 4
-    ENDING = 5
-    HEADER = 6
-    RESULT = 7
+    TASK, SHARE, CANCEL, STOP, ENDING = 1, 2, 3, 4, 5  # A master sends these to a worker.
+    HEADER, RESULT = 6, 7  # A worker replies with these.
     MASTER_MESSAGE = 8
 
 
@@ -49,13 +47,6 @@ def probe(comm: MPI.Intracomm, source: int, tag: int, status: MPI.Status) -> boo
     return comm.Iprobe(source, tag, status) or comm.Iprobe(source, tag, status)
 
 
-def _let_others_run() -> None:
-    if hasattr(os, "sched_yield"):
-        os.sched_yield()
-    else:  # On Windows, sleeping for no time gives up the time slice.
-        time.sleep(0)
-
-
 class Backoff:
     """A backoff decides how long a rank sleeps between polls, since MPI's own waits spin a core.
 
@@ -65,8 +56,7 @@ class Backoff:
     """
 
     def __init__(self, masters: int = 1) -> None:
-        self._stretch = min(masters, 12)
-        self._moved_at = -math.inf
+        self._stretch, self._moved_at = min(masters, 12), -math.inf
 
     def moved(self, size: int) -> None:
         if size >= MESSAGE_BYTES:
@@ -74,23 +64,24 @@ class Backoff:
 
     def pause(self, quiet_for: float) -> float:
         """Return the seconds to sleep, or 0 to poll again at once."""
-        flowed = time.monotonic() - self._moved_at
-        if flowed < _SPIN_SECONDS:
+        if (flowed := time.monotonic() - self._moved_at) < _SPIN_SECONDS:
             _let_others_run()
             return 0.0
         quiet_for = min(quiet_for, flowed)
         longest = max(1e-3 * self._stretch, min(quiet_for / 200, 5e-3))
         return min(max(quiet_for / 8, 1.5e-4 * self._stretch), longest)
 
-    def wait_until(self, condition: Callable[[], object], timeout: float = math.inf) -> bool:
+    def wait_until(
+        self, condition: Callable[[], object], timeout: float = math.inf, step: Callable[[], object] = lambda: None
+    ) -> bool:
+        """Take a `step` before each look at the condition. Return whether that came to hold in time."""
         began = time.monotonic()
-        while not condition():
-            waited = time.monotonic() - began
-            if waited >= timeout:
-                return False
+        while True:
+            step()
+            if (holds := bool(condition())) or (waited := time.monotonic() - began) >= timeout:
+                return holds
             if pause := self.pause(waited):
                 time.sleep(min(pause, timeout - waited))
-        return True
 
 
 class Outbox:
@@ -129,9 +120,7 @@ class Prober:
     _ROUND_SECONDS = 0.05
 
     def __init__(self, comm: MPI.Intracomm) -> None:
-        self._comm = comm
-        self._status = MPI.Status()
-        self._round_at = 0.0
+        self._comm, self._status, self._round_at = comm, MPI.Status(), 0.0
 
     def senders(self, ranks: Iterable[int]) -> Iterator[int]:
         """Yield, once each, the given ranks that may have sent messages. Receive a rank's messages before the next."""

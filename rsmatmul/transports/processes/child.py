@@ -29,8 +29,7 @@ def aligned(offset: int) -> int:
 
 
 def write_all(descriptor: int, contents: list[bytes | Array]) -> None:
-    size = sum(map(len, contents))
-    if size <= _SMALL_BYTES:
+    if sum(map(len, contents)) <= _SMALL_BYTES:
         contents = [b"".join(contents)]  # type: ignore[arg-type]
     offset = 0
     for content in contents:

@@ -33,7 +33,7 @@ from ..links.linked import LinkedTransport
 from ..links.session import LinkedSession
 from ..links.wire import HEADER_BYTES, LinkLost, ProtocolBroken, Reply, ReplyKind, TaskRequest, raw, unpack_header
 from .child import IN_INBOX, MOST_BYTES_AT_ONCE, NOTICE, aligned, write_all
-from .shared_memory import SharedMemory, SharedPosition
+from .shared_memory import SharedMemory
 
 _BOOT = (
     "import sys; sys.path[:] = sys.argv[6:]; "
@@ -66,11 +66,6 @@ def _kill_when_closed(pipe_writer: int, pid: int) -> None:
         fcntl.fcntl(pipe_writer, fcntl.F_SETFL, os.O_ASYNC)
 
 
-def _explained(error: OSError, needed: int) -> str:
-    cause = "the limit on a file's size (ulimit -f) forbids that" if error.errno == errno.EFBIG else error.strerror
-    return f"a worker's task and result take {needed:,} bytes of shared memory, but {cause}; lower memory="
-
-
 class _ChildLink(Link):
     def __init__(self, thread_budget: int, shared: SharedMemory, device: Device) -> None:
         with ExitStack() as ours, ExitStack() as theirs:
@@ -96,16 +91,12 @@ class _ChildLink(Link):
         super().__init__(f"process {self.process.pid}")
         self.control.setblocking(False)
         self.awaits_reply = True  # A child's first reply says that it has started, and answers the serial number 0.
-        self._header = b""
-        self._shared = shared
+        self._header, self._shared = b"", shared
         self._lent: list[Array] = []  # The child may be reading these, so their memory must not be reused.
 
-    def _notify(self, length: int, positions: Sequence[SharedPosition | None] = ()) -> None:
-        offsets, descriptors = [IN_INBOX, IN_INBOX], array.array("i")
-        for index, position in enumerate(positions):
-            if position is not None:
-                offsets[index] = position.offset
-                descriptors.append(position.descriptor)
+    def _notify(self, length: int, positions: Sequence[tuple[int, int] | None] = ()) -> None:
+        offsets = [position[1] if position else IN_INBOX for position in (*positions, None, None)[:2]]
+        descriptors = array.array("i", [position[0] for position in positions if position])
         rights = [(socket.SOL_SOCKET, socket.SCM_RIGHTS, descriptors)] if descriptors else []
         try:
             self.control.sendmsg([NOTICE.pack(length, *offsets)], rights, _NO_SIGNAL)
@@ -135,7 +126,9 @@ class _ChildLink(Link):
             self.awaits_reply = False
             # What the child is thought to have cached never reached it.
             self.lost = LinkLost("could not be sent its task")
-            raise OSError(error.errno, _explained(error, needed)) from None
+            cause = "ulimit -f, the limit on a file, forbids that" if error.errno == errno.EFBIG else error.strerror
+            demand = f"a worker's task and result take {needed:,} bytes of shared memory"
+            raise OSError(error.errno, f"{demand}, but {cause}; lower memory=") from None
         self._notify(len(pickled), positions)
 
     def cancel(self, serial: int) -> None:
@@ -169,10 +162,9 @@ class _ChildLink(Link):
     def _inspect(self) -> None:
         if self.process.poll() is not None:
             raise LinkLost("died")
-        if hasattr(os, "waitid"):
-            with suppress(ChildProcessError):
-                if os.waitid(os.P_PID, self.process.pid, os.WSTOPPED | os.WNOHANG | os.WNOWAIT):
-                    raise LinkLost("was stopped")
+        with suppress(AttributeError, ChildProcessError):
+            if os.waitid(os.P_PID, self.process.pid, os.WSTOPPED | os.WNOHANG | os.WNOWAIT):
+                raise LinkLost("was stopped")
         if self.abandoned_at is not None and time.monotonic() > self.abandoned_at + _STUCK_SECONDS:
             raise LinkLost("is stuck in an earlier job")
 
@@ -185,8 +177,7 @@ class ProcessTransport(LinkedTransport):
             raise OSError("ProcessCluster needs a POSIX system; pass a ProcessPoolExecutor as cluster= instead")
         self._shared = SharedMemory()
         super().__init__(self._shared.allocate)
-        self.device = device
-        self.links, self._dying = [], list[subprocess.Popen[bytes]]()
+        self.device, self.links, self._dying = device, [], list[subprocess.Popen[bytes]]()
         self._thread_budget = max(threads.budget() // size, 1)
         self.refuse_in_forks("ProcessCluster")
         self._poller = select.poll()
@@ -235,10 +226,8 @@ class ProcessTransport(LinkedTransport):
         return {*ready, *self.suspects(), *(index for index in self._live() if self.links[index].abandoned_at)}
 
     def wake(self) -> None:
-        try:
+        with suppress(OSError):  # A wake-up is pending already, or the cluster is closed.
             self._wakeup_writer.send(b"!")
-        except OSError:  # A wake-up is pending already, or the cluster is closed.
-            return
 
     def open(self) -> Session:
         return LinkedSession(self)

@@ -9,7 +9,6 @@ from __future__ import annotations
 import mmap
 import os
 import weakref
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,11 +19,6 @@ from ...runtime.buffers import SMALLEST_POOLED_BYTES, aligned_bytes
 _F_SEAL_FUTURE_WRITE = 0x10
 # Each segment takes two file descriptors.
 _MOST_SEGMENTS = 32
-
-
-class SharedPosition(NamedTuple):
-    descriptor: int
-    offset: int
 
 
 class SharedMemory:
@@ -50,13 +44,14 @@ class SharedMemory:
         del self._addresses[descriptor]
         os.close(descriptor)
 
-    def locate(self, array: Array) -> SharedPosition | None:
+    def locate(self, array: Array) -> tuple[int, int] | None:
+        """Return the descriptor of an array's segment and its offset there, if it lies in one."""
         if array.nbytes < SMALLEST_POOLED_BYTES:
             return None
         address = array.ctypes.data
         for descriptor, addresses in self._addresses.copy().items():
             if address in addresses and array.flags.c_contiguous:
-                return SharedPosition(descriptor, address - addresses.start)
+                return descriptor, address - addresses.start
         return None
 
 

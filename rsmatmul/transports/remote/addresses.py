@@ -43,9 +43,7 @@ class Address(NamedTuple):
         try:
             named = parse_host(name.strip().removeprefix("[").removesuffix("]")) if at else address.host
         except ValueError:
-            raise ValueError(
-                f"before @ comes the name in the worker's key, without a port, not {shown(name)}"
-            ) from None
+            raise ValueError(f"before @ comes the name in a worker's key, without a port, not {shown(name)}") from None
         return address if named == address.host else address._replace(name=named)
 
     @classmethod

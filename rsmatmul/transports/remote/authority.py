@@ -14,6 +14,7 @@ from cryptography.x509.oid import NameOID
 from ...runtime.files import sync_folder
 from .addresses import Host
 from .keys import USAGES, Key, Role, load_key
+from .tls_limits import extensions_of
 
 # An authority lasts this long, and no key outlasts its authority.
 _AUTHORITY_DAYS = 7300
@@ -68,22 +69,16 @@ def issue(path: str, role: Role, authority: Key | None, days: float, host: Host 
     name = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, f"rsmatmul {role} {secrets.token_hex(4)}")])
     now = datetime.now(UTC)
     expiry = now + timedelta(days=min(days, _AUTHORITY_DAYS))
-    builder = x509.CertificateBuilder(
-        issuer_name=issuers[0].subject if issuers else name,
-        subject_name=name,
-        public_key=private_key.public_key(),
-        serial_number=x509.random_serial_number(),
-        not_valid_before=now - _BACKDATING,
-        not_valid_after=expiry if authority is None else min(expiry, authority.expiry),
-    )
+    dates = now - _BACKDATING, expiry if authority is None else min(expiry, authority.expiry)
+    issuer, public_key = issuers[0].subject if issuers else name, private_key.public_key()
+    builder = x509.CertificateBuilder(issuer, name, public_key, x509.random_serial_number(), *dates)
     allowed = "key_cert_sign" if role == "authority" else "digital_signature"
     key_usage = x509.KeyUsage(**{usage: usage == allowed for usage in _KEY_USAGES.split()})
     builder = builder.add_extension(key_usage, critical=True)
     builder = builder.add_extension(x509.BasicConstraints(ca=role == "authority", path_length=None), critical=True)
-    builder = builder.add_extension(x509.SubjectKeyIdentifier.from_public_key(private_key.public_key()), False)
+    builder = builder.add_extension(x509.SubjectKeyIdentifier.from_public_key(public_key), critical=False)
     # RFC 5280 wants the identifier that the issuer has given itself, however that was derived.
-    extensions = [extension.value for issuer in issuers[:1] for extension in issuer.extensions]
-    for identifier in (x for x in extensions if isinstance(x, x509.SubjectKeyIdentifier)):
+    if issuers and (identifier := extensions_of(issuers[0]).get(x509.SubjectKeyIdentifier)):
         builder = builder.add_extension(x509.AuthorityKeyIdentifier(identifier.digest, None, None), False)
     if role in USAGES:
         builder = builder.add_extension(x509.ExtendedKeyUsage([USAGES[role]]), critical=False)
@@ -98,7 +93,7 @@ def write_key(key: Key) -> None:
     descriptor = os.open(key.path, os.O_WRONLY | os.O_CREAT | os.O_EXCL | getattr(os, "O_BINARY", 0), 0o600)
     try:
         with open(descriptor, "wb") as file:
-            file.write(key.file_pem)
+            file.writelines(key.as_pem())
             file.flush()
             os.fsync(descriptor)
     except BaseException:

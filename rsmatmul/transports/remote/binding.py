@@ -12,13 +12,15 @@ from .keys import Key
 
 
 def bind(server: Any, key: Key, address: Address) -> Address:
-    chains = [(key.private_pem, key.chain_pem)]
-    credentials = grpc.ssl_server_credentials(chains, key.authority_pem, require_client_auth=True)
+    private, chain, authority = key.as_pem()
+    credentials = grpc.ssl_server_credentials([(private, chain)], authority, require_client_auth=True)
     with ExitStack() as stack:
         if address.host == ipaddress.IPv4Address(0):
             # gRPC takes 0.0.0.0 for every address of both families, unless the port is taken on IPv6.
             with suppress(OSError):  # There is no IPv6, or the port is taken there already.
-                address = address._replace(port=address.port or _free_port())
+                with socket.socket() as probe:  # This finds a free port, where any will do.
+                    probe.bind(("0.0.0.0", 0))
+                    address = address._replace(port=address.port or probe.getsockname()[1])
                 placeholder = stack.enter_context(socket.socket(socket.AF_INET6))
                 placeholder.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
                 placeholder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
@@ -28,12 +30,6 @@ def bind(server: Any, key: Key, address: Address) -> Address:
             return address._replace(port=server.add_secure_port(str(address), credentials))
         except RuntimeError:
             raise OSError(f"cannot listen on {address}: {_why_not_bound(address)}") from None
-
-
-def _free_port() -> int:
-    with socket.socket() as probe:
-        probe.bind(("0.0.0.0", 0))
-        return int(probe.getsockname()[1])
 
 
 def _why_not_bound(address: Address) -> str:

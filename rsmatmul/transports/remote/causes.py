@@ -43,7 +43,5 @@ def explain(status: str, details: str, was_ready: bool) -> LinkLost:
 
 
 def with_proxy_hint(failure: LinkLost) -> LinkLost:
-    for name in ("grpc_proxy", "https_proxy", "http_proxy"):
-        if os.environ.get(name):
-            return LinkLost(f"{failure} (or a proxy is in the way: {name} is set)")
-    return failure
+    name = next(filter(os.environ.get, ("grpc_proxy", "https_proxy", "http_proxy")), None)
+    return LinkLost(f"{failure} (or a proxy is in the way: {name} is set)") if name else failure

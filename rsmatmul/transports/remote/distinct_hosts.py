@@ -32,8 +32,7 @@ class DistinctHosts:
         """Refuse a secret if two of these workers have one host, or if one has been seen with another's key."""
         address_of_host: dict[Host, Address] = {}
         for address in addresses:
-            first = address_of_host.setdefault(address.name_in_key, address)
-            if first != address:
+            if (first := address_of_host.setdefault(address.name_in_key, address)) != address:
                 raise _refusal(first, address, "are one host")
             if address in self._second_names:
                 raise _refusal(self._second_names[address], address, "have the same key, and so count as one host")
@@ -64,7 +63,5 @@ class DistinctHosts:
 
 
 def _refusal(first: Address, second: Address, why: str) -> ValueError:
-    return ValueError(
-        f"{first} and {second} {why}, which would get two shares of the secret; "
-        "leave the second out of the hosts, or give each worker a host and a key of its own"
-    )
+    remedy = "leave the second out of the hosts, or give each worker a host and a key of its own"
+    return ValueError(f"{first} and {second} {why}, which would get two shares of the secret; {remedy}")

@@ -29,10 +29,8 @@ def _import_grpc() -> Any:
         for name in unset:
             del os.environ[name]
     if tuple(map(int, re.findall(r"\d+", module.__version__)[:2])) < _LOWEST_VERSION:
-        lowest = ".".join(map(str, _LOWEST_VERSION))
-        raise ImportError(
-            f"grpcio {module.__version__} lets a hostile peer use up this machine's memory; install {lowest} or later"
-        )
+        cause = f"grpcio {module.__version__} lets a hostile peer use up this machine's memory"
+        raise ImportError(f"{cause}; install {'.'.join(map(str, _LOWEST_VERSION))} or later")
     return module
 
 

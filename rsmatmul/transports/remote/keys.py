@@ -8,21 +8,21 @@ from __future__ import annotations
 import os
 from datetime import UTC, datetime
 from itertools import pairwise
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
-from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat, load_pem_private_key
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from ...arguments import shown
-from .tls_limits import obstacles
+from .tls_limits import extensions_of, is_authority, obstacles
 
 Role: TypeAlias = Literal["master", "worker", "authority"]
 
 #: TLS itself refuses a certificate that is used against its extended key usage.
-USAGES = {"master": ExtendedKeyUsageOID.CLIENT_AUTH, "worker": ExtendedKeyUsageOID.SERVER_AUTH}
+USAGES: dict[Role, Any] = {"master": ExtendedKeyUsageOID.CLIENT_AUTH, "worker": ExtendedKeyUsageOID.SERVER_AUTH}
 _WHOSE = {"master": "a master's", "worker": "a worker's", "authority": "the authority's"}
 _LARGEST_FILE_BYTES = 1 << 20
 
@@ -34,23 +34,11 @@ class Key(NamedTuple):
     private_key: PrivateKeyTypes
     certificates: list[x509.Certificate]
 
-    @property
-    def private_pem(self) -> bytes:
-        pkcs8, unencrypted = serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
-        return self.private_key.private_bytes(serialization.Encoding.PEM, pkcs8, unencrypted)
-
-    @property
-    def chain_pem(self) -> bytes:
-        """Return the certificates that are shown to a peer, who has the authority's already."""
-        return _pem(self.certificates[:-1])
-
-    @property
-    def authority_pem(self) -> bytes:
-        return _pem(self.certificates[-1:])
-
-    @property
-    def file_pem(self) -> bytes:
-        return self.private_pem + _pem(self.certificates)
+    def as_pem(self) -> tuple[bytes, bytes, bytes]:
+        """Return the private key, the chain that is shown to a peer, and the authority, which the peer has already."""
+        *chain, authority = (certificate.public_bytes(Encoding.PEM) for certificate in self.certificates)
+        private = self.private_key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
+        return private, b"".join(chain), authority
 
     @property
     def expiry(self) -> datetime:
@@ -58,8 +46,7 @@ class Key(NamedTuple):
 
     @property
     def hosts(self) -> list[str]:
-        extensions = [extension.value for extension in self.certificates[0].extensions]
-        return [str(name.value) for x in extensions if isinstance(x, x509.SubjectAlternativeName) for name in x]
+        return [str(name.value) for name in extensions_of(self.certificates[0]).get(x509.SubjectAlternativeName, ())]
 
     def check_for_grpc(self) -> None:
         for certificate, why in obstacles(self.certificates):
@@ -70,38 +57,20 @@ class Key(NamedTuple):
         now = datetime.now(UTC)
         for index, certificate in enumerate(self.certificates):
             subject = f"the authority of the key {self.path}" if index else f"the key {self.path}"
-            if now > certificate.not_valid_after_utc:
-                raise ValueError(
-                    f"{subject} expired on {certificate.not_valid_after_utc:%Y-%m-%d %H:%M} UTC; "
-                    f"{'make all keys again in a new folder' if index else 'remove it, and make it again'}"
-                )
-            if now < certificate.not_valid_before_utc:
-                raise ValueError(
-                    f"{subject} is not valid until {certificate.not_valid_before_utc:%Y-%m-%d %H:%M} UTC; "
-                    "check this machine's clock"
-                )
-
-
-def _pem(certificates: list[x509.Certificate]) -> bytes:
-    return b"".join(certificate.public_bytes(serialization.Encoding.PEM) for certificate in certificates)
+            if now > (end := certificate.not_valid_after_utc):
+                remedy = "make all keys again in a new folder" if index else "remove it, and make it again"
+                raise ValueError(f"{subject} expired on {end:%Y-%m-%d %H:%M} UTC; {remedy}")
+            if now < (start := certificate.not_valid_before_utc):
+                raise ValueError(f"{subject} is not valid until {start:%Y-%m-%d %H:%M} UTC; check this machine's clock")
 
 
 def role_of(certificate: x509.Certificate) -> Role | None:
     """Return the one role that a certificate allows, or None if it allows several or none."""
-    usages = set()
-    for extension in certificate.extensions:
-        if isinstance(extension.value, x509.BasicConstraints) and extension.value.ca:
-            return "authority"
-        if isinstance(extension.value, x509.ExtendedKeyUsage):
-            usages = set(extension.value)
-    is_master, is_worker = USAGES["master"] in usages, USAGES["worker"] in usages
-    if is_master == is_worker:
-        return None
-    return "master" if is_master else "worker"
-
-
-def role_of_peer(certificate_pem: bytes) -> Role | None:
-    return role_of(x509.load_pem_x509_certificate(certificate_pem))
+    if is_authority(certificate):
+        return "authority"
+    usages = extensions_of(certificate).get(x509.ExtendedKeyUsage, ())
+    roles = [role for role, usage in USAGES.items() if usage in usages]
+    return roles[0] if len(roles) == 1 else None
 
 
 def load_key(path: str | os.PathLike[str], role: Role) -> Key:
@@ -112,12 +81,9 @@ def load_key(path: str | os.PathLike[str], role: Role) -> Key:
     key = _parse(os.fsdecode(path))
     if key.private_key.public_key() != key.certificates[0].public_key():
         raise ValueError(f"the first certificate in {key.path} is not that of its private key")
-    found = role_of(key.certificates[0])
-    if found is None:
-        raise ValueError(
-            f"the certificate in {key.path} must have exactly one of the extended key usages clientAuth, "
-            "for a master, and serverAuth, for a worker"
-        )
+    if (found := role_of(key.certificates[0])) is None:
+        usages = "the extended key usages clientAuth, for a master, and serverAuth, for a worker"
+        raise ValueError(f"the certificate in {key.path} must have exactly one of {usages}")
     if found != role:
         raise ValueError(f"{key.path} is {_WHOSE[found]} key, but {_WHOSE[role]} is needed here")
     if role == "worker" and not key.hosts:
@@ -134,7 +100,7 @@ def _parse(path: str) -> Key:
     if len(data) > _LARGEST_FILE_BYTES:
         raise ValueError(f"{path} is no key: it is larger than {_LARGEST_FILE_BYTES:,} bytes")
     try:
-        private_key = serialization.load_pem_private_key(data, password=None)
+        private_key = load_pem_private_key(data, password=None)
     except TypeError:
         raise ValueError(f"the private key in {path} has a password, but only one without can be used") from None
     except UnsupportedAlgorithm as error:

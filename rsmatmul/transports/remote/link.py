@@ -9,7 +9,7 @@ from __future__ import annotations
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 from ...field.kernels.costs import KERNELS
@@ -101,17 +101,13 @@ class RemoteLink(Link):
         return self.serial == 0 and not self.is_connected and time.monotonic() > self._began + _CONNECTING_SECONDS
 
     def post(self, evicted: set[int], assignment: Assignment | None = None) -> None:
-        self._forget_sending(self.cached & evicted)
+        for key in self.cached & evicted:  # The worker is not to blame for lacking a share that it was told to drop.
+            self._resend_times.pop(key, None)
         super().post(evicted, assignment)
         if assignment is not None and (stored := self._ends_of_stored[max(self._ends_of_stored)]):
             now, pause = time.monotonic(), _RESENDING_FACTOR * assignment.encode_seconds
             recent = {key: at for key, at in self._resend_times.items() if at > now}
             self._resend_times = recent | dict.fromkeys(stored, now + pause)
-
-    def _forget_sending(self, dropped: Iterable[int]) -> None:
-        """The worker is not to blame for lacking a share that it was told to drop."""
-        for key in dropped:
-            self._resend_times.pop(key, None)
 
     def paused_until(self, assignment: Assignment) -> float:
         """Return the time before which the worker gets no task that would send it a stored share once more."""
@@ -119,10 +115,9 @@ class RemoteLink(Link):
         return max((self._resend_times.get(key, 0) for key in lacking), default=0)
 
     def send(self, request: TaskRequest) -> None:
-        task = request.task
-        assert task is not None
+        assert request.task is not None
         assert self.expected is not None
-        header = protocol.task_header(task)
+        header = protocol.task_header(task := request.task)
         self._ends_of_stored[request.serial] = header.ends_of_stored()
         messages = protocol.eviction_messages(request.evict) + protocol.task_messages(request.serial, header, task)
         with self._lock:
@@ -144,7 +139,7 @@ class RemoteLink(Link):
     def evict(self, evicted: set[int]) -> None:
         keys = list(self.cached & evicted)
         self.cached.difference_update(keys)
-        self._forget_sending(keys)
+        self._resend_times = {key: at for key, at in self._resend_times.items() if key not in evicted}
         with self._lock:
             for serial in [x.serial for x in self._outbox if x.kind is MessageKind.CANCEL]:
                 self._drop_data_from(self._end_of_stored(serial), serial)
@@ -171,8 +166,8 @@ class RemoteLink(Link):
         with self._lock:
             reply = self._replies.pop(serial, None)
             if reply is None and self._failure is None and self._is_overdue():
-                self._failure = LinkLost(f"did not answer within {_CONNECTING_SECONDS:g} s of being connected to")
-                self.cause = self._failure
+                late = f"did not answer within {_CONNECTING_SECONDS:g} s of being connected to"
+                self.cause = self._failure = LinkLost(late)
             if reply is None and self._failure is not None:
                 raise type(self._failure)(*self._failure.args)
         if reply is not None:
@@ -215,7 +210,11 @@ class RemoteLink(Link):
         channel = None
         try:
             channel = grpc.secure_channel(self.grpc_target, self._credentials, _channel_options(self.target))
-            stream = self._open_stream(channel)
+            method = channel.stream_stream(f"/{protocol.SERVICE}/{protocol.METHOD}")
+            with self._lock:
+                if self._closed.is_set():
+                    raise LinkLost("was closed")
+                self._stream = stream = method(iter(self._next_to_send, None))
             for data in stream:
                 if not self.is_connected:  # The metadata come before the first message, so this does not wait.
                     metadata = dict(stream.initial_metadata())
@@ -234,14 +233,6 @@ class RemoteLink(Link):
         self.fail(failure)
         if channel is not None:
             channel.close()
-
-    def _open_stream(self, channel: Any) -> Any:
-        method = channel.stream_stream(f"/{protocol.SERVICE}/{protocol.METHOD}")
-        with self._lock:
-            if self._closed.is_set():
-                return ()
-            self._stream = stream = method(iter(self._next_to_send, None))
-        return stream
 
     def _take(self, data: bytes) -> None:
         with self._lock:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, Shape, spans
+from ...arrays import Array, Shape, consecutive, spans
 from ..links.wire import TEXT_BYTES, ArraySpec, ProtocolBroken, Reply, ReplyKind, encode_text, raw
 from ..task import WorkerTask
 
@@ -37,31 +37,16 @@ WORD = np.dtype("<u8")
 
 
 class MessageKind(IntEnum):
-    """A master sends the first four kinds, and a worker the others."""
-
-    TASK = 1
-    DATA = 2
-    CANCEL = 3
-    EVICT = 4
-    READY = 5
-    RESULT = 6
-    CANCELLED = 7
-    REFUSED = 8
-    FAILED = 9
+    TASK, DATA, CANCEL, EVICT = 1, 2, 3, 4  # A master sends these.
+    READY, RESULT, CANCELLED, REFUSED, FAILED = 5, 6, 7, 8, 9  # A worker sends these.
 
 
 class TaskKind(IntEnum):
-    STORE = 1
-    PRODUCT = 2
-    CONVOLUTION = 3
+    STORE, PRODUCT, CONVOLUTION = 1, 2, 3
 
 
 class ShareSource(IntEnum):
-    ABSENT = 0
-    SENT = 1
-    SENT_TO_STORE = 2
-    STORED = 3
-    STORED_IN_STRIPS = 4
+    ABSENT, SENT, SENT_TO_STORE, STORED, STORED_IN_STRIPS = 0, 1, 2, 3, 4
 
 
 class ShareHeader(NamedTuple):
@@ -101,12 +86,9 @@ class TaskHeader(NamedTuple):
 
     def ends_of_stored(self) -> dict[int, int]:
         """Map the key of each share that the task stores to the offset in the body at which that share ends."""
-        ends, offset = {}, WORD.itemsize * self.lanes
-        for share in self.shares:
-            offset += share.nbytes
-            if share.source is ShareSource.SENT_TO_STORE:
-                ends[share.key] = offset
-        return ends
+        ends = consecutive([WORD.itemsize * self.lanes, *(share.nbytes for share in self.shares)])[1:]
+        pairs = zip(self.shares, ends, strict=True)
+        return {share.key: span.stop for share, span in pairs if share.source is ShareSource.SENT_TO_STORE}
 
     def pack(self) -> bytes:
         shares = (_SHARE.pack(share.source, share.entry_bytes, share.key, *share.shape) for share in self.shares)
@@ -239,16 +221,13 @@ class ReplyParser:
             raise ProtocolBroken("sent a message that nobody asked for")
         if serial != self._due[0][0]:
             raise ProtocolBroken(f"answered task {serial} where task {self._due[0][0]} was due")
-        if (reply := self._greeting(kind, payload) if serial == 0 else self._reply(kind, payload)) is None:
+        if serial == 0 and (kind is not MessageKind.READY or len(payload)):
+            raise ProtocolBroken("did not begin with READY")
+        if (reply := self._reply(kind, payload) if serial else Reply(ReplyKind.DONE)) is None:
             return None
         self._unwanted.discard(self._due.popleft()[0])
         self._result, self._received_bytes, self.answered = None, 0, serial
         return reply
-
-    def _greeting(self, kind: MessageKind, payload: memoryview) -> Reply:
-        if kind is not MessageKind.READY or len(payload):
-            raise ProtocolBroken("did not begin with READY")
-        return Reply(ReplyKind.DONE)
 
     def _reply(self, kind: MessageKind, payload: memoryview) -> Reply | None:
         if kind is MessageKind.RESULT:

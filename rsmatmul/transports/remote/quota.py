@@ -18,10 +18,8 @@ class Refusal(Exception):
 
 class MemoryQuota:
     def __init__(self, limit: int) -> None:
-        self.limit = limit
-        self._reserved = 0
-        self._persistent = 0  # This part of the reserved bytes does not come back when a task ends.
-        self._changed = threading.Condition()
+        self.limit, self._changed = limit, threading.Condition()
+        self._reserved = self._persistent = 0  # The persistent part does not come back when a task ends.
 
     def reserve(
         self, sizes: Sequence[int], may_wait: Callable[[], bool], held: int = 0, seconds: float = _WAITING_SECONDS
@@ -42,10 +40,8 @@ class MemoryQuota:
             return [Reservation(self, nbytes) for nbytes in sizes]
 
     def _refusal(self, needed: int, taken: int, by_what: str) -> Refusal:
-        return Refusal(
-            f"it takes {size(min(needed, 10**20))}, but the worker's --memory is {size(self.limit)}, "
-            f"of which {by_what} take {size(taken)}"
-        )
+        room = f"the worker's --memory is {size(self.limit)}, of which {by_what} take {size(taken)}"
+        return Refusal(f"it takes {size(min(needed, 10**20))}, but {room}")
 
     def adjust(self, reserved: int, persistent: int) -> None:
         """Add to the counts of reserved and of persistent bytes. Only a reservation calls this."""
@@ -59,8 +55,7 @@ class Reservation:
     """A reservation is held beside the arrays that it is for. It ends when it is freed, and so never before them."""
 
     def __init__(self, quota: MemoryQuota, nbytes: int) -> None:
-        self._quota, self.nbytes = quota, nbytes
-        self._is_persistent = False
+        self._quota, self.nbytes, self._is_persistent = quota, nbytes, False
 
     def set_persistent(self, is_persistent: bool) -> None:
         """Record whether the memory stays taken when its task ends, so that nobody waits for it in vain."""

@@ -117,10 +117,6 @@ class RequestParser:
         #: This is the last task that was received. It has come ahead if the one before it is not answered yet.
         self.last = self._previous = ReceivedTask(0, is_answered=True)
 
-    @property
-    def stored_bytes(self) -> int:
-        return sum(share.values.nbytes for share in list(self._stored.values()))
-
     def tasks(self, messages: Iterable[bytes]) -> Iterator[ReceivedTask]:
         """Yield each task once it can be answered. When the messages end, those that are left are cancelled."""
         messages = itertools.filterfalse(self._cancels_previous, messages)
@@ -148,13 +144,14 @@ class RequestParser:
         """A task that has come ahead must not wait for memory, since the last one's cancellation may be behind it."""
         return self._previous.is_answered and self._is_connected()
 
-    def evict_all(self) -> None:
-        for key in list(self._stored):
-            self._evict(key)
+    def evict_all(self) -> int:
+        """Return the bytes of the shares that this frees."""
+        return sum(map(self._evict, list(self._stored)))
 
-    def _evict(self, key: int) -> None:
+    def _evict(self, key: int) -> int:
         if (share := self._stored.pop(key, None)) is not None:
             share.reservation.set_persistent(False)
+        return 0 if share is None else share.values.nbytes
 
     def _follow(self, kind: MessageKind, serial: int, payload: memoryview) -> None:
         if kind is MessageKind.EVICT and serial == 0 and len(payload) % WORD.itemsize == 0:
@@ -191,24 +188,28 @@ class RequestParser:
             if not self._is_connected():  # Very many primes take long to check.
                 raise _Cancelled
             _check_modulus(p, operation, shapes)
-        lanes = Lanes(moduli.tolist())
-
-        working_bytes = 0
+        lanes, working_bytes = Lanes(moduli.tolist()), 0
         if len(shapes) == 2:
             left, right = shapes[0][1:], shapes[1][1:]
             working_bytes = len(lanes) * math.prod(operation.result_shape(left, right)) * lanes.dtype.itemsize
             working_bytes += operation.scratch_bytes(lanes, left, right)
-        sizes = [*map(_new_bytes, wanted), working_bytes]
+        sizes = [x.is_sent * (x.nbytes + WORD.itemsize * x.shape[0] + _SHARE_OBJECT_BYTES) for x in wanted]
+        sizes.append(working_bytes)
         *for_shares, for_work = self._quota.reserve(sizes, self._may_wait, held=for_moduli.nbytes)
         if sum(sizes) >= _TRIMMING_FRACTION * self._quota.limit:
             trim_heap()
         by_operand: list[list[_Share]] = []
         try:
             for share, reservation in zip(wanted, for_shares, strict=True):
-                strips = [_read_share(body, share, reservation)] if share.is_sent else self._stored_strips(share)
-                for strip in strips:
-                    _check_residues(strip, lanes)
-                by_operand.append(strips)
+                if share.is_sent:
+                    sent = body.read(share.shape, share.entry_bytes)
+                    by_operand.append([_Share(sent, sent.max(axis=(1, 2), keepdims=True), reservation)])
+                else:
+                    by_operand.append(self._stored_strips(share))
+                # The kernels' bounds against overflow rest on this.
+                for strip, largest, _ in by_operand[-1]:
+                    if strip.itemsize < lanes.dtype.itemsize or not lanes.holds(largest[: len(lanes)]):
+                        raise Refusal("entries must be below their lane's modulus, in a type that holds every residue")
         except _Cancelled:
             self._store(wanted, by_operand)
             raise
@@ -269,18 +270,3 @@ def _check_modulus(p: int, operation: type[Operation], shapes: list[Shape]) -> N
         raise Refusal(f"a modulus must be a prime below 2^63, not {p}")
     if operation is Convolution and not can_convolve(p, length := shapes[0][2] + shapes[1][2] - 1):
         raise Refusal(f"there is no transform mod {p} for a convolution of length {length}")
-
-
-def _new_bytes(header: ShareHeader) -> int:
-    return header.nbytes + WORD.itemsize * header.shape[0] + _SHARE_OBJECT_BYTES if header.is_sent else 0
-
-
-def _read_share(body: _Body, header: ShareHeader, reservation: Reservation) -> _Share:
-    values = body.read(header.shape, header.entry_bytes)
-    return _Share(values, values.max(axis=(1, 2), keepdims=True), reservation)
-
-
-def _check_residues(share: _Share, lanes: Lanes) -> None:
-    """Refuse a share that breaks the kernels' contract, on which their bounds against overflow rest."""
-    if share.values.itemsize < lanes.dtype.itemsize or not lanes.holds(share.largest[: len(lanes)]):
-        raise Refusal("a share's entries must be below their lane's modulus, in a type that holds every residue")

@@ -12,6 +12,8 @@ from functools import partial
 from typing import Any, NoReturn
 from urllib.parse import unquote
 
+from cryptography import x509
+
 from ...adversary import Fault
 from ...caching import cache
 from ...display.words import counted, printable, size
@@ -24,7 +26,7 @@ from . import health_check, protocol
 from .addresses import Address
 from .binding import bind
 from .grpc_settings import BUFFER_BYTES, grpc, stream_options
-from .keys import Key, role_of_peer
+from .keys import Key, role_of
 from .protocol import Message, MessageKind
 from .quota import MemoryQuota, Refusal, Reservation
 from .requests import ReceivedTask, RequestParser
@@ -73,14 +75,9 @@ def serving(key: Key, address: Address, memory: int, plan_fault: FaultPlan, devi
     (held,) = admission.quota.reserve([kernel.held_bytes()], lambda: False)
     held.set_persistent(True)
     serve = admission.handler(partial(_serve_master, admission.quota, plan_fault, device))
-    health = {
-        "Check": admission.handler(health_check.check, is_brief=True),
-        "Watch": admission.handler(health_check.watch),
-    }
-    services = [
-        grpc.method_handlers_generic_handler(protocol.SERVICE, {protocol.METHOD: serve}),
-        grpc.method_handlers_generic_handler(health_check.SERVICE, health),
-    ]
+    check, watch = admission.handler(health_check.check, is_brief=True), admission.handler(health_check.watch)
+    methods = {protocol.SERVICE: {protocol.METHOD: serve}, health_check.SERVICE: {"Check": check, "Watch": watch}}
+    services = [grpc.method_handlers_generic_handler(*service) for service in methods.items()]
     with ThreadPoolExecutor(_MOST_CALLS) as pool:
         server = grpc.server(pool, services, options=list(options.items()), maximum_concurrent_rpcs=_MOST_CALLS)
         bound = bind(server, key, address)
@@ -97,8 +94,7 @@ class _Admission:
     """Every call is taken as a stream, so that it is admitted or turned away before it can fill gRPC's buffers."""
 
     def __init__(self, quota: MemoryQuota) -> None:
-        self.quota = quota
-        self._guests = threading.Semaphore(_MOST_GUESTS)
+        self.quota, self._guests = quota, threading.Semaphore(_MOST_GUESTS)
 
     def handler(self, method: _Method, is_brief: bool = False) -> Any:
         return grpc.stream_stream_rpc_method_handler(partial(self._serve, method, is_brief))
@@ -139,7 +135,7 @@ def _serve_master(
     quota: MemoryQuota, plan_fault: FaultPlan, device: Device, messages: Iterator[bytes], context: Any
 ) -> Iterator[bytes]:
     # TLS has refused a worker's key already. This refuses one that an organisation issued for both roles.
-    if role_of_peer(context.auth_context()["x509_pem_cert"][0]) != "master":
+    if role_of(x509.load_pem_x509_certificate(context.auth_context()["x509_pem_cert"][0])) != "master":
         _reject(context, grpc.StatusCode.PERMISSION_DENIED, "its key is not for a master alone")
     log.info(f"{_name_of_peer(context)} connected")
     context.send_initial_metadata([(protocol.KERNEL_KEY, device.kernel_name), (protocol.AHEAD_KEY, "1")])
@@ -194,8 +190,7 @@ class _MasterStream:
         except Exception as error:
             log.error(f"{self._master} could not be served: {printable(repr(error))}")
         finally:
-            freed = parser.stored_bytes
-            parser.evict_all()
+            freed = parser.evict_all()
             self._received.put(None)
             trim_heap()
             log.info(f"{self._master} left after {counted(parser.last.serial, 'task')}; {size(freed)} of shares freed")
@@ -217,12 +212,8 @@ class _MasterStream:
             return Reply(ReplyKind.REFUSED, received.refusal)
         if received.task is None:
             return Reply(ReplyKind.DONE)
-        get_fault = partial(self._plan_fault, received.task.moduli)
-
-        def abandoned(wait: float) -> bool:
-            return received.cancelled.wait(min(wait, threading.TIMEOUT_MAX))
-
-        reply = answer([received.task], get_fault, abandoned, self._device)
+        get_fault, wait = partial(self._plan_fault, received.task.moduli), received.cancelled.wait
+        reply = answer([received.task], get_fault, lambda x: wait(min(x, threading.TIMEOUT_MAX)), self._device)
         if reply.kind is ReplyKind.RAISED:
             log.error(f"task {received.serial} of {self._master} failed: {printable(reply.text)}")
         return reply

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
-from cryptography.hazmat.primitives.asymmetric import ec, ed25519, padding, rsa
+from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 _CURVES = {"secp256r1": "P-256", "secp384r1": "P-384", "secp521r1": "P-521", "secp224r1": "P-224"}
@@ -15,15 +17,22 @@ _ISSUERS_KEYS = *_OWN_KEYS, "P-521", "P-224", "Ed25519"
 _HASHES = "sha224", "sha256", "sha384", "sha512"
 
 
+def extensions_of(certificate: x509.Certificate) -> dict[type, Any]:
+    return {type(extension.value): extension.value for extension in certificate.extensions}
+
+
+def is_authority(certificate: x509.Certificate) -> bool:
+    return bool(getattr(extensions_of(certificate).get(x509.BasicConstraints), "ca", False))
+
+
 def obstacles(certificates: list[x509.Certificate]) -> Iterator[tuple[x509.Certificate, str]]:
     """Yield each certificate of a chain, from the holder's to the root's, that cannot serve, with the reason."""
-    own = {type(extension.value): extension.value for extension in certificates[0].extensions}
+    own, is_root = extensions_of(certificates[0]), is_authority(certificates[0])
     names, usage = own.get(x509.SubjectAlternativeName, ()), own.get(x509.KeyUsage)
-    is_authority = x509.BasicConstraints in own and own[x509.BasicConstraints].ca
-    if usage is not None and not is_authority and not usage.digital_signature:
+    if usage is not None and not is_root and not usage.digital_signature:
         yield certificates[0], "has a key usage without digitalSignature"
     for index, certificate in enumerate(certificates):
-        allowed = _ISSUERS_KEYS if index or is_authority else _OWN_KEYS
+        allowed = _ISSUERS_KEYS if index or is_root else _OWN_KEYS
         if _key_type(certificate) not in allowed:
             yield certificate, f"has a key of another type than {', '.join(allowed)} (RSA-PSS counts as another)"
         # TLS never checks the root's signature of itself.
@@ -45,9 +54,7 @@ def _key_type(certificate: x509.Certificate) -> str | None:
         return None
     if isinstance(key, ec.EllipticCurvePublicKey):
         return _CURVES.get(key.curve.name)
-    if isinstance(key, ed25519.Ed25519PublicKey):
-        return "Ed25519"
-    return "RSA" if isinstance(key, rsa.RSAPublicKey) else None
+    return "RSA" if isinstance(key, rsa.RSAPublicKey) else "Ed25519" if isinstance(key, Ed25519PublicKey) else None
 
 
 def _has_usable_signature(certificate: x509.Certificate) -> bool:

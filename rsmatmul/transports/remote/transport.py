@@ -1,12 +1,10 @@
 from __future__ import annotations
 
 import os
-import queue
 import threading
 import time
 from collections import Counter
 from collections.abc import Collection, Iterable
-from contextlib import suppress
 from functools import partial
 
 from ...arguments import shown
@@ -41,13 +39,11 @@ class RemoteTransport(LinkedTransport):
     def __init__(self, hosts: Iterable[str], key_path: str | os.PathLike[str]) -> None:
         super().__init__()
         if isinstance(hosts, str | bytes) or not isinstance(hosts, Iterable):
-            raise TypeError(
-                f"hosts must be a list of addresses, such as ['alice.example.org:7450'], not {shown(hosts)}"
-            )
+            raise TypeError(f"hosts must be a list of addresses, such as ['example.org:7450'], not {shown(hosts)}")
         addresses = _checked([Address.of_worker(host) for host in hosts])
-        self._distinct_hosts = DistinctHosts()
-        self._key = key = load_key(key_path, "master")
-        self._credentials = grpc.ssl_channel_credentials(key.authority_pem, key.private_pem, key.chain_pem)
+        self._distinct_hosts, self._key = DistinctHosts(), load_key(key_path, "master")
+        private, chain, authority = self._key.as_pem()
+        self._credentials = grpc.ssl_channel_credentials(authority, private, chain)
         # A link that is worth polling puts its worker here. None only ends the wait.
         self._notifications: TimedQueue[int | None] = TimedQueue()
         self._membership = threading.Lock()  # This is held while the members change, or one gets a new link.
@@ -106,9 +102,7 @@ class RemoteTransport(LinkedTransport):
 
     def check(self, adversaries: Collection[tuple[int, object]]) -> None:
         if adversaries:
-            raise ValueError(
-                "inject= cannot reach remote workers, since only data travels; start one as `rsmatmul worker --inject`"
-            )
+            raise ValueError("inject= cannot reach remote workers; start one as `rsmatmul worker --inject`")
         self._key.check_dates()
 
     def check_secrecy(self, workers: int | None, colluders: int) -> None:
@@ -135,12 +129,10 @@ class RemoteTransport(LinkedTransport):
         return outcomes
 
     def ready_links(self, timeout: float, quiet_for: float) -> Collection[int]:
-        ready = set()
         # One notification may have stood for both a reply and a loss, so the links themselves are asked too.
-        with suppress(queue.Empty):
-            ready.add(self._notifications.get(0 if any(link.is_readable for link in self.links) else timeout))
-        while not self._notifications.empty():
-            ready.add(self._notifications.get(0))
+        ready = {self._notifications.get(0 if any(link.is_readable for link in self.links) else timeout)}
+        while self._notifications:
+            ready.add(self._notifications.popleft())
         ready.update(worker for worker, link in enumerate(self.links) if link.is_readable)
         return [worker for worker in ready if worker is not None]
 

@@ -139,10 +139,13 @@ def test_each_flaw_of_a_file_is_named(keys, master_key, worker_key, tmp_path):
             ("not that of its private key", foreign[0] + certificate + root),
             ("was not issued by the one after it", secret + certificate + foreign[2]),
             ("is a worker's key, but a master's is needed", worker_key.read_bytes()),
-            ("is the authority's key", authority.file_pem),
-            (r"expired on 20\d\d-", issue("", "master", authority, days=-0.5).file_pem),
-            ("not valid until", organisations_key(tmp_path / "early", authority, client, days=(1, 2)).file_pem),
-            ("exactly one of the extended", organisations_key(tmp_path / "unlimited", authority).file_pem),
+            ("is the authority's key", b"".join(authority.as_pem())),
+            (r"expired on 20\d\d-", b"".join(issue("", "master", authority, days=-0.5).as_pem())),
+            (
+                "not valid until",
+                b"".join(organisations_key(tmp_path / "early", authority, client, days=(1, 2)).as_pem()),
+            ),
+            ("exactly one of the extended", b"".join(organisations_key(tmp_path / "unlimited", authority).as_pem())),
             ("larger than", bytes(2 << 20)),
         ]
     ):
@@ -163,7 +166,7 @@ def test_a_key_may_have_passed_through_an_editor(master_key, tmp_path):
     text = master_key.read_text()
     for data in (text.replace("\n", "\r\n").encode("utf-8-sig"), f"# A note\n{text}".rstrip().encode()):
         (tmp_path / "key.pem").write_bytes(data)
-        assert load_key(tmp_path / "key.pem", "master").file_pem == master_key.read_bytes()
+        assert b"".join(load_key(tmp_path / "key.pem", "master").as_pem()) == master_key.read_bytes()
 
 
 def test_a_masters_key_that_expires_later_is_named_by_the_next_call(master_key, monkeypatch):

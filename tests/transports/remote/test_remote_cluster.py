@@ -98,7 +98,7 @@ def test_connecting_early_leaves_nothing_that_would_pass_for_silence(honest, mas
             session.kernels(1, 1, deadline=0)
             until(lambda: cluster._transport.links[0].is_connected and not cluster._transport.links[0].awaits_reply)
         session.close()
-    assert session._arrivals.empty()
+    assert not session._arrivals
 
 
 def test_a_frozen_worker_is_given_up_and_used_again(honest, victim, master_key, monkeypatch):

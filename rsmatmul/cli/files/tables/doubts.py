@@ -44,9 +44,8 @@ def question_side_columns(table: TextTable) -> None:
     for j, inner in ((left, left + 1), (right - 1, right - 2)) if right - left > 1 else ():
         column, name = table.column(j), table.name(j)
         cause = f"column {j + 1} may label the rows, or be a column of the matrix"
-        is_key = (
-            are_years(column) and not are_years(table.column(inner)) and (bool(name) or (not j and len(column) > 1))
-        )
+        may_be_years = bool(name) or (not j and len(column) > 1)
+        is_key = may_be_years and are_years(column) and not are_years(table.column(inner))
         is_key |= bool(KEY_NAME.fullmatch(name or "")) or (j == left and name == "")
         is_key |= j == left and bool(name) and len(column) > 2 and counts(column)
         is_split_label = j == left > 0 and table.delimiter == " " and len(set(table.column(j - 1))) == 1 < len(column)

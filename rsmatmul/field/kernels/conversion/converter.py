@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ....arrays import Array, Piece
+from ....arrays import Array, Piece, Primes
 from ....float_formats import FloatFormat
 from .basis import Basis
 
@@ -21,6 +21,7 @@ SUM_EXPONENT = -2148
 SUM_LIMBS = 135
 #: `estimate_products` takes at most this many bytes.
 ESTIMATING_BYTES = 350_000
+Pair = tuple[Array, Array]
 
 
 def no_facts(stack: int, lines: int, rows: int = 3) -> Array:
@@ -65,29 +66,16 @@ class Converter(Protocol):
         """Add the values to the (3, stack, lines) facts. NaN or infinity makes a line's largest not finite."""
 
     def residues(
-        self,
-        values: Array,
-        axis: int,
-        exponents: Array | None,
-        bits: int,
-        primes: tuple[int, ...],
-        out: Array,
-        facts: Array | None,
+        self, values: Array, axis: int, powers: Array | None, bits: int, primes: Primes, out: Array, facts: Array | None
     ) -> None:
-        """Write the residues of the integers nearest to values / 2^exponents, with ties to even.
+        """Write the residues of the integers nearest to values / 2^powers, with ties to even.
 
         Those integers are below 2^bits in size, or else the residues mean nothing. Floats have int32
-        exponents, one for each line, and integers have none. What was read is added to `facts`.
+        powers, one for each line, and integers have none. What was read is added to `facts`.
         """
 
     def to_floats(
-        self,
-        residues: Array,
-        basis: Basis,
-        exponents: tuple[Array, Array],
-        info: FloatFormat,
-        out: Array,
-        rounding_test: RoundingTest | None,
+        self, residues: Array, basis: Basis, exponents: Pair, info: FloatFormat, out: Array, test: RoundingTest | None
     ) -> float:
         """Write each integer times 2 to the int32 exponents of its row and its column, rounded as `info` says.
 

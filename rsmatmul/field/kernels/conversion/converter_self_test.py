@@ -17,20 +17,14 @@ _SHAPE = 1, 3, 70
 def converts_rightly(converter: Converter) -> bool:
     integers = (sample_integers(_SHAPE, 1 << 46) - (1 << 45)) << sample_integers(_SHAPE, 15)
     values = integers / 8
-    row_exponents, column_exponents = np.full(_SHAPE[:2], -3, np.int32), np.zeros(_SHAPE[::2], np.int32)
+    exponents = np.full(_SHAPE[:2], -3, np.int32), np.zeros(_SHAPE[::2], np.int32)
     for primes in _FAMILIES:
         residues, facts = np.empty((len(primes), *_SHAPE), narrowest(primes[0])), no_facts(*_SHAPE[:2])
         words, floats = np.empty(_SHAPE, np.int64), np.empty(_SHAPE, np.float32)
-        converter.residues(values, 2, row_exponents, _BITS, primes, residues, facts)
+        converter.residues(values, 2, exponents[0], _BITS, primes, residues, facts)
         converter.to_words(residues, basis_of(primes), words)
-        exponents = row_exponents, column_exponents
         converter.to_floats(residues, basis_of(primes), exponents, FLOAT32, floats, None)
-        answers = [
-            (facts[LARGEST], np.abs(values).max(axis=2)),
-            (residues, [integers % p for p in primes]),
-            (words, integers),
-            (floats, values.astype(np.float32)),
-        ]
-        if not all(np.array_equal(found, expected) for found, expected in answers):
+        expected = np.abs(values).max(axis=2), [integers % p for p in primes], integers, values.astype(np.float32)
+        if not all(map(np.array_equal, (facts[LARGEST], residues, words, floats), expected)):
             return False
     return True

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ....arrays import Array
+from ....arrays import Array, Primes
 from ....float_formats import FloatFormat
 from .. import _conversion
 from .basis import Basis
-from .converter import RoundingTest
+from .converter import Pair, RoundingTest
 
 
 class NativeConverter:
@@ -29,31 +29,18 @@ class NativeConverter:
         _conversion.measure(self._isa, values, axis, facts)
 
     def residues(
-        self,
-        values: Array,
-        axis: int,
-        exponents: Array | None,
-        bits: int,
-        primes: tuple[int, ...],
-        out: Array,
-        facts: Array | None,
+        self, values: Array, axis: int, powers: Array | None, bits: int, primes: Primes, out: Array, facts: Array | None
     ) -> None:
-        exponents = None if exponents is None else np.ascontiguousarray(exponents)
+        exponents = None if powers is None else np.ascontiguousarray(powers)
         _conversion.residues(self._isa, values, axis, exponents, bits, np.array(primes, np.int64), out, facts)
 
     def to_floats(
-        self,
-        residues: Array,
-        basis: Basis,
-        exponents: tuple[Array, Array],
-        info: FloatFormat,
-        out: Array,
-        rounding_test: RoundingTest | None,
+        self, residues: Array, basis: Basis, exponents: Pair, info: FloatFormat, out: Array, test: RoundingTest | None
     ) -> float:
         digits, least_exponent = info.nmant + 1, info.minexp - info.nmant
         exponents = np.ascontiguousarray(exponents[0]), np.ascontiguousarray(exponents[1])
         errors: Any = None, None, None
-        if (test := rounding_test) is not None:
+        if test is not None:
             errors = np.ascontiguousarray(test.rows), np.ascontiguousarray(test.columns), test.flags
         table, limbs = basis.table, basis.limbs
         return _conversion.to_floats(self._isa, residues, table, limbs, out, exponents, digits, least_exponent, errors)

@@ -8,14 +8,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from ....arrays import Array, Piece, Shape, spans
+from ....arrays import Array, Piece, Primes, Shape, spans
 from ....float_formats import FloatFormat
 from ....runtime import scratch
 from ...limbs import carry
 from ..work_sharing import no_larger_than
 from . import float_limbs, integer_limbs
 from .basis import Basis, as_limbs
-from .converter import LARGEST, SQUARES, SUM_EXPONENT, SUM_LIMBS, UNIT, RoundingTest, lines_of
+from .converter import LARGEST, SQUARES, SUM_EXPONENT, SUM_LIMBS, UNIT, Pair, RoundingTest, lines_of
 
 # The temporary arrays of one piece take this many bytes, and those of its exactly rounded entries as many again.
 _PIECE_BYTES = 1 << 20
@@ -40,12 +40,6 @@ def _snapshot(values: Array) -> Array:
     return np.array(values, np.float64 if values.dtype.kind == "f" else values.dtype, order="C")
 
 
-def _split(values: Array) -> tuple[Array, Array]:
-    """Split float64 values into int64 mantissas, and the exponents of their last places."""
-    fractions, exponents = np.frexp(values)
-    return (fractions * 2.0**53).astype(np.int64), exponents - 53
-
-
 def _lowest_bits(sizes: Array, axis: int) -> Array:
     """Return the value of the lowest set bit in each line of magnitudes, which is infinite for zeros."""
     bits = sizes.view(np.int64)
@@ -67,8 +61,8 @@ def _measure(values: Array, axis: int, facts: Array) -> None:
         np.fmin(facts[UNIT], _lowest_bits(sizes, axis), out=facts[UNIT])
 
 
-def _errors(rounding_test: RoundingTest, piece: Piece) -> Array:
-    rows, columns = rounding_test.rows[:, piece[0], piece[1], None], rounding_test.columns[:, piece[0], None, piece[2]]
+def _errors(test: RoundingTest, piece: Piece) -> Array:
+    rows, columns = test.rows[:, piece[0], piece[1], None], test.columns[:, piece[0], None, piece[2]]
     return np.asarray(rows[0] * columns[1] + rows[1] * columns[0])
 
 
@@ -84,8 +78,7 @@ def _nearest_floats(
         floats, is_certain = joiner.nearest_floats(residues, scales, errors, info)
     else:
         floats, is_certain = np.empty(residues.shape[1:]), np.zeros(residues.shape[1:], bool)
-    is_undecided = ~is_certain
-    remaining = np.flatnonzero(is_undecided)
+    is_undecided, remaining = ~is_certain, np.flatnonzero(~is_certain)
     if len(remaining):
         floats = floats.astype(np.float64, copy=False)
     for span in spans(len(remaining), _entries(integer_limbs.joining_bytes(basis))):
@@ -112,23 +105,16 @@ class NumpyConverter:
 
     @np.errstate(all="ignore")
     def residues(
-        self,
-        values: Array,
-        axis: int,
-        exponents: Array | None,
-        bits: int,
-        primes: tuple[int, ...],
-        out: Array,
-        facts: Array | None,
+        self, values: Array, axis: int, powers: Array | None, bits: int, primes: Primes, out: Array, facts: Array | None
     ) -> None:
-        are_exact_floats = exponents is not None or bits <= _EXACT_BITS
+        are_exact_floats = powers is not None or bits <= _EXACT_BITS
         splitter = float_limbs.splitter_of(primes, bits) if are_exact_floats else None
         entry_bytes = splitter.entry_bytes if splitter else integer_limbs.SPLITTING_BYTES
         for piece in _pieces(values.shape, max(entry_bytes, _MEASURING_BYTES)):
             numbers, lines = _snapshot(values[piece]), lines_of(piece, axis)
             if facts is not None:
                 _measure(numbers, axis, facts[:, *lines])
-            line_exponents = None if exponents is None else np.expand_dims(exponents[lines], axis)
+            line_exponents = None if powers is None else np.expand_dims(powers[lines], axis)
             if splitter:
                 splitter.write_residues(numbers, line_exponents, out[:, *piece])
             else:
@@ -136,22 +122,16 @@ class NumpyConverter:
 
     @np.errstate(all="ignore")
     def to_floats(
-        self,
-        residues: Array,
-        basis: Basis,
-        exponents: tuple[Array, Array],
-        info: FloatFormat,
-        out: Array,
-        rounding_test: RoundingTest | None,
+        self, residues: Array, basis: Basis, exponents: Pair, info: FloatFormat, out: Array, test: RoundingTest | None
     ) -> float:
         joiner, largest = float_limbs.joiner_of(basis), 0.0
         for piece in _pieces(out.shape, joiner.entry_bytes if joiner else integer_limbs.joining_bytes(basis)):
             rows, columns = exponents[0][lines_of(piece, 2)], exponents[1][lines_of(piece, 1)]
-            errors = None if rounding_test is None else _errors(rounding_test, piece)
+            errors = None if test is None else _errors(test, piece)
             floats, is_undecided = _nearest_floats(residues[:, *piece], basis, rows, columns, errors, info)
             out[piece] = floats
-            if rounding_test is not None:
-                rounding_test.flags[piece] = is_undecided
+            if test is not None:
+                test.flags[piece] = is_undecided
             largest = max(largest, float(np.abs(floats).max()))
         return largest
 
@@ -198,6 +178,7 @@ def _exactly(line: Array) -> tuple[Array, Array]:
     if line.dtype.kind != "f":
         return line.astype(object), np.zeros(len(line), np.int32)
     with np.errstate(all="ignore"):
-        mantissas, exponents = _split(line)
+        fractions, exponents = np.frexp(line)
+        mantissas, exponents = (fractions * 2.0**53).astype(np.int64), exponents - 53
     lifts = np.maximum(-1074 - exponents, 0)
     return (mantissas >> lifts).astype(object), exponents + lifts
