@@ -1,7 +1,5 @@
 """Check callers' arguments. Each error names the argument and what is wrong with it."""
 
-from __future__ import annotations
-
 import importlib
 import math
 import operator

@@ -1,7 +1,5 @@
 """These exceptions are the workers' faults. The caller's own mistakes raise ValueError, TypeError or OverflowError."""
 
-from __future__ import annotations
-
 from .report import Report
 
 

@@ -1,5 +1,3 @@
-from __future__ import annotations
-
 from collections import Counter, UserDict
 from collections.abc import Collection, Container, Iterable, Mapping
 from dataclasses import astuple, dataclass, fields

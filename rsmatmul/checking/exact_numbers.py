@@ -4,8 +4,6 @@ Let d be a row of c - a b with an entry d_j that is not zero. Fix all of v but v
 whose differences can be inverted. Then at most one of them makes d v zero, so t columns all miss with a chance s^-t.
 """
 
-from __future__ import annotations
-
 import math
 import secrets
 import sys

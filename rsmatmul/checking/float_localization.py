@@ -1,7 +1,5 @@
 """Finding the errors in a product of floats: the screen says where to look, and the judge decides."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 

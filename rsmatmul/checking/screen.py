@@ -16,8 +16,6 @@ Several errors could cancel under fixed signs. So seven more vectors span all gr
 **The weights** scale small columns up to the usual size of a column of |a| |b|, so that large ones do not hide them.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -3,8 +3,6 @@
 An operand is read by windows, which follow its chunks. A window is multiplied by pieces, which stay in the cache.
 """
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator

@@ -19,8 +19,6 @@ the later roundings. For complex numbers |z| stands for |re z| + |im z|, and eac
 entries are looked at, and which small errors are excused. They never make an entry wrong.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

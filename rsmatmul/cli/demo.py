@@ -1,7 +1,5 @@
 """`rsmatmul demo` runs real jobs with misbehaving workers, each beside an unprotected run."""
 
-from __future__ import annotations
-
 import argparse
 from contextlib import nullcontext
 from dataclasses import dataclass

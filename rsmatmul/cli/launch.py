@@ -1,7 +1,5 @@
 """`rsmatmul launch` starts a script under mpiexec, and sees that the job ends with its masters' status."""
 
-from __future__ import annotations
-
 import argparse
 import math
 import os

@@ -1,7 +1,5 @@
 """The command's entry point. It parses, and turns errors into messages and exit statuses."""
 
-from __future__ import annotations
-
 import argparse
 import os
 import signal

@@ -5,8 +5,6 @@ On the launcher's host it goes through a named pipe, which no flag of mpiexec ca
 host it goes to standard error, the one channel that reaches the launcher, which takes it out again.
 """
 
-from __future__ import annotations
-
 import os
 import re
 from typing import NamedTuple

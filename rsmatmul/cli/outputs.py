@@ -4,8 +4,6 @@ A result that is not kept in memory goes to a draft, which is a .npy file whatev
 any shape, from any master, can be written and read back. At the end the draft is renamed, or converted.
 """
 
-from __future__ import annotations
-
 import errno
 import math
 import os

@@ -1,7 +1,5 @@
 """Draw the commands' figures. It imports matplotlib only when one is asked for."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path

@@ -3,8 +3,6 @@
 Its arguments are PIPE (SCRIPT | -m MODULE) [ARGUMENT ...].
 """
 
-from __future__ import annotations
-
 import atexit
 import os
 import runpy

@@ -1,7 +1,5 @@
 """`rsmatmul demo spy` multiplies a picture, and shows what workers can make of the shares that they were sent."""
 
-from __future__ import annotations
-
 import io
 import tempfile
 from pathlib import Path

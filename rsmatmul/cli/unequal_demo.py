@@ -1,7 +1,5 @@
 """`rsmatmul demo unequal` multiplies on four workers of different speeds, with one share each and with many."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..adversary import Delay

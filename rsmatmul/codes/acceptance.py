@@ -5,8 +5,6 @@ accepted. With `faults`, or without `verify`, the results must also agree (see `
 The decision falls at the first arrival that allows one, either way.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any

@@ -3,8 +3,6 @@
 If at most `faults` workers lie, k of those results are honest, and k values fix the polynomial.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from enum import Enum, auto
 

@@ -1,7 +1,5 @@
 """The convolution as an operation. Vectors are one-row matrices, in blocks of one length."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -4,8 +4,6 @@ Any results will do, so nothing need be known of a worker in advance. Its pace s
 next share, and whether that is worth sending before the worker is free.
 """
 
-from __future__ import annotations
-
 import heapq
 import itertools
 import math

@@ -4,8 +4,6 @@ Each entry is then a Reed-Solomon word within the decoding radius. The corrected
 trusted for that: they must pass verification like any other.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Mapping
 from typing import TypeAlias
 

@@ -5,8 +5,6 @@ products are the fingerprints of all A_j B_k. A sketch is made term by term, so 
 made apart and put side by side.
 """
 
-from __future__ import annotations
-
 from functools import lru_cache, partial
 
 import numpy as np

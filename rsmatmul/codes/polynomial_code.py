@@ -1,7 +1,5 @@
 """The task of a `PolynomialCode`. Pickles name this module, so the class stays here."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from ..arrays import Array

@@ -4,8 +4,6 @@ Its owner tells it what has happened, and sends the attempts that `assign` retur
 `rsmatmul.dask` all go by it.
 """
 
-from __future__ import annotations
-
 import math
 import statistics
 from collections import defaultdict

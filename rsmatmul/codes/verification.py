@@ -5,8 +5,6 @@ scheme is linear too. So the fingerprints of all products A_j B_k, which take on
 fingerprint that each share's result must have.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

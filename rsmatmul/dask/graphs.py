@@ -5,8 +5,6 @@ of the array's graph, and the worker that needs it runs that part. Only chunks t
 to Dask to fetch.
 """
 
-from __future__ import annotations
-
 import bisect
 import io
 import itertools

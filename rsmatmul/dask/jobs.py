@@ -3,8 +3,6 @@
 A result is right if it has the fingerprint that two workers expect of it, each from its own reading of the operands.
 """
 
-from __future__ import annotations
-
 import time
 from collections import Counter
 from collections.abc import Callable

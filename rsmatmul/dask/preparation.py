@@ -1,7 +1,5 @@
 """Turn whatever `dask.array`'s own `@` takes into arrays whose windows any worker can read by itself."""
 
-from __future__ import annotations
-
 import math
 import time
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """Have a cheap step done by two workers, and by more until two of them agree."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 from ..codes.scheduler import AttemptOutcome

@@ -1,7 +1,5 @@
 """Turn the `progress` keyword into a function to call. True gives a bar where one can be shown."""
 
-from __future__ import annotations
-
 import math
 import sys
 from collections.abc import Callable, Iterator

@@ -1,7 +1,5 @@
 """Write a table as text and as HTML. Every cell stays text in both, whoever wrote it."""
 
-from __future__ import annotations
-
 import html
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Draw the timeline of a call: a bar for each worker, from its first task to its last answer, cut at each result."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 

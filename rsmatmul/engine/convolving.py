@@ -1,7 +1,5 @@
 """A convolution as a problem. Each vector is one row, which is its one line, and so is the result."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Say how many bytes each step allocates. A scheduler adds only which of them are held at one time."""
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable

@@ -5,8 +5,6 @@ repeats the least work is taken: each cut of the rows handles b once more, each 
 a, and each cut of the terms decodes the result once more.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from typing import Any

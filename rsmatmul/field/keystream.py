@@ -3,8 +3,6 @@
 The operating system's own generator is over ten times slower, and cannot give the same residues a second time.
 """
 
-from __future__ import annotations
-
 import os
 from typing import Any
 

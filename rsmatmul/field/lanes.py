@@ -4,8 +4,6 @@ Every array here has the lane as its first axis, and lane i holds residues mod `
 and there may be thousands, so the arithmetic does nothing in Python for each lane.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 import operator

@@ -1,7 +1,5 @@
 """Hold wide integers as columns of 32-bit limbs in int64, lowest first, and round them to floats."""
 
-from __future__ import annotations
-
 import itertools
 
 import numpy as np

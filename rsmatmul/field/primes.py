@@ -1,7 +1,5 @@
 """Find primes below 2^64, without the second that importing galois or SymPy takes."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator
 from functools import lru_cache

@@ -5,8 +5,6 @@ down to single points. Block k of any level uses w = roots[2k], and the points c
 roots[0], roots[1], ... So the first 2^s roots are always the subgroup of that order.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..arrays import Array

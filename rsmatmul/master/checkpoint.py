@@ -10,8 +10,6 @@ In version 3, which only a secret call writes, the operands' digests and the til
 In version 1 a tile did not have its number of faults. A file is read, and added to, in the version that it has.
 """
 
-from __future__ import annotations
-
 import hashlib
 import json
 import os

@@ -1,7 +1,5 @@
 """Taking jobs through the workers: a session's arrivals become their schedulers' events."""
 
-from __future__ import annotations
-
 import math
 import time
 from collections import deque

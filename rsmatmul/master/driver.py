@@ -4,8 +4,6 @@ The result is split into *sections*, each of which is surveyed and gets its own 
 and a tile's terms into steps. If the budget allows, there is one of each.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from functools import partial
 from typing import Any

@@ -1,7 +1,5 @@
 """The errors of jobs that have failed, with only the advice that fits what their workers did."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 

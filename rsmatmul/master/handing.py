@@ -1,7 +1,5 @@
 """Which worker is sent which share of the running jobs, and when: each its own, or whichever is next."""
 
-from __future__ import annotations
-
 import itertools
 import math
 import time

@@ -4,8 +4,6 @@ Remote workers get the next step before this one's results are collected. So the
 this one and reads the one after.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections import deque
 from collections.abc import Callable, Iterator

@@ -4,8 +4,6 @@ In the clear, an operand's digest is linear in its entries, a tile's seal would 
 error bound follows from its largest entry.
 """
 
-from __future__ import annotations
-
 import base64
 import hashlib
 import json

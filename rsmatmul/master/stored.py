@@ -4,8 +4,6 @@ The workers cache a share of each window on its grid, in groups of lanes. A wide
 each, so no lane is sent twice. What a call adds counts only once all its jobs have succeeded.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Hashable, Sequence

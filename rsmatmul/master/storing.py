@@ -1,5 +1,3 @@
-from __future__ import annotations
-
 import math
 import tempfile
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Multiply numbers of several components as polynomials, by their values at 0, 1, 2 and so on."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import TypeAlias
 

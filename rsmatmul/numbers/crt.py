@@ -3,8 +3,6 @@
 Residues are (primes, stack, rows, columns), and each `out` is (stack, rows, columns) in any layout.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A factor is a window of an operand, read a piece at a time as real matrices."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

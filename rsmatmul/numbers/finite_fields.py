@@ -5,8 +5,6 @@ of an integer in base p. So the product is a product of polynomials with matrice
 coefficients, reduced by the field's own irreducible polynomial. Workers never need galois.
 """
 
-from __future__ import annotations
-
 import importlib
 import sys
 from collections.abc import Sequence

@@ -7,8 +7,6 @@ the result is rounded once. How wide they are, and so the number of primes, come
 `leading_bits` makes sure of the same bits as the exact product's.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Hashable, Sequence
 from functools import partial

@@ -9,8 +9,6 @@ For complex numbers, signs are taken part by part and multiplied as complex numb
 A real operand then counts as complex, as it does in NumPy.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias

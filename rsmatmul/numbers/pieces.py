@@ -1,7 +1,5 @@
 """Split a window or a tile into pieces, which bound the scratch memory and are shared among threads."""
 
-from __future__ import annotations
-
 import itertools
 import math
 

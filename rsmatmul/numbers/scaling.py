@@ -1,7 +1,5 @@
 """Write each line of floats as an integer vector times one power of two."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -3,8 +3,6 @@
 Dask would join a window's chunks itself, and drop a mask or a field that only some of them have. So we join them.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 import sys

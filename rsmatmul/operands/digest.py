@@ -6,8 +6,6 @@ whatever order it lies in memory. It guards against accidents, not against an ad
 that was not made to fit the weights goes unseen with probability about 2^-61.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 import numpy as np

@@ -1,5 +1,3 @@
-from __future__ import annotations
-
 import numbers
 import sys
 from collections.abc import Callable

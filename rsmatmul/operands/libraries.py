@@ -1,7 +1,5 @@
 """Recognise other libraries' objects without importing them. Whoever holds one has imported its library."""
 
-from __future__ import annotations
-
 import sys
 from typing import Any
 

@@ -4,8 +4,6 @@ NumPy would find one type for them all, and on the way drop masks and fields, an
 So every item is validated first, and NumPy's choice is checked against what the items were.
 """
 
-from __future__ import annotations
-
 import array as buffers
 from collections.abc import Callable, Mapping
 from dataclasses import replace

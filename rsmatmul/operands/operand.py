@@ -1,7 +1,5 @@
 """An operand is a validated array of any library: what it is, and a way to read any window of it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass

@@ -3,8 +3,6 @@
 What can be known is checked before any work. All but a plain array is also read back.
 """
 
-from __future__ import annotations
-
 import errno
 import math
 import os

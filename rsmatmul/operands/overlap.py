@@ -1,7 +1,5 @@
 """Tell whether writing to one object would change another, since they share memory or part of a file."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterable
 from typing import Any
 

@@ -4,8 +4,6 @@ A later write may spoil an earlier one, as when both fall in one chunk of a loss
 Digests add up, so one number stands for everything that was written, in whatever windows.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any

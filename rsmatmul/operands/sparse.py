@@ -4,8 +4,6 @@ Each format yields its stored entries in short runs, and one loop adds them into
 missing from some formats, copies every stored entry in others, and lets a sum of duplicates wrap round.
 """
 
-from __future__ import annotations
-
 import bisect
 import itertools
 import math

@@ -4,8 +4,6 @@ NumPy imports every type that it has itself. It has no bfloat16, whose 16 bits a
 So we mark those as 16-bit integers in the exported description, and widen them a window at a time.
 """
 
-from __future__ import annotations
-
 import ctypes
 from contextlib import suppress
 from ctypes import c_int32, c_uint8, c_void_p

@@ -1,7 +1,5 @@
 """Decide, here alone, what an operand is, without the silent losses of `numpy.asarray`."""
 
-from __future__ import annotations
-
 import os
 from dataclasses import replace
 from typing import Any

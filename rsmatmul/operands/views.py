@@ -1,7 +1,5 @@
 """Give parts of an operand as operands of their own. Nothing is read or copied until a window is."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import replace

@@ -6,8 +6,6 @@ the points so far. At each new point, the simpler pair that misses it cancels th
 and is then itself multiplied by (x - x_i).
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -5,8 +5,6 @@ errors, and t < n - k, then that space is just the one that those positions can 
 parity checks that every word passes are those that leave the t positions out.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Mapping

@@ -5,8 +5,6 @@ r = v g (mod l). At the first r of degree below (n + k) / 2, v is the error loca
 the message, provided that there are at most (n - k) / 2 errors.
 """
 
-from __future__ import annotations
-
 from collections import deque
 from collections.abc import Iterator, Sequence
 

@@ -5,8 +5,6 @@ Every word is then checked on the remaining positions, and one that fails is the
 Randomness affects the time and never the answer.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 

@@ -4,8 +4,6 @@ Everything comes from the barycentric form f(x) = l(x) sum_i w_i f(x_i) / (x - x
 the product of all (x - x_i). So set-up is at most quadratic in the number of points.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 
 import numpy as np

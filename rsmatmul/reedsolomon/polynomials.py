@@ -1,7 +1,5 @@
 """Compute with polynomials as int64 vectors, lowest degree first, without leading zeros."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..arrays import Array

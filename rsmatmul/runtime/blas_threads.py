@@ -11,8 +11,6 @@ threadpoolctl finds the libraries, but does not set OpenBLAS for us: from versio
 the first that asked, and it would then ignore the user's own threads too.
 """
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Reuse large temporary arrays, since fresh memory must be faulted in and zeroed."""
 
-from __future__ import annotations
-
 import math
 import weakref
 from collections import deque

@@ -3,8 +3,6 @@
 Every file is read afresh, since a limit can be changed and a process can be moved to another group.
 """
 
-from __future__ import annotations
-
 import itertools
 import os
 import re

@@ -1,7 +1,5 @@
 """Find the file from which an address is mapped. Only Linux tells, in the format of proc_pid_maps(5)."""
 
-from __future__ import annotations
-
 import os
 from contextlib import suppress
 from pathlib import Path

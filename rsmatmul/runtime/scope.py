@@ -3,8 +3,6 @@
 The C extension does both, and no signal handler can come between its steps. Without it, only the variable is set.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar

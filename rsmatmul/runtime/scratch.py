@@ -4,8 +4,6 @@ Their usual sizes suit the cache, and take some MB for each thread. Under a smal
 nothing for the data, so there all pieces shrink in proportion to the budget.
 """
 
-from __future__ import annotations
-
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
 

@@ -1,7 +1,5 @@
 """A call that has long heard nothing says for whom it waits."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable
 

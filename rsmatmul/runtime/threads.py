@@ -5,8 +5,6 @@ The budget is the number of threads that NumPy's BLAS may use, so `OMP_NUM_THREA
 that call single-threaded kernels, and a thread that was given part of the budget hands on only that part.
 """
 
-from __future__ import annotations
-
 import _thread
 import os
 import queue

@@ -4,8 +4,6 @@ In Python 3.11, `queue.SimpleQueue.get` forgets its timeout if that runs out whi
 descheduled or in a signal handler. `queue.Queue` can be left locked by an exception from a handler.
 """
 
-from __future__ import annotations
-
 import threading
 import time
 from collections import deque

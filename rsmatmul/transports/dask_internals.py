@@ -4,8 +4,6 @@ Each function checks that Dask still behaves as it expects. If Dask does not, th
 documented API, or says which versions work.
 """
 
-from __future__ import annotations
-
 import asyncio
 import concurrent.futures
 import time

@@ -4,8 +4,6 @@ They share the thread budget, so only as many compute at once as it has room for
 started than the job still needs. They are daemons: one that hangs holds up nothing.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Hashable
 from contextlib import suppress
 from functools import partial

@@ -4,8 +4,6 @@ Injected delays are served here, by starting the worker late, and a hung worker 
 So neither takes a core or a thread of someone else's pool, and neither outlives the job.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 import time

@@ -1,7 +1,5 @@
 """Write a file or a directory so that a failure leaves the old one whole."""
 
-from __future__ import annotations
-
 import ctypes
 import os
 import secrets

@@ -3,8 +3,6 @@
 If they were taken for tables, several would give a wrong matrix.
 """
 
-from __future__ import annotations
-
 import re
 
 from .text import line_of

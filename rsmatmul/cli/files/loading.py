@@ -1,7 +1,5 @@
 """Load a matrix. The content decides the format, whatever the file is called."""
 
-from __future__ import annotations
-
 import importlib
 import io
 import os

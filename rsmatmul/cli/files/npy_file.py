@@ -5,8 +5,6 @@ write one page of a shared file undo each other's work. An NFS client writes bac
 too, so each write holds a lock on its pages.
 """
 
-from __future__ import annotations
-
 import errno
 import io
 import itertools

@@ -3,8 +3,6 @@
 Headers are checked before anything is allocated, and nothing is unpickled.
 """
 
-from __future__ import annotations
-
 import math
 import tokenize
 import zipfile

@@ -5,8 +5,6 @@ has a newline before it and after it, which makes patterns simple and quick. Wha
 removed, so that lines keep their numbers.
 """
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections.abc import Callable, Iterator

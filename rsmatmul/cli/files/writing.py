@@ -1,7 +1,5 @@
 """Write a matrix in the format that its file's name asks for. Every number reads back as it was."""
 
-from __future__ import annotations
-
 import importlib
 import os
 import shutil

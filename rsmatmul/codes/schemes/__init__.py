@@ -1,7 +1,5 @@
 """A scheme is a way to combine blocks into shares. A new scheme is a file here and an entry in `SCHEMES`."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from ...arguments import check_choice, whole_number

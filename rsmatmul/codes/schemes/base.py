@@ -4,8 +4,6 @@ All schemes are linear: share i is sum_j left[i, j] A_j and sum_k right[i, k] B_
 numbered row by row, m x inner of them for a and inner x n for b. A secret operand's masks count as further blocks.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace

@@ -7,8 +7,6 @@ the product. An operand's masks have consecutive exponents, and no product with 
 The splits m and n may be arrays of candidates, except in `best_exponents`.
 """
 
-from __future__ import annotations
-
 from functools import reduce
 from typing import Any, NamedTuple
 

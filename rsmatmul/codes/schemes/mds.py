@@ -1,7 +1,5 @@
 """In the one-dimensional MDS code only a is coded, and each block of b has its own group of workers."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ...arrays import Array

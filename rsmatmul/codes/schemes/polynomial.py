@@ -10,8 +10,6 @@ a polynomial with A_j B_k as the coefficient of x^(j alpha + k beta).
   matrix whose rows are scaled by x_i^e. That is invertible if no point is 0, so their shares are uniform.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -5,8 +5,6 @@ grid is the product itself. The decoder peels: any column with m results or row 
 completed, which may let others be.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection, Iterator
 

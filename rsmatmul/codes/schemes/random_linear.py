@@ -1,7 +1,5 @@
 """In the random linear code any mn results are enough, unless their combinations happen to be dependent."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 
 import numpy as np

@@ -3,8 +3,6 @@
 Copies of a block are the values of a constant polynomial, so Reed-Solomon decoding is a vote.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ...arrays import Array

@@ -1,7 +1,5 @@
 """Price a product on any kernel, since a master's workers may have kernels that it cannot run itself."""
 
-from __future__ import annotations
-
 from . import blas, planes
 
 GPU_KERNEL = "cuda"

@@ -1,7 +1,5 @@
 """Choose the kernel: the fastest that the build and the CPU allow, or that of `RSMATMUL_KERNEL`."""
 
-from __future__ import annotations
-
 import os
 from contextlib import suppress
 from functools import cache, partial

@@ -4,8 +4,6 @@ The layers above only slice and reshape an operand's windows, their residues, th
 they need of those is here, or is a kernel's or a converter's loop.
 """
 
-from __future__ import annotations
-
 import mmap
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeGuard

@@ -1,7 +1,5 @@
 """These kernels run the C loops in `c/`. This module picks the loop and shares out the work."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -11,8 +11,6 @@ A `PackedProduct` is a plan, as data that `c/native/packed.h` or `cuda/` carries
 here.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Iterator

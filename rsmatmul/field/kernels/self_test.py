@@ -4,8 +4,6 @@ The loops are built by any compiler, for a CPU or a GPU that we may never have s
 on those same loops, and does not cover the conversions. So the answers here come from NumPy's integers.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

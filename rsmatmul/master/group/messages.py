@@ -4,8 +4,6 @@ Every master makes the same calls in the same order, so a message needs only the
 and a tag. Nothing here waits without also listening for another master's failure.
 """
 
-from __future__ import annotations
-
 import math
 import time
 from collections import defaultdict

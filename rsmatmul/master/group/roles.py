@@ -1,7 +1,5 @@
 """What a master does differently as one of a group: each role of a lone master, with the exchanges around it."""
 
-from __future__ import annotations
-
 import functools
 import time
 from collections.abc import Callable, Iterator, Sequence

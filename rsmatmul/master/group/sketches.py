@@ -1,7 +1,5 @@
 """Freivalds' check when no master has a whole block. Every master calls each function at the same point of a call."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

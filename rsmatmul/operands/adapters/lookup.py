@@ -1,5 +1,3 @@
-from __future__ import annotations
-
 import functools
 import types
 from collections.abc import Hashable, Iterable, Iterator

@@ -7,8 +7,6 @@ behind it is sent nothing, and it joins whichever job is running when its reply 
 One task may travel *ahead*. It is the outstanding request from the moment that the reply to the last has come.
 """
 
-from __future__ import annotations
-
 import importlib
 import time
 from abc import ABC, abstractmethod

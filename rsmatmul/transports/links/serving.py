@@ -3,8 +3,6 @@
 With several masters, each sends its fragments of a task and gets its band of the result.
 """
 
-from __future__ import annotations
-
 import pickle
 from typing import NamedTuple, Protocol, cast
 

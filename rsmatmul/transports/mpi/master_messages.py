@@ -4,8 +4,6 @@ Masters trust each other, so their messages are pickles. They travel on a commun
 MPI message of Open MPI holds less than 2 GiB, so a pickle travels in pieces. Its last piece is short, and may be empty.
 """
 
-from __future__ import annotations
-
 import itertools
 import pickle
 from collections.abc import Callable

@@ -3,8 +3,6 @@
 A master only ever starts requests and tests them. It cancels none, since cancelling a send can hang.
 """
 
-from __future__ import annotations
-
 import math
 import pickle
 import sys

@@ -1,7 +1,5 @@
 """What both ends of an MPI link share: tags, arrays in pieces, and polling without a busy wait."""
 
-from __future__ import annotations
-
 import math
 import os
 import time

@@ -8,8 +8,6 @@ Large shares do not pass through the inbox if they were encoded into `shared_mem
 Children are fresh interpreters that never import `__main__`, so scripts need no guard.
 """
 
-from __future__ import annotations
-
 import array
 import errno
 import os

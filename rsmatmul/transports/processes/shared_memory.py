@@ -4,8 +4,6 @@ Shares that are encoded into it need no copy. The kernel's seals keep a child fr
 the master checks against, and from truncating it, which would crash the master.
 """
 
-from __future__ import annotations
-
 import mmap
 import os
 import weakref

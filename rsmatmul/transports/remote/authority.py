@@ -1,5 +1,3 @@
-from __future__ import annotations
-
 import os
 import secrets
 from collections.abc import Iterator, Sequence

@@ -1,7 +1,5 @@
 """Keep one host from getting two workers' shares of a secret, by two addresses."""
 
-from __future__ import annotations
-
 import math
 import time
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """Import gRPC, with settings under which an untrusted peer can neither flood nor stall a stream."""
 
-from __future__ import annotations
-
 import os
 import re
 from typing import Any

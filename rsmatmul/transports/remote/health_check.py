@@ -1,7 +1,5 @@
 """gRPC's standard health service. The library's own keeps every name that it was ever asked to watch."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Iterator
 from typing import Any

@@ -3,8 +3,6 @@
 A key file is PEM: a private key, its certificate, and then the certificates of its issuers up to the authority.
 """
 
-from __future__ import annotations
-
 import os
 from datetime import UTC, datetime
 from itertools import pairwise

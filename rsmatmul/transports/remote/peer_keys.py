@@ -4,8 +4,6 @@ gRPC gives a client its peer's certificate only in channelz, its register of con
 serves that register to other processes, through the same three functions that are called here.
 """
 
-from __future__ import annotations
-
 import base64
 import importlib
 import json

@@ -3,8 +3,6 @@
 A message that breaks the protocol ends the stream. A task that is well-formed, but invalid or too large, is refused.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 import threading

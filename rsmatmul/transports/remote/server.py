@@ -1,7 +1,5 @@
 """A remote worker: a gRPC server that answers the tasks of any number of masters."""
 
-from __future__ import annotations
-
 import logging
 import queue
 import threading

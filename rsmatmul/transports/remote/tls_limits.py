@@ -1,7 +1,5 @@
 """gRPC's TLS is BoringSSL, which takes fewer certificates than OpenSSL, and then reports some other cause."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Ask whether a smaller rectangle is plausible too, since keys and totals are numbers as well."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ....arrays import Array

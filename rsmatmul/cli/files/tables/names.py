@@ -1,7 +1,5 @@
 """Tell what a cell may be: a number, data that cannot be read, or a name."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """Find the largest rectangle that may be a table's matrix. Only words are left outside it."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from itertools import dropwhile, islice

@@ -4,8 +4,6 @@
 `c/conversion/`.
 """
 
-from __future__ import annotations
-
 from functools import cache, partial
 
 from .. import dispatch, self_test

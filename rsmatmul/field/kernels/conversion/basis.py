@@ -6,8 +6,6 @@ mod the others. Each r_i is cut into 16-bit digits d_j, so that x = sum_j d_j U_
 sum_j d_j U_j / M, which float64 estimates.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

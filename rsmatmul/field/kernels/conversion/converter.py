@@ -1,7 +1,5 @@
 """The contract between `numbers/` and the converters."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Protocol
 

@@ -4,8 +4,6 @@ It serves `numpy_converter` where the integers fit the range of a float64 and th
 so for nearly all data, and it is several times as fast as arithmetic in int64.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ....arrays import Array

@@ -3,8 +3,6 @@
 It serves `numpy_converter` wherever the faster `float_limbs` cannot.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ....arrays import Array, spans

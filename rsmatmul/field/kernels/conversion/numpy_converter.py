@@ -4,8 +4,6 @@ It works on a few thousand entries at a time, so that they stay in cache from on
 is in `float_limbs` and `integer_limbs`.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ....arrays import Array, Piece, Primes, Shape, spans

@@ -1,7 +1,5 @@
 """Every call of CuPy, whose errors become single lines."""
 
-from __future__ import annotations
-
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -4,8 +4,6 @@ The card takes one while the host's threads fill the other. A share is not pinne
 strided, or mapped read-only.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator
 from typing import Any
