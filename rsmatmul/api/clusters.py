@@ -338,8 +338,6 @@ def _transport_of(cluster: object) -> Transport:
     from ..transports.executor import ExecutorTransport
 
     if not isinstance(cluster, Executor):
-        raise TypeError(
-            "cluster must be one such as rsmatmul.ProcessCluster(4), an Executor or a Dask Client, "
-            f"not a {type(cluster).__name__}"
-        )
+        kinds = "one such as rsmatmul.ProcessCluster(4), an Executor or a Dask Client"
+        raise TypeError(f"cluster must be {kinds}, not a {type(cluster).__name__}")
     return ExecutorTransport(cluster)

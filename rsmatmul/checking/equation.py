@@ -77,10 +77,8 @@ class Equation:
     def reserve(self, result_bytes: int) -> None:
         available = self._memory or free_memory()
         if result_bytes >= available:
-            remedy = "pass out= a memory map or a Zarr array, or out=c to repair it in place"
-            raise MemoryError(
-                f"the result takes {size(result_bytes)}, but there is room for {size(available)}; {remedy}"
-            )
+            cause = f"the result takes {size(result_bytes)}, but there is room for {size(available)}"
+            raise MemoryError(f"{cause}; pass out= a memory map or a Zarr array, or out=c to repair it in place")
         self.budget = available - result_bytes if self._memory else (available - result_bytes) // 2
         self.row_test, _ = self._choose_row_test()
 

@@ -78,10 +78,8 @@ class ExactRowTest(RowTest):
     def wrong_rows(self, a: Operand, b: Operand, c: Operand, multiplier: ThinMultiplier) -> Array:
         """Test one tile c, whose sides are at most `multiplier.lines` long, against its rows a and columns b."""
 
-        times, shape = (
-            partial(multiplier.times, multiply=self._multiply, add=self._add),
-            (c.shape[1], *self._thin_shape),
-        )
+        times = partial(multiplier.times, multiply=self._multiply, add=self._add)
+        shape = c.shape[1], *self._thin_shape
         v = uniform_residues([self._choices], math.prod(shape)).reshape(shape).astype(self._dtype)
         claimed = times(c, v)
         true = np.zeros_like(claimed)

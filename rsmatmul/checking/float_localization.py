@@ -131,10 +131,9 @@ class _FloatLocalization(Localization):
                 total += (x @ y).item()
                 largest = max(largest, x.max(), y.max())
             if max(largest, total * (1 + sum(tolerance.worst))) >= tolerance.result.max:
-                cause = (
-                    f"c{self._position(number, i, j)} is not finite, and its terms can overflow {tolerance.result.name}"
-                )
-                raise OverflowError(f"{cause}, so it is neither right nor a fault; have repair compute it")
+                cause = f"is not finite, and its terms can overflow {tolerance.result.name}"
+                verdict = "so it is neither right nor a fault; have repair compute it"
+                raise OverflowError(f"c{self._position(number, i, j)} {cause}, {verdict}")
 
     def _why_no_tolerance(self, number: int) -> Exception:
         for side, matrix in enumerate(self.triple(number)[:2]):

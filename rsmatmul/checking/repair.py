@@ -83,9 +83,8 @@ class Repair:
             self._recompute(localization, number, rows, np.arange(equation.c.shape[-1]))
         self._output.finish(equation.budget // 2)
         if (localize(equation, self._result()).failing & left_over).any():
-            raise ValueError(
-                "the repaired product fails the check: a or b changed during the call, or the machine errs"
-            )
+            cause = "a or b changed during the call, or this machine computes wrongly"
+            raise ValueError(f"the repaired product fails the check: {cause}")
 
     def _result(self) -> Operand:
         return self._equation.as_matrices(as_operand("c", self._out))

@@ -99,9 +99,7 @@ class ThinMultiplier:
         longest = entries // min(lines, self._row_test.piece_lines)
         start = min(lines, entries // min(length, longest)), min(length, longest)
 
-        shape = largest_shape(
-            start, start, lambda shape: self._row_test.piece_bytes(shape[::order]) <= self._for_pieces
-        )
+        shape = largest_shape(start, start, lambda x: self._row_test.piece_bytes(x[::order]) <= self._for_pieces)
         return (shape or (1, 1))[::order]
 
 

@@ -48,8 +48,7 @@ def _add_shared_flags(parser: argparse.ArgumentParser) -> None:
 
 def _read(options: argparse.Namespace) -> tuple[Operand, Operand, Operand]:
     a, b, c = map(inputs.with_labels, "abc", inputs.read_operands(options, [options.a, options.b, options.c]))
-    a = transposed(a) if options.transpose_a else a
-    b = transposed(b) if options.transpose_b else b
+    a, b = transposed(a) if options.transpose_a else a, transposed(b) if options.transpose_b else b
     shape = (*a.shape[:-1], *b.shape[1:])
     is_one_line = c.ndim == 2 and 1 in c.shape
     if len(shape) < 2 and is_one_line and math.prod(c.shape) == math.prod(shape):  # Text has no vectors.
@@ -64,14 +63,12 @@ def _read(options: argparse.Namespace) -> tuple[Operand, Operand, Operand]:
 
 def _check(options: argparse.Namespace) -> int:
     verdict = check(*_read(options), options.modulus, memory=options.memory)
-    if options.json:
-        print(json.dumps(verdict.to_dict()))
-    elif not options.quiet:
-        print(verdict)
+    if options.json or not options.quiet:
+        print(json.dumps(verdict.to_dict()) if options.json else verdict)
     return 0 if verdict else WRONG_PRODUCT
 
 
-def _repair(options: argparse.Namespace) -> int:
+def _repair(options: argparse.Namespace) -> None:
     check_output(options.output)
     equation = Equation(*_read(options), options.modulus, options.memory)
     dtype = result_type(equation, options.dtype, None)
@@ -83,7 +80,6 @@ def _repair(options: argparse.Namespace) -> int:
         findings = _write_repaired(options, equation, object)  # Text holds integers of any size.
     if not options.quiet:
         say(findings)
-    return 0
 
 
 def _write_repaired(options: argparse.Namespace, equation: Equation, dtype: Any) -> str:

@@ -48,9 +48,7 @@ def result_form(options: argparse.Namespace, a: Operand, b: Operand) -> tuple[tu
         return shape, dtype
     if is_binary(options.output):
         return shape, np.dtype(np.int64)
-    if dtype.hasobject or options.modulus:
-        return shape, dtype
-    if a.shape[-1] << 8 * (a.dtype.itemsize + b.dtype.itemsize) < 1 << 63:
+    if dtype.hasobject or options.modulus or a.shape[-1] << 8 * (a.dtype.itemsize + b.dtype.itemsize) < 1 << 63:
         return shape, dtype
     # This bound reads the operands. A secret's values must not decide the type, and so the size of the tiles.
     fits = not options.secret and _largest_entry(a) * _largest_entry(b) * a.shape[-1] < 1 << 63

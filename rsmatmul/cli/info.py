@@ -28,7 +28,7 @@ def _gpus() -> str:
     return f"\n{'':10}".join(f"{card}{', which is too old' * card.is_too_old}" for card in cards)
 
 
-def _run(options: argparse.Namespace) -> int:
+def _run(options: argparse.Namespace) -> None:
     infos = [library.info() for library in blas_threads.libraries()]
     described = [f"{x['internal_api']} {x['version']} ({x.get('architecture', 'kernel unknown')})" for x in infos]
     is_built = find_spec("rsmatmul.field.kernels._native")
@@ -45,6 +45,4 @@ def _run(options: argparse.Namespace) -> int:
         "extras": ", ".join(f"{extra} {'yes' if find_spec(module) else 'no'}" for extra, module in _EXTRAS.items()),
         "mpiexec": find_mpiexec() or "not found",
     }
-    for name, fact in facts.items():
-        print(f"{name:<10}{fact}")
-    return 0
+    print("\n".join(f"{name:<10}{fact}" for name, fact in facts.items()))

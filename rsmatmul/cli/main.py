@@ -43,7 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     try:
         with floating.default_environment():  # Reading and printing floats depend on the rounding mode.
-            status: int = options.run(options)
+            status: int = options.run(options) or 0
         sys.stdout.flush()
     except DecodingError as error:
         say(f"rsmatmul: {in_flags(str(error), vars(options))}")

@@ -44,17 +44,13 @@ class NoticeFilter:
         text = self._held + piece
         self._notices += [Notice(*map(int, numbers)) for numbers in self._whole.findall(text)]
         text = self._whole.sub(b"", text)
-        cut = self._start_of_possible_notice(text)
+        cut = len(text) - max(length for length in range(len(self._token) + 1) if text.endswith(self._token[:length]))
+        cut = unfinished.start() if (unfinished := self._unfinished.search(text)) else cut
         self._held = text[cut:]
         return text[:cut]
 
     def rest(self) -> bytes:
         return self._held
-
-    def _start_of_possible_notice(self, text: bytes) -> int:
-        if unfinished := self._unfinished.search(text):
-            return unfinished.start()
-        return len(text) - max(length for length in range(len(self._token) + 1) if text.endswith(self._token[:length]))
 
 
 def _masters_are_missing(notices: list[Notice]) -> bool:

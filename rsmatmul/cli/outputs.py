@@ -55,8 +55,7 @@ def draft_file(
     draft = _draft_path(path, checkpoint)
     records = [Path(checkpoint_path(checkpoint, master, masters)) for master in range(masters) if checkpoint]
     has_begun = checkpoint is not None and _has_begun(checkpoint, masters)
-    resumes = has_begun and _is_usable(draft, shape, dtype, records[0])
-    is_kept = resumes
+    is_kept = resumes = has_begun and _is_usable(draft, shape, dtype, records[0])
     try:
         if not resumes:
             draft.unlink(missing_ok=True)

@@ -67,16 +67,15 @@ def add_commands(commands: value_types.Commands) -> None:
     add("--plot-thresholds", metavar="FILE", help="draw threshold against workers, for m = n = 10")
 
 
-def _plan(options: argparse.Namespace) -> int:
+def _plan(options: argparse.Namespace) -> None:
     names = ("stragglers", "liars", "memory", "modulus", "verify", "rate", "bandwidth", "tail", "slowdown", "masters")
     others = "dtype", "stored", "remote", "device", "secret", "colluders", "speeds"
     keywords = {name: getattr(options, name) for name in (*names, *others)}
     chosen = plan(options.a_shape, options.b_shape, options.workers, **keywords)
     print(json.dumps(chosen.to_dict(), indent=2) if options.json else chosen)
-    return 0
 
 
-def _simulate(options: argparse.Namespace) -> int:
+def _simulate(options: argparse.Namespace) -> None:
     plots.check(options.plot)
     plots.check(options.plot_thresholds)
     names = ("shift", "tail", "share_bytes", "result_bytes", "bandwidth", "decode_seconds", "trials", "seed", "speeds")
@@ -97,4 +96,3 @@ def _simulate(options: argparse.Namespace) -> int:
         plots.latencies(options.plot, {run.scheme: run.latencies for run in runs}, "Simulated latency")
     if options.plot_thresholds:
         plots.thresholds(options.plot_thresholds)
-    return 0

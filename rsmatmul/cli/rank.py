@@ -5,6 +5,7 @@ Its arguments are PIPE (SCRIPT | -m MODULE) [ARGUMENT ...].
 
 import atexit
 import os
+import re
 import runpy
 import sys
 import traceback
@@ -44,9 +45,8 @@ def launcher_rank() -> int | None:
 
 def without_rank_variables(environment: Mapping[str, str]) -> dict[str, str]:
     """Return the environment for a new job, whose ranks must not take another job's variables for their own."""
-    inherited = ("OMPI_COMM_WORLD_", "PMIX_RANK", "PMIX_NAMESPACE", "PMIX_SERVER_URI")
-    inherited_from_pmi = ("PMI_RANK", "PMI_SIZE", "PMI_FD", "PMI_ID", "PMI_PORT")
-    return {name: value for name, value in environment.items() if not name.startswith(inherited + inherited_from_pmi)}
+    inherited = "OMPI_COMM_WORLD_|PMIX_(RANK|NAMESPACE|SERVER_URI)|PMI_(RANK|SIZE|FD|ID|PORT)"
+    return {name: value for name, value in environment.items() if not re.match(inherited, name)}
 
 
 def _run(arguments: list[str]) -> None:

@@ -39,17 +39,16 @@ def add_commands(commands: value_types.Commands) -> None:
     parser.set_defaults(run=_serve)
 
 
-def _make_keys(options: argparse.Namespace) -> int:
+def _make_keys(options: argparse.Namespace) -> None:
     from ..transports.remote.authority import make_keys
 
     if re.fullmatch(r"[0-9]+(\.[0-9]+){3}", str(options.folder)):
         raise ValueError(f"the folder for the keys comes first, as in `rsmatmul keys keys {options.folder}`")
     for key, is_new in make_keys(options.folder, [parse_host(host) for host in options.hosts], options.days):
         print(f"{'made' if is_new else 'kept'} {printable(key.path)}, valid until {key.expiry:%Y-%m-%d}")
-    return 0
 
 
-def _serve(options: argparse.Namespace) -> int:
+def _serve(options: argparse.Namespace) -> None:
     keep_heap_small()  # This comes first, since importing gRPC starts threads.
     from ..transports.remote import server
     from ..transports.remote.keys import load_key
@@ -75,4 +74,3 @@ def _serve(options: argparse.Namespace) -> int:
         if not signals:
             key.check_dates()  # No master would accept the worker any more, so it ends with the reason.
         server.log.info(f"stopping on {signal.Signals(signals[0]).name}")
-    return 0

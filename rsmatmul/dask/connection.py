@@ -112,10 +112,8 @@ class Connection:
         future = futures.report
         if future.key not in self._futures:
             return None
-        if future.status == "error":
-            return StepEnded(futures, StepReport(Raised.of(future.exception())))
         if future.status != "finished":
-            return StepEnded(futures, None)
+            return StepEnded(futures, StepReport(Raised.of(future.exception())) if future.status == "error" else None)
 
         def read(pickled: bytes | None) -> Event:
             return StepEnded(futures, pickle.loads(pickled), len(pickled)) if pickled else StepEnded(futures, None)

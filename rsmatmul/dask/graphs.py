@@ -78,10 +78,8 @@ class GraphOperand:
         del self._array, self._graph, self.operand
 
     def _chunks_in(self, window: Slices) -> Iterator[tuple[Any, Slices]]:
-        by_axis = [
-            range(bisect.bisect_right(edges, span.start) - 1, bisect.bisect_left(edges, span.stop))
-            for edges, span in zip(self._edges, window, strict=True)
-        ]
+        pairs = zip(self._edges, window, strict=True)
+        by_axis = [range(bisect.bisect(edges, x.start) - 1, bisect.bisect_left(edges, x.stop)) for edges, x in pairs]
         for index in itertools.product(*by_axis):
             place = tuple(slice(edges[i], edges[i + 1]) for edges, i in zip(self._edges, index, strict=True))
             yield (self._array.name, *index), place

@@ -60,10 +60,8 @@ class ClusterJob:
         silent = self._review_results(now)
         if self._receipts.decision is Decision.ACCEPTED:
             return True
-        late, lagging = (
-            {attempt for step, attempt in self._running.items() if pool.is_straggling(step, fraction)}
-            for fraction in (1.0, _SPARE_FRACTION)
-        )
+        late = {attempt for step, attempt in self._running.items() if pool.is_straggling(step)}
+        lagging = {attempt for step, attempt in self._running.items() if pool.is_straggling(step, _SPARE_FRACTION)}
         multiplying = {attempt.worker for attempt in pool.running if attempt.step.name == "multiply"}
         idle = pool.idle_workers({*multiplying, *scheduler.failed, *filter(self._is_full, pool.members)}, self._rank)
         for attempt in scheduler.assign(now, idle, late | silent, lagging, pool.may_find_worker(scheduler.failed)):

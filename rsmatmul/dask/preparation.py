@@ -102,9 +102,8 @@ def _wait(name: str, futures: Sequence[Any], deadline: float) -> None:
         while not future.done():
             silence.log_if_long(lambda: f"Dask to compute {name}")
             if time.monotonic() > deadline:
-                raise NotEnoughResults(
-                    f"Dask did not compute {name} within the timeout; add workers or allow more time"
-                )
+                remedy = "add workers or allow more time"
+                raise NotEnoughResults(f"Dask did not compute {name} within the timeout; {remedy}")
             time.sleep(_POLL_SECONDS)
         if future.status == "error":
             raise future.exception()

@@ -1,6 +1,7 @@
 """Write a table as text and as HTML. Every cell stays text in both, whoever wrote it."""
 
 import html
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -43,9 +44,8 @@ class Table:
     def _cells(self, short: bool = True) -> list[list[str]]:
         rows = self.rows[:MOST_ROWS] if short else self.rows
         cells = [[printable(str(cell)) for cell in row] for row in rows]
-        return [
-            [x[: LONGEST_CELL - 4] + " ..." if short and len(x) > LONGEST_CELL else x for x in row] for row in cells
-        ]
+        most = LONGEST_CELL if short else math.inf
+        return [[x if len(x) <= most else x[: LONGEST_CELL - 4] + " ..." for x in row] for row in cells]
 
     def _notes(self) -> list[str]:
         left_out = len(self.rows) - MOST_ROWS

@@ -1,3 +1,4 @@
+from functools import partial
 from typing import Any
 
 from ..arrays import Shape
@@ -52,14 +53,11 @@ class MasterMemory(MemoryModel):
 
     def peak_array_bytes(self, job: Sizes, terms_are_cut: Any) -> Any:
         problem, resources, size = self.problem, self._resources, self.job_bytes(job)
-        scheme, workers = problem.scheme, resources.workers
+        scheme, workers, accesses = problem.scheme, resources.workers, resources.operands
         (a_residues, b_residues), (a_share, b_share) = size.residues, size.share
         a_residues, a_share = self._all_groups * a_residues, self._all_groups * a_share
         entries = size.window_entries
-        a_bytes, b_bytes = (
-            window_entry_bytes(problem, spec, access, self.is_held)
-            for spec, access in zip(problem.specs, resources.operands, strict=True)
-        )
+        a_bytes, b_bytes = map(partial(window_entry_bytes, problem, is_held=self.is_held), problem.specs, accesses)
         if self.is_held and resources.operands[0].grid:  # Several groups of lanes are converted from one copy.
             b_bytes += problem.specs[1].dtype.itemsize
         # A held window stays to the end of its job.

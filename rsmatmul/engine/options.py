@@ -87,10 +87,8 @@ class Options:
         scheme = make_scheme(self.scheme, split, None, self.inner, is_convolution, secrecy)
         if available and available < scheme.min_results and not scheme.is_secret:
             if obstacle := self.obstacle_to_dealing(masters):
-                raise ValueError(
-                    f"the {scheme.name} scheme needs at least {shown(scheme.min_results)} workers for this split, but "
-                    f"has {available}; add workers or use a smaller split, since {obstacle}"
-                )
+                need = f"the {scheme.name} scheme needs at least {shown(scheme.min_results)} workers for this split"
+                raise ValueError(f"{need}, but has {available}; add workers or use a smaller split, since {obstacle}")
             scheme = dealt_scheme(scheme, available)
         elif available is not None:
             scheme = make_scheme(self.scheme, split, available, self.inner, is_convolution, secrecy)

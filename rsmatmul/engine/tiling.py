@@ -57,10 +57,8 @@ def best_tiling(
     that are not None are kept.
     """
     blocks = 1, model.problem.scheme.m, model.problem.scheme.inner, model.problem.scheme.n
-    choices = [
-        _candidates(length, parts, chunk) if size is None else [size]
-        for length, parts, chunk, size in zip(whole, blocks, chunks, fixed or (None,) * 4, strict=True)
-    ]
+    axes = zip(whole, blocks, chunks, fixed or (None,) * 4, strict=True)
+    choices = [_candidates(length, parts, chunk) if size is None else [size] for length, parts, chunk, size in axes]
     best, least_time = None, math.inf
     for group in _groups_of_candidates(*choices):
         jobs = Sizes(*group)

@@ -88,8 +88,8 @@ class Checkpoint:
 
     def __init__(self, path: str, destination: Destination, read_bytes: int, faults: int) -> None:
         """So many `faults` past the threshold must agree on a tile. Reading `out` may take `read_bytes`."""
-        self._path, self._destination, self._read_bytes = os.path.abspath(path), destination, read_bytes
-        self._faults = faults
+        self._path, self._faults = os.path.abspath(path), faults
+        self._destination, self._read_bytes = destination, read_bytes
         self._sealer: Sealer | None = None
         self._file = _open_exclusively(path)
         try:
@@ -169,10 +169,8 @@ class Checkpoint:
                 tile = Region(*(range(start, stop) for start, stop in record["tile"]))
                 if tile.intersection(whole) == tile:
                     faults = int(record["faults"]) if "faults" in record else None
-                    yield (
-                        FinishedTile(tile, float(record["error_bound"]), faults, "overflows" in record),
-                        record["seal"],
-                    )
+                    finished = FinishedTile(tile, float(record["error_bound"]), faults, "overflows" in record)
+                    yield finished, record["seal"]
 
     def _fits(self, finished: FinishedTile, checksum: object) -> bool:
         """Tell whether `out` still holds a tile, in chunks that will not have to be cleared for damage elsewhere."""

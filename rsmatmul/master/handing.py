@@ -170,9 +170,7 @@ class Dealing(Handing):
             if needless := scheduler.take_back():
                 self._call.session.withdraw([running.assignments[attempt] for attempt in needless])
         workers = sorted([x for x in self.workers if x is not None], key=lambda worker: worker not in adversaries)
-        steps = [
-            {running.scheduler: max(running.job.share_work, 1) for running in step}
-            for _, step in itertools.groupby(self.running, lambda running: id(running.step))
-        ]
+        by_step = itertools.groupby(self.running, lambda running: id(running.step))
+        steps = [{running.scheduler: max(running.job.share_work, 1) for running in step} for _, step in by_step]
         for scheduler, attempt in self._dealer.deal(steps, workers, time.monotonic(), away):
             self.submit(jobs[scheduler], [attempt])

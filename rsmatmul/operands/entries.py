@@ -72,10 +72,8 @@ def from_scalars(name: str, array: Array) -> Array:
         if not _is_whole(type(value)) and not isinstance(value, (*REAL_SCALARS, *COMPLEX_SCALARS)):
             raise TypeError(f"{name}{list(position)} is a {type(value).__name__}, not an integer or a float")
         if _is_whole(type(value)) and not is_held_by_float(int(value)):
-            raise ValueError(
-                f"{name} mixes floats with an integer that no float holds, at {list(position)}; "
-                "make all its entries integers, or round that one"
-            )
+            cause = f"{name} mixes floats with an integer that no float holds, at {list(position)}"
+            raise ValueError(f"{cause}; make all its entries integers, or round that one")
     is_complex = any(issubclass(kind, COMPLEX_SCALARS) for kind in kinds)
     return array.astype(complex if is_complex else float)
 

@@ -32,10 +32,8 @@ def labels_of(data: Any) -> Labels | None:
         return tuple(AxisLabels(keys, keys.name) for keys in data.axes)
     if is_xarray(data):
         indexes = getattr(data, "indexes", {})
-        return tuple(
-            AxisLabels(indexes.get(name), None if re.fullmatch(r"dim_\d+", str(name)) else name, is_dimension=True)
-            for name in data.dims
-        )
+        names = [None if re.fullmatch(r"dim_\d+", str(name)) else name for name in data.dims]
+        return tuple(AxisLabels(indexes.get(x), name, True) for x, name in zip(data.dims, names, strict=True))
     if is_columnar(data):
         return AxisLabels(), AxisLabels(getattr(data, "column_names", None) or data.columns)
     return None
@@ -75,10 +73,8 @@ def orders(ndims: tuple[int, int], arguments: Sequence[Argument]) -> dict[int, t
     roles: list[list[Hashable]] = [[*range(2 - a, 0), "rows", "terms"], [*range(2 - b, 0), "terms", "columns"]]
     result = [*range(2 - max(ndims), 0), *["rows"] * (a > 1), *["columns"] * (b > 1)]
     roles = [roles[0][-a:], roles[1][:b], *[result] * (len(arguments) - 2)]
-    *earlier, (name, own) = [
-        (name, dict(zip(its_roles, labels or (), strict=False)))
-        for (name, labels), its_roles in zip(arguments, roles, strict=True)
-    ]
+    pairs = zip(arguments, roles, strict=True)
+    *earlier, (name, own) = [(name, dict(zip(its, labels or (), strict=False))) for (name, labels), its in pairs]
     _refuse_misplaced_names(name, own, [axis for _, axes in earlier for axis in axes.items()])
     found: dict[int, tuple[Array, AxisLabels]] = {}
     for other, axes in earlier:

@@ -158,10 +158,8 @@ def _block_runs(matrix: Any, rows: slice) -> Iterator[Run]:
 def _diagonal_runs(matrix: Any, rows: slice, columns: slice) -> Iterator[Run]:
     """Yield a run for each diagonal. `data[k, j]` is the entry in column j and row j - offsets[k]."""
     for diagonal, offset in zip(matrix.data, map(int, matrix.offsets), strict=True):
-        column = np.arange(
-            max(columns.start, rows.start + offset), min(columns.stop, rows.stop + offset, len(diagonal))
-        )
-        if len(column):
+        first, stop = max(columns.start, rows.start + offset), min(columns.stop, rows.stop + offset, len(diagonal))
+        if len(column := np.arange(first, stop)):
             yield (column - offset, column), diagonal[column]
 
 

@@ -316,9 +316,8 @@ def fit_split(
             continue
         for m, n in ranked_splits(model, workers, spare):
             with suppress(ValueError):
-                scheme = scheme_class(
-                    m, n, scheme_class.usable_shares(m, n, workers), model.inner, secrecy=model.secrecy
-                )
+                usable = scheme_class.usable_shares(m, n, workers)
+                scheme = scheme_class(m, n, usable, model.inner, secrecy=model.secrecy)
                 if scheme.workers - scheme.threshold >= spare:
                     return m, n
     return 1, 1

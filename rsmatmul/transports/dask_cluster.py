@@ -79,9 +79,8 @@ class WorkerRequest:
             if threads and (is_overdue or is_short_of_time or len(threads) >= min(enough, self._most_to_come())):
                 return
             if now > deadline:
-                raise NotEnoughResults(
-                    "the Dask cluster had no workers within the timeout; start some, or allow more time"
-                )
+                remedy = "start some, or allow more time"
+                raise NotEnoughResults(f"the Dask cluster had no workers within the timeout; {remedy}")
             if is_overdue and not self._most_to_come():
                 raise ValueError("the Dask cluster has no workers, and starts none; call its scale(3) or its adapt()")
             time.sleep(LISTING_SECONDS / 4)

@@ -79,9 +79,8 @@ def _value(cell: str, finite: bool, floats: bool) -> Any:
         if len(plain.lstrip("+-")) > MAX_DIGITS:
             raise ValueError(f"an integer of {len(plain.lstrip('+-')):,} digits, and the limit is {MAX_DIGITS:,}")
         return int(plain)
-    value: Any
     if _FLOAT.fullmatch(plain):
-        value = float(plain)
+        value: Any = float(plain)
     elif parts := _COMPLEX.fullmatch(plain):
         value = complex(float(parts[1] or 0), float(parts[2]))
     else:

@@ -48,10 +48,9 @@ def create_npy(path: Path, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None
 def open_npy(path: str | Path) -> Any:
     """Open a file's array for reading, as a memory map unless there is no address space for one."""
     stored = NpyFile(path)
-    if sys.platform == "win32":  # A mapped file could not be replaced by the output.
-        return stored
-    with suppress(OSError):
-        return np.load(path, mmap_mode="r" if math.prod(stored.shape) else None, allow_pickle=False)
+    if sys.platform != "win32":  # There a mapped file could not be replaced by the output.
+        with suppress(OSError):
+            return np.load(path, mmap_mode="r" if math.prod(stored.shape) else None, allow_pickle=False)
     return stored
 
 

@@ -55,10 +55,8 @@ class Hdf5Adapter(Adapter):
                     problem = f"its shape is {source.shape}, where {needed} is needed"
             if problem:
                 file_name = self.data.file.filename if file_name == "." else file_name
-                raise OSError(
-                    f"{name} stands on a virtual dataset that takes entries from {source_name!r} in {file_name!r}, "
-                    f"but {problem}; restore that source"
-                )
+                what = f"a virtual dataset that takes entries from {source_name!r} in {file_name!r}"
+                raise OSError(f"{name} stands on {what}, but {problem}; restore that source")
 
     def _mapped_parts(self) -> dict[tuple[str, str], Bounds]:
         """Return the bounds of all that a virtual dataset takes from each source, by the source's file and name."""

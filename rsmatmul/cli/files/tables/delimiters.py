@@ -64,16 +64,14 @@ def _question_commas(text: str, hints: Hints) -> str:
         return ","
     may_be_one_column = "," in "".join(body) and (hints.cells is None or hints.cells.right == 1)
     for number, decimal, sign in _ONE_COLUMN if may_be_one_column else ():
-        if hints.decimal in (None, decimal) and all(
-            re.fullmatch(number, line.strip()) for line in islice(lines(text), len(titles), None)
-        ):
+        rows = islice(lines(text), len(titles), None)
+        if hints.decimal in (None, decimal) and all(re.fullmatch(number, line.strip()) for line in rows):
             if hints.decimal == ",":
                 return ";"
             if re.search(sign, text) or (0 < len(header.split()) <= 2 and f"{titles[-1]}\n{body[0]}\n" in text):
                 one = {"decimal": ","} if decimal == "," else {"delimiter": ";", "decimal": "."}
                 raise Doubt(f"{quote(body[0].strip())} may be several cells or one number", {"delimiter": ","}, one)
-    if all(re.fullmatch(r'[^",]+ [-+]?[0-9.]+,[0-9]+', line) for line in top[len(top) > 1 :]) and (
-        " " in top[0] and not re.fullmatch(r"[^,]*,\D.*", top[0])
-    ):
+    is_spaced = all(re.fullmatch(r'[^",]+ [-+]?[0-9.]+,[0-9]+', line) for line in top[len(top) > 1 :])
+    if is_spaced and " " in top[0] and not re.fullmatch(r"[^,]*,\D.*", top[0]):
         raise Doubt.about(f"{quote(top[-1])} may be split at its comma or at its spaces", "delimiter", ",", " ")
     return ","
