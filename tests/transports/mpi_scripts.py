@@ -132,7 +132,7 @@ def hostile(kind):
             "short": [header, b"x"],
         }[kind]
         for tag, message in zip((mpi_messages.Tag.HEADER, mpi_messages.Tag.RESULT), messages, strict=False):
-            channel._inboxes[0]._comm.Send(message, 0, tag)
+            channel._comm.Send(message, 0, tag)
         mpi_worker._MpiChannel.reply = reply
 
     reply = mpi_worker._MpiChannel.reply

@@ -65,9 +65,9 @@ class _Inbox:
 
 class _MpiChannel:
     def __init__(self, comm: MPI.Intracomm, masters: int) -> None:
-        self.masters, self._backoff, self._prober = masters, Backoff(masters), Prober(comm)
-        self._inboxes = [_Inbox(comm, master, self._backoff) for master in range(masters)]
-        self._outboxes = [Outbox(comm, master, self._backoff) for master in range(masters)]
+        self.masters, self._comm, self._backoff, self._prober = masters, comm, Backoff(masters), Prober(comm)
+        self._inboxes = [_Inbox(self._comm, master, self._backoff) for master in range(masters)]
+        self._outboxes = [Outbox(self._comm, master, self._backoff) for master in range(masters)]
         self._messages: deque[Received] = deque()
         self._serials: dict[int, int] = {}  # The worker has last been given these requests of each master.
 
@@ -113,6 +113,9 @@ class _MpiChannel:
     def _has_sent_all(self) -> bool:
         return all([outbox.has_sent_all() for outbox in self._outboxes if outbox])  # noqa: C419
 
+    def flush(self) -> None:
+        self._backoff.wait_until(self._has_sent_all)
+
     def end(self) -> list[tuple[str, int]] | None:
         """Send the last replies, and return what rank 0 says then. Another master may have stopped listening."""
         for master in range(self.masters):
@@ -121,7 +124,7 @@ class _MpiChannel:
         assert self._inboxes[0].opening is not None
         unresponsive: list[tuple[str, int]] | None = pickle.loads(self._inboxes[0].opening[1])
         if unresponsive is None:
-            self._backoff.wait_until(self._has_sent_all)
+            self.flush()
         return unresponsive
 
 
