@@ -22,7 +22,9 @@ _Deliver = Callable[[Region, list[Replica], TileDigest | None], None]
 class ClusterTile:
     """A tile calls `deliver` with its replicas and their claim, or with none if it stays undecided."""
 
-    def __init__(self, call: ClusterCall, section: Section, tile: Region, terms_in_a_job: int, deliver: _Deliver):
+    def __init__(
+        self, call: ClusterCall, section: Section, tile: Region, terms_in_a_job: int, deliver: _Deliver
+    ) -> None:
         self._call, self._connection, self._unfinished = call, call.pool.connection, call.unfinished
         self._section, self._tile, self._seed = section.for_tile(tile), tile, secrets.randbits(128)
         self._jobs = [self._job(terms) for terms in split_range(call.problem.terms, terms_in_a_job)]

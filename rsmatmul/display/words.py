@@ -1,4 +1,3 @@
-import itertools
 import math
 from collections.abc import Iterable, Mapping
 
@@ -10,13 +9,18 @@ def printable(text: str) -> str:
 
 def runs(ascending: Iterable[int], most: int | None = None) -> str:
     """Write (0, 1, 2, 5) as "0-2, 5". Past `most` runs it ends with an ellipsis."""
-    written: list[str] = []
-    for _, run in itertools.groupby(enumerate(ascending), lambda pair: pair[1] - pair[0]):
-        if len(written) == most:
-            return ", ".join([*written, "..."])
-        first, *others = (number for _, number in run)
-        written.append(f"{first}-{others[-1]}" if others else str(first))
-    return ", ".join(written) or "none"
+    found: list[list[int]] = []
+    rest = []
+    for number in ascending:
+        if found and found[-1][1] == number - 1:
+            found[-1][1] = number
+        elif len(found) == most:
+            rest = ["..."]
+            break
+        else:
+            found.append([number, number])
+    written = [str(first) if first == last else f"{first}-{last}" for first, last in found]
+    return ", ".join(written + rest) or "none"
 
 
 def counted(count: int, noun: str) -> str:

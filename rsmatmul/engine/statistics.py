@@ -2,7 +2,7 @@ import time
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Literal, TypeAlias
 
 from ..codes.scheduler import AttemptOutcome
 from ..codes.schemes import Scheme
@@ -13,7 +13,11 @@ from ..report import Progress, Report
 #: A worker that was never started is missing for this reason.
 NOT_NEEDED = "not needed"
 
-_PROGRESS_STATUS: dict[str, Any] = {"right": "answered", "wrong": "faulty", "dead": "missing"}
+_PROGRESS_STATUS: dict[str, Literal["answered", "faulty", "missing"]] = {
+    "right": "answered",
+    "wrong": "faulty",
+    "dead": "missing",
+}
 # A timeline has no room for more of one worker's results.
 _MOST_TIMES = 1000
 

@@ -37,9 +37,21 @@ class Call:
         free = (a.free_memory if entries <= _SMALL_QUERY_ENTRIES else None) or plannable_memory(entries <= _FEW_ENTRIES)
         is_doubtful = self.adversaries or options.audit or options.faults or not options.verify
         scheme = self.problem.scheme
-        tasks = transport.tasks_in_memory(scheme.workers * (SHARES_IN_HAND if scheme.dealt_to else 1))
-        costs = transport.buffer_bytes, transport.held_bytes(), tasks
-        workers = Workers(transport.is_remote, transport.can_cache, *costs, bool(transport.is_remote or is_doubtful))
-        process = Budget(options.memory, free), threads.budget(), dispatch.current().name
-        out, has_checkpoint = self.destination.access if self.destination else None, options.checkpoint is not None
-        return Resources(*process, workers, (a.access, b.access), out, has_checkpoint, self.destination is None)
+        workers = Workers(
+            transport.is_remote,
+            transport.can_cache,
+            transport.buffer_bytes,
+            transport.held_bytes(),
+            transport.tasks_in_memory(scheme.workers * (SHARES_IN_HAND if scheme.dealt_to else 1)),
+            compute_spares=bool(transport.is_remote or is_doubtful),
+        )
+        return Resources(
+            Budget(options.memory, free),
+            threads.budget(),
+            dispatch.current().name,
+            workers,
+            (a.access, b.access),
+            self.destination.access if self.destination else None,
+            has_checkpoint=options.checkpoint is not None,
+            only_stores=self.destination is None,
+        )

@@ -102,10 +102,12 @@ class ShareSource:
 
 
 class StreamedSource(ShareSource):
-    def __init__(self, problem: Problem, side: int, operand: Operand, transport: Transport, how: Access | None = None):
+    def __init__(
+        self, problem: Problem, side: int, operand: Operand, transport: Transport, access: Access | None = None
+    ) -> None:
         self._problem, self._transport, self.spec, self.operand = problem, transport, problem.specs[side], operand
         is_in_memory = isinstance(operand.source, np.ndarray)
-        self.access = how or (_IN_MEMORY if is_in_memory else Access(WeakMethod(operand.reading_bytes)))
+        self.access = access or (_IN_MEMORY if is_in_memory else Access(WeakMethod(operand.reading_bytes)))
         self.entries_to_read = 0 if self.access.is_private else self.spec.matrices.entries
 
     def held(self) -> ShareSource:

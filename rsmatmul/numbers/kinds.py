@@ -17,7 +17,12 @@ from .modular import Modular
 
 
 def kind_of(
-    a: Form, b: Form, modulus: int | None, precision: int | None = None, dtype: Any = None, propagates: bool = False
+    a: Form,
+    b: Form,
+    modulus: int | None,
+    precision: int | None = None,
+    dtype: np.dtype[Any] | None = None,
+    propagates: bool = False,
 ) -> Kind:
     # The name is part of the cache's key, since bfloat16 may be given as a type that equals float32.
     return _kind_of(a, b, modulus, precision, dtype, None if dtype is None else narrow_type(dtype), propagates)
@@ -25,7 +30,13 @@ def kind_of(
 
 @cached
 def _kind_of(
-    a: Form, b: Form, modulus: int | None, precision: int | None, dtype: Any, narrow: str | None, propagates: bool
+    a: Form,
+    b: Form,
+    modulus: int | None,
+    precision: int | None,
+    dtype: np.dtype[Any] | None,
+    narrow: str | None,
+    propagates: bool,
 ) -> Kind:
     if narrow not in (None, "bfloat16"):
         raise TypeError(f"no result is rounded to {narrow}; ask for bfloat16, or for one of NumPy's own types")

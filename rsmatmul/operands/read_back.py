@@ -30,7 +30,9 @@ _NOT_KEPT = (
 class ReadBack:
     """A read-back keeps the digest of all that a store should hold. `read` gives a window of it, as `dtype`."""
 
-    def __init__(self, shape: Shape, dtype: np.dtype[Any], chunks: Shape | None, read: Callable[[Slices], Array]):
+    def __init__(
+        self, shape: Shape, dtype: np.dtype[Any], chunks: Shape | None, read: Callable[[Slices], Array]
+    ) -> None:
         self._shape, self._dtype, self._chunks, self._read = shape, dtype, chunks, read
         self._expected = 0
 

@@ -43,6 +43,8 @@ def dealt_scheme(usual: Scheme, workers: int) -> Scheme:
 
 
 @cached
-def _shared_scheme(kind: type[Scheme], *arguments: Any) -> Scheme:
+def _shared_scheme(
+    kind: type[Scheme], m: int, n: int, shares: int, inner: int, is_convolution: bool, secrecy: Secrecy, dealt_to: int
+) -> Scheme:
     """Return one object for all calls with these arguments, so that they share what it has computed about itself."""
-    return kind(*arguments[:-1], dealt_to=arguments[-1])
+    return kind(m, n, shares, inner, is_convolution, secrecy, dealt_to=dealt_to)

@@ -103,7 +103,7 @@ def join(parent: MPI.Intracomm | None, grace: float, masters: int, device: Devic
         if comm.rank < masters:
             formed.append(among_masters := MPI.Intracomm(among_masters))
             ending.watch(True, among_masters)
-            return MpiTransport([comm, among_masters], identities, kernels, device, grace)
+            return MpiTransport(comm, among_masters, identities, kernels, device, grace)
     except MPI.Exception as error:
         _give_up(formed, parent.rank, error)
     ending.watch(False)

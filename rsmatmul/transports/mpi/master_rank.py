@@ -120,15 +120,21 @@ class _RankLink(Link):
 
 
 class MpiTransport(LinkedTransport):
-    """The `comms` are one of all ranks, and one of the first few, which are the masters. The rest work."""
+    """The first ranks of `comm` are the masters, who make up `among_masters`. The rest work."""
 
     links: list[_RankLink]
 
     def __init__(
-        self, comms: list[MPI.Intracomm], ranks: list[RankIdentity], kernels: list[str], device: Device, grace: float
+        self,
+        comm: MPI.Intracomm,
+        among_masters: MPI.Intracomm,
+        ranks: list[RankIdentity],
+        kernels: list[str],
+        device: Device,
+        grace: float,
     ) -> None:
         super().__init__()
-        self._comm, self._among_masters = comm, among_masters = comms
+        self._comm, self._among_masters = comm, among_masters
         self._identities, self._kernels, self.device, self._grace = ranks, kernels, device, grace
         self.masters, self.master = among_masters.size, among_masters.rank
         self.users_comm = among_masters.Dup()  # The user's messages and ours never meet.

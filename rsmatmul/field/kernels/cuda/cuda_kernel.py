@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,9 +25,6 @@ from .workspace import MOST_TABLE_BYTES, Demand, Regions, Steps, Workspace
 _SPARE_FRACTION = 1 / 8
 # These are the numbers of `loops.cu`.
 _TERMS_PER_THREAD, _SUMS_PER_THREAD = 16, 4
-
-
-_Halves = list[Regions]
 
 
 class _Resident(NamedTuple):
@@ -120,7 +117,15 @@ class CudaKernel(WorkerKernel):
                 self._multiply_terms(a[:, :, some], b[:, some], plan, moduli, out, some.start > 0, steps, halves)
 
     def _multiply_terms(
-        self, a: Any, b: Any, plan: IntegerPlan, moduli: Moduli, out: Array, adds: bool, steps: Steps, halves: _Halves
+        self,
+        a: Array | PackedShare,
+        b: Array | PackedShare,
+        plan: IntegerPlan,
+        moduli: Moduli,
+        out: Array,
+        accumulates: bool,
+        steps: Steps,
+        halves: list[Regions],
     ) -> None:
         """Write a product of few enough terms to `out`, or add it to that.
 
@@ -138,9 +143,9 @@ class CudaKernel(WorkerKernel):
                     right = self._on_card(b[lanes, :, columns], plan, 1, block.table, at.residues, block.b, stream)
                     stream.synchronize()  # The other stream reads these too.
                 left = self._on_card(a[lanes, rows], plan, 0, block.table, at.residues, at.a, stream)
-                if adds:
+                if accumulates:
                     self._staging.upload(target, at.result, stream)
-                _multiply_and_fold(left, right, block.table, at, adds, out.itemsize, stream)
+                _multiply_and_fold(left, right, block.table, at, accumulates, out.itemsize, stream)
                 if unread is not None:
                     self._staging.download(*unread)
                 unread = at.result, target, stream
