@@ -1,3 +1,5 @@
+from __future__ import annotations  # Early versions of Dask have no generic Future.
+
 import math
 import uuid
 from collections.abc import Callable, Mapping

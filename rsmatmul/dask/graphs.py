@@ -5,6 +5,8 @@ of the array's graph, and the worker that needs it runs that part. Only chunks t
 to Dask to fetch.
 """
 
+from __future__ import annotations  # Early versions of Dask have no generic Future.
+
 import bisect
 import io
 import itertools

@@ -3,6 +3,8 @@
 A result is right if it has the fingerprint that two workers expect of it, each from its own reading of the operands.
 """
 
+from __future__ import annotations  # Early versions of Dask have no generic Future.
+
 import time
 from collections import Counter
 from collections.abc import Callable
