@@ -7,6 +7,7 @@ import struct
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 
 import flint
 import grpc
@@ -334,10 +335,19 @@ def test_health_checks_keep_within_the_memory(worker_key, master_key):
         assert_serves(worker, master_key)
         before = peak_resident_bytes(worker.process.pid, reset=True)
         stub = health_pb2_grpc.HealthStub(stack.enter_context(channel_to(worker, master_key)))
-        for number in range(300):
+
+        def is_answered(number):
             replies = stub.Watch(health_pb2.HealthCheckRequest(service=f"{number:0250000}"))
-            assert next(replies).status == health_pb2.HealthCheckResponse.SERVICE_UNKNOWN
+            try:
+                assert next(replies).status == health_pb2.HealthCheckResponse.SERVICE_UNKNOWN
+            except grpc.RpcError:  # A cancelled call keeps its place until the worker has heard of that.
+                assert replies.code() == grpc.StatusCode.RESOURCE_EXHAUSTED
+                return False
             replies.cancel()
+            return True
+
+        for number in range(300):
+            until(partial(is_answered, number))
         # Each of these sends all that its window allows, and never ends.
         request = health_pb2.HealthCheckRequest(service="x" * 250_000).SerializeToString()
         outcomes = []
