@@ -17,6 +17,20 @@ except ImportError:  # The package was installed without a compiler.
 else:
     DEFAULT_ENVIRONMENT = default_environment()
 
+    class _Scope(Scope):
+        __slots__ = ()
+
+        def __enter__(self) -> None:
+            # Python 3.14 can run a handler between an `__enter__` in C and its block, and then calls no `__exit__`
+            # (CPython's gh-148874). It runs none after an `__enter__` in Python.
+            was_entered = self.is_entered
+            try:
+                Scope.__enter__(self)
+            except BaseException:
+                if self.is_entered and not was_entered:
+                    self.__exit__()
+                raise
+
 
 def environment() -> bytes | None:
     return None if DEFAULT_ENVIRONMENT is None else present_environment()
@@ -25,7 +39,7 @@ def environment() -> bytes | None:
 def scoped(variable: ContextVar[T], value: T, environment: bytes | None = None) -> AbstractContextManager[None]:
     if DEFAULT_ENVIRONMENT is None:
         return _scoped_in_python(variable, value)
-    return Scope(variable, value) if environment is None else Scope(variable, value, environment)
+    return _Scope(variable, value) if environment is None else _Scope(variable, value, environment)
 
 
 @contextmanager

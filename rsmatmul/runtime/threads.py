@@ -6,6 +6,7 @@ that call single-threaded kernels, and a thread that was given part of the budge
 """
 
 import _thread
+import operator
 import os
 import queue
 import sys
@@ -80,6 +81,12 @@ def _start_atomically(thread: threading.Thread) -> None:
     _thread.start_new_thread(start_it, ())
     if (error := outcome.get()) is not None:
         raise error
+
+
+def wait_until_free(lock: threading.Lock) -> None:
+    # One call of C takes both steps. On Python 3.14, a signal handler's exception can leave `with lock` holding it.
+    steps: list[Callable[[], object]] = [lock.acquire, lock.release]
+    list(map(operator.call, steps))
 
 
 def useful_count(nanoseconds: float) -> int:
@@ -160,5 +167,4 @@ class _ThreadGroup(Generic[T]):
     def stop(self) -> None:
         self._waiting.clear()
         for at_work in self._at_work:
-            with at_work:
-                pass
+            wait_until_free(at_work)

@@ -67,7 +67,7 @@ def interrupt_calls(modes_library, keywords):
     library.set_mode(0)
     before = state(), library.fingerprint()
     moments = 0
-    for _ in interrupted_at_every_moment(lambda: rs.matmul(A, A, **keywords), step=7):
+    for _ in interrupted_at_every_moment(lambda: rs.matmul(A, A, **keywords)):
         assert (state(), library.fingerprint()) == before
         moments += 1
     assert moments > 50

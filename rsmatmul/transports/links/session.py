@@ -157,8 +157,8 @@ class LinkedSession(Session):
         self._transport.wake()
         if self._unsent_messages:  # They must leave, even if the links' thread has not begun yet.
             self._ended.get(_LAST_MESSAGES_SECONDS)
-        with self._running:  # A session that has not begun by now will find its lease released, and do nothing.
-            pass
+        # A session that has not begun by now will find its lease released, and do nothing.
+        threads.wait_until_free(self._running)
 
     # ---- The links' side ----
 

@@ -49,7 +49,7 @@ static void scope_dealloc(PyObject *object) {
     Py_DECREF(self->variable);
     Py_DECREF(self->value);
     Py_XDECREF(self->token);
-    PyObject_Free(object);
+    ((freefunc)PyType_GetSlot(type, Py_tp_free))(object);
     Py_DECREF(type);
 }
 
@@ -82,6 +82,10 @@ static PyObject *scope_exit(PyObject *object, PyObject *exception) {
     return none;
 }
 
+static PyObject *scope_is_entered(PyObject *object, void *unused) {
+    return PyBool_FromLong(((scope *)object)->token != NULL);
+}
+
 static PyObject *present_environment(PyObject *module, PyObject *unused) {
     fenv_t present;
     memset(&present, 0, sizeof present);
@@ -109,17 +113,23 @@ static PyMethodDef scope_methods[] = {
     {NULL, NULL, 0, NULL},
 };
 
+static PyGetSetDef scope_properties[] = {
+    {"is_entered", scope_is_entered, NULL, NULL, NULL},
+    {NULL, NULL, NULL, NULL, NULL},
+};
+
 static PyType_Slot scope_slots[] = {
     {Py_tp_new, scope_new},
     {Py_tp_dealloc, scope_dealloc},
     {Py_tp_methods, scope_methods},
+    {Py_tp_getset, scope_properties},
     {0, NULL},
 };
 
 static PyType_Spec scope_spec = {
     .name = "rsmatmul.runtime._scope.Scope",
     .basicsize = sizeof(scope),
-    .flags = Py_TPFLAGS_DEFAULT,
+    .flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_BASETYPE,
     .slots = scope_slots,
 };
 
