@@ -57,7 +57,10 @@ def for_field(field_class: Any, memory: int) -> RowTest:
 
 
 def _random_prime() -> int:
-    return next(filter(is_prime, iter(lambda: 2**61 + 2 * secrets.randbits(60) + 1, None)))
+    while True:
+        candidate = 2**61 + 2 * secrets.randbits(60) + 1
+        if is_prime(candidate):
+            return candidate
 
 
 def _columns_for(choices: int) -> int:

@@ -46,7 +46,9 @@ class Verdict(Tabular):
     @property
     def matrices(self) -> tuple[tuple[int, ...], ...]:
         """Return the index of each wrong matrix of a stack, in ascending order. A single matrix has the index ()."""
-        return ((),) * (not self) if self._matrices is None else self._matrices
+        if self._matrices is None:
+            return () if self else ((),)
+        return self._matrices
 
     def indices(self) -> tuple[Array, Array]:
         """Return `rows` and `columns` as arrays, such as `numpy.ix_` takes."""

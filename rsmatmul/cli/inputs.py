@@ -60,7 +60,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 def add_operands(parser: argparse.ArgumentParser, meaning: str, can_transpose: bool) -> None:
     for name in "AB":
         parser.add_argument(name.lower(), metavar=name, help=meaning if name == "A" else "likewise")
-    for name in "AB" * can_transpose:
+    for name in "AB" if can_transpose else "":
         parser.add_argument(f"--transpose-{name.lower()}", action="store_true", help=f"use the transpose of {name}")
     add_flags(parser)
 

@@ -1,5 +1,7 @@
 """`rsmatmul demo unequal` multiplies on four workers of different speeds, with one share each and with many."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from ..adversary import Delay
@@ -9,8 +11,12 @@ from . import plots
 
 # Each worker takes so many seconds for the whole product.
 _SECONDS = 1.2, 2.4, 3.6, 7.2
-_NAMES = "The fastest worker alone", "One share each, any 2 of 4", "Dealt, any 36 results"
-_SPLITS, _WORKERS = ((1, 1), (2, 1), (6, 6)), (1, 4, 4)
+# Each run has a split, and a number of workers.
+_RUNS = {
+    "The fastest worker alone": ((1, 1), 1),
+    "One share each, any 2 of 4": ((2, 1), 4),
+    "Dealt, any 36 results": ((6, 6), 4),
+}
 
 
 def run(plot: str | None) -> int:
@@ -20,10 +26,12 @@ def run(plot: str | None) -> int:
     wrong = 0
     with ProcessCluster(len(_SECONDS)) as cluster:
         matmul(a, b, cluster=cluster, audit=True)  # The times below then leave out what happens only once.
-        for name, split, workers in zip(_NAMES, _SPLITS, _WORKERS, strict=True):
+        for name, (split, workers) in _RUNS.items():
             paces = {worker: Delay(_SECONDS[worker] / (split[0] * split[1])) for worker in range(workers)}
-            c, report = matmul(a, b, cluster=cluster, split=split, workers=workers, inject=paces, return_report=True)
-            wrong += int(np.count_nonzero(c != a @ b))
+            product, report = matmul(
+                a, b, cluster=cluster, split=split, workers=workers, inject=paces, return_report=True
+            )
+            wrong += int(np.count_nonzero(product != a @ b))
             results = ", ".join(map(str, report.shares.values()))
             print(f"  {name:<28}{report.times['total']:.2f} s; results by worker: {results}")
     verdict = f"{wrong:,} entries are WRONG" if wrong else "all are exact"

@@ -258,8 +258,10 @@ class Acceptance:
 
     def _may_correct_later(self, recheck: bool) -> bool:
         """Tell whether correcting may yet work. An honest arrival changes nothing here, so it needs no `recheck`."""
-        if not (self._can_correct() and recheck):
-            return self._can_correct()
+        if not self._can_correct():
+            return False
+        if not recheck:
+            return True
         # A share that is pending may yet be answered rightly, whatever came for it before.
         wrong = {share: result for share, result in self._correctable.items() if share not in self.pending}
         for group in self._short_groups(self._good.keys() | self.pending):

@@ -52,8 +52,10 @@ class ClusterTile:
             return True
         if isinstance(self._quorum.agreed, CheckFailed):
             self._reject(self._quorum.agreed)
-        if self._quorum.agreed is None and False in [job.advance() for job in self._jobs]:
-            return False
+        if self._quorum.agreed is None:
+            are_solved = [job.advance() for job in self._jobs]
+            if not all(are_solved):
+                return False
         if not self._quorum.advance(self._finish_attempt, self._rank):
             return False
         assert isinstance(self._quorum.agreed, TileDigest)

@@ -60,6 +60,8 @@ class Axis(NamedTuple):
 
     def runs(self, span: range) -> list[range]:
         """Return a span's positions in the selected segments, with adjacent ranges joined."""
+        if len(self.sizes) == 1:
+            return [span]
         runs: list[range] = []
         for piece in self.pieces(span):
             if runs and piece.start == runs[-1].stop:

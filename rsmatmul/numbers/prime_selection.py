@@ -90,7 +90,9 @@ class PrimeSelector(NamedTuple):
         kernels = self.kernels if self.operation.is_matrix_product else ()  # A convolution is no product of planes.
         stack = self.stack if width > _THINNEST else 1  # Thinner matrices fill no vectors, and gain from fewer primes.
         own, p = dispatch.current(), primes[0]
-        product_cost = sorted(costs.product_cost(name or own.name, p) for name in kernels or [""])[:needed][-1]
+        names = [name or own.name for name in kernels] or [own.name]
+        by_name = {name: costs.product_cost(name, p) for name in set(names)}
+        product_cost = sorted(by_name[name] for name in names)[:needed][-1]
         multiplying = inner * max(height, width) * max(min(height, width), _THINNEST) * product_cost
         handled_bytes = (lines * inner + 2 * height * width) * narrowest(p).itemsize
         handling = handled_bytes * (per_byte + (own.cost_of_a_byte(p) - 1) * _PER_BYTE)

@@ -160,7 +160,7 @@ def _diagonal_runs(matrix: Any, rows: slice, columns: slice) -> Iterator[Run]:
     for diagonal, offset in zip(matrix.data, map(int, matrix.offsets), strict=True):
         first, stop = max(columns.start, rows.start + offset), min(columns.stop, rows.stop + offset, len(diagonal))
         if len(column := np.arange(first, stop)):
-            yield (column - offset, column), diagonal[column]
+            yield (column - offset, column), diagonal[first:stop]
 
 
 def _list_runs(matrix: Any, rows: slice, columns: slice) -> Iterator[Run]:

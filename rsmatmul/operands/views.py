@@ -86,7 +86,8 @@ def _read_selected(operand: Operand, axis: int, indices: Array, window: Slices) 
         return np.asarray(operand.array[with_item(window, axis, wanted)])
     # The wanted entries lie anywhere. Read them in stretches that are no longer than the window.
     values = np.empty(shape_of(window), operand.dtype)
-    places, ascending, first = np.argsort(wanted), np.sort(wanted), 0
+    places = np.argsort(wanted)
+    ascending, first = wanted[places], 0
     while first < len(wanted):
         last = int(np.searchsorted(ascending, ascending[first] + len(wanted)))
         stretch = with_item(window, axis, slice(int(ascending[first]), int(ascending[last - 1]) + 1))

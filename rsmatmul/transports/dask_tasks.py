@@ -197,9 +197,10 @@ class DaskTransport(Transport):
     def address_of(self, worker: int, workers: int) -> str:
         """Return the address of one of a job's workers. A lost one changes places with one that is left idle."""
         addresses, index = self._addresses, worker % len(self._addresses)
-        idle = [other for other in range(workers, len(addresses)) if addresses[other] in self.alive]
-        if idle and addresses[index] not in self.alive:
-            addresses[index], addresses[idle[-1]] = addresses[idle[-1]], addresses[index]
+        if addresses[index] not in self.alive:
+            idle = [other for other in range(workers, len(addresses)) if addresses[other] in self.alive]
+            if idle:
+                addresses[index], addresses[idle[-1]] = addresses[idle[-1]], addresses[index]
         return addresses[index]
 
     @property

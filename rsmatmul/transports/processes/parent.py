@@ -160,9 +160,10 @@ class _ChildLink(Link):
     def _inspect(self) -> None:
         if self.process.poll() is not None:
             raise LinkLost("died")
-        with suppress(AttributeError, ChildProcessError):
-            if os.waitid(os.P_PID, self.process.pid, os.WSTOPPED | os.WNOHANG | os.WNOWAIT):
-                raise LinkLost("was stopped")
+        if hasattr(os, "waitid"):
+            with suppress(ChildProcessError):
+                if os.waitid(os.P_PID, self.process.pid, os.WSTOPPED | os.WNOHANG | os.WNOWAIT):
+                    raise LinkLost("was stopped")
         if self.abandoned_at is not None and time.monotonic() > self.abandoned_at + _STUCK_SECONDS:
             raise LinkLost("is stuck in an earlier job")
 

@@ -16,9 +16,10 @@ def bind(server: Any, key: Key, address: Address) -> Address:
         if address.host == ipaddress.IPv4Address(0):
             # gRPC takes 0.0.0.0 for every address of both families, unless the port is taken on IPv6.
             with suppress(OSError):  # There is no IPv6, or the port is taken there already.
-                with socket.socket() as probe:  # This finds a free port, where any will do.
-                    probe.bind(("0.0.0.0", 0))
-                    address = address._replace(port=address.port or probe.getsockname()[1])
+                if not address.port:
+                    with socket.socket() as probe:
+                        probe.bind(("0.0.0.0", 0))
+                        address = address._replace(port=probe.getsockname()[1])
                 placeholder = stack.enter_context(socket.socket(socket.AF_INET6))
                 placeholder.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
                 placeholder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)

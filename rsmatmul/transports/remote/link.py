@@ -9,7 +9,7 @@ from __future__ import annotations
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from ...field.kernels.costs import KERNELS
@@ -101,13 +101,17 @@ class RemoteLink(Link):
         return self.serial == 0 and not self.is_connected and time.monotonic() > self._began + _CONNECTING_SECONDS
 
     def post(self, evicted: set[int], assignment: Assignment | None = None) -> None:
-        for key in self.cached & evicted:  # The worker is not to blame for lacking a share that it was told to drop.
-            self._resend_times.pop(key, None)
+        self._forget_sending(self.cached & evicted)
         super().post(evicted, assignment)
         if assignment is not None and (stored := self._ends_of_stored[max(self._ends_of_stored)]):
             now, pause = time.monotonic(), _RESENDING_FACTOR * assignment.encode_seconds
             recent = {key: at for key, at in self._resend_times.items() if at > now}
             self._resend_times = recent | dict.fromkeys(stored, now + pause)
+
+    def _forget_sending(self, dropped: Iterable[int]) -> None:
+        """The worker is not to blame for lacking a share that it was told to drop."""
+        for key in dropped:
+            self._resend_times.pop(key, None)
 
     def paused_until(self, assignment: Assignment) -> float:
         """Return the time before which the worker gets no task that would send it a stored share once more."""
@@ -139,7 +143,7 @@ class RemoteLink(Link):
     def evict(self, evicted: set[int]) -> None:
         keys = list(self.cached & evicted)
         self.cached.difference_update(keys)
-        self._resend_times = {key: at for key, at in self._resend_times.items() if key not in evicted}
+        self._forget_sending(keys)
         with self._lock:
             for serial in [x.serial for x in self._outbox if x.kind is MessageKind.CANCEL]:
                 self._drop_data_from(self._end_of_stored(serial), serial)
